@@ -1,0 +1,267 @@
+//! The structured bodies of the HTTP API, shared by the door and the client.
+//!
+//! Ids and versions are strings here, because many JSON readers round numbers above 2^53.
+//! `docs/http.md` describes each field.
+
+use serde::{Deserialize, Serialize};
+use std::fmt;
+
+/// The body of every failed request.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ErrorBody {
+    pub error: ErrorDetail,
+}
+
+/// A code for programs and a message for people.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ErrorDetail {
+    pub code: String,
+    pub message: String,
+}
+
+/// What a token may do within its tenant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    /// Everything, including spaces, modules and tokens.
+    Owner,
+    /// Read and write objects, and call functions.
+    Write,
+    /// Read objects.
+    Read,
+    /// Call functions.
+    Call,
+}
+
+/// The body of `PUT /v1/tenants/{tenant}`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Quotas {
+    pub max_bytes: Option<u64>,
+    pub max_spaces: Option<u32>,
+}
+
+/// A tenant, with what it uses.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Tenant {
+    pub name: String,
+    pub max_bytes: Option<u64>,
+    pub max_spaces: Option<u32>,
+    pub bytes: u64,
+    pub spaces: u32,
+}
+
+/// The reply to `GET /v1/tenants`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Tenants {
+    pub tenants: Vec<Tenant>,
+}
+
+/// The body of `POST /v1/tenants/{tenant}/tokens`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewToken {
+    pub role: Role,
+}
+
+/// A token. Its secret is shown once, when it is made.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Token {
+    pub id: String,
+    pub role: Role,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub token: Option<String>,
+}
+
+/// The reply to `GET /v1/tenants/{tenant}/tokens`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Tokens {
+    pub tokens: Vec<Token>,
+}
+
+/// Whether guest instances are used again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Isolation {
+    /// An instance serves many calls of one space and module version.
+    #[default]
+    Pooled,
+    /// Each attempt gets a new instance.
+    Fresh,
+}
+
+/// What a space promises about its data.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum SpaceKind {
+    /// Commits are acknowledged after fsync on a majority.
+    #[default]
+    Durable,
+}
+
+/// How copies on nodes that are not holders are kept fresh.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Replication {
+    /// The cluster chooses.
+    #[default]
+    Adaptive,
+}
+
+/// The body of `PUT /v1/spaces/{tenant}/{space}`.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct SpaceOptions {
+    pub kind: Option<SpaceKind>,
+    pub regions: Option<u32>,
+    pub replication: Option<Replication>,
+    pub isolation: Option<Isolation>,
+}
+
+/// A space.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Space {
+    pub name: String,
+    pub kind: SpaceKind,
+    pub isolation: Isolation,
+}
+
+/// The reply to `GET /v1/spaces/{tenant}`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Spaces {
+    pub spaces: Vec<Space>,
+}
+
+/// The reply to a write of an object.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Written {
+    pub version: String,
+}
+
+/// An object in a listing. A key that is not UTF-8 also comes as `key_base64`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listed {
+    pub key: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key_base64: Option<String>,
+    pub size: u64,
+    pub version: String,
+}
+
+/// One page of a listing.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Listing {
+    pub objects: Vec<Listed>,
+    pub cursor: Option<String>,
+}
+
+/// A deployed module.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Module {
+    pub name: String,
+    pub version: String,
+    pub size: u64,
+    pub sha256: String,
+    pub functions: Vec<String>,
+}
+
+/// The reply to `GET S/modules`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Modules {
+    pub modules: Vec<Module>,
+}
+
+/// The reply to `GET /v1/cluster`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Cluster {
+    pub settled: bool,
+    /// The node that made this reply.
+    pub answered_by: String,
+    /// The coordinator's leader, if one is known.
+    pub coordinator: Option<String>,
+    /// How many nodes may be lost at once.
+    pub failures: u8,
+    /// What is wrong or under way, in plain words.
+    pub problems: Vec<String>,
+    pub nodes: Vec<Node>,
+    pub lanes: Vec<Lane>,
+    pub hot_keys: Vec<HotKey>,
+}
+
+/// Where a member stands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum NodeState {
+    Joining,
+    Up,
+    Leaving,
+    Down,
+}
+
+impl fmt::Display for NodeState {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(formatter)
+    }
+}
+
+/// A member of the cluster.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Node {
+    pub id: String,
+    pub url: String,
+    pub peer: String,
+    pub state: NodeState,
+    /// Its part of the ring, from 0 to 1.
+    pub share: f64,
+    /// Its arc as a bit prefix, such as `01*`.
+    pub arc: Option<String>,
+    /// Whether its heartbeats arrive.
+    pub responsive: bool,
+    /// The bytes of keys and values that it holds.
+    pub bytes: u64,
+    pub memory_used: u64,
+    pub memory_limit: u64,
+    /// Commits validated and reads served, per second.
+    pub load: u64,
+    /// Bytes of moving regions that it has sent and received since it started.
+    pub moved_out: u64,
+    pub moved_in: u64,
+}
+
+/// A lane, as its leader last reported it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Lane {
+    pub id: String,
+    pub leader: Option<String>,
+    pub voters: Vec<String>,
+    /// The log entries by which its slowest voter or holder trails.
+    pub lag: u64,
+    pub spaces: Vec<PlacedSpace>,
+}
+
+/// Where a space's regions are.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PlacedSpace {
+    /// `TENANT/SPACE`.
+    pub name: String,
+    pub regions: Vec<Region>,
+}
+
+/// A region and its holders, the primary first.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Region {
+    pub prefix: String,
+    pub holders: Vec<String>,
+    /// Nodes that are copying it.
+    pub incoming: Vec<String>,
+    pub bytes: u64,
+}
+
+/// A key that takes many of its lane's writes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HotKey {
+    /// `TENANT/SPACE`.
+    pub space: String,
+    pub key: String,
+    pub writes_per_second: u64,
+}

@@ -1,0 +1,21 @@
+//! The words that all of Atoll shares: ids, cells, limits, errors and the shapes of the HTTP API.
+//!
+//! This crate does no I/O and depends on no other part of Atoll.
+
+pub mod api;
+mod cell;
+pub mod codec;
+mod error;
+mod id;
+mod limits;
+mod objects;
+mod prefix;
+mod value;
+
+pub use cell::{Cell, CellKey, CellKind, CellRange, RunId};
+pub use error::{Code, Error, Result};
+pub use id::{LaneId, NodeId, SpaceId, TenantId, Version};
+pub use limits::{BLOCK_BYTES, Limits, check_name};
+pub use objects::{Format, KeyRange, Metadata, Name, Objects, Page, Payload, ScanOptions};
+pub use prefix::Prefix;
+pub use value::{Content, Head, Run};

@@ -1,0 +1,153 @@
+//! What a transaction offers to guests and doors. It mirrors the `objects` interface in `wit/`.
+
+use crate::{Result, Version};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+/// How an object is found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Name<'a> {
+    /// By its key.
+    Key(&'a [u8]),
+    /// By an allocated id.
+    Id(u64),
+}
+
+/// What is known of an object besides its bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Metadata {
+    /// Its length in bytes.
+    pub size: u64,
+    /// The last commit that changed it, or 0 if the asking transaction has.
+    pub version: Version,
+    /// When it expires, in milliseconds since 1970.
+    pub expires_at_ms: Option<u64>,
+}
+
+/// The keys from `start` up to, but without, `end`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct KeyRange {
+    /// The first key that may be in the range.
+    pub start: Vec<u8>,
+    /// The first key past the range, if there is one.
+    pub end: Option<Vec<u8>>,
+}
+
+impl KeyRange {
+    /// The keys that start with `prefix`.
+    pub fn with_prefix(prefix: &[u8]) -> Self {
+        let end = prefix.iter().rposition(|&byte| byte != u8::MAX).map(|last| {
+            let mut end = prefix[..=last].to_vec();
+            end[last] += 1;
+            end
+        });
+        Self { start: prefix.to_vec(), end }
+    }
+}
+
+/// How to scan.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ScanOptions {
+    /// From the end of the range towards its start.
+    pub reverse: bool,
+    /// Leave the values empty.
+    pub keys_only: bool,
+}
+
+/// One step of a scan.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Page<T = Vec<u8>> {
+    /// Keys with their values, in the scan's order.
+    pub entries: Vec<(Vec<u8>, T)>,
+    /// What is still to be scanned.
+    pub rest: Option<KeyRange>,
+}
+
+/// How a [`Payload`] is encoded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Format {
+    /// JSON, or anything that the caller did not label otherwise.
+    Json,
+    /// MessagePack.
+    MessagePack,
+    /// Plain text.
+    Text,
+    /// Raw bytes.
+    Bytes,
+}
+
+/// The argument or the result of a call.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Payload {
+    /// What the sender says that `body` is. Nobody has checked.
+    pub format: Format,
+    /// The encoded value.
+    pub body: Bytes,
+}
+
+/// The objects of one space, as one attempt of a transaction sees them.
+///
+/// Each method checks its input against the limits, and one that fails has changed nothing.
+/// After an error for which [`crate::Error::ends_attempt`] holds, the attempt must stop. A
+/// method's future may be dropped at any point, provided that the attempt is then abandoned.
+pub trait Objects: Send {
+    /// The transaction's time, in milliseconds since 1970.
+    fn now_ms(&self) -> u64;
+
+    /// Reads a whole object.
+    fn get(&mut self, name: Name<'_>) -> impl Future<Output = Result<Option<Vec<u8>>>> + Send;
+
+    /// Reads several objects, asking each node at most once.
+    fn get_many(
+        &mut self,
+        names: &[Name<'_>],
+    ) -> impl Future<Output = Result<Vec<Option<Vec<u8>>>>> + Send;
+
+    /// Reads an object's metadata.
+    fn stat(&mut self, name: Name<'_>) -> impl Future<Output = Result<Option<Metadata>>> + Send;
+
+    /// Replaces an object and its expiry.
+    fn set(
+        &mut self,
+        name: Name<'_>,
+        value: Vec<u8>,
+        ttl_ms: Option<u64>,
+    ) -> impl Future<Output = Result<()>> + Send;
+
+    /// Removes an object, if it is there.
+    fn delete(&mut self, name: Name<'_>) -> impl Future<Output = Result<()>> + Send;
+
+    /// Adds to a counter without conflicting with other adds.
+    fn add(&mut self, name: Name<'_>, delta: i64) -> impl Future<Output = Result<()>> + Send;
+
+    /// Reads up to `limit` objects in key order.
+    fn scan(
+        &mut self,
+        range: KeyRange,
+        limit: u32,
+        options: ScanOptions,
+    ) -> impl Future<Output = Result<Page>> + Send;
+
+    /// Makes an object with a new id.
+    fn allocate(
+        &mut self,
+        value: Vec<u8>,
+        near: Option<Name<'_>>,
+    ) -> impl Future<Output = Result<u64>> + Send;
+
+    /// Reads part of an object.
+    fn read(
+        &mut self,
+        name: Name<'_>,
+        offset: u64,
+        length: u32,
+    ) -> impl Future<Output = Result<Option<Vec<u8>>>> + Send;
+
+    /// Overwrites part of an object.
+    fn write(
+        &mut self,
+        name: Name<'_>,
+        offset: u64,
+        bytes: Vec<u8>,
+    ) -> impl Future<Output = Result<()>> + Send;
+}

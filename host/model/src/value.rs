@@ -1,0 +1,131 @@
+//! The bytes of a cell: content, then optional fields, then one byte that says which are there.
+//!
+//! The description comes last so that a small object is made from, and turned back into, its
+//! content without moving any of it. Every cell is encoded this way, blocks included.
+
+use crate::{Error, Result, RunId};
+use serde::{Deserialize, Serialize};
+
+const EXPIRES: u8 = 1;
+const RUN: u8 = 2;
+
+/// A large object's blocks. A block that is missing or short is filled with zeros.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Run {
+    /// Names the blocks.
+    pub id: RunId,
+    /// The object's length in bytes.
+    pub size: u64,
+}
+
+/// Where an object's bytes are.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Content {
+    /// In the head itself.
+    Inline(Vec<u8>),
+    /// In blocks.
+    Run(Run),
+}
+
+/// A decoded cell.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Head {
+    /// The object's bytes, or where to find them.
+    pub content: Content,
+    /// When it expires, in milliseconds since 1970.
+    pub expires_at_ms: Option<u64>,
+}
+
+impl Head {
+    /// A cell that holds `bytes` and never expires.
+    pub fn plain(bytes: Vec<u8>) -> Self {
+        Self { content: Content::Inline(bytes), expires_at_ms: None }
+    }
+
+    /// The object's length in bytes.
+    pub fn size(&self) -> u64 {
+        match &self.content {
+            Content::Inline(bytes) => bytes.len() as u64,
+            Content::Run(run) => run.size,
+        }
+    }
+
+    /// Its run, if it is large.
+    pub fn run(&self) -> Option<Run> {
+        match self.content {
+            Content::Inline(_) => None,
+            Content::Run(run) => Some(run),
+        }
+    }
+
+    /// The cell's bytes.
+    pub fn encode(self) -> Vec<u8> {
+        let (mut bytes, mut fields) = match self.content {
+            Content::Inline(bytes) => (bytes, 0),
+            Content::Run(run) => ([&run.id.0[..], &run.size.to_le_bytes()].concat(), RUN),
+        };
+        bytes.reserve_exact(if self.expires_at_ms.is_some() { 9 } else { 1 });
+        if let Some(time) = self.expires_at_ms {
+            bytes.extend_from_slice(&time.to_le_bytes());
+            fields |= EXPIRES;
+        }
+        bytes.push(fields);
+        bytes
+    }
+
+    /// Reads a cell's bytes.
+    pub fn decode(mut bytes: Vec<u8>) -> Result<Self> {
+        let damaged = || Error::internal("a stored object is damaged or from a later release");
+        let expires_at_ms = Self::expiry_of(&bytes);
+        let fields = bytes.pop().filter(|fields| fields & !(EXPIRES | RUN) == 0).ok_or_else(damaged)?;
+        if fields & EXPIRES != 0 {
+            bytes.truncate(bytes.len().checked_sub(8).ok_or_else(damaged)?);
+        }
+        let content = if fields & RUN == 0 {
+            Content::Inline(bytes)
+        } else {
+            let (id, size) = bytes.split_first_chunk().ok_or_else(damaged)?;
+            let size = u64::from_le_bytes(size.try_into().map_err(|_| damaged())?);
+            Content::Run(Run { id: RunId(*id), size })
+        };
+        Ok(Self { content, expires_at_ms })
+    }
+
+    /// When the cell with these bytes expires.
+    pub fn expiry_of(bytes: &[u8]) -> Option<u64> {
+        let (fields, rest) = bytes.split_last()?;
+        let time = rest.last_chunk().filter(|_| fields & EXPIRES != 0)?;
+        Some(u64::from_le_bytes(*time))
+    }
+
+    /// Whether the cell with these bytes points at a run.
+    pub fn is_run(bytes: &[u8]) -> bool {
+        bytes.last().is_some_and(|fields| fields & RUN != 0)
+    }
+
+    /// The bytes of a counter after adding `delta` to the cell `base`, as of the time `now_ms`.
+    /// The counter keeps its expiry, and one that is missing or has expired starts at 0.
+    pub fn add(base: Option<&[u8]>, delta: i64, now_ms: u64) -> Result<Vec<u8>> {
+        let live = base.filter(|base| Self::expiry_of(base).is_none_or(|time| time > now_ms));
+        let (count, expires_at_ms) = match live {
+            None => (0, None),
+            Some(base) => {
+                let head = Self::decode(base.to_vec())?;
+                let count = head.counter().ok_or_else(|| {
+                    Error::invalid("add needs an object that holds a 64-bit integer as decimal text")
+                })?;
+                (count, head.expires_at_ms)
+            }
+        };
+        let sum = count.checked_add(delta).ok_or_else(|| {
+            Error::invalid(format!("adding {delta} to {count} overflows a 64-bit counter"))
+        })?;
+        let content = Content::Inline(sum.to_string().into_bytes());
+        Ok(Self { content, expires_at_ms }.encode())
+    }
+
+    fn counter(&self) -> Option<i64> {
+        let Content::Inline(text) = &self.content else { return None };
+        str::from_utf8(text.trim_ascii()).ok()?.parse().ok()
+    }
+}
