@@ -1,0 +1,37 @@
+//! The Rust client for Atoll's HTTP API.
+//!
+//! A [`Client`] knows several nodes. It fails over among them and retries within a deadline, and
+//! it gives each write an idempotency key, so that a retry applies once.
+//!
+//! ```no_run
+//! # async fn run() -> atoll_client::Result<()> {
+//! let client = atoll_client::Client::new("http://127.0.0.1:7400", "TOKEN")?;
+//! let shop = client.space("acme/shop")?;
+//! shop.set("greeting", "hello").await?;
+//! let total: u64 = shop.call("bank", "balance", &serde_json::json!({"account": "ann"})).await?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! [`local`] runs clusters of real processes on this machine.
+
+mod admin;
+mod client;
+mod error;
+mod listing;
+pub mod local;
+mod object;
+mod operation;
+mod request;
+mod space;
+mod transport;
+mod upload;
+
+pub use atoll_model::api;
+pub use client::Client;
+pub use error::{Error, ErrorKind, Result};
+pub use listing::Pages;
+pub use object::{Condition, Download, Object, ReadOptions, WriteOptions};
+pub use operation::{Operation, Outcome};
+pub use space::{Returned, Space};
+pub use upload::Upload;

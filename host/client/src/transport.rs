@@ -1,0 +1,155 @@
+//! One attempt of a request on one node, over pooled HTTP or HTTPS connections.
+
+use crate::error::{Error, ErrorKind, Result, root_cause};
+use crate::upload::{Body, Progress};
+use bytes::{Bytes, BytesMut};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use hyper::header::{HeaderMap, HeaderName, RETRY_AFTER};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy::{self, connect::HttpConnector};
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+use rustls::pki_types::{CertificateDer, pem::PemObject};
+use std::path::Path;
+use std::pin::pin;
+use std::time::Duration;
+use tokio::time::timeout;
+
+const CONNECT_TIME: Duration = Duration::from_secs(3);
+const IDLE_TIME: Duration = Duration::from_secs(20);
+const MAX_IDLE_CONNECTIONS: usize = 256;
+/// The largest reply that is gathered in memory. Larger objects are read in chunks.
+const MAX_REPLY_BYTES: usize = 1 << 30;
+
+pub(crate) struct Transport(legacy::Client<HttpsConnector<HttpConnector>, Body>);
+
+impl Transport {
+    /// Reading the system's roots takes a while, so it is done only for `https`.
+    pub fn new(https: bool, ca_cert: Option<&Path>) -> Result<Self> {
+        let mut roots = rustls::RootCertStore::empty();
+        if https {
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+            if let Some(path) = ca_cert {
+                trust(&mut roots, path)?;
+            }
+        }
+        let tls =
+            rustls::ClientConfig::builder().with_root_certificates(roots).with_no_client_auth();
+        let mut tcp = HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        tcp.set_connect_timeout(Some(CONNECT_TIME));
+        let connector = HttpsConnectorBuilder::new()
+            .with_tls_config(tls)
+            .https_or_http()
+            .enable_all_versions()
+            .wrap_connector(tcp);
+        let client = legacy::Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(IDLE_TIME)
+            .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS)
+            .build(connector);
+        Ok(Self(client))
+    }
+
+    /// Gives up once `patience` passes with no reply and no progress of the upload.
+    pub async fn send(
+        &self,
+        url: &str,
+        request: hyper::Request<Body>,
+        progress: &Progress,
+        patience: Duration,
+    ) -> Result<Reply> {
+        let mut pending = pin!(self.0.request(request));
+        let response = loop {
+            let before = progress.bytes();
+            match timeout(patience, &mut pending).await {
+                Ok(Ok(response)) => break response,
+                Ok(Err(error)) if error.is_connect() => return Err(unreachable(url, &error)),
+                Ok(Err(error)) => return Err(progress.fault().unwrap_or(broken(url, &error))),
+                Err(_) if progress.bytes() == before => return Err(silent(url, patience)),
+                Err(_) => {}
+            }
+        };
+        let (head, body) = response.into_parts();
+        let mut reply = Reply { url: url.to_owned(), headers: head.headers, body, patience };
+        if head.status.is_success() {
+            return Ok(reply);
+        }
+        let body = reply.gather().await.unwrap_or_default();
+        let mut error = Error::from_reply(url, head.status.as_u16(), &body);
+        let seconds = reply.header(RETRY_AFTER).and_then(|seconds| seconds.parse::<u16>().ok());
+        error.retry_after = seconds.map(|seconds| Duration::from_secs(seconds.into()));
+        Err(error)
+    }
+}
+
+/// A successful reply whose body is still arriving.
+pub(crate) struct Reply {
+    url: String,
+    headers: HeaderMap,
+    body: Incoming,
+    patience: Duration,
+}
+
+impl Reply {
+    pub fn header(&self, name: HeaderName) -> Option<&str> {
+        self.headers.get(name)?.to_str().ok()
+    }
+
+    pub async fn chunk(&mut self) -> Result<Option<Bytes>> {
+        loop {
+            let frame = timeout(self.patience, self.body.frame()).await;
+            let Some(frame) = frame.map_err(|_| silent(&self.url, self.patience))? else {
+                return Ok(None);
+            };
+            if let Ok(data) = frame.map_err(|error| broken(&self.url, &error))?.into_data() {
+                return Ok(Some(data));
+            }
+        }
+    }
+
+    pub async fn gather(&mut self) -> Result<Bytes> {
+        let mut body = BytesMut::new();
+        while let Some(chunk) = self.chunk().await? {
+            if body.len() + chunk.len() > MAX_REPLY_BYTES {
+                let message = format!("the reply is over {MAX_REPLY_BYTES} bytes; use `download`");
+                return Err(Error::new(ErrorKind::Reply, message));
+            }
+            body.extend_from_slice(&chunk);
+        }
+        Ok(body.freeze())
+    }
+}
+
+fn trust(roots: &mut rustls::RootCertStore, path: &Path) -> Result<()> {
+    let unfit = |cause: String| {
+        let path = path.display();
+        Error::input(format!("cannot trust {path}: {cause}; give a PEM file of CA certificates"))
+    };
+    let certificates: Vec<_> = CertificateDer::pem_file_iter(path)
+        .and_then(Iterator::collect)
+        .map_err(|error| unfit(error.to_string()))?;
+    match roots.add_parsable_certificates(certificates) {
+        (0, _) => Err(unfit("it holds no certificate".into())),
+        _ => Ok(()),
+    }
+}
+
+fn unreachable(url: &str, error: &dyn std::error::Error) -> Error {
+    let cause = root_cause(error);
+    let advice = if cause.contains("certificate") {
+        "if the node's CA is a private one, name its PEM file in ATOLL_CA_CERT"
+    } else {
+        "check that a node runs there, and whether it speaks http or https"
+    };
+    Error::new(ErrorKind::Unreachable, format!("cannot connect to {url}: {cause}; {advice}"))
+}
+
+fn broken(url: &str, error: &dyn std::error::Error) -> Error {
+    Error::new(ErrorKind::Broken, format!("the connection to {url} broke: {}", root_cause(error)))
+}
+
+fn silent(url: &str, patience: Duration) -> Error {
+    Error::new(ErrorKind::Broken, format!("{url} said nothing for {patience:.0?}"))
+}
