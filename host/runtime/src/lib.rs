@@ -1,0 +1,62 @@
+//! Runs tenants' WebAssembly against a transaction.
+//!
+//! An upload passes through `upload` (what is this file?), `compiler` and `disk`, and is kept as a
+//! [`Module`]. A call takes an `instance` from the `pool` and runs it under the `scheduler`, while
+//! `imports` serves its requests from the transaction. Whatever tenants compete for (instances,
+//! cores, the compiler) is handed out by a `fair` semaphore.
+//!
+//! A call that finds a warm instance and never waits reads no clock and sets no timer.
+//!
+//! The compiler's panics on odd input are caught, on a thread named [`COMPILE_THREAD`]. That only
+//! works in a program that is built to unwind.
+
+mod bindings;
+mod compiler;
+mod disk;
+mod engine;
+mod fair;
+mod fault;
+mod imports;
+mod instance;
+mod memory;
+mod module;
+mod pool;
+mod runtime;
+mod scheduler;
+mod tenant;
+mod ticker;
+mod upload;
+
+use atoll_model::{Limits, SpaceId, TenantId};
+use std::path::PathBuf;
+
+pub use compiler::COMPILE_THREAD;
+pub use module::Module;
+pub use runtime::Runtime;
+
+/// The settings of a [`Runtime`].
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// Where compiled modules are kept. Whoever can write there can run code as the node.
+    pub cache_dir: PathBuf,
+    /// The bounds on modules, calls and results.
+    pub limits: Limits,
+    /// How many long calls may run at once.
+    pub cores: usize,
+    /// How many instances may exist at once, busy or idle.
+    pub max_instances: usize,
+}
+
+/// Whose module it is.
+#[derive(Clone, Debug)]
+pub struct Owner {
+    /// Who is charged for its instances, CPU and log lines.
+    pub tenant: TenantId,
+    /// The only space that its instances ever serve.
+    pub space: SpaceId,
+    /// `TENANT/SPACE`, for logs.
+    pub label: String,
+}
+
+/// The SHA-256 of an upload.
+type Digest = [u8; 32];

@@ -1,0 +1,101 @@
+//! The types of `wit/`, and their conversions to and from the model's.
+
+use atoll_model as model;
+use wasmtime::component::{ComponentType, Lower};
+
+mod generated {
+    wasmtime::component::bindgen!({
+        path: "../../wit",
+        world: "guest",
+        imports: { "atoll:space/host": trappable, default: async | trappable },
+        exports: { default: async },
+    });
+}
+
+pub(crate) use generated::Guest as World;
+pub(crate) use generated::atoll::space::{host, objects, types};
+pub(crate) use generated::exports::atoll::space::handler;
+
+/// The interface that a guest exports.
+pub(crate) const HANDLER: &str = "atoll:space/handler@0.1.0";
+
+/// The interfaces that a guest may import, for error messages.
+pub(crate) const OFFERED: &str = "atoll:space/objects@0.1.0 and atoll:space/host@0.1.0";
+
+/// A [`handler::Payload`] that borrows its body, which is thus copied only into the guest.
+#[derive(ComponentType, Lower)]
+#[component(record)]
+pub(crate) struct Argument<'a> {
+    format: handler::Format,
+    body: &'a [u8],
+}
+
+impl<'a> From<&'a model::Payload> for Argument<'a> {
+    fn from(payload: &'a model::Payload) -> Self {
+        let format = match payload.format {
+            model::Format::Json => handler::Format::Json,
+            model::Format::MessagePack => handler::Format::MessagePack,
+            model::Format::Text => handler::Format::Text,
+            model::Format::Bytes => handler::Format::Bytes,
+        };
+        Self { format, body: &payload.body }
+    }
+}
+
+impl From<handler::Payload> for model::Payload {
+    fn from(payload: handler::Payload) -> Self {
+        let format = match payload.format {
+            handler::Format::Json => model::Format::Json,
+            handler::Format::MessagePack => model::Format::MessagePack,
+            handler::Format::Text => model::Format::Text,
+            handler::Format::Bytes => model::Format::Bytes,
+        };
+        Self { format, body: payload.body.into() }
+    }
+}
+
+impl types::Name {
+    pub(crate) fn borrowed(&self) -> model::Name<'_> {
+        match self {
+            Self::Key(key) => model::Name::Key(key),
+            Self::Id(id) => model::Name::Id(*id),
+        }
+    }
+}
+
+impl From<model::Error> for types::Error {
+    fn from(error: model::Error) -> Self {
+        Self { code: error.code.word().to_owned(), message: error.message }
+    }
+}
+
+impl From<model::Metadata> for objects::Metadata {
+    fn from(model::Metadata { size, version, expires_at_ms }: model::Metadata) -> Self {
+        Self { size, version: version.0, expires_at_ms }
+    }
+}
+
+impl From<objects::KeyRange> for model::KeyRange {
+    fn from(objects::KeyRange { start, end }: objects::KeyRange) -> Self {
+        Self { start, end }
+    }
+}
+
+impl From<objects::ScanOptions> for model::ScanOptions {
+    fn from(options: objects::ScanOptions) -> Self {
+        Self {
+            reverse: options.contains(objects::ScanOptions::REVERSE),
+            keys_only: options.contains(objects::ScanOptions::KEYS_ONLY),
+        }
+    }
+}
+
+impl From<model::Page> for objects::Page {
+    fn from(page: model::Page) -> Self {
+        let entry = |(key, value)| objects::Entry { key, value };
+        Self {
+            entries: page.entries.into_iter().map(entry).collect(),
+            rest: page.rest.map(|model::KeyRange { start, end }| objects::KeyRange { start, end }),
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! Compiled modules on disk.
+//!
+//! A file is named for the upload's digest and the engine's settings. It holds a checksum and then
+//! wasmtime's image. Files appear by rename but are not synced: one that a crash tears fails its
+//! checksum and is compiled again.
+
+use crate::Digest;
+use std::fs::{self, DirBuilder, File};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::PathBuf;
+use std::time::SystemTime;
+use wasmtime::Engine;
+use wasmtime::component::Component;
+
+/// Past either bound, the least recently used files go.
+const MAX_BYTES: u64 = 2 << 30;
+const MAX_FILES: usize = 8192;
+
+const EXTENSION: &str = "cwasm";
+
+pub(crate) struct Disk {
+    folder: PathBuf,
+    engine: Engine,
+    compatibility: u64,
+}
+
+impl Disk {
+    pub(crate) fn open(folder: PathBuf, engine: Engine) -> io::Result<Self> {
+        DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
+        let mut hasher = DefaultHasher::new();
+        engine.precompile_compatibility_hash().hash(&mut hasher);
+        Ok(Self { folder, engine, compatibility: hasher.finish() })
+    }
+
+    pub(crate) fn load(&self, digest: &Digest) -> Option<Component> {
+        let path = self.path(digest);
+        let mut file = File::open(&path).ok()?;
+        let mut bytes = Vec::new();
+        file.read_to_end(&mut bytes).ok()?;
+        let Some((_, image)) =
+            bytes.split_first_chunk().filter(|(sum, image)| **sum == checksum(digest, image))
+        else {
+            tracing::warn!("{} is damaged, so its module is compiled again", path.display());
+            let _ = fs::remove_file(&path);
+            return None;
+        };
+        let _ = file.set_modified(SystemTime::now());
+        // SAFETY: `image` is what `save` got from `Component::serialize`: only the node writes to
+        // this folder, no tenant's bytes are stored as they came, and the checksum has matched.
+        // Wasmtime itself refuses an image from another version or configuration.
+        #[allow(unsafe_code)]
+        unsafe { Component::deserialize(&self.engine, image) }.ok()
+    }
+
+    /// Only the compile thread calls this, so one name serves for the file under way.
+    pub(crate) fn save(&self, digest: &Digest, component: &Component) -> wasmtime::Result<()> {
+        let image = component.serialize()?;
+        self.make_room(image.len() as u64)?;
+        let partial = self.folder.join("partial");
+        let written = File::create(&partial).and_then(|mut file| {
+            file.write_all(&checksum(digest, &image))?;
+            file.write_all(&image)?;
+            fs::rename(&partial, self.path(digest))
+        });
+        if written.is_err() {
+            let _ = fs::remove_file(&partial);
+        }
+        Ok(written?)
+    }
+
+    fn make_room(&self, mut bytes: u64) -> io::Result<()> {
+        let mut files = Vec::new();
+        for entry in fs::read_dir(&self.folder)? {
+            let path = entry?.path();
+            if path.extension().is_some_and(|extension| extension == EXTENSION)
+                && let Ok(metadata) = path.metadata()
+            {
+                files.push((metadata.modified()?, metadata.len(), path));
+            }
+        }
+        files.sort_unstable();
+        for (newer_files, (_, length, path)) in files.iter().rev().enumerate() {
+            bytes += length;
+            if bytes > MAX_BYTES || newer_files + 1 >= MAX_FILES {
+                fs::remove_file(path)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn path(&self, digest: &Digest) -> PathBuf {
+        self.folder.join(format!("{}-{:016x}.{EXTENSION}", hex::encode(digest), self.compatibility))
+    }
+}
+
+/// Covers the digest too, so that a file under the wrong name is not taken for another module.
+fn checksum(digest: &Digest, image: &[u8]) -> [u8; 4] {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(digest);
+    hasher.update(image);
+    hasher.finalize().to_le_bytes()
+}

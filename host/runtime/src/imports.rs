@@ -1,0 +1,137 @@
+//! The host's side of the interfaces that a guest imports.
+//!
+//! The transaction checks each request against the limits. Before that, wasmtime's hostcall fuel
+//! has bounded what was copied out of the guest (see `instance`).
+
+use crate::bindings::host::{self, Level};
+use crate::bindings::objects::{self, KeyRange, Metadata, Page, ScanOptions};
+use crate::bindings::types::{self, Name};
+use crate::fault::{MAX_MESSAGE_BYTES, clip};
+use crate::memory::Allowance;
+use crate::tenant::Tenant;
+use atoll_model::{Code, Error, Objects};
+use ring::rand::{SecureRandom, SystemRandom};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+const MAX_LOG_LINE_BYTES: usize = 1024;
+const MAX_RANDOM_BYTES: u32 = 64 << 10;
+
+/// What the host keeps for one instance.
+pub(crate) struct State<T> {
+    /// There is none while start functions and `describe` run.
+    pub transaction: Option<T>,
+    pub panic: Option<String>,
+    pub allowance: Allowance,
+    pub tenant: Arc<Tenant>,
+    pub label: Arc<str>,
+}
+
+/// The outer error stops the guest. The inner one is the guest's to handle.
+type Reply<V> = wasmtime::Result<Result<V, types::Error>>;
+
+fn reply<V>(result: atoll_model::Result<V>) -> Reply<V> {
+    match result {
+        Err(error) if error.ends_attempt() => Err(error.into()),
+        result => Ok(result.map_err(Into::into)),
+    }
+}
+
+impl<T> State<T> {
+    fn transaction(&mut self) -> wasmtime::Result<&mut T> {
+        self.transaction.as_mut().ok_or_else(|| {
+            let message = "the guest used objects outside a transaction; only a function may";
+            Error::new(Code::GuestTrap, message).into()
+        })
+    }
+}
+
+impl<T> types::Host for State<T> {}
+
+impl<T: Objects> objects::Host for State<T> {
+    async fn get(&mut self, name: Name) -> Reply<Option<Vec<u8>>> {
+        reply(self.transaction()?.get(name.borrowed()).await)
+    }
+
+    async fn get_many(&mut self, names: Vec<Name>) -> Reply<Vec<Option<Vec<u8>>>> {
+        let names: Vec<_> = names.iter().map(Name::borrowed).collect();
+        reply(self.transaction()?.get_many(&names).await)
+    }
+
+    async fn stat(&mut self, name: Name) -> Reply<Option<Metadata>> {
+        let metadata = self.transaction()?.stat(name.borrowed()).await;
+        reply(metadata.map(|found| found.map(Into::into)))
+    }
+
+    async fn set(&mut self, name: Name, value: Vec<u8>, ttl_ms: Option<u64>) -> Reply<()> {
+        reply(self.transaction()?.set(name.borrowed(), value, ttl_ms).await)
+    }
+
+    async fn delete(&mut self, name: Name) -> Reply<()> {
+        reply(self.transaction()?.delete(name.borrowed()).await)
+    }
+
+    async fn add(&mut self, name: Name, delta: i64) -> Reply<()> {
+        reply(self.transaction()?.add(name.borrowed(), delta).await)
+    }
+
+    async fn scan(&mut self, range: KeyRange, limit: u32, options: ScanOptions) -> Reply<Page> {
+        let page = self.transaction()?.scan(range.into(), limit, options.into()).await;
+        reply(page.map(Into::into))
+    }
+
+    async fn allocate(&mut self, value: Vec<u8>, near: Option<Name>) -> Reply<u64> {
+        reply(self.transaction()?.allocate(value, near.as_ref().map(Name::borrowed)).await)
+    }
+
+    async fn read(&mut self, name: Name, offset: u64, length: u32) -> Reply<Option<Vec<u8>>> {
+        reply(self.transaction()?.read(name.borrowed(), offset, length).await)
+    }
+
+    async fn write(&mut self, name: Name, offset: u64, bytes: Vec<u8>) -> Reply<()> {
+        reply(self.transaction()?.write(name.borrowed(), offset, bytes).await)
+    }
+}
+
+impl<T: Objects> host::Host for State<T> {
+    fn log(&mut self, level: Level, message: String) -> wasmtime::Result<()> {
+        let Some(dropped) = self.tenant.admit_log_line() else { return Ok(()) };
+        let space = &*self.label;
+        if dropped > 0 {
+            tracing::warn!(target: "guest", space, "the tenant logs too fast: {dropped} lines dropped");
+        }
+        // `Debug` escapes the text, so that it can neither forge a line nor drive a terminal.
+        let line = clip(&message, MAX_LOG_LINE_BYTES);
+        match level {
+            Level::Debug => tracing::debug!(target: "guest", space, "{line:?}"),
+            Level::Info => tracing::info!(target: "guest", space, "{line:?}"),
+            Level::Warn => tracing::warn!(target: "guest", space, "{line:?}"),
+            Level::Error => tracing::error!(target: "guest", space, "{line:?}"),
+        }
+        Ok(())
+    }
+
+    fn now_ms(&mut self) -> wasmtime::Result<u64> {
+        let wall = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        Ok(self.transaction.as_ref().map_or_else(wall, T::now_ms))
+    }
+
+    fn random(&mut self, length: u32) -> wasmtime::Result<Vec<u8>> {
+        if length > MAX_RANDOM_BYTES {
+            let message = format!(
+                "the guest asked for {length} random bytes; ask for at most {MAX_RANDOM_BYTES} at once"
+            );
+            return Err(Error::new(Code::LimitExceeded, message).into());
+        }
+        let mut bytes = vec![0; length as usize];
+        SystemRandom::new()
+            .fill(&mut bytes)
+            .map_err(|_| Error::internal("the system gave no random bytes"))?;
+        Ok(bytes)
+    }
+
+    fn panicking(&mut self, message: String) -> wasmtime::Result<()> {
+        self.panic = Some(clip(&message, MAX_MESSAGE_BYTES).into_owned());
+        Ok(())
+    }
+}

@@ -1,0 +1,124 @@
+//! One sandbox: a wasmtime store with a guest in it.
+
+use crate::bindings::Argument;
+use crate::bindings::handler::{self, EntryPoint, Failure};
+use crate::fault;
+use crate::imports::State;
+use crate::memory::Allowance;
+use crate::module::{Program, wrong_export};
+use crate::scheduler::{Alarm, Scheduler};
+use atoll_model::{Error, Limits, Objects, Payload, Result};
+use std::sync::Arc;
+use wasmtime::Store;
+use wasmtime::component::TypedFunc;
+
+/// Room for the lists' own headers, so that the transaction, not the fuel, judges a close case.
+const FUEL_SLACK_BYTES: usize = 64 << 10;
+
+type CallFunc<'a> = TypedFunc<(&'a str, Argument<'a>), (Result<handler::Payload, Failure>,)>;
+
+pub(crate) struct Instance<T: 'static> {
+    store: Store<State<T>>,
+    alarm: Arc<Alarm>,
+    /// Set while the guest is instantiated and at rest: not before its first call, nor after one
+    /// that was cut short.
+    call: Option<CallFunc<'static>>,
+}
+
+impl<T: Objects + 'static> Instance<T> {
+    /// Makes the store. No code of the guest runs until the first call.
+    pub(crate) fn new(program: &Program<T>, scheduler: &Scheduler, limits: &Limits) -> Self {
+        let state = State {
+            transaction: None,
+            panic: None,
+            allowance: Allowance::new(limits.function_memory),
+            tenant: program.tenant.clone(),
+            label: program.label.clone(),
+        };
+        let mut store = Store::new(program.linked.engine(), state);
+        store.limiter(|state| &mut state.allowance);
+        // The fuel counts every byte lifted in one crossing, however many lists alias it.
+        store.set_hostcall_fuel(
+            limits.max_transaction.saturating_add(limits.max_key + FUEL_SLACK_BYTES),
+        );
+        let alarm = scheduler.alarm();
+        store.epoch_deadline_callback({
+            let alarm = alarm.clone();
+            move |_| Ok(alarm.check())
+        });
+        Self { store, alarm, call: None }
+    }
+
+    pub(crate) fn is_reusable(&self) -> bool {
+        self.call.is_some() && !self.store.data().allowance.is_bloated()
+    }
+
+    /// Starts the guest, checks the types of its exports, and asks what it offers.
+    pub(crate) async fn describe(
+        mut self,
+        program: &Program<T>,
+        scheduler: &Scheduler,
+        limits: &Limits,
+    ) -> Result<Vec<EntryPoint>> {
+        let store = &mut self.store;
+        store.set_epoch_deadline(1);
+        let work = async {
+            let (guest, _) = instantiate(store, program).await?;
+            let describe = guest
+                .get_typed_func::<(), (Vec<EntryPoint>,)>(&mut *store, &program.describe)
+                .map_err(|error| wrong_export("describe", &error))?;
+            describe.call_async(store, ()).await
+        };
+        let outcome = scheduler.run(&program.tenant, &self.alarm, work).await?;
+        outcome.map(|(entries,)| entries).map_err(|error| self.explain(&error, limits))
+    }
+
+    /// Runs one attempt. However it ends, `transaction` is there again afterwards.
+    pub(crate) async fn call(
+        &mut self,
+        program: &Program<T>,
+        scheduler: &Scheduler,
+        limits: &Limits,
+        (function, argument): (&str, &Payload),
+        transaction: &mut Option<T>,
+    ) -> Result<Payload> {
+        let Self { store, alarm, call: at_rest } = self;
+        store.set_epoch_deadline(1);
+        let work = async {
+            let call = match at_rest.take() {
+                Some(call) => call,
+                None => Box::pin(instantiate(store, program)).await?.1,
+            };
+            store.data_mut().transaction = transaction.take();
+            let (reply,) = CallFunc::call_async(&call, store, (function, argument.into())).await?;
+            *at_rest = Some(call);
+            wasmtime::Result::<_>::Ok(reply)
+        };
+        let outcome = scheduler.run(&program.tenant, alarm, work).await;
+        if let Some(lent) = self.store.data_mut().transaction.take() {
+            *transaction = Some(lent);
+        }
+        let reply = outcome?.map_err(|error| self.explain(&error, limits))?;
+        self.store.data_mut().panic = None;
+        let result = reply.map_err(|failure| fault::refusal(&failure))?;
+        if result.body.len() > limits.max_transaction {
+            let what = format!("a result of {} bytes", result.body.len());
+            return Err(Error::limit(what, "max_transaction", limits.max_transaction));
+        }
+        Ok(result.into())
+    }
+
+    fn explain(&self, error: &wasmtime::Error, limits: &Limits) -> Error {
+        fault::stop(error, self.store.data().panic.as_deref(), limits)
+    }
+}
+
+async fn instantiate<T: Objects + 'static>(
+    store: &mut Store<State<T>>,
+    program: &Program<T>,
+) -> wasmtime::Result<(wasmtime::component::Instance, CallFunc<'static>)> {
+    let guest = program.linked.instantiate_async(&mut *store).await?;
+    let call =
+        guest.get_typed_func(store, &program.call).map_err(|error| wrong_export("call", &error))?;
+    Ok((guest, call))
+}

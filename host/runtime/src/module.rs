@@ -1,0 +1,182 @@
+//! A guest that is compiled, linked and ready to be called, and the set of those in memory.
+
+use crate::Digest;
+use crate::bindings::handler::EntryPoint;
+use crate::bindings::{HANDLER, OFFERED};
+use crate::fault::clip;
+use crate::imports::State;
+use crate::tenant::Tenant;
+use crate::upload::{quote, refuse};
+use ahash::AHashMap;
+use atoll_model::{Error, Result, SpaceId, check_name};
+use parking_lot::RwLock;
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use wasmtime::component::{Component, ComponentExportIndex, InstancePre, Linker};
+
+const MAX_FUNCTIONS: usize = 1024;
+const MAX_LOADED_MODULES: usize = 4096;
+const MAX_LOADED_BYTES: usize = 1 << 30;
+
+/// A module that has not been used in this many trims is unloaded.
+const MAX_UNUSED_TRIMS: u64 = 600;
+
+/// An instance serves only the space and the code that it was made for.
+pub(crate) type ModuleKey = (SpaceId, Digest);
+
+/// What it takes to make an instance.
+pub(crate) struct Program<T: 'static> {
+    pub linked: InstancePre<State<T>>,
+    pub describe: ComponentExportIndex,
+    pub call: ComponentExportIndex,
+    pub tenant: Arc<Tenant>,
+    pub label: Arc<str>,
+}
+
+impl<T> Program<T> {
+    pub(crate) fn link(
+        linker: &Linker<State<T>>,
+        component: &Component,
+        tenant: Arc<Tenant>,
+        label: &str,
+    ) -> Result<Self> {
+        let linked = linker.instantiate_pre(component).map_err(|error| {
+            refuse(format!("{}. This host offers {OFFERED}, and nothing else", quote(&error)))
+        })?;
+        let export = |name: &str| {
+            let handler = component.get_export_index(None, HANDLER);
+            handler.and_then(|handler| component.get_export_index(Some(&handler), name)).ok_or_else(
+                || {
+                    refuse(format!(
+                        "the component does not export `{name}` in {HANDLER}; \
+                         build it for the world atoll:space/guest"
+                    ))
+                },
+            )
+        };
+        let (describe, call) = (export("describe")?, export("call")?);
+        Ok(Self { linked, describe, call, tenant, label: label.into() })
+    }
+}
+
+pub(crate) fn wrong_export(name: &str, error: &wasmtime::Error) -> Error {
+    refuse(format!("the export `{name}` does not have its type in {HANDLER}: {}", quote(error)))
+}
+
+/// One version of a guest, loaded for one space.
+pub struct Module<T: 'static> {
+    pub(crate) key: ModuleKey,
+    pub(crate) program: Program<T>,
+    functions: Vec<String>,
+    used_at_trim: AtomicU64,
+}
+
+impl<T> Module<T> {
+    pub(crate) fn new(key: ModuleKey, program: Program<T>, offer: Vec<EntryPoint>) -> Result<Self> {
+        if offer.len() > MAX_FUNCTIONS {
+            let count = offer.len();
+            return Err(refuse(format!("it has {count} functions; at most {MAX_FUNCTIONS} fit")));
+        }
+        for EntryPoint { name, kind } in &offer {
+            check_name("function", name).map_err(|error| refuse(error.message))?;
+            if kind != "function" {
+                let kind = clip(kind, 64);
+                return Err(refuse(format!(
+                    "`{name}` is of the kind {kind:?}, but this host runs only \"function\""
+                )));
+            }
+        }
+        let mut functions: Vec<_> = offer.into_iter().map(|entry| entry.name).collect();
+        functions.sort_unstable();
+        if let Some([name, _]) = functions.windows(2).find(|pair| pair[0] == pair[1]) {
+            return Err(refuse(format!("two functions are named `{name}`; rename one")));
+        }
+        Ok(Self { key, program, functions, used_at_trim: AtomicU64::new(0) })
+    }
+
+    /// The SHA-256 of the uploaded bytes.
+    pub fn digest(&self) -> [u8; 32] {
+        self.key.1
+    }
+
+    /// The names of its functions, sorted.
+    pub fn functions(&self) -> &[String] {
+        &self.functions
+    }
+
+    pub(crate) fn check_function(&self, name: &str) -> Result<()> {
+        if self.functions.binary_search_by(|known| known.as_str().cmp(name)).is_ok() {
+            return Ok(());
+        }
+        let known =
+            if self.functions.is_empty() { "none".into() } else { self.functions.join(", ") };
+        let (name, known) = (clip(name, 64), clip(&known, 1024));
+        Err(Error::not_found(format!("the module has no function {name:?}; it has {known}")))
+    }
+
+    fn code_bytes(&self) -> usize {
+        let image = self.program.linked.component().image_range();
+        image.end.addr() - image.start.addr()
+    }
+}
+
+impl<T> fmt::Debug for Module<T> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "Module({} in {})", hex::encode(self.key.1), self.program.label)
+    }
+}
+
+/// The modules in memory. One that is dropped from here comes back from the disk cache.
+pub(crate) struct Loaded<T: 'static> {
+    modules: RwLock<AHashMap<ModuleKey, Arc<Module<T>>>>,
+    trims: AtomicU64,
+}
+
+impl<T> Loaded<T> {
+    pub(crate) fn new() -> Self {
+        Self { modules: RwLock::default(), trims: AtomicU64::new(0) }
+    }
+
+    pub(crate) fn get(&self, key: &ModuleKey) -> Option<Arc<Module<T>>> {
+        let module = self.modules.read().get(key)?.clone();
+        self.touch(&module);
+        Some(module)
+    }
+
+    /// The machine code of this digest, if any space has it loaded.
+    pub(crate) fn component(&self, digest: &Digest) -> Option<Component> {
+        let modules = self.modules.read();
+        let module = modules.values().find(|module| module.key.1 == *digest)?;
+        Some(module.program.linked.component().clone())
+    }
+
+    /// Adds a module, in place of the least recently used if there is no room.
+    pub(crate) fn insert(&self, module: Arc<Module<T>>) {
+        self.touch(&module);
+        // Declared first, so that the code is unmapped after the lock is released.
+        let mut evicted = Vec::new();
+        let mut modules = self.modules.write();
+        let mut bytes: usize = modules.values().chain([&module]).map(|m| m.code_bytes()).sum();
+        while (modules.len() >= MAX_LOADED_MODULES || bytes > MAX_LOADED_BYTES)
+            && let Some(oldest) = modules.values().min_by_key(|m| m.used_at_trim.load(Relaxed))
+        {
+            let key = oldest.key;
+            bytes -= oldest.code_bytes();
+            evicted.push(modules.remove(&key));
+        }
+        modules.insert(module.key, module);
+    }
+
+    pub(crate) fn trim(&self) {
+        let now = self.trims.fetch_add(1, Relaxed) + 1;
+        let unused =
+            |module: &Module<T>| module.used_at_trim.load(Relaxed) + MAX_UNUSED_TRIMS < now;
+        let evicted: Vec<_> = self.modules.write().extract_if(|_, module| unused(module)).collect();
+        drop(evicted);
+    }
+
+    fn touch(&self, module: &Module<T>) {
+        module.used_at_trim.store(self.trims.load(Relaxed), Relaxed);
+    }
+}

@@ -1,0 +1,177 @@
+//! The way from an upload to a module, and from a call to an instance.
+
+use crate::bindings::World;
+use crate::compiler::Compiler;
+use crate::disk::Disk;
+use crate::imports::State;
+use crate::instance::Instance;
+use crate::module::{Loaded, Module, Program};
+use crate::pool::Pool;
+use crate::scheduler::Scheduler;
+use crate::tenant::Tenants;
+use crate::{Config, Digest, Owner, engine};
+use ahash::AHashMap;
+use atoll_model::api::Isolation;
+use atoll_model::{Error, Limits, Objects, Payload, Result, SpaceId, TenantId};
+use bytes::Bytes;
+use parking_lot::Mutex;
+use std::sync::Arc;
+use wasmtime::component::{Component, HasSelf, Linker};
+
+/// Held while a tenant loads a digest, so that a burst of calls to a cold module loads it once.
+type Gate = Arc<tokio::sync::Mutex<()>>;
+
+/// Compiles guests and runs their functions against transactions of type `T`.
+///
+/// It can be made anywhere. Its async methods need a tokio runtime with timers.
+pub struct Runtime<T: 'static> {
+    limits: Limits,
+    linker: Linker<State<T>>,
+    compiler: Compiler,
+    scheduler: Scheduler,
+    pool: Pool<Instance<T>>,
+    modules: Loaded<T>,
+    tenants: Tenants,
+    gates: Mutex<AHashMap<(TenantId, Digest), Gate>>,
+}
+
+impl<T: Objects + 'static> Runtime<T> {
+    /// Reserves the instance pool, or as much of it as fits, and opens the disk cache.
+    pub fn new(config: Config) -> Result<Self> {
+        let Config { cache_dir, limits, cores, max_instances } = config;
+        let (engine, slots) = engine::build(max_instances.max(1))?;
+        let mut linker = Linker::new(&engine);
+        World::add_to_linker::<_, HasSelf<_>>(&mut linker, |state| state)
+            .map_err(|error| Error::internal(format!("cannot define the imports: {error:#}")))?;
+        let disk = Disk::open(cache_dir.clone(), engine.clone()).map_err(|error| {
+            Error::internal(format!("cannot make the folder {}: {error}", cache_dir.display()))
+        })?;
+        Ok(Self {
+            linker,
+            compiler: Compiler::new(engine.clone(), disk),
+            scheduler: Scheduler::start(engine, cores.max(1), limits.function_time)?,
+            pool: Pool::new(slots, limits.function_time),
+            modules: Loaded::new(),
+            tenants: Tenants::default(),
+            gates: Mutex::default(),
+            limits,
+        })
+    }
+
+    /// Validates and compiles an upload, starts it once under the limits, and asks what it offers.
+    pub async fn compile(&self, owner: &Owner, wasm: Bytes) -> Result<Arc<Module<T>>> {
+        if wasm.len() as u64 > self.limits.max_module {
+            let what = format!("a module of {} bytes", wasm.len());
+            return Err(Error::limit(what, "max_module", self.limits.max_module));
+        }
+        let digest = digest(wasm.clone()).await?;
+        let gate = self.gate(owner.tenant, digest);
+        let _alone = gate.lock().await;
+        if let Some(module) = self.reload(owner, digest).await? {
+            return Ok(module);
+        }
+        let component = self.compiler.compile(owner.tenant, digest, wasm).await?;
+        self.admit(owner, digest, component).await
+    }
+
+    /// The module, if it is in memory for this space.
+    pub fn loaded(&self, space: SpaceId, digest: &[u8; 32]) -> Option<Arc<Module<T>>> {
+        self.modules.get(&(space, *digest))
+    }
+
+    /// The module, if this node has compiled it before. If not, fetch it and [`Self::compile`].
+    ///
+    /// Compiled code is shared between tenants, so `digest` must be that of a module which the
+    /// owner has uploaded.
+    pub async fn cached(&self, owner: &Owner, digest: &[u8; 32]) -> Result<Option<Arc<Module<T>>>> {
+        let gate = self.gate(owner.tenant, *digest);
+        let _alone = gate.lock().await;
+        self.reload(owner, *digest).await
+    }
+
+    /// Runs one attempt of a function, and hands the transaction back to be committed or dropped.
+    pub async fn call(
+        &self,
+        module: &Module<T>,
+        function: &str,
+        argument: &Payload,
+        isolation: Isolation,
+        transaction: T,
+    ) -> (T, Result<Payload>) {
+        let mut transaction = Some(transaction);
+        let result = async {
+            let Self { pool, scheduler, limits, .. } = self;
+            module.check_function(function)?;
+            let slot = pool.slot(module.program.tenant.id).await?;
+            let pooled = isolation == Isolation::Pooled;
+            let warm = if pooled { pool.take(&slot, &module.key) } else { None };
+            let mut instance = warm.unwrap_or_else(|| {
+                pool.vacate(&slot);
+                Instance::new(&module.program, scheduler, limits)
+            });
+            let request = (function, argument);
+            let result =
+                instance.call(&module.program, scheduler, limits, request, &mut transaction).await;
+            if pooled && instance.is_reusable() {
+                pool.keep(&slot, module.key, instance);
+            }
+            result
+        }
+        .await;
+        (transaction.expect("an instance gives back the transaction"), result)
+    }
+
+    /// Drops idle instances and unused modules. Call it about once a second, from one place.
+    pub fn trim(&self) {
+        self.pool.trim();
+        self.modules.trim();
+        self.tenants.trim();
+        self.gates.lock().retain(|_, gate| Arc::strong_count(gate) > 1);
+    }
+
+    fn gate(&self, tenant: TenantId, digest: Digest) -> Gate {
+        self.gates.lock().entry((tenant, digest)).or_default().clone()
+    }
+
+    /// Finds the module without compiling it.
+    async fn reload(&self, owner: &Owner, digest: Digest) -> Result<Option<Arc<Module<T>>>> {
+        if let Some(module) = self.loaded(owner.space, &digest) {
+            return Ok(Some(module));
+        }
+        let mut component = self.modules.component(&digest);
+        if component.is_none() {
+            component = self.compiler.cached(digest).await;
+        }
+        let Some(component) = component else { return Ok(None) };
+        self.admit(owner, digest, component).await.map(Some)
+    }
+
+    async fn admit(
+        &self,
+        owner: &Owner,
+        digest: Digest,
+        component: Component,
+    ) -> Result<Arc<Module<T>>> {
+        let tenant = self.tenants.get(owner.tenant);
+        let program = Program::link(&self.linker, &component, tenant, &owner.label)?;
+        let slot = self.pool.slot(owner.tenant).await?;
+        self.pool.vacate(&slot);
+        let instance = Instance::new(&program, &self.scheduler, &self.limits);
+        let offer =
+            instance.describe(&program, &self.scheduler, &self.limits).await.map_err(|error| {
+                Error::new(error.code, format!("the module does not start: {}", error.message))
+            })?;
+        let module = Arc::new(Module::new((owner.space, digest), program, offer)?);
+        self.modules.insert(module.clone());
+        Ok(module)
+    }
+}
+
+/// Hashes off the async threads, as the largest module takes a good part of a second.
+async fn digest(wasm: Bytes) -> Result<Digest> {
+    let hash = move || ring::digest::digest(&ring::digest::SHA256, &wasm);
+    let hash = tokio::task::spawn_blocking(hash)
+        .await
+        .map_err(|_| Error::unavailable("the node is stopping; retry on another"))?;
+    Ok(hash.as_ref().try_into().expect("SHA-256 has 32 bytes"))
+}

@@ -1,0 +1,161 @@
+//! Shares the CPU between tenants, and stops calls that are out of time.
+//!
+//! A call starts with a grace of one to two milliseconds on the CPU, in which most finish. Time
+//! spent waiting for the host does not count. A call that uses up its grace is *long*: it runs a
+//! tick at a time, and only while it holds one of `cores` turns, which go round the tenants. Before
+//! each slice it lets tokio poll I/O and run whatever else is ready, so short calls come first.
+//!
+//! A tenant with a backlog of long calls gets no grace. Otherwise a thousand new calls would be a
+//! second of CPU that nobody shares out.
+
+use crate::fair::{Fair, Rules, Share};
+use crate::tenant::Tenant;
+use crate::ticker::{Clock, Ticker};
+use atoll_model::{Code, Error, Result};
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::task::Poll;
+use std::time::Duration;
+use tokio::task::yield_now;
+use wasmtime::{Engine, UpdateDeadline};
+
+/// Two, since the first tick may come at any moment.
+const GRACE_TICKS: u64 = 2;
+
+/// Tells a running instance when its slice is over.
+pub(crate) struct Alarm {
+    clock: Arc<Clock>,
+    at_tick: AtomicU64,
+}
+
+impl Alarm {
+    /// What a guest does on noticing a new epoch, which may have begun while it was not running.
+    pub(crate) fn check(&self) -> UpdateDeadline {
+        if self.clock.now() >= self.at_tick.load(Relaxed) {
+            UpdateDeadline::Yield(1)
+        } else {
+            UpdateDeadline::Continue(1)
+        }
+    }
+}
+
+pub(crate) struct Scheduler {
+    ticker: Ticker,
+    turns: Arc<Fair>,
+    /// With this many long calls, a tenant has a backlog.
+    backlog: usize,
+    time_limit: Duration,
+}
+
+impl Scheduler {
+    pub(crate) fn start(engine: Engine, cores: usize, time_limit: Duration) -> Result<Self> {
+        let ticker = Ticker::start(engine)
+            .map_err(|error| Error::internal(format!("cannot start the epoch thread: {error}")))?;
+        // Each waiter holds an instance, so the pool is what bounds this queue.
+        let turns = Fair::new(Rules {
+            permits: cores,
+            share: Share::All,
+            max_waiting_per_tenant: usize::MAX,
+            max_waiting: usize::MAX,
+        });
+        Ok(Self { ticker, turns, backlog: 2 * cores + 2, time_limit })
+    }
+
+    pub(crate) fn alarm(&self) -> Arc<Alarm> {
+        Arc::new(Alarm { clock: self.ticker.clock.clone(), at_tick: AtomicU64::new(0) })
+    }
+
+    /// Drives `work`, which runs the instance that obeys `alarm`, to its end or to the time limit.
+    pub(crate) async fn run<F: Future>(
+        &self,
+        tenant: &Tenant,
+        alarm: &Alarm,
+        work: F,
+    ) -> Result<F::Output> {
+        let mut call = Call { scheduler: self, tenant, alarm, work: pin!(work), ticks: 0 };
+        let graced = tenant.long_calls.load(Relaxed) < self.backlog;
+        if graced && let Poll::Ready(output) = call.slice().await {
+            if call.ticks > 0 {
+                // A task that makes short calls back to back must not keep its thread either.
+                yield_now().await;
+            }
+            return Ok(output);
+        }
+        // The limit counts from here, at most one grace late, to spare short calls the clock.
+        Box::pin(tokio::time::timeout(self.time_limit, call.finish(graced))).await.map_err(|_| {
+            let message = format!(
+                "the guest was stopped because function_time is {:?}; \
+                 do less in one call, or raise that setting",
+                self.time_limit
+            );
+            Error::new(Code::GuestTimeout, message)
+        })
+    }
+}
+
+struct Call<'a, F> {
+    scheduler: &'a Scheduler,
+    tenant: &'a Tenant,
+    alarm: &'a Alarm,
+    work: Pin<&'a mut F>,
+    /// The ticks that have come while it was on the CPU.
+    ticks: u64,
+}
+
+impl<F: Future> Call<'_, F> {
+    /// Runs the guest until it ends, waits for the host, or hears its alarm.
+    fn slice(&mut self) -> impl Future<Output = Poll<F::Output>> {
+        poll_fn(|context| {
+            let ticker = &self.scheduler.ticker;
+            let start = ticker.clock.now();
+            let grace = GRACE_TICKS.saturating_sub(self.ticks);
+            self.alarm.at_tick.store(start + grace.max(1), Relaxed);
+            let poll = ticker.during(|| self.work.as_mut().poll(context));
+            self.ticks += ticker.clock.now() - start;
+            if grace > 0 && self.ticks >= GRACE_TICKS {
+                self.tenant.long_calls.fetch_add(1, Relaxed);
+            }
+            Poll::Ready(poll)
+        })
+    }
+
+    async fn finish(&mut self, graced: bool) -> F::Output {
+        if graced {
+            woken().await;
+        }
+        loop {
+            let mut turn = None;
+            if !graced || self.ticks >= GRACE_TICKS {
+                let request = self.scheduler.turns.request(self.tenant.id);
+                turn.insert(request.expect("the queue takes every instance")).granted().await;
+                // After the wait, not before: turns pass from task to task without a look at I/O.
+                yield_now().await;
+            }
+            if let Poll::Ready(output) = self.slice().await {
+                return output;
+            }
+            drop(turn);
+            woken().await;
+        }
+    }
+}
+
+impl<F> Drop for Call<'_, F> {
+    fn drop(&mut self) {
+        if self.ticks >= GRACE_TICKS {
+            self.tenant.long_calls.fetch_sub(1, Relaxed);
+        }
+    }
+}
+
+/// Suspends the task until it is woken by whatever the last slice left its waker with.
+fn woken() -> impl Future<Output = ()> {
+    let mut suspended = false;
+    poll_fn(
+        move |_| {
+            if std::mem::replace(&mut suspended, true) { Poll::Ready(()) } else { Poll::Pending }
+        },
+    )
+}

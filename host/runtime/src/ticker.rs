@@ -1,0 +1,84 @@
+//! The thread that advances wasmtime's epoch while guests run, and sleeps while none does.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::thread::{self, Thread};
+use std::time::Duration;
+use wasmtime::Engine;
+
+const TICK: Duration = Duration::from_millis(1);
+
+/// The thread stays up this long after the last guest, so that steady calls never have to wake it.
+const LINGER_TICKS: u32 = 20;
+
+/// The count of ticks, and what the thread needs to know to keep it.
+#[derive(Default)]
+pub(crate) struct Clock {
+    ticks: AtomicU64,
+    running: AtomicUsize,
+    used: AtomicBool,
+    asleep: AtomicBool,
+    stopped: AtomicBool,
+}
+
+impl Clock {
+    pub(crate) fn now(&self) -> u64 {
+        self.ticks.load(Relaxed)
+    }
+
+    fn tick_until_stopped(&self, engine: &Engine) {
+        let mut idle_ticks = LINGER_TICKS;
+        while !self.stopped.load(SeqCst) {
+            if idle_ticks >= LINGER_TICKS {
+                // Either this load sees a guest that has just started, or that guest sees the flag.
+                self.asleep.store(true, SeqCst);
+                if self.running.load(SeqCst) == 0 {
+                    thread::park();
+                }
+                self.asleep.store(false, SeqCst);
+                idle_ticks = 0;
+            }
+            thread::sleep(TICK);
+            self.ticks.fetch_add(1, SeqCst);
+            engine.increment_epoch();
+            let busy = self.used.swap(false, Relaxed) || self.running.load(Relaxed) > 0;
+            idle_ticks = if busy { 0 } else { idle_ticks + 1 };
+        }
+    }
+}
+
+pub(crate) struct Ticker {
+    pub clock: Arc<Clock>,
+    thread: Thread,
+}
+
+impl Ticker {
+    pub(crate) fn start(engine: Engine) -> std::io::Result<Self> {
+        let clock = Arc::<Clock>::default();
+        let handle = thread::Builder::new().name("atoll-epoch".into()).spawn({
+            let clock = clock.clone();
+            move || clock.tick_until_stopped(&engine)
+        })?;
+        Ok(Self { clock, thread: handle.thread().clone() })
+    }
+
+    /// Keeps the clock going for as long as `guest` runs.
+    pub(crate) fn during<R>(&self, guest: impl FnOnce() -> R) -> R {
+        self.clock.running.fetch_add(1, SeqCst);
+        self.clock.used.store(true, Relaxed);
+        if self.clock.asleep.load(SeqCst) {
+            self.thread.unpark();
+        }
+        let result = guest();
+        self.clock.running.fetch_sub(1, Relaxed);
+        result
+    }
+}
+
+impl Drop for Ticker {
+    fn drop(&mut self) {
+        self.clock.stopped.store(true, SeqCst);
+        self.thread.unpark();
+    }
+}
