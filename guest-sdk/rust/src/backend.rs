@@ -1,0 +1,20 @@
+//! What stands behind a [`crate::Tx`]: the host, or the in-memory space of a test.
+
+use crate::{KeyRange, Level, Metadata, Name, Page, Result, ScanOptions};
+
+/// The imports of `wit/space.wit`, one for one.
+pub(crate) trait Backend {
+    fn get(&self, name: Name<'_>) -> Result<Option<Vec<u8>>>;
+    fn get_many(&self, names: &[Name<'_>]) -> Result<Vec<Option<Vec<u8>>>>;
+    fn stat(&self, name: Name<'_>) -> Result<Option<Metadata>>;
+    fn set(&self, name: Name<'_>, value: &[u8], ttl_ms: Option<u64>) -> Result<()>;
+    fn delete(&self, name: Name<'_>) -> Result<()>;
+    fn add(&self, name: Name<'_>, delta: i64) -> Result<()>;
+    fn scan(&self, range: KeyRange, limit: u32, options: ScanOptions) -> Result<Page>;
+    fn allocate(&self, value: &[u8], near: Option<Name<'_>>) -> Result<u64>;
+    fn read(&self, name: Name<'_>, offset: u64, length: u32) -> Result<Option<Vec<u8>>>;
+    fn write(&self, name: Name<'_>, offset: u64, bytes: &[u8]) -> Result<()>;
+    fn log(&self, level: Level, message: &str);
+    fn now_ms(&self) -> u64;
+    fn random(&self, length: u32) -> Vec<u8>;
+}

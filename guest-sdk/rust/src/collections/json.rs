@@ -1,0 +1,38 @@
+//! One object as a JSON value.
+
+use crate::{Error, Name, Result, Tx};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use smallvec::SmallVec;
+
+/// Short keys and values stay off the heap.
+pub(super) type Buffer = SmallVec<[u8; 64]>;
+
+pub(super) fn encode<V: Serialize>(value: &V) -> Result<Buffer> {
+    let mut buffer = Buffer::new();
+    serde_json::to_writer(&mut buffer, value)?;
+    Ok(buffer)
+}
+
+pub(super) fn decode<V: DeserializeOwned>(name: Name<'_>, bytes: &[u8]) -> Result<V> {
+    serde_json::from_slice(bytes).map_err(|error| {
+        let wanted = std::any::type_name::<V>();
+        Error::with_code("invalid_value", format!("{name} does not hold a {wanted}: {error}"))
+    })
+}
+
+pub(super) fn get<V: DeserializeOwned>(tx: &Tx, name: Name<'_>) -> Result<Option<V>> {
+    tx.get(name)?.map(|bytes| decode(name, &bytes)).transpose()
+}
+
+pub(super) fn require<V: DeserializeOwned>(tx: &Tx, name: Name<'_>) -> Result<V> {
+    get(tx, name)?.ok_or_else(|| Error::with_code("not_found", format!("{name} does not exist")))
+}
+
+pub(super) fn update<V: Serialize + DeserializeOwned>(
+    tx: &Tx,
+    name: Name<'_>,
+    change: impl FnOnce(V) -> V,
+) -> Result<()> {
+    tx.set(name, encode(&change(require(tx, name)?))?)
+}

@@ -1,0 +1,65 @@
+//! Write Atoll guests in Rust.
+//!
+//! A guest is a `cdylib` crate built for `wasm32-unknown-unknown`. Each [`macro@function`] in it runs as
+//! one transaction: it commits if it returns `Ok`, and leaves no trace otherwise.
+//!
+//! ```
+//! use atoll_sdk::{Map, Result, Tx, ensure, testing::{Space, json}};
+//!
+//! const ACCOUNTS: Map<str, u64> = Map::new("account/");
+//!
+//! #[derive(serde::Deserialize)]
+//! struct Transfer { from: String, to: String, amount: u64 }
+//!
+//! #[atoll_sdk::function]
+//! fn transfer(tx: &Tx, args: Transfer) -> Result<()> {
+//!     let from = ACCOUNTS.require(tx, &args.from)?;
+//!     ensure!(from >= args.amount, "insufficient funds");
+//!     ACCOUNTS.set(tx, &args.from, &(from - args.amount))?;
+//!     ACCOUNTS.update(tx, &args.to, |balance| balance + args.amount)
+//! }
+//!
+//! # fn main() -> Result<()> {
+//! let space = Space::new();
+//! space.run(|tx| ACCOUNTS.set(tx, "ada", &10))?;
+//! // Nobody is called Bob, so Ada keeps her money.
+//! assert!(space.call("transfer", json!({"from": "ada", "to": "bob", "amount": 3})).is_err());
+//! assert_eq!(space.run(|tx| ACCOUNTS.require(tx, "ada"))?, 10);
+//! # Ok(())
+//! # }
+//! ```
+
+mod backend;
+mod collections;
+mod error;
+mod function;
+mod payload;
+mod scan;
+#[cfg(not(target_family = "wasm"))]
+pub mod testing;
+mod text;
+mod tx;
+// Compiled everywhere, so that a native `cargo clippy` checks it too.
+#[cfg_attr(not(target_family = "wasm"), allow(dead_code))]
+mod wasm;
+
+/// Exports a function of the guest under its own name.
+///
+/// It takes [`&Tx`](Tx) and at most one [`Argument`], and returns a [`Result`] of a [`Reply`]. One
+/// without an argument ignores the request's body.
+///
+/// After a conflict the host calls it again, perhaps in another instance, so it must keep nothing
+/// in globals that matters to its result.
+pub use atoll_sdk_macros::function;
+pub use collections::{Counters, Id, Key, Map, Single};
+pub use error::{Error, Result};
+pub use payload::{Argument, Bytes, Format, Payload, Reply};
+pub use scan::{Entries, KeyRange, Page, ScanOptions};
+pub use text::Text;
+pub use tx::{Level, Metadata, Name, Tx};
+
+#[doc(hidden)]
+pub mod __private {
+    pub use crate::function::Function;
+    pub use inventory::submit;
+}

@@ -1,0 +1,154 @@
+//! The guest's side of `wit/`: the imports behind a [`Tx`], and the exported handler.
+
+use crate::backend::Backend;
+use crate::{
+    Error, Format, KeyRange, Level, Metadata, Name, Page, Payload, Result, ScanOptions, Tx,
+    function,
+};
+use bindings::atoll::space::{host, objects, types};
+use bindings::exports::atoll::space::handler;
+
+mod bindings {
+    wit_bindgen::generate!({
+        path: "../../wit",
+        world: "guest",
+        ownership: Borrowing { duplicate_if_necessary: false },
+    });
+}
+
+struct Host;
+
+impl<'a> From<Name<'a>> for types::Name<'a> {
+    fn from(name: Name<'a>) -> Self {
+        match name {
+            Name::Key(key) => Self::Key(key),
+            Name::Id(id) => Self::Id(id),
+        }
+    }
+}
+
+fn refused(error: types::Error) -> Error {
+    Error::with_code(error.code, error.message)
+}
+
+impl Backend for Host {
+    fn get(&self, name: Name<'_>) -> Result<Option<Vec<u8>>> {
+        objects::get(name.into()).map_err(refused)
+    }
+
+    fn get_many(&self, names: &[Name<'_>]) -> Result<Vec<Option<Vec<u8>>>> {
+        let names: Vec<_> = names.iter().map(|&name| name.into()).collect();
+        objects::get_many(&names).map_err(refused)
+    }
+
+    fn stat(&self, name: Name<'_>) -> Result<Option<Metadata>> {
+        let found = objects::stat(name.into()).map_err(refused)?;
+        Ok(found.map(|objects::Metadata { size, version, expires_at_ms }| Metadata {
+            size,
+            version,
+            expires_at_ms,
+        }))
+    }
+
+    fn set(&self, name: Name<'_>, value: &[u8], ttl_ms: Option<u64>) -> Result<()> {
+        objects::set(name.into(), value, ttl_ms).map_err(refused)
+    }
+
+    fn delete(&self, name: Name<'_>) -> Result<()> {
+        objects::delete(name.into()).map_err(refused)
+    }
+
+    fn add(&self, name: Name<'_>, delta: i64) -> Result<()> {
+        objects::add(name.into(), delta).map_err(refused)
+    }
+
+    fn scan(&self, range: KeyRange, limit: u32, options: ScanOptions) -> Result<Page> {
+        let range = objects::KeyRange { start: range.start, end: range.end };
+        let mut flags = objects::ScanOptions::empty();
+        flags.set(objects::ScanOptions::REVERSE, options.reverse);
+        flags.set(objects::ScanOptions::KEYS_ONLY, options.keys_only);
+        let page = objects::scan(&range, limit, flags).map_err(refused)?;
+        Ok(Page {
+            entries: page.entries.into_iter().map(|entry| (entry.key, entry.value)).collect(),
+            rest: page.rest.map(|objects::KeyRange { start, end }| KeyRange { start, end }),
+        })
+    }
+
+    fn allocate(&self, value: &[u8], near: Option<Name<'_>>) -> Result<u64> {
+        objects::allocate(value, near.map(Into::into)).map_err(refused)
+    }
+
+    fn read(&self, name: Name<'_>, offset: u64, length: u32) -> Result<Option<Vec<u8>>> {
+        objects::read(name.into(), offset, length).map_err(refused)
+    }
+
+    fn write(&self, name: Name<'_>, offset: u64, bytes: &[u8]) -> Result<()> {
+        objects::write(name.into(), offset, bytes).map_err(refused)
+    }
+
+    fn log(&self, level: Level, message: &str) {
+        let level = match level {
+            Level::Debug => host::Level::Debug,
+            Level::Info => host::Level::Info,
+            Level::Warn => host::Level::Warn,
+            Level::Error => host::Level::Error,
+        };
+        host::log(level, message);
+    }
+
+    fn now_ms(&self) -> u64 {
+        host::now_ms()
+    }
+
+    fn random(&self, length: u32) -> Vec<u8> {
+        host::random(length)
+    }
+}
+
+struct Handler;
+
+#[cfg(target_family = "wasm")]
+bindings::export!(Handler with_types_in bindings);
+
+impl handler::Guest for Handler {
+    fn describe() -> Vec<handler::EntryPoint> {
+        let entry = |name: &str| handler::EntryPoint { name: name.into(), kind: "function".into() };
+        function::all().map(|function| entry(function.name)).collect()
+    }
+
+    fn call(
+        name: String,
+        argument: handler::Payload,
+    ) -> Result<handler::Payload, handler::Failure> {
+        static HOOK: std::sync::Once = std::sync::Once::new();
+        HOOK.call_once(|| std::panic::set_hook(Box::new(report_panic)));
+
+        let format = match argument.format {
+            handler::Format::Json => Format::Json,
+            handler::Format::MessagePack => Format::MessagePack,
+            handler::Format::Text => Format::Text,
+            handler::Format::Bytes => Format::Bytes,
+        };
+        let result = function::call(&Tx::new(Host), &name, Payload { format, body: argument.body });
+        let Payload { format, body } = result.map_err(|error| handler::Failure {
+            code: error.code().into(),
+            message: error.message().into(),
+        })?;
+        let format = match format {
+            Format::Json => handler::Format::Json,
+            Format::MessagePack => handler::Format::MessagePack,
+            Format::Text => handler::Format::Text,
+            Format::Bytes => handler::Format::Bytes,
+        };
+        Ok(handler::Payload { format, body })
+    }
+}
+
+/// This target has no stderr, so without the hook a panic would be a bare `unreachable`.
+fn report_panic(panic: &std::panic::PanicHookInfo<'_>) {
+    let message = panic.payload_as_str().unwrap_or("no message");
+    match panic.location() {
+        Some(location) => host::panicking(&format!("{message} (at {location})")),
+        None => host::panicking(message),
+    }
+}
