@@ -47,27 +47,39 @@ impl Disk {
             return None;
         };
         let _ = file.set_modified(SystemTime::now());
-        // SAFETY: `image` is what `save` got from `Component::serialize`: only the node writes to
-        // this folder, no tenant's bytes are stored as they came, and the checksum has matched.
-        // Wasmtime itself refuses an image from another version or configuration.
-        #[allow(unsafe_code)]
-        unsafe { Component::deserialize(&self.engine, image) }.ok()
+        self.decode(image).ok()
     }
 
-    /// Only the compile thread calls this, so one name serves for the file under way.
-    pub(crate) fn save(&self, digest: &Digest, component: &Component) -> wasmtime::Result<()> {
-        let image = component.serialize()?;
+    /// Loads what the compiler has just made, and keeps it if the disk will take it.
+    pub(crate) fn admit(&self, digest: &Digest, image: &[u8]) -> wasmtime::Result<Component> {
+        let component = self.decode(image)?;
+        if let Err(error) = self.save(digest, image) {
+            tracing::warn!("a compiled module is not cached, so it may be compiled again: {error}");
+        }
+        Ok(component)
+    }
+
+    #[allow(unsafe_code)]
+    fn decode(&self, image: &[u8]) -> wasmtime::Result<Component> {
+        // SAFETY: `image` is the output of our own compiler, never a tenant's bytes. It comes either
+        // straight from there, or with a matching checksum from a folder that only the node writes
+        // to. Wasmtime itself refuses an image from another version or configuration.
+        unsafe { Component::deserialize(&self.engine, image) }
+    }
+
+    /// Modules are compiled one at a time, so one name serves for the file under way.
+    fn save(&self, digest: &Digest, image: &[u8]) -> io::Result<()> {
         self.make_room(image.len() as u64)?;
         let partial = self.folder.join("partial");
         let written = File::create(&partial).and_then(|mut file| {
-            file.write_all(&checksum(digest, &image))?;
-            file.write_all(&image)?;
+            file.write_all(&checksum(digest, image))?;
+            file.write_all(image)?;
             fs::rename(&partial, self.path(digest))
         });
         if written.is_err() {
             let _ = fs::remove_file(&partial);
         }
-        Ok(written?)
+        written
     }
 
     fn make_room(&self, mut bytes: u64) -> io::Result<()> {

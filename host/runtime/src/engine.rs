@@ -19,8 +19,37 @@ const MIN_SHRUNK_POOL: usize = 16;
 /// The largest pool that is tried: half of a 47-bit address space.
 const MAX_POOL: usize = 8000;
 
+/// How a guest's memory is laid out, which compiled code depends on.
+#[derive(Clone, Copy)]
+pub(crate) enum Layout {
+    /// In a pool, with its whole range reserved.
+    Reserved,
+    /// Mapped on demand, with little more than it uses.
+    Compact,
+}
+
+impl Layout {
+    /// All the settings that bear on compiled code.
+    pub(crate) fn config(self) -> Config {
+        let mut config = Config::new();
+        config
+            .epoch_interruption(true)
+            .wasm_memory64(false)
+            .wasm_backtrace_max_frames(MAX_FRAMES)
+            .wasm_backtrace_details(WasmBacktraceDetails::Disable)
+            .native_unwind_info(false);
+        if let Self::Compact = self {
+            config
+                .memory_reservation(0)
+                .memory_guard_size(64 << 10)
+                .memory_reservation_for_growth(8 << 20);
+        }
+        config
+    }
+}
+
 /// Makes the engine, and says how many instances it can hold, which is at most `wanted`.
-pub(crate) fn build(wanted: usize) -> Result<(Engine, usize)> {
+pub(crate) fn build(wanted: usize) -> Result<(Engine, Layout, usize)> {
     // Half of a limited address space is left to the rest of the node.
     let limit = getrlimit(Resource::As).current.unwrap_or(u64::MAX);
     let affordable = usize::try_from(limit / 2 / SLOT_ADDRESS_BYTES).unwrap_or(usize::MAX);
@@ -32,25 +61,14 @@ pub(crate) fn build(wanted: usize) -> Result<(Engine, usize)> {
                     "address space is short: the instance pool holds {slots}, not {wanted}"
                 );
             }
-            return Ok((engine, slots));
+            return Ok((engine, Layout::Reserved, slots));
         }
         slots /= 2;
     }
     tracing::warn!("address space is short: guests run without an instance pool, and slower");
-    let engine = Engine::new(&on_demand())
+    let engine = Engine::new(&Layout::Compact.config())
         .map_err(|error| Error::internal(format!("cannot start the wasm engine: {error:#}")))?;
-    Ok((engine, wanted))
-}
-
-fn base() -> Config {
-    let mut config = Config::new();
-    config
-        .epoch_interruption(true)
-        .wasm_memory64(false)
-        .wasm_backtrace_max_frames(MAX_FRAMES)
-        .wasm_backtrace_details(WasmBacktraceDetails::Disable)
-        .native_unwind_info(false);
-    config
+    Ok((engine, Layout::Compact, wanted))
 }
 
 fn pooled(slots: usize) -> Config {
@@ -73,13 +91,7 @@ fn pooled(slots: usize) -> Config {
         .pagemap_scan(Enabled::Auto)
         .linear_memory_keep_resident(1 << 20)
         .table_keep_resident(64 << 10);
-    let mut config = base();
+    let mut config = Layout::Reserved.config();
     config.allocation_strategy(pool);
-    config
-}
-
-fn on_demand() -> Config {
-    let mut config = base();
-    config.memory_reservation(0).memory_guard_size(64 << 10).memory_reservation_for_growth(8 << 20);
     config
 }

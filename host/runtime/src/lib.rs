@@ -1,16 +1,16 @@
 //! Runs tenants' WebAssembly against a transaction.
 //!
-//! An upload passes through `upload` (what is this file?), `compiler` and `disk`, and is kept as a
+//! An upload passes through `upload` (what is this file?), `compiler`, `child` and `disk`, and is kept as a
 //! [`Module`]. A call takes an `instance` from the `pool` and runs it under the `scheduler`, while
 //! `imports` serves its requests from the transaction. Whatever tenants compete for (instances,
 //! cores, the compiler) is handed out by a `fair` semaphore.
 //!
 //! A call that finds a warm instance and never waits reads no clock and sets no timer.
 //!
-//! The compiler's panics on odd input are caught, on a thread named [`COMPILE_THREAD`]. That only
-//! works in a program that is built to unwind.
+//! A program that takes uploads from tenants must call [`isolate_compiler`].
 
 mod bindings;
+mod child;
 mod compiler;
 mod disk;
 mod engine;
@@ -30,7 +30,7 @@ mod upload;
 use atoll_model::{Limits, SpaceId, TenantId};
 use std::path::PathBuf;
 
-pub use compiler::COMPILE_THREAD;
+pub use child::isolate_compiler;
 pub use module::Module;
 pub use runtime::Runtime;
 

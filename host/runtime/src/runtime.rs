@@ -39,7 +39,7 @@ impl<T: Objects + 'static> Runtime<T> {
     /// Reserves the instance pool, or as much of it as fits, and opens the disk cache.
     pub fn new(config: Config) -> Result<Self> {
         let Config { cache_dir, limits, cores, max_instances } = config;
-        let (engine, slots) = engine::build(max_instances.max(1))?;
+        let (engine, layout, slots) = engine::build(max_instances.max(1))?;
         let mut linker = Linker::new(&engine);
         World::add_to_linker::<_, HasSelf<_>>(&mut linker, |state| state)
             .map_err(|error| Error::internal(format!("cannot define the imports: {error:#}")))?;
@@ -48,7 +48,7 @@ impl<T: Objects + 'static> Runtime<T> {
         })?;
         Ok(Self {
             linker,
-            compiler: Compiler::new(engine.clone(), disk),
+            compiler: Compiler::new(engine.clone(), layout, disk),
             scheduler: Scheduler::start(engine, cores.max(1), limits.function_time)?,
             pool: Pool::new(slots, limits.function_time),
             modules: Loaded::new(),

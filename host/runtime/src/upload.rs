@@ -1,4 +1,4 @@
-//! Works out what a tenant has uploaded, and makes a component of it or says why not.
+//! Works out what a tenant has uploaded, and makes machine code of it or says why not.
 
 use crate::bindings::OFFERED;
 use crate::fault::clip;
@@ -6,9 +6,10 @@ use atoll_model::{Code, Error, Result};
 use std::borrow::Cow;
 use std::fmt::Display;
 use wasmparser::{Parser, Payload};
+use wasmtime::Engine;
 use wit_component::ComponentEncoder;
 
-/// The compiler's time and memory grow faster than a function's size, and it cannot be stopped.
+/// The compiler's time and memory grow faster than a function's size, so a huge one is refused early.
 const MAX_FUNCTION_BYTES: usize = 2 << 20;
 
 const HOW_TO_BUILD: &str = "Upload the .wasm file that `cargo build --release --target \
@@ -24,8 +25,15 @@ pub(crate) fn quote(error: &impl Display) -> String {
     clip(&format!("{error:#}"), 1024).into_owned()
 }
 
+/// The machine code of an upload, as wasmtime serialises it.
+pub(crate) fn translate(engine: &Engine, upload: &[u8]) -> Result<Vec<u8>> {
+    engine
+        .precompile_component(&to_component(upload)?)
+        .map_err(|error| refuse(format!("the module cannot be compiled: {}", quote(&error))))
+}
+
 /// A component as it is, or a core module wrapped according to the WIT that it carries.
-pub(crate) fn to_component(upload: &[u8]) -> Result<Cow<'_, [u8]>> {
+fn to_component(upload: &[u8]) -> Result<Cow<'_, [u8]>> {
     if let Some(what) = identify_other(upload) {
         return Err(refuse(format!("the upload is {what}. {HOW_TO_BUILD}")));
     }

@@ -1,0 +1,9 @@
+//! The runtime against real guests. `scripts/build-guests` makes those.
+
+mod calls;
+mod fairness;
+mod faults;
+mod handmade;
+mod node;
+mod space;
+mod uploads;

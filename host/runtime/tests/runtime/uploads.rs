@@ -1,0 +1,105 @@
+//! What is accepted as a module, and the disk cache.
+
+use crate::handmade::{module, wit, with_wit};
+use crate::node::{Node, built, owner};
+use atoll_model::{Code, Limits};
+use serde_json::Value;
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+
+fn cache_files(node: &Node) -> Vec<PathBuf> {
+    fs::read_dir(node.cache.path()).unwrap().map(|entry| entry.unwrap().path()).collect()
+}
+
+#[tokio::test]
+async fn what_is_no_guest_is_refused_with_the_reason() {
+    let node = Node::new();
+    node.deploy(1, "rogue").await;
+    let precompiled = fs::read(&cache_files(&node)[0]).unwrap().split_off(4);
+    let wat = |text: &str| wat::parse_str(text).unwrap();
+    let importing = |name: &str| {
+        wat(&format!(r#"(component (import "{name}" (instance (export "get" (func)))))"#))
+    };
+    let wasi = r#"(import "wasi_snapshot_preview1" "fd_write" (func))"#;
+    for (upload, parts) in [
+        (Vec::new(), ["is empty", "cargo build"]),
+        (b"(module)\n".to_vec(), ["is text", "cargo build"]),
+        (vec![1, 2, 3], ["not WebAssembly", "cargo build"]),
+        (precompiled, ["precompiled", "cargo build"]),
+        (built("bank")[..5000].to_vec(), ["cut off", "again"]),
+        (wat("(module)"), ["no WIT", "atoll-sdk"]),
+        (with_wit(wat("(module)"), b"junk"), ["does not fit its WIT", "atoll-sdk"]),
+        (with_wit(wat("(module)"), &wit()), ["does not fit its WIT", "describe"]),
+        (wat("(component)"), ["does not export", "atoll:space/handler"]),
+        (module(wasi, ""), ["wasi_snapshot_preview1", "offers atoll:space/objects@0.1.0"]),
+        (importing("acme:mail/send@1.0.0"), ["acme:mail/send@1.0.0", "offers atoll:space/"]),
+        (importing("atoll:space/objects@0.2.0"), ["objects@0.2.0", "objects@0.1.0"]),
+        (module("", &"nop ".repeat(3 << 20)), ["bytes of code", "split it"]),
+        (
+            module(r#"(func $s (i32.store8 (i32.const 32) (i32.const 47))) (start $s)"#, ""),
+            ["\"/\"", "cannot name a function"],
+        ),
+    ] {
+        let error = node.upload(owner(1, 1), upload).await.err().expect(parts[0]);
+        assert_eq!(error.code, Code::InvalidModule, "{error}");
+        assert!(parts.iter().all(|part| error.message.contains(part)), "{parts:?} in {error}");
+    }
+}
+
+#[tokio::test]
+async fn a_module_over_the_limit_is_refused_unread() {
+    let node = Node::with(Limits { max_module: 10, ..Limits::default() }, 1);
+    let error = node.upload(owner(1, 1), vec![0; 11]).await.err().unwrap();
+    assert_eq!(error.code, Code::LimitExceeded);
+}
+
+#[tokio::test]
+async fn a_ready_component_loads_as_it_is() {
+    let mut encoder = wit_component::ComponentEncoder::default();
+    let component = encoder.module(&built("probe")).unwrap().encode().unwrap();
+    let digest = ring::digest::digest(&ring::digest::SHA256, &component);
+    let probe = Node::new().upload(owner(1, 1), component).await.unwrap();
+    assert_eq!(probe.module.digest(), digest.as_ref());
+    assert_eq!(probe.call("echo", 5.into()).await, Ok(Value::from(5)));
+}
+
+#[tokio::test]
+async fn a_burst_of_the_same_upload_is_loaded_once() {
+    let node = std::sync::Arc::new(Node::new());
+    let mut uploads = tokio::task::JoinSet::new();
+    for _ in 0..100 {
+        let node = node.clone();
+        uploads.spawn(async move { node.deploy(1, "rogue").await.module });
+    }
+    let modules = uploads.join_all().await;
+    assert!(modules.iter().all(|module| std::sync::Arc::ptr_eq(module, &modules[0])));
+}
+
+#[tokio::test]
+async fn compiled_code_survives_a_restart_unless_it_is_damaged() {
+    let (node, owner) = (Node::new(), owner(1, 1));
+    let digest = node.deploy(1, "rogue").await.module.digest();
+
+    let node = node.restart();
+    assert!(node.runtime.loaded(owner.space, &digest).is_none());
+    assert_eq!(node.runtime.cached(&owner, &digest).await.unwrap().unwrap().functions().len(), 4);
+
+    let node = node.restart();
+    let path = &cache_files(&node)[0];
+    let mut bytes = fs::read(path).unwrap();
+    bytes[5000] ^= 1;
+    fs::write(path, bytes).unwrap();
+    assert!(node.runtime.cached(&owner, &digest).await.unwrap().is_none());
+    assert_eq!(node.deploy(1, "rogue").await.module.digest(), digest);
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn guests_run_with_too_little_address_space_for_a_pool() {
+    let script = r#"ulimit -v 3000000 && exec "$0" traps_name_their_cause the_bank_moves_money"#;
+    let tests = std::env::current_exe().unwrap();
+    let output = Command::new("sh").args(["-c", script]).arg(tests).output().unwrap();
+    let report = String::from_utf8_lossy(&output.stdout);
+    assert!(report.contains("ok. 2 passed"), "{report}");
+}
