@@ -85,9 +85,10 @@ impl<I> Pool<I> {
         idle.by_module.retain(|_, instances| !instances.is_empty());
         let keys: Vec<_> = idle.by_module.keys().copied().collect();
         drop(idle);
+        let pop_stale = |key| self.idle.lock().pop_stale(&key);
         for key in keys {
             // One at a time and outside the lock: the engine has one slot to spare for this.
-            while let Some(instance) = { self.idle.lock().pop_stale(&key) } {
+            while let Some(instance) = pop_stale(key) {
                 drop(instance);
             }
         }
