@@ -34,6 +34,7 @@ pub struct Client {
 struct Nodes {
     transport: Transport,
     urls: Vec<String>,
+    ca_cert: Option<PathBuf>,
     /// The node that requests go to first. It changes when that node fails.
     preferred: AtomicUsize,
     reached: AtomicBool,
@@ -55,7 +56,8 @@ impl Client {
             return Err(Error::input("no URL is given; name a node, as in http://127.0.0.1:7400"));
         }
         let transport = Transport::new(urls.iter().any(|url| url.starts_with("https:")), ca_cert)?;
-        let nodes = Nodes { transport, urls, preferred: 0.into(), reached: false.into() };
+        let ca_cert = ca_cert.map(Path::to_owned);
+        let nodes = Nodes { transport, urls, ca_cert, preferred: 0.into(), reached: false.into() };
         Ok(Self {
             nodes: Arc::new(nodes),
             token: token.trim().into(),
@@ -63,6 +65,13 @@ impl Client {
             retries: true,
             idempotency_key: None,
         })
+    }
+
+    /// The same client, with more nodes to fall back on.
+    pub fn with_more_urls(&self, urls: &str) -> Result<Self> {
+        let urls = format!("{},{urls}", self.nodes.urls.join(","));
+        let wider = Self::with_ca_cert(&urls, &self.token, self.nodes.ca_cert.as_deref())?;
+        Ok(Self { nodes: wider.nodes, ..self.clone() })
     }
 
     /// The same client under another token.

@@ -24,6 +24,7 @@ mod object;
 mod operation;
 mod request;
 mod space;
+mod text;
 mod transport;
 mod upload;
 
@@ -34,4 +35,5 @@ pub use listing::Pages;
 pub use object::{Condition, Download, Object, ReadOptions, WriteOptions};
 pub use operation::{Operation, Outcome};
 pub use space::{Returned, Space};
+pub use text::decode_text;
 pub use upload::Upload;
