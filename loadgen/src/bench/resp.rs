@@ -1,0 +1,80 @@
+//! Just enough of Redis's protocol: commands out, and replies that are one value each.
+
+use crate::load::read_more;
+use anyhow::{Result, bail};
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+
+/// A value, or the message of an error.
+pub type Reply<'a> = Result<&'a [u8], &'a [u8]>;
+
+pub fn write(out: &mut Vec<u8>, command: &[&str]) {
+    let header = |out: &mut Vec<u8>, mark: u8, length: usize| {
+        out.push(mark);
+        out.extend_from_slice(itoa::Buffer::new().format(length).as_bytes());
+        out.extend_from_slice(b"\r\n");
+    };
+    header(out, b'*', command.len());
+    for argument in command {
+        header(out, b'$', argument.len());
+        out.extend_from_slice(argument.as_bytes());
+        out.extend_from_slice(b"\r\n");
+    }
+}
+
+/// The whole replies at the start of `input`.
+pub fn replies(mut input: &[u8]) -> impl Iterator<Item = Reply<'_>> {
+    std::iter::from_fn(move || {
+        let (line, rest) = input.split_at(input.iter().position(|&byte| byte == b'\n')? + 1);
+        let (&mark, text) = line.trim_ascii_end().split_first()?;
+        input = rest;
+        match mark {
+            b'+' | b':' => Some(Ok(text)),
+            b'$' if text == b"-1" => Some(Err(b"no such key".as_slice())),
+            b'$' => {
+                let length: usize = std::str::from_utf8(text).ok()?.parse().ok()?;
+                input = rest.get(length + 2..)?;
+                Some(Ok(&rest[..length]))
+            }
+            _ => Some(Err(text)),
+        }
+    })
+}
+
+/// Sends `count` commands at once and gives their replies, failing if any is an error.
+pub async fn exchange(
+    stream: &mut TcpStream,
+    commands: &[u8],
+    count: usize,
+) -> Result<Vec<String>> {
+    stream.write_all(commands).await?;
+    let mut input = Vec::new();
+    while replies(&input).count() < count {
+        read_more(stream, &mut input).await?;
+    }
+    let text = |reply| match reply {
+        Ok(value) => Ok(String::from_utf8_lossy(value).into_owned()),
+        Err(message) => bail!("Redis said: {}", String::from_utf8_lossy(message)),
+    };
+    replies(&input).map(text).collect()
+}
+
+/// Sends one command and gives its reply.
+pub async fn ask(stream: &mut TcpStream, command: &[&str]) -> Result<String> {
+    let mut out = Vec::new();
+    write(&mut out, command);
+    Ok(exchange(stream, &out, 1).await?.concat())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_whole_replies_are_given() {
+        let input = b":1\r\n-ERR no\r\n$3\r\na\nb\r\n";
+        let all: [Reply; 3] = [Ok(b"1"), Err(b"ERR no"), Ok(b"a\nb")];
+        assert_eq!(replies(input).collect::<Vec<_>>(), all);
+        assert_eq!(replies(&input[..input.len() - 1]).collect::<Vec<_>>(), all[..2]);
+    }
+}

@@ -1,0 +1,157 @@
+//! The cluster under test: its nodes, the proxy in front of each, and which of them are members.
+
+use super::SPACE;
+use super::proxy::{Block, Proxy};
+use anyhow::{Context, Result};
+use atoll_client::local::{Cluster, Poll};
+use atoll_client::{Client, Space};
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::time::Duration;
+
+/// How long a client waits before it calls an outcome unknown.
+const CLIENT_PATIENCE: Duration = Duration::from_secs(3);
+
+/// A handle to the space through each node that takes requests, by the node's index.
+#[derive(Clone, Default)]
+pub struct Doors(Rc<RefCell<BTreeMap<usize, Space>>>);
+
+impl Doors {
+    pub fn pick(&self, client: usize) -> Space {
+        let doors = self.0.borrow();
+        doors.values().nth(client % doors.len()).expect("the index is in range").clone()
+    }
+}
+
+pub struct Fleet {
+    pub cluster: Cluster,
+    /// The indexes of the nodes that are meant to stay.
+    pub members: Vec<usize>,
+    /// Nodes that were told to leave, and may still be listed.
+    leaving: Vec<usize>,
+    proxies: Vec<Proxy>,
+    doors: Doors,
+}
+
+impl Fleet {
+    pub fn new(cluster: Cluster) -> Self {
+        Self { cluster, members: vec![], leaving: vec![], proxies: vec![], doors: Doors::default() }
+    }
+
+    pub fn doors(&self) -> Doors {
+        self.doors.clone()
+    }
+
+    /// A client that fails over among the members.
+    pub fn client(&self) -> Result<Client> {
+        let urls: Vec<_> =
+            self.members.iter().map(|&index| self.cluster.nodes[index].url()).collect();
+        Ok(Client::new(&urls.join(","), self.cluster.admin_token())?)
+    }
+
+    /// The ids of some nodes, for the run's log.
+    pub fn names(&self, indexes: &[usize]) -> String {
+        indexes.iter().map(|&index| self.cluster.nodes[index].id()).collect::<Vec<_>>().join(",")
+    }
+
+    /// Adds a node, and gives its index once it is ready.
+    pub async fn join(&mut self) -> Result<usize> {
+        let proxy = Proxy::bind().await?;
+        let index = self.cluster.define_node(&[("advertise_peer", &proxy.address.to_string())]);
+        self.proxies.push(proxy);
+        self.start(&[index]).await?;
+        self.members.push(index);
+        Ok(index)
+    }
+
+    /// Starts nodes together, since one alone may lack a quorum, and waits until they are ready.
+    /// Clients are let in at once, to see what a node says before it has caught up.
+    pub async fn start(&mut self, indexes: &[usize]) -> Result<()> {
+        for &index in indexes {
+            self.cluster.spawn(index).await?;
+            self.proxies[index].point_at(Some(self.cluster.nodes[index].peer()));
+            let client = self.cluster.client_of(index)?.without_retries();
+            let door = client.with_deadline(CLIENT_PATIENCE).space(SPACE)?;
+            self.doors.0.borrow_mut().insert(index, door);
+        }
+        for &index in indexes {
+            self.cluster.await_ready(index).await?;
+        }
+        Ok(())
+    }
+
+    /// Sends SIGKILL, unless the node has already crashed, which is a finding.
+    pub fn kill(&mut self, index: usize) -> Result<()> {
+        self.cluster.nodes[index].check_alive()?;
+        self.cluster.nodes[index].kill();
+        self.proxies[index].point_at(None);
+        Ok(())
+    }
+
+    /// Kills a node that will never come back.
+    pub fn lose(&mut self, index: usize) -> Result<()> {
+        self.members.retain(|&member| member != index);
+        self.doors.0.borrow_mut().remove(&index);
+        self.kill(index)
+    }
+
+    /// Has the cluster drain a node, or forget a lost one. This goes on under later faults.
+    pub async fn remove(&mut self, index: usize) -> Result<()> {
+        self.members.retain(|&member| member != index);
+        self.leaving.push(index);
+        let id = self.cluster.nodes[index].id();
+        match self.client()?.remove_node(id).await {
+            // An earlier attempt of the same request has removed it.
+            Err(error) if error.status() == Some(404) && error.may_have_committed() => Ok(()),
+            result => result.with_context(|| format!("cannot remove node {id}")),
+        }
+    }
+
+    /// Blocks what the nodes of `from` send to those of `to`.
+    pub fn block(&self, from: &[usize], to: &[usize], block: Block) -> Result<()> {
+        for &dialler in from {
+            let id = self.cluster.nodes[dialler].id().parse()?;
+            to.iter().for_each(|&listener| self.proxies[listener].block(id, block));
+        }
+        Ok(())
+    }
+
+    /// Lifts all blocks, and gives how often they met a connection.
+    pub fn heal(&self) -> u64 {
+        self.proxies.iter().map(Proxy::heal).sum()
+    }
+
+    /// Fails if a member has ended by itself, or a leaving node has ended badly.
+    pub fn check_alive(&mut self) -> Result<()> {
+        for (index, node) in self.cluster.nodes.iter_mut().enumerate() {
+            let has_left = !self.members.contains(&index);
+            if has_left && node.exit_status().is_some_and(|status| status.success()) {
+                self.doors.0.borrow_mut().remove(&index);
+                self.proxies[index].point_at(None);
+            } else {
+                node.check_alive()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits until the leaving nodes have gone, and every copy and voter is in place.
+    pub async fn settle(&mut self) -> Result<()> {
+        let (client, poll) = (self.client()?, Poll::within(self.cluster.patience));
+        while let Some(&index) = self.leaving.last() {
+            self.check_alive()?;
+            let state = client.cluster().await?;
+            let node = &mut self.cluster.nodes[index];
+            if node.is_running() || state.nodes.iter().any(|listed| listed.id == node.id()) {
+                poll.again(format!("node {} has not left: {:?}", node.id(), state.problems))
+                    .await?;
+            } else {
+                self.leaving.pop();
+            }
+        }
+        let settled = self.cluster.await_settled(self.members.len()).await;
+        self.check_alive()?;
+        settled.map(drop)
+    }
+}

@@ -1,0 +1,66 @@
+//! What a run that starts its own nodes needs: the `atoll` binary, the guests and a folder.
+
+use anyhow::{Context, Result, ensure};
+use atoll_client::local::Cluster;
+use atoll_client::{Space, Upload};
+use std::path::{Path, PathBuf};
+
+#[derive(clap::Args)]
+pub struct Stage {
+    /// The atoll binary [default: beside this one]
+    #[arg(long, value_name = "FILE")]
+    atoll: Option<PathBuf>,
+    /// The folder of built guests [default: target/guests]
+    #[arg(long, value_name = "DIR")]
+    guests: Option<PathBuf>,
+    /// Where to make the run's folder, which is kept if the run fails [default: $TMPDIR]
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// A setting for every node, such as memory=256MiB. May be repeated
+    #[arg(long = "set", value_name = "NAME=VALUE", value_parser = setting)]
+    settings: Vec<(String, String)>,
+}
+
+impl Stage {
+    /// Does `work` in a new folder, and keeps the folder if that fails.
+    pub async fn run(&self, work: impl AsyncFnOnce(&Path) -> Result<()>) -> Result<()> {
+        let parent = std::path::absolute(self.data.clone().unwrap_or_else(std::env::temp_dir))?;
+        let folder = std::fs::create_dir_all(&parent)
+            .and_then(|()| tempfile::Builder::new().prefix("atoll-run-").tempdir_in(&parent))
+            .with_context(|| format!("cannot make a folder in {}", parent.display()))?;
+        let result = work(folder.path()).await;
+        if result.is_err() && folder.path().read_dir()?.next().is_some() {
+            say!("The run's data and logs are kept in {}", folder.keep().display());
+        }
+        result
+    }
+
+    /// A cluster with no nodes yet. The user's settings override `defaults`.
+    pub fn cluster(&self, folder: &Path, defaults: &[(&str, &str)]) -> Result<Cluster> {
+        let binary = self.atoll.clone().unwrap_or(std::env::current_exe()?.with_file_name("atoll"));
+        let shown = binary.display();
+        ensure!(binary.is_file(), "{shown} is missing; run scripts/build, or give --atoll");
+        let mut cluster = Cluster::new(std::path::absolute(&binary)?, folder)?;
+        let given = self.settings.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        for (name, value) in defaults.iter().copied().chain(given) {
+            cluster.set(name, value);
+        }
+        Ok(cluster)
+    }
+
+    /// Deploys a built guest under its own name.
+    pub async fn deploy(&self, space: &Space, guest: &str) -> Result<()> {
+        let beside = std::env::current_exe()?.with_file_name("../guests");
+        let default = if beside.is_dir() { beside } else { "target/guests".into() };
+        let path = self.guests.clone().unwrap_or(default).join(format!("{guest}.wasm"));
+        let shown = path.display();
+        ensure!(path.is_file(), "{shown} is missing; run scripts/build-guests, or give --guests");
+        let deployed = space.deploy(guest, Upload::file(&path).await?).await;
+        deployed.map(drop).with_context(|| format!("cannot deploy {shown}"))
+    }
+}
+
+fn setting(text: &str) -> Result<(String, String), &'static str> {
+    let (name, value) = text.split_once('=').ok_or("write NAME=VALUE")?;
+    Ok((name.replace('-', "_"), value.to_owned()))
+}
