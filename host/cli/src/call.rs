@@ -1,0 +1,99 @@
+//! `atoll call`, `batch` and `txn`.
+
+use crate::input::Input;
+use crate::object::as_json;
+use crate::output::{Output, end_line, write};
+use crate::space::NAME;
+use crate::table::{or_dash, table};
+use anyhow::{Context, Result, ensure};
+use atoll_client::{Client, Outcome, decode_text};
+use serde_json::value::RawValue;
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+const JSON: &str = "application/json";
+
+#[derive(clap::Args)]
+pub struct Call {
+    #[arg(value_name = NAME)]
+    space: String,
+    module: String,
+    function: String,
+    /// The argument, or - for standard input [default: {}]
+    #[arg(value_name = "JSON", allow_negative_numbers = true)]
+    argument: Option<OsString>,
+    /// Take the argument from a file
+    #[arg(long, conflicts_with = "argument")]
+    file: Option<PathBuf>,
+    /// The argument is plain text
+    #[arg(long)]
+    text: bool,
+    /// The argument is raw bytes
+    #[arg(long, conflicts_with = "text")]
+    bytes: bool,
+}
+
+impl Call {
+    pub async fn run(self, client: &Client, output: Output) -> Result<()> {
+        let space = client.space(&self.space)?;
+        let nothing = Input::Literal(if self.text || self.bytes { "" } else { "{}" }.into());
+        let input = Input::choose(self.argument, self.file).unwrap_or(nothing);
+        let (content_type, argument) = if self.bytes {
+            ("application/octet-stream", input.read()?)
+        } else if self.text {
+            let text = decode_text(&input.read()?);
+            ("text/plain", text.context("the input is not UTF-8 or UTF-16; try --bytes")?.into())
+        } else {
+            (JSON, input.json().context("for plain text, give --text")?.get().into())
+        };
+        let result = space.call_raw(&self.module, &self.function, content_type, argument).await?;
+        if result.content_type.starts_with(JSON) && !result.body.is_empty() {
+            write(&[result.body.trim_ascii_end(), b"\n"].concat())
+        } else if output.json {
+            output.show(&as_json(&result.body), String::new)
+        } else {
+            write(&result.body)?;
+            end_line(result.body.last().copied())
+        }
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Operations {
+    #[arg(value_name = NAME)]
+    space: String,
+    /// A list such as [{"op": "get", "key": "k"}], or - for standard input
+    #[arg(value_name = "JSON", required_unless_present = "file")]
+    operations: Option<OsString>,
+    /// Take the list from a file
+    #[arg(long, conflicts_with = "operations")]
+    file: Option<PathBuf>,
+}
+
+impl Operations {
+    pub async fn batch(self, client: &Client, output: Output) -> Result<()> {
+        report(&client.space(&self.space)?.batch(&self.read()?).await?, output)
+    }
+
+    pub async fn txn(self, client: &Client, output: Output) -> Result<()> {
+        report(&client.space(&self.space)?.txn(&self.read()?).await?, output)
+    }
+
+    fn read(self) -> Result<Box<RawValue>> {
+        Input::choose(self.operations, self.file).context("give a list or --file")?.json()
+    }
+}
+
+fn report(outcomes: &[Outcome], output: Output) -> Result<()> {
+    let rows = outcomes.iter().enumerate().map(|(index, outcome)| {
+        let result = match &outcome.error {
+            Some(error) => format!("{} ({})", error.message, error.code),
+            None => or_dash(outcome.result.as_ref()),
+        };
+        [(index + 1).to_string(), outcome.status.to_string(), result]
+    });
+    output.show(&outcomes, || table(["OP", "STATUS", "RESULT"], rows))?;
+    let failed = outcomes.iter().filter(|outcome| outcome.error.is_some()).count();
+    ensure!(failed == 0, "{failed} of {} operations failed", outcomes.len());
+    Ok(())
+}

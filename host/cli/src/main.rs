@@ -1,0 +1,130 @@
+//! The `atoll` command: a node, a local cluster, and a client for every route.
+
+mod call;
+mod connection;
+mod dev;
+mod input;
+mod module;
+mod node;
+mod object;
+mod output;
+mod serve;
+mod space;
+mod status;
+mod table;
+mod tenant;
+mod token;
+
+use anyhow::Result;
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use connection::{Connection, hide, refuse};
+use output::Output;
+use std::process::ExitCode;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// A clustered object space that runs WebAssembly guests as transactions.
+#[derive(Parser)]
+#[command(name = "atoll", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    connection: Connection,
+    /// Print JSON
+    #[arg(long, global = true, help_heading = connection::HEADING)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a node
+    Serve(serve::Serve),
+    /// Run a local cluster with a ready tenant and space
+    Dev(dev::Dev),
+    #[command(flatten)]
+    Client(ClientCommand),
+}
+
+#[derive(Subcommand)]
+enum ClientCommand {
+    /// Show nodes, lanes, regions, hot keys and problems
+    Status(status::Status),
+    /// List and remove nodes
+    #[command(subcommand)]
+    Node(node::Command),
+    /// Manage tenants and their quotas
+    #[command(subcommand)]
+    Tenant(tenant::Command),
+    /// Manage a tenant's tokens
+    #[command(subcommand)]
+    Token(token::Command),
+    /// Manage spaces
+    #[command(subcommand)]
+    Space(space::Command),
+    /// List and delete a space's modules
+    #[command(subcommand)]
+    Module(module::Command),
+    /// Print an object
+    Get(object::Get),
+    /// Write an object
+    Set(object::Set),
+    /// Delete an object
+    Del(object::Del),
+    /// List objects in key order
+    Ls(object::Ls),
+    /// Upload a guest module
+    Deploy(module::Deploy),
+    /// Call a guest's function
+    Call(call::Call),
+    /// Run a list of operations, each as a transaction of its own
+    Batch(call::Operations),
+    /// Run a list of operations as one transaction
+    Txn(call::Operations),
+}
+
+impl ClientCommand {
+    async fn run(self, connection: &Connection, output: Output) -> Result<()> {
+        let client = &connection.client()?;
+        match self {
+            Self::Status(command) => command.run(client, output).await,
+            Self::Node(command) => command.run(client, output).await,
+            Self::Tenant(command) => command.run(client, output).await,
+            Self::Token(command) => command.run(client, output).await,
+            Self::Space(command) => command.run(client, output).await,
+            Self::Module(command) => command.run(client, output).await,
+            Self::Get(command) => command.run(client, output).await,
+            Self::Set(command) => command.run(client, output).await,
+            Self::Del(command) => command.run(client, output).await,
+            Self::Ls(command) => command.run(client, output).await,
+            Self::Deploy(command) => command.run(client, output).await,
+            Self::Call(command) => command.run(client, output).await,
+            Self::Batch(command) => command.batch(client, output).await,
+            Self::Txn(command) => command.txn(client, output).await,
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    atoll_runtime::isolate_compiler();
+    let parser = Arguments::command().mut_subcommand("serve", hide).mut_subcommand("dev", hide);
+    let matches = parser.get_matches();
+    let Arguments { command, connection, json } =
+        Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let output = Output { json };
+    let result = match command {
+        Command::Serve(serve) => refuse(&matches).and_then(|()| serve.run()),
+        Command::Dev(dev) => refuse(&matches).and_then(|()| block_on(dev.run(output))),
+        Command::Client(command) => block_on(command.run(&connection, output)),
+    };
+    result.map_or_else(|error| output.failure(&error), |()| ExitCode::SUCCESS)
+}
+
+fn block_on(command: impl Future<Output = Result<()>>) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(command);
+    // A read of standard input cannot be cancelled, and must not hold up the exit.
+    runtime.shutdown_background();
+    result
+}
