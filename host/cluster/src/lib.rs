@@ -1,0 +1,36 @@
+//! The cluster's logic, with no sockets, clocks, disks or threads.
+//!
+//! A [`Node`] takes messages, time and finished disk writes through `handle_*` methods, and gives
+//! what to send and store through `poll_*` methods. The server and the simulator drive the same
+//! code that way. Its parts, in the order that a commit meets them:
+//!
+//! - `requester` finds a lane's leader, sends it this node's requests, and learns their fate.
+//! - `lane` validates commits, logs them in batches, and feeds them to the holders.
+//! - `group` is Raft, for the lanes and the coordinator alike.
+//! - `holder` keeps regions in the store, serves reads of them, copies them and checkpoints them.
+//! - `coordinator` keeps the [`catalog`]: members, ring, tenants and spaces. It only plans. Each
+//!   lane's leader moves its own voters and regions towards the plan, by entries in its own log.
+
+pub mod catalog;
+mod config;
+mod context;
+mod coordinator;
+mod group;
+mod holder;
+mod journal;
+mod lane;
+mod load;
+pub mod message;
+mod node;
+mod pins;
+mod requester;
+mod table;
+mod transaction;
+
+pub use config::{Config, TICK_MS, Time};
+pub use group::{RaftKind, RaftMessage};
+pub use node::{Begin, Forwarded, Node, Reading, Scanning, Start, Vitals};
+pub use table::Table;
+pub use transaction::{
+    Commit, CommitId, Done, Later, Outcome, ReadSet, SessionId, Snapshot, SpaceRef, TurnId, Write,
+};

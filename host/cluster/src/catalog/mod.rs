@@ -1,0 +1,183 @@
+//! The catalog: the coordinator's state machine, of which every node has a copy.
+//!
+//! It says who the members are, what tenants, tokens and spaces exist, and where things should be.
+//! Where they are is each lane's own knowledge.
+
+mod command;
+mod placement;
+mod ring;
+
+pub use command::{Applied, Command, Unit};
+pub use ring::Ring;
+
+use crate::SpaceRef;
+use atoll_model::api::{Isolation, NodeState, Quotas, Role};
+use atoll_model::{LaneId, NodeId, Prefix, Result, SpaceId, TenantId};
+use serde::{Deserialize, Serialize};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+/// The SHA-256 of a token. Tokens are random, so a fast hash is enough.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct TokenHash(#[serde(with = "serde_bytes")] pub [u8; 32]);
+
+/// A node of the cluster.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Member {
+    /// The random name of its data folder, by which a repeated join is recognised.
+    pub folder: String,
+    /// Where clients reach it.
+    pub url: String,
+    /// Where other nodes reach it.
+    pub peer: String,
+    /// Whether it has ever sent a heartbeat.
+    pub has_joined: bool,
+    /// Whether it has been silent for too long.
+    pub is_down: bool,
+    /// Whether it is being drained.
+    pub is_leaving: bool,
+}
+
+impl Member {
+    /// Where it stands. A node has an arc while it is up.
+    pub fn state(&self) -> NodeState {
+        match self {
+            Self { is_leaving: true, .. } => NodeState::Leaving,
+            Self { is_down: true, .. } => NodeState::Down,
+            Self { has_joined: false, .. } => NodeState::Joining,
+            _ => NodeState::Up,
+        }
+    }
+}
+
+/// A lane.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Lane {
+    /// Its first voters, each of which starts the group when it sees this.
+    pub founders: Vec<NodeId>,
+    /// Its voters as last reported, for finding its leader.
+    pub voters: Vec<NodeId>,
+    /// An exception to the ring: the node that should lead it.
+    pub leader: Option<NodeId>,
+    /// Its spaces.
+    pub spaces: BTreeSet<SpaceId>,
+    /// The index of the last command that changed the plan for this lane alone.
+    pub changed_at: u64,
+}
+
+/// A tenant.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Tenant {
+    /// Its name.
+    pub name: String,
+    /// What it may use.
+    pub quotas: Quotas,
+    /// Whether it stores more than `max_bytes`.
+    pub is_over_quota: bool,
+    /// Its spaces by name.
+    pub spaces: BTreeMap<String, SpaceId>,
+    /// Its tokens by id.
+    pub tokens: BTreeMap<u64, TokenHash>,
+}
+
+/// What a token allows.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Grant {
+    /// Within this tenant.
+    pub tenant: TenantId,
+    /// In this role.
+    pub role: Role,
+}
+
+/// A space.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Space {
+    /// Its owner.
+    pub tenant: TenantId,
+    /// Its name within the tenant.
+    pub name: String,
+    /// Its lane.
+    pub lane: LaneId,
+    /// Its regions start at this depth, and never merge above it.
+    pub least_depth: u8,
+    /// Whether its guests' instances are used again.
+    pub isolation: Isolation,
+    /// Exceptions to the ring: the node that should be primary for a region.
+    pub primaries: BTreeMap<Prefix, NodeId>,
+}
+
+/// The cluster's members, tenants and plan.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Catalog {
+    /// The index of the last command applied; 0 on a node that has not been sent the catalog yet.
+    pub index: u64,
+    /// The index of the last command that changed the plan for all lanes.
+    pub placed_at: u64,
+    /// How many lost nodes to survive.
+    pub failures: u8,
+    /// The founder's admin token.
+    pub admin: TokenHash,
+    /// The members.
+    pub members: BTreeMap<NodeId, Member>,
+    /// The arcs of those that are up.
+    pub ring: Ring,
+    /// The lanes.
+    pub lanes: BTreeMap<LaneId, Lane>,
+    /// The tenants.
+    pub tenants: BTreeMap<TenantId, Tenant>,
+    /// The tenants' ids by name.
+    pub tenant_ids: BTreeMap<String, TenantId>,
+    /// The tenants' tokens.
+    pub grants: BTreeMap<TokenHash, Grant>,
+    /// The spaces.
+    pub spaces: BTreeMap<SpaceId, Space>,
+    last_node: NodeId,
+    last_id: u64,
+    /// The latest commands by id, with what came of them.
+    recent: VecDeque<(u64, Result<Applied>)>,
+}
+
+impl Catalog {
+    /// The id of a cluster's first node.
+    pub const FOUNDER: NodeId = NodeId(1);
+
+    /// The catalog of a new cluster.
+    pub(crate) fn founded_by(founder: Member, admin: TokenHash, failures: u8) -> Self {
+        let mut catalog = Self { index: 1, failures, admin, last_node: Self::FOUNDER, ..Self::default() };
+        catalog.members.insert(Self::FOUNDER, founder);
+        catalog.ring.join(Self::FOUNDER);
+        catalog
+    }
+
+    /// A tenant by name.
+    pub fn tenant(&self, name: &str) -> Option<(TenantId, &Tenant)> {
+        let id = *self.tenant_ids.get(name)?;
+        Some((id, self.tenants.get(&id)?))
+    }
+
+    /// A space by its tenant's name and its own.
+    pub fn space(&self, tenant: &str, name: &str) -> Option<(SpaceRef, &Space)> {
+        let id = *self.tenant(tenant)?.1.spaces.get(name)?;
+        self.spaces.get(&id).map(|space| (SpaceRef { id, lane: space.lane }, space))
+    }
+
+    /// A space's name as `TENANT/SPACE`.
+    pub fn label(&self, space: SpaceId) -> Option<String> {
+        let space = self.spaces.get(&space)?;
+        Some(format!("{}/{}", self.tenants.get(&space.tenant)?.name, space.name))
+    }
+
+    /// Whether a space is gone for good, and not merely too new for this copy of the catalog.
+    pub fn is_deleted(&self, space: SpaceId) -> bool {
+        space.0 <= self.last_id && !self.spaces.contains_key(&space)
+    }
+
+    /// Whether a node is gone for good, and not merely too new for this copy of the catalog.
+    pub fn is_removed(&self, node: NodeId) -> bool {
+        node <= self.last_node && !self.members.contains_key(&node)
+    }
+
+    /// Whether a node is down or removed.
+    pub(crate) fn is_lost(&self, node: NodeId) -> bool {
+        self.members.get(&node).map_or(node <= self.last_node, |member| member.is_down)
+    }
+}

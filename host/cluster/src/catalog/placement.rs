@@ -1,0 +1,72 @@
+//! Where lanes and regions should be, as a function of the catalog alone.
+//!
+//! Each lane has an anchor on the ring, and its voters are the nodes from there on. A region's
+//! point is its left-aligned prefix XOR its lane's anchor. So a space of one region lies on its
+//! lane's leader, where calls read it with no round trip, and a split moves only the upper half.
+
+use super::Catalog;
+use crate::group::Plan;
+use atoll_model::api::NodeState;
+use atoll_model::{LaneId, NodeId, Prefix, SpaceId};
+
+/// Lanes 1, 2, 3, 4... lie at 0, 1/2, 1/4, 3/4... of the ring, so any number of them spreads evenly.
+fn anchor(lane: LaneId) -> u64 {
+    u64::from(lane.0 - 1).reverse_bits()
+}
+
+impl Catalog {
+    /// The nodes that should hold a region, the primary first.
+    pub(crate) fn holders_for(&self, space: SpaceId, region: Prefix) -> Vec<NodeId> {
+        let Some(space) = self.spaces.get(&space) else { return Vec::new() };
+        let migrated = space.primaries.iter().find(|(prefix, _)| prefix.contains(region.start()));
+        let leader = self.lanes.get(&space.lane).and_then(|lane| lane.leader);
+        let exceptions = [migrated.map(|it| *it.1), leader.filter(|_| region.start() == 0)];
+        self.choose(exceptions, region.start() ^ anchor(space.lane), usize::from(self.failures) + 1)
+    }
+
+    /// Who should vote in a lane, and lead it.
+    pub(crate) fn plan_lane(&self, lane: LaneId, current: impl Iterator<Item = NodeId>) -> Plan {
+        let migrated = self.lanes.get(&lane).and_then(|lane| lane.leader);
+        let voters = self.choose([migrated, None], anchor(lane), self.voter_count());
+        let spared = self.spared(&voters, current);
+        Plan { leader: voters.first().copied(), voters, learners: Vec::new(), spared }
+    }
+
+    /// Who should vote in the coordinator. Its voters stay while they are up, and every other
+    /// member is a learner, which is how it gets the catalog.
+    pub(crate) fn plan_coordinator(&self, current: &[NodeId]) -> Plan {
+        let mut voters: Vec<_> = self.ring.walk_from(0).collect();
+        voters.sort_by_key(|node| (!current.contains(node), *node));
+        voters.truncate(self.voter_count());
+        let spared = self.spared(&voters, current.iter().copied());
+        let learners = self.members.keys().copied().filter(|node| !voters.contains(node)).collect();
+        Plan { voters, learners, spared, leader: None }
+    }
+
+    /// The index of the last command that changed where anything of `lane` should be.
+    pub(crate) fn placed_at(&self, lane: LaneId) -> u64 {
+        self.lanes.get(&lane).map_or(0, |lane| lane.changed_at).max(self.placed_at)
+    }
+
+    fn voter_count(&self) -> usize {
+        2 * usize::from(self.failures) + 1
+    }
+
+    fn choose(&self, exceptions: [Option<NodeId>; 2], point: u64, count: usize) -> Vec<NodeId> {
+        let mut chosen = Vec::with_capacity(count);
+        for node in exceptions.into_iter().flatten().chain(self.ring.walk_from(point)) {
+            if chosen.len() == count {
+                break;
+            }
+            if !chosen.contains(&node) {
+                chosen.push(node);
+            }
+        }
+        chosen
+    }
+
+    fn spared(&self, voters: &[NodeId], current: impl Iterator<Item = NodeId>) -> Vec<NodeId> {
+        let is_down = |node: &NodeId| self.members.get(node).is_some_and(|it| it.state() == NodeState::Down);
+        current.filter(is_down).take(self.voter_count() - voters.len()).collect()
+    }
+}

@@ -1,0 +1,70 @@
+//! What a node's driver tells it: settings and the time.
+
+/// How often [`crate::Node::handle_tick`] is to be called.
+pub const TICK_MS: u64 = 50;
+
+/// The two clocks of a node.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Time {
+    /// Never falls. It only drives timeouts, so no guarantee depends on its rate.
+    pub steady_ms: u64,
+    /// Milliseconds since 1970. A lane's leader stamps it on the log, to judge expiry by.
+    pub wall_ms: u64,
+}
+
+/// A node's settings.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// Where clients reach this node.
+    pub url: String,
+    /// Where other nodes reach it.
+    pub peer: String,
+    /// How many lost nodes the cluster is to survive, if the operator said.
+    pub failures: Option<u8>,
+    /// The bytes that the store may use before writes are refused.
+    pub memory: u64,
+    /// How long a node may be silent before it is replaced.
+    pub down_after_ms: u64,
+    /// How long a request waits without hearing from its lane's leader.
+    pub request_timeout_ms: u64,
+    /// How long a snapshot keeps old versions from being collected.
+    pub pin_ms: u64,
+    /// How long changes may be only in the log.
+    pub checkpoint_interval_ms: u64,
+    /// The bytes of cells in one write to the checkpoint.
+    pub flush_bytes: usize,
+    /// The bytes of a lane's log at which a holder that keeps it from being trimmed is rebuilt.
+    pub max_log: u64,
+    /// The size at which a region splits.
+    pub region_split: u64,
+    /// The reads a second at which a region splits.
+    pub region_hot: u64,
+    /// How long two sibling regions must be small and cold before they merge.
+    pub merge_after_ms: u64,
+    /// The bytes a second at which this node copies regions.
+    pub move_rate: u64,
+    /// Whether leaders and primaries follow the load.
+    pub migration: bool,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            url: String::new(),
+            peer: String::new(),
+            failures: None,
+            memory: 1 << 30,
+            down_after_ms: 10_000,
+            request_timeout_ms: 5_000,
+            pin_ms: 10_000,
+            checkpoint_interval_ms: 5_000,
+            flush_bytes: 4 << 20,
+            max_log: 256 << 20,
+            region_split: 64 << 20,
+            region_hot: 20_000,
+            merge_after_ms: 30_000,
+            move_rate: 64 << 20,
+            migration: true,
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! What every part of a node may look at or add to.
+
+use crate::journal::Journal;
+use crate::message::Message;
+use crate::{Config, Time};
+use atoll_model::NodeId;
+use std::collections::{BTreeMap, VecDeque};
+
+/// How long a node that failed to answer is passed over.
+const SUSPICION_MS: u64 = 2_000;
+
+pub(crate) struct Context {
+    pub me: NodeId,
+    pub config: Config,
+    pub now: Time,
+    pub rng: fastrand::Rng,
+    pub journal: Journal,
+    /// Messages for other nodes. The driver empties it after every call.
+    pub outbox: VecDeque<(NodeId, Message)>,
+    /// Messages from one part of this node to another, which the next poll delivers.
+    pub loopback: VecDeque<Message>,
+    /// Whether this node is shutting down, and so wants to lead nothing.
+    pub stopping: bool,
+    /// Why the disk can take no more, if it cannot.
+    pub disk_fault: Option<String>,
+    suspected_until: BTreeMap<NodeId, u64>,
+}
+
+impl Context {
+    pub fn new(me: NodeId, config: Config, now: Time, seed: u64) -> Self {
+        Self {
+            me,
+            config,
+            now,
+            rng: fastrand::Rng::with_seed(seed),
+            journal: Journal::default(),
+            outbox: VecDeque::new(),
+            loopback: VecDeque::new(),
+            stopping: false,
+            disk_fault: None,
+            suspected_until: BTreeMap::new(),
+        }
+    }
+
+    pub fn send(&mut self, to: NodeId, message: Message) {
+        if to == self.me {
+            self.loopback.push_back(message);
+        } else {
+            self.outbox.push_back((to, message));
+        }
+    }
+
+    /// The milliseconds since a reading of the steady clock.
+    pub fn since(&self, then_ms: u64) -> u64 {
+        self.now.steady_ms.saturating_sub(then_ms)
+    }
+
+    /// Whether `period_ms` has passed since `last_ms`, which is then set to now.
+    pub fn every(&self, last_ms: &mut u64, period_ms: u64) -> bool {
+        let due = self.since(*last_ms) >= period_ms;
+        if due {
+            *last_ms = self.now.steady_ms;
+        }
+        due
+    }
+
+    /// Prefers other nodes to this one for a while. It is a hint: safety never depends on it.
+    pub fn suspect(&mut self, node: NodeId) {
+        self.suspected_until.insert(node, self.now.steady_ms + SUSPICION_MS);
+    }
+
+    pub fn is_suspect(&self, node: NodeId) -> bool {
+        self.suspected_until.get(&node).is_some_and(|&until| until > self.now.steady_ms)
+    }
+}

@@ -1,0 +1,111 @@
+//! The coordinator: the Raft group whose state is the catalog.
+//!
+//! Every member is in it, most as learners, so every node reads the catalog locally and no request
+//! waits for the coordinator. Its leader also runs the [`Steward`].
+
+mod balancer;
+mod status;
+mod steward;
+
+pub(crate) use status::describe;
+pub(crate) use steward::Steward;
+
+use crate::catalog::{Catalog, Command};
+use crate::context::Context;
+use crate::group::Group;
+use crate::message::Message;
+use atoll_model::{LaneId, codec};
+use atoll_store::log::Base;
+
+/// The catalog is encoded for a new base once it has been unchanged this long, or has this much log.
+const QUIET_MS: u64 = 2_000;
+const LOG_BYTES: u64 = 1 << 20;
+/// How long a node trusts its catalog to be current after the leader last confirmed it.
+const CURRENT_MS: u64 = 1_500;
+
+#[derive(Default)]
+pub(crate) struct Coordinator {
+    /// `None` on a new node, until the leader speaks to it.
+    pub group: Option<Group>,
+    pub catalog: Catalog,
+    steward: Option<Steward>,
+    changed_ms: u64,
+    /// The leader's catalog index when it last answered a heartbeat, and when that was.
+    confirmed: Option<(u64, u64)>,
+    /// Whether the catalog has been current at any time since this node started.
+    pub has_synced: bool,
+}
+
+impl Coordinator {
+    pub fn open(&mut self, group: Group) {
+        self.restore(group.base());
+        self.group = Some(group);
+    }
+
+    /// The steward, if this node leads.
+    pub fn leading(&mut self) -> Option<(&mut Steward, &mut Group, &Catalog)> {
+        let group = self.group.as_mut()?;
+        let term = group.leading_term()?;
+        Some((self.steward.as_mut().filter(|steward| steward.term == term)?, group, &self.catalog))
+    }
+
+    /// Whether the catalog is recent enough to plan by.
+    pub fn is_current(&self, cx: &Context) -> bool {
+        self.confirmed.is_some_and(|(index, at_ms)| self.catalog.index >= index && cx.since(at_ms) < CURRENT_MS)
+    }
+
+    pub fn handle_heard(&mut self, cx: &Context, catalog_index: u64) {
+        self.confirmed = Some((catalog_index, cx.now.steady_ms));
+        self.has_synced |= self.is_current(cx);
+    }
+
+    /// Whether the leader has answered no heartbeat for a while.
+    pub fn is_leader_silent(&self, cx: &Context) -> bool {
+        self.confirmed.is_none_or(|(_, at_ms)| cx.since(at_ms) > CURRENT_MS)
+    }
+
+    pub fn tick(&mut self, cx: &mut Context) {
+        if let Some((steward, group, catalog)) = self.leading() {
+            steward.tick(cx, group, catalog);
+        }
+        let Some(group) = &mut self.group else { return };
+        group.tick(cx);
+        if cx.since(self.changed_ms) > QUIET_MS || group.log_bytes() > LOG_BYTES || group.has_waiting_learner() {
+            group.trim(cx, u64::MAX, || codec::encode(&self.catalog));
+        }
+    }
+
+    /// Does all that can be done without new input, and says whether the catalog has changed.
+    pub fn advance(&mut self, cx: &mut Context) -> bool {
+        let before = self.catalog.index;
+        while let Some(advance) = self.group.as_mut().and_then(|group| group.advance(cx)) {
+            let term = self.group.as_ref().and_then(Group::leading_term);
+            self.steward.take_if(|steward| Some(steward.term) != term);
+            advance.restored.iter().for_each(|base| self.restore(base));
+            for entry in advance.entries.iter().filter(|entry| !entry.data.is_empty()) {
+                let (id, command): (u64, Command) = codec::decode(&entry.data).expect("a command decodes");
+                let result = self.catalog.apply(entry.index, id, command);
+                if let Some(steward) = &mut self.steward {
+                    steward.note_applied(cx, entry.index, id, result);
+                }
+            }
+            if let Some(term) = term.filter(|_| self.steward.is_none()) {
+                tracing::info!(term, "leading the coordinator");
+                self.steward = Some(Steward::new(cx, term));
+                for &node in self.catalog.members.keys() {
+                    cx.send(node, Message::Leads { lane: LaneId::COORDINATOR, term });
+                }
+            }
+        }
+        if self.catalog.index != before {
+            self.changed_ms = cx.now.steady_ms;
+        }
+        self.catalog.index != before
+    }
+
+    fn restore(&mut self, base: &Base) {
+        if base.index > 0 {
+            self.catalog = codec::decode(&base.state).expect("the catalog decodes");
+        }
+    }
+}

@@ -1,0 +1,144 @@
+//! The cluster's state as an operator sees it, with what is wrong in plain words.
+
+use super::Steward;
+use crate::catalog::{Catalog, Member};
+use crate::context::Context;
+use crate::message::{Heartbeat, LaneReport};
+use atoll_model::api::{self, NodeState};
+use atoll_model::{CellKind, LaneId, NodeId};
+
+const HOT_KEYS: usize = 10;
+
+/// Describes the cluster. Without a `steward` only the catalog is known, and it may be old.
+pub(crate) fn describe(cx: &Context, catalog: &Catalog, steward: Option<&Steward>) -> api::Cluster {
+    let reports = steward.map(Steward::lane_reports).unwrap_or_default();
+    let mut notes = Notes::default();
+    match steward {
+        None => notes.unsettled(format!(
+            "node {} hears from no leader of the coordinator, so a majority of its voters is down or \
+             cut off from it; what follows may be out of date",
+            cx.me
+        )),
+        Some(steward) if steward.steered_at.is_none_or(|index| index < catalog.placed_at) => {
+            notes.unsettled("the coordinator is changing its members".into());
+        }
+        Some(_) => {}
+    }
+
+    let mut nodes = Vec::new();
+    for (&id, member) in &catalog.members {
+        let heartbeat = steward.and_then(|steward| steward.heartbeat(id));
+        if let Some(steward) = steward {
+            notes.on_member(id, member, heartbeat, steward.silence_ms(id), catalog.failures);
+        }
+        let vitals = heartbeat.map(|heartbeat| heartbeat.vitals.clone()).unwrap_or_default();
+        let led = reports.values().filter(|(leader, _)| *leader == id);
+        nodes.push(api::Node {
+            id: id.to_string(),
+            url: member.url.clone(),
+            peer: member.peer.clone(),
+            state: member.state(),
+            share: catalog.ring.arc_of(id).map_or(0.0, |arc| arc.share()),
+            arc: catalog.ring.arc_of(id).map(|arc| arc.to_string()),
+            responsive: heartbeat.is_some() || id == cx.me,
+            bytes: vitals.bytes,
+            memory_used: vitals.memory_used,
+            memory_limit: vitals.memory_limit,
+            load: vitals.reads_per_second + led.map(|(_, report)| report.load.total).sum::<u64>(),
+            moved_out: vitals.moved_out,
+            moved_in: vitals.moved_in,
+        });
+    }
+    let (up, needed) = (catalog.ring.size(), 2 * usize::from(catalog.failures) + 1);
+    if up < needed {
+        let failures = catalog.failures;
+        notes.problems.push(format!("surviving {failures} lost node(s) takes {needed} that are up, and there are {up}"));
+    }
+
+    let mut lanes = Vec::new();
+    for (&id, lane) in &catalog.lanes {
+        let report = reports.get(&id);
+        if steward.is_some() {
+            notes.on_lane(id, report.map(|it| it.1), catalog.placed_at(id));
+        }
+        lanes.push(api::Lane {
+            id: id.to_string(),
+            leader: report.map(|(leader, _)| leader.to_string()),
+            voters: report.map_or(&lane.voters, |it| &it.1.voters).iter().map(NodeId::to_string).collect(),
+            lag: report.map_or(0, |(_, report)| report.lag),
+            spaces: Vec::new(),
+        });
+    }
+
+    let hot = reports.values().flat_map(|(_, report)| &report.hot_keys).filter(|it| it.1.is(CellKind::Key));
+    let mut hot_keys: Vec<_> = hot
+        .filter_map(|(space, key, rate)| {
+            let key = String::from_utf8_lossy(key.rest()).into_owned();
+            Some(api::HotKey { space: catalog.label(*space)?, key, writes_per_second: *rate })
+        })
+        .collect();
+    hot_keys.sort_by_key(|key| std::cmp::Reverse(key.writes_per_second));
+    hot_keys.truncate(HOT_KEYS);
+
+    api::Cluster {
+        settled: !notes.is_unsettled,
+        answered_by: cx.me.to_string(),
+        coordinator: steward.map(|_| cx.me.to_string()),
+        failures: catalog.failures,
+        problems: notes.problems,
+        nodes,
+        lanes,
+        hot_keys,
+    }
+}
+
+#[derive(Default)]
+struct Notes {
+    problems: Vec<String>,
+    is_unsettled: bool,
+}
+
+impl Notes {
+    fn unsettled(&mut self, problem: String) {
+        self.problems.push(problem);
+        self.is_unsettled = true;
+    }
+
+    fn on_member(&mut self, id: NodeId, member: &Member, heartbeat: Option<&Heartbeat>, silence_ms: u64, failures: u8) {
+        match (member.state(), heartbeat) {
+            (NodeState::Joining, _) | (NodeState::Down, Some(_)) => self.unsettled(format!("node {id} is joining")),
+            (NodeState::Leaving, _) => self.unsettled(format!("node {id} is being drained")),
+            (NodeState::Down, None) => {
+                self.problems.push(format!("node {id} is down; start it again, or run `atoll node remove {id}`"));
+            }
+            (NodeState::Up, None) => self.unsettled(format!(
+                "node {id} has not answered for {:.1} s; it is replaced after `down_after`",
+                silence_ms as f64 / 1_000.0
+            )),
+            (NodeState::Up, Some(_)) => {}
+        }
+        let Some(heartbeat) = heartbeat else { return };
+        if let Some(cause) = &heartbeat.vitals.full {
+            self.problems.push(format!("node {id} refuses writes: {cause}"));
+        }
+        if let Some(asked) = heartbeat.failures.filter(|&asked| asked != failures) {
+            self.unsettled(format!(
+                "node {id} has `failures` at {asked}; the cluster keeps {failures} until all nodes that set it agree"
+            ));
+        }
+    }
+
+    fn on_lane(&mut self, id: LaneId, report: Option<&LaneReport>, placed_at: u64) {
+        let Some(report) = report else {
+            return self.unsettled(format!("lane {id} has no leader, so its spaces are unavailable"));
+        };
+        if report.unreachable_regions > 0 {
+            self.unsettled(format!("no holder answers for {} region(s) of lane {id}", report.unreachable_regions));
+        }
+        if report.moving_regions > 0 {
+            self.unsettled(format!("{} region(s) of lane {id} are being copied", report.moving_regions));
+        } else if !report.in_place || report.planned_at < placed_at {
+            self.unsettled(format!("lane {id} is changing its voters, leader or regions"));
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! A group's log in memory, as the `raft` crate reads it. It runs ahead of the disk.
+
+use super::wire;
+use atoll_store::log::{Entry, Image, PeerId, Record};
+use raft::eraftpb::{self, HardState};
+use raft::{GetEntriesContext, RaftState, StorageError};
+
+/// What an entry costs besides its data.
+const ENTRY_OVERHEAD: u64 = 96;
+
+pub(super) struct Log {
+    pub image: Image,
+    /// The memory of the entries.
+    pub bytes: u64,
+}
+
+fn bytes_of<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> u64 {
+    entries.into_iter().map(|entry| entry.data.len() as u64 + ENTRY_OVERHEAD).sum()
+}
+
+impl Log {
+    pub fn new(image: Image) -> Self {
+        Self { bytes: bytes_of(&image.entries), image }
+    }
+
+    pub fn apply(&mut self, record: Record) {
+        let appended = match &record {
+            Record::Standing(_) => Some(0),
+            Record::Entries(entries) if entries[0].index > self.last() => Some(bytes_of(entries)),
+            _ => None,
+        };
+        self.image.apply(record);
+        self.bytes = appended.map_or_else(|| bytes_of(&self.image.entries), |more| self.bytes + more);
+    }
+
+    pub fn entry(&self, index: u64) -> Option<&Entry> {
+        self.image.entries.get(index.checked_sub(self.image.base.index + 1)? as usize)
+    }
+
+    pub fn base_includes(&self, peer: PeerId) -> bool {
+        self.image.base.voters.contains(&peer) || self.image.base.learners.contains(&peer)
+    }
+
+    fn last(&self) -> u64 {
+        self.image.base.index + self.image.entries.len() as u64
+    }
+
+    fn absence(&self, index: u64) -> raft::Error {
+        let is_trimmed = index <= self.image.base.index;
+        raft::Error::Store(if is_trimmed { StorageError::Compacted } else { StorageError::Unavailable })
+    }
+}
+
+impl raft::Storage for Log {
+    fn initial_state(&self) -> raft::Result<RaftState> {
+        let Image { standing, base, .. } = &self.image;
+        let (term, vote, commit) = (standing.term, standing.vote.0, standing.commit.max(base.index));
+        let hard_state = HardState { term, vote, commit, ..Default::default() };
+        Ok(RaftState::new(hard_state, wire::members_to_raft(base)))
+    }
+
+    fn entries(
+        &self,
+        low: u64,
+        high: u64,
+        max_size: impl Into<Option<u64>>,
+        _: GetEntriesContext,
+    ) -> raft::Result<Vec<eraftpb::Entry>> {
+        let max_size = max_size.into().unwrap_or(u64::MAX);
+        let (mut entries, mut size) = (Vec::new(), 0);
+        for index in low..high {
+            let entry = self.entry(index).ok_or_else(|| self.absence(index))?;
+            size += bytes_of([entry]);
+            if size > max_size && !entries.is_empty() {
+                break;
+            }
+            entries.push(wire::entry_to_raft(entry));
+        }
+        Ok(entries)
+    }
+
+    fn term(&self, index: u64) -> raft::Result<u64> {
+        if index == self.image.base.index {
+            return Ok(self.image.base.term);
+        }
+        self.entry(index).map(|entry| entry.term).ok_or_else(|| self.absence(index))
+    }
+
+    fn first_index(&self) -> raft::Result<u64> {
+        Ok(self.image.base.index + 1)
+    }
+
+    fn last_index(&self) -> raft::Result<u64> {
+        Ok(self.last())
+    }
+
+    /// Always the base, never a later state: whoever restores it must still get every entry that
+    /// a holder may need. A new learner thus waits until the log is trimmed past its addition.
+    fn snapshot(&self, _: u64, to: u64) -> raft::Result<eraftpb::Snapshot> {
+        if !self.base_includes(PeerId(to)) {
+            return Err(raft::Error::Store(StorageError::SnapshotTemporarilyUnavailable));
+        }
+        Ok(wire::base_to_raft(&self.image.base))
+    }
+}

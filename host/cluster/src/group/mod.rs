@@ -1,0 +1,368 @@
+//! One Raft group, on TiKV's `raft` crate. No other module names that crate.
+//!
+//! Records go to the node's journal and are synced behind the group's back; a message that vouches
+//! for a record waits until it is. The state machine is the owner's: [`Group::advance`] gives it
+//! committed entries, and [`Group::trim`] takes its state for the base of the log.
+
+mod log;
+mod members;
+mod steering;
+mod wire;
+
+pub(crate) use members::Plan;
+pub use wire::{RaftKind, RaftMessage};
+
+use crate::context::Context;
+use crate::message::Message;
+use atoll_model::{LaneId, NodeId, codec};
+use atoll_store::log::{Base, Entry, Image, PeerId, Record, Standing};
+use bytes::Bytes;
+use log::Log;
+use members::Change;
+use raft::eraftpb::{self, ConfChange, ConfChangeType};
+use raft::{RawNode, SnapshotStatus, StateRole};
+use std::collections::VecDeque;
+use std::ops::Range;
+use steering::Steering;
+
+const HEARTBEAT_TICKS: usize = 2;
+/// 0.8 s to 1.3 s, so that even a split vote is over within 3 s.
+const ELECTION_TICKS: Range<usize> = 16..26;
+/// How long a peer goes without a leader before it asks whether it is still a member.
+const FORGOTTEN_MS: u64 = 2_000;
+/// How often the state may be encoded for a new base, unless a learner is waiting for one.
+const BASE_INTERVAL_MS: u64 = 1_000;
+
+/// What the owner of a group has to act on.
+#[derive(Default)]
+pub(crate) struct Advance {
+    /// Replaces the state machine, before `entries`.
+    pub restored: Option<Base>,
+    /// Committed entries, in order. Those that are not the owner's have no data.
+    pub entries: Vec<Entry>,
+    /// The latest round of [`Group::start_round`] that a quorum has answered.
+    pub confirmed_round: Option<u64>,
+}
+
+/// Messages that wait for a write, and the `raft` crate's number for what that write holds.
+struct Unsynced {
+    write: u64,
+    ready: u64,
+    messages: Vec<eraftpb::Message>,
+}
+
+pub(crate) struct Group {
+    lane: LaneId,
+    raw: RawNode<Log>,
+    voters: Vec<PeerId>,
+    learners: Vec<PeerId>,
+    applied: u64,
+    applied_term: u64,
+    unsynced: VecDeque<Unsynced>,
+    last_write: u64,
+    /// The write with the latest change of term or vote.
+    vote_write: u64,
+    /// The election timeout, and the term that it was drawn for.
+    timeout: (u64, usize),
+    leader_heard_ms: u64,
+    /// A state that becomes the base once no holder needs the entries that it includes.
+    next_base: Option<Base>,
+    base_made_ms: u64,
+    steering: Steering,
+}
+
+impl Group {
+    /// Resumes from what was stored.
+    pub fn open(cx: &Context, lane: LaneId, image: Image) -> Self {
+        let Base { index, term, voters, learners, .. } = image.base.clone();
+        let config = raft::Config {
+            id: image.standing.peer.0,
+            applied: index,
+            heartbeat_tick: HEARTBEAT_TICKS,
+            election_tick: ELECTION_TICKS.start,
+            min_election_tick: ELECTION_TICKS.start,
+            max_election_tick: ELECTION_TICKS.end,
+            pre_vote: true,
+            check_quorum: true,
+            read_only_option: raft::ReadOnlyOption::Safe,
+            max_size_per_msg: 1 << 20,
+            max_inflight_msgs: 64,
+            max_committed_size_per_ready: 8 << 20,
+            ..Default::default()
+        };
+        let logger = slog::Logger::root(slog::Discard, slog::o!());
+        Self {
+            lane,
+            raw: RawNode::new(&config, Log::new(image), &logger).expect("a valid Raft configuration"),
+            voters,
+            learners,
+            applied: index,
+            applied_term: term,
+            unsynced: VecDeque::new(),
+            last_write: 0,
+            vote_write: 0,
+            timeout: (u64::MAX, ELECTION_TICKS.start),
+            leader_heard_ms: cx.now.steady_ms,
+            next_base: None,
+            base_made_ms: cx.now.steady_ms,
+            steering: Steering::default(),
+        }
+    }
+
+    /// Starts a group of which this node is one of the `founders`, all with the same `state`.
+    pub fn found(cx: &mut Context, lane: LaneId, founders: &[NodeId], state: Vec<u8>) -> Self {
+        let mut voters: Vec<_> = founders.iter().map(|&node| PeerId::new(node, 0)).collect();
+        voters.sort();
+        // The log starts after index 1, so that every later peer needs a base, and learns the
+        // members from it.
+        let base = Base { index: 1, term: 1, voters, learners: Vec::new(), state: state.into() };
+        let standing = Standing { peer: PeerId::new(cx.me, 0), term: 1, ..Standing::default() };
+        let mut group = Self::open(cx, lane, Image { standing, base: base.clone(), ..Image::default() });
+        group.record(cx, Record::Standing(standing));
+        group.record(cx, Record::Restore(base));
+        group
+    }
+
+    /// Starts as a peer that a leader has added, with nothing until it sends a base.
+    pub fn enlist(cx: &Context, lane: LaneId, peer: PeerId) -> Self {
+        let standing = Standing { peer, ..Standing::default() };
+        Self::open(cx, lane, Image { standing, ..Image::default() })
+    }
+
+    /// Leaves the group for good.
+    pub fn retire(self, cx: &mut Context) {
+        let standing = Standing { peer: self.peer(), retired: true, ..Standing::default() };
+        cx.journal.push(self.lane, Record::Standing(standing));
+    }
+
+    pub fn peer(&self) -> PeerId {
+        PeerId(self.raw.raft.id)
+    }
+
+    pub fn term(&self) -> u64 {
+        self.raw.raft.term
+    }
+
+    pub fn applied(&self) -> u64 {
+        self.applied
+    }
+
+    pub fn last_index(&self) -> u64 {
+        self.raw.raft.raft_log.last_index()
+    }
+
+    pub fn base(&self) -> &Base {
+        &self.raw.store().image.base
+    }
+
+    pub fn entry(&self, index: u64) -> Option<&Entry> {
+        self.raw.store().entry(index)
+    }
+
+    pub fn log_bytes(&self) -> u64 {
+        self.raw.store().bytes
+    }
+
+    pub fn voters(&self) -> impl Iterator<Item = NodeId> {
+        self.voters.iter().map(|peer| peer.node())
+    }
+
+    /// The nodes of the voters and the learners.
+    pub fn nodes(&self) -> impl Iterator<Item = NodeId> {
+        self.peers().map(PeerId::node)
+    }
+
+    fn peers(&self) -> impl Iterator<Item = PeerId> {
+        self.voters.iter().chain(&self.learners).copied()
+    }
+
+    /// The term in which this peer leads, once it has applied all entries of earlier terms.
+    pub fn leading_term(&self) -> Option<u64> {
+        (self.is_leader() && self.applied_term == self.term()).then_some(self.applied_term)
+    }
+
+    fn is_leader(&self) -> bool {
+        self.raw.raft.state == StateRole::Leader
+    }
+
+    /// Whether [`Self::propose`] would take an entry: not while leadership is being handed over.
+    pub fn can_propose(&self) -> bool {
+        self.is_leader() && self.raw.raft.lead_transferee.is_none()
+    }
+
+    pub fn propose(&mut self, data: Vec<u8>) {
+        assert!(self.can_propose(), "only a leader proposes");
+        self.raw.propose(Vec::new(), data).expect("a leader takes proposals");
+    }
+
+    /// Asks a quorum whether this peer still leads. Heartbeats repeat the question until answered.
+    pub fn start_round(&mut self, round: u64) {
+        self.raw.read_index([self.term(), round].map(u64::to_be_bytes).concat());
+    }
+
+    /// Stands for election now. Pre-vote keeps that from disturbing a leader.
+    pub fn campaign(&mut self) {
+        if self.voters.contains(&self.peer()) && self.unsynced.is_empty() {
+            _ = self.raw.campaign();
+        }
+    }
+
+    pub fn step(&mut self, cx: &mut Context, message: RaftMessage) {
+        if message.kind == RaftKind::TakeOver && cx.stopping {
+            return;
+        }
+        if message.kind.is_from_leader() && message.term >= self.term() {
+            self.leader_heard_ms = cx.now.steady_ms;
+        }
+        if self.is_leader() {
+            self.note_heard(cx, message.from);
+        }
+        // The only error is a reply from a peer that has been removed.
+        _ = self.raw.step(message.into_raft());
+    }
+
+    pub fn tick(&mut self, cx: &mut Context) {
+        if self.is_leader() {
+            self.leader_heard_ms = cx.now.steady_ms;
+        } else if !self.unsynced.is_empty() {
+            // A peer whose disk is stuck should not stand for election.
+            return;
+        } else if self.voters == [self.peer()] {
+            self.campaign();
+        }
+        // The crate draws its timeouts from the thread's generator. Ours repeat with the seed.
+        if self.timeout.0 != self.term() || self.raw.raft.election_elapsed == 0 {
+            self.timeout = (self.term(), cx.rng.usize(ELECTION_TICKS));
+        }
+        self.raw.raft.set_randomized_election_timeout(self.timeout.1);
+        self.raw.tick();
+    }
+
+    /// Now and then, while no leader speaks to this peer, the question whether it is still a member.
+    pub fn poll_forgotten(&mut self, cx: &Context) -> Option<Message> {
+        let is_due = cx.every(&mut self.leader_heard_ms, FORGOTTEN_MS);
+        is_due.then(|| Message::Forgotten { lane: self.lane, peer: self.peer() })
+    }
+
+    /// Stores and sends what Raft has produced. Call it until it gives `None`.
+    pub fn advance(&mut self, cx: &mut Context) -> Option<Advance> {
+        self.release_synced(cx);
+        if !self.raw.has_ready() {
+            return None;
+        }
+        let mut ready = self.raw.ready();
+        let mut advance = Advance::default();
+        let must_sync =
+            ready.must_sync() || ready.committed_entries().iter().any(|it| !it.context.is_empty());
+        if !ready.snapshot().is_empty() {
+            let base = wire::base_from_raft(ready.snapshot());
+            (self.applied, self.applied_term, self.next_base) = (base.index, base.term, None);
+            (self.voters, self.learners) = (base.voters.clone(), base.learners.clone());
+            self.record(cx, Record::Restore(base.clone()));
+            advance.restored = Some(base);
+        }
+        if !ready.entries().is_empty() {
+            self.record(cx, Record::Entries(ready.entries().iter().map(wire::entry_from_raft).collect()));
+        }
+        if must_sync {
+            self.record_standing(cx);
+        }
+
+        let mut messages = ready.take_persisted_messages();
+        if cx.journal.is_synced(self.vote_write) {
+            // A leader's entries may reach its followers before its own disk.
+            self.send(cx, ready.take_messages());
+        } else {
+            messages.extend(ready.take_messages());
+        }
+        self.unsynced.push_back(Unsynced { write: self.last_write, ready: ready.number(), messages });
+
+        let round_of = |state: &raft::ReadState| {
+            let round = state.request_ctx.strip_prefix(&self.term().to_be_bytes())?;
+            Some(u64::from_be_bytes(round.try_into().ok()?))
+        };
+        advance.confirmed_round = ready.read_states().iter().filter_map(round_of).max();
+        advance.entries = ready.committed_entries().iter().map(wire::entry_from_raft).collect();
+        self.raw.advance_append_async(ready);
+        for entry in &mut advance.entries {
+            (self.applied, self.applied_term) = (entry.index, entry.term);
+            if entry.changes_members {
+                self.change_members(&std::mem::take(&mut entry.data));
+            }
+        }
+        self.raw.advance_apply_to(self.applied);
+        Some(advance)
+    }
+
+    /// Trims the log, but not past `needed_after`. `state` encodes the state machine as applied.
+    pub fn trim(&mut self, cx: &mut Context, needed_after: u64, state: impl FnOnce() -> Vec<u8>) {
+        if let Some(base) = self.next_base.take_if(|base| base.index <= needed_after) {
+            self.record(cx, Record::Trim(base));
+        }
+        let is_due = cx.since(self.base_made_ms) >= BASE_INTERVAL_MS || self.has_waiting_learner();
+        if self.next_base.is_none() && self.applied > self.base().index && is_due {
+            self.base_made_ms = cx.now.steady_ms;
+            self.next_base = Some(Base {
+                index: self.applied,
+                term: self.applied_term,
+                voters: self.voters.clone(),
+                learners: self.learners.clone(),
+                state: state().into(),
+            });
+        }
+    }
+
+    /// Whether a learner can be sent nothing until the log is trimmed.
+    pub fn has_waiting_learner(&self) -> bool {
+        self.learners.last().is_some_and(|&newest| !self.raw.store().base_includes(newest))
+    }
+
+    /// The index that [`Self::trim`] is waiting to be allowed past.
+    pub fn next_base_index(&self) -> Option<u64> {
+        self.next_base.as_ref().map(|base| base.index)
+    }
+
+    fn record(&mut self, cx: &mut Context, record: Record) {
+        self.last_write = cx.journal.push(self.lane, record.clone());
+        self.raw.mut_store().apply(record);
+    }
+
+    fn record_standing(&mut self, cx: &mut Context) {
+        let old = self.raw.store().image.standing;
+        let new = self.raw.raft.hard_state();
+        let standing = Standing { term: new.term, vote: PeerId(new.vote), commit: new.commit, ..old };
+        self.record(cx, Record::Standing(standing));
+        if (standing.term, standing.vote) != (old.term, old.vote) {
+            self.vote_write = self.last_write;
+        }
+    }
+
+    fn release_synced(&mut self, cx: &mut Context) {
+        while let Some(synced) = self.unsynced.pop_front_if(|it| cx.journal.is_synced(it.write)) {
+            self.raw.on_persist_ready(synced.ready);
+            self.send(cx, synced.messages);
+        }
+    }
+
+    fn send(&mut self, cx: &mut Context, messages: Vec<eraftpb::Message>) {
+        for message in messages.into_iter().filter_map(RaftMessage::from_raft) {
+            if message.kind == RaftKind::Snapshot {
+                // If it is lost, the next append is rejected, and it is sent again.
+                self.raw.report_snapshot(message.to.0, SnapshotStatus::Finish);
+            }
+            cx.send(message.to.node(), Message::Raft { lane: self.lane, message });
+        }
+    }
+
+    fn change_members(&mut self, data: &Bytes) {
+        let (change_type, peer) = match codec::decode(data).expect("a logged change decodes") {
+            Change::Learner(peer) => (ConfChangeType::AddLearnerNode, peer),
+            Change::Voter(peer) => (ConfChangeType::AddNode, peer),
+            Change::Remove(peer) => (ConfChangeType::RemoveNode, peer),
+        };
+        let change = ConfChange { change_type, node_id: peer.0, ..Default::default() };
+        let members = self.raw.apply_conf_change(&change).expect("a change leaves a voter");
+        (self.voters, self.learners) = wire::members_from_raft(&members);
+        self.steering.changed_at = self.applied;
+    }
+}

@@ -1,0 +1,169 @@
+//! What a holder tells the lanes' leaders, the coordinator and the sweeper about its regions.
+
+use super::Holder;
+use super::held::{Part, Reached};
+use super::reads::WAIT_MS;
+use crate::context::Context;
+use crate::load::{self, Load};
+use crate::message::{Progress, Usage};
+use crate::{SpaceRef, Vitals};
+use atoll_model::{CellKey, LaneId, Prefix, SpaceId};
+
+/// A report goes out this often while it changes, and ten times more rarely while it does not.
+const REPORT_MS: u64 = 100;
+/// Usage is repeated this often even if it is the same, in case it was lost.
+const USAGE_MS: u64 = 5_000;
+/// The most regions that the coordinator hears of from one node.
+const BUSIEST_REGIONS: usize = 16;
+
+#[derive(Default)]
+pub(super) struct Reporter {
+    /// Whether a feed message did not follow on from the last.
+    pub has_gap: bool,
+    /// The term of the leader that it last heard from, and when.
+    leader: Option<(u64, u64)>,
+    sent: Progress,
+    sent_ms: u64,
+    usage: Vec<(SpaceId, Prefix, Usage)>,
+    /// When `usage` was last sent, unless it has changed since.
+    usage_sent_ms: Option<u64>,
+}
+
+impl Reporter {
+    pub fn note_leader(&mut self, cx: &Context, term: u64) {
+        if self.leader.is_none_or(|(known, _)| known != term) {
+            (self.sent, self.usage_sent_ms) = Default::default();
+        }
+        self.leader = Some((term, cx.now.steady_ms));
+    }
+
+    /// Whether a leader lists this node, which may not know yet what it holds.
+    fn is_listed(&self, cx: &Context) -> bool {
+        self.leader.is_some_and(|(_, heard_ms)| cx.since(heard_ms) < 20 * REPORT_MS)
+    }
+}
+
+impl Holder {
+    pub fn tick(&mut self, cx: &mut Context) {
+        let elapsed_ms = cx.since(self.metered_ms);
+        if cx.every(&mut self.metered_ms, load::PERIOD_MS) {
+            self.measure(elapsed_ms);
+        } else if self.is_checkpointing() || self.lanes.values().any(|it| it.position > it.note.durable && !it.spaces.is_empty()) {
+            self.memory = self.store.memory() as u64;
+        }
+        for following in self.lanes.values_mut() {
+            following.waiting.retain(|fetch| cx.since(fetch.since_ms) < WAIT_MS);
+        }
+        self.copy_on(cx);
+        self.checkpoint_if_due(cx);
+    }
+
+    /// The lanes whose leaders may need to hear from this node.
+    pub fn lanes(&self, cx: &Context) -> Vec<LaneId> {
+        let is_active = |it: &super::Following| !it.spaces.is_empty() || !it.waiting.is_empty() || it.reporter.is_listed(cx);
+        self.lanes.iter().filter(|(_, following)| is_active(following)).map(|(&lane, _)| lane).collect()
+    }
+
+    /// Whether the lane's leader, if there is one, has stopped speaking to this node.
+    pub fn is_unheard(&self, cx: &Context, lane: LaneId) -> bool {
+        self.lanes.get(&lane).is_some_and(|following| !following.reporter.is_listed(cx))
+    }
+
+    /// The report for a lane's leader, if one is due.
+    pub fn poll_progress(&mut self, cx: &Context, lane: LaneId, has_log: bool) -> Option<Progress> {
+        let full = self.fullness(cx);
+        let following = self.lanes.get_mut(&lane)?;
+        let copying = self.copier.spaces.intersection(&following.spaces);
+        let parts = copying.flat_map(|id| self.spaces[id].parts.iter().map(move |part| (*id, part)));
+        let copied = parts.filter(|(_, part)| part.copy.as_ref().is_some_and(|it| it.saved == Reached::End));
+        let reporter = &mut following.reporter;
+        let progress = Progress {
+            lane,
+            position: following.position,
+            durable: following.note.durable,
+            tables_at: following.note.tables_at,
+            has_log,
+            rewind: reporter.has_gap,
+            wanted: following.waiting.iter().map(|fetch| fetch.at.index()).max().unwrap_or(0),
+            full,
+            copied: copied.map(|(space, part)| (space, part.prefix, part.since)).collect(),
+            usage: None,
+        };
+        let has_usage = reporter.usage_sent_ms.is_none_or(|sent_ms| cx.since(sent_ms) >= USAGE_MS);
+        let period_ms = if !has_log && progress.wanted > reporter.sent.wanted && !progress.rewind {
+            0
+        } else if progress != reporter.sent || progress.rewind || has_usage {
+            REPORT_MS
+        } else {
+            10 * REPORT_MS
+        };
+        if !cx.every(&mut reporter.sent_ms, period_ms) {
+            return None;
+        }
+        (reporter.has_gap, reporter.sent) = (false, progress.clone());
+        if has_usage {
+            reporter.usage_sent_ms = Some(cx.now.steady_ms);
+        }
+        Some(Progress { usage: has_usage.then(|| reporter.usage.clone()), ..progress })
+    }
+
+    pub fn vitals(&self, cx: &Context) -> Vitals {
+        let usage = self.lanes.values().flat_map(|following| &following.reporter.usage).map(|it| it.2);
+        Vitals {
+            bytes: usage.clone().map(|usage| usage.bytes).sum(),
+            reads_per_second: usage.map(|usage| usage.reads_per_second).sum(),
+            memory_used: self.memory,
+            memory_limit: cx.config.memory,
+            full: self.fullness(cx),
+            moved_in: self.copier.moved_in,
+            moved_out: self.copier.moved_out,
+        }
+    }
+
+    /// The regions that this node is primary for and serves the most reads of.
+    pub fn busiest_regions(&self) -> Vec<(SpaceId, Prefix, Load)> {
+        let busy = self.parts().filter(|(_, part)| part.is_primary && part.reads.load.total > 0);
+        let mut regions: Vec<_> = busy.map(|(space, part)| (space, part.prefix, part.reads.load)).collect();
+        regions.sort_by_key(|(.., load)| std::cmp::Reverse(load.total));
+        regions.truncate(BUSIEST_REGIONS);
+        regions
+    }
+
+    /// For each space, up to `limit` cells that this node is primary for and that may be deleted.
+    pub fn garbage(&mut self, now_ms: u64, limit: usize) -> Vec<(SpaceRef, Vec<CellKey>)> {
+        let in_space = |(&id, held): (&SpaceId, &super::Held)| {
+            let is_mine = |place| held.find(place).is_some_and(|at| held.parts[at].is_primary);
+            let keys = self.store.garbage(id, now_ms, limit, is_mine);
+            (!keys.is_empty()).then_some((SpaceRef { id, lane: held.lane }, keys))
+        };
+        self.spaces.iter().filter_map(in_space).collect()
+    }
+
+    /// Why this node can take no more data, if it cannot.
+    pub(super) fn fullness(&self, cx: &Context) -> Option<String> {
+        let limit = cx.config.memory;
+        let memory = || format!("its memory of {limit} bytes is full; delete objects, raise `memory` or add nodes");
+        cx.disk_fault.clone().or_else(|| (self.memory > limit).then(memory))
+    }
+
+    fn parts(&self) -> impl Iterator<Item = (SpaceId, &Part)> {
+        self.spaces.iter().flat_map(|(&space, held)| held.parts.iter().map(move |part| (space, part)))
+    }
+
+    fn measure(&mut self, elapsed_ms: u64) {
+        self.memory = self.store.memory() as u64;
+        for following in self.lanes.values_mut() {
+            let mut usage = Vec::new();
+            for &space in &following.spaces {
+                for part in self.spaces.get_mut(&space).into_iter().flat_map(|held| &mut held.parts) {
+                    part.reads.end_period(elapsed_ms);
+                    let bytes = self.store.size_of(space, part.prefix);
+                    usage.push((space, part.prefix, Usage { bytes, reads_per_second: part.reads.load.total }));
+                }
+            }
+            if usage != following.reporter.usage {
+                (following.reporter.usage, following.reporter.usage_sent_ms) = (usage, None);
+            }
+        }
+    }
+}

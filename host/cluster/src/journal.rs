@@ -1,0 +1,42 @@
+//! Group commit: the records of all groups gather while one write is on its way to the disk, and
+//! leave together as the next.
+
+use atoll_model::LaneId;
+use atoll_store::log::Record;
+
+/// Writes are numbered from 1, and at most one is in flight.
+#[derive(Default)]
+pub(crate) struct Journal {
+    gathered: Vec<(LaneId, Record)>,
+    started: u64,
+    finished: u64,
+}
+
+impl Journal {
+    /// Adds a record, and gives the number of the write that will carry it.
+    pub fn push(&mut self, lane: LaneId, record: Record) -> u64 {
+        self.gathered.push((lane, record));
+        self.started + 1
+    }
+
+    pub fn is_writing(&self) -> bool {
+        self.started > self.finished
+    }
+
+    pub fn is_synced(&self, write: u64) -> bool {
+        write <= self.finished
+    }
+
+    pub fn start_write(&mut self) -> Option<Vec<(LaneId, Record)>> {
+        if self.is_writing() || self.gathered.is_empty() {
+            return None;
+        }
+        self.started += 1;
+        Some(std::mem::take(&mut self.gathered))
+    }
+
+    pub fn finish_write(&mut self) {
+        assert!(self.is_writing(), "a write finished that never started");
+        self.finished = self.started;
+    }
+}

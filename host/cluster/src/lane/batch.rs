@@ -1,0 +1,49 @@
+//! What a lane's log entries hold.
+
+use crate::{CommitId, Table};
+use atoll_model::{CellKey, NodeId, SpaceId, Version, codec};
+use atoll_store::log::Entry;
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+
+/// One entry. `term` is that of the leader that validated or planned it, and an entry that is
+/// logged in any other term is void.
+#[derive(Serialize, Deserialize)]
+pub(super) enum Batch<'a> {
+    /// `count` of [`Logged`], one after the other.
+    Commits { term: u64, time_ms: u64, count: u16, #[serde(borrow)] commits: &'a serde_bytes::Bytes },
+    /// New tables, `None` for a deleted space, and removed nodes whose sessions can go.
+    Layout { term: u64, tables: Vec<(SpaceId, Option<Arc<Table>>)>, departed: Vec<NodeId> },
+}
+
+/// A validated commit. Its adds have become plain bytes, so applying it twice does no harm.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Logged<'a> {
+    pub id: CommitId,
+    /// The session no longer waits for any number below this.
+    pub settled: u64,
+    pub space: SpaceId,
+    #[serde(borrow)]
+    pub writes: Vec<(CellKey, Option<&'a serde_bytes::Bytes>)>,
+    #[serde(borrow)]
+    pub reply: &'a serde_bytes::Bytes,
+}
+
+impl<'a> Batch<'a> {
+    /// The batch in an entry, unless the entry is Raft's own or void.
+    pub fn of(entry: &'a Entry) -> Option<Self> {
+        if entry.changes_members || entry.data.is_empty() {
+            return None;
+        }
+        let batch = codec::decode(&entry.data).expect("a committed entry decodes");
+        let (Self::Commits { term, .. } | Self::Layout { term, .. }) = batch;
+        (term == entry.term).then_some(batch)
+    }
+
+    /// Its commits with their versions, given its entry's index.
+    pub fn commits(&self, index: u64) -> Vec<(Version, Logged<'a>)> {
+        let Self::Commits { count, commits, .. } = *self else { return Vec::new() };
+        let logged = codec::decode_each(commits, count.into()).map(|it| it.expect("a commit decodes"));
+        (0..count).map(|place| Version::new(index, place)).zip(logged).collect()
+    }
+}

@@ -1,0 +1,326 @@
+//! One term of leading a lane: the requests that it serves. It is dropped when the term ends, and
+//! everything tentative dies with it.
+
+use super::Replica;
+use super::batch::Logged;
+use super::claims::{Claim, Claims};
+use super::feeds::Feeds;
+use super::rounds::Rounds;
+use super::upkeep::Upkeep;
+use super::validator::Validator;
+use crate::catalog::Catalog;
+use crate::context::Context;
+use crate::load::{self, Meter};
+use crate::message::{Answer, LaneReport, Marks, Message, Progress};
+use crate::pins::{Leases, Pins};
+use crate::transaction::Promise;
+use crate::{Commit, CommitId, Later, Outcome, SessionId, Snapshot, SpaceRef};
+use atoll_model::{Code, Error, LaneId, NodeId, Result, SpaceId, Version, api};
+use std::collections::BTreeMap;
+
+/// A reply that waits for a quorum round.
+enum Waiter {
+    /// For a transaction on this node.
+    Local(Promise<()>),
+    /// A snapshot for another node.
+    Begin { node: NodeId, id: u64, space: SpaceId, table_at: u64 },
+    /// The fate of a submission that logged nothing.
+    Outcome(CommitId, Outcome),
+}
+
+pub(crate) struct Leader {
+    lane: LaneId,
+    pub term: u64,
+    pub validator: Validator,
+    rounds: Rounds<Waiter>,
+    claims: Claims,
+    feeds: Feeds,
+    upkeep: Upkeep,
+    pins: Pins,
+    leases: Leases,
+    meter: Meter,
+    metered_ms: u64,
+    /// Fates that go out with the next advance, so that those of one batch share a message.
+    outcomes: BTreeMap<SessionId, Vec<(u64, Option<Outcome>)>>,
+}
+
+impl Leader {
+    pub(super) fn new(cx: &Context, lane: LaneId, term: u64, replica: &Replica) -> Self {
+        Self {
+            lane,
+            term,
+            validator: Validator::new(term, replica.group.applied(), replica.state.time_ms),
+            rounds: Rounds::new(),
+            claims: Claims::default(),
+            feeds: Feeds::new(lane, &replica.state),
+            upkeep: Upkeep::new(cx, lane, term),
+            pins: Pins::default(),
+            leases: Leases::default(),
+            meter: Meter::default(),
+            metered_ms: cx.now.steady_ms,
+            outcomes: BTreeMap::new(),
+        }
+    }
+
+    /// A snapshot of all that is validated, for a request that came in at `origin`.
+    pub fn begin(&mut self, cx: &Context, replica: &Replica, space: SpaceRef, origin: NodeId) -> Snapshot {
+        self.meter.count(origin);
+        Snapshot {
+            space,
+            term: self.term,
+            version: self.validator.latest(&replica.group),
+            time_ms: self.validator.time_ms(cx),
+            logged_ms: self.validator.logged_ms(),
+            table: None,
+            _pin: self.pins.pin(cx, replica.applied_version()),
+        }
+    }
+
+    /// Answers another node with a snapshot of all that is committed, after a quorum round.
+    pub fn begin_for(&mut self, node: NodeId, id: u64, space: SpaceId, table_at: u64) {
+        self.meter.count(node);
+        self.rounds.wait(0, Waiter::Begin { node, id, space, table_at });
+    }
+
+    /// Resolves once a reply may rely on a tentative snapshot at `version`.
+    pub fn confirm(&mut self, version: Version) -> Later<()> {
+        let (promise, later) = Later::new();
+        self.rounds.wait(version.index(), Waiter::Local(promise));
+        later
+    }
+
+    /// Validates a commit. An error means that it never takes effect. Otherwise its session is
+    /// sent its fate.
+    pub fn commit(
+        &mut self,
+        cx: &mut Context,
+        (replica, catalog): (&mut Replica, &Catalog),
+        (id, settled): (CommitId, u64),
+        commit: Commit,
+        reply: &[u8],
+    ) -> Result<()> {
+        self.admit(cx, replica, catalog, &commit)?;
+        match self.validator.accept(cx, &mut replica.group, (id, settled), commit, reply) {
+            // A counter that cannot be added to was read from tentative state, like any other read.
+            Err(error) if error.code == Code::Invalid => {
+                let index = self.validator.latest(&replica.group).index();
+                self.rounds.wait(index, Waiter::Outcome(id, Err(error)));
+                Ok(())
+            }
+            verdict => verdict,
+        }
+    }
+
+    /// Takes up a submission. Says whether it is new, and so may run.
+    pub fn claim(&mut self, id: CommitId, settled: u64) -> bool {
+        self.claims.settle(id.session, settled);
+        let is_new = self.claims.get(id).is_none();
+        if is_new {
+            self.claims.set(id, Claim::Running);
+        }
+        is_new
+    }
+
+    /// Whether a claimed submission may still commit: its session has not given up on it.
+    pub fn is_running(&self, id: CommitId) -> bool {
+        self.claims.get(id) == Some(Claim::Running)
+    }
+
+    /// As [`Self::commit`], for a claimed submission, which may try again after an error.
+    pub fn commit_claimed(
+        &mut self,
+        cx: &mut Context,
+        view: (&mut Replica, &Catalog),
+        id: CommitId,
+        commit: Commit,
+        reply: &[u8],
+    ) -> Result<()> {
+        if !self.is_running(id) {
+            return Err(Error::retry());
+        }
+        self.commit(cx, view, (id, self.claims.settled(id.session)), commit, reply)?;
+        self.claims.set(id, Claim::Decided);
+        Ok(())
+    }
+
+    /// Ends a claimed submission that logged nothing. If its outcome relies on a tentative
+    /// snapshot, it is sent once that is confirmed.
+    pub fn conclude(&mut self, id: CommitId, outcome: Outcome, relies_on: Option<Version>) {
+        if !self.is_running(id) {
+            return;
+        }
+        self.claims.set(id, Claim::Decided);
+        match relies_on {
+            Some(version) => self.rounds.wait(version.index(), Waiter::Outcome(id, outcome)),
+            None => self.close(id, outcome),
+        }
+    }
+
+    /// Tells a session the fate of a submission that it made in `term`.
+    pub fn inquire(&mut self, cx: &Context, replica: &Replica, id: CommitId, term: u64) {
+        if let Some(done) = replica.state.recall(id) {
+            self.tell(id, Some(Ok(done.clone())));
+        } else if term < self.term {
+            self.tell(id, Some(Err(Error::retry())));
+        } else if term == self.term {
+            match self.claims.get(id) {
+                Some(Claim::Running) => self.tell(id, None),
+                Some(Claim::Decided) => {}
+                // This node's own commits are not claimed, and their fate cannot get lost.
+                None if id.session.node == cx.me => {}
+                None | Some(Claim::Closed) => self.close(id, Err(Error::retry())),
+            }
+        }
+    }
+
+    pub fn renew_lease(&mut self, cx: &Context, version: Version) {
+        self.leases.grant(cx, version);
+    }
+
+    pub fn handle_progress(&mut self, cx: &Context, replica: &Replica, from: NodeId, progress: Progress) {
+        self.upkeep.is_plan_stale |= !progress.copied.is_empty();
+        self.feeds.handle_progress(cx, &replica.group, from, progress);
+        self.feeds.catch_up(&replica.group, &replica.state);
+    }
+
+    /// Makes sure that a holder need not ask for the feed before it can serve a read at `at`.
+    pub fn feed_before_fetch(&mut self, cx: &mut Context, replica: &Replica, holder: NodeId, at: Version) {
+        self.feeds.flush(cx, &replica.group, &replica.state, |node, sent| node == holder && sent < at.index());
+    }
+
+    pub(super) fn tell(&mut self, id: CommitId, outcome: Option<Outcome>) {
+        self.outcomes.entry(id.session).or_default().push((id.sequence, outcome));
+    }
+
+    pub(super) fn note_applied(&mut self, replica: &Replica, index: u64, commits: &[(Version, Logged<'_>)]) {
+        if replica.state.tables_at == index {
+            self.feeds.note_tables(&replica.state);
+            self.upkeep.is_plan_stale = true;
+        }
+        self.feeds.offer(&replica.state, index, commits);
+    }
+
+    pub(super) fn note_round(&mut self, round: u64) {
+        self.rounds.confirm(round);
+    }
+
+    /// Hands Raft what has gathered since the last call.
+    pub(super) fn propose(&mut self, cx: &mut Context, replica: &mut Replica, catalog: Option<&Catalog>) {
+        // While a write is in flight the batch can only grow for free.
+        if !cx.journal.is_writing() {
+            self.validator.seal(&mut replica.group);
+        }
+        if let Some(catalog) = catalog.filter(|it| self.upkeep.is_due(it, replica))
+            && self.validator.seal(&mut replica.group)
+        {
+            self.upkeep.plan(cx, replica, catalog, &self.feeds);
+        }
+        self.rounds.start_if_needed(&mut replica.group);
+    }
+
+    /// Sends what has become ready, and gives the version below which no snapshot is in use.
+    pub(super) fn reply(&mut self, cx: &mut Context, replica: &Replica) -> Version {
+        self.feeds.flush(cx, &replica.group, &replica.state, |_, _| false);
+        while let Some(waiter) = self.rounds.pop_ready(replica.group.applied()) {
+            match waiter {
+                Waiter::Local(promise) => _ = promise.send(Ok(())),
+                Waiter::Outcome(id, outcome) => self.close(id, outcome),
+                Waiter::Begin { node, id, space, table_at } => {
+                    let answer = self.begun(cx, replica, space, table_at);
+                    cx.send(node, Message::Answer { lane: self.lane, id, answer });
+                }
+            }
+        }
+        while let Some((session, outcomes)) = self.outcomes.pop_first() {
+            cx.send(session.node, Message::Outcomes { lane: self.lane, session, outcomes });
+        }
+        let floor = self.floor(cx, replica);
+        self.validator.window.trim(floor, replica.applied_version());
+        floor
+    }
+
+    pub(super) fn tick(&mut self, cx: &mut Context, replica: &mut Replica, catalog: Option<&Catalog>) {
+        self.validator.turns.tick(cx);
+        let elapsed_ms = cx.since(self.metered_ms);
+        if cx.every(&mut self.metered_ms, load::PERIOD_MS) {
+            self.meter.end_period(elapsed_ms);
+            self.validator.hot_keys.end_period(elapsed_ms);
+            self.feeds.drop_silent(cx);
+            self.upkeep.is_plan_stale = true;
+        }
+        self.feeds.catch_up(&replica.group, &replica.state);
+        let marks = Marks { floor: self.floor(cx, replica), ..self.upkeep.marks(cx, replica, &self.feeds) };
+        self.upkeep.publish(cx, replica, &mut self.feeds, marks);
+        if self.validator.seal(&mut replica.group) {
+            self.upkeep.steer(cx, replica, catalog);
+        }
+    }
+
+    pub fn report(&self, cx: &Context, replica: &Replica) -> LaneReport {
+        let hot_keys = self.validator.hot_keys.hottest.clone();
+        LaneReport { load: self.meter.load, hot_keys, ..self.upkeep.report(cx, replica, &self.feeds) }
+    }
+
+    pub fn layout(&self, replica: &Replica, catalog: &Catalog) -> Vec<api::PlacedSpace> {
+        let placed = replica.state.tables.iter().filter_map(|(&space, table)| {
+            let regions = table.regions.iter().map(|it| api::Region {
+                prefix: it.prefix.to_string(),
+                holders: it.holder_nodes().map(|node| node.to_string()).collect(),
+                incoming: it.incoming.iter().map(|holding| holding.node.to_string()).collect(),
+                bytes: self.feeds.usage(space, it.prefix, it.holder_nodes()).map_or(0, |it| it.bytes),
+            });
+            Some(api::PlacedSpace { name: catalog.label(space)?, regions: regions.collect() })
+        });
+        placed.collect()
+    }
+
+    fn floor(&mut self, cx: &Context, replica: &Replica) -> Version {
+        let oldest = [self.pins.oldest(cx), self.leases.oldest(cx)].into_iter().flatten();
+        oldest.fold(replica.applied_version(), Version::min)
+    }
+
+    fn begun(&mut self, cx: &Context, replica: &Replica, space: SpaceId, table_at: u64) -> Result<Answer> {
+        let table = replica.state.tables.get(&space).ok_or_else(Error::retry)?;
+        let version = replica.applied_version();
+        self.leases.grant(cx, version);
+        Ok(Answer::Begun {
+            term: self.term,
+            version,
+            time_ms: self.validator.time_ms(cx),
+            logged_ms: replica.state.time_ms,
+            table: (table.changed_at != table_at).then(|| table.clone()),
+        })
+    }
+
+    fn close(&mut self, id: CommitId, outcome: Outcome) {
+        self.claims.set(id, Claim::Closed);
+        self.tell(id, Some(outcome));
+    }
+
+    /// Refuses a commit for which there is no room.
+    fn admit(&self, cx: &Context, replica: &Replica, catalog: &Catalog, commit: &Commit) -> Result<()> {
+        let table = replica.state.tables.get(&commit.space).ok_or_else(Error::retry)?;
+        if replica.group.log_bytes() > 2 * cx.config.max_log {
+            return Err(Error::new(Code::Overloaded, "the log is full until its holders catch up"));
+        }
+        if !commit.takes_room {
+            return Ok(());
+        }
+        if let Some(cause) = &cx.disk_fault {
+            return Err(Error::new(Code::Full, format!("node {}: {cause}", cx.me)));
+        }
+        for (node, cause) in self.feeds.full(cx) {
+            if commit.writes.iter().any(|(key, _)| table.region_of(key).holder_nodes().any(|it| it == node)) {
+                return Err(Error::new(Code::Full, format!("node {node}: {cause}")));
+            }
+        }
+        let tenant = catalog.spaces.get(&commit.space).and_then(|it| catalog.tenants.get(&it.tenant));
+        match tenant.filter(|it| it.is_over_quota).and_then(|it| it.quotas.max_bytes) {
+            Some(most) => Err(Error::new(
+                Code::Full,
+                format!("the tenant stores more than its max_bytes of {most}; delete objects or have it raised"),
+            )),
+            None => Ok(()),
+        }
+    }
+}

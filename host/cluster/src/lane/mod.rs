@@ -1,0 +1,163 @@
+//! A lane: a Raft group that orders the commits of some spaces.
+//!
+//! Every voter applies the log to the lane's [`state`] and to its own holder. The one that leads is
+//! also the spaces' validator, for as long as its term lasts; see [`Leader`].
+
+mod batch;
+mod claims;
+mod feeds;
+mod leader;
+mod planner;
+mod rounds;
+mod state;
+mod turns;
+mod upkeep;
+mod validator;
+mod window;
+
+pub(crate) use leader::Leader;
+
+use crate::catalog::Catalog;
+use crate::context::Context;
+use crate::group::Group;
+use crate::holder::Holder;
+use crate::message::Message;
+use atoll_model::{LaneId, NodeId, Version, codec};
+use atoll_store::log::{Base, Entry};
+use batch::Batch;
+use state::LaneState;
+
+/// A lane's log, and what it adds up to.
+pub(crate) struct Replica {
+    pub group: Group,
+    pub state: LaneState,
+}
+
+impl Replica {
+    /// The snapshot that sees every applied commit.
+    pub fn applied_version(&self) -> Version {
+        Version::end_of(self.group.applied())
+    }
+}
+
+/// This node's part in a lane, as a voter or a learner.
+pub(crate) struct Lane {
+    id: LaneId,
+    pub replica: Replica,
+    leader: Option<Leader>,
+    /// No holder needs the entries up to here.
+    pub trim: u64,
+    /// Whether it is a new lane's first founder, and so should not wait to stand for election.
+    is_eager: bool,
+}
+
+impl Lane {
+    pub fn open(cx: &Context, id: LaneId, group: Group, holder: &mut Holder, catalog: &Catalog) -> Self {
+        let base = group.base().clone();
+        let replica = Replica { group, state: LaneState::default() };
+        let mut lane = Self { id, replica, leader: None, trim: 0, is_eager: false };
+        if base.index > 0 {
+            lane.restore(cx, &base, holder, catalog);
+        }
+        lane
+    }
+
+    pub fn found(cx: &mut Context, id: LaneId, founders: &[NodeId], holder: &mut Holder, catalog: &Catalog) -> Self {
+        let group = Group::found(cx, id, founders, codec::encode(&LaneState::default()));
+        Self { is_eager: founders.first() == Some(&cx.me), ..Self::open(cx, id, group, holder, catalog) }
+    }
+
+    /// The leader, if this node is it and may validate.
+    pub fn leading(&mut self) -> Option<(&mut Leader, &mut Replica)> {
+        // Any message may end the term, so this asks Raft rather than wait for the next advance.
+        let term = self.replica.group.leading_term()?;
+        Some((self.leader.as_mut().filter(|leader| leader.term == term)?, &mut self.replica))
+    }
+
+    /// `plan` is the catalog if it is known to be current.
+    pub fn tick(&mut self, cx: &mut Context, plan: Option<&Catalog>) {
+        if let Some((leader, replica)) = self.leading() {
+            leader.tick(cx, replica, plan);
+        }
+        let Replica { group, state } = &mut self.replica;
+        group.tick(cx);
+        if self.is_eager && group.term() == 1 {
+            group.campaign();
+        }
+        group.trim(cx, self.trim, || codec::encode(state));
+    }
+
+    /// Does all that can be done without new input.
+    pub fn advance(&mut self, cx: &mut Context, holder: &mut Holder, catalog: &Catalog, is_current: bool) {
+        loop {
+            if let Some((leader, replica)) = self.leading() {
+                leader.propose(cx, replica, is_current.then_some(catalog));
+            }
+            let Some(advance) = self.replica.group.advance(cx) else { break };
+            let term = self.replica.group.leading_term();
+            self.leader.take_if(|leader| Some(leader.term) != term);
+            if let Some(base) = &advance.restored {
+                self.restore(cx, base, holder, catalog);
+            }
+            for entry in &advance.entries {
+                self.apply(cx, entry, holder, catalog);
+            }
+            if let Some((leader, round)) = self.leader.as_mut().zip(advance.confirmed_round) {
+                leader.note_round(round);
+            }
+            if let Some(term) = term.filter(|_| self.leader.is_none()) {
+                tracing::debug!(lane = %self.id, term, "leading");
+                self.leader = Some(Leader::new(cx, self.id, term, &self.replica));
+                for &node in catalog.members.keys() {
+                    cx.send(node, Message::Leads { lane: self.id, term });
+                }
+            }
+        }
+        let id = self.id;
+        if let Some((leader, replica)) = self.leading() {
+            holder.raise_floor(id, leader.reply(cx, replica));
+        }
+    }
+
+    fn restore(&mut self, cx: &Context, base: &Base, holder: &mut Holder, catalog: &Catalog) {
+        self.replica.state = codec::decode(&base.state).expect("a lane's base decodes");
+        let state = &self.replica.state;
+        holder.skip_to(self.id, base.index);
+        holder.set_tables(cx, self.id, state.tables_at, state.tables.iter().map(|(&id, it)| (id, &**it)), catalog);
+    }
+
+    fn apply(&mut self, cx: &mut Context, entry: &Entry, holder: &mut Holder, catalog: &Catalog) {
+        let state = &mut self.replica.state;
+        let batch = Batch::of(entry);
+        let commits = batch.as_ref().map(|batch| batch.commits(entry.index)).unwrap_or_default();
+        match batch {
+            Some(Batch::Commits { time_ms, .. }) => state.time_ms = state.time_ms.max(time_ms),
+            Some(Batch::Layout { tables, departed, .. }) => {
+                let present = tables.iter().filter_map(|(id, table)| Some((*id, table.as_deref()?)));
+                holder.set_tables(cx, self.id, entry.index, present, catalog);
+                state.tables_at = entry.index;
+                for (space, table) in tables {
+                    match table {
+                        Some(table) => state.tables.insert(space, table),
+                        None => state.tables.remove(&space),
+                    };
+                }
+                departed.into_iter().for_each(|node| state.forget(node));
+            }
+            None => {}
+        }
+        for (version, commit) in &commits {
+            let done = state.record(*version, commit);
+            if let Some(leader) = &mut self.leader {
+                leader.tell(commit.id, Some(Ok(done)));
+            }
+        }
+        let changes = commits.iter().flat_map(|(version, commit)| {
+            commit.writes.iter().map(|(key, bytes)| (commit.space, key, *version, bytes.map(|it| &it[..])))
+        });
+        holder.apply(cx, self.id, entry.index, changes);
+        if let Some(leader) = &mut self.leader {
+            leader.note_applied(&self.replica, entry.index, &commits);
+        }
+    }
+}

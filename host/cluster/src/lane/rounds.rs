@@ -1,0 +1,48 @@
+//! Replies that log nothing, waiting for proof that this node still leads.
+//!
+//! A leader that was paused or cut off does not know that it has been replaced. So such a reply
+//! waits for a quorum round that began after it was asked for, and for the log to commit all that it
+//! read. One round at a time is in flight, and serves everyone who came before it.
+
+use crate::group::Group;
+use std::collections::VecDeque;
+
+/// Those who wait give up long before this many could gather in an election timeout.
+const MAX_WAITING: usize = 1 << 18;
+
+pub(super) struct Rounds<T> {
+    started: u64,
+    confirmed: u64,
+    /// Each with the round and the log index that it needs.
+    waiting: VecDeque<(u64, u64, T)>,
+}
+
+impl<T> Rounds<T> {
+    pub fn new() -> Self {
+        Self { started: 0, confirmed: 0, waiting: VecDeque::new() }
+    }
+
+    /// Queues a waiter. One that does not fit is dropped, and so times out or starts over.
+    pub fn wait(&mut self, index: u64, waiter: T) {
+        if self.waiting.len() < MAX_WAITING {
+            self.waiting.push_back((self.started + 1, index, waiter));
+        }
+    }
+
+    pub fn start_if_needed(&mut self, group: &mut Group) {
+        let is_needed = self.waiting.back().is_some_and(|(round, ..)| *round > self.started);
+        if is_needed && self.confirmed == self.started {
+            self.started += 1;
+            group.start_round(self.started);
+        }
+    }
+
+    pub fn confirm(&mut self, round: u64) {
+        self.confirmed = self.confirmed.max(round);
+    }
+
+    pub fn pop_ready(&mut self, applied: u64) -> Option<T> {
+        let is_ready = |(round, index, _): &mut (u64, u64, T)| *round <= self.confirmed && *index <= applied;
+        self.waiting.pop_front_if(is_ready).map(|(.., waiter)| waiter)
+    }
+}

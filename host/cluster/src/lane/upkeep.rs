@@ -1,0 +1,140 @@
+//! What a lane's leader does besides serving requests: it steers voters, plans regions, tells
+//! holders what they may forget, and reports to the coordinator.
+
+use super::Replica;
+use super::batch::Batch;
+use super::feeds::Feeds;
+use super::planner::{Facts, Planner, Survey};
+use crate::catalog::Catalog;
+use crate::context::Context;
+use crate::message::{LaneReport, Marks, Message};
+use atoll_model::{LaneId, NodeId, Version, codec};
+use std::collections::{BTreeMap, BTreeSet};
+
+/// Marks go out this often while they change, and ten times more rarely while they do not.
+const MARKS_MS: u64 = 100;
+/// A removed node finishes its requests before it exits, so its sessions are kept this long.
+const DEPARTURE_MS: u64 = 120_000;
+
+pub(super) struct Upkeep {
+    lane: LaneId,
+    term: u64,
+    /// Whether anything but the catalog has changed that might call for a new plan.
+    pub is_plan_stale: bool,
+    planner: Planner,
+    /// The latest survey, whose changes are in the entry at `proposed_at`.
+    survey: Survey,
+    proposed_at: u64,
+    planned_at: u64,
+    /// The index of the catalog by which the voters and the leader were found to be in place.
+    steered_at: Option<u64>,
+    published: Marks,
+    published_ms: u64,
+    removed_since_ms: BTreeMap<NodeId, u64>,
+}
+
+impl Upkeep {
+    pub fn new(cx: &Context, lane: LaneId, term: u64) -> Self {
+        Self {
+            lane,
+            term,
+            is_plan_stale: true,
+            planner: Planner::default(),
+            survey: Survey::default(),
+            proposed_at: 0,
+            planned_at: 0,
+            steered_at: None,
+            published: Marks::default(),
+            published_ms: cx.now.steady_ms,
+            removed_since_ms: BTreeMap::new(),
+        }
+    }
+
+    /// Plans build on the applied tables, so there is one at a time.
+    pub fn is_due(&self, catalog: &Catalog, replica: &Replica) -> bool {
+        (self.is_plan_stale || self.planned_at < catalog.placed_at(self.lane))
+            && self.proposed_at <= replica.group.applied()
+            && replica.group.can_propose()
+    }
+
+    /// Proposes the next tables, if any differ. No batch may be open.
+    pub fn plan(&mut self, cx: &Context, replica: &mut Replica, catalog: &Catalog, feeds: &Feeds) {
+        let Replica { group, state } = replica;
+        self.survey = self.planner.survey(self.lane, Facts { cx, catalog, group, state, feeds });
+        (self.is_plan_stale, self.planned_at) = (false, catalog.index);
+
+        for node in state.session_nodes().filter(|&node| catalog.is_removed(node)) {
+            self.removed_since_ms.entry(node).or_insert(cx.now.steady_ms);
+        }
+        let departed = self.removed_since_ms.extract_if(.., |_, ms| cx.since(*ms) > DEPARTURE_MS);
+        let departed: Vec<_> = departed.map(|(node, _)| node).collect();
+        if !self.survey.changes.is_empty() || !departed.is_empty() {
+            let tables = self.survey.changes.clone();
+            group.propose(codec::encode(&Batch::Layout { term: self.term, tables, departed }));
+            self.proposed_at = group.last_index();
+        }
+    }
+
+    /// Takes a step towards the catalog's voters and leader. No batch may be open.
+    pub fn steer(&mut self, cx: &mut Context, replica: &mut Replica, catalog: Option<&Catalog>) {
+        let group = &mut replica.group;
+        if cx.stopping {
+            group.abdicate(cx);
+        } else if let Some(catalog) = catalog {
+            let plan = catalog.plan_lane(self.lane, group.voters());
+            self.steered_at = group.steer(cx, &plan).then_some(catalog.index);
+        }
+    }
+
+    /// How far the log may be trimmed, and whether that is urgent.
+    pub fn marks(&self, cx: &Context, replica: &Replica, feeds: &Feeds) -> Marks {
+        let group = &replica.group;
+        let is_urgent = group.has_waiting_learner() || group.log_bytes() > cx.config.max_log / 8;
+        Marks {
+            lane: self.lane,
+            term: self.term,
+            floor: Version::default(),
+            trim: feeds.needs().map(|(_, needed)| needed).fold(group.applied(), u64::min),
+            flush_to: group.next_base_index().filter(|_| is_urgent).unwrap_or(0),
+        }
+    }
+
+    /// Sends the marks when due, and with them a feed message, by which a holder notices a gap.
+    pub fn publish(&mut self, cx: &mut Context, replica: &Replica, feeds: &mut Feeds, marks: Marks) {
+        let period_ms = if marks == self.published { 10 * MARKS_MS } else { MARKS_MS };
+        if cx.every(&mut self.published_ms, period_ms) {
+            self.published = marks;
+            feeds.flush(cx, &replica.group, &replica.state, |_, _| true);
+            for node in nodes_in_use(replica, feeds) {
+                cx.send(node, Message::Marks(marks));
+            }
+        }
+    }
+
+    pub fn report(&self, cx: &Context, replica: &Replica, feeds: &Feeds) -> LaneReport {
+        let Survey { changes, moving_regions, unreachable_regions, tenant_bytes } = &self.survey;
+        let group = &replica.group;
+        let positions = feeds.holders().filter_map(|node| Some(feeds.report(cx, node)?.position));
+        let slowest = positions.min().unwrap_or(group.applied());
+        // Until then, the nodes that the lane depends on are not just those that it lists.
+        let is_certain = self.proposed_at <= group.applied() && group.is_change_known(cx);
+        let is_still = changes.is_empty() && *moving_regions == 0;
+        LaneReport {
+            lane: self.lane,
+            term: self.term,
+            planned_at: if is_certain { self.steered_at.unwrap_or(u64::MAX).min(self.planned_at) } else { 0 },
+            in_place: is_still && self.steered_at.is_some(),
+            voters: group.voters().collect(),
+            nodes: nodes_in_use(replica, feeds),
+            moving_regions: *moving_regions,
+            unreachable_regions: *unreachable_regions,
+            lag: group.lag().max(group.applied().saturating_sub(slowest)),
+            tenant_bytes: tenant_bytes.iter().map(|(&tenant, &bytes)| (tenant, bytes)).collect(),
+            ..LaneReport::default()
+        }
+    }
+}
+
+fn nodes_in_use(replica: &Replica, feeds: &Feeds) -> BTreeSet<NodeId> {
+    replica.group.nodes().chain(feeds.holders()).collect()
+}

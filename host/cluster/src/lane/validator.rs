@@ -1,0 +1,141 @@
+//! The validator: decides commits one after the other, and gathers those that pass into a batch.
+//!
+//! A commit gets its version at once, from the index that its batch will have, and later
+//! transactions on this node may read it at once. So a hot key costs no round trip. The price is
+//! that nothing read here may reach a client before the log has caught up; see `rounds`.
+
+use super::batch::{Batch, Logged};
+use super::turns::Turns;
+use super::window::Window;
+use crate::context::Context;
+use crate::group::Group;
+use crate::load::HotKeys;
+use crate::{Commit, CommitId, Write};
+use atoll_model::{Code, Error, Head, Result, Version, codec};
+use serde_bytes::Bytes;
+
+/// A batch that has this many commits, or bytes, does not wait for the disk to be free.
+const BATCH_COMMITS: u16 = 8_192;
+const BATCH_BYTES: usize = 1 << 20;
+
+pub(crate) struct Validator {
+    term: u64,
+    pub window: Window,
+    pub turns: Turns,
+    pub hot_keys: HotKeys,
+    /// The time of the latest snapshot or commit. It never falls.
+    time_ms: u64,
+    /// The time of the latest commit.
+    logged_ms: u64,
+    /// The commits that will be the log's next entry.
+    open: Vec<u8>,
+    open_count: u16,
+}
+
+impl Validator {
+    /// Starts a term, knowing of no write: so snapshots from before it cannot be validated.
+    pub fn new(term: u64, applied: u64, logged_ms: u64) -> Self {
+        Self {
+            term,
+            window: Window::new(Version::end_of(applied)),
+            turns: Turns::default(),
+            hot_keys: HotKeys::default(),
+            time_ms: logged_ms,
+            logged_ms,
+            open: Vec::new(),
+            open_count: 0,
+        }
+    }
+
+    pub fn time_ms(&mut self, cx: &Context) -> u64 {
+        self.time_ms = self.time_ms.max(cx.now.wall_ms);
+        self.time_ms
+    }
+
+    pub fn logged_ms(&self) -> u64 {
+        self.logged_ms
+    }
+
+    /// The snapshot that sees every commit validated so far.
+    pub fn latest(&self, group: &Group) -> Version {
+        match self.open_count.checked_sub(1) {
+            Some(place) => Version::new(group.last_index() + 1, place),
+            None => Version::end_of(group.last_index()),
+        }
+    }
+
+    /// Adds a commit to the open batch, or says why not.
+    pub fn accept(
+        &mut self,
+        cx: &mut Context,
+        group: &mut Group,
+        (id, settled): (CommitId, u64),
+        commit: Commit,
+        reply: &[u8],
+    ) -> Result<()> {
+        if self.is_batch_full() && !self.seal(group) {
+            return Err(Error::retry());
+        }
+        if self.window.is_overfull() {
+            return Err(Error::new(Code::Overloaded, "writes arrive faster than the log takes them"));
+        }
+        self.time_ms = self.time_ms(cx).max(commit.time_ms);
+        if self.is_overtaken(&commit) || self.turns.blocks(&commit) {
+            return Err(Error::retry());
+        }
+
+        let Commit { space, snapshot, writes, .. } = commit;
+        let mut resolved = Vec::with_capacity(writes.len());
+        for (key, write) in writes {
+            let bytes = match write {
+                Write::Put(bytes) => Some(bytes),
+                Write::Delete => None,
+                Write::Add { delta, base } => {
+                    let later = self.window.find(space, &key, Version::MAX).filter(|it| it.version > snapshot);
+                    let base = later.map_or(base.as_deref(), |write| write.bytes.as_deref());
+                    Some(Head::add(base, delta, self.time_ms)?)
+                }
+            };
+            resolved.push((key, bytes));
+        }
+
+        let writes = resolved.iter().map(|(key, bytes)| (key.clone(), bytes.as_deref().map(Bytes::new)));
+        let logged = Logged { id, settled, space, writes: writes.collect(), reply: Bytes::new(reply) };
+        codec::encode_into(&mut self.open, &logged);
+        let version = Version::new(group.last_index() + 1, self.open_count);
+        self.open_count += 1;
+        self.logged_ms = self.time_ms;
+        for (key, bytes) in resolved {
+            self.hot_keys.count(&mut cx.rng, space, &key);
+            self.window.push(version, space, key, bytes);
+        }
+        Ok(())
+    }
+
+    /// Proposes the open batch. Says whether none is open now, so that others may propose.
+    pub fn seal(&mut self, group: &mut Group) -> bool {
+        if self.open_count > 0 && group.can_propose() {
+            let (term, time_ms, count) = (self.term, self.logged_ms, self.open_count);
+            let mut entry = Vec::with_capacity(self.open.len() + 48);
+            codec::encode_into(&mut entry, &Batch::Commits { term, time_ms, count, commits: Bytes::new(&self.open) });
+            group.propose(entry);
+            self.open.clear();
+            self.open.shrink_to(BATCH_BYTES);
+            self.open_count = 0;
+        }
+        self.open_count == 0
+    }
+
+    fn is_batch_full(&self) -> bool {
+        self.open_count == BATCH_COMMITS || self.open.len() >= BATCH_BYTES
+    }
+
+    fn is_overtaken(&self, commit: &Commit) -> bool {
+        if commit.snapshot < self.window.floor() {
+            let has_adds = commit.writes.iter().any(|(_, write)| matches!(write, Write::Add { .. }));
+            return has_adds || !commit.reads.is_empty();
+        }
+        commit.valid_until_ms <= self.time_ms
+            || self.window.conflicts(commit.space, &commit.reads, commit.snapshot)
+    }
+}

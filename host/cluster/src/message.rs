@@ -1,0 +1,234 @@
+//! Everything that nodes say to each other. Any message may be lost, late or repeated.
+
+use crate::catalog::{Applied, Command};
+pub use crate::load::Load;
+use crate::{Commit, Outcome, RaftMessage, SessionId, SpaceRef, Table};
+use atoll_model::{Cell, CellKey, LaneId, NodeId, Prefix, Result, SpaceId, TenantId, Version, api};
+use atoll_store::log::PeerId;
+use atoll_store::{Scan, ScanPage};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+/// A message between nodes. Where it names a lane, lane 0 is the coordinator.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Message {
+    /// Raft's own traffic.
+    Raft { lane: LaneId, message: RaftMessage },
+    /// From a peer that hears from no leader: is it still in the group?
+    Forgotten { lane: LaneId, peer: PeerId },
+    /// The peer has left the group, and may delete its log.
+    Retire { lane: LaneId, peer: PeerId },
+
+    /// Asks whoever leads a lane to say so.
+    WhoLeads { lane: LaneId },
+    /// The sender leads, and has applied every entry of earlier terms.
+    Leads { lane: LaneId, term: u64 },
+    /// The sender was taken for the leader, and is not.
+    NotLeader { lane: LaneId },
+    /// A request to a leader that is harmless to repeat.
+    Ask { lane: LaneId, id: u64, question: Question },
+    /// The reply to `Ask`.
+    Answer { lane: LaneId, id: u64, answer: Result<Answer> },
+
+    /// A request that only the leader of `term` may commit. Every number of the session below
+    /// `settled` is no longer waited for.
+    Submit { lane: LaneId, term: u64, session: SessionId, settled: u64, request: Request },
+    /// Asks for the fate of submissions, each a number and its term. Those that the leader has
+    /// not seen it will never accept.
+    Inquire { lane: LaneId, session: SessionId, submissions: Vec<(u64, u64)> },
+    /// The fate of submissions; `None` for one that is still running.
+    Outcomes { lane: LaneId, session: SessionId, outcomes: Vec<(u64, Option<Outcome>)> },
+    /// The sender still reads at this version.
+    Pinned { lane: LaneId, version: Version },
+
+    /// A read at a holder, which answers once it has applied `at`.
+    Fetch { id: u64, space: SpaceRef, at: Version, query: Query },
+    /// The reply to `Fetch`; `None` if the holder lacks the region or the version.
+    Fetched { id: u64, found: Option<Found> },
+    /// Commits, for a holder that does not have the lane's log.
+    Feed(Feed),
+    /// What a lane's holders and voters may forget.
+    Marks(Marks),
+    /// A holder's report to a lane's leader.
+    Progress(Progress),
+
+    /// A node's report to the coordinator's leader.
+    Heartbeat(Box<Heartbeat>),
+    /// The reply to `Heartbeat`, with the index of the leader's catalog.
+    Heard { term: u64, catalog_index: u64 },
+    /// The receiver is no longer a member.
+    Removed,
+    /// The sender is shutting down.
+    Stopping,
+}
+
+/// What a leader may be asked.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Question {
+    /// Nothing; the answer shows that there is a leader.
+    Ping,
+    /// A snapshot with every commit acknowledged so far. The asker has the table of `table_at`.
+    Begin { space: SpaceId, table_at: u64 },
+    /// Where a lane's regions are.
+    Layout,
+    /// Applies a command to the catalog, once for each `id`.
+    Command { id: u64, command: Command },
+    /// The cluster's state.
+    Status,
+    /// The bytes that each tenant stores.
+    Usage,
+}
+
+/// The reply to a [`Question`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Answer {
+    /// To `Ping`.
+    Pong,
+    /// To `Begin`. The table is left out if the asker has it.
+    Begun { term: u64, version: Version, time_ms: u64, logged_ms: u64, table: Option<Arc<Table>> },
+    /// To `Layout`.
+    Layout(Vec<api::PlacedSpace>),
+    /// To `Command`, once every node that answers heartbeats has applied it.
+    Applied(Applied),
+    /// To `Status`.
+    Status(Box<api::Cluster>),
+    /// To `Usage`.
+    Usage(Vec<(TenantId, u64)>),
+}
+
+/// What is submitted to a lane's leader.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Request {
+    /// An attempt that ran on the sender.
+    Commit { sequence: u64, commit: Commit },
+    /// Operations for the leader to run, in order and numbered from `first`.
+    Forward { first: u64, space: SpaceId, operations: Vec<Bytes> },
+}
+
+/// What to fetch.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Query {
+    /// These cells.
+    Cells(Vec<CellKey>),
+    /// One step of a scan.
+    Scan(Scan),
+    /// One step of a scan of the holder's latest state, which is to be no older than asked for.
+    Copy(Scan),
+}
+
+/// What was fetched.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Found {
+    /// For `Cells`, in the same order.
+    Cells(Vec<Option<Cell>>),
+    /// For `Scan`.
+    Page(ScanPage),
+    /// For `Copy`, with the version that it shows.
+    Copy(Version, ScanPage),
+}
+
+/// One write of a commit.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Change {
+    pub space: SpaceId,
+    pub key: CellKey,
+    pub version: Version,
+    /// `None` for a deletion.
+    pub bytes: Option<Bytes>,
+}
+
+/// The changes to one node's regions in the entries after `from`, up to `to`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Feed {
+    pub lane: LaneId,
+    pub from: u64,
+    pub to: u64,
+    /// The node holds nothing that it has followed since before this index, so it may skip to it.
+    pub oldest_holding: u64,
+    /// `tables` are those that changed after this index, up to `tables_to`.
+    pub tables_from: u64,
+    pub tables_to: u64,
+    pub tables: Vec<(SpaceId, Arc<Table>)>,
+    pub changes: Vec<Change>,
+}
+
+/// A leader's word on what is no longer needed. It stays true whoever leads later.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Marks {
+    pub lane: LaneId,
+    pub term: u64,
+    /// No snapshot in use is older.
+    pub floor: Version,
+    /// Every holder has the entries up to here in its checkpoint.
+    pub trim: u64,
+    /// The leader waits for holders to checkpoint up to here.
+    pub flush_to: u64,
+}
+
+/// Where a holder stands in one lane.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Progress {
+    pub lane: LaneId,
+    /// The last entry that it has applied.
+    pub position: u64,
+    /// The last entry that is in its checkpoint.
+    pub durable: u64,
+    /// It knows the tables as of this index.
+    pub tables_at: u64,
+    /// Whether it has the lane's log, and so needs no feed.
+    pub has_log: bool,
+    /// Whether the feed has a gap, and must go back to `position`.
+    pub rewind: bool,
+    /// An entry that a read is waiting for.
+    pub wanted: u64,
+    /// Why it can take no more data.
+    pub full: Option<String>,
+    /// The copies that are whole and in its checkpoint, each with the `since` of its holding.
+    pub copied: Vec<(SpaceId, Prefix, u64)>,
+    /// Its regions of this lane; left out while they stay the same.
+    pub usage: Option<Vec<(SpaceId, Prefix, Usage)>>,
+}
+
+/// The size and heat of a region on one holder.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    pub bytes: u64,
+    pub reads_per_second: u64,
+}
+
+/// A node's sign of life.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Heartbeat {
+    pub catalog_index: u64,
+    pub url: String,
+    pub peer: String,
+    pub failures: Option<u8>,
+    pub vitals: crate::Vitals,
+    /// The lanes that it leads.
+    pub lanes: Vec<LaneReport>,
+    /// The regions that it serves the most reads of.
+    pub regions: Vec<(SpaceId, Prefix, Load)>,
+}
+
+/// A lane, as its leader sees it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct LaneReport {
+    pub lane: LaneId,
+    pub term: u64,
+    /// The index of the catalog that it last planned by.
+    pub planned_at: u64,
+    /// Whether its voters, leader and regions are where that catalog wants them.
+    pub in_place: bool,
+    pub voters: Vec<NodeId>,
+    /// Every node that it still depends on.
+    pub nodes: BTreeSet<NodeId>,
+    pub moving_regions: u32,
+    /// Regions none of whose holders answers.
+    pub unreachable_regions: u32,
+    pub lag: u64,
+    pub load: Load,
+    pub hot_keys: Vec<(SpaceId, CellKey, u64)>,
+    pub tenant_bytes: Vec<(TenantId, u64)>,
+}

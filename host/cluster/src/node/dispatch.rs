@@ -1,0 +1,184 @@
+//! Hands each message to the part of the node that it is for.
+
+use super::{Forwarded, Node};
+use crate::coordinator;
+use crate::group::{Group, RaftMessage};
+use crate::lane::Lane;
+use crate::message::{Answer, Message, Question, Request};
+use crate::{CommitId, SessionId, SpaceRef};
+use atoll_model::{LaneId, NodeId};
+use atoll_store::log::PeerId;
+
+impl Node {
+    /// Takes a message from a node that has proved that it belongs to this cluster.
+    pub fn handle_message(&mut self, from: NodeId, message: Message) {
+        let cx = &mut self.cx;
+        let catalog = &self.coordinator.catalog;
+        match message {
+            Message::Raft { lane, message } => self.handle_raft(lane, message),
+            Message::Forgotten { lane, peer } => {
+                self.lanes.get(&lane).into_iter().for_each(|lane| lane.replica.group.dismiss(cx, peer));
+            }
+            Message::Retire { lane, peer } => self.retire(lane, |current| current == peer),
+
+            Message::WhoLeads { .. } | Message::Heartbeat(_) if catalog.is_removed(from) => {
+                cx.send(from, Message::Removed);
+            }
+            Message::WhoLeads { lane } => {
+                if let Some(term) = self.leading_term(lane) {
+                    self.cx.send(from, Message::Leads { lane, term });
+                }
+            }
+            Message::Leads { lane, term } => self.note_leader(lane, from, term),
+            Message::NotLeader { lane } => self.requester.route(lane).doubt(from),
+            Message::Answer { lane, id, answer } => self.requester.route(lane).handle_answer(cx, id, answer),
+            Message::Outcomes { lane, session, outcomes } => {
+                self.requester.route(lane).handle_outcomes(cx, session, outcomes);
+            }
+
+            Message::Fetch { id, space, at, query } => {
+                if self.holder.handle_fetch(cx, from, id, space, at, query) {
+                    self.report_progress(space.lane);
+                }
+            }
+            Message::Fetched { id, found } if self.holder.is_copy_fetch(id) => self.holder.handle_page(cx, found),
+            Message::Fetched { id, found } => self.requester.handle_fetched(id, found),
+            Message::Feed(feed) => self.holder.handle_feed(cx, feed, catalog),
+            Message::Marks(marks) => {
+                self.holder.handle_marks(cx, marks);
+                self.lanes.entry(marks.lane).and_modify(|lane| lane.trim = lane.trim.max(marks.trim));
+                self.note_leader(marks.lane, from, marks.term);
+            }
+
+            Message::Heard { term, catalog_index } => {
+                self.coordinator.handle_heard(cx, catalog_index);
+                self.note_leader(LaneId::COORDINATOR, from, term);
+            }
+            Message::Removed => self.is_removed = true,
+            Message::Stopping if from == cx.me => {}
+            Message::Stopping => cx.suspect(from),
+
+            Message::Heartbeat(_) | Message::Ask { lane: LaneId::COORDINATOR, .. } => {
+                self.handle_as_steward(from, message);
+            }
+            Message::Ask { lane, .. }
+            | Message::Submit { lane, .. }
+            | Message::Inquire { lane, .. }
+            | Message::Pinned { lane, .. }
+            | Message::Progress(crate::message::Progress { lane, .. }) => self.handle_as_leader(lane, from, message),
+        }
+    }
+
+    fn leading_term(&mut self, lane: LaneId) -> Option<u64> {
+        match lane {
+            LaneId::COORDINATOR => self.coordinator.leading().map(|(steward, ..)| steward.term),
+            _ => self.lanes.get_mut(&lane)?.leading().map(|(leader, _)| leader.term),
+        }
+    }
+
+    fn note_leader(&mut self, lane: LaneId, leader: NodeId, term: u64) {
+        let route = self.requester.route(lane);
+        let before = route.leader();
+        route.note_leader(&mut self.cx, leader, term);
+        if lane == LaneId::COORDINATOR && route.leader() != before {
+            self.heartbeat();
+        }
+    }
+
+    fn handle_as_steward(&mut self, from: NodeId, message: Message) {
+        let (cx, lane) = (&mut self.cx, LaneId::COORDINATOR);
+        let Some((steward, group, catalog)) = self.coordinator.leading() else {
+            return cx.send(from, Message::NotLeader { lane });
+        };
+        let (id, answer) = match message {
+            Message::Heartbeat(heartbeat) => return steward.handle_heartbeat(cx, catalog, from, *heartbeat),
+            Message::Ask { id: asked, question: Question::Command { id, command }, .. } => {
+                return steward.handle_command(group, (from, asked), id, command);
+            }
+            Message::Ask { id, question: Question::Status, .. } => {
+                (id, Answer::Status(Box::new(coordinator::describe(cx, catalog, Some(steward)))))
+            }
+            Message::Ask { id, question: Question::Usage, .. } => (id, Answer::Usage(steward.usage().into_iter().collect())),
+            Message::Ask { id, question: Question::Ping, .. } => (id, Answer::Pong),
+            _ => return,
+        };
+        cx.send(from, Message::Answer { lane, id, answer: Ok(answer) });
+    }
+
+    fn handle_as_leader(&mut self, lane: LaneId, from: NodeId, message: Message) {
+        let (cx, catalog) = (&mut self.cx, &self.coordinator.catalog);
+        let Some((leader, replica)) = self.lanes.get_mut(&lane).and_then(Lane::leading) else {
+            return cx.send(from, Message::NotLeader { lane });
+        };
+        let id_of = |session: SessionId, sequence| CommitId { session, sequence };
+        match message {
+            Message::Ask { id, question: Question::Begin { space, table_at }, .. } => {
+                leader.begin_for(from, id, space, table_at);
+            }
+            Message::Ask { id, question: Question::Layout, .. } => {
+                let answer = Ok(Answer::Layout(leader.layout(replica, catalog)));
+                cx.send(from, Message::Answer { lane, id, answer });
+            }
+            Message::Ask { id, question: Question::Ping, .. } => {
+                cx.send(from, Message::Answer { lane, id, answer: Ok(Answer::Pong) });
+            }
+            // Once it knows the term, the sender asks what became of this.
+            Message::Submit { term, .. } if term != leader.term => {
+                cx.send(from, Message::Leads { lane, term: leader.term });
+            }
+            Message::Submit { session, settled, request: Request::Commit { sequence, commit }, .. } => {
+                let id = id_of(session, sequence);
+                if leader.claim(id, settled)
+                    && let Err(refusal) = leader.commit_claimed(cx, (replica, catalog), id, commit, &[])
+                {
+                    leader.conclude(id, Err(refusal), None);
+                }
+            }
+            Message::Submit { term, session, settled, request: Request::Forward { first, space, operations }, .. } => {
+                let numbered = (first..).map(|sequence| id_of(session, sequence)).zip(operations);
+                let operations: Vec<_> = numbered.filter(|(id, _)| leader.claim(*id, settled)).collect();
+                self.forwarded.push_back(Forwarded { space: SpaceRef { id: space, lane }, term, operations });
+            }
+            Message::Inquire { session, submissions, .. } => {
+                for (sequence, term) in submissions {
+                    leader.inquire(cx, replica, id_of(session, sequence), term);
+                }
+            }
+            Message::Pinned { version, .. } => leader.renew_lease(cx, version),
+            Message::Progress(progress) => leader.handle_progress(cx, replica, from, progress),
+            _ => {}
+        }
+    }
+
+    fn handle_raft(&mut self, lane: LaneId, message: RaftMessage) {
+        // A leader speaks to a later peer on this node only after removing the earlier one.
+        let is_enlisting = message.kind.is_from_leader() && message.to.added_at() > 0;
+        if lane == LaneId::COORDINATOR {
+            if is_enlisting && self.coordinator.group.is_none() {
+                self.coordinator.open(Group::enlist(&self.cx, lane, message.to));
+            }
+        } else if is_enlisting {
+            self.retire(lane, |current| current < message.to);
+            if !self.lanes.contains_key(&lane) && self.retired.get(&lane).is_none_or(|&last| last < message.to) {
+                let group = Group::enlist(&self.cx, lane, message.to);
+                self.lanes.insert(lane, Lane::open(&self.cx, lane, group, &mut self.holder, &self.coordinator.catalog));
+            }
+        }
+        let group = match lane {
+            LaneId::COORDINATOR => self.coordinator.group.as_mut(),
+            _ => self.lanes.get_mut(&lane).map(|lane| &mut lane.replica.group),
+        };
+        if let Some(group) = group.filter(|group| group.peer() == message.to) {
+            group.step(&mut self.cx, message);
+        }
+    }
+
+    fn retire(&mut self, id: LaneId, is_over: impl Fn(PeerId) -> bool) {
+        if self.lanes.get(&id).is_some_and(|lane| is_over(lane.replica.group.peer()))
+            && let Some(lane) = self.lanes.remove(&id)
+        {
+            self.retired.insert(id, lane.replica.group.peer());
+            lane.replica.group.retire(&mut self.cx);
+        }
+    }
+}

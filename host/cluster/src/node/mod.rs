@@ -1,0 +1,352 @@
+//! A node: the parts of this crate behind one interface for a driver.
+//!
+//! The driver calls any `handle_*` or transaction methods, then [`Node::advance`], and then takes
+//! what the `poll_*` methods give until they give nothing.
+
+mod dispatch;
+mod transactions;
+
+pub use transactions::{Begin, Reading, Scanning};
+
+use crate::catalog::{Catalog, Command, Member, TokenHash};
+use crate::context::Context;
+use crate::coordinator::{self, Coordinator};
+use crate::group::Group;
+use crate::holder::Holder;
+use crate::lane::Lane;
+use crate::message::{Answer, Heartbeat, Message, Question};
+use crate::requester::Requester;
+use crate::{CommitId, Config, Later, SpaceRef, Time};
+use atoll_model::{CellKey, LaneId, NodeId, api, codec};
+use atoll_store::log::{Images, PeerId, Record};
+use atoll_store::{Checkpointed, Flush};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+const HEARTBEAT_MS: u64 = 250;
+
+/// What a node starts from.
+pub struct Start {
+    /// Its id.
+    pub me: NodeId,
+    /// Seeds all its random choices, and must differ from one start to the next.
+    pub seed: u64,
+    /// What its log holds.
+    pub images: Images,
+    /// What its checkpoint holds.
+    pub checkpoint: Checkpointed,
+    /// For the founder: its folder's name and the admin token. They count only if the log is empty.
+    pub founding: Option<(String, TokenHash)>,
+}
+
+/// Figures about one node.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Vitals {
+    /// The bytes of the keys and values that it holds.
+    pub bytes: u64,
+    /// The reads that it serves as a holder.
+    pub reads_per_second: u64,
+    /// The memory of its store.
+    pub memory_used: u64,
+    /// Its `memory` setting.
+    pub memory_limit: u64,
+    /// Why it can take no more data, if it cannot.
+    pub full: Option<String>,
+    /// The bytes of regions that it has copied from others since it started.
+    pub moved_in: u64,
+    /// The bytes that others have copied from it.
+    pub moved_out: u64,
+}
+
+/// Operations that another node has sent to this one, as their lane's leader, to run in order.
+pub struct Forwarded {
+    /// Their space.
+    pub space: SpaceRef,
+    /// The only term in which they may commit.
+    pub term: u64,
+    /// Each with the id under which to commit or conclude it.
+    pub operations: Vec<(CommitId, Bytes)>,
+}
+
+/// One member of the cluster.
+pub struct Node {
+    cx: Context,
+    coordinator: Coordinator,
+    lanes: BTreeMap<LaneId, Lane>,
+    /// For each lane that this node has left, the last peer that it was.
+    retired: BTreeMap<LaneId, PeerId>,
+    holder: Holder,
+    requester: Requester,
+    forwarded: VecDeque<Forwarded>,
+    heartbeat_ms: u64,
+    swept_ms: u64,
+    is_removed: bool,
+}
+
+impl Node {
+    /// Resumes from what was stored, or starts anew. It fails on a checkpoint that it cannot read.
+    pub fn new(config: Config, now: Time, start: Start) -> Result<Self, codec::DecodeError> {
+        let mut cx = Context::new(start.me, config, now, start.seed);
+        let mut holder = Holder::open(&cx, start.checkpoint)?;
+        let (mut coordinator, mut lanes, mut retired) = (Coordinator::default(), BTreeMap::new(), BTreeMap::new());
+        for (id, image) in start.images {
+            if image.standing.retired {
+                retired.insert(id, image.standing.peer);
+            } else if id == LaneId::COORDINATOR {
+                coordinator.open(Group::open(&cx, id, image));
+            } else {
+                let group = Group::open(&cx, id, image);
+                lanes.insert(id, Lane::open(&cx, id, group, &mut holder, &coordinator.catalog));
+            }
+        }
+        if let Some((folder, admin)) = start.founding.filter(|_| coordinator.group.is_none()) {
+            let (url, peer) = (cx.config.url.clone(), cx.config.peer.clone());
+            let founder = Member { folder, url, peer, has_joined: true, is_down: false, is_leaving: false };
+            let catalog = Catalog::founded_by(founder, admin, cx.config.failures.unwrap_or(1));
+            coordinator.open(Group::found(&mut cx, LaneId::COORDINATOR, &[start.me], codec::encode(&catalog)));
+        }
+        let requester = Requester::new(&mut cx);
+        let forwarded = VecDeque::new();
+        let mut node =
+            Self { cx, coordinator, lanes, retired, holder, requester, forwarded, heartbeat_ms: 0, swept_ms: 0, is_removed: false };
+        node.follow_catalog();
+        Ok(node)
+    }
+
+    /// This node's id.
+    pub fn id(&self) -> NodeId {
+        self.cx.me
+    }
+
+    /// The time of the last tick.
+    pub fn now(&self) -> Time {
+        self.cx.now
+    }
+
+    /// This node's settings.
+    pub fn config(&self) -> &Config {
+        &self.cx.config
+    }
+
+    /// This node's copy of the catalog.
+    pub fn catalog(&self) -> &Catalog {
+        &self.coordinator.catalog
+    }
+
+    /// Whether the catalog has been current at any time since the start.
+    pub fn has_synced(&self) -> bool {
+        self.coordinator.has_synced
+    }
+
+    /// Whether this node is up and in touch with the coordinator.
+    pub fn is_ready(&self) -> bool {
+        let is_up = self.catalog().ring.arc_of(self.cx.me).is_some();
+        is_up && self.has_synced() && !self.coordinator.is_leader_silent(&self.cx) && !self.cx.stopping
+    }
+
+    /// Whether the cluster has let this node go, so that it should exit.
+    pub fn is_removed(&self) -> bool {
+        self.is_removed
+    }
+
+    /// Figures about this node.
+    pub fn vitals(&self) -> Vitals {
+        self.holder.vitals(&self.cx)
+    }
+
+    /// The cluster as this node alone knows it, for when the coordinator cannot be asked.
+    pub fn local_status(&self) -> api::Cluster {
+        coordinator::describe(&self.cx, self.catalog(), None)
+    }
+
+    /// Asks the leader of a lane, or of the coordinator.
+    pub fn ask(&mut self, lane: LaneId, question: Question) -> Later<Answer> {
+        let answer = self.requester.route(lane).ask(&mut self.cx, question);
+        self.seek_leaders();
+        answer
+    }
+
+    /// Has the coordinator apply a command, once.
+    pub fn command(&mut self, command: Command) -> Later<Answer> {
+        let id = self.cx.rng.u64(..);
+        self.ask(LaneId::COORDINATOR, Question::Command { id, command })
+    }
+
+    /// For each space, up to `limit` cells that this node should sweep.
+    pub fn garbage(&mut self, limit: usize) -> Vec<(SpaceRef, Vec<CellKey>)> {
+        self.holder.garbage(self.cx.now.wall_ms, limit)
+    }
+
+    /// Starts to hand over every leadership, and to take on no more.
+    pub fn begin_stop(&mut self) {
+        self.cx.stopping = true;
+        self.heartbeat();
+    }
+
+    /// Whether this node still leads a group in which another could.
+    pub fn has_heirs(&mut self) -> bool {
+        let led = self.lanes.values().map(|lane| &lane.replica.group).chain(&self.coordinator.group);
+        led.into_iter().any(|group| group.leading_term().is_some() && group.heir(&self.cx).is_some())
+    }
+
+    /// Starts a checkpoint unless the disk is up to date, and says whether one is running.
+    pub fn checkpoint(&mut self) -> bool {
+        self.holder.start_checkpoint(&self.cx);
+        self.holder.is_checkpointing()
+    }
+
+    /// Sets or clears the reason why the disk can take no more.
+    pub fn handle_disk_fault(&mut self, fault: Option<String>) {
+        self.cx.disk_fault = fault;
+    }
+
+    /// Notes that a connection to `node` broke or could not be made.
+    pub fn handle_unreachable(&mut self, node: NodeId) {
+        self.cx.suspect(node);
+        self.requester.doubt(node);
+    }
+
+    /// Notes that the records from the last [`Self::poll_write`] are synced.
+    pub fn handle_written(&mut self) {
+        self.cx.journal.finish_write();
+    }
+
+    /// Notes that the last [`Self::poll_flush`] is synced.
+    pub fn handle_flushed(&mut self) {
+        self.holder.handle_flushed(&self.cx);
+    }
+
+    /// Lets time pass. A late tick is not made up for.
+    pub fn handle_tick(&mut self, now: Time) {
+        self.cx.now = now;
+        self.coordinator.tick(&mut self.cx);
+        let plan = self.coordinator.is_current(&self.cx).then_some(&self.coordinator.catalog);
+        let mut forgotten = Vec::new();
+        for (&id, lane) in &mut self.lanes {
+            lane.tick(&mut self.cx, plan);
+            forgotten.extend(lane.replica.group.poll_forgotten(&self.cx).map(|message| (id, message)));
+        }
+        forgotten.into_iter().for_each(|(lane, message)| self.send_to_voters(lane, message));
+        self.holder.tick(&mut self.cx);
+        self.holder.lanes(&self.cx).into_iter().for_each(|lane| self.report_progress(lane));
+        self.requester.tick(&mut self.cx);
+        if self.cx.since(self.heartbeat_ms) >= HEARTBEAT_MS {
+            self.heartbeat();
+        }
+        if self.cx.every(&mut self.swept_ms, 1_000) {
+            self.holder.drop_deleted(&self.coordinator.catalog);
+            self.requester.drop_deleted(&self.coordinator.catalog);
+        }
+        self.seek_leaders();
+    }
+
+    /// Does all that can be done without new input.
+    pub fn advance(&mut self) {
+        loop {
+            while let Some(message) = self.cx.loopback.pop_front() {
+                self.handle_message(self.cx.me, message);
+            }
+            if self.coordinator.advance(&mut self.cx) {
+                self.follow_catalog();
+                self.heartbeat();
+            }
+            let is_current = self.coordinator.is_current(&self.cx);
+            for lane in self.lanes.values_mut() {
+                lane.advance(&mut self.cx, &mut self.holder, &self.coordinator.catalog, is_current);
+            }
+            if self.cx.loopback.is_empty() {
+                return;
+            }
+        }
+    }
+
+    /// The next message to send.
+    pub fn poll_message(&mut self) -> Option<(NodeId, Message)> {
+        self.cx.outbox.pop_front()
+    }
+
+    /// The next records to append to the log and sync. There are none until the last are written.
+    pub fn poll_write(&mut self) -> Option<Vec<(LaneId, Record)>> {
+        self.cx.journal.start_write()
+    }
+
+    /// The next write to the checkpoint. There is none until the last is flushed.
+    pub fn poll_flush(&mut self) -> Option<Flush> {
+        self.holder.poll_flush(&self.cx)
+    }
+
+    /// The next operations to run for another node.
+    pub fn poll_forwarded(&mut self) -> Option<Forwarded> {
+        self.forwarded.pop_front()
+    }
+
+    fn follow_catalog(&mut self) {
+        let catalog = &self.coordinator.catalog;
+        self.is_removed |= catalog.is_removed(self.cx.me);
+        for (&id, lane) in catalog.lanes.iter().filter(|(_, lane)| lane.founders.contains(&self.cx.me)).collect::<Vec<_>>() {
+            if !self.lanes.contains_key(&id) && !self.retired.contains_key(&id) {
+                self.lanes.insert(id, Lane::found(&mut self.cx, id, &lane.founders, &mut self.holder, catalog));
+            }
+        }
+    }
+
+    fn heartbeat(&mut self) {
+        let cx = &mut self.cx;
+        self.heartbeat_ms = cx.now.steady_ms;
+        if cx.stopping {
+            for &node in self.coordinator.catalog.members.keys() {
+                cx.send(node, Message::Stopping);
+            }
+        }
+        let route = self.requester.route(LaneId::COORDINATOR);
+        route.is_wanted |= route.leader().is_none() || self.coordinator.is_leader_silent(cx);
+        let Some((leader, _)) = route.leader() else { return };
+        let led = self.lanes.values_mut().filter_map(Lane::leading);
+        let heartbeat = Heartbeat {
+            catalog_index: self.coordinator.catalog.index,
+            url: cx.config.url.clone(),
+            peer: cx.config.peer.clone(),
+            failures: cx.config.failures,
+            vitals: self.holder.vitals(cx),
+            lanes: led.map(|(leader, replica)| leader.report(cx, replica)).collect(),
+            regions: self.holder.busiest_regions(),
+        };
+        cx.send(leader, Message::Heartbeat(Box::new(heartbeat)));
+    }
+
+    fn report_progress(&mut self, lane: LaneId) {
+        let route = self.requester.route(lane);
+        route.is_wanted |= self.holder.is_unheard(&self.cx, lane);
+        let Some((leader, _)) = route.leader() else {
+            route.is_wanted = true;
+            return;
+        };
+        let has_log = self.lanes.get(&lane).is_some_and(|lane| lane.replica.group.base().index > 0);
+        if let Some(progress) = self.holder.poll_progress(&self.cx, lane, has_log) {
+            self.cx.send(leader, Message::Progress(progress));
+        }
+    }
+
+    fn seek_leaders(&mut self) {
+        for lane in self.requester.poll_seeks(&self.cx) {
+            self.send_to_voters(lane, Message::WhoLeads { lane });
+        }
+    }
+
+    /// Sends to every node that may be a voter of `lane`, by any account that this node has.
+    fn send_to_voters(&mut self, lane: LaneId, message: Message) {
+        let catalog = &self.coordinator.catalog;
+        let mut nodes = BTreeSet::new();
+        if lane == LaneId::COORDINATOR {
+            nodes.extend(self.coordinator.group.iter().flat_map(Group::voters));
+            // All the voters that it knows of may have been replaced while it was away.
+            nodes.extend(self.cx.rng.choice(catalog.members.keys()));
+        } else {
+            nodes.extend(self.lanes.get(&lane).into_iter().flat_map(|lane| lane.replica.group.voters()));
+            nodes.extend(catalog.lanes.get(&lane).into_iter().flat_map(|lane| &lane.voters));
+            nodes.extend(catalog.plan_lane(lane, std::iter::empty()).voters);
+        }
+        nodes.into_iter().for_each(|node| self.cx.send(node, message.clone()));
+    }
+}

@@ -1,0 +1,240 @@
+//! What a node does for a transaction: give a snapshot, read at it, and commit or confirm.
+
+use super::Node;
+use crate::lane::{Lane, Leader, Replica};
+use crate::message::{Found, Message, Query, Request};
+use crate::table::{Region, Table};
+use crate::{Commit, CommitId, Done, Later, Outcome, ReadSet, Snapshot, SpaceRef, TurnId};
+use atoll_model::{Cell, CellKey, CellRange, Error, LaneId, NodeId, Result, Version};
+use atoll_store::{Scan, ScanPage};
+use bytes::Bytes;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// A snapshot, at once or after a round trip.
+pub enum Begin {
+    /// This node leads the lane.
+    Now(Snapshot),
+    /// Another does, or none yet.
+    Later(Later<Snapshot>),
+}
+
+/// A read of several cells that is under way.
+pub struct Reading {
+    /// The cells that were at hand, in the order asked for.
+    pub cells: Vec<Option<Cell>>,
+    /// For each holder that was asked, the places in `cells` that its answer fills.
+    pub fetches: Vec<(Vec<usize>, Later<Found>)>,
+}
+
+/// One step of a scan that is under way.
+pub struct Scanning {
+    /// Tentative writes in the range, which take the place of what the holders have.
+    pub overlay: BTreeMap<CellKey, Option<Cell>>,
+    /// The page of this node's own regions.
+    pub local: Option<ScanPage>,
+    /// The pages of the others.
+    pub fetches: Vec<Later<Found>>,
+}
+
+impl Node {
+    /// The leader of a lane and its term, as far as this node knows.
+    pub fn leader_of(&mut self, lane: LaneId) -> Option<(NodeId, u64)> {
+        let own = self.lanes.get_mut(&lane).and_then(Lane::leading).map(|it| (self.cx.me, it.0.term));
+        own.or_else(|| self.requester.route(lane).leader().filter(|it| it.0 != self.cx.me))
+    }
+
+    /// Takes a snapshot that has every commit acknowledged so far.
+    pub fn begin(&mut self, space: SpaceRef) -> Result<Begin> {
+        self.check_exists(space)?;
+        let Some((leader, replica)) = self.lanes.get_mut(&space.lane).and_then(Lane::leading) else {
+            return Ok(Begin::Later(self.requester.route(space.lane).begin(&mut self.cx, space)));
+        };
+        table_of(replica, space)?;
+        Ok(Begin::Now(leader.begin(&self.cx, replica, space, self.cx.me)))
+    }
+
+    /// As [`Self::begin`] for a forwarded operation; `None` if it can no longer commit.
+    pub fn begin_forwarded(&mut self, space: SpaceRef, term: u64, id: CommitId) -> Option<Result<Snapshot>> {
+        let exists = self.check_exists(space);
+        let (leader, replica) = leader_in(&mut self.lanes, space.lane, term).ok().filter(|it| it.0.is_running(id))?;
+        Some(exists.and_then(|()| table_of(replica, space)).map(|_| leader.begin(&self.cx, replica, space, id.session.node)))
+    }
+
+    /// A cell, if this node can read it without asking another.
+    pub fn get(&mut self, snapshot: &Snapshot, key: &CellKey) -> Result<Option<Option<Cell>>> {
+        let Snapshot { space, version, .. } = *snapshot;
+        if !snapshot.is_tentative() {
+            return Ok(self.holder.get(space, key, version, Some(self.cx.me)));
+        }
+        let (leader, replica) = leader_in(&mut self.lanes, space.lane, snapshot.term)?;
+        Ok(match leader.validator.window.find(space.id, key, version) {
+            Some(write) => Some(write.cell()),
+            // The lane's load already counts this transaction.
+            None => self.holder.get(space, key, version.min(replica.applied_version()), None),
+        })
+    }
+
+    /// Reads cells, asking each holder at most once.
+    pub fn read(&mut self, snapshot: &Snapshot, keys: &[CellKey]) -> Result<Reading> {
+        let (table, at) = self.committed_view(snapshot)?;
+        let mut cells = Vec::with_capacity(keys.len());
+        let mut missing = BTreeMap::<NodeId, Vec<usize>>::new();
+        for (place, key) in keys.iter().enumerate() {
+            let local = self.get(snapshot, key)?;
+            if local.is_none() {
+                missing.entry(self.holder_to_ask(table.region_of(key))).or_default().push(place);
+            }
+            cells.push(local.flatten());
+        }
+        let fetch = |(holder, places): (NodeId, Vec<usize>)| {
+            let query = Query::Cells(places.iter().map(|&place| keys[place].clone()).collect());
+            (places, self.fetch(holder, snapshot.space, at, query))
+        };
+        Ok(Reading { cells, fetches: missing.into_iter().map(fetch).collect() })
+    }
+
+    /// Starts one step of a scan over all regions, with up to `limit` cells from each holder.
+    pub fn scan(&mut self, snapshot: &Snapshot, range: &CellRange, limit: u32, reverse: bool) -> Result<Scanning> {
+        let (space, (table, at)) = (snapshot.space, self.committed_view(snapshot)?);
+        let mut scanning = Scanning { overlay: BTreeMap::new(), local: None, fetches: Vec::new() };
+        if snapshot.is_tentative() {
+            let (leader, _) = leader_in(&mut self.lanes, space.lane, snapshot.term)?;
+            scanning.overlay = leader.validator.window.overlay(space.id, range, at, snapshot.version);
+        }
+        let mut shares = BTreeMap::<Option<NodeId>, Vec<_>>::new();
+        for region in &table.regions {
+            let is_local = self.holder.has_region(space, region.prefix, at);
+            shares.entry((!is_local).then(|| self.holder_to_ask(region))).or_default().push(region.prefix);
+        }
+        for (holder, regions) in shares {
+            let scan = Scan { range: range.clone(), regions, limit, reverse };
+            match holder {
+                None => scanning.local = Some(self.holder.scan(space, &scan, at).ok_or_else(Error::retry)?),
+                Some(holder) => scanning.fetches.push(self.fetch(holder, space, at, Query::Scan(scan))),
+            }
+        }
+        Ok(scanning)
+    }
+
+    /// A random place, in a region that this node holds if there is one.
+    pub fn place_nearby(&mut self, snapshot: &Snapshot) -> Result<u64> {
+        let (table, _) = self.committed_view(snapshot)?;
+        let own: Vec<_> = table.regions.iter().filter(|it| it.holder_nodes().any(|node| node == self.cx.me)).collect();
+        let prefix = self.cx.rng.choice(own).map_or(atoll_model::Prefix::ALL, |region| region.prefix);
+        Ok(self.cx.rng.u64(prefix.start()..=prefix.last()))
+    }
+
+    /// A number from the node's seeded generator. It is unfit for secrets.
+    pub fn random(&mut self) -> u128 {
+        self.cx.rng.u128(..)
+    }
+
+    /// Submits a commit. An error here means that it never takes effect.
+    pub fn commit(&mut self, snapshot: &Snapshot, commit: Commit) -> Result<Later<Done>> {
+        let (lane, term, session) = (snapshot.space.lane, snapshot.term, self.requester.session);
+        let (cx, route) = (&mut self.cx, self.requester.route(lane));
+        let (sequence, settled) = route.next_numbers()?;
+        if snapshot.is_tentative() {
+            let (leader, replica) = leader_in(&mut self.lanes, lane, term)?;
+            let id = CommitId { session, sequence };
+            leader.commit(cx, (replica, &self.coordinator.catalog), (id, settled), commit, &[])?;
+        } else {
+            let (leader, _) = route.leader().filter(|it| it.1 == term).ok_or_else(Error::retry)?;
+            cx.send(leader, Message::Submit { lane, term, session, settled, request: Request::Commit { sequence, commit } });
+        }
+        Ok(route.await_next(cx, term))
+    }
+
+    /// Resolves once a reply that logs nothing may rely on a tentative snapshot.
+    pub fn confirm(&mut self, snapshot: &Snapshot) -> Result<Later<()>> {
+        let (leader, _) = leader_in(&mut self.lanes, snapshot.space.lane, snapshot.term)?;
+        Ok(leader.confirm(snapshot.version))
+    }
+
+    /// Sends operations to the lane's leader, to be run there in order.
+    pub fn forward(&mut self, space: SpaceRef, operations: Vec<Bytes>) -> Result<Vec<Later<Done>>> {
+        self.check_exists(space)?;
+        let (lane, session) = (space.lane, self.requester.session);
+        let (cx, route) = (&mut self.cx, self.requester.route(lane));
+        let (leader, term) = route.leader().ok_or_else(Error::retry)?;
+        let (first, settled) = route.next_numbers()?;
+        let fates = operations.iter().map(|_| route.await_next(cx, term)).collect();
+        let request = Request::Forward { first, space: space.id, operations };
+        cx.send(leader, Message::Submit { lane, term, session, settled, request });
+        Ok(fates)
+    }
+
+    /// Commits a forwarded operation, and logs its reply with it. After an error it may try again.
+    pub fn commit_forwarded(&mut self, snapshot: &Snapshot, id: CommitId, commit: Commit, reply: &[u8]) -> Result<()> {
+        let (leader, replica) = leader_in(&mut self.lanes, snapshot.space.lane, snapshot.term)?;
+        leader.commit_claimed(&mut self.cx, (replica, &self.coordinator.catalog), id, commit, reply)
+    }
+
+    /// Ends a forwarded operation that commits nothing. If its outcome `relies_on` a snapshot, it
+    /// is sent once that is confirmed.
+    pub fn conclude_forwarded(&mut self, lane: LaneId, term: u64, id: CommitId, outcome: Outcome, relies_on: Option<Version>) {
+        if let Ok((leader, _)) = leader_in(&mut self.lanes, lane, term) {
+            leader.conclude(id, outcome, relies_on);
+        }
+    }
+
+    /// On the leader, queues for a turn during which nobody else may write `reads`, or with `None`
+    /// anything in the space.
+    pub fn join_turn(&mut self, space: SpaceRef, reads: Option<ReadSet>) -> Option<(TurnId, Later<()>)> {
+        let (leader, _) = self.lanes.get_mut(&space.lane)?.leading()?;
+        Some(leader.validator.turns.join(&mut self.cx, space.id, reads))
+    }
+
+    /// Ends a turn, or leaves the queue.
+    pub fn leave_turn(&mut self, space: SpaceRef, turn: TurnId) {
+        if let Some((leader, _)) = self.lanes.get_mut(&space.lane).and_then(Lane::leading) {
+            leader.validator.turns.leave(&self.cx, space.id, turn);
+        }
+    }
+
+    /// Resolves at the next tick, for an attempt that should back off.
+    pub fn pause(&mut self) -> Later<()> {
+        self.requester.pause()
+    }
+
+    fn check_exists(&self, space: SpaceRef) -> Result<()> {
+        if self.catalog().is_deleted(space.id) {
+            return Err(Error::not_found("the space has been deleted"));
+        }
+        Ok(())
+    }
+
+    /// The table to route by, and the version to read at holders, which know only committed state.
+    fn committed_view(&mut self, snapshot: &Snapshot) -> Result<(Arc<Table>, Version)> {
+        if let Some(table) = &snapshot.table {
+            return Ok((table.clone(), snapshot.version));
+        }
+        let (_, replica) = leader_in(&mut self.lanes, snapshot.space.lane, snapshot.term)?;
+        Ok((table_of(replica, snapshot.space)?.clone(), snapshot.version.min(replica.applied_version())))
+    }
+
+    /// This node if it is a holder that is merely behind, else the primary, else a backup.
+    fn holder_to_ask(&self, region: &Region) -> NodeId {
+        let cost = |&node: &NodeId| (self.cx.is_suspect(node) || self.catalog().is_lost(node), node != self.cx.me);
+        region.holder_nodes().min_by_key(cost).expect("a region has a holder")
+    }
+
+    fn fetch(&mut self, holder: NodeId, space: SpaceRef, at: Version, query: Query) -> Later<Found> {
+        if let Some((leader, replica)) = self.lanes.get_mut(&space.lane).and_then(Lane::leading) {
+            leader.feed_before_fetch(&mut self.cx, replica, holder, at);
+        }
+        self.requester.fetch(&mut self.cx, holder, space, at, query)
+    }
+}
+
+/// The lane's leader, if it is this node in `term`. An attempt that read tentative state dies with
+/// that term, because the next leader may give the same versions to other commits.
+fn leader_in(lanes: &mut BTreeMap<LaneId, Lane>, lane: LaneId, term: u64) -> Result<(&mut Leader, &mut Replica)> {
+    lanes.get_mut(&lane).and_then(Lane::leading).filter(|it| it.0.term == term).ok_or_else(Error::retry)
+}
+
+/// A space that is too new to have a table will have one in a moment.
+fn table_of(replica: &Replica, space: SpaceRef) -> Result<&Arc<Table>> {
+    replica.state.tables.get(&space.id).ok_or_else(Error::retry)
+}

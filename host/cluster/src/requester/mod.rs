@@ -1,0 +1,88 @@
+//! The requester: everything that this node is waiting to hear from leaders and holders.
+
+mod route;
+
+pub(crate) use route::Route;
+
+use crate::catalog::Catalog;
+use crate::context::Context;
+use crate::message::{Found, Message, Query};
+use crate::transaction::Promise;
+use crate::{Later, SessionId, SpaceRef};
+use atoll_model::{Error, LaneId, NodeId, Version};
+use std::collections::BTreeMap;
+
+/// After this an attempt starts over, and goes to another holder.
+const FETCH_TIMEOUT_MS: u64 = 600;
+
+struct Fetching {
+    holder: NodeId,
+    promise: Promise<Found>,
+    sent_ms: u64,
+}
+
+pub(crate) struct Requester {
+    pub session: SessionId,
+    routes: BTreeMap<LaneId, Route>,
+    fetches: BTreeMap<u64, Fetching>,
+    last_fetch: u64,
+    /// Attempts that back off until the next tick.
+    pauses: Vec<Promise<()>>,
+}
+
+impl Requester {
+    pub fn new(cx: &mut Context) -> Self {
+        let session = SessionId { node: cx.me, nonce: cx.rng.u64(..) };
+        let (routes, fetches, pauses) = Default::default();
+        // A reply meant for this node's last run must not match.
+        Self { session, routes, fetches, last_fetch: session.nonce >> 16, pauses }
+    }
+
+    pub fn route(&mut self, lane: LaneId) -> &mut Route {
+        self.routes.entry(lane).or_insert_with(|| Route::new(lane, self.session))
+    }
+
+    pub fn fetch(&mut self, cx: &mut Context, holder: NodeId, space: SpaceRef, at: Version, query: Query) -> Later<Found> {
+        let (promise, later) = Later::new();
+        self.last_fetch += 1;
+        self.fetches.insert(self.last_fetch, Fetching { holder, promise, sent_ms: cx.now.steady_ms });
+        cx.send(holder, Message::Fetch { id: self.last_fetch, space, at, query });
+        later
+    }
+
+    pub fn handle_fetched(&mut self, id: u64, found: Option<Found>) {
+        if let Some(fetching) = self.fetches.remove(&id) {
+            _ = fetching.promise.send(found.ok_or_else(Error::retry));
+        }
+    }
+
+    /// Resolves at the next tick.
+    pub fn pause(&mut self) -> Later<()> {
+        let (promise, later) = Later::new();
+        self.pauses.push(promise);
+        later
+    }
+
+    /// Gives up on a node that cannot be reached, without waiting for timeouts.
+    pub fn doubt(&mut self, node: NodeId) {
+        self.routes.values_mut().for_each(|route| route.doubt(node));
+        self.fetches.retain(|_, fetching| fetching.holder != node);
+    }
+
+    pub fn tick(&mut self, cx: &mut Context) {
+        self.routes.values_mut().for_each(|route| route.tick(cx));
+        while let Some(oldest) = self.fetches.first_entry().filter(|it| cx.since(it.get().sent_ms) > FETCH_TIMEOUT_MS) {
+            cx.suspect(oldest.remove().holder);
+        }
+        self.pauses.drain(..).for_each(|promise| _ = promise.send(Ok(())));
+    }
+
+    /// The lanes whose leaders should be asked around for now.
+    pub fn poll_seeks(&mut self, cx: &Context) -> Vec<LaneId> {
+        self.routes.iter_mut().filter_map(|(&lane, route)| route.should_seek(cx).then_some(lane)).collect()
+    }
+
+    pub fn drop_deleted(&mut self, catalog: &Catalog) {
+        self.routes.values_mut().for_each(|route| route.retain_tables(|space| !catalog.is_deleted(space)));
+    }
+}

@@ -1,0 +1,94 @@
+//! All the cells that a node holds, over one slab pool.
+
+use crate::slab::SlabPool;
+use crate::space::{Scan, ScanPage, Space};
+use atoll_model::{Cell, CellKey, Prefix, SpaceId, Version};
+use std::collections::BTreeMap;
+
+/// A multi-version store with an ordered index.
+///
+/// It does not know which regions or versions it has in full. Its owner does, and reads only those.
+#[derive(Default)]
+pub struct Store {
+    pool: SlabPool,
+    spaces: BTreeMap<SpaceId, Space>,
+}
+
+impl Store {
+    /// The newest version of a cell that is no newer than `at`.
+    pub fn get(&self, space: SpaceId, key: &CellKey, at: Version) -> Option<Cell> {
+        self.spaces.get(&space)?.get(&self.pool, key, at)
+    }
+
+    /// One bounded step of a scan at `at`.
+    pub fn scan(&self, space: SpaceId, scan: &Scan, at: Version) -> ScanPage {
+        self.spaces.get(&space).map(|space| space.scan(&self.pool, scan, at)).unwrap_or_default()
+    }
+
+    /// Writes a cell, or deletes it, unless it already has a version as new.
+    pub fn put(&mut self, space: SpaceId, key: &CellKey, version: Version, bytes: Option<&[u8]>) {
+        self.spaces.entry(space).or_default().put(&mut self.pool, key, version, bytes, true);
+    }
+
+    /// As [`Self::put`], for a cell that comes from the disk and so need not go back to it.
+    pub fn load(&mut self, space: SpaceId, key: &CellKey, version: Version, bytes: &[u8]) {
+        self.spaces.entry(space).or_default().put(&mut self.pool, key, version, Some(bytes), false);
+    }
+
+    /// Drops the versions that no read at `floor` or later can see, and says whether old ones
+    /// remain. Deletions must be kept while a copy may still bring what they deleted.
+    pub fn collect(&mut self, space: SpaceId, floor: Version, keep_deletions: bool) -> bool {
+        let space = self.spaces.get_mut(&space);
+        space.is_some_and(|space| space.collect(&mut self.pool, floor, keep_deletions))
+    }
+
+    /// Forgets the cells whose place is not to be kept, and marks them for deletion on disk.
+    pub fn retain(&mut self, space: SpaceId, keep: impl Fn(u64) -> bool) {
+        if let Some(space) = self.spaces.get_mut(&space) {
+            space.retain(&mut self.pool, keep);
+        }
+    }
+
+    /// Forgets a whole space. The caller erases it on disk.
+    pub fn remove(&mut self, space: SpaceId) {
+        if let Some(space) = self.spaces.remove(&space) {
+            space.free(&mut self.pool);
+        }
+    }
+
+    /// The spaces that differ from the disk, each with how many of its cells do.
+    pub fn dirty(&self) -> impl Iterator<Item = (SpaceId, usize)> {
+        let counts = self.spaces.iter().map(|(&id, space)| (id, space.dirty_count()));
+        counts.filter(|&(_, count)| count > 0)
+    }
+
+    /// The newest state of the cell that has differed from the disk longest. However often it was
+    /// written, it comes once.
+    pub fn take_dirty(&mut self, space: SpaceId) -> Option<(CellKey, Option<Cell>)> {
+        self.spaces.get_mut(&space)?.take_dirty(&self.pool)
+    }
+
+    /// Up to `limit` cells in wanted places that have expired, or are records of orphaned runs.
+    pub fn garbage(
+        &mut self,
+        space: SpaceId,
+        now_ms: u64,
+        limit: usize,
+        wanted: impl Fn(u64) -> bool,
+    ) -> Vec<CellKey> {
+        let Some(space) = self.spaces.get_mut(&space) else { return Vec::new() };
+        // Cells in other places are their primaries' to sweep, and looking past them is bounded.
+        let garbage = space.garbage(&self.pool, now_ms).take(limit * 16);
+        garbage.filter(|key| wanted(key.place())).take(limit).cloned().collect()
+    }
+
+    /// The bytes of the live keys and values in a region.
+    pub fn size_of(&self, space: SpaceId, region: Prefix) -> u64 {
+        self.spaces.get(&space).map_or(0, |space| space.size_of(region))
+    }
+
+    /// The memory of slabs, indexes and old versions. It takes a step for each space.
+    pub fn memory(&self) -> usize {
+        self.pool.bytes_in_use() + self.spaces.values().map(Space::index_bytes).sum::<usize>()
+    }
+}

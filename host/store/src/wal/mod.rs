@@ -1,0 +1,146 @@
+//! The write-ahead log: the records of all of a node's Raft groups, in numbered segment files.
+//!
+//! The oldest segment is deleted once every entry in it has been trimmed. If it has the latest
+//! standing or base of a group, that record is first written again, so an idle group pins nothing.
+
+mod segment;
+
+use crate::log::{Images, Record};
+use atoll_model::{LaneId, codec};
+use segment::{FRAME_HEADER_BYTES, Segment, sync_folder_of};
+use std::collections::BTreeMap;
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+
+/// The open log.
+pub struct Wal {
+    folder: PathBuf,
+    segment_bytes: u64,
+    oldest: u64,
+    newest: u64,
+    segment: Segment,
+    groups: BTreeMap<LaneId, Needs>,
+    /// Whether a failed write may have left part of a frame behind.
+    has_debris: bool,
+}
+
+/// What a group still needs of the segments.
+#[derive(Default)]
+struct Needs {
+    /// Its latest standing and base, each with the segment that has it.
+    standing: Option<(u64, Record)>,
+    base: Option<(u64, Record)>,
+    /// For each segment with entries that are not trimmed, the highest index in it.
+    entries: BTreeMap<u64, u64>,
+}
+
+impl Needs {
+    fn note(&mut self, segment: u64, record: &Record) {
+        match record {
+            Record::Standing(standing) => {
+                if standing.retired {
+                    *self = Self::default();
+                }
+                self.standing = Some((segment, record.clone()));
+            }
+            Record::Entries(entries) => {
+                let highest = self.entries.entry(segment).or_default();
+                *highest = entries.last().map_or(0, |entry| entry.index).max(*highest);
+            }
+            Record::Trim(base) | Record::Restore(base) => {
+                let is_trim = matches!(record, Record::Trim(_));
+                self.entries.retain(|_, highest| is_trim && *highest > base.index);
+                self.base = Some((segment, Record::Trim(base.clone())));
+            }
+        }
+    }
+}
+
+impl Wal {
+    /// Opens or makes the log in `folder`, and gives what it holds. A segment is closed once it
+    /// has `segment_bytes`.
+    pub fn open(folder: &Path, segment_bytes: u64) -> io::Result<(Self, Images)> {
+        fs::create_dir_all(folder)?;
+        let mut numbers: Vec<u64> = Vec::new();
+        for file in fs::read_dir(folder)? {
+            let name = file?.file_name();
+            numbers.extend(name.to_str().and_then(|name| name.strip_suffix(".wal")?.parse::<u64>().ok()));
+        }
+        let oldest = numbers.iter().copied().min().unwrap_or(1);
+        let newest = numbers.iter().copied().max().unwrap_or(1);
+        let mut segment = match numbers.len() as u64 {
+            0 => Some(Segment::create(&path_of(folder, 1))?),
+            count if count == newest - oldest + 1 => None,
+            _ => return Err(damage(format!("a segment is missing from {}", folder.display()))),
+        };
+        let mut images = Images::new();
+        let mut groups = BTreeMap::<LaneId, Needs>::new();
+        for number in oldest..=newest {
+            let replay = |payload: &[u8]| {
+                let records: Vec<(LaneId, Record)> = codec::decode(payload).map_err(damage)?;
+                for (lane, record) in records {
+                    groups.entry(lane).or_default().note(number, &record);
+                    images.entry(lane).or_default().apply(record);
+                }
+                Ok(())
+            };
+            segment = Some(Segment::open(&path_of(folder, number), number == newest, replay)?);
+        }
+        if let Some((lane, _)) = images.iter().find(|(_, image)| !image.is_whole()) {
+            return Err(damage(format!("{} lacks entries of lane {lane}", folder.display())));
+        }
+        let segment = segment.expect("the range of segments is not empty");
+        let folder = folder.to_owned();
+        Ok((Self { folder, segment_bytes, oldest, newest, segment, groups, has_debris: false }, images))
+    }
+
+    /// Writes and syncs records: after a crash, all of them are there or none is. After an error
+    /// the call may be repeated, and writes every byte again.
+    pub fn append(&mut self, records: &[(LaneId, Record)]) -> io::Result<()> {
+        if self.has_debris {
+            self.segment.cut_tail()?;
+            self.has_debris = false;
+        }
+        if self.segment.used() >= self.segment_bytes {
+            self.segment = Segment::create(&path_of(&self.folder, self.newest + 1))?;
+            self.newest += 1;
+        }
+        let mut frame = vec![0; FRAME_HEADER_BYTES];
+        codec::encode_into(&mut frame, records);
+        self.segment.append(&mut frame).inspect_err(|_| self.has_debris = true)?;
+        for (lane, record) in records {
+            self.groups.entry(*lane).or_default().note(self.newest, record);
+        }
+        Ok(())
+    }
+
+    /// Deletes the oldest segment if no group needs its entries. Says whether it did.
+    pub fn delete_oldest(&mut self) -> io::Result<bool> {
+        let oldest = self.oldest;
+        if oldest == self.newest || self.groups.values().any(|it| it.entries.contains_key(&oldest)) {
+            return Ok(false);
+        }
+        let mut carried = Vec::new();
+        for (&lane, needs) in &self.groups {
+            let latest = needs.standing.iter().chain(&needs.base);
+            carried.extend(latest.filter(|it| it.0 == oldest).map(|it| (lane, it.1.clone())));
+        }
+        if !carried.is_empty() {
+            self.append(&carried)?;
+        }
+        let path = path_of(&self.folder, oldest);
+        fs::remove_file(&path)?;
+        self.oldest += 1;
+        sync_folder_of(&path)?;
+        Ok(true)
+    }
+}
+
+fn path_of(folder: &Path, number: u64) -> PathBuf {
+    folder.join(format!("{number:012}.wal"))
+}
+
+fn damage(cause: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> io::Error {
+    io::Error::new(ErrorKind::InvalidData, cause)
+}
