@@ -1,0 +1,24 @@
+//! Transactions over objects, on top of a cluster [`Node`](atoll_cluster::Node).
+//!
+//! This is async code that needs no runtime: it only waits for answers from the node, and the node
+//! keeps the time. So the simulator runs it as it is. From the bottom up:
+//!
+//! - `cells` reads cells at a snapshot, buffers writes, and remembers what was read.
+//! - `objects` and `runs` make objects of any size out of cells.
+//! - `attempts` runs one transaction until it commits, and `runner` decides on which node.
+//! - `streams` moves large objects in many transactions, and `sweeper` deletes what they leave.
+
+mod attempts;
+mod cells;
+mod handle;
+mod objects;
+mod replies;
+mod runner;
+mod runs;
+mod streams;
+mod sweeper;
+
+pub use handle::Cluster;
+pub use objects::Transaction;
+pub use runner::{Executor, Site};
+pub use streams::{CHUNK_BYTES, Download, Upload};

@@ -46,19 +46,23 @@ impl Node {
 
     /// Takes a snapshot that has every commit acknowledged so far.
     pub fn begin(&mut self, space: SpaceRef) -> Result<Begin> {
+        let own_term = self.lanes.get_mut(&space.lane).and_then(Lane::leading).map(|it| it.0.term);
+        if let Some(snapshot) = own_term.and_then(|term| self.begin_leading(space, term)) {
+            return snapshot.map(Begin::Now);
+        }
         self.check_exists(space)?;
-        let Some((leader, replica)) = self.lanes.get_mut(&space.lane).and_then(Lane::leading) else {
-            return Ok(Begin::Later(self.requester.route(space.lane).begin(&mut self.cx, space)));
-        };
-        table_of(replica, space)?;
-        Ok(Begin::Now(leader.begin(&self.cx, replica, space, self.cx.me)))
+        Ok(Begin::Later(self.requester.route(space.lane).begin(&mut self.cx, space)))
+    }
+
+    /// As [`Self::begin`]; `None` unless this node leads in `term`.
+    pub fn begin_leading(&mut self, space: SpaceRef, term: u64) -> Option<Result<Snapshot>> {
+        self.begin_for(space, term, self.cx.me)
     }
 
     /// As [`Self::begin`] for a forwarded operation; `None` if it can no longer commit.
     pub fn begin_forwarded(&mut self, space: SpaceRef, term: u64, id: CommitId) -> Option<Result<Snapshot>> {
-        let exists = self.check_exists(space);
-        let (leader, replica) = leader_in(&mut self.lanes, space.lane, term).ok().filter(|it| it.0.is_running(id))?;
-        Some(exists.and_then(|()| table_of(replica, space)).map(|_| leader.begin(&self.cx, replica, space, id.session.node)))
+        leader_in(&mut self.lanes, space.lane, term).ok().filter(|it| it.0.is_running(id))?;
+        self.begin_for(space, term, id.session.node)
     }
 
     /// A cell, if this node can read it without asking another.
@@ -196,6 +200,13 @@ impl Node {
     /// Resolves at the next tick, for an attempt that should back off.
     pub fn pause(&mut self) -> Later<()> {
         self.requester.pause()
+    }
+
+    fn begin_for(&mut self, space: SpaceRef, term: u64, origin: NodeId) -> Option<Result<Snapshot>> {
+        let exists = self.check_exists(space);
+        let (leader, replica) = leader_in(&mut self.lanes, space.lane, term).ok()?;
+        let table = exists.and_then(|()| table_of(replica, space));
+        Some(table.map(|_| leader.begin(&self.cx, replica, space, origin)))
     }
 
     fn check_exists(&self, space: SpaceRef) -> Result<()> {

@@ -1,0 +1,235 @@
+//! The life of one transaction on one node: attempts, until one is not lost.
+//!
+//! An attempt is lost to a conflict, or to a fault such as a silent holder. On the leader, a
+//! transaction that keeps losing to conflicts queues for a turn, first for what it last read and
+//! then for the whole space, so it cannot starve.
+
+use crate::cells::Cells;
+use crate::objects::Attempt;
+use crate::{Cluster, Transaction};
+use atoll_cluster::{Begin, Commit, CommitId, Done, Later, ReadSet, Snapshot, SpaceRef, TurnId};
+use atoll_model::{Code, Error, Result, Version};
+
+/// Conflicts before a transaction takes a turn, and before it takes one for the whole space.
+const CONFLICTS_FOR_TURN: u32 = 2;
+const CONFLICTS_FOR_SPACE: u32 = 4;
+/// Losses in a row after which each further one waits for the next tick.
+const LOSSES_FOR_PAUSE: u32 = 6;
+/// How many times `request_timeout` a transaction may go on losing to conflicts.
+const CONFLICT_PATIENCE: u64 = 12;
+
+/// What the attempts of a transaction are bound to.
+#[derive(Clone, Copy)]
+pub(crate) enum Mode {
+    /// Nothing: each runs under whoever leads.
+    Free,
+    /// This node's term as leader, so that it commits after those that came before it, or not at all.
+    Leading(u64),
+    /// The same, for an operation that another node waits for.
+    Forwarded(u64, CommitId),
+}
+
+/// An attempt that has ended, and what its reply still waits for.
+pub(crate) enum Ended<T> {
+    /// Its commit.
+    Committing(Later<Done>, T),
+    /// A quorum round, unless it read only committed state.
+    Reading(Option<Later<()>>, Result<(T, Version)>),
+}
+
+impl<T> Ended<T> {
+    /// The transaction's result and version. [`Code::Retry`] means that it has had no effect.
+    pub async fn settle(self) -> Result<(T, Version)> {
+        match self {
+            Self::Committing(fate, value) => Ok((value, fate.await?.version)),
+            Self::Reading(None, result) => result,
+            Self::Reading(Some(round), result) => round.await.and(result),
+        }
+    }
+}
+
+/// How a transaction's losses have added up.
+pub(crate) struct Losses {
+    pub conflicts: u32,
+    faults: u32,
+    first_ms: Option<u64>,
+}
+
+impl Losses {
+    pub const NONE: Self = Self { conflicts: 0, faults: 0, first_ms: None };
+
+    /// Counts a loss, and waits if there have been many. It fails once they have gone on too long.
+    pub async fn count(&mut self, cluster: &Cluster, is_conflict: bool) -> Result<()> {
+        *if is_conflict { &mut self.conflicts } else { &mut self.faults } += 1;
+        let pause = {
+            let mut node = cluster.lock();
+            let (now_ms, timeout_ms) = (node.now().steady_ms, node.config().request_timeout_ms);
+            let elapsed_ms = now_ms - *self.first_ms.get_or_insert(now_ms);
+            if elapsed_ms > CONFLICT_PATIENCE * timeout_ms {
+                return Err(Error::new(Code::Overloaded, "the transaction kept conflicting with others; try again"));
+            }
+            if !is_conflict && self.faults > LOSSES_FOR_PAUSE && elapsed_ms > timeout_ms {
+                return Err(Error::unavailable("no holder of the data answers; nothing was done, so try again"));
+            }
+            (self.conflicts + self.faults > LOSSES_FOR_PAUSE).then(|| node.pause())
+        };
+        match pause {
+            Some(pause) => pause.await,
+            None => Ok(()),
+        }
+    }
+}
+
+pub(crate) struct Attempts<'a> {
+    cluster: &'a Cluster,
+    space: SpaceRef,
+    mode: Mode,
+    losses: Losses,
+    turn: Option<TurnId>,
+    /// Whether the last attempt put the time in the log, for the next to judge expiry by.
+    has_logged_time: bool,
+}
+
+/// Why an attempt did not end the transaction.
+enum Lost {
+    Conflict(Option<ReadSet>),
+    Fault,
+    Time,
+}
+
+impl<'a> Attempts<'a> {
+    pub fn new(cluster: &'a Cluster, space: SpaceRef, mode: Mode) -> Self {
+        Self { cluster, space, mode, losses: Losses::NONE, turn: None, has_logged_time: false }
+    }
+
+    /// Runs `body` until an attempt ends. `reply` gives the bytes to send to the node that waits,
+    /// if another does. [`Code::Retry`] means that the mode's term is over.
+    pub async fn run<T, F>(mut self, mut body: impl FnMut(Transaction) -> F, reply: fn(&T) -> &[u8]) -> Result<Option<Ended<T>>>
+    where
+        F: Future<Output = (Transaction, Result<T>)>,
+    {
+        loop {
+            let lost = match self.begin().await? {
+                None => Lost::Fault,
+                Some(snapshot) => {
+                    let cells = Cells::new(self.cluster.clone(), snapshot);
+                    let (transaction, result) = body(Transaction(Box::new(Attempt { cells, reported: None }))).await;
+                    match self.end(transaction.0, result, reply).await? {
+                        Ok(ended) => return Ok(ended),
+                        Err(lost) => lost,
+                    }
+                }
+            };
+            Box::pin(self.recover(lost)).await?;
+        }
+    }
+
+    /// A snapshot; `None` if there is none to be had just now.
+    async fn begin(&mut self) -> Result<Option<Snapshot>> {
+        let begun = match self.mode {
+            Mode::Forwarded(term, id) => self.cluster.lock().begin_forwarded(self.space, term, id).ok_or_else(Error::retry)?,
+            Mode::Leading(term) => self.cluster.lock().begin_leading(self.space, term).ok_or_else(Error::retry)?,
+            Mode::Free => match self.cluster.drive(|node| node.begin(self.space)) {
+                Ok(Begin::Now(snapshot)) => Ok(snapshot),
+                Ok(Begin::Later(snapshot)) => snapshot.await,
+                Err(error) => Err(error),
+            },
+        };
+        match begun {
+            Err(error) if error.code == Code::Retry => Ok(None),
+            Ok(mut snapshot) if std::mem::take(&mut self.has_logged_time) => {
+                snapshot.time_ms = snapshot.logged_ms;
+                Ok(Some(snapshot))
+            }
+            begun => begun.map(Some),
+        }
+    }
+
+    /// Commits or confirms. There is nothing left to wait for here if another node waits.
+    async fn end<T>(
+        &mut self,
+        mut attempt: Box<Attempt>,
+        result: Result<T>,
+        reply: fn(&T) -> &[u8],
+    ) -> Result<Result<Option<Ended<T>>, Lost>> {
+        let cells = &mut attempt.cells;
+        let refusal = match result {
+            Err(error) if error.code == Code::Retry => return Ok(Err(Lost::Fault)),
+            Err(error) if error.ends_attempt() => return Err(error),
+            Ok(value) if cells.has_writes() => match cells.take_commit().await {
+                Ok(commit) => return self.commit(&cells.snapshot, commit, value, reply),
+                Err(error) => error,
+            },
+            // Without a later time in the log, the next leader's clock could bring the object back.
+            _ if cells.needs_logged_time => match self.cluster.drive(|node| node.commit(&cells.snapshot, cells.tick_commit())) {
+                Ok(fate) => {
+                    let is_logged = cells.snapshot.is_tentative() || fate.await.is_ok();
+                    return Ok(Err(if is_logged { Lost::Time } else { Lost::Fault }));
+                }
+                Err(error) => error,
+            },
+            result => {
+                let version = attempt.reported.unwrap_or(attempt.cells.snapshot.version);
+                return Ok(self.confirm(&attempt.cells.snapshot, result.map(|value| (value, version)), reply));
+            }
+        };
+        if refusal.code == Code::Retry { Ok(Err(Lost::Fault)) } else { Err(refusal) }
+    }
+
+    fn commit<T>(
+        &mut self,
+        snapshot: &Snapshot,
+        commit: Commit,
+        value: T,
+        reply: fn(&T) -> &[u8],
+    ) -> Result<Result<Option<Ended<T>>, Lost>> {
+        let reads = (self.losses.conflicts + 1 >= CONFLICTS_FOR_TURN).then(|| commit.reads.clone());
+        let commit = Commit { turn: self.turn, ..commit };
+        let submitted = self.cluster.drive(|node| match self.mode {
+            Mode::Forwarded(_, id) => node.commit_forwarded(snapshot, id, commit, reply(&value)).map(|()| None),
+            Mode::Free | Mode::Leading(_) => node.commit(snapshot, commit).map(Some),
+        });
+        match submitted {
+            Ok(fate) => Ok(Ok(fate.map(|fate| Ended::Committing(fate, value)))),
+            Err(error) if error.code == Code::Retry => Ok(Err(Lost::Conflict(reads))),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn confirm<T>(&self, snapshot: &Snapshot, result: Result<(T, Version)>, reply: fn(&T) -> &[u8]) -> Result<Option<Ended<T>>, Lost> {
+        if let Mode::Forwarded(term, id) = self.mode {
+            let outcome = result.map(|(value, version)| Done { version, reply: reply(&value).to_vec().into() });
+            let relies_on = Some(snapshot.version);
+            self.cluster.drive(|node| node.conclude_forwarded(self.space.lane, term, id, outcome, relies_on));
+            return Ok(None);
+        }
+        let round = snapshot.is_tentative().then(|| self.cluster.drive(|node| node.confirm(snapshot)));
+        Ok(Some(Ended::Reading(round.transpose().map_err(|_| Lost::Fault)?, result)))
+    }
+
+    async fn recover(&mut self, lost: Lost) -> Result<()> {
+        self.leave_turn();
+        self.has_logged_time = matches!(lost, Lost::Time);
+        self.losses.count(self.cluster, !matches!(lost, Lost::Fault)).await?;
+        if let Lost::Conflict(Some(reads)) = lost {
+            let reads = (self.losses.conflicts < CONFLICTS_FOR_SPACE).then_some(reads);
+            let Some((turn, start)) = self.cluster.lock().join_turn(self.space, reads) else { return Ok(()) };
+            self.turn = Some(turn);
+            // If the term ends first, the next attempt finds that out.
+            _ = start.await;
+        }
+        Ok(())
+    }
+
+    fn leave_turn(&mut self) {
+        if let Some(turn) = self.turn.take() {
+            self.cluster.lock().leave_turn(self.space, turn);
+        }
+    }
+}
+
+impl Drop for Attempts<'_> {
+    fn drop(&mut self) {
+        self.leave_turn();
+    }
+}

@@ -1,0 +1,292 @@
+//! One attempt's view of a space's cells: its snapshot, with its own writes on top.
+
+use crate::Cluster;
+use atoll_cluster::message::Found;
+use atoll_cluster::{Commit, ReadSet, Snapshot, Write};
+use atoll_model::{Cell, CellKey, CellRange, Error, Head, Result, Version};
+use std::collections::BTreeMap;
+
+/// The most cells in one round of fetches, which bounds a reply to about 4 MiB.
+const FETCH_CELLS: usize = 1_024;
+/// What remembering a read costs besides its key, and the least that a write counts as.
+const ENTRY_BYTES: usize = 32;
+
+/// A cell that is there, with its version; 0 if this attempt wrote it.
+pub(crate) type Live = (Version, Head);
+
+pub(crate) struct Cells {
+    pub cluster: Cluster,
+    pub snapshot: Snapshot,
+    reads: ReadSet,
+    read_bytes: usize,
+    writes: BTreeMap<CellKey, Write>,
+    written_bytes: usize,
+    /// The earliest expiry among the cells that it saw alive.
+    valid_until_ms: u64,
+    /// Whether it saw a cell as expired by a time that is not in the log yet.
+    pub needs_logged_time: bool,
+    /// Whether it is the host's own cleaning up, which goes on when there is no room.
+    pub is_cleanup: bool,
+}
+
+fn weight(key: &CellKey, write: &Write) -> usize {
+    match write {
+        // The trailer is ours, and so is a block's key.
+        Write::Put(bytes) if key.is(atoll_model::CellKind::Block) => bytes.len() - 1,
+        Write::Put(bytes) => (key.as_bytes().len() + bytes.len()).max(ENTRY_BYTES),
+        Write::Delete | Write::Add { .. } => key.as_bytes().len().max(ENTRY_BYTES),
+    }
+}
+
+impl Cells {
+    pub fn new(cluster: Cluster, snapshot: Snapshot) -> Self {
+        Self {
+            cluster,
+            snapshot,
+            reads: ReadSet::default(),
+            read_bytes: 0,
+            writes: BTreeMap::new(),
+            written_bytes: 0,
+            valid_until_ms: u64::MAX,
+            needs_logged_time: false,
+            is_cleanup: false,
+        }
+    }
+
+    pub fn has_writes(&self) -> bool {
+        !self.writes.is_empty()
+    }
+
+    pub async fn get(&mut self, key: &CellKey) -> Result<Option<Live>> {
+        if !self.needs_stored(key) {
+            return self.view(key, None);
+        }
+        let stored = self.get_stored(key).await?;
+        self.view(key, stored)
+    }
+
+    pub async fn get_many(&mut self, keys: &[CellKey]) -> Result<Vec<Option<Live>>> {
+        let (mut cells, mut bytes) = (Vec::with_capacity(keys.len()), 0);
+        for keys in keys.chunks(FETCH_CELLS) {
+            let needed: Vec<_> = keys.iter().filter(|key| self.needs_stored(key)).cloned().collect();
+            needed.iter().try_for_each(|key| self.note_read(key))?;
+            let mut stored = self.peek_many(&needed).await?.into_iter();
+            for key in keys {
+                let stored = self.needs_stored(key).then(|| stored.next().flatten()).flatten();
+                let cell = self.view(key, stored)?;
+                bytes += cell.as_ref().filter(|it| it.1.run().is_none()).map_or(0, |it| it.1.size());
+                cells.push(cell);
+            }
+            self.check_read(bytes)?;
+        }
+        Ok(cells)
+    }
+
+    /// A cell at the snapshot, whether or not it has expired or this attempt has written it.
+    pub async fn get_stored(&mut self, key: &CellKey) -> Result<Option<Cell>> {
+        self.note_read(key)?;
+        self.peek(key).await
+    }
+
+    /// As [`Self::get_stored`], but a later write of the cell is no conflict.
+    pub async fn peek(&self, key: &CellKey) -> Result<Option<Cell>> {
+        let local = self.cluster.lock().get(&self.snapshot, key)?;
+        match local {
+            Some(cell) => Ok(cell),
+            // Boxed, because it is rare and would triple the size of every read's future.
+            None => Ok(Box::pin(self.peek_many(std::slice::from_ref(key))).await?.pop().flatten()),
+        }
+    }
+
+    /// Up to `limit` cells of `range` in order, and the part of it that is left.
+    pub async fn scan(
+        &mut self,
+        range: CellRange,
+        limit: u32,
+        reverse: bool,
+    ) -> Result<(Vec<(CellKey, Live)>, Option<CellRange>)> {
+        if range.is_empty() || limit == 0 {
+            return Ok((Vec::new(), Some(range).filter(|range| !range.is_empty())));
+        }
+        self.note_read_bytes(range.start.as_bytes().len() + range.end.as_bytes().len() + ENTRY_BYTES)?;
+        let scanning = self.cluster.drive(|node| node.scan(&self.snapshot, &range, limit, reverse))?;
+        let mut pages = Vec::from_iter(scanning.local);
+        for fetch in scanning.fetches {
+            let Found::Page(page) = fetch.await? else { return Err(Error::retry()) };
+            pages.push(page);
+        }
+
+        // Past the first place where any holder stopped, cells may be missing.
+        let stops = pages.iter().filter_map(|page| page.stopped_at.as_ref());
+        let mut stop = if reverse { stops.max() } else { stops.min() }.cloned();
+        let known = stop.as_ref().map_or(range.clone(), |stop| range.cut_after(stop, reverse).0);
+        let mut merged: BTreeMap<_, _> =
+            pages.into_iter().flat_map(|page| page.cells).map(|(key, cell)| (key, Some(cell))).collect();
+        merged.extend(scanning.overlay);
+        for key in self.writes.range(&known.start..&known.end).map(|(key, _)| key) {
+            merged.entry(key.clone()).or_default();
+        }
+        let mut merged = merged.into_iter().filter(|(key, _)| known.contains(key));
+        let mut cells = Vec::new();
+        while let Some((key, stored)) = if reverse { merged.next_back() } else { merged.next() } {
+            if cells.len() == limit as usize {
+                stop = cells.last().map(|(key, _): &(CellKey, Live)| key.clone());
+                break;
+            }
+            if let Some(cell) = self.view(&key, stored)? {
+                cells.push((key, cell));
+            }
+        }
+
+        let (covered, rest) = stop.map(|stop| range.cut_after(&stop, reverse)).unzip();
+        self.reads.ranges.push(covered.unwrap_or(range));
+        Ok((cells, rest.filter(|rest| !rest.is_empty())))
+    }
+
+    /// Refuses unless `bytes` more may be written. Callers ask first, so that a refused operation
+    /// has changed nothing.
+    pub fn reserve(&self, bytes: usize) -> Result<()> {
+        let (total, most) = (self.written_bytes + bytes, self.cluster.limits().max_transaction);
+        if total > most {
+            return Err(Error::limit(format_args!("writing {total} bytes in one transaction"), "max_transaction", most));
+        }
+        Ok(())
+    }
+
+    /// Refuses a read that would give `bytes` at once.
+    pub fn check_read(&self, bytes: u64) -> Result<()> {
+        let most = self.cluster.limits().max_read;
+        if bytes > most as u64 {
+            return Err(Error::limit(format_args!("reading {bytes} bytes at once"), "max_read", most));
+        }
+        Ok(())
+    }
+
+    pub fn put(&mut self, key: CellKey, head: Head) {
+        self.write(key, Write::Put(head.encode()));
+    }
+
+    pub fn delete(&mut self, key: CellKey) {
+        self.write(key, Write::Delete);
+    }
+
+    pub fn add(&mut self, key: CellKey, delta: i64) -> Result<()> {
+        let now_ms = self.snapshot.time_ms;
+        let write = match self.writes.get(&key) {
+            None => Write::Add { delta, base: None },
+            Some(Write::Add { delta: earlier, .. }) => {
+                let overflow = || Error::invalid("the adds of one transaction overflow a 64-bit counter");
+                Write::Add { delta: earlier.checked_add(delta).ok_or_else(overflow)?, base: None }
+            }
+            Some(Write::Put(bytes)) => Write::Put(Head::add(Some(bytes), delta, now_ms)?),
+            Some(Write::Delete) => Write::Put(Head::add(None, delta, now_ms)?),
+        };
+        self.write(key, write);
+        Ok(())
+    }
+
+    /// Everything that it has read and written, for the validator.
+    pub async fn take_commit(&mut self) -> Result<Commit> {
+        let mut commit = self.tick_commit();
+        commit.writes = std::mem::take(&mut self.writes).into_iter().collect();
+        commit.takes_room = !self.is_cleanup && commit.writes.iter().any(|(key, write)| {
+            !matches!(write, Write::Delete) && !key.is(atoll_model::CellKind::Reply)
+        });
+        let mut adds: Vec<_> = (commit.writes.iter_mut())
+            .filter_map(|(key, write)| match write {
+                Write::Add { base, .. } => Some((&*key, base)),
+                Write::Put(_) | Write::Delete => None,
+            })
+            .collect();
+        for adds in adds.chunks_mut(FETCH_CELLS) {
+            let keys: Vec<_> = adds.iter().map(|(key, _)| (*key).clone()).collect();
+            for ((_, base), cell) in adds.iter_mut().zip(Box::pin(self.peek_many(&keys)).await?) {
+                **base = cell.map(|cell| cell.bytes);
+            }
+        }
+        self.reads.normalize();
+        (commit.reads, commit.valid_until_ms) = (std::mem::take(&mut self.reads), self.valid_until_ms);
+        Ok(commit)
+    }
+
+    /// A commit that only puts the snapshot's time in the log.
+    pub fn tick_commit(&self) -> Commit {
+        Commit {
+            space: self.snapshot.space.id,
+            snapshot: self.snapshot.version,
+            time_ms: self.snapshot.time_ms,
+            valid_until_ms: u64::MAX,
+            reads: ReadSet::default(),
+            writes: Vec::new(),
+            takes_room: false,
+            turn: None,
+        }
+    }
+
+    fn needs_stored(&self, key: &CellKey) -> bool {
+        self.writes.get(key).is_none_or(|write| matches!(write, Write::Add { .. }))
+    }
+
+    /// What this attempt sees of a cell, given what the snapshot has.
+    fn view(&mut self, key: &CellKey, stored: Option<Cell>) -> Result<Option<Live>> {
+        let bytes = match self.writes.get(key) {
+            Some(Write::Delete) => return Ok(None),
+            Some(Write::Put(bytes)) => bytes.clone(),
+            Some(&Write::Add { delta, .. }) => {
+                let base = self.unless_expired(stored).map(|cell| cell.bytes);
+                Head::add(base.as_deref(), delta, self.snapshot.time_ms)?
+            }
+            None => {
+                let live = self.unless_expired(stored);
+                return live.map(|cell| Ok((cell.version, Head::decode(cell.bytes)?))).transpose();
+            }
+        };
+        Ok(Some((Version::default(), Head::decode(bytes)?)))
+    }
+
+    fn unless_expired(&mut self, cell: Option<Cell>) -> Option<Cell> {
+        match Head::expiry_of(&cell.as_ref()?.bytes) {
+            Some(time_ms) if time_ms <= self.snapshot.time_ms => {
+                self.needs_logged_time |= time_ms > self.snapshot.logged_ms;
+                return None;
+            }
+            Some(time_ms) => self.valid_until_ms = self.valid_until_ms.min(time_ms),
+            None => {}
+        }
+        cell
+    }
+
+    async fn peek_many(&self, keys: &[CellKey]) -> Result<Vec<Option<Cell>>> {
+        let mut reading = self.cluster.lock().read(&self.snapshot, keys)?;
+        if !reading.fetches.is_empty() {
+            self.cluster.drive(|_| ());
+        }
+        for (places, fetch) in reading.fetches {
+            let Found::Cells(cells) = fetch.await? else { return Err(Error::retry()) };
+            places.into_iter().zip(cells).for_each(|(place, cell)| reading.cells[place] = cell);
+        }
+        Ok(reading.cells)
+    }
+
+    fn write(&mut self, key: CellKey, write: Write) {
+        self.written_bytes += weight(&key, &write);
+        if let Some(old) = self.writes.insert(key.clone(), write) {
+            self.written_bytes -= weight(&key, &old);
+        }
+    }
+
+    fn note_read(&mut self, key: &CellKey) -> Result<()> {
+        self.note_read_bytes(key.as_bytes().len() + ENTRY_BYTES)?;
+        self.reads.keys.push(key.clone());
+        Ok(())
+    }
+
+    fn note_read_bytes(&mut self, bytes: usize) -> Result<()> {
+        let most = self.cluster.limits().max_read;
+        if self.read_bytes + bytes > most {
+            return Err(Error::limit("the list of what this transaction has read", "max_read", most));
+        }
+        self.read_bytes += bytes;
+        Ok(())
+    }
+}

@@ -1,0 +1,66 @@
+//! The node, shared between the transactions and the driver.
+
+use atoll_cluster::Node;
+use atoll_cluster::catalog::{Applied, Command};
+use atoll_cluster::message::{Answer, Question};
+use atoll_model::{Error, LaneId, Limits, NodeId, Result};
+use parking_lot::{Mutex, MutexGuard};
+use std::sync::Arc;
+
+struct Shared {
+    node: Mutex<Node>,
+    limits: Limits,
+    wake_driver: Box<dyn Fn() + Send + Sync>,
+}
+
+/// A way into the cluster through one node. Clones share it.
+///
+/// The node is behind one lock, which is never held while a guest runs or anything is awaited.
+#[derive(Clone)]
+pub struct Cluster(Arc<Shared>);
+
+impl Cluster {
+    /// `wake_driver` is called, without the lock, whenever the node should be advanced and polled.
+    pub fn new(node: Node, limits: Limits, wake_driver: impl Fn() + Send + Sync + 'static) -> Self {
+        Self(Arc::new(Shared { node: Mutex::new(node), limits, wake_driver: Box::new(wake_driver) }))
+    }
+
+    /// The bounds on tenants' input.
+    pub fn limits(&self) -> &Limits {
+        &self.0.limits
+    }
+
+    /// The node, for the driver, or for a use that gives it nothing to send or store.
+    pub fn lock(&self) -> MutexGuard<'_, Node> {
+        self.0.node.lock()
+    }
+
+    /// Uses the node, and then has the driver look at it.
+    pub fn drive<T>(&self, act: impl FnOnce(&mut Node) -> T) -> T {
+        let result = act(&mut self.lock());
+        (self.0.wake_driver)();
+        result
+    }
+
+    /// Asks the leader of a lane, or of the coordinator.
+    pub async fn ask(&self, lane: LaneId, question: Question) -> Result<Answer> {
+        self.drive(|node| node.ask(lane, question)).await
+    }
+
+    /// Changes the catalog. Afterwards every node that is in touch has the change.
+    pub async fn command(&self, command: Command) -> Result<Applied> {
+        match self.drive(|node| node.command(command)).await? {
+            Answer::Applied(applied) => Ok(applied),
+            other => Err(Error::internal(format!("a command was answered with {other:?}"))),
+        }
+    }
+
+    /// The leader of a lane and its term, once one is known.
+    pub(crate) async fn leader_of(&self, lane: LaneId) -> Result<(NodeId, u64)> {
+        if let Some(leader) = self.lock().leader_of(lane) {
+            return Ok(leader);
+        }
+        self.ask(lane, Question::Ping).await?;
+        self.lock().leader_of(lane).ok_or_else(Error::retry)
+    }
+}

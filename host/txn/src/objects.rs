@@ -1,0 +1,270 @@
+//! A transaction: objects of any size, by key or by id.
+
+use crate::cells::{Cells, Live};
+use atoll_cluster::SpaceRef;
+use atoll_model::{
+    BLOCK_BYTES, CellKey, CellKind, CellRange, Content, Error, Head, KeyRange, Metadata, Name, Objects, Page,
+    Result, Run, ScanOptions, Version,
+};
+use std::ops::Range;
+
+/// The most entries in one page of a scan.
+const PAGE_ENTRIES: u32 = 4_096;
+/// A page ends with the large object that takes it past this.
+const PAGE_BYTES: usize = 4 << 20;
+
+/// One attempt of a transaction. It is a pointer, so that it moves cheaply into a guest and back.
+pub struct Transaction(pub(crate) Box<Attempt>);
+
+pub(crate) struct Attempt {
+    pub cells: Cells,
+    /// The version to report if it writes nothing, when that is not its snapshot's.
+    pub reported: Option<Version>,
+}
+
+impl Transaction {
+    /// The space that it runs in.
+    pub fn space(&self) -> SpaceRef {
+        self.0.cells.snapshot.space
+    }
+
+    /// Whether it has written anything.
+    pub fn has_writes(&self) -> bool {
+        self.0.cells.has_writes()
+    }
+
+    /// The head of a tenant's object.
+    pub fn head_of(&self, name: Name<'_>) -> Result<CellKey> {
+        if let Name::Key(key) = name {
+            self.0.cells.cluster.limits().check_key(key)?;
+        }
+        Ok(CellKey::head(name))
+    }
+
+    /// Reads all of the object with this head.
+    pub async fn load(&mut self, key: &CellKey) -> Result<Option<Vec<u8>>> {
+        match self.0.cells.get(key).await? {
+            None => Ok(None),
+            Some((_, Head { content: Content::Inline(bytes), .. })) => Ok(Some(bytes)),
+            Some((_, head)) => Box::pin(self.content(head, 0..u64::MAX)).await.map(Some),
+        }
+    }
+
+    /// The metadata of the object with this head.
+    pub async fn metadata(&mut self, key: &CellKey) -> Result<Option<Metadata>> {
+        let Some(cell) = self.0.cells.get(key).await? else { return Ok(None) };
+        self.describe(key, &cell).await.map(Some)
+    }
+
+    /// Replaces the object with this head.
+    pub fn store(&mut self, key: CellKey, value: Vec<u8>, ttl_ms: Option<u64>) -> Result<()> {
+        let expires_at_ms = self.expiry(ttl_ms)?;
+        let cells = &mut self.0.cells;
+        cells.cluster.limits().check_object(value.len() as u64)?;
+        cells.reserve(key.rest().len() + value.len())?;
+        if value.len() <= BLOCK_BYTES {
+            cells.put(key, Head { content: Content::Inline(value), expires_at_ms });
+        } else {
+            let run = Run { size: value.len() as u64, ..cells.new_run() };
+            cells.put_blocks(run.id, 0, &value);
+            cells.put_run(key, run, expires_at_ms);
+        }
+        Ok(())
+    }
+
+    /// Deletes the object with this head. The sweeper finds its blocks.
+    pub fn remove(&mut self, key: CellKey) -> Result<()> {
+        self.0.cells.reserve(key.rest().len())?;
+        self.0.cells.delete(key);
+        Ok(())
+    }
+
+    /// Up to `limit` objects of one kind, in order, with their metadata.
+    pub async fn list(&mut self, kind: CellKind, range: KeyRange, limit: u32) -> Result<Page<Metadata>> {
+        let range = self.cell_range(kind, &range)?;
+        let (cells, rest) = self.0.cells.scan(range, limit.min(PAGE_ENTRIES), false).await?;
+        let mut entries = Vec::with_capacity(cells.len());
+        for (key, cell) in cells {
+            entries.push((key.rest().to_vec(), self.describe(&key, &cell).await?));
+        }
+        Ok(Page { entries, rest: rest.map(|rest| key_range(kind, &rest)) })
+    }
+
+    pub(crate) fn expiry(&self, ttl_ms: Option<u64>) -> Result<Option<u64>> {
+        if ttl_ms == Some(0) {
+            return Err(Error::invalid("a time to live must be above 0; leave it out for an object that stays"));
+        }
+        Ok(ttl_ms.map(|ttl_ms| self.now_ms().saturating_add(ttl_ms).min(u64::MAX - 1)))
+    }
+
+    pub(crate) async fn describe(&mut self, key: &CellKey, (version, head): &Live) -> Result<Metadata> {
+        let version = match head.run() {
+            None => *version,
+            Some(run) => self.0.cells.get(&CellKey::run(run.id, key)).await?.map_or(*version, |it| it.0),
+        };
+        Ok(Metadata { size: head.size(), version, expires_at_ms: head.expires_at_ms })
+    }
+
+    /// The part of `range` that the object has.
+    pub(crate) async fn content(&mut self, head: Head, range: Range<u64>) -> Result<Vec<u8>> {
+        let range = range.start.min(head.size())..range.end.min(head.size());
+        match head.content {
+            Content::Run(run) => Ok(self.0.cells.read_run(run.id, range).await?.0),
+            Content::Inline(mut bytes) => {
+                bytes.truncate(range.end as usize);
+                bytes.drain(..range.start as usize);
+                Ok(bytes)
+            }
+        }
+    }
+
+    fn cell_range(&self, kind: CellKind, range: &KeyRange) -> Result<CellRange> {
+        // The rest of a scan starts one byte past a key.
+        let longest = range.end.as_ref().map_or(0, Vec::len).max(range.start.len());
+        let most = self.0.cells.cluster.limits().max_key;
+        if longest > most + 1 {
+            return Err(Error::limit(format_args!("a bound of {longest} bytes"), "max_key", most));
+        }
+        Ok(CellRange::within(kind, &range.start, range.end.as_deref()))
+    }
+}
+
+fn key_range(kind: CellKind, range: &CellRange) -> KeyRange {
+    KeyRange { start: range.start.rest().to_vec(), end: range.end.is(kind).then(|| range.end.rest().to_vec()) }
+}
+
+fn no_such_id(id: u64) -> Error {
+    Error::not_found(format!("no object has the id {id}; ids come from allocate"))
+}
+
+impl Objects for Transaction {
+    fn now_ms(&self) -> u64 {
+        self.0.cells.snapshot.time_ms
+    }
+
+    async fn get(&mut self, name: Name<'_>) -> Result<Option<Vec<u8>>> {
+        let key = self.head_of(name)?;
+        self.load(&key).await
+    }
+
+    async fn get_many(&mut self, names: &[Name<'_>]) -> Result<Vec<Option<Vec<u8>>>> {
+        let keys = names.iter().map(|&name| self.head_of(name)).collect::<Result<Vec<_>>>()?;
+        let cells = self.0.cells.get_many(&keys).await?;
+        self.0.cells.check_read(cells.iter().flatten().map(|(_, head)| head.size()).sum())?;
+        let mut values = Vec::with_capacity(cells.len());
+        for cell in cells {
+            values.push(match cell {
+                Some((_, head)) => Some(self.content(head, 0..u64::MAX).await?),
+                None => None,
+            });
+        }
+        Ok(values)
+    }
+
+    async fn stat(&mut self, name: Name<'_>) -> Result<Option<Metadata>> {
+        let key = self.head_of(name)?;
+        self.metadata(&key).await
+    }
+
+    async fn set(&mut self, name: Name<'_>, value: Vec<u8>, ttl_ms: Option<u64>) -> Result<()> {
+        let key = self.head_of(name)?;
+        if let Name::Id(id) = name {
+            self.0.cells.get(&key).await?.ok_or_else(|| no_such_id(id))?;
+        }
+        self.store(key, value, ttl_ms)
+    }
+
+    async fn delete(&mut self, name: Name<'_>) -> Result<()> {
+        self.remove(self.head_of(name)?)
+    }
+
+    async fn add(&mut self, name: Name<'_>, delta: i64) -> Result<()> {
+        let key = self.head_of(name)?;
+        let cells = &mut self.0.cells;
+        // Looking without depending on what is seen keeps adds to one id from conflicting.
+        if let Name::Id(id) = name
+            && cells.peek(&key).await?.is_none()
+        {
+            cells.get(&key).await?.ok_or_else(|| no_such_id(id))?;
+        }
+        cells.reserve(key.rest().len())?;
+        cells.add(key, delta)
+    }
+
+    async fn scan(&mut self, range: KeyRange, limit: u32, options: ScanOptions) -> Result<Page> {
+        let range = self.cell_range(CellKind::Key, &range)?;
+        let (cells, mut rest) = self.0.cells.scan(range.clone(), limit.min(PAGE_ENTRIES), options.reverse).await?;
+        let (mut entries, mut bytes) = (Vec::with_capacity(cells.len()), 0);
+        for (key, (_, head)) in cells {
+            let value = if options.keys_only { Vec::new() } else { self.content(head, 0..u64::MAX).await? };
+            bytes += value.len();
+            entries.push((key.rest().to_vec(), value));
+            if bytes > PAGE_BYTES {
+                rest = Some(range.cut_after(&key, options.reverse).1).filter(|rest| !rest.is_empty());
+                break;
+            }
+        }
+        Ok(Page { entries, rest: rest.map(|rest| key_range(CellKind::Key, &rest)) })
+    }
+
+    async fn allocate(&mut self, value: Vec<u8>, near: Option<Name<'_>>) -> Result<u64> {
+        let near = near.map(|name| self.head_of(name)).transpose()?.map(|key| key.place());
+        loop {
+            let cells = &mut self.0.cells;
+            // No region is so deep that ids with the same upper half could be in different ones.
+            let id = match near {
+                Some(place) => place >> 32 << 32 | u64::from(cells.cluster.lock().random() as u32),
+                None => cells.cluster.lock().place_nearby(&cells.snapshot)?,
+            };
+            let key = CellKey::head(Name::Id(id));
+            if cells.get(&key).await?.is_none() {
+                return self.store(key, value, None).map(|()| id);
+            }
+        }
+    }
+
+    async fn read(&mut self, name: Name<'_>, offset: u64, length: u32) -> Result<Option<Vec<u8>>> {
+        let key = self.head_of(name)?;
+        let Some((_, head)) = self.0.cells.get(&key).await? else { return Ok(None) };
+        self.content(head, offset..offset.saturating_add(length.into())).await.map(Some)
+    }
+
+    async fn write(&mut self, name: Name<'_>, offset: u64, bytes: Vec<u8>) -> Result<()> {
+        let key = self.head_of(name)?;
+        let cells = &mut self.0.cells;
+        let end = offset.saturating_add(bytes.len() as u64);
+        cells.cluster.limits().check_object(end)?;
+        cells.reserve(key.rest().len() + bytes.len())?;
+        let Head { content, expires_at_ms } = match (cells.get(&key).await?, name) {
+            (Some((_, head)), _) => head,
+            (None, Name::Key(_)) => Head::plain(Vec::new()),
+            (None, Name::Id(id)) => return Err(no_such_id(id)),
+        };
+        match content {
+            Content::Run(old) => {
+                let (start, blocks) = cells.widen(old, offset, &bytes).await?;
+                cells.put_blocks(old.id, start, &blocks);
+                if end > old.size {
+                    cells.put_run(key, Run { size: end, ..old }, expires_at_ms);
+                } else {
+                    cells.put_record(&key, old, None);
+                }
+            }
+            // The write is so far from the old bytes that there may be a hole between them.
+            Content::Inline(old) if offset > BLOCK_BYTES as u64 => {
+                let run = Run { size: end, ..cells.new_run() };
+                let gap = offset % BLOCK_BYTES as u64;
+                cells.put_blocks(run.id, 0, &old);
+                cells.put_blocks(run.id, offset - gap, &[&vec![0; gap as usize], &bytes[..]].concat());
+                cells.put_run(key, run, expires_at_ms);
+            }
+            Content::Inline(mut whole) => {
+                whole.resize(whole.len().max(end as usize), 0);
+                whole[offset as usize..end as usize].copy_from_slice(&bytes);
+                let ttl_ms = expires_at_ms.map(|time_ms| time_ms - self.now_ms());
+                self.store(key, whole, ttl_ms)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,184 @@
+//! Runs transactions: here, or on their lane's leader.
+//!
+//! On the leader a transaction reads validated state and is validated at once, so the operations of
+//! a batch follow each other with no wait, and share a log write. From any other node that costs one
+//! round trip for the whole batch, against two or more for each operation that runs where it is.
+
+use crate::attempts::{Attempts, Ended, Losses, Mode};
+use crate::{Cluster, Transaction};
+use atoll_cluster::{Done, Forwarded, Outcome, SpaceRef};
+use atoll_model::{Code, Error, Result, Version, codec};
+use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use std::collections::VecDeque;
+
+/// The most operations, and about the most bytes of replies, in flight for one batch.
+const WAVE_OPERATIONS: usize = 256;
+const WAVE_BYTES: usize = 8 << 20;
+/// Conflicts after which an operation goes to the leader, wherever it would rather run.
+const CONFLICTS_FOR_LEADER: u32 = 2;
+
+/// Where an operation would rather run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Site {
+    /// On the leader: it is short, and writes.
+    Leader,
+    /// Here if it is alone, as it only reads, but with its batch if that goes to the leader.
+    Either,
+    /// Here: it takes more time than the round trips, and the leader's is scarce.
+    Here,
+}
+
+/// Gives operations their meaning.
+pub trait Executor: Sync {
+    /// What to do in one transaction. It may be sent to another node.
+    type Operation: Serialize + DeserializeOwned + Send + Sync;
+
+    /// Where `operation` would rather run, when this node is not the leader.
+    fn site(&self, space: SpaceRef, operation: &Self::Operation) -> Site;
+
+    /// Makes one attempt, and gives its reply. After an error nothing is committed.
+    fn attempt(
+        &self,
+        operation: &Self::Operation,
+        transaction: Transaction,
+    ) -> impl Future<Output = (Transaction, Result<Bytes>)> + Send;
+}
+
+fn is_lost<T>(result: &Result<T>) -> bool {
+    result.as_ref().is_err_and(|error| error.code == Code::Retry)
+}
+
+impl Cluster {
+    /// Runs `body` on this node as one strictly serializable transaction, as often as it takes.
+    pub async fn transact<T, F>(&self, space: SpaceRef, mut body: impl FnMut(Transaction) -> F) -> Result<(T, Version)>
+    where
+        F: Future<Output = (Transaction, Result<T>)>,
+    {
+        let mut losses = Losses::NONE;
+        loop {
+            let result = settle(Attempts::new(self, space, Mode::Free).run(&mut body, |_| &[]).await).await;
+            if !is_lost(&result) {
+                return result;
+            }
+            losses.count(self, true).await?;
+        }
+    }
+
+    /// Runs each operation as a transaction of its own, in order, and gives their outcomes.
+    pub async fn run<E: Executor>(&self, executor: &E, space: SpaceRef, operations: &[E::Operation]) -> Vec<Outcome> {
+        let mut outcomes: Vec<Outcome> = operations.iter().map(|_| Err(Error::retry())).collect();
+        let mut pending: VecDeque<usize> = (0..operations.len()).collect();
+        let (mut losses, mut reply_bytes) = (Losses::NONE, 0);
+        let failure = loop {
+            if pending.is_empty() {
+                return outcomes;
+            }
+            if reply_bytes > self.limits().max_read {
+                break Error::limit("the batch's reply so far", "max_read", self.limits().max_read);
+            }
+            let wave: Vec<_> = pending.iter().take(WAVE_OPERATIONS).map(|&at| &operations[at]).collect();
+            let results = match self.run_wave(executor, space, &wave, losses.conflicts).await {
+                Err(error) if error.code != Code::Retry => break error,
+                results => results.unwrap_or_default(),
+            };
+            let (ran, before) = (pending.drain(..results.len()).collect::<Vec<_>>(), pending.len() + results.len());
+            for (at, outcome) in ran.into_iter().zip(results).rev() {
+                if is_lost(&outcome) {
+                    pending.push_front(at);
+                } else {
+                    reply_bytes += outcome.as_ref().map_or(0, |done| done.reply.len());
+                    outcomes[at] = outcome;
+                }
+            }
+            if pending.len() < before {
+                losses = Losses::NONE;
+            } else if let Err(error) = losses.count(self, true).await {
+                break error;
+            }
+        };
+        pending.into_iter().for_each(|at| outcomes[at] = Err(failure.clone()));
+        outcomes
+    }
+
+    /// Runs operations that another node has forwarded. Their outcomes go straight back to it.
+    pub async fn serve<E: Executor>(&self, executor: &E, Forwarded { space, term, operations }: Forwarded) {
+        let reply_bytes = std::sync::atomic::AtomicUsize::new(0);
+        let mut is_cut_short = false;
+        for (id, encoded) in operations {
+            let result = match codec::decode::<E::Operation>(&encoded) {
+                _ if is_cut_short => Err(Error::retry()),
+                Err(error) => Err(Error::internal(format!("the leader cannot read a forwarded operation: {error}"))),
+                Ok(operation) => {
+                    let body = |transaction| async {
+                        let (transaction, reply) = executor.attempt(&operation, transaction).await;
+                        reply_bytes.fetch_add(reply.as_ref().map_or(0, Bytes::len), std::sync::atomic::Ordering::Relaxed);
+                        (transaction, reply)
+                    };
+                    Attempts::new(self, space, Mode::Forwarded(term, id)).run(body, |reply| reply).await
+                }
+            };
+            is_cut_short = is_lost(&result) || reply_bytes.load(std::sync::atomic::Ordering::Relaxed) > WAVE_BYTES;
+            if let Err(error) = result {
+                self.drive(|node| node.conclude_forwarded(space.lane, term, id, Err(error), None));
+            }
+        }
+    }
+
+    /// Runs some first part of `wave`, and gives the outcomes of that part.
+    async fn run_wave<E: Executor>(
+        &self,
+        executor: &E,
+        space: SpaceRef,
+        wave: &[&E::Operation],
+        conflicts: u32,
+    ) -> Result<Vec<Outcome>> {
+        let (leader, term) = self.leader_of(space.lane).await?;
+        let (mode, wave) = if leader == self.lock().id() {
+            (Mode::Leading(term), wave)
+        } else {
+            let site = |operation| executor.site(space, operation);
+            let count = match wave.iter().take_while(|operation| site(operation) != Site::Here).count() {
+                1 if site(wave[0]) == Site::Either => 0,
+                count => count,
+            };
+            if count > 0 || conflicts >= CONFLICTS_FOR_LEADER {
+                return self.forward(space, &wave[..count.max(1)]).await;
+            }
+            (Mode::Free, &wave[..1])
+        };
+
+        let (mut ended, mut reply_bytes) = (Vec::with_capacity(wave.len()), 0);
+        for operation in wave {
+            let body = |transaction| executor.attempt(operation, transaction);
+            let result = Attempts::new(self, space, mode).run(body, |reply| reply).await;
+            if let Ok(Some(Ended::Committing(_, reply) | Ended::Reading(_, Ok((reply, _))))) = &result {
+                reply_bytes += reply.len();
+            }
+            let is_last = is_lost(&result) || reply_bytes > WAVE_BYTES;
+            ended.push(result);
+            if is_last {
+                break;
+            }
+        }
+        let mut outcomes = Vec::with_capacity(ended.len());
+        for result in ended {
+            outcomes.push(settle(result).await.map(|(reply, version)| Done { version, reply }));
+        }
+        Ok(outcomes)
+    }
+
+    async fn forward<O: Serialize>(&self, space: SpaceRef, operations: &[&O]) -> Result<Vec<Outcome>> {
+        let encoded = operations.iter().map(|operation| codec::encode(operation).into()).collect();
+        let mut outcomes = Vec::with_capacity(operations.len());
+        for fate in self.drive(|node| node.forward(space, encoded))? {
+            outcomes.push(fate.await);
+        }
+        Ok(outcomes)
+    }
+}
+
+async fn settle<T>(ended: Result<Option<Ended<T>>>) -> Result<(T, Version)> {
+    ended?.expect("only a forwarded operation leaves nothing to wait for").settle().await
+}

@@ -1,0 +1,80 @@
+//! Deletes what nobody can read any more: expired objects, and runs that no object points at.
+//!
+//! A region's primary finds them in its own store, and deletes them in ordinary transactions.
+
+use crate::cells::Cells;
+use crate::runs::{blocks_of, recorded_size};
+use crate::{CHUNK_BYTES, Cluster, Transaction};
+use atoll_model::{BLOCK_BYTES, CellKey, Head, Result, Run};
+
+/// The most candidates, and the most blocks, in one transaction.
+const CANDIDATES: usize = 256;
+const BLOCKS: u32 = 4_096;
+/// A replaced run stays for downloads that are under way: this long, and as long again as it takes
+/// to send at `GRACE_BYTES_PER_MS`.
+const GRACE_MS: u64 = 5_000;
+const GRACE_BYTES_PER_MS: u64 = 20 << 10;
+
+impl Cluster {
+    /// Sweeps each space once. Says whether there was so much that it should go on at once.
+    pub async fn sweep(&self) -> bool {
+        let garbage = self.lock().garbage(CANDIDATES);
+        let mut is_behind = false;
+        for (space, keys) in garbage {
+            let keys = &keys;
+            let body = |mut transaction: Transaction| async move {
+                let result = transaction.0.cells.sweep(keys).await;
+                (transaction, result)
+            };
+            match self.transact(space, body).await {
+                Ok((was_full, _)) => is_behind |= was_full,
+                Err(error) => tracing::debug!(space = %space.id, %error, "a sweep failed"),
+            }
+        }
+        is_behind
+    }
+}
+
+impl Cells {
+    /// Says whether it did as much as one transaction may.
+    async fn sweep(&mut self, keys: &[CellKey]) -> Result<bool> {
+        self.is_cleanup = true;
+        let (now_ms, mut blocks_left) = (self.snapshot.time_ms, BLOCKS);
+        for key in keys {
+            let Some(cell) = self.get_stored(key).await? else { continue };
+            let head = Head::decode(cell.bytes)?;
+            let is_expired = head.expires_at_ms.is_some_and(|time_ms| time_ms <= now_ms);
+            let Some((id, owner)) = key.as_run() else {
+                if is_expired {
+                    self.delete(key.clone());
+                }
+                continue;
+            };
+
+            let run = Run { id, size: recorded_size(&head)? };
+            if !is_expired {
+                // A head never returns to a run that it has left, so a later write of it changes nothing.
+                let owned = self.peek(&owner).await?.map(|cell| Head::decode(cell.bytes)).transpose()?;
+                if head.expires_at_ms.is_some() || owned.and_then(|head| head.run()).is_some_and(|it| it.id == id) {
+                    continue;
+                }
+                // Anything smaller is downloaded in one transaction.
+                if run.size > CHUNK_BYTES as u64 {
+                    self.put_record(&owner, run, Some(now_ms + GRACE_MS + run.size / GRACE_BYTES_PER_MS));
+                    continue;
+                }
+            }
+            let end = blocks_of(0..run.size).end;
+            let start = end.saturating_sub(blocks_left);
+            (start..end).for_each(|index| self.delete(CellKey::block(id, index)));
+            blocks_left -= end - start;
+            if start > 0 {
+                let rest = Run { id, size: u64::from(start) * BLOCK_BYTES as u64 };
+                self.put_record(&owner, rest, Some(now_ms));
+                return Ok(true);
+            }
+            self.delete(key.clone());
+        }
+        Ok(keys.len() == CANDIDATES && self.has_writes())
+    }
+}
