@@ -65,9 +65,11 @@ impl HotKeys {
     }
 
     pub fn end_period(&mut self, elapsed_ms: u64) {
-        let frequent = std::mem::take(&mut self.counts).into_iter().filter(|it| it.1 >= LEAST_SAMPLES);
+        let frequent =
+            std::mem::take(&mut self.counts).into_iter().filter(|it| it.1 >= LEAST_SAMPLES);
         let rate = |samples: u64| samples * SAMPLE * 1_000 / elapsed_ms;
-        self.hottest = frequent.map(|((space, key), samples)| (space, key, rate(samples))).collect();
+        self.hottest =
+            frequent.map(|((space, key), samples)| (space, key, rate(samples))).collect();
         self.hottest.sort_by_key(|&(.., rate)| std::cmp::Reverse(rate));
         self.hottest.truncate(REPORTED_KEYS);
     }

@@ -75,6 +75,8 @@ pub enum Question {
     Layout,
     /// Applies a command to the catalog, once for each `id`.
     Command { id: u64, command: Command },
+    /// The index of a catalog with every change made so far.
+    Index,
     /// The cluster's state.
     Status,
     /// The bytes that each tenant stores.
@@ -92,6 +94,8 @@ pub enum Answer {
     Layout(Vec<api::PlacedSpace>),
     /// To `Command`, once every node that answers heartbeats has applied it.
     Applied(Applied),
+    /// To `Index`.
+    Index(u64),
     /// To `Status`.
     Status(Box<api::Cluster>),
     /// To `Usage`.

@@ -24,7 +24,9 @@ impl Pins {
     pub fn pin(&mut self, cx: &Context, version: Version) -> Pin {
         let now_ms = cx.now.steady_ms;
         match self.oldest_first.back() {
-            Some((pinned, since_ms, pin)) if (*pinned, *since_ms) == (version, now_ms) => pin.clone(),
+            Some((pinned, since_ms, pin)) if (*pinned, *since_ms) == (version, now_ms) => {
+                pin.clone()
+            }
             _ => {
                 let pin = Pin(Arc::new(()));
                 self.oldest_first.push_back((version, now_ms, pin.clone()));

@@ -9,7 +9,8 @@ pub use rmp_serde::decode::Error as DecodeError;
 
 /// Appends `value` to `buffer`.
 pub fn encode_into<T: Serialize + ?Sized>(buffer: &mut Vec<u8>, value: &T) {
-    rmp_serde::encode::write(buffer, value).expect("our types encode, and a vector takes any write");
+    rmp_serde::encode::write(buffer, value)
+        .expect("our types encode, and a vector takes any write");
 }
 
 /// Encodes `value`.

@@ -77,7 +77,8 @@ impl Head {
     pub fn decode(mut bytes: Vec<u8>) -> Result<Self> {
         let damaged = || Error::internal("a stored object is damaged or from a later release");
         let expires_at_ms = Self::expiry_of(&bytes);
-        let fields = bytes.pop().filter(|fields| fields & !(EXPIRES | RUN) == 0).ok_or_else(damaged)?;
+        let fields =
+            bytes.pop().filter(|fields| fields & !(EXPIRES | RUN) == 0).ok_or_else(damaged)?;
         if fields & EXPIRES != 0 {
             bytes.truncate(bytes.len().checked_sub(8).ok_or_else(damaged)?);
         }
@@ -112,7 +113,9 @@ impl Head {
             Some(base) => {
                 let head = Self::decode(base.to_vec())?;
                 let count = head.counter().ok_or_else(|| {
-                    Error::invalid("add needs an object that holds a 64-bit integer as decimal text")
+                    Error::invalid(
+                        "add needs an object that holds a 64-bit integer as decimal text",
+                    )
                 })?;
                 (count, head.expires_at_ms)
             }

@@ -1,0 +1,23 @@
+//! An Atoll node: the sockets, files, clocks and threads around the cluster core.
+//!
+//! A call comes in at the `door`, becomes an operation in `work`, and commits through the node that
+//! the `driver` keeps moving. The driver's messages go out through `peer`, and its writes through
+//! `storage`. `serve` starts all of that from the `settings` and the data `folder`, and stops it.
+//!
+//! Guests run only on the door's threads. Peers and the tick have a thread of their own, and so do
+//! the log and the checkpoint, so no guest can delay Raft.
+
+mod door;
+mod driver;
+mod folder;
+mod listen;
+mod metrics;
+mod peer;
+mod secret;
+mod serve;
+mod settings;
+mod storage;
+mod work;
+
+pub use serve::serve;
+pub use settings::{SETTINGS, Setting, Settings};

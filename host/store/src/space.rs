@@ -105,7 +105,8 @@ impl Space {
                 page.cells.push((key.clone(), cell));
             }
             steps += 1;
-            if page.cells.len() >= scan.limit as usize || steps == SCAN_STEPS || bytes >= SCAN_BYTES {
+            if page.cells.len() >= scan.limit as usize || steps == SCAN_STEPS || bytes >= SCAN_BYTES
+            {
                 page.stopped_at = next().map(|_| key.clone());
                 break;
             }
@@ -141,7 +142,8 @@ impl Space {
             }
             self.replaced.push_back((version, old));
         } else {
-            let newest = Stored { version, slot: bytes.map(|bytes| pool.insert(bytes)), previous: 0 };
+            let newest =
+                Stored { version, slot: bytes.map(|bytes| pool.insert(bytes)), previous: 0 };
             let rehash = |entry: &Entry| self.hasher.hash_one(entry.key.as_bytes());
             self.entries.insert_unique(hash, Entry { key: key.clone(), newest, dirty }, rehash);
             self.order.insert(key.clone());
@@ -174,7 +176,8 @@ impl Space {
 
     /// Forgets every cell whose place is not to be kept, on disk too.
     pub fn retain(&mut self, pool: &mut SlabPool, keep: impl Fn(u64) -> bool) {
-        let unwanted: Vec<_> = self.order.iter().filter(|key| !keep(key.place())).cloned().collect();
+        let unwanted: Vec<_> =
+            self.order.iter().filter(|key| !keep(key.place())).cloned().collect();
         for key in unwanted {
             self.remove(pool, &key);
             self.dirty.push_back(key);
@@ -262,7 +265,8 @@ impl Space {
 
     fn resize(&mut self, key: &CellKey, old: usize, new: usize) {
         if old != new {
-            let size = self.sizes.entry(Prefix::around(key.place(), SIZE_DEPTH).start()).or_default();
+            let size =
+                self.sizes.entry(Prefix::around(key.place(), SIZE_DEPTH).start()).or_default();
             *size = *size + new as u64 - old as u64;
         }
     }

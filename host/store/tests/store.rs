@@ -1,6 +1,8 @@
 //! The store against a plain model, and the log and checkpoint against crashes and damage.
 
-use atoll_model::{Cell, CellKey, CellKind, CellRange, Head, LaneId, NodeId, Prefix, SpaceId, Version};
+use atoll_model::{
+    Cell, CellKey, CellKind, CellRange, Head, LaneId, NodeId, Prefix, SpaceId, Version,
+};
 use atoll_store::log::{Base, Entry, Images, PeerId, Record, Standing};
 use atoll_store::{Disk, Flush, Scan, Store, Wal};
 use proptest::prelude::*;
@@ -83,7 +85,8 @@ fn entries(indexes: std::ops::RangeInclusive<u64>, term: u64) -> Record {
 }
 
 fn segments(folder: &Path) -> Vec<PathBuf> {
-    let mut paths: Vec<_> = std::fs::read_dir(folder).unwrap().map(|it| it.unwrap().path()).collect();
+    let mut paths: Vec<_> =
+        std::fs::read_dir(folder).unwrap().map(|it| it.unwrap().path()).collect();
     paths.sort();
     paths
 }
@@ -100,7 +103,8 @@ fn the_log_reopens_to_the_same_images_and_deletes_what_is_trimmed() {
             let image = model.entry(lane).or_default();
             let (first, last) = (image.base.index, image.base.index + image.entries.len() as u64);
             let base = |index| Base { index, term, ..Base::default() };
-            let standing = Standing { peer: PeerId::new(NodeId(1), term), term, ..Standing::default() };
+            let standing =
+                Standing { peer: PeerId::new(NodeId(1), term), term, ..Standing::default() };
             let record = match rng.u8(..20) {
                 0 => Record::Standing(Standing { retired: true, ..standing }),
                 1 => Record::Restore(base(first + rng.u64(1..9))),

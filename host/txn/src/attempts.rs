@@ -66,10 +66,15 @@ impl Losses {
             let (now_ms, timeout_ms) = (node.now().steady_ms, node.config().request_timeout_ms);
             let elapsed_ms = now_ms - *self.first_ms.get_or_insert(now_ms);
             if elapsed_ms > CONFLICT_PATIENCE * timeout_ms {
-                return Err(Error::new(Code::Overloaded, "the transaction kept conflicting with others; try again"));
+                return Err(Error::new(
+                    Code::Overloaded,
+                    "the transaction kept conflicting with others; try again",
+                ));
             }
             if !is_conflict && self.faults > LOSSES_FOR_PAUSE && elapsed_ms > timeout_ms {
-                return Err(Error::unavailable("no holder of the data answers; nothing was done, so try again"));
+                return Err(Error::unavailable(
+                    "no holder of the data answers; nothing was done, so try again",
+                ));
             }
             (self.conflicts + self.faults > LOSSES_FOR_PAUSE).then(|| node.pause())
         };
@@ -104,7 +109,11 @@ impl<'a> Attempts<'a> {
 
     /// Runs `body` until an attempt ends. `reply` gives the bytes to send to the node that waits,
     /// if another does. [`Code::Retry`] means that the mode's term is over.
-    pub async fn run<T, F>(mut self, mut body: impl FnMut(Transaction) -> F, reply: fn(&T) -> &[u8]) -> Result<Option<Ended<T>>>
+    pub async fn run<T, F>(
+        mut self,
+        mut body: impl FnMut(Transaction) -> F,
+        reply: fn(&T) -> &[u8],
+    ) -> Result<Option<Ended<T>>>
     where
         F: Future<Output = (Transaction, Result<T>)>,
     {
@@ -113,7 +122,8 @@ impl<'a> Attempts<'a> {
                 None => Lost::Fault,
                 Some(snapshot) => {
                     let cells = Cells::new(self.cluster.clone(), snapshot);
-                    let (transaction, result) = body(Transaction(Box::new(Attempt { cells, reported: None }))).await;
+                    let (transaction, result) =
+                        body(Transaction(Box::new(Attempt { cells, reported: None }))).await;
                     match self.end(transaction.0, result, reply).await? {
                         Ok(ended) => return Ok(ended),
                         Err(lost) => lost,
@@ -127,8 +137,14 @@ impl<'a> Attempts<'a> {
     /// A snapshot; `None` if there is none to be had just now.
     async fn begin(&mut self) -> Result<Option<Snapshot>> {
         let begun = match self.mode {
-            Mode::Forwarded(term, id) => self.cluster.lock().begin_forwarded(self.space, term, id).ok_or_else(Error::retry)?,
-            Mode::Leading(term) => self.cluster.lock().begin_leading(self.space, term).ok_or_else(Error::retry)?,
+            Mode::Forwarded(term, id) => self
+                .cluster
+                .lock()
+                .begin_forwarded(self.space, term, id)
+                .ok_or_else(Error::retry)?,
+            Mode::Leading(term) => {
+                self.cluster.lock().begin_leading(self.space, term).ok_or_else(Error::retry)?
+            }
             Mode::Free => match self.cluster.drive(|node| node.begin(self.space)) {
                 Ok(Begin::Now(snapshot)) => Ok(snapshot),
                 Ok(Begin::Later(snapshot)) => snapshot.await,
@@ -161,16 +177,22 @@ impl<'a> Attempts<'a> {
                 Err(error) => error,
             },
             // Without a later time in the log, the next leader's clock could bring the object back.
-            _ if cells.needs_logged_time => match self.cluster.drive(|node| node.commit(&cells.snapshot, cells.tick_commit())) {
-                Ok(fate) => {
-                    let is_logged = cells.snapshot.is_tentative() || fate.await.is_ok();
-                    return Ok(Err(if is_logged { Lost::Time } else { Lost::Fault }));
+            _ if cells.needs_logged_time => {
+                match self.cluster.drive(|node| node.commit(&cells.snapshot, cells.tick_commit())) {
+                    Ok(fate) => {
+                        let is_logged = cells.snapshot.is_tentative() || fate.await.is_ok();
+                        return Ok(Err(if is_logged { Lost::Time } else { Lost::Fault }));
+                    }
+                    Err(error) => error,
                 }
-                Err(error) => error,
-            },
+            }
             result => {
                 let version = attempt.reported.unwrap_or(attempt.cells.snapshot.version);
-                return Ok(self.confirm(&attempt.cells.snapshot, result.map(|value| (value, version)), reply));
+                return Ok(self.confirm(
+                    &attempt.cells.snapshot,
+                    result.map(|value| (value, version)),
+                    reply,
+                ));
             }
         };
         if refusal.code == Code::Retry { Ok(Err(Lost::Fault)) } else { Err(refusal) }
@@ -186,7 +208,9 @@ impl<'a> Attempts<'a> {
         let reads = (self.losses.conflicts + 1 >= CONFLICTS_FOR_TURN).then(|| commit.reads.clone());
         let commit = Commit { turn: self.turn, ..commit };
         let submitted = self.cluster.drive(|node| match self.mode {
-            Mode::Forwarded(_, id) => node.commit_forwarded(snapshot, id, commit, reply(&value)).map(|()| None),
+            Mode::Forwarded(_, id) => {
+                node.commit_forwarded(snapshot, id, commit, reply(&value)).map(|()| None)
+            }
             Mode::Free | Mode::Leading(_) => node.commit(snapshot, commit).map(Some),
         });
         match submitted {
@@ -196,14 +220,23 @@ impl<'a> Attempts<'a> {
         }
     }
 
-    fn confirm<T>(&self, snapshot: &Snapshot, result: Result<(T, Version)>, reply: fn(&T) -> &[u8]) -> Result<Option<Ended<T>>, Lost> {
+    fn confirm<T>(
+        &self,
+        snapshot: &Snapshot,
+        result: Result<(T, Version)>,
+        reply: fn(&T) -> &[u8],
+    ) -> Result<Option<Ended<T>>, Lost> {
         if let Mode::Forwarded(term, id) = self.mode {
-            let outcome = result.map(|(value, version)| Done { version, reply: reply(&value).to_vec().into() });
+            let outcome = result
+                .map(|(value, version)| Done { version, reply: reply(&value).to_vec().into() });
             let relies_on = Some(snapshot.version);
-            self.cluster.drive(|node| node.conclude_forwarded(self.space.lane, term, id, outcome, relies_on));
+            self.cluster.drive(|node| {
+                node.conclude_forwarded(self.space.lane, term, id, outcome, relies_on)
+            });
             return Ok(None);
         }
-        let round = snapshot.is_tentative().then(|| self.cluster.drive(|node| node.confirm(snapshot)));
+        let round =
+            snapshot.is_tentative().then(|| self.cluster.drive(|node| node.confirm(snapshot)));
         Ok(Some(Ended::Reading(round.transpose().map_err(|_| Lost::Fault)?, result)))
     }
 
@@ -213,7 +246,9 @@ impl<'a> Attempts<'a> {
         self.losses.count(self.cluster, !matches!(lost, Lost::Fault)).await?;
         if let Lost::Conflict(Some(reads)) = lost {
             let reads = (self.losses.conflicts < CONFLICTS_FOR_SPACE).then_some(reads);
-            let Some((turn, start)) = self.cluster.lock().join_turn(self.space, reads) else { return Ok(()) };
+            let Some((turn, start)) = self.cluster.lock().join_turn(self.space, reads) else {
+                return Ok(());
+            };
             self.turn = Some(turn);
             // If the term ends first, the next attempt finds that out.
             _ = start.await;

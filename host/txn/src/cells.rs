@@ -68,13 +68,15 @@ impl Cells {
     pub async fn get_many(&mut self, keys: &[CellKey]) -> Result<Vec<Option<Live>>> {
         let (mut cells, mut bytes) = (Vec::with_capacity(keys.len()), 0);
         for keys in keys.chunks(FETCH_CELLS) {
-            let needed: Vec<_> = keys.iter().filter(|key| self.needs_stored(key)).cloned().collect();
+            let needed: Vec<_> =
+                keys.iter().filter(|key| self.needs_stored(key)).cloned().collect();
             needed.iter().try_for_each(|key| self.note_read(key))?;
             let mut stored = self.peek_many(&needed).await?.into_iter();
             for key in keys {
                 let stored = self.needs_stored(key).then(|| stored.next().flatten()).flatten();
                 let cell = self.view(key, stored)?;
-                bytes += cell.as_ref().filter(|it| it.1.run().is_none()).map_or(0, |it| it.1.size());
+                bytes +=
+                    cell.as_ref().filter(|it| it.1.run().is_none()).map_or(0, |it| it.1.size());
                 cells.push(cell);
             }
             self.check_read(bytes)?;
@@ -108,8 +110,11 @@ impl Cells {
         if range.is_empty() || limit == 0 {
             return Ok((Vec::new(), Some(range).filter(|range| !range.is_empty())));
         }
-        self.note_read_bytes(range.start.as_bytes().len() + range.end.as_bytes().len() + ENTRY_BYTES)?;
-        let scanning = self.cluster.drive(|node| node.scan(&self.snapshot, &range, limit, reverse))?;
+        self.note_read_bytes(
+            range.start.as_bytes().len() + range.end.as_bytes().len() + ENTRY_BYTES,
+        )?;
+        let scanning =
+            self.cluster.drive(|node| node.scan(&self.snapshot, &range, limit, reverse))?;
         let mut pages = Vec::from_iter(scanning.local);
         for fetch in scanning.fetches {
             let Found::Page(page) = fetch.await? else { return Err(Error::retry()) };
@@ -120,8 +125,11 @@ impl Cells {
         let stops = pages.iter().filter_map(|page| page.stopped_at.as_ref());
         let mut stop = if reverse { stops.max() } else { stops.min() }.cloned();
         let known = stop.as_ref().map_or(range.clone(), |stop| range.cut_after(stop, reverse).0);
-        let mut merged: BTreeMap<_, _> =
-            pages.into_iter().flat_map(|page| page.cells).map(|(key, cell)| (key, Some(cell))).collect();
+        let mut merged: BTreeMap<_, _> = pages
+            .into_iter()
+            .flat_map(|page| page.cells)
+            .map(|(key, cell)| (key, Some(cell)))
+            .collect();
         merged.extend(scanning.overlay);
         for key in self.writes.range(&known.start..&known.end).map(|(key, _)| key) {
             merged.entry(key.clone()).or_default();
@@ -148,7 +156,11 @@ impl Cells {
     pub fn reserve(&self, bytes: usize) -> Result<()> {
         let (total, most) = (self.written_bytes + bytes, self.cluster.limits().max_transaction);
         if total > most {
-            return Err(Error::limit(format_args!("writing {total} bytes in one transaction"), "max_transaction", most));
+            return Err(Error::limit(
+                format_args!("writing {total} bytes in one transaction"),
+                "max_transaction",
+                most,
+            ));
         }
         Ok(())
     }
@@ -157,7 +169,11 @@ impl Cells {
     pub fn check_read(&self, bytes: u64) -> Result<()> {
         let most = self.cluster.limits().max_read;
         if bytes > most as u64 {
-            return Err(Error::limit(format_args!("reading {bytes} bytes at once"), "max_read", most));
+            return Err(Error::limit(
+                format_args!("reading {bytes} bytes at once"),
+                "max_read",
+                most,
+            ));
         }
         Ok(())
     }
@@ -175,7 +191,8 @@ impl Cells {
         let write = match self.writes.get(&key) {
             None => Write::Add { delta, base: None },
             Some(Write::Add { delta: earlier, .. }) => {
-                let overflow = || Error::invalid("the adds of one transaction overflow a 64-bit counter");
+                let overflow =
+                    || Error::invalid("the adds of one transaction overflow a 64-bit counter");
                 Write::Add { delta: earlier.checked_add(delta).ok_or_else(overflow)?, base: None }
             }
             Some(Write::Put(bytes)) => Write::Put(Head::add(Some(bytes), delta, now_ms)?),
@@ -189,9 +206,10 @@ impl Cells {
     pub async fn take_commit(&mut self) -> Result<Commit> {
         let mut commit = self.tick_commit();
         commit.writes = std::mem::take(&mut self.writes).into_iter().collect();
-        commit.takes_room = !self.is_cleanup && commit.writes.iter().any(|(key, write)| {
-            !matches!(write, Write::Delete) && !key.is(atoll_model::CellKind::Reply)
-        });
+        commit.takes_room = !self.is_cleanup
+            && commit.writes.iter().any(|(key, write)| {
+                !matches!(write, Write::Delete) && !key.is(atoll_model::CellKind::Reply)
+            });
         let mut adds: Vec<_> = (commit.writes.iter_mut())
             .filter_map(|(key, write)| match write {
                 Write::Add { base, .. } => Some((&*key, base)),
@@ -205,7 +223,8 @@ impl Cells {
             }
         }
         self.reads.normalize();
-        (commit.reads, commit.valid_until_ms) = (std::mem::take(&mut self.reads), self.valid_until_ms);
+        (commit.reads, commit.valid_until_ms) =
+            (std::mem::take(&mut self.reads), self.valid_until_ms);
         Ok(commit)
     }
 
@@ -284,7 +303,11 @@ impl Cells {
     fn note_read_bytes(&mut self, bytes: usize) -> Result<()> {
         let most = self.cluster.limits().max_read;
         if self.read_bytes + bytes > most {
-            return Err(Error::limit("the list of what this transaction has read", "max_read", most));
+            return Err(Error::limit(
+                "the list of what this transaction has read",
+                "max_read",
+                most,
+            ));
         }
         self.read_bytes += bytes;
         Ok(())

@@ -22,7 +22,11 @@ pub struct Cluster(Arc<Shared>);
 impl Cluster {
     /// `wake_driver` is called, without the lock, whenever the node should be advanced and polled.
     pub fn new(node: Node, limits: Limits, wake_driver: impl Fn() + Send + Sync + 'static) -> Self {
-        Self(Arc::new(Shared { node: Mutex::new(node), limits, wake_driver: Box::new(wake_driver) }))
+        Self(Arc::new(Shared {
+            node: Mutex::new(node),
+            limits,
+            wake_driver: Box::new(wake_driver),
+        }))
     }
 
     /// The bounds on tenants' input.
@@ -52,6 +56,33 @@ impl Cluster {
         match self.drive(|node| node.command(command)).await? {
             Answer::Applied(applied) => Ok(applied),
             other => Err(Error::internal(format!("a command was answered with {other:?}"))),
+        }
+    }
+
+    /// Waits until this node's catalog has every change that was made before now.
+    pub async fn refresh_catalog(&self) -> Result<()> {
+        let Answer::Index(index) = self.ask(LaneId::COORDINATOR, Question::Index).await? else {
+            return Err(Error::internal("the coordinator gave no index"));
+        };
+        self.await_catalog(index).await
+    }
+
+    async fn await_catalog(&self, index: u64) -> Result<()> {
+        let start_ms = self.lock().now().steady_ms;
+        loop {
+            let pause = {
+                let mut node = self.lock();
+                if node.catalog().index >= index {
+                    return Ok(());
+                }
+                if node.now().steady_ms - start_ms > node.config().request_timeout_ms {
+                    return Err(Error::unavailable(
+                        "this node's catalog is behind; try another node",
+                    ));
+                }
+                node.pause()
+            };
+            pause.await?;
         }
     }
 

@@ -3,8 +3,8 @@
 use crate::cells::{Cells, Live};
 use atoll_cluster::SpaceRef;
 use atoll_model::{
-    BLOCK_BYTES, CellKey, CellKind, CellRange, Content, Error, Head, KeyRange, Metadata, Name, Objects, Page,
-    Result, Run, ScanOptions, Version,
+    BLOCK_BYTES, CellKey, CellKind, CellRange, Content, Error, Head, KeyRange, Metadata, Name,
+    Objects, Page, Result, Run, ScanOptions, Version,
 };
 use std::ops::Range;
 
@@ -28,6 +28,11 @@ impl Transaction {
         self.0.cells.snapshot.space
     }
 
+    /// Whether it runs on its lane's leader.
+    pub fn is_on_leader(&self) -> bool {
+        self.0.cells.snapshot.is_tentative()
+    }
+
     /// Whether it has written anything.
     pub fn has_writes(&self) -> bool {
         self.0.cells.has_writes()
@@ -48,6 +53,13 @@ impl Transaction {
             Some((_, Head { content: Content::Inline(bytes), .. })) => Ok(Some(bytes)),
             Some((_, head)) => Box::pin(self.content(head, 0..u64::MAX)).await.map(Some),
         }
+    }
+
+    /// As [`Self::load`], with the object's version.
+    pub async fn load_with_version(&mut self, key: &CellKey) -> Result<Option<(Vec<u8>, Version)>> {
+        let Some(cell) = self.0.cells.get(key).await? else { return Ok(None) };
+        let version = self.describe(key, &cell).await?.version;
+        Ok(Some((self.content(cell.1, 0..u64::MAX).await?, version)))
     }
 
     /// The metadata of the object with this head.
@@ -80,7 +92,12 @@ impl Transaction {
     }
 
     /// Up to `limit` objects of one kind, in order, with their metadata.
-    pub async fn list(&mut self, kind: CellKind, range: KeyRange, limit: u32) -> Result<Page<Metadata>> {
+    pub async fn list(
+        &mut self,
+        kind: CellKind,
+        range: KeyRange,
+        limit: u32,
+    ) -> Result<Page<Metadata>> {
         let range = self.cell_range(kind, &range)?;
         let (cells, rest) = self.0.cells.scan(range, limit.min(PAGE_ENTRIES), false).await?;
         let mut entries = Vec::with_capacity(cells.len());
@@ -92,15 +109,23 @@ impl Transaction {
 
     pub(crate) fn expiry(&self, ttl_ms: Option<u64>) -> Result<Option<u64>> {
         if ttl_ms == Some(0) {
-            return Err(Error::invalid("a time to live must be above 0; leave it out for an object that stays"));
+            return Err(Error::invalid(
+                "a time to live must be above 0; leave it out for an object that stays",
+            ));
         }
         Ok(ttl_ms.map(|ttl_ms| self.now_ms().saturating_add(ttl_ms).min(u64::MAX - 1)))
     }
 
-    pub(crate) async fn describe(&mut self, key: &CellKey, (version, head): &Live) -> Result<Metadata> {
+    pub(crate) async fn describe(
+        &mut self,
+        key: &CellKey,
+        (version, head): &Live,
+    ) -> Result<Metadata> {
         let version = match head.run() {
             None => *version,
-            Some(run) => self.0.cells.get(&CellKey::run(run.id, key)).await?.map_or(*version, |it| it.0),
+            Some(run) => {
+                self.0.cells.get(&CellKey::run(run.id, key)).await?.map_or(*version, |it| it.0)
+            }
         };
         Ok(Metadata { size: head.size(), version, expires_at_ms: head.expires_at_ms })
     }
@@ -130,7 +155,10 @@ impl Transaction {
 }
 
 fn key_range(kind: CellKind, range: &CellRange) -> KeyRange {
-    KeyRange { start: range.start.rest().to_vec(), end: range.end.is(kind).then(|| range.end.rest().to_vec()) }
+    KeyRange {
+        start: range.start.rest().to_vec(),
+        end: range.end.is(kind).then(|| range.end.rest().to_vec()),
+    }
 }
 
 fn no_such_id(id: u64) -> Error {
@@ -193,14 +221,20 @@ impl Objects for Transaction {
 
     async fn scan(&mut self, range: KeyRange, limit: u32, options: ScanOptions) -> Result<Page> {
         let range = self.cell_range(CellKind::Key, &range)?;
-        let (cells, mut rest) = self.0.cells.scan(range.clone(), limit.min(PAGE_ENTRIES), options.reverse).await?;
+        let (cells, mut rest) =
+            self.0.cells.scan(range.clone(), limit.min(PAGE_ENTRIES), options.reverse).await?;
         let (mut entries, mut bytes) = (Vec::with_capacity(cells.len()), 0);
         for (key, (_, head)) in cells {
-            let value = if options.keys_only { Vec::new() } else { self.content(head, 0..u64::MAX).await? };
+            let value = if options.keys_only {
+                Vec::new()
+            } else {
+                self.content(head, 0..u64::MAX).await?
+            };
             bytes += value.len();
             entries.push((key.rest().to_vec(), value));
             if bytes > PAGE_BYTES {
-                rest = Some(range.cut_after(&key, options.reverse).1).filter(|rest| !rest.is_empty());
+                rest =
+                    Some(range.cut_after(&key, options.reverse).1).filter(|rest| !rest.is_empty());
                 break;
             }
         }
@@ -255,7 +289,11 @@ impl Objects for Transaction {
                 let run = Run { size: end, ..cells.new_run() };
                 let gap = offset % BLOCK_BYTES as u64;
                 cells.put_blocks(run.id, 0, &old);
-                cells.put_blocks(run.id, offset - gap, &[&vec![0; gap as usize], &bytes[..]].concat());
+                cells.put_blocks(
+                    run.id,
+                    offset - gap,
+                    &[&vec![0; gap as usize], &bytes[..]].concat(),
+                );
                 cells.put_run(key, run, expires_at_ms);
             }
             Content::Inline(mut whole) => {

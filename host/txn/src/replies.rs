@@ -11,19 +11,29 @@ impl Transaction {
     /// The reply of the request that committed under `key`, if one has. Its version is then this
     /// transaction's. `fingerprint` tells a repeat from another request with the same key.
     pub async fn recall(&mut self, key: &[u8], fingerprint: &[u8]) -> Result<Option<Bytes>> {
-        let Some((version, head)) = self.0.cells.get(&CellKey::new(CellKind::Reply, key)).await? else {
+        let Some((version, head)) = self.0.cells.get(&CellKey::new(CellKind::Reply, key)).await?
+        else {
             return Ok(None);
         };
         let stored = self.content(head, 0..u64::MAX).await?;
         if !stored.starts_with(fingerprint) {
-            return Err(Error::new(Code::Conflict, "this Idempotency-Key was used for another request"));
+            return Err(Error::new(
+                Code::Conflict,
+                "this Idempotency-Key was used for another request",
+            ));
         }
         self.0.reported = Some(version);
         Ok(Some(Bytes::from(stored).slice(fingerprint.len()..)))
     }
 
     /// Keeps a reply for [`Self::recall`], if this transaction writes anything.
-    pub fn remember(&mut self, key: &[u8], fingerprint: &[u8], reply: &[u8], ttl_ms: u64) -> Result<()> {
+    pub fn remember(
+        &mut self,
+        key: &[u8],
+        fingerprint: &[u8],
+        reply: &[u8],
+        ttl_ms: u64,
+    ) -> Result<()> {
         if self.has_writes() {
             let content = Content::Inline([fingerprint, reply].concat());
             let head = atoll_model::Head { content, expires_at_ms: self.expiry(Some(ttl_ms))? };

@@ -19,13 +19,13 @@ const WAVE_BYTES: usize = 8 << 20;
 /// Conflicts after which an operation goes to the leader, wherever it would rather run.
 const CONFLICTS_FOR_LEADER: u32 = 2;
 
-/// Where an operation would rather run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Where an operation would rather run. Of several in one transaction, the greatest counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Site {
-    /// On the leader: it is short, and writes.
-    Leader,
     /// Here if it is alone, as it only reads, but with its batch if that goes to the leader.
     Either,
+    /// On the leader: it is short, and writes.
+    Leader,
     /// Here: it takes more time than the round trips, and the leader's is scarce.
     Here,
 }
@@ -52,13 +52,18 @@ fn is_lost<T>(result: &Result<T>) -> bool {
 
 impl Cluster {
     /// Runs `body` on this node as one strictly serializable transaction, as often as it takes.
-    pub async fn transact<T, F>(&self, space: SpaceRef, mut body: impl FnMut(Transaction) -> F) -> Result<(T, Version)>
+    pub async fn transact<T, F>(
+        &self,
+        space: SpaceRef,
+        mut body: impl FnMut(Transaction) -> F,
+    ) -> Result<(T, Version)>
     where
         F: Future<Output = (Transaction, Result<T>)>,
     {
         let mut losses = Losses::NONE;
         loop {
-            let result = settle(Attempts::new(self, space, Mode::Free).run(&mut body, |_| &[]).await).await;
+            let result =
+                settle(Attempts::new(self, space, Mode::Free).run(&mut body, |_| &[]).await).await;
             if !is_lost(&result) {
                 return result;
             }
@@ -67,7 +72,12 @@ impl Cluster {
     }
 
     /// Runs each operation as a transaction of its own, in order, and gives their outcomes.
-    pub async fn run<E: Executor>(&self, executor: &E, space: SpaceRef, operations: &[E::Operation]) -> Vec<Outcome> {
+    pub async fn run<E: Executor>(
+        &self,
+        executor: &E,
+        space: SpaceRef,
+        operations: &[E::Operation],
+    ) -> Vec<Outcome> {
         let mut outcomes: Vec<Outcome> = operations.iter().map(|_| Err(Error::retry())).collect();
         let mut pending: VecDeque<usize> = (0..operations.len()).collect();
         let (mut losses, mut reply_bytes) = (Losses::NONE, 0);
@@ -78,12 +88,14 @@ impl Cluster {
             if reply_bytes > self.limits().max_read {
                 break Error::limit("the batch's reply so far", "max_read", self.limits().max_read);
             }
-            let wave: Vec<_> = pending.iter().take(WAVE_OPERATIONS).map(|&at| &operations[at]).collect();
+            let wave: Vec<_> =
+                pending.iter().take(WAVE_OPERATIONS).map(|&at| &operations[at]).collect();
             let results = match self.run_wave(executor, space, &wave, losses.conflicts).await {
                 Err(error) if error.code != Code::Retry => break error,
                 results => results.unwrap_or_default(),
             };
-            let (ran, before) = (pending.drain(..results.len()).collect::<Vec<_>>(), pending.len() + results.len());
+            let (ran, before) =
+                (pending.drain(..results.len()).collect::<Vec<_>>(), pending.len() + results.len());
             for (at, outcome) in ran.into_iter().zip(results).rev() {
                 if is_lost(&outcome) {
                     pending.push_front(at);
@@ -103,23 +115,35 @@ impl Cluster {
     }
 
     /// Runs operations that another node has forwarded. Their outcomes go straight back to it.
-    pub async fn serve<E: Executor>(&self, executor: &E, Forwarded { space, term, operations }: Forwarded) {
+    pub async fn serve<E: Executor>(
+        &self,
+        executor: &E,
+        Forwarded { space, term, operations }: Forwarded,
+    ) {
         let reply_bytes = std::sync::atomic::AtomicUsize::new(0);
         let mut is_cut_short = false;
         for (id, encoded) in operations {
             let result = match codec::decode::<E::Operation>(&encoded) {
                 _ if is_cut_short => Err(Error::retry()),
-                Err(error) => Err(Error::internal(format!("the leader cannot read a forwarded operation: {error}"))),
+                Err(error) => Err(Error::internal(format!(
+                    "the leader cannot read a forwarded operation: {error}"
+                ))),
                 Ok(operation) => {
                     let body = |transaction| async {
                         let (transaction, reply) = executor.attempt(&operation, transaction).await;
-                        reply_bytes.fetch_add(reply.as_ref().map_or(0, Bytes::len), std::sync::atomic::Ordering::Relaxed);
+                        reply_bytes.fetch_add(
+                            reply.as_ref().map_or(0, Bytes::len),
+                            std::sync::atomic::Ordering::Relaxed,
+                        );
                         (transaction, reply)
                     };
-                    Attempts::new(self, space, Mode::Forwarded(term, id)).run(body, |reply| reply).await
+                    Attempts::new(self, space, Mode::Forwarded(term, id))
+                        .run(body, |reply| reply)
+                        .await
                 }
             };
-            is_cut_short = is_lost(&result) || reply_bytes.load(std::sync::atomic::Ordering::Relaxed) > WAVE_BYTES;
+            is_cut_short = is_lost(&result)
+                || reply_bytes.load(std::sync::atomic::Ordering::Relaxed) > WAVE_BYTES;
             if let Err(error) = result {
                 self.drive(|node| node.conclude_forwarded(space.lane, term, id, Err(error), None));
             }
@@ -139,10 +163,11 @@ impl Cluster {
             (Mode::Leading(term), wave)
         } else {
             let site = |operation| executor.site(space, operation);
-            let count = match wave.iter().take_while(|operation| site(operation) != Site::Here).count() {
-                1 if site(wave[0]) == Site::Either => 0,
-                count => count,
-            };
+            let count =
+                match wave.iter().take_while(|operation| site(operation) != Site::Here).count() {
+                    1 if site(wave[0]) == Site::Either => 0,
+                    count => count,
+                };
             if count > 0 || conflicts >= CONFLICTS_FOR_LEADER {
                 return self.forward(space, &wave[..count.max(1)]).await;
             }
@@ -153,7 +178,9 @@ impl Cluster {
         for operation in wave {
             let body = |transaction| executor.attempt(operation, transaction);
             let result = Attempts::new(self, space, mode).run(body, |reply| reply).await;
-            if let Ok(Some(Ended::Committing(_, reply) | Ended::Reading(_, Ok((reply, _))))) = &result {
+            if let Ok(Some(Ended::Committing(_, reply) | Ended::Reading(_, Ok((reply, _))))) =
+                &result
+            {
                 reply_bytes += reply.len();
             }
             let is_last = is_lost(&result) || reply_bytes > WAVE_BYTES;
@@ -169,7 +196,11 @@ impl Cluster {
         Ok(outcomes)
     }
 
-    async fn forward<O: Serialize>(&self, space: SpaceRef, operations: &[&O]) -> Result<Vec<Outcome>> {
+    async fn forward<O: Serialize>(
+        &self,
+        space: SpaceRef,
+        operations: &[&O],
+    ) -> Result<Vec<Outcome>> {
         let encoded = operations.iter().map(|operation| codec::encode(operation).into()).collect();
         let mut outcomes = Vec::with_capacity(operations.len());
         for fate in self.drive(|node| node.forward(space, encoded))? {

@@ -50,13 +50,19 @@ impl Cells {
     }
 
     /// The bytes of a range of a run, and the latest version among their blocks.
-    pub(crate) async fn read_run(&mut self, run: RunId, range: Range<u64>) -> Result<(Vec<u8>, Version)> {
+    pub(crate) async fn read_run(
+        &mut self,
+        run: RunId,
+        range: Range<u64>,
+    ) -> Result<(Vec<u8>, Version)> {
         if range.is_empty() {
             return Ok(Default::default());
         }
         self.check_read(range.end - range.start)?;
-        let keys: Vec<_> = blocks_of(range.clone()).map(|index| CellKey::block(run, index)).collect();
-        let (mut bytes, mut latest) = (Vec::with_capacity(keys.len() * BLOCK_BYTES), Version::default());
+        let keys: Vec<_> =
+            blocks_of(range.clone()).map(|index| CellKey::block(run, index)).collect();
+        let (mut bytes, mut latest) =
+            (Vec::with_capacity(keys.len() * BLOCK_BYTES), Version::default());
         for keys in keys.chunks(1_024) {
             for block in self.get_many(keys).await? {
                 let end = bytes.len() + BLOCK_BYTES;
@@ -74,11 +80,17 @@ impl Cells {
 
     /// Widens a write at `offset` to whole blocks, with what the run has around it. Only the
     /// blocks at its two ends are read, and only if it does not cover them.
-    pub(crate) async fn widen(&mut self, run: Run, offset: u64, bytes: &[u8]) -> Result<(u64, Vec<u8>)> {
+    pub(crate) async fn widen(
+        &mut self,
+        run: Run,
+        offset: u64,
+        bytes: &[u8],
+    ) -> Result<(u64, Vec<u8>)> {
         let (start, end) = (offset - offset % BLOCK, offset + bytes.len() as u64);
         let (mut whole, _) = self.read_run(run.id, start..offset).await?;
         whole.extend_from_slice(bytes);
-        whole.extend(self.read_run(run.id, end..end.next_multiple_of(BLOCK).min(run.size)).await?.0);
+        whole
+            .extend(self.read_run(run.id, end..end.next_multiple_of(BLOCK).min(run.size)).await?.0);
         Ok((start, whole))
     }
 }

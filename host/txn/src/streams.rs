@@ -34,10 +34,13 @@ impl Upload {
             let result = transaction.stage(owner, staged, chunk).await;
             (transaction, result)
         };
-        let (run, _) = cluster.transact(self.space, body).await.map_err(|error| match error.code {
-            Code::OutcomeUnknown => Error::unavailable("the upload was cut off by a failure; send it again"),
-            _ => error,
-        })?;
+        let (run, _) =
+            cluster.transact(self.space, body).await.map_err(|error| match error.code {
+                Code::OutcomeUnknown => {
+                    Error::unavailable("the upload was cut off by a failure; send it again")
+                }
+                _ => error,
+            })?;
         Ok(*self.run.insert(run))
     }
 }
@@ -86,7 +89,8 @@ impl Download {
                 let result = async {
                     let is_kept = cells.get(record).await?.is_some();
                     let (bytes, latest) = cells.read_run(run.id, range).await?;
-                    let changed = || Error::new(Code::Conflict, "the object changed while it was being read");
+                    let changed =
+                        || Error::new(Code::Conflict, "the object changed while it was being read");
                     (is_kept && latest <= version).then_some(bytes).ok_or_else(changed)
                 };
                 let result = result.await;
@@ -125,16 +129,31 @@ impl Transaction {
     async fn check_staged(&mut self, owner: &CellKey, run: Run) -> Result<()> {
         match self.0.cells.get(&CellKey::run(run.id, owner)).await? {
             Some(_) => Ok(()),
-            None => Err(Error::new(Code::RequestTimeout, "the upload sent less than 1 MiB in a minute; send it again")),
+            None => Err(Error::new(
+                Code::RequestTimeout,
+                "the upload sent less than 1 MiB in a minute; send it again",
+            )),
         }
     }
 
-    async fn start_download(&mut self, owner: &CellKey, choose: &(impl Fn(&Metadata) -> Range<u64> + Sync)) -> Result<Option<Download>> {
+    async fn start_download(
+        &mut self,
+        owner: &CellKey,
+        choose: &(impl Fn(&Metadata) -> Range<u64> + Sync),
+    ) -> Result<Option<Download>> {
         let Some(cell) = self.0.cells.get(owner).await? else { return Ok(None) };
         let metadata = self.describe(owner, &cell).await?;
         let (range, run) = (choose(&metadata), cell.1.run());
         let next = range.end.min(range.start + CHUNK_BYTES as u64);
         let first = Some(self.content(cell.1, range.start..next).await?);
-        Ok(Some(Download { metadata, range, space: self.space(), owner: owner.clone(), run, first, next }))
+        Ok(Some(Download {
+            metadata,
+            range,
+            space: self.space(),
+            owner: owner.clone(),
+            run,
+            first,
+            next,
+        }))
     }
 }

@@ -54,13 +54,20 @@ impl Cells {
             let run = Run { id, size: recorded_size(&head)? };
             if !is_expired {
                 // A head never returns to a run that it has left, so a later write of it changes nothing.
-                let owned = self.peek(&owner).await?.map(|cell| Head::decode(cell.bytes)).transpose()?;
-                if head.expires_at_ms.is_some() || owned.and_then(|head| head.run()).is_some_and(|it| it.id == id) {
+                let owned =
+                    self.peek(&owner).await?.map(|cell| Head::decode(cell.bytes)).transpose()?;
+                if head.expires_at_ms.is_some()
+                    || owned.and_then(|head| head.run()).is_some_and(|it| it.id == id)
+                {
                     continue;
                 }
                 // Anything smaller is downloaded in one transaction.
                 if run.size > CHUNK_BYTES as u64 {
-                    self.put_record(&owner, run, Some(now_ms + GRACE_MS + run.size / GRACE_BYTES_PER_MS));
+                    self.put_record(
+                        &owner,
+                        run,
+                        Some(now_ms + GRACE_MS + run.size / GRACE_BYTES_PER_MS),
+                    );
                     continue;
                 }
             }

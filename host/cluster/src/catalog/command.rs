@@ -25,8 +25,6 @@ pub enum Unit {
 /// A change to the catalog.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Command {
-    /// Changes nothing. Once it is answered, the asker's catalog is as new as any was before.
-    Sync,
     /// Makes a data folder a member, unless it is one.
     AddNode { folder: String, url: String, peer: String },
     /// A member is alive, at these addresses.
@@ -85,39 +83,53 @@ impl Catalog {
 
     fn carry_out(&mut self, command: Command) -> Result<Applied> {
         match command {
-            Command::Sync => {}
             Command::AddNode { folder, url, peer } => return self.add_node(folder, url, peer),
             Command::NodeUp { node, url, peer } => self.change_member(node, |member| {
-                (member.url, member.peer, member.has_joined, member.is_down) = (url, peer, true, false);
+                (member.url, member.peer, member.has_joined, member.is_down) =
+                    (url, peer, true, false);
             })?,
-            Command::NodeDown { node } => self.change_member(node, |member| member.is_down = true)?,
-            Command::DrainNode { node } => self.change_member(node, |member| member.is_leaving = true)?,
+            Command::NodeDown { node } => {
+                self.change_member(node, |member| member.is_down = true)?
+            }
+            Command::DrainNode { node } => {
+                self.change_member(node, |member| member.is_leaving = true)?
+            }
             Command::RemoveNode { node } => _ = self.members.remove(&node),
-            Command::SetFailures { failures } => (self.failures, self.placed_at) = (failures, self.index),
+            Command::SetFailures { failures } => {
+                (self.failures, self.placed_at) = (failures, self.index)
+            }
             Command::NoteVoters { lane, voters } => {
                 self.lanes.entry(lane).and_modify(|lane| lane.voters = voters);
             }
             Command::Migrate { unit, to } => self.migrate(unit, to),
             Command::PutTenant { name, quotas } => return Ok(self.put_tenant(name, quotas)),
             Command::DeleteTenant { tenant } => self.delete_tenant(tenant)?,
-            Command::NoteQuota { tenant, is_over } => self.tenant_mut(tenant)?.is_over_quota = is_over,
+            Command::NoteQuota { tenant, is_over } => {
+                self.tenant_mut(tenant)?.is_over_quota = is_over
+            }
             Command::AddToken { tenant, id, hash, role } => {
                 let tokens = &mut self.tenant_mut(tenant)?.tokens;
                 if tokens.len() >= MAX_TOKENS {
-                    return Err(Error::limit("another token", "the most tokens of a tenant", MAX_TOKENS));
+                    return Err(Error::limit(
+                        "another token",
+                        "the most tokens of a tenant",
+                        MAX_TOKENS,
+                    ));
                 }
                 tokens.insert(id, hash);
                 self.grants.insert(hash, Grant { tenant, role });
             }
             Command::RevokeToken { tenant, id } => {
                 let hash = self.tenant_mut(tenant)?.tokens.remove(&id);
-                self.grants.remove(&hash.ok_or_else(|| Error::not_found("there is no such token"))?);
+                self.grants
+                    .remove(&hash.ok_or_else(|| Error::not_found("there is no such token"))?);
             }
             Command::PutSpace { tenant, name, depth, isolation } => {
                 return self.put_space(tenant, name, depth, isolation);
             }
             Command::DeleteSpace { space: id } => {
-                let space = self.spaces.remove(&id).ok_or_else(|| Error::not_found("the space is gone"))?;
+                let space =
+                    self.spaces.remove(&id).ok_or_else(|| Error::not_found("the space is gone"))?;
                 self.tenant_mut(space.tenant)?.spaces.remove(&space.name);
                 self.change_lane(space.lane).spaces.remove(&id);
             }
@@ -130,16 +142,22 @@ impl Catalog {
             return Ok(Applied::Member(node));
         }
         if self.last_node == PeerId::LAST_NODE {
-            return Err(Error::limit("another join", "the most joins in a cluster's life", self.last_node));
+            return Err(Error::limit(
+                "another join",
+                "the most joins in a cluster's life",
+                self.last_node,
+            ));
         }
         self.last_node.0 += 1;
-        let member = Member { folder, url, peer, has_joined: false, is_down: false, is_leaving: false };
+        let member =
+            Member { folder, url, peer, has_joined: false, is_down: false, is_leaving: false };
         self.members.insert(self.last_node, member);
         Ok(Applied::Member(self.last_node))
     }
 
     fn change_member(&mut self, node: NodeId, change: impl FnOnce(&mut Member)) -> Result<()> {
-        let unknown = || Error::not_found(format!("there is no node {node}; `atoll status` lists them"));
+        let unknown =
+            || Error::not_found(format!("there is no node {node}; `atoll status` lists them"));
         let mut member = self.members.get(&node).ok_or_else(unknown)?.clone();
         change(&mut member);
         if member.state() == NodeState::Up {
@@ -192,7 +210,8 @@ impl Catalog {
     fn delete_tenant(&mut self, id: TenantId) -> Result<()> {
         let tenant = self.tenant_mut(id)?;
         if let Some(space) = tenant.spaces.keys().next() {
-            let message = format!("the tenant still has spaces, such as {space}; delete them first");
+            let message =
+                format!("the tenant still has spaces, such as {space}; delete them first");
             return Err(Error::new(Code::Conflict, message));
         }
         self.tenants.remove(&id);
@@ -220,7 +239,8 @@ impl Catalog {
         }
         let most = owner.quotas.max_spaces.unwrap_or(DEFAULT_MAX_SPACES);
         if owner.spaces.len() >= most as usize {
-            let message = format!("the tenant has all the spaces that it may: max_spaces is {most}");
+            let message =
+                format!("the tenant has all the spaces that it may: max_spaces is {most}");
             return Err(Error::new(Code::Full, message));
         }
         owner.spaces.insert(name.clone(), id);
@@ -243,7 +263,8 @@ impl Catalog {
         let id = LaneId(self.lanes.len() as u32 + 1);
         let founders = self.plan_lane(id, std::iter::empty()).voters;
         let (voters, spaces) = (founders.clone(), Default::default());
-        self.lanes.insert(id, Lane { founders, voters, leader: None, spaces, changed_at: self.index });
+        self.lanes
+            .insert(id, Lane { founders, voters, leader: None, spaces, changed_at: self.index });
         id
     }
 

@@ -142,7 +142,8 @@ impl Catalog {
 
     /// The catalog of a new cluster.
     pub(crate) fn founded_by(founder: Member, admin: TokenHash, failures: u8) -> Self {
-        let mut catalog = Self { index: 1, failures, admin, last_node: Self::FOUNDER, ..Self::default() };
+        let mut catalog =
+            Self { index: 1, failures, admin, last_node: Self::FOUNDER, ..Self::default() };
         catalog.members.insert(Self::FOUNDER, founder);
         catalog.ring.join(Self::FOUNDER);
         catalog

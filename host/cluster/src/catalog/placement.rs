@@ -66,7 +66,8 @@ impl Catalog {
     }
 
     fn spared(&self, voters: &[NodeId], current: impl Iterator<Item = NodeId>) -> Vec<NodeId> {
-        let is_down = |node: &NodeId| self.members.get(node).is_some_and(|it| it.state() == NodeState::Down);
+        let is_down =
+            |node: &NodeId| self.members.get(node).is_some_and(|it| it.state() == NodeState::Down);
         current.filter(is_down).take(self.voter_count() - voters.len()).collect()
     }
 }

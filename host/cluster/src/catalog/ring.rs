@@ -27,7 +27,8 @@ impl Ring {
 
     /// Every node once, starting with the one whose arc has `point`.
     pub fn walk_from(&self, point: u64) -> impl Iterator<Item = NodeId> {
-        let (before, from) = self.arcs.split_at(self.arcs.partition_point(|it| it.0.last() < point));
+        let (before, from) =
+            self.arcs.split_at(self.arcs.partition_point(|it| it.0.last() < point));
         from.iter().chain(before).map(|(_, node)| *node)
     }
 

@@ -30,10 +30,13 @@ pub(super) fn loads<'a>(
     lanes: &BTreeMap<LaneId, (NodeId, &LaneReport)>,
     heartbeats: impl Iterator<Item = (NodeId, &'a Heartbeat)>,
 ) -> Loads {
-    let mut loads: Loads = lanes.iter().map(|(&lane, (node, it))| (Unit::Lane(lane), (*node, it.load))).collect();
+    let mut loads: Loads =
+        lanes.iter().map(|(&lane, (node, it))| (Unit::Lane(lane), (*node, it.load))).collect();
     for (node, heartbeat) in heartbeats {
         let regions = heartbeat.regions.iter();
-        loads.extend(regions.map(|&(space, prefix, load)| (Unit::Region(space, prefix), (node, load))));
+        loads.extend(
+            regions.map(|&(space, prefix, load)| (Unit::Region(space, prefix), (node, load))),
+        );
     }
     loads
 }
@@ -59,7 +62,12 @@ pub(super) struct Balancer {
 impl Balancer {
     pub fn new(cx: &Context) -> Self {
         let now_ms = cx.now.steady_ms;
-        Self { started_ms: now_ms, decided_ms: now_ms, units: BTreeMap::new(), overloaded_periods: 0 }
+        Self {
+            started_ms: now_ms,
+            decided_ms: now_ms,
+            units: BTreeMap::new(),
+            overloaded_periods: 0,
+        }
     }
 
     pub fn is_due(&mut self, cx: &Context) -> bool {
@@ -67,7 +75,13 @@ impl Balancer {
     }
 
     /// Takes in one period's loads. It moves nothing unless the cluster `is_calm`.
-    pub fn decide(&mut self, cx: &Context, catalog: &Catalog, loads: Loads, is_calm: bool) -> Vec<Command> {
+    pub fn decide(
+        &mut self,
+        cx: &Context,
+        catalog: &Catalog,
+        loads: Loads,
+        is_calm: bool,
+    ) -> Vec<Command> {
         self.watch(cx, &loads);
         let mut nodes: BTreeMap<_, _> = catalog.ring.walk_from(0).map(|node| (node, 0.0)).collect();
         for watched in self.units.values() {
@@ -89,13 +103,19 @@ impl Balancer {
             else {
                 break;
             };
-            let movable = || self.units.iter().filter(|(_, it)| it.rests_until_ms <= cx.now.steady_ms && nodes.contains_key(&it.node));
+            let movable = || {
+                self.units.iter().filter(|(_, it)| {
+                    it.rests_until_ms <= cx.now.steady_ms && nodes.contains_key(&it.node)
+                })
+            };
 
             let gap = most - least;
             let relief = movable()
                 .filter(|_| is_overloaded(most) && self.overloaded_periods >= PATIENCE_PERIODS)
                 .filter(|(_, it)| it.node == busiest && it.load > 0.1 * gap && it.load < 0.8 * gap)
-                .min_by(|a, b| (a.1.load - gap / 2.0).abs().total_cmp(&(b.1.load - gap / 2.0).abs()))
+                .min_by(|a, b| {
+                    (a.1.load - gap / 2.0).abs().total_cmp(&(b.1.load - gap / 2.0).abs())
+                })
                 .map(|(&unit, _)| (unit, idlest));
             let closer = || {
                 movable().find_map(|(&unit, it)| {
@@ -110,7 +130,8 @@ impl Balancer {
             let watched = self.units.get_mut(&unit).expect("it was just found");
             nodes.entry(watched.node).and_modify(|load| *load -= watched.load);
             nodes.entry(to).and_modify(|load| *load += watched.load);
-            (watched.node, watched.user, watched.rests_until_ms) = (to, None, cx.now.steady_ms + REST_MS);
+            (watched.node, watched.user, watched.rests_until_ms) =
+                (to, None, cx.now.steady_ms + REST_MS);
             commands.push(Command::Migrate { unit, to: Some(to) });
         }
         commands
@@ -119,7 +140,13 @@ impl Balancer {
     fn watch(&mut self, cx: &Context, loads: &Loads) {
         let now_ms = cx.now.steady_ms;
         for (&unit, &(node, load)) in loads {
-            let fresh = Watched { node, load: load.total as f64, user: None, rests_until_ms: 0, busy_ms: now_ms };
+            let fresh = Watched {
+                node,
+                load: load.total as f64,
+                user: None,
+                rests_until_ms: 0,
+                busy_ms: now_ms,
+            };
             self.units.entry(unit).or_insert(fresh);
         }
         for (unit, watched) in &mut self.units {
@@ -131,8 +158,13 @@ impl Balancer {
                 continue;
             }
             (watched.node, watched.load) = (node, (watched.load + total) / 2.0);
-            let user = load.heaviest.filter(|it| it.0 != node && total > LEAST_LOAD && it.1 as f64 >= AFFINITY * total);
-            let periods = watched.user.filter(|known| user.is_some_and(|it| it.0 == known.0)).map_or(0, |it| it.1);
+            let user = load
+                .heaviest
+                .filter(|it| it.0 != node && total > LEAST_LOAD && it.1 as f64 >= AFFINITY * total);
+            let periods = watched
+                .user
+                .filter(|known| user.is_some_and(|it| it.0 == known.0))
+                .map_or(0, |it| it.1);
             watched.user = user.map(|(user, _)| (user, periods + 1));
             if load.total > 0 {
                 watched.busy_ms = now_ms;
@@ -143,9 +175,18 @@ impl Balancer {
 
     /// Ends the exceptions that no longer serve a purpose.
     fn stale_exceptions(&self, cx: &Context, catalog: &Catalog) -> Vec<Command> {
-        let lanes = catalog.lanes.iter().filter(|(_, it)| it.leader.is_some()).map(|(&id, _)| Unit::Lane(id));
-        let regions = catalog.spaces.iter().flat_map(|(&id, it)| it.primaries.keys().map(move |&at| Unit::Region(id, at)));
-        let is_idle = |unit: &Unit| cx.since(self.units.get(unit).map_or(self.started_ms, |it| it.busy_ms)) > IDLE_MS;
+        let lanes = catalog
+            .lanes
+            .iter()
+            .filter(|(_, it)| it.leader.is_some())
+            .map(|(&id, _)| Unit::Lane(id));
+        let regions = catalog
+            .spaces
+            .iter()
+            .flat_map(|(&id, it)| it.primaries.keys().map(move |&at| Unit::Region(id, at)));
+        let is_idle = |unit: &Unit| {
+            cx.since(self.units.get(unit).map_or(self.started_ms, |it| it.busy_ms)) > IDLE_MS
+        };
         let stale = lanes.chain(regions).filter(|unit| !cx.config.migration || is_idle(unit));
         stale.take(MOVES_PER_PERIOD).map(|unit| Command::Migrate { unit, to: None }).collect()
     }

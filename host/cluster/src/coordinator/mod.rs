@@ -13,7 +13,7 @@ pub(crate) use steward::Steward;
 use crate::catalog::{Catalog, Command};
 use crate::context::Context;
 use crate::group::Group;
-use crate::message::Message;
+use crate::message::{Answer, Message};
 use atoll_model::{LaneId, codec};
 use atoll_store::log::Base;
 
@@ -51,7 +51,9 @@ impl Coordinator {
 
     /// Whether the catalog is recent enough to plan by.
     pub fn is_current(&self, cx: &Context) -> bool {
-        self.confirmed.is_some_and(|(index, at_ms)| self.catalog.index >= index && cx.since(at_ms) < CURRENT_MS)
+        self.confirmed.is_some_and(|(index, at_ms)| {
+            self.catalog.index >= index && cx.since(at_ms) < CURRENT_MS
+        })
     }
 
     pub fn handle_heard(&mut self, cx: &Context, catalog_index: u64) {
@@ -70,7 +72,10 @@ impl Coordinator {
         }
         let Some(group) = &mut self.group else { return };
         group.tick(cx);
-        if cx.since(self.changed_ms) > QUIET_MS || group.log_bytes() > LOG_BYTES || group.has_waiting_learner() {
+        if cx.since(self.changed_ms) > QUIET_MS
+            || group.log_bytes() > LOG_BYTES
+            || group.has_waiting_learner()
+        {
             group.trim(cx, u64::MAX, || codec::encode(&self.catalog));
         }
     }
@@ -78,15 +83,29 @@ impl Coordinator {
     /// Does all that can be done without new input, and says whether the catalog has changed.
     pub fn advance(&mut self, cx: &mut Context) -> bool {
         let before = self.catalog.index;
-        while let Some(advance) = self.group.as_mut().and_then(|group| group.advance(cx)) {
+        loop {
+            if let Some((steward, group, _)) = self.leading() {
+                steward.rounds.start_if_needed(group);
+            }
+            let Some(advance) = self.group.as_mut().and_then(|group| group.advance(cx)) else {
+                break;
+            };
             let term = self.group.as_ref().and_then(Group::leading_term);
             self.steward.take_if(|steward| Some(steward.term) != term);
             advance.restored.iter().for_each(|base| self.restore(base));
             for entry in advance.entries.iter().filter(|entry| !entry.data.is_empty()) {
-                let (id, command): (u64, Command) = codec::decode(&entry.data).expect("a command decodes");
+                let (id, command): (u64, Command) =
+                    codec::decode(&entry.data).expect("a command decodes");
                 let result = self.catalog.apply(entry.index, id, command);
                 if let Some(steward) = &mut self.steward {
                     steward.note_applied(cx, entry.index, id, result);
+                }
+            }
+            if let Some((steward, round)) = self.steward.as_mut().zip(advance.confirmed_round) {
+                steward.rounds.confirm(round);
+                while let Some((asker, id)) = steward.rounds.pop_ready(0) {
+                    let answer = Ok(Answer::Index(self.catalog.index));
+                    cx.send(asker, Message::Answer { lane: LaneId::COORDINATOR, id, answer });
                 }
             }
             if let Some(term) = term.filter(|_| self.steward.is_none()) {

@@ -52,7 +52,9 @@ pub(crate) fn describe(cx: &Context, catalog: &Catalog, steward: Option<&Steward
     let (up, needed) = (catalog.ring.size(), 2 * usize::from(catalog.failures) + 1);
     if up < needed {
         let failures = catalog.failures;
-        notes.problems.push(format!("surviving {failures} lost node(s) takes {needed} that are up, and there are {up}"));
+        notes.problems.push(format!(
+            "surviving {failures} lost node(s) takes {needed} that are up, and there are {up}"
+        ));
     }
 
     let mut lanes = Vec::new();
@@ -64,13 +66,20 @@ pub(crate) fn describe(cx: &Context, catalog: &Catalog, steward: Option<&Steward
         lanes.push(api::Lane {
             id: id.to_string(),
             leader: report.map(|(leader, _)| leader.to_string()),
-            voters: report.map_or(&lane.voters, |it| &it.1.voters).iter().map(NodeId::to_string).collect(),
+            voters: report
+                .map_or(&lane.voters, |it| &it.1.voters)
+                .iter()
+                .map(NodeId::to_string)
+                .collect(),
             lag: report.map_or(0, |(_, report)| report.lag),
             spaces: Vec::new(),
         });
     }
 
-    let hot = reports.values().flat_map(|(_, report)| &report.hot_keys).filter(|it| it.1.is(CellKind::Key));
+    let hot = reports
+        .values()
+        .flat_map(|(_, report)| &report.hot_keys)
+        .filter(|it| it.1.is(CellKind::Key));
     let mut hot_keys: Vec<_> = hot
         .filter_map(|(space, key, rate)| {
             let key = String::from_utf8_lossy(key.rest()).into_owned();
@@ -104,12 +113,23 @@ impl Notes {
         self.is_unsettled = true;
     }
 
-    fn on_member(&mut self, id: NodeId, member: &Member, heartbeat: Option<&Heartbeat>, silence_ms: u64, failures: u8) {
+    fn on_member(
+        &mut self,
+        id: NodeId,
+        member: &Member,
+        heartbeat: Option<&Heartbeat>,
+        silence_ms: u64,
+        failures: u8,
+    ) {
         match (member.state(), heartbeat) {
-            (NodeState::Joining, _) | (NodeState::Down, Some(_)) => self.unsettled(format!("node {id} is joining")),
+            (NodeState::Joining, _) | (NodeState::Down, Some(_)) => {
+                self.unsettled(format!("node {id} is joining"))
+            }
             (NodeState::Leaving, _) => self.unsettled(format!("node {id} is being drained")),
             (NodeState::Down, None) => {
-                self.problems.push(format!("node {id} is down; start it again, or run `atoll node remove {id}`"));
+                self.problems.push(format!(
+                    "node {id} is down; start it again, or run `atoll node remove {id}`"
+                ));
             }
             (NodeState::Up, None) => self.unsettled(format!(
                 "node {id} has not answered for {:.1} s; it is replaced after `down_after`",
@@ -130,13 +150,20 @@ impl Notes {
 
     fn on_lane(&mut self, id: LaneId, report: Option<&LaneReport>, placed_at: u64) {
         let Some(report) = report else {
-            return self.unsettled(format!("lane {id} has no leader, so its spaces are unavailable"));
+            return self
+                .unsettled(format!("lane {id} has no leader, so its spaces are unavailable"));
         };
         if report.unreachable_regions > 0 {
-            self.unsettled(format!("no holder answers for {} region(s) of lane {id}", report.unreachable_regions));
+            self.unsettled(format!(
+                "no holder answers for {} region(s) of lane {id}",
+                report.unreachable_regions
+            ));
         }
         if report.moving_regions > 0 {
-            self.unsettled(format!("{} region(s) of lane {id} are being copied", report.moving_regions));
+            self.unsettled(format!(
+                "{} region(s) of lane {id} are being copied",
+                report.moving_regions
+            ));
         } else if !report.in_place || report.planned_at < placed_at {
             self.unsettled(format!("lane {id} is changing its voters, leader or regions"));
         }

@@ -30,7 +30,8 @@ impl Log {
             _ => None,
         };
         self.image.apply(record);
-        self.bytes = appended.map_or_else(|| bytes_of(&self.image.entries), |more| self.bytes + more);
+        self.bytes =
+            appended.map_or_else(|| bytes_of(&self.image.entries), |more| self.bytes + more);
     }
 
     pub fn entry(&self, index: u64) -> Option<&Entry> {
@@ -47,14 +48,19 @@ impl Log {
 
     fn absence(&self, index: u64) -> raft::Error {
         let is_trimmed = index <= self.image.base.index;
-        raft::Error::Store(if is_trimmed { StorageError::Compacted } else { StorageError::Unavailable })
+        raft::Error::Store(if is_trimmed {
+            StorageError::Compacted
+        } else {
+            StorageError::Unavailable
+        })
     }
 }
 
 impl raft::Storage for Log {
     fn initial_state(&self) -> raft::Result<RaftState> {
         let Image { standing, base, .. } = &self.image;
-        let (term, vote, commit) = (standing.term, standing.vote.0, standing.commit.max(base.index));
+        let (term, vote, commit) =
+            (standing.term, standing.vote.0, standing.commit.max(base.index));
         let hard_state = HardState { term, vote, commit, ..Default::default() };
         Ok(RaftState::new(hard_state, wire::members_to_raft(base)))
     }

@@ -54,7 +54,8 @@ pub(super) enum Step {
 pub(super) fn next_step(plan: &Plan, peers: &[Seen], me: PeerId, next_index: u64) -> Step {
     let should_vote = |seen: &Seen| plan.voters.contains(&seen.peer.node());
     let should_learn = |seen: &Seen| plan.learners.contains(&seen.peer.node());
-    let find = |wanted: &dyn Fn(&Seen) -> bool| peers.iter().find(|it| wanted(it)).map(|it| it.peer);
+    let find =
+        |wanted: &dyn Fn(&Seen) -> bool| peers.iter().find(|it| wanted(it)).map(|it| it.peer);
 
     let is_absent = |node: &&NodeId| peers.iter().all(|seen| seen.peer.node() != **node);
     if let Some(&node) = plan.voters.iter().chain(&plan.learners).find(is_absent) {

@@ -6,10 +6,12 @@
 
 mod log;
 mod members;
+mod rounds;
 mod steering;
 mod wire;
 
 pub(crate) use members::Plan;
+pub(crate) use rounds::Rounds;
 pub use wire::{RaftKind, RaftMessage};
 
 use crate::context::Context;
@@ -93,7 +95,8 @@ impl Group {
         let logger = slog::Logger::root(slog::Discard, slog::o!());
         Self {
             lane,
-            raw: RawNode::new(&config, Log::new(image), &logger).expect("a valid Raft configuration"),
+            raw: RawNode::new(&config, Log::new(image), &logger)
+                .expect("a valid Raft configuration"),
             voters,
             learners,
             applied: index,
@@ -117,7 +120,8 @@ impl Group {
         // members from it.
         let base = Base { index: 1, term: 1, voters, learners: Vec::new(), state: state.into() };
         let standing = Standing { peer: PeerId::new(cx.me, 0), term: 1, ..Standing::default() };
-        let mut group = Self::open(cx, lane, Image { standing, base: base.clone(), ..Image::default() });
+        let mut group =
+            Self::open(cx, lane, Image { standing, base: base.clone(), ..Image::default() });
         group.record(cx, Record::Standing(standing));
         group.record(cx, Record::Restore(base));
         group
@@ -262,7 +266,10 @@ impl Group {
             advance.restored = Some(base);
         }
         if !ready.entries().is_empty() {
-            self.record(cx, Record::Entries(ready.entries().iter().map(wire::entry_from_raft).collect()));
+            self.record(
+                cx,
+                Record::Entries(ready.entries().iter().map(wire::entry_from_raft).collect()),
+            );
         }
         if must_sync {
             self.record_standing(cx);
@@ -275,7 +282,11 @@ impl Group {
         } else {
             messages.extend(ready.take_messages());
         }
-        self.unsynced.push_back(Unsynced { write: self.last_write, ready: ready.number(), messages });
+        self.unsynced.push_back(Unsynced {
+            write: self.last_write,
+            ready: ready.number(),
+            messages,
+        });
 
         let round_of = |state: &raft::ReadState| {
             let round = state.request_ctx.strip_prefix(&self.term().to_be_bytes())?;
@@ -330,7 +341,8 @@ impl Group {
     fn record_standing(&mut self, cx: &mut Context) {
         let old = self.raw.store().image.standing;
         let new = self.raw.raft.hard_state();
-        let standing = Standing { term: new.term, vote: PeerId(new.vote), commit: new.commit, ..old };
+        let standing =
+            Standing { term: new.term, vote: PeerId(new.vote), commit: new.commit, ..old };
         self.record(cx, Record::Standing(standing));
         if (standing.term, standing.vote) != (old.term, old.vote) {
             self.vote_write = self.last_write;

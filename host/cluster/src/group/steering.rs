@@ -36,7 +36,8 @@ impl Group {
             Step::Wait => {}
             Step::Change(change) => {
                 tracing::debug!(lane = %self.lane, ?change, "changing members");
-                let proposal = self.raw.propose_conf_change(codec::encode(&change), ConfChange::default());
+                let proposal =
+                    self.raw.propose_conf_change(codec::encode(&change), ConfChange::default());
                 proposal.expect("a leader takes proposals");
             }
             Step::HandOver(peer) if cx.now.steady_ms >= self.steering.next_handover_ms => {
@@ -99,7 +100,8 @@ impl Group {
     fn seen(&self, cx: &Context) -> Vec<Seen> {
         let see = |peer: PeerId| {
             let heard_ms = self.steering.heard_ms.get(&peer);
-            let is_live = peer == self.peer() || heard_ms.is_some_and(|&ms| cx.since(ms) < SILENCE_MS);
+            let is_live =
+                peer == self.peer() || heard_ms.is_some_and(|&ms| cx.since(ms) < SILENCE_MS);
             let matched = self.progress(peer).map_or(0, |progress| progress.matched);
             let has_caught_up = matched > 0 && matched + CAUGHT_UP_ENTRIES >= self.applied;
             let is_fit = is_live && has_caught_up && !cx.is_suspect(peer.node());

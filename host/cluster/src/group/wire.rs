@@ -128,7 +128,13 @@ pub(super) fn entry_to_raft(entry: &Entry) -> eraftpb::Entry {
 pub(super) fn base_from_raft(snapshot: &eraftpb::Snapshot) -> Base {
     let metadata = snapshot.get_metadata();
     let (voters, learners) = members_from_raft(metadata.get_conf_state());
-    Base { index: metadata.index, term: metadata.term, voters, learners, state: snapshot.data.clone() }
+    Base {
+        index: metadata.index,
+        term: metadata.term,
+        voters,
+        learners,
+        state: snapshot.data.clone(),
+    }
 }
 
 pub(super) fn base_to_raft(base: &Base) -> eraftpb::Snapshot {

@@ -36,7 +36,15 @@ impl Checkpointer {
     pub fn new(cx: &Context) -> Self {
         let (changed_spaces, changed_lanes, erased) = Default::default();
         let finished_ms = cx.now.steady_ms;
-        Self { changed_spaces, changed_lanes, is_urgent: false, erased, running: None, is_flushing: false, finished_ms }
+        Self {
+            changed_spaces,
+            changed_lanes,
+            is_urgent: false,
+            erased,
+            running: None,
+            is_flushing: false,
+            finished_ms,
+        }
     }
 
     pub fn erase(&mut self, space: SpaceId) {
@@ -48,7 +56,8 @@ impl Checkpointer {
 impl Holder {
     /// Starts a checkpoint if one is due.
     pub(super) fn checkpoint_if_due(&mut self, cx: &Context) {
-        let is_awaited = |it: &super::Following| it.note.durable < it.flush_to && it.flush_to <= it.position;
+        let is_awaited =
+            |it: &super::Following| it.note.durable < it.flush_to && it.flush_to <= it.position;
         let is_due = self.checkpointer.is_urgent
             || cx.since(self.checkpointer.finished_ms) >= cx.config.checkpoint_interval_ms
             || self.lanes.values().any(|it| !it.spaces.is_empty() && is_awaited(it));
@@ -63,12 +72,17 @@ impl Holder {
         if checkpointer.running.is_some() {
             return;
         }
-        let moved = self.lanes.iter().filter(|(_, it)| it.position > it.note.durable && !it.spaces.is_empty());
+        let moved = self
+            .lanes
+            .iter()
+            .filter(|(_, it)| it.position > it.note.durable && !it.spaces.is_empty());
         let positions: BTreeMap<_, _> = moved.map(|(&lane, it)| (lane, it.position)).collect();
         let remaining: Vec<_> = self.store.dirty().collect();
         for space in &self.copier.spaces {
             let parts = self.spaces.get_mut(space).into_iter().flat_map(|held| &mut held.parts);
-            for copy in parts.filter_map(|part| part.copy.as_mut()).filter(|it| it.reached != it.saved) {
+            for copy in
+                parts.filter_map(|part| part.copy.as_mut()).filter(|it| it.reached != it.saved)
+            {
                 copy.saving = copy.reached.clone();
                 checkpointer.changed_spaces.insert(*space);
             }
@@ -89,7 +103,10 @@ impl Holder {
         let checkpointer = &mut self.checkpointer;
         let running = checkpointer.running.as_mut().filter(|_| !checkpointer.is_flushing)?;
         checkpointer.is_flushing = true;
-        let mut flush = Flush { erased: std::mem::take(&mut checkpointer.erased).into_iter().collect(), ..Flush::default() };
+        let mut flush = Flush {
+            erased: std::mem::take(&mut checkpointer.erased).into_iter().collect(),
+            ..Flush::default()
+        };
         let mut bytes = 0;
         while bytes < cx.config.flush_bytes
             && let Some((space, count)) = running.remaining.pop()
@@ -116,28 +133,41 @@ impl Holder {
             let newest = Version::end_of(self.lanes[&held.lane].position);
             for part in &mut held.parts {
                 part.floor = part.floor.max(newest);
-                part.copy.iter_mut().filter(|_| is_last).for_each(|copy| copy.saved = copy.saving.clone());
+                part.copy
+                    .iter_mut()
+                    .filter(|_| is_last)
+                    .for_each(|copy| copy.saved = copy.saving.clone());
             }
             flush.spaces.push((space, codec::encode(&held)));
         }
         for lane in std::mem::take(&mut checkpointer.changed_lanes) {
             let note = self.lanes[&lane].note;
             let reached = running.positions.get(&lane).copied().filter(|_| is_last);
-            flush.lanes.push((lane, codec::encode(&LaneNote { durable: reached.unwrap_or(note.durable), ..note })));
+            flush.lanes.push((
+                lane,
+                codec::encode(&LaneNote { durable: reached.unwrap_or(note.durable), ..note }),
+            ));
         }
         Some(flush)
     }
 
     pub fn handle_flushed(&mut self, cx: &Context) {
-        assert!(std::mem::take(&mut self.checkpointer.is_flushing), "a flush finished that never started");
-        let Some(finished) = self.checkpointer.running.take_if(|it| it.remaining.is_empty()) else { return };
+        assert!(
+            std::mem::take(&mut self.checkpointer.is_flushing),
+            "a flush finished that never started"
+        );
+        let Some(finished) = self.checkpointer.running.take_if(|it| it.remaining.is_empty()) else {
+            return;
+        };
         self.checkpointer.finished_ms = cx.now.steady_ms;
         for (lane, position) in finished.positions {
             self.lanes.entry(lane).or_default().note.durable = position;
         }
         for space in &self.copier.spaces {
             let parts = self.spaces.get_mut(space).into_iter().flat_map(|held| &mut held.parts);
-            parts.filter_map(|part| part.copy.as_mut()).for_each(|copy| copy.saved = copy.saving.clone());
+            parts
+                .filter_map(|part| part.copy.as_mut())
+                .for_each(|copy| copy.saved = copy.saving.clone());
         }
     }
 }

@@ -46,32 +46,44 @@ pub(super) fn bytes_of(page: &ScanPage) -> u64 {
 impl Holder {
     /// Asks for the next page, if one is needed and allowed.
     pub(super) fn copy_on(&mut self, cx: &mut Context) {
-        if let Some(asked) = self.copier.asked.take_if(|it| cx.since(it.sent_ms) > PAGE_TIMEOUT_MS) {
+        if let Some(asked) = self.copier.asked.take_if(|it| cx.since(it.sent_ms) > PAGE_TIMEOUT_MS)
+        {
             cx.suspect(asked.source);
         }
         let is_throttled = self.copier.paid_until_us > (cx.now.steady_ms + crate::TICK_MS) * 1_000;
         if self.copier.asked.is_some() || is_throttled || self.fullness(cx).is_some() {
             return;
         }
-        self.copier.spaces.retain(|space| self.spaces.get(space).is_some_and(|held| held.is_copying()));
-        let parts = self.copier.spaces.iter().flat_map(|id| self.spaces[id].parts.iter().map(move |it| (*id, it)));
+        self.copier
+            .spaces
+            .retain(|space| self.spaces.get(space).is_some_and(|held| held.is_copying()));
+        let parts = self
+            .copier
+            .spaces
+            .iter()
+            .flat_map(|id| self.spaces[id].parts.iter().map(move |it| (*id, it)));
         let unfinished = parts.filter_map(|(space, part)| {
             let copy = part.copy.as_ref().filter(|copy| copy.reached != Reached::End)?;
             // The backup has fewer reads to serve than the primary.
             let source = *copy.sources.iter().rev().min_by_key(|&&node| cx.is_suspect(node))?;
             Some((space, part, copy, source))
         });
-        let Some((space, part, copy, source)) = unfinished.min_by_key(|it| cx.is_suspect(it.3)) else { return };
+        let Some((space, part, copy, source)) = unfinished.min_by_key(|it| cx.is_suspect(it.3))
+        else {
+            return;
+        };
 
         let range = match &copy.reached {
             Reached::Key(last) => CellRange::all().cut_after(last, false).1,
             Reached::Start | Reached::End => CellRange::all(),
         };
         let Part { prefix, since, .. } = *part;
-        let query = Query::Copy(Scan { range, regions: vec![prefix], limit: PAGE_CELLS, reverse: false });
+        let query =
+            Query::Copy(Scan { range, regions: vec![prefix], limit: PAGE_CELLS, reverse: false });
         let (id, lane) = (cx.rng.u64(..), self.spaces[&space].lane);
         let at = Version::end_of(self.lanes[&lane].position.max(since));
-        self.copier.asked = Some(Asked { id, source, space, prefix, since, sent_ms: cx.now.steady_ms });
+        self.copier.asked =
+            Some(Asked { id, source, space, prefix, since, sent_ms: cx.now.steady_ms });
         cx.send(source, Message::Fetch { id, space: SpaceRef { id: space, lane }, at, query });
     }
 
@@ -92,7 +104,8 @@ impl Holder {
         self.copier.paid_until_us = paid_us + bytes_of(&page) * 1_000_000 / cx.config.move_rate;
 
         let Some(held) = self.spaces.get_mut(&asked.space) else { return };
-        let part = held.parts.iter_mut().find(|it| (it.prefix, it.since) == (asked.prefix, asked.since));
+        let part =
+            held.parts.iter_mut().find(|it| (it.prefix, it.since) == (asked.prefix, asked.since));
         let Some(Part { floor, copy: Some(copy), .. }) = part else { return };
         for (key, cell) in &page.cells {
             self.store.put(asked.space, key, cell.version, Some(&cell.bytes));

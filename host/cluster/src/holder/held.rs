@@ -60,7 +60,8 @@ impl Held {
             let Some(&holding) = mine else { continue };
             let first = old.partition_point(|part| part.prefix.last() < region.prefix.start());
             let before = old[first..].iter().take_while(|part| part.prefix.overlaps(region.prefix));
-            let same = before.clone().find(|it| (it.prefix, it.since) == (region.prefix, holding.since));
+            let same =
+                before.clone().find(|it| (it.prefix, it.since) == (region.prefix, holding.since));
             let copy = region.incoming.contains(&holding).then(|| {
                 let (reached, saving, saved) = Default::default();
                 let fresh = Copying { sources: Vec::new(), reached, saving, saved };

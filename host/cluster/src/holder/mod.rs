@@ -75,7 +75,9 @@ impl Holder {
         };
         for (lane, note) in found.lanes {
             let note: LaneNote = codec::decode(&note)?;
-            holder.lanes.insert(lane, Following { note, position: note.durable, ..Following::default() });
+            holder
+                .lanes
+                .insert(lane, Following { note, position: note.durable, ..Following::default() });
         }
         for (space, note) in found.spaces {
             let mut held: Held = codec::decode(&note)?;
@@ -84,8 +86,11 @@ impl Holder {
                 holder.copier.spaces.insert(space);
             }
             // A crash may have come between giving up a region and deleting its cells.
-            let is_kept = |part: &Part| part.copy.as_ref().is_none_or(|it| it.saved != held::Reached::Start);
-            holder.store.retain(space, |place| held.find(place).is_some_and(|at| is_kept(&held.parts[at])));
+            let is_kept =
+                |part: &Part| part.copy.as_ref().is_none_or(|it| it.saved != held::Reached::Start);
+            holder
+                .store
+                .retain(space, |place| held.find(place).is_some_and(|at| is_kept(&held.parts[at])));
             holder.lanes.entry(held.lane).or_default().spaces.insert(space);
             holder.spaces.insert(space, held);
         }
@@ -159,8 +164,15 @@ impl Holder {
             return;
         }
         self.skip_to(feed.lane, feed.from);
-        self.set_tables(cx, feed.lane, feed.tables_to, feed.tables.iter().map(|it| (it.0, &*it.1)), catalog);
-        let changes = feed.changes.iter().map(|it| (it.space, &it.key, it.version, it.bytes.as_deref()));
+        self.set_tables(
+            cx,
+            feed.lane,
+            feed.tables_to,
+            feed.tables.iter().map(|it| (it.0, &*it.1)),
+            catalog,
+        );
+        let changes =
+            feed.changes.iter().map(|it| (it.space, &it.key, it.version, it.bytes.as_deref()));
         self.apply(cx, feed.lane, feed.to, changes);
         self.serve_waiting(cx, feed.lane);
     }
@@ -174,10 +186,14 @@ impl Holder {
 
     /// Drops the versions that no snapshot from `floor` on can see.
     pub fn raise_floor(&mut self, lane: LaneId, floor: Version) {
-        let Some(following) = self.lanes.get_mut(&lane).filter(|it| it.floor < floor) else { return };
+        let Some(following) = self.lanes.get_mut(&lane).filter(|it| it.floor < floor) else {
+            return;
+        };
         following.floor = floor;
         following.uncollected.retain(|space| {
-            self.spaces.get(space).is_some_and(|held| self.store.collect(*space, floor, held.is_copying()))
+            self.spaces
+                .get(space)
+                .is_some_and(|held| self.store.collect(*space, floor, held.is_copying()))
         });
     }
 
@@ -201,7 +217,8 @@ impl Holder {
         }
         // A new copy starts from nothing: cells left from an earlier holding may have been deleted since.
         let is_kept = |part: &&Part| {
-            part.copy.is_none() || old.iter().any(|it| (it.prefix, it.since) == (part.prefix, part.since))
+            part.copy.is_none()
+                || old.iter().any(|it| (it.prefix, it.since) == (part.prefix, part.since))
         };
         let kept = Held { lane, parts: parts.iter().filter(is_kept).cloned().collect() };
         let share_kept = |of: &Part| -> f64 {

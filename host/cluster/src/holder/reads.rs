@@ -33,7 +33,8 @@ impl Holder {
     ) -> Option<Option<Cell>> {
         self.has_reached(space.lane, at)?;
         let held = self.spaces.get_mut(&space.id)?;
-        let part = held.find_key(key).map(|at| &mut held.parts[at]).filter(|it| it.is_readable(at))?;
+        let part =
+            held.find_key(key).map(|at| &mut held.parts[at]).filter(|it| it.is_readable(at))?;
         origin.into_iter().for_each(|origin| part.reads.count(origin));
         Some(self.store.get(space.id, key, at))
     }
@@ -46,9 +47,13 @@ impl Holder {
 
     /// Whether this node has all of a region at `at`, in however many parts.
     pub fn has_region(&self, space: SpaceRef, region: Prefix, at: Version) -> bool {
-        let Some(held) = self.has_reached(space.lane, at).and(self.spaces.get(&space.id)) else { return false };
+        let Some(held) = self.has_reached(space.lane, at).and(self.spaces.get(&space.id)) else {
+            return false;
+        };
         let mut next = region.start();
-        while let Some(part) = held.find(next).map(|at| &held.parts[at]).filter(|it| it.is_readable(at)) {
+        while let Some(part) =
+            held.find(next).map(|at| &held.parts[at]).filter(|it| it.is_readable(at))
+        {
             if part.prefix.last() >= region.last() {
                 return true;
             }
@@ -58,7 +63,15 @@ impl Holder {
     }
 
     /// Serves a fetch, or says that it has to wait for the feed.
-    pub fn handle_fetch(&mut self, cx: &mut Context, from: NodeId, id: u64, space: SpaceRef, at: Version, query: Query) -> bool {
+    pub fn handle_fetch(
+        &mut self,
+        cx: &mut Context,
+        from: NodeId,
+        id: u64,
+        space: SpaceRef,
+        at: Version,
+        query: Query,
+    ) -> bool {
         let fetch = Waiting { from, id, space, at, query, since_ms: cx.now.steady_ms };
         let following = self.lanes.entry(space.lane).or_default();
         let must_wait = following.position < at.index() && following.waiting.len() < MAX_WAITING;
@@ -71,9 +84,12 @@ impl Holder {
     }
 
     pub(super) fn serve_waiting(&mut self, cx: &mut Context, lane: LaneId) {
-        let Some(following) = self.lanes.get_mut(&lane).filter(|it| !it.waiting.is_empty()) else { return };
+        let Some(following) = self.lanes.get_mut(&lane).filter(|it| !it.waiting.is_empty()) else {
+            return;
+        };
         let position = following.position;
-        let ready: Vec<_> = following.waiting.extract_if(.., |it| it.at.index() <= position).collect();
+        let ready: Vec<_> =
+            following.waiting.extract_if(.., |it| it.at.index() <= position).collect();
         ready.into_iter().for_each(|fetch| self.serve(cx, fetch));
     }
 

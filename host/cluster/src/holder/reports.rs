@@ -48,7 +48,9 @@ impl Holder {
         let elapsed_ms = cx.since(self.metered_ms);
         if cx.every(&mut self.metered_ms, load::PERIOD_MS) {
             self.measure(elapsed_ms);
-        } else if self.is_checkpointing() || self.lanes.values().any(|it| it.position > it.note.durable && !it.spaces.is_empty()) {
+        } else if self.is_checkpointing()
+            || self.lanes.values().any(|it| it.position > it.note.durable && !it.spaces.is_empty())
+        {
             self.memory = self.store.memory() as u64;
         }
         for following in self.lanes.values_mut() {
@@ -60,8 +62,14 @@ impl Holder {
 
     /// The lanes whose leaders may need to hear from this node.
     pub fn lanes(&self, cx: &Context) -> Vec<LaneId> {
-        let is_active = |it: &super::Following| !it.spaces.is_empty() || !it.waiting.is_empty() || it.reporter.is_listed(cx);
-        self.lanes.iter().filter(|(_, following)| is_active(following)).map(|(&lane, _)| lane).collect()
+        let is_active = |it: &super::Following| {
+            !it.spaces.is_empty() || !it.waiting.is_empty() || it.reporter.is_listed(cx)
+        };
+        self.lanes
+            .iter()
+            .filter(|(_, following)| is_active(following))
+            .map(|(&lane, _)| lane)
+            .collect()
     }
 
     /// Whether the lane's leader, if there is one, has stopped speaking to this node.
@@ -74,8 +82,10 @@ impl Holder {
         let full = self.fullness(cx);
         let following = self.lanes.get_mut(&lane)?;
         let copying = self.copier.spaces.intersection(&following.spaces);
-        let parts = copying.flat_map(|id| self.spaces[id].parts.iter().map(move |part| (*id, part)));
-        let copied = parts.filter(|(_, part)| part.copy.as_ref().is_some_and(|it| it.saved == Reached::End));
+        let parts =
+            copying.flat_map(|id| self.spaces[id].parts.iter().map(move |part| (*id, part)));
+        let copied =
+            parts.filter(|(_, part)| part.copy.as_ref().is_some_and(|it| it.saved == Reached::End));
         let reporter = &mut following.reporter;
         let progress = Progress {
             lane,
@@ -108,7 +118,8 @@ impl Holder {
     }
 
     pub fn vitals(&self, cx: &Context) -> Vitals {
-        let usage = self.lanes.values().flat_map(|following| &following.reporter.usage).map(|it| it.2);
+        let usage =
+            self.lanes.values().flat_map(|following| &following.reporter.usage).map(|it| it.2);
         Vitals {
             bytes: usage.clone().map(|usage| usage.bytes).sum(),
             reads_per_second: usage.map(|usage| usage.reads_per_second).sum(),
@@ -123,7 +134,8 @@ impl Holder {
     /// The regions that this node is primary for and serves the most reads of.
     pub fn busiest_regions(&self) -> Vec<(SpaceId, Prefix, Load)> {
         let busy = self.parts().filter(|(_, part)| part.is_primary && part.reads.load.total > 0);
-        let mut regions: Vec<_> = busy.map(|(space, part)| (space, part.prefix, part.reads.load)).collect();
+        let mut regions: Vec<_> =
+            busy.map(|(space, part)| (space, part.prefix, part.reads.load)).collect();
         regions.sort_by_key(|(.., load)| std::cmp::Reverse(load.total));
         regions.truncate(BUSIEST_REGIONS);
         regions
@@ -142,12 +154,18 @@ impl Holder {
     /// Why this node can take no more data, if it cannot.
     pub(super) fn fullness(&self, cx: &Context) -> Option<String> {
         let limit = cx.config.memory;
-        let memory = || format!("its memory of {limit} bytes is full; delete objects, raise `memory` or add nodes");
+        let memory = || {
+            format!(
+                "its memory of {limit} bytes is full; delete objects, raise `memory` or add nodes"
+            )
+        };
         cx.disk_fault.clone().or_else(|| (self.memory > limit).then(memory))
     }
 
     fn parts(&self) -> impl Iterator<Item = (SpaceId, &Part)> {
-        self.spaces.iter().flat_map(|(&space, held)| held.parts.iter().map(move |part| (space, part)))
+        self.spaces
+            .iter()
+            .flat_map(|(&space, held)| held.parts.iter().map(move |part| (space, part)))
     }
 
     fn measure(&mut self, elapsed_ms: u64) {
@@ -155,10 +173,15 @@ impl Holder {
         for following in self.lanes.values_mut() {
             let mut usage = Vec::new();
             for &space in &following.spaces {
-                for part in self.spaces.get_mut(&space).into_iter().flat_map(|held| &mut held.parts) {
+                for part in self.spaces.get_mut(&space).into_iter().flat_map(|held| &mut held.parts)
+                {
                     part.reads.end_period(elapsed_ms);
                     let bytes = self.store.size_of(space, part.prefix);
-                    usage.push((space, part.prefix, Usage { bytes, reads_per_second: part.reads.load.total }));
+                    usage.push((
+                        space,
+                        part.prefix,
+                        Usage { bytes, reads_per_second: part.reads.load.total },
+                    ));
                 }
             }
             if usage != following.reporter.usage {

@@ -11,7 +11,13 @@ use std::sync::Arc;
 #[derive(Serialize, Deserialize)]
 pub(super) enum Batch<'a> {
     /// `count` of [`Logged`], one after the other.
-    Commits { term: u64, time_ms: u64, count: u16, #[serde(borrow)] commits: &'a serde_bytes::Bytes },
+    Commits {
+        term: u64,
+        time_ms: u64,
+        count: u16,
+        #[serde(borrow)]
+        commits: &'a serde_bytes::Bytes,
+    },
     /// New tables, `None` for a deleted space, and removed nodes whose sessions can go.
     Layout { term: u64, tables: Vec<(SpaceId, Option<Arc<Table>>)>, departed: Vec<NodeId> },
 }
@@ -43,7 +49,8 @@ impl<'a> Batch<'a> {
     /// Its commits with their versions, given its entry's index.
     pub fn commits(&self, index: u64) -> Vec<(Version, Logged<'a>)> {
         let Self::Commits { count, commits, .. } = *self else { return Vec::new() };
-        let logged = codec::decode_each(commits, count.into()).map(|it| it.expect("a commit decodes"));
+        let logged =
+            codec::decode_each(commits, count.into()).map(|it| it.expect("a commit decodes"));
         (0..count).map(|place| Version::new(index, place)).zip(logged).collect()
     }
 }

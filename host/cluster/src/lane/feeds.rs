@@ -65,21 +65,32 @@ impl Feeds {
 
     pub fn note_tables(&mut self, state: &LaneState) {
         self.followers.values_mut().for_each(|follower| follower.oldest_holding = None);
-        for holding in state.tables.values().flat_map(|it| &it.regions).flat_map(|it| it.followers()) {
+        for holding in
+            state.tables.values().flat_map(|it| &it.regions).flat_map(|it| it.followers())
+        {
             let oldest = &mut self.followers.entry(holding.node).or_default().oldest_holding;
             *oldest = Some(holding.since.min(oldest.unwrap_or(u64::MAX)));
         }
     }
 
-    pub fn handle_progress(&mut self, cx: &Context, group: &Group, from: NodeId, mut progress: Progress) {
+    pub fn handle_progress(
+        &mut self,
+        cx: &Context,
+        group: &Group,
+        from: NodeId,
+        mut progress: Progress,
+    ) {
         let follower = self.followers.entry(from).or_default();
         if let Some(usage) = progress.usage.take() {
-            follower.usage = usage.into_iter().map(|(space, prefix, it)| ((space, prefix), it)).collect();
+            follower.usage =
+                usage.into_iter().map(|(space, prefix, it)| ((space, prefix), it)).collect();
         }
         if progress.has_log && group.nodes().any(|node| node == from) {
             follower.cursor = None;
         } else if let Some(cursor) = follower.cursor.as_mut().filter(|_| !progress.rewind) {
-            while let Some((_, size)) = cursor.in_flight.pop_front_if(|it| it.0 <= progress.position) {
+            while let Some((_, size)) =
+                cursor.in_flight.pop_front_if(|it| it.0 <= progress.position)
+            {
                 cursor.in_flight_bytes -= size;
             }
         } else {
@@ -103,11 +114,19 @@ impl Feeds {
             let Some(table) = state.tables.get(&commit.space) else { continue };
             for (key, bytes) in &commit.writes {
                 for holding in table.region_of(key).followers() {
-                    let Ok(at) = cursors.binary_search_by_key(&holding.node, |it| it.0) else { continue };
+                    let Ok(at) = cursors.binary_search_by_key(&holding.node, |it| it.0) else {
+                        continue;
+                    };
                     let bytes = bytes.map(|bytes| Bytes::copy_from_slice(bytes));
                     let cursor = &mut cursors[at].1;
-                    cursor.change_bytes += size_of::<Change>() + bytes.as_ref().map_or(0, Bytes::len);
-                    cursor.changes.push(Change { space: commit.space, key: key.clone(), version: *version, bytes });
+                    cursor.change_bytes +=
+                        size_of::<Change>() + bytes.as_ref().map_or(0, Bytes::len);
+                    cursor.changes.push(Change {
+                        space: commit.space,
+                        key: key.clone(),
+                        version: *version,
+                        bytes,
+                    });
                 }
             }
         }
@@ -123,7 +142,12 @@ impl Feeds {
             // before its start. The holder then sees a gap, and asks again.
             let start = follower.oldest_holding.unwrap_or(applied).max(first);
             if cursor.read < start {
-                *cursor = Cursor { sent: start, read: start, tables_sent: cursor.tables_sent, ..Cursor::default() };
+                *cursor = Cursor {
+                    sent: start,
+                    read: start,
+                    tables_sent: cursor.tables_sent,
+                    ..Cursor::default()
+                };
             }
             if cursor.has_room() {
                 next = next.min(cursor.read + 1);
@@ -137,7 +161,13 @@ impl Feeds {
 
     /// Sends what there is to send. Those that `insist` picks get a message even if all that it
     /// says is how far the log has come.
-    pub fn flush(&mut self, cx: &mut Context, group: &Group, state: &LaneState, insist: impl Fn(NodeId, u64) -> bool) {
+    pub fn flush(
+        &mut self,
+        cx: &mut Context,
+        group: &Group,
+        state: &LaneState,
+        insist: impl Fn(NodeId, u64) -> bool,
+    ) {
         for (&node, follower) in &mut self.followers {
             let Some(cursor) = &mut follower.cursor else { continue };
             let wanted = follower.report.as_ref().map_or(0, |(_, report)| report.wanted);
@@ -146,8 +176,10 @@ impl Feeds {
             if !(has_news || is_awaited || insist(node, cursor.sent)) {
                 continue;
             }
-            let changed = state.tables.iter().filter(|(_, table)| table.changed_at > cursor.tables_sent);
-            let changed = changed.take(if cursor.tables_sent < state.tables_at { usize::MAX } else { 0 });
+            let changed =
+                state.tables.iter().filter(|(_, table)| table.changed_at > cursor.tables_sent);
+            let changed =
+                changed.take(if cursor.tables_sent < state.tables_at { usize::MAX } else { 0 });
             let feed = Feed {
                 lane: self.lane,
                 from: cursor.sent,
@@ -162,7 +194,8 @@ impl Feeds {
                 cursor.in_flight_bytes += cursor.change_bytes;
                 cursor.in_flight.push_back((cursor.read, std::mem::take(&mut cursor.change_bytes)));
             }
-            (cursor.sent, cursor.tables_sent) = (cursor.read, cursor.tables_sent.max(state.tables_at));
+            (cursor.sent, cursor.tables_sent) =
+                (cursor.read, cursor.tables_sent.max(state.tables_at));
             cx.send(node, Message::Feed(feed));
         }
     }
@@ -196,12 +229,20 @@ impl Feeds {
 
     /// The nodes that can take no more data, each with the cause.
     pub fn full(&self, cx: &Context) -> impl Iterator<Item = (NodeId, &str)> {
-        self.followers.iter().filter_map(|(&node, it)| Some((node, it.fresh_report(cx)?.full.as_deref()?)))
+        self.followers
+            .iter()
+            .filter_map(|(&node, it)| Some((node, it.fresh_report(cx)?.full.as_deref()?)))
     }
 
     /// A region's size, and its reads on all of `holders` together.
-    pub fn usage(&self, space: SpaceId, region: Prefix, holders: impl Iterator<Item = NodeId>) -> Option<Usage> {
-        let reported = holders.filter_map(|node| self.followers.get(&node)?.usage.get(&(space, region)));
+    pub fn usage(
+        &self,
+        space: SpaceId,
+        region: Prefix,
+        holders: impl Iterator<Item = NodeId>,
+    ) -> Option<Usage> {
+        let reported =
+            holders.filter_map(|node| self.followers.get(&node)?.usage.get(&(space, region)));
         reported.copied().reduce(|a, b| Usage {
             bytes: a.bytes.max(b.bytes),
             reads_per_second: a.reads_per_second + b.reads_per_second,
@@ -211,6 +252,9 @@ impl Feeds {
 
 impl Follower {
     fn fresh_report(&self, cx: &Context) -> Option<&Progress> {
-        self.report.as_ref().filter(|(heard_ms, _)| cx.since(*heard_ms) < SILENCE_MS).map(|it| &it.1)
+        self.report
+            .as_ref()
+            .filter(|(heard_ms, _)| cx.since(*heard_ms) < SILENCE_MS)
+            .map(|it| &it.1)
     }
 }

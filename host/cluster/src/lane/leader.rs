@@ -5,11 +5,11 @@ use super::Replica;
 use super::batch::Logged;
 use super::claims::{Claim, Claims};
 use super::feeds::Feeds;
-use super::rounds::Rounds;
 use super::upkeep::Upkeep;
 use super::validator::Validator;
 use crate::catalog::Catalog;
 use crate::context::Context;
+use crate::group::Rounds;
 use crate::load::{self, Meter};
 use crate::message::{Answer, LaneReport, Marks, Message, Progress};
 use crate::pins::{Leases, Pins};
@@ -63,7 +63,13 @@ impl Leader {
     }
 
     /// A snapshot of all that is validated, for a request that came in at `origin`.
-    pub fn begin(&mut self, cx: &Context, replica: &Replica, space: SpaceRef, origin: NodeId) -> Snapshot {
+    pub fn begin(
+        &mut self,
+        cx: &Context,
+        replica: &Replica,
+        space: SpaceRef,
+        origin: NodeId,
+    ) -> Snapshot {
         self.meter.count(origin);
         Snapshot {
             space,
@@ -177,22 +183,41 @@ impl Leader {
         self.leases.grant(cx, version);
     }
 
-    pub fn handle_progress(&mut self, cx: &Context, replica: &Replica, from: NodeId, progress: Progress) {
+    pub fn handle_progress(
+        &mut self,
+        cx: &Context,
+        replica: &Replica,
+        from: NodeId,
+        progress: Progress,
+    ) {
         self.upkeep.is_plan_stale |= !progress.copied.is_empty();
         self.feeds.handle_progress(cx, &replica.group, from, progress);
         self.feeds.catch_up(&replica.group, &replica.state);
     }
 
     /// Makes sure that a holder need not ask for the feed before it can serve a read at `at`.
-    pub fn feed_before_fetch(&mut self, cx: &mut Context, replica: &Replica, holder: NodeId, at: Version) {
-        self.feeds.flush(cx, &replica.group, &replica.state, |node, sent| node == holder && sent < at.index());
+    pub fn feed_before_fetch(
+        &mut self,
+        cx: &mut Context,
+        replica: &Replica,
+        holder: NodeId,
+        at: Version,
+    ) {
+        self.feeds.flush(cx, &replica.group, &replica.state, |node, sent| {
+            node == holder && sent < at.index()
+        });
     }
 
     pub(super) fn tell(&mut self, id: CommitId, outcome: Option<Outcome>) {
         self.outcomes.entry(id.session).or_default().push((id.sequence, outcome));
     }
 
-    pub(super) fn note_applied(&mut self, replica: &Replica, index: u64, commits: &[(Version, Logged<'_>)]) {
+    pub(super) fn note_applied(
+        &mut self,
+        replica: &Replica,
+        index: u64,
+        commits: &[(Version, Logged<'_>)],
+    ) {
         if replica.state.tables_at == index {
             self.feeds.note_tables(&replica.state);
             self.upkeep.is_plan_stale = true;
@@ -205,7 +230,12 @@ impl Leader {
     }
 
     /// Hands Raft what has gathered since the last call.
-    pub(super) fn propose(&mut self, cx: &mut Context, replica: &mut Replica, catalog: Option<&Catalog>) {
+    pub(super) fn propose(
+        &mut self,
+        cx: &mut Context,
+        replica: &mut Replica,
+        catalog: Option<&Catalog>,
+    ) {
         // While a write is in flight the batch can only grow for free.
         if !cx.journal.is_writing() {
             self.validator.seal(&mut replica.group);
@@ -239,7 +269,12 @@ impl Leader {
         floor
     }
 
-    pub(super) fn tick(&mut self, cx: &mut Context, replica: &mut Replica, catalog: Option<&Catalog>) {
+    pub(super) fn tick(
+        &mut self,
+        cx: &mut Context,
+        replica: &mut Replica,
+        catalog: Option<&Catalog>,
+    ) {
         self.validator.turns.tick(cx);
         let elapsed_ms = cx.since(self.metered_ms);
         if cx.every(&mut self.metered_ms, load::PERIOD_MS) {
@@ -249,7 +284,8 @@ impl Leader {
             self.upkeep.is_plan_stale = true;
         }
         self.feeds.catch_up(&replica.group, &replica.state);
-        let marks = Marks { floor: self.floor(cx, replica), ..self.upkeep.marks(cx, replica, &self.feeds) };
+        let marks =
+            Marks { floor: self.floor(cx, replica), ..self.upkeep.marks(cx, replica, &self.feeds) };
         self.upkeep.publish(cx, replica, &mut self.feeds, marks);
         if self.validator.seal(&mut replica.group) {
             self.upkeep.steer(cx, replica, catalog);
@@ -258,7 +294,11 @@ impl Leader {
 
     pub fn report(&self, cx: &Context, replica: &Replica) -> LaneReport {
         let hot_keys = self.validator.hot_keys.hottest.clone();
-        LaneReport { load: self.meter.load, hot_keys, ..self.upkeep.report(cx, replica, &self.feeds) }
+        LaneReport {
+            load: self.meter.load,
+            hot_keys,
+            ..self.upkeep.report(cx, replica, &self.feeds)
+        }
     }
 
     pub fn layout(&self, replica: &Replica, catalog: &Catalog) -> Vec<api::PlacedSpace> {
@@ -267,7 +307,10 @@ impl Leader {
                 prefix: it.prefix.to_string(),
                 holders: it.holder_nodes().map(|node| node.to_string()).collect(),
                 incoming: it.incoming.iter().map(|holding| holding.node.to_string()).collect(),
-                bytes: self.feeds.usage(space, it.prefix, it.holder_nodes()).map_or(0, |it| it.bytes),
+                bytes: self
+                    .feeds
+                    .usage(space, it.prefix, it.holder_nodes())
+                    .map_or(0, |it| it.bytes),
             });
             Some(api::PlacedSpace { name: catalog.label(space)?, regions: regions.collect() })
         });
@@ -279,7 +322,13 @@ impl Leader {
         oldest.fold(replica.applied_version(), Version::min)
     }
 
-    fn begun(&mut self, cx: &Context, replica: &Replica, space: SpaceId, table_at: u64) -> Result<Answer> {
+    fn begun(
+        &mut self,
+        cx: &Context,
+        replica: &Replica,
+        space: SpaceId,
+        table_at: u64,
+    ) -> Result<Answer> {
         let table = replica.state.tables.get(&space).ok_or_else(Error::retry)?;
         let version = replica.applied_version();
         self.leases.grant(cx, version);
@@ -298,7 +347,13 @@ impl Leader {
     }
 
     /// Refuses a commit for which there is no room.
-    fn admit(&self, cx: &Context, replica: &Replica, catalog: &Catalog, commit: &Commit) -> Result<()> {
+    fn admit(
+        &self,
+        cx: &Context,
+        replica: &Replica,
+        catalog: &Catalog,
+        commit: &Commit,
+    ) -> Result<()> {
         let table = replica.state.tables.get(&commit.space).ok_or_else(Error::retry)?;
         if replica.group.log_bytes() > 2 * cx.config.max_log {
             return Err(Error::new(Code::Overloaded, "the log is full until its holders catch up"));
@@ -310,15 +365,22 @@ impl Leader {
             return Err(Error::new(Code::Full, format!("node {}: {cause}", cx.me)));
         }
         for (node, cause) in self.feeds.full(cx) {
-            if commit.writes.iter().any(|(key, _)| table.region_of(key).holder_nodes().any(|it| it == node)) {
+            if commit
+                .writes
+                .iter()
+                .any(|(key, _)| table.region_of(key).holder_nodes().any(|it| it == node))
+            {
                 return Err(Error::new(Code::Full, format!("node {node}: {cause}")));
             }
         }
-        let tenant = catalog.spaces.get(&commit.space).and_then(|it| catalog.tenants.get(&it.tenant));
+        let tenant =
+            catalog.spaces.get(&commit.space).and_then(|it| catalog.tenants.get(&it.tenant));
         match tenant.filter(|it| it.is_over_quota).and_then(|it| it.quotas.max_bytes) {
             Some(most) => Err(Error::new(
                 Code::Full,
-                format!("the tenant stores more than its max_bytes of {most}; delete objects or have it raised"),
+                format!(
+                    "the tenant stores more than its max_bytes of {most}; delete objects or have it raised"
+                ),
             )),
             None => Ok(()),
         }

@@ -8,7 +8,6 @@ mod claims;
 mod feeds;
 mod leader;
 mod planner;
-mod rounds;
 mod state;
 mod turns;
 mod upkeep;
@@ -52,7 +51,13 @@ pub(crate) struct Lane {
 }
 
 impl Lane {
-    pub fn open(cx: &Context, id: LaneId, group: Group, holder: &mut Holder, catalog: &Catalog) -> Self {
+    pub fn open(
+        cx: &Context,
+        id: LaneId,
+        group: Group,
+        holder: &mut Holder,
+        catalog: &Catalog,
+    ) -> Self {
         let base = group.base().clone();
         let replica = Replica { group, state: LaneState::default() };
         let mut lane = Self { id, replica, leader: None, trim: 0, is_eager: false };
@@ -62,9 +67,18 @@ impl Lane {
         lane
     }
 
-    pub fn found(cx: &mut Context, id: LaneId, founders: &[NodeId], holder: &mut Holder, catalog: &Catalog) -> Self {
+    pub fn found(
+        cx: &mut Context,
+        id: LaneId,
+        founders: &[NodeId],
+        holder: &mut Holder,
+        catalog: &Catalog,
+    ) -> Self {
         let group = Group::found(cx, id, founders, codec::encode(&LaneState::default()));
-        Self { is_eager: founders.first() == Some(&cx.me), ..Self::open(cx, id, group, holder, catalog) }
+        Self {
+            is_eager: founders.first() == Some(&cx.me),
+            ..Self::open(cx, id, group, holder, catalog)
+        }
     }
 
     /// The leader, if this node is it and may validate.
@@ -88,7 +102,13 @@ impl Lane {
     }
 
     /// Does all that can be done without new input.
-    pub fn advance(&mut self, cx: &mut Context, holder: &mut Holder, catalog: &Catalog, is_current: bool) {
+    pub fn advance(
+        &mut self,
+        cx: &mut Context,
+        holder: &mut Holder,
+        catalog: &Catalog,
+        is_current: bool,
+    ) {
         loop {
             if let Some((leader, replica)) = self.leading() {
                 leader.propose(cx, replica, is_current.then_some(catalog));
@@ -123,7 +143,13 @@ impl Lane {
         self.replica.state = codec::decode(&base.state).expect("a lane's base decodes");
         let state = &self.replica.state;
         holder.skip_to(self.id, base.index);
-        holder.set_tables(cx, self.id, state.tables_at, state.tables.iter().map(|(&id, it)| (id, &**it)), catalog);
+        holder.set_tables(
+            cx,
+            self.id,
+            state.tables_at,
+            state.tables.iter().map(|(&id, it)| (id, &**it)),
+            catalog,
+        );
     }
 
     fn apply(&mut self, cx: &mut Context, entry: &Entry, holder: &mut Holder, catalog: &Catalog) {
@@ -133,7 +159,8 @@ impl Lane {
         match batch {
             Some(Batch::Commits { time_ms, .. }) => state.time_ms = state.time_ms.max(time_ms),
             Some(Batch::Layout { tables, departed, .. }) => {
-                let present = tables.iter().filter_map(|(id, table)| Some((*id, table.as_deref()?)));
+                let present =
+                    tables.iter().filter_map(|(id, table)| Some((*id, table.as_deref()?)));
                 holder.set_tables(cx, self.id, entry.index, present, catalog);
                 state.tables_at = entry.index;
                 for (space, table) in tables {
@@ -153,7 +180,10 @@ impl Lane {
             }
         }
         let changes = commits.iter().flat_map(|(version, commit)| {
-            commit.writes.iter().map(|(key, bytes)| (commit.space, key, *version, bytes.map(|it| &it[..])))
+            commit
+                .writes
+                .iter()
+                .map(|(key, bytes)| (commit.space, key, *version, bytes.map(|it| &it[..])))
         });
         holder.apply(cx, self.id, entry.index, changes);
         if let Some(leader) = &mut self.leader {

@@ -54,7 +54,8 @@ impl Planner {
         let was_cold = std::mem::take(&mut self.cold_since_ms);
         let laggard = facts.laggard();
         for &id in catalog.lanes.get(&lane).into_iter().flat_map(|lane| &lane.spaces) {
-            let space = SpacePlanner { facts, id, least_depth: catalog.spaces[&id].least_depth, laggard };
+            let space =
+                SpacePlanner { facts, id, least_depth: catalog.spaces[&id].least_depth, laggard };
             let old = state.tables.get(&id).map_or(&[][..], |table| &table.regions);
             let regions = match old {
                 [] => space.first_regions(),
@@ -62,12 +63,15 @@ impl Planner {
             };
             for region in old {
                 survey.moving_regions += u32::from(!region.incoming.is_empty());
-                survey.unreachable_regions += u32::from(!region.holder_nodes().any(|it| facts.is_heard(it)));
+                survey.unreachable_regions +=
+                    u32::from(!region.holder_nodes().any(|it| facts.is_heard(it)));
                 *survey.tenant_bytes.entry(catalog.spaces[&id].tenant).or_default() +=
                     space.usage(region).map_or(0, |usage| usage.bytes);
             }
             if regions != old {
-                survey.changes.push((id, Some(Arc::new(Table { changed_at: facts.next_index(), regions }))));
+                survey
+                    .changes
+                    .push((id, Some(Arc::new(Table { changed_at: facts.next_index(), regions }))));
             }
         }
         let deleted = state.tables.keys().filter(|&&id| catalog.is_deleted(id));
@@ -111,13 +115,19 @@ impl SpacePlanner<'_> {
             prefixes = prefixes.into_iter().flat_map(Prefix::halves).collect();
         }
         let region = |prefix| {
-            let holders = self.wanted(prefix).into_iter().map(|node| self.new_holding(node)).collect();
+            let holders =
+                self.wanted(prefix).into_iter().map(|node| self.new_holding(node)).collect();
             Region { prefix, holders, incoming: Vec::new() }
         };
         prefixes.into_iter().map(region).collect()
     }
 
-    fn next_regions(&self, old: &[Region], was_cold: &ColdSince, is_cold: &mut ColdSince) -> Vec<Region> {
+    fn next_regions(
+        &self,
+        old: &[Region],
+        was_cold: &ColdSince,
+        is_cold: &mut ColdSince,
+    ) -> Vec<Region> {
         let cx = self.facts.cx;
         let mut regions = Vec::with_capacity(old.len());
         let mut rest = old;
@@ -125,7 +135,8 @@ impl SpacePlanner<'_> {
             if let [upper, after @ ..] = others
                 && let Some(parent) = self.cold_parent(region, upper)
             {
-                let since_ms = was_cold.get(&(self.id, parent)).copied().unwrap_or(cx.now.steady_ms);
+                let since_ms =
+                    was_cold.get(&(self.id, parent)).copied().unwrap_or(cx.now.steady_ms);
                 is_cold.insert((self.id, parent), since_ms);
                 if cx.since(since_ms) >= cx.config.merge_after_ms {
                     regions.extend(self.merge(parent, region, upper));
@@ -134,7 +145,9 @@ impl SpacePlanner<'_> {
                 }
             }
             if self.should_split(region) {
-                regions.extend(region.prefix.halves().map(|prefix| Region { prefix, ..region.clone() }));
+                regions.extend(
+                    region.prefix.halves().map(|prefix| Region { prefix, ..region.clone() }),
+                );
             } else {
                 regions.push(self.move_towards(region, &self.wanted(region.prefix)));
             }
@@ -157,7 +170,8 @@ impl SpacePlanner<'_> {
     /// The parent of two siblings that together are far from splitting again.
     fn cold_parent(&self, lower: &Region, upper: &Region) -> Option<Prefix> {
         let config = &self.facts.cx.config;
-        let parent = lower.prefix.parent().filter(|it| it.halves() == [lower.prefix, upper.prefix])?;
+        let parent =
+            lower.prefix.parent().filter(|it| it.halves() == [lower.prefix, upper.prefix])?;
         let (a, b) = (self.usage(lower)?, self.usage(upper)?);
         let is_cold = a.bytes + b.bytes <= config.region_split / 4
             && a.reads_per_second + b.reads_per_second <= config.region_hot / 8;
@@ -172,7 +186,8 @@ impl SpacePlanner<'_> {
             return halves.into();
         }
         let both = halves[0].holders.iter().zip(&halves[1].holders);
-        let holders = both.map(|(a, b)| Holding { node: a.node, since: a.since.max(b.since) }).collect();
+        let holders =
+            both.map(|(a, b)| Holding { node: a.node, since: a.since.max(b.since) }).collect();
         vec![Region { prefix: parent, holders, incoming: Vec::new() }]
     }
 
@@ -202,7 +217,9 @@ impl SpacePlanner<'_> {
                 incoming.push(self.new_holding(node));
             }
         }
-        holders.sort_by_key(|it| wanted.iter().position(|&node| node == it.node).unwrap_or(usize::MAX));
+        holders.sort_by_key(|it| {
+            wanted.iter().position(|&node| node == it.node).unwrap_or(usize::MAX)
+        });
         Region { prefix: region.prefix, holders, incoming }
     }
 

@@ -36,7 +36,8 @@ impl LaneState {
         let CommitId { session: SessionId { node, nonce }, sequence } = commit.id;
         let sessions = self.sessions.entry(node).or_default();
         if sessions.front().is_none_or(|latest| latest.nonce != nonce) {
-            let known = sessions.iter().position(|it| it.nonce == nonce).and_then(|at| sessions.remove(at));
+            let known =
+                sessions.iter().position(|it| it.nonce == nonce).and_then(|at| sessions.remove(at));
             sessions.push_front(known.unwrap_or(Session { nonce, committed: VecDeque::new() }));
             sessions.truncate(SESSIONS_PER_NODE);
         }
@@ -53,7 +54,8 @@ impl LaneState {
 
     /// What came of a commit, if it took effect and its session has not settled it.
     pub fn recall(&self, id: CommitId) -> Option<&Done> {
-        let session = self.sessions.get(&id.session.node)?.iter().find(|it| it.nonce == id.session.nonce)?;
+        let session =
+            self.sessions.get(&id.session.node)?.iter().find(|it| it.nonce == id.session.nonce)?;
         let at = session.committed.binary_search_by_key(&id.sequence, |it| it.0).ok()?;
         Some(&session.committed[at].1)
     }

@@ -25,7 +25,12 @@ pub(crate) struct Turns {
 }
 
 impl Turns {
-    pub fn join(&mut self, cx: &mut Context, space: SpaceId, reads: Option<ReadSet>) -> (TurnId, Later<()>) {
+    pub fn join(
+        &mut self,
+        cx: &mut Context,
+        space: SpaceId,
+        reads: Option<ReadSet>,
+    ) -> (TurnId, Later<()>) {
         let (id, (promise, later)) = (TurnId(cx.rng.u64(..)), Later::new());
         let queue = self.queues.entry(space).or_default();
         queue.push_back(Turn { id, reads, promise: Some(promise), started_ms: 0 });
@@ -46,7 +51,9 @@ impl Turns {
 
     /// Whether `commit` would spoil another's turn.
     pub fn blocks(&self, commit: &Commit) -> bool {
-        let Some(turn) = self.queues.get(&commit.space).and_then(VecDeque::front) else { return false };
+        let Some(turn) = self.queues.get(&commit.space).and_then(VecDeque::front) else {
+            return false;
+        };
         let protects = |key| turn.reads.as_ref().is_none_or(|reads| reads.covers(key));
         commit.turn != Some(turn.id) && commit.writes.iter().any(|(key, _)| protects(key))
     }

@@ -100,7 +100,13 @@ impl Upkeep {
     }
 
     /// Sends the marks when due, and with them a feed message, by which a holder notices a gap.
-    pub fn publish(&mut self, cx: &mut Context, replica: &Replica, feeds: &mut Feeds, marks: Marks) {
+    pub fn publish(
+        &mut self,
+        cx: &mut Context,
+        replica: &Replica,
+        feeds: &mut Feeds,
+        marks: Marks,
+    ) {
         let period_ms = if marks == self.published { 10 * MARKS_MS } else { MARKS_MS };
         if cx.every(&mut self.published_ms, period_ms) {
             self.published = marks;
@@ -122,7 +128,11 @@ impl Upkeep {
         LaneReport {
             lane: self.lane,
             term: self.term,
-            planned_at: if is_certain { self.steered_at.unwrap_or(u64::MAX).min(self.planned_at) } else { 0 },
+            planned_at: if is_certain {
+                self.steered_at.unwrap_or(u64::MAX).min(self.planned_at)
+            } else {
+                0
+            },
             in_place: is_still && self.steered_at.is_some(),
             voters: group.voters().collect(),
             nodes: nodes_in_use(replica, feeds),

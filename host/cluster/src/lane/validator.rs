@@ -77,7 +77,10 @@ impl Validator {
             return Err(Error::retry());
         }
         if self.window.is_overfull() {
-            return Err(Error::new(Code::Overloaded, "writes arrive faster than the log takes them"));
+            return Err(Error::new(
+                Code::Overloaded,
+                "writes arrive faster than the log takes them",
+            ));
         }
         self.time_ms = self.time_ms(cx).max(commit.time_ms);
         if self.is_overtaken(&commit) || self.turns.blocks(&commit) {
@@ -91,7 +94,10 @@ impl Validator {
                 Write::Put(bytes) => Some(bytes),
                 Write::Delete => None,
                 Write::Add { delta, base } => {
-                    let later = self.window.find(space, &key, Version::MAX).filter(|it| it.version > snapshot);
+                    let later = self
+                        .window
+                        .find(space, &key, Version::MAX)
+                        .filter(|it| it.version > snapshot);
                     let base = later.map_or(base.as_deref(), |write| write.bytes.as_deref());
                     Some(Head::add(base, delta, self.time_ms)?)
                 }
@@ -99,8 +105,10 @@ impl Validator {
             resolved.push((key, bytes));
         }
 
-        let writes = resolved.iter().map(|(key, bytes)| (key.clone(), bytes.as_deref().map(Bytes::new)));
-        let logged = Logged { id, settled, space, writes: writes.collect(), reply: Bytes::new(reply) };
+        let writes =
+            resolved.iter().map(|(key, bytes)| (key.clone(), bytes.as_deref().map(Bytes::new)));
+        let logged =
+            Logged { id, settled, space, writes: writes.collect(), reply: Bytes::new(reply) };
         codec::encode_into(&mut self.open, &logged);
         let version = Version::new(group.last_index() + 1, self.open_count);
         self.open_count += 1;
@@ -117,7 +125,10 @@ impl Validator {
         if self.open_count > 0 && group.can_propose() {
             let (term, time_ms, count) = (self.term, self.logged_ms, self.open_count);
             let mut entry = Vec::with_capacity(self.open.len() + 48);
-            codec::encode_into(&mut entry, &Batch::Commits { term, time_ms, count, commits: Bytes::new(&self.open) });
+            codec::encode_into(
+                &mut entry,
+                &Batch::Commits { term, time_ms, count, commits: Bytes::new(&self.open) },
+            );
             group.propose(entry);
             self.open.clear();
             self.open.shrink_to(BATCH_BYTES);
@@ -132,7 +143,8 @@ impl Validator {
 
     fn is_overtaken(&self, commit: &Commit) -> bool {
         if commit.snapshot < self.window.floor() {
-            let has_adds = commit.writes.iter().any(|(_, write)| matches!(write, Write::Add { .. }));
+            let has_adds =
+                commit.writes.iter().any(|(_, write)| matches!(write, Write::Add { .. }));
             return has_adds || !commit.reads.is_empty();
         }
         commit.valid_until_ms <= self.time_ms

@@ -79,7 +79,8 @@ impl Window {
 
     /// The last write of a cell up to `at`, if it is in the window.
     pub fn find(&self, space: SpaceId, key: &CellKey, at: Version) -> Option<&Recent> {
-        let is_same = |it: &u64| self.write(*it).is_some_and(|it| it.space == space && it.key == *key);
+        let is_same =
+            |it: &u64| self.write(*it).is_some_and(|it| it.space == space && it.key == *key);
         let hash = self.hasher.hash_one((space, key.as_bytes()));
         let mut write = self.write(*self.latest.find(hash, is_same)?)?;
         while write.version > at {
@@ -109,7 +110,9 @@ impl Window {
     pub fn conflicts(&self, space: SpaceId, reads: &ReadSet, snapshot: Version) -> bool {
         // Walk whichever is shorter: the writes since the snapshot, or the keys that were read.
         let more_writes_than_keys = self.writes.len().checked_sub(reads.keys.len() + 1);
-        if reads.ranges.is_empty() && more_writes_than_keys.is_some_and(|at| self.writes[at].version > snapshot) {
+        if reads.ranges.is_empty()
+            && more_writes_than_keys.is_some_and(|at| self.writes[at].version > snapshot)
+        {
             let latest = |key| self.find(space, key, Version::MAX);
             return reads.keys.iter().filter_map(latest).any(|write| write.version > snapshot);
         }
@@ -158,19 +161,33 @@ mod tests {
 
                 let snapshot = rng.u64(window.floor().0..=version);
                 let keys: Vec<_> = (0..rng.u8(..4)).map(|_| rng.u8(..16)).collect();
-                let ranges: Vec<_> = (0..rng.u8(..3)).map(|_| rng.u8(..14)).map(|it| it..it + 2).collect();
+                let ranges: Vec<_> =
+                    (0..rng.u8(..3)).map(|_| rng.u8(..14)).map(|it| it..it + 2).collect();
                 let mut reads = ReadSet {
                     keys: keys.iter().copied().map(key).collect(),
-                    ranges: ranges.iter().map(|it| CellRange { start: key(it.start), end: key(it.end) }).collect(),
+                    ranges: ranges
+                        .iter()
+                        .map(|it| CellRange { start: key(it.start), end: key(it.end) })
+                        .collect(),
                 };
                 reads.normalize();
-                let was_read = |it: &u8| keys.contains(it) || ranges.iter().any(|range| range.contains(it));
-                let expected = all.iter().any(|it| it.0 > snapshot && it.1 == space && was_read(&it.2));
-                assert_eq!(window.conflicts(space, &reads, Version(snapshot)), expected, "seed {seed}");
+                let was_read =
+                    |it: &u8| keys.contains(it) || ranges.iter().any(|range| range.contains(it));
+                let expected =
+                    all.iter().any(|it| it.0 > snapshot && it.1 == space && was_read(&it.2));
+                assert_eq!(
+                    window.conflicts(space, &reads, Version(snapshot)),
+                    expected,
+                    "seed {seed}"
+                );
 
-                let last = all.iter().rfind(|it| it.0 <= snapshot && (it.1, it.2) == (space, written));
+                let last =
+                    all.iter().rfind(|it| it.0 <= snapshot && (it.1, it.2) == (space, written));
                 let expected = last.map(|it| Version(it.0)).filter(|&it| it > window.floor());
-                assert_eq!(window.find(space, &key(written), Version(snapshot)).map(|it| it.version), expected);
+                assert_eq!(
+                    window.find(space, &key(written), Version(snapshot)).map(|it| it.version),
+                    expected
+                );
             }
         }
     }

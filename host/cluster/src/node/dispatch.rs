@@ -17,7 +17,10 @@ impl Node {
         match message {
             Message::Raft { lane, message } => self.handle_raft(lane, message),
             Message::Forgotten { lane, peer } => {
-                self.lanes.get(&lane).into_iter().for_each(|lane| lane.replica.group.dismiss(cx, peer));
+                self.lanes
+                    .get(&lane)
+                    .into_iter()
+                    .for_each(|lane| lane.replica.group.dismiss(cx, peer));
             }
             Message::Retire { lane, peer } => self.retire(lane, |current| current == peer),
 
@@ -31,7 +34,9 @@ impl Node {
             }
             Message::Leads { lane, term } => self.note_leader(lane, from, term),
             Message::NotLeader { lane } => self.requester.route(lane).doubt(from),
-            Message::Answer { lane, id, answer } => self.requester.route(lane).handle_answer(cx, id, answer),
+            Message::Answer { lane, id, answer } => {
+                self.requester.route(lane).handle_answer(cx, id, answer)
+            }
             Message::Outcomes { lane, session, outcomes } => {
                 self.requester.route(lane).handle_outcomes(cx, session, outcomes);
             }
@@ -41,12 +46,16 @@ impl Node {
                     self.report_progress(space.lane);
                 }
             }
-            Message::Fetched { id, found } if self.holder.is_copy_fetch(id) => self.holder.handle_page(cx, found),
+            Message::Fetched { id, found } if self.holder.is_copy_fetch(id) => {
+                self.holder.handle_page(cx, found)
+            }
             Message::Fetched { id, found } => self.requester.handle_fetched(id, found),
             Message::Feed(feed) => self.holder.handle_feed(cx, feed, catalog),
             Message::Marks(marks) => {
                 self.holder.handle_marks(cx, marks);
-                self.lanes.entry(marks.lane).and_modify(|lane| lane.trim = lane.trim.max(marks.trim));
+                self.lanes
+                    .entry(marks.lane)
+                    .and_modify(|lane| lane.trim = lane.trim.max(marks.trim));
                 self.note_leader(marks.lane, from, marks.term);
             }
 
@@ -65,7 +74,9 @@ impl Node {
             | Message::Submit { lane, .. }
             | Message::Inquire { lane, .. }
             | Message::Pinned { lane, .. }
-            | Message::Progress(crate::message::Progress { lane, .. }) => self.handle_as_leader(lane, from, message),
+            | Message::Progress(crate::message::Progress { lane, .. }) => {
+                self.handle_as_leader(lane, from, message)
+            }
         }
     }
 
@@ -91,14 +102,21 @@ impl Node {
             return cx.send(from, Message::NotLeader { lane });
         };
         let (id, answer) = match message {
-            Message::Heartbeat(heartbeat) => return steward.handle_heartbeat(cx, catalog, from, *heartbeat),
+            Message::Heartbeat(heartbeat) => {
+                return steward.handle_heartbeat(cx, catalog, from, *heartbeat);
+            }
             Message::Ask { id: asked, question: Question::Command { id, command }, .. } => {
                 return steward.handle_command(group, (from, asked), id, command);
+            }
+            Message::Ask { id, question: Question::Index, .. } => {
+                return steward.confirm_for(from, id);
             }
             Message::Ask { id, question: Question::Status, .. } => {
                 (id, Answer::Status(Box::new(coordinator::describe(cx, catalog, Some(steward)))))
             }
-            Message::Ask { id, question: Question::Usage, .. } => (id, Answer::Usage(steward.usage().into_iter().collect())),
+            Message::Ask { id, question: Question::Usage, .. } => {
+                (id, Answer::Usage(steward.usage().into_iter().collect()))
+            }
             Message::Ask { id, question: Question::Ping, .. } => (id, Answer::Pong),
             _ => return,
         };
@@ -126,18 +144,35 @@ impl Node {
             Message::Submit { term, .. } if term != leader.term => {
                 cx.send(from, Message::Leads { lane, term: leader.term });
             }
-            Message::Submit { session, settled, request: Request::Commit { sequence, commit }, .. } => {
+            Message::Submit {
+                session,
+                settled,
+                request: Request::Commit { sequence, commit },
+                ..
+            } => {
                 let id = id_of(session, sequence);
                 if leader.claim(id, settled)
-                    && let Err(refusal) = leader.commit_claimed(cx, (replica, catalog), id, commit, &[])
+                    && let Err(refusal) =
+                        leader.commit_claimed(cx, (replica, catalog), id, commit, &[])
                 {
                     leader.conclude(id, Err(refusal), None);
                 }
             }
-            Message::Submit { term, session, settled, request: Request::Forward { first, space, operations }, .. } => {
+            Message::Submit {
+                term,
+                session,
+                settled,
+                request: Request::Forward { first, space, operations },
+                ..
+            } => {
                 let numbered = (first..).map(|sequence| id_of(session, sequence)).zip(operations);
-                let operations: Vec<_> = numbered.filter(|(id, _)| leader.claim(*id, settled)).collect();
-                self.forwarded.push_back(Forwarded { space: SpaceRef { id: space, lane }, term, operations });
+                let operations: Vec<_> =
+                    numbered.filter(|(id, _)| leader.claim(*id, settled)).collect();
+                self.forwarded.push_back(Forwarded {
+                    space: SpaceRef { id: space, lane },
+                    term,
+                    operations,
+                });
             }
             Message::Inquire { session, submissions, .. } => {
                 for (sequence, term) in submissions {
@@ -159,9 +194,14 @@ impl Node {
             }
         } else if is_enlisting {
             self.retire(lane, |current| current < message.to);
-            if !self.lanes.contains_key(&lane) && self.retired.get(&lane).is_none_or(|&last| last < message.to) {
+            if !self.lanes.contains_key(&lane)
+                && self.retired.get(&lane).is_none_or(|&last| last < message.to)
+            {
                 let group = Group::enlist(&self.cx, lane, message.to);
-                self.lanes.insert(lane, Lane::open(&self.cx, lane, group, &mut self.holder, &self.coordinator.catalog));
+                self.lanes.insert(
+                    lane,
+                    Lane::open(&self.cx, lane, group, &mut self.holder, &self.coordinator.catalog),
+                );
             }
         }
         let group = match lane {

@@ -89,7 +89,8 @@ impl Node {
     pub fn new(config: Config, now: Time, start: Start) -> Result<Self, codec::DecodeError> {
         let mut cx = Context::new(start.me, config, now, start.seed);
         let mut holder = Holder::open(&cx, start.checkpoint)?;
-        let (mut coordinator, mut lanes, mut retired) = (Coordinator::default(), BTreeMap::new(), BTreeMap::new());
+        let (mut coordinator, mut lanes, mut retired) =
+            (Coordinator::default(), BTreeMap::new(), BTreeMap::new());
         for (id, image) in start.images {
             if image.standing.retired {
                 retired.insert(id, image.standing.peer);
@@ -102,14 +103,30 @@ impl Node {
         }
         if let Some((folder, admin)) = start.founding.filter(|_| coordinator.group.is_none()) {
             let (url, peer) = (cx.config.url.clone(), cx.config.peer.clone());
-            let founder = Member { folder, url, peer, has_joined: true, is_down: false, is_leaving: false };
+            let founder =
+                Member { folder, url, peer, has_joined: true, is_down: false, is_leaving: false };
             let catalog = Catalog::founded_by(founder, admin, cx.config.failures.unwrap_or(1));
-            coordinator.open(Group::found(&mut cx, LaneId::COORDINATOR, &[start.me], codec::encode(&catalog)));
+            coordinator.open(Group::found(
+                &mut cx,
+                LaneId::COORDINATOR,
+                &[start.me],
+                codec::encode(&catalog),
+            ));
         }
         let requester = Requester::new(&mut cx);
         let forwarded = VecDeque::new();
-        let mut node =
-            Self { cx, coordinator, lanes, retired, holder, requester, forwarded, heartbeat_ms: 0, swept_ms: 0, is_removed: false };
+        let mut node = Self {
+            cx,
+            coordinator,
+            lanes,
+            retired,
+            holder,
+            requester,
+            forwarded,
+            heartbeat_ms: 0,
+            swept_ms: 0,
+            is_removed: false,
+        };
         node.follow_catalog();
         Ok(node)
     }
@@ -142,7 +159,10 @@ impl Node {
     /// Whether this node is up and in touch with the coordinator.
     pub fn is_ready(&self) -> bool {
         let is_up = self.catalog().ring.arc_of(self.cx.me).is_some();
-        is_up && self.has_synced() && !self.coordinator.is_leader_silent(&self.cx) && !self.cx.stopping
+        is_up
+            && self.has_synced()
+            && !self.coordinator.is_leader_silent(&self.cx)
+            && !self.cx.stopping
     }
 
     /// Whether the cluster has let this node go, so that it should exit.
@@ -186,8 +206,10 @@ impl Node {
 
     /// Whether this node still leads a group in which another could.
     pub fn has_heirs(&mut self) -> bool {
-        let led = self.lanes.values().map(|lane| &lane.replica.group).chain(&self.coordinator.group);
-        led.into_iter().any(|group| group.leading_term().is_some() && group.heir(&self.cx).is_some())
+        let led =
+            self.lanes.values().map(|lane| &lane.replica.group).chain(&self.coordinator.group);
+        led.into_iter()
+            .any(|group| group.leading_term().is_some() && group.heir(&self.cx).is_some())
     }
 
     /// Starts a checkpoint unless the disk is up to date, and says whether one is running.
@@ -225,7 +247,8 @@ impl Node {
         let mut forgotten = Vec::new();
         for (&id, lane) in &mut self.lanes {
             lane.tick(&mut self.cx, plan);
-            forgotten.extend(lane.replica.group.poll_forgotten(&self.cx).map(|message| (id, message)));
+            forgotten
+                .extend(lane.replica.group.poll_forgotten(&self.cx).map(|message| (id, message)));
         }
         forgotten.into_iter().for_each(|(lane, message)| self.send_to_voters(lane, message));
         self.holder.tick(&mut self.cx);
@@ -284,9 +307,17 @@ impl Node {
     fn follow_catalog(&mut self) {
         let catalog = &self.coordinator.catalog;
         self.is_removed |= catalog.is_removed(self.cx.me);
-        for (&id, lane) in catalog.lanes.iter().filter(|(_, lane)| lane.founders.contains(&self.cx.me)).collect::<Vec<_>>() {
+        for (&id, lane) in catalog
+            .lanes
+            .iter()
+            .filter(|(_, lane)| lane.founders.contains(&self.cx.me))
+            .collect::<Vec<_>>()
+        {
             if !self.lanes.contains_key(&id) && !self.retired.contains_key(&id) {
-                self.lanes.insert(id, Lane::found(&mut self.cx, id, &lane.founders, &mut self.holder, catalog));
+                self.lanes.insert(
+                    id,
+                    Lane::found(&mut self.cx, id, &lane.founders, &mut self.holder, catalog),
+                );
             }
         }
     }
@@ -343,7 +374,9 @@ impl Node {
             // All the voters that it knows of may have been replaced while it was away.
             nodes.extend(self.cx.rng.choice(catalog.members.keys()));
         } else {
-            nodes.extend(self.lanes.get(&lane).into_iter().flat_map(|lane| lane.replica.group.voters()));
+            nodes.extend(
+                self.lanes.get(&lane).into_iter().flat_map(|lane| lane.replica.group.voters()),
+            );
             nodes.extend(catalog.lanes.get(&lane).into_iter().flat_map(|lane| &lane.voters));
             nodes.extend(catalog.plan_lane(lane, std::iter::empty()).voters);
         }

@@ -40,7 +40,8 @@ pub struct Scanning {
 impl Node {
     /// The leader of a lane and its term, as far as this node knows.
     pub fn leader_of(&mut self, lane: LaneId) -> Option<(NodeId, u64)> {
-        let own = self.lanes.get_mut(&lane).and_then(Lane::leading).map(|it| (self.cx.me, it.0.term));
+        let own =
+            self.lanes.get_mut(&lane).and_then(Lane::leading).map(|it| (self.cx.me, it.0.term));
         own.or_else(|| self.requester.route(lane).leader().filter(|it| it.0 != self.cx.me))
     }
 
@@ -60,7 +61,12 @@ impl Node {
     }
 
     /// As [`Self::begin`] for a forwarded operation; `None` if it can no longer commit.
-    pub fn begin_forwarded(&mut self, space: SpaceRef, term: u64, id: CommitId) -> Option<Result<Snapshot>> {
+    pub fn begin_forwarded(
+        &mut self,
+        space: SpaceRef,
+        term: u64,
+        id: CommitId,
+    ) -> Option<Result<Snapshot>> {
         leader_in(&mut self.lanes, space.lane, term).ok().filter(|it| it.0.is_running(id))?;
         self.begin_for(space, term, id.session.node)
     }
@@ -99,23 +105,38 @@ impl Node {
     }
 
     /// Starts one step of a scan over all regions, with up to `limit` cells from each holder.
-    pub fn scan(&mut self, snapshot: &Snapshot, range: &CellRange, limit: u32, reverse: bool) -> Result<Scanning> {
+    pub fn scan(
+        &mut self,
+        snapshot: &Snapshot,
+        range: &CellRange,
+        limit: u32,
+        reverse: bool,
+    ) -> Result<Scanning> {
         let (space, (table, at)) = (snapshot.space, self.committed_view(snapshot)?);
         let mut scanning = Scanning { overlay: BTreeMap::new(), local: None, fetches: Vec::new() };
         if snapshot.is_tentative() {
             let (leader, _) = leader_in(&mut self.lanes, space.lane, snapshot.term)?;
-            scanning.overlay = leader.validator.window.overlay(space.id, range, at, snapshot.version);
+            scanning.overlay =
+                leader.validator.window.overlay(space.id, range, at, snapshot.version);
         }
         let mut shares = BTreeMap::<Option<NodeId>, Vec<_>>::new();
         for region in &table.regions {
             let is_local = self.holder.has_region(space, region.prefix, at);
-            shares.entry((!is_local).then(|| self.holder_to_ask(region))).or_default().push(region.prefix);
+            shares
+                .entry((!is_local).then(|| self.holder_to_ask(region)))
+                .or_default()
+                .push(region.prefix);
         }
         for (holder, regions) in shares {
             let scan = Scan { range: range.clone(), regions, limit, reverse };
             match holder {
-                None => scanning.local = Some(self.holder.scan(space, &scan, at).ok_or_else(Error::retry)?),
-                Some(holder) => scanning.fetches.push(self.fetch(holder, space, at, Query::Scan(scan))),
+                None => {
+                    scanning.local =
+                        Some(self.holder.scan(space, &scan, at).ok_or_else(Error::retry)?)
+                }
+                Some(holder) => {
+                    scanning.fetches.push(self.fetch(holder, space, at, Query::Scan(scan)))
+                }
             }
         }
         Ok(scanning)
@@ -124,8 +145,13 @@ impl Node {
     /// A random place, in a region that this node holds if there is one.
     pub fn place_nearby(&mut self, snapshot: &Snapshot) -> Result<u64> {
         let (table, _) = self.committed_view(snapshot)?;
-        let own: Vec<_> = table.regions.iter().filter(|it| it.holder_nodes().any(|node| node == self.cx.me)).collect();
-        let prefix = self.cx.rng.choice(own).map_or(atoll_model::Prefix::ALL, |region| region.prefix);
+        let own: Vec<_> = table
+            .regions
+            .iter()
+            .filter(|it| it.holder_nodes().any(|node| node == self.cx.me))
+            .collect();
+        let prefix =
+            self.cx.rng.choice(own).map_or(atoll_model::Prefix::ALL, |region| region.prefix);
         Ok(self.cx.rng.u64(prefix.start()..=prefix.last()))
     }
 
@@ -145,7 +171,16 @@ impl Node {
             leader.commit(cx, (replica, &self.coordinator.catalog), (id, settled), commit, &[])?;
         } else {
             let (leader, _) = route.leader().filter(|it| it.1 == term).ok_or_else(Error::retry)?;
-            cx.send(leader, Message::Submit { lane, term, session, settled, request: Request::Commit { sequence, commit } });
+            cx.send(
+                leader,
+                Message::Submit {
+                    lane,
+                    term,
+                    session,
+                    settled,
+                    request: Request::Commit { sequence, commit },
+                },
+            );
         }
         Ok(route.await_next(cx, term))
     }
@@ -170,14 +205,27 @@ impl Node {
     }
 
     /// Commits a forwarded operation, and logs its reply with it. After an error it may try again.
-    pub fn commit_forwarded(&mut self, snapshot: &Snapshot, id: CommitId, commit: Commit, reply: &[u8]) -> Result<()> {
+    pub fn commit_forwarded(
+        &mut self,
+        snapshot: &Snapshot,
+        id: CommitId,
+        commit: Commit,
+        reply: &[u8],
+    ) -> Result<()> {
         let (leader, replica) = leader_in(&mut self.lanes, snapshot.space.lane, snapshot.term)?;
         leader.commit_claimed(&mut self.cx, (replica, &self.coordinator.catalog), id, commit, reply)
     }
 
     /// Ends a forwarded operation that commits nothing. If its outcome `relies_on` a snapshot, it
     /// is sent once that is confirmed.
-    pub fn conclude_forwarded(&mut self, lane: LaneId, term: u64, id: CommitId, outcome: Outcome, relies_on: Option<Version>) {
+    pub fn conclude_forwarded(
+        &mut self,
+        lane: LaneId,
+        term: u64,
+        id: CommitId,
+        outcome: Outcome,
+        relies_on: Option<Version>,
+    ) {
         if let Ok((leader, _)) = leader_in(&mut self.lanes, lane, term) {
             leader.conclude(id, outcome, relies_on);
         }
@@ -185,7 +233,11 @@ impl Node {
 
     /// On the leader, queues for a turn during which nobody else may write `reads`, or with `None`
     /// anything in the space.
-    pub fn join_turn(&mut self, space: SpaceRef, reads: Option<ReadSet>) -> Option<(TurnId, Later<()>)> {
+    pub fn join_turn(
+        &mut self,
+        space: SpaceRef,
+        reads: Option<ReadSet>,
+    ) -> Option<(TurnId, Later<()>)> {
         let (leader, _) = self.lanes.get_mut(&space.lane)?.leading()?;
         Some(leader.validator.turns.join(&mut self.cx, space.id, reads))
     }
@@ -202,7 +254,12 @@ impl Node {
         self.requester.pause()
     }
 
-    fn begin_for(&mut self, space: SpaceRef, term: u64, origin: NodeId) -> Option<Result<Snapshot>> {
+    fn begin_for(
+        &mut self,
+        space: SpaceRef,
+        term: u64,
+        origin: NodeId,
+    ) -> Option<Result<Snapshot>> {
         let exists = self.check_exists(space);
         let (leader, replica) = leader_in(&mut self.lanes, space.lane, term).ok()?;
         let table = exists.and_then(|()| table_of(replica, space));
@@ -222,16 +279,27 @@ impl Node {
             return Ok((table.clone(), snapshot.version));
         }
         let (_, replica) = leader_in(&mut self.lanes, snapshot.space.lane, snapshot.term)?;
-        Ok((table_of(replica, snapshot.space)?.clone(), snapshot.version.min(replica.applied_version())))
+        Ok((
+            table_of(replica, snapshot.space)?.clone(),
+            snapshot.version.min(replica.applied_version()),
+        ))
     }
 
     /// This node if it is a holder that is merely behind, else the primary, else a backup.
     fn holder_to_ask(&self, region: &Region) -> NodeId {
-        let cost = |&node: &NodeId| (self.cx.is_suspect(node) || self.catalog().is_lost(node), node != self.cx.me);
+        let cost = |&node: &NodeId| {
+            (self.cx.is_suspect(node) || self.catalog().is_lost(node), node != self.cx.me)
+        };
         region.holder_nodes().min_by_key(cost).expect("a region has a holder")
     }
 
-    fn fetch(&mut self, holder: NodeId, space: SpaceRef, at: Version, query: Query) -> Later<Found> {
+    fn fetch(
+        &mut self,
+        holder: NodeId,
+        space: SpaceRef,
+        at: Version,
+        query: Query,
+    ) -> Later<Found> {
         if let Some((leader, replica)) = self.lanes.get_mut(&space.lane).and_then(Lane::leading) {
             leader.feed_before_fetch(&mut self.cx, replica, holder, at);
         }
@@ -241,8 +309,16 @@ impl Node {
 
 /// The lane's leader, if it is this node in `term`. An attempt that read tentative state dies with
 /// that term, because the next leader may give the same versions to other commits.
-fn leader_in(lanes: &mut BTreeMap<LaneId, Lane>, lane: LaneId, term: u64) -> Result<(&mut Leader, &mut Replica)> {
-    lanes.get_mut(&lane).and_then(Lane::leading).filter(|it| it.0.term == term).ok_or_else(Error::retry)
+fn leader_in(
+    lanes: &mut BTreeMap<LaneId, Lane>,
+    lane: LaneId,
+    term: u64,
+) -> Result<(&mut Leader, &mut Replica)> {
+    lanes
+        .get_mut(&lane)
+        .and_then(Lane::leading)
+        .filter(|it| it.0.term == term)
+        .ok_or_else(Error::retry)
 }
 
 /// A space that is too new to have a table will have one in a moment.

@@ -42,10 +42,18 @@ impl Requester {
         self.routes.entry(lane).or_insert_with(|| Route::new(lane, self.session))
     }
 
-    pub fn fetch(&mut self, cx: &mut Context, holder: NodeId, space: SpaceRef, at: Version, query: Query) -> Later<Found> {
+    pub fn fetch(
+        &mut self,
+        cx: &mut Context,
+        holder: NodeId,
+        space: SpaceRef,
+        at: Version,
+        query: Query,
+    ) -> Later<Found> {
         let (promise, later) = Later::new();
         self.last_fetch += 1;
-        self.fetches.insert(self.last_fetch, Fetching { holder, promise, sent_ms: cx.now.steady_ms });
+        self.fetches
+            .insert(self.last_fetch, Fetching { holder, promise, sent_ms: cx.now.steady_ms });
         cx.send(holder, Message::Fetch { id: self.last_fetch, space, at, query });
         later
     }
@@ -71,7 +79,9 @@ impl Requester {
 
     pub fn tick(&mut self, cx: &mut Context) {
         self.routes.values_mut().for_each(|route| route.tick(cx));
-        while let Some(oldest) = self.fetches.first_entry().filter(|it| cx.since(it.get().sent_ms) > FETCH_TIMEOUT_MS) {
+        while let Some(oldest) =
+            self.fetches.first_entry().filter(|it| cx.since(it.get().sent_ms) > FETCH_TIMEOUT_MS)
+        {
             cx.suspect(oldest.remove().holder);
         }
         self.pauses.drain(..).for_each(|promise| _ = promise.send(Ok(())));
@@ -79,10 +89,15 @@ impl Requester {
 
     /// The lanes whose leaders should be asked around for now.
     pub fn poll_seeks(&mut self, cx: &Context) -> Vec<LaneId> {
-        self.routes.iter_mut().filter_map(|(&lane, route)| route.should_seek(cx).then_some(lane)).collect()
+        self.routes
+            .iter_mut()
+            .filter_map(|(&lane, route)| route.should_seek(cx).then_some(lane))
+            .collect()
     }
 
     pub fn drop_deleted(&mut self, catalog: &Catalog) {
-        self.routes.values_mut().for_each(|route| route.retain_tables(|space| !catalog.is_deleted(space)));
+        self.routes
+            .values_mut()
+            .for_each(|route| route.retain_tables(|space| !catalog.is_deleted(space)));
     }
 }

@@ -113,14 +113,21 @@ impl Route {
     pub fn begin(&mut self, cx: &mut Context, space: SpaceRef) -> Later<Snapshot> {
         let (promise, later) = Later::new();
         let table_at = self.tables.get(&space.id).map_or(0, |table| table.changed_at);
-        self.push_question(cx, Question::Begin { space: space.id, table_at }, Asker::Snapshot(space, promise));
+        self.push_question(
+            cx,
+            Question::Begin { space: space.id, table_at },
+            Asker::Snapshot(space, promise),
+        );
         later
     }
 
     /// The number that the next submission will have, and the lowest that is still waited for.
     pub fn next_numbers(&self) -> Result<(u64, u64)> {
         if self.submitted.len() >= MAX_SUBMISSIONS {
-            return Err(Error::new(Code::Overloaded, "too many commits wait for the lane's leader"));
+            return Err(Error::new(
+                Code::Overloaded,
+                "too many commits wait for the lane's leader",
+            ));
         }
         Ok((self.settled + self.submitted.len() as u64, self.settled))
     }
@@ -128,7 +135,12 @@ impl Route {
     /// Waits for the fate of the next submission, which has gone to the leader of `term`.
     pub fn await_next(&mut self, cx: &Context, term: u64) -> Later<Done> {
         let ((promise, later), now_ms) = (Later::new(), cx.now.steady_ms);
-        self.submitted.push_back(Some(Submitted { term, promise, alive_ms: now_ms, inquired_ms: now_ms }));
+        self.submitted.push_back(Some(Submitted {
+            term,
+            promise,
+            alive_ms: now_ms,
+            inquired_ms: now_ms,
+        }));
         later
     }
 
@@ -143,7 +155,12 @@ impl Route {
         }
     }
 
-    pub fn handle_outcomes(&mut self, cx: &Context, session: SessionId, outcomes: Vec<(u64, Option<Outcome>)>) {
+    pub fn handle_outcomes(
+        &mut self,
+        cx: &Context,
+        session: SessionId,
+        outcomes: Vec<(u64, Option<Outcome>)>,
+    ) {
         if session != self.session {
             return;
         }
@@ -193,14 +210,27 @@ impl Route {
         if let Some(leader) = self.leader {
             cx.send(leader, Message::Ask { lane: self.lane, id, question: question.clone() });
         }
-        self.asked.insert(id, Asked { question, asker, asked_ms: now_ms, sent_ms: self.leader.map(|_| now_ms) });
+        self.asked.insert(
+            id,
+            Asked { question, asker, asked_ms: now_ms, sent_ms: self.leader.map(|_| now_ms) },
+        );
     }
 
     fn snapshot(&mut self, cx: &Context, space: SpaceRef, answer: Answer) -> Result<Snapshot> {
-        let Answer::Begun { term, version, time_ms, logged_ms, table } = answer else { return Err(Error::retry()) };
+        let Answer::Begun { term, version, time_ms, logged_ms, table } = answer else {
+            return Err(Error::retry());
+        };
         self.tables.extend(table.map(|table| (space.id, table)));
         let table = Some(self.tables.get(&space.id).ok_or_else(Error::retry)?.clone());
-        Ok(Snapshot { space, term, version, time_ms, logged_ms, table, _pin: self.pins.pin(cx, version) })
+        Ok(Snapshot {
+            space,
+            term,
+            version,
+            time_ms,
+            logged_ms,
+            table,
+            _pin: self.pins.pin(cx, version),
+        })
     }
 
     /// Asks again for whatever was last asked for at least `after_ms` ago.
@@ -229,7 +259,10 @@ impl Route {
                 LaneId::COORDINATOR => "the coordinator",
                 _ => "the space's lane",
             };
-            format!("no leader of {whose} with a majority of its voters answered node {} for {timeout_ms} ms", cx.me)
+            format!(
+                "no leader of {whose} with a majority of its voters answered node {} for {timeout_ms} ms",
+                cx.me
+            )
         };
         let unknown = || {
             let message = format!("{}; this may or may not have taken effect", silence());
@@ -238,7 +271,10 @@ impl Route {
         for (_, asked) in self.asked.extract_if(.., |_, it| cx.since(it.asked_ms) > timeout_ms) {
             let error = match asked.question {
                 Question::Command { .. } if asked.sent_ms.is_some() => unknown(),
-                _ => Error::unavailable(format!("{}; nothing was done, so try again or try another node", silence())),
+                _ => Error::unavailable(format!(
+                    "{}; nothing was done, so try again or try another node",
+                    silence()
+                )),
             };
             match asked.asker {
                 Asker::Snapshot(_, promise) => _ = promise.send(Err(error)),

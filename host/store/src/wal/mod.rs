@@ -65,7 +65,9 @@ impl Wal {
         let mut numbers: Vec<u64> = Vec::new();
         for file in fs::read_dir(folder)? {
             let name = file?.file_name();
-            numbers.extend(name.to_str().and_then(|name| name.strip_suffix(".wal")?.parse::<u64>().ok()));
+            numbers.extend(
+                name.to_str().and_then(|name| name.strip_suffix(".wal")?.parse::<u64>().ok()),
+            );
         }
         let oldest = numbers.iter().copied().min().unwrap_or(1);
         let newest = numbers.iter().copied().max().unwrap_or(1);
@@ -92,7 +94,10 @@ impl Wal {
         }
         let segment = segment.expect("the range of segments is not empty");
         let folder = folder.to_owned();
-        Ok((Self { folder, segment_bytes, oldest, newest, segment, groups, has_debris: false }, images))
+        Ok((
+            Self { folder, segment_bytes, oldest, newest, segment, groups, has_debris: false },
+            images,
+        ))
     }
 
     /// Writes and syncs records: after a crash, all of them are there or none is. After an error
@@ -118,7 +123,8 @@ impl Wal {
     /// Deletes the oldest segment if no group needs its entries. Says whether it did.
     pub fn delete_oldest(&mut self) -> io::Result<bool> {
         let oldest = self.oldest;
-        if oldest == self.newest || self.groups.values().any(|it| it.entries.contains_key(&oldest)) {
+        if oldest == self.newest || self.groups.values().any(|it| it.entries.contains_key(&oldest))
+        {
             return Ok(false);
         }
         let mut carried = Vec::new();

@@ -4,13 +4,13 @@
 //! waits for a quorum round that began after it was asked for, and for the log to commit all that it
 //! read. One round at a time is in flight, and serves everyone who came before it.
 
-use crate::group::Group;
+use super::Group;
 use std::collections::VecDeque;
 
 /// Those who wait give up long before this many could gather in an election timeout.
 const MAX_WAITING: usize = 1 << 18;
 
-pub(super) struct Rounds<T> {
+pub(crate) struct Rounds<T> {
     started: u64,
     confirmed: u64,
     /// Each with the round and the log index that it needs.
@@ -42,7 +42,8 @@ impl<T> Rounds<T> {
     }
 
     pub fn pop_ready(&mut self, applied: u64) -> Option<T> {
-        let is_ready = |(round, index, _): &mut (u64, u64, T)| *round <= self.confirmed && *index <= applied;
+        let is_ready =
+            |(round, index, _): &mut (u64, u64, T)| *round <= self.confirmed && *index <= applied;
         self.waiting.pop_front_if(is_ready).map(|(.., waiter)| waiter)
     }
 }

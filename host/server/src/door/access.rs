@@ -1,0 +1,144 @@
+//! Who is asking, and whether they may.
+//!
+//! A tenant's token reaches only what is filed under that tenant's id. For any other name it gets a
+//! refusal that is made without looking, so neither words nor timing tell what exists.
+
+use super::Door;
+use super::request::Request;
+use super::route::SpaceName;
+use crate::secret;
+use atoll_cluster::SpaceRef;
+use atoll_cluster::catalog::{Catalog, Grant};
+use atoll_model::api::{Isolation, Role};
+use atoll_model::{Code, Error, Result, TenantId};
+use hyper::header::AUTHORIZATION;
+
+#[derive(Clone, Copy)]
+pub enum Caller {
+    Admin,
+    Tenant(Grant),
+}
+
+/// What a request takes.
+#[derive(Clone, Copy)]
+pub enum Need {
+    /// Any token of the tenant.
+    Member,
+    Call,
+    Read,
+    Write,
+    Owner,
+    Admin,
+}
+
+/// A space that the caller may use.
+#[derive(Clone, Copy)]
+pub struct Entered {
+    pub at: SpaceRef,
+    pub isolation: Isolation,
+}
+
+impl Caller {
+    pub fn require(self, need: Need) -> Result<()> {
+        let Self::Tenant(Grant { role, .. }) = self else { return Ok(()) };
+        let (may, needed) = match need {
+            Need::Member => return Ok(()),
+            Need::Call => (role != Role::Read, "a token with the role call, write or owner"),
+            Need::Read => (role != Role::Call, "a token with the role read, write or owner"),
+            Need::Write => {
+                (matches!(role, Role::Write | Role::Owner), "a token with the role write or owner")
+            }
+            Need::Owner => (role == Role::Owner, "a token with the role owner"),
+            Need::Admin => (false, "the admin token"),
+        };
+        if may { Ok(()) } else { Err(Error::new(Code::Forbidden, format!("this takes {needed}"))) }
+    }
+
+    /// Whether `tenant` is a name that this caller may know of.
+    fn may_know(self, catalog: &Catalog, tenant: &str) -> bool {
+        match self {
+            Self::Admin => true,
+            Self::Tenant(grant) => {
+                catalog.tenants.get(&grant.tenant).is_some_and(|own| own.name == tenant)
+            }
+        }
+    }
+}
+
+pub fn no_tenant(name: &str) -> Error {
+    Error::not_found(format!("there is no tenant {name}"))
+}
+
+pub fn no_space(name: SpaceName<'_>) -> Error {
+    Error::not_found(format!("there is no space {}/{}", name.tenant, name.space))
+}
+
+impl Door {
+    pub(super) async fn identify(&self, request: &Request<'_>) -> Result<Caller> {
+        let unauthorized = |message: &str| Error::new(Code::Unauthorized, message);
+        let header = request
+            .head
+            .headers
+            .get(AUTHORIZATION)
+            .and_then(|it| it.as_bytes().split_at_checked(7));
+        let (_, token) = header
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "))
+            .ok_or_else(|| unauthorized("send a token, as `Authorization: Bearer TOKEN`"))?;
+        // Hashes are compared, so the time that it takes tells nothing of any token.
+        let hash = secret::hash(token.trim_ascii());
+        if self.admin == Some(hash) {
+            return Ok(Caller::Admin);
+        }
+        let find = |catalog: &Catalog| match catalog.grants.get(&hash) {
+            Some(&grant) => Ok(Some(Caller::Tenant(grant))),
+            None => Ok((self.admin.is_none() && catalog.admin == hash).then_some(Caller::Admin)),
+        };
+        self.look_up(find)
+            .await?
+            .ok_or_else(|| unauthorized("the token is unknown or has been revoked"))
+    }
+
+    /// The id of a tenant in which the caller has what it needs.
+    pub(super) async fn visit(&self, caller: Caller, name: &str, need: Need) -> Result<TenantId> {
+        let find = |catalog: &Catalog| {
+            if !caller.may_know(catalog, name) {
+                return Err(no_tenant(name));
+            }
+            caller.require(need)?;
+            Ok(catalog.tenant(name).map(|(id, _)| id))
+        };
+        self.look_up(find).await?.ok_or_else(|| no_tenant(name))
+    }
+
+    pub(super) async fn enter(
+        &self,
+        caller: Caller,
+        name: SpaceName<'_>,
+        need: Need,
+    ) -> Result<Entered> {
+        let find = |catalog: &Catalog| {
+            if !caller.may_know(catalog, name.tenant) {
+                return Err(no_space(name));
+            }
+            caller.require(need)?;
+            Ok(catalog
+                .space(name.tenant, name.space)
+                .map(|(at, space)| Entered { at, isolation: space.isolation }))
+        };
+        self.look_up(find).await?.ok_or_else(|| no_space(name))
+    }
+
+    /// Looks in this node's catalog. That something is missing is believed only of a fresh one, and
+    /// nothing is believed of one that has been on disk since the last run.
+    async fn look_up<T>(&self, find: impl Fn(&Catalog) -> Result<Option<T>>) -> Result<Option<T>> {
+        let found = {
+            let node = self.cluster.lock();
+            if node.has_synced() { find(node.catalog())? } else { None }
+        };
+        if found.is_some() {
+            return Ok(found);
+        }
+        Box::pin(self.cluster.refresh_catalog()).await?;
+        find(self.cluster.lock().catalog())
+    }
+}

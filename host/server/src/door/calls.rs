@@ -1,0 +1,162 @@
+//! The routes that run guests, and those that manage their modules.
+
+use super::Door;
+use super::access::{Caller, Entered, Need};
+use super::encoding::{Encoding, without_mark};
+use super::outcomes::{self, Outcomes};
+use super::request::Request;
+use super::response::{self, Response};
+use super::steps::Parser;
+use crate::work::{Call, Once, Operation, Step, Work, reply};
+use atoll_cluster::{Done, SpaceRef};
+use atoll_model::{Error, Format, Payload, Result, api, codec};
+use bytes::Bytes;
+use hyper::{Method, StatusCode};
+
+impl Door {
+    pub(super) async fn call(
+        &self,
+        space: Entered,
+        module: &str,
+        function: &str,
+        mut request: Request<'_>,
+    ) -> Result<Response> {
+        let (limits, format) = (self.cluster.limits(), request.format());
+        let mut body = request.gather("max_transaction", limits.max_transaction).await?;
+        let once = request.once(&body)?;
+        if matches!(format, Format::Json | Format::MessagePack) {
+            request.body_encoding().check_nesting(&body, limits)?;
+        }
+        if format == Format::Json && without_mark(&body).len() < body.len() {
+            body = body.slice_ref(without_mark(&body));
+        }
+        let call = Call {
+            module: module.into(),
+            function: function.into(),
+            argument: Payload { format, body },
+            isolation: space.isolation,
+        };
+        let done = self
+            .worker
+            .run_one(space.at, Operation { work: Work::One(Step::Call(call)), once })
+            .await?;
+        let Payload { format, body } = reply::result(&done.reply);
+        if format == Format::Json
+            && request.reply_encoding() == Encoding::MessagePack
+            && let Some(value) = outcomes::decode(format, &body)
+        {
+            return Ok(response::structured(StatusCode::OK, Encoding::MessagePack, &value));
+        }
+        Ok(response::bytes(StatusCode::OK, format, body))
+    }
+
+    pub(super) async fn batch(
+        &self,
+        caller: Caller,
+        space: Entered,
+        mut request: Request<'_>,
+    ) -> Result<Response> {
+        let (steps, once) = self.read_steps(caller, space, &mut request).await?;
+        let operation = |(index, step)| Operation {
+            work: Work::One(step),
+            once: once.as_ref().map(|once| nth(once, index)),
+        };
+        let operations: Vec<_> = steps.into_iter().enumerate().map(operation).collect();
+        let encoding = request.reply_encoding();
+        let mut list = Outcomes::new(encoding, operations.len());
+        for (operation, outcome) in
+            operations.iter().zip(self.worker.run(space.at, &operations).await)
+        {
+            match (&operation.work.steps()[0], outcome) {
+                (Step::Get { key }, Ok(done)) if done.reply.is_empty() => {
+                    list.fail(&super::objects::no_object(key))
+                }
+                (step, Ok(done)) => list.succeed(step, &done),
+                (_, Err(error)) => list.fail(&error),
+            }
+        }
+        Ok(response::bytes(StatusCode::OK, encoding.format(), list.finish()))
+    }
+
+    pub(super) async fn txn(
+        &self,
+        caller: Caller,
+        space: Entered,
+        mut request: Request<'_>,
+    ) -> Result<Response> {
+        let (steps, once) = self.read_steps(caller, space, &mut request).await?;
+        let operations = [Operation { work: Work::All(steps), once }];
+        let Done { version, reply } = self.worker.run(space.at, &operations).await.remove(0)?;
+        let replies: Vec<Bytes> =
+            codec::decode(&reply).map_err(|_| Error::internal("a txn's reply is damaged"))?;
+        let encoding = request.reply_encoding();
+        let mut list = Outcomes::new(encoding, replies.len());
+        for (step, reply) in operations[0].work.steps().iter().zip(replies) {
+            list.succeed(step, &Done { version, reply });
+        }
+        Ok(response::bytes(StatusCode::OK, encoding.format(), list.finish()))
+    }
+
+    pub(super) async fn modules(&self, space: SpaceRef, request: Request<'_>) -> Result<Response> {
+        let modules = self.worker.describe(space, None).await?;
+        Ok(response::structured(
+            StatusCode::OK,
+            request.reply_encoding(),
+            &api::Modules { modules },
+        ))
+    }
+
+    pub(super) async fn module(
+        &self,
+        space: SpaceRef,
+        name: &str,
+        mut request: Request<'_>,
+    ) -> Result<Response> {
+        let module = match request.head.method {
+            Method::DELETE => {
+                self.worker.undeploy(space, name).await?;
+                return Ok(response::empty(StatusCode::NO_CONTENT));
+            }
+            Method::PUT => {
+                let wasm =
+                    request.gather("max_module", self.cluster.limits().max_module as usize).await?;
+                self.worker.deploy(space, name, wasm).await?
+            }
+            _ => self.worker.describe(space, Some(name)).await?.remove(0),
+        };
+        Ok(response::structured(StatusCode::OK, request.reply_encoding(), &module))
+    }
+
+    /// The steps in the body, if the caller may take every one of them.
+    async fn read_steps(
+        &self,
+        caller: Caller,
+        space: Entered,
+        request: &mut Request<'_>,
+    ) -> Result<(Vec<Step>, Option<Once>)> {
+        let limits = self.cluster.limits();
+        let body = &request.gather("max_transaction", limits.max_transaction).await?;
+        let steps =
+            Parser { body, encoding: request.body_encoding(), limits, isolation: space.isolation }
+                .steps()?;
+        for step in &steps {
+            caller.require(match step {
+                Step::Call(_) => Need::Call,
+                Step::Get { .. } | Step::Check { .. } => Need::Read,
+                Step::Set { .. } | Step::Delete { .. } | Step::Add { .. } => Need::Write,
+            })?;
+        }
+        Ok((steps, request.once(body)?))
+    }
+}
+
+/// The key of one operation of a batch. No header has a zero byte, so no client can send it.
+fn nth(once: &Once, index: usize) -> Once {
+    match index as u32 {
+        0 => once.clone(),
+        index => Once {
+            key: [&once.key[..], &[0], &index.to_be_bytes()].concat().into(),
+            ..once.clone()
+        },
+    }
+}

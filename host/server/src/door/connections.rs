@@ -1,0 +1,153 @@
+//! Clients' connections: TLS, HTTP/1.1 or HTTP/2, and a close that loses no reply.
+
+use super::Door;
+use crate::{Settings, listen};
+use anyhow::{Context, Result, ensure};
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use rustls::ServerConfig;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use std::convert::Infallible;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Semaphore, watch};
+use tokio::time::timeout;
+use tokio_rustls::TlsAcceptor;
+
+/// How long a connection may go without a request, or without taking any of a reply.
+const IDLE_TIME: Duration = Duration::from_secs(120);
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+/// How long the rest of a refused body is read, so that the client gets the refusal and no reset.
+const LINGER_TIME: Duration = Duration::from_secs(2);
+/// Room for the longest key, percent-encoded.
+const HEAD_BYTES: usize = 128 << 10;
+const STREAMS: u32 = 256;
+
+/// Reads the door's certificate, if it has one.
+pub fn load_tls(settings: &Settings) -> Result<Option<TlsAcceptor>> {
+    let Some((cert, key)) = settings.tls_cert.as_ref().zip(settings.tls_key.as_ref()) else {
+        return Ok(None);
+    };
+    let chain =
+        CertificateDer::pem_file_iter(cert).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let chain = chain.with_context(|| format!("cannot read `tls_cert` from {}", cert.display()))?;
+    ensure!(!chain.is_empty(), "`tls_cert` {} holds no PEM certificate", cert.display());
+    let key = PrivateKeyDer::from_pem_file(key)
+        .with_context(|| format!("cannot read a PEM key, `tls_key`, from {}", key.display()))?;
+    let mut config = ServerConfig::builder_with_provider(crate::peer::tls::provider())
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth()
+        .with_single_cert(chain, key)
+        .context("`tls_key` does not go with `tls_cert`")?;
+    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
+    Ok(Some(Arc::new(config).into()))
+}
+
+pub(super) async fn accept_all(
+    door: Arc<Door>,
+    listener: TcpListener,
+    tls: Option<TlsAcceptor>,
+    most: usize,
+) {
+    let (slots, mut closing) = (Arc::new(Semaphore::new(most)), door.closing.subscribe());
+    let accepting = async {
+        while let Ok(slot) = slots.clone().acquire_owned().await {
+            let (stream, _) = listen::accept(&listener).await;
+            let connection = Connection { closing: door.closing.subscribe(), door: door.clone() };
+            let tls = tls.clone();
+            tokio::spawn(async move {
+                if let Err(error) = connection.open(stream, tls).await {
+                    tracing::debug!("a client's connection failed: {error:#}");
+                }
+                drop(slot);
+            });
+        }
+    };
+    tokio::select! {
+        () = accepting => {}
+        _ = closing.wait_for(|&is_closing| is_closing) => {}
+    }
+}
+
+struct Connection {
+    door: Arc<Door>,
+    closing: watch::Receiver<bool>,
+}
+
+impl Connection {
+    async fn open(mut self, stream: TcpStream, tls: Option<TlsAcceptor>) -> Result<()> {
+        listen::tune(&stream, IDLE_TIME)?;
+        let mut start = [0; 3];
+        tokio::select! {
+            biased;
+            peeked = timeout(IDLE_TIME, stream.peek(&mut start)) => peeked??,
+            _ = self.closing.wait_for(|&is_closing| is_closing) => return Ok(()),
+        };
+        match tls {
+            None => self.serve(stream, start == *b"PRI").await,
+            Some(tls) => {
+                let stream = timeout(HANDSHAKE_TIME, tls.accept(stream)).await??;
+                let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+                Box::pin(self.serve(stream, is_http2)).await
+            }
+        }
+    }
+
+    async fn serve(
+        mut self,
+        mut stream: impl AsyncRead + AsyncWrite + Unpin + Send,
+        is_http2: bool,
+    ) -> Result<()> {
+        let (door, io) = (self.door.clone(), TokioIo::new(&mut stream));
+        let service = service_fn(move |request| {
+            let door = door.clone();
+            async move { Ok::<_, Infallible>(door.handle(request).await) }
+        });
+        if is_http2 {
+            let connection = hyper::server::conn::http2::Builder::new(TokioExecutor::new())
+                .timer(TokioTimer::new())
+                .keep_alive_interval(IDLE_TIME)
+                .max_concurrent_streams(STREAMS)
+                .max_header_list_size(HEAD_BYTES as u32)
+                .serve_connection(io, service);
+            return self
+                .until_closed(connection, |connection| connection.graceful_shutdown())
+                .await;
+        }
+        let connection = hyper::server::conn::http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(IDLE_TIME)
+            .max_buf_size(HEAD_BYTES)
+            .half_close(true)
+            .serve_connection(io, service);
+        let result =
+            self.until_closed(connection, |connection| connection.graceful_shutdown()).await;
+        drop(self);
+        let linger = async {
+            stream.shutdown().await?;
+            tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+        };
+        _ = timeout(LINGER_TIME, linger).await;
+        result
+    }
+
+    /// Drives a connection, and has it `wind_up` once the door is closing.
+    async fn until_closed<C: Future<Output = hyper::Result<()>>>(
+        &mut self,
+        connection: C,
+        wind_up: impl FnOnce(Pin<&mut C>),
+    ) -> Result<()> {
+        let mut connection = pin!(connection);
+        tokio::select! {
+            biased;
+            result = &mut connection => return Ok(result?),
+            _ = self.closing.wait_for(|&is_closing| is_closing) => {}
+        }
+        wind_up(connection.as_mut());
+        Ok(connection.await?)
+    }
+}

@@ -1,0 +1,143 @@
+//! The HTTP door. `docs/http.md` is its contract.
+//!
+//! `connections` speaks HTTP, `route` reads the path, and `access` decides who may do what. Then
+//! `objects`, `calls`, `admin` or `status` takes the `request` and makes the `response`.
+
+mod access;
+mod admin;
+mod calls;
+mod connections;
+mod encoding;
+mod objects;
+mod outcomes;
+mod request;
+mod response;
+mod route;
+mod status;
+mod steps;
+
+pub use connections::load_tls;
+
+use crate::Settings;
+use crate::metrics::{Counter, Histogram};
+use crate::work::Worker;
+use access::Need;
+use atoll_cluster::catalog::TokenHash;
+use atoll_model::{Code, Error, Result};
+use atoll_txn::Cluster;
+use hyper::body::Incoming;
+use hyper::{Method, StatusCode};
+use request::Request;
+use response::Response;
+use route::{InSpace, Route};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tokio::net::TcpListener;
+use tokio::sync::{Semaphore, watch};
+use tokio_rustls::TlsAcceptor;
+
+/// The bytes of request bodies that may be in memory at once, unless one body may be larger.
+const BODY_BYTES: usize = 512 << 20;
+
+static RESPONSES: [Counter; 600] = [const { Counter::new() }; _];
+static REQUEST_TIMES: Histogram = Histogram::new();
+
+pub struct Door {
+    worker: Arc<Worker>,
+    cluster: Cluster,
+    /// This node's own admin token, which takes the place of the founder's.
+    admin: Option<TokenHash>,
+    requests: Semaphore,
+    max_requests: usize,
+    body_bytes: Semaphore,
+    /// Each connection listens to it, so it also counts them.
+    closing: watch::Sender<bool>,
+}
+
+impl Door {
+    pub fn open(
+        settings: &Settings,
+        worker: Arc<Worker>,
+        admin: Option<TokenHash>,
+        listener: TcpListener,
+        tls: Option<TlsAcceptor>,
+    ) -> Arc<Self> {
+        let door = Arc::new(Self {
+            cluster: worker.cluster.clone(),
+            worker,
+            admin,
+            requests: Semaphore::new(settings.max_requests),
+            max_requests: settings.max_requests,
+            body_bytes: Semaphore::new(BODY_BYTES.max(2 * settings.max_module as usize)),
+            closing: watch::Sender::new(false),
+        });
+        tokio::spawn(connections::accept_all(
+            door.clone(),
+            listener,
+            tls,
+            settings.max_connections,
+        ));
+        door
+    }
+
+    /// Takes no more requests, and gives those in progress up to `patience` to end.
+    pub async fn close(&self, patience: Duration) {
+        self.closing.send_replace(true);
+        _ = tokio::time::timeout(patience, self.closing.closed()).await;
+    }
+
+    async fn handle(&self, request: hyper::Request<Incoming>) -> Response {
+        let start = Instant::now();
+        let (head, body) = request.into_parts();
+        let request = Request::new(&head, body, &self.body_bytes);
+        let response = self.dispatch(request).await.unwrap_or_else(|error| response::error(&error));
+        RESPONSES[usize::from(response.status().as_u16())].add(1);
+        REQUEST_TIMES.record(start.elapsed());
+        response
+    }
+
+    /// All but calls and batches are boxed, so that the future of every request stays small.
+    async fn dispatch(&self, request: Request<'_>) -> Result<Response> {
+        let route = Route::parse(request.head.uri.path())?;
+        let method = &request.head.method;
+        if !route.methods().split(", ").any(|allowed| allowed == method.as_str()) {
+            return Ok(response::method_not_allowed(method, route.methods()));
+        }
+        match route {
+            Route::Health => return Ok(response::text(StatusCode::OK, "ok\n")),
+            Route::Ready => return self.readiness(),
+            _ => {}
+        }
+        let caller = self.identify(&request).await?;
+        let _admitted = self.requests.try_acquire().map_err(|_| {
+            Error::new(
+                Code::Overloaded,
+                format!(
+                    "this node is serving all that it may: max_requests is {}",
+                    self.max_requests
+                ),
+            )
+        })?;
+        let (name, part) = match route {
+            Route::InSpace(name, part) => (name, part),
+            _ => return Box::pin(self.administer(caller, route, request)).await,
+        };
+        let need = match (part, method) {
+            (InSpace::Batch | InSpace::Txn, _) => Need::Member,
+            (InSpace::Call { .. }, _) => Need::Call,
+            (_, &Method::GET | &Method::HEAD) => Need::Read,
+            (InSpace::Objects | InSpace::Object(_), _) => Need::Write,
+            (InSpace::Modules | InSpace::Module(_), _) => Need::Owner,
+        };
+        let space = self.enter(caller, name, need).await?;
+        match part {
+            InSpace::Call { module, function } => self.call(space, module, function, request).await,
+            InSpace::Batch => self.batch(caller, space, request).await,
+            InSpace::Txn => Box::pin(self.txn(caller, space, request)).await,
+            InSpace::Objects => Box::pin(self.list(space.at, request)).await,
+            InSpace::Object(key) => Box::pin(self.object(space.at, key, request)).await,
+            InSpace::Modules => Box::pin(self.modules(space.at, request)).await,
+            InSpace::Module(name) => Box::pin(self.module(space.at, name, request)).await,
+        }
+    }
+}

@@ -1,0 +1,264 @@
+//! The routes for single objects, of any size, and for listing them.
+
+use super::Door;
+use super::request::{Fingerprint, Request};
+use super::response::{self, Response};
+use super::steps::ttl_ms;
+use crate::work::{Condition, Operation, Step, Value, Work};
+use atoll_cluster::SpaceRef;
+use atoll_model::{CellKey, CellKind, Code, Error, Format, KeyRange, Metadata, Name, Result, api};
+use atoll_txn::{CHUNK_BYTES, Download, Transaction, Upload};
+use base64::Engine;
+use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD};
+use bytes::{Bytes, BytesMut};
+use futures_util::{StreamExt, stream};
+use http_body_util::{BodyExt, Either, StreamBody};
+use hyper::body::Frame;
+use hyper::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, HeaderValue, IF_RANGE, RANGE};
+use hyper::{Method, StatusCode};
+use std::ops::Range;
+
+const DEFAULT_LISTED: u32 = 1_000;
+const MAX_LISTED: u32 = 10_000;
+
+pub(super) fn no_object(key: &[u8]) -> Error {
+    Error::not_found(format!("there is no object {:?}", String::from_utf8_lossy(key)))
+}
+
+fn number<T: std::str::FromStr>(name: &str, text: &[u8]) -> Result<T> {
+    let number = str::from_utf8(text).ok().and_then(|text| text.parse().ok());
+    number.ok_or_else(|| Error::invalid(format!("{name} must be a whole number above 0")))
+}
+
+impl Door {
+    pub(super) async fn object(
+        &self,
+        space: SpaceRef,
+        encoded: &str,
+        request: Request<'_>,
+    ) -> Result<Response> {
+        let key = Bytes::from_iter(percent_encoding::percent_decode_str(encoded));
+        self.cluster.limits().check_key(&key)?;
+        let condition = request.condition()?;
+        if request.head.method == Method::PUT {
+            return self.put(space, key, condition, request).await;
+        }
+        let [] = request.query([])?;
+        if request.head.method != Method::DELETE {
+            return self.get(space, &key, condition.as_deref(), request).await;
+        }
+        let operation = Operation {
+            work: Work::One(Step::Delete { key, condition }),
+            once: request.once(&[])?,
+        };
+        self.worker.run_one(space, operation).await?;
+        Ok(response::empty(StatusCode::NO_CONTENT))
+    }
+
+    async fn put(
+        &self,
+        space: SpaceRef,
+        key: Bytes,
+        condition: Option<Box<Condition>>,
+        mut request: Request<'_>,
+    ) -> Result<Response> {
+        let [ttl] = request.query(["ttl"])?;
+        let ttl_ms = ttl.map(|text| number("ttl", &text).and_then(ttl_ms)).transpose()?;
+        let mut fingerprint = request.fingerprint()?;
+        let value = self.receive(space, &key, &mut request, &mut fingerprint).await?;
+        let work = Work::One(Step::Set { key, value, ttl_ms, condition });
+        let done = self
+            .worker
+            .run_one(space, Operation { work, once: fingerprint.map(Fingerprint::finish) })
+            .await?;
+        let written = api::Written { version: done.version.to_string() };
+        Ok(response::with_version(
+            response::structured(StatusCode::OK, request.reply_encoding(), &written),
+            done.version,
+        ))
+    }
+
+    /// Reads a body, and stages it a chunk at a time if it is too large for one transaction.
+    async fn receive(
+        &self,
+        space: SpaceRef,
+        key: &[u8],
+        request: &mut Request<'_>,
+        fingerprint: &mut Option<Fingerprint>,
+    ) -> Result<Value> {
+        let limits = self.cluster.limits();
+        limits.check_object(request.announced_bytes())?;
+        let (mut upload, mut staged) = (Upload::new(space, CellKey::head(Name::Key(key))), None);
+        let mut buffer = BytesMut::new();
+        while let Some(piece) = request.piece().await? {
+            if staged.is_none() {
+                request.charge(piece.len())?;
+            }
+            fingerprint.iter_mut().for_each(|fingerprint| fingerprint.update(&piece));
+            buffer.extend_from_slice(&piece);
+            while buffer.len() > CHUNK_BYTES {
+                staged = Some(upload.push(&self.cluster, &buffer.split_to(CHUNK_BYTES)).await?);
+            }
+        }
+        if staged.is_none() && key.len() + buffer.len() <= limits.max_transaction {
+            return Ok(Value::Whole(buffer.freeze()));
+        }
+        upload.push(&self.cluster, &buffer).await.map(Value::Staged)
+    }
+
+    async fn get(
+        &self,
+        space: SpaceRef,
+        key: &[u8],
+        condition: Option<&Condition>,
+        request: Request<'_>,
+    ) -> Result<Response> {
+        let (headers, is_head) = (&request.head.headers, request.head.method == Method::HEAD);
+        let is_unchanged = |found: &Metadata| {
+            condition
+                .and_then(|it| it.differs.as_ref())
+                .is_some_and(|tags| tags.include(Some(found.version)))
+        };
+        let range_of = |found: &Metadata| {
+            let is_same =
+                headers.get(IF_RANGE).is_none_or(|tag| *tag == format!("\"{}\"", found.version));
+            parse_range(headers.get(RANGE).filter(|_| is_same)?.to_str().ok()?, found.size)
+        };
+        let choose = |found: &Metadata| {
+            if is_head || is_unchanged(found) {
+                0..0
+            } else {
+                range_of(found).unwrap_or(0..found.size)
+            }
+        };
+        let download =
+            Download::start(&self.cluster, space, &CellKey::head(Name::Key(key)), choose).await?;
+        let mut download = download.ok_or_else(|| no_object(key))?;
+        let found = download.metadata;
+        if let Some(condition) = condition {
+            condition.check_matches(Some(found.version))?;
+        }
+        if is_unchanged(&found) {
+            return Ok(response::with_version(
+                response::empty(StatusCode::NOT_MODIFIED),
+                found.version,
+            ));
+        }
+
+        let (range, size) = (range_of(&found), found.size);
+        let span = |text: String| HeaderValue::try_from(text).expect("digits fit in a header");
+        if range.as_ref().is_some_and(Range::is_empty) {
+            let mut response = response::error(&Error::new(
+                Code::RangeNotSatisfiable,
+                format!("the object has only {size} bytes"),
+            ));
+            response.headers_mut().insert(CONTENT_RANGE, span(format!("bytes */{size}")));
+            return Ok(response);
+        }
+        let first = Bytes::from(download.next(&self.cluster).await?.unwrap_or_default());
+        let status = if range.is_some() { StatusCode::PARTIAL_CONTENT } else { StatusCode::OK };
+        let mut response = response::with_version(
+            response::bytes(status, Format::Bytes, first.clone()),
+            found.version,
+        );
+        let headers = response.headers_mut();
+        headers.insert(ACCEPT_RANGES, HeaderValue::from_static("bytes"));
+        headers.insert(
+            CONTENT_LENGTH,
+            range.as_ref().map_or(size, |range| range.end - range.start).into(),
+        );
+        headers.extend(range.map(|range| {
+            (CONTENT_RANGE, span(format!("bytes {}-{}/{size}", range.start, range.end - 1)))
+        }));
+        if download.range.start + (first.len() as u64) < download.range.end {
+            // An error from here on breaks the connection, so a short body never looks whole.
+            let rest = stream::try_unfold(
+                (download, self.cluster.clone()),
+                |(mut download, cluster)| async {
+                    let chunk = download.next(&cluster).await?;
+                    Ok(chunk.map(|chunk| (Frame::data(chunk.into()), (download, cluster))))
+                },
+            );
+            let chunks = stream::iter([Ok(Frame::data(first))]).chain(rest);
+            *response.body_mut() = Either::Right(StreamBody::new(chunks).boxed_unsync());
+        }
+        Ok(response)
+    }
+
+    pub(super) async fn list(&self, space: SpaceRef, request: Request<'_>) -> Result<Response> {
+        let [prefix, limit, cursor] =
+            request.query(["prefix", "limit", "cursor"])?.map(Option::unwrap_or_default);
+        let limit = if limit.is_empty() {
+            DEFAULT_LISTED
+        } else {
+            number::<std::num::NonZeroU64>("limit", &limit)?.get().min(MAX_LISTED.into()) as u32
+        };
+        let resumed = BASE64_URL_SAFE_NO_PAD
+            .decode(cursor)
+            .map_err(|_| Error::invalid("the cursor is not one that a listing gave"))?;
+        let range =
+            &KeyRange { start: resumed.max(prefix.clone()), ..KeyRange::with_prefix(&prefix) };
+
+        let body = |mut transaction: Transaction| async move {
+            let (mut objects, mut rest) = (Vec::new(), Some(range.clone()));
+            while let Some(range) = rest.take_if(|_| objects.len() < limit as usize) {
+                match transaction.list(CellKind::Key, range, limit - objects.len() as u32).await {
+                    Ok(page) => {
+                        (_, rest) =
+                            (objects.extend(page.entries.into_iter().map(listed)), page.rest)
+                    }
+                    Err(error) => return (transaction, Err(error)),
+                }
+            }
+            let cursor = rest.map(|rest| BASE64_URL_SAFE_NO_PAD.encode(rest.start));
+            (transaction, Ok(api::Listing { objects, cursor }))
+        };
+        let (listing, _) = self.cluster.transact(space, body).await?;
+        Ok(response::structured(StatusCode::OK, request.reply_encoding(), &listing))
+    }
+}
+
+fn listed((key, found): (Vec<u8>, Metadata)) -> api::Listed {
+    api::Listed {
+        key: String::from_utf8_lossy(&key).into_owned(),
+        key_base64: str::from_utf8(&key).is_err().then(|| BASE64_STANDARD.encode(&key)),
+        size: found.size,
+        version: found.version.to_string(),
+    }
+}
+
+/// The part of an object that a `Range` header names: empty if there is none. HTTP has a header that
+/// is not understood ignored, and that is `None`.
+fn parse_range(header: &str, size: u64) -> Option<Range<u64>> {
+    let (first, last) = header.strip_prefix("bytes=")?.trim().split_once('-')?;
+    let range = match (first.parse::<u64>(), last.parse::<u64>()) {
+        (Ok(first), Ok(last)) if first <= last => first..last.saturating_add(1),
+        (Ok(first), _) if last.is_empty() => first..size,
+        (_, Ok(length)) if first.is_empty() => size.saturating_sub(length)..size,
+        _ => return None,
+    };
+    Some(range.start.min(size)..range.end.min(size))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ranges_are_read_as_http_defines_them() {
+        for (header, wanted) in [
+            ("bytes=2-4", Some(2..5)),
+            ("bytes=2-", Some(2..10)),
+            ("bytes=-3", Some(7..10)),
+            ("bytes=-30", Some(0..10)),
+            ("bytes=9-18446744073709551615", Some(9..10)),
+            ("bytes=10-", Some(10..10)),
+            ("bytes=-0", Some(10..10)),
+            ("bytes=4-2", None),
+            ("bytes=0-1,3-4", None),
+            ("lines=0-1", None),
+        ] {
+            assert_eq!(parse_range(header, 10), wanted, "{header}");
+        }
+    }
+}

@@ -1,0 +1,233 @@
+//! Reads the parts of a request: body, query and headers.
+
+use super::encoding::Encoding;
+use crate::work::{Condition, Once, Tags};
+use atoll_model::{Code, Error, Format, Limits, Result, Version};
+use bytes::{Bytes, BytesMut};
+use futures_util::FutureExt;
+use http_body_util::BodyExt;
+use hyper::body::{Body, Incoming};
+use hyper::header::{ACCEPT, CONTENT_ENCODING, CONTENT_TYPE, HeaderName, IF_MATCH, IF_NONE_MATCH};
+use hyper::http::request::Parts;
+use ring::digest::{Context, SHA256};
+use serde::de::DeserializeOwned;
+use std::time::Duration;
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
+/// How long a body may send nothing.
+const SILENCE: Duration = Duration::from_secs(30);
+/// The largest body that describes a tenant, a token or a space.
+const OPTIONS_BYTES: usize = 64 << 10;
+
+pub struct Request<'a> {
+    pub head: &'a Parts,
+    body: Incoming,
+    budget: &'a Semaphore,
+    /// Its share of the node's memory for bodies.
+    charged: Option<SemaphorePermit<'a>>,
+}
+
+/// An idempotency key, with the hash of its request so far.
+pub struct Fingerprint {
+    key: Bytes,
+    hash: Context,
+}
+
+impl Fingerprint {
+    pub fn update(&mut self, body: &[u8]) {
+        self.hash.update(body);
+    }
+
+    pub fn finish(self) -> Once {
+        Once {
+            key: self.key,
+            fingerprint: Bytes::copy_from_slice(&self.hash.finish().as_ref()[..16]),
+        }
+    }
+}
+
+impl<'a> Request<'a> {
+    pub fn new(head: &'a Parts, body: Incoming, budget: &'a Semaphore) -> Self {
+        Self { head, body, budget, charged: None }
+    }
+
+    /// What the body's content type says that it is.
+    pub fn format(&self) -> Format {
+        let label = self.head.headers.get(CONTENT_TYPE).map_or(&[][..], |value| value.as_bytes());
+        format_of(label).unwrap_or(Format::Json)
+    }
+
+    pub fn body_encoding(&self) -> Encoding {
+        if self.format() == Format::MessagePack { Encoding::MessagePack } else { Encoding::Json }
+    }
+
+    pub fn reply_encoding(&self) -> Encoding {
+        let accepted = self.head.headers.get(ACCEPT).map_or(&[][..], |value| value.as_bytes());
+        let asks = accepted
+            .split(|&byte| byte == b',')
+            .any(|label| format_of(label) == Some(Format::MessagePack));
+        if asks { Encoding::MessagePack } else { self.body_encoding() }
+    }
+
+    /// The least that the body will turn out to be.
+    pub fn announced_bytes(&self) -> u64 {
+        self.body.size_hint().lower()
+    }
+
+    /// The next piece of the body.
+    pub async fn piece(&mut self) -> Result<Option<Bytes>> {
+        if self.head.headers.get(CONTENT_ENCODING).is_some_and(|coding| coding != "identity") {
+            return Err(Error::invalid(
+                "a body cannot have a Content-Encoding; send it as it is to be used",
+            ));
+        }
+        while !self.body.is_end_stream() {
+            let frame = match self.body.frame().now_or_never() {
+                Some(frame) => frame,
+                None => tokio::time::timeout(SILENCE, self.body.frame()).await.map_err(|_| {
+                    Error::new(
+                        Code::RequestTimeout,
+                        format!("none of the body came for {SILENCE:?}"),
+                    )
+                })?,
+            };
+            let Some(frame) = frame else { break };
+            if let Ok(piece) = frame
+                .map_err(|error| Error::invalid(format!("the body was cut off: {error}")))?
+                .into_data()
+            {
+                return Ok(Some(piece));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Claims memory for this much of the body, until the request ends.
+    pub fn charge(&mut self, bytes: usize) -> Result<()> {
+        let permit = self.budget.try_acquire_many(bytes as u32).map_err(|_| {
+            Error::new(
+                Code::Overloaded,
+                "this node's memory for request bodies is in use; try again",
+            )
+        })?;
+        match &mut self.charged {
+            Some(charged) => charged.merge(permit),
+            None => self.charged = Some(permit),
+        }
+        Ok(())
+    }
+
+    /// The whole body, which the setting named `setting` limits to `most` bytes.
+    pub async fn gather(&mut self, setting: &str, most: usize) -> Result<Bytes> {
+        let mut whole = BytesMut::new();
+        loop {
+            let least = whole.len() as u64 + self.announced_bytes();
+            if least > most as u64 {
+                return Err(Error::limit(
+                    format_args!("a body of at least {least} bytes"),
+                    setting,
+                    most,
+                ));
+            }
+            let Some(piece) = self.piece().await? else { return Ok(whole.freeze()) };
+            self.charge(piece.len())?;
+            if whole.is_empty() && self.body.is_end_stream() && piece.len() <= most {
+                return Ok(piece);
+            }
+            whole.extend_from_slice(&piece);
+        }
+    }
+
+    /// A small structured body; `None` if it is empty.
+    pub async fn options<T: DeserializeOwned>(&mut self, limits: &Limits) -> Result<Option<T>> {
+        let body = self.gather("the size of such a body", OPTIONS_BYTES).await?;
+        (!body.trim_ascii().is_empty())
+            .then(|| self.body_encoding().decode(&body, limits))
+            .transpose()
+    }
+
+    /// The values of the query's parameters. One that is not among `names` is refused.
+    pub fn query<const COUNT: usize>(
+        &self,
+        names: [&str; COUNT],
+    ) -> Result<[Option<Vec<u8>>; COUNT]> {
+        let mut values = [const { None }; COUNT];
+        for pair in
+            self.head.uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty())
+        {
+            let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+            let at = names.iter().position(|&known| known == name).ok_or_else(|| {
+                let shown: String = name.chars().take(64).collect();
+                Error::invalid(format!("this request takes the parameters {names:?}, not {shown:?}; write a '?' in a key as %3F"))
+            })?;
+            values[at] =
+                Some(percent_encoding::percent_decode_str(&value.replace('+', " ")).collect());
+        }
+        Ok(values)
+    }
+
+    /// The start of the request's fingerprint, if it has an idempotency key.
+    pub fn fingerprint(&self) -> Result<Option<Fingerprint>> {
+        let Parts { method, uri, headers, .. } = self.head;
+        let Some(key) = headers.get(IDEMPOTENCY_KEY) else { return Ok(None) };
+        if !(1..=255).contains(&key.len()) {
+            return Err(Error::invalid("an Idempotency-Key has 1 to 255 bytes"));
+        }
+        let header = |name| headers.get(name).map_or(&[][..], |value| value.as_bytes());
+        let target = uri.path_and_query().map_or("", |target| target.as_str());
+        let mut hash = Context::new(&SHA256);
+        for part in
+            [method.as_str().as_bytes(), target.as_bytes(), header(IF_MATCH), header(IF_NONE_MATCH)]
+        {
+            hash.update(part);
+            hash.update(b"\n");
+        }
+        hash.update(&[self.format() as u8]);
+        Ok(Some(Fingerprint { key: Bytes::copy_from_slice(key.as_bytes()), hash }))
+    }
+
+    /// The idempotency key of a request with this whole body.
+    pub fn once(&self, body: &[u8]) -> Result<Option<Once>> {
+        Ok(self.fingerprint()?.map(|mut fingerprint| {
+            fingerprint.update(body);
+            fingerprint.finish()
+        }))
+    }
+
+    pub fn condition(&self) -> Result<Option<Box<Condition>>> {
+        let (matches, differs) = (self.tags(IF_MATCH)?, self.tags(IF_NONE_MATCH)?);
+        Ok((matches.is_some() || differs.is_some())
+            .then(|| Box::new(Condition { matches, differs })))
+    }
+
+    /// A tag that is no version matches nothing. Quotes may be left out.
+    fn tags(&self, name: HeaderName) -> Result<Option<Tags>> {
+        let mut versions = None::<Vec<_>>;
+        for value in self.head.headers.get_all(&name) {
+            let text = value
+                .to_str()
+                .map_err(|_| Error::invalid(format!("{name} is not a list of ETags")))?;
+            if text.trim() == "*" {
+                return Ok(Some(Tags::Any));
+            }
+            let version = |tag: &str| {
+                tag.trim().trim_start_matches("W/").trim_matches('"').parse().ok().map(Version)
+            };
+            versions.get_or_insert_default().extend(text.split(',').filter_map(version));
+        }
+        Ok(versions.map(Tags::Of))
+    }
+}
+
+fn format_of(label: &[u8]) -> Option<Format> {
+    let media = label.split(|&byte| byte == b';').next()?.trim_ascii();
+    let is = |name: &str| media.eq_ignore_ascii_case(name.as_bytes());
+    if is("application/msgpack") || is("application/x-msgpack") || is("application/vnd.msgpack") {
+        Some(Format::MessagePack)
+    } else if is("text/plain") {
+        Some(Format::Text)
+    } else {
+        is("application/octet-stream").then_some(Format::Bytes)
+    }
+}

@@ -1,0 +1,120 @@
+//! What a path names. No path is cleaned up or redirected.
+
+use atoll_model::{Error, Result, check_name};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SpaceName<'a> {
+    pub tenant: &'a str,
+    pub space: &'a str,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route<'a> {
+    Health,
+    Ready,
+    Metrics,
+    Cluster,
+    Node(&'a str),
+    Tenants,
+    Tenant(&'a str),
+    Tokens(&'a str),
+    Token(&'a str, &'a str),
+    Spaces(&'a str),
+    Space(SpaceName<'a>),
+    InSpace(SpaceName<'a>, InSpace<'a>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum InSpace<'a> {
+    Objects,
+    /// The key, still percent-encoded.
+    Object(&'a str),
+    Modules,
+    Module(&'a str),
+    Call {
+        module: &'a str,
+        function: &'a str,
+    },
+    Batch,
+    Txn,
+}
+
+impl<'a> Route<'a> {
+    pub fn parse(path: &'a str) -> Result<Self> {
+        let (mut parts, mut count) = ([""; 7], 0);
+        for (slot, part) in parts.iter_mut().zip(path.splitn(7, '/')) {
+            (*slot, count) = (part, count + 1);
+        }
+        let name = |what: &str, name: &'a str| check_name(what, name).map(|()| name);
+        let unknown = || {
+            let shown: String = path.chars().take(200).collect();
+            Error::not_found(format!("there is no route {shown:?}; the API is under /v1/"))
+        };
+        Ok(match parts[..count] {
+            ["", "v1", "spaces", tenant, space, ref rest @ ..] => {
+                let space =
+                    SpaceName { tenant: name("tenant", tenant)?, space: name("space", space)? };
+                let part = match *rest {
+                    [] => return Ok(Self::Space(space)),
+                    ["call", rest] => {
+                        let (module, function) = rest.split_once('/').ok_or_else(unknown)?;
+                        InSpace::Call {
+                            module: name("module", module)?,
+                            function: name("function", function)?,
+                        }
+                    }
+                    ["batch"] => InSpace::Batch,
+                    ["txn"] => InSpace::Txn,
+                    ["objects"] => InSpace::Objects,
+                    ["objects", key] => InSpace::Object(key),
+                    ["modules"] => InSpace::Modules,
+                    ["modules", module] => InSpace::Module(name("module", module)?),
+                    _ => return Err(unknown()),
+                };
+                Self::InSpace(space, part)
+            }
+            ["", "v1", "spaces", tenant] => Self::Spaces(name("tenant", tenant)?),
+            ["", "v1", "tenants"] => Self::Tenants,
+            ["", "v1", "tenants", tenant] => Self::Tenant(name("tenant", tenant)?),
+            ["", "v1", "tenants", tenant, "tokens"] => Self::Tokens(name("tenant", tenant)?),
+            ["", "v1", "tenants", tenant, "tokens", id] => Self::Token(name("tenant", tenant)?, id),
+            ["", "v1", "cluster"] => Self::Cluster,
+            ["", "v1", "cluster", "nodes", id] => Self::Node(id),
+            ["", "healthz"] => Self::Health,
+            ["", "readyz"] => Self::Ready,
+            ["", "metrics"] => Self::Metrics,
+            _ => return Err(unknown()),
+        })
+    }
+
+    /// The methods that it takes, as in an `Allow` header.
+    pub fn methods(self) -> &'static str {
+        match self {
+            Self::InSpace(_, InSpace::Call { .. } | InSpace::Batch | InSpace::Txn) => "POST",
+            Self::Tenant(_)
+            | Self::Space(_)
+            | Self::InSpace(_, InSpace::Object(_) | InSpace::Module(_)) => "GET, HEAD, PUT, DELETE",
+            Self::Tokens(_) => "GET, HEAD, POST",
+            Self::Node(_) | Self::Token(..) => "DELETE",
+            _ => "GET, HEAD",
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_is_the_exact_rest_of_the_path() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..500 {
+            let pieces = (0..rng.usize(..9))
+                .map(|_| rng.choice(["/", "..", ".", "a", "%2F", "objects", "+"]).unwrap());
+            let key: String = pieces.collect();
+            let space = SpaceName { tenant: "t", space: "s" };
+            let path = format!("/v1/spaces/t/s/objects/{key}");
+            assert_eq!(Route::parse(&path).unwrap(), Route::InSpace(space, InSpace::Object(&key)));
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! The operator's routes: readiness, metrics, the cluster's state, and removing a node.
+
+use super::response::{self, Response};
+use super::{Door, REQUEST_TIMES, RESPONSES};
+use crate::metrics::Exposition;
+use crate::{peer, storage};
+use atoll_cluster::catalog::Command;
+use atoll_cluster::message::{Answer, Question};
+use atoll_model::{Error, LaneId, NodeId, Result, api};
+use futures_util::future::join_all;
+use hyper::StatusCode;
+use std::time::Duration;
+use tokio::time::timeout;
+
+/// An operator asks when things are broken, so the status waits only briefly for anyone.
+const COORDINATOR_TIME: Duration = Duration::from_millis(1_000);
+const LANE_TIME: Duration = Duration::from_millis(500);
+
+impl Door {
+    pub(super) fn readiness(&self) -> Result<Response> {
+        if !self.cluster.lock().is_ready() {
+            return Err(Error::unavailable(
+                "this node is joining, leaving or out of touch with the coordinator",
+            ));
+        }
+        Ok(response::text(StatusCode::OK, "ready\n"))
+    }
+
+    pub(super) async fn status(&self) -> api::Cluster {
+        let Ok(Ok(Answer::Status(mut status))) =
+            timeout(COORDINATOR_TIME, self.cluster.ask(LaneId::COORDINATOR, Question::Status))
+                .await
+        else {
+            return self.cluster.lock().local_status();
+        };
+        status.answered_by = self.cluster.lock().id().to_string();
+        let place = async |lane: &mut api::Lane| {
+            let id = LaneId(lane.id.parse().ok().filter(|_| lane.leader.is_some())?);
+            match timeout(LANE_TIME, self.cluster.ask(id, Question::Layout)).await {
+                Ok(Ok(Answer::Layout(spaces))) => lane.spaces = spaces,
+                _ => return Some(format!("the leader of lane {id} does not answer")),
+            }
+            None
+        };
+        let asking: Vec<_> = status.lanes.iter_mut().map(|lane| place(lane)).collect();
+        for problem in join_all(asking).await.into_iter().flatten() {
+            status.problems.push(problem);
+            status.settled = false;
+        }
+        *status
+    }
+
+    pub(super) async fn drain(&self, id: &str) -> Result<Response> {
+        let node = id
+            .parse()
+            .map(NodeId)
+            .map_err(|_| Error::not_found("a node's id is a number; `atoll status` lists them"))?;
+        self.cluster.command(Command::DrainNode { node }).await?;
+        Ok(response::empty(StatusCode::ACCEPTED))
+    }
+
+    pub(super) fn metrics(&self) -> Response {
+        let mut page = Exposition::default();
+        let (is_ready, vitals) = {
+            let node = self.cluster.lock();
+            (node.is_ready(), node.vitals())
+        };
+        page.gauge("ready", "1 if the node can serve requests", is_ready.into());
+        page.gauge(
+            "full",
+            "1 if the node refuses writes for lack of memory or disk",
+            vitals.full.is_some().into(),
+        );
+        page.gauge("held_bytes", "Keys and values in the node's regions", vitals.bytes);
+        page.gauge("memory_used_bytes", "Slabs, indexes and old versions", vitals.memory_used);
+        page.gauge("memory_limit_bytes", "The memory setting", vitals.memory_limit);
+        page.counter(
+            "moved_in_bytes_total",
+            "Bytes of regions copied from other nodes",
+            vitals.moved_in,
+        );
+        page.counter(
+            "moved_out_bytes_total",
+            "Bytes of regions copied by other nodes",
+            vitals.moved_out,
+        );
+        page.gauge(
+            "http_connections",
+            "Open client connections",
+            self.closing.receiver_count().saturating_sub(1) as u64,
+        );
+        page.family("http_responses_total", "counter", "Responses by status");
+        for (status, count) in RESPONSES.iter().enumerate().filter(|(_, count)| count.get() > 0) {
+            page.sample(
+                "http_responses_total",
+                format_args!("{{status=\"{status}\"}}"),
+                count.get(),
+            );
+        }
+        page.histogram(
+            "http_request_seconds",
+            "From a request's head to its response's",
+            &REQUEST_TIMES,
+        );
+        storage::expose(&mut page);
+        peer::expose(&mut page);
+        response::text(StatusCode::OK, page.0)
+    }
+}

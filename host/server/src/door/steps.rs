@@ -1,0 +1,384 @@
+//! Reads the list of operations in the body of a batch or a txn.
+//!
+//! Arguments and values are never decoded: they go on as the slices of the body that they are.
+
+use super::encoding::{Encoding, next_value, too_deep, without_mark};
+use crate::work::{Call, Expected, Step, Value};
+use atoll_model::api::Isolation;
+use atoll_model::{Error, Limits, Payload, Result, Version, check_name};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use bytes::Bytes;
+use serde::Deserialize;
+use serde::de::{self, DeserializeOwned, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde_bytes::ByteBuf;
+use serde_json::value::RawValue;
+use std::fmt;
+
+/// The longest time to live, which is a hundred years.
+const MAX_TTL_SECONDS: u64 = 100 * 366 * 24 * 3600;
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(field_identifier, rename_all = "snake_case")]
+enum Field {
+    Op,
+    Module,
+    Function,
+    Args,
+    Key,
+    KeyBase64,
+    Value,
+    ValueBase64,
+    Ttl,
+    Delta,
+    Version,
+    Exists,
+}
+
+const NAMES: [&str; 12] = [
+    "op",
+    "module",
+    "function",
+    "args",
+    "key",
+    "key_base64",
+    "value",
+    "value_base64",
+    "ttl",
+    "delta",
+    "version",
+    "exists",
+];
+
+/// One operation's fields, each still encoded.
+#[derive(Default)]
+struct Fields<'a>([Option<&'a [u8]>; NAMES.len()]);
+
+pub fn ttl_ms(seconds: u64) -> Result<u64> {
+    if !(1..=MAX_TTL_SECONDS).contains(&seconds) {
+        return Err(Error::invalid(
+            "ttl is a whole number of seconds from 1 to a hundred years; leave it out for an object that stays",
+        ));
+    }
+    Ok(seconds * 1_000)
+}
+
+pub struct Parser<'a> {
+    pub body: &'a Bytes,
+    pub encoding: Encoding,
+    pub limits: &'a Limits,
+    pub isolation: Isolation,
+}
+
+impl<'a> Parser<'a> {
+    pub fn steps(&self) -> Result<Vec<Step>> {
+        let mut steps = Vec::new();
+        let mut push = |fields| {
+            let (index, most) = (steps.len(), self.limits.max_operations);
+            if index == most {
+                return Err(Error::limit("the number of operations", "max_operations", most));
+            }
+            let step = self.step(fields);
+            steps.push(step.map_err(|error| {
+                Error::new(error.code, format!("operation {index}: {}", error.message))
+            })?);
+            Ok(())
+        };
+        match self.encoding {
+            Encoding::Json => each_in_json(self.body, &mut push)?,
+            Encoding::MessagePack => each_in_message_pack(self.body, self.limits, &mut push)?,
+        }
+        Ok(steps)
+    }
+
+    fn step(&self, mut fields: Fields<'a>) -> Result<Step> {
+        let fields = &mut fields;
+        let op = self.text(fields, Field::Op)?.ok_or_else(|| missing("op"))?;
+        let step = match &op[..] {
+            b"call" => Step::Call(self.call(fields)?),
+            b"get" => Step::Get { key: self.key(fields)? },
+            b"set" => Step::Set {
+                key: self.key(fields)?,
+                value: Value::Whole(self.value(fields)?.ok_or_else(|| missing("value"))?),
+                ttl_ms: self
+                    .typed::<Option<u64>>(fields, Field::Ttl)?
+                    .flatten()
+                    .map(ttl_ms)
+                    .transpose()?,
+                condition: None,
+            },
+            b"delete" => Step::Delete { key: self.key(fields)?, condition: None },
+            b"add" => Step::Add {
+                key: self.key(fields)?,
+                delta: self.typed(fields, Field::Delta)?.ok_or_else(|| missing("delta"))?,
+            },
+            b"check" => Step::Check { key: self.key(fields)?, expected: self.expected(fields)? },
+            _ => {
+                return Err(Error::invalid(
+                    "\"op\" is one of call, get, set, delete, add and check",
+                ));
+            }
+        };
+        match fields.0.iter().position(Option::is_some) {
+            Some(unused) => Err(Error::invalid(format!(
+                "{:?} has no place in this {}",
+                NAMES[unused],
+                op.escape_ascii()
+            ))),
+            None => Ok(step),
+        }
+    }
+
+    fn call(&self, fields: &mut Fields<'a>) -> Result<Call> {
+        let mut name = |field: Field| -> Result<Box<str>> {
+            let what = NAMES[field as usize];
+            let text = self.text(fields, field)?.ok_or_else(|| missing(what))?;
+            let name = String::from_utf8_lossy(&text);
+            check_name(what, &name).map(|()| name.into())
+        };
+        let (module, function) = (name(Field::Module)?, name(Field::Function)?);
+        let args = fields.0[Field::Args as usize].take().unwrap_or_default();
+        self.encoding.check_nesting(args, self.limits)?;
+        let argument = Payload { format: self.encoding.format(), body: self.body.slice_ref(args) };
+        Ok(Call { module, function, argument, isolation: self.isolation })
+    }
+
+    fn expected(&self, fields: &mut Fields<'a>) -> Result<Expected> {
+        if let Some(text) = self.text(fields, Field::Version)? {
+            let version = str::from_utf8(&text).ok().and_then(|text| text.parse().ok());
+            let version = version.ok_or_else(|| {
+                Error::invalid("\"version\" is a string of digits, as a reply gave it")
+            })?;
+            return Ok(Expected::Version(Version(version)));
+        }
+        match self.value(fields)? {
+            Some(value) => Ok(Expected::Value(value)),
+            None => self.typed(fields, Field::Exists)?.map(Expected::Exists).ok_or_else(|| {
+                Error::invalid("a check takes one of \"version\", \"value\" and \"exists\"")
+            }),
+        }
+    }
+
+    fn key(&self, fields: &mut Fields<'a>) -> Result<Bytes> {
+        match self.text(fields, Field::Key)? {
+            Some(key) => Ok(key),
+            None => self.base64(fields, Field::KeyBase64)?.ok_or_else(|| missing("key")),
+        }
+    }
+
+    /// A string's text, or any other value as JSON.
+    fn value(&self, fields: &mut Fields<'a>) -> Result<Option<Bytes>> {
+        let Some(raw) = fields.0[Field::Value as usize] else {
+            return self.base64(fields, Field::ValueBase64);
+        };
+        if self.is_text(raw) {
+            return self.text(fields, Field::Value);
+        }
+        self.encoding.check_nesting(raw, self.limits)?;
+        Ok(match self.encoding {
+            Encoding::Json => {
+                fields.0[Field::Value as usize].take().map(|raw| self.body.slice_ref(raw))
+            }
+            Encoding::MessagePack => self
+                .typed::<serde_json::Value>(fields, Field::Value)?
+                .map(|value| value.to_string().into()),
+        })
+    }
+
+    fn base64(&self, fields: &mut Fields<'a>, field: Field) -> Result<Option<Bytes>> {
+        let decode = |text| BASE64_STANDARD.decode(text).map_err(|error| misfit(field, error));
+        Ok(self.text(fields, field)?.map(decode).transpose()?.map(Bytes::from))
+    }
+
+    /// A string, or in MessagePack also binary.
+    fn text(&self, fields: &mut Fields<'a>, field: Field) -> Result<Option<Bytes>> {
+        match (self.encoding, fields.0[field as usize]) {
+            (_, Some(raw)) if !self.is_text(raw) => Err(misfit(field, "it must be a string")),
+            (Encoding::Json, Some([b'"', plain @ .., b'"'])) if !plain.contains(&b'\\') => {
+                fields.0[field as usize] = None;
+                Ok(Some(self.body.slice_ref(plain)))
+            }
+            (Encoding::Json, _) => Ok(self.typed::<String>(fields, field)?.map(Bytes::from)),
+            (Encoding::MessagePack, _) => {
+                Ok(self.typed::<ByteBuf>(fields, field)?.map(|bytes| bytes.into_vec().into()))
+            }
+        }
+    }
+
+    fn is_text(&self, raw: &[u8]) -> bool {
+        match self.encoding {
+            Encoding::Json => raw.starts_with(b"\""),
+            // The markers of strings and of binary.
+            Encoding::MessagePack => matches!(raw, [0xA0..=0xBF | 0xD9..=0xDB | 0xC4..=0xC6, ..]),
+        }
+    }
+
+    fn typed<T: DeserializeOwned>(
+        &self,
+        fields: &mut Fields<'a>,
+        field: Field,
+    ) -> Result<Option<T>> {
+        fields.0[field as usize]
+            .take()
+            .map(|raw| self.encoding.parse(raw).map_err(|cause| misfit(field, cause)))
+            .transpose()
+    }
+}
+
+fn missing(name: &str) -> Error {
+    Error::invalid(format!("{name:?} is missing"))
+}
+
+fn misfit(field: Field, cause: impl fmt::Display) -> Error {
+    Error::invalid(format!("{:?} does not fit: {cause}", NAMES[field as usize]))
+}
+
+fn no_list(cause: impl fmt::Display) -> Error {
+    let cause: String = cause.to_string().chars().take(300).collect();
+    Error::invalid(format!("the body is not a list of operations: {cause}"))
+}
+
+fn each_in_message_pack<'a>(
+    mut rest: &'a [u8],
+    limits: &Limits,
+    push: &mut dyn FnMut(Fields<'a>) -> Result<()>,
+) -> Result<()> {
+    let next = |rest: &mut &'a [u8]| {
+        next_value(rest, limits.max_nesting).map_err(|error| match error {
+            rmp_serde::decode::Error::DepthLimitExceeded => too_deep(limits),
+            _ => no_list(error),
+        })
+    };
+    for _ in 0..rmp::decode::read_array_len(&mut rest).map_err(no_list)? {
+        let mut fields = Fields::default();
+        for _ in 0..rmp::decode::read_map_len(&mut rest).map_err(no_list)? {
+            let field: Field = rmp_serde::from_slice(next(&mut rest)?).map_err(no_list)?;
+            fields.0[field as usize] = Some(next(&mut rest)?);
+        }
+        push(fields)?;
+    }
+    if rest.is_empty() { Ok(()) } else { Err(no_list("more follows the list")) }
+}
+
+fn each_in_json<'a>(body: &'a [u8], push: &mut dyn FnMut(Fields<'a>) -> Result<()>) -> Result<()> {
+    let mut list = List { push, refusal: None };
+    let mut decoder =
+        serde_json::Deserializer::from_str(str::from_utf8(without_mark(body)).map_err(no_list)?);
+    let parsed = decoder.deserialize_seq(&mut list).and_then(|()| decoder.end());
+    parsed.map_err(|error| list.refusal.unwrap_or_else(|| no_list(error)))
+}
+
+/// Hands on each operation as it is read, so that a list past the limit costs no memory.
+struct List<'a, 'p> {
+    push: &'p mut dyn FnMut(Fields<'a>) -> Result<()>,
+    refusal: Option<Error>,
+}
+
+impl<'a> Visitor<'a> for &mut List<'a, '_> {
+    type Value = ();
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("a list")
+    }
+
+    fn visit_seq<A: SeqAccess<'a>>(self, mut list: A) -> Result<(), A::Error> {
+        while let Some(fields) = list.next_element()? {
+            (self.push)(fields)
+                .map_err(|refusal| de::Error::custom(self.refusal.insert(refusal)))?;
+        }
+        Ok(())
+    }
+}
+
+impl<'a> Deserialize<'a> for Fields<'a> {
+    fn deserialize<D: Deserializer<'a>>(decoder: D) -> Result<Self, D::Error> {
+        decoder.deserialize_map(Self::default())
+    }
+}
+
+impl<'a> Visitor<'a> for Fields<'a> {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("an operation, such as {\"op\": \"get\", \"key\": \"a\"}")
+    }
+
+    fn visit_map<A: MapAccess<'a>>(mut self, mut map: A) -> Result<Self, A::Error> {
+        while let Some((field, raw)) = map.next_entry::<Field, &RawValue>()? {
+            self.0[field as usize] = Some(raw.get().as_bytes());
+        }
+        Ok(self)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use atoll_model::codec;
+    use serde_json::json;
+
+    fn parse(encoding: Encoding, body: Vec<u8>) -> Result<Vec<Step>> {
+        Parser {
+            body: &body.into(),
+            encoding,
+            limits: &Limits::default(),
+            isolation: Isolation::Pooled,
+        }
+        .steps()
+    }
+
+    fn sample() -> serde_json::Value {
+        json!([
+            {"op": "set", "key": "a\"é", "value": {"n": [1, null]}, "ttl": 5},
+            {"op": "set", "key_base64": "/w==", "value": ""},
+            {"op": "add", "key": "n", "delta": -3},
+            {"op": "check", "key": "n", "version": "18446744073709551615"},
+            {"op": "check", "key": "n", "value": null},
+            {"op": "check", "key": "n", "exists": false},
+            {"op": "get", "key": "n"},
+            {"op": "delete", "key": "n"},
+        ])
+    }
+
+    #[test]
+    fn both_encodings_give_the_same_steps() {
+        let [json, packed] = [Encoding::Json, Encoding::MessagePack]
+            .map(|it| parse(it, it.encode(&sample())).unwrap());
+        assert_eq!(codec::encode(&json), codec::encode(&packed));
+        let Step::Set { key, value: Value::Whole(value), ttl_ms, .. } = &json[0] else { panic!() };
+        assert_eq!(
+            (&key[..], &value[..], *ttl_ms),
+            ("a\"é".as_bytes(), &br#"{"n":[1,null]}"#[..], Some(5_000))
+        );
+    }
+
+    #[test]
+    fn a_damaged_body_is_the_clients_fault_and_a_cut_one_never_passes() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for encoding in [Encoding::Json, Encoding::MessagePack] {
+            let whole = encoding.encode(&sample());
+            for _ in 0..3_000 {
+                let (mut body, at) = (whole.clone(), rng.usize(..whole.len()));
+                assert!(parse(encoding, body[..at].to_vec()).is_err());
+                body[at] = rng.u8(..);
+                if let Err(error) = parse(encoding, body) {
+                    assert_eq!(error.code.status(), 400, "{error}");
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn a_refusal_names_the_operation_and_the_field() {
+        for (operation, wanted) in [
+            (json!({"op": "get"}), "operation 0: \"key\" is missing"),
+            (json!({"op": "get", "key": "a", "ttl": 1}), "\"ttl\" has no place in this get"),
+            (json!({"op": "get", "kye": "a"}), "unknown field `kye`"),
+            (json!({"op": "add", "key": "a", "delta": 1.5}), "\"delta\" does not fit"),
+            (json!({"op": "check", "key": "a", "version": 7}), "it must be a string"),
+        ] {
+            let error = parse(Encoding::Json, Encoding::Json.encode(&[operation])).err().unwrap();
+            assert!(error.message.contains(wanted), "{error}");
+        }
+    }
+}

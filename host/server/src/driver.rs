@@ -1,0 +1,77 @@
+//! Keeps the node moving: gives it the time, and carries off what it wants sent, stored or run.
+//!
+//! Whichever thread has news for the node also advances it, so no event waits for another thread.
+
+use crate::peer::{Links, Parcel};
+use atoll_cluster::{Forwarded, Node, TICK_MS, Time};
+use atoll_model::LaneId;
+use atoll_store::Flush;
+use atoll_store::log::Record;
+use atoll_txn::Cluster;
+use std::sync::{Arc, LazyLock, mpsc};
+use std::time::{Duration, Instant, SystemTime};
+use tokio::sync::Notify;
+use tokio::time::MissedTickBehavior;
+
+pub struct Driver {
+    pub cluster: Cluster,
+    pub links: Links,
+    /// The node has at most one write and one flush under way, which bounds these two.
+    pub writes: mpsc::Sender<Vec<(LaneId, Record)>>,
+    pub flushes: mpsc::Sender<Flush>,
+    /// Bounded by the requests that the other nodes' doors admit.
+    pub errands: tokio::sync::mpsc::UnboundedSender<Errand>,
+}
+
+/// Work from other nodes for the door's threads.
+pub enum Errand {
+    Run(Forwarded),
+    /// A module has been deployed, and may soon be called here.
+    Prepare(atoll_cluster::SpaceRef, String),
+}
+
+pub fn now() -> Time {
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    Time { steady_ms: START.elapsed().as_millis() as u64, wall_ms: wall.as_millis() as u64 }
+}
+
+impl Driver {
+    /// Tells the node something, advances it, and carries off what comes of that.
+    pub fn step<T>(self: &Arc<Self>, tell: impl FnOnce(&mut Node) -> T) -> T {
+        let mut node = self.cluster.lock();
+        let result = tell(&mut node);
+        node.advance();
+        // Under the lock, so that messages to one node stay in order.
+        while let Some((to, message)) = node.poll_message() {
+            self.send(to, &Parcel::Message(message));
+        }
+        while let Some(forwarded) = node.poll_forwarded() {
+            _ = self.errands.send(Errand::Run(forwarded));
+        }
+        let (write, flush) = (node.poll_write(), node.poll_flush());
+        drop(node);
+        write.into_iter().for_each(|records| _ = self.writes.send(records));
+        flush.into_iter().for_each(|flush| _ = self.flushes.send(flush));
+        result
+    }
+
+    pub async fn tick(self: Arc<Self>) {
+        let mut ticks = tokio::time::interval(Duration::from_millis(TICK_MS));
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        loop {
+            ticks.tick().await;
+            self.step(|node| node.handle_tick(now()));
+        }
+    }
+
+    /// Advances the node for the transactions of the door's threads, which ring `bell`.
+    pub async fn answer(self: Arc<Self>, bell: Arc<Notify>) {
+        loop {
+            bell.notified().await;
+            // Requests that are ready go first, so that they share a write.
+            tokio::task::yield_now().await;
+            self.step(|_| ());
+        }
+    }
+}

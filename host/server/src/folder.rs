@@ -1,0 +1,144 @@
+//! The data folder: its lock, its format, and the small files that say whose it is.
+
+use crate::secret;
+use anyhow::{Context, Result, bail, ensure};
+use atoll_model::NodeId;
+use serde::{Deserialize, Serialize};
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+const FORMAT: u32 = 1;
+const IDENTITY: &str = "node.json";
+pub const ADDRESSES: &str = "addresses.json";
+pub const ADMIN_TOKEN: &str = "admin-token";
+pub const CLUSTER_KEY: &str = "cluster-key";
+pub const LOG: &str = "log";
+pub const CHECKPOINT: &str = "checkpoint.redb";
+
+/// Who a folder is.
+#[derive(Serialize, Deserialize)]
+pub struct Identity {
+    format: u32,
+    /// Random, so that a join that is repeated after a crash gets the same id.
+    pub name: String,
+    /// `None` until it has founded or joined a cluster.
+    pub member: Option<Membership>,
+    /// Whether the log and the checkpoint have been made, so that their absence means damage.
+    pub has_storage: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Membership {
+    /// The name of the founder's folder.
+    pub cluster: String,
+    pub node: NodeId,
+}
+
+/// A data folder, locked for as long as this lives.
+pub struct Folder {
+    path: PathBuf,
+    pub identity: Identity,
+    _lock: File,
+}
+
+impl Folder {
+    pub fn open(path: &Path) -> Result<Self> {
+        let shown = path.display();
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(path);
+        let lock =
+            made.and_then(|()| File::options().create(true).append(true).open(path.join("lock")));
+        let lock = lock.with_context(|| format!("cannot use {shown} as the data folder"))?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => {
+                bail!(
+                    "the data folder {shown} is in use by another process; stop that, or give this node its own `data`"
+                )
+            }
+            Err(TryLockError::Error(error)) => {
+                bail!("cannot lock the data folder {shown}: {error}")
+            }
+        }
+        let identity = Identity {
+            format: FORMAT,
+            name: hex::encode(secret::random::<16>()),
+            member: None,
+            has_storage: false,
+        };
+        let mut folder = Self { path: path.to_owned(), identity, _lock: lock };
+        let has = |name: &str| path.join(name).exists();
+        let advice = "To replace this node, empty the folder and start it with `join`";
+        match folder.read(IDENTITY)? {
+            Some(text) => {
+                folder.identity =
+                    parse_identity(&text).with_context(|| format!("cannot open {shown}"))?
+            }
+            None if has(LOG) || has(CHECKPOINT) => {
+                bail!("{shown} has data but no {IDENTITY}. {advice}")
+            }
+            None => {
+                folder.save_identity()?;
+                File::open(path.join("..")).and_then(|parent| parent.sync_all()).ok();
+            }
+        }
+        // A node that has forgotten what it acknowledged must not come back under its old id.
+        let has_log = fs::read_dir(path.join(LOG)).is_ok_and(|mut files| files.next().is_some());
+        let has_checkpoint = fs::metadata(path.join(CHECKPOINT)).is_ok_and(|file| file.len() > 0);
+        let is_whole = !folder.identity.has_storage || (has_log && has_checkpoint);
+        ensure!(is_whole, "{shown} has lost its {LOG} or its {CHECKPOINT}. {advice}");
+        Ok(folder)
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.path.join(name)
+    }
+
+    pub fn save_identity(&self) -> Result<()> {
+        self.write(IDENTITY, &serde_json::to_string_pretty(&self.identity)?)
+    }
+
+    /// A small file's text without the space around it, if the file is there.
+    pub fn read(&self, name: &str) -> Result<Option<String>> {
+        match fs::read_to_string(self.path(name)) {
+            Ok(text) => Ok(Some(text.trim_start_matches('\u{FEFF}').trim().to_owned())),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(error) => {
+                Err(error).with_context(|| format!("cannot read {}", self.path(name).display()))
+            }
+        }
+    }
+
+    /// Replaces a small file, wholly or not at all. Only its owner may read it.
+    pub fn write(&self, name: &str, text: &str) -> Result<()> {
+        let unfinished = self.path(&format!("{name}.tmp"));
+        let write = || -> io::Result<()> {
+            let mut file = File::options()
+                .write(true)
+                .create(true)
+                .truncate(true)
+                .mode(0o600)
+                .open(&unfinished)?;
+            writeln!(file, "{text}")?;
+            file.sync_all()?;
+            fs::rename(&unfinished, self.path(name))?;
+            File::open(&self.path)?.sync_all()
+        };
+        write().with_context(|| format!("cannot write {}", self.path(name).display()))
+    }
+}
+
+fn parse_identity(text: &str) -> Result<Identity> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        format: u32,
+    }
+    let damaged = || format!("its {IDENTITY} is damaged");
+    let Versioned { format } = serde_json::from_str(text).with_context(damaged)?;
+    ensure!(
+        format == FORMAT,
+        "it has format {format}, and this release reads format {FORMAT}; run a later release"
+    );
+    serde_json::from_str(text).with_context(damaged)
+}

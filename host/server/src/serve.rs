@@ -1,0 +1,207 @@
+//! The life of a node's process: start, serve, hand over, stop.
+
+use crate::door::Door;
+use crate::driver::{self, Driver, Errand};
+use crate::folder::{ADDRESSES, ADMIN_TOKEN, CLUSTER_KEY, Folder, Membership};
+use crate::listen::{Addresses, Listeners};
+use crate::peer::{self, Credentials, Links, Local};
+use crate::storage::{Room, Storage};
+use crate::work::Worker;
+use crate::{Settings, door, secret};
+use anyhow::{Context, Result};
+use atoll_cluster::catalog::{Catalog, TokenHash};
+use atoll_cluster::{Node, Start};
+use atoll_txn::Cluster;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use std::pin::pin;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+use tokio::net::TcpListener;
+use tokio::runtime::{Builder, Handle};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Notify;
+use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
+use tokio::time::{sleep, timeout};
+
+const POLL_TIME: Duration = Duration::from_millis(20);
+const HANDOVER_TIME: Duration = Duration::from_secs(3);
+/// The log has everything, so a checkpoint that takes longer is not waited for.
+const CHECKPOINT_TIME: Duration = Duration::from_secs(5);
+
+/// Runs a node until it gets SIGTERM or SIGINT, or is removed from its cluster.
+pub fn serve(settings: Settings) -> Result<()> {
+    // A thread that died alone would leave the rest serving from state that nobody keeps up.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+    let files = getrlimit(Resource::Nofile);
+    _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let mut builder =
+        if cores == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    let runtime = builder.worker_threads(cores).thread_name("door").enable_all().build()?;
+    let result = runtime.block_on(run(&settings, cores));
+    runtime.shutdown_background();
+    result
+}
+
+async fn run(settings: &Settings, cores: usize) -> Result<()> {
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut stop = pin!(async {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    });
+    let tls = door::load_tls(settings)?;
+    let mut folder = Folder::open(&settings.data)?;
+    let room = Room::new(&settings.data, settings.disk_reserve);
+    let Listeners { door, peers, bound, advertised } = Listeners::bind(settings, &folder)?;
+    let (admin, credentials) = secrets(settings, &folder, &advertised)?;
+    folder.write(ADDRESSES, &serde_json::to_string(&bound)?)?;
+    let member = tokio::select! {
+        member = membership(settings, &mut folder, &credentials, &advertised) => member?,
+        () = &mut stop => return Ok(()),
+    };
+
+    let id = member.node;
+    let parts = Parts { local: Local { credentials, member }, admin, advertised, room, peers };
+    let (driver, errands) = start_node(settings, &mut folder, parts).await?;
+    let worker = Worker::start(settings, driver.clone(), errands, folder.path("compiled"), cores)?;
+    let door = Door::open(settings, worker, admin, TcpListener::from_std(door)?, tls);
+    tracing::info!("node {id} serves {}, and its peers at {}", bound.url, bound.peer);
+
+    tokio::select! {
+        () = &mut stop => {
+            tracing::info!("stopping");
+            driver.step(Node::begin_stop);
+            _ = timeout(HANDOVER_TIME, until(&driver, |node| !node.has_heirs())).await;
+        }
+        () = until(&driver, |node| node.is_removed()) => {
+            tracing::info!("node {id} has been removed from the cluster; to use this machine again, empty its data folder");
+        }
+    }
+    door.close(settings.request_timeout).await;
+    _ = timeout(CHECKPOINT_TIME, until(&driver, |node| !node.checkpoint())).await;
+    tracing::info!("stopped");
+    // The other threads may still be writing, so the folder stays locked until the process ends.
+    std::mem::forget(folder);
+    Ok(())
+}
+
+async fn until(driver: &Arc<Driver>, holds: impl Fn(&mut Node) -> bool) {
+    while !holds(&mut driver.cluster.lock()) {
+        sleep(POLL_TIME).await;
+    }
+}
+
+/// The admin token's hash, if this node has its own, and the means to talk to peers.
+fn secrets(
+    settings: &Settings,
+    folder: &Folder,
+    advertised: &Addresses,
+) -> Result<(Option<TokenHash>, Credentials)> {
+    let is_founding = folder.identity.member.is_none() && settings.join.is_empty();
+    let find = |given: &Option<String>, file: &str| -> Result<Option<String>> {
+        let found = given.clone().or(folder.read(file)?).filter(|secret| !secret.is_empty());
+        if found.is_some() || !is_founding {
+            return Ok(found);
+        }
+        let made = secret::generate();
+        folder.write(file, &made)?;
+        tracing::info!("made {}", folder.path(file).display());
+        Ok(Some(made))
+    };
+    let admin =
+        find(&settings.admin_token, ADMIN_TOKEN)?.map(|token| secret::hash(token.as_bytes()));
+    let key = find(&settings.cluster_key, CLUSTER_KEY)?.with_context(|| {
+        format!("this node needs the cluster's key: set ATOLL_CLUSTER_KEY to the text of `{CLUSTER_KEY}` in a member's data folder")
+    })?;
+    if folder.identity.member.is_none() {
+        folder.write(CLUSTER_KEY, &key)?;
+    }
+    Ok((admin, Credentials::new(&key, advertised.peer.clone())?))
+}
+
+/// Founds or joins a cluster, unless the folder is in one.
+async fn membership(
+    settings: &Settings,
+    folder: &mut Folder,
+    credentials: &Credentials,
+    advertised: &Addresses,
+) -> Result<Membership> {
+    let name = &folder.identity.name;
+    let member = match &folder.identity.member {
+        Some(member) => return Ok(member.clone()),
+        None if settings.join.is_empty() => {
+            Membership { cluster: name.clone(), node: Catalog::FOUNDER }
+        }
+        None => peer::join(credentials, &settings.join, name, &advertised.url).await?,
+    };
+    folder.identity.member = Some(member.clone());
+    folder.save_identity()?;
+    Ok(member)
+}
+
+struct Parts {
+    local: Local,
+    admin: Option<TokenHash>,
+    advertised: Addresses,
+    room: Room,
+    peers: std::net::TcpListener,
+}
+
+async fn start_node(
+    settings: &Settings,
+    folder: &mut Folder,
+    parts: Parts,
+) -> Result<(Arc<Driver>, UnboundedReceiver<Errand>)> {
+    let Parts { local, admin, advertised, room, peers } = parts;
+    let (storage, images, checkpoint) = Storage::open(folder)?;
+    let me = local.member.node;
+    let founding =
+        admin.filter(|_| me == Catalog::FOUNDER).map(|admin| (folder.identity.name.clone(), admin));
+    let start =
+        Start { me, seed: u64::from_le_bytes(secret::random()), images, checkpoint, founding };
+    let node = Node::new(settings.cluster(advertised.url, advertised.peer), driver::now(), start);
+    let node = node.context("the checkpoint is damaged")?;
+    let is_alone = node.catalog().members.len() == 1;
+
+    let bell = Arc::new(Notify::new());
+    let ringer = bell.clone();
+    let cluster = Cluster::new(node, settings.limits(), move || ringer.notify_one());
+    let ((writes, to_write), (flushes, to_flush), (errands, to_run)) =
+        (mpsc::channel(), mpsc::channel(), unbounded_channel());
+    let runtime = peer_runtime()?;
+    let driver = Arc::new(Driver {
+        cluster,
+        links: Links::new(local, runtime.clone()),
+        writes,
+        flushes,
+        errands,
+    });
+    if is_alone {
+        // It was meant to join, and founded a cluster of its own on an earlier start.
+        peer::introduce(&driver, &settings.join).await?;
+    }
+    storage.start(&driver, room, to_write, to_flush)?;
+    tokio::spawn(driver.clone().answer(bell));
+    let _inside = runtime.enter();
+    runtime.spawn(peer::listen(driver.clone(), TcpListener::from_std(peers)?));
+    runtime.spawn(peer::reintroduce(driver.clone(), settings.join.clone()));
+    runtime.spawn(driver.clone().tick());
+    Ok((driver, to_run))
+}
+
+fn peer_runtime() -> Result<Handle> {
+    let runtime = Builder::new_current_thread().enable_all().build()?;
+    let handle = runtime.handle().clone();
+    std::thread::Builder::new()
+        .name("peers".into())
+        .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    Ok(handle)
+}

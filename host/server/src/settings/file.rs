@@ -1,0 +1,112 @@
+//! Reads settings from a TOML file, as any editor may have saved it.
+
+use super::{Given, check_known};
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+use toml::{Spanned, Value};
+
+const MAX_BYTES: u64 = 1 << 20;
+
+pub(super) fn read(path: &Path) -> Result<Given> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read {}", path.display()))?;
+    ensure!(
+        bytes.len() as u64 <= MAX_BYTES,
+        "{} is over 1 MiB, so it is no file of settings",
+        path.display()
+    );
+    parse(&bytes, &path.display().to_string())
+}
+
+fn parse(bytes: &[u8], name: &str) -> Result<Given> {
+    let text = decode(bytes)
+        .with_context(|| format!("{name} is not UTF-8 or UTF-16 text; save it as UTF-8"))?;
+    let place = |offset: usize| {
+        let breaks = text.bytes().take(offset).filter(|&byte| byte == b'\n');
+        format!("{name}, line {}", breaks.count() + 1)
+    };
+    // The library's own message quotes the line, which may hold a secret.
+    let table: BTreeMap<Spanned<String>, Value> = toml::from_str(&text).map_err(|error| {
+        anyhow!("{}: {}", place(error.span().map_or(0, |span| span.start)), error.message().trim())
+    })?;
+    let entry = |(key, value): (Spanned<String>, Value)| {
+        let (place, key) = (place(key.span().start), key.into_inner());
+        ensure!(
+            !value.is_table(),
+            "{place}: settings have no tables; take away [{}]",
+            key.escape_debug()
+        );
+        check_known(&key).with_context(|| place.clone())?;
+        let source = format!("`{key}` in {place}");
+        Ok((key, (text_of(value).with_context(|| format!("bad value of {source}"))?, source)))
+    };
+    table.into_iter().map(entry).collect()
+}
+
+fn text_of(value: Value) -> Result<String> {
+    match value {
+        Value::String(text) => Ok(text),
+        Value::Integer(number) => Ok(number.to_string()),
+        Value::Boolean(switch) => Ok(switch.to_string()),
+        Value::Array(items) => {
+            Ok(items.into_iter().map(text_of).collect::<Result<Vec<_>>>()?.join(","))
+        }
+        other => {
+            bail!("a {} does not fit; give a string, a whole number or a boolean", other.type_str())
+        }
+    }
+}
+
+/// Gives the text with plain line ends, whatever they were.
+fn decode(bytes: &[u8]) -> Option<String> {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let (pairs, []) = bytes.as_chunks() else { return None };
+        String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>()).ok()
+    };
+    let text = match bytes {
+        [0xFF, 0xFE, ..] | [1..=255, 0, ..] => utf16(u16::from_le_bytes)?,
+        [0xFE, 0xFF, ..] | [0, 1..=255, ..] => utf16(u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes.to_vec()).ok()?,
+    };
+    Some(text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const CLEAN: &str = "memory = \"2GiB\"\n\njoin = [\"a:1\", \"b:2\"]\nfailures = 2\n";
+
+    #[test]
+    fn the_way_that_a_file_was_saved_makes_no_difference() {
+        let clean = parse(CLEAN.as_bytes(), "f").unwrap();
+        assert_eq!(clean["join"], ("a:1,b:2".into(), "`join` in f, line 3".into()));
+        for mark in ["", "\u{FEFF}"] {
+            let text = format!("{mark}{}", CLEAN.replace('\n', "\r\n"));
+            let little: Vec<_> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+            let big: Vec<_> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+            for bytes in [text.as_bytes(), &little, &big] {
+                assert_eq!(parse(bytes, "f").unwrap(), clean);
+            }
+        }
+    }
+
+    #[test]
+    fn a_fault_is_given_with_its_line_and_no_secret() {
+        for (text, wanted) in [
+            ("\nmemroy = 1", "line 2: there is no setting \"memroy\"; did you mean `memory`?"),
+            ("peer-listen = \"a:1\"", "did you mean `peer_listen`?"),
+            ("[node]\nmemory = 1", "line 1: settings have no tables"),
+            ("memory = 1.5", "a float does not fit"),
+            ("\n\nadmin_token = hunter22", "f, line 3"),
+        ] {
+            let error = format!("{:#}", parse(text.as_bytes(), "f").unwrap_err());
+            assert!(error.contains(wanted) && !error.contains("hunter22"), "{error}");
+        }
+    }
+}

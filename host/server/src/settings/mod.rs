@@ -1,0 +1,218 @@
+//! A node's settings. Each comes from a flag, else an `ATOLL_*` variable, else the TOML file, else
+//! its default.
+
+mod file;
+mod parse;
+
+use anyhow::{Context, Result, bail, ensure};
+use atoll_model::Limits;
+use parse::{address, addresses, count, optional, path, secret, size, switch, time, url};
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+const KIB: u64 = 1 << 10;
+const MIB: u64 = 1 << 20;
+const GIB: u64 = 1 << 30;
+
+/// The description of one setting.
+pub struct Setting {
+    /// Its TOML key.
+    pub name: &'static str,
+    /// Its default as a user would write it; empty if it has none.
+    pub default: &'static str,
+    /// What it does, in one line.
+    pub help: &'static str,
+    /// Whether its value must stay out of command lines and messages.
+    pub secret: bool,
+}
+
+macro_rules! settings {
+    ($($name:ident: $type:ty = $default:literal, $parse:expr, $help:literal;)*) => {
+        /// The values of all settings.
+        #[derive(Clone)]
+        pub struct Settings {
+            $(#[doc = $help] pub $name: $type,)*
+        }
+
+        /// Every setting.
+        pub const SETTINGS: &[Setting] = &[$(Setting {
+            name: stringify!($name),
+            default: $default,
+            help: $help,
+            secret: matches!(stringify!($name).as_bytes(), b"admin_token" | b"cluster_key"),
+        },)*];
+
+        impl Settings {
+            fn parse(given: &Given) -> Result<Self> {
+                Ok(Self { $($name: value_of(given, stringify!($name), $default, $parse)?,)* })
+            }
+        }
+    };
+}
+
+settings! {
+    data: PathBuf = "atoll-data", path, "The data folder, which is the node's identity";
+    listen: String = "127.0.0.1:7400", address, "Where to serve HTTP. Port 0 picks a free one";
+    peer_listen: Option<String> = "", optional(address),
+        "Where to listen for other nodes. Unset: 127.0.0.1:7401 with the default `listen`, else a free port on its host";
+    advertise_url: Option<String> = "", optional(url), "The URL at which clients reach this node, if not `listen`";
+    advertise_peer: Option<String> = "", optional(address),
+        "The address at which other nodes reach this one, if not `peer_listen`";
+    join: Vec<String> = "", addresses, "Peer addresses of the cluster to join, with commas";
+    tls_cert: Option<PathBuf> = "", optional(path), "A PEM certificate chain. With it the door speaks only HTTPS";
+    tls_key: Option<PathBuf> = "", optional(path), "The PEM private key of `tls_cert`";
+    admin_token: Option<String> = "", optional(secret), "The token that may do everything. Unset, the founder makes one";
+    cluster_key: Option<String> = "", optional(secret), "The secret that all nodes share. Unset, the founder makes one";
+    log_level: tracing::Level = "info", parse::level, "error, warn, info, debug or trace";
+
+    memory: u64 = "1GiB", size(MIB..=u64::MAX), "The memory for objects, indexes and old versions. Past it, writes are refused";
+    disk_reserve: u64 = "128MiB", size(0..=u64::MAX), "Writes are refused while the data folder's disk has less than this free";
+    failures: Option<u8> = "", optional(count(1..=3)),
+        "How many lost nodes to survive, from 1 to 3. A new cluster has 1; it changes once all nodes that set it agree";
+    down_after: Duration = "10s", time(1_000), "How long a node may be silent before it is replaced";
+    request_timeout: Duration = "5s", time(500), "How long a request waits for a leader";
+    checkpoint_interval: Duration = "5s", time(10), "How long changes may be only in the log";
+    max_log: u64 = "256MiB", size(MIB..=u64::MAX), "The size of a lane's log at which a holder that trails is rebuilt";
+    region_split: u64 = "64MiB", size(KIB..=u64::MAX), "The size at which a region splits";
+    region_hot: u64 = "20000", count(1..=u64::MAX), "The reads a second at which a region splits";
+    merge_after: Duration = "30s", time(1), "How long two sibling regions must be small and cold to merge";
+    move_rate: u64 = "64MiB", size(KIB..=u64::MAX), "The bytes a second at which this node copies regions";
+    migration: bool = "true", switch, "Whether leaders and primaries follow the load";
+    idempotency_time: Duration = "5m", time(1), "How long the reply to an Idempotency-Key is kept";
+
+    max_key: u64 = "1KiB", size(64..=16 * KIB), "The longest key";
+    max_object: u64 = "1GiB", size(KIB..=1024 * GIB), "The largest object";
+    max_transaction: u64 = "16MiB", size(KIB..=64 * MIB), "What one transaction may write, and the largest call, batch or txn";
+    max_read: u64 = "64MiB", size(2 * MIB..=128 * MIB), "What one read or batch may give, and one transaction may spend on noting its reads";
+    max_module: u64 = "128MiB", size(KIB..=GIB), "The largest module";
+    max_operations: usize = "10000", count(1..=1_000_000), "The most operations in a batch or txn";
+    max_nesting: usize = "128", count(1..=512), "How deep JSON and MessagePack may nest";
+    function_time: Duration = "5s", time(10), "How long one attempt of a function may take";
+    function_memory: u64 = "256MiB", size(MIB..=4 * GIB), "The memory of one guest instance";
+    max_instances: usize = "256", count(1..=100_000), "How many guest instances may exist at once";
+    max_connections: usize = "10000", count(1..=1_000_000), "The most client connections. Others wait to be accepted";
+    max_requests: usize = "4096", count(1..=1_000_000), "The most requests in progress. Others get 429";
+}
+
+/// Each setting that is given: its text, and where it came from.
+type Given = BTreeMap<String, (String, String)>;
+
+fn value_of<T>(
+    given: &Given,
+    name: &str,
+    default: &str,
+    parse: impl Fn(&str) -> Result<T>,
+) -> Result<T> {
+    match given.get(name) {
+        Some((text, source)) => {
+            parse(text.trim()).with_context(|| format!("bad value of {source}"))
+        }
+        None => parse(default),
+    }
+}
+
+/// Refuses a name that is no setting, and suggests the nearest.
+fn check_known(name: &str) -> Result<()> {
+    if SETTINGS.iter().any(|setting| setting.name == name) {
+        return Ok(());
+    }
+    let likeness = |setting: &&Setting| strsim::jaro_winkler(setting.name, &name.to_lowercase());
+    let nearest = SETTINGS.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    bail!("there is no setting {name:?}; did you mean `{}`?", nearest.map_or("", |it| it.name))
+}
+
+impl Settings {
+    /// Reads the TOML `file` (or the one that `ATOLL_CONFIG` names), the environment and `flags`.
+    pub fn load(file: Option<&Path>, flags: &[(String, String)]) -> Result<Self> {
+        let variable = |name: &str| std::env::var_os(name).filter(|value| !value.is_empty());
+        let named = variable("ATOLL_CONFIG").map(PathBuf::from);
+        let mut given = file.or(named.as_deref()).map(file::read).transpose()?.unwrap_or_default();
+        for setting in SETTINGS {
+            let name = format!("ATOLL_{}", setting.name.to_uppercase());
+            if let Some(value) = variable(&name) {
+                let text =
+                    value.into_string().ok().with_context(|| format!("{name} is not UTF-8"))?;
+                given.insert(setting.name.into(), (text, name));
+            }
+        }
+        for (name, text) in flags {
+            check_known(name)?;
+            given.insert(name.clone(), (text.clone(), format!("--{}", name.replace('_', "-"))));
+        }
+        let settings = Self::parse(&given)?;
+        ensure!(
+            settings.tls_cert.is_some() == settings.tls_key.is_some(),
+            "`tls_cert` and `tls_key` go together; set both or neither"
+        );
+        Ok(settings)
+    }
+
+    pub(crate) fn peer_listen(&self) -> String {
+        match (&self.peer_listen, self.listen.rsplit_once(':')) {
+            (Some(address), _) => address.clone(),
+            (None, Some((host, port))) if (host, port) != ("127.0.0.1", "7400") => {
+                format!("{host}:0")
+            }
+            (None, _) => "127.0.0.1:7401".into(),
+        }
+    }
+
+    pub(crate) fn limits(&self) -> Limits {
+        Limits {
+            max_key: self.max_key as usize,
+            max_object: self.max_object,
+            max_transaction: self.max_transaction as usize,
+            max_read: self.max_read as usize,
+            max_module: self.max_module,
+            max_operations: self.max_operations,
+            max_nesting: self.max_nesting,
+            function_time: self.function_time,
+            function_memory: self.function_memory as usize,
+        }
+    }
+
+    pub(crate) fn cluster(&self, url: String, peer: String) -> atoll_cluster::Config {
+        let ms = |time: Duration| time.as_millis() as u64;
+        atoll_cluster::Config {
+            url,
+            peer,
+            failures: self.failures,
+            memory: self.memory,
+            down_after_ms: ms(self.down_after),
+            request_timeout_ms: ms(self.request_timeout),
+            // A function that runs to its limit must still have its snapshot.
+            pin_ms: ms(self.function_time + self.request_timeout),
+            checkpoint_interval_ms: ms(self.checkpoint_interval),
+            max_log: self.max_log,
+            region_split: self.region_split,
+            region_hot: self.region_hot,
+            merge_after_ms: ms(self.merge_after),
+            move_rate: self.move_rate,
+            migration: self.migration,
+            ..Default::default()
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_defaults_are_those_of_the_core() {
+        let settings = Settings::parse(&Given::new()).unwrap();
+        assert_eq!(format!("{:?}", settings.limits()), format!("{:?}", Limits::default()));
+        let config = settings.cluster(String::new(), String::new());
+        assert_eq!(format!("{config:?}"), format!("{:?}", atoll_cluster::Config::default()));
+    }
+
+    #[test]
+    fn the_manual_lists_every_setting_with_its_default() {
+        let manual = include_str!("../../../../docs/settings.md");
+        for Setting { name, default, .. } in SETTINGS {
+            let row = manual.lines().find(|line| line.starts_with(&format!("| `{name}` |")));
+            assert!(row.is_some_and(|row| row.contains(default)), "{name} = {default}");
+        }
+    }
+}

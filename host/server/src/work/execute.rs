@@ -1,0 +1,169 @@
+//! One attempt of an operation.
+
+use super::{Call, Condition, Expected, Operation, Step, Value, Work, Worker, reply};
+use atoll_cluster::SpaceRef;
+use atoll_model::{CellKey, Code, Error, Name, Objects, Result, codec};
+use atoll_txn::{Executor, Site, Transaction};
+use bytes::Bytes;
+
+impl Executor for Worker {
+    type Operation = Operation;
+
+    fn site(&self, space: SpaceRef, operation: &Operation) -> Site {
+        let site_of = |step: &Step| match step {
+            Step::Call(call) => self.sites.site(space.id, call),
+            Step::Get { .. } | Step::Check { .. } => Site::Either,
+            Step::Set { .. } | Step::Delete { .. } | Step::Add { .. } => Site::Leader,
+        };
+        operation.work.steps().iter().map(site_of).max().unwrap_or(Site::Either)
+    }
+
+    async fn attempt(
+        &self,
+        operation: &Operation,
+        mut transaction: Transaction,
+    ) -> (Transaction, Result<Bytes>) {
+        if let Some(once) = &operation.once
+            && let Some(earlier) =
+                Box::pin(transaction.recall(&once.key, &once.fingerprint)).await.transpose()
+        {
+            return (transaction, earlier);
+        }
+        let (mut transaction, result) = match &operation.work {
+            Work::One(step) => self.step(step, transaction).await,
+            Work::All(steps) => Box::pin(self.steps(steps, transaction)).await,
+        };
+        let result = result.and_then(|reply| {
+            if let Some(once) = &operation.once {
+                transaction.remember(&once.key, &once.fingerprint, &reply, self.idempotency_ms)?;
+            }
+            Ok(reply)
+        });
+        (transaction, result)
+    }
+}
+
+impl Worker {
+    async fn steps(
+        &self,
+        steps: &[Step],
+        mut transaction: Transaction,
+    ) -> (Transaction, Result<Bytes>) {
+        let (mut replies, mut bytes, most) =
+            (Vec::with_capacity(steps.len()), 0, self.cluster.limits().max_read);
+        for (index, step) in steps.iter().enumerate() {
+            let result;
+            (transaction, result) = self.step(step, transaction).await;
+            match result {
+                Ok(reply) if bytes + reply.len() > most => {
+                    return (transaction, Err(Error::limit("the txn's reply", "max_read", most)));
+                }
+                Ok(reply) => {
+                    bytes += reply.len();
+                    replies.push(reply);
+                }
+                Err(Error { code, message }) => {
+                    return (
+                        transaction,
+                        Err(Error::new(code, format!("operation {index}: {message}"))),
+                    );
+                }
+            }
+        }
+        (transaction, Ok(codec::encode(&replies).into()))
+    }
+
+    async fn step(
+        &self,
+        step: &Step,
+        mut transaction: Transaction,
+    ) -> (Transaction, Result<Bytes>) {
+        if let Step::Call(call) = step {
+            return self.call(call, transaction).await;
+        }
+        let result = Box::pin(touch(step, &mut transaction)).await;
+        (transaction, result)
+    }
+
+    async fn call(
+        &self,
+        call: &Call,
+        mut transaction: Transaction,
+    ) -> (Transaction, Result<Bytes>) {
+        let module = match self.module_for(&mut transaction, &call.module).await {
+            Ok(module) => module,
+            Err(error) => return (transaction, Err(error)),
+        };
+        let (space, is_on_leader) = (transaction.space().id, transaction.is_on_leader());
+        let run = |transaction| {
+            self.runtime.call(&module, &call.function, &call.argument, call.isolation, transaction)
+        };
+        let (transaction, result) = if is_on_leader {
+            run(transaction).await
+        } else {
+            Box::pin(self.sites.measure(space, call, run(transaction))).await
+        };
+        (transaction, result.map(reply::of_result))
+    }
+}
+
+/// A step on one object.
+async fn touch(step: &Step, transaction: &mut Transaction) -> Result<Bytes> {
+    match step {
+        Step::Call(_) => unreachable!("a call touches objects through its guest"),
+        Step::Get { key } => {
+            let head = transaction.head_of(Name::Key(key))?;
+            let found = transaction.load_with_version(&head).await?;
+            return Ok(found
+                .map(|(value, version)| reply::of_object(value, version))
+                .unwrap_or_default());
+        }
+        Step::Set { key, value, ttl_ms, condition } => {
+            let head = head_if(transaction, key, condition.as_deref()).await?;
+            match value {
+                Value::Whole(value) => transaction.store(head, value.to_vec(), *ttl_ms)?,
+                Value::Staged(run) => transaction.publish(head, *run, *ttl_ms).await?,
+            }
+        }
+        Step::Delete { key, condition } => {
+            let head = head_if(transaction, key, condition.as_deref()).await?;
+            transaction.remove(head)?;
+        }
+        Step::Add { key, delta } => transaction.add(Name::Key(key), *delta).await?,
+        Step::Check { key, expected } => check(transaction, key, expected).await?,
+    }
+    Ok(Bytes::new())
+}
+
+async fn head_if(
+    transaction: &mut Transaction,
+    key: &[u8],
+    condition: Option<&Condition>,
+) -> Result<CellKey> {
+    let head = transaction.head_of(Name::Key(key))?;
+    if let Some(condition) = condition {
+        condition.check(transaction.metadata(&head).await?.map(|metadata| metadata.version))?;
+    }
+    Ok(head)
+}
+
+async fn check(transaction: &mut Transaction, key: &[u8], expected: &Expected) -> Result<()> {
+    let head = transaction.head_of(Name::Key(key))?;
+    let fault = match (transaction.metadata(&head).await?, expected) {
+        (None, Expected::Exists(false)) | (Some(_), Expected::Exists(true)) => return Ok(()),
+        (None, _) => "does not exist".into(),
+        (Some(_), Expected::Exists(false)) => "exists".into(),
+        (Some(found), Expected::Version(version)) if found.version == *version => return Ok(()),
+        (Some(found), Expected::Version(_)) => format!("has version {}", found.version),
+        (Some(found), Expected::Value(value)) => {
+            if found.size == value.len() as u64
+                && transaction.load(&head).await?.is_some_and(|found| found == *value)
+            {
+                return Ok(());
+            }
+            "has another value".into()
+        }
+    };
+    let key = String::from_utf8_lossy(key);
+    Err(Error::new(Code::PreconditionFailed, format!("the check fails: {key:?} {fault}")))
+}

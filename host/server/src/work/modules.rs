@@ -1,0 +1,229 @@
+//! Modules, kept as objects of their space.
+//!
+//! A module is three cells: its digest, its code, and the names of its functions. Every call reads
+//! the digest within its own transaction, so replacing a module is as atomic as any other write.
+
+use super::Worker;
+use crate::peer::Parcel;
+use ahash::AHashMap;
+use atoll_cluster::SpaceRef;
+use atoll_model::{
+    BLOCK_BYTES, CellKey, CellKind, Code, Error, KeyRange, Result, SpaceId, Version, api, codec,
+};
+use atoll_runtime::{Module, Owner};
+use atoll_txn::{CHUNK_BYTES, Download, Transaction, Upload};
+use bytes::Bytes;
+use parking_lot::Mutex;
+use std::sync::Arc;
+
+const MAX_MODULES: u32 = 1_000;
+
+type Digest = [u8; 32];
+type Guest = Arc<Module<Transaction>>;
+
+/// A lock for each space with a module on its way, so that a burst of calls fetches it once.
+#[derive(Default)]
+pub(super) struct Loading(Mutex<AHashMap<SpaceId, Arc<tokio::sync::Mutex<()>>>>);
+
+impl Loading {
+    pub fn trim(&self) {
+        self.0.lock().retain(|_, lock| Arc::strong_count(lock) > 1);
+    }
+}
+
+fn digest_key(name: &str) -> CellKey {
+    CellKey::new(CellKind::Module, name.as_bytes())
+}
+
+fn code_key(name: &str) -> CellKey {
+    CellKey::new(CellKind::Code, name.as_bytes())
+}
+
+/// No module has a slash in its name.
+fn functions_key(name: &str) -> CellKey {
+    code_key(&format!("{name}/functions"))
+}
+
+fn missing(name: &str) -> Error {
+    Error::not_found(format!("the space has no module {name:?}; upload one with `atoll deploy`"))
+}
+
+fn damaged() -> Error {
+    Error::internal("a stored module is damaged; deploy it again")
+}
+
+async fn digest_of(transaction: &mut Transaction, name: &str) -> Result<Digest> {
+    let digest = transaction.load(&digest_key(name)).await?.ok_or_else(|| missing(name))?;
+    digest.try_into().map_err(|_| damaged())
+}
+
+async fn describe(transaction: &mut Transaction, name: &str) -> Result<api::Module> {
+    let digest = digest_of(transaction, name).await?;
+    let code = transaction.metadata(&code_key(name)).await?.ok_or_else(damaged)?;
+    let functions = transaction.load(&functions_key(name)).await?.ok_or_else(damaged)?;
+    let functions = codec::decode(&functions).map_err(|_| damaged())?;
+    Ok(description(name, code.version, code.size, digest, functions))
+}
+
+fn description(
+    name: &str,
+    version: Version,
+    size: u64,
+    digest: Digest,
+    functions: Vec<String>,
+) -> api::Module {
+    api::Module {
+        name: name.into(),
+        version: version.to_string(),
+        size,
+        sha256: hex::encode(digest),
+        functions,
+    }
+}
+
+async fn names(transaction: &mut Transaction) -> Result<Vec<String>> {
+    let (mut names, mut rest) = (Vec::new(), Some(KeyRange::default()));
+    while let Some(range) = rest {
+        let page = transaction.list(CellKind::Module, range, MAX_MODULES).await?;
+        names.extend(
+            page.entries.iter().map(|(name, _)| String::from_utf8_lossy(name).into_owned()),
+        );
+        rest = page.rest;
+    }
+    Ok(names)
+}
+
+impl Worker {
+    /// Compiles an upload, and makes it the module `name`.
+    pub async fn deploy(&self, space: SpaceRef, name: &str, wasm: Bytes) -> Result<api::Module> {
+        let guest = self.runtime.compile(&self.owner_of(space)?, wasm.clone()).await?;
+        let (mut upload, mut staged) = (Upload::new(space, code_key(name)), None);
+        for chunk in wasm.chunks(CHUNK_BYTES).filter(|_| wasm.len() > BLOCK_BYTES) {
+            staged = Some(upload.push(&self.cluster, chunk).await?);
+        }
+        let (guest, wasm) = (&guest, &wasm);
+        let body = |mut transaction: Transaction| async move {
+            let result = async {
+                let names = names(&mut transaction).await?;
+                if names.len() >= MAX_MODULES as usize && !names.iter().any(|known| known == name) {
+                    return Err(Error::limit(
+                        "another module",
+                        "the most modules of a space",
+                        MAX_MODULES,
+                    ));
+                }
+                match staged {
+                    Some(run) => transaction.publish(code_key(name), run, None).await?,
+                    None => transaction.store(code_key(name), wasm.to_vec(), None)?,
+                }
+                transaction.store(functions_key(name), codec::encode(guest.functions()), None)?;
+                transaction.store(digest_key(name), guest.digest().into(), None)
+            };
+            let result = result.await;
+            (transaction, result)
+        };
+        let ((), version) = self.cluster.transact(space, body).await?;
+
+        // Any voter may be the next leader, and should not start that by compiling.
+        let (me, voters) = {
+            let node = self.cluster.lock();
+            (node.id(), node.catalog().lanes.get(&space.lane).map(|lane| lane.voters.clone()))
+        };
+        for voter in voters.into_iter().flatten().filter(|&voter| voter != me) {
+            self.driver.send(voter, &Parcel::Deployed { space, module: name.into() });
+        }
+        Ok(description(
+            name,
+            version,
+            wasm.len() as u64,
+            guest.digest(),
+            guest.functions().to_vec(),
+        ))
+    }
+
+    /// The module `name`, or with `None` all of the space's.
+    pub async fn describe(&self, space: SpaceRef, name: Option<&str>) -> Result<Vec<api::Module>> {
+        let body = |mut transaction: Transaction| async move {
+            let result = async {
+                let names = match name {
+                    Some(name) => vec![name.to_owned()],
+                    None => names(&mut transaction).await?,
+                };
+                let mut modules = Vec::new();
+                for name in &names {
+                    modules.push(describe(&mut transaction, name).await?);
+                }
+                Ok(modules)
+            };
+            let result = result.await;
+            (transaction, result)
+        };
+        Ok(self.cluster.transact(space, body).await?.0)
+    }
+
+    pub async fn undeploy(&self, space: SpaceRef, name: &str) -> Result<()> {
+        let body = |mut transaction: Transaction| async move {
+            let keys = [digest_key(name), code_key(name), functions_key(name)];
+            let found = digest_of(&mut transaction, name).await;
+            let result =
+                found.and_then(|_| keys.into_iter().try_for_each(|key| transaction.remove(key)));
+            (transaction, result)
+        };
+        self.cluster.transact(space, body).await.map(|_| ())
+    }
+
+    /// The version of a module that `transaction` sees.
+    pub(super) async fn module_for(
+        &self,
+        transaction: &mut Transaction,
+        name: &str,
+    ) -> Result<Guest> {
+        let (space, digest) = (transaction.space(), digest_of(transaction, name).await?);
+        if let Some(guest) = self.runtime.loaded(space.id, &digest) {
+            return Ok(guest);
+        }
+        // In a task of its own, so that a caller who gives up does not waste the compilation.
+        let (worker, name) = (self.this.upgrade().expect("the worker is in use"), name.to_owned());
+        let loaded = tokio::spawn(async move { worker.load(space, &name, digest).await }).await;
+        loaded.map_err(|_| Error::unavailable("the node is stopping; try another"))?
+    }
+
+    /// Loads a module before anyone calls it here.
+    pub(super) async fn prepare(&self, space: SpaceRef, name: &str) {
+        let body = |mut transaction: Transaction| async move {
+            let digest = digest_of(&mut transaction, name).await;
+            (transaction, digest)
+        };
+        let loaded =
+            async { self.load(space, name, self.cluster.transact(space, body).await?.0).await };
+        if let Err(error) = loaded.await {
+            tracing::debug!(space = %space.id, name, %error, "cannot prepare a module");
+        }
+    }
+
+    /// Fetches and compiles a module. If it has been replaced, the attempt that wants it is lost.
+    async fn load(&self, space: SpaceRef, name: &str, digest: Digest) -> Result<Guest> {
+        let lock = self.loading.0.lock().entry(space.id).or_default().clone();
+        let (_alone, owner) = (lock.lock().await, self.owner_of(space)?);
+        if let Some(guest) = self.runtime.cached(&owner, &digest).await? {
+            return Ok(guest);
+        }
+        let download =
+            Download::start(&self.cluster, space, &code_key(name), |code| 0..code.size).await?;
+        let (mut download, mut wasm) = (download.ok_or_else(Error::retry)?, Vec::new());
+        let replaced =
+            |error: Error| if error.code == Code::Conflict { Error::retry() } else { error };
+        while let Some(chunk) = download.next(&self.cluster).await.map_err(replaced)? {
+            wasm.extend_from_slice(&chunk);
+        }
+        let guest = self.runtime.compile(&owner, wasm.into()).await?;
+        if guest.digest() == digest { Ok(guest) } else { Err(Error::retry()) }
+    }
+
+    fn owner_of(&self, space: SpaceRef) -> Result<Owner> {
+        let node = self.cluster.lock();
+        let found = node.catalog().spaces.get(&space.id).zip(node.catalog().label(space.id));
+        let (found, label) = found.ok_or_else(|| Error::not_found("the space has been deleted"))?;
+        Ok(Owner { tenant: found.tenant, space: space.id, label })
+    }
+}
