@@ -19,7 +19,7 @@ pub(crate) struct Context {
     pub outbox: VecDeque<(NodeId, Message)>,
     /// Messages from one part of this node to another, which the next poll delivers.
     pub loopback: VecDeque<Message>,
-    /// Whether this node is shutting down, and so wants to lead nothing.
+    /// Whether this node is shutting down.
     pub stopping: bool,
     /// Why the disk can take no more, if it cannot.
     pub disk_fault: Option<String>,
@@ -62,6 +62,11 @@ impl Context {
             *last_ms = self.now.steady_ms;
         }
         due
+    }
+
+    /// Whether this node should lead nothing that another could.
+    pub fn is_unfit(&self) -> bool {
+        self.stopping || self.journal.is_stuck()
     }
 
     /// Prefers other nodes to this one for a while. It is a hint: safety never depends on it.

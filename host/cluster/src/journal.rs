@@ -4,12 +4,17 @@
 use atoll_model::LaneId;
 use atoll_store::log::Record;
 
+/// A write that takes this long means that the disk is full or failing.
+const STUCK_MS: u64 = 2_000;
+
 /// Writes are numbered from 1, and at most one is in flight.
 #[derive(Default)]
 pub(crate) struct Journal {
     gathered: Vec<(LaneId, Record)>,
     started: u64,
     finished: u64,
+    /// The ticks that the write in flight has taken.
+    ticks: u64,
 }
 
 impl Journal {
@@ -21,6 +26,14 @@ impl Journal {
 
     pub fn is_writing(&self) -> bool {
         self.started > self.finished
+    }
+
+    pub fn tick(&mut self) {
+        self.ticks += u64::from(self.is_writing());
+    }
+
+    pub fn is_stuck(&self) -> bool {
+        self.ticks * crate::TICK_MS > STUCK_MS
     }
 
     pub fn is_synced(&self, write: u64) -> bool {
@@ -37,6 +50,6 @@ impl Journal {
 
     pub fn finish_write(&mut self) {
         assert!(self.is_writing(), "a write finished that never started");
-        self.finished = self.started;
+        (self.finished, self.ticks) = (self.started, 0);
     }
 }

@@ -60,8 +60,8 @@ pub enum Message {
     Heard { term: u64, catalog_index: u64 },
     /// The receiver is no longer a member.
     Removed,
-    /// The sender is shutting down.
-    Stopping,
+    /// The sender is shutting down, or its disk is stuck.
+    Unfit,
 }
 
 /// What a leader may be asked.

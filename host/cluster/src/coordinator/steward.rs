@@ -107,7 +107,7 @@ impl Steward {
             self.heard_ms.entry(node).or_insert(self.clock_ms);
         }
         self.answer_commands(cx, catalog);
-        if cx.stopping {
+        if cx.is_unfit() {
             group.abdicate(cx);
             return;
         }

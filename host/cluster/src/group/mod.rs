@@ -212,7 +212,7 @@ impl Group {
     }
 
     pub fn step(&mut self, cx: &mut Context, message: RaftMessage) {
-        if message.kind == RaftKind::TakeOver && cx.stopping {
+        if message.kind == RaftKind::TakeOver && cx.is_unfit() {
             return;
         }
         if message.kind.is_from_leader() && message.term >= self.term() {

@@ -41,6 +41,14 @@ impl<T> Rounds<T> {
         self.confirmed = self.confirmed.max(round);
     }
 
+    /// Takes out the waiters that need entries after `applied`.
+    pub fn give_up_after(&mut self, applied: u64) -> impl Iterator<Item = T> + use<T> {
+        let (behind, kept): (VecDeque<_>, _) =
+            self.waiting.drain(..).partition(|(_, index, _)| *index > applied);
+        self.waiting = kept;
+        behind.into_iter().map(|(.., waiter)| waiter)
+    }
+
     pub fn pop_ready(&mut self, applied: u64) -> Option<T> {
         let is_ready =
             |(round, index, _): &mut (u64, u64, T)| *round <= self.confirmed && *index <= applied;

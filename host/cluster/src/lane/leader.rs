@@ -276,6 +276,15 @@ impl Leader {
         catalog: Option<&Catalog>,
     ) {
         self.validator.turns.tick(cx);
+        if cx.journal.is_stuck() {
+            // Other nodes time out by themselves.
+            for waiter in self.rounds.give_up_after(replica.group.applied()) {
+                if let Waiter::Local(promise) = waiter {
+                    let message = format!("node {} cannot write its log; try again", cx.me);
+                    _ = promise.send(Err(Error::unavailable(message)));
+                }
+            }
+        }
         let elapsed_ms = cx.since(self.metered_ms);
         if cx.every(&mut self.metered_ms, load::PERIOD_MS) {
             self.meter.end_period(elapsed_ms);

@@ -78,7 +78,7 @@ impl Upkeep {
     /// Takes a step towards the catalog's voters and leader. No batch may be open.
     pub fn steer(&mut self, cx: &mut Context, replica: &mut Replica, catalog: Option<&Catalog>) {
         let group = &mut replica.group;
-        if cx.stopping {
+        if cx.is_unfit() {
             group.abdicate(cx);
         } else if let Some(catalog) = catalog {
             let plan = catalog.plan_lane(self.lane, group.voters());

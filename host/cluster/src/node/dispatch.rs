@@ -64,8 +64,8 @@ impl Node {
                 self.note_leader(LaneId::COORDINATOR, from, term);
             }
             Message::Removed => self.is_removed = true,
-            Message::Stopping if from == cx.me => {}
-            Message::Stopping => cx.suspect(from),
+            Message::Unfit if from == cx.me => {}
+            Message::Unfit => cx.suspect(from),
 
             Message::Heartbeat(_) | Message::Ask { lane: LaneId::COORDINATOR, .. } => {
                 self.handle_as_steward(from, message);

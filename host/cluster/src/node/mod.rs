@@ -162,7 +162,7 @@ impl Node {
         is_up
             && self.has_synced()
             && !self.coordinator.is_leader_silent(&self.cx)
-            && !self.cx.stopping
+            && !self.cx.is_unfit()
     }
 
     /// Whether the cluster has let this node go, so that it should exit.
@@ -242,6 +242,7 @@ impl Node {
     /// Lets time pass. A late tick is not made up for.
     pub fn handle_tick(&mut self, now: Time) {
         self.cx.now = now;
+        self.cx.journal.tick();
         self.coordinator.tick(&mut self.cx);
         let plan = self.coordinator.is_current(&self.cx).then_some(&self.coordinator.catalog);
         let mut forgotten = Vec::new();
@@ -325,9 +326,9 @@ impl Node {
     fn heartbeat(&mut self) {
         let cx = &mut self.cx;
         self.heartbeat_ms = cx.now.steady_ms;
-        if cx.stopping {
+        if cx.is_unfit() {
             for &node in self.coordinator.catalog.members.keys() {
-                cx.send(node, Message::Stopping);
+                cx.send(node, Message::Unfit);
             }
         }
         let route = self.requester.route(LaneId::COORDINATOR);
