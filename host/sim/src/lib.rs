@@ -1,1 +1,27 @@
+//! A seeded simulator of whole clusters, and the checkers that judge its runs.
+//!
+//! It runs the production `cluster` and `txn` crates on one thread, and stands in for the server:
+//! clocks, disks, the network and guests. One seed decides every choice, so a run repeats exactly.
+//!
+//! - [`World`] is the machines and the network between them.
+//! - [`Sim`] adds spaces and clients, and keeps the history of what the clients saw.
+//! - [`run_seed`] puts a `Sim` through random faults, heals them, and demands progress.
+//! - `check` compares the history with what the cluster holds in the end.
 
+pub mod bench;
+mod check;
+mod history;
+mod nemesis;
+mod plant;
+mod seed;
+mod sim;
+mod workload;
+mod world;
+
+pub use check::{Flaw, Violation};
+pub use history::{CallId, Fate};
+pub use plant::Plant;
+pub use seed::{Coverage, Report, run_seed};
+pub use sim::Sim;
+pub use workload::{Key, Operation, Seen, Step};
+pub use world::{Verdict, Weather, World};

@@ -1,0 +1,259 @@
+//! Judges the history of one space, given what the space holds in the end.
+//!
+//! The receipts' versions propose an order of the commits. The checks trust that order no further:
+//! every transaction must see in a plain model just what it saw in the cluster, at a place in the
+//! order that lies between its start and its end.
+
+mod audit;
+mod model;
+
+pub(crate) use audit::Audit;
+
+use crate::history::Call;
+use crate::{CallId, Fate};
+use atoll_model::Code;
+use model::{Life, Model, View};
+use std::collections::BTreeMap;
+use std::fmt;
+
+/// The promise that a run broke.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flaw {
+    /// An acknowledged commit is missing.
+    Lost,
+    /// A call took effect twice, or although its client was told that it had not.
+    Unwanted,
+    /// No serial order explains what was read or what is stored.
+    Unserializable,
+    /// A call missed the effect of one that had ended before it began.
+    Stale,
+    /// An object came back after it had expired.
+    Revived,
+    /// A client got an error that no fault excuses.
+    Surprise,
+    /// The cluster did not recover once the faults had ended.
+    Stuck,
+}
+
+/// A broken promise, with the evidence.
+#[derive(Debug)]
+pub struct Violation {
+    /// Which promise.
+    pub flaw: Flaw,
+    /// The calls or the state that show it.
+    pub evidence: String,
+}
+
+impl Flaw {
+    pub(crate) fn shown_by<T>(self, evidence: String) -> Result<T, Violation> {
+        Err(Violation { flaw: self, evidence })
+    }
+}
+
+impl fmt::Display for Violation {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{:?}: {}", self.flaw, self.evidence)
+    }
+}
+
+type Calls<'a> = BTreeMap<CallId, &'a Call>;
+
+/// The commits, one after the other.
+pub(crate) struct Replay {
+    /// The model after each number of commits.
+    states: Vec<Model>,
+    /// For each commit, how many there are up to and including it, and what it saw.
+    commits: BTreeMap<CallId, (usize, View)>,
+}
+
+impl Replay {
+    pub fn has_all_of(&self, audit: &Audit) -> bool {
+        audit.receipts.keys().all(|id| self.commits.contains_key(id))
+    }
+}
+
+/// Checks the calls of a space against an audit that was taken after all of them.
+pub(crate) fn check_history(calls: &Calls<'_>, audit: &Audit) -> Result<Replay, Violation> {
+    check_fates(calls, audit)?;
+    let replay = replay(calls, audit)?;
+    check_real_time(calls, &replay)?;
+    Ok(replay)
+}
+
+/// Checks that an audit shows the outcome of just the replayed commits.
+pub(crate) fn check_state(replay: &Replay, audit: &Audit) -> Result<(), Violation> {
+    if let Some(id) = replay.commits.keys().find(|id| !audit.receipts.contains_key(id)) {
+        return Flaw::Lost.shown_by(format!("the receipt of call {id} is gone"));
+    }
+    let expected = replay.states[replay.commits.len()].objects(audit.now_ms);
+    let mut names = expected.keys().chain(audit.objects.keys());
+    match names.find(|name| expected.get(*name) != audit.objects.get(*name)) {
+        Some(name) => Flaw::Unserializable.shown_by(format!("{} ends wrong", name.escape_ascii())),
+        None => Ok(()),
+    }
+}
+
+/// What clients were told is what happened.
+fn check_fates(calls: &Calls<'_>, audit: &Audit) -> Result<(), Violation> {
+    for (id, call) in calls {
+        let receipt = audit.receipts.get(id);
+        let flaw = match (&call.fate, receipt) {
+            (Fate::Pending, _) => Flaw::Stuck,
+            (Fate::Done(..), None) if call.operation.writes() => Flaw::Lost,
+            (Fate::Done(version, seen), Some(it)) if (version, seen) != (&it.0, &it.1) => {
+                Flaw::Unwanted
+            }
+            (Fate::Refused(_) | Fate::Failed(_), Some(_)) => Flaw::Unwanted,
+            (Fate::Failed(error), _)
+                if !matches!(error.code, Code::Unavailable | Code::Overloaded) =>
+            {
+                Flaw::Surprise
+            }
+            _ => continue,
+        };
+        return flaw.shown_by(format!("{call:?} has the receipt {receipt:?}"));
+    }
+    Ok(())
+}
+
+/// Each commit saw the commits before it, and no others.
+fn replay(calls: &Calls<'_>, audit: &Audit) -> Result<Replay, Violation> {
+    let mut order: Vec<_> = audit.receipts.iter().collect();
+    order.sort_by_key(|(_, (version, _))| *version);
+    let mut replay = Replay { states: vec![Model::default()], commits: BTreeMap::new() };
+    for (place, (id, (version, seen))) in (1..).zip(order) {
+        let mut state = replay.states[place - 1].clone();
+        let view = state.run(&calls[id].operation, seen.now_ms);
+        if view.seen != *seen {
+            let (call, expected) = (calls[id], view.seen);
+            let evidence = format!("at version {version}, {call:?} saw {seen:?}, not {expected:?}");
+            return Flaw::Unserializable.shown_by(evidence);
+        }
+        replay.states.push(state);
+        replay.commits.insert(*id, (place, view));
+    }
+    Ok(replay)
+}
+
+/// Every call comes after those that ended before it began. One that commits nothing is given the
+/// earliest place that explains it, which leaves the most room for later calls.
+fn check_real_time(calls: &Calls<'_>, replay: &Replay) -> Result<(), Violation> {
+    // The place of each call that has begun, with what it saw expire, by when it ends.
+    let mut under_way = BTreeMap::<u64, (usize, Vec<Life>)>::new();
+    let (mut floor, mut expired) = (0, Vec::new());
+    for (id, call) in calls {
+        while let Some(first) = under_way.first_entry().filter(|it| *it.key() < call.started) {
+            let (place, lives) = first.remove();
+            floor = floor.max(place);
+            expired.extend(lives);
+        }
+        let found;
+        let (place, view) = match (replay.commits.get(id), call.fate.seen()) {
+            (Some((place, _)), _) if *place <= floor => {
+                return Flaw::Stale.shown_by(format!("{call:?} commits before an earlier call"));
+            }
+            (Some(commit), _) => commit,
+            (None, None) => continue,
+            (None, Some(seen)) => {
+                let explains = |place: usize| {
+                    let view = replay.states[place].clone().run(&call.operation, seen.now_ms);
+                    (view.seen == *seen).then_some((place, view))
+                };
+                found = match (floor..replay.states.len()).find_map(explains) {
+                    Some(found) => found,
+                    None if (0..floor).any(|place| explains(place).is_some()) => {
+                        return Flaw::Stale.shown_by(format!("{call:?} saw an old state"));
+                    }
+                    None => return Flaw::Unserializable.shown_by(format!("{call:?} saw no state")),
+                };
+                &found
+            }
+        };
+        if let Some(life) = view.alive.iter().find(|life| expired.contains(*life)) {
+            return Flaw::Revived.shown_by(format!("{call:?} saw {life:?} after its end"));
+        }
+        if call.fate.seen().is_some() {
+            under_way.insert(call.ended, (*place, view.expired.clone()));
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Operation, Seen, Step};
+    use atoll_cluster::SpaceRef;
+    use atoll_model::{Error, LaneId, SpaceId, Version};
+
+    /// A correct history of calls that do not overlap, each at its own time.
+    fn serial(calls: &[(u64, Step)]) -> (Vec<Call>, Audit) {
+        let (mut model, mut audit, mut history) = (Model::default(), Audit::default(), Vec::new());
+        for (id, (now_ms, step)) in (0..).zip(calls) {
+            let operation = Operation { id: Some(id), ..Operation::new([step.clone()]) };
+            let mut next = model.clone();
+            let seen = next.run(&operation, *now_ms).seen;
+            if operation.writes() {
+                audit.receipts.insert(id as usize, (Version(id), seen.clone()));
+                model = next;
+            }
+            let (space, fate) =
+                (SpaceRef { id: SpaceId(1), lane: LaneId(1) }, Fate::Done(Version(id), seen));
+            history.push(Call {
+                space,
+                operation,
+                fate,
+                started: 2 * id,
+                ended: 2 * id + 1,
+                unknown_tries: 0,
+            });
+        }
+        audit.objects = model.objects(0);
+        (history, audit)
+    }
+
+    fn flaw(history: &[Call], audit: &Audit) -> Option<Flaw> {
+        let replay = check_history(&history.iter().enumerate().collect(), audit);
+        replay.and_then(|replay| check_state(&replay, audit)).err().map(|it| it.flaw)
+    }
+
+    /// The flaw in an add followed by a get, once `spoil` has changed it.
+    fn spoiled(spoil: impl Fn(&mut [Call], &mut Audit)) -> Option<Flaw> {
+        let (mut history, mut audit) = serial(&[(0, Step::Add(1, 5)), (0, Step::Get(1))]);
+        spoil(&mut history, &mut audit);
+        flaw(&history, &audit)
+    }
+
+    fn read(digest: u64) -> Fate {
+        Fate::Done(Version(0), Seen { now_ms: 0, reads: vec![digest] })
+    }
+
+    #[test]
+    fn each_flaw_is_told_from_the_others() {
+        assert_eq!(spoiled(|_, _| ()), None);
+        assert_eq!(spoiled(|_, audit| audit.receipts.clear()), Some(Flaw::Lost));
+        assert_eq!(spoiled(|_, audit| audit.objects.clear()), Some(Flaw::Unserializable));
+        assert_eq!(spoiled(|it, _| it[1].fate = read(7)), Some(Flaw::Unserializable));
+        assert_eq!(spoiled(|it, _| it[1].fate = read(0)), Some(Flaw::Stale));
+        assert_eq!(spoiled(|it, _| it[1].fate = Fate::Pending), Some(Flaw::Stuck));
+        let failed = |error: Error| Fate::Failed(error);
+        assert_eq!(
+            spoiled(|it, _| it[0].fate = failed(Error::unavailable(""))),
+            Some(Flaw::Unwanted)
+        );
+        assert_eq!(spoiled(|it, _| it[1].fate = failed(Error::internal(""))), Some(Flaw::Surprise));
+    }
+
+    #[test]
+    fn a_read_may_miss_a_write_that_has_not_ended() {
+        assert_eq!(spoiled(|it, _| (it[0].ended, it[1].fate) = (9, read(0))), None);
+        assert_eq!(spoiled(|it, _| (it[0].fate, it[1].fate) = (Fate::Unknown, read(0))), None);
+    }
+
+    #[test]
+    fn an_object_that_was_seen_to_expire_must_not_come_back() {
+        let set = Step::Set { key: 1, size: 8, ttl_ms: Some(10) };
+        let (history, audit) = serial(&[(0, set), (10, Step::Get(1)), (9, Step::Get(1))]);
+        assert_eq!(flaw(&history, &audit), Some(Flaw::Revived));
+    }
+}

@@ -1,0 +1,105 @@
+//! The simulator's command: runs seeds, replays one, or measures the ring.
+
+use atoll_sim::{Coverage, Plant, bench, run_seed};
+use clap::{Args, Parser};
+use parking_lot::Mutex;
+use std::cell::Cell;
+use std::process::ExitCode;
+use std::time::Instant;
+
+/// A run stops once this many seeds have failed.
+const MAX_FAILURES: usize = 10;
+
+thread_local! {
+    static SEED: Cell<u64> = const { Cell::new(0) };
+}
+
+/// Runs Atoll's cluster core on simulated machines
+#[derive(Parser)]
+#[command(name = "atoll-sim")]
+enum Command {
+    /// Run many seeds of random faults, on all cores
+    Run(Run),
+    /// Run one seed, and print what happens
+    Replay {
+        seed: u64,
+        /// `info` for faults and decisions, `debug` for calls too, `trace` for every message
+        #[arg(long, default_value = "info")]
+        log: tracing::Level,
+        /// Plant a fault, which the checkers should catch
+        #[arg(long)]
+        plant: Option<Plant>,
+    },
+    /// Measure hops and messages as the ring grows, and balance under a moving hot spot
+    BenchRing(bench::Options),
+}
+
+#[derive(Args)]
+struct Run {
+    /// How many seeds to run
+    #[arg(long, default_value_t = 200)]
+    seeds: u64,
+    /// The first of them
+    #[arg(long, default_value_t = 0)]
+    first: u64,
+}
+
+fn main() -> ExitCode {
+    let is_clean = match Command::parse() {
+        Command::Run(options) => run(&options),
+        Command::Replay { seed, log, plant } => {
+            tracing_subscriber::fmt().with_max_level(log).without_time().with_target(false).init();
+            let result = run_seed(seed, plant);
+            match &result {
+                Ok(report) => println!("clean; trace {:016x}; {}", report.trace, report.coverage),
+                Err(violation) => println!("{violation}"),
+            }
+            result.is_ok()
+        }
+        Command::BenchRing(options) => {
+            bench::ring(&options).map_err(|it| eprintln!("{it}")).is_ok()
+        }
+    };
+    if is_clean { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn print_failure(seed: u64, cause: &dyn std::fmt::Display) {
+    println!("seed {seed} fails: {cause}\n  replay it with: atoll-sim replay {seed}");
+}
+
+fn run(&Run { seeds, first }: &Run) -> bool {
+    std::panic::set_hook(Box::new(|panic| print_failure(SEED.get(), panic)));
+    let start = Instant::now();
+    let pending = Mutex::new(first..first.saturating_add(seeds));
+    let tally = Mutex::new((0u64, 0, Coverage::default()));
+    let work = || {
+        while let Some(seed) = { pending.lock().next() } {
+            SEED.set(seed);
+            let report = std::panic::catch_unwind(|| {
+                run_seed(seed, None).map_err(|violation| print_failure(seed, &violation)).ok()
+            });
+            let (clean, failed, coverage) = &mut *tally.lock();
+            match report.ok().flatten() {
+                Some(report) => {
+                    *clean += 1;
+                    *coverage += report.coverage;
+                    if clean.is_multiple_of(1_000) {
+                        eprintln!("{clean} of {seeds}");
+                    }
+                }
+                None => *failed += 1,
+            }
+            if *failed >= MAX_FAILURES {
+                return;
+            }
+        }
+    };
+    std::thread::scope(|scope| {
+        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
+            scope.spawn(work);
+        }
+    });
+    let (clean, failed, coverage) = tally.into_inner();
+    println!("{clean} seeds clean and {failed} failed in {:.0?}\n{coverage}", start.elapsed());
+    failed == 0
+}

@@ -1,0 +1,164 @@
+//! Random faults and changes of the cluster's shape.
+//!
+//! Anything that can be undone may happen at any time, to any number of nodes. A machine is lost
+//! for good only when the cluster has said that it can survive that.
+
+use crate::{Coverage, Sim, Weather};
+use atoll_cluster::catalog::{Command, Unit};
+use atoll_model::{LaneId, NodeId, Prefix};
+use std::collections::BTreeSet;
+
+const MAX_NODES: usize = 7;
+
+pub(crate) struct Nemesis {
+    failures: usize,
+    /// The nodes that have been told to leave, whether or not the cluster heard.
+    drained: BTreeSet<NodeId>,
+    /// The lost machines that nobody has asked to remove yet.
+    destroyed: Vec<NodeId>,
+}
+
+impl Nemesis {
+    pub fn new(failures: u8) -> Self {
+        Self { failures: failures.into(), drained: BTreeSet::new(), destroyed: Vec::new() }
+    }
+
+    pub fn strike(&mut self, sim: &mut Sim, coverage: &mut Coverage) {
+        let victim = choose_victim(sim);
+        let (nodes, world) = (sim.world.nodes(), &mut sim.world);
+        match world.rng.u8(..32) {
+            0..7 => sim.heal(),
+            7..10 => {
+                coverage.crashes += 1;
+                world.crash(victim);
+                if world.rng.bool() {
+                    world.start(victim);
+                }
+            }
+            10 => {
+                coverage.crashes += nodes.len() as u64;
+                nodes.iter().for_each(|&node| world.crash(node));
+                nodes.iter().for_each(|&node| world.start(node));
+            }
+            11 => stop_gently(sim, victim),
+            12..14 => {
+                coverage.pauses += 1;
+                world.pause(victim);
+            }
+            14..17 => {
+                coverage.partitions += 1;
+                partition(sim, victim);
+            }
+            17 => {
+                let ms = world.rng.u64(..5_000);
+                world.stall_disk(victim, ms);
+            }
+            18 => {
+                let error_ms = world.rng.i64(-3_000..3_000);
+                world.set_clock(victim, error_ms);
+            }
+            19..21 => {
+                let [loss, repeat, lateness] = [0.2, 0.2, 0.05].map(|most| most * world.rng.f64());
+                let (delay_us, sync_us) =
+                    (0..=world.rng.u64(..30_000), 0..=world.rng.u64(..40_000));
+                world.weather = Weather { delay_us, sync_us, loss, repeat, lateness };
+            }
+            21..24 if nodes.len() < MAX_NODES => {
+                coverage.joins += u64::from(sim.try_join().is_some())
+            }
+            24..26 => coverage.drains += u64::from(self.drain(sim, victim)),
+            26..28 => coverage.losses += u64::from(self.destroy(sim, victim)),
+            28..31 => {
+                let (index, depth) = (world.rng.usize(..sim.spaces.len()), world.rng.u8(..4));
+                sim.command(Sim::put_space(index, depth));
+            }
+            _ => migrate(sim, victim),
+        }
+    }
+
+    fn drain(&mut self, sim: &mut Sim, victim: NodeId) -> bool {
+        if let Some(node) = self.destroyed.pop() {
+            return sim.command(Command::DrainNode { node }).is_some();
+        }
+        // Shrinking below a full set of voters just as one dies would be one failure too many.
+        let staying = sim.world.nodes().iter().filter(|it| !self.drained.contains(it)).count();
+        if staying < 2 || (staying <= 2 * self.failures + 1 && sim.settled_status().is_none()) {
+            return false;
+        }
+        self.drained.insert(victim);
+        sim.command(Command::DrainNode { node: victim }).is_some()
+    }
+
+    fn destroy(&mut self, sim: &mut Sim, victim: NodeId) -> bool {
+        sim.heal();
+        let nodes = sim.world.nodes();
+        let staying = nodes.iter().filter(|node| !self.drained.contains(node)).count();
+        if staying <= 2 * self.failures {
+            return false;
+        }
+        // Twice, since a status can be from before the faults were felt.
+        for _ in 0..2 {
+            sim.run_for(1_500);
+            if sim.settled_status().is_none() {
+                return false;
+            }
+        }
+        let others = nodes.into_iter().filter(|&node| node != victim);
+        for node in std::iter::once(victim).chain(others).take(self.failures) {
+            sim.world.destroy(node);
+            self.destroyed.push(node);
+        }
+        true
+    }
+}
+
+/// A lane's leader as often as any node.
+fn choose_victim(sim: &mut Sim) -> NodeId {
+    let lane = sim.world.rng.choice(&sim.spaces).map_or(LaneId::COORDINATOR, |space| space.lane);
+    let (leader, nodes) = (sim.leader(lane), sim.world.nodes());
+    let rng = &mut sim.world.rng;
+    leader.filter(|_| rng.bool()).or_else(|| rng.choice(nodes)).expect("a machine is left")
+}
+
+/// As SIGTERM does.
+fn stop_gently(sim: &mut Sim, node: NodeId) {
+    drop(sim.world.spawn(node, async |cluster, _| cluster.lock().begin_stop()));
+    for _ in 0..20 {
+        sim.run_for(20);
+        if sim.world.cluster(node).is_none_or(|cluster| !cluster.lock().has_heirs()) {
+            break;
+        }
+    }
+    sim.world.crash(node);
+}
+
+fn partition(sim: &mut Sim, victim: NodeId) {
+    let world = &mut sim.world;
+    let mut others = world.nodes();
+    others.retain(|&node| node != victim);
+    match world.rng.u8(..5) {
+        0 => others.into_iter().for_each(|other| world.cut(victim, other)),
+        1 => others.into_iter().for_each(|other| world.cut(other, victim)),
+        2 => world.isolate(&[victim]),
+        kind => {
+            others.retain(|_| world.rng.bool());
+            if kind == 3 {
+                others.push(victim);
+                return world.isolate(&others);
+            }
+            for other in others {
+                world.cut(victim, other);
+                world.cut(other, victim);
+            }
+        }
+    }
+}
+
+/// As the balancer does under more load than these runs have.
+fn migrate(sim: &mut Sim, to: NodeId) {
+    let rng = &mut sim.world.rng;
+    let Some(&space) = rng.choice(&sim.spaces) else { return };
+    let region = Unit::Region(space.id, Prefix::around(rng.u64(..), rng.u8(..3)));
+    let unit = if rng.bool() { Unit::Lane(space.lane) } else { region };
+    sim.command(Command::Migrate { unit, to: Some(to) });
+}

@@ -1,0 +1,50 @@
+//! Faults planted to prove that the checkers can fail. Each makes the unchanged core misbehave by
+//! changing what it hears from other nodes.
+
+use crate::{Verdict, World};
+use atoll_cluster::message::{Message, Request};
+use atoll_cluster::{RaftKind, RaftMessage, ReadSet};
+
+/// A fault to plant.
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum Plant {
+    /// The leader validates none of the reads of other nodes' commits.
+    SkipValidation,
+    /// The leader takes an entry for stored by a follower as soon as it has sent it.
+    AcknowledgeEarly,
+    /// The leader takes it for granted that it still leads.
+    SkipQuorumRound,
+}
+
+impl Plant {
+    /// Plants it, until [`World::untap`].
+    pub fn sow(self, world: &mut World) {
+        world.tap(move |_, _, message| self.tamper(message));
+    }
+
+    fn tamper(self, message: &mut Message) -> Verdict {
+        match (self, message) {
+            (
+                Self::SkipValidation,
+                Message::Submit { request: Request::Commit { commit, .. }, .. },
+            ) => {
+                commit.reads = ReadSet::default();
+                Verdict::Pass
+            }
+            (Self::AcknowledgeEarly | Self::SkipQuorumRound, Message::Raft { lane, message }) => {
+                let (kind, index) = match (self, message.kind, message.entries.last()) {
+                    (Self::AcknowledgeEarly, RaftKind::Append, Some(last)) => {
+                        (RaftKind::Appended, last.index)
+                    }
+                    (Self::SkipQuorumRound, RaftKind::Beat, _) => (RaftKind::Beaten, 0),
+                    _ => return Verdict::Pass,
+                };
+                let (from, to, entries) = (message.to, message.from, Vec::new());
+                let reply =
+                    RaftMessage { kind, from, to, index, commit: 0, entries, ..message.clone() };
+                Verdict::Forge(Box::new(Message::Raft { lane: *lane, message: reply }))
+            }
+            _ => Verdict::Pass,
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! One random run: a seed picks the settings, the cluster, the traffic and the faults.
+
+use crate::nemesis::Nemesis;
+use crate::{Fate, Plant, Sim, Violation};
+use atoll_cluster::{Config, Table};
+use atoll_model::SpaceId;
+use std::collections::BTreeMap;
+use std::fmt;
+use std::ops::AddAssign;
+use std::sync::Arc;
+
+const FAULT_TIME_MS: u64 = 25_000;
+
+macro_rules! counts {
+    ($($(#[doc = $doc:literal])* $name:ident,)*) => {
+        /// How much of each thing some runs have seen, so that a run that tests nothing is noticed.
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+        pub struct Coverage {
+            $($(#[doc = $doc])* pub $name: u64,)*
+        }
+
+        impl Coverage {
+            /// Each count with its name.
+            pub fn counts(&self) -> Vec<(&'static str, u64)> {
+                vec![$((stringify!($name), self.$name)),*]
+            }
+        }
+
+        impl AddAssign for Coverage {
+            fn add_assign(&mut self, other: Self) {
+                $(self.$name += other.$name;)*
+            }
+        }
+    };
+}
+
+counts! {
+    /// Calls that got an answer from their transaction.
+    answered,
+    /// Calls of which nothing was done.
+    failed,
+    /// Calls whose client never learnt their fate.
+    unknown,
+    /// Losses of power, for each machine.
+    crashes,
+    /// Processes stopped for a while.
+    pauses,
+    /// Links cut.
+    partitions,
+    /// Nodes added.
+    joins,
+    /// Nodes told to leave.
+    drains,
+    /// Machines lost for good.
+    losses,
+    /// Regions that were seen to have split.
+    splits,
+    /// Regions that were seen to come of a merge.
+    merges,
+    /// Regions that were seen to have a new holder.
+    moves,
+}
+
+impl fmt::Display for Coverage {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let counts = self.counts().into_iter().map(|(name, count)| format!("{name} {count}"));
+        formatter.write_str(&counts.collect::<Vec<_>>().join(", "))
+    }
+}
+
+impl Coverage {
+    fn note_tables(&mut self, old: &Table, new: &Table) {
+        for region in &old.regions {
+            let is_split = |it: &_| region.prefix != *it && region.prefix.covers(*it);
+            self.splits += u64::from(new.regions.iter().any(|it| is_split(&it.prefix)));
+        }
+        for region in &new.regions {
+            let before: Vec<_> =
+                old.regions.iter().filter(|it| it.prefix.overlaps(region.prefix)).collect();
+            let is_new = |node| before.iter().any(|it| it.holder_nodes().all(|held| held != node));
+            self.merges += u64::from(before.len() > 1);
+            self.moves += u64::from(region.holder_nodes().any(is_new));
+        }
+    }
+}
+
+/// A run that kept every promise.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Report {
+    /// A digest of all its events.
+    pub trace: u64,
+    /// What it saw.
+    pub coverage: Coverage,
+}
+
+/// Settings far below the defaults, so that a short run meets every threshold.
+fn random_config(rng: &mut fastrand::Rng) -> Config {
+    let mut pick = |choices: &[u64]| choices[rng.usize(..choices.len())];
+    Config {
+        failures: Some(pick(&[1, 1, 1, 2]) as u8),
+        down_after_ms: pick(&[1_500, 3_000, 10_000]),
+        request_timeout_ms: pick(&[2_000, 5_000]),
+        pin_ms: pick(&[3_000, 10_000]),
+        checkpoint_interval_ms: pick(&[100, 1_000, 5_000]),
+        flush_bytes: pick(&[500, 10_000, 1 << 22]) as usize,
+        max_log: pick(&[100_000, 1 << 28]),
+        region_split: pick(&[20_000, 60_000, 1 << 26]),
+        region_hot: pick(&[40, 20_000]),
+        merge_after_ms: pick(&[200, 2_000]),
+        move_rate: pick(&[30_000, 1 << 26]),
+        ..Config::default()
+    }
+}
+
+/// Runs one seed.
+pub fn run_seed(seed: u64, plant: Option<Plant>) -> Result<Report, Violation> {
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let config = random_config(&mut rng);
+    tracing::info!("{config:?}");
+    let mut nemesis = Nemesis::new(config.failures.unwrap_or(1));
+    let mut sim = Sim::new(rng.u64(..), config, rng.usize(1..=6))?;
+    for _ in 0..rng.u8(1..=3) {
+        sim.add_space(rng.u8(..3))?;
+    }
+    plant.into_iter().for_each(|plant| plant.sow(&mut sim.world));
+    sim.traffic_gap_ms = Some(rng.u64(8..50));
+
+    let (mut coverage, mut tables) = (Coverage::default(), BTreeMap::new());
+    let longest_calm_ms = rng.u64(200..2_500);
+    let end_us = sim.world.now_us() + FAULT_TIME_MS * 1_000;
+    while sim.world.now_us() < end_us {
+        nemesis.strike(&mut sim, &mut coverage);
+        sim.run_for(rng.u64(..longest_calm_ms));
+        if rng.u8(..6) == 0 {
+            survey(&mut sim, &mut tables, &mut coverage);
+        }
+    }
+    sim.heal();
+    sim.run_for(2_000);
+    sim.world.untap();
+    sim.verify()?;
+    survey(&mut sim, &mut tables, &mut coverage);
+
+    for fate in sim.fates() {
+        *match fate {
+            Fate::Done(..) | Fate::Refused(_) => &mut coverage.answered,
+            Fate::Failed(_) => &mut coverage.failed,
+            Fate::Pending | Fate::Unknown => &mut coverage.unknown,
+        } += 1;
+    }
+    Ok(Report { trace: sim.world.trace(), coverage })
+}
+
+/// Counts how the regions have changed since the last look.
+fn survey(sim: &mut Sim, tables: &mut BTreeMap<SpaceId, Arc<Table>>, coverage: &mut Coverage) {
+    for space in sim.spaces.clone() {
+        let Some(new) = sim.table(space) else { return };
+        if let Some(old) = tables.insert(space.id, new.clone()) {
+            coverage.note_tables(&old, &new);
+        }
+    }
+}

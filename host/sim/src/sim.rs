@@ -1,0 +1,340 @@
+//! A cluster with its spaces and clients, as scenarios and the nemesis use it.
+
+use crate::check::{self, Audit, Replay};
+use crate::history::History;
+use crate::{CallId, Fate, Flaw, Operation, Violation, Weather, World};
+use atoll_cluster::catalog::{Applied, Catalog, Command};
+use atoll_cluster::message::{Answer, Question};
+use atoll_cluster::{Config, SpaceRef, Table};
+use atoll_model::{LaneId, NodeId, Result, SpaceId, TenantId, api};
+use atoll_txn::Cluster;
+use futures_channel::oneshot::Receiver;
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+
+const TENANT: &str = "tenant";
+/// How long a cluster with no faults may take to do anything.
+const PATIENCE_MS: u64 = 120_000;
+const POLL_MS: u64 = 5;
+const MAX_REQUESTS: usize = 48;
+/// How often a client sends a call with an idempotency key.
+const TRIES: u32 = 3;
+
+/// A simulated cluster.
+pub struct Sim {
+    /// The machines.
+    pub world: World,
+    /// The spaces, in order of their making.
+    pub spaces: Vec<SpaceRef>,
+    /// The mean time between the requests of random clients, if there are any.
+    pub traffic_gap_ms: Option<u64>,
+    pub(crate) history: Rc<RefCell<History>>,
+    requests: Vec<(Vec<CallId>, Receiver<()>)>,
+    next_request_us: u64,
+    folders: u32,
+}
+
+impl Sim {
+    /// Starts a cluster of `nodes`, with one tenant, and lets it settle.
+    pub fn new(seed: u64, config: Config, nodes: usize) -> Result<Self, Violation> {
+        let mut world = World::new(seed, config);
+        world.start(Catalog::FOUNDER);
+        let (spaces, history, requests) = Default::default();
+        let mut sim = Self {
+            world,
+            spaces,
+            traffic_gap_ms: None,
+            history,
+            requests,
+            next_request_us: 0,
+            folders: 0,
+        };
+        sim.insist(Command::PutTenant { name: TENANT.into(), quotas: api::Quotas::default() })?;
+        for _ in 1..nodes {
+            sim.join()?;
+        }
+        sim.settle()?;
+        Ok(sim)
+    }
+
+    /// Adds a machine to the cluster.
+    pub fn join(&mut self) -> Result<NodeId, Violation> {
+        let joined = self.insist(self.next_join())?;
+        Ok(self.start_joined(joined))
+    }
+
+    /// As [`Self::join`], for a cluster that may not answer. The next try is for the same folder.
+    pub(crate) fn try_join(&mut self) -> Option<NodeId> {
+        let joined = self.command(self.next_join())?;
+        Some(self.start_joined(joined))
+    }
+
+    /// Makes a space of 2^`depth` regions.
+    pub fn add_space(&mut self, depth: u8) -> Result<SpaceRef, Violation> {
+        let index = self.spaces.len();
+        self.insist(Self::put_space(index, depth))?;
+        let space = self.until("a space appears", |sim| {
+            let node = sim.any_node()?;
+            Some(sim.world.cluster(node)?.lock().catalog().space(TENANT, &index.to_string())?.0)
+        })?;
+        self.spaces.push(space);
+        Ok(space)
+    }
+
+    /// The command that makes the space at `index`, or sets its least depth.
+    pub fn put_space(index: usize, depth: u8) -> Command {
+        let (tenant, name) = (TenantId(1), index.to_string());
+        Command::PutSpace { tenant, name, depth: Some(depth), isolation: None }
+    }
+
+    /// Sends a command through any node, once.
+    pub fn command(&mut self, command: Command) -> Option<Applied> {
+        let node = self.any_node()?;
+        self.on(node, async move |cluster| cluster.command(command).await)
+    }
+
+    /// The cluster's state, if the node that is asked can get it.
+    pub fn status(&mut self) -> Option<api::Cluster> {
+        match self.ask(LaneId::COORDINATOR, Question::Status)? {
+            Answer::Status(status) => Some(*status),
+            _ => None,
+        }
+    }
+
+    /// A space's regions, if the node that is asked can get them.
+    pub fn table(&mut self, space: SpaceRef) -> Option<Arc<Table>> {
+        match self.ask(space.lane, Question::Begin { space: space.id, table_at: 0 })? {
+            Answer::Begun { table, .. } => table,
+            _ => None,
+        }
+    }
+
+    /// The node that believes itself to lead a lane in the latest term.
+    pub fn leader(&self, lane: LaneId) -> Option<NodeId> {
+        let claim =
+            |node| self.world.cluster(node)?.lock().leader_of(lane).filter(|it| it.0 == node);
+        let claims = self.world.running().into_iter().filter_map(claim);
+        claims.max_by_key(|&(_, term)| term).map(|(node, _)| node)
+    }
+
+    /// Sends a batch to a node, and does not wait.
+    pub fn send(&mut self, node: NodeId, space: SpaceRef, batch: Vec<Operation>) -> Vec<CallId> {
+        let start = |operation| self.history.borrow_mut().start(space, operation);
+        let ids: Vec<_> = batch.into_iter().map(start).collect();
+        self.try_calls(node, ids.clone());
+        ids
+    }
+
+    /// Waits for the end of a call.
+    pub fn fate(&mut self, id: CallId) -> Result<Fate, Violation> {
+        self.until("a call ends", |sim| {
+            Some(sim.history.borrow().calls[id].fate.clone()).filter(|it| *it != Fate::Pending)
+        })
+    }
+
+    /// Sends one call to a node, and waits for its end.
+    pub fn call(
+        &mut self,
+        node: NodeId,
+        space: SpaceRef,
+        call: Operation,
+    ) -> Result<Fate, Violation> {
+        let ids = self.send(node, space, vec![call]);
+        self.fate(ids[0])
+    }
+
+    /// The fate of every call so far.
+    pub fn fates(&self) -> Vec<Fate> {
+        self.history.borrow().calls.iter().map(|call| call.fate.clone()).collect()
+    }
+
+    /// Lets time pass, with the random clients at work.
+    pub fn run_for(&mut self, ms: u64) {
+        let end_us = self.world.now_us() + ms * 1_000;
+        while let Some(gap_ms) = self.traffic_gap_ms.filter(|_| self.next_request_us < end_us) {
+            self.world.run_until(self.next_request_us.max(self.world.now_us()));
+            self.next_request_us = self.world.now_us() + self.world.rng.u64(..2_000 * gap_ms);
+            self.gather_requests();
+            self.send_random_request();
+        }
+        self.world.run_until(end_us);
+        self.gather_requests();
+    }
+
+    /// Lets time pass until `look` finds something.
+    pub fn until<T>(
+        &mut self,
+        what: &str,
+        mut look: impl FnMut(&mut Self) -> Option<T>,
+    ) -> Result<T, Violation> {
+        let end_us = self.world.now_us() + PATIENCE_MS * 1_000;
+        while self.world.now_us() < end_us {
+            if let Some(found) = look(self) {
+                return Ok(found);
+            }
+            self.run_for(POLL_MS);
+        }
+        let problems = self.status().map(|status| status.problems);
+        Flaw::Stuck
+            .shown_by(format!("it waited in vain until {what}; the status says {problems:?}"))
+    }
+
+    /// Waits until all is in place, with just the running machines up.
+    pub fn settle(&mut self) -> Result<api::Cluster, Violation> {
+        self.until("the cluster settles", |sim| {
+            sim.run_for(100);
+            sim.settled_status()
+        })
+    }
+
+    /// The cluster's state, if all is in place with just the running machines up.
+    pub(crate) fn settled_status(&mut self) -> Option<api::Cluster> {
+        let status = self.status().filter(|status| status.settled)?;
+        let up = status.nodes.iter().filter(|node| node.state == api::NodeState::Up);
+        let running = self.world.running().into_iter().map(|node| node.to_string());
+        up.map(|node| node.id.clone()).eq(running).then_some(status)
+    }
+
+    /// Ends every fault that can be ended.
+    pub fn heal(&mut self) {
+        self.world.weather = Weather::default();
+        self.world.reconnect();
+        for node in self.world.nodes() {
+            self.world.resume(node);
+            self.world.stall_disk(node, 0);
+            self.world.start(node);
+        }
+    }
+
+    /// Heals the cluster, demands that it settles, and checks the history. Every node must then
+    /// show the same objects, and again after all have lost power.
+    pub fn verify(&mut self) -> Result<(), Violation> {
+        self.traffic_gap_ms = None;
+        self.heal();
+        self.until("every request ends", |sim| sim.requests.is_empty().then_some(()))?;
+        let mut replays = BTreeMap::new();
+        self.audit_everywhere(&mut replays)?;
+        self.world.nodes().into_iter().for_each(|node| self.world.crash(node));
+        self.heal();
+        self.audit_everywhere(&mut replays)
+    }
+
+    fn audit_everywhere(
+        &mut self,
+        replays: &mut BTreeMap<SpaceId, Replay>,
+    ) -> Result<(), Violation> {
+        self.settle()?;
+        for node in self.world.running() {
+            for space in self.spaces.clone() {
+                let Some(audit) = self.audit(node, space)? else { continue };
+                // A call whose client has given up may still commit between two audits.
+                if replays.get(&space.id).is_none_or(|replay| !replay.has_all_of(&audit)) {
+                    let history = self.history.borrow();
+                    let calls = history.calls.iter().enumerate().filter(|it| it.1.space == space);
+                    replays.insert(space.id, check::check_history(&calls.collect(), &audit)?);
+                }
+                check::check_state(&replays[&space.id], &audit)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// `None` if the node has left meanwhile.
+    fn audit(&mut self, node: NodeId, space: SpaceRef) -> Result<Option<Audit>, Violation> {
+        self.until("a space can be read", |sim| match sim.world.cluster(node) {
+            Some(_) => sim.on(node, async move |it| Audit::take(&it, space).await).map(Some),
+            None => Some(None),
+        })
+    }
+
+    fn any_node(&mut self) -> Option<NodeId> {
+        let running = self.world.running();
+        self.world.rng.choice(running)
+    }
+
+    fn next_join(&self) -> Command {
+        Command::AddNode {
+            folder: self.folders.to_string(),
+            url: String::new(),
+            peer: String::new(),
+        }
+    }
+
+    fn start_joined(&mut self, joined: Applied) -> NodeId {
+        let Applied::Member(node) = joined else { panic!("a join gave {joined:?}") };
+        self.folders += 1;
+        self.world.start(node);
+        node
+    }
+
+    fn insist(&mut self, command: Command) -> Result<Applied, Violation> {
+        self.until("a command is applied", |sim| sim.command(command.clone()))
+    }
+
+    fn ask(&mut self, lane: LaneId, question: Question) -> Option<Answer> {
+        let node = self.any_node()?;
+        self.on(node, async move |cluster| cluster.ask(lane, question).await)
+    }
+
+    /// Runs a task on a node, and gives its result if that is good and comes within two seconds.
+    fn on<T: 'static>(
+        &mut self,
+        node: NodeId,
+        task: impl AsyncFnOnce(Cluster) -> Result<T> + 'static,
+    ) -> Option<T> {
+        let mut result = self.world.spawn(node, async move |cluster, _| task(cluster).await);
+        for _ in 0..2_000 / POLL_MS {
+            self.run_for(POLL_MS);
+            if let Some(result) = result.try_recv().ok()? {
+                return result.ok();
+            }
+        }
+        None
+    }
+
+    fn send_random_request(&mut self) {
+        let Some(node) = self.any_node().filter(|_| self.requests.len() < MAX_REQUESTS) else {
+            return;
+        };
+        let rng = &mut self.world.rng;
+        let Some(&space) = rng.choice(&self.spaces) else { return };
+        let size = if rng.u8(..5) == 0 { rng.u8(2..6) } else { 1 };
+        let batch = (0..size).map(|_| Operation::random(rng)).collect();
+        self.send(node, space, batch);
+    }
+
+    fn try_calls(&mut self, node: NodeId, ids: Vec<CallId>) {
+        let (history, ended) = (self.history.clone(), ids.clone());
+        let space = history.borrow().calls[ids[0]].space;
+        let batch: Vec<_> =
+            ids.iter().map(|&id| history.borrow().calls[id].operation.clone()).collect();
+        let request = self.world.spawn(node, async move |cluster, guests| {
+            for (id, outcome) in ended.into_iter().zip(cluster.run(&*guests, space, &batch).await) {
+                history.borrow_mut().end(id, Some(outcome));
+            }
+        });
+        self.requests.push((ids, request));
+    }
+
+    /// Notes the requests that have ended, and sends again the calls that may be.
+    fn gather_requests(&mut self) {
+        let ended = self.requests.extract_if(.., |(_, request)| request.try_recv() != Ok(None));
+        for id in ended.flat_map(|(ids, _)| ids).collect::<Vec<_>>() {
+            let node = self.any_node();
+            let mut history = self.history.borrow_mut();
+            if history.calls[id].fate == Fate::Pending {
+                history.end(id, None);
+            }
+            let call = &mut history.calls[id];
+            let may_repeat =
+                call.operation.once && call.fate == Fate::Unknown && call.unknown_tries < TRIES;
+            if let Some(node) = node.filter(|_| may_repeat) {
+                call.fate = Fate::Pending;
+                drop(history);
+                self.try_calls(node, vec![id]);
+            }
+        }
+    }
+}

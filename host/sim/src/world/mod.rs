@@ -1,0 +1,347 @@
+//! Machines, the network between them, and time.
+
+mod disk;
+mod events;
+mod network;
+mod process;
+
+pub use network::{Verdict, Weather};
+
+use crate::workload::Guests;
+use atoll_cluster::catalog::{Catalog, TokenHash};
+use atoll_cluster::message::Message;
+use atoll_cluster::{Config, Node, Start, TICK_MS, Time};
+use atoll_model::{LaneId, NodeId, codec};
+use atoll_txn::Cluster;
+use disk::Disk;
+use events::{Event, Events, Happening};
+use futures_channel::oneshot;
+use network::Network;
+use process::Process;
+use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+
+/// The wall time at which every world begins.
+const EPOCH_MS: u64 = 1_800_000_000_000;
+
+#[derive(Default)]
+struct Machine {
+    disk: Disk,
+    process: Option<Process>,
+    run: u32,
+    /// What has come for it while it is paused.
+    backlog: Option<Vec<Event>>,
+    clock_error_ms: i64,
+}
+
+impl Machine {
+    fn time(&self, now_us: u64) -> Time {
+        let started_us = self.process.as_ref().map_or(now_us, |process| process.started_us);
+        let wall_ms = (EPOCH_MS + now_us / 1_000).saturating_add_signed(self.clock_error_ms);
+        Time { steady_ms: (now_us - started_us) / 1_000, wall_ms }
+    }
+}
+
+/// The machines of one cluster.
+pub struct World {
+    /// The source of every choice.
+    pub rng: fastrand::Rng,
+    /// How well the network and the disks work.
+    pub weather: Weather,
+    /// The messages so far that clients' requests caused.
+    pub requested_messages: u64,
+    /// Those that clocks caused.
+    pub upkeep_messages: u64,
+    config: Config,
+    now_us: u64,
+    machines: BTreeMap<NodeId, Machine>,
+    network: Network,
+    events: Events,
+    trace: DefaultHasher,
+}
+
+impl World {
+    /// A world with no machines, in which every node will have `config`.
+    pub fn new(seed: u64, config: Config) -> Self {
+        Self {
+            rng: fastrand::Rng::with_seed(seed),
+            weather: Weather::default(),
+            requested_messages: 0,
+            upkeep_messages: 0,
+            config,
+            now_us: 0,
+            machines: BTreeMap::new(),
+            network: Network::default(),
+            events: Events::default(),
+            trace: DefaultHasher::new(),
+        }
+    }
+
+    /// The time since the start.
+    pub fn now_us(&self) -> u64 {
+        self.now_us
+    }
+
+    /// A digest of every event so far, with its time and its bytes.
+    pub fn trace(&self) -> u64 {
+        self.trace.finish()
+    }
+
+    /// The machines that exist, whether or not they run.
+    pub fn nodes(&self) -> Vec<NodeId> {
+        self.machines.keys().copied().collect()
+    }
+
+    /// The machines that have a process, which may be paused.
+    pub fn running(&self) -> Vec<NodeId> {
+        self.machines.iter().filter(|(_, it)| it.process.is_some()).map(|(&id, _)| id).collect()
+    }
+
+    /// A running node.
+    pub fn cluster(&self, node: NodeId) -> Option<&Cluster> {
+        Some(&self.process(node)?.cluster)
+    }
+
+    /// The attempts that a node has run since it started.
+    pub fn attempts(&self, node: NodeId) -> u64 {
+        self.process(node).map_or(0, |process| process.guests.attempts())
+    }
+
+    /// The index up to which a node's disk has trimmed a lane's log, if it has that log.
+    pub fn trimmed_to(&self, node: NodeId, lane: LaneId) -> Option<u64> {
+        Some(self.machines.get(&node)?.disk.images.get(&lane)?.base.index)
+    }
+
+    /// Starts a node from its disk, unless it runs. An unknown one gets a new machine.
+    pub fn start(&mut self, node: NodeId) {
+        let machine = self.machines.entry(node).or_default();
+        if machine.process.is_some() {
+            return;
+        }
+        tracing::info!(ms = self.now_us / 1_000, "node {node} starts");
+        let start = Start {
+            me: node,
+            seed: self.rng.u64(..),
+            images: machine.disk.images.clone(),
+            checkpoint: machine.disk.checkpoint(),
+            founding: (node == Catalog::FOUNDER).then(|| ("first".into(), TokenHash::default())),
+        };
+        assert!(start.images.values().all(|image| image.is_whole()), "a stored log has a gap");
+        let started = Node::new(self.config.clone(), machine.time(self.now_us), start);
+        machine.process = Some(Process::new(started.expect("a checkpoint opens"), self.now_us));
+        machine.run += 1;
+        let phase_us = self.rng.u64(..TICK_MS * 1_000);
+        self.schedule(phase_us, node, false, Happening::Tick);
+    }
+
+    /// Cuts a machine's power.
+    pub fn crash(&mut self, node: NodeId) {
+        let Some(machine) = self.machines.get_mut(&node) else { return };
+        tracing::info!(ms = self.now_us / 1_000, "node {node} crashes");
+        (machine.process, machine.backlog) = (None, None);
+        machine.disk.crash(&mut self.rng);
+    }
+
+    /// Takes a machine away for good, with its disk.
+    pub fn destroy(&mut self, node: NodeId) {
+        tracing::info!(ms = self.now_us / 1_000, "node {node} is gone");
+        self.machines.remove(&node);
+    }
+
+    /// Stops a process, as SIGSTOP would.
+    pub fn pause(&mut self, node: NodeId) {
+        tracing::info!(ms = self.now_us / 1_000, "node {node} is paused");
+        if let Some(machine) = self.machines.get_mut(&node).filter(|it| it.process.is_some()) {
+            machine.backlog.get_or_insert_default();
+        }
+    }
+
+    /// Lets a paused process go on. It meets what has piled up in any order.
+    pub fn resume(&mut self, node: NodeId) {
+        let backlog = self.machines.get_mut(&node).and_then(|machine| machine.backlog.take());
+        for event in backlog.into_iter().flatten() {
+            self.events.push(self.now_us + self.rng.u64(..2_000), event);
+        }
+    }
+
+    /// Lets no write of a machine finish for a while.
+    pub fn stall_disk(&mut self, node: NodeId, ms: u64) {
+        tracing::info!(ms = self.now_us / 1_000, "the disk of node {node} stalls for {ms} ms");
+        let until_us = self.now_us + ms * 1_000;
+        self.machines.entry(node).and_modify(|machine| machine.disk.stalled_until_us = until_us);
+    }
+
+    /// Sets a machine's wall clock wrong.
+    pub fn set_clock(&mut self, node: NodeId, error_ms: i64) {
+        self.machines.entry(node).and_modify(|machine| machine.clock_error_ms = error_ms);
+    }
+
+    /// Loses all messages from one machine to another.
+    pub fn cut(&mut self, from: NodeId, to: NodeId) {
+        tracing::info!(ms = self.now_us / 1_000, "node {from} cannot reach node {to}");
+        self.network.cut_links.insert((from, to));
+    }
+
+    /// Loses all messages between `side` and the rest.
+    pub fn isolate(&mut self, side: &[NodeId]) {
+        for other in self.nodes().into_iter().filter(|node| !side.contains(node)) {
+            for &node in side {
+                self.cut(node, other);
+                self.cut(other, node);
+            }
+        }
+    }
+
+    /// Mends every link.
+    pub fn reconnect(&mut self) {
+        tracing::info!(ms = self.now_us / 1_000, "all links work");
+        self.network.cut_links.clear();
+    }
+
+    /// Shows every message from now on to `tap`, with its sender and receiver.
+    pub fn tap(&mut self, tap: impl FnMut(NodeId, NodeId, &mut Message) -> Verdict + 'static) {
+        self.network.tap = Some(Box::new(tap));
+    }
+
+    /// Ends [`Self::tap`].
+    pub fn untap(&mut self) {
+        self.network.tap = None;
+    }
+
+    /// Starts a task on a node. Its result is cancelled unless the node runs until it ends.
+    pub(crate) fn spawn<T: 'static>(
+        &mut self,
+        node: NodeId,
+        task: impl AsyncFnOnce(Cluster, Arc<Guests>) -> T + 'static,
+    ) -> oneshot::Receiver<T> {
+        let (sender, receiver) = oneshot::channel();
+        if let Some(process) = self.process(node) {
+            let (cluster, guests) = (process.cluster.clone(), process.guests.clone());
+            process.spawn(async move { _ = sender.send(task(cluster, guests).await) });
+            self.schedule(0, node, true, Happening::Work);
+        }
+        receiver
+    }
+
+    /// Lets time pass.
+    pub(crate) fn run_until(&mut self, until_us: u64) {
+        while let Some((at_us, event)) = self.events.pop_until(until_us) {
+            self.now_us = at_us;
+            self.deliver(event);
+        }
+        self.now_us = until_us;
+    }
+
+    fn process(&self, node: NodeId) -> Option<&Process> {
+        self.machines.get(&node)?.process.as_ref()
+    }
+
+    fn schedule(&mut self, delay_us: u64, node: NodeId, is_requested: bool, what: Happening) {
+        let run = self.machines.get(&node).map(|machine| machine.run);
+        let run = run.filter(|_| !matches!(what, Happening::Message(..)));
+        self.events.push(self.now_us + delay_us, Event { node, run, is_requested, what });
+    }
+
+    fn deliver(&mut self, event: Event) {
+        let (id, now_us) = (event.node, self.now_us);
+        let is_for =
+            |it: &&mut Machine| it.process.is_some() && event.run.is_none_or(|run| run == it.run);
+        let Some(machine) = self.machines.get_mut(&id).filter(is_for) else {
+            // A dead process refuses connections, and a dead machine says nothing.
+            if let Happening::Message(from, _) = event.what
+                && self.rng.bool()
+            {
+                self.schedule(1_000, from, false, Happening::Unreachable(id));
+            }
+            return;
+        };
+        if let Some(backlog) = &mut machine.backlog {
+            return backlog.push(event);
+        }
+        let is_disk = matches!(event.what, Happening::Written | Happening::Flushed);
+        if is_disk && machine.disk.stalled_until_us > now_us {
+            return self.events.push(machine.disk.stalled_until_us, event);
+        }
+
+        let _span = tracing::info_span!("node", %id, ms = now_us / 1_000).entered();
+        (now_us, id, std::mem::discriminant(&event.what)).hash(&mut self.trace);
+        let (time, is_tick) = (machine.time(now_us), matches!(event.what, Happening::Tick));
+        let process = machine.process.as_mut().expect("it runs");
+        let mut node = process.cluster.lock();
+        match event.what {
+            Happening::Tick => node.handle_tick(time),
+            Happening::Work => {}
+            Happening::Timer(sender) => _ = sender.send(()),
+            Happening::Written => {
+                machine.disk.sync_write();
+                node.handle_written();
+            }
+            Happening::Flushed => {
+                machine.disk.sync_flush();
+                node.handle_flushed();
+            }
+            Happening::Message(from, bytes) => {
+                bytes.hash(&mut self.trace);
+                let message = codec::decode(&bytes).expect("a message decodes");
+                tracing::trace!("from {from}: {message:?}");
+                node.handle_message(from, message);
+            }
+            Happening::Unreachable(other) => node.handle_unreachable(other),
+        }
+        let is_removed = node.is_removed();
+        drop(node);
+        process.advance();
+        self.carry_off(id, event.is_requested);
+        if is_tick && is_removed && self.rng.u8(..10) == 0 {
+            self.destroy(id);
+        } else if is_tick {
+            let late_us = self.rng.u64(..500);
+            self.schedule(TICK_MS * 1_000 + late_us, id, false, Happening::Tick);
+        }
+    }
+
+    /// Takes what a node wants sent, stored or timed.
+    fn carry_off(&mut self, id: NodeId, is_requested: bool) {
+        let machine = self.machines.get_mut(&id).expect("it exists");
+        let process = machine.process.as_ref().expect("it runs");
+        let (timers, mut node) = (process.guests.take_timers(), process.cluster.lock());
+        let messages: Vec<_> = std::iter::from_fn(|| node.poll_message()).collect();
+        let (write, flush) = (node.poll_write(), node.poll_flush());
+        drop(node);
+        let mut syncs = [None, None];
+        if write.is_some() {
+            (machine.disk.unsynced_write, syncs[0]) = (write, Some((1, Happening::Written)));
+        }
+        if flush.is_some() {
+            (machine.disk.unsynced_flush, syncs[1]) = (flush, Some((10, Happening::Flushed)));
+        }
+        for (slowness, what) in syncs.into_iter().flatten() {
+            let delay_us = slowness * self.rng.u64(self.weather.sync_us.clone());
+            self.schedule(delay_us, id, is_requested, what);
+        }
+        for (ms, sender) in timers {
+            self.schedule(ms * 1_000, id, false, Happening::Timer(sender));
+        }
+        for (to, message) in messages {
+            self.send(id, to, is_requested, message);
+        }
+    }
+
+    fn send(&mut self, from: NodeId, to: NodeId, is_requested: bool, mut message: Message) {
+        *if is_requested { &mut self.requested_messages } else { &mut self.upkeep_messages } += 1;
+        match self.network.tap.as_mut().map_or(Verdict::Pass, |tap| tap(from, to, &mut message)) {
+            Verdict::Pass => {}
+            Verdict::Drop => return,
+            Verdict::Forge(reply) => {
+                self.schedule(1, from, is_requested, Happening::Message(to, codec::encode(&reply)));
+            }
+        }
+        if !self.network.cut_links.contains(&(from, to)) {
+            for delay_us in self.weather.delays_us(&mut self.rng).into_iter().flatten() {
+                let what = Happening::Message(from, codec::encode(&message));
+                self.schedule(delay_us, to, is_requested, what);
+            }
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! What happens to a message between two machines.
+
+use atoll_cluster::message::Message;
+use atoll_model::NodeId;
+use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
+
+/// How well the network and the disks work.
+#[derive(Clone, Debug)]
+pub struct Weather {
+    /// The usual time of a message.
+    pub delay_us: RangeInclusive<u64>,
+    /// The usual time of a write with its sync.
+    pub sync_us: RangeInclusive<u64>,
+    /// The chance that a message is lost.
+    pub loss: f64,
+    /// The chance that it arrives twice.
+    pub repeat: f64,
+    /// The chance that it, or its double, is up to three seconds late.
+    pub lateness: f64,
+}
+
+impl Default for Weather {
+    fn default() -> Self {
+        Self { delay_us: 100..=1_500, sync_us: 200..=4_000, loss: 0.0, repeat: 0.0, lateness: 0.0 }
+    }
+}
+
+/// What a scenario does with a message.
+pub enum Verdict {
+    /// Leaves it to the weather.
+    Pass,
+    /// Loses it.
+    Drop,
+    /// Leaves it to the weather, and answers its sender in the receiver's name.
+    Forge(Box<Message>),
+}
+
+pub(super) type Tap = Box<dyn FnMut(NodeId, NodeId, &mut Message) -> Verdict>;
+
+#[derive(Default)]
+pub(super) struct Network {
+    /// Each as its sender and receiver.
+    pub cut_links: BTreeSet<(NodeId, NodeId)>,
+    pub tap: Option<Tap>,
+}
+
+impl Weather {
+    /// The delay of each copy of a message that arrives.
+    pub(super) fn delays_us(&self, rng: &mut fastrand::Rng) -> [Option<u64>; 2] {
+        [1.0 - self.loss, self.repeat].map(|chance| {
+            (rng.f64() < chance).then(|| match rng.f64() < self.lateness {
+                true => rng.u64(..3_000_000),
+                false => rng.u64(self.delay_us.clone()),
+            })
+        })
+    }
+}

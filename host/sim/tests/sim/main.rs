@@ -1,0 +1,76 @@
+//! Simulated runs: random seeds, planted faults, and the schedules that the design must survive.
+
+mod moves;
+mod planted;
+mod races;
+mod seeds;
+
+use atoll_cluster::{Config, SpaceRef};
+use atoll_model::NodeId;
+use atoll_sim::{Fate, Key, Operation, Sim, Step};
+
+/// Each scenario runs with this many different timings.
+const TIMINGS: u64 = 5;
+
+/// A settled cluster with one space.
+struct Stage {
+    sim: Sim,
+    space: SpaceRef,
+    leader: NodeId,
+    /// The other nodes, the space's backup first.
+    others: Vec<NodeId>,
+}
+
+impl Stage {
+    fn new(seed: u64, config: Config, nodes: usize, depth: u8) -> Self {
+        println!("seed {seed}");
+        let mut sim = Sim::new(seed, config, nodes).unwrap();
+        let space = sim.add_space(depth).unwrap();
+        sim.settle().unwrap();
+        let leader = sim.leader(space.lane).unwrap();
+        let backup = sim.table(space).unwrap().regions[0].holders.last().unwrap().node;
+        let mut others = sim.world.nodes();
+        others.retain(|&node| node != leader);
+        others.sort_by_key(|&node| node != backup);
+        Self { sim, space, leader, others }
+    }
+
+    fn call(&mut self, node: NodeId, operation: Operation) -> Fate {
+        self.sim.call(node, self.space, operation).unwrap()
+    }
+
+    fn send(&mut self, node: NodeId, operation: Operation) -> usize {
+        self.sim.send(node, self.space, vec![operation])[0]
+    }
+
+    /// Commits through `node`.
+    fn commit(&mut self, node: NodeId, step: Step) {
+        let fate = self.call(node, Operation::new([step]));
+        assert!(matches!(fate, Fate::Done(..)), "{fate:?}");
+    }
+
+    /// The digest of an object as `node` reads it; 0 if it is missing.
+    fn read(&mut self, node: NodeId, key: Key) -> u64 {
+        let fate = self.call(node, Operation::new([Step::Get(key)]));
+        fate.seen().unwrap_or_else(|| panic!("{fate:?}")).reads[0]
+    }
+
+    fn await_new_leader(&mut self) -> NodeId {
+        let (lane, old) = (self.space.lane, self.leader);
+        self.sim.until("another leads", |sim| sim.leader(lane).filter(|&it| it != old)).unwrap()
+    }
+}
+
+/// Runs a scenario, and then all the checkers.
+fn play(config: Config, nodes: usize, depth: u8, scenario: impl Fn(&mut Stage)) {
+    for seed in 0..TIMINGS {
+        let mut stage = Stage::new(seed, config.clone(), nodes, depth);
+        scenario(&mut stage);
+        stage.sim.world.untap();
+        stage.sim.verify().unwrap();
+    }
+}
+
+fn set(key: Key) -> Step {
+    Step::Set { key, size: 100, ttl_ms: None }
+}

@@ -1,0 +1,61 @@
+//! Each fault that a checker is there to catch, planted.
+
+use crate::{Stage, set};
+use atoll_cluster::Config;
+use atoll_sim::{Flaw, Operation, Plant, Step, run_seed};
+use std::panic::catch_unwind;
+
+/// What the checkers say of a scenario. Without the plant they must find nothing.
+fn flaw_with(plant: Plant, scenario: impl Fn(&mut Stage)) -> Flaw {
+    let [sound, planted] = [None, Some(plant)].map(|plant| {
+        let mut stage = Stage::new(1, Config::default(), 3, 0);
+        plant.into_iter().for_each(|plant| plant.sow(&mut stage.sim.world));
+        scenario(&mut stage);
+        stage.sim.world.untap();
+        stage.sim.verify()
+    });
+    sound.unwrap();
+    planted.unwrap_err().flaw
+}
+
+#[test]
+fn skipping_the_validation_is_caught() {
+    let flaw = flaw_with(Plant::SkipValidation, |stage| {
+        let update = Operation::staying([Step::Get(1), Step::Think(50), Step::Derive(1)]);
+        for node in stage.others.clone() {
+            stage.send(node, update.clone());
+        }
+        stage.sim.run_for(1_000);
+    });
+    assert_eq!(flaw, Flaw::Unserializable);
+}
+
+#[test]
+fn acknowledging_before_the_quorum_is_caught() {
+    let flaw = flaw_with(Plant::AcknowledgeEarly, |stage| {
+        stage.sim.world.isolate(&[stage.leader]);
+        stage.call(stage.leader, Operation::new([set(1)]));
+        stage.sim.world.destroy(stage.leader);
+    });
+    assert_eq!(flaw, Flaw::Lost);
+}
+
+#[test]
+fn reading_without_a_quorum_round_is_caught() {
+    let flaw = flaw_with(Plant::SkipQuorumRound, |stage| {
+        stage.sim.world.isolate(&[stage.leader]);
+        let leader = stage.await_new_leader();
+        stage.commit(leader, set(1));
+        stage.call(stage.leader, Operation::new([Step::Get(1)]));
+    });
+    assert_eq!(flaw, Flaw::Stale);
+}
+
+#[test]
+fn random_runs_find_every_plant() {
+    for plant in [Plant::SkipValidation, Plant::AcknowledgeEarly, Plant::SkipQuorumRound] {
+        // Raft's own assertions may notice a forged acknowledgement before the checkers do.
+        let is_caught = |seed| !matches!(catch_unwind(|| run_seed(seed, Some(plant))), Ok(Ok(_)));
+        assert!((0..50).any(is_caught), "{plant:?} goes unnoticed");
+    }
+}
