@@ -1,9 +1,8 @@
 //! The cluster under test: its nodes, the proxy in front of each, and which of them are members.
 
 use super::SPACE;
-use super::proxy::{Block, Proxy};
 use anyhow::{Context, Result};
-use atoll_client::local::{Cluster, Poll};
+use atoll_client::local::{Block, Cluster, Poll, Proxy};
 use atoll_client::{Client, Space};
 use std::cell::RefCell;
 use std::collections::BTreeMap;

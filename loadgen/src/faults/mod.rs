@@ -7,7 +7,6 @@ mod check;
 mod fleet;
 mod history;
 mod nemesis;
-mod proxy;
 mod workload;
 
 use crate::stage::Stage;

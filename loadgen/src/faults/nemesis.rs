@@ -6,8 +6,8 @@
 
 use super::SPACE;
 use super::fleet::Fleet;
-use super::proxy::Block;
 use anyhow::{Result, ensure};
+use atoll_client::local::Block;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use std::ops::Range;

@@ -19,8 +19,10 @@
 
 mod cluster;
 mod node;
+mod proxy;
 mod wait;
 
 pub use cluster::Cluster;
 pub use node::Node;
+pub use proxy::{Block, Proxy};
 pub use wait::{Poll, interrupted};

@@ -18,6 +18,7 @@ use tokio::task::{JoinHandle, JoinSet};
 const PREAMBLE_BYTES: usize = 10;
 const MAX_CONNECTIONS: usize = 256;
 
+/// What happens to a blocked node's traffic.
 #[derive(Clone, Copy, Debug)]
 pub enum Block {
     /// Bytes are held back, and arrive late when the block is lifted.
@@ -32,7 +33,9 @@ struct Rules {
     blocked: HashMap<u32, Block>,
 }
 
+/// A proxy for one node. Dropping it closes its connections.
 pub struct Proxy {
+    /// What to give the node as `advertise_peer`.
     pub address: SocketAddr,
     rules: watch::Sender<Rules>,
     hits: Arc<AtomicU64>,
@@ -40,6 +43,7 @@ pub struct Proxy {
 }
 
 impl Proxy {
+    /// Listens on a free loopback port. It relays nothing before [`Proxy::point_at`].
     pub async fn bind() -> Result<Self> {
         let listener = TcpListener::bind("127.0.0.1:0").await?;
         let address = listener.local_addr()?;
@@ -53,6 +57,7 @@ impl Proxy {
         self.rules.send_modify(|rules| rules.target = target.map(str::to_owned));
     }
 
+    /// Blocks what the node with the id `dialler` sends.
     pub fn block(&self, dialler: u32, block: Block) {
         self.rules.send_modify(|rules| _ = rules.blocked.insert(dialler, block));
     }

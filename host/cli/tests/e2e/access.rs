@@ -1,0 +1,219 @@
+//! Tokens, roles, and the wall between tenants.
+
+use crate::harness::{Bed, Door, Reply, files_in, guest};
+use bytes::Bytes;
+use serde_json::json;
+
+/// A route, with a body that it accepts and the roles that may use it.
+struct Route(&'static str, &'static str, Bytes, &'static [&'static str]);
+
+/// Every route of the tenant `acme`, in an order in which each succeeds.
+fn tenant_routes() -> Vec<Route> {
+    let route = |method, path, body: &'static str, roles| Route(method, path, body.into(), roles);
+    let (owner, writers) = (&["owner"][..], &["owner", "write"][..]);
+    let (readers, callers) = (&["owner", "write", "read"][..], &["owner", "write", "call"][..]);
+    vec![
+        route("GET", "/v1/tenants/acme", "", owner),
+        route("POST", "/v1/tenants/acme/tokens", r#"{"role": "read"}"#, owner),
+        route("GET", "/v1/tenants/acme/tokens", "", owner),
+        route("GET", "/v1/spaces/acme", "", readers),
+        route("PUT", "/v1/spaces/acme/spare", "", owner),
+        route("DELETE", "/v1/spaces/acme/spare", "", owner),
+        route("GET", "", "", readers),
+        route("PUT", "objects/other", "value", writers),
+        route("DELETE", "objects/other", "", writers),
+        route("GET", "objects/secret", "", readers),
+        route("HEAD", "objects/secret", "", readers),
+        route("GET", "objects", "", readers),
+        Route("PUT", "modules/spare", guest("bank"), owner),
+        route("DELETE", "modules/spare", "", owner),
+        route("GET", "modules", "", readers),
+        route("GET", "modules/bank", "", readers),
+        route("POST", "call/bank/audit", "{}", callers),
+        route("POST", "txn", r#"[{"op": "get", "key": "secret"}]"#, readers),
+        route("POST", "txn", r#"[{"op": "check", "key": "secret", "exists": true}]"#, readers),
+        route("POST", "txn", r#"[{"op": "set", "key": "k", "value": "1"}]"#, writers),
+        route("POST", "txn", r#"[{"op": "add", "key": "k", "delta": 1}]"#, writers),
+        route("POST", "txn", r#"[{"op": "delete", "key": "k"}]"#, writers),
+        route("POST", "txn", r#"[{"op": "call", "module": "bank", "function": "audit"}]"#, callers),
+    ]
+}
+
+const ADMIN_ROUTES: [(&str, &str); 3] =
+    [("GET", "/v1/cluster"), ("DELETE", "/v1/cluster/nodes/1"), ("GET", "/metrics")];
+
+async fn furnished() -> Bed {
+    let bed = Bed::single().await;
+    bed.deploy("bank").await;
+    bed.door(0).write("secret", "plans").await;
+    bed
+}
+
+async fn try_route(door: &Door, Route(method, path, body, _): &Route) -> Reply {
+    door.request(method, path, body.clone()).await
+}
+
+#[tokio::test]
+async fn only_the_health_routes_are_open_without_a_valid_token() {
+    let bed = furnished().await;
+    let almost = &bed.admin_token()[1..];
+    for token in ["", "wrong", almost, bed.cluster_key()] {
+        let door = bed.door(0).with_token(token);
+        door.get("/healthz").await.expect(200);
+        door.get("/readyz").await.expect(200);
+        for route in tenant_routes() {
+            try_route(&door, &route).await.expect(401);
+        }
+        for (method, path) in ADMIN_ROUTES.into_iter().chain([("GET", "/v1/tenants")]) {
+            door.request(method, path, "").await.error(401, "unauthorized");
+        }
+    }
+}
+
+#[tokio::test]
+async fn each_role_may_do_just_what_the_manual_says() {
+    let bed = furnished().await;
+    for role in ["owner", "write", "read", "call"] {
+        let door = bed.door(0).with_token(&bed.token("acme", role).await);
+        for route in tenant_routes() {
+            let reply = try_route(&door, &route).await;
+            let expected = if route.3.contains(&role) { 200..300 } else { 403..404 };
+            assert!(expected.contains(&reply.status), "as {role}, {reply:?}");
+        }
+        for (method, path) in ADMIN_ROUTES {
+            door.request(method, path, "").await.error(403, "forbidden");
+        }
+        door.put("/v1/tenants/acme", r#"{"max_spaces": 9}"#).await.error(403, "forbidden");
+        door.delete("/v1/tenants/acme").await.error(403, "forbidden");
+    }
+}
+
+#[tokio::test]
+async fn a_batch_gives_a_role_no_more_than_single_requests_do() {
+    let bed = furnished().await;
+    let set = json!({"op": "set", "key": "secret", "value": "changed"});
+    let get = json!({"op": "get", "key": "secret"});
+    let open = json!({"account": "ada", "balance": 1});
+    let call = json!({"op": "call", "module": "bank", "function": "open", "args": open});
+    for (role, operation) in [("read", &set), ("read", &call), ("call", &set), ("call", &get)] {
+        let door = bed.door(0).with_token(&bed.token("acme", role).await);
+        let reply = door.post("batch", json!([operation])).await;
+        assert!(reply.status == 403 || reply.json()[0]["status"] == 403, "as {role}, {reply:?}");
+    }
+    assert_eq!(bed.door(0).keys("").await, ["secret"]);
+    assert_eq!(bed.door(0).read("secret").await.unwrap(), "plans");
+}
+
+#[tokio::test]
+async fn another_tenants_things_look_the_same_whether_or_not_they_exist() {
+    let mut bed = Bed::empty(&[]).await;
+    bed.grow_to(1).await.unwrap();
+    let stranger = bed.door(0).with_token(&bed.token("rival", "owner").await);
+    let look = async |token_id: &str| {
+        let mut replies = Vec::new();
+        for route in tenant_routes() {
+            replies.push(try_route(&stranger, &route).await.expect(404).text());
+        }
+        let revoked = stranger.delete(&format!("/v1/tenants/acme/tokens/{token_id}")).await;
+        replies.push(revoked.expect(404).text());
+        replies.push(stranger.post("batch", json!([])).await.expect(404).text());
+        replies.push(stranger.delete("").await.expect(404).text());
+        replies.push(stranger.put("/v1/tenants/acme", "").await.text());
+        replies.push(stranger.delete("/v1/tenants/acme").await.text());
+        replies.push(stranger.get("/v1/tenants").await.text());
+        replies.push(stranger.get("/v1/spaces/rival").await.expect(200).text());
+        replies
+    };
+    let before = look("1").await;
+
+    bed.furnish(1).await;
+    bed.deploy("bank").await;
+    bed.door(0).write("secret", "plans").await;
+    let token = bed.door(0).post("/v1/tenants/acme/tokens", json!({"role": "read"})).await.json();
+    let id = token["id"].as_str().unwrap();
+    assert_eq!(look(id).await, before);
+
+    stranger.delete(&format!("/v1/tenants/rival/tokens/{id}")).await.error(404, "not_found");
+    let reader = bed.door(0).with_token(token["token"].as_str().unwrap());
+    assert_eq!(reader.read("secret").await.unwrap(), "plans");
+}
+
+#[tokio::test]
+async fn spaces_of_one_name_share_no_objects_ids_instances_or_replies() {
+    let bed = Bed::single().await;
+    bed.deploy("probe").await;
+    let ours = bed.door(0);
+    let theirs = ours.with_token(&bed.token("rival", "owner").await);
+    theirs.put("/v1/spaces/rival/shop", "").await.expect(201);
+    theirs.put("/v1/spaces/rival/shop/modules/probe", guest("probe")).await.expect(200);
+    let their_call = |function, argument| {
+        theirs.post(&format!("/v1/spaces/rival/shop/call/probe/{function}"), argument)
+    };
+
+    ours.write("secret", "plans").await;
+    let argument = json!({"value": "more plans"});
+    let id = ours.post("call/probe/allocate", argument.clone()).header("idempotency-key", "k");
+    let id = id.await.expect(200).json();
+    ours.call("probe/counter", json!({})).await;
+
+    assert_eq!(their_call("get", json!({"key": "secret"})).await.json(), json!(null));
+    assert_eq!(their_call("get", json!({"id": id})).await.json(), json!(null));
+    assert_eq!(their_call("scan", json!({})).await.json()["entries"], json!([]));
+    assert_eq!(their_call("counter", json!({})).await.json(), 1);
+    let their_id = their_call("allocate", argument).header("idempotency-key", "k").await;
+    assert_ne!(their_id.expect(200).json(), id);
+    theirs.get("/v1/spaces/rival/shop/../../acme/shop/objects/secret").await.expect(404);
+    let escaped = theirs.get("/v1/spaces/rival/..%2Facme%2Fshop/objects/secret").await;
+    assert!(matches!(escaped.status, 400 | 404), "{escaped:?}");
+}
+
+#[tokio::test]
+async fn a_token_works_on_every_node_at_once_and_on_none_once_revoked() {
+    let bed = Bed::start(3, &[]).await;
+    let tokens = "/v1/tenants/acme/tokens";
+    for index in 0..3 {
+        let made = bed.door(index).post(tokens, json!({"role": "write"})).await.expect(201).json();
+        let (id, token) = (made["id"].as_str().unwrap(), made["token"].as_str().unwrap());
+        let doors: Vec<_> = (0..3).map(|index| bed.door(index).with_token(token)).collect();
+        for door in &doors {
+            door.write("key", "value").await;
+        }
+        let listed = bed.door(index).get(tokens).await.expect(200).json();
+        assert_eq!(listed, json!({"tokens": [{"id": id, "role": "write"}]}));
+
+        bed.door((index + 1) % 3).delete(&format!("{tokens}/{id}")).await.expect(204);
+        for door in &doors {
+            door.get("objects/key").await.error(401, "unauthorized");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_deleted_tenants_token_does_not_open_its_namesake() {
+    let bed = Bed::single().await;
+    let old = bed.door(0).with_token(&bed.token("beta", "owner").await);
+    old.get("/v1/spaces/beta").await.expect(200);
+    bed.door(0).delete("/v1/tenants/beta").await.expect(204);
+    bed.door(0).put("/v1/tenants/beta", "").await.expect(201);
+    old.get("/v1/spaces/beta").await.error(401, "unauthorized");
+}
+
+#[tokio::test]
+async fn tokens_outlast_a_restart_but_are_in_no_file_or_log() {
+    let mut bed = Bed::start(1, &[("log_level", "trace")]).await;
+    let token = bed.token("acme", "owner").await;
+    bed.door(0).with_token(&token).write("key", "a value to find").await;
+    bed.stop().await;
+    bed.restart(0).await.unwrap();
+    bed.door(0).with_token(&token).get("objects/key").await.expect(200);
+
+    let files = files_in(bed.nodes[0].data()).into_iter().chain([bed.nodes[0].log()]);
+    let stored: Vec<u8> = files.flat_map(|file| std::fs::read(file).unwrap_or_default()).collect();
+    let is_stored = |bytes: &[u8]| stored.windows(bytes.len()).any(|window| window == bytes);
+    assert!(is_stored(b"a value to find"), "the search finds nothing at all");
+    for secret in [&token, bed.admin_token(), bed.cluster_key()] {
+        let end = &secret[secret.len() - 24..];
+        assert!(!is_stored(end.as_bytes()));
+        assert!(!hex::decode(end).is_ok_and(|raw| is_stored(&raw)));
+    }
+}

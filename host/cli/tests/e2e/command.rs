@@ -1,0 +1,143 @@
+//! The `atoll` command as a client.
+
+use crate::harness::{Bed, MIB, PATIENCE, Shell, assert_mentions, guest_path, noise, run};
+use serde_json::{Value, json};
+use std::process::Stdio;
+
+#[tokio::test]
+async fn tenants_tokens_and_spaces_are_managed() {
+    let bed = Bed::single().await;
+    let admin = bed.shell();
+    admin.run("tenant create beta --max-bytes 1GiB").await.text();
+    let tenant = admin.run("tenant set beta --max-spaces 2 --json").await.json();
+    assert_eq!((&tenant["max_bytes"], &tenant["max_spaces"]), (&json!(1 << 30), &json!(2)));
+    assert_mentions(&admin.run("tenant list").await.text(), &["acme", "beta", "1.0 GiB"]);
+    assert_eq!(admin.run("tenant show beta --json").await.json(), tenant);
+
+    let owner = admin.with_token(&admin.run("token create beta").await.text());
+    owner.run("space create beta/one --regions 4 --isolation fresh").await.text();
+    assert_mentions(&owner.run("space list beta").await.text(), &["one", "durable", "fresh"]);
+    assert_eq!(owner.run("space show beta/one --json").await.json()["isolation"], "fresh");
+    assert_mentions(&owner.run("ls acme/shop").await.failure(1), &["not_found"]);
+
+    let made = owner.run("token create beta --role read --json").await.json();
+    let (id, reader) = (made["id"].as_str().unwrap(), made["token"].as_str().unwrap());
+    let reader = admin.with_token(reader);
+    assert_mentions(&reader.run("set beta/one k v").await.failure(1), &["forbidden"]);
+    assert_mentions(&owner.run("token list beta").await.text(), &[id, "owner", "read"]);
+    owner.run(&format!("token revoke beta {id}")).await.text();
+    assert_mentions(&reader.run("ls beta/one").await.failure(1), &["unauthorized"]);
+
+    assert_mentions(&admin.run("tenant delete beta").await.failure(1), &["still has spaces"]);
+    owner.run("space delete beta/one").await.text();
+    admin.run("tenant delete beta").await.text();
+    admin.run("tenant show beta").await.failure(1);
+}
+
+#[tokio::test]
+async fn objects_are_set_got_listed_and_deleted() {
+    let bed = Bed::single().await;
+    let shell = bed.shell();
+    let set = shell.run("set acme/shop a/../é hello --if-absent --ttl 2h --json").await.json();
+    let version = set["version"].as_str().unwrap();
+    assert_eq!(shell.run("get acme/shop a/../é").await.text(), "hello");
+    let got = shell.run("get acme/shop a/../é --json").await.json();
+    assert_eq!(got, json!({"value": "hello", "version": version}));
+    for line in ["set acme/shop a/../é x --if-absent", "del acme/shop a/../é --if-version 1"] {
+        assert_mentions(&shell.run(line).await.failure(1), &["precondition_failed"]);
+    }
+
+    let (large, file) = (noise(1, 20 * MIB), bed.folder().join("file"));
+    std::fs::write(&file, &large).unwrap();
+    shell.pipe(&large, "set acme/shop piped -").await.text();
+    run(shell.command("set acme/shop filed --file").arg(&file), None).await.text();
+    for key in ["piped", "filed"] {
+        assert!(shell.run(&format!("get acme/shop {key}")).await.stdout == large);
+    }
+    shell.pipe(b"\xff", "set acme/shop line\nbreak -").await.text();
+    assert_eq!(shell.run("get acme/shop line\nbreak --json").await.json()["value_base64"], "/w==");
+    assert_eq!(shell.run("ls acme/shop").await.text(), "a/../é\nfiled\nline\\nbreak\npiped\n");
+    assert_mentions(&shell.run("ls acme/shop fi -l").await.text(), &["20971520", "filed"]);
+    assert_eq!(
+        shell.run("ls acme/shop li --json").await.json()["objects"][0]["key"],
+        "line\nbreak"
+    );
+
+    let mut closed = shell.command("get acme/shop piped").stdout(Stdio::piped()).spawn().unwrap();
+    drop(closed.stdout.take());
+    assert_eq!(closed.wait().await.unwrap().code(), Some(141));
+
+    shell.run(&format!("del acme/shop a/../é --if-version {version}")).await.text();
+    let missing = shell.run("get acme/shop a/../é --json").await.failure(1);
+    assert_eq!(serde_json::from_str::<Value>(&missing).unwrap()["error"]["code"], "not_found");
+}
+
+#[tokio::test]
+async fn guests_are_deployed_and_called() {
+    let bed = Bed::single().await;
+    let shell = bed.shell();
+    let deployed = run(shell.command("deploy acme/shop").arg(guest_path("bank")), None).await;
+    assert_mentions(&deployed.text(), &["bank", "transfer"]);
+    run(shell.command("deploy acme/shop --name words").arg(guest_path("wordcount")), None)
+        .await
+        .text();
+    assert_mentions(&shell.run("module list acme/shop").await.text(), &["bank", "words"]);
+
+    let open = r#"call acme/shop bank open {"account":"ada","balance":9007199254740993}"#;
+    for _ in 0..2 {
+        shell.run(&format!("{open} --idempotency-key once")).await.text();
+    }
+    assert_mentions(&shell.run(open).await.failure(1), &["exists already", "guest_error"]);
+    let audit = shell.run("call acme/shop bank audit").await.text();
+    assert_eq!(audit, "{\"accounts\":1,\"total\":9007199254740993}\n");
+    shell.pipe(b"\xef\xbb\xbfTea, tea\r\n", "call acme/shop words add - --text").await.text();
+    assert_eq!(shell.run(r#"call acme/shop words count {"word":"tea"}"#).await.json(), 2);
+    assert_mentions(&shell.run("call acme/shop words add tea").await.failure(1), &["--text"]);
+
+    let operations =
+        r#"[{"op":"add","key":"n","delta":1},{"op":"check","key":"n","exists":false}]"#;
+    shell.run(&format!("txn acme/shop {operations}")).await.failure(1);
+    let batch = shell.pipe(operations.as_bytes(), "batch acme/shop -").await;
+    assert_mentions(&batch.failure(1), &["1 of 2"]);
+    let got = shell.run(r#"txn acme/shop [{"op":"get","key":"n"}] --json"#).await.json();
+    assert_eq!(got[0]["result"]["value"], "1");
+
+    assert_eq!(shell.run("module show acme/shop words --json").await.json()["name"], "words");
+    shell.run("module delete acme/shop words").await.text();
+    shell.run("module show acme/shop words").await.failure(1);
+}
+
+#[tokio::test]
+async fn status_tells_of_a_dead_node_and_a_node_can_remove_itself() {
+    let mut bed = Bed::with_regions(4, 4, &[]).await;
+    let shell = bed.shell();
+    let status = shell.run("status").await.text();
+    assert_mentions(&status, &["Settled: 4 of 4", bed.nodes[3].url(), "25.0%", "acme/shop"]);
+    assert_eq!(shell.run("status --regions").await.text().matches("acme/shop").count(), 4);
+
+    let leaver = Shell::new(bed.nodes[3].url(), bed.admin_token());
+    assert_eq!(leaver.run("node remove 4").await.text(), "node 4 is removed\n");
+    assert!(bed.nodes[3].await_exit(PATIENCE).await.unwrap().success());
+    assert_eq!(shell.run("node list --json").await.json()["nodes"].as_array().unwrap().len(), 3);
+
+    bed.nodes[0].kill();
+    shell.run("set acme/shop key value").await.text();
+    let is_noticed = |problem: &String| problem.contains("node 1 has not answered");
+    bed.await_state(|state| state.problems.iter().any(is_noticed).then_some(())).await;
+    assert_mentions(&shell.run("status").await.text(), &["Not settled", "node 1"]);
+}
+
+#[tokio::test]
+async fn exit_codes_tell_wrong_usage_from_failure_and_from_doubt() {
+    let mut bed = Bed::single().await;
+    let shell = bed.shell();
+    shell.run("get acme/shop").await.failure(2);
+    assert_mentions(&shell.run("get shop key").await.failure(1), &["TENANT/SPACE"]);
+    assert_mentions(&shell.with_token("").run("status").await.failure(1), &["ATOLL_TOKEN"]);
+
+    bed.nodes[0].pause();
+    let doubt = shell.run("set acme/shop key value --timeout 300ms").await.failure(3);
+    assert_mentions(&doubt, &["may have taken effect"]);
+    bed.nodes[0].kill();
+    assert_mentions(&shell.run("status").await.failure(1), &["cannot connect", bed.nodes[0].url()]);
+}

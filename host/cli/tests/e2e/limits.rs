@@ -1,0 +1,170 @@
+//! Each limit lets through what fits, and refuses the rest by naming its setting.
+
+use crate::harness::{Bed, MIB, Reply, Wire, assert_mentions, eventually, guest, holds, noise};
+use serde_json::json;
+
+#[track_caller]
+fn assert_names(reply: Reply, setting: &str) {
+    assert_mentions(&reply.error(413, "limit_exceeded"), &[setting]);
+}
+
+#[tokio::test]
+async fn the_default_limits_refuse_before_the_body_is_sent() {
+    let bed = Bed::single().await;
+    for (method, path, most, setting) in [
+        ("PUT", "objects/key", 1024 * MIB, "max_object"),
+        ("PUT", "modules/bank", 128 * MIB, "max_module"),
+        ("POST", "txn", 16 * MIB, "max_transaction"),
+        ("POST", "batch", 16 * MIB, "max_transaction"),
+        ("POST", "call/bank/open", 16 * MIB, "max_transaction"),
+    ] {
+        let length = format!("content-length: {}", most + 1);
+        let request = Wire::begin(&bed.door(0), method, path, &[&length]).await;
+        assert_mentions(&request.reply().await, &["HTTP/1.1 413", setting]);
+    }
+}
+
+#[tokio::test]
+async fn keys_objects_and_modules_are_bounded() {
+    let bed = Bed::start(1, &[("max_object", "2MiB"), ("max_module", "10KiB")]).await;
+    let (door, long) = (bed.door(0), "k".repeat(1025));
+    door.write(&long[1..], "value").await;
+    assert_names(door.put(&format!("objects/{long}"), "value").await, "max_key");
+    assert_names(door.get(&format!("objects/{long}")).await, "max_key");
+    assert_names(door.post("txn", json!([{"op": "delete", "key": long}])).await, "max_key");
+
+    door.write("fits", noise(1, 2 * MIB)).await;
+    let value = "v".repeat(2 * MIB + 1);
+    assert_names(door.put("objects/over", value.clone()).await, "max_object");
+    let set = json!([{"op": "set", "key": "over", "value": value}]);
+    assert_names(door.post("txn", set).await, "max_object");
+    let mut chunked =
+        Wire::begin(&door, "PUT", "objects/over", &["transfer-encoding: chunked"]).await;
+    chunked.send_chunk(value.as_bytes()).await;
+    chunked.send_chunk(b"").await;
+    assert_mentions(&chunked.reply().await, &["HTTP/1.1 413", "max_object"]);
+    assert_eq!(door.read("over").await, None);
+
+    assert_names(door.put("modules/bank", guest("bank")).await, "max_module");
+}
+
+#[tokio::test]
+async fn a_client_that_sends_all_of_a_refused_body_still_gets_the_refusal() {
+    let bed = Bed::start(1, &[("max_object", "1MiB")]).await;
+    for _ in 0..5 {
+        assert_names(bed.door(0).put("objects/over", noise(1, 16 * MIB)).await, "max_object");
+    }
+}
+
+#[tokio::test]
+async fn transactions_are_bounded_in_writes_reads_and_operations() {
+    let settings = [("max_transaction", "64KiB"), ("max_read", "2MiB"), ("max_operations", "40")];
+    let bed = Bed::start(1, &settings).await;
+    let door = bed.door(0);
+    let set = |size| json!([{"op": "set", "key": "key", "value": "v".repeat(size)}]);
+    door.post("txn", set(60_000)).await.expect(200);
+    assert_names(door.post("txn", set(70_000)).await, "max_transaction");
+
+    let gets = |key, count| json!(vec![json!({"op": "get", "key": key}); count]);
+    for route in ["txn", "batch"] {
+        door.post(route, gets("missing", 40)).await.expect(200);
+        assert_names(door.post(route, gets("missing", 41)).await, "max_operations");
+    }
+
+    door.write("large", noise(1, 3 * MIB)).await;
+    assert_eq!(door.get("objects/large").await.expect(200).body.len(), 3 * MIB);
+    assert_names(door.post("txn", gets("large", 1)).await, "max_read");
+    assert_names(door.post("txn", gets("key", 40)).await, "max_read");
+}
+
+#[tokio::test]
+async fn nesting_is_bounded_in_json_and_in_messagepack() {
+    let bed = Bed::start(1, &[("max_nesting", "10")]).await;
+    bed.deploy("probe").await;
+    let door = bed.door(0);
+    let json = |depth| "[".repeat(depth) + &"]".repeat(depth);
+    let packed = |depth| [vec![0x91; depth - 1], vec![0x90]].concat();
+    let send_packed = |path, depth| {
+        door.request("POST", path, packed(depth)).header("content-type", "application/msgpack")
+    };
+    door.request("POST", "call/probe/echo", json(10)).await.expect(200);
+    send_packed("call/probe/echo", 10).await.expect(200);
+    door.call("probe/echo", json!("[".repeat(100))).await;
+    for path in ["call/probe/echo", "txn", "batch"] {
+        for depth in [11, 1_000_000] {
+            assert_names(door.request("POST", path, json(depth)).await, "max_nesting");
+            assert_names(send_packed(path, depth).await, "max_nesting");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_node_whose_memory_is_full_refuses_writes_until_something_is_deleted() {
+    let bed = Bed::start(1, &[("memory", "16MiB")]).await;
+    let (door, mut stored) = (bed.door(0), 0);
+    let refusal = eventually(async || {
+        let reply = door.put(&format!("objects/{stored}"), noise(stored, MIB / 2)).await;
+        stored += u64::from(reply.status == 200);
+        holds(reply.status != 200, &reply).map(|()| reply)
+    })
+    .await;
+    assert_mentions(&refusal.error(507, "full"), &["memory"]);
+    assert!((16..48).contains(&stored), "{stored} halves of a MiB fit");
+    for key in 0..stored {
+        assert!(door.get(&format!("objects/{key}")).await.body == noise(key, MIB / 2));
+        door.delete(&format!("objects/{key}")).await.expect(204);
+    }
+    eventually(async || {
+        let reply = door.put("objects/again", noise(0, MIB / 2)).await;
+        holds(reply.status == 200, reply)
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn requests_past_max_requests_are_told_to_come_back() {
+    let bed = Bed::start(1, &[("max_requests", "2")]).await;
+    let door = bed.door(0);
+    let mut held = Vec::new();
+    for _ in 0..2 {
+        let headers = ["content-length: 1", "expect: 100-continue"];
+        let mut request = Wire::begin(&door, "PUT", "objects/key", &headers).await;
+        assert_mentions(&request.head().await, &["HTTP/1.1 100"]);
+        held.push(request);
+    }
+    let refusal = door.get("objects/key").await;
+    assert_mentions(&refusal.error(429, "overloaded"), &["max_requests"]);
+    refusal.header("retry-after").parse::<u32>().unwrap();
+    door.get("/healthz").await.expect(200);
+
+    for mut request in held {
+        request.send(b"v").await;
+        assert_mentions(&request.reply().await, &["HTTP/1.1 200"]);
+    }
+    assert_eq!(door.read("key").await.unwrap(), "v");
+}
+
+#[tokio::test]
+async fn a_connection_past_max_connections_is_served_once_another_closes() {
+    let mut bed = Bed::empty(&[("max_connections", "4")]).await;
+    let index = bed.define_node(&[]);
+    bed.spawn(index).await.unwrap();
+    let door = bed.door(index);
+    let mut held = Vec::new();
+    for _ in 0..4 {
+        let mut connection = Wire::connect(&door).await;
+        connection.send(b"HEAD /healthz HTTP/1.1\r\nhost: atoll\r\n\r\n").await;
+        assert_mentions(&connection.head().await, &["HTTP/1.1 200"]);
+        held.push(connection);
+    }
+    let wait = std::time::Duration::from_millis(300);
+    let extra = tokio::time::timeout(wait, door.get("/healthz").send()).await;
+    assert!(!matches!(extra, Ok(Ok(Reply { status: 200, .. }))));
+
+    held.clear();
+    eventually(async || {
+        let reply = door.get("/healthz").send().await;
+        holds(matches!(reply, Ok(Reply { status: 200, .. })), reply)
+    })
+    .await;
+}

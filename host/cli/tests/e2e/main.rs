@@ -1,0 +1,28 @@
+//! End-to-end tests: real `atoll` processes, real sockets and real guests.
+//!
+//! Run `scripts/build-guests` first. Each test has a cluster of its own on free loopback ports. One
+//! that fails quotes its nodes' logs and keeps their folder. `--nocapture` shows what is measured.
+
+mod harness;
+
+mod access;
+mod addresses;
+mod administration;
+mod command;
+mod dev;
+mod failover;
+mod guests;
+mod idempotency;
+mod limits;
+mod listing;
+mod modules;
+mod objects;
+mod operations;
+mod partitions;
+mod protocols;
+mod regions;
+mod ring;
+mod rogues;
+mod serve;
+mod storage;
+mod streams;

@@ -1,0 +1,115 @@
+//! Uploading, replacing and deleting modules.
+
+use crate::harness::{Bed, assert_mentions, guest};
+use futures_util::future::join_all;
+use serde_json::json;
+use std::cell::Cell;
+
+#[tokio::test]
+async fn a_module_is_uploaded_described_and_deleted() {
+    let bed = Bed::single().await;
+    let (door, wasm) = (bed.door(0), guest("bank"));
+    let module = door.put("modules/bank", wasm.clone()).await.expect(200).json();
+    let expected = json!({
+        "name": "bank",
+        "version": module["version"].as_str().unwrap(),
+        "size": wasm.len(),
+        "sha256": hex::encode(ring::digest::digest(&ring::digest::SHA256, &wasm)),
+        "functions": ["audit", "balance", "open", "transfer"],
+    });
+    assert_eq!(module, expected);
+    assert_eq!(door.get("modules/bank").await.expect(200).json(), expected);
+    assert_eq!(door.get("modules").await.expect(200).json(), json!({"modules": [expected]}));
+    door.call("bank/open", json!({"account": "ada", "balance": 1})).await;
+    let unknown = door.post("call/bank/close", json!({})).await.error(404, "not_found");
+    assert_mentions(&unknown, &["close", "transfer"]);
+    door.put("modules/a%20b", wasm).await.error(400, "invalid");
+
+    door.delete("modules/bank").await.expect(204);
+    door.get("modules/bank").await.error(404, "not_found");
+    assert_mentions(
+        &door.post("call/bank/audit", json!({})).await.error(404, "not_found"),
+        &["bank"],
+    );
+    assert_eq!(door.keys("").await, ["account/ada"]);
+}
+
+#[tokio::test]
+async fn what_is_no_guest_is_refused_with_the_reason_and_the_old_version_keeps_running() {
+    let bed = Bed::single().await;
+    bed.deploy("bank").await;
+    let door = bed.door(0);
+    let before = door.get("modules").await.json();
+    let importing = |name: &str| {
+        let text = format!(r#"(component (import "{name}" (instance (export "get" (func)))))"#);
+        wat::parse_str(text).unwrap()
+    };
+    for (upload, parts) in [
+        (b"fn main() {}\n".to_vec(), ["is text", "cargo build"]),
+        (Vec::new(), ["is empty", "cargo build"]),
+        (guest("bank")[..5000].to_vec(), ["cut off", "again"]),
+        (wat::parse_str("(module)").unwrap(), ["no WIT", "cargo build"]),
+        (importing("acme:mail/send@1.0.0"), ["acme:mail/send@1.0.0", "atoll:space/objects@0.1.0"]),
+        (importing("atoll:space/objects@0.2.0"), ["objects@0.2.0", "objects@0.1.0"]),
+    ] {
+        assert_mentions(
+            &door.put("modules/bank", upload).await.error(400, "invalid_module"),
+            &parts,
+        );
+        assert_eq!(door.call("bank/audit", json!({})).await["accounts"], 0);
+    }
+    assert_eq!(door.get("modules").await.json(), before);
+}
+
+#[tokio::test]
+async fn a_replacement_is_atomic_and_every_node_runs_it_after_the_reply() {
+    let bed = Bed::with_regions(3, 4, &[]).await;
+    // Both have a function `add`, and only wordcount's gives a result.
+    let add = json!({"key": "count", "delta": 1}).to_string();
+    let running = async |index: usize| {
+        let reply = bed.door(index).request("POST", "call/app/add", add.clone()).await.expect(200);
+        if reply.json().is_null() { "probe" } else { "wordcount" }
+    };
+    bed.door(0).put("modules/app", guest("probe")).await.expect(200);
+
+    let (is_done, probe_calls) = (Cell::new(false), Cell::new(0));
+    let call = async |index| {
+        let name = running(index).await;
+        probe_calls.set(probe_calls.get() + u64::from(name == "probe"));
+        name
+    };
+    let keep_calling = async |index| {
+        while !is_done.get() {
+            call(index).await;
+        }
+    };
+    let replace = async {
+        for round in 0..6 {
+            let name = ["wordcount", "probe"][round % 2];
+            bed.door(round % 3).put("modules/app", guest(name)).await.expect(200);
+            assert_eq!(join_all((0..3).map(&call)).await, [name; 3]);
+        }
+        is_done.set(true);
+    };
+    tokio::join!(join_all((0..3).map(keep_calling)), replace);
+    assert_eq!(bed.door(0).read("count").await.unwrap(), probe_calls.get().to_string());
+
+    bed.door(0).delete("modules/app").await.expect(204);
+    for index in 0..3 {
+        bed.door(index).post("call/app/add", json!({})).await.error(404, "not_found");
+    }
+}
+
+#[tokio::test]
+async fn requests_are_served_while_an_upload_compiles() {
+    let bed = Bed::single().await;
+    bed.deploy("bank").await;
+    let (door, mut served) = (bed.door(0), 0);
+    let upload = tokio::spawn(door.put("modules/probe", guest("probe")).into_future());
+    while !upload.is_finished() {
+        door.call("bank/audit", json!({})).await;
+        served += 1;
+    }
+    upload.await.unwrap().expect(200);
+    assert!(served > 20, "only {served} calls were served meanwhile");
+}

@@ -1,0 +1,103 @@
+//! The disk: full, damaged, or written to for a long time.
+
+use crate::harness::{Bed, MIB, Process, assert_mentions, eventually, files_in, holds, noise};
+use std::fs;
+use std::os::unix::fs::{MetadataExt, symlink};
+use std::path::{Path, PathBuf};
+use tokio::process::Command;
+
+/// A small file system, in a mount namespace that ends with the process that holds it.
+struct SmallDisk {
+    path: PathBuf,
+    _holder: Process,
+}
+
+impl SmallDisk {
+    async fn mount(parent: &Path) -> Option<Self> {
+        let point = parent.join("disk");
+        fs::create_dir(&point).unwrap();
+        let script =
+            r#"unshare -rm sh -c 'mount -t tmpfs -o size=64m tmpfs "$0" && echo $$ && cat' "$0""#;
+        let mut command = Command::new("sh");
+        let mut holder =
+            Process::start(command.args(["-c", script]).arg(&point), parent.join("disk.log"));
+        let Some(pid) = holder.lines(1).await.pop() else {
+            // Written past the test harness, which would hide it.
+            let note =
+                format!("skipped a full-disk test: cannot mount a tmpfs: {}\n", holder.log());
+            std::io::Write::write_all(&mut std::io::stderr(), note.as_bytes()).unwrap();
+            return None;
+        };
+        Some(Self { path: format!("/proc/{pid}/root{}", point.display()).into(), _holder: holder })
+    }
+
+    fn fill(&self) {
+        let full = fs::write(self.path.join("ballast"), vec![1; 64 * MIB]).unwrap_err();
+        assert_eq!(full.kind(), std::io::ErrorKind::StorageFull);
+    }
+
+    fn free(&self) {
+        fs::remove_file(self.path.join("ballast")).unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_full_disk_refuses_writes_with_the_cause_and_recovers_unaided() {
+    let mut bed = Bed::empty(&[("disk_reserve", "8MiB"), ("checkpoint_interval", "200ms")]).await;
+    let Some(disk) = SmallDisk::mount(bed.folder()).await else { return };
+    let index = bed.define_node(&[]);
+    fs::create_dir(disk.path.join("data")).unwrap();
+    symlink(disk.path.join("data"), bed.nodes[index].data()).unwrap();
+    bed.restart(index).await.unwrap();
+    bed.furnish(1).await;
+
+    let (mut acknowledged, mut next) = (Vec::new(), 0);
+    let mut write_until = async |bed: &Bed, status| {
+        eventually(async || {
+            next += 1;
+            let reply = bed.door(0).put(&format!("objects/{next}"), noise(next, 100_000)).await;
+            assert!(matches!(reply.status, 200 | 503 | 504 | 507), "{reply:?}");
+            acknowledged.extend((reply.status == 200).then_some(next));
+            holds(reply.status == status, &reply).map(|()| reply)
+        })
+        .await
+    };
+    for restarts in [false, true] {
+        write_until(&bed, 200).await;
+        disk.fill();
+        assert_mentions(&write_until(&bed, 507).await.error(507, "full"), &["disk"]);
+        bed.await_state(|state| state.problems.iter().any(|it| it.contains("disk")).then_some(()))
+            .await;
+        assert!(bed.door(0).get("objects/1").await.expect(200).body == noise(1, 100_000));
+        if restarts {
+            bed.nodes[index].kill();
+        }
+        disk.free();
+        bed.restart_all().await.unwrap();
+    }
+    write_until(&bed, 200).await;
+    for key in acknowledged {
+        assert!(bed.door(0).get(&format!("objects/{key}")).await.body == noise(key, 100_000));
+    }
+}
+
+#[tokio::test]
+async fn disk_and_memory_use_follow_the_live_data() {
+    let mut bed = Bed::start(1, &[("checkpoint_interval", "200ms"), ("memory", "128MiB")]).await;
+    let (space, value) = (bed.space(0), noise(1, MIB / 2));
+    for round in 0..600 {
+        space.set((round % 4).to_string(), value.clone()).await.unwrap();
+    }
+    let data = bed.nodes[0].data();
+    let used = eventually(async || {
+        let blocks =
+            files_in(data).into_iter().filter_map(|file| Some(file.metadata().ok()?.blocks()));
+        let used = blocks.sum::<u64>() as usize * 512 / MIB;
+        holds(used < 100, format!("{used} MiB are on disk")).map(|()| used)
+    })
+    .await;
+    println!("300 MiB written over 2 MiB of keys left {used} MiB on disk");
+    bed.await_state(|state| (state.nodes[0].bytes < 3 * MIB as u64).then_some(())).await;
+    bed.restart(0).await.unwrap();
+    assert!(bed.door(0).get("objects/3").await.expect(200).body == value);
+}
