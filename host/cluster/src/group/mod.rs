@@ -301,7 +301,7 @@ impl Group {
                 self.change_members(&std::mem::take(&mut entry.data));
             }
         }
-        self.raw.advance_apply_to(self.applied);
+        self.note_applied();
         Some(advance)
     }
 
@@ -349,9 +349,17 @@ impl Group {
         }
     }
 
+    /// A base is applied at once, but the `raft` crate may hear of that only once it is synced.
+    fn note_applied(&mut self) {
+        if self.applied <= self.raw.raft.raft_log.persisted {
+            self.raw.advance_apply_to(self.applied);
+        }
+    }
+
     fn release_synced(&mut self, cx: &mut Context) {
         while let Some(synced) = self.unsynced.pop_front_if(|it| cx.journal.is_synced(it.write)) {
             self.raw.on_persist_ready(synced.ready);
+            self.note_applied();
             self.send(cx, synced.messages);
         }
     }
