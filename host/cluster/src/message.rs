@@ -169,6 +169,8 @@ pub struct Marks {
     pub trim: u64,
     /// The leader waits for holders to checkpoint up to here.
     pub flush_to: u64,
+    /// The seconds by which the lane's time is ahead of the wall clock.
+    pub ahead_s: u64,
 }
 
 /// Where a holder stands in one lane.

@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 
 const EXPIRES: u8 = 1;
 const RUN: u8 = 2;
+/// Nothing longer is a counter, even with blanks around its digits.
+const COUNTER_BYTES: usize = 32;
 
 /// A large object's blocks. A block that is missing or short is filled with zeros.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -127,8 +129,18 @@ impl Head {
         Ok(Self { content, expires_at_ms }.encode())
     }
 
+    /// A short cell to which [`Self::add`] does just what it does to the cell with these bytes.
+    pub fn base_for_add(bytes: Vec<u8>) -> Vec<u8> {
+        if bytes.len() <= 2 * COUNTER_BYTES {
+            return bytes;
+        }
+        Self { content: Content::Inline(Vec::new()), expires_at_ms: Self::expiry_of(&bytes) }
+            .encode()
+    }
+
     fn counter(&self) -> Option<i64> {
         let Content::Inline(text) = &self.content else { return None };
+        let text = Some(text).filter(|text| text.len() <= COUNTER_BYTES)?;
         str::from_utf8(text.trim_ascii()).ok()?.parse().ok()
     }
 }

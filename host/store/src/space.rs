@@ -220,11 +220,13 @@ impl Space {
 
     /// Cells that have expired, and records of runs that their owner no longer points at.
     pub fn garbage(&mut self, pool: &SlabPool, now_ms: u64) -> impl Iterator<Item = &CellKey> {
-        let mut doubtful = std::mem::take(&mut self.doubtful_runs);
-        doubtful.retain(|record| self.is_orphan(pool, record));
-        self.doubtful_runs = doubtful;
+        let doubtful: Vec<_> =
+            (0..SCAN_STEPS).map_while(|_| self.doubtful_runs.pop_first()).collect();
+        let orphans: Vec<_> = doubtful.into_iter().filter(|it| self.is_orphan(pool, it)).collect();
+        let count = orphans.len();
+        self.doubtful_runs.extend(orphans);
         let expired = self.expiring.iter().take_while(move |(time, _)| *time <= now_ms);
-        self.doubtful_runs.iter().chain(expired.map(|(_, key)| key))
+        self.doubtful_runs.iter().take(count).chain(expired.map(|(_, key)| key))
     }
 
     fn is_orphan(&self, pool: &SlabPool, record: &CellKey) -> bool {

@@ -197,3 +197,18 @@ fn the_checkpoint_keeps_the_last_write_of_each_cell_and_erases_one_space_only() 
     assert_eq!(found.spaces, BTreeMap::from([(SPACE, vec![1])]));
     assert_eq!(found.store.dirty().count(), 0);
 }
+
+#[test]
+fn replaced_entries_of_an_idle_group_pin_no_segment() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut wal = Wal::open(folder.path(), 400).unwrap().0;
+    let trim = |index| Record::Trim(Base { index, ..Base::default() });
+    for record in [entries(1..=10, 1), entries(1..=1, 2), trim(1)] {
+        wal.append(&[(LaneId(1), record)]).unwrap();
+    }
+    for index in 1..100 {
+        wal.append(&[(LaneId(2), entries(index..=index, 1)), (LaneId(2), trim(index))]).unwrap();
+        while wal.delete_oldest().unwrap() {}
+    }
+    assert!(segments(folder.path()).len() <= 3);
+}

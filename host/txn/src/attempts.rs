@@ -168,10 +168,14 @@ impl<'a> Attempts<'a> {
         result: Result<T>,
         reply: fn(&T) -> &[u8],
     ) -> Result<Result<Option<Ended<T>>, Lost>> {
-        let cells = &mut attempt.cells;
+        let (cells, most) = (&mut attempt.cells, self.cluster.limits().max_transaction);
         let refusal = match result {
             Err(error) if error.code == Code::Retry => return Ok(Err(Lost::Fault)),
             Err(error) if error.ends_attempt() => return Err(error),
+            // It is logged with the commit if another node waits for it, or if it has a key.
+            Ok(value) if cells.has_writes() && reply(&value).len() > most => {
+                Error::limit("the reply of a transaction that writes", "max_transaction", most)
+            }
             Ok(value) if cells.has_writes() => match cells.take_commit().await {
                 Ok(commit) => return self.commit(&cells.snapshot, commit, value, reply),
                 Err(error) => error,

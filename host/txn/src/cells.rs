@@ -3,13 +3,14 @@
 use crate::Cluster;
 use atoll_cluster::message::Found;
 use atoll_cluster::{Commit, ReadSet, Snapshot, Write};
-use atoll_model::{Cell, CellKey, CellRange, Error, Head, Result, Version};
+use atoll_model::{Cell, CellKey, CellKind, CellRange, Error, Head, Result, Version};
 use std::collections::BTreeMap;
 
 /// The most cells in one round of fetches, which bounds a reply to about 4 MiB.
 const FETCH_CELLS: usize = 1_024;
 /// What remembering a read costs besides its key, and the least that a write counts as.
 const ENTRY_BYTES: usize = 32;
+const SHORT_REPLY_BYTES: usize = 256;
 
 /// A cell that is there, with its version; 0 if this attempt wrote it.
 pub(crate) type Live = (Version, Head);
@@ -32,9 +33,18 @@ pub(crate) struct Cells {
 fn weight(key: &CellKey, write: &Write) -> usize {
     match write {
         // The trailer is ours, and so is a block's key.
-        Write::Put(bytes) if key.is(atoll_model::CellKind::Block) => bytes.len() - 1,
+        Write::Put(bytes) if key.is(CellKind::Block) => bytes.len() - 1,
         Write::Put(bytes) => (key.as_bytes().len() + bytes.len()).max(ENTRY_BYTES),
         Write::Delete | Write::Add { .. } => key.as_bytes().len().max(ENTRY_BYTES),
+    }
+}
+
+/// A short reply takes none, so that a delete with an idempotency key works when all is full.
+fn takes_room(key: &CellKey, write: &Write) -> bool {
+    match write {
+        Write::Put(bytes) => !key.is(CellKind::Reply) || bytes.len() > SHORT_REPLY_BYTES,
+        Write::Add { .. } => true,
+        Write::Delete => false,
     }
 }
 
@@ -206,10 +216,8 @@ impl Cells {
     pub async fn take_commit(&mut self) -> Result<Commit> {
         let mut commit = self.tick_commit();
         commit.writes = std::mem::take(&mut self.writes).into_iter().collect();
-        commit.takes_room = !self.is_cleanup
-            && commit.writes.iter().any(|(key, write)| {
-                !matches!(write, Write::Delete) && !key.is(atoll_model::CellKind::Reply)
-            });
+        commit.takes_room =
+            !self.is_cleanup && commit.writes.iter().any(|(key, write)| takes_room(key, write));
         let mut adds: Vec<_> = (commit.writes.iter_mut())
             .filter_map(|(key, write)| match write {
                 Write::Add { base, .. } => Some((&*key, base)),
@@ -219,7 +227,7 @@ impl Cells {
         for adds in adds.chunks_mut(FETCH_CELLS) {
             let keys: Vec<_> = adds.iter().map(|(key, _)| (*key).clone()).collect();
             for ((_, base), cell) in adds.iter_mut().zip(Box::pin(self.peek_many(&keys)).await?) {
-                **base = cell.map(|cell| cell.bytes);
+                **base = cell.map(|cell| Head::base_for_add(cell.bytes));
             }
         }
         self.reads.normalize();

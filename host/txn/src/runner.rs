@@ -96,10 +96,17 @@ impl Cluster {
             };
             let (ran, before) =
                 (pending.drain(..results.len()).collect::<Vec<_>>(), pending.len() + results.len());
+            let mut is_overtaken = false;
             for (at, outcome) in ran.into_iter().zip(results).rev() {
-                if is_lost(&outcome) {
+                if is_lost(&outcome) && is_overtaken {
+                    outcomes[at] = Err(Error::unavailable(
+                        "this was lost in a failover, and cannot run after later operations of its batch; nothing was done",
+                    ));
+                } else if is_lost(&outcome) {
                     pending.push_front(at);
                 } else {
+                    is_overtaken |=
+                        outcome.as_ref().err().is_none_or(|it| it.code == Code::OutcomeUnknown);
                     reply_bytes += outcome.as_ref().map_or(0, |done| done.reply.len());
                     outcomes[at] = outcome;
                 }

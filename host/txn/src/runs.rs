@@ -11,7 +11,7 @@ use std::ops::Range;
 
 const BLOCK: u64 = BLOCK_BYTES as u64;
 
-pub(crate) fn blocks_of(bytes: Range<u64>) -> Range<u32> {
+fn blocks_of(bytes: Range<u64>) -> Range<u32> {
     (bytes.start / BLOCK) as u32..bytes.end.div_ceil(BLOCK) as u32
 }
 

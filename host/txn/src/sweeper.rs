@@ -3,9 +3,9 @@
 //! A region's primary finds them in its own store, and deletes them in ordinary transactions.
 
 use crate::cells::Cells;
-use crate::runs::{blocks_of, recorded_size};
+use crate::runs::recorded_size;
 use crate::{CHUNK_BYTES, Cluster, Transaction};
-use atoll_model::{BLOCK_BYTES, CellKey, Head, Result, Run};
+use atoll_model::{CellKey, CellRange, Head, Result, Run, RunId};
 
 /// The most candidates, and the most blocks, in one transaction.
 const CANDIDATES: usize = 256;
@@ -71,17 +71,26 @@ impl Cells {
                     continue;
                 }
             }
-            let end = blocks_of(0..run.size).end;
-            let start = end.saturating_sub(blocks_left);
-            (start..end).for_each(|index| self.delete(CellKey::block(id, index)));
-            blocks_left -= end - start;
-            if start > 0 {
-                let rest = Run { id, size: u64::from(start) * BLOCK_BYTES as u64 };
-                self.put_record(&owner, rest, Some(now_ms));
+            if !self.delete_blocks(id, &mut blocks_left).await? {
+                self.put_record(&owner, run, Some(now_ms));
                 return Ok(true);
             }
             self.delete(key.clone());
         }
         Ok(keys.len() == CANDIDATES && self.has_writes())
+    }
+
+    /// Deletes up to `left` blocks of a run, and says whether that was all. It looks for them
+    /// rather than go by the size, so that a hole costs nothing.
+    async fn delete_blocks(&mut self, run: RunId, left: &mut u32) -> Result<bool> {
+        let mut rest =
+            Some(CellRange { start: CellKey::block(run, 0), end: CellKey::block(run, u32::MAX) });
+        while let Some(range) = rest.take_if(|_| *left > 0) {
+            let blocks;
+            (blocks, rest) = self.scan(range, *left, false).await?;
+            *left -= blocks.len() as u32;
+            blocks.into_iter().for_each(|(key, _)| self.delete(key));
+        }
+        Ok(rest.is_none())
     }
 }

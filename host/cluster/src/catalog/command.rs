@@ -12,6 +12,8 @@ const LEAST_LANES: usize = 16;
 const LANES_PER_NODE: usize = 4;
 const MAX_TOKENS: usize = 1_000;
 const DEFAULT_MAX_SPACES: u32 = 1_000;
+/// The most regions that a tenant may ask for, besides the first of each space.
+const MAX_EXTRA_REGIONS: usize = 4_096;
 
 /// Something whose place can be an exception to the ring.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -227,6 +229,7 @@ impl Catalog {
         depth: Option<u8>,
         isolation: Option<Isolation>,
     ) -> Result<Applied> {
+        self.check_regions(tenant, &name, depth.unwrap_or(0))?;
         let id = SpaceId(self.last_id + 1);
         let owner = self.tenant_mut(tenant)?;
         if let Some(existing) = owner.spaces.get(&name).copied() {
@@ -251,6 +254,20 @@ impl Catalog {
         let primaries = Default::default();
         self.spaces.insert(id, Space { tenant, name, lane, least_depth, isolation, primaries });
         Ok(Applied::Created)
+    }
+
+    /// Leaders and holders look at every region each second, so empty ones are not free.
+    fn check_regions(&self, tenant: TenantId, name: &str, depth: u8) -> Result<()> {
+        let Some(tenant) = self.tenants.get(&tenant).filter(|_| depth > 0) else { return Ok(()) };
+        let others = tenant.spaces.iter().filter(|(other, _)| *other != name);
+        let depths = others.map(|(_, id)| self.spaces[id].least_depth).chain([depth]);
+        if depths.map(|depth| (1 << depth) - 1).sum::<usize>() > MAX_EXTRA_REGIONS {
+            let message = format!(
+                "a tenant may ask for {MAX_EXTRA_REGIONS} regions besides one for each space; ask for fewer, as they split when they fill"
+            );
+            return Err(Error::new(Code::Full, message));
+        }
+        Ok(())
     }
 
     /// An empty lane, else a new one while the cluster has room for more, else the emptiest.

@@ -22,6 +22,8 @@ const QUIET_MS: u64 = 2_000;
 const LOG_BYTES: u64 = 1 << 20;
 /// How long a node trusts its catalog to be current after the leader last confirmed it.
 const CURRENT_MS: u64 = 1_500;
+/// How long a node that is cut off goes on honouring tokens, which may have been revoked.
+const TRUST_MS: u64 = 10_000;
 
 #[derive(Default)]
 pub(crate) struct Coordinator {
@@ -32,8 +34,8 @@ pub(crate) struct Coordinator {
     changed_ms: u64,
     /// The leader's catalog index when it last answered a heartbeat, and when that was.
     confirmed: Option<(u64, u64)>,
-    /// Whether the catalog has been current at any time since this node started.
-    pub has_synced: bool,
+    /// When the catalog was last known to be current.
+    synced_ms: Option<u64>,
 }
 
 impl Coordinator {
@@ -58,7 +60,14 @@ impl Coordinator {
 
     pub fn handle_heard(&mut self, cx: &Context, catalog_index: u64) {
         self.confirmed = Some((catalog_index, cx.now.steady_ms));
-        self.has_synced |= self.is_current(cx);
+        if self.is_current(cx) {
+            self.synced_ms = Some(cx.now.steady_ms);
+        }
+    }
+
+    /// Whether the catalog is recent enough to admit requests by.
+    pub fn has_synced(&self, cx: &Context) -> bool {
+        self.is_current(cx) || self.synced_ms.is_some_and(|at_ms| cx.since(at_ms) < TRUST_MS)
     }
 
     /// Whether the leader has answered no heartbeat for a while.

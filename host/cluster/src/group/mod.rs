@@ -212,7 +212,8 @@ impl Group {
     }
 
     pub fn step(&mut self, cx: &mut Context, message: RaftMessage) {
-        if message.kind == RaftKind::TakeOver && cx.is_unfit() {
+        let is_restoring = self.raw.raft.raft_log.applied < self.applied;
+        if message.kind == RaftKind::TakeOver && (cx.is_unfit() || is_restoring) {
             return;
         }
         if message.kind.is_from_leader() && message.term >= self.term() {
@@ -384,5 +385,9 @@ impl Group {
         let members = self.raw.apply_conf_change(&change).expect("a change leaves a voter");
         (self.voters, self.learners) = wire::members_from_raft(&members);
         self.steering.changed_at = self.applied;
+        // An heir may commit its own removal, after which the crate would let it lead on.
+        if self.is_leader() && !self.voters.contains(&self.peer()) {
+            self.raw.raft.become_follower(self.term(), raft::INVALID_ID);
+        }
     }
 }

@@ -64,6 +64,10 @@ impl Holder {
             .flat_map(|id| self.spaces[id].parts.iter().map(move |it| (*id, it)));
         let unfinished = parts.filter_map(|(space, part)| {
             let copy = part.copy.as_ref().filter(|copy| copy.reached != Reached::End)?;
+            // A feed's tables run ahead of its commits, and the copy counts only once those are in.
+            if self.lanes[&self.spaces[&space].lane].position < part.since {
+                return None;
+            }
             // The backup has fewer reads to serve than the primary.
             let source = *copy.sources.iter().rev().min_by_key(|&&node| cx.is_suspect(node))?;
             Some((space, part, copy, source))
@@ -81,7 +85,7 @@ impl Holder {
         let query =
             Query::Copy(Scan { range, regions: vec![prefix], limit: PAGE_CELLS, reverse: false });
         let (id, lane) = (cx.rng.u64(..), self.spaces[&space].lane);
-        let at = Version::end_of(self.lanes[&lane].position.max(since));
+        let at = Version::end_of(self.lanes[&lane].position);
         self.copier.asked =
             Some(Asked { id, source, space, prefix, since, sent_ms: cx.now.steady_ms });
         cx.send(source, Message::Fetch { id, space: SpaceRef { id: space, lane }, at, query });

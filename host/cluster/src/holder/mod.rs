@@ -44,6 +44,7 @@ struct Following {
     floor: Version,
     /// The leader waits for a checkpoint up to here.
     flush_to: u64,
+    ahead_s: u64,
     spaces: BTreeSet<SpaceId>,
     /// The spaces that have old versions.
     uncollected: BTreeSet<SpaceId>,
@@ -110,7 +111,11 @@ impl Holder {
             return;
         }
         for (space, key, version, bytes) in changes.filter(|it| it.2.index() > following.position) {
-            if self.spaces.get(&space).is_some_and(|held| held.find_key(key).is_some()) {
+            // What came before a holding is in its copy, and the feed may skip any part of it.
+            let follows = |held: &Held| {
+                held.find_key(key).is_some_and(|at| held.parts[at].since < version.index())
+            };
+            if self.spaces.get(&space).is_some_and(follows) {
                 self.store.put(space, key, version, bytes);
                 following.uncollected.insert(space);
             }
@@ -179,7 +184,7 @@ impl Holder {
 
     pub fn handle_marks(&mut self, cx: &Context, marks: Marks) {
         let following = self.lanes.entry(marks.lane).or_default();
-        following.flush_to = marks.flush_to;
+        (following.flush_to, following.ahead_s) = (marks.flush_to, marks.ahead_s);
         following.reporter.note_leader(cx, marks.term);
         self.raise_floor(marks.lane, marks.floor);
     }

@@ -145,6 +145,7 @@ impl Holder {
     pub fn garbage(&mut self, now_ms: u64, limit: usize) -> Vec<(SpaceRef, Vec<CellKey>)> {
         let in_space = |(&id, held): (&SpaceId, &super::Held)| {
             let is_mine = |place| held.find(place).is_some_and(|at| held.parts[at].is_primary);
+            let now_ms = now_ms + self.lanes[&held.lane].ahead_s * 1_000;
             let keys = self.store.garbage(id, now_ms, limit, is_mine);
             (!keys.is_empty()).then_some((SpaceRef { id, lane: held.lane }, keys))
         };

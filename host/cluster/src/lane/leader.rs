@@ -28,6 +28,11 @@ enum Waiter {
     Outcome(CommitId, Outcome),
 }
 
+/// Whether a fate is to have a message of its own, so that none outgrows a frame.
+fn is_long(outcome: &Option<Outcome>) -> bool {
+    matches!(outcome, Some(Ok(done)) if done.reply.len() > 16 << 10)
+}
+
 pub(crate) struct Leader {
     lane: LaneId,
     pub term: u64,
@@ -49,7 +54,7 @@ impl Leader {
         Self {
             lane,
             term,
-            validator: Validator::new(term, replica.group.applied(), replica.state.time_ms),
+            validator: Validator::new(cx, term, replica.group.applied(), replica.state.time_ms),
             rounds: Rounds::new(),
             claims: Claims::default(),
             feeds: Feeds::new(lane, &replica.state),
@@ -261,8 +266,17 @@ impl Leader {
                 }
             }
         }
-        while let Some((session, outcomes)) = self.outcomes.pop_first() {
-            cx.send(session.node, Message::Outcomes { lane: self.lane, session, outcomes });
+        while let Some((session, mut outcomes)) = self.outcomes.pop_first() {
+            let lane = self.lane;
+            if session.node != cx.me {
+                for long in outcomes.extract_if(.., |(_, outcome)| is_long(outcome)) {
+                    cx.send(
+                        session.node,
+                        Message::Outcomes { lane, session, outcomes: vec![long] },
+                    );
+                }
+            }
+            cx.send(session.node, Message::Outcomes { lane, session, outcomes });
         }
         let floor = self.floor(cx, replica);
         self.validator.window.trim(floor, replica.applied_version());
@@ -293,8 +307,11 @@ impl Leader {
             self.upkeep.is_plan_stale = true;
         }
         self.feeds.catch_up(&replica.group, &replica.state);
-        let marks =
-            Marks { floor: self.floor(cx, replica), ..self.upkeep.marks(cx, replica, &self.feeds) };
+        let marks = Marks {
+            floor: self.floor(cx, replica),
+            ahead_s: (self.validator.time_ms(cx) - cx.now.wall_ms) / 1_000,
+            ..self.upkeep.marks(cx, replica, &self.feeds)
+        };
         self.upkeep.publish(cx, replica, &mut self.feeds, marks);
         if self.validator.seal(&mut replica.group) {
             self.upkeep.steer(cx, replica, catalog);

@@ -12,7 +12,7 @@ use super::state::LaneState;
 use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::group::Group;
-use crate::message::Usage;
+use crate::message::{Progress, Usage};
 use crate::table::{Holding, Region, Table};
 use atoll_model::{LaneId, NodeId, Prefix, SpaceId, TenantId};
 use atoll_store::SIZE_DEPTH;
@@ -195,7 +195,10 @@ impl SpacePlanner<'_> {
         let Facts { cx, catalog, feeds, .. } = self.facts;
         let has_copied = |it: &Holding| {
             let copy = (self.id, region.prefix, it.since);
-            feeds.report(cx, it.node).is_some_and(|report| report.copied.contains(&copy))
+            // A merge raises `since`, so a holder must need no entry before any `since` of its own.
+            let is_whole =
+                |report: &Progress| report.copied.contains(&copy) && report.durable >= it.since;
+            feeds.report(cx, it.node).is_some_and(is_whole)
         };
         let still_wanted = region.incoming.iter().copied().filter(|it| wanted.contains(&it.node));
         let (copied, mut incoming): (Vec<_>, Vec<_>) = still_wanted.partition(has_copied);

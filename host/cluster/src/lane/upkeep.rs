@@ -8,7 +8,7 @@ use super::planner::{Facts, Planner, Survey};
 use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::message::{LaneReport, Marks, Message};
-use atoll_model::{LaneId, NodeId, Version, codec};
+use atoll_model::{LaneId, NodeId, codec};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// Marks go out this often while they change, and ten times more rarely while they do not.
@@ -93,9 +93,9 @@ impl Upkeep {
         Marks {
             lane: self.lane,
             term: self.term,
-            floor: Version::default(),
             trim: feeds.needs().map(|(_, needed)| needed).fold(group.applied(), u64::min),
             flush_to: group.next_base_index().filter(|_| is_urgent).unwrap_or(0),
+            ..Marks::default()
         }
     }
 

@@ -25,6 +25,8 @@ pub(crate) struct Validator {
     pub hot_keys: HotKeys,
     /// The time of the latest snapshot or commit. It never falls.
     time_ms: u64,
+    /// The steady clock when `time_ms` was last set.
+    timed_ms: u64,
     /// The time of the latest commit.
     logged_ms: u64,
     /// The commits that will be the log's next entry.
@@ -34,21 +36,24 @@ pub(crate) struct Validator {
 
 impl Validator {
     /// Starts a term, knowing of no write: so snapshots from before it cannot be validated.
-    pub fn new(term: u64, applied: u64, logged_ms: u64) -> Self {
+    pub fn new(cx: &Context, term: u64, applied: u64, logged_ms: u64) -> Self {
         Self {
             term,
             window: Window::new(Version::end_of(applied)),
             turns: Turns::default(),
             hot_keys: HotKeys::default(),
             time_ms: logged_ms,
+            timed_ms: cx.now.steady_ms,
             logged_ms,
             open: Vec::new(),
             open_count: 0,
         }
     }
 
+    /// The lane's time. While the wall clock is behind the log, it goes on by the steady clock.
     pub fn time_ms(&mut self, cx: &Context) -> u64 {
-        self.time_ms = self.time_ms.max(cx.now.wall_ms);
+        self.time_ms = (self.time_ms + cx.since(self.timed_ms)).max(cx.now.wall_ms);
+        self.timed_ms = cx.now.steady_ms;
         self.time_ms
     }
 

@@ -151,9 +151,9 @@ impl Node {
         &self.coordinator.catalog
     }
 
-    /// Whether the catalog has been current at any time since the start.
+    /// Whether the catalog has been current in the last ten seconds.
     pub fn has_synced(&self) -> bool {
-        self.coordinator.has_synced
+        self.coordinator.has_synced(&self.cx)
     }
 
     /// Whether this node is up and in touch with the coordinator.

@@ -33,6 +33,8 @@ struct Machine {
     /// What has come for it while it is paused.
     backlog: Option<Vec<Event>>,
     clock_error_ms: i64,
+    /// Once it has been removed, it has until then to finish its requests.
+    exits_at_us: Option<u64>,
 }
 
 impl Machine {
@@ -93,9 +95,10 @@ impl World {
         self.machines.keys().copied().collect()
     }
 
-    /// The machines that have a process, which may be paused.
+    /// The machines whose process takes requests, or will once it is no longer paused.
     pub fn running(&self) -> Vec<NodeId> {
-        self.machines.iter().filter(|(_, it)| it.process.is_some()).map(|(&id, _)| id).collect()
+        let runs = |it: &Machine| it.process.is_some() && it.exits_at_us.is_none();
+        self.machines.iter().filter(|(_, it)| runs(it)).map(|(&id, _)| id).collect()
     }
 
     /// A running node.
@@ -289,11 +292,15 @@ impl World {
             }
             Happening::Unreachable(other) => node.handle_unreachable(other),
         }
-        let is_removed = node.is_removed();
+        if node.is_removed() {
+            let grace_us = self.config.request_timeout_ms * 1_000;
+            machine.exits_at_us.get_or_insert(now_us + grace_us);
+        }
+        let must_exit = machine.exits_at_us.is_some_and(|at_us| at_us <= now_us);
         drop(node);
         process.advance();
         self.carry_off(id, event.is_requested);
-        if is_tick && is_removed && self.rng.u8(..10) == 0 {
+        if must_exit {
             self.destroy(id);
         } else if is_tick {
             let late_us = self.rng.u64(..500);

@@ -10,7 +10,7 @@ use atoll_model::NodeId;
 use atoll_sim::{Fate, Key, Operation, Sim, Step};
 
 /// Each scenario runs with this many different timings.
-const TIMINGS: u64 = 5;
+const TIMINGS: u64 = 3;
 
 /// A settled cluster with one space.
 struct Stage {

@@ -2,9 +2,12 @@
 
 use crate::{Stage, play};
 use atoll_cluster::Config;
-use atoll_cluster::catalog::Command;
+use atoll_cluster::catalog::{Command, Unit};
+use atoll_cluster::message::Message;
 use atoll_model::NodeId;
-use atoll_sim::{Fate, Sim, Step};
+use atoll_sim::{Fate, Key, Operation, Sim, Step, Verdict};
+use std::cell::Cell;
+use std::rc::Rc;
 
 const BALLAST_BYTES: u64 = 1_500 * 4_000;
 const MOVE_RATE: u64 = 1 << 20;
@@ -110,5 +113,100 @@ fn a_cluster_that_is_to_survive_two_failures_loses_two_at_once() {
         stage.sim.world.destroy(stage.leader);
         stage.sim.world.destroy(stage.others[0]);
         stage.commit(stage.others[1], crate::set(1));
+    });
+}
+
+/// The backup of the third of four regions, which is no voter and so has to be fed.
+fn fed_holder(stage: &mut Stage) -> NodeId {
+    let table = stage.sim.table(stage.space).unwrap();
+    let fed = table.regions[2].holders[1].node;
+    assert_eq!(stage.sim.world.trimmed_to(fed, stage.space.lane), None);
+    fed
+}
+
+/// Writes keys in every region, and gives the log index of the commit.
+fn write_all(stage: &mut Stage, step: fn(Key) -> Step) -> u64 {
+    let all = Operation::new((0..40).map(step).collect::<Vec<_>>());
+    let Fate::Done(version, _) = stage.call(stage.leader, all) else { panic!("it failed") };
+    version.index()
+}
+
+/// Lets the feed of `fed` bring new tables, but only the commits up to `last`, as it does while a
+/// node works through a long backlog.
+fn hold_feed(stage: &mut Stage, fed: NodeId, last: u64) {
+    stage.sim.world.tap(move |_, to, message| {
+        if let Message::Feed(feed) = message
+            && to == fed
+        {
+            feed.changes.retain(|change| change.version.index() <= last);
+            (feed.from, feed.to) = (feed.from.min(last), feed.to.min(last));
+        }
+        Verdict::Pass
+    });
+}
+
+#[test]
+fn a_merge_waits_for_a_holder_whose_feed_is_behind() {
+    play(Config { merge_after_ms: 100, ..Config::default() }, 8, 2, |stage| {
+        let (fed, last) = (fed_holder(stage), write_all(stage, crate::set));
+        hold_feed(stage, fed, last);
+        write_all(stage, crate::set);
+        stage.sim.command(Sim::put_space(0, 1)).unwrap();
+        stage.sim.run_for(8_000);
+    });
+}
+
+#[test]
+fn a_backlog_brings_no_deleted_key_to_a_region_that_is_being_copied() {
+    play(Config::default(), 8, 2, |stage| {
+        let fed = fed_holder(stage);
+        let regions: Vec<_> =
+            stage.sim.table(stage.space).unwrap().regions.iter().map(|it| it.prefix).collect();
+        let migrate = |stage: &mut Stage, at: usize, to| {
+            let unit = Unit::Region(stage.space.id, regions[at]);
+            stage.sim.command(Command::Migrate { unit, to: Some(to) }).unwrap();
+        };
+        stage.sim.world.tap(move |_, to, message| match message {
+            Message::Feed(_) if to == fed => Verdict::Drop,
+            _ => Verdict::Pass,
+        });
+        let last = write_all(stage, crate::set);
+        write_all(stage, Step::Delete);
+        migrate(stage, 3, fed);
+        stage.sim.run_for(500);
+        hold_feed(stage, fed, last);
+        stage.sim.run_for(2_000);
+
+        // It loses the region that it had, and so may skip the rest of its backlog.
+        migrate(stage, 2, stage.leader);
+        stage.sim.run_for(3_000);
+        let table = stage.sim.table(stage.space).unwrap();
+        assert!(table.regions[2].holder_nodes().all(|node| node != fed));
+    });
+}
+
+#[test]
+fn a_leader_that_commits_its_own_removal_steps_down() {
+    play(Config::default(), 3, 0, |stage| {
+        // Only the node that leaves gets the entry that removes it, so only it can lead next.
+        let (leaver, other, lane) = (stage.others[1], stage.others[0], stage.space.lane);
+        let has_entry = Rc::new(Cell::new(false));
+        let (noted, old) = (has_entry.clone(), stage.leader);
+        stage.sim.world.tap(move |from, to, message| match message {
+            Message::Raft { lane: it, message } if *it == lane && from == old => {
+                let removes = message.entries.iter().any(|entry| entry.changes_members);
+                let is_lost = noted.get() || (removes && to == other);
+                noted.set(noted.get() || (removes && to == leaver));
+                if is_lost { Verdict::Drop } else { Verdict::Pass }
+            }
+            Message::Raft { lane: it, .. } if *it == lane && to == old && noted.get() => {
+                Verdict::Drop
+            }
+            _ => Verdict::Pass,
+        });
+        stage.sim.traffic_gap_ms = Some(10);
+        stage.sim.command(Command::DrainNode { node: leaver }).unwrap();
+        stage.sim.until("the removal is sent", |_| has_entry.get().then_some(())).unwrap();
+        stage.sim.run_for(5_000);
     });
 }

@@ -13,6 +13,10 @@ fn lose(stage: &mut Stage, is_lost: impl Fn(NodeId, &Message) -> bool + 'static)
     });
 }
 
+fn bytes_of(stage: &Stage, node: NodeId) -> u64 {
+    stage.sim.world.cluster(node).unwrap().lock().vitals().bytes
+}
+
 fn memory_of(stage: &Stage, node: NodeId) -> u64 {
     stage.sim.world.cluster(node).unwrap().lock().vitals().memory_used
 }
@@ -206,5 +210,54 @@ fn a_long_reader_and_writer_is_not_starved_by_short_writers() {
         let fate = stage
             .call(stage.others[0], Operation::staying([all, Step::Think(300), Step::Derive(1)]));
         assert!(matches!(fate, Fate::Done(..)), "{fate:?}");
+    });
+}
+
+#[test]
+fn time_goes_on_after_a_clock_has_jumped_a_year_ahead_and_back() {
+    play(Config::default(), 3, 0, |stage| {
+        stage.sim.world.set_clock(stage.leader, 365 * 86_400_000);
+        stage.sim.run_for(100);
+        stage.commit(stage.leader, set(2));
+        stage.sim.world.crash(stage.leader);
+
+        let (node, before) = (stage.others[0], bytes_of(stage, stage.others[0]));
+        stage.commit(node, Step::Set { key: 1, size: 100_000, ttl_ms: Some(20_000) });
+        stage.sim.run_for(40_000);
+        assert!(bytes_of(stage, node) < before + 50_000, "it was not swept");
+        assert_eq!(stage.read(node, 1), 0);
+    });
+}
+
+#[test]
+fn a_read_is_not_run_again_after_a_later_write_of_its_batch() {
+    play(Config::default(), 3, 0, |stage| {
+        let asker = stage.others[0];
+        lose(stage, move |to, message| to == asker && matches!(message, Message::Outcomes { .. }));
+        let batch = vec![Operation::new([Step::Get(1)]), Operation::new([set(1)])];
+        let calls = stage.sim.send(asker, stage.space, batch);
+        stage.sim.run_for(100);
+        stage.sim.world.untap();
+        assert!(matches!(stage.sim.fate(calls[0]).unwrap(), Fate::Failed(_)));
+        assert!(matches!(stage.sim.fate(calls[1]).unwrap(), Fate::Done(..)));
+    });
+}
+
+#[test]
+fn sweeping_a_sparse_object_costs_by_its_blocks_and_not_by_its_size() {
+    play(Config::default(), 3, 0, |stage| {
+        let sparse = Step::Patch { key: 1, offset: 20 << 20, size: 10 };
+        let Fate::Done(first, _) =
+            stage.call(stage.leader, Operation::new([sparse, Step::Delete(1)]))
+        else {
+            panic!("it failed")
+        };
+        stage.sim.run_for(10_000);
+        assert!(bytes_of(stage, stage.leader) < 50, "it was not swept");
+        // One commit gives downloads their time, and one deletes.
+        let Fate::Done(last, _) = stage.call(stage.leader, Operation::new([set(1)])) else {
+            panic!("it failed")
+        };
+        assert_eq!(last.index(), first.index() + 3);
     });
 }

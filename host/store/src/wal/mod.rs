@@ -45,8 +45,10 @@ impl Needs {
                 self.standing = Some((segment, record.clone()));
             }
             Record::Entries(entries) => {
-                let highest = self.entries.entry(segment).or_default();
-                *highest = entries.last().map_or(0, |entry| entry.index).max(*highest);
+                let Some((first, last)) = entries.first().zip(entries.last()) else { return };
+                // What these replace may never be reached by a trim.
+                self.entries.values_mut().for_each(|it| *it = (first.index - 1).min(*it));
+                self.entries.insert(segment, last.index);
             }
             Record::Trim(base) | Record::Restore(base) => {
                 let is_trim = matches!(record, Record::Trim(_));
