@@ -35,6 +35,8 @@ pub struct Config {
     pub flush_bytes: usize,
     /// The bytes of a lane's log at which a holder that keeps it from being trimmed is rebuilt.
     pub max_log: u64,
+    /// The bytes of a feed that may be sent and not yet acknowledged.
+    pub feed_window: usize,
     /// The size at which a region splits.
     pub region_split: u64,
     /// The reads a second at which a region splits.
@@ -60,6 +62,7 @@ impl Default for Config {
             checkpoint_interval_ms: 5_000,
             flush_bytes: 4 << 20,
             max_log: 256 << 20,
+            feed_window: 16 << 20,
             region_split: 64 << 20,
             region_hot: 20_000,
             merge_after_ms: 30_000,

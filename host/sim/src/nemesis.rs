@@ -8,7 +8,7 @@ use atoll_cluster::catalog::{Command, Unit};
 use atoll_model::{LaneId, NodeId, Prefix};
 use std::collections::BTreeSet;
 
-const MAX_NODES: usize = 7;
+const MAX_NODES: usize = 8;
 
 pub(crate) struct Nemesis {
     failures: usize,
@@ -26,7 +26,7 @@ impl Nemesis {
     pub fn strike(&mut self, sim: &mut Sim, coverage: &mut Coverage) {
         let victim = choose_victim(sim);
         let (nodes, world) = (sim.world.nodes(), &mut sim.world);
-        match world.rng.u8(..32) {
+        match world.rng.u8(..36) {
             0..7 => sim.heal(),
             7..10 => {
                 coverage.crashes += 1;
@@ -72,6 +72,7 @@ impl Nemesis {
                 let (index, depth) = (world.rng.usize(..sim.spaces.len()), world.rng.u8(..4));
                 sim.command(Sim::put_space(index, depth));
             }
+            31..33 => world.deafen(victim),
             _ => migrate(sim, victim),
         }
     }

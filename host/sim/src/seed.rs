@@ -104,6 +104,7 @@ fn random_config(rng: &mut fastrand::Rng) -> Config {
         checkpoint_interval_ms: pick(&[100, 1_000, 5_000]),
         flush_bytes: pick(&[500, 10_000, 1 << 22]) as usize,
         max_log: pick(&[100_000, 1 << 28]),
+        feed_window: pick(&[4_000, 1 << 24]) as usize,
         region_split: pick(&[20_000, 60_000, 1 << 26]),
         region_hot: pick(&[40, 20_000]),
         merge_after_ms: pick(&[200, 2_000]),
@@ -118,7 +119,7 @@ pub fn run_seed(seed: u64, plant: Option<Plant>) -> Result<Report, Violation> {
     let config = random_config(&mut rng);
     tracing::info!("{config:?}");
     let mut nemesis = Nemesis::new(config.failures.unwrap_or(1));
-    let mut sim = Sim::new(rng.u64(..), config, rng.usize(1..=6))?;
+    let mut sim = Sim::new(rng.u64(..), config, rng.usize(1..=7))?;
     for _ in 0..rng.u8(1..=3) {
         sim.add_space(rng.u8(..3))?;
     }

@@ -15,8 +15,6 @@ use std::collections::{BTreeMap, VecDeque};
 
 /// A holder reports at least every second.
 const SILENCE_MS: u64 = 2_500;
-/// The bytes that may be sent to a holder and not yet acknowledged.
-const WINDOW_BYTES: usize = 16 << 20;
 /// The entries that a feed that is behind looks through in one go.
 const CATCH_UP_ENTRIES: u64 = 1_024;
 
@@ -46,19 +44,20 @@ struct Cursor {
 }
 
 impl Cursor {
-    fn has_room(&self) -> bool {
-        self.in_flight_bytes + self.change_bytes < WINDOW_BYTES
+    fn has_room(&self, window: usize) -> bool {
+        self.in_flight_bytes + self.change_bytes < window
     }
 }
 
 pub(super) struct Feeds {
     lane: LaneId,
+    window: usize,
     followers: BTreeMap<NodeId, Follower>,
 }
 
 impl Feeds {
-    pub fn new(lane: LaneId, state: &LaneState) -> Self {
-        let mut feeds = Self { lane, followers: BTreeMap::new() };
+    pub fn new(cx: &Context, lane: LaneId, state: &LaneState) -> Self {
+        let mut feeds = Self { lane, window: cx.config.feed_window, followers: BTreeMap::new() };
         feeds.note_tables(state);
         feeds
     }
@@ -104,7 +103,7 @@ impl Feeds {
     pub fn offer(&mut self, state: &LaneState, index: u64, commits: &[(Version, Logged<'_>)]) {
         let mut cursors: Vec<_> = (self.followers.iter_mut())
             .filter_map(|(node, follower)| Some((*node, follower.cursor.as_mut()?)))
-            .filter(|(_, cursor)| cursor.read + 1 == index && cursor.has_room())
+            .filter(|(_, cursor)| cursor.read + 1 == index && cursor.has_room(self.window))
             .collect();
         if cursors.is_empty() {
             return;
@@ -149,7 +148,7 @@ impl Feeds {
                     ..Cursor::default()
                 };
             }
-            if cursor.has_room() {
+            if cursor.has_room(self.window) {
                 next = next.min(cursor.read + 1);
             }
         }

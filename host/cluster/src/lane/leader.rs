@@ -57,7 +57,7 @@ impl Leader {
             validator: Validator::new(cx, term, replica.group.applied(), replica.state.time_ms),
             rounds: Rounds::new(),
             claims: Claims::default(),
-            feeds: Feeds::new(lane, &replica.state),
+            feeds: Feeds::new(cx, lane, &replica.state),
             upkeep: Upkeep::new(cx, lane, term),
             pins: Pins::default(),
             leases: Leases::default(),

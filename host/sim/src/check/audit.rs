@@ -3,7 +3,7 @@
 use crate::workload::RECEIPT_PREFIX;
 use crate::{CallId, Seen};
 use atoll_cluster::SpaceRef;
-use atoll_model::{KeyRange, Name, Objects, Result, ScanOptions, Version};
+use atoll_model::{CellKind, KeyRange, Objects, Result, ScanOptions, Version};
 use atoll_txn::{Cluster, Transaction};
 use std::collections::BTreeMap;
 
@@ -29,17 +29,16 @@ impl Audit {
         let mut rest = Some(KeyRange::default());
         while let Some(range) = rest {
             let page = transaction.scan(range, u32::MAX, ScanOptions::default()).await?;
-            for (name, value) in page.entries {
-                let text = String::from_utf8_lossy(&name);
-                let Some(id) = text.strip_prefix(RECEIPT_PREFIX) else {
-                    audit.objects.insert(name, value);
-                    continue;
-                };
-                let metadata = transaction.stat(Name::Key(&name)).await?;
-                let version = metadata.expect("a get finds what a scan found").version;
-                audit
-                    .receipts
-                    .insert(id.parse().expect("an id"), (version, Seen::from_text(&value)));
+            audit.objects.extend(page.entries);
+            rest = page.rest;
+        }
+        rest = Some(KeyRange::with_prefix(RECEIPT_PREFIX.as_bytes()));
+        while let Some(range) = rest {
+            let page = transaction.list(CellKind::Key, range, u32::MAX).await?;
+            for (name, metadata) in page.entries {
+                let value = audit.objects.remove(&name).expect("a listing finds what a scan found");
+                let id = String::from_utf8_lossy(&name[RECEIPT_PREFIX.len()..]).parse();
+                audit.receipts.insert(id.expect("an id"), (metadata.version, Seen::from_text(&value)));
             }
             rest = page.rest;
         }

@@ -170,7 +170,9 @@ impl World {
 
     /// Lets no write of a machine finish for a while.
     pub fn stall_disk(&mut self, node: NodeId, ms: u64) {
-        tracing::info!(ms = self.now_us / 1_000, "the disk of node {node} stalls for {ms} ms");
+        if ms > 0 {
+            tracing::info!(ms = self.now_us / 1_000, "the disk of node {node} stalls for {ms} ms");
+        }
         let until_us = self.now_us + ms * 1_000;
         self.machines.entry(node).and_modify(|machine| machine.disk.stalled_until_us = until_us);
     }
@@ -196,10 +198,17 @@ impl World {
         }
     }
 
+    /// Loses all messages to a machine of some kinds, picked at random.
+    pub fn deafen(&mut self, node: NodeId) {
+        tracing::info!(ms = self.now_us / 1_000, "node {node} misses some kinds of message");
+        self.network.deaf.insert(node, self.rng.u64(..));
+    }
+
     /// Mends every link.
     pub fn reconnect(&mut self) {
         tracing::info!(ms = self.now_us / 1_000, "all links work");
         self.network.cut_links.clear();
+        self.network.deaf.clear();
     }
 
     /// Shows every message from now on to `tap`, with its sender and receiver.
@@ -344,7 +353,7 @@ impl World {
                 self.schedule(1, from, is_requested, Happening::Message(to, codec::encode(&reply)));
             }
         }
-        if !self.network.cut_links.contains(&(from, to)) {
+        if self.network.carries(from, to, &message) {
             for delay_us in self.weather.delays_us(&mut self.rng).into_iter().flatten() {
                 let what = Happening::Message(from, codec::encode(&message));
                 self.schedule(delay_us, to, is_requested, what);

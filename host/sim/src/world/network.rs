@@ -1,8 +1,10 @@
 //! What happens to a message between two machines.
 
+use crate::workload::digest;
 use atoll_cluster::message::Message;
 use atoll_model::NodeId;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::mem::discriminant;
 use std::ops::RangeInclusive;
 
 /// How well the network and the disks work.
@@ -42,7 +44,16 @@ pub(super) type Tap = Box<dyn FnMut(NodeId, NodeId, &mut Message) -> Verdict>;
 pub(super) struct Network {
     /// Each as its sender and receiver.
     pub cut_links: BTreeSet<(NodeId, NodeId)>,
+    /// Nodes that miss some kinds of message, each with the number that picks those.
+    pub deaf: BTreeMap<NodeId, u64>,
     pub tap: Option<Tap>,
+}
+
+impl Network {
+    pub fn carries(&self, from: NodeId, to: NodeId, message: &Message) -> bool {
+        let is_missed = |pick: &u64| digest((pick, discriminant(message))).is_multiple_of(4);
+        !self.cut_links.contains(&(from, to)) && !self.deaf.get(&to).is_some_and(is_missed)
+    }
 }
 
 impl Weather {
