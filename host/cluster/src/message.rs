@@ -69,8 +69,8 @@ pub enum Message {
 pub enum Question {
     /// Nothing; the answer shows that there is a leader.
     Ping,
-    /// A snapshot with every commit acknowledged so far. The asker has the table of `table_at`.
-    Begin { space: SpaceId, table_at: u64 },
+    /// A snapshot with every commit acknowledged so far.
+    Begin(Opening),
     /// Where a lane's regions are.
     Layout,
     /// Applies a command to the catalog, once for each `id`.
@@ -81,6 +81,16 @@ pub enum Question {
     Status,
     /// The bytes that each tenant stores.
     Usage,
+}
+
+/// What a leader needs to know to give another node a snapshot.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Opening {
+    pub space: SpaceId,
+    /// The asker has the table that was changed at this index.
+    pub table_at: u64,
+    /// The place that it will read first, if it knows, so that the holder can be made ready.
+    pub place: Option<u64>,
 }
 
 /// The reply to a [`Question`].

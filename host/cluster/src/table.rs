@@ -49,10 +49,12 @@ impl Table {
     pub fn region_of(&self, key: &CellKey) -> &Region {
         match &self.regions[..] {
             [only] => only,
-            regions => {
-                let place = key.place();
-                &regions[regions.partition_point(|region| region.prefix.last() < place)]
-            }
+            _ => self.region_at(key.place()),
         }
+    }
+
+    /// The region that has a place.
+    pub fn region_at(&self, place: u64) -> &Region {
+        &self.regions[self.regions.partition_point(|region| region.prefix.last() < place)]
     }
 }

@@ -4,7 +4,7 @@ use crate::check::{self, Audit, Replay};
 use crate::history::History;
 use crate::{CallId, Fate, Flaw, Operation, Violation, Weather, World};
 use atoll_cluster::catalog::{Applied, Catalog, Command};
-use atoll_cluster::message::{Answer, Question};
+use atoll_cluster::message::{Answer, Opening, Question};
 use atoll_cluster::{Config, SpaceRef, Table};
 use atoll_model::{LaneId, NodeId, Result, SpaceId, TenantId, api};
 use atoll_txn::Cluster;
@@ -105,7 +105,10 @@ impl Sim {
 
     /// A space's regions, if the node that is asked can get them.
     pub fn table(&mut self, space: SpaceRef) -> Option<Arc<Table>> {
-        match self.ask(space.lane, Question::Begin { space: space.id, table_at: 0 })? {
+        match self.ask(
+            space.lane,
+            Question::Begin(Opening { space: space.id, table_at: 0, place: None }),
+        )? {
             Answer::Begun { table, .. } => table,
             _ => None,
         }

@@ -4,7 +4,7 @@
 //! So the checker learns the fate and the version even of those whose reply was lost.
 
 use atoll_cluster::SpaceRef;
-use atoll_model::{Code, Error, KeyRange, Name, Objects, Result, ScanOptions};
+use atoll_model::{CellKey, Code, Error, KeyRange, Name, Objects, Result, ScanOptions};
 use atoll_txn::{Executor, Site, Transaction};
 use bytes::Bytes;
 use futures_channel::oneshot;
@@ -253,6 +253,11 @@ impl Executor for Guests {
             _ if operation.writes() => Site::Leader,
             _ => Site::Either,
         }
+    }
+
+    fn first_read(&self, operation: &Operation) -> Option<CellKey> {
+        let Step::Get(key) = operation.steps.first()? else { return None };
+        Some(CellKey::head(Name::Key(&name_of(*key))))
     }
 
     async fn attempt(

@@ -21,8 +21,8 @@ const CONFLICT_PATIENCE: u64 = 12;
 /// What the attempts of a transaction are bound to.
 #[derive(Clone, Copy)]
 pub(crate) enum Mode {
-    /// Nothing: each runs under whoever leads.
-    Free,
+    /// Nothing: each runs under whoever leads. The place of its first read may be known.
+    Free(Option<u64>),
     /// This node's term as leader, so that it commits after those that came before it, or not at all.
     Leading(u64),
     /// The same, for an operation that another node waits for.
@@ -145,7 +145,7 @@ impl<'a> Attempts<'a> {
             Mode::Leading(term) => {
                 self.cluster.lock().begin_leading(self.space, term).ok_or_else(Error::retry)?
             }
-            Mode::Free => match self.cluster.drive(|node| node.begin(self.space)) {
+            Mode::Free(place) => match self.cluster.drive(|node| node.begin(self.space, place)) {
                 Ok(Begin::Now(snapshot)) => Ok(snapshot),
                 Ok(Begin::Later(snapshot)) => snapshot.await,
                 Err(error) => Err(error),
@@ -215,7 +215,7 @@ impl<'a> Attempts<'a> {
             Mode::Forwarded(_, id) => {
                 node.commit_forwarded(snapshot, id, commit, reply(&value)).map(|()| None)
             }
-            Mode::Free | Mode::Leading(_) => node.commit(snapshot, commit).map(Some),
+            Mode::Free(_) | Mode::Leading(_) => node.commit(snapshot, commit).map(Some),
         });
         match submitted {
             Ok(fate) => Ok(Ok(fate.map(|fate| Ended::Committing(fate, value)))),

@@ -7,7 +7,7 @@
 use crate::attempts::{Attempts, Ended, Losses, Mode};
 use crate::{Cluster, Transaction};
 use atoll_cluster::{Done, Forwarded, Outcome, SpaceRef};
-use atoll_model::{Code, Error, Result, Version, codec};
+use atoll_model::{CellKey, Code, Error, Result, Version, codec};
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -38,6 +38,12 @@ pub trait Executor: Sync {
     /// Where `operation` would rather run, when this node is not the leader.
     fn site(&self, space: SpaceRef, operation: &Self::Operation) -> Site;
 
+    /// The cell that `operation` reads first, if that is known before it runs. It saves a round
+    /// trip when that cell's holder has to be fed.
+    fn first_read(&self, _operation: &Self::Operation) -> Option<CellKey> {
+        None
+    }
+
     /// Makes one attempt, and gives its reply. After an error nothing is committed.
     fn attempt(
         &self,
@@ -55,15 +61,28 @@ impl Cluster {
     pub async fn transact<T, F>(
         &self,
         space: SpaceRef,
+        body: impl FnMut(Transaction) -> F,
+    ) -> Result<(T, Version)>
+    where
+        F: Future<Output = (Transaction, Result<T>)>,
+    {
+        self.transact_from(space, None, body).await
+    }
+
+    /// As [`Self::transact`], given the cell that `body` reads first.
+    pub(crate) async fn transact_from<T, F>(
+        &self,
+        space: SpaceRef,
+        first_read: Option<&CellKey>,
         mut body: impl FnMut(Transaction) -> F,
     ) -> Result<(T, Version)>
     where
         F: Future<Output = (Transaction, Result<T>)>,
     {
-        let mut losses = Losses::NONE;
+        let (mode, mut losses) = (Mode::Free(first_read.map(CellKey::place)), Losses::NONE);
         loop {
             let result =
-                settle(Attempts::new(self, space, Mode::Free).run(&mut body, |_| &[]).await).await;
+                settle(Attempts::new(self, space, mode).run(&mut body, |_| &[]).await).await;
             if !is_lost(&result) {
                 return result;
             }
@@ -178,7 +197,7 @@ impl Cluster {
             if count > 0 || conflicts >= CONFLICTS_FOR_LEADER {
                 return self.forward(space, &wave[..count.max(1)]).await;
             }
-            (Mode::Free, &wave[..1])
+            (Mode::Free(executor.first_read(wave[0]).map(|key| key.place())), &wave[..1])
         };
 
         let (mut ended, mut reply_bytes) = (Vec::with_capacity(wave.len()), 0);

@@ -71,7 +71,7 @@ impl Download {
             let result = transaction.start_download(owner, choose).await;
             (transaction, result)
         };
-        Ok(cluster.transact(space, body).await?.0)
+        Ok(cluster.transact_from(space, Some(owner), body).await?.0)
     }
 
     /// The next chunk. It fails if the object's bytes have changed or been swept since the start.

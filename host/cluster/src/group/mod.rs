@@ -334,6 +334,11 @@ impl Group {
         self.next_base.as_ref().map(|base| base.index)
     }
 
+    /// How long [`Self::trim`] has been waiting for that.
+    pub fn next_base_age_ms(&self, cx: &Context) -> u64 {
+        cx.since(self.base_made_ms)
+    }
+
     fn record(&mut self, cx: &mut Context, record: Record) {
         self.last_write = cx.journal.push(self.lane, record.clone());
         self.raw.mut_store().apply(record);

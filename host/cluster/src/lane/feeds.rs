@@ -52,12 +52,18 @@ impl Cursor {
 pub(super) struct Feeds {
     lane: LaneId,
     window: usize,
+    started_ms: u64,
     followers: BTreeMap<NodeId, Follower>,
 }
 
 impl Feeds {
     pub fn new(cx: &Context, lane: LaneId, state: &LaneState) -> Self {
-        let mut feeds = Self { lane, window: cx.config.feed_window, followers: BTreeMap::new() };
+        let mut feeds = Self {
+            lane,
+            window: cx.config.feed_window,
+            started_ms: cx.now.steady_ms,
+            followers: BTreeMap::new(),
+        };
         feeds.note_tables(state);
         feeds
     }
@@ -224,6 +230,11 @@ impl Feeds {
     /// A node's report, if it is recent.
     pub fn report(&self, cx: &Context, node: NodeId) -> Option<&Progress> {
         self.followers.get(&node)?.fresh_report(cx)
+    }
+
+    /// Whether a node has had time to report, and has not.
+    pub fn is_silent(&self, cx: &Context, node: NodeId) -> bool {
+        self.report(cx, node).is_none() && cx.since(self.started_ms) >= SILENCE_MS
     }
 
     /// The nodes that can take no more data, each with the cause.

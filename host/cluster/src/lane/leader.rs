@@ -11,11 +11,11 @@ use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::group::Rounds;
 use crate::load::{self, Meter};
-use crate::message::{Answer, LaneReport, Marks, Message, Progress};
+use crate::message::{Answer, LaneReport, Marks, Message, Opening, Progress};
 use crate::pins::{Leases, Pins};
 use crate::transaction::Promise;
 use crate::{Commit, CommitId, Later, Outcome, SessionId, Snapshot, SpaceRef};
-use atoll_model::{Code, Error, LaneId, NodeId, Result, SpaceId, Version, api};
+use atoll_model::{Code, Error, LaneId, NodeId, Result, Version, api};
 use std::collections::BTreeMap;
 
 /// A reply that waits for a quorum round.
@@ -23,7 +23,7 @@ enum Waiter {
     /// For a transaction on this node.
     Local(Promise<()>),
     /// A snapshot for another node.
-    Begin { node: NodeId, id: u64, space: SpaceId, table_at: u64 },
+    Begin { node: NodeId, id: u64, opening: Opening },
     /// The fate of a submission that logged nothing.
     Outcome(CommitId, Outcome),
 }
@@ -88,9 +88,9 @@ impl Leader {
     }
 
     /// Answers another node with a snapshot of all that is committed, after a quorum round.
-    pub fn begin_for(&mut self, node: NodeId, id: u64, space: SpaceId, table_at: u64) {
+    pub fn begin_for(&mut self, node: NodeId, id: u64, opening: Opening) {
         self.meter.count(node);
-        self.rounds.wait(0, Waiter::Begin { node, id, space, table_at });
+        self.rounds.wait(0, Waiter::Begin { node, id, opening });
     }
 
     /// Resolves once a reply may rely on a tentative snapshot at `version`.
@@ -260,8 +260,8 @@ impl Leader {
             match waiter {
                 Waiter::Local(promise) => _ = promise.send(Ok(())),
                 Waiter::Outcome(id, outcome) => self.close(id, outcome),
-                Waiter::Begin { node, id, space, table_at } => {
-                    let answer = self.begun(cx, replica, space, table_at);
+                Waiter::Begin { node, id, opening } => {
+                    let answer = self.begun(cx, replica, node, opening);
                     cx.send(node, Message::Answer { lane: self.lane, id, answer });
                 }
             }
@@ -350,14 +350,18 @@ impl Leader {
 
     fn begun(
         &mut self,
-        cx: &Context,
+        cx: &mut Context,
         replica: &Replica,
-        space: SpaceId,
-        table_at: u64,
+        asker: NodeId,
+        Opening { space, table_at, place }: Opening,
     ) -> Result<Answer> {
         let table = replica.state.tables.get(&space).ok_or_else(Error::retry)?;
         let version = replica.applied_version();
         self.leases.grant(cx, version);
+        let holders = place.into_iter().flat_map(|place| table.region_at(place).holder_nodes());
+        if let Some(holder) = holders.min_by_key(|&holder| holder != asker) {
+            self.feed_before_fetch(cx, replica, holder, version);
+        }
         Ok(Answer::Begun {
             term: self.term,
             version,

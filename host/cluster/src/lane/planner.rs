@@ -21,6 +21,8 @@ use std::sync::Arc;
 
 /// The most tables in one entry.
 const TABLES_PER_ENTRY: usize = 256;
+/// How long a holder that answers may keep an overlong log from being trimmed.
+const SLOW_HOLDER_MS: u64 = 60_000;
 
 /// What planning is based on.
 #[derive(Clone, Copy)]
@@ -62,7 +64,8 @@ impl Planner {
                 _ => space.next_regions(old, &was_cold, &mut self.cold_since_ms),
             };
             for region in old {
-                survey.moving_regions += u32::from(!region.incoming.is_empty());
+                let has_all_holders = region.holders.len() == space.wanted(region.prefix).len();
+                survey.moving_regions += u32::from(!has_all_holders || !region.incoming.is_empty());
                 survey.unreachable_regions +=
                     u32::from(!region.holder_nodes().any(|it| facts.is_heard(it)));
                 *survey.tenant_bytes.entry(catalog.spaces[&id].tenant).or_default() +=
@@ -90,11 +93,15 @@ impl Facts<'_> {
         self.feeds.report(self.cx, node).is_some()
     }
 
-    /// The holder that alone keeps an overlong log from being trimmed.
+    /// The holder that keeps an overlong log from being trimmed. Dropping it costs a copy of its
+    /// regions, so one that is merely slow is waited for, and writes are slowed to its pace.
     fn laggard(&self) -> Option<NodeId> {
         let blocked_at = self.group.next_base_index()?;
         let (node, needed) = self.feeds.needs().min_by_key(|&(_, needed)| needed)?;
-        (self.group.log_bytes() > self.cx.config.max_log && needed < blocked_at).then_some(node)
+        let is_hopeless = self.feeds.is_silent(self.cx, node)
+            || self.group.next_base_age_ms(self.cx) > SLOW_HOLDER_MS;
+        let is_overlong = self.group.log_bytes() > self.cx.config.max_log;
+        (is_overlong && needed < blocked_at && is_hopeless).then_some(node)
     }
 }
 

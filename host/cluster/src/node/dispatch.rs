@@ -130,8 +130,8 @@ impl Node {
         };
         let id_of = |session: SessionId, sequence| CommitId { session, sequence };
         match message {
-            Message::Ask { id, question: Question::Begin { space, table_at }, .. } => {
-                leader.begin_for(from, id, space, table_at);
+            Message::Ask { id, question: Question::Begin(opening), .. } => {
+                leader.begin_for(from, id, opening);
             }
             Message::Ask { id, question: Question::Layout, .. } => {
                 let answer = Ok(Answer::Layout(leader.layout(replica, catalog)));

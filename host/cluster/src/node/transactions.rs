@@ -45,14 +45,15 @@ impl Node {
         own.or_else(|| self.requester.route(lane).leader().filter(|it| it.0 != self.cx.me))
     }
 
-    /// Takes a snapshot that has every commit acknowledged so far.
-    pub fn begin(&mut self, space: SpaceRef) -> Result<Begin> {
+    /// Takes a snapshot that has every commit acknowledged so far. `place` is where it will read
+    /// first, if that is known.
+    pub fn begin(&mut self, space: SpaceRef, place: Option<u64>) -> Result<Begin> {
         let own_term = self.lanes.get_mut(&space.lane).and_then(Lane::leading).map(|it| it.0.term);
         if let Some(snapshot) = own_term.and_then(|term| self.begin_leading(space, term)) {
             return snapshot.map(Begin::Now);
         }
         self.check_exists(space)?;
-        Ok(Begin::Later(self.requester.route(space.lane).begin(&mut self.cx, space)))
+        Ok(Begin::Later(self.requester.route(space.lane).begin(&mut self.cx, space, place)))
     }
 
     /// As [`Self::begin`]; `None` unless this node leads in `term`.

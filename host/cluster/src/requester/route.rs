@@ -5,7 +5,7 @@
 //! transaction is run again only when its earlier try can never commit.
 
 use crate::context::Context;
-use crate::message::{Answer, Message, Question};
+use crate::message::{Answer, Message, Opening, Question};
 use crate::pins::{self, Pins};
 use crate::transaction::Promise;
 use crate::{Done, Later, Outcome, SessionId, Snapshot, SpaceRef, Table};
@@ -110,12 +110,17 @@ impl Route {
         later
     }
 
-    pub fn begin(&mut self, cx: &mut Context, space: SpaceRef) -> Later<Snapshot> {
+    pub fn begin(
+        &mut self,
+        cx: &mut Context,
+        space: SpaceRef,
+        place: Option<u64>,
+    ) -> Later<Snapshot> {
         let (promise, later) = Later::new();
         let table_at = self.tables.get(&space.id).map_or(0, |table| table.changed_at);
         self.push_question(
             cx,
-            Question::Begin { space: space.id, table_at },
+            Question::Begin(Opening { space: space.id, table_at, place }),
             Asker::Snapshot(space, promise),
         );
         later

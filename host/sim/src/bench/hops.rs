@@ -5,6 +5,7 @@
 
 use crate::{Flaw, Operation, Sim, Step, Violation, Weather};
 use atoll_cluster::Config;
+use std::fmt;
 
 const HOP_US: u64 = 100;
 const REQUESTS: u32 = 2_000;
@@ -12,10 +13,23 @@ const REQUESTS: u32 = 2_000;
 const GAP_US: u64 = 5_000;
 const KEYS: u16 = 10_000;
 
+/// What each request of one kind took.
 #[derive(Default)]
 pub(super) struct Cost {
-    pub hops: f64,
-    pub messages: f64,
+    hops: Vec<u64>,
+    messages: Vec<u64>,
+}
+
+/// The mean and the 99th percentile of the hops, and then of the messages.
+impl fmt::Display for Cost {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for mut counts in [self.hops.clone(), self.messages.clone()] {
+            counts.sort_unstable();
+            let mean = counts.iter().sum::<u64>() as f64 / counts.len() as f64;
+            write!(formatter, "  {mean:7.2} ({:2})", counts[counts.len() * 99 / 100])?;
+        }
+        Ok(())
+    }
 }
 
 #[derive(Default)]
@@ -53,9 +67,9 @@ pub(super) fn measure(seed: u64, nodes: usize) -> Result<Costs, Violation> {
                 other => return Flaw::Surprise.shown_by(format!("a request gave {other:?}")),
             }
         }
-        cost.hops += ((world.now_us() - start_us) / HOP_US) as f64 / f64::from(REQUESTS);
+        cost.hops.push((world.now_us() - start_us) / HOP_US);
         world.run_until(world.now_us() + GAP_US);
-        cost.messages += (world.requested_messages - before) as f64 / f64::from(REQUESTS);
+        cost.messages.push(world.requested_messages - before);
     }
     let node_seconds = (world.now_us() - first_us) as f64 / 1e6 * nodes as f64;
     costs.upkeep = (world.upkeep_messages - upkeep_before) as f64 / node_seconds;

@@ -23,13 +23,13 @@ pub struct Options {
 /// Runs both benchmarks, and prints their tables.
 pub fn ring(options: &Options) -> Result<(), Violation> {
     println!("One request at a time, to a random node, for a random key of one large space");
-    println!("nodes  hops/get  messages/get  hops/set  messages/set  upkeep messages/node/s");
+    println!("       mean (99th percentile)");
+    println!(
+        "nodes      hops/get  messages/get      hops/set  messages/set  upkeep messages/node/s"
+    );
     for &nodes in &options.nodes {
         let hops::Costs { get, set, upkeep } = hops::measure(options.seed, nodes)?;
-        println!(
-            "{nodes:5}  {:8.2}  {:12.2}  {:8.2}  {:12.2}  {upkeep:22.1}",
-            get.hops, get.messages, set.hops, set.messages
-        );
+        println!("{nodes:5}{get}{set}  {upkeep:22.1}");
     }
     println!(
         "\nThe busiest of five nodes over the mean, when one node's spaces get 40% of the load"

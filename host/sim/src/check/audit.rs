@@ -38,7 +38,9 @@ impl Audit {
             for (name, metadata) in page.entries {
                 let value = audit.objects.remove(&name).expect("a listing finds what a scan found");
                 let id = String::from_utf8_lossy(&name[RECEIPT_PREFIX.len()..]).parse();
-                audit.receipts.insert(id.expect("an id"), (metadata.version, Seen::from_text(&value)));
+                audit
+                    .receipts
+                    .insert(id.expect("an id"), (metadata.version, Seen::from_text(&value)));
             }
             rest = page.rest;
         }

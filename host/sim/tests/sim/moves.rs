@@ -210,3 +210,14 @@ fn a_leader_that_commits_its_own_removal_steps_down() {
         stage.sim.run_for(5_000);
     });
 }
+
+#[test]
+fn a_holder_that_is_only_slow_keeps_its_regions() {
+    play(Config { max_log: 20_000, ..Config::default() }, 3, 0, |stage| {
+        let before = stage.sim.table(stage.space);
+        stage.sim.traffic_gap_ms = Some(10);
+        stage.sim.world.stall_disk(stage.others[0], 5_000);
+        stage.sim.run_for(10_000);
+        assert_eq!(stage.sim.table(stage.space), before);
+    });
+}
