@@ -42,7 +42,8 @@ impl Layout {
             config
                 .memory_reservation(0)
                 .memory_guard_size(64 << 10)
-                .memory_reservation_for_growth(8 << 20);
+                // A memory that outgrows this is copied whole, within its call's time.
+                .memory_reservation_for_growth(32 << 20);
         }
         config
     }

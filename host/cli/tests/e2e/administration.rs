@@ -59,7 +59,7 @@ async fn metrics_are_prometheus_text_and_count_requests() {
             let is_typed = |name| text.contains(&format!("# TYPE {name} "));
             assert!(name.starts_with("atoll_"), "{line}");
             assert!(is_typed(name) || family.is_some_and(is_typed), "{line} has no type");
-            requests += if name.ends_with("requests_total") { value } else { 0.0 };
+            requests += if name == "atoll_http_responses_total" { value } else { 0.0 };
         }
         requests
     };

@@ -84,16 +84,22 @@ async fn nesting_is_bounded_in_json_and_in_messagepack() {
     let door = bed.door(0);
     let json = |depth| "[".repeat(depth) + &"]".repeat(depth);
     let packed = |depth| [vec![0x91; depth - 1], vec![0x90]].concat();
-    let send_packed = |path, depth| {
-        door.request("POST", path, packed(depth)).header("content-type", "application/msgpack")
+    let send = |path: &str, depth| {
+        let (mut json, mut packed) = (json(depth), packed(depth));
+        if !path.starts_with("call") {
+            json = format!(r#"[{{"op": "set", "key": "k", "value": {json}}}]"#);
+            packed.splice(..0, *b"\x91\x83\xA2op\xA3set\xA3key\xA1k\xA5value");
+        }
+        let packed = door.request("POST", path, packed);
+        [door.request("POST", path, json), packed.header("content-type", "application/msgpack")]
     };
-    door.request("POST", "call/probe/echo", json(10)).await.expect(200);
-    send_packed("call/probe/echo", 10).await.expect(200);
     door.call("probe/echo", json!("[".repeat(100))).await;
     for path in ["call/probe/echo", "txn", "batch"] {
-        for depth in [11, 1_000_000] {
-            assert_names(door.request("POST", path, json(depth)).await, "max_nesting");
-            assert_names(send_packed(path, depth).await, "max_nesting");
+        for request in send(path, 10) {
+            request.await.expect(200);
+        }
+        for request in [11, 1_000_000].into_iter().flat_map(|depth| send(path, depth)) {
+            assert_names(request.await, "max_nesting");
         }
     }
 }

@@ -43,9 +43,15 @@ async fn await_spread(bed: &Bed, total: usize, most: usize) -> api::Cluster {
     bed.await_state(|state| {
         let sizes = || regions_of(state).iter().map(|region| region.bytes as usize);
         let held: u64 = state.nodes.iter().map(|node| node.bytes).sum();
+        // A node's own figure trails the tables by a heartbeat.
+        let is_current = |node: &api::Node| {
+            let own = regions_of(state).iter().filter(|region| region.holders.contains(&node.id));
+            node.bytes == own.map(|region| region.bytes).sum::<u64>()
+        };
         let is_split = sizes().sum::<usize>() >= total && sizes().all(|size| size <= most);
-        (state.settled && is_split && held as usize == 2 * sizes().sum::<usize>())
-            .then(|| state.clone())
+        let is_spread =
+            held as usize == 2 * sizes().sum::<usize>() && state.nodes.iter().all(is_current);
+        (state.settled && is_split && is_spread).then(|| state.clone())
     })
     .await
 }
@@ -68,7 +74,8 @@ async fn six_nodes_hold_a_third_each_and_a_join_moves_data_among_three() {
         before.nodes.iter().zip(&after.nodes).filter(|(a, b)| activity(a) == activity(b));
     assert!(unchanged.count() >= 4, "{:?} became {:?}", before.nodes, after.nodes);
     let newcomer = &after.nodes[6];
-    assert!(newcomer.bytes as usize > total / 10 && newcomer.moved_in >= newcomer.bytes);
+    assert!(newcomer.bytes as usize > total / 10, "{newcomer:?}");
+    assert!(newcomer.moved_in >= newcomer.bytes, "{newcomer:?}");
     verify(&bed, 6, total).await;
 }
 
@@ -91,11 +98,13 @@ async fn regions_split_as_they_fill_and_merge_as_they_empty_while_no_request_fai
 
 #[tokio::test]
 async fn a_region_that_is_read_hard_splits() {
-    let bed = Bed::start(3, &[("region_hot", "200")]).await;
-    let gets: Vec<_> = (0..200).map(|key| json!({"op": "get", "key": key.to_string()})).collect();
-    let client = bed.client().unwrap();
+    let bed = Bed::start(3, &[("region_hot", "50"), ("migration", "false")]).await;
+    // Reads that run on the leader count as its lane's load, which no split would spread.
+    let (door, client) = (bed.door((bed.leader().await + 1) % 3), bed.client().unwrap());
     eventually(async || {
-        bed.door(0).post("batch", json!(gets)).await.expect(200);
+        for key in 0..100 {
+            assert_eq!(door.read(&key.to_string()).await, None);
+        }
         let state = client.cluster().await.unwrap();
         holds(regions_of(&state).len() > 1, state.lanes)
     })

@@ -69,6 +69,8 @@ async fn with_little_address_space_guests_run_without_the_pool() {
     limited.args(["-c", r#"ulimit -v 3000000 && exec "$0" "$@""#]);
     limited.arg(node.as_std().get_program()).args(node.as_std().get_args());
     limited.env_clear().env("ATOLL_ADMIN_TOKEN", bed.admin_token());
+    // Growing is slow without a pool, and on a busy machine time must not run out before memory.
+    limited.env("ATOLL_FUNCTION_TIME", "50s");
     let mut node = Process::start(&mut limited, data.with_extension("log"));
     let door = node.door(&data).await.with_token(bed.admin_token());
 

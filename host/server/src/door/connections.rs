@@ -1,9 +1,16 @@
 //! Clients' connections: TLS, HTTP/1.1 or HTTP/2, and a close that loses no reply.
 
 use super::Door;
+use super::response::Response;
 use crate::{Settings, listen};
 use anyhow::{Context, Result, ensure};
+use futures_util::FutureExt;
+use http_body_util::{BodyExt, Either, Full};
+use hyper::body::{Body, Incoming};
+use hyper::header::{CONNECTION, CONTENT_LENGTH, EXPECT, HeaderValue};
+use hyper::http::request::Parts;
 use hyper::service::service_fn;
+use hyper::{Method, Version};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use rustls::ServerConfig;
 use rustls::pki_types::pem::PemObject;
@@ -70,6 +77,33 @@ pub(super) async fn accept_all(
     tokio::select! {
         () = accepting => {}
         _ = closing.wait_for(|&is_closing| is_closing) => {}
+    }
+}
+
+/// Fits a response to the protocol of its request, of which `body` is what has not been read.
+pub(super) fn conclude(head: &Parts, mut body: Incoming, response: &mut Response) {
+    if head.version == Version::HTTP_2 {
+        // Hyper leaves out the body of a HEAD's response only in HTTP/1.
+        if head.method == Method::HEAD {
+            let unsent = std::mem::replace(response.body_mut(), Either::Left(Full::default()));
+            if let Some(length) = unsent.size_hint().exact().filter(|&length| length > 0) {
+                response.headers_mut().entry(CONTENT_LENGTH).or_insert(length.into());
+            }
+        }
+        return;
+    }
+    // A look at a body would ask a client that awaits `100 Continue` to send it.
+    let mut is_over = body.is_end_stream();
+    while !is_over && !head.headers.contains_key(EXPECT) {
+        match body.frame().now_or_never() {
+            Some(Some(Ok(_))) => is_over = body.is_end_stream(),
+            Some(None) => is_over = true,
+            Some(Some(Err(_))) | None => break,
+        }
+    }
+    // Hyper closes a connection whose body is not read, and a client must not count on it.
+    if !is_over {
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
 }
 

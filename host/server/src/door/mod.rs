@@ -88,9 +88,11 @@ impl Door {
 
     async fn handle(&self, request: hyper::Request<Incoming>) -> Response {
         let start = Instant::now();
-        let (head, body) = request.into_parts();
-        let request = Request::new(&head, body, &self.body_bytes);
-        let response = self.dispatch(request).await.unwrap_or_else(|error| response::error(&error));
+        let (head, mut body) = request.into_parts();
+        let request = Request::new(&head, &mut body, &self.body_bytes);
+        let mut response =
+            self.dispatch(request).await.unwrap_or_else(|error| response::error(&error));
+        connections::conclude(&head, body, &mut response);
         RESPONSES[usize::from(response.status().as_u16())].add(1);
         REQUEST_TIMES.record(start.elapsed());
         response

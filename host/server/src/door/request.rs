@@ -22,7 +22,7 @@ const OPTIONS_BYTES: usize = 64 << 10;
 
 pub struct Request<'a> {
     pub head: &'a Parts,
-    body: Incoming,
+    body: &'a mut Incoming,
     budget: &'a Semaphore,
     /// Its share of the node's memory for bodies.
     charged: Option<SemaphorePermit<'a>>,
@@ -48,7 +48,7 @@ impl Fingerprint {
 }
 
 impl<'a> Request<'a> {
-    pub fn new(head: &'a Parts, body: Incoming, budget: &'a Semaphore) -> Self {
+    pub fn new(head: &'a Parts, body: &'a mut Incoming, budget: &'a Semaphore) -> Self {
         Self { head, body, budget, charged: None }
     }
 

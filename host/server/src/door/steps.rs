@@ -114,9 +114,10 @@ impl<'a> Parser<'a> {
             },
             b"check" => Step::Check { key: self.key(fields)?, expected: self.expected(fields)? },
             _ => {
-                return Err(Error::invalid(
-                    "\"op\" is one of call, get, set, delete, add and check",
-                ));
+                return Err(Error::invalid(format!(
+                    "\"op\" is one of call, get, set, delete, add and check, not \"{}\"",
+                    op[..op.len().min(64)].escape_ascii()
+                )));
             }
         };
         match fields.0.iter().position(Option::is_some) {
