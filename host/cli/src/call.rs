@@ -5,7 +5,7 @@ use crate::object::as_json;
 use crate::output::{Output, end_line, write};
 use crate::space::NAME;
 use crate::table::{or_dash, table};
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use atoll_client::{Client, Outcome, decode_text};
 use serde_json::value::RawValue;
 use std::ffi::OsString;
@@ -44,7 +44,9 @@ impl Call {
             let text = decode_text(&input.read()?);
             ("text/plain", text.context("the input is not UTF-8 or UTF-16; try --bytes")?.into())
         } else {
-            (JSON, input.json().context("for plain text, give --text")?.get().into())
+            let json =
+                input.json().map_err(|error| anyhow!("{error:#}; for plain text, give --text"))?;
+            (JSON, json.get().into())
         };
         let result = space.call_raw(&self.module, &self.function, content_type, argument).await?;
         if result.content_type.starts_with(JSON) && !result.body.is_empty() {
@@ -90,7 +92,7 @@ fn report(outcomes: &[Outcome], output: Output) -> Result<()> {
             Some(error) => format!("{} ({})", error.message, error.code),
             None => or_dash(outcome.result.as_ref()),
         };
-        [(index + 1).to_string(), outcome.status.to_string(), result]
+        [index.to_string(), outcome.status.to_string(), result]
     });
     output.show(&outcomes, || table(["OP", "STATUS", "RESULT"], rows))?;
     let failed = outcomes.iter().filter(|outcome| outcome.error.is_some()).count();

@@ -24,15 +24,22 @@ pub(super) fn read(path: &Path) -> Result<Given> {
 }
 
 fn parse(bytes: &[u8], name: &str) -> Result<Given> {
-    let text = decode(bytes)
-        .with_context(|| format!("{name} is not UTF-8 or UTF-16 text; save it as UTF-8"))?;
-    let place = |offset: usize| {
-        let breaks = text.bytes().take(offset).filter(|&byte| byte == b'\n');
-        format!("{name}, line {}", breaks.count() + 1)
-    };
+    let text = decode(bytes).with_context(|| {
+        let sound = bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid());
+        let line = sound.matches('\n').count() + 1;
+        format!("{name}, line {line}: this is not UTF-8 or UTF-16 text; save the file as UTF-8")
+    })?;
+    let breaks_before = |offset| text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+    let place = |offset| format!("{name}, line {}", breaks_before(offset) + 1);
     // The library's own message quotes the line, which may hold a secret.
     let table: BTreeMap<Spanned<String>, Value> = toml::from_str(&text).map_err(|error| {
-        anyhow!("{}: {}", place(error.span().map_or(0, |span| span.start)), error.message().trim())
+        let offset = error.span().map_or(0, |span| span.start);
+        let line = text.split('\n').nth(breaks_before(offset)).unwrap_or_default();
+        let hint = match line.chars().find(|it| it.is_whitespace() && !it.is_ascii()) {
+            Some(space) => format!("; replace the U+{:04X} there with a plain space", space as u32),
+            None => String::new(),
+        };
+        anyhow!("{}: {}{hint}", place(offset), error.message().trim())
     })?;
     let entry = |(key, value): (Spanned<String>, Value)| {
         let (place, key) = (place(key.span().start), key.into_inner());
@@ -102,11 +109,14 @@ mod tests {
             ("\nmemroy = 1", "line 2: there is no setting \"memroy\"; did you mean `memory`?"),
             ("peer-listen = \"a:1\"", "did you mean `peer_listen`?"),
             ("[node]\nmemory = 1", "line 1: settings have no tables"),
+            ("\nmemory\u{A0}= 1", "replace the U+00A0"),
             ("memory = 1.5", "a float does not fit"),
             ("\n\nadmin_token = hunter22", "f, line 3"),
         ] {
             let error = format!("{:#}", parse(text.as_bytes(), "f").unwrap_err());
             assert!(error.contains(wanted) && !error.contains("hunter22"), "{error}");
         }
+        let error = parse(b"\n# caf\xE9", "f").unwrap_err().to_string();
+        assert!(error.contains("line 2: this is not UTF-8"), "{error}");
     }
 }
