@@ -7,7 +7,7 @@ mod generated {
     wasmtime::component::bindgen!({
         path: "../../wit",
         world: "guest",
-        imports: { "atoll:space/host": trappable, default: async | trappable },
+        imports: { default: async | trappable },
         exports: { default: async },
     });
 }

@@ -36,9 +36,9 @@ impl Compiler {
         Self { engine, layout, disk: Arc::new(disk), queue }
     }
 
-    pub(crate) async fn cached(&self, digest: Digest) -> Option<Component> {
+    pub(crate) async fn cached(&self, tenant: TenantId, digest: Digest) -> Option<Component> {
         let disk = self.disk.clone();
-        tokio::task::spawn_blocking(move || disk.load(&digest)).await.ok()?
+        tokio::task::spawn_blocking(move || disk.load(&(tenant, digest))).await.ok()?
     }
 
     pub(crate) async fn compile(
@@ -58,14 +58,14 @@ impl Compiler {
             // The thread keeps the permit, as it goes on even if the uploader hangs up.
             let _permit = permit;
             // The same upload may have been ahead of this one in the queue.
-            let cached = disk.load(&digest).map(Ok);
+            let cached = disk.load(&(tenant, digest)).map(Ok);
             let _ = sender.send(cached.unwrap_or_else(|| {
                 let image = if child::is_enabled() {
                     child::compile(layout, &wasm)?
                 } else {
                     upload::translate(&engine, &wasm)?
                 };
-                disk.admit(&digest, &image).map_err(|error| {
+                disk.admit(&(tenant, digest), &image).map_err(|error| {
                     refuse(format!("the module cannot be loaded: {}", quote(&error)))
                 })
             }));

@@ -1,10 +1,11 @@
 //! Compiled modules on disk.
 //!
-//! A file is named for the upload's digest and the engine's settings. It holds a checksum and then
-//! wasmtime's image. Files appear by rename but are not synced: one that a crash tears fails its
-//! checksum and is compiled again.
+//! A file is named for the tenant, the upload's digest and the engine's settings. It holds a
+//! checksum and then wasmtime's image. Files appear by rename but are not synced: one that a crash
+//! tears fails its checksum and is compiled again.
 
 use crate::Digest;
+use atoll_model::TenantId;
 use std::fs::{self, DirBuilder, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, Read, Write};
@@ -20,6 +21,9 @@ const MAX_FILES: usize = 8192;
 
 const EXTENSION: &str = "cwasm";
 
+/// Tenants share no code, or the time of an upload would tell one what another has deployed.
+type Key = (TenantId, Digest);
+
 pub(crate) struct Disk {
     folder: PathBuf,
     engine: Engine,
@@ -34,13 +38,13 @@ impl Disk {
         Ok(Self { folder, engine, compatibility: hasher.finish() })
     }
 
-    pub(crate) fn load(&self, digest: &Digest) -> Option<Component> {
-        let path = self.path(digest);
+    pub(crate) fn load(&self, key: &Key) -> Option<Component> {
+        let path = self.path(key);
         let mut file = File::open(&path).ok()?;
         let mut bytes = Vec::new();
         file.read_to_end(&mut bytes).ok()?;
         let Some((_, image)) =
-            bytes.split_first_chunk().filter(|(sum, image)| **sum == checksum(digest, image))
+            bytes.split_first_chunk().filter(|(sum, image)| **sum == checksum(key, image))
         else {
             tracing::warn!("{} is damaged, so its module is compiled again", path.display());
             let _ = fs::remove_file(&path);
@@ -51,9 +55,9 @@ impl Disk {
     }
 
     /// Loads what the compiler has just made, and keeps it if the disk will take it.
-    pub(crate) fn admit(&self, digest: &Digest, image: &[u8]) -> wasmtime::Result<Component> {
+    pub(crate) fn admit(&self, key: &Key, image: &[u8]) -> wasmtime::Result<Component> {
         let component = self.decode(image)?;
-        if let Err(error) = self.save(digest, image) {
+        if let Err(error) = self.save(key, image) {
             tracing::warn!("a compiled module is not cached, so it may be compiled again: {error}");
         }
         Ok(component)
@@ -68,13 +72,13 @@ impl Disk {
     }
 
     /// Modules are compiled one at a time, so one name serves for the file under way.
-    fn save(&self, digest: &Digest, image: &[u8]) -> io::Result<()> {
+    fn save(&self, key: &Key, image: &[u8]) -> io::Result<()> {
         self.make_room(image.len() as u64)?;
         let partial = self.folder.join("partial");
         let written = File::create(&partial).and_then(|mut file| {
-            file.write_all(&checksum(digest, image))?;
+            file.write_all(&checksum(key, image))?;
             file.write_all(image)?;
-            fs::rename(&partial, self.path(digest))
+            fs::rename(&partial, self.path(key))
         });
         if written.is_err() {
             let _ = fs::remove_file(&partial);
@@ -102,13 +106,17 @@ impl Disk {
         Ok(())
     }
 
-    fn path(&self, digest: &Digest) -> PathBuf {
-        self.folder.join(format!("{}-{:016x}.{EXTENSION}", hex::encode(digest), self.compatibility))
+    fn path(&self, (TenantId(tenant), digest): &Key) -> PathBuf {
+        self.folder.join(format!(
+            "{tenant}-{}-{:016x}.{EXTENSION}",
+            hex::encode(digest),
+            self.compatibility
+        ))
     }
 }
 
 /// Covers the digest too, so that a file under the wrong name is not taken for another module.
-fn checksum(digest: &Digest, image: &[u8]) -> [u8; 4] {
+fn checksum((_, digest): &Key, image: &[u8]) -> [u8; 4] {
     let mut hasher = crc32fast::Hasher::new();
     hasher.update(digest);
     hasher.update(image);

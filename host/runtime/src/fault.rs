@@ -3,13 +3,14 @@
 use crate::bindings::handler::Failure;
 use atoll_model::{Code, Error, Limits};
 use std::borrow::Cow;
-use std::fmt::Write;
+use std::fmt::{self, Write};
 use wasmtime::{Trap, WasmBacktrace};
 
 /// The longest text of a guest's that an error quotes.
 pub(crate) const MAX_MESSAGE_BYTES: usize = 4096;
 const MAX_WORD_BYTES: usize = 64;
 const MAX_FRAME_BYTES: usize = 200;
+const MAX_MANGLED_BYTES: usize = 2048;
 
 /// Cuts `text` after `max_bytes`, and marks the cut.
 pub(crate) fn clip(text: &str, max_bytes: usize) -> Cow<'_, str> {
@@ -61,15 +62,54 @@ fn is_exhaustion(error: &wasmtime::Error) -> bool {
         || error.is::<std::io::Error>()
 }
 
+/// A backtrace is never formatted: wasmtime would demangle names as C++, which for a crafted name
+/// takes exponential time and memory.
 fn append_frames(message: &mut String, backtrace: &WasmBacktrace) {
-    // Only `Display` demangles. Its lines are `N: OFFSET - MODULE!FUNCTION`, after a title.
-    let text = backtrace.to_string();
-    let names = text.lines().filter_map(|line| Some(line.split_once('!')?.1));
-    for name in names.take(backtrace.frames().len()) {
-        let name = match name.rsplit_once("::h") {
-            Some((path, hash)) if hash.len() == 16 && u64::from_str_radix(hash, 16).is_ok() => path,
-            _ => name,
+    for frame in backtrace.frames() {
+        let _ = match frame.func_name() {
+            Some(name) => write!(message, "\n  at {}", readable(name)),
+            None => write!(message, "\n  at <wasm function {}>", frame.func_index()),
         };
-        let _ = write!(message, "\n  at {}", clip(name, MAX_FRAME_BYTES));
+    }
+}
+
+/// A function's name, demangled if it is Rust's, and cut short.
+fn readable(name: &str) -> String {
+    let name = clip(name, MAX_MANGLED_BYTES);
+    let mut text = FrameName::default();
+    let _ = write!(text, "{:#}", rustc_demangle::demangle(&name));
+    // A linker that has demangled a name leaves its hash on.
+    let name = match text.0.rsplit_once("::h") {
+        Some((path, hash)) if hash.len() == 16 && u64::from_str_radix(hash, 16).is_ok() => path,
+        _ => &text.0,
+    };
+    clip(name, MAX_FRAME_BYTES).into_owned()
+}
+
+/// Stops the demangler once it has written more than is shown.
+#[derive(Default)]
+struct FrameName(String);
+
+impl Write for FrameName {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        self.0.push_str(text);
+        if self.0.len() > 2 * MAX_FRAME_BYTES { Err(fmt::Error) } else { Ok(()) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rust_names_are_demangled_and_all_are_cut_short() {
+        assert_eq!(readable("_ZN4bank4open17h0123456789abcdefE"), "bank::open");
+        assert_eq!(readable("bank::open::h0123456789abcdef"), "bank::open");
+        assert_eq!(readable("_RNvC4bank4open"), "bank::open");
+        // Each tuple holds the one before it twice.
+        let doubling = "_RMC0TTTTTTTTTTpB9_EB8_EB7_EB6_EB5_EB4_EB3_EB2_EB1_EB0_E";
+        for name in [doubling, &"é".repeat(50_000)] {
+            assert!(readable(name).len() <= MAX_FRAME_BYTES + 3);
+        }
     }
 }

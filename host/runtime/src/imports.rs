@@ -1,13 +1,15 @@
 //! The host's side of the interfaces that a guest imports.
 //!
 //! The transaction checks each request against the limits. Before that, wasmtime's hostcall fuel
-//! has bounded what was copied out of the guest (see `instance`).
+//! has bounded what was copied out of the guest (see `instance`). Each import first heeds the
+//! alarm, so that no run of them holds a thread.
 
 use crate::bindings::host::{self, Level};
 use crate::bindings::objects::{self, KeyRange, Metadata, Page, ScanOptions};
 use crate::bindings::types::{self, Name};
 use crate::fault::{MAX_MESSAGE_BYTES, clip};
 use crate::memory::Allowance;
+use crate::scheduler::Alarm;
 use crate::tenant::Tenant;
 use atoll_model::{Code, Error, Objects};
 use ring::rand::{SecureRandom, SystemRandom};
@@ -23,6 +25,7 @@ pub(crate) struct State<T> {
     pub transaction: Option<T>,
     pub panic: Option<String>,
     pub allowance: Allowance,
+    pub alarm: Arc<Alarm>,
     pub tenant: Arc<Tenant>,
     pub label: Arc<str>,
 }
@@ -38,7 +41,8 @@ fn reply<V>(result: atoll_model::Result<V>) -> Reply<V> {
 }
 
 impl<T> State<T> {
-    fn transaction(&mut self) -> wasmtime::Result<&mut T> {
+    async fn transaction(&mut self) -> wasmtime::Result<&mut T> {
+        self.alarm.heed().await;
         self.transaction.as_mut().ok_or_else(|| {
             let message = "the guest used objects outside a transaction; only a function may";
             Error::new(Code::GuestTrap, message).into()
@@ -50,51 +54,52 @@ impl<T> types::Host for State<T> {}
 
 impl<T: Objects> objects::Host for State<T> {
     async fn get(&mut self, name: Name) -> Reply<Option<Vec<u8>>> {
-        reply(self.transaction()?.get(name.borrowed()).await)
+        reply(self.transaction().await?.get(name.borrowed()).await)
     }
 
     async fn get_many(&mut self, names: Vec<Name>) -> Reply<Vec<Option<Vec<u8>>>> {
         let names: Vec<_> = names.iter().map(Name::borrowed).collect();
-        reply(self.transaction()?.get_many(&names).await)
+        reply(self.transaction().await?.get_many(&names).await)
     }
 
     async fn stat(&mut self, name: Name) -> Reply<Option<Metadata>> {
-        let metadata = self.transaction()?.stat(name.borrowed()).await;
+        let metadata = self.transaction().await?.stat(name.borrowed()).await;
         reply(metadata.map(|found| found.map(Into::into)))
     }
 
     async fn set(&mut self, name: Name, value: Vec<u8>, ttl_ms: Option<u64>) -> Reply<()> {
-        reply(self.transaction()?.set(name.borrowed(), value, ttl_ms).await)
+        reply(self.transaction().await?.set(name.borrowed(), value, ttl_ms).await)
     }
 
     async fn delete(&mut self, name: Name) -> Reply<()> {
-        reply(self.transaction()?.delete(name.borrowed()).await)
+        reply(self.transaction().await?.delete(name.borrowed()).await)
     }
 
     async fn add(&mut self, name: Name, delta: i64) -> Reply<()> {
-        reply(self.transaction()?.add(name.borrowed(), delta).await)
+        reply(self.transaction().await?.add(name.borrowed(), delta).await)
     }
 
     async fn scan(&mut self, range: KeyRange, limit: u32, options: ScanOptions) -> Reply<Page> {
-        let page = self.transaction()?.scan(range.into(), limit, options.into()).await;
+        let page = self.transaction().await?.scan(range.into(), limit, options.into()).await;
         reply(page.map(Into::into))
     }
 
     async fn allocate(&mut self, value: Vec<u8>, near: Option<Name>) -> Reply<u64> {
-        reply(self.transaction()?.allocate(value, near.as_ref().map(Name::borrowed)).await)
+        reply(self.transaction().await?.allocate(value, near.as_ref().map(Name::borrowed)).await)
     }
 
     async fn read(&mut self, name: Name, offset: u64, length: u32) -> Reply<Option<Vec<u8>>> {
-        reply(self.transaction()?.read(name.borrowed(), offset, length).await)
+        reply(self.transaction().await?.read(name.borrowed(), offset, length).await)
     }
 
     async fn write(&mut self, name: Name, offset: u64, bytes: Vec<u8>) -> Reply<()> {
-        reply(self.transaction()?.write(name.borrowed(), offset, bytes).await)
+        reply(self.transaction().await?.write(name.borrowed(), offset, bytes).await)
     }
 }
 
 impl<T: Objects> host::Host for State<T> {
-    fn log(&mut self, level: Level, message: String) -> wasmtime::Result<()> {
+    async fn log(&mut self, level: Level, message: String) -> wasmtime::Result<()> {
+        self.alarm.heed().await;
         let Some(dropped) = self.tenant.admit_log_line() else { return Ok(()) };
         let space = &*self.label;
         if dropped > 0 {
@@ -111,12 +116,14 @@ impl<T: Objects> host::Host for State<T> {
         Ok(())
     }
 
-    fn now_ms(&mut self) -> wasmtime::Result<u64> {
+    async fn now_ms(&mut self) -> wasmtime::Result<u64> {
+        self.alarm.heed().await;
         let wall = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
         Ok(self.transaction.as_ref().map_or_else(wall, T::now_ms))
     }
 
-    fn random(&mut self, length: u32) -> wasmtime::Result<Vec<u8>> {
+    async fn random(&mut self, length: u32) -> wasmtime::Result<Vec<u8>> {
+        self.alarm.heed().await;
         if length > MAX_RANDOM_BYTES {
             let message = format!(
                 "the guest asked for {length} random bytes; ask for at most {MAX_RANDOM_BYTES} at once"
@@ -130,7 +137,8 @@ impl<T: Objects> host::Host for State<T> {
         Ok(bytes)
     }
 
-    fn panicking(&mut self, message: String) -> wasmtime::Result<()> {
+    async fn panicking(&mut self, message: String) -> wasmtime::Result<()> {
+        self.alarm.heed().await;
         self.panic = Some(clip(&message, MAX_MESSAGE_BYTES).into_owned());
         Ok(())
     }

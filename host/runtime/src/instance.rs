@@ -2,6 +2,7 @@
 
 use crate::bindings::Argument;
 use crate::bindings::handler::{self, EntryPoint, Failure};
+use crate::budget::{Budget, Claim};
 use crate::fault;
 use crate::imports::State;
 use crate::memory::Allowance;
@@ -27,11 +28,21 @@ pub(crate) struct Instance<T: 'static> {
 
 impl<T: Objects + 'static> Instance<T> {
     /// Makes the store. No code of the guest runs until the first call.
-    pub(crate) fn new(program: &Program<T>, scheduler: &Scheduler, limits: &Limits) -> Self {
+    pub(crate) fn new(
+        program: &Program<T>,
+        scheduler: &Scheduler,
+        limits: &Limits,
+        memory: &Arc<Budget>,
+    ) -> Self {
+        let alarm = scheduler.alarm();
         let state = State {
             transaction: None,
             panic: None,
-            allowance: Allowance::new(limits.function_memory),
+            allowance: Allowance::new(
+                limits.function_memory,
+                Claim::new(memory.clone(), program.tenant.id),
+            ),
+            alarm: alarm.clone(),
             tenant: program.tenant.clone(),
             label: program.label.clone(),
         };
@@ -41,7 +52,6 @@ impl<T: Objects + 'static> Instance<T> {
         store.set_hostcall_fuel(
             limits.max_transaction.saturating_add(limits.max_key + FUEL_SLACK_BYTES),
         );
-        let alarm = scheduler.alarm();
         store.epoch_deadline_callback({
             let alarm = alarm.clone();
             move |_| Ok(alarm.check())

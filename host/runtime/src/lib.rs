@@ -3,13 +3,14 @@
 //! An upload passes through `upload` (what is this file?), `compiler`, `child` and `disk`, and is kept as a
 //! [`Module`]. A call takes an `instance` from the `pool` and runs it under the `scheduler`, while
 //! `imports` serves its requests from the transaction. Whatever tenants compete for (instances,
-//! cores, the compiler) is handed out by a `fair` semaphore.
+//! cores, the compiler) is handed out by a `fair` semaphore, and memory from a `budget`.
 //!
 //! A call that finds a warm instance and never waits reads no clock and sets no timer.
 //!
 //! A program that takes uploads from tenants must call [`isolate_compiler`].
 
 mod bindings;
+mod budget;
 mod child;
 mod compiler;
 mod disk;
@@ -30,6 +31,7 @@ mod upload;
 use atoll_model::{Limits, SpaceId, TenantId};
 use std::path::PathBuf;
 
+pub use budget::{Budget, Claim};
 pub use child::isolate_compiler;
 pub use module::Module;
 pub use runtime::Runtime;
@@ -45,6 +47,8 @@ pub struct Config {
     pub cores: usize,
     /// How many instances may exist at once, busy or idle.
     pub max_instances: usize,
+    /// The bytes of memory of all instances together. It is raised to twice `function_memory`.
+    pub instance_memory: usize,
 }
 
 /// Whose module it is.

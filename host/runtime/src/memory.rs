@@ -1,6 +1,8 @@
-//! Bounds the memories and tables of one instance, together.
+//! Bounds the memories and tables of one instance together, and charges them to its tenant.
 
+use crate::budget::{Budget, Claim};
 use atoll_model::{Code, Error};
+use std::sync::Arc;
 use wasmtime::ResourceLimiter;
 
 // A component may be made of several core modules. The pool reserves this much for each one.
@@ -11,24 +13,27 @@ pub(crate) const MAX_TABLE_ELEMENTS: usize = 1 << 16;
 
 /// The bytes that an instance has taken, and may take.
 pub(crate) struct Allowance {
-    used: usize,
+    used: Claim<Arc<Budget>>,
     limit: usize,
+    /// Whether it has grown while its tenant held over half of its share.
+    is_crowding: bool,
 }
 
 impl Allowance {
-    pub(crate) fn new(limit: usize) -> Self {
-        Self { used: 0, limit }
+    pub(crate) fn new(limit: usize, used: Claim<Arc<Budget>>) -> Self {
+        Self { used, limit, is_crowding: false }
     }
 
     /// Whether the instance is too large to keep. Wasm memory never shrinks, so one that stayed
-    /// would pin it while idle, and a slow leak would in the end fail an innocent call.
+    /// would pin it while idle, and a slow leak would in the end fail an innocent call. Nor may
+    /// idle instances fill the share that their tenant's calls need.
     pub(crate) fn is_bloated(&self) -> bool {
-        self.used > self.limit / 4
+        self.used.amount() > self.limit / 4 || self.is_crowding
     }
 
     /// Traps rather than refuses: a guest's allocator would turn a refusal into a bare abort.
     fn take(&mut self, bytes: usize) -> wasmtime::Result<bool> {
-        let wanted = self.used.saturating_add(bytes);
+        let wanted = self.used.amount().saturating_add(bytes);
         if wanted > self.limit {
             let message = format!(
                 "the guest asked for {wanted} bytes of memory, but function_memory is {}; \
@@ -37,7 +42,12 @@ impl Allowance {
             );
             return Err(Error::new(Code::GuestMemory, message).into());
         }
-        self.used = wanted;
+        let fraction = self.used.grow(bytes).ok_or_else(|| {
+            let message = "this tenant's share of the node's instance_memory is in use; \
+                           retry, with fewer calls at once";
+            Error::new(Code::Overloaded, message)
+        })?;
+        self.is_crowding |= fraction > 0.5;
         Ok(true)
     }
 }

@@ -8,7 +8,7 @@ use crate::imports::State;
 use crate::tenant::Tenant;
 use crate::upload::{quote, refuse};
 use ahash::AHashMap;
-use atoll_model::{Error, Result, SpaceId, check_name};
+use atoll_model::{Error, Result, SpaceId, TenantId, check_name};
 use parking_lot::RwLock;
 use std::fmt;
 use std::sync::Arc;
@@ -144,10 +144,12 @@ impl<T> Loaded<T> {
         Some(module)
     }
 
-    /// The machine code of this digest, if any space has it loaded.
-    pub(crate) fn component(&self, digest: &Digest) -> Option<Component> {
+    /// The machine code of this digest, if any space of the tenant has it loaded.
+    pub(crate) fn component(&self, tenant: TenantId, digest: &Digest) -> Option<Component> {
         let modules = self.modules.read();
-        let module = modules.values().find(|module| module.key.1 == *digest)?;
+        let module = modules
+            .values()
+            .find(|module| module.key.1 == *digest && module.program.tenant.id == tenant)?;
         Some(module.program.linked.component().clone())
     }
 

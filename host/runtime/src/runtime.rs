@@ -1,6 +1,7 @@
 //! The way from an upload to a module, and from a call to an instance.
 
 use crate::bindings::World;
+use crate::budget::Budget;
 use crate::compiler::Compiler;
 use crate::disk::Disk;
 use crate::imports::State;
@@ -30,6 +31,7 @@ pub struct Runtime<T: 'static> {
     compiler: Compiler,
     scheduler: Scheduler,
     pool: Pool<Instance<T>>,
+    memory: Arc<Budget>,
     modules: Loaded<T>,
     tenants: Tenants,
     gates: Mutex<AHashMap<(TenantId, Digest), Gate>>,
@@ -38,7 +40,7 @@ pub struct Runtime<T: 'static> {
 impl<T: Objects + 'static> Runtime<T> {
     /// Reserves the instance pool, or as much of it as fits, and opens the disk cache.
     pub fn new(config: Config) -> Result<Self> {
-        let Config { cache_dir, limits, cores, max_instances } = config;
+        let Config { cache_dir, limits, cores, max_instances, instance_memory } = config;
         let (engine, layout, slots) = engine::build(max_instances.max(1))?;
         let mut linker = Linker::new(&engine);
         World::add_to_linker::<_, HasSelf<_>>(&mut linker, |state| state)
@@ -51,6 +53,9 @@ impl<T: Objects + 'static> Runtime<T> {
             compiler: Compiler::new(engine.clone(), layout, disk),
             scheduler: Scheduler::start(engine, cores.max(1), limits.function_time)?,
             pool: Pool::new(slots, limits.function_time),
+            memory: Arc::new(Budget::new(
+                instance_memory.max(limits.function_memory.saturating_mul(2)),
+            )),
             modules: Loaded::new(),
             tenants: Tenants::default(),
             gates: Mutex::default(),
@@ -79,10 +84,8 @@ impl<T: Objects + 'static> Runtime<T> {
         self.modules.get(&(space, *digest))
     }
 
-    /// The module, if this node has compiled it before. If not, fetch it and [`Self::compile`].
-    ///
-    /// Compiled code is shared between tenants, so `digest` must be that of a module which the
-    /// owner has uploaded.
+    /// The module, if this node has compiled it for this tenant before. If not, fetch it and
+    /// [`Self::compile`].
     pub async fn cached(&self, owner: &Owner, digest: &[u8; 32]) -> Result<Option<Arc<Module<T>>>> {
         let gate = self.gate(owner.tenant, *digest);
         let _alone = gate.lock().await;
@@ -107,7 +110,7 @@ impl<T: Objects + 'static> Runtime<T> {
             let warm = if pooled { pool.take(&slot, &module.key) } else { None };
             let mut instance = warm.unwrap_or_else(|| {
                 pool.vacate(&slot);
-                Instance::new(&module.program, scheduler, limits)
+                Instance::new(&module.program, scheduler, limits, &self.memory)
             });
             let request = (function, argument);
             let result =
@@ -138,9 +141,9 @@ impl<T: Objects + 'static> Runtime<T> {
         if let Some(module) = self.loaded(owner.space, &digest) {
             return Ok(Some(module));
         }
-        let mut component = self.modules.component(&digest);
+        let mut component = self.modules.component(owner.tenant, &digest);
         if component.is_none() {
-            component = self.compiler.cached(digest).await;
+            component = self.compiler.cached(owner.tenant, digest).await;
         }
         let Some(component) = component else { return Ok(None) };
         self.admit(owner, digest, component).await.map(Some)
@@ -156,7 +159,7 @@ impl<T: Objects + 'static> Runtime<T> {
         let program = Program::link(&self.linker, &component, tenant, &owner.label)?;
         let slot = self.pool.slot(owner.tenant).await?;
         self.pool.vacate(&slot);
-        let instance = Instance::new(&program, &self.scheduler, &self.limits);
+        let instance = Instance::new(&program, &self.scheduler, &self.limits, &self.memory);
         let offer =
             instance.describe(&program, &self.scheduler, &self.limits).await.map_err(|error| {
                 Error::new(error.code, format!("the module does not start: {}", error.message))

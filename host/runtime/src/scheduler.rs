@@ -33,11 +33,19 @@ pub(crate) struct Alarm {
 impl Alarm {
     /// What a guest does on noticing a new epoch, which may have begun while it was not running.
     pub(crate) fn check(&self) -> UpdateDeadline {
-        if self.clock.now() >= self.at_tick.load(Relaxed) {
-            UpdateDeadline::Yield(1)
-        } else {
-            UpdateDeadline::Continue(1)
+        if self.is_due() { UpdateDeadline::Yield(1) } else { UpdateDeadline::Continue(1) }
+    }
+
+    /// Ends the slice if it is over. Compiled code looks only at function entries and loop
+    /// headers, so every import does this too.
+    pub(crate) async fn heed(&self) {
+        if self.is_due() {
+            yield_now().await;
         }
+    }
+
+    fn is_due(&self) -> bool {
+        self.clock.now() >= self.at_tick.load(Relaxed)
     }
 }
 

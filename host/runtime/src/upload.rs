@@ -12,6 +12,9 @@ use wit_component::ComponentEncoder;
 /// The compiler's time and memory grow faster than a function's size, so a huge one is refused early.
 const MAX_FUNCTION_BYTES: usize = 2 << 20;
 
+/// Sparse data is laid out densely, so a tiny upload can make a huge image.
+const MAX_IMAGE_BYTES: usize = 256 << 20;
+
 const HOW_TO_BUILD: &str = "Upload the .wasm file that `cargo build --release --target \
     wasm32-unknown-unknown` makes of a crate that uses atoll-sdk, or any component for the world \
     atoll:space/guest";
@@ -27,9 +30,17 @@ pub(crate) fn quote(error: &impl Display) -> String {
 
 /// The machine code of an upload, as wasmtime serialises it.
 pub(crate) fn translate(engine: &Engine, upload: &[u8]) -> Result<Vec<u8>> {
-    engine
+    let image = engine
         .precompile_component(&to_component(upload)?)
-        .map_err(|error| refuse(format!("the module cannot be compiled: {}", quote(&error))))
+        .map_err(|error| refuse(format!("the module cannot be compiled: {}", quote(&error))))?;
+    if image.len() > MAX_IMAGE_BYTES {
+        return Err(refuse(format!(
+            "the module compiles to {} bytes of code and initial memory, and at most \
+             {MAX_IMAGE_BYTES} are loaded; make it smaller, or its data less sparse",
+            image.len()
+        )));
+    }
+    Ok(image)
 }
 
 /// A component as it is, or a core module wrapped according to the WIT that it carries.

@@ -1,6 +1,6 @@
 //! Tokens, roles, and the wall between tenants.
 
-use crate::harness::{Bed, Door, Reply, files_in, guest};
+use crate::harness::{Bed, Door, Reply, Wire, assert_mentions, files_in, guest};
 use bytes::Bytes;
 use serde_json::json;
 use std::os::unix::fs::MetadataExt;
@@ -221,4 +221,26 @@ async fn tokens_outlast_a_restart_but_are_in_no_file_or_log() {
         assert!(!is_stored(end.as_bytes()));
         assert!(!hex::decode(end).is_ok_and(|raw| is_stored(&raw)));
     }
+}
+
+#[tokio::test]
+async fn a_token_that_is_revoked_while_its_body_arrives_does_nothing() {
+    let bed = furnished().await;
+    let (admin, tokens) = (bed.door(0), "/v1/tenants/acme/tokens");
+    let batch = Route("POST", "batch", r#"[{"op": "delete", "key": "secret"}]"#.into(), &[]);
+    let routes = tenant_routes().into_iter().chain([batch]).filter(|route| !route.2.is_empty());
+    for Route(method, path, body, _) in routes {
+        let made = admin.post(tokens, json!({"role": "owner"})).await.expect(201).json();
+        let door = admin.with_token(made["token"].as_str().unwrap());
+        let length = format!("content-length: {}", body.len());
+        let mut request =
+            Wire::begin(&door, method, path, &[&length, "expect: 100-continue"]).await;
+        assert_mentions(&request.head().await, &["HTTP/1.1 100"]);
+        request.send(&body[..body.len() - 1]).await;
+        admin.delete(&format!("{tokens}/{}", made["id"].as_str().unwrap())).await.expect(204);
+        request.send(&body[body.len() - 1..]).await;
+        assert_mentions(&request.reply().await, &["HTTP/1.1 401"]);
+    }
+    assert_eq!(admin.keys("").await, ["secret"]);
+    assert_eq!(admin.get(tokens).await.json(), json!({"tokens": []}));
 }

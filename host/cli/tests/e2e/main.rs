@@ -24,5 +24,6 @@ mod regions;
 mod ring;
 mod rogues;
 mod serve;
+mod shares;
 mod storage;
 mod streams;

@@ -180,3 +180,13 @@ async fn racing_txns_through_all_nodes_lose_no_update_and_show_no_half() {
     join_all((0..9).map(work)).await;
     assert_eq!(bed.door(0).read("f").await.unwrap(), "180");
 }
+
+#[tokio::test]
+async fn a_batch_with_anything_that_is_not_understood_is_refused_whole() {
+    let bed = Bed::single().await;
+    let (door, sound) = (bed.door(0), json!([set("new", 1)]));
+    door.post("batch", json!([set("new", 1), {"op": "get"}])).await.error(400, "invalid");
+    door.post("batch?ttl=5", sound.clone()).await.error(400, "invalid");
+    door.post("batch", sound).header("content-encoding", "gzip").await.error(400, "invalid");
+    assert_eq!(door.keys("").await, [""; 0]);
+}

@@ -106,3 +106,18 @@ async fn the_last_of_three_nodes_refuses_until_a_second_is_back() {
     bed.restart(0).await.unwrap();
     assert_eq!(bed.space(2).get("key").await.unwrap().unwrap().value, "value");
 }
+
+#[tokio::test]
+async fn a_node_that_is_cut_off_soon_stops_believing_its_tokens() {
+    let bed = Bed::behind_proxies(3, 1, &[("request_timeout", "1s")]).await;
+    let door = bed.door(2).with_token(&bed.token("acme", "read").await);
+    // The node refuses this from its catalog alone, as long as it believes that.
+    door.put("objects/key", "").await.error(403, "forbidden");
+    bed.partition(&[2]);
+    let refusal = eventually(async || {
+        let reply = door.put("objects/key", "").await;
+        holds(reply.status != 403, &reply).map(|()| reply)
+    });
+    refusal.await.error(503, "unavailable");
+    bed.door(2).get("/v1/cluster").await.expect(200);
+}

@@ -87,7 +87,7 @@ async fn a_download_keeps_its_version_while_the_object_is_replaced() {
 
 #[tokio::test]
 async fn a_body_that_stops_arriving_is_a_408() {
-    let bed = Bed::start(1, &[("request_timeout", "500ms")]).await;
+    let bed = Bed::start(1, &[("body_timeout", "500ms")]).await;
     let door = bed.door(0);
     let mut stalled = Vec::new();
     for (method, path) in [("PUT", "objects/key"), ("POST", "txn"), ("PUT", "modules/bank")] {

@@ -3,7 +3,7 @@
 use crate::handmade::{module, store};
 use crate::node::{FOREVER, Node, owner, time_limit};
 use crate::space::Space;
-use atoll_model::{Code, Error, Limits};
+use atoll_model::{Code, Error, Format, Limits, Payload};
 use serde_json::{Value, json};
 use std::time::Duration;
 
@@ -109,4 +109,56 @@ async fn objects_are_out_of_reach_outside_a_transaction() {
             (call $get (i32.const 1) (i64.const 1) (i32.const 0) (i32.const 128)))"#;
     let error = tight().upload(owner(1, 1), module(items, "")).await.err().unwrap();
     assert!(error.message.contains("outside a transaction"), "{error}");
+}
+
+#[tokio::test]
+async fn the_time_limit_covers_a_straight_run_of_imports() {
+    let grow = "(drop (memory.grow (i32.const 256)))";
+    for (name, parameters, arguments) in [
+        ("log", "i32 i32 i32", "(i32.const 0) (i32.const 4096) (i32.const 16000000)"),
+        ("panicking", "i32 i32", "(i32.const 4096) (i32.const 16000000)"),
+    ] {
+        let import =
+            format!(r#"(import "atoll:space/host@0.1.0" "{name}" (func $f (param {parameters})))"#);
+        let wasm =
+            module(&import, &(grow.to_owned() + &format!("(call $f {arguments})").repeat(5000)));
+        let guest = Node::with(time_limit(SHORT), 4).upload(owner(1, 1), wasm).await.unwrap();
+        assert_eq!(guest.call("f", Value::Null).await.unwrap_err().code, Code::GuestTimeout);
+    }
+}
+
+#[tokio::test]
+async fn a_name_that_doubles_as_cpp_demangles_it_is_shown_as_it_is() {
+    // Each parameter is a template of the one before it, twice.
+    let digits = "0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ".chars();
+    let parameters: String = digits.map(|digit| format!("S_IS{digit}_S{digit}_E")).collect();
+    let error = failure_of(&format!("(func $_Z1f1AIiE{parameters} unreachable)"), "(call 0)").await;
+    assert!(error.message.contains("at _Z1f1AIiES_IS0_S0_E"), "{error}");
+}
+
+#[tokio::test]
+async fn a_tenants_calls_together_get_only_its_share_of_memory() {
+    // The node has 64 MiB, so the share is 32 MiB. Each call takes 7 MiB, and then waits.
+    let node = Node::with(Limits { function_memory: 8 << 20, ..time_limit(FOREVER) }, 32);
+    let import =
+        r#"(import "atoll:space/objects@0.1.0" "get" (func $get (param i32 i64 i32 i32)))"#;
+    let call = "(drop (memory.grow (i32.const 80)))
+        (call $get (i32.const 1) (i64.const 1) (i32.const 0) (i32.const 128))";
+    let greedy = node.upload(owner(1, 1), module(import, call)).await.unwrap();
+    let modest = node.upload(owner(2, 2), module(import, call)).await.unwrap();
+    let (_, latch) = Space::latched();
+    let held: Vec<_> =
+        (0..4).map(|_| greedy.spawn(Space::behind(&latch), "f", Value::Null)).collect();
+    latch.arrived.acquire_many(4).await.unwrap().forget();
+
+    let argument = Payload { format: Format::Json, body: "null".into() };
+    let error = greedy.call_raw(Box::default(), "f", &argument).await.1.unwrap_err();
+    assert!(error.code == Code::Overloaded && error.message.contains("instance_memory"), "{error}");
+    modest.call_raw(Box::default(), "f", &argument).await.1.unwrap();
+
+    for call in held {
+        call.abort();
+        assert!(call.await.unwrap_err().is_cancelled());
+    }
+    greedy.call_raw(Box::default(), "f", &argument).await.1.unwrap();
 }

@@ -54,7 +54,8 @@ impl Node {
     }
 
     fn on(cache: Arc<TempDir>, limits: Limits, max_instances: usize) -> Self {
-        let config = Config { cache_dir: cache.path().into(), limits, cores: 1, max_instances };
+        let (cache_dir, instance_memory) = (cache.path().into(), 8 * limits.function_memory);
+        let config = Config { cache_dir, limits, cores: 1, max_instances, instance_memory };
         Self { runtime: Arc::new(Runtime::new(config).unwrap()), cache }
     }
 

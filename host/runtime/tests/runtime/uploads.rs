@@ -103,3 +103,25 @@ fn guests_run_with_too_little_address_space_for_a_pool() {
     let report = String::from_utf8_lossy(&output.stdout);
     assert!(report.contains("ok. 2 passed"), "{report}");
 }
+
+#[tokio::test]
+async fn a_small_upload_that_compiles_to_a_huge_image_is_refused() {
+    let sparse =
+        r#"(core module (memory 256) (data (i32.const 0) "a") (data (i32.const 16000000) "z"))"#;
+    let wasm = wat::parse_str(format!("(component {})", sparse.repeat(17))).unwrap();
+    let node = Node::new();
+    let error = node.upload(owner(1, 1), wasm).await.err().unwrap();
+    assert!(error.code == Code::InvalidModule && error.message.contains("sparse"), "{error}");
+    assert!(cache_files(&node).is_empty());
+}
+
+#[tokio::test]
+async fn compiled_code_is_shared_between_a_tenants_spaces_but_not_between_tenants() {
+    let mut node = Node::new();
+    let digest = node.deploy(1, "rogue").await.module.digest();
+    for _in_memory_then_on_disk in 0..2 {
+        assert!(node.runtime.cached(&owner(2, 2), &digest).await.unwrap().is_none());
+        assert!(node.runtime.cached(&owner(1, 3), &digest).await.unwrap().is_some());
+        node = node.restart();
+    }
+}

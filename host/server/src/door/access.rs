@@ -4,7 +4,6 @@
 //! refusal that is made without looking, so neither words nor timing tell what exists.
 
 use super::Door;
-use super::request::Request;
 use super::route::SpaceName;
 use crate::secret;
 use atoll_cluster::SpaceRef;
@@ -12,6 +11,11 @@ use atoll_cluster::catalog::{Catalog, Grant};
 use atoll_model::api::{Isolation, Role};
 use atoll_model::{Code, Error, Result, TenantId};
 use hyper::header::AUTHORIZATION;
+use hyper::http::request::Parts;
+use std::time::Instant;
+
+/// A node whose clock trails by this much has been paused, and does not know yet how long for.
+const STALL_MS: u64 = 500;
 
 #[derive(Clone, Copy)]
 pub enum Caller {
@@ -74,13 +78,10 @@ pub fn no_space(name: SpaceName<'_>) -> Error {
 }
 
 impl Door {
-    pub(super) async fn identify(&self, request: &Request<'_>) -> Result<Caller> {
+    pub(super) async fn identify(&self, head: &Parts, now: Instant) -> Result<Caller> {
         let unauthorized = |message: &str| Error::new(Code::Unauthorized, message);
-        let header = request
-            .head
-            .headers
-            .get(AUTHORIZATION)
-            .and_then(|it| it.as_bytes().split_at_checked(7));
+        let header =
+            head.headers.get(AUTHORIZATION).and_then(|it| it.as_bytes().split_at_checked(7));
         let (_, token) = header
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "))
             .ok_or_else(|| unauthorized("send a token, as `Authorization: Bearer TOKEN`"))?;
@@ -90,11 +91,22 @@ impl Door {
             return Ok(Caller::Admin);
         }
         let find = |catalog: &Catalog| match catalog.grants.get(&hash) {
-            Some(&grant) => Ok(Some(Caller::Tenant(grant))),
-            None => Ok((self.admin.is_none() && catalog.admin == hash).then_some(Caller::Admin)),
+            Some(&grant) => Some(Caller::Tenant(grant)),
+            None => (self.admin.is_none() && catalog.admin == hash).then_some(Caller::Admin),
         };
-        self.look_up(find)
-            .await?
+        let known = {
+            let node = self.cluster.lock();
+            let (origin, origin_ms) = self.origin;
+            let now_ms = origin_ms + now.duration_since(origin).as_millis() as u64;
+            let is_trusted = node.has_synced() && now_ms < node.now().steady_ms + STALL_MS;
+            // The founder's token never changes, and an operator needs it most on a cut-off node.
+            find(node.catalog()).filter(|caller| is_trusted || matches!(caller, Caller::Admin))
+        };
+        if let Some(caller) = known {
+            return Ok(caller);
+        }
+        Box::pin(self.cluster.refresh_catalog()).await?;
+        find(self.cluster.lock().catalog())
             .ok_or_else(|| unauthorized("the token is unknown or has been revoked"))
     }
 
@@ -129,7 +141,7 @@ impl Door {
     }
 
     /// Looks in this node's catalog. That something is missing is believed only of a fresh one, and
-    /// nothing is believed of one that has been on disk since the last run.
+    /// nothing is believed of one that the coordinator has not confirmed of late.
     async fn look_up<T>(&self, find: impl Fn(&Catalog) -> Result<Option<T>>) -> Result<Option<T>> {
         let found = {
             let node = self.cluster.lock();

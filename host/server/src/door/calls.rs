@@ -3,10 +3,11 @@
 use super::Door;
 use super::access::{Caller, Entered, Need};
 use super::encoding::{Encoding, without_mark};
-use super::outcomes::{self, Outcomes};
+use super::outcomes::Outcomes;
 use super::request::Request;
 use super::response::{self, Response};
 use super::steps::Parser;
+use super::transcode::transcode;
 use crate::work::{Call, Once, Operation, Step, Work, reply};
 use atoll_cluster::{Done, SpaceRef};
 use atoll_model::{Error, Format, Payload, Result, api, codec};
@@ -41,13 +42,14 @@ impl Door {
             .run_one(space.at, Operation { work: Work::One(Step::Call(call)), once })
             .await?;
         let Payload { format, body } = reply::result(&done.reply);
+        let mut packed = Vec::new();
         if format == Format::Json
             && request.reply_encoding() == Encoding::MessagePack
-            && let Some(value) = outcomes::decode(format, &body)
+            && transcode(&body, Encoding::MessagePack, &mut packed, limits.max_transaction).is_ok()
         {
-            return Ok(response::structured(StatusCode::OK, Encoding::MessagePack, &value));
+            return request.reply(Format::MessagePack, packed.into(), false);
         }
-        Ok(response::bytes(StatusCode::OK, format, body))
+        request.reply(format, body, false)
     }
 
     pub(super) async fn batch(
@@ -75,7 +77,7 @@ impl Door {
                 (_, Err(error)) => list.fail(&error),
             }
         }
-        Ok(response::bytes(StatusCode::OK, encoding.format(), list.finish()))
+        request.reply(encoding.format(), list.finish().into(), is_read_only(&operations))
     }
 
     pub(super) async fn txn(
@@ -94,16 +96,12 @@ impl Door {
         for (step, reply) in operations[0].work.steps().iter().zip(replies) {
             list.succeed(step, &Done { version, reply });
         }
-        Ok(response::bytes(StatusCode::OK, encoding.format(), list.finish()))
+        request.reply(encoding.format(), list.finish().into(), is_read_only(&operations))
     }
 
     pub(super) async fn modules(&self, space: SpaceRef, request: Request<'_>) -> Result<Response> {
         let modules = self.worker.describe(space, None).await?;
-        Ok(response::structured(
-            StatusCode::OK,
-            request.reply_encoding(),
-            &api::Modules { modules },
-        ))
+        request.report(&api::Modules { modules })
     }
 
     pub(super) async fn module(
@@ -120,7 +118,9 @@ impl Door {
             Method::PUT => {
                 let wasm =
                     request.gather("max_module", self.cluster.limits().max_module as usize).await?;
-                self.worker.deploy(space, name, wasm).await?
+                let guest = self.worker.compile(space, wasm.clone()).await?;
+                request.confirm().await?;
+                self.worker.deploy(space, name, &guest, &wasm).await?
             }
             _ => self.worker.describe(space, Some(name)).await?.remove(0),
         };
@@ -136,9 +136,9 @@ impl Door {
     ) -> Result<(Vec<Step>, Option<Once>)> {
         let limits = self.cluster.limits();
         let body = &request.gather("max_transaction", limits.max_transaction).await?;
-        let steps =
-            Parser { body, encoding: request.body_encoding(), limits, isolation: space.isolation }
-                .steps()?;
+        let parser = Parser::new(body, request.body_encoding(), limits, space.isolation);
+        let steps = parser.steps()?;
+        request.charge(parser.transcoded_bytes())?;
         for step in &steps {
             caller.require(match step {
                 Step::Call(_) => Need::Call,
@@ -148,6 +148,11 @@ impl Door {
         }
         Ok((steps, request.once(body)?))
     }
+}
+
+fn is_read_only(operations: &[Operation]) -> bool {
+    let mut steps = operations.iter().flat_map(|operation| operation.work.steps());
+    steps.all(|step| matches!(step, Step::Get { .. } | Step::Check { .. }))
 }
 
 /// The key of one operation of a batch. No header has a zero byte, so no client can send it.

@@ -1,7 +1,8 @@
 //! The HTTP door. `docs/http.md` is its contract.
 //!
-//! `connections` speaks HTTP, `route` reads the path, and `access` decides who may do what. Then
-//! `objects`, `calls`, `admin` or `status` takes the `request` and makes the `response`.
+//! `connections` speaks HTTP, `route` reads the path, and `access` decides who may do what, and
+//! `shares` how much at once. Then `objects`, `calls`, `admin` or `status` takes the `request` and
+//! makes the `response`.
 
 mod access;
 mod admin;
@@ -13,8 +14,10 @@ mod outcomes;
 mod request;
 mod response;
 mod route;
+mod shares;
 mod status;
 mod steps;
+mod transcode;
 
 pub use connections::load_tls;
 
@@ -23,21 +26,20 @@ use crate::metrics::{Counter, Histogram};
 use crate::work::Worker;
 use access::Need;
 use atoll_cluster::catalog::TokenHash;
-use atoll_model::{Code, Error, Result};
+use atoll_model::Result;
 use atoll_txn::Cluster;
 use hyper::body::Incoming;
+use hyper::http::request::Parts;
 use hyper::{Method, StatusCode};
 use request::Request;
 use response::Response;
 use route::{InSpace, Route};
+use shares::Shares;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tokio::net::TcpListener;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
-
-/// The bytes of request bodies that may be in memory at once, unless one body may be larger.
-const BODY_BYTES: usize = 512 << 20;
 
 static RESPONSES: [Counter; 600] = [const { Counter::new() }; _];
 static REQUEST_TIMES: Histogram = Histogram::new();
@@ -47,9 +49,10 @@ pub struct Door {
     cluster: Cluster,
     /// This node's own admin token, which takes the place of the founder's.
     admin: Option<TokenHash>,
-    requests: Semaphore,
-    max_requests: usize,
-    body_bytes: Semaphore,
+    shares: Shares,
+    body_timeout: Duration,
+    /// One moment by the system's clock and by the node's, to convert between them.
+    origin: (Instant, u64),
     /// Each connection listens to it, so it also counts them.
     closing: watch::Sender<bool>,
 }
@@ -66,9 +69,9 @@ impl Door {
             cluster: worker.cluster.clone(),
             worker,
             admin,
-            requests: Semaphore::new(settings.max_requests),
-            max_requests: settings.max_requests,
-            body_bytes: Semaphore::new(BODY_BYTES.max(2 * settings.max_module as usize)),
+            shares: Shares::new(settings),
+            body_timeout: settings.body_timeout,
+            origin: (Instant::now(), crate::driver::now().steady_ms),
             closing: watch::Sender::new(false),
         });
         tokio::spawn(connections::accept_all(
@@ -89,9 +92,10 @@ impl Door {
     async fn handle(&self, request: hyper::Request<Incoming>) -> Response {
         let start = Instant::now();
         let (head, mut body) = request.into_parts();
-        let request = Request::new(&head, &mut body, &self.body_bytes);
-        let mut response =
-            self.dispatch(request).await.unwrap_or_else(|error| response::error(&error));
+        let mut response = self
+            .dispatch(&head, &mut body, start)
+            .await
+            .unwrap_or_else(|error| response::error(&error));
         connections::conclude(&head, body, &mut response);
         RESPONSES[usize::from(response.status().as_u16())].add(1);
         REQUEST_TIMES.record(start.elapsed());
@@ -99,9 +103,14 @@ impl Door {
     }
 
     /// All but calls and batches are boxed, so that the future of every request stays small.
-    async fn dispatch(&self, request: Request<'_>) -> Result<Response> {
-        let route = Route::parse(request.head.uri.path())?;
-        let method = &request.head.method;
+    async fn dispatch(
+        &self,
+        head: &Parts,
+        body: &mut Incoming,
+        start: Instant,
+    ) -> Result<Response> {
+        let route = Route::parse(head.uri.path())?;
+        let method = &head.method;
         if !route.methods().split(", ").any(|allowed| allowed == method.as_str()) {
             return Ok(response::method_not_allowed(method, route.methods()));
         }
@@ -110,16 +119,12 @@ impl Door {
             Route::Ready => return self.readiness(),
             _ => {}
         }
-        let caller = self.identify(&request).await?;
-        let _admitted = self.requests.try_acquire().map_err(|_| {
-            Error::new(
-                Code::Overloaded,
-                format!(
-                    "this node is serving all that it may: max_requests is {}",
-                    self.max_requests
-                ),
-            )
-        })?;
+        let caller = self.identify(head, start).await?;
+        let _admitted = self.shares.admit(caller)?;
+        let request = Request::new(self, caller, head, body);
+        if !matches!(route, Route::InSpace(_, InSpace::Objects | InSpace::Object(_))) {
+            let [] = request.query([])?;
+        }
         let (name, part) = match route {
             Route::InSpace(name, part) => (name, part),
             _ => return Box::pin(self.administer(caller, route, request)).await,

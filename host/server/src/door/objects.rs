@@ -155,7 +155,10 @@ impl Door {
             response.headers_mut().insert(CONTENT_RANGE, span(format!("bytes */{size}")));
             return Ok(response);
         }
-        let first = Bytes::from(download.next(&self.cluster).await?.unwrap_or_default());
+        // One chunk may be on its way out while the next is read.
+        let length = download.range.end - download.range.start;
+        let lease = request.lease(length.min(2 * CHUNK_BYTES as u64) as usize)?;
+        let first = lease.cover(download.next(&self.cluster).await?.unwrap_or_default());
         let status = if range.is_some() { StatusCode::PARTIAL_CONTENT } else { StatusCode::OK };
         let mut response = response::with_version(
             response::bytes(status, Format::Bytes, first.clone()),
@@ -173,10 +176,11 @@ impl Door {
         if download.range.start + (first.len() as u64) < download.range.end {
             // An error from here on breaks the connection, so a short body never looks whole.
             let rest = stream::try_unfold(
-                (download, self.cluster.clone()),
-                |(mut download, cluster)| async {
+                (download, self.cluster.clone(), lease),
+                |(mut download, cluster, lease)| async {
                     let chunk = download.next(&cluster).await?;
-                    Ok(chunk.map(|chunk| (Frame::data(chunk.into()), (download, cluster))))
+                    Ok(chunk
+                        .map(|chunk| (Frame::data(lease.cover(chunk)), (download, cluster, lease))))
                 },
             );
             let chunks = stream::iter([Ok(Frame::data(first))]).chain(rest);
@@ -214,7 +218,7 @@ impl Door {
             (transaction, Ok(api::Listing { objects, cursor }))
         };
         let (listing, _) = self.cluster.transact(space, body).await?;
-        Ok(response::structured(StatusCode::OK, request.reply_encoding(), &listing))
+        request.report(&listing)
     }
 }
 

@@ -1,7 +1,10 @@
 //! Writes the list that answers a batch or a txn.
+//!
+//! Past [`ROOMY_BYTES`], nothing in it takes more than twice the bytes that it stands for.
 
 use super::encoding::Encoding;
 use super::response;
+use super::transcode::{MAX_DEPTH, transcode};
 use crate::work::{Step, reply};
 use atoll_cluster::Done;
 use atoll_model::{Error, Format, Payload, Version, api};
@@ -13,6 +16,11 @@ use serde_json::value::RawValue;
 /// `{"status": 200, "result":` in each encoding.
 const JSON_START: &[u8] = br#"{"status":200,"result":"#;
 const PACKED_START: &[u8] = b"\x82\xA6status\xCC\xC8\xA6result";
+
+/// Up to this size a list spares no bytes.
+const ROOMY_BYTES: usize = 16 << 20;
+/// What is left of an error's message in a list that is larger.
+const SHORT_MESSAGE_BYTES: usize = 128;
 
 pub struct Outcomes {
     encoding: Encoding,
@@ -54,7 +62,10 @@ impl Outcomes {
     }
 
     pub fn fail(&mut self, error: &Error) {
-        let (status, error) = response::detail(error);
+        let (status, mut error) = response::detail(error);
+        if self.body.len() > ROOMY_BYTES {
+            error.message.truncate(error.message.floor_char_boundary(SHORT_MESSAGE_BYTES));
+        }
         self.push(&Failure { status, error });
         self.separate();
     }
@@ -96,29 +107,41 @@ impl Outcomes {
             (Format::Json, Encoding::Json) => serde_json::from_slice::<&RawValue>(body).is_ok(),
             (Format::MessagePack, Encoding::MessagePack) => {
                 let mut rest = &body[..];
-                super::encoding::next_value(&mut rest, 512).is_ok() && rest.is_empty()
+                super::encoding::next_value(&mut rest, MAX_DEPTH).is_ok() && rest.is_empty()
             }
             _ => false,
         };
         if is_whole {
             return self.body.extend_from_slice(body);
         }
-        match (decode(*format, body), self.value(body)) {
-            (Some(value), _) => self.push(&value),
-            (None, Value::Text(text)) if *format != Format::Bytes => self.push(&text),
-            _ if self.encoding == Encoding::MessagePack => {
-                self.push(&serde_bytes::Bytes::new(body))
+        let is_foreign = matches!(format, Format::Json | Format::MessagePack)
+            && *format != self.encoding.format();
+        let most = ROOMY_BYTES.saturating_sub(self.body.len()).max(2 * body.len());
+        if is_foreign && transcode(body, self.encoding, &mut self.body, most).is_ok() {
+            return;
+        }
+        match self.text(body).filter(|_| *format == Format::Text) {
+            Some(text) => self.push(&text),
+            None if self.encoding == Encoding::Json => {
+                self.push(&Value::Base64(BASE64_STANDARD.encode(body)))
             }
-            _ => self.push(&Value::Base64(BASE64_STANDARD.encode(body))),
+            None => self.push(&serde_bytes::Bytes::new(body)),
         }
     }
 
     fn value<'a>(&self, bytes: &'a [u8]) -> Value<'a> {
-        match (str::from_utf8(bytes), self.encoding) {
-            (Ok(text), _) => Value::Text(text),
-            (Err(_), Encoding::Json) => Value::Base64(BASE64_STANDARD.encode(bytes)),
-            (Err(_), Encoding::MessagePack) => Value::Binary(serde_bytes::Bytes::new(bytes)),
+        match (self.text(bytes), self.encoding) {
+            (Some(text), _) => Value::Text(text),
+            (None, Encoding::Json) => Value::Base64(BASE64_STANDARD.encode(bytes)),
+            (None, Encoding::MessagePack) => Value::Binary(serde_bytes::Bytes::new(bytes)),
         }
+    }
+
+    /// The bytes as a string, unless they have control characters that JSON takes six bytes for.
+    fn text<'a>(&self, bytes: &'a [u8]) -> Option<&'a str> {
+        let is_costly = |byte: &u8| *byte < b' ' && !matches!(byte, b'\t' | b'\n' | b'\r');
+        let is_unfit = self.encoding == Encoding::Json && bytes.iter().any(is_costly);
+        str::from_utf8(bytes).ok().filter(|_| !is_unfit)
     }
 
     fn push(&mut self, value: &impl Serialize) {
@@ -137,19 +160,44 @@ impl Outcomes {
     }
 }
 
-/// The largest result that is carried over into the other encoding, which takes many times its size.
-const TRANSCODED_BYTES: usize = 4 << 20;
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use atoll_model::Code;
+    use serde_json::json;
 
-/// A structured result as a value, if it is one.
-pub fn decode(format: Format, body: &[u8]) -> Option<serde_json::Value> {
-    match format {
-        _ if body.len() > TRANSCODED_BYTES => None,
-        Format::Json => serde_json::from_slice(body).ok(),
-        Format::MessagePack => {
-            let mut decoder = rmp_serde::Deserializer::from_read_ref(body);
-            decoder.set_max_depth(128);
-            serde::Deserialize::deserialize(&mut decoder).ok()
+    fn shown(format: Format, body: &[u8]) -> serde_json::Value {
+        let mut list = Outcomes::new(Encoding::Json, 1);
+        list.push_result(&Payload { format, body: body.to_vec().into() });
+        serde_json::from_slice::<serde_json::Value>(&list.finish()).unwrap()[0].take()
+    }
+
+    #[test]
+    fn a_result_is_a_value_a_string_or_else_base64() {
+        for (format, body, wanted) in [
+            (Format::Json, &b"[1]"[..], json!([1])),
+            (Format::MessagePack, b"\x91\x01", json!([1])),
+            (Format::Text, b"a\n", json!("a\n")),
+            (Format::Text, b"\0", json!({"value_base64": "AA=="})),
+            (Format::Bytes, b"a", json!({"value_base64": "YQ=="})),
+            (Format::Json, b"a", json!({"value_base64": "YQ=="})),
+            (Format::MessagePack, b"\x91", json!({"value_base64": "kQ=="})),
+        ] {
+            assert_eq!(shown(format, body), wanted);
         }
-        Format::Text | Format::Bytes => None,
+    }
+
+    #[test]
+    fn a_result_that_would_swell_past_the_room_comes_as_base64() {
+        let nulls = [&[0xDD, 0, 0x40, 0, 0][..], &vec![0xC0; 4 << 20]].concat();
+        assert!(shown(Format::MessagePack, &nulls)["value_base64"].is_string());
+    }
+
+    #[test]
+    fn messages_are_cut_short_in_a_list_that_is_large() {
+        let error = Error::new(Code::Guest("no".into()), "\0".repeat(4096));
+        let mut list = Outcomes::new(Encoding::Json, 10_000);
+        (0..10_000).for_each(|_| list.fail(&error));
+        assert!(list.finish().len() < 2 * ROOMY_BYTES);
     }
 }

@@ -1,31 +1,44 @@
 //! Reads the parts of a request: body, query and headers.
 
+use super::Door;
+use super::access::Caller;
 use super::encoding::Encoding;
+use super::response::{self, Response};
+use super::shares::{self, FREE_BYTES, Lease, Memory};
 use crate::work::{Condition, Once, Tags};
 use atoll_model::{Code, Error, Format, Limits, Result, Version};
 use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
 use http_body_util::BodyExt;
-use hyper::body::{Body, Incoming};
+use hyper::StatusCode;
+use hyper::body::{Body, Frame, Incoming};
 use hyper::header::{ACCEPT, CONTENT_ENCODING, CONTENT_TYPE, HeaderName, IF_MATCH, IF_NONE_MATCH};
 use hyper::http::request::Parts;
 use ring::digest::{Context, SHA256};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use std::time::Duration;
-use tokio::sync::{Semaphore, SemaphorePermit};
+use std::time::{Duration, Instant};
 
 const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
-/// How long a body may send nothing.
-const SILENCE: Duration = Duration::from_secs(30);
+/// The least rate of a body, which may fall behind that by `body_timeout`.
+const LEAST_BYTES_PER_SECOND: u32 = 4 << 10;
 /// The largest body that describes a tenant, a token or a space.
 const OPTIONS_BYTES: usize = 64 << 10;
+
+type NextFrame = Option<hyper::Result<Frame<Bytes>>>;
 
 pub struct Request<'a> {
     pub head: &'a Parts,
     body: &'a mut Incoming,
-    budget: &'a Semaphore,
-    /// Its share of the node's memory for bodies.
-    charged: Option<SemaphorePermit<'a>>,
+    door: &'a Door,
+    caller: Caller,
+    /// How much longer the body may be waited for. Each byte that comes adds to it.
+    patience: Duration,
+    /// Whether any of the body has come.
+    has_begun: bool,
+    /// The bytes of the body that are in memory, and the claim on those that are not free.
+    held: usize,
+    memory: Option<Memory>,
 }
 
 /// An idempotency key, with the hash of its request so far.
@@ -48,8 +61,9 @@ impl Fingerprint {
 }
 
 impl<'a> Request<'a> {
-    pub fn new(head: &'a Parts, body: &'a mut Incoming, budget: &'a Semaphore) -> Self {
-        Self { head, body, budget, charged: None }
+    pub fn new(door: &'a Door, caller: Caller, head: &'a Parts, body: &'a mut Incoming) -> Self {
+        let patience = door.body_timeout;
+        Self { head, body, door, caller, patience, has_begun: false, held: 0, memory: None }
     }
 
     /// What the body's content type says that it is.
@@ -83,15 +97,12 @@ impl<'a> Request<'a> {
             ));
         }
         while !self.body.is_end_stream() {
+            // Only a first piece that came with the head leaves no time for a token to be revoked.
             let frame = match self.body.frame().now_or_never() {
-                Some(frame) => frame,
-                None => tokio::time::timeout(SILENCE, self.body.frame()).await.map_err(|_| {
-                    Error::new(
-                        Code::RequestTimeout,
-                        format!("none of the body came for {SILENCE:?}"),
-                    )
-                })?,
+                Some(frame) if !self.has_begun => frame,
+                ready => Box::pin(self.later_frame(ready)).await?,
             };
+            self.has_begun = true;
             let Some(frame) = frame else { break };
             if let Ok(piece) = frame
                 .map_err(|error| Error::invalid(format!("the body was cut off: {error}")))?
@@ -103,19 +114,64 @@ impl<'a> Request<'a> {
         Ok(None)
     }
 
-    /// Claims memory for this much of the body, until the request ends.
+    /// Waits for a frame unless it is `ready`, for as long as the body keeps up and the token holds.
+    async fn later_frame(&mut self, ready: Option<NextFrame>) -> Result<NextFrame> {
+        let (start, most) = (Instant::now(), self.door.body_timeout);
+        let frame = match ready {
+            Some(frame) => frame,
+            None => tokio::time::timeout(self.patience, self.body.frame()).await.map_err(|_| {
+                let message = format!(
+                    "the body has stopped, or comes at under {LEAST_BYTES_PER_SECOND} bytes a \
+                     second: body_timeout is {most:?}"
+                );
+                Error::new(Code::RequestTimeout, message)
+            })?,
+        };
+        let bytes =
+            frame.iter().flatten().filter_map(Frame::data_ref).map(Bytes::len).sum::<usize>();
+        let earned = Duration::from_secs(bytes as u64) / LEAST_BYTES_PER_SECOND;
+        self.patience = most.min(self.patience.saturating_sub(start.elapsed()) + earned);
+        self.confirm().await?;
+        Ok(frame)
+    }
+
+    /// Refuses if the token has been revoked since the request began. Its role never changes.
+    pub async fn confirm(&self) -> Result<()> {
+        self.door.identify(self.head, Instant::now()).await.map(drop)
+    }
+
+    /// Claims memory for this much more of the body, until the request ends.
     pub fn charge(&mut self, bytes: usize) -> Result<()> {
-        let permit = self.budget.try_acquire_many(bytes as u32).map_err(|_| {
-            Error::new(
-                Code::Overloaded,
-                "this node's memory for request bodies is in use; try again",
-            )
-        })?;
-        match &mut self.charged {
-            Some(charged) => charged.merge(permit),
-            None => self.charged = Some(permit),
+        self.held += bytes;
+        if self.held <= FREE_BYTES {
+            return Ok(());
         }
-        Ok(())
+        let memory = self.memory.get_or_insert_with(|| self.door.shares.memory(self.caller));
+        shares::grow(memory, self.held - memory.amount())
+    }
+
+    /// Claims memory for this much of the reply.
+    pub fn lease(&self, bytes: usize) -> Result<Lease> {
+        Lease::new(&self.door.shares, self.caller, bytes)
+    }
+
+    /// A reply that is charged to the caller until it is sent. If there is no room for it, only a
+    /// request that `is_read_only` can be told that nothing was done.
+    pub fn reply(&self, format: Format, body: Bytes, is_read_only: bool) -> Result<Response> {
+        match self.lease(body.len()) {
+            Ok(lease) => Ok(response::bytes(StatusCode::OK, format, lease.cover(body))),
+            Err(error) if is_read_only => Err(error),
+            Err(Error { message, .. }) => Err(Error::new(
+                Code::OutcomeUnknown,
+                format!("the request has run, but its reply is dropped: {message}"),
+            )),
+        }
+    }
+
+    /// A structured reply, which may be large, to a request that only reads.
+    pub fn report(&self, value: &impl Serialize) -> Result<Response> {
+        let encoding = self.reply_encoding();
+        self.reply(encoding.format(), encoding.encode(value).into(), true)
     }
 
     /// The whole body, which the setting named `setting` limits to `most` bytes.

@@ -3,6 +3,7 @@
 //! Arguments and values are never decoded: they go on as the slices of the body that they are.
 
 use super::encoding::{Encoding, next_value, too_deep, without_mark};
+use super::transcode::{Refusal, transcode};
 use crate::work::{Call, Expected, Step, Value};
 use atoll_model::api::Isolation;
 use atoll_model::{Error, Limits, Payload, Result, Version, check_name};
@@ -13,6 +14,7 @@ use serde::Deserialize;
 use serde::de::{self, DeserializeOwned, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_bytes::ByteBuf;
 use serde_json::value::RawValue;
+use std::cell::Cell;
 use std::fmt;
 
 /// The longest time to live, which is a hundred years.
@@ -64,13 +66,28 @@ pub fn ttl_ms(seconds: u64) -> Result<u64> {
 }
 
 pub struct Parser<'a> {
-    pub body: &'a Bytes,
-    pub encoding: Encoding,
-    pub limits: &'a Limits,
-    pub isolation: Isolation,
+    body: &'a Bytes,
+    encoding: Encoding,
+    limits: &'a Limits,
+    isolation: Isolation,
+    transcoded_bytes: Cell<usize>,
 }
 
 impl<'a> Parser<'a> {
+    pub fn new(
+        body: &'a Bytes,
+        encoding: Encoding,
+        limits: &'a Limits,
+        isolation: Isolation,
+    ) -> Self {
+        Self { body, encoding, limits, isolation, transcoded_bytes: Cell::new(0) }
+    }
+
+    /// The JSON that has been made of MessagePack values.
+    pub fn transcoded_bytes(&self) -> usize {
+        self.transcoded_bytes.get()
+    }
+
     pub fn steps(&self) -> Result<Vec<Step>> {
         let mut steps = Vec::new();
         let mut push = |fields| {
@@ -176,14 +193,19 @@ impl<'a> Parser<'a> {
             return self.text(fields, Field::Value);
         }
         self.encoding.check_nesting(raw, self.limits)?;
-        Ok(match self.encoding {
-            Encoding::Json => {
-                fields.0[Field::Value as usize].take().map(|raw| self.body.slice_ref(raw))
+        fields.0[Field::Value as usize] = None;
+        if self.encoding == Encoding::Json {
+            return Ok(Some(self.body.slice_ref(raw)));
+        }
+        let (mut json, most) = (Vec::new(), self.limits.max_transaction);
+        match transcode(raw, Encoding::Json, &mut json, most - self.transcoded_bytes()) {
+            Ok(()) => self.transcoded_bytes.update(|bytes| bytes + json.len()),
+            Err(Refusal::Unfit(cause)) => return Err(misfit(Field::Value, cause)),
+            Err(Refusal::TooLarge) => {
+                return Err(Error::limit("the JSON of the values so far", "max_transaction", most));
             }
-            Encoding::MessagePack => self
-                .typed::<serde_json::Value>(fields, Field::Value)?
-                .map(|value| value.to_string().into()),
-        })
+        }
+        Ok(Some(json.into()))
     }
 
     fn base64(&self, fields: &mut Fields<'a>, field: Field) -> Result<Option<Bytes>> {
@@ -319,13 +341,7 @@ mod tests {
     use serde_json::json;
 
     fn parse(encoding: Encoding, body: Vec<u8>) -> Result<Vec<Step>> {
-        Parser {
-            body: &body.into(),
-            encoding,
-            limits: &Limits::default(),
-            isolation: Isolation::Pooled,
-        }
-        .steps()
+        Parser::new(&body.into(), encoding, &Limits::default(), Isolation::Pooled).steps()
     }
 
     fn sample() -> serde_json::Value {

@@ -90,9 +90,12 @@ settings! {
     max_nesting: usize = "128", count(1..=512), "How deep JSON and MessagePack may nest";
     function_time: Duration = "5s", time(10), "How long one attempt of a function may take";
     function_memory: u64 = "256MiB", size(MIB..=4 * GIB), "The memory of one guest instance";
+    instance_memory: u64 = "2GiB", size(MIB..=1024 * GIB),
+        "The memory of all guest instances together, and at least twice `function_memory`";
     max_instances: usize = "256", count(1..=100_000), "How many guest instances may exist at once";
+    body_timeout: Duration = "30s", time(100), "How long a request's body may be silent, or how far it may fall behind 4 KiB a second";
     max_connections: usize = "10000", count(1..=1_000_000), "The most client connections. Others wait to be accepted";
-    max_requests: usize = "4096", count(1..=1_000_000), "The most requests in progress. Others get 429";
+    max_requests: usize = "4096", count(1..=1_000_000), "The most requests of tenants in progress, and of the admin. Others get 429";
 }
 
 /// Each setting that is given: its text, and where it came from.

@@ -45,8 +45,14 @@ impl Worker {
         cores: usize,
     ) -> Result<Arc<Self>> {
         let (limits, max_instances) = (settings.limits(), settings.max_instances);
-        let runtime =
-            Runtime::new(atoll_runtime::Config { cache_dir, limits, cores, max_instances })?;
+        let instance_memory = settings.instance_memory as usize;
+        let runtime = Runtime::new(atoll_runtime::Config {
+            cache_dir,
+            limits,
+            cores,
+            max_instances,
+            instance_memory,
+        })?;
         let worker = Arc::new_cyclic(|this| Self {
             cluster: driver.cluster.clone(),
             driver,

@@ -94,14 +94,23 @@ async fn names(transaction: &mut Transaction) -> Result<Vec<String>> {
 }
 
 impl Worker {
-    /// Compiles an upload, and makes it the module `name`.
-    pub async fn deploy(&self, space: SpaceRef, name: &str, wasm: Bytes) -> Result<api::Module> {
-        let guest = self.runtime.compile(&self.owner_of(space)?, wasm.clone()).await?;
+    /// Checks and compiles an upload.
+    pub async fn compile(&self, space: SpaceRef, wasm: Bytes) -> Result<Guest> {
+        self.runtime.compile(&self.owner_of(space)?, wasm).await
+    }
+
+    /// Makes `wasm`, which has compiled to `guest`, the module `name`.
+    pub async fn deploy(
+        &self,
+        space: SpaceRef,
+        name: &str,
+        guest: &Guest,
+        wasm: &[u8],
+    ) -> Result<api::Module> {
         let (mut upload, mut staged) = (Upload::new(space, code_key(name)), None);
         for chunk in wasm.chunks(CHUNK_BYTES).filter(|_| wasm.len() > BLOCK_BYTES) {
             staged = Some(upload.push(&self.cluster, chunk).await?);
         }
-        let (guest, wasm) = (&guest, &wasm);
         let body = |mut transaction: Transaction| async move {
             let result = async {
                 let names = names(&mut transaction).await?;
