@@ -37,6 +37,8 @@ pub struct Config {
     pub max_log: u64,
     /// The bytes of a feed that may be sent and not yet acknowledged.
     pub feed_window: usize,
+    /// The cells that one tick looks at, to delete those of regions that have been given up.
+    pub purge_steps: usize,
     /// The size at which a region splits.
     pub region_split: u64,
     /// The reads a second at which a region splits.
@@ -63,6 +65,7 @@ impl Default for Config {
             flush_bytes: 4 << 20,
             max_log: 256 << 20,
             feed_window: 16 << 20,
+            purge_steps: 16_384,
             region_split: 64 << 20,
             region_hot: 20_000,
             merge_after_ms: 30_000,

@@ -105,6 +105,7 @@ fn random_config(rng: &mut fastrand::Rng) -> Config {
         flush_bytes: pick(&[500, 10_000, 1 << 22]) as usize,
         max_log: pick(&[100_000, 1 << 28]),
         feed_window: pick(&[4_000, 1 << 24]) as usize,
+        purge_steps: pick(&[3, 16_384]) as usize,
         region_split: pick(&[20_000, 60_000, 1 << 26]),
         region_hot: pick(&[40, 20_000]),
         merge_after_ms: pick(&[200, 2_000]),

@@ -53,6 +53,8 @@ pub(crate) struct SlabPool {
     /// Unused slabs that have given it back.
     vacant: Vec<u32>,
     bytes_in_use: usize,
+    /// The part of that which is in slots that are taken.
+    bytes_taken: usize,
 }
 
 impl Default for SlabPool {
@@ -74,6 +76,7 @@ impl Default for SlabPool {
             spare: Vec::new(),
             vacant: Vec::new(),
             bytes_in_use: 0,
+            bytes_taken: 0,
         }
     }
 }
@@ -84,12 +87,18 @@ impl SlabPool {
         self.bytes_in_use
     }
 
+    /// The part of [`Self::bytes_in_use`] that is in free slots.
+    pub fn bytes_free(&self) -> usize {
+        self.bytes_in_use - self.bytes_taken
+    }
+
     pub fn get(&self, slot: &Slot) -> &[u8] {
         &self.slabs[slot.slab as usize].bytes[slot.offset as usize..][..slot.len()]
     }
 
     pub fn insert(&mut self, bytes: &[u8]) -> Slot {
         let length = u32::try_from(bytes.len()).expect("a cell is smaller than a transaction");
+        self.bytes_taken += self.slot_bytes(bytes.len());
         let Some(class) = self.class_of(bytes.len()) else {
             self.bytes_in_use += bytes.len();
             return Slot { slab: self.adopt(bytes.into()), offset: 0, length };
@@ -115,6 +124,7 @@ impl SlabPool {
     }
 
     pub fn free(&mut self, slot: Slot) {
+        self.bytes_taken -= self.slot_bytes(slot.len());
         let Some(class) = self.class_of(slot.len()) else {
             self.bytes_in_use -= slot.len();
             return self.vacate(slot.slab);
@@ -141,6 +151,10 @@ impl SlabPool {
         } else {
             self.vacate(slot.slab);
         }
+    }
+
+    fn slot_bytes(&self, length: usize) -> usize {
+        self.class_of(length).map_or(length, |class| self.classes[class].slot_bytes as usize)
     }
 
     fn class_of(&self, length: usize) -> Option<usize> {

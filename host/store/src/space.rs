@@ -174,20 +174,34 @@ impl Space {
         !self.replaced.is_empty() || !self.deletions.is_empty()
     }
 
-    /// Forgets every cell whose place is not to be kept, on disk too.
-    pub fn retain(&mut self, pool: &mut SlabPool, keep: impl Fn(u64) -> bool) {
+    /// Looks at up to `steps` cells from the key `first` on, and forgets those whose place is not
+    /// to be kept, on disk too. Gives the key to go on from.
+    pub fn retain(
+        &mut self,
+        pool: &mut SlabPool,
+        first: &CellKey,
+        steps: usize,
+        keep: impl Fn(u64) -> bool,
+    ) -> Option<CellKey> {
+        let mut keys = self.order.range(first..);
         let unwanted: Vec<_> =
-            self.order.iter().filter(|key| !keep(key.place())).cloned().collect();
+            keys.by_ref().take(steps).filter(|it| !keep(it.place())).cloned().collect();
+        let next = keys.next().cloned();
         for key in unwanted {
             self.remove(pool, &key);
             self.dirty.push_back(key);
         }
+        next
     }
 
-    pub fn free(self, pool: &mut SlabPool) {
-        let newest = self.entries.into_iter().map(|entry| entry.newest);
-        let all = newest.chain(self.replaced.into_iter().map(|(_, old)| old));
-        all.filter_map(|stored| stored.slot).for_each(|slot| pool.free(slot));
+    /// Takes it apart, a cell with each item. It goes by key, so that a simulation repeats.
+    pub fn into_remains(self) -> impl Iterator<Item = Option<Slot>> + Send {
+        let Self { hasher, mut entries, order, replaced, .. } = self;
+        let newest = order.into_iter().map(move |key| {
+            let found = entries.find_entry(hasher.hash_one(key.as_bytes()), |it| it.key == key);
+            found.ok()?.remove().0.newest.slot
+        });
+        newest.chain(replaced.into_iter().map(|(_, old)| old.slot))
     }
 
     pub fn dirty_count(&self) -> usize {

@@ -1,8 +1,8 @@
 //! All the cells that a node holds, over one slab pool.
 
-use crate::slab::SlabPool;
+use crate::slab::{SlabPool, Slot};
 use crate::space::{Scan, ScanPage, Space};
-use atoll_model::{Cell, CellKey, Prefix, SpaceId, Version};
+use atoll_model::{Cell, CellKey, CellRange, Prefix, SpaceId, Version};
 use std::collections::BTreeMap;
 
 /// A multi-version store with an ordered index.
@@ -12,6 +12,7 @@ use std::collections::BTreeMap;
 pub struct Store {
     pool: SlabPool,
     spaces: BTreeMap<SpaceId, Space>,
+    remains: Vec<Box<dyn Iterator<Item = Option<Slot>> + Send>>,
 }
 
 impl Store {
@@ -44,15 +45,35 @@ impl Store {
 
     /// Forgets the cells whose place is not to be kept, and marks them for deletion on disk.
     pub fn retain(&mut self, space: SpaceId, keep: impl Fn(u64) -> bool) {
-        if let Some(space) = self.spaces.get_mut(&space) {
-            space.retain(&mut self.pool, keep);
+        self.retain_some(space, &CellRange::all().start, usize::MAX, keep);
+    }
+
+    /// As [`Self::retain`], for up to `steps` cells from the key `first` on. Gives the key to go on from.
+    pub fn retain_some(
+        &mut self,
+        space: SpaceId,
+        first: &CellKey,
+        steps: usize,
+        keep: impl Fn(u64) -> bool,
+    ) -> Option<CellKey> {
+        self.spaces.get_mut(&space)?.retain(&mut self.pool, first, steps, keep)
+    }
+
+    /// Forgets a whole space. The caller erases it on disk, and has [`Self::release`] free its memory.
+    pub fn remove(&mut self, space: SpaceId) {
+        if let Some(space) = self.spaces.remove(&space) {
+            self.remains.push(Box::new(space.into_remains()));
         }
     }
 
-    /// Forgets a whole space. The caller erases it on disk.
-    pub fn remove(&mut self, space: SpaceId) {
-        if let Some(space) = self.spaces.remove(&space) {
-            space.free(&mut self.pool);
+    /// Takes up to `steps` steps towards freeing the spaces that have been removed.
+    pub fn release(&mut self, steps: usize) {
+        for _ in 0..steps {
+            let Some(remains) = self.remains.last_mut() else { return };
+            match remains.next() {
+                Some(slot) => slot.into_iter().for_each(|slot| self.pool.free(slot)),
+                None => _ = self.remains.pop(),
+            }
         }
     }
 
@@ -87,8 +108,13 @@ impl Store {
         self.spaces.get(&space).map_or(0, |space| space.size_of(region))
     }
 
-    /// The memory of slabs, indexes and old versions. It takes a step for each space.
-    pub fn memory(&self) -> usize {
-        self.pool.bytes_in_use() + self.spaces.values().map(Space::index_bytes).sum::<usize>()
+    /// The memory of slabs, indexes and old versions, as it counts against `limit`. It takes a step
+    /// for each space.
+    ///
+    /// Scattered deletions empty few slabs, yet must make room. So free slots do not count, up to
+    /// an eighth of the limit.
+    pub fn memory(&self, limit: u64) -> u64 {
+        let slabs = self.pool.bytes_in_use() - self.pool.bytes_free().min(limit as usize / 8);
+        (slabs + self.spaces.values().map(Space::index_bytes).sum::<usize>()) as u64
     }
 }

@@ -66,7 +66,8 @@ proptest! {
         let size: usize = on_disk.values().map(|cell| 2 + cell.bytes.len()).sum();
         prop_assert_eq!(store.size_of(SPACE, Prefix::ALL), size as u64);
         store.remove(SPACE);
-        prop_assert_eq!(store.memory(), 0);
+        store.release(usize::MAX);
+        prop_assert_eq!(store.memory(0), 0);
     }
 }
 
@@ -211,4 +212,15 @@ fn replaced_entries_of_an_idle_group_pin_no_segment() {
         while wal.delete_oldest().unwrap() {}
     }
     assert!(segments(folder.path()).len() <= 3);
+}
+
+#[test]
+fn scattered_deletions_make_room_up_to_an_eighth_of_the_limit() {
+    let mut store = Store::default();
+    (0..240).for_each(|number| store.put(SPACE, &key(number), Version(1), Some(&[0; 4_000])));
+    let full = store.memory(0);
+    (0..240).step_by(2).for_each(|number| store.put(SPACE, &key(number), Version(2), None));
+    store.collect(SPACE, Version(2), false);
+    assert_eq!(store.memory(full), store.memory(0) - full / 8);
+    assert!(store.memory(full * 8) < full * 6 / 10);
 }

@@ -8,6 +8,7 @@
 mod checkpoint;
 mod copy;
 mod held;
+mod purge;
 mod reads;
 mod reports;
 
@@ -20,6 +21,7 @@ use atoll_store::{Checkpointed, Store};
 use checkpoint::Checkpointer;
 use copy::Copier;
 use held::{Held, Part};
+use purge::Purge;
 use reads::Waiting;
 use reports::Reporter;
 use serde::{Deserialize, Serialize};
@@ -58,6 +60,7 @@ pub(crate) struct Holder {
     spaces: BTreeMap<SpaceId, Held>,
     checkpointer: Checkpointer,
     copier: Copier,
+    purges: BTreeMap<SpaceId, Purge>,
     /// The store's memory, as last measured.
     memory: u64,
     metered_ms: u64,
@@ -66,12 +69,13 @@ pub(crate) struct Holder {
 impl Holder {
     pub fn open(cx: &Context, found: Checkpointed) -> Result<Self, codec::DecodeError> {
         let mut holder = Self {
-            memory: found.store.memory() as u64,
+            memory: found.store.memory(cx.config.memory),
             store: found.store,
             lanes: BTreeMap::new(),
             spaces: BTreeMap::new(),
             checkpointer: Checkpointer::new(cx),
             copier: Copier::default(),
+            purges: BTreeMap::new(),
             metered_ms: cx.now.steady_ms,
         };
         for (lane, note) in found.lanes {
@@ -216,11 +220,11 @@ impl Holder {
         if parts.is_empty() {
             if following.spaces.remove(&space) {
                 self.store.remove(space);
+                self.purges.remove(&space);
                 self.checkpointer.erase(space);
             }
             return;
         }
-        // A new copy starts from nothing: cells left from an earlier holding may have been deleted since.
         let is_kept = |part: &&Part| {
             part.copy.is_none()
                 || old.iter().any(|it| (it.prefix, it.since) == (part.prefix, part.since))
@@ -230,14 +234,14 @@ impl Holder {
             let overlapping = kept.parts.iter().filter(|it| it.prefix.overlaps(of.prefix));
             overlapping.map(|it| it.prefix.share()).sum()
         };
-        if old.iter().any(|part| share_kept(part) < part.prefix.share()) {
-            self.store.retain(space, |place| kept.find(place).is_some());
-        }
+        let given_up = old.iter().filter(|part| share_kept(part) < part.prefix.share());
+        let taken_on: Vec<_> = parts.iter().filter(|it| !is_kept(it)).map(|it| it.prefix).collect();
+        self.purge(space, &kept, given_up.map(|part| part.prefix).collect(), &taken_on);
         let held = Held { lane, parts };
         if held.is_copying() {
             self.copier.spaces.insert(space);
         }
-        following.spaces.insert(space);
+        self.lanes.entry(lane).or_default().spaces.insert(space);
         self.checkpointer.changed_spaces.insert(space);
         self.spaces.insert(space, held);
     }

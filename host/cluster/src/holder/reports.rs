@@ -47,15 +47,16 @@ impl Holder {
     pub fn tick(&mut self, cx: &mut Context) {
         let elapsed_ms = cx.since(self.metered_ms);
         if cx.every(&mut self.metered_ms, load::PERIOD_MS) {
-            self.measure(elapsed_ms);
+            self.measure(cx, elapsed_ms);
         } else if self.is_checkpointing()
             || self.lanes.values().any(|it| it.position > it.note.durable && !it.spaces.is_empty())
         {
-            self.memory = self.store.memory() as u64;
+            self.memory = self.store.memory(cx.config.memory);
         }
         for following in self.lanes.values_mut() {
             following.waiting.retain(|fetch| cx.since(fetch.since_ms) < WAIT_MS);
         }
+        self.purge_on(cx.config.purge_steps);
         self.copy_on(cx);
         self.checkpoint_if_due(cx);
     }
@@ -169,8 +170,8 @@ impl Holder {
             .flat_map(|(&space, held)| held.parts.iter().map(move |part| (space, part)))
     }
 
-    fn measure(&mut self, elapsed_ms: u64) {
-        self.memory = self.store.memory() as u64;
+    fn measure(&mut self, cx: &Context, elapsed_ms: u64) {
+        self.memory = self.store.memory(cx.config.memory);
         for following in self.lanes.values_mut() {
             let mut usage = Vec::new();
             for &space in &following.spaces {

@@ -4,7 +4,7 @@ use crate::{Stage, play};
 use atoll_cluster::Config;
 use atoll_cluster::catalog::{Command, Unit};
 use atoll_cluster::message::Message;
-use atoll_model::NodeId;
+use atoll_model::{NodeId, Prefix};
 use atoll_sim::{Fate, Key, Operation, Sim, Step, Verdict};
 use std::cell::Cell;
 use std::rc::Rc;
@@ -213,11 +213,42 @@ fn a_leader_that_commits_its_own_removal_steps_down() {
 
 #[test]
 fn a_holder_that_is_only_slow_keeps_its_regions() {
-    play(Config { max_log: 20_000, ..Config::default() }, 3, 0, |stage| {
+    play(Config { max_log: 20_000, migration: false, ..Config::default() }, 3, 0, |stage| {
         let before = stage.sim.table(stage.space);
         stage.sim.traffic_gap_ms = Some(10);
         stage.sim.world.stall_disk(stage.others[0], 5_000);
         stage.sim.run_for(10_000);
         assert_eq!(stage.sim.table(stage.space), before);
+    });
+}
+
+#[test]
+fn a_region_that_comes_back_before_its_cells_are_purged_starts_from_nothing() {
+    play(Config { purge_steps: 0, ..Config::default() }, 8, 2, |stage| {
+        let unit =
+            Unit::Region(stage.space.id, stage.sim.table(stage.space).unwrap().regions[2].prefix);
+        let (fed, first) =
+            (fed_holder(stage), Unit::Region(stage.space.id, Prefix::around(1 << 62, 2)));
+        // With another region, it does not simply drop the whole space.
+        let moves = [(first, Some(fed)), (unit, Some(stage.leader)), (unit, None)];
+        for ((unit, to), step) in moves.into_iter().zip([crate::set, crate::set, Step::Delete]) {
+            write_all(stage, step);
+            stage.sim.command(Command::Migrate { unit, to }).unwrap();
+            stage.sim.settle().unwrap();
+        }
+    });
+}
+
+#[test]
+fn the_memory_of_a_region_that_has_moved_is_freed() {
+    play(Config { purge_steps: 100, ..Config::default() }, 2, 3, |stage| {
+        for key in 100..1_100 {
+            stage.commit(stage.leader, Step::Set { key, size: 4_000, ttl_ms: None });
+        }
+        (0..6).for_each(|_| _ = stage.sim.join().unwrap());
+        stage.sim.settle().unwrap();
+        stage.sim.run_for(5_000);
+        let memory = stage.sim.world.cluster(stage.leader).unwrap().lock().vitals().memory_used;
+        assert!(memory < 2_000_000, "{memory}");
     });
 }
