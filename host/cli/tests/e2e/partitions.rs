@@ -67,12 +67,9 @@ async fn a_leader_that_was_paused_past_down_after_serves_nothing_stale() {
     let id = bed.client().unwrap().tokens("acme").await.unwrap().remove(0).id;
 
     bed.nodes[leader].pause();
-    // For this long, a node that hears nothing may honour a revoked token.
-    let trust = tokio::time::sleep(std::time::Duration::from_secs(10));
     bed.await_settled(2).await.unwrap();
     bed.door(other).write("key", "newer").await;
     bed.door(other).delete(&format!("/v1/tenants/acme/tokens/{id}")).await.expect(204);
-    trust.await;
 
     // The requests wait in the paused node's sockets, and are the first thing that it sees.
     let resume = async {

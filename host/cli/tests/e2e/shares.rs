@@ -44,7 +44,7 @@ async fn replies_that_are_not_read_use_up_only_their_tenants_memory() {
         held.push(request);
     }
     let writing = json!([{"op": "add", "key": "count", "delta": 1}, get[0]]);
-    ours.post("txn", writing).await.error(504, "outcome_unknown");
+    ours.post("batch", writing).await.error(504, "outcome_unknown");
     assert_eq!(ours.read("count").await.unwrap(), "1");
     theirs.put("/v1/spaces/rival/shop/objects/key", noise(1, 2 * MIB)).await.expect(200);
     bed.door(0).post("txn", get.clone()).await.expect(200);

@@ -14,9 +14,6 @@ use hyper::header::AUTHORIZATION;
 use hyper::http::request::Parts;
 use std::time::Instant;
 
-/// A node whose clock trails by this much has been paused, and does not know yet how long for.
-const STALL_MS: u64 = 500;
-
 #[derive(Clone, Copy)]
 pub enum Caller {
     Admin,
@@ -96,9 +93,7 @@ impl Door {
         };
         let known = {
             let node = self.cluster.lock();
-            let (origin, origin_ms) = self.origin;
-            let now_ms = origin_ms + now.duration_since(origin).as_millis() as u64;
-            let is_trusted = node.has_synced() && now_ms < node.now().steady_ms + STALL_MS;
+            let is_trusted = node.has_synced() && self.pulse.is_steady(now);
             // The founder's token never changes, and an operator needs it most on a cut-off node.
             find(node.catalog()).filter(|caller| is_trusted || matches!(caller, Caller::Admin))
         };

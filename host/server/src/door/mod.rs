@@ -11,6 +11,7 @@ mod connections;
 mod encoding;
 mod objects;
 mod outcomes;
+mod pulse;
 mod request;
 mod response;
 mod route;
@@ -31,6 +32,7 @@ use atoll_txn::Cluster;
 use hyper::body::Incoming;
 use hyper::http::request::Parts;
 use hyper::{Method, StatusCode};
+use pulse::Pulse;
 use request::Request;
 use response::Response;
 use route::{InSpace, Route};
@@ -51,8 +53,7 @@ pub struct Door {
     admin: Option<TokenHash>,
     shares: Shares,
     body_timeout: Duration,
-    /// One moment by the system's clock and by the node's, to convert between them.
-    origin: (Instant, u64),
+    pulse: Arc<Pulse>,
     /// Each connection listens to it, so it also counts them.
     closing: watch::Sender<bool>,
 }
@@ -67,11 +68,11 @@ impl Door {
     ) -> Arc<Self> {
         let door = Arc::new(Self {
             cluster: worker.cluster.clone(),
+            pulse: Pulse::start(worker.cluster.clone()),
             worker,
             admin,
             shares: Shares::new(settings),
             body_timeout: settings.body_timeout,
-            origin: (Instant::now(), crate::driver::now().steady_ms),
             closing: watch::Sender::new(false),
         });
         tokio::spawn(connections::accept_all(
