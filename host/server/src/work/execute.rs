@@ -18,6 +18,15 @@ impl Executor for Worker {
         operation.work.steps().iter().map(site_of).max().unwrap_or(Site::Either)
     }
 
+    fn first_read(&self, operation: &Operation) -> Option<CellKey> {
+        match operation.work.steps() {
+            [Step::Get { key }, ..] if operation.once.is_none() => {
+                Some(CellKey::head(Name::Key(key)))
+            }
+            _ => None,
+        }
+    }
+
     async fn attempt(
         &self,
         operation: &Operation,
