@@ -133,8 +133,10 @@ fn trust(roots: &mut rustls::RootCertStore, path: &Path) -> Result<()> {
         let path = path.display();
         Error::input(format!("cannot trust {path}: {cause}; give a PEM file of CA certificates"))
     };
-    let certificates: Vec<_> = CertificateDer::pem_file_iter(path)
-        .and_then(Iterator::collect)
+    let bytes = std::fs::read(path).map_err(|error| unfit(error.to_string()))?;
+    let text = crate::decode_text(&bytes).map_or(bytes, String::into_bytes);
+    let certificates: Vec<_> = CertificateDer::pem_slice_iter(&text)
+        .collect::<std::result::Result<_, _>>()
         .map_err(|error| unfit(error.to_string()))?;
     match roots.add_parsable_certificates(certificates) {
         (0, _) => Err(unfit("it holds no certificate".into())),

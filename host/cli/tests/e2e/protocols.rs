@@ -148,7 +148,8 @@ async fn with_a_certificate_the_door_speaks_only_tls() {
     let mut bed = Bed::empty(&[]).await;
     let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
     let (cert, key) = (bed.folder().join("cert.pem"), bed.folder().join("key.pem"));
-    fs::write(&cert, made.cert.pem()).unwrap();
+    // As an editor on Windows saves it.
+    fs::write(&cert, format!("\u{FEFF}{}", made.cert.pem().replace('\n', "\r\n"))).unwrap();
     fs::write(&key, made.signing_key.serialize_pem()).unwrap();
     bed.set("tls_cert", cert.display()).set("tls_key", key.display());
     bed.ca_cert = Some(cert.clone());

@@ -2,6 +2,7 @@
 
 use super::Door;
 use super::response::Response;
+use crate::settings::read_text;
 use crate::{Settings, listen};
 use anyhow::{Context, Result, ensure};
 use futures_util::FutureExt;
@@ -39,11 +40,12 @@ pub fn load_tls(settings: &Settings) -> Result<Option<TlsAcceptor>> {
     let Some((cert, key)) = settings.tls_cert.as_ref().zip(settings.tls_key.as_ref()) else {
         return Ok(None);
     };
-    let chain =
-        CertificateDer::pem_file_iter(cert).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let read = |path, setting| read_text(path).with_context(|| format!("bad value of `{setting}`"));
+    let (cert_text, key_text) = (read(cert, "tls_cert")?, read(key, "tls_key")?);
+    let chain = CertificateDer::pem_slice_iter(cert_text.as_bytes()).collect::<Result<Vec<_>, _>>();
     let chain = chain.with_context(|| format!("cannot read `tls_cert` from {}", cert.display()))?;
     ensure!(!chain.is_empty(), "`tls_cert` {} holds no PEM certificate", cert.display());
-    let key = PrivateKeyDer::from_pem_file(key)
+    let key = PrivateKeyDer::from_pem_slice(key_text.as_bytes())
         .with_context(|| format!("cannot read a PEM key, `tls_key`, from {}", key.display()))?;
     let mut config = ServerConfig::builder_with_provider(crate::peer::tls::provider())
         .with_safe_default_protocol_versions()?

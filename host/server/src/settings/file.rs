@@ -11,28 +11,32 @@ use toml::{Spanned, Value};
 const MAX_BYTES: u64 = 1 << 20;
 
 pub(super) fn read(path: &Path) -> Result<Given> {
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read {}", path.display()))?;
-    ensure!(
-        bytes.len() as u64 <= MAX_BYTES,
-        "{} is over 1 MiB, so it is no file of settings",
-        path.display()
-    );
-    parse(&bytes, &path.display().to_string())
+    parse(&read_text(path)?, &path.display().to_string())
 }
 
-fn parse(bytes: &[u8], name: &str) -> Result<Given> {
-    let text = decode(bytes).with_context(|| {
+/// The text of a small file that a person may have saved.
+pub(crate) fn read_text(path: &Path) -> Result<String> {
+    let (mut bytes, name) = (Vec::new(), path.display().to_string());
+    File::open(path)
+        .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read {name}"))?;
+    ensure!(bytes.len() as u64 <= MAX_BYTES, "{name} is over 1 MiB, so it is the wrong file");
+    text_in(&bytes, &name)
+}
+
+fn text_in(bytes: &[u8], name: &str) -> Result<String> {
+    decode(bytes).with_context(|| {
         let sound = bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid());
         let line = sound.matches('\n').count() + 1;
         format!("{name}, line {line}: this is not UTF-8 or UTF-16 text; save the file as UTF-8")
-    })?;
+    })
+}
+
+fn parse(text: &str, name: &str) -> Result<Given> {
     let breaks_before = |offset| text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
     let place = |offset| format!("{name}, line {}", breaks_before(offset) + 1);
     // The library's own message quotes the line, which may hold a secret.
-    let table: BTreeMap<Spanned<String>, Value> = toml::from_str(&text).map_err(|error| {
+    let table: BTreeMap<Spanned<String>, Value> = toml::from_str(text).map_err(|error| {
         let offset = error.span().map_or(0, |span| span.start);
         let line = text.split('\n').nth(breaks_before(offset)).unwrap_or_default();
         let hint = match line.chars().find(|it| it.is_whitespace() && !it.is_ascii()) {
@@ -91,14 +95,14 @@ mod tests {
 
     #[test]
     fn the_way_that_a_file_was_saved_makes_no_difference() {
-        let clean = parse(CLEAN.as_bytes(), "f").unwrap();
+        let clean = parse(CLEAN, "f").unwrap();
         assert_eq!(clean["join"], ("a:1,b:2".into(), "`join` in f, line 3".into()));
         for mark in ["", "\u{FEFF}"] {
             let text = format!("{mark}{}", CLEAN.replace('\n', "\r\n"));
             let little: Vec<_> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
             let big: Vec<_> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
             for bytes in [text.as_bytes(), &little, &big] {
-                assert_eq!(parse(bytes, "f").unwrap(), clean);
+                assert_eq!(parse(&text_in(bytes, "f").unwrap(), "f").unwrap(), clean);
             }
         }
     }
@@ -113,10 +117,10 @@ mod tests {
             ("memory = 1.5", "a float does not fit"),
             ("\n\nadmin_token = hunter22", "f, line 3"),
         ] {
-            let error = format!("{:#}", parse(text.as_bytes(), "f").unwrap_err());
+            let error = format!("{:#}", parse(text, "f").unwrap_err());
             assert!(error.contains(wanted) && !error.contains("hunter22"), "{error}");
         }
-        let error = parse(b"\n# caf\xE9", "f").unwrap_err().to_string();
+        let error = text_in(b"\n# caf\xE9", "f").unwrap_err().to_string();
         assert!(error.contains("line 2: this is not UTF-8"), "{error}");
     }
 }

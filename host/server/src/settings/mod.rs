@@ -4,6 +4,8 @@
 mod file;
 mod parse;
 
+pub(crate) use file::read_text;
+
 use anyhow::{Context, Result, bail, ensure};
 use atoll_model::Limits;
 use parse::{address, addresses, count, optional, path, secret, size, switch, time, url};
