@@ -61,7 +61,7 @@ impl Default for Config {
             down_after_ms: 10_000,
             request_timeout_ms: 5_000,
             pin_ms: 10_000,
-            checkpoint_interval_ms: 5_000,
+            checkpoint_interval_ms: 15_000,
             flush_bytes: 4 << 20,
             max_log: 256 << 20,
             feed_window: 16 << 20,

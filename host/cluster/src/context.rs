@@ -21,6 +21,8 @@ pub(crate) struct Context {
     pub loopback: VecDeque<Message>,
     /// Whether this node is shutting down.
     pub stopping: bool,
+    /// Whether more commits are about to come, which an open batch should wait for.
+    pub is_gathering: bool,
     /// Why the disk can take no more, if it cannot.
     pub disk_fault: Option<String>,
     suspected_until: BTreeMap<NodeId, u64>,
@@ -37,6 +39,7 @@ impl Context {
             outbox: VecDeque::new(),
             loopback: VecDeque::new(),
             stopping: false,
+            is_gathering: false,
             disk_fault: None,
             suspected_until: BTreeMap::new(),
         }

@@ -11,6 +11,8 @@ use std::fmt;
 
 /// Consecutive blocks that share a place, so that a read of them goes to one node.
 const STRIPE_BLOCKS: u32 = 64;
+/// A key up to this long needs no allocation.
+const INLINE_BYTES: usize = 24;
 
 /// What a cell holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,16 +39,27 @@ pub enum CellKind {
 pub struct RunId(#[serde(with = "serde_bytes")] pub [u8; 16]);
 
 /// The key of a cell within its space.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct CellKey(SmallVec<[u8; 24]>);
+#[derive(PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct CellKey(SmallVec<[u8; INLINE_BYTES]>);
+
+/// The derived one goes byte by byte.
+impl Clone for CellKey {
+    #[inline]
+    fn clone(&self) -> Self {
+        Self::from_bytes(&self.0)
+    }
+}
 
 impl CellKey {
     /// The key of the given kind whose remainder is `rest`.
+    #[inline]
     pub fn new(kind: CellKind, rest: &[u8]) -> Self {
-        let mut bytes = SmallVec::with_capacity(1 + rest.len());
-        bytes.push(kind as u8);
-        bytes.extend_from_slice(rest);
-        Self(bytes)
+        if rest.len() >= INLINE_BYTES {
+            return Self(SmallVec::from_vec([&[kind as u8], rest].concat()));
+        }
+        let mut bytes = [kind as u8; INLINE_BYTES];
+        bytes[1..][..rest.len()].copy_from_slice(rest);
+        Self(SmallVec::from_buf_and_len(bytes, 1 + rest.len()))
     }
 
     /// A key as [`Self::as_bytes`] gave it.

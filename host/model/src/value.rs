@@ -101,6 +101,11 @@ impl Head {
         Some(u64::from_le_bytes(*time))
     }
 
+    /// Whether the cell with these bytes neither expires nor points at a run.
+    pub fn is_plain(bytes: &[u8]) -> bool {
+        bytes.last() == Some(&0)
+    }
+
     /// Whether the cell with these bytes points at a run.
     pub fn is_run(bytes: &[u8]) -> bool {
         bytes.last().is_some_and(|fields| fields & RUN != 0)

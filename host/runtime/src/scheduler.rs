@@ -1,7 +1,7 @@
 //! Shares the CPU between tenants, and stops calls that are out of time.
 //!
-//! A call starts with a grace of one to two milliseconds on the CPU, in which most finish. Time
-//! spent waiting for the host does not count. A call that uses up its grace is *long*: it runs a
+//! A call starts with a grace of one to two ticks on the CPU, in which most finish. Time spent
+//! waiting for the host, or for a core, does not count. A call that uses up its grace is *long*: it runs a
 //! tick at a time, and only while it holds one of `cores` turns, which go round the tenants. Before
 //! each slice it lets tokio poll I/O and run whatever else is ready, so short calls come first.
 //!
@@ -27,7 +27,12 @@ const GRACE_TICKS: u64 = 2;
 /// Tells a running instance when its slice is over.
 pub(crate) struct Alarm {
     clock: Arc<Clock>,
-    at_tick: AtomicU64,
+    /// The tick at which the instance last looked.
+    seen: AtomicU64,
+    /// The ticks that it has noticed in this slice. Several at once count as one, since its thread
+    /// was most likely off the CPU for them.
+    noticed: AtomicU64,
+    allowed: AtomicU64,
 }
 
 impl Alarm {
@@ -44,8 +49,23 @@ impl Alarm {
         }
     }
 
+    fn set(&self, ticks: u64) {
+        self.seen.store(self.clock.now(), Relaxed);
+        self.noticed.store(0, Relaxed);
+        self.allowed.store(ticks, Relaxed);
+    }
+
     fn is_due(&self) -> bool {
-        self.clock.now() >= self.at_tick.load(Relaxed)
+        self.look() >= self.allowed.load(Relaxed)
+    }
+
+    fn look(&self) -> u64 {
+        let now = self.clock.now();
+        if now != self.seen.load(Relaxed) {
+            self.seen.store(now, Relaxed);
+            self.noticed.fetch_add(1, Relaxed);
+        }
+        self.noticed.load(Relaxed)
     }
 }
 
@@ -72,7 +92,8 @@ impl Scheduler {
     }
 
     pub(crate) fn alarm(&self) -> Arc<Alarm> {
-        Arc::new(Alarm { clock: self.ticker.clock.clone(), at_tick: AtomicU64::new(0) })
+        let (seen, noticed, allowed) = Default::default();
+        Arc::new(Alarm { clock: self.ticker.clock.clone(), seen, noticed, allowed })
     }
 
     /// Drives `work`, which runs the instance that obeys `alarm`, to its end or to the time limit.
@@ -117,13 +138,13 @@ impl<F: Future> Call<'_, F> {
     fn slice(&mut self) -> impl Future<Output = Poll<F::Output>> {
         poll_fn(|context| {
             let ticker = &self.scheduler.ticker;
-            let start = ticker.clock.now();
             let grace = GRACE_TICKS.saturating_sub(self.ticks);
-            self.alarm.at_tick.store(start + grace.max(1), Relaxed);
+            self.alarm.set(grace.max(1));
             let poll = ticker.during(|| self.work.as_mut().poll(context));
-            self.ticks += ticker.clock.now() - start;
-            if grace > 0 && self.ticks >= GRACE_TICKS {
-                self.tenant.long_calls.fetch_add(1, Relaxed);
+            self.ticks += self.alarm.look();
+            if self.ticks >= GRACE_TICKS {
+                self.tenant.long_calls.fetch_add(usize::from(grace > 0), Relaxed);
+                ticker.hurry();
             }
             Poll::Ready(poll)
         })

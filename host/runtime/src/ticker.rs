@@ -7,7 +7,11 @@ use std::thread::{self, Thread};
 use std::time::Duration;
 use wasmtime::Engine;
 
-const TICK: Duration = Duration::from_millis(1);
+/// Each tick takes a core from whatever runs there, so they come fast only when a call needs it.
+const SLOW_TICK: Duration = Duration::from_millis(4);
+const FAST_TICK: Duration = Duration::from_millis(1);
+/// The ticks that stay fast after the last slice of a long call.
+const FAST_TICKS: u32 = 1_000;
 
 /// The thread stays up this long after the last guest, so that steady calls never have to wake it.
 const LINGER_TICKS: u32 = 20;
@@ -18,6 +22,7 @@ pub(crate) struct Clock {
     ticks: AtomicU64,
     running: AtomicUsize,
     used: AtomicBool,
+    hurried: AtomicBool,
     asleep: AtomicBool,
     stopped: AtomicBool,
 }
@@ -28,7 +33,7 @@ impl Clock {
     }
 
     fn tick_until_stopped(&self, engine: &Engine) {
-        let mut idle_ticks = LINGER_TICKS;
+        let (mut idle_ticks, mut fast_ticks) = (LINGER_TICKS, 0u32);
         while !self.stopped.load(SeqCst) {
             if idle_ticks >= LINGER_TICKS {
                 // Either this load sees a guest that has just started, or that guest sees the flag.
@@ -39,7 +44,9 @@ impl Clock {
                 self.asleep.store(false, SeqCst);
                 idle_ticks = 0;
             }
-            thread::sleep(TICK);
+            let is_hurried = self.hurried.swap(false, Relaxed);
+            fast_ticks = if is_hurried { FAST_TICKS } else { fast_ticks.saturating_sub(1) };
+            thread::sleep(if fast_ticks > 0 { FAST_TICK } else { SLOW_TICK });
             self.ticks.fetch_add(1, SeqCst);
             engine.increment_epoch();
             let busy = self.used.swap(false, Relaxed) || self.running.load(Relaxed) > 0;
@@ -61,6 +68,11 @@ impl Ticker {
             move || clock.tick_until_stopped(&engine)
         })?;
         Ok(Self { clock, thread: handle.thread().clone() })
+    }
+
+    /// Makes the ticks fast for a while.
+    pub(crate) fn hurry(&self) {
+        self.clock.hurried.store(true, Relaxed);
     }
 
     /// Keeps the clock going for as long as `guest` runs.

@@ -8,6 +8,7 @@ use atoll_model::LaneId;
 use atoll_store::Flush;
 use atoll_store::log::Record;
 use atoll_txn::Cluster;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock, mpsc};
 use std::time::{Duration, Instant, SystemTime};
 use tokio::sync::Notify;
@@ -16,11 +17,27 @@ use tokio::time::MissedTickBehavior;
 pub struct Driver {
     pub cluster: Cluster,
     pub links: Links,
+    pub bell: Arc<Bell>,
     /// The node has at most one write and one flush under way, which bounds these two.
     pub writes: mpsc::Sender<Vec<(LaneId, Record)>>,
     pub flushes: mpsc::Sender<Flush>,
     /// Bounded by the requests that the other nodes' doors admit.
     pub errands: tokio::sync::mpsc::UnboundedSender<Errand>,
+}
+
+/// How the transactions of the door's threads ask for the node to be advanced.
+#[derive(Default)]
+pub struct Bell {
+    is_ringing: AtomicBool,
+    notify: Notify,
+}
+
+impl Bell {
+    pub fn ring(&self) {
+        if !self.is_ringing.swap(true, Ordering::AcqRel) {
+            self.notify.notify_one();
+        }
+    }
 }
 
 /// Work from other nodes for the door's threads.
@@ -39,8 +56,18 @@ pub fn now() -> Time {
 impl Driver {
     /// Tells the node something, advances it, and carries off what comes of that.
     pub fn step<T>(self: &Arc<Self>, tell: impl FnOnce(&mut Node) -> T) -> T {
+        self.step_gathering(|| self.bell.is_ringing.load(Ordering::Acquire), tell)
+    }
+
+    fn step_gathering<T>(
+        self: &Arc<Self>,
+        is_gathering: impl FnOnce() -> bool,
+        tell: impl FnOnce(&mut Node) -> T,
+    ) -> T {
         let mut node = self.cluster.lock();
         let result = tell(&mut node);
+        // Asked under the lock: a bell that rings now is sure to be answered after this step.
+        node.gather(is_gathering());
         node.advance();
         // Under the lock, so that messages to one node stay in order.
         while let Some((to, message)) = node.poll_message() {
@@ -65,13 +92,14 @@ impl Driver {
         }
     }
 
-    /// Advances the node for the transactions of the door's threads, which ring `bell`.
-    pub async fn answer(self: Arc<Self>, bell: Arc<Notify>) {
+    /// Advances the node whenever the bell rings.
+    pub async fn answer(self: Arc<Self>) {
         loop {
-            bell.notified().await;
+            self.bell.notify.notified().await;
             // Requests that are ready go first, so that they share a write.
             tokio::task::yield_now().await;
-            self.step(|_| ());
+            self.bell.is_ringing.store(false, Ordering::Release);
+            self.step_gathering(|| false, |_| ());
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The life of a node's process: start, serve, hand over, stop.
 
 use crate::door::Door;
-use crate::driver::{self, Driver, Errand};
+use crate::driver::{self, Bell, Driver, Errand};
 use crate::folder::{ADDRESSES, ADMIN_TOKEN, CLUSTER_KEY, Folder, Membership};
 use crate::listen::{Addresses, Listeners};
 use crate::peer::{self, Credentials, Links, Local};
@@ -19,7 +19,6 @@ use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Handle};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::Notify;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::time::{sleep, timeout};
 
@@ -171,15 +170,16 @@ async fn start_node(
     let node = node.context("the checkpoint is damaged")?;
     let is_alone = node.catalog().members.len() == 1;
 
-    let bell = Arc::new(Notify::new());
+    let bell = Arc::<Bell>::default();
     let ringer = bell.clone();
-    let cluster = Cluster::new(node, settings.limits(), move || ringer.notify_one());
+    let cluster = Cluster::new(node, settings.limits(), move || ringer.ring());
     let ((writes, to_write), (flushes, to_flush), (errands, to_run)) =
         (mpsc::channel(), mpsc::channel(), unbounded_channel());
     let runtime = peer_runtime()?;
     let driver = Arc::new(Driver {
         cluster,
         links: Links::new(local, runtime.clone()),
+        bell,
         writes,
         flushes,
         errands,
@@ -189,7 +189,7 @@ async fn start_node(
         peer::introduce(&driver, &settings.join).await?;
     }
     storage.start(&driver, room, to_write, to_flush)?;
-    tokio::spawn(driver.clone().answer(bell));
+    tokio::spawn(driver.clone().answer());
     let _inside = runtime.enter();
     runtime.spawn(peer::listen(driver.clone(), TcpListener::from_std(peers)?));
     runtime.spawn(peer::reintroduce(driver.clone(), settings.join.clone()));

@@ -55,6 +55,8 @@ struct Entry {
     newest: Stored,
     /// Whether the key is in `Space::dirty`.
     dirty: bool,
+    /// Whether `newest` neither expires nor is large, so that replacing it need not read it.
+    is_plain: bool,
 }
 
 #[derive(Default)]
@@ -125,7 +127,7 @@ impl Space {
         dirty: bool,
     ) {
         let hash = self.hasher.hash_one(key.as_bytes());
-        let mut old_size = 0;
+        let (mut old_size, is_plain) = (0, bytes.is_none_or(Head::is_plain));
         if let Some(entry) = self.entries.find_mut(hash, |entry| entry.key == *key) {
             if entry.newest.version >= version {
                 return;
@@ -136,16 +138,23 @@ impl Space {
             if dirty && !std::mem::replace(&mut entry.dirty, true) {
                 self.dirty.push_back(key.clone());
             }
+            let was_plain = std::mem::replace(&mut entry.is_plain, is_plain);
             if let Some(slot) = &old.slot {
                 old_size = key.as_bytes().len() + slot.len();
-                self.unindex(key, pool.get(slot));
+                if !was_plain {
+                    self.unindex(key, pool.get(slot));
+                }
             }
             self.replaced.push_back((version, old));
         } else {
             let newest =
                 Stored { version, slot: bytes.map(|bytes| pool.insert(bytes)), previous: 0 };
             let rehash = |entry: &Entry| self.hasher.hash_one(entry.key.as_bytes());
-            self.entries.insert_unique(hash, Entry { key: key.clone(), newest, dirty }, rehash);
+            self.entries.insert_unique(
+                hash,
+                Entry { key: key.clone(), newest, dirty, is_plain },
+                rehash,
+            );
             self.order.insert(key.clone());
             self.key_bytes += key.as_bytes().len();
             self.dirty.extend(dirty.then(|| key.clone()));

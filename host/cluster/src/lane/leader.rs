@@ -242,7 +242,7 @@ impl Leader {
         catalog: Option<&Catalog>,
     ) {
         // While a write is in flight the batch can only grow for free.
-        if !cx.journal.is_writing() {
+        if !cx.journal.is_writing() && !cx.is_gathering {
             self.validator.seal(&mut replica.group);
         }
         if let Some(catalog) = catalog.filter(|it| self.upkeep.is_due(it, replica))

@@ -89,7 +89,7 @@ impl Upkeep {
     /// How far the log may be trimmed, and whether that is urgent.
     pub fn marks(&self, cx: &Context, replica: &Replica, feeds: &Feeds) -> Marks {
         let group = &replica.group;
-        let is_urgent = group.has_waiting_learner() || group.log_bytes() > cx.config.max_log / 8;
+        let is_urgent = group.has_waiting_learner() || group.log_bytes() > cx.config.max_log / 4;
         Marks {
             lane: self.lane,
             term: self.term,

@@ -265,6 +265,12 @@ impl Node {
         self.seek_leaders();
     }
 
+    /// Says whether more commits are about to come, with another [`Self::advance`] after them.
+    /// Open batches then wait for those, but never past a tick.
+    pub fn gather(&mut self, is_gathering: bool) {
+        self.cx.is_gathering = is_gathering;
+    }
+
     /// Does all that can be done without new input.
     pub fn advance(&mut self) {
         loop {

@@ -74,7 +74,7 @@ settings! {
         "How many lost nodes to survive, from 1 to 3. A new cluster has 1; it changes once all nodes that set it agree";
     down_after: Duration = "10s", time(1_000), "How long a node may be silent before it is replaced";
     request_timeout: Duration = "5s", time(500), "How long a request waits for a leader";
-    checkpoint_interval: Duration = "5s", time(10), "How long changes may be only in the log";
+    checkpoint_interval: Duration = "15s", time(10), "How long changes may be only in the log";
     max_log: u64 = "256MiB", size(MIB..=u64::MAX), "The size of a lane's log at which a holder that trails is rebuilt";
     region_split: u64 = "64MiB", size(KIB..=u64::MAX), "The size at which a region splits";
     region_hot: u64 = "20000", count(1..=u64::MAX), "The reads a second at which a region splits";
