@@ -60,7 +60,11 @@ impl<'a, T: Deserialize<'a>> Argument<'a> for T {
             (true, [] | [NIL]) => from_nothing(),
             (true, _) => rmp_serde::from_slice(body).map_err(invalid_argument),
             _ if matches!(body.trim_ascii(), b"" | b"null") => from_nothing(),
-            _ => serde_json::from_slice(body).map_err(invalid_argument),
+            // One check of the whole text is much cheaper than one for each string in it.
+            _ => match str::from_utf8(body) {
+                Ok(text) => serde_json::from_str(text).map_err(invalid_argument),
+                Err(_) => serde_json::from_slice(body).map_err(invalid_argument),
+            },
         }
     }
 }

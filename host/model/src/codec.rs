@@ -24,12 +24,3 @@ pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
 pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, DecodeError> {
     rmp_serde::from_slice(bytes)
 }
-
-/// Decodes `count` values that were encoded one after the other.
-pub fn decode_each<'a, T: Deserialize<'a>>(
-    bytes: &'a [u8],
-    count: usize,
-) -> impl Iterator<Item = Result<T, DecodeError>> {
-    let mut decoder = rmp_serde::Deserializer::from_read_ref(bytes);
-    (0..count).map(move |_| T::deserialize(&mut decoder))
-}

@@ -129,6 +129,6 @@ async fn instantiate<T: Objects + 'static>(
 ) -> wasmtime::Result<(wasmtime::component::Instance, CallFunc<'static>)> {
     let guest = program.linked.instantiate_async(&mut *store).await?;
     let call =
-        guest.get_typed_func(store, &program.call).map_err(|error| wrong_export("call", &error))?;
+        guest.get_typed_func(store, program.call).map_err(|error| wrong_export("call", &error))?;
     Ok((guest, call))
 }

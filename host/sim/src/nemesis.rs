@@ -58,10 +58,11 @@ impl Nemesis {
                 world.set_clock(victim, error_ms);
             }
             19..21 => {
-                let [loss, repeat, lateness] = [0.2, 0.2, 0.05].map(|most| most * world.rng.f64());
+                let [loss, repeat, lateness, gathering] =
+                    [0.2, 0.2, 0.05, 1.0].map(|most| most * world.rng.f64());
                 let (delay_us, sync_us) =
                     (0..=world.rng.u64(..30_000), 0..=world.rng.u64(..40_000));
-                world.weather = Weather { delay_us, sync_us, loss, repeat, lateness };
+                world.weather = Weather { delay_us, sync_us, loss, repeat, lateness, gathering };
             }
             21..24 if nodes.len() < MAX_NODES => {
                 coverage.joins += u64::from(sim.try_join().is_some())

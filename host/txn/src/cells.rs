@@ -5,6 +5,7 @@ use atoll_cluster::message::Found;
 use atoll_cluster::{Commit, ReadSet, Snapshot, Write};
 use atoll_model::{Cell, CellKey, CellKind, CellRange, Error, Head, Result, Version};
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 
 /// The most cells in one round of fetches, which bounds a reply to about 4 MiB.
 const FETCH_CELLS: usize = 1_024;
@@ -218,7 +219,18 @@ impl Cells {
         commit.writes = std::mem::take(&mut self.writes).into_iter().collect();
         commit.takes_room =
             !self.is_cleanup && commit.writes.iter().any(|(key, write)| takes_room(key, write));
-        let mut adds: Vec<_> = (commit.writes.iter_mut())
+        if commit.writes.iter().any(|(_, write)| matches!(write, Write::Add { .. })) {
+            Box::pin(self.find_bases(&mut commit.writes)).await?;
+        }
+        self.reads.normalize();
+        (commit.reads, commit.valid_until_ms) =
+            (std::mem::take(&mut self.reads), self.valid_until_ms);
+        Ok(commit)
+    }
+
+    /// Gives each add the cell that it adds to.
+    async fn find_bases(&self, writes: &mut [(CellKey, Write)]) -> Result<()> {
+        let mut adds: Vec<_> = (writes.iter_mut())
             .filter_map(|(key, write)| match write {
                 Write::Add { base, .. } => Some((&*key, base)),
                 Write::Put(_) | Write::Delete => None,
@@ -226,14 +238,11 @@ impl Cells {
             .collect();
         for adds in adds.chunks_mut(FETCH_CELLS) {
             let keys: Vec<_> = adds.iter().map(|(key, _)| (*key).clone()).collect();
-            for ((_, base), cell) in adds.iter_mut().zip(Box::pin(self.peek_many(&keys)).await?) {
+            for ((_, base), cell) in adds.iter_mut().zip(self.peek_many(&keys).await?) {
                 **base = cell.map(|cell| Head::base_for_add(cell.bytes));
             }
         }
-        self.reads.normalize();
-        (commit.reads, commit.valid_until_ms) =
-            (std::mem::take(&mut self.reads), self.valid_until_ms);
-        Ok(commit)
+        Ok(())
     }
 
     /// A commit that only puts the snapshot's time in the log.
@@ -297,8 +306,12 @@ impl Cells {
 
     fn write(&mut self, key: CellKey, write: Write) {
         self.written_bytes += weight(&key, &write);
-        if let Some(old) = self.writes.insert(key.clone(), write) {
-            self.written_bytes -= weight(&key, &old);
+        match self.writes.entry(key) {
+            Entry::Vacant(entry) => _ = entry.insert(write),
+            Entry::Occupied(mut entry) => {
+                self.written_bytes -= weight(entry.key(), entry.get());
+                entry.insert(write);
+            }
         }
     }
 

@@ -82,7 +82,7 @@ impl Mixed {
             Ok(())
         };
         let firsts = stream::iter((0..count).step_by(step).map(Ok));
-        firsts.try_for_each_concurrent(PRELOAD_REQUESTS, |first| load(first)).await
+        firsts.try_for_each_concurrent(PRELOAD_REQUESTS, load).await
     }
 }
 

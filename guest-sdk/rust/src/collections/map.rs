@@ -129,8 +129,14 @@ impl<K: Key + ?Sized, V: Serialize + DeserializeOwned> Map<K, V> {
     }
 
     pub(super) fn key(&self, key: &K) -> Buffer {
-        let mut buffer = Buffer::from_slice(self.prefix.as_bytes());
-        buffer.extend_from_slice(&key.encode());
-        buffer
+        let (prefix, rest) = (self.prefix.as_bytes(), key.encode());
+        let mut inline = [0; _];
+        let Some(whole) = inline.get_mut(..prefix.len() + rest.len()) else {
+            return [prefix, &rest].concat().into();
+        };
+        let (start, end) = whole.split_at_mut(prefix.len());
+        start.copy_from_slice(prefix);
+        end.copy_from_slice(&rest);
+        Buffer::from_buf_and_len(inline, prefix.len() + rest.len())
     }
 }

@@ -1,7 +1,8 @@
 //! What a lane's log entries hold.
 
-use crate::{CommitId, Table};
-use atoll_model::{CellKey, NodeId, SpaceId, Version, codec};
+use super::logged::Logged;
+use crate::Table;
+use atoll_model::{NodeId, SpaceId, Version, codec};
 use atoll_store::log::Entry;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -22,19 +23,6 @@ pub(super) enum Batch<'a> {
     Layout { term: u64, tables: Vec<(SpaceId, Option<Arc<Table>>)>, departed: Vec<NodeId> },
 }
 
-/// A validated commit. Its adds have become plain bytes, so applying it twice does no harm.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Logged<'a> {
-    pub id: CommitId,
-    /// The session no longer waits for any number below this.
-    pub settled: u64,
-    pub space: SpaceId,
-    #[serde(borrow)]
-    pub writes: Vec<(CellKey, Option<&'a serde_bytes::Bytes>)>,
-    #[serde(borrow)]
-    pub reply: &'a serde_bytes::Bytes,
-}
-
 impl<'a> Batch<'a> {
     /// The batch in an entry, unless the entry is Raft's own or void.
     pub fn of(entry: &'a Entry) -> Option<Self> {
@@ -49,8 +37,8 @@ impl<'a> Batch<'a> {
     /// Its commits with their versions, given its entry's index.
     pub fn commits(&self, index: u64) -> Vec<(Version, Logged<'a>)> {
         let Self::Commits { count, commits, .. } = *self else { return Vec::new() };
-        let logged =
-            codec::decode_each(commits, count.into()).map(|it| it.expect("a commit decodes"));
-        (0..count).map(|place| Version::new(index, place)).zip(logged).collect()
+        let mut rest: &[u8] = commits;
+        let mut next = || Logged::decode(&mut rest).expect("a commit decodes");
+        (0..count).map(|place| (Version::new(index, place), next())).collect()
     }
 }

@@ -4,7 +4,8 @@
 //! its own regions and no more, so a write costs the same whatever the size of the cluster. A feed
 //! is a cursor into the log: after a loss it goes back to where its holder stands.
 
-use super::batch::{Batch, Logged};
+use super::batch::Batch;
+use super::logged::Logged;
 use super::state::LaneState;
 use crate::context::Context;
 use crate::group::Group;
@@ -122,7 +123,7 @@ impl Feeds {
                     let Ok(at) = cursors.binary_search_by_key(&holding.node, |it| it.0) else {
                         continue;
                     };
-                    let bytes = bytes.map(|bytes| Bytes::copy_from_slice(bytes));
+                    let bytes = bytes.map(Bytes::copy_from_slice);
                     let cursor = &mut cursors[at].1;
                     cursor.change_bytes +=
                         size_of::<Change>() + bytes.as_ref().map_or(0, Bytes::len);

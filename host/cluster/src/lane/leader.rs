@@ -2,9 +2,9 @@
 //! everything tentative dies with it.
 
 use super::Replica;
-use super::batch::Logged;
 use super::claims::{Claim, Claims};
 use super::feeds::Feeds;
+use super::logged::Logged;
 use super::upkeep::Upkeep;
 use super::validator::Validator;
 use crate::catalog::Catalog;

@@ -7,6 +7,7 @@ mod batch;
 mod claims;
 mod feeds;
 mod leader;
+mod logged;
 mod planner;
 mod state;
 mod turns;
@@ -180,10 +181,7 @@ impl Lane {
             }
         }
         let changes = commits.iter().flat_map(|(version, commit)| {
-            commit
-                .writes
-                .iter()
-                .map(|(key, bytes)| (commit.space, key, *version, bytes.map(|it| &it[..])))
+            commit.writes.iter().map(|(key, bytes)| (commit.space, key, *version, *bytes))
         });
         holder.apply(cx, self.id, entry.index, changes);
         if let Some(leader) = &mut self.leader {

@@ -1,6 +1,6 @@
 //! A lane's state machine: what its voters agree on besides the cells, which the holders keep.
 
-use super::batch::Logged;
+use super::logged::Logged;
 use crate::{CommitId, Done, SessionId, Table};
 use atoll_model::{NodeId, SpaceId, Version};
 use bytes::Bytes;

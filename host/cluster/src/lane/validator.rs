@@ -4,7 +4,8 @@
 //! transactions on this node may read it at once. So a hot key costs no round trip. The price is
 //! that nothing read here may reach a client before the log has caught up; see `rounds`.
 
-use super::batch::{Batch, Logged};
+use super::batch::Batch;
+use super::logged::Logged;
 use super::turns::Turns;
 use super::window::Window;
 use crate::context::Context;
@@ -13,6 +14,7 @@ use crate::load::HotKeys;
 use crate::{Commit, CommitId, Write};
 use atoll_model::{Code, Error, Head, Result, Version, codec};
 use serde_bytes::Bytes;
+use smallvec::SmallVec;
 
 /// A batch that has this many commits, or bytes, does not wait for the disk to be free.
 const BATCH_COMMITS: u16 = 8_192;
@@ -93,7 +95,7 @@ impl Validator {
         }
 
         let Commit { space, snapshot, writes, .. } = commit;
-        let mut resolved = Vec::with_capacity(writes.len());
+        let mut resolved = SmallVec::<[_; 2]>::with_capacity(writes.len());
         for (key, write) in writes {
             let bytes = match write {
                 Write::Put(bytes) => Some(bytes),
@@ -110,11 +112,8 @@ impl Validator {
             resolved.push((key, bytes));
         }
 
-        let writes =
-            resolved.iter().map(|(key, bytes)| (key.clone(), bytes.as_deref().map(Bytes::new)));
-        let logged =
-            Logged { id, settled, space, writes: writes.collect(), reply: Bytes::new(reply) };
-        codec::encode_into(&mut self.open, &logged);
+        let writes = resolved.iter().map(|(key, bytes)| (key.clone(), bytes.as_deref())).collect();
+        Logged { id, settled, space, writes, reply }.encode(&mut self.open);
         let version = Version::new(group.last_index() + 1, self.open_count);
         self.open_count += 1;
         self.logged_ms = self.time_ms;

@@ -12,6 +12,7 @@ mod encoding;
 mod objects;
 mod outcomes;
 mod pulse;
+mod repeats;
 mod request;
 mod response;
 mod route;

@@ -42,7 +42,7 @@ impl Door {
             }
             None
         };
-        let asking: Vec<_> = status.lanes.iter_mut().map(|lane| place(lane)).collect();
+        let asking: Vec<_> = status.lanes.iter_mut().map(place).collect();
         for problem in join_all(asking).await.into_iter().flatten() {
             status.problems.push(problem);
             status.settled = false;

@@ -3,6 +3,7 @@
 //! Arguments and values are never decoded: they go on as the slices of the body that they are.
 
 use super::encoding::{Encoding, next_value, too_deep, without_mark};
+use super::repeats;
 use super::transcode::{Refusal, transcode};
 use crate::work::{Call, Expected, Step, Value};
 use atoll_model::api::Isolation;
@@ -16,6 +17,7 @@ use serde_bytes::ByteBuf;
 use serde_json::value::RawValue;
 use std::cell::Cell;
 use std::fmt;
+use std::sync::Arc;
 
 /// The longest time to live, which is a hundred years.
 const MAX_TTL_SECONDS: u64 = 100 * 366 * 24 * 3600;
@@ -54,7 +56,13 @@ const NAMES: [&str; 12] = [
 
 /// One operation's fields, each still encoded.
 #[derive(Default)]
-struct Fields<'a>([Option<&'a [u8]>; NAMES.len()]);
+pub(super) struct Fields<'a>([Option<&'a [u8]>; NAMES.len()]);
+
+impl<'a> Fields<'a> {
+    pub fn argument(&self) -> Option<&'a [u8]> {
+        self.0[Field::Args as usize]
+    }
+}
 
 pub fn ttl_ms(seconds: u64) -> Result<u64> {
     if !(1..=MAX_TTL_SECONDS).contains(&seconds) {
@@ -89,6 +97,14 @@ impl<'a> Parser<'a> {
     }
 
     pub fn steps(&self) -> Result<Vec<Step>> {
+        let shortcut = || repeats::calls(self, self.body, self.limits.max_operations);
+        (self.encoding == Encoding::Json)
+            .then(shortcut)
+            .flatten()
+            .map_or_else(|| self.any_steps(), Ok)
+    }
+
+    pub(super) fn any_steps(&self) -> Result<Vec<Step>> {
         let mut steps = Vec::new();
         let mut push = |fields| {
             let (index, most) = (steps.len(), self.limits.max_operations);
@@ -108,7 +124,7 @@ impl<'a> Parser<'a> {
         Ok(steps)
     }
 
-    fn step(&self, mut fields: Fields<'a>) -> Result<Step> {
+    pub(super) fn step(&self, mut fields: Fields<'a>) -> Result<Step> {
         let fields = &mut fields;
         let op = self.text(fields, Field::Op)?.ok_or_else(|| missing("op"))?;
         let step = match &op[..] {
@@ -148,17 +164,20 @@ impl<'a> Parser<'a> {
     }
 
     fn call(&self, fields: &mut Fields<'a>) -> Result<Call> {
-        let mut name = |field: Field| -> Result<Box<str>> {
+        let mut name = |field: Field| -> Result<Arc<str>> {
             let what = NAMES[field as usize];
             let text = self.text(fields, field)?.ok_or_else(|| missing(what))?;
             let name = String::from_utf8_lossy(&text);
             check_name(what, &name).map(|()| name.into())
         };
         let (module, function) = (name(Field::Module)?, name(Field::Function)?);
-        let args = fields.0[Field::Args as usize].take().unwrap_or_default();
-        self.encoding.check_nesting(args, self.limits)?;
-        let argument = Payload { format: self.encoding.format(), body: self.body.slice_ref(args) };
+        let argument = self.argument(fields.0[Field::Args as usize].take().unwrap_or_default())?;
         Ok(Call { module, function, argument, isolation: self.isolation })
+    }
+
+    pub(super) fn argument(&self, raw: &'a [u8]) -> Result<Payload> {
+        self.encoding.check_nesting(raw, self.limits)?;
+        Ok(Payload { format: self.encoding.format(), body: self.body.slice_ref(raw) })
     }
 
     fn expected(&self, fields: &mut Fields<'a>) -> Result<Expected> {

@@ -4,6 +4,7 @@ use atoll_model::api::Isolation;
 use atoll_model::{Code, Error, Payload, Result, Run, Version};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use std::sync::Arc;
 
 #[derive(Serialize, Deserialize)]
 pub struct Operation {
@@ -44,12 +45,20 @@ pub enum Step {
     Check { key: Bytes, expected: Expected },
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Call {
-    pub module: Box<str>,
-    pub function: Box<str>,
+    pub module: Arc<str>,
+    pub function: Arc<str>,
     pub argument: Payload,
     pub isolation: Isolation,
+}
+
+impl Call {
+    /// The same call with another argument.
+    pub fn with(&self, argument: Payload) -> Self {
+        let (module, function) = (self.module.clone(), self.function.clone());
+        Self { module, function, argument, isolation: self.isolation }
+    }
 }
 
 #[derive(Serialize, Deserialize)]

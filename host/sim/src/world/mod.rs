@@ -281,6 +281,7 @@ impl World {
         let (time, is_tick) = (machine.time(now_us), matches!(event.what, Happening::Tick));
         let process = machine.process.as_mut().expect("it runs");
         let mut node = process.cluster.lock();
+        node.gather(self.rng.f64() < self.weather.gathering);
         match event.what {
             Happening::Tick => node.handle_tick(time),
             Happening::Work => {}

@@ -20,11 +20,20 @@ pub struct Weather {
     pub repeat: f64,
     /// The chance that it, or its double, is up to three seconds late.
     pub lateness: f64,
+    /// The chance that a node is told to gather more commits before it logs any.
+    pub gathering: f64,
 }
 
 impl Default for Weather {
     fn default() -> Self {
-        Self { delay_us: 100..=1_500, sync_us: 200..=4_000, loss: 0.0, repeat: 0.0, lateness: 0.0 }
+        Self {
+            delay_us: 100..=1_500,
+            sync_us: 200..=4_000,
+            loss: 0.0,
+            repeat: 0.0,
+            lateness: 0.0,
+            gathering: 0.0,
+        }
     }
 }
 
