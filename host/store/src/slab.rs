@@ -4,6 +4,8 @@
 //! slot is freed becomes unused and may be cut anew for any class, so a change in the sizes of
 //! values strands no memory. Free slots form a list that is threaded through the slots themselves.
 
+use std::num::NonZeroU32;
+
 const SLAB_BYTES: usize = 64 << 10;
 /// Fits a block with its trailer. Anything larger gets an allocation of its own.
 const LARGEST_SLOT: usize = SLAB_BYTES / 15 / 8 * 8;
@@ -16,12 +18,13 @@ const END_OF_LIST: u32 = u32::MAX;
 pub(crate) struct Slot {
     slab: u32,
     offset: u32,
-    length: u32,
+    /// One more than the length, so that an absent slot takes no more room.
+    end: NonZeroU32,
 }
 
 impl Slot {
     pub fn len(&self) -> usize {
-        self.length as usize
+        self.end.get() as usize - 1
     }
 }
 
@@ -97,11 +100,12 @@ impl SlabPool {
     }
 
     pub fn insert(&mut self, bytes: &[u8]) -> Slot {
-        let length = u32::try_from(bytes.len()).expect("a cell is smaller than a transaction");
+        let end = u32::try_from(bytes.len() + 1).ok().and_then(NonZeroU32::new);
+        let end = end.expect("a cell is smaller than a transaction");
         self.bytes_taken += self.slot_bytes(bytes.len());
         let Some(class) = self.class_of(bytes.len()) else {
             self.bytes_in_use += bytes.len();
-            return Slot { slab: self.adopt(bytes.into()), offset: 0, length };
+            return Slot { slab: self.adopt(bytes.into()), offset: 0, end };
         };
         let id = match self.classes[class].partial.last() {
             Some(&id) => id,
@@ -120,7 +124,7 @@ impl SlabPool {
         if slab.used == class.slots {
             class.partial.pop();
         }
-        Slot { slab: id, offset, length }
+        Slot { slab: id, offset, end }
     }
 
     pub fn free(&mut self, slot: Slot) {

@@ -18,7 +18,7 @@ const SCAN_STEPS: usize = 8192;
 /// A scan stops once it has this many bytes.
 const SCAN_BYTES: usize = 1 << 20;
 /// What a cell costs in the hash table and the ordered set, at their usual load.
-const INDEX_BYTES: usize = 176;
+const INDEX_BYTES: usize = 160;
 
 /// What to scan for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -48,16 +48,20 @@ struct Stored {
     slot: Option<Slot>,
     /// The number of the version before this one in `Space::replaced`; 0 for none.
     previous: u64,
+    /// Whether it neither expires nor is large, so that replacing it need not read it.
+    is_plain: bool,
+    /// Whether, as the newest version, its key is in `Space::dirty`.
+    is_dirty: bool,
 }
 
+/// One line of the processor's cache.
+#[repr(align(64))]
 struct Entry {
     key: CellKey,
     newest: Stored,
-    /// Whether the key is in `Space::dirty`.
-    dirty: bool,
-    /// Whether `newest` neither expires nor is large, so that replacing it need not read it.
-    is_plain: bool,
 }
+
+const _: () = assert!(size_of::<Entry>() == 64);
 
 #[derive(Default)]
 pub(crate) struct Space {
@@ -116,6 +120,15 @@ impl Space {
         page
     }
 
+    pub fn hash(&self, key: &CellKey) -> u64 {
+        self.hasher.hash_one(key.as_bytes())
+    }
+
+    /// Has the processor fetch the entry that most likely has this hash.
+    pub fn touch(&self, hash: u64) {
+        std::hint::black_box(self.entries.find(hash, |_| true).map(|entry| entry.newest.version));
+    }
+
     /// Adds a version, unless the cell already has one as new. So a change may be applied twice,
     /// or after a copy that includes it.
     pub fn put(
@@ -126,7 +139,7 @@ impl Space {
         bytes: Option<&[u8]>,
         dirty: bool,
     ) {
-        let hash = self.hasher.hash_one(key.as_bytes());
+        let hash = self.hash(key);
         let (mut old_size, is_plain) = (0, bytes.is_none_or(Head::is_plain));
         if let Some(entry) = self.entries.find_mut(hash, |entry| entry.key == *key) {
             if entry.newest.version >= version {
@@ -134,27 +147,29 @@ impl Space {
             }
             let previous = self.collected + self.replaced.len() as u64 + 1;
             let slot = bytes.map(|bytes| pool.insert(bytes));
-            let old = std::mem::replace(&mut entry.newest, Stored { version, slot, previous });
-            if dirty && !std::mem::replace(&mut entry.dirty, true) {
+            let is_dirty = dirty || entry.newest.is_dirty;
+            let newest = Stored { version, slot, previous, is_plain, is_dirty };
+            let old = std::mem::replace(&mut entry.newest, newest);
+            if is_dirty && !old.is_dirty {
                 self.dirty.push_back(key.clone());
             }
-            let was_plain = std::mem::replace(&mut entry.is_plain, is_plain);
             if let Some(slot) = &old.slot {
                 old_size = key.as_bytes().len() + slot.len();
-                if !was_plain {
+                if !old.is_plain {
                     self.unindex(key, pool.get(slot));
                 }
             }
             self.replaced.push_back((version, old));
         } else {
-            let newest =
-                Stored { version, slot: bytes.map(|bytes| pool.insert(bytes)), previous: 0 };
+            let newest = Stored {
+                version,
+                slot: bytes.map(|bytes| pool.insert(bytes)),
+                previous: 0,
+                is_plain,
+                is_dirty: dirty,
+            };
             let rehash = |entry: &Entry| self.hasher.hash_one(entry.key.as_bytes());
-            self.entries.insert_unique(
-                hash,
-                Entry { key: key.clone(), newest, dirty, is_plain },
-                rehash,
-            );
+            self.entries.insert_unique(hash, Entry { key: key.clone(), newest }, rehash);
             self.order.insert(key.clone());
             self.key_bytes += key.as_bytes().len();
             self.dirty.extend(dirty.then(|| key.clone()));
@@ -220,9 +235,9 @@ impl Space {
     /// The key that has been dirty longest, with its newest state.
     pub fn take_dirty(&mut self, pool: &SlabPool) -> Option<(CellKey, Option<Cell>)> {
         let key = self.dirty.pop_front()?;
-        let hash = self.hasher.hash_one(key.as_bytes());
+        let hash = self.hash(&key);
         let cell = self.entries.find_mut(hash, |entry| entry.key == key).and_then(|entry| {
-            entry.dirty = false;
+            entry.newest.is_dirty = false;
             let bytes = pool.get(entry.newest.slot.as_ref()?).to_vec();
             Some(Cell { version: entry.newest.version, bytes })
         });
@@ -260,11 +275,11 @@ impl Space {
     }
 
     fn entry(&self, key: &CellKey) -> Option<&Entry> {
-        self.entries.find(self.hasher.hash_one(key.as_bytes()), |entry| entry.key == *key)
+        self.entries.find(self.hash(key), |entry| entry.key == *key)
     }
 
     fn remove(&mut self, pool: &mut SlabPool, key: &CellKey) {
-        let hash = self.hasher.hash_one(key.as_bytes());
+        let hash = self.hash(key);
         let Ok(found) = self.entries.find_entry(hash, |entry| entry.key == *key) else { return };
         let (entry, _) = found.remove();
         self.order.remove(key);

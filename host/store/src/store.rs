@@ -31,6 +31,13 @@ impl Store {
         self.spaces.entry(space).or_default().put(&mut self.pool, key, version, bytes, true);
     }
 
+    /// Brings the entries of cells that are about to be written into the processor's cache. In so
+    /// tight a loop the misses overlap, as they do not between one write and the next.
+    pub fn prefetch<'a>(&self, cells: impl Iterator<Item = (SpaceId, &'a CellKey)>) {
+        let found = cells.filter_map(|(id, key)| self.spaces.get(&id).map(|it| (it, it.hash(key))));
+        found.collect::<Vec<_>>().into_iter().for_each(|(space, hash)| space.touch(hash));
+    }
+
     /// As [`Self::put`], for a cell that comes from the disk and so need not go back to it.
     pub fn load(&mut self, space: SpaceId, key: &CellKey, version: Version, bytes: &[u8]) {
         self.spaces.entry(space).or_default().put(&mut self.pool, key, version, Some(bytes), false);

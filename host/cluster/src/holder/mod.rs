@@ -108,12 +108,13 @@ impl Holder {
         cx: &mut Context,
         lane: LaneId,
         to: u64,
-        changes: impl Iterator<Item = (SpaceId, &'a CellKey, Version, Option<&'a [u8]>)>,
+        changes: impl Iterator<Item = (SpaceId, &'a CellKey, Version, Option<&'a [u8]>)> + Clone,
     ) {
         let following = self.lanes.entry(lane).or_default();
         if to <= following.position {
             return;
         }
+        self.store.prefetch(changes.clone().map(|(space, key, ..)| (space, key)));
         for (space, key, version, bytes) in changes.filter(|it| it.2.index() > following.position) {
             // What came before a holding is in its copy, and the feed may skip any part of it.
             let follows = |held: &Held| {

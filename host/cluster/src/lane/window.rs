@@ -8,6 +8,7 @@ use crate::ReadSet;
 use atoll_model::{Cell, CellKey, CellRange, SpaceId, Version};
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
+use smallvec::SmallVec;
 use std::collections::{BTreeMap, VecDeque};
 
 /// Beyond this, applied writes are dropped even if a snapshot is older, which then starts over.
@@ -17,8 +18,8 @@ pub(crate) struct Recent {
     pub version: Version,
     space: SpaceId,
     key: CellKey,
-    /// `None` for a deletion.
-    pub bytes: Option<Vec<u8>>,
+    /// `None` for a deletion. Small values are inline, so that their allocations stay short-lived.
+    pub bytes: Option<SmallVec<[u8; 16]>>,
     hash: u64,
     /// The number of the write of this cell before it; 0 for none.
     previous: u64,
@@ -26,11 +27,11 @@ pub(crate) struct Recent {
 
 impl Recent {
     pub fn cell(&self) -> Option<Cell> {
-        self.bytes.clone().map(|bytes| Cell { version: self.version, bytes })
+        self.bytes.as_ref().map(|bytes| Cell { version: self.version, bytes: bytes.to_vec() })
     }
 
     fn size(&self) -> usize {
-        size_of::<Self>() + self.key.as_bytes().len() + self.bytes.as_ref().map_or(0, Vec::len)
+        size_of::<Self>() + self.key.as_bytes().len() + self.bytes.as_ref().map_or(0, SmallVec::len)
     }
 }
 
@@ -72,6 +73,10 @@ impl Window {
                 0
             }
         };
+        let bytes = bytes.map(|bytes| match bytes.len() {
+            ..=16 => SmallVec::from_slice(&bytes),
+            _ => SmallVec::from_vec(bytes),
+        });
         let write = Recent { version, space, key, bytes, hash, previous };
         self.bytes += write.size();
         self.writes.push_back(write);
