@@ -4,8 +4,7 @@
 //! slot is freed becomes unused and may be cut anew for any class, so a change in the sizes of
 //! values strands no memory. Free slots form a list that is threaded through the slots themselves.
 
-use std::num::NonZeroU32;
-
+const INLINE_BYTES: usize = 14;
 const SLAB_BYTES: usize = 64 << 10;
 /// Fits a block with its trailer. Anything larger gets an allocation of its own.
 const LARGEST_SLOT: usize = SLAB_BYTES / 15 / 8 * 8;
@@ -15,16 +14,28 @@ const END_OF_LIST: u32 = u32::MAX;
 
 /// Some bytes in the pool. It is not `Clone`, so it can be freed only once.
 #[derive(Debug)]
-pub(crate) struct Slot {
-    slab: u32,
-    offset: u32,
-    /// One more than the length, so that an absent slot takes no more room.
-    end: NonZeroU32,
+pub(crate) struct Slot(Place);
+
+#[derive(Debug)]
+enum Place {
+    /// So few, as of a counter, that they take no more room than their address would.
+    Inline {
+        length: u8,
+        bytes: [u8; INLINE_BYTES],
+    },
+    Slab {
+        id: u32,
+        offset: u32,
+        length: u32,
+    },
 }
 
 impl Slot {
     pub fn len(&self) -> usize {
-        self.end.get() as usize - 1
+        match self.0 {
+            Place::Inline { length, .. } => length.into(),
+            Place::Slab { length, .. } => length as usize,
+        }
     }
 }
 
@@ -65,7 +76,7 @@ impl Default for SlabPool {
         let next = |&size: &usize| {
             (size < LARGEST_SLOT).then(|| (size + size / 8).next_multiple_of(8).min(LARGEST_SLOT))
         };
-        let sizes: Vec<usize> = std::iter::successors(Some(8), next).collect();
+        let sizes: Vec<usize> = std::iter::successors(Some(16), next).collect();
         let class_for = |step: usize| sizes.partition_point(|&size| size < step * 8) as u8;
         let class = |&size: &usize| Class {
             slot_bytes: size as u32,
@@ -95,17 +106,25 @@ impl SlabPool {
         self.bytes_in_use - self.bytes_taken
     }
 
-    pub fn get(&self, slot: &Slot) -> &[u8] {
-        &self.slabs[slot.slab as usize].bytes[slot.offset as usize..][..slot.len()]
+    pub fn get<'a>(&'a self, slot: &'a Slot) -> &'a [u8] {
+        let from = match &slot.0 {
+            Place::Inline { bytes, .. } => bytes,
+            Place::Slab { id, offset, .. } => &self.slabs[*id as usize].bytes[*offset as usize..],
+        };
+        &from[..slot.len()]
     }
 
     pub fn insert(&mut self, bytes: &[u8]) -> Slot {
-        let end = u32::try_from(bytes.len() + 1).ok().and_then(NonZeroU32::new);
-        let end = end.expect("a cell is smaller than a transaction");
+        let length = u32::try_from(bytes.len()).expect("a cell is smaller than a transaction");
+        let mut inline = [0; INLINE_BYTES];
+        if let Some(start) = inline.get_mut(..bytes.len()) {
+            start.copy_from_slice(bytes);
+            return Slot(Place::Inline { length: length as u8, bytes: inline });
+        }
         self.bytes_taken += self.slot_bytes(bytes.len());
         let Some(class) = self.class_of(bytes.len()) else {
             self.bytes_in_use += bytes.len();
-            return Slot { slab: self.adopt(bytes.into()), offset: 0, end };
+            return Slot(Place::Slab { id: self.adopt(bytes.into()), offset: 0, length });
         };
         let id = match self.classes[class].partial.last() {
             Some(&id) => id,
@@ -124,21 +143,22 @@ impl SlabPool {
         if slab.used == class.slots {
             class.partial.pop();
         }
-        Slot { slab: id, offset, end }
+        Slot(Place::Slab { id, offset, length })
     }
 
     pub fn free(&mut self, slot: Slot) {
+        let Place::Slab { id, offset, .. } = slot.0 else { return };
         self.bytes_taken -= self.slot_bytes(slot.len());
         let Some(class) = self.class_of(slot.len()) else {
             self.bytes_in_use -= slot.len();
-            return self.vacate(slot.slab);
+            return self.vacate(id);
         };
-        let (class, slab) = (&mut self.classes[class], &mut self.slabs[slot.slab as usize]);
-        slab.bytes[slot.offset as usize..][..4].copy_from_slice(&slab.freed.to_ne_bytes());
-        slab.freed = slot.offset;
+        let (class, slab) = (&mut self.classes[class], &mut self.slabs[id as usize]);
+        slab.bytes[offset as usize..][..4].copy_from_slice(&slab.freed.to_ne_bytes());
+        slab.freed = offset;
         if slab.used == class.slots {
             slab.partial_at = class.partial.len() as u32;
-            class.partial.push(slot.slab);
+            class.partial.push(id);
         }
         slab.used -= 1;
         if slab.used > 0 {
@@ -151,9 +171,9 @@ impl SlabPool {
         }
         self.bytes_in_use -= SLAB_BYTES;
         if self.spare.len() < SPARE_SLABS {
-            self.spare.push(slot.slab);
+            self.spare.push(id);
         } else {
-            self.vacate(slot.slab);
+            self.vacate(id);
         }
     }
 

@@ -46,8 +46,10 @@ struct Stored {
     version: Version,
     /// `None` for a deletion.
     slot: Option<Slot>,
-    /// The number of the version before this one in `Space::replaced`; 0 for none.
-    previous: u64,
+    /// The number of the version before this one in `Space::replaced`, if there is one. Numbers
+    /// wrap, so a link counts only if what it leads to was replaced by this version.
+    previous: u32,
+    has_previous: bool,
     /// Whether it neither expires nor is large, so that replacing it need not read it.
     is_plain: bool,
     /// Whether, as the newest version, its key is in `Space::dirty`.
@@ -68,9 +70,9 @@ pub(crate) struct Space {
     hasher: ahash::RandomState,
     entries: HashTable<Entry>,
     order: BTreeSet<CellKey>,
-    /// Old versions, each with the version that replaced it. They are numbered from 1.
+    /// Old versions, each with the version that replaced it. They are numbered from `collected`.
     replaced: VecDeque<(Version, Stored)>,
-    collected: u64,
+    collected: u32,
     deletions: VecDeque<(Version, CellKey)>,
     /// Keys whose state on disk is out of date.
     dirty: VecDeque<CellKey>,
@@ -85,7 +87,9 @@ impl Space {
     pub fn get(&self, pool: &SlabPool, key: &CellKey, at: Version) -> Option<Cell> {
         let mut stored = &self.entry(key)?.newest;
         while stored.version > at {
-            stored = &self.replaced[stored.previous.checked_sub(self.collected + 1)? as usize].1;
+            let (by, old) =
+                self.replaced.get(stored.previous.wrapping_sub(self.collected) as usize)?;
+            stored = (stored.has_previous && *by == stored.version).then_some(old)?;
         }
         Some(Cell { version: stored.version, bytes: pool.get(stored.slot.as_ref()?).to_vec() })
     }
@@ -145,10 +149,10 @@ impl Space {
             if entry.newest.version >= version {
                 return;
             }
-            let previous = self.collected + self.replaced.len() as u64 + 1;
+            let previous = self.collected.wrapping_add(self.replaced.len() as u32);
             let slot = bytes.map(|bytes| pool.insert(bytes));
             let is_dirty = dirty || entry.newest.is_dirty;
-            let newest = Stored { version, slot, previous, is_plain, is_dirty };
+            let newest = Stored { version, slot, previous, has_previous: true, is_plain, is_dirty };
             let old = std::mem::replace(&mut entry.newest, newest);
             if is_dirty && !old.is_dirty {
                 self.dirty.push_back(key.clone());
@@ -165,6 +169,7 @@ impl Space {
                 version,
                 slot: bytes.map(|bytes| pool.insert(bytes)),
                 previous: 0,
+                has_previous: false,
                 is_plain,
                 is_dirty: dirty,
             };
@@ -186,7 +191,7 @@ impl Space {
     /// Drops what no read at `floor` or later can see. Says whether any old versions remain.
     pub fn collect(&mut self, pool: &mut SlabPool, floor: Version, keep_deletions: bool) -> bool {
         while let Some((_, old)) = self.replaced.pop_front_if(|(by, _)| *by <= floor) {
-            self.collected += 1;
+            self.collected = self.collected.wrapping_add(1);
             old.slot.into_iter().for_each(|slot| pool.free(slot));
         }
         let is_due = |(version, _): &mut (Version, CellKey)| !keep_deletions && *version <= floor;
@@ -309,5 +314,23 @@ impl Space {
                 self.sizes.entry(Prefix::around(key.place(), SIZE_DEPTH).start()).or_default();
             *size = *size + new as u64 - old as u64;
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_link_that_the_numbers_have_lapped_leads_nowhere() {
+        let (mut space, pool) = (Space::default(), &mut SlabPool::default());
+        let [idle, busy] = [b"a", b"b"].map(|key| CellKey::new(CellKind::Key, key));
+        (1..=2).for_each(|at| space.put(pool, &idle, Version(at), Some(&[0]), true));
+        space.collect(pool, Version(2), false);
+        space.collected = u32::MAX;
+        (3..=5).for_each(|at| space.put(pool, &busy, Version(at), Some(&[0]), true));
+        let version = |key, at| space.get(pool, key, Version(at)).map(|cell| cell.version.0);
+        assert_eq!([2, 3, 4].map(|at| version(&busy, at)), [None, Some(3), Some(4)]);
+        assert_eq!(version(&idle, 1), None);
     }
 }

@@ -303,6 +303,7 @@ impl Leader {
         if cx.every(&mut self.metered_ms, load::PERIOD_MS) {
             self.meter.end_period(elapsed_ms);
             self.validator.hot_keys.end_period(elapsed_ms);
+            self.validator.window.shrink();
             self.feeds.drop_silent(cx);
             self.upkeep.is_plan_stale = true;
         }

@@ -44,12 +44,14 @@ pub(crate) struct Window {
     latest: HashTable<u64>,
     floor: Version,
     bytes: usize,
+    /// The most writes that it has had since it last shrank.
+    peak: usize,
 }
 
 impl Window {
     pub fn new(floor: Version) -> Self {
         let (hasher, writes, latest) = Default::default();
-        Self { hasher, writes, dropped: 0, latest, floor, bytes: 0 }
+        Self { hasher, writes, dropped: 0, latest, floor, bytes: 0, peak: 0 }
     }
 
     pub fn floor(&self) -> Version {
@@ -80,6 +82,17 @@ impl Window {
         let write = Recent { version, space, key, bytes, hash, previous };
         self.bytes += write.size();
         self.writes.push_back(write);
+        self.peak = self.peak.max(self.writes.len());
+    }
+
+    /// Gives back the room of a burst that is over, which would keep it out of the processor's cache.
+    pub fn shrink(&mut self) {
+        let room = std::mem::replace(&mut self.peak, self.writes.len());
+        if self.writes.capacity() > 2 * room {
+            self.writes.shrink_to(room);
+            self.latest
+                .shrink_to(room, |number| self.writes[(number - self.dropped - 1) as usize].hash);
+        }
     }
 
     /// The last write of a cell up to `at`, if it is in the window.
@@ -164,6 +177,9 @@ mod tests {
                 all.push((version, space, written));
                 window.trim(Version(version.saturating_sub(rng.u64(3..30))), Version(version));
 
+                if version % 7 == 0 {
+                    window.shrink();
+                }
                 let snapshot = rng.u64(window.floor().0..=version);
                 let keys: Vec<_> = (0..rng.u8(..4)).map(|_| rng.u8(..16)).collect();
                 let ranges: Vec<_> =
