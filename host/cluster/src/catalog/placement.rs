@@ -68,6 +68,8 @@ impl Catalog {
     fn spared(&self, voters: &[NodeId], current: impl Iterator<Item = NodeId>) -> Vec<NodeId> {
         let is_down =
             |node: &NodeId| self.members.get(node).is_some_and(|it| it.state() == NodeState::Down);
-        current.filter(is_down).take(self.voter_count() - voters.len()).collect()
+        // Those that are up must stay a majority, or a drain could never end.
+        let most = (self.voter_count() - voters.len()).min(voters.len().saturating_sub(1));
+        current.filter(is_down).take(most).collect()
     }
 }

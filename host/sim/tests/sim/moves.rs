@@ -252,3 +252,15 @@ fn the_memory_of_a_region_that_has_moved_is_freed() {
         assert!(memory < 2_000_000, "{memory}");
     });
 }
+
+#[test]
+fn one_of_two_survivors_can_be_drained() {
+    play(Config::default(), 3, 1, |stage| {
+        stage.sim.traffic_gap_ms = Some(20);
+        stage.sim.world.destroy(stage.leader);
+        stage.sim.settle().unwrap();
+        stage.sim.command(Command::DrainNode { node: stage.others[0] }).unwrap();
+        stage.sim.settle().unwrap();
+        assert_eq!(stage.sim.world.running(), [stage.others[1]]);
+    });
+}
