@@ -114,7 +114,8 @@ impl Holder {
         for (key, cell) in &page.cells {
             self.store.put(asked.space, key, cell.version, Some(&cell.bytes));
         }
-        *floor = version.max(*floor);
+        // The feed may have overtaken the page, whose older versions the store then passed over.
+        *floor = version.max(*floor).max(Version::end_of(self.lanes[&held.lane].position));
         copy.reached = page.stopped_at.map_or(Reached::End, Reached::Key);
         self.checkpointer.is_urgent |= copy.reached == Reached::End;
         self.lanes.entry(held.lane).or_default().uncollected.insert(asked.space);
