@@ -7,6 +7,7 @@ mod cell;
 pub mod codec;
 mod error;
 mod id;
+pub mod item;
 mod limits;
 mod objects;
 mod prefix;

@@ -13,6 +13,8 @@ pub struct Limits {
     pub max_key: usize,
     /// The largest object, in bytes.
     pub max_object: u64,
+    /// The largest value in a cache space or through the memcached door, in bytes.
+    pub max_item: usize,
     /// The bytes that one transaction may write, and the largest body that is not streamed.
     pub max_transaction: usize,
     /// The bytes that one transaction may spend on remembering its reads, or get in one read.
@@ -34,6 +36,7 @@ impl Default for Limits {
         Self {
             max_key: 1 << 10,
             max_object: 1 << 30,
+            max_item: 1 << 20,
             max_transaction: 16 << 20,
             max_read: 64 << 20,
             max_module: 128 << 20,

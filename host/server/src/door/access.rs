@@ -66,6 +66,10 @@ impl Caller {
     }
 }
 
+fn unauthorized(message: &str) -> Error {
+    Error::new(Code::Unauthorized, message)
+}
+
 pub fn no_tenant(name: &str) -> Error {
     Error::not_found(format!("there is no tenant {name}"))
 }
@@ -76,12 +80,15 @@ pub fn no_space(name: SpaceName<'_>) -> Error {
 
 impl Door {
     pub(super) async fn identify(&self, head: &Parts, now: Instant) -> Result<Caller> {
-        let unauthorized = |message: &str| Error::new(Code::Unauthorized, message);
         let header =
             head.headers.get(AUTHORIZATION).and_then(|it| it.as_bytes().split_at_checked(7));
         let (_, token) = header
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "))
             .ok_or_else(|| unauthorized("send a token, as `Authorization: Bearer TOKEN`"))?;
+        self.identify_token(token, now).await
+    }
+
+    pub(super) async fn identify_token(&self, token: &[u8], now: Instant) -> Result<Caller> {
         // Hashes are compared, so the time that it takes tells nothing of any token.
         let hash = secret::hash(token.trim_ascii());
         if self.admin == Some(hash) {

@@ -85,6 +85,7 @@ settings! {
 
     max_key: u64 = "1KiB", size(64..=16 * KIB), "The longest key";
     max_object: u64 = "1GiB", size(KIB..=1024 * GIB), "The largest object";
+    max_item: u64 = "1MiB", size(KIB..=8 * MIB), "The largest value in a cache space or through the memcached door";
     max_transaction: u64 = "16MiB", size(KIB..=64 * MIB), "What one transaction may write, and the largest call, batch or txn";
     max_read: u64 = "64MiB", size(2 * MIB..=128 * MIB), "What one read or batch may give, and one transaction may spend on noting its reads";
     max_module: u64 = "128MiB", size(KIB..=GIB), "The largest module";
@@ -167,6 +168,7 @@ impl Settings {
         Limits {
             max_key: self.max_key as usize,
             max_object: self.max_object,
+            max_item: self.max_item as usize,
             max_transaction: self.max_transaction as usize,
             max_read: self.max_read as usize,
             max_module: self.max_module,

@@ -1,0 +1,200 @@
+//! Items: objects as memcached sees them, and what can be asked of one.
+//!
+//! [`Action::decide`] gives each action its meaning, for cache spaces and durable ones alike.
+
+mod decide;
+
+pub use decide::{Effect, Moment};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+/// What is kept of an item besides its key and value.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Meta {
+    /// Changes whenever the value does. It is memcached's CAS value, and HTTP's ETag.
+    pub version: u64,
+    /// The client's own 32 bits.
+    pub flags: u32,
+    /// When it expires, in milliseconds since 1970.
+    pub expires_at_ms: Option<u64>,
+    /// Whether it has been invalidated, and is served only until someone replaces it.
+    pub is_stale: bool,
+    /// Whether a client has been told to replace it.
+    pub is_claimed: bool,
+}
+
+/// An item as one action meets it or leaves it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Item {
+    /// Its description.
+    pub meta: Meta,
+    /// The length of its value.
+    pub size: u64,
+    /// Its value; empty unless [`Action::needs_value`].
+    pub value: Bytes,
+    /// Whether it had been read before, on the node that answers.
+    pub was_read: bool,
+    /// The seconds since it was last read or written, on the node that answers.
+    pub idle_s: u32,
+}
+
+/// When something is to expire.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Expiry {
+    /// Not at all.
+    #[default]
+    Never,
+    /// This many milliseconds after the action takes effect.
+    After(u64),
+    /// At this time, in milliseconds since 1970. It may have passed.
+    At(u64),
+}
+
+impl Expiry {
+    /// The time that it means, for an action that takes effect at `now_ms`.
+    pub fn time_ms(self, now_ms: u64) -> Option<u64> {
+        match self {
+            Self::Never => None,
+            Self::After(span_ms) => Some(now_ms.saturating_add(span_ms)),
+            Self::At(time_ms) => Some(time_ms),
+        }
+    }
+}
+
+/// An action on one key.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Request {
+    /// Any bytes.
+    pub key: Bytes,
+    /// What to do.
+    pub action: Action,
+}
+
+/// What can be done to an item.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Action {
+    /// Reads it, and may change its expiry.
+    Get(Get),
+    /// Writes its value.
+    Store(Store),
+    /// Removes or invalidates it.
+    Delete(Delete),
+    /// Counts as memcached does, without a sign.
+    Count(Count),
+    /// Adds to a signed counter, which starts at 0.
+    Add(i64),
+}
+
+/// The options of [`Action::Get`]. The default reads the description alone.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Get {
+    /// Whether to give the value.
+    pub with_value: bool,
+    /// Whether to leave the item's place in the order of eviction as it is.
+    pub is_peek: bool,
+    /// A new expiry.
+    pub touch: Option<Expiry>,
+    /// Whether the caller takes on replacing a stale item, if nobody has.
+    pub claims_stale: bool,
+    /// The same for an item with less than this many seconds to live.
+    pub claims_below_s: Option<u32>,
+    /// The same for a missing item, in whose place an empty one with this expiry is put.
+    pub vivify: Option<Expiry>,
+}
+
+/// How a stored value relates to the one before.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Mode {
+    /// It takes its place, if there is one.
+    #[default]
+    Set,
+    /// There must be none.
+    Add,
+    /// There must be one.
+    Replace,
+    /// It goes after it.
+    Append,
+    /// It goes before it.
+    Prepend,
+}
+
+/// The options of [`Action::Store`].
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Store {
+    /// The bytes.
+    pub value: Bytes,
+    /// How they relate to the value before.
+    pub mode: Mode,
+    /// See [`Meta::flags`].
+    pub flags: u32,
+    /// When the item expires.
+    pub expiry: Expiry,
+    /// The version that the item must have.
+    pub if_version: Option<u64>,
+}
+
+/// The options of [`Action::Delete`].
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Delete {
+    /// The version that the item must have.
+    pub if_version: Option<u64>,
+}
+
+/// The options of [`Action::Count`].
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Count {
+    /// By how much.
+    pub delta: u64,
+    /// Down, stopping at 0. Up wraps around.
+    pub is_down: bool,
+}
+
+/// How an action ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Status {
+    /// It did what was asked.
+    Done,
+    /// As `Done`, and the caller is the one that is to replace the item.
+    Claimed,
+    /// There is no such item.
+    Missing,
+    /// The item's being there, or not, rules out the [`Mode`].
+    NotStored,
+    /// The item has another version.
+    Changed,
+    /// The value is no counter, or the count overflows.
+    NotCounter,
+    /// The value would be over `max_item`.
+    TooLarge,
+}
+
+/// What came of an action.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Outcome {
+    /// How it ended.
+    pub status: Status,
+    /// The item afterwards. Only a get and a count give its value.
+    pub item: Option<Item>,
+}
+
+/// How much a space, or a part of one, holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Size {
+    /// How many items.
+    pub items: u64,
+    /// Their bytes.
+    pub bytes: u64,
+}
+
+impl std::ops::AddAssign for Size {
+    fn add_assign(&mut self, other: Self) {
+        *self = Self { items: self.items + other.items, bytes: self.bytes + other.bytes };
+    }
+}
+
+impl std::ops::SubAssign for Size {
+    fn sub_assign(&mut self, other: Self) {
+        *self = Self { items: self.items - other.items, bytes: self.bytes - other.bytes };
+    }
+}
