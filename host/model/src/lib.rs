@@ -19,4 +19,4 @@ pub use id::{LaneId, NodeId, SpaceId, TenantId, Version};
 pub use limits::{BLOCK_BYTES, Limits, check_name};
 pub use objects::{Format, KeyRange, Metadata, Name, Objects, Page, Payload, ScanOptions};
 pub use prefix::Prefix;
-pub use value::{Content, Head, Run};
+pub use value::{Content, Head, Marks, Run};

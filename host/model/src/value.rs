@@ -8,6 +8,11 @@ use serde::{Deserialize, Serialize};
 
 const EXPIRES: u8 = 1;
 const RUN: u8 = 2;
+const FLAGS: u8 = 4;
+const CAS: u8 = 8;
+const STALE: u8 = 16;
+const CLAIMED: u8 = 32;
+const KNOWN: u8 = EXPIRES | RUN | FLAGS | CAS | STALE | CLAIMED;
 /// Nothing longer is a counter, even with blanks around its digits.
 const COUNTER_BYTES: usize = 32;
 
@@ -29,6 +34,55 @@ pub enum Content {
     Run(Run),
 }
 
+/// What memcached clients keep with an object. The default takes no room.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Marks {
+    /// See [`crate::item::Meta::flags`].
+    pub flags: u32,
+    /// The CAS value, where it is not the object's version: a client chose it, or only the
+    /// description has changed since the value was written.
+    pub cas: Option<u64>,
+    /// See [`crate::item::Meta::is_stale`].
+    pub is_stale: bool,
+    /// See [`crate::item::Meta::is_claimed`].
+    pub is_claimed: bool,
+}
+
+impl Marks {
+    /// Appends the fields that are set, and says which they are.
+    fn encode(self, bytes: &mut Vec<u8>) -> u8 {
+        let mut fields = u8::from(self.is_stale) * STALE + u8::from(self.is_claimed) * CLAIMED;
+        if self.flags != 0 {
+            bytes.extend_from_slice(&self.flags.to_le_bytes());
+            fields |= FLAGS;
+        }
+        if let Some(cas) = self.cas {
+            bytes.extend_from_slice(&cas.to_le_bytes());
+            fields |= CAS;
+        }
+        fields
+    }
+
+    /// Takes `fields` off the end of `bytes`.
+    fn decode(bytes: &mut Vec<u8>, fields: u8) -> Option<Self> {
+        let has = |field| fields & field != 0;
+        let mut marks = Self { is_stale: has(STALE), is_claimed: has(CLAIMED), ..Self::default() };
+        if has(CAS) {
+            marks.cas = Some(u64::from_le_bytes(pop(bytes)?));
+        }
+        if has(FLAGS) {
+            marks.flags = Some(u32::from_le_bytes(pop(bytes)?)).filter(|&flags| flags != 0)?;
+        }
+        Some(marks)
+    }
+}
+
+fn pop<const N: usize>(bytes: &mut Vec<u8>) -> Option<[u8; N]> {
+    let field = *bytes.last_chunk()?;
+    bytes.truncate(bytes.len() - N);
+    Some(field)
+}
+
 /// A decoded cell.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Head {
@@ -36,12 +90,19 @@ pub struct Head {
     pub content: Content,
     /// When it expires, in milliseconds since 1970.
     pub expires_at_ms: Option<u64>,
+    /// What memcached clients keep with it.
+    pub marks: Marks,
 }
 
 impl Head {
+    /// A cell with no marks.
+    pub fn new(content: Content, expires_at_ms: Option<u64>) -> Self {
+        Self { content, expires_at_ms, marks: Marks::default() }
+    }
+
     /// A cell that holds `bytes` and never expires.
     pub fn plain(bytes: Vec<u8>) -> Self {
-        Self { content: Content::Inline(bytes), expires_at_ms: None }
+        Self::new(Content::Inline(bytes), None)
     }
 
     /// The object's length in bytes.
@@ -66,6 +127,7 @@ impl Head {
             Content::Inline(bytes) => (bytes, 0),
             Content::Run(run) => ([&run.id.0[..], &run.size.to_le_bytes()].concat(), RUN),
         };
+        fields |= self.marks.encode(&mut bytes);
         bytes.reserve_exact(if self.expires_at_ms.is_some() { 9 } else { 1 });
         if let Some(time) = self.expires_at_ms {
             bytes.extend_from_slice(&time.to_le_bytes());
@@ -79,11 +141,11 @@ impl Head {
     pub fn decode(mut bytes: Vec<u8>) -> Result<Self> {
         let damaged = || Error::internal("a stored object is damaged or from a later release");
         let expires_at_ms = Self::expiry_of(&bytes);
-        let fields =
-            bytes.pop().filter(|fields| fields & !(EXPIRES | RUN) == 0).ok_or_else(damaged)?;
+        let fields = bytes.pop().filter(|fields| fields & !KNOWN == 0).ok_or_else(damaged)?;
         if fields & EXPIRES != 0 {
-            bytes.truncate(bytes.len().checked_sub(8).ok_or_else(damaged)?);
+            pop::<8>(&mut bytes).ok_or_else(damaged)?;
         }
+        let marks = Marks::decode(&mut bytes, fields).ok_or_else(damaged)?;
         let content = if fields & RUN == 0 {
             Content::Inline(bytes)
         } else {
@@ -91,7 +153,7 @@ impl Head {
             let size = u64::from_le_bytes(size.try_into().map_err(|_| damaged())?);
             Content::Run(Run { id: RunId(*id), size })
         };
-        Ok(Self { content, expires_at_ms })
+        Ok(Self { content, expires_at_ms, marks })
     }
 
     /// When the cell with these bytes expires.
@@ -103,7 +165,7 @@ impl Head {
 
     /// Whether the cell with these bytes neither expires nor points at a run.
     pub fn is_plain(bytes: &[u8]) -> bool {
-        bytes.last() == Some(&0)
+        bytes.last().is_some_and(|fields| fields & (EXPIRES | RUN) == 0)
     }
 
     /// Whether the cell with these bytes points at a run.
@@ -112,11 +174,11 @@ impl Head {
     }
 
     /// The bytes of a counter after adding `delta` to the cell `base`, as of the time `now_ms`.
-    /// The counter keeps its expiry, and one that is missing or has expired starts at 0.
+    /// The counter keeps its expiry and flags, and one that is missing or has expired starts at 0.
     pub fn add(base: Option<&[u8]>, delta: i64, now_ms: u64) -> Result<Vec<u8>> {
         let live = base.filter(|base| Self::expiry_of(base).is_none_or(|time| time > now_ms));
-        let (count, expires_at_ms) = match live {
-            None => (0, None),
+        let (count, expires_at_ms, flags) = match live {
+            None => (0, None, 0),
             Some(base) => {
                 let head = Self::decode(base.to_vec())?;
                 let count = head.counter().ok_or_else(|| {
@@ -124,14 +186,14 @@ impl Head {
                         "add needs an object that holds a 64-bit integer as decimal text",
                     )
                 })?;
-                (count, head.expires_at_ms)
+                (count, head.expires_at_ms, head.marks.flags)
             }
         };
         let sum = count.checked_add(delta).ok_or_else(|| {
             Error::invalid(format!("adding {delta} to {count} overflows a 64-bit counter"))
         })?;
         let content = Content::Inline(sum.to_string().into_bytes());
-        Ok(Self { content, expires_at_ms }.encode())
+        Ok(Self { content, expires_at_ms, marks: Marks { flags, ..Marks::default() } }.encode())
     }
 
     /// A short cell to which [`Self::add`] does just what it does to the cell with these bytes.
@@ -139,8 +201,7 @@ impl Head {
         if bytes.len() <= 2 * COUNTER_BYTES {
             return bytes;
         }
-        Self { content: Content::Inline(Vec::new()), expires_at_ms: Self::expiry_of(&bytes) }
-            .encode()
+        Self::new(Content::Inline(Vec::new()), Self::expiry_of(&bytes)).encode()
     }
 
     fn counter(&self) -> Option<i64> {

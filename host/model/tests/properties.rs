@@ -1,4 +1,6 @@
-use atoll_model::{CellKey, CellKind, CellRange, Content, Head, KeyRange, Prefix, Run, RunId};
+use atoll_model::{
+    CellKey, CellKind, CellRange, Content, Head, KeyRange, Marks, Prefix, Run, RunId,
+};
 use proptest::collection::vec;
 use proptest::option;
 use proptest::prelude::*;
@@ -16,8 +18,21 @@ fn head() -> impl Strategy<Value = Head> {
         padded.prop_map(|text| Content::Inline(text.into_bytes())),
         any::<([u8; 16], u64)>().prop_map(|(id, size)| Content::Run(Run { id: RunId(id), size })),
     ];
-    (content, option::of(0..4u64))
-        .prop_map(|(content, expires_at_ms)| Head { content, expires_at_ms })
+    let marks = (prop_oneof![Just(0), any::<u32>()], any::<(Option<u64>, bool, bool)>()).prop_map(
+        |(flags, (cas, is_stale, is_claimed))| Marks { flags, cas, is_stale, is_claimed },
+    );
+    (content, option::of(0..4u64), marks).prop_map(|(content, expires_at_ms, marks)| Head {
+        content,
+        expires_at_ms,
+        marks,
+    })
+}
+
+#[test]
+fn a_head_without_marks_is_its_content_its_expiry_and_one_byte() {
+    let bytes = b"ab\x07\0\0\0\0\0\0\0\x01".to_vec();
+    assert_eq!(Head::decode(bytes), Ok(Head::new(Content::Inline(b"ab".into()), Some(7))));
+    assert_eq!(Head::plain(b"ab".into()).encode(), b"ab\0");
 }
 
 proptest! {
@@ -32,7 +47,7 @@ proptest! {
     }
 
     #[test]
-    fn any_bytes_are_refused_or_are_the_encoding_of_a_head(mut bytes in vec(any::<u8>(), 0..40), fields in 0..5u8) {
+    fn any_bytes_are_refused_or_are_the_encoding_of_a_head(mut bytes in vec(any::<u8>(), 0..40), fields in 0..70u8) {
         bytes.push(fields);
         prop_assert!(Head::decode(bytes.clone()).ok().is_none_or(|head| head.encode() == bytes));
     }

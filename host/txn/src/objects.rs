@@ -75,7 +75,7 @@ impl Transaction {
         cells.cluster.limits().check_object(value.len() as u64)?;
         cells.reserve(key.rest().len() + value.len())?;
         if value.len() <= BLOCK_BYTES {
-            cells.put(key, Head { content: Content::Inline(value), expires_at_ms });
+            cells.put(key, Head::new(Content::Inline(value), expires_at_ms));
         } else {
             let run = Run { size: value.len() as u64, ..cells.new_run() };
             cells.put_blocks(run.id, 0, &value);
@@ -269,7 +269,7 @@ impl Objects for Transaction {
         let end = offset.saturating_add(bytes.len() as u64);
         cells.cluster.limits().check_object(end)?;
         cells.reserve(key.rest().len() + bytes.len())?;
-        let Head { content, expires_at_ms } = match (cells.get(&key).await?, name) {
+        let Head { content, expires_at_ms, .. } = match (cells.get(&key).await?, name) {
             (Some((_, head)), _) => head,
             (None, Name::Key(_)) => Head::plain(Vec::new()),
             (None, Name::Id(id)) => return Err(no_such_id(id)),

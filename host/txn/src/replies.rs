@@ -36,7 +36,7 @@ impl Transaction {
     ) -> Result<()> {
         if self.has_writes() {
             let content = Content::Inline([fingerprint, reply].concat());
-            let head = atoll_model::Head { content, expires_at_ms: self.expiry(Some(ttl_ms))? };
+            let head = atoll_model::Head::new(content, self.expiry(Some(ttl_ms))?);
             self.0.cells.put(CellKey::new(CellKind::Reply, key), head);
         }
         Ok(())

@@ -31,13 +31,13 @@ impl Cells {
 
     pub(crate) fn put_record(&mut self, owner: &CellKey, run: Run, expires_at_ms: Option<u64>) {
         let content = Content::Inline(run.size.to_le_bytes().into());
-        self.put(CellKey::run(run.id, owner), Head { content, expires_at_ms });
+        self.put(CellKey::run(run.id, owner), Head::new(content, expires_at_ms));
     }
 
     /// Makes `run` the content of `owner`.
     pub(crate) fn put_run(&mut self, owner: CellKey, run: Run, expires_at_ms: Option<u64>) {
         self.put_record(&owner, run, None);
-        self.put(owner, Head { content: Content::Run(run), expires_at_ms });
+        self.put(owner, Head::new(Content::Run(run), expires_at_ms));
     }
 
     /// Writes whole blocks from `offset`, which is at the start of one.
