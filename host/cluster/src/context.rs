@@ -3,7 +3,7 @@
 use crate::journal::Journal;
 use crate::message::Message;
 use crate::{Config, Time};
-use atoll_model::NodeId;
+use atoll_model::{NodeId, SpaceId, codec};
 use std::collections::{BTreeMap, VecDeque};
 
 /// How long a node that failed to answer is passed over.
@@ -25,6 +25,8 @@ pub(crate) struct Context {
     pub is_gathering: bool,
     /// Why the disk can take no more, if it cannot.
     pub disk_fault: Option<String>,
+    /// The bytes that have gone to other nodes on behalf of each space.
+    pub bytes_sent: BTreeMap<SpaceId, u64>,
     suspected_until: BTreeMap<NodeId, u64>,
 }
 
@@ -41,6 +43,7 @@ impl Context {
             stopping: false,
             is_gathering: false,
             disk_fault: None,
+            bytes_sent: BTreeMap::new(),
             suspected_until: BTreeMap::new(),
         }
     }
@@ -51,6 +54,18 @@ impl Context {
         } else {
             self.outbox.push_back((to, message));
         }
+    }
+
+    /// As [`Self::send`], on behalf of a space.
+    pub fn send_for(&mut self, space: SpaceId, to: NodeId, message: Message) {
+        if to != self.me {
+            self.count_sent(space, codec::encoded_len(&message));
+        }
+        self.send(to, message);
+    }
+
+    pub fn count_sent(&mut self, space: SpaceId, bytes: usize) {
+        *self.bytes_sent.entry(space).or_default() += bytes as u64;
     }
 
     /// The milliseconds since a reading of the steady clock.

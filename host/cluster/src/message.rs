@@ -2,7 +2,7 @@
 
 use crate::catalog::{Applied, Command};
 pub use crate::load::Load;
-use crate::{Commit, Outcome, RaftMessage, SessionId, SpaceRef, Table};
+use crate::{Commit, Outcome, RaftMessage, ReadSet, SessionId, SpaceRef, Table, TurnId};
 use atoll_model::{Cell, CellKey, LaneId, NodeId, Prefix, Result, SpaceId, TenantId, Version, api};
 use atoll_store::log::PeerId;
 use atoll_store::{Scan, ScanPage};
@@ -42,6 +42,12 @@ pub enum Message {
     Outcomes { lane: LaneId, session: SessionId, outcomes: Vec<(u64, Option<Outcome>)> },
     /// The sender still reads at this version.
     Pinned { lane: LaneId, version: Version },
+    /// Asks to be told once any of `reads` has been written after `at`.
+    Watch { id: u64, space: SpaceRef, at: Version, reads: ReadSet },
+    /// The reply to `Watch`.
+    Woken { lane: LaneId, id: u64 },
+    /// Ends a turn that the sender has asked for, or leaves the queue.
+    LeaveTurn { space: SpaceRef, turn: TurnId },
 
     /// A read at a holder, which answers once it has applied `at`.
     Fetch { id: u64, space: SpaceRef, at: Version, query: Query },
@@ -71,6 +77,8 @@ pub enum Question {
     Ping,
     /// A snapshot with every commit acknowledged so far.
     Begin(Opening),
+    /// A turn in which nobody else may write `reads`, or with `None` anything in the space.
+    Turn { space: SpaceId, turn: TurnId, reads: Option<ReadSet> },
     /// Where a lane's regions are.
     Layout,
     /// Applies a command to the catalog, once for each `id`.
@@ -96,7 +104,7 @@ pub struct Opening {
 /// The reply to a [`Question`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Answer {
-    /// To `Ping`.
+    /// To `Ping`, and to `Turn` once it has come.
     Pong,
     /// To `Begin`. The table is left out if the asker has it.
     Begun { term: u64, version: Version, time_ms: u64, logged_ms: u64, table: Option<Arc<Table>> },

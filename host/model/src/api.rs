@@ -97,15 +97,21 @@ pub enum SpaceKind {
     /// Commits are acknowledged after fsync on a majority.
     #[default]
     Durable,
+    /// Items are in the memory of a primary and its backups, and may be evicted.
+    Cache,
 }
 
 /// How copies on nodes that are not holders are kept fresh.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Replication {
-    /// The cluster chooses.
+    /// The cluster chooses, for each object and node.
     #[default]
     Adaptive,
+    /// Every such node is sent every change.
+    Update,
+    /// It is only told of changes, and fetches what it reads.
+    Invalidate,
 }
 
 /// The body of `PUT /v1/spaces/{tenant}/{space}`.
@@ -124,6 +130,8 @@ pub struct Space {
     pub name: String,
     pub kind: SpaceKind,
     pub isolation: Isolation,
+    #[serde(default)]
+    pub replication: Replication,
 }
 
 /// The reply to `GET /v1/spaces/{tenant}`.

@@ -24,6 +24,8 @@ pub enum CellKind {
     Code = b'c',
     /// The head of an object with an allocated id.
     Id = b'i',
+    /// The head of a record of a job.
+    Job = b'j',
     /// The head of an object with a key.
     Key = b'k',
     /// A module's description.

@@ -17,6 +17,8 @@ pub use cell::{Cell, CellKey, CellKind, CellRange, RunId};
 pub use error::{Code, Error, Result};
 pub use id::{LaneId, NodeId, SpaceId, TenantId, Version};
 pub use limits::{BLOCK_BYTES, Limits, check_name};
-pub use objects::{Format, KeyRange, Metadata, Name, Objects, Page, Payload, ScanOptions};
+pub use objects::{
+    Format, Hint, KeyRange, Level, Metadata, Name, Objects, Page, Payload, ScanOptions,
+};
 pub use prefix::Prefix;
 pub use value::{Content, Head, Marks, Run};

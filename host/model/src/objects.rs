@@ -63,6 +63,32 @@ pub struct Page<T = Vec<u8>> {
     pub rest: Option<KeyRange>,
 }
 
+/// What a transaction may see, and what it conflicts with.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Level {
+    /// Strictly serializable.
+    #[default]
+    Strict,
+    /// It reads a fresh snapshot, and conflicts only with writers of what it writes.
+    Snapshot,
+    /// It reads the state as of its session's last sync, and commits locally until the next.
+    Release,
+}
+
+/// Who is to be sent an object's new bytes, whatever the adaptive policy predicts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Hint {
+    /// Whoever the policy chooses.
+    #[default]
+    Auto,
+    /// The node that gives the hint.
+    Mine,
+    /// The leader of the space's lane.
+    Validator,
+    /// Every node that keeps replicas of the space.
+    Everyone,
+}
+
 /// How a [`Payload`] is encoded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Format {

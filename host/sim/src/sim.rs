@@ -86,7 +86,14 @@ impl Sim {
     /// The command that makes the space at `index`, or sets its least depth.
     pub fn put_space(index: usize, depth: u8) -> Command {
         let (tenant, name) = (TenantId(1), index.to_string());
-        Command::PutSpace { tenant, name, depth: Some(depth), isolation: None }
+        Command::PutSpace {
+            tenant,
+            name,
+            depth: Some(depth),
+            isolation: None,
+            kind: None,
+            replication: None,
+        }
     }
 
     /// Sends a command through any node, once.

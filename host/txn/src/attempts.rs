@@ -11,8 +11,8 @@ use atoll_cluster::{Begin, Commit, CommitId, Done, Later, ReadSet, Snapshot, Spa
 use atoll_model::{Code, Error, Result, Version};
 
 /// Conflicts before a transaction takes a turn, and before it takes one for the whole space.
-const CONFLICTS_FOR_TURN: u32 = 2;
-const CONFLICTS_FOR_SPACE: u32 = 4;
+pub(crate) const CONFLICTS_FOR_TURN: u32 = 2;
+pub(crate) const CONFLICTS_FOR_SPACE: u32 = 4;
 /// Losses in a row after which each further one waits for the next tick.
 const LOSSES_FOR_PAUSE: u32 = 6;
 /// How many times `request_timeout` a transaction may go on losing to conflicts.
@@ -122,8 +122,7 @@ impl<'a> Attempts<'a> {
                 None => Lost::Fault,
                 Some(snapshot) => {
                     let cells = Cells::new(self.cluster.clone(), snapshot);
-                    let (transaction, result) =
-                        body(Transaction(Box::new(Attempt { cells, reported: None }))).await;
+                    let (transaction, result) = body(Transaction::new(cells)).await;
                     match self.end(transaction.0, result, reply).await? {
                         Ok(ended) => return Ok(ended),
                         Err(lost) => lost,
@@ -262,7 +261,7 @@ impl<'a> Attempts<'a> {
 
     fn leave_turn(&mut self) {
         if let Some(turn) = self.turn.take() {
-            self.cluster.lock().leave_turn(self.space, turn);
+            self.cluster.drive(|node| node.leave_turn(self.space, turn));
         }
     }
 }

@@ -1,15 +1,15 @@
 //! One attempt's view of a space's cells: its snapshot, with its own writes on top.
 
 use crate::Cluster;
+use crate::writes::Writes;
 use atoll_cluster::message::Found;
 use atoll_cluster::{Commit, ReadSet, Snapshot, Write};
-use atoll_model::{Cell, CellKey, CellKind, CellRange, Error, Head, Result, Version};
+use atoll_model::{Cell, CellKey, CellKind, CellRange, Error, Head, Result, RunId, Version};
 use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
 
 /// The most cells in one round of fetches, which bounds a reply to about 4 MiB.
 const FETCH_CELLS: usize = 1_024;
-/// What remembering a read costs besides its key, and the least that a write counts as.
+/// What remembering a read costs besides its key.
 const ENTRY_BYTES: usize = 32;
 const SHORT_REPLY_BYTES: usize = 256;
 
@@ -21,23 +21,17 @@ pub(crate) struct Cells {
     pub snapshot: Snapshot,
     reads: ReadSet,
     read_bytes: usize,
-    writes: BTreeMap<CellKey, Write>,
-    written_bytes: usize,
+    pub writes: Writes,
+    /// The runs that it has started.
+    pub made_runs: Vec<RunId>,
     /// The earliest expiry among the cells that it saw alive.
     valid_until_ms: u64,
     /// Whether it saw a cell as expired by a time that is not in the log yet.
     pub needs_logged_time: bool,
     /// Whether it is the host's own cleaning up, which goes on when there is no room.
     pub is_cleanup: bool,
-}
-
-fn weight(key: &CellKey, write: &Write) -> usize {
-    match write {
-        // The trailer is ours, and so is a block's key.
-        Write::Put(bytes) if key.is(CellKind::Block) => bytes.len() - 1,
-        Write::Put(bytes) => (key.as_bytes().len() + bytes.len()).max(ENTRY_BYTES),
-        Write::Delete | Write::Add { .. } => key.as_bytes().len().max(ENTRY_BYTES),
-    }
+    /// Whether a read has failed, so that it must start over.
+    pub is_lost: bool,
 }
 
 /// A short reply takes none, so that a delete with an idempotency key works when all is full.
@@ -56,11 +50,12 @@ impl Cells {
             snapshot,
             reads: ReadSet::default(),
             read_bytes: 0,
-            writes: BTreeMap::new(),
-            written_bytes: 0,
+            writes: Writes::default(),
+            made_runs: Vec::new(),
             valid_until_ms: u64::MAX,
             needs_logged_time: false,
             is_cleanup: false,
+            is_lost: false,
         }
     }
 
@@ -102,9 +97,9 @@ impl Cells {
     }
 
     /// As [`Self::get_stored`], but a later write of the cell is no conflict.
-    pub async fn peek(&self, key: &CellKey) -> Result<Option<Cell>> {
-        let local = self.cluster.lock().get(&self.snapshot, key)?;
-        match local {
+    pub async fn peek(&mut self, key: &CellKey) -> Result<Option<Cell>> {
+        let local = self.cluster.lock().get(&self.snapshot, key);
+        match self.unless_lost(local)? {
             Some(cell) => Ok(cell),
             // Boxed, because it is rare and would triple the size of every read's future.
             None => Ok(Box::pin(self.peek_many(std::slice::from_ref(key))).await?.pop().flatten()),
@@ -124,11 +119,13 @@ impl Cells {
         self.note_read_bytes(
             range.start.as_bytes().len() + range.end.as_bytes().len() + ENTRY_BYTES,
         )?;
-        let scanning =
-            self.cluster.drive(|node| node.scan(&self.snapshot, &range, limit, reverse))?;
+        let scanning = self.cluster.drive(|node| node.scan(&self.snapshot, &range, limit, reverse));
+        let scanning = self.unless_lost(scanning)?;
         let mut pages = Vec::from_iter(scanning.local);
         for fetch in scanning.fetches {
-            let Found::Page(page) = fetch.await? else { return Err(Error::retry()) };
+            let Found::Page(page) = self.unless_lost(fetch.await)? else {
+                return Err(Error::retry());
+            };
             pages.push(page);
         }
 
@@ -142,7 +139,7 @@ impl Cells {
             .map(|(key, cell)| (key, Some(cell)))
             .collect();
         merged.extend(scanning.overlay);
-        for key in self.writes.range(&known.start..&known.end).map(|(key, _)| key) {
+        for key in self.writes.keys_in(&known) {
             merged.entry(key.clone()).or_default();
         }
         let mut merged = merged.into_iter().filter(|(key, _)| known.contains(key));
@@ -165,7 +162,7 @@ impl Cells {
     /// Refuses unless `bytes` more may be written. Callers ask first, so that a refused operation
     /// has changed nothing.
     pub fn reserve(&self, bytes: usize) -> Result<()> {
-        let (total, most) = (self.written_bytes + bytes, self.cluster.limits().max_transaction);
+        let (total, most) = (self.writes.bytes() + bytes, self.cluster.limits().max_transaction);
         if total > most {
             return Err(Error::limit(
                 format_args!("writing {total} bytes in one transaction"),
@@ -190,46 +187,39 @@ impl Cells {
     }
 
     pub fn put(&mut self, key: CellKey, head: Head) {
-        self.write(key, Write::Put(head.encode()));
+        self.writes.insert(key, Write::Put(head.encode()));
     }
 
     pub fn delete(&mut self, key: CellKey) {
-        self.write(key, Write::Delete);
+        self.writes.insert(key, Write::Delete);
     }
 
     pub fn add(&mut self, key: CellKey, delta: i64) -> Result<()> {
-        let now_ms = self.snapshot.time_ms;
-        let write = match self.writes.get(&key) {
-            None => Write::Add { delta, base: None },
-            Some(Write::Add { delta: earlier, .. }) => {
-                let overflow =
-                    || Error::invalid("the adds of one transaction overflow a 64-bit counter");
-                Write::Add { delta: earlier.checked_add(delta).ok_or_else(overflow)?, base: None }
-            }
-            Some(Write::Put(bytes)) => Write::Put(Head::add(Some(bytes), delta, now_ms)?),
-            Some(Write::Delete) => Write::Put(Head::add(None, delta, now_ms)?),
-        };
-        self.write(key, write);
-        Ok(())
+        self.writes.add(key, delta, self.snapshot.time_ms)
+    }
+
+    /// What it has read so far, which it then forgets.
+    pub fn take_reads(&mut self) -> ReadSet {
+        self.reads.normalize();
+        self.read_bytes = 0;
+        std::mem::take(&mut self.reads)
     }
 
     /// Everything that it has read and written, for the validator.
     pub async fn take_commit(&mut self) -> Result<Commit> {
         let mut commit = self.tick_commit();
-        commit.writes = std::mem::take(&mut self.writes).into_iter().collect();
+        commit.writes = std::mem::take(&mut self.writes).into_list();
         commit.takes_room =
             !self.is_cleanup && commit.writes.iter().any(|(key, write)| takes_room(key, write));
         if commit.writes.iter().any(|(_, write)| matches!(write, Write::Add { .. })) {
             Box::pin(self.find_bases(&mut commit.writes)).await?;
         }
-        self.reads.normalize();
-        (commit.reads, commit.valid_until_ms) =
-            (std::mem::take(&mut self.reads), self.valid_until_ms);
+        (commit.reads, commit.valid_until_ms) = (self.take_reads(), self.valid_until_ms);
         Ok(commit)
     }
 
     /// Gives each add the cell that it adds to.
-    async fn find_bases(&self, writes: &mut [(CellKey, Write)]) -> Result<()> {
+    async fn find_bases(&mut self, writes: &mut [(CellKey, Write)]) -> Result<()> {
         let mut adds: Vec<_> = (writes.iter_mut())
             .filter_map(|(key, write)| match write {
                 Write::Add { base, .. } => Some((&*key, base)),
@@ -243,6 +233,14 @@ impl Cells {
             }
         }
         Ok(())
+    }
+
+    /// Waits until what it has read may be relied on.
+    pub async fn confirm(&self) -> Result<()> {
+        if !self.snapshot.is_tentative() {
+            return Ok(());
+        }
+        self.cluster.drive(|node| node.confirm(&self.snapshot))?.await
     }
 
     /// A commit that only puts the snapshot's time in the log.
@@ -292,27 +290,24 @@ impl Cells {
         cell
     }
 
-    async fn peek_many(&self, keys: &[CellKey]) -> Result<Vec<Option<Cell>>> {
-        let mut reading = self.cluster.lock().read(&self.snapshot, keys)?;
+    fn unless_lost<T>(&mut self, result: Result<T>) -> Result<T> {
+        self.is_lost |= result.is_err();
+        result
+    }
+
+    async fn peek_many(&mut self, keys: &[CellKey]) -> Result<Vec<Option<Cell>>> {
+        let reading = self.cluster.lock().read(&self.snapshot, keys);
+        let mut reading = self.unless_lost(reading)?;
         if !reading.fetches.is_empty() {
             self.cluster.drive(|_| ());
         }
         for (places, fetch) in reading.fetches {
-            let Found::Cells(cells) = fetch.await? else { return Err(Error::retry()) };
+            let Found::Cells(cells) = self.unless_lost(fetch.await)? else {
+                return Err(Error::retry());
+            };
             places.into_iter().zip(cells).for_each(|(place, cell)| reading.cells[place] = cell);
         }
         Ok(reading.cells)
-    }
-
-    fn write(&mut self, key: CellKey, write: Write) {
-        self.written_bytes += weight(&key, &write);
-        match self.writes.entry(key) {
-            Entry::Vacant(entry) => _ = entry.insert(write),
-            Entry::Occupied(mut entry) => {
-                self.written_bytes -= weight(entry.key(), entry.get());
-                entry.insert(write);
-            }
-        }
     }
 
     fn note_read(&mut self, key: &CellKey) -> Result<()> {

@@ -3,7 +3,7 @@
 use atoll_cluster::Node;
 use atoll_cluster::catalog::{Applied, Command};
 use atoll_cluster::message::{Answer, Question};
-use atoll_model::{Error, LaneId, Limits, NodeId, Result};
+use atoll_model::{Error, LaneId, Limits, NodeId, Result, SpaceId};
 use parking_lot::{Mutex, MutexGuard};
 use std::sync::Arc;
 
@@ -44,6 +44,11 @@ impl Cluster {
         let result = act(&mut self.lock());
         (self.0.wake_driver)();
         result
+    }
+
+    /// The bytes that this node has sent to others on behalf of a space since it started.
+    pub fn bytes_sent(&self, space: SpaceId) -> u64 {
+        self.lock().bytes_sent(space)
     }
 
     /// Asks the leader of a lane, or of the coordinator.

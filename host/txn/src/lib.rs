@@ -6,19 +6,24 @@
 //! - `cells` reads cells at a snapshot, buffers writes, and remembers what was read.
 //! - `objects` and `runs` make objects of any size out of cells.
 //! - `attempts` runs one transaction until it commits, and `runner` decides on which node.
+//! - `session` lets a worker open and end its own transactions, at any of the `levels`.
 //! - `streams` moves large objects in many transactions, and `sweeper` deletes what they leave.
 
 mod attempts;
 mod cells;
 mod handle;
+mod levels;
 mod objects;
 mod replies;
 mod runner;
 mod runs;
+mod session;
 mod streams;
 mod sweeper;
+mod writes;
 
 pub use handle::Cluster;
 pub use objects::Transaction;
 pub use runner::{Executor, Site};
+pub use session::Session;
 pub use streams::{CHUNK_BYTES, Download, Upload};

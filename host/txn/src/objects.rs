@@ -3,8 +3,8 @@
 use crate::cells::{Cells, Live};
 use atoll_cluster::SpaceRef;
 use atoll_model::{
-    BLOCK_BYTES, CellKey, CellKind, CellRange, Content, Error, Head, KeyRange, Metadata, Name,
-    Objects, Page, Result, Run, ScanOptions, Version,
+    BLOCK_BYTES, CellKey, CellKind, CellRange, Content, Error, Head, Hint, KeyRange, Metadata,
+    Name, Objects, Page, Result, Run, ScanOptions, Version,
 };
 use std::ops::Range;
 
@@ -12,6 +12,7 @@ use std::ops::Range;
 const PAGE_ENTRIES: u32 = 4_096;
 /// A page ends with the large object that takes it past this.
 const PAGE_BYTES: usize = 4 << 20;
+const MAX_HINTS: usize = 1_024;
 
 /// One attempt of a transaction. It is a pointer, so that it moves cheaply into a guest and back.
 pub struct Transaction(pub(crate) Box<Attempt>);
@@ -20,9 +21,15 @@ pub(crate) struct Attempt {
     pub cells: Cells,
     /// The version to report if it writes nothing, when that is not its snapshot's.
     pub reported: Option<Version>,
+    /// For heads. They take effect with the commit.
+    pub hints: Vec<(CellKey, Hint)>,
 }
 
 impl Transaction {
+    pub(crate) fn new(cells: Cells) -> Self {
+        Self(Box::new(Attempt { cells, reported: None, hints: Vec::new() }))
+    }
+
     /// The space that it runs in.
     pub fn space(&self) -> SpaceRef {
         self.0.cells.snapshot.space
@@ -44,6 +51,17 @@ impl Transaction {
             self.0.cells.cluster.limits().check_key(key)?;
         }
         Ok(CellKey::head(name))
+    }
+
+    /// Says who is to be sent an object's new bytes, once this transaction has committed and for as
+    /// long as this node works in the space.
+    pub async fn hint(&mut self, name: Name<'_>, hint: Hint) -> Result<()> {
+        let key = self.head_of(name)?;
+        if self.0.hints.len() >= MAX_HINTS {
+            return Err(Error::limit("another hint", "the most hints of a transaction", MAX_HINTS));
+        }
+        self.0.hints.push((key, hint));
+        Ok(())
     }
 
     /// Reads all of the object with this head.

@@ -25,8 +25,10 @@ pub(crate) fn recorded_size(record: &Head) -> Result<u64> {
 }
 
 impl Cells {
-    pub(crate) fn new_run(&self) -> Run {
-        Run { id: RunId(self.cluster.lock().random().to_be_bytes()), size: 0 }
+    pub(crate) fn new_run(&mut self) -> Run {
+        let id = RunId(self.cluster.lock().random().to_be_bytes());
+        self.made_runs.push(id);
+        Run { id, size: 0 }
     }
 
     pub(crate) fn put_record(&mut self, owner: &CellKey, run: Run, expires_at_ms: Option<u64>) {

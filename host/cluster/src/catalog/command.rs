@@ -1,7 +1,7 @@
 //! The changes that can be made to the catalog. Every node applies them alike.
 
 use super::{Catalog, Grant, Lane, Member, Space, Tenant, TokenHash};
-use atoll_model::api::{Isolation, NodeState, Quotas, Role};
+use atoll_model::api::{Isolation, NodeState, Quotas, Replication, Role, SpaceKind};
 use atoll_model::{Code, Error, LaneId, NodeId, Prefix, Result, SpaceId, TenantId};
 use atoll_store::log::PeerId;
 use serde::{Deserialize, Serialize};
@@ -54,7 +54,16 @@ pub enum Command {
     /// Revokes a token.
     RevokeToken { tenant: TenantId, id: u64 },
     /// Creates a space of 2^`depth` regions, or changes what is given.
-    PutSpace { tenant: TenantId, name: String, depth: Option<u8>, isolation: Option<Isolation> },
+    PutSpace {
+        tenant: TenantId,
+        name: String,
+        depth: Option<u8>,
+        isolation: Option<Isolation>,
+        #[serde(default)]
+        kind: Option<SpaceKind>,
+        #[serde(default)]
+        replication: Option<Replication>,
+    },
     /// Deletes a space.
     DeleteSpace { space: SpaceId },
 }
@@ -126,14 +135,21 @@ impl Catalog {
                 self.grants
                     .remove(&hash.ok_or_else(|| Error::not_found("there is no such token"))?);
             }
-            Command::PutSpace { tenant, name, depth, isolation } => {
-                return self.put_space(tenant, name, depth, isolation);
+            Command::PutSpace { tenant, name, depth, isolation, kind, replication } => {
+                self.check_regions(tenant, &name, depth.unwrap_or(0))?;
+                let (space, applied) = self.find_or_add_space(tenant, name, kind)?;
+                space.least_depth = depth.unwrap_or(space.least_depth);
+                space.isolation = isolation.unwrap_or(space.isolation);
+                space.replication = replication.unwrap_or(space.replication);
+                let lane = space.lane;
+                self.change_lane(lane);
+                return Ok(applied);
             }
             Command::DeleteSpace { space: id } => {
                 let space =
                     self.spaces.remove(&id).ok_or_else(|| Error::not_found("the space is gone"))?;
                 self.tenant_mut(space.tenant)?.spaces.remove(&space.name);
-                self.change_lane(space.lane).spaces.remove(&id);
+                self.change_lane(space.lane).map(|lane| lane.spaces.remove(&id));
             }
         }
         Ok(Applied::Done)
@@ -184,7 +200,7 @@ impl Catalog {
     fn migrate(&mut self, unit: Unit, to: Option<NodeId>) {
         let to = to.filter(|&node| self.ring.arc_of(node).is_some());
         match unit {
-            Unit::Lane(lane) => self.change_lane(lane).leader = to,
+            Unit::Lane(lane) => self.change_lane(lane).into_iter().for_each(|it| it.leader = to),
             Unit::Region(space, region) => {
                 let Some(space) = self.spaces.get_mut(&space) else { return };
                 space.primaries.retain(|prefix, _| !prefix.overlaps(region));
@@ -222,23 +238,21 @@ impl Catalog {
         Ok(())
     }
 
-    fn put_space(
+    fn find_or_add_space(
         &mut self,
         tenant: TenantId,
         name: String,
-        depth: Option<u8>,
-        isolation: Option<Isolation>,
-    ) -> Result<Applied> {
-        self.check_regions(tenant, &name, depth.unwrap_or(0))?;
+        kind: Option<SpaceKind>,
+    ) -> Result<(&mut Space, Applied)> {
         let id = SpaceId(self.last_id + 1);
         let owner = self.tenant_mut(tenant)?;
         if let Some(existing) = owner.spaces.get(&name).copied() {
             let space = self.spaces.get_mut(&existing).expect("a tenant's space exists");
-            space.isolation = isolation.unwrap_or(space.isolation);
-            space.least_depth = depth.unwrap_or(space.least_depth);
-            let lane = space.lane;
-            self.change_lane(lane);
-            return Ok(Applied::Done);
+            if kind.is_some_and(|kind| kind != space.kind) {
+                let message = "the space exists with another kind, which cannot be changed";
+                return Err(Error::new(Code::Conflict, message));
+            }
+            return Ok((space, Applied::Done));
         }
         let most = owner.quotas.max_spaces.unwrap_or(DEFAULT_MAX_SPACES);
         if owner.spaces.len() >= most as usize {
@@ -248,12 +262,16 @@ impl Catalog {
         }
         owner.spaces.insert(name.clone(), id);
         self.last_id = id.0;
-        let lane = self.lane_for_new_space();
-        self.change_lane(lane).spaces.insert(id);
-        let (least_depth, isolation) = (depth.unwrap_or(0), isolation.unwrap_or_default());
-        let primaries = Default::default();
-        self.spaces.insert(id, Space { tenant, name, lane, least_depth, isolation, primaries });
-        Ok(Applied::Created)
+        let kind = kind.unwrap_or_default();
+        let lane = match kind {
+            SpaceKind::Durable => self.lane_for_new_space(),
+            SpaceKind::Cache => LaneId::COORDINATOR,
+        };
+        self.change_lane(lane).map(|lane| lane.spaces.insert(id));
+        let (least_depth, isolation, primaries, replication) = Default::default();
+        let space =
+            Space { tenant, name, lane, least_depth, isolation, primaries, kind, replication };
+        Ok((self.spaces.entry(id).or_insert(space), Applied::Created))
     }
 
     /// Leaders and holders look at every region each second, so empty ones are not free.
@@ -285,10 +303,10 @@ impl Catalog {
         id
     }
 
-    fn change_lane(&mut self, lane: LaneId) -> &mut Lane {
-        let lane = self.lanes.get_mut(&lane).expect("lanes are never deleted");
+    fn change_lane(&mut self, lane: LaneId) -> Option<&mut Lane> {
+        let lane = self.lanes.get_mut(&lane)?;
         lane.changed_at = self.index;
-        lane
+        Some(lane)
     }
 
     fn tenant_mut(&mut self, id: TenantId) -> Result<&mut Tenant> {

@@ -11,7 +11,7 @@ pub use command::{Applied, Command, Unit};
 pub use ring::Ring;
 
 use crate::SpaceRef;
-use atoll_model::api::{Isolation, NodeState, Quotas, Role};
+use atoll_model::api::{Isolation, NodeState, Quotas, Replication, Role, SpaceKind};
 use atoll_model::{LaneId, NodeId, Prefix, Result, SpaceId, TenantId};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -95,7 +95,7 @@ pub struct Space {
     pub tenant: TenantId,
     /// Its name within the tenant.
     pub name: String,
-    /// Its lane.
+    /// Its lane. A cache space has none, and names the coordinator's group.
     pub lane: LaneId,
     /// Its regions start at this depth, and never merge above it.
     pub least_depth: u8,
@@ -103,6 +103,12 @@ pub struct Space {
     pub isolation: Isolation,
     /// Exceptions to the ring: the node that should be primary for a region.
     pub primaries: BTreeMap<Prefix, NodeId>,
+    /// What it promises.
+    #[serde(default)]
+    pub kind: SpaceKind,
+    /// How its replicas are kept fresh.
+    #[serde(default)]
+    pub replication: Replication,
 }
 
 /// The cluster's members, tenants and plan.

@@ -94,6 +94,7 @@ impl Holder {
     }
 
     fn serve(&mut self, cx: &mut Context, Waiting { from, id, space, at, query, .. }: Waiting) {
+        let is_move = matches!(query, Query::Copy(_));
         let found = match query {
             Query::Cells(keys) => {
                 let cells = keys.iter().map(|key| self.get(space, key, at, Some(from)));
@@ -107,7 +108,8 @@ impl Holder {
                 page.map(|page| Found::Copy(latest, page))
             }
         };
-        cx.send(from, Message::Fetched { id, found });
+        let message = Message::Fetched { id, found };
+        if is_move { cx.send(from, message) } else { cx.send_for(space.id, from, message) }
     }
 
     fn has_reached(&self, lane: LaneId, at: Version) -> Option<()> {

@@ -10,7 +10,7 @@ use super::state::LaneState;
 use crate::context::Context;
 use crate::group::Group;
 use crate::message::{Change, Feed, Message, Progress, Usage};
-use atoll_model::{LaneId, NodeId, Prefix, SpaceId, Version};
+use atoll_model::{LaneId, NodeId, Prefix, SpaceId, Version, codec};
 use bytes::Bytes;
 use std::collections::{BTreeMap, VecDeque};
 
@@ -202,6 +202,9 @@ impl Feeds {
             }
             (cursor.sent, cursor.tables_sent) =
                 (cursor.read, cursor.tables_sent.max(state.tables_at));
+            for change in &feed.changes {
+                cx.count_sent(change.space, codec::encoded_len(change));
+            }
             cx.send(node, Message::Feed(feed));
         }
     }

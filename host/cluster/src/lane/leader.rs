@@ -7,6 +7,7 @@ use super::feeds::Feeds;
 use super::logged::Logged;
 use super::upkeep::Upkeep;
 use super::validator::Validator;
+use super::watches::{Watch, Watches};
 use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::group::Rounds;
@@ -14,8 +15,8 @@ use crate::load::{self, Meter};
 use crate::message::{Answer, LaneReport, Marks, Message, Opening, Progress};
 use crate::pins::{Leases, Pins};
 use crate::transaction::Promise;
-use crate::{Commit, CommitId, Later, Outcome, SessionId, Snapshot, SpaceRef};
-use atoll_model::{Code, Error, LaneId, NodeId, Result, Version, api};
+use crate::{Commit, CommitId, Later, Outcome, ReadSet, SessionId, Snapshot, SpaceRef};
+use atoll_model::{Code, Error, LaneId, NodeId, Result, SpaceId, Version, api};
 use std::collections::BTreeMap;
 
 /// A reply that waits for a quorum round.
@@ -24,6 +25,8 @@ enum Waiter {
     Local(Promise<()>),
     /// A snapshot for another node.
     Begin { node: NodeId, id: u64, opening: Opening },
+    /// Word that a turn has come. Its snapshot must have all that was validated before it.
+    Turn { node: NodeId, id: u64 },
     /// The fate of a submission that logged nothing.
     Outcome(CommitId, Outcome),
 }
@@ -40,6 +43,7 @@ pub(crate) struct Leader {
     rounds: Rounds<Waiter>,
     claims: Claims,
     feeds: Feeds,
+    watches: Watches,
     upkeep: Upkeep,
     pins: Pins,
     leases: Leases,
@@ -58,6 +62,7 @@ impl Leader {
             rounds: Rounds::new(),
             claims: Claims::default(),
             feeds: Feeds::new(cx, lane, &replica.state),
+            watches: Watches::default(),
             upkeep: Upkeep::new(cx, lane, term),
             pins: Pins::default(),
             leases: Leases::default(),
@@ -184,8 +189,28 @@ impl Leader {
         }
     }
 
-    pub fn renew_lease(&mut self, cx: &Context, version: Version) {
+    pub fn renew_lease(&mut self, cx: &Context, node: NodeId, version: Version) {
         self.leases.grant(cx, version);
+        self.validator.turns.note_alive(cx, node);
+    }
+
+    /// Tells a node once any of `reads` has been written after `at`, or may have been.
+    pub fn watch(
+        &mut self,
+        cx: &Context,
+        replica: &Replica,
+        (node, id): (NodeId, u64),
+        (space, at): (SpaceId, Version),
+        reads: ReadSet,
+    ) {
+        let window = &self.validator.window;
+        let has_changed = at < window.floor() || window.conflicts(space, &reads, at);
+        let watch = Watch { node, id, at, reads, since_ms: cx.now.steady_ms };
+        if has_changed {
+            self.watches.wake_at(self.validator.latest(&replica.group).index(), watch);
+        } else {
+            self.watches.add(space, watch);
+        }
     }
 
     pub fn handle_progress(
@@ -228,6 +253,7 @@ impl Leader {
             self.upkeep.is_plan_stale = true;
         }
         self.feeds.offer(&replica.state, index, commits);
+        self.watches.note_applied(commits);
     }
 
     pub(super) fn note_round(&mut self, round: u64) {
@@ -250,6 +276,10 @@ impl Leader {
         {
             self.upkeep.plan(cx, replica, catalog, &self.feeds);
         }
+        while let Some((node, id)) = self.validator.turns.started.pop() {
+            let index = self.validator.latest(&replica.group).index();
+            self.rounds.wait(index, Waiter::Turn { node, id });
+        }
         self.rounds.start_if_needed(&mut replica.group);
     }
 
@@ -260,11 +290,20 @@ impl Leader {
             match waiter {
                 Waiter::Local(promise) => _ = promise.send(Ok(())),
                 Waiter::Outcome(id, outcome) => self.close(id, outcome),
+                Waiter::Turn { node, id } => {
+                    cx.send(
+                        node,
+                        Message::Answer { lane: self.lane, id, answer: Ok(Answer::Pong) },
+                    );
+                }
                 Waiter::Begin { node, id, opening } => {
-                    let answer = self.begun(cx, replica, node, opening);
-                    cx.send(node, Message::Answer { lane: self.lane, id, answer });
+                    let (lane, answer) = (self.lane, self.begun(cx, replica, node, opening));
+                    cx.send_for(opening.space, node, Message::Answer { lane, id, answer });
                 }
             }
+        }
+        for Watch { node, id, .. } in self.watches.take_due(replica.group.applied()) {
+            cx.send(node, Message::Woken { lane: self.lane, id });
         }
         while let Some((session, mut outcomes)) = self.outcomes.pop_first() {
             let lane = self.lane;
@@ -305,6 +344,7 @@ impl Leader {
             self.validator.hot_keys.end_period(elapsed_ms);
             self.validator.window.shrink();
             self.feeds.drop_silent(cx);
+            self.watches.expire(cx);
             self.upkeep.is_plan_stale = true;
         }
         self.feeds.catch_up(&replica.group, &replica.state);
@@ -358,7 +398,7 @@ impl Leader {
     ) -> Result<Answer> {
         let table = replica.state.tables.get(&space).ok_or_else(Error::retry)?;
         let version = replica.applied_version();
-        self.leases.grant(cx, version);
+        self.renew_lease(cx, asker, version);
         let holders = place.into_iter().flat_map(|place| table.region_at(place).holder_nodes());
         if let Some(holder) = holders.min_by_key(|&holder| holder != asker) {
             self.feed_before_fetch(cx, replica, holder, version);

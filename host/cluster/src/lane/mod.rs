@@ -13,9 +13,12 @@ mod state;
 mod turns;
 mod upkeep;
 mod validator;
+mod watches;
 mod window;
 
 pub(crate) use leader::Leader;
+pub(crate) use turns::Taker;
+pub(crate) use watches::WATCH_MS;
 
 use crate::catalog::Catalog;
 use crate::context::Context;

@@ -113,7 +113,11 @@ impl Validator {
         }
 
         let writes = resolved.iter().map(|(key, bytes)| (key.clone(), bytes.as_deref())).collect();
+        let start = self.open.len();
         Logged { id, settled, space, writes, reply }.encode(&mut self.open);
+        if let copies @ 1.. = group.nodes().count() - 1 {
+            cx.count_sent(space, copies * (self.open.len() - start));
+        }
         let version = Version::new(group.last_index() + 1, self.open_count);
         self.open_count += 1;
         self.logged_ms = self.time_ms;

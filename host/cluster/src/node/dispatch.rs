@@ -3,7 +3,7 @@
 use super::{Forwarded, Node};
 use crate::coordinator;
 use crate::group::{Group, RaftMessage};
-use crate::lane::Lane;
+use crate::lane::{Lane, Taker};
 use crate::message::{Answer, Message, Question, Request};
 use crate::{CommitId, SessionId, SpaceRef};
 use atoll_model::{LaneId, NodeId};
@@ -37,6 +37,7 @@ impl Node {
             Message::Answer { lane, id, answer } => {
                 self.requester.route(lane).handle_answer(cx, id, answer)
             }
+            Message::Woken { lane, id } => self.requester.route(lane).handle_woken(id),
             Message::Outcomes { lane, session, outcomes } => {
                 self.requester.route(lane).handle_outcomes(cx, session, outcomes);
             }
@@ -74,6 +75,8 @@ impl Node {
             | Message::Submit { lane, .. }
             | Message::Inquire { lane, .. }
             | Message::Pinned { lane, .. }
+            | Message::Watch { space: SpaceRef { lane, .. }, .. }
+            | Message::LeaveTurn { space: SpaceRef { lane, .. }, .. }
             | Message::Progress(crate::message::Progress { lane, .. }) => {
                 self.handle_as_leader(lane, from, message)
             }
@@ -133,6 +136,13 @@ impl Node {
             Message::Ask { id, question: Question::Begin(opening), .. } => {
                 leader.begin_for(from, id, opening);
             }
+            Message::Ask { id, question: Question::Turn { space, turn, reads }, .. } => {
+                leader.validator.turns.join(cx, space, (turn, Taker::Asking(from, id)), reads);
+            }
+            Message::LeaveTurn { space, turn } => leader.validator.turns.leave(cx, space.id, turn),
+            Message::Watch { id, space, at, reads } => {
+                leader.watch(cx, replica, (from, id), (space.id, at), reads);
+            }
             Message::Ask { id, question: Question::Layout, .. } => {
                 let answer = Ok(Answer::Layout(leader.layout(replica, catalog)));
                 cx.send(from, Message::Answer { lane, id, answer });
@@ -179,7 +189,7 @@ impl Node {
                     leader.inquire(cx, replica, id_of(session, sequence), term);
                 }
             }
-            Message::Pinned { version, .. } => leader.renew_lease(cx, version),
+            Message::Pinned { version, .. } => leader.renew_lease(cx, from, version),
             Message::Progress(progress) => leader.handle_progress(cx, replica, from, progress),
             _ => {}
         }

@@ -17,7 +17,7 @@ use crate::lane::Lane;
 use crate::message::{Answer, Heartbeat, Message, Question};
 use crate::requester::Requester;
 use crate::{CommitId, Config, Later, SpaceRef, Time};
-use atoll_model::{CellKey, LaneId, NodeId, api, codec};
+use atoll_model::{CellKey, LaneId, NodeId, SpaceId, api, codec};
 use atoll_store::log::{Images, PeerId, Record};
 use atoll_store::{Checkpointed, Flush};
 use bytes::Bytes;
@@ -175,6 +175,11 @@ impl Node {
         self.holder.vitals(&self.cx)
     }
 
+    /// The bytes that this node has sent to others on behalf of a space since it started.
+    pub fn bytes_sent(&self, space: SpaceId) -> u64 {
+        self.cx.bytes_sent.get(&space).copied().unwrap_or(0)
+    }
+
     /// The cluster as this node alone knows it, for when the coordinator cannot be asked.
     pub fn local_status(&self) -> api::Cluster {
         coordinator::describe(&self.cx, self.catalog(), None)
@@ -261,6 +266,7 @@ impl Node {
         if self.cx.every(&mut self.swept_ms, 1_000) {
             self.holder.drop_deleted(&self.coordinator.catalog);
             self.requester.drop_deleted(&self.coordinator.catalog);
+            self.cx.bytes_sent.retain(|&space, _| !self.coordinator.catalog.is_deleted(space));
         }
         self.seek_leaders();
     }

@@ -1,8 +1,8 @@
 //! What a node does for a transaction: give a snapshot, read at it, and commit or confirm.
 
 use super::Node;
-use crate::lane::{Lane, Leader, Replica};
-use crate::message::{Found, Message, Query, Request};
+use crate::lane::{Lane, Leader, Replica, Taker};
+use crate::message::{Answer, Found, Message, Query, Question, Request};
 use crate::table::{Region, Table};
 use crate::{Commit, CommitId, Done, Later, Outcome, ReadSet, Snapshot, SpaceRef, TurnId};
 use atoll_model::{Cell, CellKey, CellRange, Error, LaneId, NodeId, Result, Version};
@@ -172,7 +172,8 @@ impl Node {
             leader.commit(cx, (replica, &self.coordinator.catalog), (id, settled), commit, &[])?;
         } else {
             let (leader, _) = route.leader().filter(|it| it.1 == term).ok_or_else(Error::retry)?;
-            cx.send(
+            cx.send_for(
+                commit.space,
                 leader,
                 Message::Submit {
                     lane,
@@ -201,7 +202,7 @@ impl Node {
         let (first, settled) = route.next_numbers()?;
         let fates = operations.iter().map(|_| route.await_next(cx, term)).collect();
         let request = Request::Forward { first, space: space.id, operations };
-        cx.send(leader, Message::Submit { lane, term, session, settled, request });
+        cx.send_for(space.id, leader, Message::Submit { lane, term, session, settled, request });
         Ok(fates)
     }
 
@@ -240,14 +241,27 @@ impl Node {
         reads: Option<ReadSet>,
     ) -> Option<(TurnId, Later<()>)> {
         let (leader, _) = self.lanes.get_mut(&space.lane)?.leading()?;
-        Some(leader.validator.turns.join(&mut self.cx, space.id, reads))
+        let (turn, (promise, later)) = (TurnId(self.cx.rng.u64(..)), Later::new());
+        leader.validator.turns.join(&self.cx, space.id, (turn, Taker::Here(promise)), reads);
+        Some((turn, later))
+    }
+
+    /// As [`Self::join_turn`], on any node.
+    pub fn ask_turn(&mut self, space: SpaceRef, reads: Option<ReadSet>) -> (TurnId, Later<Answer>) {
+        let turn = TurnId(self.cx.rng.u64(..));
+        (turn, self.ask(space.lane, Question::Turn { space: space.id, turn, reads }))
     }
 
     /// Ends a turn, or leaves the queue.
     pub fn leave_turn(&mut self, space: SpaceRef, turn: TurnId) {
-        if let Some((leader, _)) = self.lanes.get_mut(&space.lane).and_then(Lane::leading) {
-            leader.validator.turns.leave(&self.cx, space.id, turn);
+        if let Some((leader, _)) = self.leader_of(space.lane) {
+            self.cx.send(leader, Message::LeaveTurn { space, turn });
         }
+    }
+
+    /// Resolves once any of `reads` may have changed since `snapshot`.
+    pub fn watch(&mut self, snapshot: &Snapshot, reads: ReadSet) -> Later<()> {
+        self.requester.route(snapshot.space.lane).watch(&mut self.cx, snapshot, reads)
     }
 
     /// Resolves at the next tick, for an attempt that should back off.

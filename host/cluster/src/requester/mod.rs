@@ -54,7 +54,7 @@ impl Requester {
         self.last_fetch += 1;
         self.fetches
             .insert(self.last_fetch, Fetching { holder, promise, sent_ms: cx.now.steady_ms });
-        cx.send(holder, Message::Fetch { id: self.last_fetch, space, at, query });
+        cx.send_for(space.id, holder, Message::Fetch { id: self.last_fetch, space, at, query });
         later
     }
 

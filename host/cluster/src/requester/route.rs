@@ -5,10 +5,11 @@
 //! transaction is run again only when its earlier try can never commit.
 
 use crate::context::Context;
+use crate::lane::WATCH_MS;
 use crate::message::{Answer, Message, Opening, Question};
 use crate::pins::{self, Pins};
 use crate::transaction::Promise;
-use crate::{Done, Later, Outcome, SessionId, Snapshot, SpaceRef, Table};
+use crate::{Done, Later, Outcome, ReadSet, SessionId, Snapshot, SpaceRef, Table};
 use atoll_model::{Code, Error, LaneId, NodeId, Result, SpaceId};
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -54,6 +55,8 @@ pub(crate) struct Route {
     pub is_wanted: bool,
     asked: BTreeMap<u64, Asked>,
     last_question: u64,
+    /// Each with when it began. They end with any doubt of the leader, which alone knows of them.
+    watches: BTreeMap<u64, (u64, Promise<()>)>,
     /// The submissions numbered from `settled`; `None` for one whose fate has come.
     submitted: VecDeque<Option<Submitted>>,
     settled: u64,
@@ -75,6 +78,7 @@ impl Route {
             asked: BTreeMap::new(),
             // An answer meant for this node's last run must not match.
             last_question: session.nonce >> 16,
+            watches: BTreeMap::new(),
             submitted: VecDeque::new(),
             settled: 0,
             tables: BTreeMap::new(),
@@ -95,13 +99,16 @@ impl Route {
         self.heard_ms = cx.now.steady_ms;
         if self.leader().is_none_or(|known| known != (leader, term)) {
             (self.leader, self.term) = (Some(leader), term);
+            self.watches.clear();
             self.repeat(cx, 0);
         }
     }
 
     /// Stops sending to `node`, if it was taken for the leader.
     pub fn doubt(&mut self, node: NodeId) {
-        self.leader.take_if(|leader| *leader == node);
+        if self.leader.take_if(|leader| *leader == node).is_some() {
+            self.watches.clear();
+        }
     }
 
     pub fn ask(&mut self, cx: &mut Context, question: Question) -> Later<Answer> {
@@ -124,6 +131,22 @@ impl Route {
             Asker::Snapshot(space, promise),
         );
         later
+    }
+
+    /// Resolves once any of `reads` may have changed since `snapshot`.
+    pub fn watch(&mut self, cx: &mut Context, snapshot: &Snapshot, reads: ReadSet) -> Later<()> {
+        let (promise, later) = Later::new();
+        if let Some((leader, _)) = self.leader().filter(|it| it.1 == snapshot.term) {
+            self.last_question += 1;
+            let (id, space, at) = (self.last_question, snapshot.space, snapshot.version);
+            self.watches.insert(id, (cx.now.steady_ms, promise));
+            cx.send_for(space.id, leader, Message::Watch { id, space, at, reads });
+        }
+        later
+    }
+
+    pub fn handle_woken(&mut self, id: u64) {
+        self.watches.remove(&id).map(|(_, promise)| promise.send(Ok(())));
     }
 
     /// The number that the next submission will have, and the lowest that is still waited for.
@@ -182,6 +205,7 @@ impl Route {
     }
 
     pub(super) fn tick(&mut self, cx: &mut Context) {
+        self.watches.retain(|_, (since_ms, _)| cx.since(*since_ms) < WATCH_MS);
         if self.asked.is_empty() && self.submitted.is_empty() {
             self.heard_ms = cx.now.steady_ms;
         } else {

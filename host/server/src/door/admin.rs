@@ -20,7 +20,8 @@ fn status_of(applied: Applied) -> StatusCode {
 fn describe_space(space: &catalog::Space) -> api::Space {
     api::Space {
         name: space.name.clone(),
-        kind: api::SpaceKind::Durable,
+        kind: space.kind,
+        replication: space.replication,
         isolation: space.isolation,
     }
 }
@@ -166,6 +167,8 @@ impl Door {
                 name: name.space.into(),
                 depth,
                 isolation: options.isolation,
+                kind: options.kind,
+                replication: options.replication,
             };
             status = status_of(self.cluster.command(command).await?);
             // A first transaction waits for the lane's leader, so that the caller's does not.
