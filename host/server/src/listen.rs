@@ -1,4 +1,4 @@
-//! A node's two listening sockets, and the addresses by which others know them.
+//! A node's listening sockets, and the addresses by which others know them.
 
 use crate::Settings;
 use crate::folder::{ADDRESSES, Folder};
@@ -17,11 +17,14 @@ const BACKLOG: i32 = 4_096;
 pub struct Addresses {
     pub url: String,
     pub peer: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub memcache: Option<String>,
 }
 
 pub struct Listeners {
     pub door: TcpListener,
     pub peers: TcpListener,
+    pub memcache: Option<TcpListener>,
     pub bound: Addresses,
     pub advertised: Addresses,
 }
@@ -34,10 +37,22 @@ impl Listeners {
             .unwrap_or_default();
         let door = bind("listen", &settings.listen, &before.url)?;
         let peers = bind("peer_listen", &settings.peer_listen(), &before.peer)?;
+        ensure!(
+            settings.memcache_listen.is_some() || settings.memcache_space.is_none(),
+            "`memcache_space` needs `memcache_listen`, such as 127.0.0.1:11211"
+        );
+        let memcache_before = before.memcache.unwrap_or_default();
+        let memcache = (settings.memcache_listen.as_ref())
+            .map(|address| bind("memcache_listen", address, &memcache_before))
+            .transpose()?;
+        let memcache_address = memcache.as_ref().map(TcpListener::local_addr).transpose()?;
         let scheme = if settings.tls_cert.is_some() { "https" } else { "http" };
         let (mut door_address, peer_address) = (door.local_addr()?, peers.local_addr()?);
-        let bound =
-            Addresses { url: format!("{scheme}://{door_address}"), peer: peer_address.to_string() };
+        let bound = Addresses {
+            url: format!("{scheme}://{door_address}"),
+            peer: peer_address.to_string(),
+            memcache: memcache_address.map(|address| address.to_string()),
+        };
 
         let is_unreachable =
             settings.advertise_peer.is_none() && peer_address.ip().is_unspecified();
@@ -58,7 +73,13 @@ impl Listeners {
         }
         let url =
             settings.advertise_url.clone().unwrap_or_else(|| format!("{scheme}://{door_address}"));
-        Ok(Self { door, peers, bound, advertised: Addresses { url, peer } })
+        Ok(Self {
+            door,
+            peers,
+            memcache,
+            bound,
+            advertised: Addresses { url, peer, memcache: None },
+        })
     }
 }
 

@@ -1,6 +1,7 @@
 //! The life of a node's process: start, serve, hand over, stop.
 
 use crate::door::Door;
+use crate::door::memcache::Memcache;
 use crate::driver::{self, Bell, Driver, Errand};
 use crate::folder::{ADDRESSES, ADMIN_TOKEN, CLUSTER_KEY, Folder, Membership};
 use crate::listen::{Addresses, Listeners};
@@ -12,6 +13,7 @@ use anyhow::{Context, Result};
 use atoll_cluster::catalog::{Catalog, TokenHash};
 use atoll_cluster::{Node, Start};
 use atoll_txn::Cluster;
+use futures_util::future::OptionFuture;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use std::pin::pin;
 use std::sync::{Arc, mpsc};
@@ -59,7 +61,8 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     let tls = door::load_tls(settings)?;
     let mut folder = Folder::open(&settings.data)?;
     let room = Room::new(&settings.data, settings.disk_reserve);
-    let Listeners { door, peers, bound, advertised } = Listeners::bind(settings, &folder)?;
+    let Listeners { door, peers, memcache, bound, advertised } =
+        Listeners::bind(settings, &folder)?;
     let (admin, credentials) = secrets(settings, &folder, &advertised)?;
     folder.write(ADDRESSES, &serde_json::to_string(&bound)?)?;
     let member = tokio::select! {
@@ -73,6 +76,11 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     let worker = Worker::start(settings, driver.clone(), errands, folder.path("compiled"), cores)?;
     let door = Door::open(settings, worker, admin, TcpListener::from_std(door)?, tls);
     tracing::info!("node {id} serves {}, and its peers at {}", bound.url, bound.peer);
+    let memcache = memcache.map(TcpListener::from_std).transpose()?;
+    let memcache = memcache.map(|listener| Memcache::open(settings, door.clone(), listener));
+    if let Some(address) = &bound.memcache {
+        tracing::info!("node {id} serves memcached clients at {address}");
+    }
 
     tokio::select! {
         () = &mut stop => {
@@ -84,7 +92,8 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
             tracing::info!("node {id} has been removed from the cluster; to use this machine again, empty its data folder");
         }
     }
-    door.close(settings.request_timeout).await;
+    let closing = memcache.as_ref().map(|memcache| memcache.close(settings.request_timeout));
+    tokio::join!(door.close(settings.request_timeout), OptionFuture::from(closing));
     _ = timeout(CHECKPOINT_TIME, until(&driver, |node| !node.checkpoint())).await;
     tracing::info!("stopped");
     // The other threads may still be writing, so the folder stays locked until the process ends.

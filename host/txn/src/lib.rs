@@ -12,6 +12,7 @@
 mod attempts;
 mod cells;
 mod handle;
+mod items;
 mod levels;
 mod objects;
 mod replies;

@@ -15,6 +15,7 @@ mod guests;
 mod idempotency;
 mod limits;
 mod listing;
+mod memcache;
 mod modules;
 mod objects;
 mod operations;

@@ -15,8 +15,18 @@ use std::time::Duration;
 const PROBE_TIME: Duration = Duration::from_secs(2);
 const STOP_TIME: Duration = Duration::from_secs(10);
 /// Variables that describe some other node or cluster. The rest, such as the log level, pass on.
-const NOT_INHERITED: [&str; 8] =
-    ["CONFIG", "JOIN", "ADVERTISE_URL", "ADVERTISE_PEER", "TLS_CERT", "TLS_KEY", "URL", "TOKEN"];
+const NOT_INHERITED: [&str; 10] = [
+    "CONFIG",
+    "JOIN",
+    "ADVERTISE_URL",
+    "ADVERTISE_PEER",
+    "TLS_CERT",
+    "TLS_KEY",
+    "MEMCACHE_LISTEN",
+    "MEMCACHE_SPACE",
+    "URL",
+    "TOKEN",
+];
 
 /// A local cluster. Its folder holds the secrets, and `node-N` and `node-N.log` for each node.
 pub struct Cluster {

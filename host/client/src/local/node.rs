@@ -18,6 +18,8 @@ const LOG_TAIL_BYTES: u64 = 2000;
 struct Addresses {
     url: String,
     peer: String,
+    #[serde(default)]
+    memcache: String,
 }
 
 /// A node of a local cluster. Dropping it kills its process.
@@ -50,6 +52,11 @@ impl Node {
     /// The address that it listens at for peers, or last did.
     pub fn peer(&self) -> &str {
         &self.addresses.peer
+    }
+
+    /// The address that it listens at for memcached clients, or last did. Empty if there is none.
+    pub fn memcache(&self) -> &str {
+        &self.addresses.memcache
     }
 
     /// Its data folder.

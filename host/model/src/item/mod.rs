@@ -24,6 +24,13 @@ pub struct Meta {
     pub is_claimed: bool,
 }
 
+impl Meta {
+    /// The seconds that it has to live, rounded up, unless it never expires.
+    pub fn life_s(&self, now_ms: u64) -> Option<u64> {
+        self.expires_at_ms.map(|time_ms| time_ms.saturating_sub(now_ms).div_ceil(1_000))
+    }
+}
+
 /// An item as one action meets it or leaves it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Item {
@@ -101,6 +108,12 @@ pub struct Get {
     pub claims_below_s: Option<u32>,
     /// The same for a missing item, in whose place an empty one with this expiry is put.
     pub vivify: Option<Expiry>,
+    /// Whether `claims_below_s` goes by the expiry from before `touch`.
+    pub claims_before_touch: bool,
+    /// Whether the outcome shows the expiry from before `touch` or `vivify`.
+    pub gives_prior_expiry: bool,
+    /// The version of an item that `vivify` makes, if the caller chooses it.
+    pub new_version: Option<u64>,
 }
 
 /// How a stored value relates to the one before.
@@ -130,8 +143,14 @@ pub struct Store {
     pub flags: u32,
     /// When the item expires.
     pub expiry: Expiry,
-    /// The version that the item must have.
+    /// The version that the item must have. [`Mode::Add`] ignores it.
     pub if_version: Option<u64>,
+    /// Whether an `if_version` below the item's still replaces its value, which is then stale.
+    pub allows_stale: bool,
+    /// Whether to append or prepend to a missing item as to an empty one.
+    pub vivifies: bool,
+    /// The item's new version, if the caller chooses it.
+    pub new_version: Option<u64>,
 }
 
 /// The options of [`Action::Delete`].
@@ -139,6 +158,14 @@ pub struct Store {
 pub struct Delete {
     /// The version that the item must have.
     pub if_version: Option<u64>,
+    /// Whether to keep the item, as stale and unclaimed.
+    pub invalidates: bool,
+    /// Keeps the item, with no value and with these flags.
+    pub empties: Option<u32>,
+    /// A new expiry for an item that is kept.
+    pub touch: Option<Expiry>,
+    /// The new version of an item that is kept, if the caller chooses it.
+    pub new_version: Option<u64>,
 }
 
 /// The options of [`Action::Count`].
@@ -148,6 +175,16 @@ pub struct Count {
     pub delta: u64,
     /// Down, stopping at 0. Up wraps around.
     pub is_down: bool,
+    /// The version that the item must have.
+    pub if_version: Option<u64>,
+    /// The count and expiry with which a missing item is made. `delta` is not applied to it.
+    pub vivify: Option<(u64, Expiry)>,
+    /// A new expiry for an item that is there.
+    pub touch: Option<Expiry>,
+    /// Whether the outcome shows the expiry from before `touch` or `vivify`.
+    pub gives_prior_expiry: bool,
+    /// The item's new version, if the caller chooses it.
+    pub new_version: Option<u64>,
 }
 
 /// How an action ended.
@@ -167,6 +204,8 @@ pub enum Status {
     NotCounter,
     /// The value would be over `max_item`.
     TooLarge,
+    /// As `Done`, for a count that made its item.
+    Created,
 }
 
 /// What came of an action.

@@ -144,6 +144,7 @@ impl Door {
                 Step::Call(_) => Need::Call,
                 Step::Get { .. } | Step::Check { .. } => Need::Read,
                 Step::Set { .. } | Step::Delete { .. } | Step::Add { .. } => Need::Write,
+                Step::Item(_) | Step::Flush { .. } => Need::Write,
             })?;
         }
         Ok((steps, request.once(body)?))

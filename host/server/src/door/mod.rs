@@ -9,6 +9,7 @@ mod admin;
 mod calls;
 mod connections;
 mod encoding;
+pub mod memcache;
 mod objects;
 mod outcomes;
 mod pulse;

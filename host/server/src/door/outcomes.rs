@@ -84,7 +84,7 @@ impl Outcomes {
                 });
                 self.push(&found);
             }
-            Step::Check { .. } => self.push(&()),
+            Step::Check { .. } | Step::Item(_) | Step::Flush { .. } => self.push(&()),
             Step::Set { .. } | Step::Delete { .. } | Step::Add { .. } => {
                 self.push(&api::Written { version: version.to_string() })
             }

@@ -61,6 +61,8 @@ settings! {
     advertise_url: Option<String> = "", optional(url), "The URL at which clients reach this node, if not `listen`";
     advertise_peer: Option<String> = "", optional(address),
         "The address at which other nodes reach this one, if not `peer_listen`";
+    memcache_listen: Option<String> = "", optional(address), "Where to serve the memcached protocol. Unset, it is not served";
+    memcache_space: Option<String> = "", optional(parse::space), "A space, as TENANT/SPACE, that memcached clients use with no login";
     join: Vec<String> = "", addresses, "Peer addresses of the cluster to join, with commas";
     tls_cert: Option<PathBuf> = "", optional(path), "A PEM certificate chain. With it the door speaks only HTTPS";
     tls_key: Option<PathBuf> = "", optional(path), "The PEM private key of `tls_cert`";

@@ -1,6 +1,7 @@
 //! The kinds of value that a setting can have. An error says what is wanted.
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use atoll_model::check_name;
 use bytesize::ByteSize;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
@@ -32,6 +33,13 @@ pub fn address(text: &str) -> Result<String> {
 
 pub fn addresses(text: &str) -> Result<Vec<String>> {
     text.split(',').map(str::trim).filter(|part| !part.is_empty()).map(address).collect()
+}
+
+pub fn space(text: &str) -> Result<String> {
+    let (tenant, space) =
+        text.split_once('/').with_context(|| format!("{text:?} is not TENANT/SPACE"))?;
+    let checked = check_name("tenant", tenant).and(check_name("space", space));
+    checked.map(|()| text.into()).map_err(|error| anyhow!(error.message))
 }
 
 pub fn url(text: &str) -> Result<String> {

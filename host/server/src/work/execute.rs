@@ -14,6 +14,8 @@ impl Executor for Worker {
             Step::Call(call) => self.sites.site(space.id, call),
             Step::Get { .. } | Step::Check { .. } => Site::Either,
             Step::Set { .. } | Step::Delete { .. } | Step::Add { .. } => Site::Leader,
+            Step::Item(request) if !request.action.is_write() => Site::Either,
+            Step::Item(_) | Step::Flush { .. } => Site::Leader,
         };
         operation.work.steps().iter().map(site_of).max().unwrap_or(Site::Either)
     }
@@ -23,6 +25,7 @@ impl Executor for Worker {
             [Step::Get { key }, ..] if operation.once.is_none() => {
                 Some(CellKey::head(Name::Key(key)))
             }
+            [Step::Item(request)] => Some(CellKey::head(Name::Key(&request.key))),
             _ => None,
         }
     }
@@ -116,7 +119,7 @@ impl Worker {
     }
 }
 
-/// A step on one object.
+/// A step that runs no guest.
 async fn touch(step: &Step, transaction: &mut Transaction) -> Result<Bytes> {
     match step {
         Step::Call(_) => unreachable!("a call touches objects through its guest"),
@@ -140,6 +143,13 @@ async fn touch(step: &Step, transaction: &mut Transaction) -> Result<Bytes> {
         }
         Step::Add { key, delta } => transaction.add(Name::Key(key), *delta).await?,
         Step::Check { key, expected } => check(transaction, key, expected).await?,
+        Step::Item(request) => {
+            return Ok(codec::encode(&Box::pin(transaction.act(request)).await?).into());
+        }
+        Step::Flush { start, at_ms } => {
+            let rest = Box::pin(transaction.flush(start.as_ref(), *at_ms)).await?;
+            return Ok(codec::encode(&rest).into());
+        }
     }
     Ok(Bytes::new())
 }

@@ -1,7 +1,8 @@
 //! What to do in one transaction, in a form that can be sent to another node.
 
 use atoll_model::api::Isolation;
-use atoll_model::{Code, Error, Payload, Result, Run, Version};
+use atoll_model::item::Request;
+use atoll_model::{CellKey, Code, Error, Payload, Result, Run, Version};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -38,11 +39,34 @@ pub struct Once {
 #[derive(Serialize, Deserialize)]
 pub enum Step {
     Call(Call),
-    Get { key: Bytes },
-    Set { key: Bytes, value: Value, ttl_ms: Option<u64>, condition: Option<Box<Condition>> },
-    Delete { key: Bytes, condition: Option<Box<Condition>> },
-    Add { key: Bytes, delta: i64 },
-    Check { key: Bytes, expected: Expected },
+    Get {
+        key: Bytes,
+    },
+    Set {
+        key: Bytes,
+        value: Value,
+        ttl_ms: Option<u64>,
+        condition: Option<Box<Condition>>,
+    },
+    Delete {
+        key: Bytes,
+        condition: Option<Box<Condition>>,
+    },
+    Add {
+        key: Bytes,
+        delta: i64,
+    },
+    Check {
+        key: Bytes,
+        expected: Expected,
+    },
+    /// A request of the memcached door. The reply is its outcome.
+    Item(Box<Request>),
+    /// One transaction of a `flush_all`. The reply is the start of the next, if one is needed.
+    Flush {
+        start: Option<CellKey>,
+        at_ms: Option<u64>,
+    },
 }
 
 #[derive(Clone, Serialize, Deserialize)]

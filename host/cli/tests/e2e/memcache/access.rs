@@ -1,0 +1,174 @@
+//! Logins, roles, and what one tenant can learn of another.
+
+use super::socket::{Binary, GET, Packet, Text};
+use super::{KINDS, LISTEN, closed, create, text};
+use crate::harness::{Bed, MIB, SPACE, assert_mentions, eventually, holds, run, serve};
+use serde_json::json;
+
+const UNAUTHORIZED: u16 = 0x20;
+
+#[tokio::test]
+async fn nothing_is_served_before_a_login_with_a_token_of_the_space() {
+    let bed = closed(1, &[]).await;
+    let (address, token) = (bed.nodes[0].memcache(), bed.token("acme", "write").await);
+    let (foreign, caller) = (bed.token("rival", "owner").await, bed.token("acme", "call").await);
+    bed.door(0).write("secret", "x").await;
+    let (mut text, mut binary) = (Text::connect(address).await, Binary::connect(address).await);
+
+    for (space, token) in [
+        (SPACE, "atoll_wrong"),
+        (SPACE, &foreign),
+        (SPACE, &caller),
+        ("acme/none", &token),
+        ("acme", &token),
+        ("acme/x\r\nSTORED", &token),
+        (SPACE, ""),
+    ] {
+        let said = text.log_in(space, token).await;
+        assert!(said.starts_with("CLIENT_ERROR authentication failure: "), "{said}");
+        assert_eq!(said.lines().count(), 1, "{said}");
+        assert_eq!(binary.log_in(space, token).await.status, UNAUTHORIZED);
+    }
+    let large = format!("ms a {MIB}\r\n{}", "x".repeat(MIB));
+    for command in
+        ["get secret secret", "mg secret v", "delete secret", "flush_all", "stats", &large]
+    {
+        let said = text.ask(format!("{command}\r\n")).await;
+        assert!(
+            said.starts_with("CLIENT_ERROR unauthenticated") && said.lines().count() == 1,
+            "{said}"
+        );
+    }
+    assert_eq!(binary.ask(Packet::new(GET, "secret")).await.status, UNAUTHORIZED);
+    assert_eq!(
+        text.log_in("acme/none", &foreign).await.replace("none", "shop"),
+        text.log_in(SPACE, &foreign).await
+    );
+
+    assert_eq!(text.log_in(SPACE, &token).await, "STORED\r\n");
+    assert_eq!(text.ask("get secret login\r\n").await, "VALUE secret 0 1\r\nx\r\nEND\r\n");
+    assert_eq!(binary.ask(Packet::new(0x20, "")).await.value, b"PLAIN");
+    assert_eq!(binary.log_in(SPACE, &token).await.status, 0);
+    assert_eq!(binary.ask(Packet::new(GET, "secret")).await.value, b"x");
+}
+
+#[tokio::test]
+async fn a_token_that_may_only_read_changes_nothing() {
+    let bed = closed(1, &[]).await;
+    let token = bed.token("acme", "read").await;
+    for kind in KINDS {
+        let space = format!("acme/{kind}");
+        let (mut writer, mut reader) =
+            (text(&bed, 0, &space).await, Text::connect(bed.nodes[0].memcache()).await);
+        assert_eq!(writer.ask("ms a 1\r\n1\r\nmd a I\r\n").await, "HD\r\nHD\r\n");
+        assert_eq!(reader.log_in(&space, &token).await, "STORED\r\n");
+        let huge = format!("set a 0 0 {}\r\n{}", 2 * MIB, "x".repeat(2 * MIB));
+        let writes = [
+            "ms a 1\r\n2",
+            "delete a",
+            "incr a 1",
+            "touch a -1",
+            "gat -1 a",
+            "mg b N9",
+            "flush_all",
+            "stats reset",
+        ];
+        for command in writes {
+            let said = reader.ask(format!("{command}\r\n")).await;
+            assert_eq!(said, "CLIENT_ERROR this takes a token with the role write or owner\r\n");
+        }
+        assert_mentions(&reader.ask(huge + "\r\n").await, &["_ERROR"]);
+        assert_eq!(reader.ask("mg a v t\r\nmg b\r\n").await, "VA 1 t-1 X\r\n1\r\nEN\r\n");
+        assert_eq!(writer.ask("mg a\r\n").await, "HD X W\r\n");
+    }
+}
+
+#[tokio::test]
+async fn an_open_connection_loses_a_revoked_token_and_a_deleted_space() {
+    let bed = closed(1, &[]).await;
+    let door = bed.door(0);
+    for kind in KINDS {
+        let space = format!("acme/{kind}");
+        let made = door.post("/v1/tenants/acme/tokens", json!({"role": "write"})).await.json();
+        let (mut admin, mut holder) =
+            (text(&bed, 0, &space).await, Text::connect(bed.nodes[0].memcache()).await);
+        assert_eq!(holder.log_in(&space, made["token"].as_str().unwrap()).await, "STORED\r\n");
+        assert_eq!(holder.set("a", "1").await, "STORED\r\n");
+
+        door.delete(&format!("/v1/tenants/acme/tokens/{}", made["id"].as_str().unwrap()))
+            .await
+            .expect(204);
+        let await_refusal = async |client: &mut Text, words: &str| {
+            eventually(async || {
+                let said = client.ask("mg a\r\n").await;
+                holds(said.contains(words), said)
+            })
+            .await
+        };
+        await_refusal(&mut holder, "CLIENT_ERROR the token is unknown or has been revoked").await;
+        assert_eq!(holder.rest().await, "");
+
+        door.delete(&format!("/v1/spaces/{space}")).await.expect(204);
+        await_refusal(&mut admin, &format!("SERVER_ERROR there is no space {space}")).await;
+    }
+}
+
+#[tokio::test]
+async fn the_space_that_needs_no_login_is_served_once_it_exists_and_not_after_a_failed_login() {
+    let mut bed = Bed::empty(&[LISTEN, ("memcache_space", SPACE)]).await;
+    bed.add_node(&[]).await.unwrap();
+    let address = bed.nodes[0].memcache();
+    let (mut text, mut binary) = (Text::connect(address).await, Binary::connect(address).await);
+    assert_mentions(&text.ask("get a\r\n").await, &["SERVER_ERROR there is no", "acme"]);
+    create(&bed, SPACE, "durable").await;
+    assert_eq!(text.set("a", "open").await, "STORED\r\n");
+    assert_eq!(binary.ask(Packet::new(GET, "a")).await.value, b"open");
+
+    create(&bed, "rival/shop", "durable").await;
+    assert_eq!(binary.log_in("rival/shop", "atoll_wrong").await.status, UNAUTHORIZED);
+    assert_eq!(binary.ask(Packet::set("a", b"private")).await.status, UNAUTHORIZED);
+    assert_eq!(binary.log_in("rival/shop", &bed.token("rival", "write").await).await.status, 0);
+    assert_eq!(binary.ask(Packet::set("a", b"private")).await.status, 0);
+    assert_eq!(text.get("a").await.unwrap(), b"open");
+
+    for (flag, words) in
+        [("--memcache-space=acme", "TENANT/SPACE"), ("--memcache-space=a/b", "memcache_listen")]
+    {
+        let ran = run(serve(&bed.folder().join("other")).arg(flag), None).await;
+        assert_mentions(&ran.failure(1), &[words]);
+    }
+}
+
+#[tokio::test]
+async fn stats_tell_of_the_own_space_alone() {
+    let bed = closed(1, &[]).await;
+    for kind in KINDS {
+        create(&bed, &format!("rival/{kind}"), kind).await;
+        let mut own = text(&bed, 0, &format!("acme/{kind}")).await;
+        let mut rival = text(&bed, 0, &format!("rival/{kind}")).await;
+        rival.set("large", vec![b'x'; 100_000]).await;
+        rival.ask("get large large none\r\n").await;
+        own.ask("set a 0 0 1\r\n1\r\nget a b c\r\nincr a 1\r\ncas a 0 0 1 0\r\n2\r\n").await;
+        eventually(async || holds(rival.stat("bytes").await >= 100_000, "it is not counted")).await;
+
+        let wanted = [
+            ("cmd_set", 2),
+            ("cmd_get", 3),
+            ("get_hits", 1),
+            ("get_misses", 2),
+            ("incr_hits", 1),
+            ("cas_badval", 1),
+            ("curr_connections", 1),
+        ];
+        for (name, figure) in wanted {
+            assert_eq!(own.stat(name).await, figure, "{kind}: {name}");
+        }
+        assert!(own.stat("bytes").await < 1_000);
+        assert_eq!(
+            own.ask("stats items\r\nstats slabs\r\nstats reset\r\n").await,
+            "END\r\nEND\r\nRESET\r\n"
+        );
+        assert_eq!((own.stat("cmd_get").await, rival.stat("cmd_get").await), (0, 3));
+        assert_mentions(&own.ask("stats settings\r\n").await, &["STAT item_size_max 1048576\r\n"]);
+    }
+}

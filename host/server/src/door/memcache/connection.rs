@@ -1,0 +1,157 @@
+//! One client's connection: a read, the commands in it, and a write, over and over.
+//!
+//! No timer runs while a client that has logged in is between requests.
+
+use super::Memcache;
+use super::session::Session;
+use super::wire::{Pace, Wire};
+use crate::door::shares::{FREE_BYTES, Memory};
+use crate::listen;
+use atoll_memcache::{Ask, Command, Decoder, MAX_LINE};
+use bytes::BytesMut;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+use tokio::io::AsyncReadExt;
+use tokio::net::TcpStream;
+use tokio::sync::watch;
+use tokio::time::timeout_at;
+
+/// The size of the input buffer, unless it holds a value for which memory has been claimed.
+const READ_BYTES: usize = FREE_BYTES;
+const _: () = assert!(READ_BYTES > MAX_LINE);
+/// The most commands in flight.
+const BATCH_COMMANDS: usize = 256;
+/// How long a client's host may answer nothing, not even a keep-alive.
+const DEAD_TIME: Duration = Duration::from_secs(120);
+
+pub struct Connection {
+    memcache: Arc<Memcache>,
+    closing: watch::Receiver<bool>,
+    wire: Wire,
+    session: Session,
+    decoder: Decoder,
+    input: BytesMut,
+    batch: Vec<Command>,
+    /// Covers a large value that is being read.
+    upload: Option<Memory>,
+    /// That of a request of which only a part has come.
+    pace: Option<Pace>,
+    heard_at: Instant,
+}
+
+impl Connection {
+    pub fn new(memcache: Arc<Memcache>, stream: TcpStream) -> Self {
+        Self {
+            closing: memcache.closing.subscribe(),
+            wire: Wire::new(stream, memcache.door.body_timeout),
+            session: Session::new(memcache.clone()),
+            decoder: Decoder::new(memcache.door.cluster.limits().max_item),
+            input: BytesMut::new(),
+            batch: Vec::new(),
+            upload: None,
+            pace: None,
+            heard_at: Instant::now(),
+            memcache,
+        }
+    }
+
+    pub async fn serve(mut self) -> io::Result<()> {
+        listen::tune(&self.wire.stream, DEAD_TIME)?;
+        while !self.session.is_over() && self.receive().await? {
+            let has_answered = self.answer_all().await?;
+            self.wire.send().await?;
+            if has_answered && *self.closing.borrow() {
+                break;
+            }
+            if self.input.is_empty() && self.decoder.is_between_requests() {
+                self.pace = None;
+            } else if has_answered || self.pace.is_none() {
+                self.pace = Some(Pace::new(Instant::now(), self.memcache.door.body_timeout));
+            }
+        }
+        drop((self.closing, self.session, self.input, self.upload));
+        Box::pin(self.wire.close()).await;
+        Ok(())
+    }
+
+    /// Reads more, and says whether the connection is to go on.
+    async fn receive(&mut self) -> io::Result<bool> {
+        self.input.reserve(self.decoder.awaited().max(READ_BYTES).saturating_sub(self.input.len()));
+        let login_deadline = self.session.login.deadline();
+        let deadline = self.pace.map(|pace| pace.deadline).into_iter().chain(login_deadline).min();
+        let bytes = loop {
+            let reading = async {
+                let reading = self.wire.stream.read_buf(&mut self.input);
+                match deadline {
+                    None => reading.await,
+                    Some(deadline) => timeout_at(deadline.into(), reading).await?,
+                }
+            };
+            tokio::select! {
+                biased;
+                bytes = reading => break bytes?,
+                _ = self.closing.changed() => {}
+            }
+            if self.pace.is_none() && self.is_to_leave() {
+                return Ok(false);
+            }
+        };
+        self.heard_at = Instant::now();
+        if let Some(pace) = &mut self.pace {
+            pace.advance(bytes, self.heard_at);
+        }
+        Ok(bytes > 0 && login_deadline.is_none_or(|deadline| self.heard_at < deadline))
+    }
+
+    fn is_to_leave(&self) -> bool {
+        *self.closing.borrow()
+            || self.heard_at.elapsed() > self.memcache.door.body_timeout
+                && self.memcache.is_room_wanted.swap(false, Ordering::Relaxed)
+    }
+
+    /// Answers every whole command in the input, and says whether there was any.
+    async fn answer_all(&mut self) -> io::Result<bool> {
+        let mut has_answered = false;
+        while !self.session.is_over() {
+            self.gather();
+            if self.batch.is_empty() && self.decoder.awaited() > READ_BYTES && self.upload.is_none()
+            {
+                Box::pin(self.claim_upload()).await;
+            }
+            if self.batch.is_empty() {
+                break;
+            }
+            let now = if has_answered { Instant::now() } else { self.heard_at };
+            self.session.answer(&mut self.batch, &mut self.wire, now).await?;
+            has_answered = true;
+            if self.upload.take().is_some() {
+                self.input = BytesMut::from(&self.input[..]);
+            }
+        }
+        Ok(has_answered)
+    }
+
+    /// Decodes the commands that may be in flight together.
+    fn gather(&mut self) {
+        let must_log_in = self.session.login.deadline().is_some();
+        while self.batch.len() < BATCH_COMMANDS
+            && let Some(command) = self.decoder.decode(&mut self.input)
+        {
+            let command = if must_log_in { command.before_login() } else { command };
+            let is_last = !matches!(command.ask, Ask::Item(_) | Ask::Nothing);
+            self.batch.push(command);
+            if is_last {
+                break;
+            }
+        }
+    }
+
+    async fn claim_upload(&mut self) {
+        match self.session.claim(self.decoder.awaited()).await {
+            Ok(memory) => self.upload = Some(memory),
+            Err(error) => self.batch.extend(self.decoder.refuse_value(error)),
+        }
+    }
+}

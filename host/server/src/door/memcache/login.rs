@@ -1,0 +1,110 @@
+//! Who a connection is, and which space it reaches.
+
+use super::Memcache;
+use super::space::Space;
+use crate::door::access::{Caller, Need};
+use crate::door::route::SpaceName;
+use atoll_cluster::catalog::Grant;
+use atoll_memcache::Credentials;
+use atoll_model::api::Role;
+use atoll_model::{Code, Error, Result};
+use std::time::{Duration, Instant};
+
+/// How long access is relied on before the token and the space are looked up again.
+const TRUST_TIME: Duration = Duration::from_millis(500);
+const HOW: &str = "log in with TENANT/SPACE as the name and a token as the password";
+
+enum Identity {
+    /// It reaches nothing, and is closed unless it logs in by this time.
+    Nobody(Instant),
+    /// It reaches the space that needs no login.
+    Anybody(String),
+    Holder {
+        space: String,
+        token: Vec<u8>,
+    },
+}
+
+pub struct Login {
+    identity: Identity,
+    /// The space that it has entered, and until when that holds unchecked.
+    entered: Option<(Space, Instant)>,
+    /// Whether its token has been revoked since it logged in.
+    pub is_revoked: bool,
+}
+
+impl Login {
+    pub fn new(memcache: &Memcache) -> Self {
+        let identity = match &memcache.open_space {
+            Some(space) => Identity::Anybody(space.clone()),
+            None => Identity::Nobody(Instant::now() + memcache.door.body_timeout),
+        };
+        Self { identity, entered: None, is_revoked: false }
+    }
+
+    /// The time by which it must log in, if it still has to.
+    pub fn deadline(&self) -> Option<Instant> {
+        match self.identity {
+            Identity::Nobody(deadline) => Some(deadline),
+            _ => None,
+        }
+    }
+
+    /// A login that fails leaves no access, so that nothing meant for one space goes to another.
+    pub async fn log_in(&mut self, memcache: &Memcache, credentials: Credentials) -> Result<()> {
+        let now = Instant::now();
+        let deadline = self.deadline().unwrap_or(now + memcache.door.body_timeout);
+        let space = String::from_utf8_lossy(&credentials.user).into_owned();
+        (self.identity, self.entered) =
+            (Identity::Holder { space, token: credentials.password }, None);
+        let Err(error) = self.renew(memcache, now).await else { return Ok(()) };
+        self.identity = Identity::Nobody(deadline);
+        if error.ends_attempt() {
+            return Err(error);
+        }
+        Err(Error::new(Code::Unauthorized, format!("authentication failure: {}", error.message)))
+    }
+
+    /// The space, if the connection may still use it.
+    pub async fn enter(&mut self, memcache: &Memcache, now: Instant) -> Result<&mut Space> {
+        if self.entered.as_ref().is_none_or(|(_, until)| now >= *until)
+            && let Err(error) = Box::pin(self.renew(memcache, now)).await
+        {
+            self.is_revoked = error.code == Code::Unauthorized && self.deadline().is_none();
+            return Err(error);
+        }
+        Ok(self.space().expect("a renewal that succeeds leaves a space"))
+    }
+
+    /// The space that it last entered, unless a later try has failed.
+    pub fn space(&mut self) -> Option<&mut Space> {
+        self.entered.as_mut().map(|(space, _)| space)
+    }
+
+    async fn renew(&mut self, memcache: &Memcache, now: Instant) -> Result<()> {
+        let (door, before) = (&memcache.door, self.entered.take());
+        let (text, token) = match &self.identity {
+            Identity::Nobody(_) => {
+                return Err(Error::new(Code::Unauthorized, format!("unauthenticated: {HOW}")));
+            }
+            Identity::Anybody(space) => (space, None),
+            Identity::Holder { space, token } => (space, Some(token)),
+        };
+        let (tenant, space) = text.split_once('/').ok_or_else(|| Error::invalid(HOW))?;
+        let caller = match token {
+            Some(token) => door.identify_token(token, now).await?,
+            // Its memory and requests count as the tenant's own.
+            None => {
+                let tenant = door.visit(Caller::Admin, tenant, Need::Admin).await?;
+                Caller::Tenant(Grant { tenant, role: Role::Write })
+            }
+        };
+        let entered = door.enter(caller, SpaceName { tenant, space }, Need::Read).await?;
+        let space = match before {
+            Some((space, _)) if space.entered.at == entered.at => space,
+            _ => Space::new(memcache, caller, entered, text),
+        };
+        self.entered = Some((space, now + TRUST_TIME));
+        Ok(())
+    }
+}

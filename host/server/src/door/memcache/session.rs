@@ -1,0 +1,149 @@
+//! Answers a connection's commands, in order.
+
+use super::Memcache;
+use super::login::Login;
+use super::space::Space;
+use super::stats::{self, Kind};
+use super::wire::Wire;
+use crate::door::access::Need;
+use crate::door::shares::{self, Memory};
+use crate::driver;
+use atoll_memcache::{Answer, Ask, Command, Encoder, Form};
+use atoll_model::Result;
+use atoll_model::item::{Action, Delete, Request};
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+pub struct Session {
+    memcache: Arc<Memcache>,
+    pub login: Login,
+    encoder: Encoder,
+    /// The commands of a batch, between being queued and being answered.
+    plans: Vec<(Form, Plan)>,
+    has_quit: bool,
+}
+
+/// Where a command's answer comes from.
+enum Plan {
+    Queued(Kind),
+    Ready(Result<()>),
+    /// It runs alone, after all that came before it.
+    Alone(Box<Ask>),
+}
+
+impl Session {
+    pub fn new(memcache: Arc<Memcache>) -> Self {
+        let (login, encoder) = (Login::new(&memcache), Encoder::default());
+        Self { memcache, login, encoder, plans: Vec::new(), has_quit: false }
+    }
+
+    /// Whether the connection is to be closed.
+    pub fn is_over(&self) -> bool {
+        self.has_quit || self.login.is_revoked
+    }
+
+    /// Claims memory for a value that is on its way.
+    pub async fn claim(&mut self, bytes: usize) -> Result<Memory> {
+        let caller = self.login.enter(&self.memcache, Instant::now()).await?.caller;
+        caller.require(Need::Write)?;
+        let mut memory = self.memcache.door.shares.memory(caller);
+        shares::grow(&mut memory, bytes).map(|()| memory)
+    }
+
+    /// Empties `batch`, of which only the last command may be one that runs alone.
+    pub async fn answer(
+        &mut self,
+        batch: &mut Vec<Command>,
+        wire: &mut Wire,
+        now: Instant,
+    ) -> io::Result<()> {
+        let mut plans = std::mem::take(&mut self.plans);
+        let requests = batch.iter().filter(|command| matches!(command.ask, Ask::Item(_))).count();
+        let mut space = if requests > 0 { Some(self.admit(requests, now).await) } else { None };
+        plans
+            .extend(batch.drain(..).map(|Command { ask, form }| (form, plan(ask, space.as_mut()))));
+
+        for (form, plan) in plans.drain(..) {
+            let answer = match plan {
+                Plan::Queued(kind) => self.next(kind, wire).await,
+                Plan::Ready(result) => result.map(|()| Answer::Done),
+                Plan::Alone(ask) => Box::pin(self.run_alone(*ask)).await,
+            };
+            let now_ms = || driver::now().wall_ms;
+            self.encoder.encode(&form, answer.as_ref(), now_ms, &mut wire.output);
+            if wire.is_full() {
+                drop(answer);
+                wire.send().await?;
+                // A client that takes its replies as fast as they come must not keep the thread.
+                tokio::task::coop::consume_budget().await;
+            }
+        }
+        self.plans = plans;
+        Ok(())
+    }
+
+    /// The space, if the connection may make this many more requests of it.
+    async fn admit(&mut self, requests: usize, now: Instant) -> Result<&mut Space> {
+        let _ = requests;
+        self.login.enter(&self.memcache, now).await
+    }
+
+    async fn next(&mut self, kind: Kind, wire: &mut Wire) -> Result<Answer> {
+        let (door, space) = (&self.memcache.door, self.login.space());
+        let space = space.expect("a request is queued in a space");
+        let outcome = space.next(door).await?;
+        space.visit.count(kind, outcome.status);
+        let bytes = outcome.item.as_ref().map_or(0, |item| item.value.len());
+        wire.cover(&door.shares, space.caller, bytes).map(|()| Answer::Item(outcome))
+    }
+
+    async fn run_alone(&mut self, ask: Ask) -> Result<Answer> {
+        let (memcache, now) = (self.memcache.clone(), Instant::now());
+        match ask {
+            Ask::Close => self.has_quit = true,
+            Ask::Login(credentials) => self.login.log_in(&memcache, credentials).await?,
+            Ask::Flush(delay) => {
+                let space = self.admit(1, now).await?;
+                space.flush(&memcache.door, delay.time_ms(driver::now().wall_ms)).await?;
+                space.visit.count_flush();
+            }
+            Ask::Stats(group) => {
+                let space = self.admit(1, now).await?;
+                return stats::report(&memcache, space, group).await.map(Answer::Stats);
+            }
+            Ask::ResetStats => {
+                let space = self.admit(1, now).await?;
+                space.caller.require(Need::Write)?;
+                space.visit.reset();
+            }
+            Ask::Refuse { error, outdated } => {
+                // The client has a newer value than the cache can take, so the old one must go.
+                // In a durable space, what is refused changes nothing.
+                let space = self.admit(1, now).await?;
+                if let Some(key) = outdated.filter(|_| space.is_cache()) {
+                    space.push(Request { key, action: Action::Delete(Delete::default()) })?;
+                    space.next(&memcache.door).await?;
+                }
+                return Err(error);
+            }
+            Ask::Item(_) | Ask::Nothing => unreachable!("it is part of a batch"),
+        }
+        Ok(Answer::Done)
+    }
+}
+
+/// Queues what can be queued. `space` is given if the batch has any such command.
+fn plan(ask: Ask, space: Option<&mut Result<&mut Space>>) -> Plan {
+    match (ask, space) {
+        (Ask::Item(request), Some(Ok(space))) => {
+            let kind = Kind::of(&request.action);
+            space
+                .push(request)
+                .map_or_else(|error| Plan::Ready(Err(error)), |()| Plan::Queued(kind))
+        }
+        (Ask::Item(_), Some(Err(error))) => Plan::Ready(Err(error.clone())),
+        (Ask::Nothing, _) => Plan::Ready(Ok(())),
+        (ask, _) => Plan::Alone(Box::new(ask)),
+    }
+}

@@ -1,0 +1,79 @@
+//! The space that a connection has entered, of whichever kind.
+
+use super::Memcache;
+use super::durable::Durable;
+use super::stats::Visit;
+use crate::door::Door;
+use crate::door::access::{Caller, Entered, Need};
+use atoll_model::Result;
+use atoll_model::item::{Action, Outcome, Request};
+
+pub struct Space {
+    pub caller: Caller,
+    pub entered: Entered,
+    /// `TENANT/SPACE`.
+    pub name: String,
+    pub visit: Visit,
+    may_write: bool,
+    store: Store,
+}
+
+enum Store {
+    Durable(Durable),
+}
+
+impl Space {
+    pub fn new(memcache: &Memcache, caller: Caller, entered: Entered, name: &str) -> Self {
+        Self {
+            caller,
+            entered,
+            name: name.into(),
+            visit: memcache.stats.visit(&memcache.door.cluster, entered.at.id),
+            may_write: caller.require(Need::Write).is_ok(),
+            store: Store::Durable(Durable::new(entered.at, caller)),
+        }
+    }
+
+    /// Whether its items may be dropped at any time.
+    pub fn is_cache(&self) -> bool {
+        !matches!(self.store, Store::Durable(_))
+    }
+
+    /// Queues a request, if the caller may make it.
+    pub fn push(&mut self, mut request: Request) -> Result<()> {
+        if !self.may_write {
+            match &mut request.action {
+                action if action.is_write() => self.caller.require(Need::Write)?,
+                // It could not replace the item, and its claim would keep others from doing so.
+                Action::Get(get) => (get.claims_stale, get.claims_below_s) = (false, None),
+                _ => {}
+            }
+        }
+        match &mut self.store {
+            Store::Durable(durable) => durable.push(request),
+        }
+        Ok(())
+    }
+
+    /// The outcome of the oldest request in the queue.
+    pub async fn next(&mut self, door: &Door) -> Result<Outcome> {
+        let outcome = match &mut self.store {
+            Store::Durable(durable) => durable.next(door).await,
+        };
+        outcome.expect("each request that is queued has an outcome")
+    }
+
+    pub async fn flush(&mut self, door: &Door, at_ms: Option<u64>) -> Result<()> {
+        self.caller.require(Need::Write)?;
+        match &mut self.store {
+            Store::Durable(durable) => durable.flush(door, at_ms).await,
+        }
+    }
+
+    /// How many items it has, if that is known, and their bytes.
+    pub async fn size(&mut self, door: &Door) -> Result<(Option<u64>, u64)> {
+        match &mut self.store {
+            Store::Durable(durable) => Ok((None, durable.bytes(door, &self.name).await?)),
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! The sending side of a connection, and how long a client may take.
+
+use crate::door::access::Caller;
+use crate::door::shares::{self, FREE_BYTES, Memory, Shares};
+use atoll_model::Result;
+use std::io;
+use std::time::{Duration, Instant};
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+use tokio::time::{timeout, timeout_at};
+
+/// Replies are sent once they are this long, so the buffer holds at most this and one value.
+const SEND_BYTES: usize = 32 << 10;
+/// The rate that a request or a reply must keep up.
+const SLOWEST_BYTES_PER_S: f64 = 4_096.0;
+/// How long further requests are read and dropped, so that the client gets its replies and no reset.
+const LINGER_TIME: Duration = Duration::from_secs(2);
+
+/// When a transfer has been silent for too long, or has fallen too far behind the slowest rate.
+#[derive(Clone, Copy)]
+pub struct Pace {
+    pub deadline: Instant,
+    patience: Duration,
+}
+
+impl Pace {
+    pub fn new(now: Instant, patience: Duration) -> Self {
+        Self { deadline: now + patience, patience }
+    }
+
+    pub fn advance(&mut self, bytes: usize, now: Instant) {
+        let earned = Duration::from_secs_f64(bytes as f64 / SLOWEST_BYTES_PER_S);
+        self.deadline = (self.deadline + earned).min(now + self.patience);
+    }
+}
+
+pub struct Wire {
+    pub stream: TcpStream,
+    /// Replies that have not been sent.
+    pub output: Vec<u8>,
+    /// Covers the large values among them.
+    memory: Option<Memory>,
+    patience: Duration,
+}
+
+impl Wire {
+    pub fn new(stream: TcpStream, patience: Duration) -> Self {
+        Self { stream, output: Vec::new(), memory: None, patience }
+    }
+
+    /// Claims memory for a value until it has been sent.
+    pub fn cover(&mut self, shares: &Shares, caller: Caller, bytes: usize) -> Result<()> {
+        if bytes <= FREE_BYTES {
+            return Ok(());
+        }
+        shares::grow(self.memory.get_or_insert_with(|| shares.memory(caller)), bytes)
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.output.len() >= SEND_BYTES
+    }
+
+    pub async fn send(&mut self) -> io::Result<()> {
+        if self.output.is_empty() {
+            return Ok(());
+        }
+        let sent = match self.stream.try_write(&self.output) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => 0,
+            result => result?,
+        };
+        if sent < self.output.len() {
+            Box::pin(self.send_slowly(sent)).await?;
+        }
+        self.output.clear();
+        self.output.shrink_to(2 * SEND_BYTES);
+        self.memory = None;
+        Ok(())
+    }
+
+    async fn send_slowly(&mut self, mut sent: usize) -> io::Result<()> {
+        let mut pace = Pace::new(Instant::now(), self.patience);
+        while sent < self.output.len() {
+            let writing = self.stream.write(&self.output[sent..]);
+            let bytes = timeout_at(pace.deadline.into(), writing).await??;
+            pace.advance(bytes, Instant::now());
+            sent += bytes;
+        }
+        Ok(())
+    }
+
+    pub async fn close(mut self) {
+        let linger = async {
+            self.stream.shutdown().await?;
+            tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await
+        };
+        _ = timeout(LINGER_TIME, linger).await;
+    }
+}
