@@ -12,7 +12,7 @@ use bytes::Bytes;
 const ARGUMENTS: usize = 7;
 const BAD_DELETE: &str = "CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]";
 const BAD_DELTA: &str = "CLIENT_ERROR invalid numeric delta argument";
-const NOT_SERVED: &str = "CLIENT_ERROR this administers a memcached process, and Atoll is none";
+const NOT_SERVED: &str = "CLIENT_ERROR Atoll does not serve commands that administer memcached";
 
 /// A command line, past its name.
 struct Line<'a> {

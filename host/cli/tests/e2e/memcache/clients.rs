@@ -25,7 +25,7 @@ async fn memccapable_and_pymemcache_pass() {
 
         let mut python = Command::new("python3");
         python
-            .env("PYTHONPATH", installed("python"))
+            .env("PYTHONPATH", installed("pymemcache"))
             .arg(script("with_pymemcache.py"))
             .arg(address);
         assert_eq!(run(&mut python, None).await.text(), "ok\n");

@@ -4,6 +4,8 @@
 //! `h` and `l`, and the flags that came after 1.6.18.
 
 use super::socket::Packet;
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use fastrand::Rng;
 use std::time::SystemTime;
 
@@ -139,19 +141,16 @@ impl Script {
             // memcached loses the new expiry of a count that gains a digit.
             _ => ("ma", None, self.some(&["v", first, second]) + " D0"),
         };
-        let name_of_key = if name != "mg" && self.random.u8(..8) == 0 {
-            ["azA= b", "azE= b", "azI= b", "azM= b", "azQ= b", "azU= b"][key].to_owned()
-        } else {
-            format!("k{key} L")
+        // memcached shows the key of an item that was set in base64 that way to all who ask.
+        let (name_of_key, encoding) = match (name, self.random.u8(..4)) {
+            ("md" | "ma", 0) => (BASE64_STANDARD.encode(format!("k{key}")), " b"),
+            _ => (format!("k{key}"), ""),
         };
-        let (name_of_key, encoding) = name_of_key.split_once(' ').unwrap();
-        // memcached tells of a binary key in base64 only if the item remembers being so named.
-        let options = if encoding == "b" { options.replace(" k", "") } else { options };
         match length {
             Some(length) => {
-                format!("ms {name_of_key} {length}{options} {encoding} O{key}\r\n{value}")
+                format!("ms {name_of_key} {length}{options} O{key}\r\n{value}")
             }
-            None => format!("{name} {name_of_key}{options} {encoding} O{key}"),
+            None => format!("{name} {name_of_key}{options}{encoding} O{key}"),
         }
     }
 
