@@ -11,17 +11,18 @@ pub const NAME: &str = "TENANT/SPACE";
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Create a space
+    /// Create a space, or set the options that are given
+    #[command(visible_alias = "set")]
     Create {
         #[arg(value_name = NAME)]
         space: String,
-        /// What it promises about its data: durable
+        /// What it promises about its data: durable or cache
         #[arg(long, value_parser = from_word::<api::SpaceKind>)]
         kind: Option<api::SpaceKind>,
         /// Split it into this many regions from the start
         #[arg(long, value_name = "COUNT")]
         regions: Option<u32>,
-        /// How copies are kept fresh: adaptive
+        /// How replicas are kept fresh: adaptive, update or invalidate
         #[arg(long, value_parser = from_word::<api::Replication>)]
         replication: Option<api::Replication>,
         /// pooled reuses guest instances; fresh makes one for each attempt
@@ -66,6 +67,8 @@ impl Command {
 }
 
 fn list<'a>(spaces: impl IntoIterator<Item = &'a api::Space>) -> String {
-    let row = |space: &api::Space| [space.name.clone(), word(&space.kind), word(&space.isolation)];
-    table(["SPACE", "KIND", "ISOLATION"], spaces.into_iter().map(row))
+    let row = |space: &api::Space| {
+        [space.name.clone(), word(&space.kind), word(&space.replication), word(&space.isolation)]
+    };
+    table(["SPACE", "KIND", "REPLICATION", "ISOLATION"], spaces.into_iter().map(row))
 }

@@ -1,7 +1,7 @@
 //! `atoll tenant`: tenants and their quotas.
 
 use crate::output::{Output, size};
-use crate::table::{or_dash, table};
+use crate::table::table;
 use anyhow::Result;
 use atoll_client::{Client, api};
 use bytesize::ByteSize;
@@ -19,6 +19,15 @@ pub enum Command {
         /// The most spaces that it may have
         #[arg(long, value_name = "COUNT")]
         max_spaces: Option<u32>,
+        /// The most objects that it may store
+        #[arg(long, value_name = "COUNT")]
+        max_objects: Option<u64>,
+        /// The most requests that it may send in a second
+        #[arg(long, value_name = "COUNT")]
+        max_requests_per_second: Option<u64>,
+        /// The processor time that its guests may take in a second; 1000 is one core
+        #[arg(long, value_name = "MS")]
+        max_cpu_ms_per_second: Option<u64>,
     },
     /// List the tenants
     #[command(visible_alias = "ls")]
@@ -33,8 +42,21 @@ pub enum Command {
 impl Command {
     pub async fn run(self, client: &Client, output: Output) -> Result<()> {
         let tenant = match self {
-            Self::Create { tenant, max_bytes, max_spaces } => {
-                let quotas = api::Quotas { max_bytes: max_bytes.map(|size| size.0), max_spaces };
+            Self::Create {
+                tenant,
+                max_bytes,
+                max_spaces,
+                max_objects,
+                max_requests_per_second,
+                max_cpu_ms_per_second,
+            } => {
+                let quotas = api::Quotas {
+                    max_bytes: max_bytes.map(|size| size.0),
+                    max_spaces,
+                    max_objects,
+                    max_requests_per_second,
+                    max_cpu_ms_per_second,
+                };
                 client.put_tenant(&tenant, &quotas).await?
             }
             Self::Show { tenant } => client.tenant(&tenant).await?,
@@ -51,15 +73,22 @@ impl Command {
     }
 }
 
+/// What is used, and after a slash its quota if there is one.
+fn of(used: impl ToString, most: Option<impl ToString>) -> String {
+    used.to_string() + &most.map(|most| format!(" / {}", most.to_string())).unwrap_or_default()
+}
+
 fn list<'a>(tenants: impl IntoIterator<Item = &'a api::Tenant>) -> String {
     let row = |tenant: &api::Tenant| {
         [
             tenant.name.clone(),
-            size(tenant.bytes),
-            or_dash(tenant.max_bytes.map(size)),
-            tenant.spaces.to_string(),
-            or_dash(tenant.max_spaces),
+            of(size(tenant.bytes), tenant.max_bytes.map(size)),
+            of(tenant.objects, tenant.max_objects),
+            of(tenant.spaces, tenant.max_spaces),
+            of(tenant.requests_per_second, tenant.max_requests_per_second),
+            of(tenant.cpu_ms_per_second, tenant.max_cpu_ms_per_second),
         ]
     };
-    table(["TENANT", "SIZE", "MAX SIZE", "SPACES", "MAX SPACES"], tenants.into_iter().map(row))
+    let heads = ["TENANT", "SIZE", "OBJECTS", "SPACES", "REQUESTS/S", "CPU MS/S"];
+    table(heads, tenants.into_iter().map(row))
 }

@@ -6,10 +6,25 @@ pub const TICK_MS: u64 = 50;
 /// The two clocks of a node.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Time {
-    /// Never falls. It only drives timeouts, so no guarantee depends on its rate.
+    /// Never falls. Only the leases of cache spaces depend on its rate, to within a tenth.
     pub steady_ms: u64,
     /// Milliseconds since 1970. A lane's leader stamps it on the log, to judge expiry by.
     pub wall_ms: u64,
+}
+
+/// What the autoscaler goes by.
+#[derive(Clone, Copy, Debug)]
+pub struct Scaling {
+    /// The fewest nodes.
+    pub min: usize,
+    /// The most nodes.
+    pub max: usize,
+    /// The requests a second that a node is to serve at most.
+    pub load: u64,
+    /// The least time from one step to the next.
+    pub cooldown_ms: u64,
+    /// How long the provider may take, and then a new node to join.
+    pub timeout_ms: u64,
 }
 
 /// A node's settings.
@@ -23,6 +38,8 @@ pub struct Config {
     pub failures: Option<u8>,
     /// The bytes that the store may use before writes are refused.
     pub memory: u64,
+    /// The largest value in a cache space.
+    pub max_item: usize,
     /// How long a node may be silent before it is replaced.
     pub down_after_ms: u64,
     /// How long a request waits without hearing from its lane's leader.
@@ -49,6 +66,12 @@ pub struct Config {
     pub move_rate: u64,
     /// Whether leaders and primaries follow the load.
     pub migration: bool,
+    /// The cores that guests run on.
+    pub cores: usize,
+    /// The autoscaler's settings, if this node has a provider.
+    pub scaling: Option<Scaling>,
+    /// What the provider calls this node, if it started it.
+    pub scale_name: Option<String>,
 }
 
 impl Default for Config {
@@ -58,6 +81,7 @@ impl Default for Config {
             peer: String::new(),
             failures: None,
             memory: 1 << 30,
+            max_item: 1 << 20,
             down_after_ms: 10_000,
             request_timeout_ms: 5_000,
             pin_ms: 10_000,
@@ -71,6 +95,9 @@ impl Default for Config {
             merge_after_ms: 30_000,
             move_rate: 64 << 20,
             migration: true,
+            cores: 1,
+            scaling: None,
+            scale_name: None,
         }
     }
 }

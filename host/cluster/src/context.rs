@@ -25,6 +25,8 @@ pub(crate) struct Context {
     pub is_gathering: bool,
     /// Why the disk can take no more, if it cannot.
     pub disk_fault: Option<String>,
+    /// The memory that cache spaces do not give up to other kinds.
+    pub reserved_memory: u64,
     /// The bytes that have gone to other nodes on behalf of each space.
     pub bytes_sent: BTreeMap<SpaceId, u64>,
     suspected_until: BTreeMap<NodeId, u64>,
@@ -43,6 +45,7 @@ impl Context {
             stopping: false,
             is_gathering: false,
             disk_fault: None,
+            reserved_memory: 0,
             bytes_sent: BTreeMap::new(),
             suspected_until: BTreeMap::new(),
         }

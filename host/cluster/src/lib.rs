@@ -8,9 +8,11 @@
 //! - `lane` validates commits, logs them in batches, and feeds them to the holders.
 //! - `group` is Raft, for the lanes and the coordinator alike.
 //! - `holder` keeps regions in the store, serves reads of them, copies them and checkpoints them.
+//! - [`cache`] keeps the items of cache spaces, which pass through no lane.
 //! - `coordinator` keeps the [`catalog`]: members, ring, tenants and spaces. It only plans. Each
 //!   lane's leader moves its own voters and regions towards the plan, by entries in its own log.
 
+pub mod cache;
 pub mod catalog;
 mod config;
 mod context;
@@ -23,11 +25,13 @@ mod load;
 pub mod message;
 mod node;
 mod pins;
+mod rates;
 mod requester;
 mod table;
 mod transaction;
 
-pub use config::{Config, TICK_MS, Time};
+pub use config::{Config, Scaling, TICK_MS, Time};
+pub use coordinator::Order;
 pub use group::{RaftKind, RaftMessage};
 pub use node::{Begin, Forwarded, Node, Reading, Scanning, Start, Vitals};
 pub use table::Table;

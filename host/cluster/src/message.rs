@@ -1,14 +1,17 @@
 //! Everything that nodes say to each other. Any message may be lost, late or repeated.
 
+use crate::cache::{self, CacheMessage, Lease};
 use crate::catalog::{Applied, Command};
 pub use crate::load::Load;
+pub use crate::rates::{Elsewhere, Spending};
 use crate::{Commit, Outcome, RaftMessage, ReadSet, SessionId, SpaceRef, Table, TurnId};
+use atoll_model::item::Size;
 use atoll_model::{Cell, CellKey, LaneId, NodeId, Prefix, Result, SpaceId, TenantId, Version, api};
 use atoll_store::log::PeerId;
 use atoll_store::{Scan, ScanPage};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 /// A message between nodes. Where it names a lane, lane 0 is the coordinator.
@@ -60,10 +63,21 @@ pub enum Message {
     /// A holder's report to a lane's leader.
     Progress(Progress),
 
+    /// About one region of the cache spaces.
+    Cache { region: u8, message: CacheMessage },
+    /// A later reply to `Heartbeat`, once there are cache spaces.
+    Lease(Lease),
+
     /// A node's report to the coordinator's leader.
     Heartbeat(Box<Heartbeat>),
-    /// The reply to `Heartbeat`, with the index of the leader's catalog.
-    Heard { term: u64, catalog_index: u64 },
+    /// The reply to `Heartbeat`, with the index of the leader's catalog, and what the sender's
+    /// tenants that have a quota of requests or processor time spend on other nodes.
+    Heard {
+        term: u64,
+        catalog_index: u64,
+        #[serde(default)]
+        elsewhere: Vec<Elsewhere>,
+    },
     /// The receiver is no longer a member.
     Removed,
     /// The sender is shutting down, or its disk is stuck.
@@ -87,7 +101,7 @@ pub enum Question {
     Index,
     /// The cluster's state.
     Status,
-    /// The bytes that each tenant stores.
+    /// What each tenant uses.
     Usage,
 }
 
@@ -117,7 +131,15 @@ pub enum Answer {
     /// To `Status`.
     Status(Box<api::Cluster>),
     /// To `Usage`.
-    Usage(Vec<(TenantId, u64)>),
+    Usage(BTreeMap<TenantId, TenantUsage>),
+}
+
+/// What a tenant uses in the whole cluster, counting one copy.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct TenantUsage {
+    pub durable: Size,
+    pub cached: Size,
+    pub spending: Spending,
 }
 
 /// What is submitted to a lane's leader.
@@ -220,6 +242,8 @@ pub struct Progress {
 pub struct Usage {
     pub bytes: u64,
     pub reads_per_second: u64,
+    #[serde(default)]
+    pub objects: u64,
 }
 
 /// A node's sign of life.
@@ -234,6 +258,16 @@ pub struct Heartbeat {
     pub lanes: Vec<LaneReport>,
     /// The regions that it serves the most reads of.
     pub regions: Vec<(SpaceId, Prefix, Load)>,
+    #[serde(default)]
+    pub cache: cache::Report,
+    /// What tenants spend on it in a second, in order of their ids.
+    #[serde(default)]
+    pub spending: Vec<(TenantId, Spending)>,
+    #[serde(default)]
+    pub scale_name: Option<String>,
+    /// Whether it would run the autoscaler if it led the coordinator.
+    #[serde(default)]
+    pub can_scale: bool,
 }
 
 /// A lane, as its leader sees it.
@@ -254,5 +288,5 @@ pub struct LaneReport {
     pub lag: u64,
     pub load: Load,
     pub hot_keys: Vec<(SpaceId, CellKey, u64)>,
-    pub tenant_bytes: Vec<(TenantId, u64)>,
+    pub tenant_sizes: Vec<(TenantId, Size)>,
 }

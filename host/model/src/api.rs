@@ -39,16 +39,44 @@ pub enum Role {
 pub struct Quotas {
     pub max_bytes: Option<u64>,
     pub max_spaces: Option<u32>,
+    pub max_objects: Option<u64>,
+    pub max_requests_per_second: Option<u64>,
+    pub max_cpu_ms_per_second: Option<u64>,
+}
+
+impl Quotas {
+    /// These quotas, and those of `others` that are not among them.
+    pub fn or(&self, others: &Self) -> Self {
+        Self {
+            max_bytes: self.max_bytes.or(others.max_bytes),
+            max_spaces: self.max_spaces.or(others.max_spaces),
+            max_objects: self.max_objects.or(others.max_objects),
+            max_requests_per_second: self
+                .max_requests_per_second
+                .or(others.max_requests_per_second),
+            max_cpu_ms_per_second: self.max_cpu_ms_per_second.or(others.max_cpu_ms_per_second),
+        }
+    }
 }
 
 /// A tenant, with what it uses.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub struct Tenant {
     pub name: String,
     pub max_bytes: Option<u64>,
     pub max_spaces: Option<u32>,
+    pub max_objects: Option<u64>,
+    pub max_requests_per_second: Option<u64>,
+    pub max_cpu_ms_per_second: Option<u64>,
     pub bytes: u64,
     pub spaces: u32,
+    pub objects: u64,
+    pub requests_per_second: u64,
+    pub cpu_ms_per_second: u64,
+    /// The parts of `bytes` and `objects` that are in cache spaces.
+    pub cache_bytes: u64,
+    pub cache_objects: u64,
 }
 
 /// The reply to `GET /v1/tenants`.
@@ -229,11 +257,17 @@ pub struct Node {
     pub bytes: u64,
     pub memory_used: u64,
     pub memory_limit: u64,
-    /// Commits validated and reads served, per second.
+    /// The part of `memory_used` that cache spaces have, and give up when others need it.
+    #[serde(default)]
+    pub cache_memory: u64,
+    /// Commits validated, and reads and cache requests served, per second.
     pub load: u64,
     /// Bytes of moving regions that it has sent and received since it started.
     pub moved_out: u64,
     pub moved_in: u64,
+    /// What the autoscaler's provider calls it, if that started it.
+    #[serde(default)]
+    pub scale_name: Option<String>,
 }
 
 /// A lane, as its leader last reported it.

@@ -56,18 +56,18 @@ pub fn now() -> Time {
 impl Driver {
     /// Tells the node something, advances it, and carries off what comes of that.
     pub fn step<T>(self: &Arc<Self>, tell: impl FnOnce(&mut Node) -> T) -> T {
-        self.step_gathering(|| self.bell.is_ringing.load(Ordering::Acquire), tell)
+        self.step_gathering(true, tell)
     }
 
     fn step_gathering<T>(
         self: &Arc<Self>,
-        is_gathering: impl FnOnce() -> bool,
+        may_gather: bool,
         tell: impl FnOnce(&mut Node) -> T,
     ) -> T {
-        let mut node = self.cluster.lock();
+        let mut node = self.cluster.lock_now();
         let result = tell(&mut node);
         // Asked under the lock: a bell that rings now is sure to be answered after this step.
-        node.gather(is_gathering());
+        node.gather(may_gather && self.bell.is_ringing.load(Ordering::Acquire));
         node.advance();
         // Under the lock, so that messages to one node stay in order.
         while let Some((to, message)) = node.poll_message() {
@@ -99,7 +99,7 @@ impl Driver {
             // Requests that are ready go first, so that they share a write.
             tokio::task::yield_now().await;
             self.bell.is_ringing.store(false, Ordering::Release);
-            self.step_gathering(|| false, |_| ());
+            self.step_gathering(false, |_| ());
         }
     }
 }

@@ -13,11 +13,13 @@ mod folder;
 mod listen;
 mod metrics;
 mod peer;
+mod scale;
 mod secret;
 mod serve;
 mod settings;
 mod storage;
 mod work;
 
+pub use scale::Provider;
 pub use serve::serve;
 pub use settings::{SETTINGS, Setting, Settings};

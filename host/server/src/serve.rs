@@ -74,6 +74,7 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     let parts = Parts { local: Local { credentials, member }, admin, advertised, room, peers };
     let (driver, errands) = start_node(settings, &mut folder, parts).await?;
     let worker = Worker::start(settings, driver.clone(), errands, folder.path("compiled"), cores)?;
+    crate::scale::start(settings, driver.cluster.clone(), &folder)?;
     let door = Door::open(settings, worker, admin, TcpListener::from_std(door)?, tls);
     tracing::info!("node {id} serves {}, and its peers at {}", bound.url, bound.peer);
     let memcache = memcache.map(TcpListener::from_std).transpose()?;
@@ -173,15 +174,21 @@ async fn start_node(
     let me = local.member.node;
     let founding =
         admin.filter(|_| me == Catalog::FOUNDER).map(|admin| (folder.identity.name.clone(), admin));
-    let start =
-        Start { me, seed: u64::from_le_bytes(secret::random()), images, checkpoint, founding };
+    let start = Start {
+        me,
+        seed: u64::from_le_bytes(secret::random()),
+        hash_key: u128::from_le_bytes(secret::random()),
+        images,
+        checkpoint,
+        founding,
+    };
     let node = Node::new(settings.cluster(advertised.url, advertised.peer), driver::now(), start);
     let node = node.context("the checkpoint is damaged")?;
     let is_alone = node.catalog().members.len() == 1;
 
     let bell = Arc::<Bell>::default();
     let ringer = bell.clone();
-    let cluster = Cluster::new(node, settings.limits(), move || ringer.ring());
+    let cluster = Cluster::new(node, settings.limits(), Some(driver::now), move || ringer.ring());
     let ((writes, to_write), (flushes, to_flush), (errands, to_run)) =
         (mpsc::channel(), mpsc::channel(), unbounded_channel());
     let runtime = peer_runtime()?;

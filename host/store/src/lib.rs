@@ -3,6 +3,7 @@
 //! [`Store`] and the records of [`log`] do no I/O, so the cluster core and the simulator use them
 //! directly. [`Wal`] and [`Disk`] are the files behind them, and only the server opens those.
 
+pub mod cache;
 mod disk;
 pub mod log;
 mod slab;

@@ -6,6 +6,7 @@
 //! front leads nowhere.
 
 use crate::slab::{SlabPool, Slot};
+use atoll_model::item::Size;
 use atoll_model::{Cell, CellKey, CellKind, CellRange, Head, Prefix, Version};
 use hashbrown::HashTable;
 use serde::{Deserialize, Serialize};
@@ -76,7 +77,7 @@ pub(crate) struct Space {
     deletions: VecDeque<(Version, CellKey)>,
     /// Keys whose state on disk is out of date.
     dirty: VecDeque<CellKey>,
-    sizes: BTreeMap<u64, u64>,
+    sizes: BTreeMap<u64, Size>,
     expiring: BTreeSet<(u64, CellKey)>,
     /// Records of runs whose owner may have stopped pointing at them.
     doubtful_runs: BTreeSet<CellKey>,
@@ -249,8 +250,10 @@ impl Space {
         Some((key, cell))
     }
 
-    pub fn size_of(&self, region: Prefix) -> u64 {
-        self.sizes.range(region.start()..=region.last()).map(|(_, size)| size).sum()
+    pub fn size_of(&self, region: Prefix) -> Size {
+        let mut whole = Size::default();
+        self.sizes.range(region.start()..=region.last()).for_each(|(_, &part)| whole += part);
+        whole
     }
 
     pub fn index_bytes(&self) -> usize {
@@ -312,7 +315,10 @@ impl Space {
         if old != new {
             let size =
                 self.sizes.entry(Prefix::around(key.place(), SIZE_DEPTH).start()).or_default();
-            *size = *size + new as u64 - old as u64;
+            size.bytes = size.bytes + new as u64 - old as u64;
+            if key.is(CellKind::Key) || key.is(CellKind::Id) {
+                size.items = size.items + u64::from(new > 0) - u64::from(old > 0);
+            }
         }
     }
 }

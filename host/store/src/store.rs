@@ -2,6 +2,7 @@
 
 use crate::slab::{SlabPool, Slot};
 use crate::space::{Scan, ScanPage, Space};
+use atoll_model::item::Size;
 use atoll_model::{Cell, CellKey, CellRange, Prefix, SpaceId, Version};
 use std::collections::BTreeMap;
 
@@ -110,9 +111,9 @@ impl Store {
         garbage.filter(|key| wanted(key.place())).take(limit).cloned().collect()
     }
 
-    /// The bytes of the live keys and values in a region.
-    pub fn size_of(&self, space: SpaceId, region: Prefix) -> u64 {
-        self.spaces.get(&space).map_or(0, |space| space.size_of(region))
+    /// The tenant's objects in a region, and the bytes of all its live keys and values.
+    pub fn size_of(&self, space: SpaceId, region: Prefix) -> Size {
+        self.spaces.get(&space).map(|space| space.size_of(region)).unwrap_or_default()
     }
 
     /// The memory of slabs, indexes and old versions, as it counts against `limit`. It takes a step

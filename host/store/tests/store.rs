@@ -64,7 +64,7 @@ proptest! {
         let on_disk: BTreeMap<_, _> = on_disk.into_iter().filter_map(|(k, v)| Some((k, v?))).collect();
         prop_assert_eq!(&on_disk, states.last().unwrap());
         let size: usize = on_disk.values().map(|cell| 2 + cell.bytes.len()).sum();
-        prop_assert_eq!(store.size_of(SPACE, Prefix::ALL), size as u64);
+        prop_assert_eq!(store.size_of(SPACE, Prefix::ALL).bytes, size as u64);
         store.remove(SPACE);
         store.release(usize::MAX);
         prop_assert_eq!(store.memory(0), 0);

@@ -1,8 +1,8 @@
 //! The node, shared between the transactions and the driver.
 
-use atoll_cluster::Node;
 use atoll_cluster::catalog::{Applied, Command};
 use atoll_cluster::message::{Answer, Question};
+use atoll_cluster::{Node, Time};
 use atoll_model::{Error, LaneId, Limits, NodeId, Result, SpaceId};
 use parking_lot::{Mutex, MutexGuard};
 use std::sync::Arc;
@@ -10,6 +10,7 @@ use std::sync::Arc;
 struct Shared {
     node: Mutex<Node>,
     limits: Limits,
+    clock: Option<fn() -> Time>,
     wake_driver: Box<dyn Fn() + Send + Sync>,
 }
 
@@ -21,10 +22,17 @@ pub struct Cluster(Arc<Shared>);
 
 impl Cluster {
     /// `wake_driver` is called, without the lock, whenever the node should be advanced and polled.
-    pub fn new(node: Node, limits: Limits, wake_driver: impl Fn() + Send + Sync + 'static) -> Self {
+    /// There must be a `clock` unless the driver gives the node the time before any task runs.
+    pub fn new(
+        node: Node,
+        limits: Limits,
+        clock: Option<fn() -> Time>,
+        wake_driver: impl Fn() + Send + Sync + 'static,
+    ) -> Self {
         Self(Arc::new(Shared {
             node: Mutex::new(node),
             limits,
+            clock,
             wake_driver: Box::new(wake_driver),
         }))
     }
@@ -37,6 +45,13 @@ impl Cluster {
     /// The node, for the driver, or for a use that gives it nothing to send or store.
     pub fn lock(&self) -> MutexGuard<'_, Node> {
         self.0.node.lock()
+    }
+
+    /// As [`Self::lock`], for a use that depends on a lease.
+    pub fn lock_now(&self) -> MutexGuard<'_, Node> {
+        let mut node = self.lock();
+        self.0.clock.into_iter().for_each(|clock| node.handle_time(clock()));
+        node
     }
 
     /// Uses the node, and then has the driver look at it.

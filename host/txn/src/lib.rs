@@ -7,6 +7,7 @@
 //! - `objects` and `runs` make objects of any size out of cells.
 //! - `attempts` runs one transaction until it commits, and `runner` decides on which node.
 //! - `session` lets a worker open and end its own transactions, at any of the `levels`.
+//! - `pipeline` runs requests to cache spaces, which have no transactions.
 //! - `streams` moves large objects in many transactions, and `sweeper` deletes what they leave.
 
 mod attempts;
@@ -15,6 +16,7 @@ mod handle;
 mod items;
 mod levels;
 mod objects;
+mod pipeline;
 mod replies;
 mod runner;
 mod runs;
@@ -25,6 +27,7 @@ mod writes;
 
 pub use handle::Cluster;
 pub use objects::Transaction;
+pub use pipeline::Pipeline;
 pub use runner::{Executor, Site};
 pub use session::Session;
 pub use streams::{CHUNK_BYTES, Download, Upload};

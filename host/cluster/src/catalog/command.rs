@@ -1,8 +1,9 @@
 //! The changes that can be made to the catalog. Every node applies them alike.
 
-use super::{Catalog, Grant, Lane, Member, Space, Tenant, TokenHash};
+use super::{Catalog, Chain, Grant, Lane, Member, Retired, Space, Tenant, TokenHash};
 use atoll_model::api::{Isolation, NodeState, Quotas, Replication, Role, SpaceKind};
 use atoll_model::{Code, Error, LaneId, NodeId, Prefix, Result, SpaceId, TenantId};
+use atoll_store::cache::REGIONS;
 use atoll_store::log::PeerId;
 use serde::{Deserialize, Serialize};
 
@@ -30,7 +31,13 @@ pub enum Command {
     /// Makes a data folder a member, unless it is one.
     AddNode { folder: String, url: String, peer: String },
     /// A member is alive, at these addresses.
-    NodeUp { node: NodeId, url: String, peer: String },
+    NodeUp {
+        node: NodeId,
+        url: String,
+        peer: String,
+        #[serde(default)]
+        scale_name: Option<String>,
+    },
     /// A member has been silent for too long.
     NodeDown { node: NodeId },
     /// Starts to move everything off a member.
@@ -66,6 +73,14 @@ pub enum Command {
     },
     /// Deletes a space.
     DeleteSpace { space: SpaceId },
+    /// Replaces the chains of some cache regions.
+    SetChains { chains: Vec<(u8, Chain)> },
+    /// Notes that the autoscaler is having a node started.
+    OrderNode { name: String, divides: Option<NodeId> },
+    /// Gives up on that node.
+    CancelOrder,
+    /// Notes that a retired node has been stopped.
+    NoteStopped { name: String },
 }
 
 /// What came of a command.
@@ -95,17 +110,38 @@ impl Catalog {
     fn carry_out(&mut self, command: Command) -> Result<Applied> {
         match command {
             Command::AddNode { folder, url, peer } => return self.add_node(folder, url, peer),
-            Command::NodeUp { node, url, peer } => self.change_member(node, |member| {
-                (member.url, member.peer, member.has_joined, member.is_down) =
-                    (url, peer, true, false);
-            })?,
+            Command::NodeUp { node, url, peer, scale_name } => {
+                let is_new =
+                    self.members.get(&node).is_some_and(|it| !it.has_joined && !it.is_leaving);
+                if let Some((_, divides)) =
+                    self.fleet.ordered.take_if(|_| is_new && scale_name.is_some())
+                {
+                    self.ring.join(node, divides);
+                }
+                self.change_member(node, |member| {
+                    (member.url, member.peer, member.scale_name) = (url, peer, scale_name);
+                    (member.has_joined, member.is_down) = (true, false);
+                })?;
+            }
+            Command::OrderNode { name, divides } => self.fleet.ordered = Some((name, divides)),
+            Command::CancelOrder => {
+                let name = self.fleet.ordered.take().map(|(name, _)| name);
+                self.fleet.retired.extend(name.map(|name| Retired { name, peer: String::new() }));
+            }
+            Command::NoteStopped { name } => self.fleet.retired.retain(|it| it.name != name),
             Command::NodeDown { node } => {
                 self.change_member(node, |member| member.is_down = true)?
             }
             Command::DrainNode { node } => {
                 self.change_member(node, |member| member.is_leaving = true)?
             }
-            Command::RemoveNode { node } => _ = self.members.remove(&node),
+            Command::RemoveNode { node } => {
+                if let Some(Member { scale_name: Some(name), peer, .. }) =
+                    self.members.remove(&node)
+                {
+                    self.fleet.retired.push(Retired { name, peer });
+                }
+            }
             Command::SetFailures { failures } => {
                 (self.failures, self.placed_at) = (failures, self.index)
             }
@@ -151,6 +187,11 @@ impl Catalog {
                 self.tenant_mut(space.tenant)?.spaces.remove(&space.name);
                 self.change_lane(space.lane).map(|lane| lane.spaces.remove(&id));
             }
+            Command::SetChains { chains } => {
+                for (region, chain) in chains {
+                    self.chains[usize::from(region)] = chain;
+                }
+            }
         }
         Ok(Applied::Done)
     }
@@ -167,9 +208,7 @@ impl Catalog {
             ));
         }
         self.last_node.0 += 1;
-        let member =
-            Member { folder, url, peer, has_joined: false, is_down: false, is_leaving: false };
-        self.members.insert(self.last_node, member);
+        self.members.insert(self.last_node, Member::new(folder, url, peer));
         Ok(Applied::Member(self.last_node))
     }
 
@@ -179,7 +218,7 @@ impl Catalog {
         let mut member = self.members.get(&node).ok_or_else(unknown)?.clone();
         change(&mut member);
         if member.state() == NodeState::Up {
-            self.ring.join(node);
+            self.ring.join(node, None);
         } else if self.ring.walk_from(0).all(|up| up == node) {
             let message = format!("node {node} is the only one that is up; add another first");
             return Err(Error::new(Code::Conflict, message));
@@ -213,8 +252,7 @@ impl Catalog {
 
     fn put_tenant(&mut self, name: String, quotas: Quotas) -> Applied {
         if let Some(tenant) = self.tenant_ids.get(&name).and_then(|id| self.tenants.get_mut(id)) {
-            tenant.quotas.max_bytes = quotas.max_bytes.or(tenant.quotas.max_bytes);
-            tenant.quotas.max_spaces = quotas.max_spaces.or(tenant.quotas.max_spaces);
+            tenant.quotas = quotas.or(&tenant.quotas);
             return Applied::Done;
         }
         self.last_id += 1;
@@ -265,7 +303,10 @@ impl Catalog {
         let kind = kind.unwrap_or_default();
         let lane = match kind {
             SpaceKind::Durable => self.lane_for_new_space(),
-            SpaceKind::Cache => LaneId::COORDINATOR,
+            SpaceKind::Cache => {
+                self.chains.resize(REGIONS, Chain::default());
+                LaneId::COORDINATOR
+            }
         };
         self.change_lane(lane).map(|lane| lane.spaces.insert(id));
         let (least_depth, isolation, primaries, replication) = Default::default();

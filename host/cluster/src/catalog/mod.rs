@@ -3,10 +3,12 @@
 //! It says who the members are, what tenants, tokens and spaces exist, and where things should be.
 //! Where they are is each lane's own knowledge.
 
+mod chain;
 mod command;
 mod placement;
 mod ring;
 
+pub use chain::{Chain, Place};
 pub use command::{Applied, Command, Unit};
 pub use ring::Ring;
 
@@ -35,9 +37,18 @@ pub struct Member {
     pub is_down: bool,
     /// Whether it is being drained.
     pub is_leaving: bool,
+    /// What the autoscaler's provider calls it. Only such a node is ever drained unasked.
+    #[serde(default)]
+    pub scale_name: Option<String>,
 }
 
 impl Member {
+    /// A member that has not been heard from yet.
+    pub(crate) fn new(folder: String, url: String, peer: String) -> Self {
+        let (has_joined, is_down, is_leaving, scale_name) = Default::default();
+        Self { folder, url, peer, has_joined, is_down, is_leaving, scale_name }
+    }
+
     /// Where it stands. A node has an arc while it is up.
     pub fn state(&self) -> NodeState {
         match self {
@@ -47,6 +58,24 @@ impl Member {
             _ => NodeState::Up,
         }
     }
+}
+
+/// A node that the autoscaler's provider is to stop.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Retired {
+    /// What the provider calls it.
+    pub name: String,
+    /// Its peer address; empty if it never joined.
+    pub peer: String,
+}
+
+/// What the autoscaler has under way.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Fleet {
+    /// The name of a node that is to join, and the node whose arc it is to divide.
+    pub ordered: Option<(String, Option<NodeId>)>,
+    /// Nodes that are no longer members, and may still be running.
+    pub retired: Vec<Retired>,
 }
 
 /// A lane.
@@ -140,6 +169,12 @@ pub struct Catalog {
     last_id: u64,
     /// The latest commands by id, with what came of them.
     recent: VecDeque<(u64, Result<Applied>)>,
+    /// The holders of each region of the cache spaces; empty until there is such a space.
+    #[serde(default)]
+    pub chains: Vec<Chain>,
+    /// The autoscaler's orders.
+    #[serde(default)]
+    pub fleet: Fleet,
 }
 
 impl Catalog {
@@ -151,7 +186,7 @@ impl Catalog {
         let mut catalog =
             Self { index: 1, failures, admin, last_node: Self::FOUNDER, ..Self::default() };
         catalog.members.insert(Self::FOUNDER, founder);
-        catalog.ring.join(Self::FOUNDER);
+        catalog.ring.join(Self::FOUNDER, None);
         catalog
     }
 
@@ -181,6 +216,12 @@ impl Catalog {
     /// Whether a node is gone for good, and not merely too new for this copy of the catalog.
     pub fn is_removed(&self, node: NodeId) -> bool {
         node <= self.last_node && !self.members.contains_key(&node)
+    }
+
+    /// Whether any chain lists a node.
+    pub(crate) fn holds_cache(&self, node: NodeId) -> bool {
+        let mut places = self.chains.iter().flat_map(|it| it.holders.iter().chain(&it.incoming));
+        places.any(|place| place.session.node == node)
     }
 
     /// Whether a node is down or removed.

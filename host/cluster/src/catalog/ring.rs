@@ -2,6 +2,7 @@
 //!
 //! A join halves the widest arc, and a departure lets one of the narrowest be absorbed by its
 //! sibling. So no two arcs differ in depth by more than one, or in width by more than a factor of two.
+//! The autoscaler halves the busiest arc instead, which may make that two, and four.
 
 use atoll_model::{NodeId, Prefix};
 use serde::{Deserialize, Serialize};
@@ -32,14 +33,21 @@ impl Ring {
         from.iter().chain(before).map(|(_, node)| *node)
     }
 
-    /// Gives `node` the upper half of the widest arc.
-    pub(super) fn join(&mut self, node: NodeId) {
+    /// Gives `node` the upper half of the arc of `divides`, unless that is far narrower than another.
+    /// Otherwise it halves the widest.
+    pub(super) fn join(&mut self, node: NodeId, divides: Option<NodeId>) {
         if self.arc_of(node).is_some() {
             return;
         }
         // Among equals, the order of reversed bits spreads the divisions around the ring.
         let order = |&at: &usize| (self.arcs[at].0.depth(), self.arcs[at].0.start().reverse_bits());
-        match (0..self.arcs.len()).min_by_key(order) {
+        let widest = (0..self.arcs.len()).min_by_key(order);
+        let depth = |at: usize| self.arcs[at].0.depth();
+        let chosen = self.arcs.iter().position(|(_, owner)| Some(*owner) == divides);
+        match chosen
+            .filter(|&at| widest.is_some_and(|widest| depth(at) <= depth(widest) + 1))
+            .or(widest)
+        {
             None => self.arcs.push((Prefix::ALL, node)),
             Some(at) => {
                 let [lower, upper] = self.arcs[at].0.halves();
@@ -83,7 +91,7 @@ mod tests {
                     ring.leave(nodes.swap_remove(rng.usize(..nodes.len())));
                 } else {
                     let before = holders(&ring);
-                    ring.join(NodeId(id));
+                    ring.join(NodeId(id), None);
                     nodes.push(NodeId(id));
                     let changed = before.into_iter().zip(holders(&ring)).filter(|(a, b)| a != b);
                     let involved: BTreeSet<_> = changed.flat_map(|(a, b)| &a | &b).collect();

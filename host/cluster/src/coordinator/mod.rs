@@ -4,16 +4,20 @@
 //! waits for the coordinator. Its leader also runs the [`Steward`].
 
 mod balancer;
+mod chains;
+mod scaler;
 mod status;
 mod steward;
+mod usage;
 
+pub use scaler::Order;
 pub(crate) use status::describe;
 pub(crate) use steward::Steward;
 
 use crate::catalog::{Catalog, Command};
 use crate::context::Context;
 use crate::group::Group;
-use crate::message::{Answer, Message};
+use crate::message::Message;
 use atoll_model::{LaneId, codec};
 use atoll_store::log::Base;
 
@@ -112,10 +116,9 @@ impl Coordinator {
             }
             if let Some((steward, round)) = self.steward.as_mut().zip(advance.confirmed_round) {
                 steward.rounds.confirm(round);
-                while let Some((asker, id)) = steward.rounds.pop_ready(0) {
-                    let answer = Ok(Answer::Index(self.catalog.index));
-                    cx.send(asker, Message::Answer { lane: LaneId::COORDINATOR, id, answer });
-                }
+            }
+            if let Some((steward, group, catalog)) = self.leading() {
+                steward.answer_confirmed(cx, group, catalog);
             }
             if let Some(term) = term.filter(|_| self.steward.is_none()) {
                 tracing::info!(term, "leading the coordinator");

@@ -25,6 +25,16 @@ pub(crate) fn describe(cx: &Context, catalog: &Catalog, steward: Option<&Steward
         Some(_) => {}
     }
 
+    match steward.filter(|_| !catalog.chains.is_empty()).map(|steward| steward.chains.moving) {
+        Some(Some((_, count @ 1..))) => {
+            notes.unsettled(format!("{count} cache region(s) are changing holders"))
+        }
+        Some(moving) if moving.is_none_or(|(index, _)| index < catalog.index) => {
+            notes.unsettled("the holders of the cache regions are being checked".into());
+        }
+        _ => {}
+    }
+
     let mut nodes = Vec::new();
     for (&id, member) in &catalog.members {
         let heartbeat = steward.and_then(|steward| steward.heartbeat(id));
@@ -32,7 +42,6 @@ pub(crate) fn describe(cx: &Context, catalog: &Catalog, steward: Option<&Steward
             notes.on_member(id, member, heartbeat, steward.silence_ms(id), catalog.failures);
         }
         let vitals = heartbeat.map(|heartbeat| heartbeat.vitals.clone()).unwrap_or_default();
-        let led = reports.values().filter(|(leader, _)| *leader == id);
         nodes.push(api::Node {
             id: id.to_string(),
             url: member.url.clone(),
@@ -44,9 +53,11 @@ pub(crate) fn describe(cx: &Context, catalog: &Catalog, steward: Option<&Steward
             bytes: vitals.bytes,
             memory_used: vitals.memory_used,
             memory_limit: vitals.memory_limit,
-            load: vitals.reads_per_second + led.map(|(_, report)| report.load.total).sum::<u64>(),
+            cache_memory: vitals.cache_memory,
+            load: vitals.requests_per_second,
             moved_out: vitals.moved_out,
             moved_in: vitals.moved_in,
+            scale_name: member.scale_name.clone(),
         });
     }
     let (up, needed) = (catalog.ring.size(), 2 * usize::from(catalog.failures) + 1);
@@ -55,6 +66,16 @@ pub(crate) fn describe(cx: &Context, catalog: &Catalog, steward: Option<&Steward
         notes.problems.push(format!(
             "surviving {failures} lost node(s) takes {needed} that are up, and there are {up}"
         ));
+    }
+
+    if let Some(steward) = steward {
+        notes.problems.extend(steward.scaler.problems().cloned());
+        if cx.config.scaling.is_none() && steward.recent().any(|(_, it)| it.can_scale) {
+            notes.problems.push(format!(
+                "the autoscaler is not running, as node {} leads the coordinator and has no `scale_provider`",
+                cx.me
+            ));
+        }
     }
 
     let mut lanes = Vec::new();

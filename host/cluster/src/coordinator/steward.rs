@@ -2,13 +2,19 @@
 //! hears, or stops hearing, into commands of its own.
 
 use super::balancer::Balancer;
-use crate::TICK_MS;
+use super::chains::Chains;
+use super::scaler::{Look, Order, Scaler};
+use super::usage::{self, Usages};
+use crate::cache::Lease;
 use crate::catalog::{Applied, Catalog, Command};
 use crate::context::Context;
 use crate::group::{Group, Rounds};
 use crate::message::{Answer, Heartbeat, LaneReport, Message};
+use crate::{SessionId, TICK_MS};
+use atoll_model::item::Size;
 use atoll_model::{LaneId, NodeId, Result, TenantId, codec};
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 /// A node that has missed this much of its heartbeats is not waited for, nor its reports believed.
 const SILENCE_MS: u64 = 1_200;
@@ -23,6 +29,14 @@ struct Pending {
     applied: Option<(u64, u64, Result<Applied>)>,
 }
 
+/// What may be said only once a quorum has confirmed that this node still leads.
+pub(super) enum Claim {
+    /// The catalog's index, to the node that asked under this id.
+    Index(NodeId, u64),
+    /// A lease, from the time of a heartbeat.
+    Lease(SessionId, u64),
+}
+
 pub(crate) struct Steward {
     pub term: u64,
     /// Counts ticks and not time, so that a pause of this node is not taken for the others' silence.
@@ -31,9 +45,12 @@ pub(crate) struct Steward {
     heard_ms: BTreeMap<NodeId, u64>,
     heartbeats: BTreeMap<NodeId, Heartbeat>,
     pending: BTreeMap<u64, Pending>,
-    /// Who has asked for the catalog's index, and under which id.
-    pub(super) rounds: Rounds<(NodeId, u64)>,
+    pub(super) rounds: Rounds<Claim>,
+    pub(super) chains: Chains,
+    /// What tenants with quotas have in durable spaces, which their cache spaces may not have.
+    stored: Arc<Vec<(TenantId, Size)>>,
     balancer: Balancer,
+    pub(super) scaler: Scaler,
     /// The catalog index by which the coordinator's own members were found to be in place.
     pub(super) steered_at: Option<u64>,
 }
@@ -48,7 +65,10 @@ impl Steward {
             heartbeats,
             pending,
             rounds: Rounds::new(),
+            chains: Chains::default(),
+            stored: Arc::default(),
             balancer: Balancer::new(cx),
+            scaler: Scaler::default(),
             steered_at: None,
         }
     }
@@ -71,7 +91,22 @@ impl Steward {
 
     /// Answers with the catalog's index, once a quorum has confirmed that this node still leads.
     pub fn confirm_for(&mut self, asker: NodeId, question: u64) {
-        self.rounds.wait(0, (asker, question));
+        self.rounds.wait(0, Claim::Index(asker, question));
+    }
+
+    pub(super) fn answer_confirmed(&mut self, cx: &mut Context, group: &Group, catalog: &Catalog) {
+        while let Some(claim) = self.rounds.pop_ready(group.applied()) {
+            match claim {
+                Claim::Index(asker, id) => {
+                    let answer = Ok(Answer::Index(catalog.index));
+                    cx.send(asker, Message::Answer { lane: LaneId::COORDINATOR, id, answer });
+                }
+                Claim::Lease(SessionId { node, nonce }, sent_ms) => {
+                    let (catalog_index, stored) = (catalog.index, self.stored.clone());
+                    cx.send(node, Message::Lease(Lease { nonce, sent_ms, catalog_index, stored }));
+                }
+            }
+        }
     }
 
     pub fn handle_heartbeat(
@@ -82,8 +117,23 @@ impl Steward {
         heartbeat: Heartbeat,
     ) {
         self.heard_ms.insert(from, self.clock_ms);
+        if !catalog.chains.is_empty() {
+            let session = SessionId { node: from, nonce: heartbeat.cache.nonce };
+            self.chains.hear(
+                self.clock_ms,
+                session,
+                heartbeat.catalog_index,
+                heartbeat.cache.clone(),
+            );
+            // A change that is on its way may take this node for gone, so the lease must cover it.
+            self.rounds
+                .wait(self.chains.proposed_at, Claim::Lease(session, heartbeat.cache.sent_ms));
+        }
+        let others = self.recent().filter(|it| it.0 != from && !heartbeat.spending.is_empty());
+        let elsewhere =
+            usage::elsewhere(catalog, &heartbeat, &others.map(|it| it.1).collect::<Vec<_>>());
         self.heartbeats.insert(from, heartbeat);
-        cx.send(from, Message::Heard { term: self.term, catalog_index: catalog.index });
+        cx.send(from, Message::Heard { term: self.term, catalog_index: catalog.index, elsewhere });
         self.answer_commands(cx, catalog);
     }
 
@@ -115,7 +165,9 @@ impl Steward {
         self.steered_at = group.steer(cx, &plan).then_some(catalog.index);
         // Deciding on a catalog that is about to change would decide the same thing twice.
         if group.can_propose() && group.applied() == group.last_index() {
-            for command in self.decide(cx, group, catalog) {
+            let commands = self.decide(cx, group, catalog);
+            self.plan_chains(cx, group, catalog);
+            for command in commands {
                 match command {
                     Command::NoteVoters { .. } => {
                         tracing::debug!(?command, "the coordinator decides")
@@ -150,18 +202,20 @@ impl Steward {
         reports
     }
 
-    /// The bytes of each tenant's keys and values, counting one copy.
-    pub fn usage(&self) -> BTreeMap<TenantId, u64> {
-        let mut usage = BTreeMap::new();
-        for (tenant, bytes) in
-            self.lane_reports().values().flat_map(|(_, report)| &report.tenant_bytes)
-        {
-            *usage.entry(*tenant).or_default() += bytes;
-        }
-        usage
+    pub fn usage(&self) -> Usages {
+        usage::add_up(self.lane_reports().values().map(|it| it.1), self.recent().map(|it| it.1))
     }
 
-    fn recent(&self) -> impl Iterator<Item = (NodeId, &Heartbeat)> {
+    pub fn poll_order(&mut self) -> Option<Order> {
+        self.scaler.orders.pop()
+    }
+
+    pub fn handle_order_result(&mut self, cx: &Context, order: Order, result: Result<(), String>) {
+        let timeout_ms = cx.config.scaling.map_or(0, |scaling| scaling.timeout_ms);
+        self.scaler.handle_result(self.clock_ms, timeout_ms, order, result);
+    }
+
+    pub(super) fn recent(&self) -> impl Iterator<Item = (NodeId, &Heartbeat)> {
         self.heartbeats.keys().filter_map(|&node| Some((node, self.heartbeat(node)?)))
     }
 
@@ -190,7 +244,7 @@ impl Steward {
         }
     }
 
-    fn decide(&mut self, cx: &Context, group: &Group, catalog: &Catalog) -> Vec<Command> {
+    fn decide(&mut self, cx: &mut Context, group: &Group, catalog: &Catalog) -> Vec<Command> {
         let reports = self.lane_reports();
         let is_reported = |lane: &LaneId| {
             reports.get(lane).is_some_and(|it| it.1.planned_at >= catalog.placed_at(*lane))
@@ -200,17 +254,19 @@ impl Steward {
 
         for (&node, member) in &catalog.members {
             let is_in_use = group.voters().any(|it| it == node)
-                || reports.values().any(|it| it.1.nodes.contains(&node));
+                || reports.values().any(|it| it.1.nodes.contains(&node))
+                || (member.is_leaving && catalog.holds_cache(node));
             let is_last = catalog.ring.walk_from(0).all(|up| up == node);
             if member.is_leaving && is_all_known && !is_in_use {
                 commands.push(Command::RemoveNode { node });
             } else if let Some(heartbeat) = self.heartbeat(node).filter(|it| it.catalog_index > 0) {
-                let Heartbeat { url, peer, .. } = heartbeat;
+                let Heartbeat { url, peer, scale_name, .. } = heartbeat;
                 if member.is_down
                     || !member.has_joined
-                    || (url, peer) != (&member.url, &member.peer)
+                    || (url, peer, scale_name) != (&member.url, &member.peer, &member.scale_name)
                 {
-                    commands.push(Command::NodeUp { node, url: url.clone(), peer: peer.clone() });
+                    let (url, peer, scale_name) = (url.clone(), peer.clone(), scale_name.clone());
+                    commands.push(Command::NodeUp { node, url, peer, scale_name });
                 }
             } else if !member.is_down
                 && !is_last
@@ -236,24 +292,37 @@ impl Steward {
         let is_calm =
             is_all_known && commands.is_empty() && reports.values().all(|it| it.1.in_place);
         let loads = super::balancer::loads(&reports, self.recent());
+        // A change of members that is about to be made would not be in its look.
+        if let Some(scaling) = cx.config.scaling.filter(|_| commands.is_empty()) {
+            let up = catalog.ring.walk_from(0).map(|node| {
+                let heartbeat =
+                    self.heartbeats.get(&node).filter(|_| self.silence_ms(node) < SILENCE_MS);
+                Some((node, &heartbeat?.vitals))
+            });
+            let is_calm = is_calm && self.chains.moving.is_none_or(|(_, moving)| moving == 0);
+            let look = Look { now_ms: self.clock_ms, catalog, vitals: up.collect(), is_calm };
+            commands = self.scaler.decide(cx, &scaling, &look);
+        }
         if self.balancer.is_due(cx) {
             if is_all_known {
-                commands.extend(self.quota_changes(catalog));
+                let usage = self.usage();
+                commands.extend(usage::quota_changes(catalog, &usage));
+                self.stored = Arc::new(usage::beside_caches(catalog, &usage));
             }
             commands.extend(self.balancer.decide(cx, catalog, loads, is_calm));
         }
         commands
     }
 
-    fn quota_changes(&self, catalog: &Catalog) -> Vec<Command> {
-        let usage = self.usage();
-        let changes = catalog.tenants.iter().filter_map(|(&tenant, it)| {
-            let is_over = it
-                .quotas
-                .max_bytes
-                .is_some_and(|most| usage.get(&tenant).is_some_and(|&used| used > most));
-            (is_over != it.is_over_quota).then_some(Command::NoteQuota { tenant, is_over })
-        });
-        changes.collect()
+    fn plan_chains(&mut self, cx: &mut Context, group: &mut Group, catalog: &Catalog) {
+        if catalog.chains.is_empty() {
+            return;
+        }
+        let chains = self.chains.plan(self.clock_ms, catalog, group.last_index() + 1);
+        if !chains.is_empty() {
+            tracing::debug!(?chains, "the coordinator changes chains");
+            group.propose(codec::encode(&(cx.rng.u64(..), Command::SetChains { chains })));
+            self.chains.proposed_at = group.last_index();
+        }
     }
 }

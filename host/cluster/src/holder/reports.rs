@@ -7,6 +7,7 @@ use crate::context::Context;
 use crate::load::{self, Load};
 use crate::message::{Progress, Usage};
 use crate::{SpaceRef, Vitals};
+use atoll_model::item::Size;
 use atoll_model::{CellKey, LaneId, Prefix, SpaceId};
 
 /// A report goes out this often while it changes, and ten times more rarely while it does not.
@@ -118,17 +119,23 @@ impl Holder {
         Some(Progress { usage: has_usage.then(|| reporter.usage.clone()), ..progress })
     }
 
+    /// The memory of its store, as last measured.
+    pub fn memory(&self) -> u64 {
+        self.memory
+    }
+
     pub fn vitals(&self, cx: &Context) -> Vitals {
         let usage =
             self.lanes.values().flat_map(|following| &following.reporter.usage).map(|it| it.2);
         Vitals {
             bytes: usage.clone().map(|usage| usage.bytes).sum(),
-            reads_per_second: usage.map(|usage| usage.reads_per_second).sum(),
+            requests_per_second: usage.map(|usage| usage.reads_per_second).sum(),
             memory_used: self.memory,
             memory_limit: cx.config.memory,
             full: self.fullness(cx),
             moved_in: self.copier.moved_in,
             moved_out: self.copier.moved_out,
+            ..Vitals::default()
         }
     }
 
@@ -161,7 +168,7 @@ impl Holder {
                 "its memory of {limit} bytes is full; delete objects, raise `memory` or add nodes"
             )
         };
-        cx.disk_fault.clone().or_else(|| (self.memory > limit).then(memory))
+        cx.disk_fault.clone().or_else(|| (self.memory + cx.reserved_memory > limit).then(memory))
     }
 
     fn parts(&self) -> impl Iterator<Item = (SpaceId, &Part)> {
@@ -178,11 +185,11 @@ impl Holder {
                 for part in self.spaces.get_mut(&space).into_iter().flat_map(|held| &mut held.parts)
                 {
                     part.reads.end_period(elapsed_ms);
-                    let bytes = self.store.size_of(space, part.prefix);
+                    let Size { items: objects, bytes } = self.store.size_of(space, part.prefix);
                     usage.push((
                         space,
                         part.prefix,
-                        Usage { bytes, reads_per_second: part.reads.load.total },
+                        Usage { bytes, reads_per_second: part.reads.load.total, objects },
                     ));
                 }
             }

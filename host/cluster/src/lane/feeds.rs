@@ -259,6 +259,7 @@ impl Feeds {
             holders.filter_map(|node| self.followers.get(&node)?.usage.get(&(space, region)));
         reported.copied().reduce(|a, b| Usage {
             bytes: a.bytes.max(b.bytes),
+            objects: a.objects.max(b.objects),
             reads_per_second: a.reads_per_second + b.reads_per_second,
         })
     }

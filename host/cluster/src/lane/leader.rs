@@ -47,7 +47,7 @@ pub(crate) struct Leader {
     upkeep: Upkeep,
     pins: Pins,
     leases: Leases,
-    meter: Meter,
+    pub(super) meter: Meter,
     metered_ms: u64,
     /// Fates that go out with the next advance, so that those of one batch share a message.
     outcomes: BTreeMap<SessionId, Vec<(u64, Option<Outcome>)>>,
@@ -446,14 +446,15 @@ impl Leader {
         }
         let tenant =
             catalog.spaces.get(&commit.space).and_then(|it| catalog.tenants.get(&it.tenant));
-        match tenant.filter(|it| it.is_over_quota).and_then(|it| it.quotas.max_bytes) {
-            Some(most) => Err(Error::new(
-                Code::Full,
-                format!(
-                    "the tenant stores more than its max_bytes of {most}; delete objects or have it raised"
-                ),
-            )),
-            None => Ok(()),
-        }
+        let Some(quotas) = tenant.filter(|it| it.is_over_quota).map(|it| &it.quotas) else {
+            return Ok(());
+        };
+        let limits = [("max_bytes", quotas.max_bytes), ("max_objects", quotas.max_objects)];
+        let limits =
+            limits.iter().filter_map(|(name, most)| Some(format!("{name} of {}", (*most)?)));
+        let limits = limits.collect::<Vec<_>>().join(" or its ");
+        let message =
+            format!("the tenant stores more than its {limits}; delete objects or have it raised");
+        Err(Error::new(Code::Full, message))
     }
 }

@@ -92,6 +92,11 @@ impl Lane {
         Some((self.leader.as_mut().filter(|leader| leader.term == term)?, &mut self.replica))
     }
 
+    /// The transactions a second that this node begins as its leader.
+    pub fn load(&self) -> u64 {
+        self.leader.as_ref().map_or(0, |leader| leader.meter.load.total)
+    }
+
     /// `plan` is the catalog if it is known to be current.
     pub fn tick(&mut self, cx: &mut Context, plan: Option<&Catalog>) {
         if let Some((leader, replica)) = self.leading() {

@@ -14,6 +14,7 @@ use crate::context::Context;
 use crate::group::Group;
 use crate::message::{Progress, Usage};
 use crate::table::{Holding, Region, Table};
+use atoll_model::item::Size;
 use atoll_model::{LaneId, NodeId, Prefix, SpaceId, TenantId};
 use atoll_store::SIZE_DEPTH;
 use std::collections::BTreeMap;
@@ -40,7 +41,7 @@ pub(super) struct Survey {
     pub changes: Vec<(SpaceId, Option<Arc<Table>>)>,
     pub moving_regions: u32,
     pub unreachable_regions: u32,
-    pub tenant_bytes: BTreeMap<TenantId, u64>,
+    pub tenant_sizes: BTreeMap<TenantId, Size>,
 }
 
 #[derive(Default)]
@@ -68,8 +69,9 @@ impl Planner {
                 survey.moving_regions += u32::from(!has_all_holders || !region.incoming.is_empty());
                 survey.unreachable_regions +=
                     u32::from(!region.holder_nodes().any(|it| facts.is_heard(it)));
-                *survey.tenant_bytes.entry(catalog.spaces[&id].tenant).or_default() +=
-                    space.usage(region).map_or(0, |usage| usage.bytes);
+                let Usage { bytes, objects: items, .. } = space.usage(region).unwrap_or_default();
+                *survey.tenant_sizes.entry(catalog.spaces[&id].tenant).or_default() +=
+                    Size { items, bytes };
             }
             if regions != old {
                 survey

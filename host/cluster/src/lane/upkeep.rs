@@ -118,7 +118,7 @@ impl Upkeep {
     }
 
     pub fn report(&self, cx: &Context, replica: &Replica, feeds: &Feeds) -> LaneReport {
-        let Survey { changes, moving_regions, unreachable_regions, tenant_bytes } = &self.survey;
+        let Survey { changes, moving_regions, unreachable_regions, tenant_sizes } = &self.survey;
         let group = &replica.group;
         let positions = feeds.holders().filter_map(|node| Some(feeds.report(cx, node)?.position));
         let slowest = positions.min().unwrap_or(group.applied());
@@ -139,7 +139,7 @@ impl Upkeep {
             moving_regions: *moving_regions,
             unreachable_regions: *unreachable_regions,
             lag: group.lag().max(group.applied().saturating_sub(slowest)),
-            tenant_bytes: tenant_bytes.iter().map(|(&tenant, &bytes)| (tenant, bytes)).collect(),
+            tenant_sizes: tenant_sizes.iter().map(|(&tenant, &size)| (tenant, size)).collect(),
             ..LaneReport::default()
         }
     }

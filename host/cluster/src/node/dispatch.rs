@@ -60,7 +60,13 @@ impl Node {
                 self.note_leader(marks.lane, from, marks.term);
             }
 
-            Message::Heard { term, catalog_index } => {
+            Message::Cache { region, message } => {
+                self.caches.handle_message(cx, catalog, (from, region), message);
+            }
+            Message::Lease(lease) => self.caches.handle_lease(catalog, lease),
+
+            Message::Heard { term, catalog_index, elsewhere } => {
+                self.rates.handle_elsewhere(elsewhere);
                 self.coordinator.handle_heard(cx, catalog_index);
                 self.note_leader(LaneId::COORDINATOR, from, term);
             }
@@ -118,7 +124,7 @@ impl Node {
                 (id, Answer::Status(Box::new(coordinator::describe(cx, catalog, Some(steward)))))
             }
             Message::Ask { id, question: Question::Usage, .. } => {
-                (id, Answer::Usage(steward.usage().into_iter().collect()))
+                (id, Answer::Usage(steward.usage()))
             }
             Message::Ask { id, question: Question::Ping, .. } => (id, Answer::Pong),
             _ => return,

@@ -4,10 +4,12 @@
 //! what the `poll_*` methods give until they give nothing.
 
 mod dispatch;
+mod tenants;
 mod transactions;
 
 pub use transactions::{Begin, Reading, Scanning};
 
+use crate::cache::{Caches, Reply, Task};
 use crate::catalog::{Catalog, Command, Member, TokenHash};
 use crate::context::Context;
 use crate::coordinator::{self, Coordinator};
@@ -15,9 +17,11 @@ use crate::group::Group;
 use crate::holder::Holder;
 use crate::lane::Lane;
 use crate::message::{Answer, Heartbeat, Message, Question};
+use crate::rates::Rates;
 use crate::requester::Requester;
-use crate::{CommitId, Config, Later, SpaceRef, Time};
-use atoll_model::{CellKey, LaneId, NodeId, SpaceId, api, codec};
+use crate::{CommitId, Config, Later, Order, SpaceRef, Time};
+use atoll_model::item::{Outcome, Request};
+use atoll_model::{CellKey, LaneId, NodeId, Result, SpaceId, api, codec};
 use atoll_store::log::{Images, PeerId, Record};
 use atoll_store::{Checkpointed, Flush};
 use bytes::Bytes;
@@ -32,6 +36,8 @@ pub struct Start {
     pub me: NodeId,
     /// Seeds all its random choices, and must differ from one start to the next.
     pub seed: u64,
+    /// Keys the hash tables of cache spaces. It is to be secret.
+    pub hash_key: u128,
     /// What its log holds.
     pub images: Images,
     /// What its checkpoint holds.
@@ -45,8 +51,9 @@ pub struct Start {
 pub struct Vitals {
     /// The bytes of the keys and values that it holds.
     pub bytes: u64,
-    /// The reads that it serves as a holder.
-    pub reads_per_second: u64,
+    /// The transactions that it begins as a leader, and the reads and cache requests that it
+    /// serves as a holder.
+    pub requests_per_second: u64,
     /// The memory of its store.
     pub memory_used: u64,
     /// Its `memory` setting.
@@ -57,6 +64,12 @@ pub struct Vitals {
     pub moved_in: u64,
     /// The bytes that others have copied from it.
     pub moved_out: u64,
+    /// The part of `memory_used` that cache spaces have.
+    #[serde(default)]
+    pub cache_memory: u64,
+    /// The part of its cores that guests keep busy.
+    #[serde(default)]
+    pub guest_cpu: f64,
 }
 
 /// Operations that another node has sent to this one, as their lane's leader, to run in order.
@@ -77,6 +90,8 @@ pub struct Node {
     /// For each lane that this node has left, the last peer that it was.
     retired: BTreeMap<LaneId, PeerId>,
     holder: Holder,
+    caches: Caches,
+    rates: Rates,
     requester: Requester,
     forwarded: VecDeque<Forwarded>,
     heartbeat_ms: u64,
@@ -103,8 +118,7 @@ impl Node {
         }
         if let Some((folder, admin)) = start.founding.filter(|_| coordinator.group.is_none()) {
             let (url, peer) = (cx.config.url.clone(), cx.config.peer.clone());
-            let founder =
-                Member { folder, url, peer, has_joined: true, is_down: false, is_leaving: false };
+            let founder = Member { has_joined: true, ..Member::new(folder, url, peer) };
             let catalog = Catalog::founded_by(founder, admin, cx.config.failures.unwrap_or(1));
             coordinator.open(Group::found(
                 &mut cx,
@@ -114,6 +128,7 @@ impl Node {
             ));
         }
         let requester = Requester::new(&mut cx);
+        let caches = Caches::new(&cx, requester.session, start.hash_key);
         let forwarded = VecDeque::new();
         let mut node = Self {
             cx,
@@ -121,6 +136,8 @@ impl Node {
             lanes,
             retired,
             holder,
+            caches,
+            rates: Rates::default(),
             requester,
             forwarded,
             heartbeat_ms: 0,
@@ -172,7 +189,12 @@ impl Node {
 
     /// Figures about this node.
     pub fn vitals(&self) -> Vitals {
-        self.holder.vitals(&self.cx)
+        let mut vitals = self.holder.vitals(&self.cx);
+        self.caches.add_to(&mut vitals);
+        vitals.requests_per_second += self.lanes.values().map(Lane::load).sum::<u64>();
+        let cpu_us = self.rates.spending().map(|(_, spending)| spending.cpu_us).sum::<u64>();
+        vitals.guest_cpu = cpu_us as f64 / 1e6 / self.cx.config.cores as f64;
+        vitals
     }
 
     /// The bytes that this node has sent to others on behalf of a space since it started.
@@ -198,6 +220,21 @@ impl Node {
         self.ask(LaneId::COORDINATOR, Question::Command { id, command })
     }
 
+    /// Runs a request on a cache space, if that takes no other node. `region` is that of its key.
+    pub fn run_item(
+        &mut self,
+        space: SpaceId,
+        region: u8,
+        request: &Request,
+    ) -> Option<Result<Outcome>> {
+        self.caches.run_now(&self.cx, &self.coordinator.catalog, (space, region), request)
+    }
+
+    /// Has a holder run a task on one region of a cache space, once.
+    pub fn start_task(&mut self, space: SpaceId, region: u8, task: Task) -> Later<Reply> {
+        self.caches.start(&mut self.cx, &self.coordinator.catalog, (space, region), task)
+    }
+
     /// For each space, up to `limit` cells that this node should sweep.
     pub fn garbage(&mut self, limit: usize) -> Vec<(SpaceRef, Vec<CellKey>)> {
         self.holder.garbage(self.cx.now.wall_ms, limit)
@@ -209,12 +246,13 @@ impl Node {
         self.heartbeat();
     }
 
-    /// Whether this node still leads a group in which another could.
+    /// Whether this node still leads a group in which another could, or shares a cache region.
     pub fn has_heirs(&mut self) -> bool {
         let led =
             self.lanes.values().map(|lane| &lane.replica.group).chain(&self.coordinator.group);
         led.into_iter()
             .any(|group| group.leading_term().is_some() && group.heir(&self.cx).is_some())
+            || self.caches.has_peers()
     }
 
     /// Starts a checkpoint unless the disk is up to date, and says whether one is running.
@@ -232,6 +270,7 @@ impl Node {
     pub fn handle_unreachable(&mut self, node: NodeId) {
         self.cx.suspect(node);
         self.requester.doubt(node);
+        self.caches.handle_unreachable(&mut self.cx, &self.coordinator.catalog, node);
     }
 
     /// Notes that the records from the last [`Self::poll_write`] are synced.
@@ -244,9 +283,16 @@ impl Node {
         self.holder.handle_flushed(&self.cx);
     }
 
+    /// Gives the time at which the next messages and requests had arrived. A process that has been
+    /// paused may meet those before its next tick, and must not answer them under an old lease.
+    pub fn handle_time(&mut self, now: Time) {
+        self.caches.now = now;
+    }
+
     /// Lets time pass. A late tick is not made up for.
     pub fn handle_tick(&mut self, now: Time) {
         self.cx.now = now;
+        self.handle_time(now);
         self.cx.journal.tick();
         self.coordinator.tick(&mut self.cx);
         let plan = self.coordinator.is_current(&self.cx).then_some(&self.coordinator.catalog);
@@ -260,7 +306,10 @@ impl Node {
         self.holder.tick(&mut self.cx);
         self.holder.lanes(&self.cx).into_iter().for_each(|lane| self.report_progress(lane));
         self.requester.tick(&mut self.cx);
-        if self.cx.since(self.heartbeat_ms) >= HEARTBEAT_MS {
+        self.rates.tick(&self.cx, &self.coordinator.catalog);
+        let left = self.cx.config.memory.saturating_sub(self.holder.memory());
+        let has_news = self.caches.tick(&mut self.cx, &self.coordinator.catalog, left);
+        if has_news || self.cx.since(self.heartbeat_ms) >= HEARTBEAT_MS {
             self.heartbeat();
         }
         if self.cx.every(&mut self.swept_ms, 1_000) {
@@ -317,9 +366,22 @@ impl Node {
         self.forwarded.pop_front()
     }
 
+    /// The next thing for the autoscaler's provider to do.
+    pub fn poll_order(&mut self) -> Option<Order> {
+        self.coordinator.leading()?.0.poll_order()
+    }
+
+    /// Notes that the provider has carried out an order, or why it has not.
+    pub fn handle_order_result(&mut self, order: Order, result: Result<(), String>) {
+        if let Some((steward, ..)) = self.coordinator.leading() {
+            steward.handle_order_result(&self.cx, order, result);
+        }
+    }
+
     fn follow_catalog(&mut self) {
         let catalog = &self.coordinator.catalog;
         self.is_removed |= catalog.is_removed(self.cx.me);
+        self.caches.follow(&mut self.cx, catalog);
         for (&id, lane) in catalog
             .lanes
             .iter()
@@ -336,7 +398,7 @@ impl Node {
     }
 
     fn heartbeat(&mut self) {
-        let cx = &mut self.cx;
+        let (vitals, cx) = (self.vitals(), &mut self.cx);
         self.heartbeat_ms = cx.now.steady_ms;
         if cx.is_unfit() {
             for &node in self.coordinator.catalog.members.keys() {
@@ -352,9 +414,13 @@ impl Node {
             url: cx.config.url.clone(),
             peer: cx.config.peer.clone(),
             failures: cx.config.failures,
-            vitals: self.holder.vitals(cx),
+            vitals,
             lanes: led.map(|(leader, replica)| leader.report(cx, replica)).collect(),
             regions: self.holder.busiest_regions(),
+            cache: self.caches.report(cx, &self.coordinator.catalog),
+            spending: self.rates.spending().collect(),
+            scale_name: cx.config.scale_name.clone(),
+            can_scale: cx.config.scaling.is_some(),
         };
         cx.send(leader, Message::Heartbeat(Box::new(heartbeat)));
     }

@@ -8,7 +8,7 @@ use super::route::SpaceName;
 use crate::secret;
 use atoll_cluster::SpaceRef;
 use atoll_cluster::catalog::{Catalog, Grant};
-use atoll_model::api::{Isolation, Role};
+use atoll_model::api::{Isolation, Role, SpaceKind};
 use atoll_model::{Code, Error, Result, TenantId};
 use hyper::header::AUTHORIZATION;
 use hyper::http::request::Parts;
@@ -37,6 +37,8 @@ pub enum Need {
 pub struct Entered {
     pub at: SpaceRef,
     pub isolation: Isolation,
+    pub kind: SpaceKind,
+    pub tenant: TenantId,
 }
 
 impl Caller {
@@ -135,11 +137,19 @@ impl Door {
                 return Err(no_space(name));
             }
             caller.require(need)?;
-            Ok(catalog
-                .space(name.tenant, name.space)
-                .map(|(at, space)| Entered { at, isolation: space.isolation }))
+            Ok(catalog.space(name.tenant, name.space).map(|(at, space)| Entered {
+                at,
+                isolation: space.isolation,
+                kind: space.kind,
+                tenant: space.tenant,
+            }))
         };
         self.look_up(find).await?.ok_or_else(|| no_space(name))
+    }
+
+    /// Counts requests against the quota of a space's tenant, or refuses them all.
+    pub(super) fn charge(&self, space: &Entered, requests: u32) -> Result<()> {
+        self.cluster.lock().admit(space.tenant, requests.into())
     }
 
     /// Looks in this node's catalog. That something is missing is believed only of a fresh one, and

@@ -7,8 +7,9 @@ use super::response::{self, Response};
 use super::route::{Route, SpaceName};
 use crate::secret;
 use atoll_cluster::catalog::{self, Applied, Catalog, Command};
-use atoll_cluster::message::{Answer, Question};
+use atoll_cluster::message::{Answer, Question, TenantUsage};
 use atoll_model::{Error, LaneId, Result, TenantId, api};
+use atoll_txn::Pipeline;
 use hyper::{Method, StatusCode};
 
 const MAX_REGIONS: u32 = 1_024;
@@ -23,6 +24,25 @@ fn describe_space(space: &catalog::Space) -> api::Space {
         kind: space.kind,
         replication: space.replication,
         isolation: space.isolation,
+    }
+}
+
+fn describe_tenant(tenant: &catalog::Tenant, usage: TenantUsage) -> api::Tenant {
+    let (quotas, TenantUsage { durable, cached, spending }) = (&tenant.quotas, usage);
+    api::Tenant {
+        name: tenant.name.clone(),
+        max_bytes: quotas.max_bytes,
+        max_spaces: quotas.max_spaces,
+        max_objects: quotas.max_objects,
+        max_requests_per_second: quotas.max_requests_per_second,
+        max_cpu_ms_per_second: quotas.max_cpu_ms_per_second,
+        bytes: durable.bytes + cached.bytes,
+        spaces: tenant.spaces.len() as u32,
+        objects: durable.items + cached.items,
+        requests_per_second: spending.requests,
+        cpu_ms_per_second: spending.cpu_us.div_ceil(1_000),
+        cache_bytes: cached.bytes,
+        cache_objects: cached.items,
     }
 }
 
@@ -113,12 +133,8 @@ impl Door {
         else {
             return Err(Error::internal("the coordinator gave no usage"));
         };
-        let describe = |(id, tenant): (&TenantId, &catalog::Tenant)| api::Tenant {
-            name: tenant.name.clone(),
-            max_bytes: tenant.quotas.max_bytes,
-            max_spaces: tenant.quotas.max_spaces,
-            bytes: usage.binary_search_by_key(id, |it| it.0).map_or(0, |at| usage[at].1),
-            spaces: tenant.spaces.len() as u32,
+        let describe = |(id, tenant): (&TenantId, &catalog::Tenant)| {
+            describe_tenant(tenant, usage.get(id).copied().unwrap_or_default())
         };
         let wanted = only.unwrap_or(TenantId(0))..=only.unwrap_or(TenantId(u64::MAX));
         let mut tenants: Vec<_> =
@@ -171,12 +187,16 @@ impl Door {
                 replication: options.replication,
             };
             status = status_of(self.cluster.command(command).await?);
-            // A first transaction waits for the lane's leader, so that the caller's does not.
+            // A first request waits for the space's leader or holders, so that the caller's does not.
             let space = self.enter(caller, name, Need::Owner).await?;
-            _ = self
-                .cluster
-                .transact(space.at, |transaction| async { (transaction, Ok(())) })
-                .await;
+            if space.kind == api::SpaceKind::Cache {
+                _ = Pipeline::new(self.cluster.clone(), space.at.id).size().await;
+            } else {
+                _ = self
+                    .cluster
+                    .transact(space.at, |transaction| async { (transaction, Ok(())) })
+                    .await;
+            }
         } else {
             self.enter(caller, name, Need::Read).await?;
             self.cluster.refresh_catalog().await?;

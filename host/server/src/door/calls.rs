@@ -128,7 +128,7 @@ impl Door {
     }
 
     /// The steps in the body, if the caller may take every one of them.
-    async fn read_steps(
+    pub(super) async fn read_steps(
         &self,
         caller: Caller,
         space: Entered,
@@ -147,6 +147,7 @@ impl Door {
                 Step::Item(_) | Step::Flush { .. } => Need::Write,
             })?;
         }
+        self.charge(&space, steps.len().max(1) as u32)?;
         Ok((steps, request.once(body)?))
     }
 }

@@ -1,11 +1,12 @@
 //! The HTTP door. `docs/http.md` is its contract.
 //!
 //! `connections` speaks HTTP, `route` reads the path, and `access` decides who may do what, and
-//! `shares` how much at once. Then `objects`, `calls`, `admin` or `status` takes the `request` and
+//! `shares` how much at once. Then `objects`, `calls`, `cache`, `admin` or `status` takes the `request` and
 //! makes the `response`.
 
 mod access;
 mod admin;
+mod cache;
 mod calls;
 mod connections;
 mod encoding;
@@ -21,6 +22,7 @@ mod shares;
 mod status;
 mod steps;
 mod transcode;
+mod wish;
 
 pub use connections::load_tls;
 
@@ -30,6 +32,7 @@ use crate::work::Worker;
 use access::Need;
 use atoll_cluster::catalog::TokenHash;
 use atoll_model::Result;
+use atoll_model::api::SpaceKind;
 use atoll_txn::Cluster;
 use hyper::body::Incoming;
 use hyper::http::request::Parts;
@@ -140,6 +143,12 @@ impl Door {
             (InSpace::Modules | InSpace::Module(_), _) => Need::Owner,
         };
         let space = self.enter(caller, name, need).await?;
+        if !matches!(part, InSpace::Batch | InSpace::Txn) {
+            self.charge(&space, 1)?;
+        }
+        if space.kind == SpaceKind::Cache {
+            return Box::pin(self.cache(caller, space, part, request)).await;
+        }
         match part {
             InSpace::Call { module, function } => self.call(space, module, function, request).await,
             InSpace::Batch => self.batch(caller, space, request).await,

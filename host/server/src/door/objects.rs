@@ -4,9 +4,10 @@ use super::Door;
 use super::request::{Fingerprint, Request};
 use super::response::{self, Response};
 use super::steps::ttl_ms;
+use super::wish::Wish;
 use crate::work::{Condition, Operation, Step, Value, Work};
 use atoll_cluster::SpaceRef;
-use atoll_model::{CellKey, CellKind, Code, Error, Format, KeyRange, Metadata, Name, Result, api};
+use atoll_model::{CellKey, CellKind, Error, KeyRange, Metadata, Name, Result, Version, api};
 use atoll_txn::{CHUNK_BYTES, Download, Transaction, Upload};
 use base64::Engine;
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD};
@@ -14,9 +15,7 @@ use bytes::{Bytes, BytesMut};
 use futures_util::{StreamExt, stream};
 use http_body_util::{BodyExt, Either, StreamBody};
 use hyper::body::Frame;
-use hyper::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, HeaderValue, IF_RANGE, RANGE};
 use hyper::{Method, StatusCode};
-use std::ops::Range;
 
 const DEFAULT_LISTED: u32 = 1_000;
 const MAX_LISTED: u32 = 10_000;
@@ -28,6 +27,18 @@ pub(super) fn no_object(key: &[u8]) -> Error {
 fn number<T: std::str::FromStr>(name: &str, text: &[u8]) -> Result<T> {
     let number = str::from_utf8(text).ok().and_then(|text| text.parse().ok());
     number.ok_or_else(|| Error::invalid(format!("{name} must be a whole number above 0")))
+}
+
+pub(super) fn ttl_ms_of(request: &Request<'_>) -> Result<Option<u64>> {
+    let [ttl] = request.query(["ttl"])?;
+    ttl.map(|text| number("ttl", &text).and_then(ttl_ms)).transpose()
+}
+
+/// The response to a PUT.
+pub(super) fn written(request: &Request<'_>, version: Version) -> Response {
+    let written = api::Written { version: version.to_string() };
+    let response = response::structured(StatusCode::OK, request.reply_encoding(), &written);
+    response::with_version(response, version)
 }
 
 impl Door {
@@ -62,8 +73,7 @@ impl Door {
         condition: Option<Box<Condition>>,
         mut request: Request<'_>,
     ) -> Result<Response> {
-        let [ttl] = request.query(["ttl"])?;
-        let ttl_ms = ttl.map(|text| number("ttl", &text).and_then(ttl_ms)).transpose()?;
+        let ttl_ms = ttl_ms_of(&request)?;
         let mut fingerprint = request.fingerprint()?;
         let value = self.receive(space, &key, &mut request, &mut fingerprint).await?;
         let work = Work::One(Step::Set { key, value, ttl_ms, condition });
@@ -71,11 +81,7 @@ impl Door {
             .worker
             .run_one(space, Operation { work, once: fingerprint.map(Fingerprint::finish) })
             .await?;
-        let written = api::Written { version: done.version.to_string() };
-        Ok(response::with_version(
-            response::structured(StatusCode::OK, request.reply_encoding(), &written),
-            done.version,
-        ))
+        Ok(written(&request, done.version))
     }
 
     /// Reads a body, and stages it a chunk at a time if it is too large for one transaction.
@@ -113,67 +119,17 @@ impl Door {
         condition: Option<&Condition>,
         request: Request<'_>,
     ) -> Result<Response> {
-        let (headers, is_head) = (&request.head.headers, request.head.method == Method::HEAD);
-        let is_unchanged = |found: &Metadata| {
-            condition
-                .and_then(|it| it.differs.as_ref())
-                .is_some_and(|tags| tags.include(Some(found.version)))
-        };
-        let range_of = |found: &Metadata| {
-            let is_same =
-                headers.get(IF_RANGE).is_none_or(|tag| *tag == format!("\"{}\"", found.version));
-            parse_range(headers.get(RANGE).filter(|_| is_same)?.to_str().ok()?, found.size)
-        };
-        let choose = |found: &Metadata| {
-            if is_head || is_unchanged(found) {
-                0..0
-            } else {
-                range_of(found).unwrap_or(0..found.size)
-            }
-        };
-        let download =
-            Download::start(&self.cluster, space, &CellKey::head(Name::Key(key)), choose).await?;
-        let mut download = download.ok_or_else(|| no_object(key))?;
-        let found = download.metadata;
-        if let Some(condition) = condition {
-            condition.check_matches(Some(found.version))?;
-        }
-        if is_unchanged(&found) {
-            return Ok(response::with_version(
-                response::empty(StatusCode::NOT_MODIFIED),
-                found.version,
-            ));
-        }
-
-        let (range, size) = (range_of(&found), found.size);
-        let span = |text: String| HeaderValue::try_from(text).expect("digits fit in a header");
-        if range.as_ref().is_some_and(Range::is_empty) {
-            let mut response = response::error(&Error::new(
-                Code::RangeNotSatisfiable,
-                format!("the object has only {size} bytes"),
-            ));
-            response.headers_mut().insert(CONTENT_RANGE, span(format!("bytes */{size}")));
-            return Ok(response);
-        }
+        let wish = Wish { head: request.head, condition };
+        let head = CellKey::head(Name::Key(key));
+        let download = Download::start(&self.cluster, space, &head, |found| wish.bytes_of(found));
+        let mut download = download.await?.ok_or_else(|| no_object(key))?;
         // One chunk may be on its way out while the next is read.
         let length = download.range.end - download.range.start;
         let lease = request.lease(length.min(2 * CHUNK_BYTES as u64) as usize)?;
         let first = lease.cover(download.next(&self.cluster).await?.unwrap_or_default());
-        let status = if range.is_some() { StatusCode::PARTIAL_CONTENT } else { StatusCode::OK };
-        let mut response = response::with_version(
-            response::bytes(status, Format::Bytes, first.clone()),
-            found.version,
-        );
-        let headers = response.headers_mut();
-        headers.insert(ACCEPT_RANGES, HeaderValue::from_static("bytes"));
-        headers.insert(
-            CONTENT_LENGTH,
-            range.as_ref().map_or(size, |range| range.end - range.start).into(),
-        );
-        headers.extend(range.map(|range| {
-            (CONTENT_RANGE, span(format!("bytes {}-{}/{size}", range.start, range.end - 1)))
-        }));
-        if download.range.start + (first.len() as u64) < download.range.end {
+        let mut response = wish.answer(&download.metadata, first.clone())?;
+        let has_more = download.range.start + (first.len() as u64) < download.range.end;
+        if has_more && response.status().is_success() {
             // An error from here on breaks the connection, so a short body never looks whole.
             let rest = stream::try_unfold(
                 (download, self.cluster.clone(), lease),
@@ -228,41 +184,5 @@ fn listed((key, found): (Vec<u8>, Metadata)) -> api::Listed {
         key_base64: str::from_utf8(&key).is_err().then(|| BASE64_STANDARD.encode(&key)),
         size: found.size,
         version: found.version.to_string(),
-    }
-}
-
-/// The part of an object that a `Range` header names: empty if there is none. HTTP has a header that
-/// is not understood ignored, and that is `None`.
-fn parse_range(header: &str, size: u64) -> Option<Range<u64>> {
-    let (first, last) = header.strip_prefix("bytes=")?.trim().split_once('-')?;
-    let range = match (first.parse::<u64>(), last.parse::<u64>()) {
-        (Ok(first), Ok(last)) if first <= last => first..last.saturating_add(1),
-        (Ok(first), _) if last.is_empty() => first..size,
-        (_, Ok(length)) if first.is_empty() => size.saturating_sub(length)..size,
-        _ => return None,
-    };
-    Some(range.start.min(size)..range.end.min(size))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn ranges_are_read_as_http_defines_them() {
-        for (header, wanted) in [
-            ("bytes=2-4", Some(2..5)),
-            ("bytes=2-", Some(2..10)),
-            ("bytes=-3", Some(7..10)),
-            ("bytes=-30", Some(0..10)),
-            ("bytes=9-18446744073709551615", Some(9..10)),
-            ("bytes=10-", Some(10..10)),
-            ("bytes=-0", Some(10..10)),
-            ("bytes=4-2", None),
-            ("bytes=0-1,3-4", None),
-            ("lines=0-1", None),
-        ] {
-            assert_eq!(parse_range(header, 10), wanted, "{header}");
-        }
     }
 }

@@ -74,6 +74,11 @@ impl Door {
         page.gauge("held_bytes", "Keys and values in the node's regions", vitals.bytes);
         page.gauge("memory_used_bytes", "Slabs, indexes and old versions", vitals.memory_used);
         page.gauge("memory_limit_bytes", "The memory setting", vitals.memory_limit);
+        page.gauge(
+            "cache_memory_bytes",
+            "The part of the used memory that cache spaces have",
+            vitals.cache_memory,
+        );
         page.counter(
             "moved_in_bytes_total",
             "Bytes of regions copied from other nodes",

@@ -6,6 +6,7 @@ mod parse;
 
 pub(crate) use file::read_text;
 
+use crate::scale::{self, Provider};
 use anyhow::{Context, Result, bail, ensure};
 use atoll_model::Limits;
 use parse::{address, addresses, count, optional, path, secret, size, switch, time, url};
@@ -35,6 +36,8 @@ macro_rules! settings {
         #[derive(Clone)]
         pub struct Settings {
             $(#[doc = $help] pub $name: $type,)*
+            /// Those that were given, with their texts.
+            pub(crate) given: Vec<(String, String)>,
         }
 
         /// Every setting.
@@ -47,7 +50,10 @@ macro_rules! settings {
 
         impl Settings {
             fn parse(given: &Given) -> Result<Self> {
-                Ok(Self { $($name: value_of(given, stringify!($name), $default, $parse)?,)* })
+                Ok(Self {
+                    $($name: value_of(given, stringify!($name), $default, $parse)?,)*
+                    given: given.iter().map(|(name, (text, _))| (name.clone(), text.clone())).collect(),
+                })
             }
         }
     };
@@ -84,6 +90,20 @@ settings! {
     move_rate: u64 = "64MiB", size(KIB..=u64::MAX), "The bytes a second at which this node copies regions";
     migration: bool = "true", switch, "Whether leaders and primaries follow the load";
     idempotency_time: Duration = "5m", time(1), "How long the reply to an Idempotency-Key is kept";
+
+    scale_provider: Option<Provider> = "", optional(Provider::parse),
+        "What the autoscaler starts nodes with: process or command. Unset, it is off";
+    scale_min: usize = "3", count(1..=256), "The fewest nodes that the autoscaler keeps";
+    scale_max: usize = "8", count(1..=256), "The most nodes that the autoscaler allows";
+    scale_load: u64 = "50000", count(1..=u64::MAX), "The requests a second for each node above which one is added";
+    scale_cooldown: Duration = "1m", time(1_000), "The least time from one step of the autoscaler to the next";
+    scale_timeout: Duration = "5m", time(1_000), "How long the provider may take, and then a new node to join";
+    scale_start: Option<PathBuf> = "", optional(path), "The command provider's program that starts a node";
+    scale_stop: Option<PathBuf> = "", optional(path), "The command provider's program that stops one";
+    scale_folder: Option<PathBuf> = "", optional(path),
+        "Where the process provider keeps its nodes' data folders. Unset: `nodes` in the data folder";
+    scale_name: Option<String> = "", optional(scale::parse_name),
+        "What the provider calls this node. Only a node that has a name is drained by the autoscaler";
 
     max_key: u64 = "1KiB", size(64..=16 * KIB), "The longest key";
     max_object: u64 = "1GiB", size(KIB..=1024 * GIB), "The largest object";
@@ -153,6 +173,12 @@ impl Settings {
             settings.tls_cert.is_some() == settings.tls_key.is_some(),
             "`tls_cert` and `tls_key` go together; set both or neither"
         );
+        ensure!(settings.scale_min <= settings.scale_max, "`scale_min` is above `scale_max`");
+        ensure!(
+            settings.scale_provider != Some(Provider::Command)
+                || (settings.scale_start.is_some() && settings.scale_stop.is_some()),
+            "the command provider needs both `scale_start` and `scale_stop`"
+        );
         Ok(settings)
     }
 
@@ -188,6 +214,7 @@ impl Settings {
             peer,
             failures: self.failures,
             memory: self.memory,
+            max_item: self.max_item as usize,
             down_after_ms: ms(self.down_after),
             request_timeout_ms: ms(self.request_timeout),
             // A function that runs to its limit must still have its snapshot.
@@ -199,6 +226,15 @@ impl Settings {
             merge_after_ms: ms(self.merge_after),
             move_rate: self.move_rate,
             migration: self.migration,
+            cores: std::thread::available_parallelism().map_or(1, usize::from),
+            scaling: self.scale_provider.map(|_| atoll_cluster::Scaling {
+                min: self.scale_min,
+                max: self.scale_max,
+                load: self.scale_load,
+                cooldown_ms: ms(self.scale_cooldown),
+                timeout_ms: ms(self.scale_timeout),
+            }),
+            scale_name: self.scale_name.clone(),
             ..Default::default()
         }
     }
@@ -212,7 +248,8 @@ mod tests {
     fn the_defaults_are_those_of_the_core() {
         let settings = Settings::parse(&Given::new()).unwrap();
         assert_eq!(format!("{:?}", settings.limits()), format!("{:?}", Limits::default()));
-        let config = settings.cluster(String::new(), String::new());
+        let config =
+            atoll_cluster::Config { cores: 1, ..settings.cluster(String::new(), String::new()) };
         assert_eq!(format!("{config:?}"), format!("{:?}", atoll_cluster::Config::default()));
     }
 

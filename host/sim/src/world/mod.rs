@@ -126,6 +126,7 @@ impl World {
         let start = Start {
             me: node,
             seed: self.rng.u64(..),
+            hash_key: node.0.into(),
             images: machine.disk.images.clone(),
             checkpoint: machine.disk.checkpoint(),
             founding: (node == Catalog::FOUNDER).then(|| ("first".into(), TokenHash::default())),
@@ -281,6 +282,7 @@ impl World {
         let (time, is_tick) = (machine.time(now_us), matches!(event.what, Happening::Tick));
         let process = machine.process.as_mut().expect("it runs");
         let mut node = process.cluster.lock();
+        node.handle_time(time);
         node.gather(self.rng.f64() < self.weather.gathering);
         match event.what {
             Happening::Tick => node.handle_tick(time),

@@ -33,7 +33,7 @@ pub(super) struct Process {
 impl Process {
     pub fn new(node: Node, started_us: u64) -> Self {
         // The world advances the node after every poll of the tasks, so it needs no waking.
-        let cluster = Cluster::new(node, Limits::default(), || ());
+        let cluster = Cluster::new(node, Limits::default(), None, || ());
         let (tasks, bell, guests) = Default::default();
         let process = Self { tasks, bell, cluster, guests, started_us };
         let (cluster, guests) = (process.cluster.clone(), process.guests.clone());

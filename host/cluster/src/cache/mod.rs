@@ -1,0 +1,277 @@
+//! Cache spaces: items with no log, in the memory of a chain of holders.
+//!
+//! The keys of every cache space fall into the same 256 regions, and the catalog has a chain for
+//! each. The primary orders a region's writes and passes them down the chain (`link`). Any holder
+//! answers reads (`serve`), once all below it have what it has, and only under a lease from the
+//! coordinator, which changes the chains. `errands` gets a node's requests to a holder, and `fill`
+//! brings in a new one.
+
+mod errands;
+mod fill;
+mod link;
+mod message;
+mod regions;
+mod serve;
+
+pub use atoll_store::cache::{MAX_KEY, Name};
+pub use message::{CacheMessage, Lease, Reply, Report, Task};
+
+use crate::catalog::Catalog;
+use crate::context::Context;
+use crate::{Later, SessionId, Time, Vitals, load};
+use atoll_model::item::Size;
+use atoll_model::{NodeId, SpaceId, TenantId};
+use atoll_store::cache::REGIONS;
+use bytes::Bytes;
+use errands::Errands;
+use fill::Filler;
+use link::Link;
+use regions::Regions;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+/// How long after a heartbeat its lease ends. It outlasts most elections of the coordinator.
+pub(crate) const LEASE_MS: u64 = 1_500;
+/// Writes that have not reached every holder may take this part of `memory`, and at least 1 MiB.
+const LOG_PART: u64 = 32;
+
+pub(crate) struct Caches {
+    session: SessionId,
+    /// The time at which the request at hand had arrived, which a lease is judged by.
+    pub now: Time,
+    lease_until_ms: u64,
+    /// A lease that counts once this node has the catalog that it is for.
+    early_lease: Option<Lease>,
+    regions: Regions,
+    errands: Errands,
+    filler: Filler,
+    is_log_full: bool,
+    /// What each tenant with a quota may have in cache spaces, counting one copy.
+    quotas: BTreeMap<TenantId, Size>,
+    stored: Arc<Vec<(TenantId, Size)>>,
+    /// Reads that the other holders are to hear of.
+    used: Vec<(u8, SpaceId, Bytes)>,
+    sizes: Vec<(TenantId, Size)>,
+    served: u64,
+    served_per_second: u64,
+    metered_ms: u64,
+    /// How many regions the last report gave as filled or drained.
+    reported: usize,
+}
+
+impl Caches {
+    pub fn new(cx: &Context, session: SessionId, hash_key: u128) -> Self {
+        Self {
+            session,
+            now: cx.now,
+            lease_until_ms: 0,
+            early_lease: None,
+            regions: Regions::new(cx.config.memory, hash_key),
+            errands: Errands::new(session),
+            filler: Filler::default(),
+            is_log_full: false,
+            quotas: BTreeMap::new(),
+            stored: Arc::default(),
+            used: Vec::new(),
+            sizes: Vec::new(),
+            served: 0,
+            served_per_second: 0,
+            metered_ms: cx.now.steady_ms,
+            reported: 0,
+        }
+    }
+
+    /// Has a holder of the region run a task, once.
+    pub fn start(
+        &mut self,
+        cx: &mut Context,
+        catalog: &Catalog,
+        place: (SpaceId, u8),
+        task: Task,
+    ) -> Later<Reply> {
+        self.errands.start(cx, catalog, place, task)
+    }
+
+    pub fn follow(&mut self, cx: &mut Context, catalog: &Catalog) {
+        if catalog.chains.is_empty() {
+            return;
+        }
+        self.regions.follow(cx, catalog, self.session);
+        self.apportion(catalog);
+        if let Some(lease) = self.early_lease.take() {
+            self.handle_lease(catalog, lease);
+        }
+        self.errands.repeat(cx, catalog, |_| false);
+    }
+
+    pub fn handle_lease(&mut self, catalog: &Catalog, lease: Lease) {
+        if lease.nonce != self.session.nonce {
+            return;
+        }
+        if lease.catalog_index > catalog.index {
+            self.early_lease = Some(lease);
+            return;
+        }
+        self.lease_until_ms = self.lease_until_ms.max(lease.sent_ms + LEASE_MS);
+        if lease.stored != self.stored {
+            self.stored = lease.stored;
+            self.apportion(catalog);
+        }
+    }
+
+    pub fn handle_unreachable(&mut self, cx: &mut Context, catalog: &Catalog, node: NodeId) {
+        self.errands.repeat(cx, catalog, |asked| asked == node);
+    }
+
+    pub fn handle_message(
+        &mut self,
+        cx: &mut Context,
+        catalog: &Catalog,
+        (from, region): (NodeId, u8),
+        message: CacheMessage,
+    ) {
+        let regions = &mut self.regions;
+        match message {
+            CacheMessage::Run(errand) => self.handle_errand(cx, catalog, region, errand),
+            CacheMessage::Ran { id, reply } => {
+                self.errands.handle_ran(cx, catalog, (from, region), id, reply);
+            }
+            CacheMessage::Entries { epoch, first, entries } => {
+                if regions.is_fed_by(region, epoch, from) {
+                    regions.handle_entries(cx, catalog, (region, first), entries);
+                }
+            }
+            CacheMessage::Applied { epoch, last, is_new } => {
+                let is_above =
+                    |link: &&mut Link| (link.epoch, link.downstream) == (epoch, Some(from));
+                if let Some(link) = regions.link_mut(region).filter(is_above) {
+                    link.handle_applied(cx, last, is_new);
+                }
+            }
+            CacheMessage::Dropped(dropped) => {
+                if regions.link(region).is_some_and(|link| link.leads) {
+                    regions.handle_dropped(cx, region, dropped);
+                }
+            }
+            CacheMessage::Used(keys) => {
+                for (space, key) in keys {
+                    let found = regions.items.find(Name { space, region, key: &key });
+                    found.map(|found| regions.items.note_read(found, cx.now.wall_ms));
+                }
+            }
+            CacheMessage::Fill { id, epoch, from: cursor } => {
+                self.filler.handle_fill(cx, regions, (from, id), (region, epoch), cursor);
+            }
+            CacheMessage::Page { id, page } => {
+                self.filler.handle_page(cx, (regions, catalog), id, *page)
+            }
+        }
+    }
+
+    /// `memory` is what the other kinds of space leave. It says whether a report is urgent.
+    pub fn tick(&mut self, cx: &mut Context, catalog: &Catalog, memory: u64) -> bool {
+        self.errands.expire(cx);
+        if catalog.chains.is_empty() {
+            return false;
+        }
+        let elapsed_ms = cx.since(self.metered_ms);
+        let is_period_over = cx.every(&mut self.metered_ms, load::PERIOD_MS);
+        if is_period_over {
+            self.served_per_second = std::mem::take(&mut self.served) * 1_000 / elapsed_ms;
+            let is_primary = |region| self.regions.link(region).is_some_and(|link| link.is_primary);
+            self.sizes = self.regions.items.sizes(is_primary).into_iter().collect();
+            // Tenants' quotas are honoured against other kinds of space, up to half of the memory.
+            cx.reserved_memory = self.regions.items.protected_bytes().min(cx.config.memory / 2);
+        }
+        self.regions.tick(cx, memory, is_period_over);
+        let log_bytes = self.regions.links().map(|(_, link)| link.log_bytes()).sum::<usize>();
+        self.is_log_full = log_bytes as u64 > (cx.config.memory / LOG_PART).max(1 << 20);
+        self.tell_of_reads(cx);
+        self.errands.repeat(cx, catalog, |_| false);
+        self.filler.go_on(cx, &self.regions);
+        self.listed(is_filled).len() + self.listed(is_drained).len() > self.reported
+    }
+
+    pub fn report(&mut self, cx: &Context, catalog: &Catalog) -> Report {
+        let places = catalog.chains.iter().flat_map(|it| it.holders.iter().chain(&it.incoming));
+        let earlier =
+            places.map(|it| it.session).filter(|it| it.node == cx.me && *it != self.session);
+        let (filled, drained) = (self.listed(is_filled), self.listed(is_drained));
+        self.reported = filled.len() + drained.len();
+        Report {
+            nonce: self.session.nonce,
+            sent_ms: cx.now.steady_ms,
+            ended: earlier.map(|it| it.nonce).collect::<BTreeSet<_>>().into_iter().collect(),
+            is_stopping: cx.stopping,
+            filled,
+            drained,
+            stuck: self.listed(Link::is_stuck),
+            sizes: self.sizes.clone(),
+        }
+    }
+
+    pub fn add_to(&self, vitals: &mut Vitals) {
+        vitals.cache_memory = self.regions.items.memory();
+        vitals.memory_used += vitals.cache_memory;
+        vitals.requests_per_second += self.served_per_second;
+        vitals.moved_in += self.filler.moved_in;
+        vitals.moved_out += self.filler.moved_out;
+    }
+
+    /// Whether it holds a region that would wait for its lease to end if it stopped now.
+    pub fn has_peers(&self) -> bool {
+        self.regions.links().any(|(_, link)| link.fill.is_none() && !link.peers.is_empty())
+    }
+
+    fn has_lease(&self) -> bool {
+        self.now.steady_ms < self.lease_until_ms
+    }
+
+    fn listed(&self, is_listed: fn(&Link) -> bool) -> Vec<(u8, u64)> {
+        let links = self.regions.links().filter(|(_, link)| is_listed(link));
+        links.map(|(region, link)| (region, link.epoch)).collect()
+    }
+
+    /// Gives this node the part of each quota that its regions are of all.
+    fn apportion(&mut self, catalog: &Catalog) {
+        let quotas = catalog.tenants.iter().filter_map(|(&id, tenant)| {
+            let (items, bytes) = (tenant.quotas.max_objects, tenant.quotas.max_bytes);
+            let found = self.stored.binary_search_by_key(&id, |it| it.0);
+            let stored = found.map_or(Size::default(), |at| self.stored[at].1);
+            let left =
+                |most: Option<u64>, used| most.map_or(u64::MAX, |it| it.saturating_sub(used));
+            let left = Size { items: left(items, stored.items), bytes: left(bytes, stored.bytes) };
+            items.or(bytes).map(|_| (id, left))
+        });
+        self.quotas = quotas.collect();
+        let held = self.regions.links().count() as u128;
+        let part = |whole: u64| match whole {
+            u64::MAX => whole,
+            _ => (u128::from(whole) * held).div_ceil(REGIONS as u128) as u64,
+        };
+        let allowances = self.quotas.iter().map(|(&tenant, quota)| {
+            (tenant, Size { items: part(quota.items), bytes: part(quota.bytes) })
+        });
+        self.regions.items.set_allowances(allowances);
+    }
+
+    fn tell_of_reads(&mut self, cx: &mut Context) {
+        self.used.sort_by_key(|(region, ..)| *region);
+        for reads in self.used.chunk_by(|a, b| a.0 == b.0) {
+            let region = reads[0].0;
+            for &peer in self.regions.link(region).into_iter().flat_map(|link| &link.peers) {
+                let keys = reads.iter().map(|(_, space, key)| (*space, key.clone())).collect();
+                link::send(cx, peer, region, CacheMessage::Used(keys));
+            }
+        }
+        self.used.clear();
+    }
+}
+
+fn is_filled(link: &Link) -> bool {
+    link.fill.as_ref().is_some_and(|fill| fill.is_whole(link.last))
+}
+
+fn is_drained(link: &Link) -> bool {
+    link.is_primary && !link.leads && link.is_settled()
+}

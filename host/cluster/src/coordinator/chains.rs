@@ -1,0 +1,166 @@
+//! Moves the chains of the cache regions towards the ring, one safe step at a time.
+//!
+//! A holder leaves a chain only once it cannot be answering reads: it has said so, its node has
+//! restarted, or its lease has run out. A lease is granted after a quorum round, so a new steward
+//! knows that all those of earlier terms end within a lease's time of its own start.
+
+use crate::SessionId;
+use crate::cache::{LEASE_MS, Report};
+use crate::catalog::{Catalog, Chain, Place};
+use atoll_model::NodeId;
+use std::collections::{BTreeMap, BTreeSet};
+
+/// A lease's time, with room for clocks whose rates differ by a tenth and for a tick.
+const EXPIRY_MS: u64 = LEASE_MS + LEASE_MS / 5;
+
+struct Heard {
+    at_ms: u64,
+    catalog_index: u64,
+    report: Report,
+}
+
+/// All times are on the steward's clock, which starts at 0 and never runs fast.
+#[derive(Default)]
+pub(super) struct Chains {
+    heard: BTreeMap<SessionId, Heard>,
+    /// Runs that a later run of their node has declared over.
+    ended: BTreeSet<SessionId>,
+    /// The log index of the last change that this steward has proposed.
+    pub proposed_at: u64,
+    /// How many chains were out of place by which catalog.
+    pub moving: Option<(u64, usize)>,
+}
+
+impl Chains {
+    pub fn hear(&mut self, now_ms: u64, session: SessionId, catalog_index: u64, report: Report) {
+        self.ended.extend(report.ended.iter().map(|&nonce| SessionId { nonce, ..session }));
+        self.heard.insert(session, Heard { at_ms: now_ms, catalog_index, report });
+    }
+
+    /// The next steps, which are to have `epoch`.
+    pub fn plan(&mut self, now_ms: u64, catalog: &Catalog, epoch: u64) -> Vec<(u8, Chain)> {
+        self.heard.retain(|_, heard| now_ms - heard.at_ms <= EXPIRY_MS);
+        self.ended.retain(|session| catalog.members.contains_key(&session.node));
+        let mut fit = BTreeMap::<NodeId, (u64, SessionId)>::new();
+        for (&session, heard) in self.heard.iter().filter(|it| !self.ended.contains(it.0)) {
+            let latest = fit.entry(session.node).or_insert((heard.at_ms, session));
+            *latest = (heard.at_ms, session).max(*latest);
+        }
+        if now_ms <= EXPIRY_MS && catalog.ring.walk_from(0).any(|node| !fit.contains_key(&node)) {
+            return Vec::new();
+        }
+        fit.retain(|_, (_, session)| !self.heard[session].report.is_stopping);
+
+        let (mut changes, mut moving) = (Vec::new(), 0);
+        for (region, chain) in (0..=u8::MAX).zip(&catalog.chains) {
+            let around = catalog.ring.walk_from(u64::from(region) << 56);
+            let fit = around.filter_map(|node| Some(fit.get(&node)?.1));
+            let wanted: Vec<_> = fit.take(usize::from(catalog.failures) + 1).collect();
+            let step =
+                Step { chains: self, now_ms, catalog, region, chain, wanted: &wanted, epoch };
+            let is_in_place = chain.holders.iter().map(|it| &it.session).eq(&wanted)
+                && (chain.incoming, &chain.next) == (None, &None);
+            moving += usize::from(!is_in_place);
+            changes.extend(step.next().map(|chain| (region, Chain { epoch, ..chain })));
+        }
+        self.moving = Some((catalog.index, moving));
+        changes
+    }
+}
+
+struct Step<'a> {
+    chains: &'a Chains,
+    now_ms: u64,
+    catalog: &'a Catalog,
+    region: u8,
+    chain: &'a Chain,
+    wanted: &'a [SessionId],
+    epoch: u64,
+}
+
+fn held_by(holders: Vec<Place>) -> Chain {
+    Chain { holders, ..Chain::default() }
+}
+
+impl Step<'_> {
+    fn next(&self) -> Option<Chain> {
+        let Chain { holders, incoming, next, .. } = self.chain;
+        let alive = self.holders_that(|it| !self.is_gone(it));
+        if alive.is_empty() {
+            return self.found();
+        }
+        if alive.len() < holders.len() {
+            return Some(held_by(alive));
+        }
+        // A holder that cannot be reached from the one before it stops all writes.
+        let stuck = holders.iter().rposition(|it| self.says(it, |report| &report.stuck));
+        match stuck.map(|at| holders.get(at + 1)) {
+            Some(None) => return Some(held_by(alive)),
+            Some(Some(cause)) if self.chain.serving().contains(cause) || self.chain.is_sealed() => {
+                return Some(self.towards(self.holders_that(|it| it != cause)));
+            }
+            _ => {}
+        }
+        if let Some(next) = next {
+            let knows = |it: &Place| {
+                self.heard(it).is_some_and(|heard| heard.catalog_index >= self.chain.epoch)
+            };
+            let is_ready = holders.iter().all(|it| next.contains(it) || knows(it))
+                && (!self.chain.is_sealed() || self.says(&holders[0], |report| &report.drained));
+            return is_ready.then(|| held_by(next.clone()));
+        }
+        let staying =
+            self.holders_that(|it| self.heard(it).is_none_or(|it| !it.report.is_stopping));
+        if !staying.is_empty() && staying.len() < holders.len() {
+            return Some(self.towards(staying));
+        }
+        if let Some(incoming) = incoming {
+            if self.says(incoming, |report| &report.filled) {
+                return Some(held_by([&holders[..], &[*incoming]].concat()));
+            }
+            return (!self.wanted.contains(&incoming.session)).then(|| held_by(alive));
+        }
+        let place_of = |session: &SessionId| holders.iter().find(|it| it.session == *session);
+        if let Some(&missing) = self.wanted.iter().find(|session| place_of(session).is_none()) {
+            return Some(Chain { incoming: Some(self.enter(missing)), ..held_by(alive) });
+        }
+        let wanted: Vec<_> = self.wanted.iter().filter_map(place_of).copied().collect();
+        (!wanted.is_empty() && wanted != *holders).then(|| self.towards(wanted))
+    }
+
+    /// A region starts over empty, but not while any of its holders may come back with its items.
+    fn found(&self) -> Option<Chain> {
+        let is_over = |it: &Place| {
+            self.chains.ended.contains(&it.session) || self.catalog.is_lost(it.session.node)
+        };
+        (self.chain.holders.iter().all(is_over) && !self.wanted.is_empty())
+            .then(|| held_by(self.wanted.iter().map(|&session| self.enter(session)).collect()))
+    }
+
+    fn towards(&self, next: Vec<Place>) -> Chain {
+        Chain { next: Some(next), ..held_by(self.chain.holders.clone()) }
+    }
+
+    fn enter(&self, session: SessionId) -> Place {
+        Place { session, since: self.epoch }
+    }
+
+    fn holders_that(&self, pass: impl Fn(&Place) -> bool) -> Vec<Place> {
+        self.chain.holders.iter().copied().filter(pass).collect()
+    }
+
+    fn heard(&self, place: &Place) -> Option<&Heard> {
+        self.chains.heard.get(&place.session)
+    }
+
+    fn is_gone(&self, place: &Place) -> bool {
+        self.chains.ended.contains(&place.session)
+            || (self.now_ms > EXPIRY_MS && self.heard(place).is_none())
+    }
+
+    /// Whether a run has put this very chain on one of the lists of its report.
+    fn says(&self, place: &Place, list: impl Fn(&Report) -> &Vec<(u8, u64)>) -> bool {
+        let chain = (self.region, self.chain.epoch);
+        self.heard(place).is_some_and(|heard| list(&heard.report).binary_search(&chain).is_ok())
+    }
+}

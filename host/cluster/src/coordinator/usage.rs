@@ -1,0 +1,75 @@
+//! Adds up what nodes report of each tenant.
+
+use crate::catalog::{Catalog, Command};
+use crate::message::{Elsewhere, Heartbeat, LaneReport, Spending, TenantUsage};
+use atoll_model::TenantId;
+use atoll_model::api::{Quotas, SpaceKind};
+use atoll_model::item::Size;
+use std::collections::BTreeMap;
+
+pub(super) type Usages = BTreeMap<TenantId, TenantUsage>;
+
+pub(super) fn add_up<'a>(
+    lanes: impl Iterator<Item = &'a LaneReport>,
+    heartbeats: impl Iterator<Item = &'a Heartbeat>,
+) -> Usages {
+    let mut usages = Usages::new();
+    for &(tenant, size) in lanes.flat_map(|report| &report.tenant_sizes) {
+        usages.entry(tenant).or_default().durable += size;
+    }
+    for heartbeat in heartbeats {
+        for &(tenant, size) in &heartbeat.cache.sizes {
+            usages.entry(tenant).or_default().cached += size;
+        }
+        for &(tenant, spending) in &heartbeat.spending {
+            usages.entry(tenant).or_default().spending += spending;
+        }
+    }
+    usages
+}
+
+/// Notes the tenants whose durable spaces have gone over a quota, or back under it.
+pub(super) fn quota_changes(catalog: &Catalog, usages: &Usages) -> Vec<Command> {
+    let changes = catalog.tenants.iter().filter_map(|(&tenant, it)| {
+        let used = usages.get(&tenant).map(|usage| usage.durable).unwrap_or_default();
+        let is_over = it.quotas.max_bytes.is_some_and(|most| used.bytes > most)
+            || it.quotas.max_objects.is_some_and(|most| used.items > most);
+        (is_over != it.is_over_quota).then_some(Command::NoteQuota { tenant, is_over })
+    });
+    changes.collect()
+}
+
+/// What the durable spaces take of the quotas of tenants that also have cache spaces.
+pub(super) fn beside_caches(catalog: &Catalog, usages: &Usages) -> Vec<(TenantId, Size)> {
+    let shares = |tenant: &TenantId| {
+        catalog.tenants.get(tenant).is_some_and(|it| {
+            it.quotas.max_bytes.or(it.quotas.max_objects).is_some()
+                && it.spaces.values().any(|space| catalog.spaces[space].kind == SpaceKind::Cache)
+        })
+    };
+    let stored = usages.iter().filter(|(tenant, usage)| usage.durable.bytes > 0 && shares(tenant));
+    stored.map(|(&tenant, usage)| (tenant, usage.durable)).collect()
+}
+
+/// What those of a node's tenants that have a quota for each second spend on the `others`.
+pub(super) fn elsewhere(
+    catalog: &Catalog,
+    own: &Heartbeat,
+    others: &[&Heartbeat],
+) -> Vec<Elsewhere> {
+    let has_rate = |it: &Quotas| it.max_requests_per_second.or(it.max_cpu_ms_per_second).is_some();
+    let tenants = own.spending.iter().map(|(tenant, _)| *tenant);
+    let limited =
+        tenants.filter(|it| catalog.tenants.get(it).is_some_and(|it| has_rate(&it.quotas)));
+    let add_up = |tenant| {
+        let mut elsewhere = Elsewhere { tenant, ..Elsewhere::default() };
+        for other in others {
+            let Ok(at) = other.spending.binary_search_by_key(&tenant, |it| it.0) else { continue };
+            let spending @ Spending { requests, cpu_us } = other.spending[at].1;
+            elsewhere.spending += spending;
+            elsewhere.nodes += Spending { requests: requests.min(1), cpu_us: cpu_us.min(1) };
+        }
+        elsewhere
+    };
+    limited.map(add_up).collect()
+}

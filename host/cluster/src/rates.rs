@@ -1,0 +1,169 @@
+//! Tenants' quotas of requests and of guests' processor time, each for a second and a whole cluster.
+//!
+//! Every node has a bucket for each. It fills at what the other nodes leave of the quota, but at no
+//! less than an equal share, so nodes that all want more settle at equal shares. Spending may take a
+//! bucket below zero, and the tenant then waits until it has filled again.
+
+use crate::catalog::Catalog;
+use crate::context::Context;
+use crate::load;
+use atoll_model::api::Quotas;
+use atoll_model::{Code, Error, Result, TenantId};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+/// Requests, and the microseconds of guests.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Spending {
+    /// Requests that doors have admitted.
+    pub requests: u64,
+    /// Processor time.
+    pub cpu_us: u64,
+}
+
+impl std::ops::AddAssign for Spending {
+    fn add_assign(&mut self, other: Self) {
+        *self =
+            Self { requests: self.requests + other.requests, cpu_us: self.cpu_us + other.cpu_us };
+    }
+}
+
+/// What a tenant spends in a second on the other nodes.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Elsewhere {
+    /// The tenant.
+    pub tenant: TenantId,
+    /// On all of them.
+    pub spending: Spending,
+    /// On how many it spends requests, and processor time.
+    pub nodes: Spending,
+}
+
+/// What has been spent and not been made up for yet. Up to a second's worth may be.
+#[derive(Default)]
+struct Bucket {
+    owed: f64,
+    per_second: f64,
+}
+
+impl Bucket {
+    fn refill(&mut self, quota: Option<u64>, (elsewhere, nodes): (u64, u64), elapsed_ms: u64) {
+        let Some(quota) = quota else {
+            return *self = Self { owed: 0.0, per_second: f64::INFINITY };
+        };
+        self.per_second =
+            (quota as f64 / (nodes + 1) as f64).max(quota.saturating_sub(elsewhere) as f64);
+        self.owed = (self.owed - self.per_second * elapsed_ms as f64 / 1_000.0).max(0.0);
+    }
+
+    fn is_empty(&self) -> bool {
+        self.owed >= self.per_second
+    }
+}
+
+#[derive(Default)]
+struct Account {
+    requests: Bucket,
+    cpu: Bucket,
+    elsewhere: Elsewhere,
+    spent: Spending,
+    /// In the last full period.
+    rate: Spending,
+}
+
+impl Account {
+    fn refill(&mut self, quotas: &Quotas, elapsed_ms: u64) {
+        let Elsewhere { spending, nodes, .. } = self.elsewhere;
+        let cpu_us = quotas.max_cpu_ms_per_second.map(|ms| ms.saturating_mul(1_000));
+        self.requests.refill(
+            quotas.max_requests_per_second,
+            (spending.requests, nodes.requests),
+            elapsed_ms,
+        );
+        self.cpu.refill(cpu_us, (spending.cpu_us, nodes.cpu_us), elapsed_ms);
+    }
+}
+
+/// The accounts of the tenants that are active on this node.
+#[derive(Default)]
+pub(crate) struct Rates {
+    accounts: BTreeMap<TenantId, Account>,
+    refilled_ms: u64,
+    metered_ms: u64,
+}
+
+fn refusal(what: &str, name: &str, quota: Option<u64>) -> Error {
+    let quota = quota.unwrap_or_default();
+    Error::new(Code::Overloaded, format!("the tenant has used up its {what}: {name} is {quota}"))
+}
+
+impl Rates {
+    pub fn admit(&mut self, catalog: &Catalog, tenant: TenantId, requests: u64) -> Result<()> {
+        let account = self.account(catalog, tenant);
+        if account.requests.is_empty() {
+            let quota =
+                catalog.tenants.get(&tenant).and_then(|it| it.quotas.max_requests_per_second);
+            return Err(refusal("requests", "max_requests_per_second", quota));
+        }
+        account.requests.owed += requests as f64;
+        account.spent.requests += requests;
+        Ok(())
+    }
+
+    pub fn spend_cpu(&mut self, catalog: &Catalog, tenant: TenantId, cpu_us: u64) {
+        let account = self.account(catalog, tenant);
+        account.cpu.owed += cpu_us as f64;
+        account.spent.cpu_us += cpu_us;
+    }
+
+    /// The tenants whose guests must wait.
+    pub fn out_of_cpu(&self) -> impl Iterator<Item = TenantId> {
+        self.accounts.iter().filter(|(_, account)| account.cpu.is_empty()).map(|it| *it.0)
+    }
+
+    pub fn check_cpu(&self, catalog: &Catalog, tenant: TenantId) -> Result<()> {
+        if !self.accounts.get(&tenant).is_some_and(|account| account.cpu.is_empty()) {
+            return Ok(());
+        }
+        let quota = catalog.tenants.get(&tenant).and_then(|it| it.quotas.max_cpu_ms_per_second);
+        Err(refusal("processor time for guests", "max_cpu_ms_per_second", quota))
+    }
+
+    pub fn handle_elsewhere(&mut self, elsewhere: Vec<Elsewhere>) {
+        for elsewhere in elsewhere {
+            self.accounts.entry(elsewhere.tenant).and_modify(|it| it.elsewhere = elsewhere);
+        }
+    }
+
+    pub fn tick(&mut self, cx: &Context, catalog: &Catalog) {
+        let (elapsed_ms, period_ms) = (cx.since(self.refilled_ms), cx.since(self.metered_ms));
+        self.refilled_ms = cx.now.steady_ms;
+        let is_period_over = cx.every(&mut self.metered_ms, load::PERIOD_MS);
+        self.accounts.retain(|id, account| {
+            let Some(tenant) = catalog.tenants.get(id) else { return false };
+            account.refill(&tenant.quotas, elapsed_ms);
+            if !is_period_over {
+                return true;
+            }
+            let Spending { requests, cpu_us } = std::mem::take(&mut account.spent);
+            let rate = |count: u64| (count * 1_000).div_ceil(period_ms);
+            account.rate = Spending { requests: rate(requests), cpu_us: rate(cpu_us) };
+            account.rate != Spending::default()
+                || account.requests.is_empty()
+                || account.cpu.is_empty()
+        });
+    }
+
+    pub fn spending(&self) -> impl Iterator<Item = (TenantId, Spending)> {
+        self.accounts.iter().map(|(&tenant, account)| (tenant, account.rate))
+    }
+
+    fn account(&mut self, catalog: &Catalog, tenant: TenantId) -> &mut Account {
+        self.accounts.entry(tenant).or_insert_with(|| {
+            let mut account = Account::default();
+            let quotas = catalog.tenants.get(&tenant).map(|it| it.quotas.clone());
+            account.refill(&quotas.unwrap_or_default(), 0);
+            account
+        })
+    }
+}

@@ -1,0 +1,127 @@
+//! The autoscaler's providers, which start and stop nodes for the coordinator's leader.
+
+mod command;
+mod process;
+
+use crate::Settings;
+use crate::folder::{CLUSTER_KEY, Folder};
+use anyhow::{Context, Result, anyhow, bail};
+use atoll_cluster::Order;
+use atoll_txn::Cluster;
+use std::fs::File;
+use std::io::{Read, Seek, SeekFrom};
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::process::Command;
+use tokio::time::{sleep, timeout};
+
+const POLL_TIME: Duration = Duration::from_millis(100);
+/// How much of a program's output a failure quotes.
+const QUOTED_BYTES: u64 = 300;
+
+/// How nodes are started and stopped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Provider {
+    /// As processes on this machine.
+    Process,
+    /// By the operator's programs.
+    Command,
+}
+
+impl Provider {
+    pub(crate) fn parse(text: &str) -> Result<Self> {
+        match text {
+            "process" => Ok(Self::Process),
+            "command" => Ok(Self::Command),
+            _ => bail!("{text:?} is neither process nor command"),
+        }
+    }
+}
+
+/// A name becomes a folder's, and an argument of the operator's programs.
+pub(crate) fn parse_name(text: &str) -> Result<String> {
+    atoll_model::check_name("node", text).map_err(|error| anyhow!(error.message))?;
+    Ok(text.into())
+}
+
+/// What both providers work with.
+struct Site {
+    settings: Settings,
+    cluster: Cluster,
+    cluster_key: String,
+    data: PathBuf,
+}
+
+/// Carries out the autoscaler's orders from now on, if this node has a provider.
+pub(crate) fn start(settings: &Settings, cluster: Cluster, folder: &Folder) -> Result<()> {
+    let Some(provider) = settings.scale_provider else { return Ok(()) };
+    let cluster_key =
+        settings.cluster_key.clone().or(folder.read(CLUSTER_KEY)?).unwrap_or_default();
+    let data = std::path::absolute(&settings.data)?;
+    let site = Arc::new(Site { settings: settings.clone(), cluster, cluster_key, data });
+    if provider == Provider::Process && settings.scale_name.is_none() {
+        tokio::spawn(process::keep_running(site.clone()));
+    }
+    tokio::spawn(async move {
+        loop {
+            sleep(POLL_TIME).await;
+            let order = site.cluster.lock().poll_order();
+            order.map(|order| tokio::spawn(carry_out(site.clone(), provider, order)));
+        }
+    });
+    Ok(())
+}
+
+async fn carry_out(site: Arc<Site>, provider: Provider, order: Order) {
+    let work = async {
+        match (provider, &order) {
+            (Provider::Process, Order::Start(name)) => process::start(&site, name).await,
+            (Provider::Process, Order::Stop(node)) => process::stop(&site, &node.name).await,
+            (Provider::Command, order) => command::run(&site, order).await,
+        }
+    };
+    let most = site.settings.scale_timeout;
+    let result = timeout(most, work).await;
+    let result = result.with_context(|| format!("it took longer than `scale_timeout`, {most:?}"));
+    let result = result.flatten().map_err(|error| format!("{error:#}"));
+    site.cluster.lock().handle_order_result(order, result);
+}
+
+impl Site {
+    /// A program that has none of this node's own settings, but what a node needs to join.
+    fn command(&self, program: &Path, name: &str, output: File) -> Result<Command> {
+        let mut command = Command::new(program);
+        let settings = crate::SETTINGS.iter().map(|setting| setting.name);
+        settings.chain(["config"]).for_each(|name| _ = command.env_remove(variable(name)));
+        let peers: Vec<_> = {
+            let node = self.cluster.lock();
+            let members = node.catalog().members.values();
+            members.filter(|it| !it.is_down && !it.is_leaving).map(|it| it.peer.clone()).collect()
+        };
+        command
+            .env(variable("join"), peers.join(","))
+            .env(variable("cluster_key"), &self.cluster_key)
+            .env(variable("scale_name"), name)
+            .stdin(Stdio::null())
+            .stdout(output.try_clone()?)
+            .stderr(output);
+        Ok(command)
+    }
+}
+
+fn variable(setting: &str) -> String {
+    format!("ATOLL_{}", setting.to_uppercase())
+}
+
+/// The last line in a program's output, quoted.
+fn last_words(output: &Path) -> String {
+    let mut bytes = Vec::new();
+    _ = File::open(output).and_then(|mut file| {
+        file.seek(SeekFrom::Start(file.metadata()?.len().saturating_sub(QUOTED_BYTES)))?;
+        file.take(QUOTED_BYTES).read_to_end(&mut bytes)
+    });
+    let text = String::from_utf8_lossy(&bytes);
+    text.trim().lines().last().map(|line| format!(", saying {line:?}")).unwrap_or_default()
+}

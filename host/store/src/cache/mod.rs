@@ -1,0 +1,294 @@
+//! The items of cache spaces on one node.
+//!
+//! An item is a record in the slab pool, and nothing else but four bytes in a hash table. There is
+//! one table, a shelf, for each space and region, so that a flush or a move discards a shelf at once
+//! and frees its items later. `room` says what is evicted, and `walk` goes through shelves.
+
+mod owner;
+mod records;
+mod room;
+mod walk;
+
+pub use walk::{Copied, Cursor};
+
+use atoll_model::item::{Item, Meta, Size};
+use atoll_model::{SpaceId, TenantId};
+use hashbrown::HashTable;
+use owner::Owner;
+use records::{Address, HEADER_BYTES, NOWHERE, Records, Word};
+use std::cell::Cell;
+use std::collections::BTreeMap;
+
+/// How many regions the keys of every cache space fall into.
+pub const REGIONS: usize = 256;
+/// The longest key.
+pub const MAX_KEY: usize = 1 << 10;
+
+/// Where an item belongs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Name<'a> {
+    /// Its space.
+    pub space: SpaceId,
+    /// Its region.
+    pub region: u8,
+    /// Its key.
+    pub key: &'a [u8],
+}
+
+impl<'a> Name<'a> {
+    /// The name of a key. Its region follows from its CRC32, and differs from space to space.
+    pub fn new(space: SpaceId, key: &'a [u8]) -> Self {
+        Self { space, region: (crc32fast::hash(key) >> 24) as u8 ^ space.0 as u8, key }
+    }
+}
+
+/// An item that is there. It is good until the next change to the cache.
+#[derive(Clone, Copy)]
+pub struct Found(Address);
+
+/// What to store under a name.
+#[derive(Clone, Copy)]
+pub struct Arrival<'a> {
+    /// Whose memory it takes.
+    pub tenant: TenantId,
+    /// Its description.
+    pub meta: Meta,
+    /// Its value, of less than 16 MiB.
+    pub value: &'a [u8],
+    /// Whether it is to be the first to go, and not the last.
+    pub is_cold: bool,
+}
+
+/// Is told the name and the version of each item that is evicted.
+pub type Evicted<'a> = &'a mut dyn FnMut(Name<'_>, u64);
+
+#[derive(Default)]
+struct Shelf {
+    space: SpaceId,
+    tenant: TenantId,
+    region: u8,
+    is_discarded: bool,
+    table: HashTable<Address>,
+    size: Size,
+    /// How many of its items have an expiry.
+    expiring: u32,
+    /// Changes whenever items change buckets, and is never the same for two shelves.
+    layout: u64,
+}
+
+/// The items, within a limit of memory.
+pub struct Cache {
+    records: Records,
+    hasher: ahash::RandomState,
+    shelves: Vec<Shelf>,
+    unused_shelves: Vec<u32>,
+    /// Shelves whose items are still to be freed, each with the bucket to go on from.
+    discarded: Vec<(u32, usize)>,
+    spaces: BTreeMap<SpaceId, Box<[u32; REGIONS]>>,
+    owners: BTreeMap<TenantId, Owner>,
+    /// The tenant without a quota that had the most when it was last looked for.
+    largest: Option<TenantId>,
+    index_bytes: usize,
+    limit: u64,
+    layouts: u64,
+    /// The shelf and the bucket at which the search for expired items goes on.
+    crawled: (usize, usize),
+}
+
+/// What an item counts as in its tenant's quota.
+pub fn charge(key_bytes: usize, value_bytes: usize) -> Size {
+    Size { items: 1, bytes: (HEADER_BYTES + key_bytes + value_bytes) as u64 }
+}
+
+fn second_of(now_ms: u64) -> u32 {
+    (now_ms / 1_000) as u32
+}
+
+impl Cache {
+    /// An empty cache. Tenants must not know `hash_key`, or they could make their keys collide.
+    pub fn new(limit: u64, hash_key: u128) -> Self {
+        let (low, high) = (hash_key as u64, (hash_key >> 64) as u64);
+        Self {
+            records: Records::new(),
+            hasher: ahash::RandomState::with_seeds(low, high, !high, !low),
+            shelves: Vec::new(),
+            unused_shelves: Vec::new(),
+            discarded: Vec::new(),
+            spaces: BTreeMap::new(),
+            owners: BTreeMap::new(),
+            largest: None,
+            index_bytes: 0,
+            limit: limit.min(records::MAX_BYTES),
+            layouts: 0,
+            crawled: (0, 0),
+        }
+    }
+
+    /// The memory of its slabs and tables.
+    pub fn memory(&self) -> u64 {
+        let shelves = self.shelves.len() * size_of::<Shelf>() + self.spaces.len() * 4 * REGIONS;
+        (self.records.pool.bytes_in_use() + self.index_bytes + shelves) as u64
+    }
+
+    /// An item, whether or not it has expired.
+    pub fn find(&self, name: Name<'_>) -> Option<Found> {
+        let table = &self.shelves[self.shelf_of(name.space, name.region)? as usize].table;
+        let is_it = |&record: &Address| self.records.key(record) == name.key;
+        table.find(self.hasher.hash_one(name.key), is_it).copied().map(Found)
+    }
+
+    /// An item's description, and the length of its value.
+    pub fn describe(&self, Found(record): Found) -> (Meta, usize) {
+        (self.records.meta(record), self.records.size(record))
+    }
+
+    /// An item as an action meets it.
+    pub fn item(&self, found: Found, with_value: bool, now_ms: u64) -> Item {
+        let ((meta, size), Found(record)) = (self.describe(found), found);
+        Item {
+            meta,
+            size: size as u64,
+            value: if with_value { self.records.value(record).into() } else { Default::default() },
+            was_read: self.records.was_read(record),
+            idle_s: second_of(now_ms).saturating_sub(self.records.get(record, Word::Used)),
+        }
+    }
+
+    /// Notes a read. Says whether that saved the item from an eviction that may come soon.
+    pub fn note_read(&mut self, Found(record): Found, now_ms: u64) -> bool {
+        self.records.mark_read(record);
+        self.records.set(record, Word::Used, second_of(now_ms));
+        let is_tight = self.memory() > self.limit / 2;
+        let tenant = self.shelves[self.records.get(record, Word::Shelf) as usize].tenant;
+        let owner = self.owners.get_mut(&tenant).expect("an item has an owner");
+        owner.refresh(&mut self.records, record) && (is_tight || owner.is_over(owner.size))
+    }
+
+    /// Changes an item's description.
+    pub fn redescribe(&mut self, Found(record): Found, meta: Meta) {
+        let shelf = &mut self.shelves[self.records.get(record, Word::Shelf) as usize];
+        shelf.expiring += u32::from(meta.expires_at_ms.is_some());
+        shelf.expiring -= u32::from(self.records.meta(record).expires_at_ms.is_some());
+        self.records.describe(record, meta);
+    }
+
+    /// Removes an item.
+    pub fn remove(&mut self, Found(record): Found) {
+        let shelf = &mut self.shelves[self.records.get(record, Word::Shelf) as usize];
+        let (key, owner) = (self.records.key(record), self.owners.get_mut(&shelf.tenant));
+        let owner = owner.expect("an item has an owner");
+        let entry = shelf.table.find_entry(self.hasher.hash_one(key), |&it| it == record);
+        entry.expect("an item is on its shelf").remove();
+        if !shelf.is_discarded {
+            let charge = charge(key.len(), self.records.size(record));
+            shelf.size -= charge;
+            owner.size -= charge;
+            shelf.expiring -= u32::from(self.records.meta(record).expires_at_ms.is_some());
+        }
+        owner.unlink(&mut self.records, record);
+        self.records.free(record);
+    }
+
+    /// Adds an item that is not there. Says whether room could be made for it.
+    pub fn add(
+        &mut self,
+        name: Name<'_>,
+        Arrival { tenant, meta, value, is_cold }: Arrival<'_>,
+        now_ms: u64,
+        evicted: Evicted<'_>,
+    ) -> bool {
+        if !self.make_room(tenant, name.key.len(), value.len(), evicted) {
+            return false;
+        }
+        let id =
+            self.shelf_of(name.space, name.region).unwrap_or_else(|| self.shelve(name, tenant));
+        let record = self.records.add(id, name.key, meta, value);
+        self.records.set(record, Word::Used, second_of(now_ms));
+        let (owner, charge) =
+            (self.owners.entry(tenant).or_default(), charge(name.key.len(), value.len()));
+        if is_cold {
+            owner.push_oldest(&mut self.records, record);
+        } else {
+            owner.push_newest(&mut self.records, record);
+        }
+        let shelf = &mut self.shelves[id as usize];
+        shelf.size += charge;
+        owner.size += charge;
+        shelf.expiring += u32::from(meta.expires_at_ms.is_some());
+        let hash = self.hasher.hash_one(name.key);
+        self.change_table(id, |table, rehash| _ = table.insert_unique(hash, record, rehash));
+        true
+    }
+
+    /// What a space has in a region.
+    pub fn size_of(&self, space: SpaceId, region: u8) -> Size {
+        self.shelf_of(space, region).map(|id| self.shelves[id as usize].size).unwrap_or_default()
+    }
+
+    /// What each tenant has in the regions that `counts` picks.
+    pub fn sizes(&self, counts: impl Fn(u8) -> bool) -> BTreeMap<TenantId, Size> {
+        let mut sizes = BTreeMap::<_, Size>::new();
+        for shelf in self.shelves.iter().filter(|it| it.size.items > 0 && counts(it.region)) {
+            *sizes.entry(shelf.tenant).or_default() += shelf.size;
+        }
+        sizes
+    }
+
+    /// The spaces that it has, or has had, items of.
+    pub fn spaces(&self) -> Vec<SpaceId> {
+        self.spaces.keys().copied().collect()
+    }
+
+    /// Forgets what a space has in a region, at once. The memory is freed by and by.
+    pub fn discard(&mut self, space: SpaceId, region: u8) {
+        let Some(id) = self.shelf_of(space, region) else { return };
+        self.spaces.entry(space).and_modify(|shelves| shelves[usize::from(region)] = NOWHERE);
+        let shelf = &mut self.shelves[id as usize];
+        (shelf.is_discarded, shelf.expiring) = (true, 0);
+        let size = std::mem::take(&mut shelf.size);
+        self.owners.entry(shelf.tenant).and_modify(|owner| owner.size -= size);
+        self.discarded.push((id, 0));
+    }
+
+    /// Forgets a whole space.
+    pub fn discard_space(&mut self, space: SpaceId) {
+        (0..=u8::MAX).for_each(|region| self.discard(space, region));
+        self.spaces.remove(&space);
+    }
+
+    fn shelf_of(&self, space: SpaceId, region: u8) -> Option<u32> {
+        Some(self.spaces.get(&space)?[usize::from(region)]).filter(|&id| id != NOWHERE)
+    }
+
+    fn shelve(&mut self, Name { space, region, .. }: Name<'_>, tenant: TenantId) -> u32 {
+        let id = self.unused_shelves.pop().unwrap_or_else(|| {
+            self.shelves.push(Shelf::default());
+            self.shelves.len() as u32 - 1
+        });
+        self.layouts += 1;
+        self.shelves[id as usize] =
+            Shelf { space, tenant, region, layout: self.layouts, ..Shelf::default() };
+        self.spaces.entry(space).or_insert_with(|| [NOWHERE; REGIONS].into())
+            [usize::from(region)] = id;
+        id
+    }
+
+    /// Makes a change that may resize a shelf's table.
+    fn change_table(
+        &mut self,
+        id: u32,
+        change: impl FnOnce(&mut HashTable<Address>, &dyn Fn(&Address) -> u64),
+    ) {
+        let (shelf, has_moved) = (&mut self.shelves[id as usize], Cell::new(false));
+        self.index_bytes -= shelf.table.allocation_size();
+        change(&mut shelf.table, &|&record| {
+            has_moved.set(true);
+            self.hasher.hash_one(self.records.key(record))
+        });
+        self.index_bytes += shelf.table.allocation_size();
+        if has_moved.get() {
+            self.layouts += 1;
+            shelf.layout = self.layouts;
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! Bytes of any length in the pool, owned by one handle.
+
+use super::{LARGEST_SLOT, SlabPool, Spot};
+
+const INLINE_BYTES: usize = 14;
+
+/// Some bytes in the pool. It is not `Clone`, so it can be freed only once.
+#[derive(Debug)]
+pub(crate) struct Slot(Place);
+
+#[derive(Debug)]
+enum Place {
+    /// So few, as of a counter, that they take no more room than their address would.
+    Inline { length: u8, bytes: [u8; INLINE_BYTES] },
+    /// In a slot or, past the largest, in an allocation of their own that counts as a slab.
+    Slab { spot: Spot, length: u32 },
+}
+
+impl Slot {
+    pub fn len(&self) -> usize {
+        match self.0 {
+            Place::Inline { length, .. } => length.into(),
+            Place::Slab { length, .. } => length as usize,
+        }
+    }
+}
+
+impl SlabPool {
+    pub fn get<'a>(&'a self, slot: &'a Slot) -> &'a [u8] {
+        let from = match &slot.0 {
+            Place::Inline { bytes, .. } => bytes,
+            Place::Slab { spot, .. } => {
+                let slab = &self.slabs[spot.slab as usize];
+                &slab.bytes[slab.range(spot.index).start..]
+            }
+        };
+        &from[..slot.len()]
+    }
+
+    pub fn insert(&mut self, bytes: &[u8]) -> Slot {
+        let length = u32::try_from(bytes.len()).expect("a cell is smaller than a transaction");
+        let mut inline = [0; INLINE_BYTES];
+        if let Some(start) = inline.get_mut(..bytes.len()) {
+            start.copy_from_slice(bytes);
+            return Slot(Place::Inline { length: length as u8, bytes: inline });
+        }
+        if bytes.len() > LARGEST_SLOT {
+            self.bytes_taken += bytes.len();
+            self.bytes_in_use += bytes.len();
+            let spot = Spot { slab: self.adopt(bytes.into()), index: 0 };
+            return Slot(Place::Slab { spot, length });
+        }
+        let spot = self.allocate(bytes.len());
+        self.slot_mut(spot)[..bytes.len()].copy_from_slice(bytes);
+        Slot(Place::Slab { spot, length })
+    }
+
+    pub fn free(&mut self, slot: Slot) {
+        let Place::Slab { spot, .. } = slot.0 else { return };
+        if slot.len() <= LARGEST_SLOT {
+            return self.release(spot);
+        }
+        self.bytes_taken -= slot.len();
+        self.bytes_in_use -= slot.len();
+        self.vacate(spot.slab);
+    }
+}

@@ -1,0 +1,145 @@
+//! Requests to a cache space, answered in order.
+//!
+//! A request that takes no other node runs at once. Otherwise those that are waiting go out
+//! together, as one task for each region. So requests for one key keep their order, and those for
+//! different keys may take effect in any.
+
+use crate::Cluster;
+use atoll_cluster::cache::{MAX_KEY, Name, Reply, Task};
+use atoll_model::item::{Action, Outcome, Request, Size};
+use atoll_model::{Error, Result, SpaceId};
+use std::collections::{BTreeMap, VecDeque};
+
+/// The most requests in a wave.
+const WAVE_REQUESTS: usize = 256;
+/// The bytes of values that a wave may send, and fetch, besides those of its first request.
+const WAVE_BYTES: usize = 1 << 20;
+
+struct Queued {
+    request: Request,
+    region: u8,
+    outcome: Option<Result<Outcome>>,
+}
+
+/// One client's requests to one cache space.
+pub struct Pipeline {
+    cluster: Cluster,
+    space: SpaceId,
+    queue: VecDeque<Queued>,
+    /// How far into the queue a wave reaches. It falls while values are too large for it.
+    width: usize,
+}
+
+fn surprise(reply: &Reply) -> Error {
+    Error::internal(format!("a holder gave the wrong kind of reply: {reply:?}"))
+}
+
+impl Pipeline {
+    /// An empty pipeline.
+    pub fn new(cluster: Cluster, space: SpaceId) -> Self {
+        Self { cluster, space, queue: VecDeque::new(), width: WAVE_REQUESTS }
+    }
+
+    /// Queues a request. The caller bounds how many wait.
+    pub fn push(&mut self, request: Request) {
+        let key = &request.key;
+        let checked = self.cluster.limits().check_key(key).and_then(|()| match key.len() {
+            ..=MAX_KEY => Ok(()),
+            length => {
+                let what = format_args!("a key of {length} bytes");
+                Err(Error::limit(what, "the longest key in a cache space", MAX_KEY))
+            }
+        });
+        let region = Name::new(self.space, key).region;
+        self.queue.push_back(Queued { request, region, outcome: checked.err().map(Err) });
+    }
+
+    /// The outcome of the first request that is waiting. If this is dropped before it resolves, so
+    /// must the pipeline be.
+    pub async fn next(&mut self) -> Option<Result<Outcome>> {
+        loop {
+            let first = self.queue.front_mut()?;
+            let outcome = first.outcome.take().or_else(|| {
+                self.cluster.lock_now().run_item(self.space, first.region, &first.request)
+            });
+            if outcome.is_some() {
+                self.queue.pop_front();
+                return outcome;
+            }
+            Box::pin(self.run_wave()).await;
+        }
+    }
+
+    /// Runs one request, when none is waiting.
+    pub async fn run(&mut self, request: Request) -> Result<Outcome> {
+        self.push(request);
+        self.next().await.expect("a request has an outcome")
+    }
+
+    /// Removes all items of the space, now or at a time in milliseconds since 1970.
+    pub async fn flush(&mut self, at_ms: Option<u64>) -> Result<()> {
+        self.everywhere(Task::Flush(at_ms)).await.map(drop)
+    }
+
+    /// What the space holds, counting one copy.
+    pub async fn size(&mut self) -> Result<Size> {
+        let mut whole = Size::default();
+        for reply in self.everywhere(Task::Measure).await? {
+            let Reply::Size(part) = reply else { return Err(surprise(&reply)) };
+            whole += part;
+        }
+        Ok(whole)
+    }
+
+    async fn everywhere(&self, task: Task) -> Result<Vec<Reply>> {
+        let started: Vec<_> = self.cluster.drive(|node| {
+            (0..=u8::MAX).map(|region| node.start_task(self.space, region, task.clone())).collect()
+        });
+        let mut replies = Vec::with_capacity(started.len());
+        for reply in started {
+            replies.push(reply.await);
+        }
+        replies.into_iter().collect()
+    }
+
+    async fn run_wave(&mut self) {
+        let (mut by_region, mut sent) = (BTreeMap::<u8, Vec<usize>>::new(), 0);
+        for (at, queued) in self.queue.iter().enumerate().take(self.width) {
+            if sent > WAVE_BYTES {
+                break;
+            }
+            if queued.outcome.is_none() {
+                by_region.entry(queued.region).or_default().push(at);
+                sent += if let Action::Store(store) = &queued.request.action {
+                    store.value.len()
+                } else {
+                    0
+                };
+            }
+        }
+        let share = WAVE_BYTES / by_region.len();
+        let started: Vec<_> = self.cluster.drive(|node| {
+            let start = |(region, places): (u8, Vec<usize>)| {
+                let requests = places.iter().map(|&at| self.queue[at].request.clone()).collect();
+                let task = Task::Items { requests, bytes: share, takes_first: places[0] == 0 };
+                (places, node.start_task(self.space, region, task))
+            };
+            by_region.into_iter().map(start).collect()
+        });
+
+        let mut is_cut_short = false;
+        for (places, reply) in started {
+            let outcomes = match reply.await {
+                Ok(Reply::Items(outcomes)) => outcomes,
+                Ok(other) => vec![Err(surprise(&other)); places.len()],
+                Err(error) => vec![Err(error); places.len()],
+            };
+            is_cut_short |= outcomes.len() < places.len();
+            for (at, outcome) in places.into_iter().zip(outcomes) {
+                self.queue[at].outcome = Some(outcome);
+            }
+        }
+        self.width =
+            if is_cut_short { self.width.div_ceil(2) } else { WAVE_REQUESTS.min(self.width + 1) };
+    }
+}
