@@ -43,6 +43,8 @@ enum Command {
 enum Bench {
     /// Durable bank transfers, beside Redis with a Lua script
     Transfer(bench::Transfer),
+    /// A cache space under memcaslap, beside memcached
+    Memcached(bench::Memcached),
 }
 
 impl Command {
@@ -59,6 +61,7 @@ impl Command {
             Self::Mixed(mixed) => mixed.run().await,
             Self::Call(call) => call.run().await,
             Self::Bench(Bench::Transfer(transfer)) => transfer.run().await,
+            Self::Bench(Bench::Memcached(memcached)) => memcached.run().await,
             Self::Demo(demo) => demo.run().await,
             Self::Faults(faults) => faults.run().await,
         }

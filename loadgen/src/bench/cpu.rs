@@ -1,7 +1,10 @@
 //! Pinning to a core, and the processor time that a process has used. Linux only.
 
+use super::SERVER_CORE;
 use anyhow::{Context, Result, ensure};
-use std::process::Command;
+use std::fs::File;
+use std::path::Path;
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
 /// The unit of times in /proc, which Linux keeps at 100 a second whatever its timer does.
@@ -18,13 +21,30 @@ pub fn pin_self(core: usize) -> Result<()> {
     Ok(())
 }
 
+/// A peer's command, pinned, and killed when it is dropped or this process dies.
+pub fn on_server_core(program: &Path, log: &Path) -> Result<tokio::process::Command> {
+    let (mut command, log) = (tokio::process::Command::new("setpriv"), File::create(log)?);
+    command.args(["--pdeathsig", "KILL", "taskset", "-c", &SERVER_CORE.to_string()]).arg(program);
+    command.kill_on_drop(true).stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+    Ok(command)
+}
+
 /// The user and system time of all of a process's threads.
 pub fn time(pid: u32) -> Result<Duration> {
+    times_from(pid, 11)
+}
+
+/// The same of this process's children that have ended.
+pub fn children_time() -> Result<Duration> {
+    times_from(std::process::id(), 13)
+}
+
+fn times_from(pid: u32, field: usize) -> Result<Duration> {
     let path = format!("/proc/{pid}/stat");
     let stat = std::fs::read_to_string(&path).with_context(|| format!("cannot read {path}"))?;
     // The process's name may hold spaces, so fields are counted from its closing bracket.
     let fields = stat.rsplit(')').next().unwrap_or_default().split_whitespace();
-    Ok(TICK * fields.skip(11).take(2).map(str::parse::<u32>).sum::<Result<u32, _>>()?)
+    Ok(TICK * fields.skip(field).take(2).map(str::parse::<u32>).sum::<Result<u32, _>>()?)
 }
 
 /// Waits until a server has done the work that it put off, and gives its time by then.

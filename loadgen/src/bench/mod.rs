@@ -6,10 +6,13 @@
 
 mod atoll;
 mod cpu;
+mod memcached;
 mod redis;
 mod report;
 mod resp;
 mod stream;
+
+pub use memcached::Memcached;
 
 use crate::bank::Ledger;
 use crate::load::{Plan, Workload};

@@ -1,18 +1,17 @@
 //! Redis's side of the benchmark: a Lua transfer, logged and fsynced before each reply.
 
-use super::{SERVER_CORE, Server, Stream, resp};
+use super::{Server, Stream, cpu, resp};
 use crate::bank::Ledger;
 use crate::load::{Tally, Workload};
 use anyhow::{Context, Result, bail};
 use atoll_client::local::Poll;
 use parking_lot::Mutex;
-use std::fs::{self, File};
+use std::fs;
 use std::path::Path;
-use std::process::Stdio;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::process::{Child, Command};
+use tokio::process::Child;
 
 const START_TIME: Duration = Duration::from_secs(20);
 const COMMANDS_PER_PIPELINE: usize = 1000;
@@ -41,12 +40,9 @@ impl Redis {
         let address = TcpListener::bind("127.0.0.1:0").await?.local_addr()?;
         fs::create_dir_all(folder)?;
         let log_path = folder.join("redis.log");
-        let log = File::create(&log_path)?;
-        let mut command = Command::new("setpriv");
-        command.args(["--pdeathsig", "KILL", "taskset", "-c", &SERVER_CORE.to_string()]);
-        command.arg(program).args(["--port", &address.port().to_string(), "--dir"]).arg(folder);
-        command.args(SETTINGS.as_flattened()).kill_on_drop(true);
-        command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log);
+        let mut command = cpu::on_server_core(program, &log_path)?;
+        command.args(["--port", &address.port().to_string(), "--dir"]).arg(folder);
+        command.args(SETTINGS.as_flattened());
         let mut child = command.spawn().context("cannot run setpriv; install util-linux")?;
 
         let poll = Poll::within(START_TIME);
