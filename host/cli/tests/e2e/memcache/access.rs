@@ -114,12 +114,43 @@ async fn an_open_connection_loses_a_revoked_token_and_a_deleted_space() {
 }
 
 #[tokio::test]
+async fn a_client_cannot_keep_a_revoked_token_by_taking_its_replies_slowly() {
+    let bed = closed(1, &[]).await;
+    let (door, mut client) = (bed.door(0), Text::connect(bed.nodes[0].memcache()).await);
+    let made = door.post("/v1/tenants/acme/tokens", json!({"role": "write"})).await.json();
+    client.log_in("acme/cache", made["token"].as_str().unwrap()).await;
+    client.set("large", vec![b'x'; MIB]).await;
+    client.send("mg large v\r\n".repeat(250) + "delete large\r\n").await;
+    assert!(client.entry().await.1.is_some());
+    door.delete(&format!("/v1/tenants/acme/tokens/{}", made["id"].as_str().unwrap()))
+        .await
+        .expect(204);
+
+    eventually(async || holds(!client.skip(MIB).await, "it is still served")).await;
+    assert!(text(&bed, 0, "acme/cache").await.get("large").await.is_some());
+}
+
+#[tokio::test]
+async fn each_key_counts_toward_the_quota_of_requests() {
+    let bed = closed(1, &[]).await;
+    let mut client = text(&bed, 0, "acme/cache").await;
+    let quota = json!({"max_requests_per_second": 50}).to_string();
+    bed.door(0).put("/v1/tenants/acme", quota).await.expect(200);
+    let refusal = eventually(async || {
+        let said = client.ask(format!("get{}\r\n", " a".repeat(40))).await;
+        holds(said != "END\r\n", "it is served").map(|()| said)
+    });
+    assert_mentions(&refusal.await, &["SERVER_ERROR", "max_requests_per_second"]);
+    eventually(async || holds(client.ask("get a\r\n").await == "END\r\n", "it is refused")).await;
+}
+
+#[tokio::test]
 async fn the_space_that_needs_no_login_is_served_once_it_exists_and_not_after_a_failed_login() {
     let mut bed = Bed::empty(&[LISTEN, ("memcache_space", SPACE)]).await;
     bed.add_node(&[]).await.unwrap();
     let address = bed.nodes[0].memcache();
     let (mut text, mut binary) = (Text::connect(address).await, Binary::connect(address).await);
-    assert_mentions(&text.ask("get a\r\n").await, &["SERVER_ERROR there is no", "acme"]);
+    assert_mentions(&text.ask("get a\r\n").await, &["SERVER_ERROR there is no space acme/shop"]);
     create(&bed, SPACE, "durable").await;
     assert_eq!(text.set("a", "open").await, "STORED\r\n");
     assert_eq!(binary.ask(Packet::new(GET, "a")).await.value, b"open");

@@ -1,6 +1,7 @@
 //! The memcached door.
 
 mod access;
+mod cache;
 mod cases;
 mod clients;
 mod connections;
@@ -14,7 +15,7 @@ use serde_json::json;
 use socket::{Binary, Text};
 use std::path::{Path, PathBuf};
 
-const KINDS: [&str; 1] = ["durable"];
+const KINDS: [&str; 2] = ["cache", "durable"];
 const LISTEN: (&str, &str) = ("memcache_listen", "127.0.0.1:0");
 
 /// A cluster whose clients must log in, with a space `acme/KIND` of each kind.

@@ -95,6 +95,11 @@ impl Text {
         String::from_utf8_lossy(&bytes).into_owned()
     }
 
+    /// Drops this many bytes, and says whether they came before the connection ended.
+    pub async fn skip(&mut self, length: usize) -> bool {
+        timeout(PATIENCE, self.0.read_exact(&mut vec![0; length])).await.unwrap().is_ok()
+    }
+
     async fn bytes(&mut self, length: usize) -> Vec<u8> {
         let mut bytes = vec![0; length];
         timeout(PATIENCE, self.0.read_exact(&mut bytes)).await.unwrap().unwrap();

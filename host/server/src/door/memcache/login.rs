@@ -93,13 +93,12 @@ impl Login {
         let (tenant, space) = text.split_once('/').ok_or_else(|| Error::invalid(HOW))?;
         let caller = match token {
             Some(token) => door.identify_token(token, now).await?,
-            // Its memory and requests count as the tenant's own.
-            None => {
-                let tenant = door.visit(Caller::Admin, tenant, Need::Admin).await?;
-                Caller::Tenant(Grant { tenant, role: Role::Write })
-            }
+            None => Caller::Admin,
         };
         let entered = door.enter(caller, SpaceName { tenant, space }, Need::Read).await?;
+        // With no login it has the rights, and draws on the shares, of one of the tenant's writers.
+        let writer = Caller::Tenant(Grant { tenant: entered.tenant, role: Role::Write });
+        let caller = if token.is_some() { caller } else { writer };
         let space = match before {
             Some((space, _)) if space.entered.at == entered.at => space,
             _ => Space::new(memcache, caller, entered, text),

@@ -74,19 +74,29 @@ impl Session {
             self.encoder.encode(&form, answer.as_ref(), now_ms, &mut wire.output);
             if wire.is_full() {
                 drop(answer);
-                wire.send().await?;
-                // A client that takes its replies as fast as they come must not keep the thread.
-                tokio::task::coop::consume_budget().await;
+                Box::pin(self.send_early(wire)).await?;
             }
         }
         self.plans = plans;
         Ok(())
     }
 
+    /// Sends replies in the middle of a batch, which takes as long as the client likes.
+    async fn send_early(&mut self, wire: &mut Wire) -> io::Result<()> {
+        wire.send().await?;
+        // A client that takes its replies as fast as they come must not keep the thread.
+        tokio::task::coop::consume_budget().await;
+        let Some(before) = self.login.space().map(|space| space.entered.at) else { return Ok(()) };
+        match self.login.enter(&self.memcache, Instant::now()).await {
+            Ok(space) if space.entered.at == before => Ok(()),
+            _ => Err(io::Error::other("the client lost its space with requests under way")),
+        }
+    }
+
     /// The space, if the connection may make this many more requests of it.
     async fn admit(&mut self, requests: usize, now: Instant) -> Result<&mut Space> {
-        let _ = requests;
-        self.login.enter(&self.memcache, now).await
+        let space = self.login.enter(&self.memcache, now).await?;
+        self.memcache.door.charge(&space.entered, requests as u32).map(|()| space)
     }
 
     async fn next(&mut self, kind: Kind, wire: &mut Wire) -> Result<Answer> {

@@ -6,7 +6,9 @@ use super::stats::Visit;
 use crate::door::Door;
 use crate::door::access::{Caller, Entered, Need};
 use atoll_model::Result;
+use atoll_model::api::SpaceKind;
 use atoll_model::item::{Action, Outcome, Request};
+use atoll_txn::Pipeline;
 
 pub struct Space {
     pub caller: Caller,
@@ -19,6 +21,7 @@ pub struct Space {
 }
 
 enum Store {
+    Cache(Pipeline),
     Durable(Durable),
 }
 
@@ -30,13 +33,18 @@ impl Space {
             name: name.into(),
             visit: memcache.stats.visit(&memcache.door.cluster, entered.at.id),
             may_write: caller.require(Need::Write).is_ok(),
-            store: Store::Durable(Durable::new(entered.at, caller)),
+            store: match entered.kind {
+                SpaceKind::Cache => {
+                    Store::Cache(Pipeline::new(memcache.door.cluster.clone(), entered.at.id))
+                }
+                SpaceKind::Durable => Store::Durable(Durable::new(entered.at, caller)),
+            },
         }
     }
 
     /// Whether its items may be dropped at any time.
     pub fn is_cache(&self) -> bool {
-        !matches!(self.store, Store::Durable(_))
+        matches!(self.store, Store::Cache(_))
     }
 
     /// Queues a request, if the caller may make it.
@@ -50,6 +58,7 @@ impl Space {
             }
         }
         match &mut self.store {
+            Store::Cache(pipeline) => pipeline.push(request),
             Store::Durable(durable) => durable.push(request),
         }
         Ok(())
@@ -58,6 +67,7 @@ impl Space {
     /// The outcome of the oldest request in the queue.
     pub async fn next(&mut self, door: &Door) -> Result<Outcome> {
         let outcome = match &mut self.store {
+            Store::Cache(pipeline) => pipeline.next().await,
             Store::Durable(durable) => durable.next(door).await,
         };
         outcome.expect("each request that is queued has an outcome")
@@ -66,6 +76,7 @@ impl Space {
     pub async fn flush(&mut self, door: &Door, at_ms: Option<u64>) -> Result<()> {
         self.caller.require(Need::Write)?;
         match &mut self.store {
+            Store::Cache(pipeline) => pipeline.flush(at_ms).await,
             Store::Durable(durable) => durable.flush(door, at_ms).await,
         }
     }
@@ -73,6 +84,7 @@ impl Space {
     /// How many items it has, if that is known, and their bytes.
     pub async fn size(&mut self, door: &Door) -> Result<(Option<u64>, u64)> {
         match &mut self.store {
+            Store::Cache(pipeline) => pipeline.size().await.map(|it| (Some(it.items), it.bytes)),
             Store::Durable(durable) => Ok((None, durable.bytes(door, &self.name).await?)),
         }
     }
