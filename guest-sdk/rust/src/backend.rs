@@ -1,6 +1,6 @@
-//! What stands behind a [`crate::Tx`]: the host, or the in-memory space of a test.
+//! What stands behind a [`crate::Tx`] and a [`crate::Job`]: the host, or the in-memory space of a test.
 
-use crate::{KeyRange, Level, Metadata, Name, Page, Result, ScanOptions};
+use crate::{Consistency, Hint, KeyRange, Level, Metadata, Name, Page, Result, ScanOptions};
 
 /// The imports of `wit/space.wit`, one for one.
 pub(crate) trait Backend {
@@ -17,4 +17,16 @@ pub(crate) trait Backend {
     fn log(&self, level: Level, message: &str);
     fn now_ms(&self) -> u64;
     fn random(&self, length: u32) -> Vec<u8>;
+}
+
+/// The `jobs` interface of `wit/space.wit`, one for one.
+pub(crate) trait JobBackend {
+    fn begin(&self, level: Consistency);
+    fn commit(&self) -> Result<bool>;
+    fn abort(&self) -> bool;
+    fn wait(&self, timeout_ms: Option<u64>) -> bool;
+    fn hint(&self, name: Name<'_>, hint: Hint) -> Result<()>;
+    fn sync(&self) -> Result<()>;
+    fn barrier(&self, number: u32) -> Result<()>;
+    fn progress(&self, done: u64, total: u64);
 }

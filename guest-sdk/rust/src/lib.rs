@@ -1,7 +1,8 @@
 //! Write Atoll guests in Rust.
 //!
 //! A guest is a `cdylib` crate built for `wasm32-unknown-unknown`. Each [`macro@function`] in it runs as
-//! one transaction: it commits if it returns `Ok`, and leaves no trace otherwise.
+//! one transaction: it commits if it returns `Ok`, and leaves no trace otherwise. A [`macro@job`] runs
+//! long, as workers on many nodes, and opens transactions of its own.
 //!
 //! ```
 //! use atoll_sdk::{Map, Result, Tx, ensure, testing::{Space, json}};
@@ -32,8 +33,12 @@
 mod backend;
 mod collections;
 mod error;
-mod function;
+mod export;
+mod job;
+pub mod mapreduce;
+mod packed;
 mod payload;
+mod queue;
 mod scan;
 #[cfg(not(target_family = "wasm"))]
 pub mod testing;
@@ -51,15 +56,25 @@ mod wasm;
 /// After a conflict the host calls it again, perhaps in another instance, so it must keep nothing
 /// in globals that matters to its result.
 pub use atoll_sdk_macros::function;
+/// Exports a job of the guest under its own name. Each of the job's workers runs it.
+///
+/// It takes [`&Job`](Job) and at most one [`Argument`]. The job is done when all workers have
+/// returned, and its result is worker 0's. If any gives an error, the job fails.
+///
+/// A worker whose node dies runs it again from the top, so it must find in the space how far it
+/// had come.
+pub use atoll_sdk_macros::job;
 pub use collections::{Counters, Id, Key, Map, Single};
 pub use error::{Error, Result};
+pub use job::{Consistency, Hint, Job};
 pub use payload::{Argument, Bytes, Format, Payload, Reply};
+pub use queue::WorkQueue;
 pub use scan::{Entries, KeyRange, Page, ScanOptions};
 pub use text::Text;
 pub use tx::{Level, Metadata, Name, Tx};
 
 #[doc(hidden)]
 pub mod __private {
-    pub use crate::function::Function;
+    pub use crate::export::{Export, Run};
     pub use inventory::submit;
 }

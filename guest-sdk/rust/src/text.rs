@@ -12,6 +12,14 @@ use std::ops::Deref;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Text(pub String);
 
+impl Text {
+    /// Reads a file's bytes: UTF-8, or UTF-16 with a byte-order mark. The mark is dropped.
+    pub fn from_file(mut bytes: Vec<u8>) -> Result<Self> {
+        resolve_byte_order_mark(&mut bytes)?;
+        from_utf8(bytes).map(Self)
+    }
+}
+
 impl Deref for Text {
     type Target = str;
 
@@ -35,14 +43,18 @@ impl Argument<'_> for Text {
             body = unquoted.into_bytes();
             resolve_byte_order_mark(&mut body)?;
         }
-        String::from_utf8(body).map(Self).map_err(|error| {
-            let offset = error.utf8_error().valid_up_to();
-            let line = 1 + error.as_bytes()[..offset].iter().filter(|&&byte| byte == b'\n').count();
-            invalid_argument(format_args!(
-                "the text is not UTF-8 at byte {offset}, on line {line}; save it as UTF-8"
-            ))
-        })
+        from_utf8(body).map(Self)
     }
+}
+
+fn from_utf8(bytes: Vec<u8>) -> Result<String> {
+    String::from_utf8(bytes).map_err(|error| {
+        let offset = error.utf8_error().valid_up_to();
+        let line = 1 + error.as_bytes()[..offset].iter().filter(|&&byte| byte == b'\n').count();
+        invalid_argument(format_args!(
+            "the text is not UTF-8 at byte {offset}, on line {line}; save it as UTF-8"
+        ))
+    })
 }
 
 impl Reply for Text {

@@ -1,11 +1,13 @@
 //! The guest's side of `wit/`: the imports behind a [`Tx`], and the exported handler.
 
-use crate::backend::Backend;
+use crate::backend::{Backend, JobBackend};
+use crate::export::{self, Run};
+use crate::job::Identity;
 use crate::{
-    Error, Format, KeyRange, Level, Metadata, Name, Page, Payload, Result, ScanOptions, Tx,
-    function,
+    Consistency, Error, Format, Hint, Job, KeyRange, Level, Metadata, Name, Page, Payload, Result,
+    ScanOptions, Tx,
 };
-use bindings::atoll::space::{host, objects, types};
+use bindings::atoll::space::{host, jobs, objects, types};
 use bindings::exports::atoll::space::handler;
 
 mod bindings {
@@ -105,6 +107,61 @@ impl Backend for Host {
     }
 }
 
+impl JobBackend for Host {
+    fn begin(&self, level: Consistency) {
+        jobs::begin(match level {
+            Consistency::Strict => jobs::Consistency::Strict,
+            Consistency::Snapshot => jobs::Consistency::Snapshot,
+            Consistency::Release => jobs::Consistency::Release,
+        });
+    }
+
+    fn commit(&self) -> Result<bool> {
+        jobs::commit().map_err(refused)
+    }
+
+    fn abort(&self) -> bool {
+        jobs::abort()
+    }
+
+    fn wait(&self, timeout_ms: Option<u64>) -> bool {
+        jobs::wait(timeout_ms)
+    }
+
+    fn hint(&self, name: Name<'_>, hint: Hint) -> Result<()> {
+        let audience = match hint {
+            Hint::Auto => jobs::Audience::Auto,
+            Hint::Mine => jobs::Audience::Mine,
+            Hint::Validator => jobs::Audience::Validator,
+            Hint::Everyone => jobs::Audience::Everyone,
+        };
+        jobs::hint(name.into(), audience).map_err(refused)
+    }
+
+    fn sync(&self) -> Result<()> {
+        jobs::sync().map_err(refused)
+    }
+
+    fn barrier(&self, number: u32) -> Result<()> {
+        jobs::barrier(number).map_err(refused)
+    }
+
+    fn progress(&self, done: u64, total: u64) {
+        jobs::progress(done, total);
+    }
+}
+
+fn run(name: &str, mut argument: Payload) -> Result<Payload> {
+    match export::find(name)? {
+        Run::Function(function) => function(&Tx::new(Host), &mut argument),
+        Run::Job(work) => {
+            let jobs::Worker { job, index, count, incarnation, scratch } = jobs::identify();
+            let identity = Identity { job, index, count, incarnation, scratch };
+            work(&Job::new(identity, Tx::new(Host), Host), &mut argument)
+        }
+    }
+}
+
 struct Handler;
 
 #[cfg(target_family = "wasm")]
@@ -112,8 +169,14 @@ bindings::export!(Handler with_types_in bindings);
 
 impl handler::Guest for Handler {
     fn describe() -> Vec<handler::EntryPoint> {
-        let entry = |name: &str| handler::EntryPoint { name: name.into(), kind: "function".into() };
-        function::all().map(|function| entry(function.name)).collect()
+        let entry = |export: &export::Export| {
+            let kind = match export.run {
+                Run::Function(_) => "function",
+                Run::Job(_) => "job",
+            };
+            handler::EntryPoint { name: export.name.into(), kind: kind.into() }
+        };
+        export::all().map(entry).collect()
     }
 
     fn call(
@@ -129,7 +192,7 @@ impl handler::Guest for Handler {
             handler::Format::Text => Format::Text,
             handler::Format::Bytes => Format::Bytes,
         };
-        let result = function::call(&Tx::new(Host), &name, Payload { format, body: argument.body });
+        let result = run(&name, Payload { format, body: argument.body });
         let Payload { format, body } = result.map_err(|error| handler::Failure {
             code: error.code().into(),
             message: error.message().into(),

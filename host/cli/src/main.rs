@@ -4,6 +4,7 @@ mod call;
 mod connection;
 mod dev;
 mod input;
+mod job;
 mod module;
 mod node;
 mod object;
@@ -66,6 +67,9 @@ enum ClientCommand {
     /// List and delete a space's modules
     #[command(subcommand)]
     Module(module::Command),
+    /// List, show and cancel a space's jobs
+    #[command(subcommand)]
+    Job(job::Command),
     /// Print an object
     Get(object::Get),
     /// Write an object
@@ -78,6 +82,8 @@ enum ClientCommand {
     Deploy(module::Deploy),
     /// Call a guest's function
     Call(call::Call),
+    /// Run a guest's job, and print its result. Ctrl-C cancels it
+    Run(job::Run),
     /// Run a list of operations, each as a transaction of its own
     Batch(call::Operations),
     /// Run a list of operations as one transaction
@@ -100,6 +106,8 @@ impl ClientCommand {
             Self::Ls(command) => command.run(client, output).await,
             Self::Deploy(command) => command.run(client, output).await,
             Self::Call(command) => command.run(client, output).await,
+            Self::Run(command) => command.run(client, output).await,
+            Self::Job(command) => command.run(client, output).await,
             Self::Batch(command) => command.batch(client, output).await,
             Self::Txn(command) => command.txn(client, output).await,
         }

@@ -82,7 +82,11 @@ fn list<'a>(modules: impl IntoIterator<Item = &'a api::Module>) -> String {
             size(module.size),
             module.sha256.chars().take(12).collect(),
             module.functions.join(" "),
+            module.jobs.join(" "),
         ]
     };
-    table(["MODULE", "VERSION", "SIZE", "SHA-256", "FUNCTIONS"], modules.into_iter().map(row))
+    table(
+        ["MODULE", "VERSION", "SIZE", "SHA-256", "FUNCTIONS", "JOBS"],
+        modules.into_iter().map(row),
+    )
 }

@@ -36,7 +36,8 @@ impl Output {
         let request = error.downcast_ref::<atoll_client::Error>();
         let message = format!("{error:#}");
         if self.json {
-            let code = request.map_or("failed", |error| error.code());
+            let job = error.downcast_ref::<crate::job::Failure>().map(|failure| &*failure.code);
+            let code = request.map(|error| error.code()).or(job).unwrap_or("failed");
             note(&serde_json::json!({"error": {"code": code, "message": message}}).to_string());
         } else {
             note(&format!("error: {message}"));

@@ -18,6 +18,7 @@
 mod admin;
 mod client;
 mod error;
+mod jobs;
 mod listing;
 pub mod local;
 mod object;
@@ -28,7 +29,7 @@ mod text;
 mod transport;
 mod upload;
 
-pub use atoll_model::api;
+pub use atoll_model::{api, job};
 pub use client::Client;
 pub use error::{Error, ErrorKind, Result};
 pub use listing::Pages;

@@ -124,7 +124,7 @@ impl Space {
         self.client.json(self.post("txn").json(operations)?).await
     }
 
-    fn post(&self, route: &str) -> Request {
+    pub(crate) fn post(&self, route: &str) -> Request {
         Request::new(Method::POST, format!("{}/{route}", self.path), Effect::Keyed)
     }
 

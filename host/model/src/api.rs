@@ -199,6 +199,8 @@ pub struct Module {
     pub size: u64,
     pub sha256: String,
     pub functions: Vec<String>,
+    #[serde(default)]
+    pub jobs: Vec<String>,
 }
 
 /// The reply to `GET S/modules`.

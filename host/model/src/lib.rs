@@ -8,6 +8,7 @@ pub mod codec;
 mod error;
 mod id;
 pub mod item;
+pub mod job;
 mod limits;
 mod objects;
 mod prefix;

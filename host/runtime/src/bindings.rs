@@ -13,14 +13,15 @@ mod generated {
 }
 
 pub(crate) use generated::Guest as World;
-pub(crate) use generated::atoll::space::{host, objects, types};
+pub(crate) use generated::atoll::space::{host, jobs, objects, types};
 pub(crate) use generated::exports::atoll::space::handler;
 
 /// The interface that a guest exports.
 pub(crate) const HANDLER: &str = "atoll:space/handler@0.1.0";
 
 /// The interfaces that a guest may import, for error messages.
-pub(crate) const OFFERED: &str = "atoll:space/objects@0.1.0 and atoll:space/host@0.1.0";
+pub(crate) const OFFERED: &str =
+    "atoll:space/objects@0.1.0, atoll:space/host@0.1.0 and atoll:space/jobs@0.1.0";
 
 /// A [`handler::Payload`] that borrows its body, which is thus copied only into the guest.
 #[derive(ComponentType, Lower)]
@@ -96,6 +97,27 @@ impl From<model::Page> for objects::Page {
         Self {
             entries: page.entries.into_iter().map(entry).collect(),
             rest: page.rest.map(|model::KeyRange { start, end }| objects::KeyRange { start, end }),
+        }
+    }
+}
+
+impl From<jobs::Consistency> for model::Level {
+    fn from(level: jobs::Consistency) -> Self {
+        match level {
+            jobs::Consistency::Strict => Self::Strict,
+            jobs::Consistency::Snapshot => Self::Snapshot,
+            jobs::Consistency::Release => Self::Release,
+        }
+    }
+}
+
+impl From<jobs::Audience> for model::Hint {
+    fn from(audience: jobs::Audience) -> Self {
+        match audience {
+            jobs::Audience::Auto => Self::Auto,
+            jobs::Audience::Mine => Self::Mine,
+            jobs::Audience::Validator => Self::Validator,
+            jobs::Audience::Everyone => Self::Everyone,
         }
     }
 }

@@ -8,9 +8,11 @@ use crate::bindings::host::{self, Level};
 use crate::bindings::objects::{self, KeyRange, Metadata, Page, ScanOptions};
 use crate::bindings::types::{self, Name};
 use crate::fault::{MAX_MESSAGE_BYTES, clip};
+use crate::jobs::Crew;
 use crate::memory::Allowance;
 use crate::scheduler::Alarm;
 use crate::tenant::Tenant;
+use atoll_model::job::LogLevel;
 use atoll_model::{Code, Error, Objects};
 use ring::rand::{SecureRandom, SystemRandom};
 use std::sync::Arc;
@@ -23,6 +25,10 @@ const MAX_RANDOM_BYTES: u32 = 64 << 10;
 pub(crate) struct State<T> {
     /// There is none while start functions and `describe` run.
     pub transaction: Option<T>,
+    /// Only a job's worker has one.
+    pub crew: Option<Box<dyn Crew<T>>>,
+    /// Whether a worker's open transaction has to run again.
+    pub is_lost: bool,
     pub panic: Option<String>,
     pub allowance: Allowance,
     pub alarm: Arc<Alarm>,
@@ -31,22 +37,28 @@ pub(crate) struct State<T> {
 }
 
 /// The outer error stops the guest. The inner one is the guest's to handle.
-type Reply<V> = wasmtime::Result<Result<V, types::Error>>;
-
-fn reply<V>(result: atoll_model::Result<V>) -> Reply<V> {
-    match result {
-        Err(error) if error.ends_attempt() => Err(error.into()),
-        result => Ok(result.map_err(Into::into)),
-    }
-}
+pub(crate) type Reply<V> = wasmtime::Result<Result<V, types::Error>>;
 
 impl<T> State<T> {
     async fn transaction(&mut self) -> wasmtime::Result<&mut T> {
         self.alarm.heed().await;
         self.transaction.as_mut().ok_or_else(|| {
-            let message = "the guest used objects outside a transaction; only a function may";
+            let message = "the guest used objects outside a transaction; only a function may, \
+                           or a job that has begun one";
             Error::new(Code::GuestTrap, message).into()
         })
+    }
+
+    /// A function's lost attempt is stopped. A worker keeps its memory, and so is told instead.
+    pub(crate) fn reply<V>(&mut self, result: atoll_model::Result<V>) -> Reply<V> {
+        match result {
+            Err(error) if error.code == Code::Retry && self.crew.is_some() => {
+                self.is_lost = true;
+                Ok(Err(Error::new(Code::Retry, "the transaction is lost; run it again").into()))
+            }
+            Err(error) if error.ends_attempt() => Err(error.into()),
+            result => Ok(result.map_err(Into::into)),
+        }
     }
 }
 
@@ -54,59 +66,77 @@ impl<T> types::Host for State<T> {}
 
 impl<T: Objects> objects::Host for State<T> {
     async fn get(&mut self, name: Name) -> Reply<Option<Vec<u8>>> {
-        reply(self.transaction().await?.get(name.borrowed()).await)
+        let result = self.transaction().await?.get(name.borrowed()).await;
+        self.reply(result)
     }
 
     async fn get_many(&mut self, names: Vec<Name>) -> Reply<Vec<Option<Vec<u8>>>> {
         let names: Vec<_> = names.iter().map(Name::borrowed).collect();
-        reply(self.transaction().await?.get_many(&names).await)
+        let result = self.transaction().await?.get_many(&names).await;
+        self.reply(result)
     }
 
     async fn stat(&mut self, name: Name) -> Reply<Option<Metadata>> {
         let metadata = self.transaction().await?.stat(name.borrowed()).await;
-        reply(metadata.map(|found| found.map(Into::into)))
+        self.reply(metadata.map(|found| found.map(Into::into)))
     }
 
     async fn set(&mut self, name: Name, value: Vec<u8>, ttl_ms: Option<u64>) -> Reply<()> {
-        reply(self.transaction().await?.set(name.borrowed(), value, ttl_ms).await)
+        let result = self.transaction().await?.set(name.borrowed(), value, ttl_ms).await;
+        self.reply(result)
     }
 
     async fn delete(&mut self, name: Name) -> Reply<()> {
-        reply(self.transaction().await?.delete(name.borrowed()).await)
+        let result = self.transaction().await?.delete(name.borrowed()).await;
+        self.reply(result)
     }
 
     async fn add(&mut self, name: Name, delta: i64) -> Reply<()> {
-        reply(self.transaction().await?.add(name.borrowed(), delta).await)
+        let result = self.transaction().await?.add(name.borrowed(), delta).await;
+        self.reply(result)
     }
 
     async fn scan(&mut self, range: KeyRange, limit: u32, options: ScanOptions) -> Reply<Page> {
         let page = self.transaction().await?.scan(range.into(), limit, options.into()).await;
-        reply(page.map(Into::into))
+        self.reply(page.map(Into::into))
     }
 
     async fn allocate(&mut self, value: Vec<u8>, near: Option<Name>) -> Reply<u64> {
-        reply(self.transaction().await?.allocate(value, near.as_ref().map(Name::borrowed)).await)
+        let result =
+            self.transaction().await?.allocate(value, near.as_ref().map(Name::borrowed)).await;
+        self.reply(result)
     }
 
     async fn read(&mut self, name: Name, offset: u64, length: u32) -> Reply<Option<Vec<u8>>> {
-        reply(self.transaction().await?.read(name.borrowed(), offset, length).await)
+        let result = self.transaction().await?.read(name.borrowed(), offset, length).await;
+        self.reply(result)
     }
 
     async fn write(&mut self, name: Name, offset: u64, bytes: Vec<u8>) -> Reply<()> {
-        reply(self.transaction().await?.write(name.borrowed(), offset, bytes).await)
+        let result = self.transaction().await?.write(name.borrowed(), offset, bytes).await;
+        self.reply(result)
     }
 }
 
 impl<T: Objects> host::Host for State<T> {
     async fn log(&mut self, level: Level, message: String) -> wasmtime::Result<()> {
         self.alarm.heed().await;
+        let line = clip(&message, MAX_LOG_LINE_BYTES);
+        if let Some(crew) = &mut self.crew {
+            let level = match level {
+                Level::Debug => LogLevel::Debug,
+                Level::Info => LogLevel::Info,
+                Level::Warn => LogLevel::Warn,
+                Level::Error => LogLevel::Error,
+            };
+            crew.log(level, &line);
+        }
         let Some(dropped) = self.tenant.admit_log_line() else { return Ok(()) };
         let space = &*self.label;
         if dropped > 0 {
             tracing::warn!(target: "guest", space, "the tenant logs too fast: {dropped} lines dropped");
         }
         // `Debug` escapes the text, so that it can neither forge a line nor drive a terminal.
-        let line = clip(&message, MAX_LOG_LINE_BYTES);
         match level {
             Level::Debug => tracing::debug!(target: "guest", space, "{line:?}"),
             Level::Info => tracing::info!(target: "guest", space, "{line:?}"),

@@ -5,6 +5,7 @@ use crate::bindings::handler::{self, EntryPoint, Failure};
 use crate::budget::{Budget, Claim};
 use crate::fault;
 use crate::imports::State;
+use crate::jobs::Crew;
 use crate::memory::Allowance;
 use crate::module::{Program, wrong_export};
 use crate::scheduler::{Alarm, Scheduler};
@@ -33,15 +34,15 @@ impl<T: Objects + 'static> Instance<T> {
         scheduler: &Scheduler,
         limits: &Limits,
         memory: &Arc<Budget>,
+        most_memory: (&'static str, usize),
     ) -> Self {
         let alarm = scheduler.alarm();
         let state = State {
             transaction: None,
+            crew: None,
+            is_lost: false,
             panic: None,
-            allowance: Allowance::new(
-                limits.function_memory,
-                Claim::new(memory.clone(), program.tenant.id),
-            ),
+            allowance: Allowance::new(most_memory, Claim::new(memory.clone(), program.tenant.id)),
             alarm: alarm.clone(),
             tenant: program.tenant.clone(),
             label: program.label.clone(),
@@ -108,7 +109,39 @@ impl<T: Objects + 'static> Instance<T> {
         if let Some(lent) = self.store.data_mut().transaction.take() {
             *transaction = Some(lent);
         }
-        let reply = outcome?.map_err(|error| self.explain(&error, limits))?;
+        self.conclude(outcome?, limits)
+    }
+
+    /// Runs one worker of a job, for as long as it takes.
+    pub(crate) async fn work(
+        mut self,
+        program: &Program<T>,
+        scheduler: &Scheduler,
+        limits: &Limits,
+        (job, argument): (&str, &Payload),
+        crew: Box<dyn Crew<T>>,
+    ) -> Result<Payload> {
+        let store = &mut self.store;
+        store.set_epoch_deadline(1);
+        let work = async {
+            let (_, call) = instantiate(store, program).await?;
+            store.data_mut().crew = Some(crew);
+            let (reply,) = CallFunc::call_async(&call, &mut *store, (job, argument.into())).await?;
+            if reply.is_ok() {
+                store.data_mut().clock_off().await?;
+            }
+            Ok(reply)
+        };
+        let outcome = scheduler.run_long(&program.tenant, &self.alarm, work).await;
+        self.conclude(outcome, limits)
+    }
+
+    fn conclude(
+        &mut self,
+        outcome: wasmtime::Result<Result<handler::Payload, Failure>>,
+        limits: &Limits,
+    ) -> Result<Payload> {
+        let reply = outcome.map_err(|error| self.explain(&error, limits))?;
         self.store.data_mut().panic = None;
         let result = reply.map_err(|failure| fault::refusal(&failure))?;
         if result.body.len() > limits.max_transaction {

@@ -5,7 +5,9 @@
 //! `imports` serves its requests from the transaction. Whatever tenants compete for (instances,
 //! cores, the compiler) is handed out by a `fair` semaphore, and memory from a `budget`.
 //!
-//! A call that finds a warm instance and never waits reads no clock and sets no timer.
+//! A job's worker has an instance to itself, and opens its own transactions through `jobs`.
+//!
+//! A call that finds a warm instance and never waits sets no timer.
 //!
 //! A program that takes uploads from tenants must call [`isolate_compiler`].
 
@@ -19,6 +21,7 @@ mod fair;
 mod fault;
 mod imports;
 mod instance;
+mod jobs;
 mod memory;
 mod module;
 mod pool;
@@ -33,7 +36,8 @@ use std::path::PathBuf;
 
 pub use budget::{Budget, Claim};
 pub use child::isolate_compiler;
-pub use module::Module;
+pub use jobs::{Crew, Identity, Pending, Shift};
+pub use module::{Kind, Module};
 pub use runtime::Runtime;
 
 /// The settings of a [`Runtime`].

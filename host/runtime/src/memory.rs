@@ -15,13 +15,15 @@ pub(crate) const MAX_TABLE_ELEMENTS: usize = 1 << 16;
 pub(crate) struct Allowance {
     used: Claim<Arc<Budget>>,
     limit: usize,
+    /// The setting that `limit` comes from.
+    setting: &'static str,
     /// Whether it has grown while its tenant held over half of its share.
     is_crowding: bool,
 }
 
 impl Allowance {
-    pub(crate) fn new(limit: usize, used: Claim<Arc<Budget>>) -> Self {
-        Self { used, limit, is_crowding: false }
+    pub(crate) fn new((setting, limit): (&'static str, usize), used: Claim<Arc<Budget>>) -> Self {
+        Self { used, limit, setting, is_crowding: false }
     }
 
     /// Whether the instance is too large to keep. Wasm memory never shrinks, so one that stayed
@@ -36,9 +38,9 @@ impl Allowance {
         let wanted = self.used.amount().saturating_add(bytes);
         if wanted > self.limit {
             let message = format!(
-                "the guest asked for {wanted} bytes of memory, but function_memory is {}; \
+                "the guest asked for {wanted} bytes of memory, but {} is {}; \
                  hold less at once, or raise that setting",
-                self.limit
+                self.setting, self.limit
             );
             return Err(Error::new(Code::GuestMemory, message).into());
         }

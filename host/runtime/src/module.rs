@@ -64,35 +64,56 @@ pub(crate) fn wrong_export(name: &str, error: &wasmtime::Error) -> Error {
     refuse(format!("the export `{name}` does not have its type in {HANDLER}: {}", quote(error)))
 }
 
+/// How an export is run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// As one transaction.
+    Function,
+    /// Once in each of a job's workers.
+    Job,
+}
+
 /// One version of a guest, loaded for one space.
 pub struct Module<T: 'static> {
     pub(crate) key: ModuleKey,
     pub(crate) program: Program<T>,
     functions: Vec<String>,
+    jobs: Vec<String>,
     used_at_trim: AtomicU64,
 }
 
 impl<T> Module<T> {
-    pub(crate) fn new(key: ModuleKey, program: Program<T>, offer: Vec<EntryPoint>) -> Result<Self> {
+    pub(crate) fn new(
+        key: ModuleKey,
+        program: Program<T>,
+        mut offer: Vec<EntryPoint>,
+    ) -> Result<Self> {
         if offer.len() > MAX_FUNCTIONS {
             let count = offer.len();
             return Err(refuse(format!("it has {count} functions; at most {MAX_FUNCTIONS} fit")));
         }
         for EntryPoint { name, kind } in &offer {
             check_name("function", name).map_err(|error| refuse(error.message))?;
-            if kind != "function" {
+            if kind != "function" && kind != "job" {
                 let kind = clip(kind, 64);
                 return Err(refuse(format!(
-                    "`{name}` is of the kind {kind:?}, but this host runs only \"function\""
+                    "`{name}` is of the kind {kind:?}, but this host runs only \"function\" and \"job\""
                 )));
             }
         }
-        let mut functions: Vec<_> = offer.into_iter().map(|entry| entry.name).collect();
-        functions.sort_unstable();
-        if let Some([name, _]) = functions.windows(2).find(|pair| pair[0] == pair[1]) {
-            return Err(refuse(format!("two functions are named `{name}`; rename one")));
+        offer.sort_unstable_by(|one, other| one.name.cmp(&other.name));
+        if let Some([twin, _]) = offer.windows(2).find(|pair| pair[0].name == pair[1].name) {
+            return Err(refuse(format!("two functions are named `{}`; rename one", twin.name)));
         }
-        Ok(Self { key, program, functions, used_at_trim: AtomicU64::new(0) })
+        let names = |kind: &str| {
+            offer
+                .iter()
+                .filter(|entry| entry.kind == kind)
+                .map(|entry| entry.name.clone())
+                .collect()
+        };
+        let (functions, jobs) = (names("function"), names("job"));
+        Ok(Self { key, program, functions, jobs, used_at_trim: AtomicU64::new(0) })
     }
 
     /// The SHA-256 of the uploaded bytes.
@@ -105,14 +126,33 @@ impl<T> Module<T> {
         &self.functions
     }
 
-    pub(crate) fn check_function(&self, name: &str) -> Result<()> {
-        if self.functions.binary_search_by(|known| known.as_str().cmp(name)).is_ok() {
+    /// The names of its jobs, sorted.
+    pub fn jobs(&self) -> &[String] {
+        &self.jobs
+    }
+
+    /// Refuses unless `name` is an export of this kind.
+    pub fn check(&self, kind: Kind, name: &str) -> Result<()> {
+        let has = |names: &[String]| names.binary_search_by(|it| it.as_str().cmp(name)).is_ok();
+        let (word, names, others, advice) = match kind {
+            Kind::Function => {
+                let advice = "a job, not a function; start it with `atoll run` or POST to /jobs";
+                ("function", &self.functions, &self.jobs, advice)
+            }
+            Kind::Job => {
+                let advice = "a function, not a job; use `atoll call` or POST to /call";
+                ("job", &self.jobs, &self.functions, advice)
+            }
+        };
+        if has(names) {
             return Ok(());
         }
-        let known =
-            if self.functions.is_empty() { "none".into() } else { self.functions.join(", ") };
+        if has(others) {
+            return Err(Error::invalid(format!("{name:?} is {advice}")));
+        }
+        let known = if names.is_empty() { "none".into() } else { names.join(", ") };
         let (name, known) = (clip(name, 64), clip(&known, 1024));
-        Err(Error::not_found(format!("the module has no function {name:?}; it has {known}")))
+        Err(Error::not_found(format!("the module has no {word} {name:?}; it has {known}")))
     }
 
     fn code_bytes(&self) -> usize {

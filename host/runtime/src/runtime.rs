@@ -4,9 +4,11 @@ use crate::bindings::World;
 use crate::budget::Budget;
 use crate::compiler::Compiler;
 use crate::disk::Disk;
+use crate::fair::Permit;
 use crate::imports::State;
 use crate::instance::Instance;
-use crate::module::{Loaded, Module, Program};
+use crate::jobs::Shift;
+use crate::module::{Kind, Loaded, Module, Program};
 use crate::pool::Pool;
 use crate::scheduler::Scheduler;
 use crate::tenant::Tenants;
@@ -17,6 +19,7 @@ use atoll_model::{Error, Limits, Objects, Payload, Result, SpaceId, TenantId};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 use wasmtime::component::{Component, HasSelf, Linker};
 
 /// Held while a tenant loads a digest, so that a burst of calls to a cold module loads it once.
@@ -104,14 +107,12 @@ impl<T: Objects + 'static> Runtime<T> {
         let mut transaction = Some(transaction);
         let result = async {
             let Self { pool, scheduler, limits, .. } = self;
-            module.check_function(function)?;
+            module.check(Kind::Function, function)?;
             let slot = pool.slot(module.program.tenant.id).await?;
             let pooled = isolation == Isolation::Pooled;
             let warm = if pooled { pool.take(&slot, &module.key) } else { None };
-            let mut instance = warm.unwrap_or_else(|| {
-                pool.vacate(&slot);
-                Instance::new(&module.program, scheduler, limits, &self.memory)
-            });
+            let mut instance = warm
+                .unwrap_or_else(|| self.instance(&slot, &module.program, self.function_memory()));
             let request = (function, argument);
             let result =
                 instance.call(&module.program, scheduler, limits, request, &mut transaction).await;
@@ -124,12 +125,46 @@ impl<T: Objects + 'static> Runtime<T> {
         (transaction.expect("an instance gives back the transaction"), result)
     }
 
+    /// Runs one worker of a job in an instance of its own, until it returns or is dropped.
+    pub async fn work(&self, module: &Module<T>, shift: Shift<'_, T>) -> Result<Payload> {
+        let Shift { job, argument, memory, crew } = shift;
+        module.check(Kind::Job, job)?;
+        let slot = self.pool.slot(module.program.tenant.id).await?;
+        let instance = self.instance(&slot, &module.program, ("job_memory", memory));
+        let request = (job, argument);
+        instance.work(&module.program, &self.scheduler, &self.limits, request, crew).await
+    }
+
+    /// The time for which each tenant's guests have run since this was last called.
+    pub fn take_cpu(&self) -> Vec<(TenantId, Duration)> {
+        self.tenants.take_cpu()
+    }
+
+    /// Pauses a tenant's workers until then, from the end of their current slices.
+    pub fn throttle(&self, tenant: TenantId, until: Instant) {
+        self.tenants.get(tenant).pause_until(until);
+    }
+
     /// Drops idle instances and unused modules. Call it about once a second, from one place.
     pub fn trim(&self) {
         self.pool.trim();
         self.modules.trim();
         self.tenants.trim();
         self.gates.lock().retain(|_, gate| Arc::strong_count(gate) > 1);
+    }
+
+    fn function_memory(&self) -> (&'static str, usize) {
+        ("function_memory", self.limits.function_memory)
+    }
+
+    fn instance(
+        &self,
+        slot: &Permit,
+        program: &Program<T>,
+        most_memory: (&'static str, usize),
+    ) -> Instance<T> {
+        self.pool.vacate(slot);
+        Instance::new(program, &self.scheduler, &self.limits, &self.memory, most_memory)
     }
 
     fn gate(&self, tenant: TenantId, digest: Digest) -> Gate {
@@ -158,8 +193,7 @@ impl<T: Objects + 'static> Runtime<T> {
         let tenant = self.tenants.get(owner.tenant);
         let program = Program::link(&self.linker, &component, tenant, &owner.label)?;
         let slot = self.pool.slot(owner.tenant).await?;
-        self.pool.vacate(&slot);
-        let instance = Instance::new(&program, &self.scheduler, &self.limits, &self.memory);
+        let instance = self.instance(&slot, &program, self.function_memory());
         let offer =
             instance.describe(&program, &self.scheduler, &self.limits).await.map_err(|error| {
                 Error::new(error.code, format!("the module does not start: {}", error.message))

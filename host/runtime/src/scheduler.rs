@@ -7,8 +7,10 @@
 //!
 //! A tenant with a backlog of long calls gets no grace. Otherwise a thousand new calls would be a
 //! second of CPU that nobody shares out.
+//!
+//! A job's worker is long from its start, and has no time limit here.
 
-use crate::fair::{Fair, Rules, Share};
+use crate::fair::{Fair, Permit, Rules, Share};
 use crate::tenant::Tenant;
 use crate::ticker::{Clock, Ticker};
 use atoll_model::{Code, Error, Result};
@@ -17,7 +19,7 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::Poll;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tokio::task::yield_now;
 use wasmtime::{Engine, UpdateDeadline};
 
@@ -112,7 +114,7 @@ impl Scheduler {
             }
             return Ok(output);
         }
-        // The limit counts from here, at most one grace late, to spare short calls the clock.
+        // The limit counts from here, at most one grace late, to spare short calls the timer.
         Box::pin(tokio::time::timeout(self.time_limit, call.finish(graced))).await.map_err(|_| {
             let message = format!(
                 "the guest was stopped because function_time is {:?}; \
@@ -121,6 +123,49 @@ impl Scheduler {
             );
             Error::new(Code::GuestTimeout, message)
         })
+    }
+
+    /// Drives a worker's `work` to its end, a turn at a time.
+    pub(crate) async fn run_long<F: Future>(
+        &self,
+        tenant: &Tenant,
+        alarm: &Alarm,
+        work: F,
+    ) -> F::Output {
+        let mut work = pin!(work);
+        loop {
+            let turn = self.turn(tenant).await;
+            if let Some(until) = tenant.paused_until() {
+                drop(turn);
+                tokio::time::sleep_until(until.into()).await;
+                continue;
+            }
+            let slice = poll_fn(|context| {
+                alarm.set(1);
+                self.ticker.hurry();
+                Poll::Ready(self.charge(tenant, || work.as_mut().poll(context)))
+            });
+            if let Poll::Ready(output) = slice.await {
+                return output;
+            }
+            drop(turn);
+            woken().await;
+        }
+    }
+
+    async fn turn(&self, tenant: &Tenant) -> Permit {
+        let mut turn = self.turns.request(tenant.id).expect("the queue takes every instance");
+        turn.granted().await;
+        // After the wait, not before: turns pass from task to task without a look at I/O.
+        yield_now().await;
+        turn
+    }
+
+    fn charge<R>(&self, tenant: &Tenant, guest: impl FnOnce() -> R) -> R {
+        let start = Instant::now();
+        let result = self.ticker.during(guest);
+        tenant.charge(start.elapsed());
+        result
     }
 }
 
@@ -140,7 +185,7 @@ impl<F: Future> Call<'_, F> {
             let ticker = &self.scheduler.ticker;
             let grace = GRACE_TICKS.saturating_sub(self.ticks);
             self.alarm.set(grace.max(1));
-            let poll = ticker.during(|| self.work.as_mut().poll(context));
+            let poll = self.scheduler.charge(self.tenant, || self.work.as_mut().poll(context));
             self.ticks += self.alarm.look();
             if self.ticks >= GRACE_TICKS {
                 self.tenant.long_calls.fetch_add(usize::from(grace > 0), Relaxed);
@@ -157,10 +202,7 @@ impl<F: Future> Call<'_, F> {
         loop {
             let mut turn = None;
             if !graced || self.ticks >= GRACE_TICKS {
-                let request = self.scheduler.turns.request(self.tenant.id);
-                turn.insert(request.expect("the queue takes every instance")).granted().await;
-                // After the wait, not before: turns pass from task to task without a look at I/O.
-                yield_now().await;
+                turn = Some(self.scheduler.turn(self.tenant).await);
             }
             if let Poll::Ready(output) = self.slice().await {
                 return output;

@@ -3,8 +3,8 @@
 use ahash::AHashMap;
 use atoll_model::TenantId;
 use parking_lot::Mutex;
-use std::sync::atomic::AtomicUsize;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 const MAX_LOG_LINES_PER_SECOND: u32 = 100;
@@ -13,6 +13,8 @@ pub(crate) struct Tenant {
     pub id: TenantId,
     /// The calls under way that have used up their grace.
     pub long_calls: AtomicUsize,
+    cpu_ns: AtomicU64,
+    paused_until: Mutex<Option<Instant>>,
     log: Mutex<LogWindow>,
 }
 
@@ -23,6 +25,21 @@ struct LogWindow {
 }
 
 impl Tenant {
+    pub(crate) fn charge(&self, time: Duration) {
+        self.cpu_ns.fetch_add(time.as_nanos() as u64, Relaxed);
+    }
+
+    pub(crate) fn pause_until(&self, until: Instant) {
+        *self.paused_until.lock() = Some(until);
+    }
+
+    /// When its workers may go on, if they may not now.
+    pub(crate) fn paused_until(&self) -> Option<Instant> {
+        let mut until = self.paused_until.lock();
+        until.take_if(|until| *until <= Instant::now());
+        *until
+    }
+
     /// If a line may be logged now, says how many were dropped since the last one.
     pub(crate) fn admit_log_line(&self) -> Option<u64> {
         let mut window = self.log.lock();
@@ -39,22 +56,28 @@ impl Tenant {
     }
 }
 
-/// The tenants that have a module loaded.
+/// The tenants that have a module loaded, or are paused.
 #[derive(Default)]
-pub(crate) struct Tenants(Mutex<AHashMap<TenantId, Weak<Tenant>>>);
+pub(crate) struct Tenants(Mutex<AHashMap<TenantId, Arc<Tenant>>>);
 
 impl Tenants {
     pub(crate) fn get(&self, id: TenantId) -> Arc<Tenant> {
-        let mut tenants = self.0.lock();
-        tenants.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {
+        let new = || {
             let log = Mutex::new(LogWindow { opened: Instant::now(), written: 0, dropped: 0 });
-            let tenant = Arc::new(Tenant { id, long_calls: AtomicUsize::new(0), log });
-            tenants.insert(id, Arc::downgrade(&tenant));
-            tenant
-        })
+            let (long_calls, cpu_ns, paused_until) = Default::default();
+            Arc::new(Tenant { id, long_calls, cpu_ns, paused_until, log })
+        };
+        self.0.lock().entry(id).or_insert_with(new).clone()
+    }
+
+    pub(crate) fn take_cpu(&self) -> Vec<(TenantId, Duration)> {
+        let tenants = self.0.lock();
+        let used = tenants.values().map(|tenant| (tenant.id, tenant.cpu_ns.swap(0, Relaxed)));
+        used.filter(|&(_, ns)| ns > 0).map(|(id, ns)| (id, Duration::from_nanos(ns))).collect()
     }
 
     pub(crate) fn trim(&self) {
-        self.0.lock().retain(|_, tenant| tenant.strong_count() > 0);
+        let is_needed = |it: &Arc<Tenant>| Arc::strong_count(it) > 1 || it.paused_until().is_some();
+        self.0.lock().retain(|_, tenant| is_needed(tenant));
     }
 }

@@ -3,7 +3,8 @@
 //! Whichever thread has news for the node also advances it, so no event waits for another thread.
 
 use crate::peer::{Links, Parcel};
-use atoll_cluster::{Forwarded, Node, TICK_MS, Time};
+use crate::work::Errand;
+use atoll_cluster::{Node, TICK_MS, Time};
 use atoll_model::LaneId;
 use atoll_store::Flush;
 use atoll_store::log::Record;
@@ -38,13 +39,6 @@ impl Bell {
             self.notify.notify_one();
         }
     }
-}
-
-/// Work from other nodes for the door's threads.
-pub enum Errand {
-    Run(Forwarded),
-    /// A module has been deployed, and may soon be called here.
-    Prepare(atoll_cluster::SpaceRef, String),
 }
 
 pub fn now() -> Time {

@@ -2,12 +2,12 @@
 
 use crate::door::Door;
 use crate::door::memcache::Memcache;
-use crate::driver::{self, Bell, Driver, Errand};
+use crate::driver::{self, Bell, Driver};
 use crate::folder::{ADDRESSES, ADMIN_TOKEN, CLUSTER_KEY, Folder, Membership};
 use crate::listen::{Addresses, Listeners};
 use crate::peer::{self, Credentials, Links, Local};
 use crate::storage::{Room, Storage};
-use crate::work::Worker;
+use crate::work::{Errand, Worker};
 use crate::{Settings, door, secret};
 use anyhow::{Context, Result};
 use atoll_cluster::catalog::{Catalog, TokenHash};

@@ -35,6 +35,13 @@ impl Cluster {
     }
 }
 
+impl Transaction {
+    /// Lets it commit when there is no room. It is for the host's own records, of bounded size.
+    pub fn waive_room(&mut self) {
+        self.0.cells.is_cleanup = true;
+    }
+}
+
 impl Cells {
     /// Says whether it did as much as one transaction may.
     async fn sweep(&mut self, keys: &[CellKey]) -> Result<bool> {

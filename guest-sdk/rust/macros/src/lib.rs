@@ -1,4 +1,4 @@
-//! The `function` attribute. Use it through `atoll-sdk`, which documents it.
+//! The `function` and `job` attributes. Use them through `atoll-sdk`, which documents them.
 
 use proc_macro2::TokenStream;
 use quote::{quote, quote_spanned};
@@ -11,12 +11,35 @@ pub fn function(
     options: proc_macro::TokenStream,
     item: proc_macro::TokenStream,
 ) -> proc_macro::TokenStream {
+    export(options.into(), item, &quote!(Function), "a function takes `&Tx`")
+}
+
+#[proc_macro_attribute]
+pub fn job(
+    options: proc_macro::TokenStream,
+    item: proc_macro::TokenStream,
+) -> proc_macro::TokenStream {
+    export(options.into(), item, &quote!(Job), "a job takes `&Job`")
+}
+
+fn export(
+    options: TokenStream,
+    item: proc_macro::TokenStream,
+    kind: &TokenStream,
+    usage: &str,
+) -> proc_macro::TokenStream {
     let function = syn::parse_macro_input!(item as ItemFn);
-    let entry = register(options.into(), &function.sig).unwrap_or_else(Error::into_compile_error);
+    let entry =
+        register(options, &function.sig, kind, usage).unwrap_or_else(Error::into_compile_error);
     quote!(#function #entry).into()
 }
 
-fn register(options: TokenStream, signature: &Signature) -> syn::Result<TokenStream> {
+fn register(
+    options: TokenStream,
+    signature: &Signature,
+    kind: &TokenStream,
+    usage: &str,
+) -> syn::Result<TokenStream> {
     let ident = &signature.ident;
     let name = ident.unraw().to_string();
     if !options.is_empty() {
@@ -35,22 +58,21 @@ fn register(options: TokenStream, signature: &Signature) -> syn::Result<TokenStr
             ::atoll_sdk::Argument::decode(__payload)?
         }),
         _ => {
-            let message =
-                "a function takes `&Tx` and at most one argument; put several in a struct";
+            let message = format!("{usage} and at most one argument; put several in a struct");
             return Err(Error::new(signature.paren_token.span.join(), message));
         }
     };
     let reply = quote_spanned! { signature.output.span() =>
-        ::atoll_sdk::Reply::encode(#ident(__tx, #argument)?, __format)
+        ::atoll_sdk::Reply::encode(#ident(__context, #argument)?, __format)
     };
     Ok(quote! {
         ::atoll_sdk::__private::submit! {
-            ::atoll_sdk::__private::Function {
+            ::atoll_sdk::__private::Export {
                 name: #name,
-                run: |__tx, __payload| {
+                run: ::atoll_sdk::__private::Run::#kind(|__context, __payload| {
                     let __format = __payload.format;
                     #reply
-                },
+                }),
             }
         }
     })

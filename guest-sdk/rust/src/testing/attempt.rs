@@ -1,22 +1,20 @@
 //! The host's operations, carried out on a test's space.
 
-use super::objects::{Object, Objects, Place};
+use super::objects::{Object, Place, Shared};
 use crate::backend::Backend;
 use crate::{Error, KeyRange, Level, Metadata, Name, Page, Result, ScanOptions, ensure};
-use std::cell::RefCell;
 use std::hash::{BuildHasher, RandomState};
-use std::rc::Rc;
 
 const MAX_OBJECT: u64 = 1 << 30;
 
 /// Pages are short on purpose, so that a test finds code that ignores a page's rest.
 const MAX_PAGE: usize = 100;
 
-pub(super) struct Attempt(pub Rc<RefCell<Objects>>);
+pub(super) struct Attempt(pub Shared);
 
 impl Attempt {
     fn view<R>(&self, name: Name<'_>, look: impl FnOnce(&Object) -> R) -> Result<Option<R>> {
-        Ok(self.0.borrow().read(&Place::of(name)?)?.map(look))
+        Ok(self.0.lock().read(&Place::of(name)?)?.map(look))
     }
 
     /// Changes an object. A key that is missing is made, but an id must exist.
@@ -26,7 +24,7 @@ impl Attempt {
         bytes: usize,
         edit: impl FnOnce(&mut Object, bool),
     ) -> Result<()> {
-        let (place, mut objects) = (Place::of(name)?, self.0.borrow_mut());
+        let (place, mut objects) = (Place::of(name)?, self.0.lock());
         let existing = objects.live(&place).cloned();
         let exists = existing.is_some();
         ensure!(
@@ -65,7 +63,7 @@ impl Backend for Attempt {
     }
 
     fn delete(&self, name: Name<'_>) -> Result<()> {
-        self.0.borrow_mut().write(Place::of(name)?, None, 0)
+        self.0.lock().write(Place::of(name)?, None, 0)
     }
 
     fn add(&self, name: Name<'_>, delta: i64) -> Result<()> {
@@ -84,7 +82,7 @@ impl Backend for Attempt {
     }
 
     fn scan(&self, range: KeyRange, limit: u32, options: ScanOptions) -> Result<Page> {
-        let objects = self.0.borrow();
+        let objects = self.0.lock();
         let start = Place::Key(range.start.clone());
         let end = range.end.clone().map_or(Place::Id(0), Place::Key).max(start.clone());
         let mut places = objects.all.range(start..end).map(|(place, _)| place);
@@ -110,7 +108,7 @@ impl Backend for Attempt {
 
     fn allocate(&self, value: &[u8], near: Option<Name<'_>>) -> Result<u64> {
         near.map(Place::of).transpose()?;
-        let mut objects = self.0.borrow_mut();
+        let mut objects = self.0.lock();
         objects.last_id += 1;
         let (id, object) = (objects.last_id, Object { value: value.to_vec(), ..Object::default() });
         objects.write(Place::Id(id), Some(object), value.len())?;
@@ -138,11 +136,11 @@ impl Backend for Attempt {
     }
 
     fn log(&self, level: Level, message: &str) {
-        self.0.borrow_mut().logs.push((level, message.to_owned()));
+        self.0.lock().logs.push((level, message.to_owned()));
     }
 
     fn now_ms(&self) -> u64 {
-        self.0.borrow().now_ms
+        self.0.lock().now_ms
     }
 
     fn random(&self, length: u32) -> Vec<u8> {

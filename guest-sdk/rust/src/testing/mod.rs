@@ -1,20 +1,22 @@
 //! A space in memory, so that plain `cargo test` tests a guest with no server.
 //!
-//! It keeps the host's rules for objects and its default limits on keys and writes. It has no
-//! conflicts, and no limit on time or memory.
+//! It keeps the host's rules for objects and its default limits on keys and writes. Its transactions
+//! run one at a time, and it has no limit on time or memory.
 
 mod attempt;
 mod objects;
+mod workers;
 
-use crate::{Error, Format, Level, Payload, Result, Tx, function};
+use crate::export::{self, Run};
+use crate::{Error, Format, Level, Payload, Result, Tx, bail};
 use attempt::Attempt;
-use objects::Objects;
-use std::cell::RefCell;
+use objects::Shared;
+use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::rc::Rc;
 use std::time::Duration;
 
 pub use serde_json::{Value, json};
+pub use workers::Workers;
 
 /// An empty space whose clock moves only when told to.
 ///
@@ -28,7 +30,7 @@ pub use serde_json::{Value, json};
 /// # atoll_sdk::Result::<()>::Ok(())
 /// ```
 #[derive(Default)]
-pub struct Space(Rc<RefCell<Objects>>);
+pub struct Space(Shared);
 
 impl Space {
     /// A space with no objects, at the start of 2030.
@@ -39,14 +41,10 @@ impl Space {
     /// Runs `work` as one transaction. An error rolls it back. So does a panic, which comes back
     /// as an error with the code `guest_trap`.
     pub fn run<R>(&self, work: impl FnOnce(&Tx) -> Result<R>) -> Result<R> {
-        self.0.borrow_mut().begin();
+        self.0.lock().begin();
         let tx = Tx::new(Attempt(self.0.clone()));
-        let result = catch_unwind(AssertUnwindSafe(|| work(&tx))).unwrap_or_else(|panic| {
-            let formatted = panic.downcast_ref::<String>().map(String::as_str);
-            let message = formatted.or(panic.downcast_ref().copied()).unwrap_or("no message");
-            Err(Error::with_code("guest_trap", format!("the guest panicked: {message}")))
-        });
-        self.0.borrow_mut().end(result)
+        let result = catch_unwind(AssertUnwindSafe(|| work(&tx))).unwrap_or_else(trapped);
+        self.0.lock().end(result)
     }
 
     /// Calls one of this crate's functions by name, with JSON in and out.
@@ -60,22 +58,41 @@ impl Space {
     }
 
     /// Calls a function with the body and label that a request would have.
-    pub fn call_raw(&self, function: &str, argument: Payload) -> Result<Payload> {
-        self.run(|tx| function::call(tx, function, argument))
+    pub fn call_raw(&self, function: &str, mut argument: Payload) -> Result<Payload> {
+        let Run::Function(function) = export::find(function)? else {
+            bail!(code = "invalid", "{function:?} is a job, not a function");
+        };
+        self.run(|tx| function(tx, &mut argument))
+    }
+
+    /// Runs one of this crate's jobs by name, with JSON in and out.
+    pub fn run_job(&self, job: &str, workers: Workers, argument: Value) -> Result<Value> {
+        let Run::Job(work) = export::find(job)? else {
+            bail!(code = "invalid", "{job:?} is a function, not a job");
+        };
+        let argument = Payload { format: Format::Json, body: serde_json::to_vec(&argument)? };
+        let result = workers.run(&self.0, |job| work(job, &mut argument.clone()))?;
+        Ok(serde_json::from_slice(&result.body)?)
     }
 
     /// Sets the clock, in milliseconds since 1970.
     pub fn set_now_ms(&self, now_ms: u64) {
-        self.0.borrow_mut().now_ms = now_ms;
+        self.0.lock().now_ms = now_ms;
     }
 
     /// Moves the clock on.
     pub fn advance(&self, time: Duration) {
-        self.0.borrow_mut().now_ms += time.as_millis() as u64;
+        self.0.lock().now_ms += time.as_millis() as u64;
     }
 
     /// Every line logged so far, those of failed transactions too.
     pub fn logs(&self) -> Vec<(Level, String)> {
-        self.0.borrow().logs.clone()
+        self.0.lock().logs.clone()
     }
+}
+
+fn trapped<R>(panic: Box<dyn Any + Send>) -> Result<R> {
+    let formatted = panic.downcast_ref::<String>().map(String::as_str);
+    let message = formatted.or(panic.downcast_ref().copied()).unwrap_or("no message");
+    Err(Error::with_code("guest_trap", format!("the guest panicked: {message}")))
 }

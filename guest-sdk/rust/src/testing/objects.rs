@@ -2,6 +2,7 @@
 
 use crate::{Error, Level, Name, Result, ensure};
 use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 const MAX_KEY: usize = 1 << 10;
 const MAX_TRANSACTION: usize = 16 << 20;
@@ -41,6 +42,16 @@ pub(super) struct Object {
     pub failed_add: Option<Error>,
 }
 
+/// The objects, as all workers of a job reach them.
+#[derive(Clone, Default)]
+pub(super) struct Shared(Arc<Mutex<Objects>>);
+
+impl Shared {
+    pub(super) fn lock(&self) -> MutexGuard<'_, Objects> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
 pub(super) struct Objects {
     pub now_ms: u64,
     pub logs: Vec<(Level, String)>,
@@ -74,6 +85,10 @@ impl Objects {
         assert!(!self.open, "transactions do not nest: pass the `Tx` on instead");
         self.open = true;
         self.written_bytes = 0;
+    }
+
+    pub(super) fn has_writes(&self) -> bool {
+        !self.undo.is_empty()
     }
 
     pub(super) fn end<R>(&mut self, result: Result<R>) -> Result<R> {

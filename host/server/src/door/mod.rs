@@ -10,6 +10,7 @@ mod cache;
 mod calls;
 mod connections;
 mod encoding;
+mod jobs;
 pub mod memcache;
 mod objects;
 mod outcomes;
@@ -128,7 +129,10 @@ impl Door {
         let caller = self.identify(head, start).await?;
         let _admitted = self.shares.admit(caller)?;
         let request = Request::new(self, caller, head, body);
-        if !matches!(route, Route::InSpace(_, InSpace::Objects | InSpace::Object(_))) {
+        if !matches!(
+            route,
+            Route::InSpace(_, InSpace::Objects | InSpace::Object(_) | InSpace::Jobs(_))
+        ) {
             let [] = request.query([])?;
         }
         let (name, part) = match route {
@@ -136,7 +140,7 @@ impl Door {
             _ => return Box::pin(self.administer(caller, route, request)).await,
         };
         let need = match (part, method) {
-            (InSpace::Batch | InSpace::Txn, _) => Need::Member,
+            (InSpace::Batch | InSpace::Txn | InSpace::Jobs(_), _) => Need::Member,
             (InSpace::Call { .. }, _) => Need::Call,
             (_, &Method::GET | &Method::HEAD) => Need::Read,
             (InSpace::Objects | InSpace::Object(_), _) => Need::Write,
@@ -155,6 +159,7 @@ impl Door {
             InSpace::Txn => Box::pin(self.txn(caller, space, request)).await,
             InSpace::Objects => Box::pin(self.list(space.at, request)).await,
             InSpace::Object(key) => Box::pin(self.object(space.at, key, request)).await,
+            InSpace::Jobs(route) => Box::pin(self.jobs(caller, space, route, request)).await,
             InSpace::Modules => Box::pin(self.modules(space.at, request)).await,
             InSpace::Module(name) => Box::pin(self.module(space.at, name, request)).await,
         }

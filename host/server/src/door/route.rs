@@ -37,6 +37,20 @@ pub enum InSpace<'a> {
     },
     Batch,
     Txn,
+    Jobs(JobRoute<'a>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum JobRoute<'a> {
+    All,
+    One(&'a str),
+    Logs(&'a str),
+    Cancel(&'a str),
+}
+
+/// Refuses what could be no job's id.
+pub fn check_job(id: &str) -> Result<&str> {
+    check_name("job", id).map(|()| id)
 }
 
 impl<'a> Route<'a> {
@@ -67,6 +81,13 @@ impl<'a> Route<'a> {
                     ["txn"] => InSpace::Txn,
                     ["objects"] => InSpace::Objects,
                     ["objects", key] => InSpace::Object(key),
+                    ["jobs"] => InSpace::Jobs(JobRoute::All),
+                    ["jobs", rest] => InSpace::Jobs(match rest.split_once('/') {
+                        None => JobRoute::One(check_job(rest)?),
+                        Some((id, "logs")) => JobRoute::Logs(check_job(id)?),
+                        Some((id, "cancel")) => JobRoute::Cancel(check_job(id)?),
+                        Some(_) => return Err(unknown()),
+                    }),
                     ["modules"] => InSpace::Modules,
                     ["modules", module] => InSpace::Module(name("module", module)?),
                     _ => return Err(unknown()),
@@ -94,7 +115,8 @@ impl<'a> Route<'a> {
             Self::Tenant(_)
             | Self::Space(_)
             | Self::InSpace(_, InSpace::Object(_) | InSpace::Module(_)) => "GET, HEAD, PUT, DELETE",
-            Self::Tokens(_) => "GET, HEAD, POST",
+            Self::InSpace(_, InSpace::Jobs(JobRoute::Cancel(_))) => "POST",
+            Self::Tokens(_) | Self::InSpace(_, InSpace::Jobs(JobRoute::All)) => "GET, HEAD, POST",
             Self::Node(_) | Self::Token(..) => "DELETE",
             _ => "GET, HEAD",
         }

@@ -3,8 +3,9 @@
 use super::frame::{self, Reader};
 use super::handshake::{Purpose, Refusal, Visitor};
 use super::{Parcel, REFUSED};
-use crate::driver::{Driver, Errand};
+use crate::driver::Driver;
 use crate::listen::accept;
+use crate::work::Errand;
 use anyhow::{Context, Result};
 use atoll_cluster::catalog::{Applied, Command};
 use atoll_model::{Code, NodeId};
@@ -84,6 +85,7 @@ async fn receive(driver: &Arc<Driver>, from: NodeId, mut visitor: Visitor) -> Re
             for parcel in parcels.drain(..) {
                 match parcel {
                     Parcel::Message(message) => node.handle_message(from, message),
+                    Parcel::Job(memo) => _ = driver.errands.send(Errand::Job(from, memo)),
                     Parcel::Deployed { space, module } => {
                         _ = driver.errands.send(Errand::Prepare(space, module))
                     }

@@ -16,6 +16,7 @@ pub use join::{introduce, join, reintroduce};
 pub use outbound::Links;
 
 use crate::metrics::{Counter, Exposition};
+use crate::work::Memo;
 use atoll_cluster::SpaceRef;
 use atoll_cluster::message::Message;
 use serde::{Deserialize, Serialize};
@@ -45,4 +46,6 @@ pub enum Parcel {
     Message(Message),
     /// A hint to compile a module before its first call.
     Deployed { space: SpaceRef, module: String },
+    /// Between a job's supervisor and the nodes of its workers.
+    Job(Memo),
 }

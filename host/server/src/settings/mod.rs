@@ -115,6 +115,9 @@ settings! {
     max_nesting: usize = "128", count(1..=512), "How deep JSON and MessagePack may nest";
     function_time: Duration = "5s", time(10), "How long one attempt of a function may take";
     function_memory: u64 = "256MiB", size(MIB..=4 * GIB), "The memory of one guest instance";
+    job_time: Duration = "1h", time(10), "How long a job may take, unless it asks for less";
+    job_memory: u64 = "512MiB", size(MIB..=4 * GIB), "The memory of one worker of a job";
+    max_workers: usize = "256", count(1..=4_096), "The most workers in all running jobs of a space";
     instance_memory: u64 = "2GiB", size(MIB..=1024 * GIB),
         "The memory of all guest instances together, and at least twice `function_memory`";
     max_instances: usize = "256", count(1..=100_000), "How many guest instances may exist at once";

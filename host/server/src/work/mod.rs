@@ -1,29 +1,41 @@
 //! Tenants' operations, and what runs them.
 //!
 //! An `operation` is what a door makes of a request. It runs here or, forwarded, on its lane's
-//! leader; `sites` decides which. A call finds its guest through `modules`.
+//! leader; `sites` decides which. A call finds its guest through `modules`. What runs long is
+//! in `jobs`.
 
 mod execute;
+mod jobs;
 mod modules;
 mod operation;
 mod sites;
 
+pub use jobs::{Memo, Submission};
 pub use operation::{Call, Condition, Expected, Once, Operation, Step, Tags, Value, Work, reply};
 
 use crate::Settings;
-use crate::driver::{Driver, Errand};
+use crate::driver::Driver;
 use anyhow::Result;
-use atoll_cluster::{Outcome, SpaceRef};
+use atoll_cluster::{Forwarded, Outcome, SpaceRef};
+use atoll_model::{NodeId, TenantId};
 use atoll_runtime::Runtime;
 use atoll_txn::{Cluster, Transaction};
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::sleep;
 
 const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
 const TRIM_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Work from other nodes for the door's threads.
+pub enum Errand {
+    Run(Forwarded),
+    /// A module has been deployed, and may soon be called here.
+    Prepare(SpaceRef, String),
+    Job(NodeId, Memo),
+}
 
 pub struct Worker {
     pub cluster: Cluster,
@@ -31,6 +43,7 @@ pub struct Worker {
     runtime: Runtime<Transaction>,
     sites: sites::Sites,
     loading: modules::Loading,
+    jobs: jobs::Jobs,
     idempotency_ms: u64,
     this: Weak<Self>,
 }
@@ -59,12 +72,14 @@ impl Worker {
             runtime,
             sites: Default::default(),
             loading: Default::default(),
+            jobs: jobs::Jobs::new(settings),
             idempotency_ms: settings.idempotency_time.as_millis() as u64,
             this: this.clone(),
         });
         tokio::spawn(worker.clone().run_errands(errands));
         tokio::spawn(worker.clone().sweep());
         tokio::spawn(worker.clone().trim());
+        tokio::spawn(worker.clone().patrol());
         Ok(worker)
     }
 
@@ -77,17 +92,30 @@ impl Worker {
         self.run(space, &[operation]).await.pop().expect("an operation has an outcome")
     }
 
+    /// The time for which each tenant's guests have run here since this was last called.
+    #[allow(dead_code, reason = "for the quota on guests' processor time")]
+    pub fn take_cpu(&self) -> Vec<(TenantId, Duration)> {
+        self.runtime.take_cpu()
+    }
+
+    /// Pauses the workers of a tenant's jobs on this node.
+    #[allow(dead_code, reason = "for the quota on guests' processor time")]
+    pub fn throttle(&self, tenant: TenantId, until: Instant) {
+        self.runtime.throttle(tenant, until);
+    }
+
     async fn run_errands(self: Arc<Self>, mut errands: UnboundedReceiver<Errand>) {
         while let Some(errand) = errands.recv().await {
             let worker = self.clone();
             match errand {
                 Errand::Run(forwarded) => {
-                    tokio::spawn(async move { worker.cluster.serve(&*worker, forwarded).await })
+                    tokio::spawn(async move { worker.cluster.serve(&*worker, forwarded).await });
                 }
                 Errand::Prepare(space, module) => {
-                    tokio::spawn(async move { worker.prepare(space, &module).await })
+                    tokio::spawn(async move { worker.prepare(space, &module).await });
                 }
-            };
+                Errand::Job(from, memo) => self.take_memo(from, memo),
+            }
         }
     }
 
@@ -104,6 +132,7 @@ impl Worker {
             self.runtime.trim();
             self.sites.age();
             self.loading.trim();
+            self.jobs.trim();
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Modules, kept as objects of their space.
 //!
-//! A module is three cells: its digest, its code, and the names of its functions. Every call reads
-//! the digest within its own transaction, so replacing a module is as atomic as any other write.
+//! A module is four cells: its digest, its code, and the names of its functions and its jobs. Each
+//! call reads the digest within its transaction, so replacing a module is as atomic as any write.
 
 use super::Worker;
 use crate::peer::Parcel;
@@ -44,6 +44,10 @@ fn functions_key(name: &str) -> CellKey {
     code_key(&format!("{name}/functions"))
 }
 
+fn jobs_key(name: &str) -> CellKey {
+    code_key(&format!("{name}/jobs"))
+}
+
 fn missing(name: &str) -> Error {
     Error::not_found(format!("the space has no module {name:?}; upload one with `atoll deploy`"))
 }
@@ -62,7 +66,9 @@ async fn describe(transaction: &mut Transaction, name: &str) -> Result<api::Modu
     let code = transaction.metadata(&code_key(name)).await?.ok_or_else(damaged)?;
     let functions = transaction.load(&functions_key(name)).await?.ok_or_else(damaged)?;
     let functions = codec::decode(&functions).map_err(|_| damaged())?;
-    Ok(description(name, code.version, code.size, digest, functions))
+    let jobs = transaction.load(&jobs_key(name)).await?.map(|jobs| codec::decode(&jobs));
+    let jobs = jobs.transpose().map_err(|_| damaged())?.unwrap_or_default();
+    Ok(description(name, code.version, code.size, digest, (functions, jobs)))
 }
 
 fn description(
@@ -70,7 +76,7 @@ fn description(
     version: Version,
     size: u64,
     digest: Digest,
-    functions: Vec<String>,
+    (functions, jobs): (Vec<String>, Vec<String>),
 ) -> api::Module {
     api::Module {
         name: name.into(),
@@ -78,6 +84,7 @@ fn description(
         size,
         sha256: hex::encode(digest),
         functions,
+        jobs,
     }
 }
 
@@ -126,6 +133,7 @@ impl Worker {
                     None => transaction.store(code_key(name), wasm.to_vec(), None)?,
                 }
                 transaction.store(functions_key(name), codec::encode(guest.functions()), None)?;
+                transaction.store(jobs_key(name), codec::encode(guest.jobs()), None)?;
                 transaction.store(digest_key(name), guest.digest().into(), None)
             };
             let result = result.await;
@@ -146,7 +154,7 @@ impl Worker {
             version,
             wasm.len() as u64,
             guest.digest(),
-            guest.functions().to_vec(),
+            (guest.functions().to_vec(), guest.jobs().to_vec()),
         ))
     }
 
@@ -172,7 +180,7 @@ impl Worker {
 
     pub async fn undeploy(&self, space: SpaceRef, name: &str) -> Result<()> {
         let body = |mut transaction: Transaction| async move {
-            let keys = [digest_key(name), code_key(name), functions_key(name)];
+            let keys = [digest_key(name), code_key(name), functions_key(name), jobs_key(name)];
             let found = digest_of(&mut transaction, name).await;
             let result =
                 found.and_then(|_| keys.into_iter().try_for_each(|key| transaction.remove(key)));
@@ -195,6 +203,28 @@ impl Worker {
         let (worker, name) = (self.this.upgrade().expect("the worker is in use"), name.to_owned());
         let loaded = tokio::spawn(async move { worker.load(space, &name, digest).await }).await;
         loaded.map_err(|_| Error::unavailable("the node is stopping; try another"))?
+    }
+
+    /// The version of a module that a job was started with.
+    pub(super) async fn module_at(
+        &self,
+        space: SpaceRef,
+        name: &str,
+        digest: Digest,
+    ) -> Result<Guest> {
+        if let Some(guest) = self.runtime.cached(&self.owner_of(space)?, &digest).await? {
+            return Ok(guest);
+        }
+        let body = |mut transaction: Transaction| async move {
+            let guest = self.module_for(&mut transaction, name).await;
+            (transaction, guest)
+        };
+        let (guest, _) = self.cluster.transact(space, body).await?;
+        if guest.digest() != digest {
+            let message = format!("the module {name:?} has been replaced since the job started");
+            return Err(Error::new(Code::Conflict, message));
+        }
+        Ok(guest)
     }
 
     /// Loads a module before anyone calls it here.

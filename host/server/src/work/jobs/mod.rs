@@ -1,0 +1,139 @@
+//! Jobs: guests that run long, as workers on many nodes.
+//!
+//! All that matters of a job is in its space, as `records`, so any node can serve its `requests`.
+//! The leader of the space's lane is its `supervisor`. Twice a second that reads the records, and
+//! sends each node an order that says which workers it should be running. A node keeps its
+//! `stints` to match, and reports back. Each worker's `shift` claims its post first, which fences
+//! whoever had it before. So orders and reports may be lost, late or stale, at no cost but time.
+//!
+//! A node looks for a space's jobs when it starts to lead its lane, and when it is told of a new
+//! one. A space without jobs therefore costs nothing.
+
+/// Runs a block as a transaction. An async closure would do, could it be known to be `Send`.
+macro_rules! transact {
+    ($cluster:expr, $space:expr, |$transaction:ident| $body:expr) => {{
+        let body = |transaction: atoll_txn::Transaction| async {
+            let mut owned = transaction;
+            let $transaction = &mut owned;
+            let result: atoll_model::Result<_> = async { $body }.await;
+            (owned, result)
+        };
+        $cluster.transact($space, body).await.map(|(value, _)| value)
+    }};
+}
+
+mod crew;
+mod patrol;
+mod records;
+mod requests;
+mod shift;
+mod stints;
+mod supervisor;
+mod tally;
+
+pub use requests::Submission;
+
+use super::{Errand, Worker};
+use crate::Settings;
+use crate::peer::Parcel;
+use atoll_cluster::SpaceRef;
+use atoll_model::NodeId;
+use atoll_model::api::NodeState;
+use atoll_model::job::{Log, Progress};
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+use std::time::Duration;
+
+/// The time between a supervisor's orders.
+const ROUND: Duration = Duration::from_millis(500);
+
+/// What a node keeps for jobs.
+pub(super) struct Jobs {
+    time: Duration,
+    memory: usize,
+    max_workers: u32,
+    stints: stints::Stints,
+    inboxes: patrol::Inboxes,
+}
+
+impl Jobs {
+    pub fn new(settings: &Settings) -> Self {
+        Self {
+            time: settings.job_time,
+            memory: settings.job_memory as usize,
+            max_workers: settings.max_workers as u32,
+            stints: Default::default(),
+            inboxes: Default::default(),
+        }
+    }
+
+    pub fn trim(&self) {
+        self.stints.trim();
+    }
+}
+
+/// What nodes tell each other of jobs.
+#[derive(Serialize, Deserialize)]
+pub enum Memo {
+    /// To a lane's leader: the records of this space's jobs have changed.
+    Attend(SpaceRef),
+    Order(Order),
+    Report(Report),
+}
+
+/// From a job's supervisor to every node that is up, whether or not it has workers.
+#[derive(Serialize, Deserialize)]
+pub struct Order {
+    space: SpaceRef,
+    job: String,
+    round: u64,
+    /// The workers to run. Any others are to stop.
+    workers: Vec<u32>,
+}
+
+/// The answer to an order.
+#[derive(Serialize, Deserialize)]
+pub struct Report {
+    job: String,
+    round: u64,
+    usage: tally::Usage,
+    /// These two have only what is new since the last report.
+    progress: Vec<(u32, Progress)>,
+    log: Log,
+}
+
+impl Worker {
+    pub(super) fn take_memo(self: &Arc<Self>, from: NodeId, memo: Memo) {
+        match memo {
+            Memo::Attend(space) => {
+                let worker = self.clone();
+                // Whoever sent it does so again, or else a supervisor is at work already.
+                tokio::spawn(async move { _ = worker.attend(space).await });
+            }
+            Memo::Order(order) => self.send_memo(from, Memo::Report(self.obey(order))),
+            Memo::Report(report) => self.jobs.inboxes.deliver(from, report),
+        }
+    }
+
+    fn send_memo(&self, to: NodeId, memo: Memo) {
+        if to == self.cluster.lock().id() {
+            _ = self.driver.errands.send(Errand::Job(to, memo));
+        } else {
+            self.driver.send(to, &Parcel::Job(memo));
+        }
+    }
+
+    /// Has the leader look at a space's jobs now, if a leader is known.
+    fn summon(&self, space: SpaceRef) {
+        let leader = self.cluster.lock().leader_of(space.lane);
+        leader.into_iter().for_each(|(leader, _)| self.send_memo(leader, Memo::Attend(space)));
+    }
+
+    /// The nodes that may be given workers, and with `leaving` those that may still have some.
+    fn members(&self, leaving: bool) -> Vec<NodeId> {
+        let is_wanted = |state| state == NodeState::Up || leaving && state == NodeState::Leaving;
+        let node = self.cluster.lock();
+        let members = node.catalog().members.iter();
+        members.filter(|(_, member)| is_wanted(member.state())).map(|(&id, _)| id).collect()
+    }
+}
