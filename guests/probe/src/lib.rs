@@ -3,6 +3,8 @@
 //! An object is named by `"key"` or by `"id"`. Keys and values are text. Ids and versions are
 //! strings.
 
+mod jobs;
+
 use atoll_sdk::{Id, KeyRange, Level, Map, Name, Result, ScanOptions, Tx, bail};
 use serde::Deserialize;
 use serde_json::{Value, json};

@@ -13,6 +13,7 @@ mod dev;
 mod failover;
 mod guests;
 mod idempotency;
+mod jobs;
 mod limits;
 mod listing;
 mod memcache;

@@ -4,6 +4,7 @@ mod calls;
 mod fairness;
 mod faults;
 mod handmade;
+mod jobs;
 mod logs;
 mod node;
 mod space;

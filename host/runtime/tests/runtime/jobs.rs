@@ -1,0 +1,118 @@
+//! Workers: how they share the processor, and what is theirs alone.
+
+use crate::handmade::module;
+use crate::node::{FOREVER, Guest, Node, owner, time_limit};
+use crate::space::Space;
+use atoll_model::job::LogLevel;
+use atoll_model::{Code, Error, Format, Hint, Level, Name, Payload, Result, TenantId};
+use atoll_runtime::{Crew, Identity, Pending, Shift};
+use serde_json::{Value, json};
+use std::future::ready;
+use std::time::{Duration, Instant};
+use tokio::task::JoinHandle;
+
+/// The crew of a job's only worker. Its first transactions lose their snapshots.
+struct Alone {
+    identity: Identity,
+    losses: u32,
+}
+
+fn done<'a>() -> Pending<'a, ()> {
+    Box::pin(ready(Ok(())))
+}
+
+impl Crew<Box<Space>> for Alone {
+    fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    fn begin(&mut self, _: Level) -> Pending<'_, Box<Space>> {
+        let mut space = Box::<Space>::default();
+        space.failure = (self.losses > 0).then(Error::retry);
+        self.losses = self.losses.saturating_sub(1);
+        Box::pin(ready(Ok(space)))
+    }
+
+    fn commit(&mut self, _: Box<Space>) -> Pending<'_, ()> {
+        done()
+    }
+
+    fn abandon(&mut self, _: Box<Space>) -> Pending<'_, ()> {
+        done()
+    }
+
+    fn wait(&mut self, _: Box<Space>) -> Pending<'_, ()> {
+        Box::pin(std::future::pending())
+    }
+
+    fn hint<'a>(&self, _: &'a mut Box<Space>, _: Name<'a>, _: Hint) -> Pending<'a, ()> {
+        done()
+    }
+
+    fn sync(&mut self) -> Pending<'_, ()> {
+        done()
+    }
+
+    fn barrier(&mut self, _: u32) -> Pending<'_, ()> {
+        done()
+    }
+
+    fn progress(&mut self, _: u64, _: u64) {}
+
+    fn log(&mut self, _: LogLevel, _: &str) {}
+}
+
+fn work(
+    node: &Node,
+    guest: &Guest,
+    job: &'static str,
+    args: Value,
+    losses: u32,
+) -> JoinHandle<Result<Value>> {
+    let (runtime, module) = (node.runtime.clone(), guest.module.clone());
+    let identity =
+        Identity { job: "1".into(), index: 0, count: 1, incarnation: 1, scratch: "1/".into() };
+    tokio::spawn(async move {
+        let argument = &Payload { format: Format::Json, body: args.to_string().into() };
+        let shift =
+            Shift { job, argument, memory: 8 << 20, crew: Box::new(Alone { identity, losses }) };
+        Ok(serde_json::from_slice(&runtime.work(&module, shift).await?.body).unwrap())
+    })
+}
+
+#[tokio::test]
+async fn a_function_that_uses_a_jobs_import_is_stopped_and_told_why() {
+    let import = r#"(import "atoll:space/jobs@0.1.0" "begin" (func $begin (param i32)))"#;
+    let wasm = module(import, "(call $begin (i32.const 0))");
+    let guest = Node::new().upload(owner(1, 1), wasm).await.unwrap();
+    let error = guest.call("f", Value::Null).await.unwrap_err();
+    assert!(error.code == Code::GuestTrap && error.message.contains("only a job may"), "{error}");
+}
+
+#[tokio::test]
+async fn a_worker_whose_read_is_lost_keeps_its_memory_and_runs_the_transaction_again() {
+    let node = Node::new();
+    let probe = node.deploy(1, "probe").await;
+    // The first loss falls on a transaction that only writes, and so never notices.
+    let watch = work(&node, &probe, "watch", json!({"key": "k", "timeout_ms": 2_000}), 3);
+    assert_eq!(watch.await.unwrap(), Ok(json!({"value": null, "looks": 3})));
+}
+
+#[tokio::test]
+async fn spinning_workers_leave_other_tenants_their_turns_and_none_runs_while_throttled() {
+    let node = Node::with(time_limit(FOREVER), 64);
+    let (greedy, modest) = (node.deploy(1, "probe").await, node.deploy(2, "probe").await);
+    let spins: Vec<_> =
+        (0..20).map(|_| work(&node, &greedy, "misbehave", json!("spin"), 0)).collect();
+    let charged_during_a_call = async || {
+        node.runtime.take_cpu();
+        modest.call("busy", json!({"key": "n", "iterations": 50_000_000})).await.unwrap();
+        let mut tenants: Vec<_> = node.runtime.take_cpu().iter().map(|used| used.0.0).collect();
+        tenants.sort_unstable();
+        tenants
+    };
+    assert_eq!(charged_during_a_call().await, [1, 2]);
+    node.runtime.throttle(TenantId(1), Instant::now() + Duration::from_secs(600));
+    assert_eq!(charged_during_a_call().await, [2]);
+    assert!(spins.iter().all(|spin| !spin.is_finished()));
+}
