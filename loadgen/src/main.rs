@@ -15,6 +15,7 @@ mod bulk;
 mod demo;
 mod faults;
 mod load;
+mod replication;
 mod stage;
 
 use anyhow::{Result, anyhow};
@@ -45,6 +46,8 @@ enum Bench {
     Transfer(bench::Transfer),
     /// A cache space under memcaslap, beside memcached
     Memcached(bench::Memcached),
+    /// Four parallel applications under the three replication policies
+    Replication(replication::Options),
 }
 
 impl Command {
@@ -62,6 +65,7 @@ impl Command {
             Self::Call(call) => call.run().await,
             Self::Bench(Bench::Transfer(transfer)) => transfer.run().await,
             Self::Bench(Bench::Memcached(memcached)) => memcached.run().await,
+            Self::Bench(Bench::Replication(options)) => options.run().await,
             Self::Demo(demo) => demo.run().await,
             Self::Faults(faults) => faults.run().await,
         }
