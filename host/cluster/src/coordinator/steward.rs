@@ -295,9 +295,8 @@ impl Steward {
         // A change of members that is about to be made would not be in its look.
         if let Some(scaling) = cx.config.scaling.filter(|_| commands.is_empty()) {
             let up = catalog.ring.walk_from(0).map(|node| {
-                let heartbeat =
-                    self.heartbeats.get(&node).filter(|_| self.silence_ms(node) < SILENCE_MS);
-                Some((node, &heartbeat?.vitals))
+                let is_recent = self.clock_ms - self.heard_ms.get(&node)? < SILENCE_MS;
+                Some((node, &self.heartbeats.get(&node).filter(|_| is_recent)?.vitals))
             });
             let is_calm = is_calm && self.chains.moving.is_none_or(|(_, moving)| moving == 0);
             let look = Look { now_ms: self.clock_ms, catalog, vitals: up.collect(), is_calm };

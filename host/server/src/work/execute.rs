@@ -5,6 +5,7 @@ use atoll_cluster::SpaceRef;
 use atoll_model::{CellKey, Code, Error, Name, Objects, Result, codec};
 use atoll_txn::{Executor, Site, Transaction};
 use bytes::Bytes;
+use std::sync::atomic::Ordering;
 
 impl Executor for Worker {
     type Operation = Operation;
@@ -102,6 +103,11 @@ impl Worker {
         call: &Call,
         mut transaction: Transaction,
     ) -> (Transaction, Result<Bytes>) {
+        if self.is_rationing.load(Ordering::Relaxed)
+            && let Err(error) = self.cluster.lock().check_cpu(transaction.space().id)
+        {
+            return (transaction, Err(error));
+        }
         let module = match self.module_for(&mut transaction, &call.module).await {
             Ok(module) => module,
             Err(error) => return (transaction, Err(error)),

@@ -17,15 +17,17 @@ use crate::Settings;
 use crate::driver::Driver;
 use anyhow::Result;
 use atoll_cluster::{Forwarded, Outcome, SpaceRef};
-use atoll_model::{NodeId, TenantId};
+use atoll_model::NodeId;
 use atoll_runtime::Runtime;
 use atoll_txn::{Cluster, Transaction};
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::time::sleep;
 
+const METER_INTERVAL: Duration = Duration::from_millis(50);
 const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
 const TRIM_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -45,6 +47,8 @@ pub struct Worker {
     loading: modules::Loading,
     jobs: jobs::Jobs,
     idempotency_ms: u64,
+    /// Whether any tenant has used up its processor time, so that calls must ask the node.
+    is_rationing: AtomicBool,
     this: Weak<Self>,
 }
 
@@ -74,10 +78,12 @@ impl Worker {
             loading: Default::default(),
             jobs: jobs::Jobs::new(settings),
             idempotency_ms: settings.idempotency_time.as_millis() as u64,
+            is_rationing: AtomicBool::new(false),
             this: this.clone(),
         });
         tokio::spawn(worker.clone().run_errands(errands));
         tokio::spawn(worker.clone().sweep());
+        tokio::spawn(worker.clone().meter());
         tokio::spawn(worker.clone().trim());
         tokio::spawn(worker.clone().patrol());
         Ok(worker)
@@ -90,18 +96,6 @@ impl Worker {
 
     pub async fn run_one(&self, space: SpaceRef, operation: Operation) -> Outcome {
         self.run(space, &[operation]).await.pop().expect("an operation has an outcome")
-    }
-
-    /// The time for which each tenant's guests have run here since this was last called.
-    #[allow(dead_code, reason = "for the quota on guests' processor time")]
-    pub fn take_cpu(&self) -> Vec<(TenantId, Duration)> {
-        self.runtime.take_cpu()
-    }
-
-    /// Pauses the workers of a tenant's jobs on this node.
-    #[allow(dead_code, reason = "for the quota on guests' processor time")]
-    pub fn throttle(&self, tenant: TenantId, until: Instant) {
-        self.runtime.throttle(tenant, until);
     }
 
     async fn run_errands(self: Arc<Self>, mut errands: UnboundedReceiver<Errand>) {
@@ -123,6 +117,24 @@ impl Worker {
         loop {
             sleep(SWEEP_INTERVAL).await;
             while self.cluster.sweep().await {}
+        }
+    }
+
+    /// Charges tenants for their guests' time, and pauses the workers of those that have none left.
+    async fn meter(self: Arc<Self>) {
+        loop {
+            sleep(METER_INTERVAL).await;
+            let used = self.runtime.take_cpu();
+            let spent = {
+                let mut node = self.cluster.lock();
+                for (tenant, time) in used {
+                    node.spend_cpu(tenant, time.as_micros() as u64);
+                }
+                node.out_of_cpu()
+            };
+            self.is_rationing.store(!spent.is_empty(), Ordering::Relaxed);
+            let until = Instant::now() + 2 * METER_INTERVAL;
+            spent.into_iter().for_each(|tenant| self.runtime.throttle(tenant, until));
         }
     }
 
