@@ -9,9 +9,10 @@ use atoll_model::LaneId;
 use atoll_store::Flush;
 use atoll_store::log::Record;
 use atoll_txn::Cluster;
+use rustix::time::{ClockId, clock_gettime};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock, mpsc};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 use tokio::sync::Notify;
 use tokio::time::MissedTickBehavior;
 
@@ -42,9 +43,15 @@ impl Bell {
 }
 
 pub fn now() -> Time {
-    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    // Unlike `Instant`, this clock goes on while the machine is suspended, so leases end in time.
+    fn uptime_ms() -> u64 {
+        let time = clock_gettime(ClockId::Boottime);
+        time.tv_sec as u64 * 1_000 + time.tv_nsec as u64 / 1_000_000
+    }
+    static START_MS: LazyLock<u64> = LazyLock::new(uptime_ms);
+    let start_ms = *START_MS;
     let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    Time { steady_ms: START.elapsed().as_millis() as u64, wall_ms: wall.as_millis() as u64 }
+    Time { steady_ms: uptime_ms() - start_ms, wall_ms: wall.as_millis() as u64 }
 }
 
 impl Driver {

@@ -156,11 +156,17 @@ impl Session {
         let woken = self.cluster.drive(|node| node.watch(&cells.snapshot, reads));
         self.leave_turn();
         self.losses = Losses::NONE;
+        let mut had_local_commits = false;
         if self.level == Level::Release {
             self.set_aside(cells);
+            had_local_commits = self.local.as_ref().is_some_and(Cells::has_writes);
             self.sync().await?;
         } else {
             drop(cells);
+        }
+        // What it read of its own local commits is not watched.
+        if had_local_commits {
+            return Ok(());
         }
         if woken.await.is_err() {
             let pause = self.cluster.lock().pause();

@@ -13,7 +13,9 @@ use atoll_model::NodeId;
 use atoll_store::cache::{Arrival, Cursor, Name};
 
 const PAGE_BYTES: usize = 256 << 10;
+/// It doubles with each page that is overdue, up to this many times, and halves with a quick one.
 const PAGE_TIMEOUT_MS: u64 = 300;
+const DOUBLINGS: u32 = 4;
 
 /// How far one region's copy has come.
 #[derive(Default)]
@@ -46,6 +48,7 @@ pub(super) struct Filler {
     /// The region that it is at.
     region: u8,
     asked: Option<Asked>,
+    overdue: u32,
     /// When the pages so far have been paid for, in microseconds.
     paid_until_us: u64,
     pub moved_in: u64,
@@ -59,7 +62,9 @@ fn bytes_of(page: &Page) -> u64 {
 impl Filler {
     /// Asks for the next page, if one is needed and allowed.
     pub fn go_on(&mut self, cx: &mut Context, regions: &Regions) {
-        if self.asked.take_if(|it| cx.since(it.sent_ms) > PAGE_TIMEOUT_MS).is_some() {
+        if self.asked.take_if(|it| cx.since(it.sent_ms) > PAGE_TIMEOUT_MS << self.overdue).is_some()
+        {
+            self.overdue = DOUBLINGS.min(self.overdue + 1);
             let source = regions.link(self.region).and_then(|link| link.upstream);
             source.into_iter().for_each(|source| cx.suspect(source));
             self.region = self.region.wrapping_add(1);
@@ -110,7 +115,12 @@ impl Filler {
         id: u64,
         page: Page,
     ) {
-        let Some(Asked { epoch, .. }) = self.asked.take_if(|asked| asked.id == id) else { return };
+        let Some(Asked { epoch, sent_ms, .. }) = self.asked.take_if(|asked| asked.id == id) else {
+            return;
+        };
+        if cx.since(sent_ms) < PAGE_TIMEOUT_MS / 2 {
+            self.overdue = self.overdue.saturating_sub(1);
+        }
         let (region, bytes) = (self.region, bytes_of(&page));
         self.moved_in += bytes;
         let paid_us = self.paid_until_us.max(cx.now.steady_ms * 1_000);

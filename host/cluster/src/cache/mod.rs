@@ -180,10 +180,11 @@ impl Caches {
             self.served_per_second = std::mem::take(&mut self.served) * 1_000 / elapsed_ms;
             let is_primary = |region| self.regions.link(region).is_some_and(|link| link.is_primary);
             self.sizes = self.regions.items.sizes(is_primary).into_iter().collect();
-            // Tenants' quotas are honoured against other kinds of space, up to half of the memory.
-            cx.reserved_memory = self.regions.items.protected_bytes().min(cx.config.memory / 2);
         }
-        self.regions.tick(cx, memory, is_period_over);
+        // Tenants' quotas are honoured against other kinds of space, up to half of the memory.
+        let guarded = cx.config.memory / 2;
+        cx.reserved_memory = self.regions.items.protected_memory().min(guarded);
+        self.regions.tick(cx, (memory, guarded), is_period_over);
         let log_bytes = self.regions.links().map(|(_, link)| link.log_bytes()).sum::<usize>();
         self.is_log_full = log_bytes as u64 > (cx.config.memory / LOG_PART).max(1 << 20);
         self.tell_of_reads(cx);
@@ -213,6 +214,7 @@ impl Caches {
     pub fn add_to(&self, vitals: &mut Vitals) {
         vitals.cache_memory = self.regions.items.memory();
         vitals.memory_used += vitals.cache_memory;
+        vitals.protected_memory = self.regions.items.protected_memory();
         vitals.requests_per_second += self.served_per_second;
         vitals.moved_in += self.filler.moved_in;
         vitals.moved_out += self.filler.moved_out;

@@ -58,6 +58,9 @@ impl Regions {
         let spaces = self.items.spaces();
         for (region, chain) in (0..=u8::MAX).zip(&catalog.chains) {
             let link = &mut self.links[usize::from(region)];
+            if let Some(link) = link {
+                link.ledger.flushes.retain(|&space, _| !catalog.is_deleted(space));
+            }
             if link.as_ref().is_some_and(|link| link.epoch == chain.epoch) {
                 continue;
             }
@@ -164,8 +167,8 @@ impl Regions {
         changes
     }
 
-    /// Frees memory down to `memory`, and lets every link catch up.
-    pub fn tick(&mut self, cx: &mut Context, memory: u64, is_ageing: bool) {
+    /// Frees memory as [`Cache::shrink`] does, and lets every link catch up.
+    pub fn tick(&mut self, cx: &mut Context, memory: (u64, u64), is_ageing: bool) {
         let leads: Vec<_> =
             self.links.iter().map(|it| it.as_ref().is_some_and(|it| it.leads)).collect();
         let evicted = &mut |name: Name<'_>, version| note_dropped(&mut self.links, name, version);

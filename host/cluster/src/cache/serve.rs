@@ -13,6 +13,8 @@ use std::sync::Arc;
 
 /// The most reads that the other holders are told of at one tick.
 const USED_PER_TICK: usize = 16_384;
+/// Receipts are outside the slab pool and may stay for minutes, so they keep no longer value.
+const RECEIPT_VALUE_BYTES: usize = 256;
 
 /// Whose request it is, and what may be done for it.
 struct Turn<'a> {
@@ -51,6 +53,16 @@ fn tenant_of(catalog: &Catalog, space: SpaceId) -> Option<Result<TenantId>> {
             catalog.is_deleted(space).then(|| Err(Error::not_found("the space has been deleted")))
         }
     }
+}
+
+fn without_long_values(mut reply: Reply) -> Reply {
+    if let Reply::Items(outcomes) = &mut reply {
+        let items = outcomes.iter_mut().flatten().flat_map(|outcome| &mut outcome.item);
+        items
+            .filter(|it| it.value.len() > RECEIPT_VALUE_BYTES)
+            .for_each(|it| it.value = Bytes::new());
+    }
+    reply
 }
 
 impl Caches {
@@ -103,7 +115,7 @@ impl Caches {
         let link = self.regions.link(region).filter(|link| link.serves && self.has_lease())?;
         if let Some(receipts) = link.ledger.receipts.get(&id.session) {
             if let Some(reply) = receipts.replies.get(&id.sequence) {
-                return Some(Ok(reply.clone()));
+                return Some(Ok(self.recall((space, region), &task, reply.clone())));
             }
             (id.sequence >= receipts.settled).then_some(())?;
         }
@@ -149,10 +161,39 @@ impl Caches {
         };
         if is_write || !changes.is_empty() {
             let link = self.regions.held(region);
-            let receipt = is_write.then(|| (id, settled, reply.clone()));
+            let receipt = is_write.then(|| (id, settled, without_long_values(reply.clone())));
             link.append(cx, Arc::new(Entry { changes, version: link.ledger.version, receipt }));
         }
         Some(Ok(reply))
+    }
+
+    /// The reply in a receipt, with the values that it left out, unless those have changed since.
+    fn recall(&self, (space, region): (SpaceId, u8), task: &Task, mut reply: Reply) -> Reply {
+        let (Task::Items { requests, .. }, Reply::Items(outcomes)) = (task, &mut reply) else {
+            return reply;
+        };
+        let items = &self.regions.items;
+        for (Request { key, action }, outcome) in requests.iter().zip(outcomes) {
+            if let (Action::Get(get), Ok(Outcome { item: Some(item), .. })) =
+                (action, &mut *outcome)
+                && get.with_value
+                && item.value.len() as u64 != item.size
+            {
+                let found =
+                    items.find(Name { space, region, key }).map(|it| items.item(it, true, 0));
+                match found
+                    .filter(|it| (it.meta.version, it.size) == (item.meta.version, item.size))
+                {
+                    Some(found) => item.value = found.value,
+                    None => {
+                        let message =
+                            "the reply was lost, and the item has changed since; try again";
+                        *outcome = Err(Error::new(Code::OutcomeUnknown, message));
+                    }
+                }
+            }
+        }
+        reply
     }
 
     fn run(&mut self, turn: &mut Turn<'_>, request: &Request) -> Result<Result<Outcome>, Unfit> {

@@ -113,8 +113,10 @@ impl Catalog {
             Command::NodeUp { node, url, peer, scale_name } => {
                 let is_new =
                     self.members.get(&node).is_some_and(|it| !it.has_joined && !it.is_leaving);
-                if let Some((_, divides)) =
-                    self.fleet.ordered.take_if(|_| is_new && scale_name.is_some())
+                if let Some((_, divides)) = self
+                    .fleet
+                    .ordered
+                    .take_if(|(name, _)| is_new && scale_name.as_ref() == Some(name))
                 {
                     self.ring.join(node, divides);
                 }

@@ -70,6 +70,9 @@ pub struct Vitals {
     /// The part of its cores that guests keep busy.
     #[serde(default)]
     pub guest_cpu: f64,
+    /// The part of `cache_memory` that tenants with a quota of bytes have.
+    #[serde(default)]
+    pub protected_memory: u64,
 }
 
 /// Operations that another node has sent to this one, as their lane's leader, to run in order.

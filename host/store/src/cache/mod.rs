@@ -23,6 +23,7 @@ use std::collections::BTreeMap;
 pub const REGIONS: usize = 256;
 /// The longest key.
 pub const MAX_KEY: usize = 1 << 10;
+const SPACE_BYTES: usize = size_of::<[u32; REGIONS]>();
 
 /// Where an item belongs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -126,7 +127,7 @@ impl Cache {
 
     /// The memory of its slabs and tables.
     pub fn memory(&self) -> u64 {
-        let shelves = self.shelves.len() * size_of::<Shelf>() + self.spaces.len() * 4 * REGIONS;
+        let shelves = self.shelves.len() * size_of::<Shelf>() + self.spaces.len() * SPACE_BYTES;
         (self.records.pool.bytes_in_use() + self.index_bytes + shelves) as u64
     }
 
@@ -197,7 +198,7 @@ impl Cache {
         now_ms: u64,
         evicted: Evicted<'_>,
     ) -> bool {
-        if !self.make_room(tenant, name.key.len(), value.len(), evicted) {
+        if !self.make_room(tenant, name, value.len(), evicted) {
             return false;
         }
         let id =

@@ -5,10 +5,12 @@
 //! the others, and that slab can serve any class. So nothing is evicted for being in the way.
 
 use super::records::{MAX_BYTES, NOWHERE, Word};
-use super::{Cache, Evicted, Found, Name, Shelf, charge};
+use super::{Cache, Evicted, Found, Name, SPACE_BYTES, Shelf, charge};
 use crate::slab::SLAB_BYTES;
 use atoll_model::TenantId;
 use atoll_model::item::Size;
+
+const FIRST_TABLE_BYTES: usize = 64;
 
 impl Cache {
     /// Sets what each tenant's quota comes to on this node. Any other tenant has none.
@@ -22,15 +24,19 @@ impl Cache {
         }
     }
 
-    /// The bytes of tenants that have a quota of bytes.
-    pub fn protected_bytes(&self) -> u64 {
-        self.owners.values().filter(|it| it.is_protected()).map(|it| it.size.bytes).sum()
+    /// The part of [`Self::memory`] that goes to tenants with a quota of bytes.
+    pub fn protected_memory(&self) -> u64 {
+        let bytes = |it: &super::Owner| u128::from(it.size.bytes);
+        let protected: u128 = self.owners.values().filter(|it| it.is_protected()).map(bytes).sum();
+        let all: u128 = self.owners.values().map(bytes).sum();
+        (u128::from(self.memory()) * protected / all.max(1)) as u64
     }
 
     /// Takes up to `steps` steps towards freeing what has been discarded, and then what is past a
-    /// tenant's allowance or the new `limit`.
-    pub fn shrink(&mut self, limit: u64, steps: usize, evicted: Evicted<'_>) {
-        self.limit = limit.min(MAX_BYTES);
+    /// tenant's allowance or the new `limit`. Up to `guarded`, the items of tenants with a quota of
+    /// bytes stay even beyond that limit.
+    pub fn shrink(&mut self, (limit, guarded): (u64, u64), steps: usize, evicted: Evicted<'_>) {
+        self.limit = limit.max(self.protected_memory().min(guarded)).min(MAX_BYTES);
         self.largest = None;
         let mut steps = 0..steps;
         while self.free_discarded() && steps.next().is_some() {}
@@ -49,21 +55,25 @@ impl Cache {
             let largest = |cache: &Self| {
                 cache.owners.iter().max_by_key(|(_, owner)| owner.size.bytes).map(|it| *it.0)
             };
-            let victim = self.largest_unprotected().or_else(|| largest(self));
+            let victim = self
+                .largest_unprotected()
+                .or_else(|| largest(self).filter(|_| self.memory() > guarded));
             if !victim.is_some_and(|victim| self.evict_from(victim, evicted)) {
                 break;
             }
         }
     }
 
-    /// A tenant's write evicts its own items, or those of a larger tenant that has no quota.
+    /// A write evicts items of its own tenant, or of one that has no quota of bytes. That one must
+    /// be the larger, unless the writer has such a quota.
     pub(super) fn make_room(
         &mut self,
         tenant: TenantId,
-        key_bytes: usize,
+        name: Name<'_>,
         value_bytes: usize,
         evicted: Evicted<'_>,
     ) -> bool {
+        let key_bytes = name.key.len();
         let charge = charge(key_bytes, value_bytes);
         if charge.bytes > self.limit {
             return false;
@@ -73,16 +83,18 @@ impl Cache {
             self.evict_from(tenant, evicted);
         }
         loop {
-            let needed = self.records.slabs_needed(key_bytes, value_bytes) * SLAB_BYTES;
+            let needed = self.records.slabs_needed(key_bytes, value_bytes) * SLAB_BYTES
+                + self.index_growth(name);
             if needed == 0 || self.memory() + needed as u64 <= self.limit {
                 return true;
             }
             if self.free_discarded() || self.empty_a_slab() {
                 continue;
             }
-            let larger =
-                self.largest_unprotected().filter(|&it| self.bytes(it) > self.bytes(tenant));
-            if !self.evict_from(larger.unwrap_or(tenant), evicted) {
+            let is_protected = self.owners.get(&tenant).is_some_and(super::Owner::is_protected);
+            let other = self.largest_unprotected();
+            let other = other.filter(|&it| is_protected || self.bytes(it) > self.bytes(tenant));
+            if !self.evict_from(other.unwrap_or(tenant), evicted) {
                 return false;
             }
         }
@@ -96,6 +108,15 @@ impl Cache {
             evicted(name, self.records.meta(found.0).version);
         }
         self.remove(found);
+    }
+
+    /// At most how much the tables grow by another item.
+    fn index_growth(&self, name: Name<'_>) -> usize {
+        let Some(id) = self.shelf_of(name.space, name.region) else {
+            return size_of::<Shelf>() + SPACE_BYTES + FIRST_TABLE_BYTES;
+        };
+        let table = &self.shelves[id as usize].table;
+        if table.len() < table.capacity() { 0 } else { table.allocation_size() }
     }
 
     fn bytes(&self, tenant: TenantId) -> u64 {

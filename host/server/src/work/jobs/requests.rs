@@ -118,6 +118,8 @@ impl Worker {
         let mut roster = records::roster(transaction).await?;
         let running: u32 = roster.iter().map(|(_, workers)| workers).sum();
         if running.saturating_add(workers) > most {
+            // One of those may have no supervisor, and so would never end.
+            self.summon(transaction.space());
             let what = format!("a job of {workers} workers, beside {running} that are running,");
             return Err(Error::limit(what, "max_workers", most));
         }
@@ -202,7 +204,9 @@ impl Worker {
             let cursor = if ids.len() > PAGE_JOBS as usize { ids.pop() } else { None };
             let mut jobs = Vec::new();
             for id in ids {
-                jobs.push(describe(transaction, &id).await?);
+                let job = describe(transaction, &id).await?;
+                self.check_on(space, &id, job.state);
+                jobs.push(job);
             }
             Ok(Jobs { jobs, cursor })
         })
