@@ -46,7 +46,6 @@ fn raytrace(Sizes { width, height, frames, .. }: Sizes) -> Result<Reference> {
 
 impl Reference {
     pub async fn compute(application: Application, &sizes: &Sizes) -> Result<Self> {
-        let sizes = *sizes;
         let compute = move || match application {
             Application::Kmeans => kmeans(sizes),
             Application::Raytrace => raytrace(sizes),
