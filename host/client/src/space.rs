@@ -41,6 +41,11 @@ impl Space {
         Ok(Self { client, path })
     }
 
+    /// The client that it goes through.
+    pub fn client(&self) -> &Client {
+        &self.client
+    }
+
     /// The path under which the space's routes lie.
     pub fn path(&self) -> &str {
         &self.path

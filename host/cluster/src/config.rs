@@ -1,5 +1,7 @@
 //! What a node's driver tells it: settings and the time.
 
+use crate::replicas::Predictor;
+
 /// How often [`crate::Node::handle_tick`] is to be called.
 pub const TICK_MS: u64 = 50;
 
@@ -52,7 +54,7 @@ pub struct Config {
     pub flush_bytes: usize,
     /// The bytes of a lane's log at which a holder that keeps it from being trimmed is rebuilt.
     pub max_log: u64,
-    /// The bytes of a feed that may be sent and not yet acknowledged.
+    /// The bytes of a feed, or of a reader's notices, that may be sent and not yet acknowledged.
     pub feed_window: usize,
     /// The cells that one tick looks at, to delete those of regions that have been given up.
     pub purge_steps: usize,
@@ -66,6 +68,8 @@ pub struct Config {
     pub move_rate: u64,
     /// Whether leaders and primaries follow the load.
     pub migration: bool,
+    /// How this node picks the updates that it wants, under the adaptive policy.
+    pub predictor: Predictor,
     /// The cores that guests run on.
     pub cores: usize,
     /// The autoscaler's settings, if this node has a provider.
@@ -95,6 +99,7 @@ impl Default for Config {
             merge_after_ms: 30_000,
             move_rate: 64 << 20,
             migration: true,
+            predictor: Predictor::default(),
             cores: 1,
             scaling: None,
             scale_name: None,

@@ -8,6 +8,7 @@
 //! - `lane` validates commits, logs them in batches, and feeds them to the holders.
 //! - `group` is Raft, for the lanes and the coordinator alike.
 //! - `holder` keeps regions in the store, serves reads of them, copies them and checkpoints them.
+//! - [`replicas`] keeps copies of what guests read elsewhere, which the lane's leader keeps fresh.
 //! - [`cache`] keeps the items of cache spaces, which pass through no lane.
 //! - `coordinator` keeps the [`catalog`]: members, ring, tenants and spaces. It only plans. Each
 //!   lane's leader moves its own voters and regions towards the plan, by entries in its own log.
@@ -26,6 +27,7 @@ pub mod message;
 mod node;
 mod pins;
 mod rates;
+pub mod replicas;
 mod requester;
 mod table;
 mod transaction;

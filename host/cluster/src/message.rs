@@ -4,6 +4,7 @@ use crate::cache::{self, CacheMessage, Lease};
 use crate::catalog::{Applied, Command};
 pub use crate::load::Load;
 pub use crate::rates::{Elsewhere, Spending};
+use crate::replicas::{Follow, Notices};
 use crate::{Commit, Outcome, RaftMessage, ReadSet, SessionId, SpaceRef, Table, TurnId};
 use atoll_model::item::Size;
 use atoll_model::{Cell, CellKey, LaneId, NodeId, Prefix, Result, SpaceId, TenantId, Version, api};
@@ -62,6 +63,10 @@ pub enum Message {
     Marks(Marks),
     /// A holder's report to a lane's leader.
     Progress(Progress),
+    /// From a node that keeps replicas of a space to its lane's leader.
+    Follow(Follow),
+    /// Changes, for such a node.
+    Notices(Notices),
 
     /// About one region of the cache spaces.
     Cache { region: u8, message: CacheMessage },

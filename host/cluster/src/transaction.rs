@@ -32,6 +32,8 @@ pub struct Snapshot {
     /// The latest time in the log up to `version`. A reply that relies on something having
     /// expired after this must first put a later time in the log.
     pub logged_ms: u64,
+    /// Whether what is fetched at it is kept in the replicas.
+    pub keeps_replicas: bool,
     /// The regions, for a snapshot of committed state. Without them this node is the leader, and
     /// the snapshot includes commits that are validated but may yet be lost.
     pub(crate) table: Option<Arc<Table>>,

@@ -270,6 +270,46 @@ pub struct Node {
     /// What the autoscaler's provider calls it, if that started it.
     #[serde(default)]
     pub scale_name: Option<String>,
+    /// The part of `memory_used` that replicas have.
+    #[serde(default)]
+    pub replica_memory: u64,
+    #[serde(default)]
+    pub replicas: ReplicaCounts,
+}
+
+/// What a node's replicas have done since it started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ReplicaCounts {
+    /// Cells that were read from them.
+    pub hits: u64,
+    /// Cells that guests had to fetch.
+    pub misses: u64,
+    /// Changes that came whole.
+    pub updates: u64,
+    /// Changes that came as deltas.
+    pub deltas: u64,
+    /// Changes that came without their bytes.
+    pub invalidations: u64,
+    /// How often those of a space were emptied, as the feed had a gap.
+    pub gaps: u64,
+    /// Attempts that were started over before they reached the validator.
+    pub early_restarts: u64,
+}
+
+impl ReplicaCounts {
+    /// Each count with its name.
+    pub fn named(&self) -> [(&'static str, u64); 7] {
+        [
+            ("hits", self.hits),
+            ("misses", self.misses),
+            ("updates", self.updates),
+            ("deltas", self.deltas),
+            ("invalidations", self.invalidations),
+            ("gaps", self.gaps),
+            ("early_restarts", self.early_restarts),
+        ]
+    }
 }
 
 /// A lane, as its leader last reported it.

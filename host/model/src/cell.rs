@@ -97,6 +97,12 @@ impl CellKey {
         Some((RunId(*run), Self::from_bytes(owner)))
     }
 
+    /// The run, if this is the key of one of its blocks or of its record.
+    pub fn run_of(&self) -> Option<RunId> {
+        let is_of_run = self.is(CellKind::Block) || self.is(CellKind::Run);
+        self.rest().first_chunk().filter(|_| is_of_run).map(|id| RunId(*id))
+    }
+
     /// The kind byte, then the remainder.
     pub fn as_bytes(&self) -> &[u8] {
         &self.0

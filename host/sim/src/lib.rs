@@ -11,6 +11,7 @@
 pub mod bench;
 mod check;
 mod history;
+mod items;
 mod nemesis;
 mod plant;
 mod seed;
@@ -20,6 +21,7 @@ mod world;
 
 pub use check::{Flaw, Violation};
 pub use history::{CallId, Fate};
+pub use items::{Deed, ItemCall, Told};
 pub use plant::Plant;
 pub use seed::{Coverage, Report, run_seed};
 pub use sim::Sim;

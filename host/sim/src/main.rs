@@ -1,4 +1,4 @@
-//! The simulator's command: runs seeds, replays one, or measures the ring.
+//! The simulator's command: runs seeds, replays one, or runs a benchmark.
 
 use atoll_sim::{Coverage, Plant, bench, run_seed};
 use clap::{Args, Parser};
@@ -32,6 +32,10 @@ enum Command {
     },
     /// Measure hops and messages as the ring grows, and balance under a moving hot spot
     BenchRing(bench::Options),
+    /// Replay the access patterns of four applications under each replication policy
+    BenchReplication(bench::ReplicationOptions),
+    /// Measure the slab pool beside the system's allocator
+    BenchSlab,
 }
 
 #[derive(Args)]
@@ -56,11 +60,15 @@ fn main() -> ExitCode {
             }
             result.is_ok()
         }
-        Command::BenchRing(options) => {
-            bench::ring(&options).map_err(|it| eprintln!("{it}")).is_ok()
-        }
+        Command::BenchRing(options) => has_passed(bench::ring(&options)),
+        Command::BenchReplication(options) => has_passed(bench::replication(&options)),
+        Command::BenchSlab => has_passed(bench::slab()),
     };
     if is_clean { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn has_passed(result: Result<(), impl std::fmt::Display>) -> bool {
+    result.map_err(|cause| eprintln!("{cause}")).is_ok()
 }
 
 fn print_failure(seed: u64, cause: &dyn std::fmt::Display) {

@@ -5,10 +5,13 @@
 
 use crate::{Coverage, Sim, Weather};
 use atoll_cluster::catalog::{Command, Unit};
+use atoll_model::api::Replication;
 use atoll_model::{LaneId, NodeId, Prefix};
 use std::collections::BTreeSet;
 
 const MAX_NODES: usize = 8;
+const POLICIES: [Replication; 3] =
+    [Replication::Adaptive, Replication::Update, Replication::Invalidate];
 
 pub(crate) struct Nemesis {
     failures: usize,
@@ -62,7 +65,15 @@ impl Nemesis {
                     [0.2, 0.2, 0.05, 1.0].map(|most| most * world.rng.f64());
                 let (delay_us, sync_us) =
                     (0..=world.rng.u64(..30_000), 0..=world.rng.u64(..40_000));
-                world.weather = Weather { delay_us, sync_us, loss, repeat, lateness, gathering };
+                world.weather = Weather {
+                    delay_us,
+                    sync_us,
+                    loss,
+                    repeat,
+                    lateness,
+                    gathering,
+                    megabits: None,
+                };
             }
             21..24 if nodes.len() < MAX_NODES => {
                 coverage.joins += u64::from(sim.try_join().is_some())
@@ -71,7 +82,8 @@ impl Nemesis {
             26..28 => coverage.losses += u64::from(self.destroy(sim, victim)),
             28..31 => {
                 let (index, depth) = (world.rng.usize(..sim.spaces.len()), world.rng.u8(..4));
-                sim.command(Sim::put_space(index, depth));
+                let policy = world.rng.choice(POLICIES);
+                sim.command(Sim::put_space(index, Some(depth), policy));
             }
             31..33 => world.deafen(victim),
             _ => migrate(sim, victim),

@@ -2,6 +2,7 @@
 //! changing what it hears from other nodes.
 
 use crate::{Verdict, World};
+use atoll_cluster::cache::CacheMessage;
 use atoll_cluster::message::{Message, Request};
 use atoll_cluster::{RaftKind, RaftMessage, ReadSet};
 
@@ -14,6 +15,10 @@ pub enum Plant {
     AcknowledgeEarly,
     /// The leader takes it for granted that it still leads.
     SkipQuorumRound,
+    /// A reader takes every message of notices for the one that follows its last.
+    HideGaps,
+    /// A cache region's primary takes a write for stored by its backup as soon as it has sent it.
+    SkipBackup,
 }
 
 impl Plant {
@@ -43,6 +48,18 @@ impl Plant {
                 let reply =
                     RaftMessage { kind, from, to, index, commit: 0, entries, ..message.clone() };
                 Verdict::Forge(Box::new(Message::Raft { lane: *lane, message: reply }))
+            }
+            (Self::HideGaps, Message::Notices(notices)) => {
+                notices.from = 1;
+                Verdict::Pass
+            }
+            (
+                Self::SkipBackup,
+                Message::Cache { region, message: CacheMessage::Entries { epoch, first, entries } },
+            ) => {
+                let (epoch, last) = (*epoch, *first + entries.len() as u64 - 1);
+                let message = CacheMessage::Applied { epoch, last, is_new: false };
+                Verdict::Forge(Box::new(Message::Cache { region: *region, message }))
             }
             _ => Verdict::Pass,
         }

@@ -1,7 +1,8 @@
 //! One random run: a seed picks the settings, the cluster, the traffic and the faults.
 
 use crate::nemesis::Nemesis;
-use crate::{Fate, Plant, Sim, Violation};
+use crate::{Fate, Plant, Sim, Told, Violation};
+use atoll_cluster::replicas::Predictor;
 use atoll_cluster::{Config, Table};
 use atoll_model::SpaceId;
 use std::collections::BTreeMap;
@@ -59,6 +60,18 @@ counts! {
     merges,
     /// Regions that were seen to have a new holder.
     moves,
+    /// Cells that were read from replicas, by the nodes that ran to the end.
+    replica_hits,
+    /// Deltas that those applied.
+    deltas,
+    /// Gaps that they met in their notices.
+    gaps,
+    /// Doomed attempts that they started over.
+    early_restarts,
+    /// Gets of the cache space that found their item.
+    cache_hits,
+    /// Those that did not.
+    cache_misses,
 }
 
 impl fmt::Display for Coverage {
@@ -110,6 +123,7 @@ fn random_config(rng: &mut fastrand::Rng) -> Config {
         region_hot: pick(&[40, 20_000]),
         merge_after_ms: pick(&[200, 2_000]),
         move_rate: pick(&[30_000, 1 << 26]),
+        predictor: [Predictor::Rental, Predictor::Aging][pick(&[0, 1]) as usize],
         ..Config::default()
     }
 }
@@ -123,6 +137,9 @@ pub fn run_seed(seed: u64, plant: Option<Plant>) -> Result<Report, Violation> {
     let mut sim = Sim::new(rng.u64(..), config, rng.usize(1..=7))?;
     for _ in 0..rng.u8(1..=3) {
         sim.add_space(rng.u8(..3))?;
+    }
+    if rng.u8(..3) == 0 {
+        sim.add_cache(rng.bool().then_some(12))?;
     }
     plant.into_iter().for_each(|plant| plant.sow(&mut sim.world));
     sim.traffic_gap_ms = Some(rng.u64(8..50));
@@ -139,6 +156,13 @@ pub fn run_seed(seed: u64, plant: Option<Plant>) -> Result<Report, Violation> {
     }
     sim.heal();
     sim.run_for(2_000);
+    for cluster in sim.world.running().into_iter().filter_map(|node| sim.world.cluster(node)) {
+        let counts = cluster.lock().vitals().replicas;
+        coverage.replica_hits += counts.hits;
+        coverage.deltas += counts.deltas;
+        coverage.gaps += counts.gaps;
+        coverage.early_restarts += counts.early_restarts;
+    }
     sim.world.untap();
     sim.verify()?;
     survey(&mut sim, &mut tables, &mut coverage);
@@ -149,6 +173,10 @@ pub fn run_seed(seed: u64, plant: Option<Plant>) -> Result<Report, Violation> {
             Fate::Failed(_) => &mut coverage.failed,
             Fate::Pending | Fate::Unknown => &mut coverage.unknown,
         } += 1;
+    }
+    for call in sim.item_calls().iter() {
+        coverage.cache_hits += u64::from(matches!(call.told, Told::Value(_)));
+        coverage.cache_misses += u64::from(call.told == Told::Miss);
     }
     Ok(Report { trace: sim.world.trace(), coverage })
 }

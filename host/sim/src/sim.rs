@@ -2,12 +2,13 @@
 
 use crate::check::{self, Audit, Replay};
 use crate::history::History;
+use crate::items::ItemHistory;
 use crate::{CallId, Fate, Flaw, Operation, Violation, Weather, World};
 use atoll_cluster::catalog::{Applied, Catalog, Command};
 use atoll_cluster::message::{Answer, Opening, Question};
 use atoll_cluster::{Config, SpaceRef, Table};
 use atoll_model::{LaneId, NodeId, Result, SpaceId, TenantId, api};
-use atoll_txn::Cluster;
+use atoll_txn::{Cluster, Session};
 use futures_channel::oneshot::Receiver;
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -19,6 +20,7 @@ const TENANT: &str = "tenant";
 const PATIENCE_MS: u64 = 120_000;
 const POLL_MS: u64 = 5;
 const MAX_REQUESTS: usize = 48;
+const WORKER_MS: u64 = 400;
 /// How often a client sends a call with an idempotency key.
 const TRIES: u32 = 3;
 
@@ -31,6 +33,8 @@ pub struct Sim {
     /// The mean time between the requests of random clients, if there are any.
     pub traffic_gap_ms: Option<u64>,
     pub(crate) history: Rc<RefCell<History>>,
+    pub(crate) cache: Option<SpaceId>,
+    pub(crate) items: Rc<RefCell<ItemHistory>>,
     requests: Vec<(Vec<CallId>, Receiver<()>)>,
     next_request_us: u64,
     folders: u32,
@@ -47,6 +51,8 @@ impl Sim {
             spaces,
             traffic_gap_ms: None,
             history,
+            cache: None,
+            items: Rc::default(),
             requests,
             next_request_us: 0,
             folders: 0,
@@ -74,26 +80,31 @@ impl Sim {
     /// Makes a space of 2^`depth` regions.
     pub fn add_space(&mut self, depth: u8) -> Result<SpaceRef, Violation> {
         let index = self.spaces.len();
-        self.insist(Self::put_space(index, depth))?;
-        let space = self.until("a space appears", |sim| {
-            let node = sim.any_node()?;
-            Some(sim.world.cluster(node)?.lock().catalog().space(TENANT, &index.to_string())?.0)
-        })?;
+        self.insist(Self::put_space(index, Some(depth), None))?;
+        let space = self.look_up(|catalog| Some(catalog.space(TENANT, &index.to_string())?.0))?;
         self.spaces.push(space);
         Ok(space)
     }
 
-    /// The command that makes the space at `index`, or sets its least depth.
-    pub fn put_space(index: usize, depth: u8) -> Command {
+    /// The command that makes the space at `index`, or sets its least depth or its policy.
+    pub fn put_space(
+        index: usize,
+        depth: Option<u8>,
+        replication: Option<api::Replication>,
+    ) -> Command {
         let (tenant, name) = (TenantId(1), index.to_string());
-        Command::PutSpace {
-            tenant,
-            name,
-            depth: Some(depth),
-            isolation: None,
-            kind: None,
-            replication: None,
-        }
+        Command::PutSpace { tenant, name, depth, isolation: None, kind: None, replication }
+    }
+
+    /// Waits until some node's catalog has what `find` looks for.
+    pub(crate) fn look_up<T>(
+        &mut self,
+        find: impl Fn(&Catalog) -> Option<T>,
+    ) -> Result<T, Violation> {
+        self.until("a change of the catalog appears", |sim| {
+            let node = sim.any_node()?;
+            find(sim.world.cluster(node)?.lock().catalog())
+        })
     }
 
     /// Sends a command through any node, once.
@@ -236,6 +247,7 @@ impl Sim {
         replays: &mut BTreeMap<SpaceId, Replay>,
     ) -> Result<(), Violation> {
         self.settle()?;
+        self.verify_items()?;
         for node in self.world.running() {
             for space in self.spaces.clone() {
                 let Some(audit) = self.audit(node, space)? else { continue };
@@ -279,7 +291,8 @@ impl Sim {
         node
     }
 
-    fn insist(&mut self, command: Command) -> Result<Applied, Violation> {
+    /// Sends a command until it is applied.
+    pub fn insist(&mut self, command: Command) -> Result<Applied, Violation> {
         self.until("a command is applied", |sim| sim.command(command.clone()))
     }
 
@@ -308,6 +321,9 @@ impl Sim {
         let Some(node) = self.any_node().filter(|_| self.requests.len() < MAX_REQUESTS) else {
             return;
         };
+        if self.cache.is_some() {
+            self.send_random_items(node);
+        }
         let rng = &mut self.world.rng;
         let Some(&space) = rng.choice(&self.spaces) else { return };
         let size = if rng.u8(..5) == 0 { rng.u8(2..6) } else { 1 };
@@ -321,6 +337,13 @@ impl Sim {
         let batch: Vec<_> =
             ids.iter().map(|&id| history.borrow().calls[id].operation.clone()).collect();
         let request = self.world.spawn(node, async move |cluster, guests| {
+            if let [operation @ Operation { is_workers: true, .. }] = &batch[..] {
+                let mut session = Session::new(cluster, space, None);
+                let outcome = guests.work(&mut session, operation).await;
+                history.borrow_mut().end(ended[0], Some(outcome));
+                // Its hints last as long as it does.
+                return guests.sleep(WORKER_MS).await;
+            }
             for (id, outcome) in ended.into_iter().zip(cluster.run(&*guests, space, &batch).await) {
                 history.borrow_mut().end(id, Some(outcome));
             }

@@ -3,9 +3,11 @@
 //! Each transaction that writes also leaves a receipt: an object of its own that says what it saw.
 //! So the checker learns the fate and the version even of those whose reply was lost.
 
-use atoll_cluster::SpaceRef;
-use atoll_model::{CellKey, Code, Error, KeyRange, Name, Objects, Result, ScanOptions};
-use atoll_txn::{Executor, Site, Transaction};
+use atoll_cluster::{Done, Outcome, SpaceRef};
+use atoll_model::{
+    CellKey, Code, Error, Hint, KeyRange, Level, Name, Objects, Result, ScanOptions, Version,
+};
+use atoll_txn::{Executor, Session, Site, Transaction};
 use bytes::Bytes;
 use futures_channel::oneshot;
 use parking_lot::Mutex;
@@ -59,6 +61,8 @@ pub enum Step {
     Delete(Key),
     /// Adds to a counter.
     Add(Key, i64),
+    /// Says who is to be sent an object's changes. Only a worker's hint counts.
+    Hint(Key, Hint),
     /// Takes this many milliseconds.
     Think(u64),
     /// Fails, with an error that tells what the transaction has read.
@@ -69,7 +73,7 @@ impl Step {
     fn random(rng: &mut fastrand::Rng, may_write: bool) -> Self {
         let (any, key) = (VALUES.start..COUNTERS.end, rng.u16(VALUES));
         let size = if rng.u8(..6) == 0 { rng.usize(3_000..14_000) } else { rng.usize(8..200) };
-        match rng.u8(..if may_write { 20 } else { 9 }) {
+        match rng.u8(..if may_write { 22 } else { 9 }) {
             0..4 => Self::Get(rng.u16(any)),
             4..6 => Self::GetMany((0..3).map(|_| rng.u16(any.clone())).collect()),
             6..8 => Self::Scan {
@@ -82,6 +86,8 @@ impl Step {
             13..15 => Self::Set { key, size, ttl_ms: rng.bool().then(|| rng.u64(1..1_500)) },
             15 => Self::Patch { key, offset: rng.usize(..9_000), size },
             16..18 => Self::Delete(rng.u16(any)),
+            18 => Self::Patch { key, offset: rng.usize(..100), size: 8 },
+            19 => Self::Hint(key, [Hint::Mine, Hint::Validator, Hint::Everyone][rng.usize(..3)]),
             _ => Self::Add(rng.u16(COUNTERS), rng.i64(1..1_000)),
         }
     }
@@ -96,7 +102,9 @@ pub struct Operation {
     pub stays: bool,
     /// Whether it has an idempotency key, so that its client may send it again.
     pub once: bool,
-    /// Its place in the history. Without one it leaves no receipt, and is not checked.
+    /// Whether, if it is sent alone, it runs in a session as a job's worker would run it.
+    pub is_workers: bool,
+    /// Its place in the history. Without one it leaves no receipt and no replicas, and is not checked.
     pub(crate) id: Option<u64>,
 }
 
@@ -115,7 +123,8 @@ impl Operation {
         let may_write = rng.u8(..3) > 0;
         let mut steps: Vec<_> = (0..rng.u8(1..6)).map(|_| Step::random(rng, may_write)).collect();
         steps.extend((rng.u8(..12) == 0).then_some(Step::Refuse));
-        Self { steps, stays: rng.bool(), once: rng.u8(..5) == 0, id: None }
+        let kind = rng.u8(..5);
+        Self { steps, stays: rng.bool(), once: kind == 0, is_workers: kind == 1, id: None }
     }
 
     /// Whether it commits anything when it succeeds.
@@ -153,6 +162,24 @@ impl Seen {
     }
 }
 
+/// Runs `body` in a session until it is not lost, as the SDK does.
+pub(crate) async fn transact<T>(
+    session: &mut Session,
+    level: Level,
+    body: impl AsyncFn(&mut Transaction) -> Result<T>,
+) -> Result<(T, Version)> {
+    loop {
+        let mut tx = session.begin(level).await?;
+        let result = match body(&mut tx).await {
+            Ok(value) => session.commit(tx).await.map(|version| (value, version)),
+            Err(error) => session.abandon(tx).await.and(Err(error)),
+        };
+        if !result.as_ref().is_err_and(|error| error.code == Code::Retry) {
+            return result;
+        }
+    }
+}
+
 /// Runs the operations of one process.
 #[derive(Default)]
 pub(crate) struct Guests {
@@ -176,7 +203,17 @@ impl Guests {
         _ = receiver.await;
     }
 
+    pub async fn work(&self, session: &mut Session, operation: &Operation) -> Outcome {
+        let body = async |tx: &mut Transaction| self.perform(operation, tx).await;
+        let (reply, version) = transact(session, Level::Strict, body).await?;
+        Ok(Done { version, reply })
+    }
+
     async fn perform(&self, operation: &Operation, tx: &mut Transaction) -> Result<Bytes> {
+        self.attempts.fetch_add(1, Ordering::Relaxed);
+        if operation.id.is_some() {
+            tx.keep_replicas();
+        }
         let id = operation.id.unwrap_or_default();
         let receipt = format!("{RECEIPT_PREFIX}{id}").into_bytes();
         if operation.once
@@ -237,6 +274,7 @@ impl Guests {
             }
             Step::Delete(key) => tx.delete(Name::Key(&name_of(key))).await?,
             Step::Add(key, delta) => tx.add(Name::Key(&name_of(key)), delta).await?,
+            Step::Hint(key, hint) => tx.hint(Name::Key(&name_of(key)), hint).await?,
             Step::Think(ms) => self.sleep(ms).await,
             Step::Refuse => return Err(Error::new(Code::Guest("refused".into()), seen.to_text())),
         }
@@ -265,7 +303,6 @@ impl Executor for Guests {
         operation: &Operation,
         mut tx: Transaction,
     ) -> (Transaction, Result<Bytes>) {
-        self.attempts.fetch_add(1, Ordering::Relaxed);
         let result = self.perform(operation, &mut tx).await;
         (tx, result)
     }

@@ -6,7 +6,7 @@
 pub mod cache;
 mod disk;
 pub mod log;
-mod slab;
+pub mod slab;
 mod space;
 mod store;
 mod wal;

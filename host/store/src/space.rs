@@ -95,6 +95,10 @@ impl Space {
         Some(Cell { version: stored.version, bytes: pool.get(stored.slot.as_ref()?).to_vec() })
     }
 
+    pub fn newest_version(&self, key: &CellKey) -> Option<Version> {
+        Some(self.entry(key)?.newest.version)
+    }
+
     pub fn scan(&self, pool: &SlabPool, scan: &Scan, at: Version) -> ScanPage {
         let mut page = ScanPage::default();
         if scan.range.is_empty() {

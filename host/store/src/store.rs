@@ -22,6 +22,11 @@ impl Store {
         self.spaces.get(&space)?.get(&self.pool, key, at)
     }
 
+    /// The version of a cell's last write, unless that was a deletion and has been collected.
+    pub fn newest_version(&self, space: SpaceId, key: &CellKey) -> Option<Version> {
+        self.spaces.get(&space)?.newest_version(key)
+    }
+
     /// One bounded step of a scan at `at`.
     pub fn scan(&self, space: SpaceId, scan: &Scan, at: Version) -> ScanPage {
         self.spaces.get(&space).map(|space| space.scan(&self.pool, scan, at)).unwrap_or_default()

@@ -169,6 +169,11 @@ impl<'a> Attempts<'a> {
     ) -> Result<Result<Option<Ended<T>>, Lost>> {
         let (cells, most) = (&mut attempt.cells, self.cluster.limits().max_transaction);
         let refusal = match result {
+            // Off the leader, the caller counts the conflicts, as it does those that the leader finds.
+            _ if cells.is_doomed && !cells.snapshot.is_tentative() => {
+                return Ok(Ok(Some(Ended::Reading(None, Err(Error::retry())))));
+            }
+            _ if cells.is_doomed => return Ok(Err(self.conflict(|| cells.take_reads()))),
             Err(error) if error.code == Code::Retry => return Ok(Err(Lost::Fault)),
             Err(error) if error.ends_attempt() => return Err(error),
             // It is logged with the commit if another node waits for it, or if it has a key.
@@ -208,7 +213,7 @@ impl<'a> Attempts<'a> {
         value: T,
         reply: fn(&T) -> &[u8],
     ) -> Result<Result<Option<Ended<T>>, Lost>> {
-        let reads = (self.losses.conflicts + 1 >= CONFLICTS_FOR_TURN).then(|| commit.reads.clone());
+        let conflict = self.conflict(|| commit.reads.clone());
         let commit = Commit { turn: self.turn, ..commit };
         let submitted = self.cluster.drive(|node| match self.mode {
             Mode::Forwarded(_, id) => {
@@ -218,9 +223,14 @@ impl<'a> Attempts<'a> {
         });
         match submitted {
             Ok(fate) => Ok(Ok(fate.map(|fate| Ended::Committing(fate, value)))),
-            Err(error) if error.code == Code::Retry => Ok(Err(Lost::Conflict(reads))),
+            Err(error) if error.code == Code::Retry => Ok(Err(conflict)),
             Err(error) => Err(error),
         }
+    }
+
+    /// A loss to a writer of `reads`, which are needed only if a turn is next.
+    fn conflict(&self, reads: impl FnOnce() -> ReadSet) -> Lost {
+        Lost::Conflict((self.losses.conflicts + 1 >= CONFLICTS_FOR_TURN).then(reads))
     }
 
     fn confirm<T>(

@@ -3,7 +3,7 @@
 use crate::Cluster;
 use crate::writes::Writes;
 use atoll_cluster::message::Found;
-use atoll_cluster::{Commit, ReadSet, Snapshot, Write};
+use atoll_cluster::{Commit, Node, ReadSet, Snapshot, Write};
 use atoll_model::{Cell, CellKey, CellKind, CellRange, Error, Head, Result, RunId, Version};
 use std::collections::BTreeMap;
 
@@ -32,6 +32,12 @@ pub(crate) struct Cells {
     pub is_cleanup: bool,
     /// Whether a read has failed, so that it must start over.
     pub is_lost: bool,
+    /// Whether that is because what it has read has been overwritten.
+    pub is_doomed: bool,
+    /// Whether an overwritten read keeps it from committing.
+    pub is_strict: bool,
+    /// The tick at which it last looked for one.
+    checked_ms: Option<u64>,
 }
 
 /// A short reply takes none, so that a delete with an idempotency key works when all is full.
@@ -56,6 +62,9 @@ impl Cells {
             needs_logged_time: false,
             is_cleanup: false,
             is_lost: false,
+            is_doomed: false,
+            is_strict: true,
+            checked_ms: None,
         }
     }
 
@@ -98,8 +107,7 @@ impl Cells {
 
     /// As [`Self::get_stored`], but a later write of the cell is no conflict.
     pub async fn peek(&mut self, key: &CellKey) -> Result<Option<Cell>> {
-        let local = self.cluster.lock().get(&self.snapshot, key);
-        match self.unless_lost(local)? {
+        match self.read_with(|node, snapshot| node.get(snapshot, key))? {
             Some(cell) => Ok(cell),
             // Boxed, because it is rare and would triple the size of every read's future.
             None => Ok(Box::pin(self.peek_many(std::slice::from_ref(key))).await?.pop().flatten()),
@@ -295,9 +303,24 @@ impl Cells {
         result
     }
 
+    /// Reads, unless it is a writer that can no longer commit. That is looked at once in a tick.
+    fn read_with<T>(&mut self, read: impl FnOnce(&mut Node, &Snapshot) -> Result<T>) -> Result<T> {
+        let mut node = self.cluster.lock();
+        let now_ms = node.now().steady_ms;
+        if self.checked_ms.replace(now_ms).is_some_and(|checked_ms| checked_ms != now_ms) {
+            self.is_doomed = self.is_doomed
+                || (self.is_strict
+                    && self.has_writes()
+                    && node.is_overtaken(&self.snapshot, &self.reads.keys));
+        }
+        let result =
+            if self.is_doomed { Err(Error::retry()) } else { read(&mut node, &self.snapshot) };
+        drop(node);
+        self.unless_lost(result)
+    }
+
     async fn peek_many(&mut self, keys: &[CellKey]) -> Result<Vec<Option<Cell>>> {
-        let reading = self.cluster.lock().read(&self.snapshot, keys);
-        let mut reading = self.unless_lost(reading)?;
+        let mut reading = self.read_with(|node, snapshot| node.read(snapshot, keys))?;
         if !reading.fetches.is_empty() {
             self.cluster.drive(|_| ());
         }

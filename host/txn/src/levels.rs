@@ -2,7 +2,7 @@
 
 use crate::cells::Cells;
 use atoll_cluster::{ReadSet, Write};
-use atoll_model::{CellKey, CellKind, Content, Head, Result, Run, RunId};
+use atoll_model::{CellKey, Content, Head, Result, Run, RunId};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// What a commit at the snapshot level is validated by: the cells that it replaces.
@@ -12,10 +12,6 @@ pub(crate) fn written_cells(writes: &[(CellKey, Write)]) -> ReadSet {
     let replaced = writes.iter().filter(|(_, write)| !matches!(write, Write::Add { .. }));
     let keys = replaced.map(|(key, _)| key.as_run().map_or_else(|| key.clone(), |it| it.1));
     ReadSet { keys: keys.collect(), ranges: Vec::new() }
-}
-
-fn run_of_block(key: &CellKey) -> Option<RunId> {
-    key.rest().first_chunk().filter(|_| key.is(CellKind::Block)).map(|id| RunId(*id))
 }
 
 impl Cells {
@@ -45,7 +41,7 @@ impl Cells {
                 _ => None,
             };
             let owned = head.as_ref().and_then(Head::run);
-            let run = run_of_block(key).or(key.as_run().map(|it| it.0)).or(owned.map(|it| it.id));
+            let run = key.run_of().or(owned.map(|it| it.id));
             if run.is_some_and(|run| lost.contains(&run)) {
                 continue;
             }

@@ -40,6 +40,11 @@ impl Transaction {
         self.0.cells.snapshot.is_tentative()
     }
 
+    /// Has this node keep replicas of what it fetches from now on.
+    pub fn keep_replicas(&mut self) {
+        self.0.cells.snapshot.keeps_replicas = true;
+    }
+
     /// Whether it has written anything.
     pub fn has_writes(&self) -> bool {
         self.0.cells.has_writes()

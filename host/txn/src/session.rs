@@ -7,8 +7,9 @@ use crate::attempts::{CONFLICTS_FOR_SPACE, CONFLICTS_FOR_TURN, Losses};
 use crate::cells::Cells;
 use crate::levels::written_cells;
 use crate::{Cluster, Transaction};
+use atoll_cluster::replicas::Interest;
 use atoll_cluster::{Begin, Commit, Done, Later, ReadSet, SpaceRef, TurnId, Write};
-use atoll_model::{CellKey, Code, Content, Error, Level, Result, RunId};
+use atoll_model::{CellKey, Code, Content, Error, Level, Result, RunId, Version};
 
 /// Local commits are published without a sync once they have written this much.
 const LOCAL_BYTES: usize = 4 << 20;
@@ -34,6 +35,7 @@ pub struct Session {
     turn: Option<TurnId>,
     /// Whether the last transaction put the time in the log, for the next to judge expiry by.
     has_logged_time: bool,
+    _interest: Interest,
 }
 
 fn is_retry<T>(result: &Result<T>) -> bool {
@@ -44,7 +46,9 @@ impl Session {
     /// A session whose transactions fail with [`Code::Conflict`] once the cell of `fence` no
     /// longer holds its bytes.
     pub fn new(cluster: Cluster, space: SpaceRef, fence: Option<(CellKey, Vec<u8>)>) -> Self {
+        let interest = cluster.lock().take_interest(space.id);
         Self {
+            _interest: interest,
             cluster,
             space,
             fence,
@@ -79,17 +83,19 @@ impl Session {
             let wall_ms = self.cluster.lock().now().wall_ms;
             cells.snapshot.time_ms = cells.snapshot.time_ms.max(wall_ms);
         }
-        self.level = level;
+        (self.level, cells.is_strict) = (level, level == Level::Strict);
         Ok(Transaction::new(cells))
     }
 
-    /// Commits. [`Code::Retry`] means that the transaction has had no effect, and must run again.
-    pub async fn commit(&mut self, transaction: Transaction) -> Result<()> {
+    /// Commits, and gives its version, or its snapshot's if it logs nothing now. [`Code::Retry`]
+    /// means that the transaction has had no effect, and must run again.
+    pub async fn commit(&mut self, transaction: Transaction) -> Result<Version> {
         let mut attempt = transaction.0;
-        let (cells, _hints) = (&mut attempt.cells, std::mem::take(&mut attempt.hints));
+        let (cells, hints) = (&mut attempt.cells, std::mem::take(&mut attempt.hints));
         if cells.is_lost {
             return self.abandon(Transaction(attempt)).await.and(Err(Error::retry()));
         }
+        let mut version = cells.snapshot.version;
         if self.level == Level::Release {
             cells.writes.keep();
             cells.take_reads();
@@ -99,12 +105,15 @@ impl Session {
                 self.sync().await?;
             }
         } else if cells.has_writes() {
-            self.submit(cells).await?;
+            version = self.submit(cells).await?;
         } else {
             self.confirm(cells).await?;
         }
+        if !hints.is_empty() {
+            self.cluster.drive(|node| node.hint(self.space, hints));
+        }
         self.losses = Losses::NONE;
-        Ok(())
+        Ok(version)
     }
 
     /// Ends a transaction without its writes, because it failed or one of its operations gave
@@ -112,6 +121,9 @@ impl Session {
     pub async fn abandon(&mut self, transaction: Transaction) -> Result<()> {
         let mut cells = transaction.0.cells;
         let is_lost = cells.is_lost;
+        if cells.is_doomed {
+            return self.count_loss(Some(cells.take_reads())).await;
+        }
         if self.level == Level::Release {
             self.set_aside(cells);
             if is_lost {
@@ -194,6 +206,7 @@ impl Session {
         if std::mem::take(&mut self.has_logged_time) {
             snapshot.time_ms = snapshot.logged_ms;
         }
+        snapshot.keeps_replicas = true;
         let mut cells = Cells::new(self.cluster.clone(), snapshot);
         let Some((key, bytes)) = &self.fence else { return Ok(cells) };
         match cells.get(key).await?.map(|(_, head)| head.content) {
@@ -230,9 +243,11 @@ impl Session {
         reads.normalize();
     }
 
-    async fn submit(&mut self, cells: &mut Cells) -> Result<()> {
+    async fn submit(&mut self, cells: &mut Cells) -> Result<Version> {
         let mut commit = match cells.take_commit().await {
-            Err(error) if error.code == Code::Retry => return self.start_over(None).await,
+            Err(error) if error.code == Code::Retry => {
+                return self.start_over(cells.is_doomed.then(|| cells.take_reads())).await;
+            }
             commit => Commit { turn: self.turn, ..commit? },
         };
         if self.level == Level::Snapshot {
@@ -244,7 +259,7 @@ impl Session {
         self.leave_turn();
         match async { fate?.await }.await {
             Err(error) if error.code == Code::Retry => self.start_over(Some(reads)).await,
-            outcome => outcome.map(drop),
+            outcome => Ok(outcome?.version),
         }
     }
 
@@ -262,9 +277,14 @@ impl Session {
         if is_retry(&confirmed) { self.start_over(None).await } else { confirmed }
     }
 
-    /// Counts a loss, to a writer of `reads` or else to a fault, and gives [`Code::Retry`] once the
-    /// transaction may run again.
-    async fn start_over(&mut self, reads: Option<ReadSet>) -> Result<()> {
+    /// As [`Self::count_loss`], and then gives [`Code::Retry`].
+    async fn start_over<T>(&mut self, reads: Option<ReadSet>) -> Result<T> {
+        self.count_loss(reads).await.and(Err(Error::retry()))
+    }
+
+    /// Counts a loss, to a writer of `reads` or else to a fault, and resolves once the transaction
+    /// may run again.
+    async fn count_loss(&mut self, reads: Option<ReadSet>) -> Result<()> {
         self.leave_turn();
         self.conflicts += u64::from(reads.is_some());
         self.losses.count(&self.cluster, reads.is_some()).await?;
@@ -275,7 +295,7 @@ impl Session {
             // Without an answer it takes its chance.
             _ = start.await;
         }
-        Err(Error::retry())
+        Ok(())
     }
 
     fn leave_turn(&mut self) {

@@ -7,6 +7,7 @@ mod check;
 mod fleet;
 mod history;
 mod nemesis;
+mod replicas;
 mod workload;
 
 use crate::stage::Stage;
@@ -15,6 +16,7 @@ use atoll_client::api::SpaceOptions;
 use clap::value_parser;
 use fleet::Fleet;
 use nemesis::Nemesis;
+use replicas::Replicas;
 use std::path::Path;
 use std::time::Duration;
 use workload::Workload;
@@ -28,6 +30,8 @@ const DOWN_AFTER: &str = "3s";
 const MAX_TRANSACTIONS: u64 = 2_000_000;
 /// Below this many commits for each second of the run, a clean history shows too little.
 const LEAST_COMMITS_PER_SECOND: u64 = 10;
+/// A shorter run may end before any fault has broken the feed of a replica.
+const SECONDS_FOR_REPLICAS: u64 = 20;
 
 #[derive(clap::Args)]
 pub struct Faults {
@@ -72,10 +76,14 @@ impl Faults {
         self.stage.deploy(&space, workload::MODULE).await?;
         fleet.settle().await?;
 
-        let workload = Workload::new(seed, fleet.doors());
+        let (doors, mut replicas) = (fleet.doors(), Replicas::default());
+        let workload = Workload::new(seed, doors.clone());
         let mut nemesis = Nemesis::new(&mut fleet, seed, self.failures.into());
         let faults = nemesis.run(Duration::from_secs(self.seconds));
-        let mut ran = workload.during(self.rate, faults).await;
+        let mut ran = tokio::select! {
+            ran = workload.during(self.rate, faults) => ran,
+            never = replicas.watch(doors) => match never {},
+        };
         if ran.is_ok() {
             ran = workload.read_all(&fleet.client()?.space(SPACE)?).await;
         }
@@ -84,12 +92,13 @@ impl Faults {
 
         // A run that broke off still has a history worth checking.
         let history = workload.into_history();
-        say!("{}", history.summary());
+        say!("{}\n{}", history.summary(), replicas.summary());
         let mut findings = check::anomalies(&history);
         match ran {
             Ok(()) => findings.extend(check::completeness(&history, self.least_commits())),
             Err(error) => findings.insert(0, format!("{error:#}")),
         }
+        findings.extend(replicas.findings().filter(|_| self.seconds >= SECONDS_FOR_REPLICAS));
         if findings.is_empty() {
             say!("ok  adya finds the history strictly serializable");
             say!("ok  every acknowledged append is in the final reads exactly once");

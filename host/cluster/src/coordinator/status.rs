@@ -58,6 +58,8 @@ pub(crate) fn describe(cx: &Context, catalog: &Catalog, steward: Option<&Steward
             moved_out: vitals.moved_out,
             moved_in: vitals.moved_in,
             scale_name: member.scale_name.clone(),
+            replica_memory: vitals.replica_memory,
+            replicas: vitals.replicas,
         });
     }
     let (up, needed) = (catalog.ring.size(), 2 * usize::from(catalog.failures) + 1);

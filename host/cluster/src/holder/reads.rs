@@ -4,7 +4,7 @@ use super::Holder;
 use crate::SpaceRef;
 use crate::context::Context;
 use crate::message::{Found, Message, Query};
-use atoll_model::{Cell, CellKey, LaneId, NodeId, Prefix, Version};
+use atoll_model::{Cell, CellKey, LaneId, NodeId, Prefix, SpaceId, Version};
 use atoll_store::{Scan, ScanPage};
 
 /// The most fetches of one lane that wait for the holder to catch up.
@@ -37,6 +37,11 @@ impl Holder {
             held.find_key(key).map(|at| &mut held.parts[at]).filter(|it| it.is_readable(at))?;
         origin.into_iter().for_each(|origin| part.reads.count(origin));
         Some(self.store.get(space.id, key, at))
+    }
+
+    /// Whether a cell is known here to have been written after `at`.
+    pub fn has_changed(&self, space: SpaceId, key: &CellKey, at: Version) -> bool {
+        self.store.newest_version(space, key).is_some_and(|version| version > at)
     }
 
     /// One step of a scan at `at`, if this node has all of its regions.

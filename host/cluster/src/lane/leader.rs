@@ -5,6 +5,7 @@ use super::Replica;
 use super::claims::{Claim, Claims};
 use super::feeds::Feeds;
 use super::logged::Logged;
+use super::readers::{Bases, Readers};
 use super::upkeep::Upkeep;
 use super::validator::Validator;
 use super::watches::{Watch, Watches};
@@ -14,6 +15,7 @@ use crate::group::Rounds;
 use crate::load::{self, Meter};
 use crate::message::{Answer, LaneReport, Marks, Message, Opening, Progress};
 use crate::pins::{Leases, Pins};
+use crate::replicas::Follow;
 use crate::transaction::Promise;
 use crate::{Commit, CommitId, Later, Outcome, ReadSet, SessionId, Snapshot, SpaceRef};
 use atoll_model::{Code, Error, LaneId, NodeId, Result, SpaceId, Version, api};
@@ -43,6 +45,7 @@ pub(crate) struct Leader {
     rounds: Rounds<Waiter>,
     claims: Claims,
     feeds: Feeds,
+    readers: Readers,
     watches: Watches,
     upkeep: Upkeep,
     pins: Pins,
@@ -62,6 +65,7 @@ impl Leader {
             rounds: Rounds::new(),
             claims: Claims::default(),
             feeds: Feeds::new(cx, lane, &replica.state),
+            readers: Readers::default(),
             watches: Watches::default(),
             upkeep: Upkeep::new(cx, lane, term),
             pins: Pins::default(),
@@ -87,6 +91,7 @@ impl Leader {
             version: self.validator.latest(&replica.group),
             time_ms: self.validator.time_ms(cx),
             logged_ms: self.validator.logged_ms(),
+            keeps_replicas: false,
             table: None,
             _pin: self.pins.pin(cx, replica.applied_version()),
         }
@@ -225,6 +230,19 @@ impl Leader {
         self.feeds.catch_up(&replica.group, &replica.state);
     }
 
+    pub fn handle_follow(
+        &mut self,
+        cx: &mut Context,
+        replica: &Replica,
+        from: NodeId,
+        follow: Follow,
+    ) {
+        if replica.state.tables.contains_key(&follow.space.id) {
+            let reach = (replica.group.applied(), self.floor(cx, replica));
+            self.readers.handle_follow(cx, reach, from, follow);
+        }
+    }
+
     /// Makes sure that a holder need not ask for the feed before it can serve a read at `at`.
     pub fn feed_before_fetch(
         &mut self,
@@ -244,15 +262,17 @@ impl Leader {
 
     pub(super) fn note_applied(
         &mut self,
-        replica: &Replica,
-        index: u64,
-        commits: &[(Version, Logged<'_>)],
+        cx: &Context,
+        (replica, catalog): (&Replica, &Catalog),
+        (index, commits): (u64, &[(Version, Logged<'_>)]),
+        bases: Bases<'_>,
     ) {
         if replica.state.tables_at == index {
             self.feeds.note_tables(&replica.state);
             self.upkeep.is_plan_stale = true;
         }
         self.feeds.offer(&replica.state, index, commits);
+        self.readers.offer(cx, (catalog, &replica.state), (index, commits), bases);
         self.watches.note_applied(commits);
     }
 
@@ -318,6 +338,8 @@ impl Leader {
             cx.send(session.node, Message::Outcomes { lane, session, outcomes });
         }
         let floor = self.floor(cx, replica);
+        // After the outcomes, which give their readers the bases of later deltas.
+        self.readers.flush_updates(cx, (replica.group.applied(), floor));
         self.validator.window.trim(floor, replica.applied_version());
         floor
     }
@@ -353,6 +375,7 @@ impl Leader {
             ahead_s: (self.validator.time_ms(cx) - cx.now.wall_ms) / 1_000,
             ..self.upkeep.marks(cx, replica, &self.feeds)
         };
+        self.readers.tick(cx, (replica.group.applied(), marks.floor));
         self.upkeep.publish(cx, replica, &mut self.feeds, marks);
         if self.validator.seal(&mut replica.group) {
             self.upkeep.steer(cx, replica, catalog);
@@ -399,6 +422,8 @@ impl Leader {
         let table = replica.state.tables.get(&space).ok_or_else(Error::retry)?;
         let version = replica.applied_version();
         self.renew_lease(cx, asker, version);
+        let reach = (version.index(), self.floor(cx, replica));
+        self.readers.flush_for(cx, reach, space, asker);
         let holders = place.into_iter().flat_map(|place| table.region_at(place).holder_nodes());
         if let Some(holder) = holders.min_by_key(|&holder| holder != asker) {
             self.feed_before_fetch(cx, replica, holder, version);

@@ -9,6 +9,7 @@ mod feeds;
 mod leader;
 mod logged;
 mod planner;
+mod readers;
 mod state;
 mod turns;
 mod upkeep;
@@ -20,12 +21,14 @@ pub(crate) use leader::Leader;
 pub(crate) use turns::Taker;
 pub(crate) use watches::WATCH_MS;
 
+use crate::SpaceRef;
 use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::group::Group;
 use crate::holder::Holder;
 use crate::message::Message;
-use atoll_model::{LaneId, NodeId, Version, codec};
+use crate::replicas::Replicas;
+use atoll_model::{CellKey, LaneId, NodeId, Version, codec};
 use atoll_store::log::{Base, Entry};
 use batch::Batch;
 use state::LaneState;
@@ -114,7 +117,7 @@ impl Lane {
     pub fn advance(
         &mut self,
         cx: &mut Context,
-        holder: &mut Holder,
+        (holder, replicas): (&mut Holder, &Replicas),
         catalog: &Catalog,
         is_current: bool,
     ) {
@@ -129,7 +132,7 @@ impl Lane {
                 self.restore(cx, base, holder, catalog);
             }
             for entry in &advance.entries {
-                self.apply(cx, entry, holder, catalog);
+                self.apply(cx, entry, (holder, replicas), catalog);
             }
             if let Some((leader, round)) = self.leader.as_mut().zip(advance.confirmed_round) {
                 leader.note_round(round);
@@ -161,7 +164,13 @@ impl Lane {
         );
     }
 
-    fn apply(&mut self, cx: &mut Context, entry: &Entry, holder: &mut Holder, catalog: &Catalog) {
+    fn apply(
+        &mut self,
+        cx: &mut Context,
+        entry: &Entry,
+        (holder, replicas): (&mut Holder, &Replicas),
+        catalog: &Catalog,
+    ) {
         let state = &mut self.replica.state;
         let batch = Batch::of(entry);
         let commits = batch.as_ref().map(|batch| batch.commits(entry.index)).unwrap_or_default();
@@ -193,7 +202,12 @@ impl Lane {
         });
         holder.apply(cx, self.id, entry.index, changes);
         if let Some(leader) = &mut self.leader {
-            leader.note_applied(&self.replica, entry.index, &commits);
+            let (lane, before) = (self.id, Version::end_of(entry.index - 1));
+            let bases = &mut |id, key: &CellKey| {
+                let held = holder.get(SpaceRef { id, lane }, key, before, None);
+                held.or_else(|| replicas.peek(id, key, before))?
+            };
+            leader.note_applied(cx, (&self.replica, catalog), (entry.index, &commits), bases);
         }
     }
 }

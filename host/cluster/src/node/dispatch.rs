@@ -5,6 +5,7 @@ use crate::coordinator;
 use crate::group::{Group, RaftMessage};
 use crate::lane::{Lane, Taker};
 use crate::message::{Answer, Message, Question, Request};
+use crate::replicas::Follow;
 use crate::{CommitId, SessionId, SpaceRef};
 use atoll_model::{LaneId, NodeId};
 use atoll_store::log::PeerId;
@@ -39,6 +40,9 @@ impl Node {
             }
             Message::Woken { lane, id } => self.requester.route(lane).handle_woken(id),
             Message::Outcomes { lane, session, outcomes } => {
+                if session == self.requester.session {
+                    self.replicas.handle_outcomes(lane, &outcomes);
+                }
                 self.requester.route(lane).handle_outcomes(cx, session, outcomes);
             }
 
@@ -50,7 +54,11 @@ impl Node {
             Message::Fetched { id, found } if self.holder.is_copy_fetch(id) => {
                 self.holder.handle_page(cx, found)
             }
-            Message::Fetched { id, found } => self.requester.handle_fetched(id, found),
+            Message::Fetched { id, found } => {
+                self.replicas.handle_fetched(id, found.as_ref());
+                self.requester.handle_fetched(id, found);
+            }
+            Message::Notices(notices) => self.replicas.handle_notices(cx, notices),
             Message::Feed(feed) => self.holder.handle_feed(cx, feed, catalog),
             Message::Marks(marks) => {
                 self.holder.handle_marks(cx, marks);
@@ -82,6 +90,7 @@ impl Node {
             | Message::Inquire { lane, .. }
             | Message::Pinned { lane, .. }
             | Message::Watch { space: SpaceRef { lane, .. }, .. }
+            | Message::Follow(Follow { space: SpaceRef { lane, .. }, .. })
             | Message::LeaveTurn { space: SpaceRef { lane, .. }, .. }
             | Message::Progress(crate::message::Progress { lane, .. }) => {
                 self.handle_as_leader(lane, from, message)
@@ -196,6 +205,7 @@ impl Node {
                 }
             }
             Message::Pinned { version, .. } => leader.renew_lease(cx, from, version),
+            Message::Follow(follow) => leader.handle_follow(cx, replica, from, follow),
             Message::Progress(progress) => leader.handle_progress(cx, replica, from, progress),
             _ => {}
         }

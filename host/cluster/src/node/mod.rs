@@ -4,10 +4,12 @@
 //! what the `poll_*` methods give until they give nothing.
 
 mod dispatch;
+mod reads;
 mod tenants;
 mod transactions;
 
-pub use transactions::{Begin, Reading, Scanning};
+pub use reads::{Reading, Scanning};
+pub use transactions::Begin;
 
 use crate::cache::{Caches, Reply, Task};
 use crate::catalog::{Catalog, Command, Member, TokenHash};
@@ -18,6 +20,7 @@ use crate::holder::Holder;
 use crate::lane::Lane;
 use crate::message::{Answer, Heartbeat, Message, Question};
 use crate::rates::Rates;
+use crate::replicas::Replicas;
 use crate::requester::Requester;
 use crate::{CommitId, Config, Later, Order, SpaceRef, Time};
 use atoll_model::item::{Outcome, Request};
@@ -70,6 +73,12 @@ pub struct Vitals {
     /// The part of its cores that guests keep busy.
     #[serde(default)]
     pub guest_cpu: f64,
+    /// The part of `memory_used` that replicas have.
+    #[serde(default)]
+    pub replica_memory: u64,
+    /// What its replicas have done since it started.
+    #[serde(default)]
+    pub replicas: api::ReplicaCounts,
     /// The part of `cache_memory` that tenants with a quota of bytes have.
     #[serde(default)]
     pub protected_memory: u64,
@@ -93,6 +102,7 @@ pub struct Node {
     /// For each lane that this node has left, the last peer that it was.
     retired: BTreeMap<LaneId, PeerId>,
     holder: Holder,
+    replicas: Replicas,
     caches: Caches,
     rates: Rates,
     requester: Requester,
@@ -139,6 +149,7 @@ impl Node {
             lanes,
             retired,
             holder,
+            replicas: Replicas::default(),
             caches,
             rates: Rates::default(),
             requester,
@@ -194,6 +205,8 @@ impl Node {
     pub fn vitals(&self) -> Vitals {
         let mut vitals = self.holder.vitals(&self.cx);
         self.caches.add_to(&mut vitals);
+        (vitals.replica_memory, vitals.replicas) = (self.replicas.memory(), self.replicas.counts);
+        vitals.memory_used += vitals.replica_memory;
         vitals.requests_per_second += self.lanes.values().map(Lane::load).sum::<u64>();
         let cpu_us = self.rates.spending().map(|(_, spending)| spending.cpu_us).sum::<u64>();
         vitals.guest_cpu = cpu_us as f64 / 1e6 / self.cx.config.cores as f64;
@@ -271,9 +284,13 @@ impl Node {
 
     /// Notes that a connection to `node` broke or could not be made.
     pub fn handle_unreachable(&mut self, node: NodeId) {
+        let is_news = !self.cx.is_suspect(node);
         self.cx.suspect(node);
         self.requester.doubt(node);
-        self.caches.handle_unreachable(&mut self.cx, &self.coordinator.catalog, node);
+        // What is sent again may have only that node to go to, and would bring this word again.
+        if is_news {
+            self.caches.handle_unreachable(&mut self.cx, &self.coordinator.catalog, node);
+        }
     }
 
     /// Notes that the records from the last [`Self::poll_write`] are synced.
@@ -311,6 +328,9 @@ impl Node {
         self.requester.tick(&mut self.cx);
         self.rates.tick(&self.cx, &self.coordinator.catalog);
         let left = self.cx.config.memory.saturating_sub(self.holder.memory());
+        let unreserved = left.saturating_sub(self.cx.reserved_memory);
+        self.replicas.tick(&self.cx, &self.coordinator.catalog, unreserved);
+        let left = left.saturating_sub(self.replicas.memory());
         let has_news = self.caches.tick(&mut self.cx, &self.coordinator.catalog, left);
         if has_news || self.cx.since(self.heartbeat_ms) >= HEARTBEAT_MS {
             self.heartbeat();
@@ -341,8 +361,10 @@ impl Node {
             }
             let is_current = self.coordinator.is_current(&self.cx);
             for lane in self.lanes.values_mut() {
-                lane.advance(&mut self.cx, &mut self.holder, &self.coordinator.catalog, is_current);
+                let cells = (&mut self.holder, &self.replicas);
+                lane.advance(&mut self.cx, cells, &self.coordinator.catalog, is_current);
             }
+            self.replicas.flush(&mut self.cx, &mut self.requester);
             if self.cx.loopback.is_empty() {
                 return;
             }

@@ -1,12 +1,12 @@
-//! What a node does for a transaction: give a snapshot, read at it, and commit or confirm.
+//! What a node does for a transaction: give it a snapshot, and commit or confirm.
 
 use super::Node;
 use crate::lane::{Lane, Leader, Replica, Taker};
-use crate::message::{Answer, Found, Message, Query, Question, Request};
-use crate::table::{Region, Table};
+use crate::message::{Answer, Message, Question, Request};
+use crate::replicas::Interest;
+use crate::table::Table;
 use crate::{Commit, CommitId, Done, Later, Outcome, ReadSet, Snapshot, SpaceRef, TurnId};
-use atoll_model::{Cell, CellKey, CellRange, Error, LaneId, NodeId, Result, Version};
-use atoll_store::{Scan, ScanPage};
+use atoll_model::{CellKey, Error, Hint, LaneId, NodeId, Result, SpaceId, Version};
 use bytes::Bytes;
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,24 +17,6 @@ pub enum Begin {
     Now(Snapshot),
     /// Another does, or none yet.
     Later(Later<Snapshot>),
-}
-
-/// A read of several cells that is under way.
-pub struct Reading {
-    /// The cells that were at hand, in the order asked for.
-    pub cells: Vec<Option<Cell>>,
-    /// For each holder that was asked, the places in `cells` that its answer fills.
-    pub fetches: Vec<(Vec<usize>, Later<Found>)>,
-}
-
-/// One step of a scan that is under way.
-pub struct Scanning {
-    /// Tentative writes in the range, which take the place of what the holders have.
-    pub overlay: BTreeMap<CellKey, Option<Cell>>,
-    /// The page of this node's own regions.
-    pub local: Option<ScanPage>,
-    /// The pages of the others.
-    pub fetches: Vec<Later<Found>>,
 }
 
 impl Node {
@@ -72,77 +54,6 @@ impl Node {
         self.begin_for(space, term, id.session.node)
     }
 
-    /// A cell, if this node can read it without asking another.
-    pub fn get(&mut self, snapshot: &Snapshot, key: &CellKey) -> Result<Option<Option<Cell>>> {
-        let Snapshot { space, version, .. } = *snapshot;
-        if !snapshot.is_tentative() {
-            return Ok(self.holder.get(space, key, version, Some(self.cx.me)));
-        }
-        let (leader, replica) = leader_in(&mut self.lanes, space.lane, snapshot.term)?;
-        Ok(match leader.validator.window.find(space.id, key, version) {
-            Some(write) => Some(write.cell()),
-            // The lane's load already counts this transaction.
-            None => self.holder.get(space, key, version.min(replica.applied_version()), None),
-        })
-    }
-
-    /// Reads cells, asking each holder at most once.
-    pub fn read(&mut self, snapshot: &Snapshot, keys: &[CellKey]) -> Result<Reading> {
-        let (table, at) = self.committed_view(snapshot)?;
-        let mut cells = Vec::with_capacity(keys.len());
-        let mut missing = BTreeMap::<NodeId, Vec<usize>>::new();
-        for (place, key) in keys.iter().enumerate() {
-            let local = self.get(snapshot, key)?;
-            if local.is_none() {
-                missing.entry(self.holder_to_ask(table.region_of(key))).or_default().push(place);
-            }
-            cells.push(local.flatten());
-        }
-        let fetch = |(holder, places): (NodeId, Vec<usize>)| {
-            let query = Query::Cells(places.iter().map(|&place| keys[place].clone()).collect());
-            (places, self.fetch(holder, snapshot.space, at, query))
-        };
-        Ok(Reading { cells, fetches: missing.into_iter().map(fetch).collect() })
-    }
-
-    /// Starts one step of a scan over all regions, with up to `limit` cells from each holder.
-    pub fn scan(
-        &mut self,
-        snapshot: &Snapshot,
-        range: &CellRange,
-        limit: u32,
-        reverse: bool,
-    ) -> Result<Scanning> {
-        let (space, (table, at)) = (snapshot.space, self.committed_view(snapshot)?);
-        let mut scanning = Scanning { overlay: BTreeMap::new(), local: None, fetches: Vec::new() };
-        if snapshot.is_tentative() {
-            let (leader, _) = leader_in(&mut self.lanes, space.lane, snapshot.term)?;
-            scanning.overlay =
-                leader.validator.window.overlay(space.id, range, at, snapshot.version);
-        }
-        let mut shares = BTreeMap::<Option<NodeId>, Vec<_>>::new();
-        for region in &table.regions {
-            let is_local = self.holder.has_region(space, region.prefix, at);
-            shares
-                .entry((!is_local).then(|| self.holder_to_ask(region)))
-                .or_default()
-                .push(region.prefix);
-        }
-        for (holder, regions) in shares {
-            let scan = Scan { range: range.clone(), regions, limit, reverse };
-            match holder {
-                None => {
-                    scanning.local =
-                        Some(self.holder.scan(space, &scan, at).ok_or_else(Error::retry)?)
-                }
-                Some(holder) => {
-                    scanning.fetches.push(self.fetch(holder, space, at, Query::Scan(scan)))
-                }
-            }
-        }
-        Ok(scanning)
-    }
-
     /// A random place, in a region that this node holds if there is one.
     pub fn place_nearby(&mut self, snapshot: &Snapshot) -> Result<u64> {
         let (table, _) = self.committed_view(snapshot)?;
@@ -164,8 +75,13 @@ impl Node {
     /// Submits a commit. An error here means that it never takes effect.
     pub fn commit(&mut self, snapshot: &Snapshot, commit: Commit) -> Result<Later<Done>> {
         let (lane, term, session) = (snapshot.space.lane, snapshot.term, self.requester.session);
+        // The leader would refuse it, after a round trip.
+        if !snapshot.is_tentative() && self.is_overtaken(snapshot, &commit.reads.keys) {
+            return Ok(Later::new().1);
+        }
+        let (sequence, settled) = self.requester.route(lane).next_numbers()?;
+        let kept = self.replicas_of(snapshot, &commit);
         let (cx, route) = (&mut self.cx, self.requester.route(lane));
-        let (sequence, settled) = route.next_numbers()?;
         if snapshot.is_tentative() {
             let (leader, replica) = leader_in(&mut self.lanes, lane, term)?;
             let id = CommitId { session, sequence };
@@ -183,6 +99,9 @@ impl Node {
                     request: Request::Commit { sequence, commit },
                 },
             );
+        }
+        if let Some((seen_at, cells)) = kept {
+            self.replicas.await_commit(cx, (snapshot.space, sequence), seen_at, cells);
         }
         Ok(route.await_next(cx, term))
     }
@@ -264,6 +183,16 @@ impl Node {
         self.requester.route(snapshot.space.lane).watch(&mut self.cx, snapshot, reads)
     }
 
+    /// Keeps this node's replicas of a space, and its hints, for as long as the result lives.
+    pub fn take_interest(&mut self, space: SpaceId) -> Interest {
+        self.replicas.interest(space)
+    }
+
+    /// Says who is to be sent the changes of the objects with these heads.
+    pub fn hint(&mut self, space: SpaceRef, hints: Vec<(CellKey, Hint)>) {
+        self.replicas.hint(&self.cx, &self.coordinator.catalog, space, hints);
+    }
+
     /// Resolves at the next tick, for an attempt that should back off.
     pub fn pause(&mut self) -> Later<()> {
         self.requester.pause()
@@ -289,7 +218,7 @@ impl Node {
     }
 
     /// The table to route by, and the version to read at holders, which know only committed state.
-    fn committed_view(&mut self, snapshot: &Snapshot) -> Result<(Arc<Table>, Version)> {
+    pub(super) fn committed_view(&mut self, snapshot: &Snapshot) -> Result<(Arc<Table>, Version)> {
         if let Some(table) = &snapshot.table {
             return Ok((table.clone(), snapshot.version));
         }
@@ -299,32 +228,11 @@ impl Node {
             snapshot.version.min(replica.applied_version()),
         ))
     }
-
-    /// This node if it is a holder that is merely behind, else the primary, else a backup.
-    fn holder_to_ask(&self, region: &Region) -> NodeId {
-        let cost = |&node: &NodeId| {
-            (self.cx.is_suspect(node) || self.catalog().is_lost(node), node != self.cx.me)
-        };
-        region.holder_nodes().min_by_key(cost).expect("a region has a holder")
-    }
-
-    fn fetch(
-        &mut self,
-        holder: NodeId,
-        space: SpaceRef,
-        at: Version,
-        query: Query,
-    ) -> Later<Found> {
-        if let Some((leader, replica)) = self.lanes.get_mut(&space.lane).and_then(Lane::leading) {
-            leader.feed_before_fetch(&mut self.cx, replica, holder, at);
-        }
-        self.requester.fetch(&mut self.cx, holder, space, at, query)
-    }
 }
 
 /// The lane's leader, if it is this node in `term`. An attempt that read tentative state dies with
 /// that term, because the next leader may give the same versions to other commits.
-fn leader_in(
+pub(super) fn leader_in(
     lanes: &mut BTreeMap<LaneId, Lane>,
     lane: LaneId,
     term: u64,

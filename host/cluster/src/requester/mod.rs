@@ -49,13 +49,13 @@ impl Requester {
         space: SpaceRef,
         at: Version,
         query: Query,
-    ) -> Later<Found> {
+    ) -> (u64, Later<Found>) {
         let (promise, later) = Later::new();
         self.last_fetch += 1;
         self.fetches
             .insert(self.last_fetch, Fetching { holder, promise, sent_ms: cx.now.steady_ms });
         cx.send_for(space.id, holder, Message::Fetch { id: self.last_fetch, space, at, query });
-        later
+        (self.last_fetch, later)
     }
 
     pub fn handle_fetched(&mut self, id: u64, found: Option<Found>) {

@@ -257,6 +257,7 @@ impl Route {
             version,
             time_ms,
             logged_ms,
+            keeps_replicas: false,
             table,
             _pin: self.pins.pin(cx, version),
         })

@@ -79,6 +79,15 @@ impl Door {
             "The part of the used memory that cache spaces have",
             vitals.cache_memory,
         );
+        page.gauge(
+            "replica_memory_bytes",
+            "The part of the used memory that replicas have",
+            vitals.replica_memory,
+        );
+        page.family("replica_events_total", "counter", "Reads, notices and gaps of replicas");
+        for (kind, count) in vitals.replicas.named() {
+            page.sample("replica_events_total", format_args!("{{kind=\"{kind}\"}}"), count);
+        }
         page.counter(
             "moved_in_bytes_total",
             "Bytes of regions copied from other nodes",

@@ -8,6 +8,7 @@ pub(crate) use file::read_text;
 
 use crate::scale::{self, Provider};
 use anyhow::{Context, Result, bail, ensure};
+use atoll_cluster::replicas::Predictor;
 use atoll_model::Limits;
 use parse::{address, addresses, count, optional, path, secret, size, switch, time, url};
 use std::collections::BTreeMap;
@@ -89,6 +90,8 @@ settings! {
     merge_after: Duration = "30s", time(1), "How long two sibling regions must be small and cold to merge";
     move_rate: u64 = "64MiB", size(KIB..=u64::MAX), "The bytes a second at which this node copies regions";
     migration: bool = "true", switch, "Whether leaders and primaries follow the load";
+    predictor: Predictor = "rental", parse::predictor,
+        "How this node picks the updates that it wants for its replicas: rental or aging";
     idempotency_time: Duration = "5m", time(1), "How long the reply to an Idempotency-Key is kept";
 
     scale_provider: Option<Provider> = "", optional(Provider::parse),
@@ -229,6 +232,7 @@ impl Settings {
             merge_after_ms: ms(self.merge_after),
             move_rate: self.move_rate,
             migration: self.migration,
+            predictor: self.predictor,
             cores: std::thread::available_parallelism().map_or(1, usize::from),
             scaling: self.scale_provider.map(|_| atoll_cluster::Scaling {
                 min: self.scale_min,

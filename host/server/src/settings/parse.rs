@@ -1,6 +1,7 @@
 //! The kinds of value that a setting can have. An error says what is wanted.
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use atoll_cluster::replicas::Predictor;
 use atoll_model::check_name;
 use bytesize::ByteSize;
 use std::fmt::Display;
@@ -64,6 +65,14 @@ pub fn switch(text: &str) -> Result<bool> {
         "true" | "on" | "yes" | "1" => Ok(true),
         "false" | "off" | "no" | "0" => Ok(false),
         _ => bail!("{text:?} is neither true nor false"),
+    }
+}
+
+pub fn predictor(text: &str) -> Result<Predictor> {
+    match text.to_lowercase().as_str() {
+        "rental" => Ok(Predictor::Rental),
+        "aging" => Ok(Predictor::Aging),
+        _ => bail!("{text:?} is neither rental nor aging"),
     }
 }
 

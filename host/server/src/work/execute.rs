@@ -108,6 +108,7 @@ impl Worker {
         {
             return (transaction, Err(error));
         }
+        transaction.keep_replicas();
         let module = match self.module_for(&mut transaction, &call.module).await {
             Ok(module) => module,
             Err(error) => return (transaction, Err(error)),

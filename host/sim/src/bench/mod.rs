@@ -1,8 +1,14 @@
-//! Benchmarks of the ring. They count events in simulated time, so they give the same figures on
+//! Benchmarks. But for `slab`, they count events in simulated time, and so give the same figures on
 //! any machine.
 
 mod hops;
+mod patterns;
+mod replication;
 mod skew;
+mod slab;
+
+pub use replication::{ReplicationOptions, replication};
+pub use slab::slab;
 
 use crate::Violation;
 
@@ -20,7 +26,7 @@ pub struct Options {
     seed: u64,
 }
 
-/// Runs both benchmarks, and prints their tables.
+/// Runs both benchmarks of the ring, and prints their tables.
 pub fn ring(options: &Options) -> Result<(), Violation> {
     println!("One request at a time, to a random node, for a random key of one large space");
     println!("       mean (99th percentile)");

@@ -5,9 +5,11 @@
 //! order that lies between its start and its end.
 
 mod audit;
+mod items;
 mod model;
 
 pub(crate) use audit::Audit;
+pub(crate) use items::check_items;
 
 use crate::history::Call;
 use crate::{CallId, Fate};

@@ -62,7 +62,7 @@ impl Model {
                     });
                     self.put(key, (count + delta).to_string().into_bytes(), None);
                 }
-                Step::Think(_) | Step::Refuse => {}
+                Step::Hint(..) | Step::Think(_) | Step::Refuse => {}
             }
         }
         view

@@ -347,7 +347,8 @@ impl World {
         }
     }
 
-    fn send(&mut self, from: NodeId, to: NodeId, is_requested: bool, mut message: Message) {
+    /// Puts a message on the network. `is_requested` says whether a client caused it.
+    pub fn send(&mut self, from: NodeId, to: NodeId, is_requested: bool, mut message: Message) {
         *if is_requested { &mut self.requested_messages } else { &mut self.upkeep_messages } += 1;
         match self.network.tap.as_mut().map_or(Verdict::Pass, |tap| tap(from, to, &mut message)) {
             Verdict::Pass => {}
@@ -358,8 +359,19 @@ impl World {
         }
         if self.network.carries(from, to, &message) {
             for delay_us in self.weather.delays_us(&mut self.rng).into_iter().flatten() {
-                let what = Happening::Message(from, codec::encode(&message));
-                self.schedule(delay_us, to, is_requested, what);
+                let bytes = codec::encode(&message);
+                let queued_us = self.weather.megabits.map_or(0, |megabits| {
+                    let (until_ns, now_ns) =
+                        (self.network.busy_until_ns.entry(from).or_default(), self.now_us * 1_000);
+                    *until_ns = now_ns.max(*until_ns) + bytes.len() as u64 * 8_000 / megabits;
+                    (*until_ns - now_ns) / 1_000
+                });
+                self.schedule(
+                    queued_us + delay_us,
+                    to,
+                    is_requested,
+                    Happening::Message(from, bytes),
+                );
             }
         }
     }

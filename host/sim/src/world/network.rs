@@ -22,6 +22,8 @@ pub struct Weather {
     pub lateness: f64,
     /// The chance that a node is told to gather more commits before it logs any.
     pub gathering: f64,
+    /// The megabits a second that each machine can send, if that is bounded.
+    pub megabits: Option<u64>,
 }
 
 impl Default for Weather {
@@ -33,6 +35,7 @@ impl Default for Weather {
             repeat: 0.0,
             lateness: 0.0,
             gathering: 0.0,
+            megabits: None,
         }
     }
 }
@@ -56,6 +59,8 @@ pub(super) struct Network {
     /// Nodes that miss some kinds of message, each with the number that picks those.
     pub deaf: BTreeMap<NodeId, u64>,
     pub tap: Option<Tap>,
+    /// When each machine will have sent all that it has been given.
+    pub busy_until_ns: BTreeMap<NodeId, u64>,
 }
 
 impl Network {

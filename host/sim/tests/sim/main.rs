@@ -1,13 +1,18 @@
 //! Simulated runs: random seeds, planted faults, and the schedules that the design must survive.
 
+mod caches;
 mod moves;
 mod planted;
 mod races;
+mod replicas;
 mod seeds;
 
+use atoll_cluster::message::Message;
 use atoll_cluster::{Config, SpaceRef};
 use atoll_model::NodeId;
-use atoll_sim::{Fate, Key, Operation, Sim, Step};
+use atoll_sim::{Fate, Key, Operation, Sim, Step, Verdict};
+use std::cell::RefCell;
+use std::rc::Rc;
 
 /// Each scenario runs with this many different timings.
 const TIMINGS: u64 = 3;
@@ -69,6 +74,36 @@ fn play(config: Config, nodes: usize, depth: u8, scenario: impl Fn(&mut Stage)) 
         stage.sim.world.untap();
         stage.sim.verify().unwrap();
     }
+}
+
+fn lose(stage: &mut Stage, is_lost: impl Fn(NodeId, &Message) -> bool + 'static) {
+    stage.sim.world.tap(move |_, to, message| match is_lost(to, message) {
+        true => Verdict::Drop,
+        false => Verdict::Pass,
+    });
+}
+
+/// A message that is kept from its receiver, after its sender and receiver.
+type Held = Rc<RefCell<Option<(NodeId, NodeId, Message)>>>;
+
+/// Keeps back the latest message of a kind, until [`let_through`].
+fn hold_back(stage: &mut Stage, is_held: fn(&Message) -> bool) -> Held {
+    let held = Held::default();
+    let kept = held.clone();
+    stage.sim.world.tap(move |from, to, message| {
+        if !is_held(message) {
+            return Verdict::Pass;
+        }
+        kept.replace(Some((from, to, message.clone())));
+        Verdict::Drop
+    });
+    held
+}
+
+fn let_through(stage: &mut Stage, held: &Held) {
+    let (from, to, message) = held.take().unwrap();
+    stage.sim.world.untap();
+    stage.sim.world.send(from, to, false, message);
 }
 
 fn set(key: Key) -> Step {

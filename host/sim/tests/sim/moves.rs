@@ -1,9 +1,9 @@
 //! Regions on the move, while clients write and nodes fail.
 
-use crate::{Stage, play};
+use crate::{Stage, hold_back, let_through, play};
 use atoll_cluster::Config;
 use atoll_cluster::catalog::{Command, Unit};
-use atoll_cluster::message::Message;
+use atoll_cluster::message::{Found, Message};
 use atoll_model::{NodeId, Prefix};
 use atoll_sim::{Fate, Key, Operation, Sim, Step, Verdict};
 use std::cell::Cell;
@@ -66,6 +66,34 @@ fn a_move_resumes_where_it_was_when_its_target_crashed() {
         stage.sim.world.start(target);
         stage.sim.settle().unwrap();
         assert!(moved_in(&stage.sim, target) < BALLAST_BYTES * 3 / 4);
+    });
+}
+
+#[test]
+fn a_copy_that_the_feed_overtook_serves_no_snapshot_from_between_the_two() {
+    play(slow_moves(), 4, 0, |stage| {
+        stage.commit(stage.leader, crate::set(1));
+        let old = stage.read(stage.leader, 1);
+        let held = hold_back(stage, |it| {
+            matches!(it, Message::Fetched { found: Some(Found::Copy(..)), .. })
+        });
+        drop(
+            stage
+                .sim
+                .world
+                .cluster(stage.leader)
+                .unwrap()
+                .lock()
+                .command(Command::DrainNode { node: stage.others[0] }),
+        );
+        let target =
+            stage.sim.until("a page is sent", |_| Some(held.borrow().as_ref()?.1)).unwrap();
+        let slow = stage.send(target, Operation::staying([Step::Think(4_000), Step::Get(1)]));
+        stage.sim.run_for(20);
+        stage.commit(stage.leader, crate::set(1));
+        stage.sim.run_for(20);
+        let_through(stage, &held);
+        assert_eq!(stage.sim.fate(slow).unwrap().seen().unwrap().reads, [old]);
     });
 }
 
@@ -151,7 +179,7 @@ fn a_merge_waits_for_a_holder_whose_feed_is_behind() {
         let (fed, last) = (fed_holder(stage), write_all(stage, crate::set));
         hold_feed(stage, fed, last);
         write_all(stage, crate::set);
-        stage.sim.command(Sim::put_space(0, 1)).unwrap();
+        stage.sim.command(Sim::put_space(0, Some(1), None)).unwrap();
         stage.sim.run_for(8_000);
     });
 }

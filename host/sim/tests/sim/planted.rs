@@ -3,6 +3,7 @@
 use crate::{Stage, set};
 use atoll_cluster::Config;
 use atoll_sim::{Flaw, Operation, Plant, Step, run_seed};
+use clap::ValueEnum;
 use std::panic::catch_unwind;
 
 /// What the checkers say of a scenario. Without the plant they must find nothing.
@@ -53,7 +54,7 @@ fn reading_without_a_quorum_round_is_caught() {
 
 #[test]
 fn random_runs_find_every_plant() {
-    for plant in [Plant::SkipValidation, Plant::AcknowledgeEarly, Plant::SkipQuorumRound] {
+    for plant in Plant::value_variants().iter().copied() {
         // Raft's own assertions may notice a forged acknowledgement before the checkers do.
         let is_caught = |seed| !matches!(catch_unwind(|| run_seed(seed, Some(plant))), Ok(Ok(_)));
         assert!((0..50).any(is_caught), "{plant:?} goes unnoticed");

@@ -1,17 +1,10 @@
 //! Schedules that would break a plain reading of the design.
 
-use crate::{Stage, play, set};
+use crate::{Stage, lose, play, set};
 use atoll_cluster::Config;
 use atoll_cluster::message::Message;
 use atoll_model::{Code, NodeId};
-use atoll_sim::{Fate, Operation, Step, Verdict};
-
-fn lose(stage: &mut Stage, is_lost: impl Fn(NodeId, &Message) -> bool + 'static) {
-    stage.sim.world.tap(move |_, to, message| match is_lost(to, message) {
-        true => Verdict::Drop,
-        false => Verdict::Pass,
-    });
-}
+use atoll_sim::{Fate, Operation, Step};
 
 fn bytes_of(stage: &Stage, node: NodeId) -> u64 {
     stage.sim.world.cluster(node).unwrap().lock().vitals().bytes

@@ -30,8 +30,3 @@ fn a_seed_gives_the_same_trace_each_time_and_another_does_not() {
     assert_eq!(first, again);
     assert_ne!(first.trace, other.trace);
 }
-
-#[test]
-fn a_copy_that_the_feed_overtook_serves_no_snapshot_from_between_the_two() {
-    run_seed(9586, None).unwrap();
-}

@@ -17,8 +17,6 @@ pub(super) type Address = u32;
 
 pub(super) const NOWHERE: Address = u32::MAX;
 const INDEX_BITS: u32 = 10;
-/// No slab has more slots than an index can name.
-const SMALLEST_SLOT: usize = 64;
 /// The most memory that addresses reach.
 pub(super) const MAX_BYTES: u64 = 255 << 30;
 
@@ -80,7 +78,7 @@ fn is_chained(key_bytes: usize, size: usize) -> bool {
 
 impl Records {
     pub fn new() -> Self {
-        Self { pool: SlabPool::new(SMALLEST_SLOT, 20) }
+        Self { pool: SlabPool::for_items() }
     }
 
     /// At most how many more slabs it takes to add an item.

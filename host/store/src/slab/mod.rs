@@ -19,9 +19,9 @@ const END_OF_LIST: u32 = u32::MAX;
 
 /// Where a slot is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Spot {
-    pub slab: u32,
-    pub index: u16,
+pub struct Spot {
+    pub(crate) slab: u32,
+    pub(crate) index: u16,
 }
 
 #[derive(Default)]
@@ -58,7 +58,8 @@ struct Class {
     free_slots: usize,
 }
 
-pub(crate) struct SlabPool {
+/// Slots of up to about 4 KiB.
+pub struct SlabPool {
     slabs: Vec<Slab>,
     classes: Vec<Class>,
     /// The class for each length, in steps of 8 bytes.
@@ -79,8 +80,13 @@ impl Default for SlabPool {
 }
 
 impl SlabPool {
+    /// A pool for the items of cache spaces. No slab of it has over 1,024 slots.
+    pub fn for_items() -> Self {
+        Self::new(64, 20)
+    }
+
     /// A pool whose classes start at `smallest`, each about a `step`th larger than the last.
-    pub fn new(smallest: usize, step: usize) -> Self {
+    fn new(smallest: usize, step: usize) -> Self {
         // A class takes up what its slabs would have left over.
         let widen = |size: usize| (SLAB_BYTES / (SLAB_BYTES / size) / 8 * 8).min(LARGEST_SLOT);
         let next = |&size: &usize| {
@@ -140,7 +146,7 @@ impl SlabPool {
         slots.iter().enumerate().map(needed).sum()
     }
 
-    /// A slot of at least `length` bytes, which is at most [`LARGEST_SLOT`].
+    /// A slot of at least `length` bytes, which is at most `LARGEST_SLOT`.
     pub fn allocate(&mut self, length: usize) -> Spot {
         let class = self.class_of(length);
         let id = match self.classes[class].partial.last() {

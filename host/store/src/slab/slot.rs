@@ -17,7 +17,7 @@ enum Place {
 }
 
 impl Slot {
-    pub fn len(&self) -> usize {
+    pub(crate) fn len(&self) -> usize {
         match self.0 {
             Place::Inline { length, .. } => length.into(),
             Place::Slab { length, .. } => length as usize,
@@ -26,7 +26,7 @@ impl Slot {
 }
 
 impl SlabPool {
-    pub fn get<'a>(&'a self, slot: &'a Slot) -> &'a [u8] {
+    pub(crate) fn get<'a>(&'a self, slot: &'a Slot) -> &'a [u8] {
         let from = match &slot.0 {
             Place::Inline { bytes, .. } => bytes,
             Place::Slab { spot, .. } => {
@@ -37,7 +37,7 @@ impl SlabPool {
         &from[..slot.len()]
     }
 
-    pub fn insert(&mut self, bytes: &[u8]) -> Slot {
+    pub(crate) fn insert(&mut self, bytes: &[u8]) -> Slot {
         let length = u32::try_from(bytes.len()).expect("a cell is smaller than a transaction");
         let mut inline = [0; INLINE_BYTES];
         if let Some(start) = inline.get_mut(..bytes.len()) {
@@ -55,7 +55,7 @@ impl SlabPool {
         Slot(Place::Slab { spot, length })
     }
 
-    pub fn free(&mut self, slot: Slot) {
+    pub(crate) fn free(&mut self, slot: Slot) {
         let Place::Slab { spot, .. } = slot.0 else { return };
         if slot.len() <= LARGEST_SLOT {
             return self.release(spot);

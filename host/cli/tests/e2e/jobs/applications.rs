@@ -2,9 +2,9 @@
 
 use super::answers::{check_kmeans, check_paths, text};
 use super::{done, run, start};
-use crate::harness::{Bed, guest};
+use crate::harness::{Bed, eventually, guest, holds};
 use atoll_client::Space;
-use atoll_client::api::{Replication, SpaceOptions};
+use atoll_client::api::{self, Replication, SpaceOptions};
 use bytes::Bytes;
 use serde_json::{Value, json};
 
@@ -37,6 +37,25 @@ async fn labyrinth(space: &Space) {
     }
 }
 
+/// Routes paths until the node that holds nothing has had what the policy sends it.
+async fn check_notices(bed: &Bed, space: &Space, policy: Replication) {
+    let counts = async || {
+        let nodes = bed.client().unwrap().cluster().await.unwrap().nodes.into_iter();
+        nodes.fold([0; 3], |[hits, deltas, invalidations], api::Node { replicas: it, .. }| {
+            [hits + it.hits, deltas + it.deltas, invalidations + it.invalidations]
+        })
+    };
+    let before = counts().await;
+    eventually(async || {
+        run(space, "labyrinth/run", 3, json!({"input": "maze"})).await;
+        let after = counts().await;
+        let [hits, deltas, invalidations] = [0, 1, 2].map(|at| after[at] > before[at]);
+        assert!(!(deltas && policy == Replication::Invalidate));
+        holds(hits && if policy == Replication::Invalidate { invalidations } else { deltas }, after)
+    })
+    .await;
+}
+
 async fn frames(space: &Space, workers: u32) -> Vec<Bytes> {
     let args = json!({"width": 320, "height": 181, "frames": 3});
     let mut files = Vec::new();
@@ -53,19 +72,22 @@ async fn frames(space: &Space, workers: u32) -> Vec<Bytes> {
 #[tokio::test]
 async fn each_application_is_right_under_each_policy_and_frames_do_not_depend_on_the_workers() {
     let (mut bed, mut spaces) = (Bed::start(3, &[]).await, Vec::new());
-    for policy in [Replication::Update, Replication::Invalidate, Replication::Adaptive] {
+    // No delta of an earlier policy can be counted late under the first.
+    let policies = [Replication::Invalidate, Replication::Update, Replication::Adaptive];
+    for policy in policies {
         let options = SpaceOptions { replication: Some(policy), ..Default::default() };
         spaces.push(bed.create_space(&format!("acme/{policy:?}"), &options).await.unwrap());
     }
     bed.settle().await;
     let mut alone = None;
-    for (space, workers) in spaces.iter().zip([3, 7, 4]) {
+    for ((space, policy), workers) in spaces.iter().zip(policies).zip([3, 7, 4]) {
         for name in ["maxp", "kmeans", "labyrinth", "raytrace"] {
             space.deploy(name, guest(name)).await.unwrap();
         }
         maxp(space).await;
         kmeans(space).await;
         labyrinth(space).await;
+        check_notices(&bed, space, policy).await;
         if alone.is_none() {
             alone = Some(frames(space, 1).await);
         }

@@ -29,6 +29,13 @@ impl Member {
         Self { identity, session, notes, conflicts: 0 }
     }
 
+    fn note_conflicts(&mut self) {
+        let before = std::mem::replace(&mut self.conflicts, self.session.conflicts());
+        if self.conflicts > before {
+            self.notes.lock().conflicts += self.conflicts - before;
+        }
+    }
+
     /// Each worker has a mark of its own, which only rises. So arrivals do not conflict, and one
     /// that is repeated after a restart changes nothing.
     async fn meet(&mut self, number: u32) -> Result<()> {
@@ -37,11 +44,13 @@ impl Member {
             let mut transaction = self.session.begin(Level::Strict).await?;
             let ended = match self.look(&mut transaction, number, &mut behind).await {
                 Err(error) => self.session.abandon(transaction).await.and(Err(error)),
-                Ok(()) if transaction.has_writes() => self.session.commit(transaction).await,
+                Ok(()) if transaction.has_writes() => {
+                    self.session.commit(transaction).await.map(drop)
+                }
                 Ok(()) if behind < self.identity.count => self.session.wait(transaction).await,
                 Ok(()) => match self.session.commit(transaction).await {
-                    Ok(()) => return Ok(()),
-                    lost => lost,
+                    Ok(_) => return Ok(()),
+                    Err(error) => Err(error),
                 },
             };
             ended.or_else(|error| if error.code == Code::Retry { Ok(()) } else { Err(error) })?;
@@ -80,16 +89,17 @@ impl Crew<Transaction> for Member {
     fn commit(&mut self, transaction: Transaction) -> Pending<'_, ()> {
         Box::pin(async move {
             let result = self.session.commit(transaction).await;
-            let before = std::mem::replace(&mut self.conflicts, self.session.conflicts());
-            if self.conflicts > before {
-                self.notes.lock().conflicts += self.conflicts - before;
-            }
-            result.map_err(passing)
+            self.note_conflicts();
+            result.map(drop).map_err(passing)
         })
     }
 
     fn abandon(&mut self, transaction: Transaction) -> Pending<'_, ()> {
-        Box::pin(async move { self.session.abandon(transaction).await.map_err(passing) })
+        Box::pin(async move {
+            let result = self.session.abandon(transaction).await;
+            self.note_conflicts();
+            result.map_err(passing)
+        })
     }
 
     fn wait(&mut self, transaction: Transaction) -> Pending<'_, ()> {

@@ -1,0 +1,179 @@
+//! Reads at a snapshot: from the validator's window, this node's regions, its replicas, or a holder.
+
+use super::Node;
+use super::transactions::leader_in;
+use crate::lane::Lane;
+use crate::message::{Found, Query};
+use crate::table::{Region, Table};
+use crate::{Commit, Later, Snapshot, SpaceRef, Write};
+use atoll_model::{Cell, CellKey, CellRange, Error, NodeId, Result, Version};
+use atoll_store::{Scan, ScanPage};
+use bytes::Bytes;
+use std::collections::BTreeMap;
+
+/// The most reads that are looked at to tell whether an attempt is doomed: the latest.
+const CHECKED_READS: usize = 4_096;
+
+/// A read of several cells that is under way.
+pub struct Reading {
+    /// The cells that were at hand, in the order asked for.
+    pub cells: Vec<Option<Cell>>,
+    /// For each holder that was asked, the places in `cells` that its answer fills.
+    pub fetches: Vec<(Vec<usize>, Later<Found>)>,
+}
+
+/// One step of a scan that is under way.
+pub struct Scanning {
+    /// Tentative writes in the range, which take the place of what the holders have.
+    pub overlay: BTreeMap<CellKey, Option<Cell>>,
+    /// The page of this node's own regions.
+    pub local: Option<ScanPage>,
+    /// The pages of the others.
+    pub fetches: Vec<Later<Found>>,
+}
+
+impl Node {
+    /// A cell, if this node can read it without asking another.
+    pub fn get(&mut self, snapshot: &Snapshot, key: &CellKey) -> Result<Option<Option<Cell>>> {
+        let Snapshot { space, version, .. } = *snapshot;
+        let (mut at, mut origin) = (version, Some(self.cx.me));
+        if snapshot.is_tentative() {
+            let (leader, replica) = leader_in(&mut self.lanes, space.lane, snapshot.term)?;
+            if let Some(write) = leader.validator.window.find(space.id, key, version) {
+                return Ok(Some(write.cell()));
+            }
+            // The lane's load already counts this transaction.
+            (at, origin) = (version.min(replica.applied_version()), None);
+        }
+        let held = self.holder.get(space, key, at, origin);
+        Ok(held.or_else(|| self.replicas.get(&self.cx, space.id, key, at)))
+    }
+
+    /// Reads cells, asking each holder at most once.
+    pub fn read(&mut self, snapshot: &Snapshot, keys: &[CellKey]) -> Result<Reading> {
+        let (table, at) = self.committed_view(snapshot)?;
+        let mut cells = Vec::with_capacity(keys.len());
+        let mut missing = BTreeMap::<NodeId, Vec<usize>>::new();
+        for (place, key) in keys.iter().enumerate() {
+            let local = self.get(snapshot, key)?;
+            if local.is_none() {
+                missing.entry(self.holder_to_ask(table.region_of(key))).or_default().push(place);
+            }
+            cells.push(local.flatten());
+        }
+        let fetch = |(holder, places): (NodeId, Vec<usize>)| {
+            let keys: Vec<_> = places.iter().map(|&place| keys[place].clone()).collect();
+            let is_kept = snapshot.keeps_replicas
+                && keys.iter().all(|key| self.may_replicate(&table, at, key));
+            let kept = is_kept.then(|| keys.clone());
+            let (id, found) = self.fetch(holder, snapshot.space, at, Query::Cells(keys));
+            if let Some(keys) = kept {
+                let catalog = &self.coordinator.catalog;
+                self.replicas.await_fetch(&self.cx, catalog, (snapshot.space, id), at, keys);
+            }
+            (places, found)
+        };
+        Ok(Reading { cells, fetches: missing.into_iter().map(fetch).collect() })
+    }
+
+    /// Starts one step of a scan over all regions, with up to `limit` cells from each holder.
+    pub fn scan(
+        &mut self,
+        snapshot: &Snapshot,
+        range: &CellRange,
+        limit: u32,
+        reverse: bool,
+    ) -> Result<Scanning> {
+        let (space, (table, at)) = (snapshot.space, self.committed_view(snapshot)?);
+        let mut scanning = Scanning { overlay: BTreeMap::new(), local: None, fetches: Vec::new() };
+        if snapshot.is_tentative() {
+            let (leader, _) = leader_in(&mut self.lanes, space.lane, snapshot.term)?;
+            scanning.overlay =
+                leader.validator.window.overlay(space.id, range, at, snapshot.version);
+        }
+        let mut shares = BTreeMap::<Option<NodeId>, Vec<_>>::new();
+        for region in &table.regions {
+            let is_local = self.holder.has_region(space, region.prefix, at);
+            shares
+                .entry((!is_local).then(|| self.holder_to_ask(region)))
+                .or_default()
+                .push(region.prefix);
+        }
+        for (holder, regions) in shares {
+            let scan = Scan { range: range.clone(), regions, limit, reverse };
+            match holder {
+                None => {
+                    scanning.local =
+                        Some(self.holder.scan(space, &scan, at).ok_or_else(Error::retry)?)
+                }
+                Some(holder) => {
+                    scanning.fetches.push(self.fetch(holder, space, at, Query::Scan(scan)).1)
+                }
+            }
+        }
+        Ok(scanning)
+    }
+
+    /// Whether this node knows that any of `keys` has been written since `snapshot`, so that an
+    /// attempt which has read them cannot commit. It counts as an early restart.
+    pub fn is_overtaken(&mut self, snapshot: &Snapshot, keys: &[CellKey]) -> bool {
+        let Snapshot { space, version: at, .. } = *snapshot;
+        let mut keys = keys.iter().rev().take(CHECKED_READS);
+        let is_overtaken = match leader_in(&mut self.lanes, space.lane, snapshot.term) {
+            Ok((leader, _)) => {
+                let newest = |key| leader.validator.window.find(space.id, key, Version::MAX);
+                keys.filter_map(newest).any(|write| write.version > at)
+            }
+            Err(_) => keys.any(|key| {
+                self.holder.has_changed(space.id, key, at)
+                    || self.replicas.has_changed(space.id, key, at)
+            }),
+        };
+        self.replicas.counts.early_restarts += u64::from(is_overtaken);
+        is_overtaken
+    }
+
+    /// What the replicas are to keep of a commit, and the committed state that it was made on.
+    pub(super) fn replicas_of(
+        &mut self,
+        snapshot: &Snapshot,
+        commit: &Commit,
+    ) -> Option<(Version, Vec<(CellKey, Bytes)>)> {
+        (snapshot.keeps_replicas && self.replicas.follows(commit.space)).then_some(())?;
+        let (table, at) = self.committed_view(snapshot).ok()?;
+        let kept = commit.writes.iter().filter_map(|(key, write)| match write {
+            Write::Put(bytes) if self.may_replicate(&table, at, key) => {
+                Some((key.clone(), Bytes::copy_from_slice(bytes)))
+            }
+            _ => None,
+        });
+        Some((at, kept.collect()))
+    }
+
+    /// Whether this node is sent notices of a cell's changes from `at` on, if it follows the space.
+    fn may_replicate(&self, table: &Table, at: Version, key: &CellKey) -> bool {
+        table.changed_at <= at.index()
+            && table.region_of(key).holder_nodes().all(|it| it != self.cx.me)
+    }
+
+    /// This node if it is a holder that is merely behind, else the primary, else a backup.
+    fn holder_to_ask(&self, region: &Region) -> NodeId {
+        let cost = |&node: &NodeId| {
+            (self.cx.is_suspect(node) || self.catalog().is_lost(node), node != self.cx.me)
+        };
+        region.holder_nodes().min_by_key(cost).expect("a region has a holder")
+    }
+
+    fn fetch(
+        &mut self,
+        holder: NodeId,
+        space: SpaceRef,
+        at: Version,
+        query: Query,
+    ) -> (u64, Later<Found>) {
+        if let Some((leader, replica)) = self.lanes.get_mut(&space.lane).and_then(Lane::leading) {
+            leader.feed_before_fetch(&mut self.cx, replica, holder, at);
+        }
+        self.requester.fetch(&mut self.cx, holder, space, at, query)
+    }
+}

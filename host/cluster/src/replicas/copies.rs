@@ -1,0 +1,351 @@
+//! One space's replicas on one node.
+//!
+//! It has a mark for every change between its floor and its position, of any cell in the regions
+//! that the node does not hold. So the last mark of a cell up to a snapshot in that span is the
+//! cell's state there, in whichever order fetched bytes and notices have come.
+
+use super::message::{News, Notices};
+use super::predictor::{Demand, Monitor, Predictor};
+use atoll_model::api::ReplicaCounts;
+use atoll_model::{Cell, CellKey, Version};
+use bytes::Bytes;
+use smallvec::SmallVec;
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Bound;
+
+/// What an entry and a mark cost besides keys and bytes, with their places in the map and the queue.
+const ENTRY_BYTES: usize = 200;
+const MARK_BYTES: usize = 96;
+
+/// What a cell has been since some version.
+enum State {
+    Unknown,
+    Absent,
+    Present(Bytes),
+}
+
+#[derive(Default)]
+struct Entry {
+    /// In order.
+    marks: SmallVec<[(Version, State); 1]>,
+    demand: Demand,
+    /// Whether it has been used since the hand last passed.
+    is_recent: bool,
+}
+
+impl Entry {
+    fn size(&self, key: &CellKey) -> usize {
+        let of_mark = |(_, state): &(Version, State)| match state {
+            State::Present(bytes) => bytes.len(),
+            State::Unknown | State::Absent => 0,
+        };
+        let (key, bytes) = (key.as_bytes().len(), self.marks.iter().map(of_mark).sum::<usize>());
+        ENTRY_BYTES + key + self.marks.len() * (MARK_BYTES + key) + bytes
+    }
+
+    /// How many marks are no later than `at`.
+    fn count_to(&self, at: Version) -> usize {
+        self.marks.partition_point(|(version, _)| *version <= at)
+    }
+
+    fn at(&self, at: Version) -> Option<Option<(Version, &Bytes)>> {
+        match self.marks[..self.count_to(at)].last()? {
+            (_, State::Unknown) => None,
+            (_, State::Absent) => Some(None),
+            (version, State::Present(bytes)) => Some(Some((*version, bytes))),
+        }
+    }
+
+    fn mark(&mut self, version: Version, state: State) {
+        match self.marks.binary_search_by_key(&version, |it| it.0) {
+            Ok(_) if matches!(state, State::Unknown) => {}
+            Ok(at) => self.marks[at].1 = state,
+            Err(at) => self.marks.insert(at, (version, state)),
+        }
+    }
+}
+
+pub(super) struct Copies {
+    entries: BTreeMap<CellKey, Entry>,
+    /// The changes above the floor, in order.
+    changes: VecDeque<(Version, CellKey)>,
+    floor: Version,
+    /// The last entry of the log that it has the notices of.
+    pub position: u64,
+    pub bytes: usize,
+    /// Where eviction goes on.
+    hand: Bound<CellKey>,
+    /// `None` unless the space's policy is adaptive.
+    pub predictor: Option<Predictor>,
+    monitor: Monitor,
+    /// What the leader has yet to hear.
+    pub wants: Vec<(CellKey, bool)>,
+}
+
+impl Copies {
+    pub fn new(predictor: Option<Predictor>) -> Self {
+        let (entries, changes, position, bytes, monitor, wants) = Default::default();
+        let (floor, hand) = (Version::MAX, Bound::Unbounded);
+        Self { entries, changes, floor, position, bytes, hand, predictor, monitor, wants }
+    }
+
+    /// A cell at `at`, if that is known here.
+    pub fn peek(&self, key: &CellKey, at: Version) -> Option<Option<Cell>> {
+        let found = self.entries.get(key).filter(|_| self.spans(at))?.at(at)?;
+        Some(found.map(|(version, bytes)| Cell { version, bytes: bytes.to_vec() }))
+    }
+
+    /// Counts a read. After a miss the leader is told in any case, as it may not have heard.
+    pub fn note_read(&mut self, key: &CellKey, is_miss: bool) {
+        let predicts = self.predictor.is_some();
+        let has_become_wanted = self.change(key, |entry| {
+            entry.is_recent = true;
+            predicts && entry.demand.note_read()
+        });
+        self.monitor.reads += 1;
+        if has_become_wanted || (predicts && is_miss) {
+            self.wants.push((key.clone(), true));
+        }
+    }
+
+    /// Whether a cell is known to have been written after `at`.
+    pub fn has_changed(&self, key: &CellKey, at: Version) -> bool {
+        let last = self.entries.get(key).and_then(|entry| entry.marks.last());
+        last.is_some_and(|(version, state)| *version > at && !matches!(state, State::Absent))
+    }
+
+    /// Keeps what a cell was at the snapshot `seen_at`, or has become by a commit made on that.
+    ///
+    /// Changes up to the floor have left no marks, so what was seen before it may be outdated.
+    pub fn install(&mut self, key: &CellKey, seen_at: Version, cell: Option<(Version, Bytes)>) {
+        let floor = self.floor;
+        if seen_at < floor {
+            return;
+        }
+        self.change(key, |entry| {
+            match cell {
+                Some((version, bytes)) => entry.mark(version, State::Present(bytes)),
+                None => entry.mark(seen_at, State::Absent),
+            }
+            entry.marks.drain(..entry.count_to(floor).saturating_sub(1));
+            entry.is_recent = true;
+        });
+    }
+
+    /// Moves the position on. After a gap it starts over, empty.
+    pub fn handle_notices(&mut self, notices: Notices, counts: &mut ReplicaCounts) {
+        if notices.from > self.position {
+            counts.gaps += u64::from(self.position > 0);
+            let (position, wants) = (notices.from, std::mem::take(&mut self.wants));
+            *self = Self {
+                floor: Version::end_of(position),
+                position,
+                wants,
+                ..Self::new(self.predictor)
+            };
+        }
+        for notice in notices.notices {
+            if notice.version.index() > self.position {
+                self.apply(notice.key, notice.version, notice.news, counts);
+            }
+        }
+        self.position = self.position.max(notices.to);
+        self.raise_floor(notices.floor);
+    }
+
+    pub fn tick(&mut self, now_ms: u64) {
+        if self.predictor != Some(Predictor::Aging) || now_ms < self.monitor.due_ms {
+            return;
+        }
+        let wanted = self.entries.iter_mut().filter(|(_, entry)| entry.demand.is_wanted());
+        let counters = wanted.map(|(key, entry)| (key, &mut entry.demand)).collect();
+        let worn = self.monitor.age(now_ms, counters);
+        self.wants.extend(worn.into_iter().map(|key| (key.clone(), false)));
+    }
+
+    /// Evicts down to `most` bytes, sparing what has been used lately as long as it can.
+    pub fn shrink(&mut self, most: usize) {
+        for _ in 0..2 * self.entries.len() {
+            let from = std::mem::replace(&mut self.hand, Bound::Unbounded);
+            let next = self.entries.range((from, Bound::Unbounded)).next();
+            let Some((key, _)) = next.or(self.entries.first_key_value()) else { return };
+            let (key, floor) = (key.clone(), self.floor);
+            let was_wanted = self.change(&key, |entry| {
+                if std::mem::take(&mut entry.is_recent) {
+                    return false;
+                }
+                entry.marks.drain(..entry.count_to(floor));
+                entry.marks.iter_mut().for_each(|(_, state)| *state = State::Unknown);
+                std::mem::take(&mut entry.demand).is_wanted()
+            });
+            self.wants.extend(was_wanted.then(|| (key.clone(), false)));
+            self.hand = Bound::Excluded(key);
+            if self.bytes <= most {
+                return;
+            }
+        }
+        // Marks alone are too many. Older snapshots then read from the holders.
+        (self.entries, self.changes, self.bytes) = Default::default();
+        self.floor = self.floor.max(Version::end_of(self.position));
+    }
+
+    fn spans(&self, at: Version) -> bool {
+        self.floor <= at && at.index() <= self.position
+    }
+
+    fn apply(&mut self, key: CellKey, version: Version, news: News, counts: &mut ReplicaCounts) {
+        let (predictor, sent) = (self.predictor, news.size());
+        let is_refused = self.change(&key, |entry| {
+            let (state, count) = match news {
+                News::Stale => (State::Unknown, &mut counts.invalidations),
+                News::Deleted => {
+                    // The leader forgets the want too.
+                    entry.demand = Demand::default();
+                    (State::Absent, &mut counts.updates)
+                }
+                News::Bytes(bytes) => (State::Present(bytes), &mut counts.updates),
+                News::Delta(delta) => match entry.at(delta.base).flatten() {
+                    Some((base, bytes)) if base == delta.base => {
+                        (State::Present(delta.apply(bytes).into()), &mut counts.deltas)
+                    }
+                    _ => (State::Unknown, &mut counts.invalidations),
+                },
+            };
+            *count += 1;
+            let size = if let State::Present(bytes) = &state { bytes.len() } else { 0 };
+            entry.mark(version, state);
+            predictor.is_some_and(|predictor| entry.demand.note_update(predictor, sent, size))
+        });
+        self.wants.extend(is_refused.then(|| (key.clone(), false)));
+        self.changes.push_back((version, key));
+    }
+
+    /// Drops the marks that no snapshot from `floor` on needs.
+    fn raise_floor(&mut self, floor: Version) {
+        self.floor = self.floor.max(floor.min(Version::end_of(self.position)));
+        let floor = self.floor;
+        while let Some((_, key)) = self.changes.pop_front_if(|(version, _)| *version <= floor) {
+            self.change(&key, |entry| {
+                let kept = usize::from(entry.at(floor).flatten().is_some());
+                entry.marks.drain(..entry.count_to(floor) - kept);
+            });
+        }
+    }
+
+    /// Changes a cell's entry, which exists only while it says anything.
+    fn change<T>(&mut self, key: &CellKey, change: impl FnOnce(&mut Entry) -> T) -> T {
+        let entry = match self.entries.get_mut(key) {
+            Some(entry) => {
+                self.bytes -= entry.size(key);
+                entry
+            }
+            None => self.entries.entry(key.clone()).or_default(),
+        };
+        let result = change(entry);
+        if entry.marks.is_empty() && !entry.demand.is_wanted() {
+            self.entries.remove(key);
+        } else {
+            self.bytes += entry.size(key);
+        }
+        result
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::replicas::{Delta, Notice};
+    use atoll_model::{CellKind, SpaceId};
+
+    fn key(number: u8) -> CellKey {
+        CellKey::new(CellKind::Key, &[number])
+    }
+
+    /// The log has one write in each entry, from index 1.
+    fn cell_at(log: &[(u8, Option<Vec<u8>>)], number: u8, index: usize) -> Option<Cell> {
+        let at = log[..index].iter().rposition(|it| it.0 == number)?;
+        Some(Cell { version: Version::new(at as u64 + 1, 0), bytes: log[at].1.clone()? })
+    }
+
+    fn notice(rng: &mut fastrand::Rng, log: &[(u8, Option<Vec<u8>>)], at: usize) -> Notice {
+        let (number, bytes) = &log[at];
+        let news = bytes.as_ref().map_or(News::Deleted, |bytes| {
+            let base = cell_at(log, *number, at).filter(|_| rng.bool());
+            match base.and_then(|base| Delta::between(&base, bytes)) {
+                _ if rng.u8(..3) == 0 => News::Stale,
+                Some(delta) => News::Delta(delta),
+                None => News::Bytes(bytes.clone().into()),
+            }
+        });
+        Notice { key: key(*number), version: Version::new(at as u64 + 1, 0), news }
+    }
+
+    #[test]
+    fn a_hit_is_never_wrong_whatever_is_late_lost_repeated_or_evicted() {
+        let mut counts = ReplicaCounts::default();
+        for seed in 0..60 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let (mut copies, mut log) = (Copies::new(Some(Predictor::Rental)), vec![(0, None)]);
+            for _ in 0..600 {
+                let (number, index) =
+                    (rng.u8(..5), log.len().saturating_sub(rng.usize(..6)).max(1));
+                let at = Version::end_of(index as u64);
+                match rng.u8(..16) {
+                    0..3 => {
+                        let bytes = [&[7; 90][..], &[rng.u8(..)]].concat();
+                        log.push((number, Some(bytes).filter(|_| rng.u8(..8) > 0)));
+                    }
+                    3..7 => {
+                        let to = rng.usize(index..=log.len());
+                        let notices = (index..to).map(|at| notice(&mut rng, &log, at)).collect();
+                        let floor = Version::end_of(to.saturating_sub(rng.usize(..9)) as u64);
+                        let (space, from, to) = (SpaceId(1), index as u64, to as u64);
+                        copies.handle_notices(
+                            Notices { space, from, to, floor, notices },
+                            &mut counts,
+                        );
+                    }
+                    7..9 => {
+                        let cell = cell_at(&log, number, index);
+                        copies.install(
+                            &key(number),
+                            at,
+                            cell.map(|it| (it.version, it.bytes.into())),
+                        );
+                    }
+                    9 if rng.u8(..4) == 0 => {
+                        let most = rng.usize(..3_000);
+                        copies.shrink(most);
+                        assert!(copies.bytes <= most, "seed {seed}");
+                    }
+                    _ => {
+                        let found = copies.peek(&key(number), at);
+                        copies.note_read(&key(number), found.is_none());
+                        counts.hits += u64::from(found.is_some());
+                        assert!(
+                            found.is_none_or(|it| it == cell_at(&log, number, index)),
+                            "seed {seed}"
+                        );
+                    }
+                }
+                assert_eq!(copies.bytes, copies.entries.iter().map(|(key, it)| it.size(key)).sum());
+            }
+        }
+        assert!(counts.hits > 3_000 && counts.deltas > 100 && counts.gaps > 100, "{counts:?}");
+    }
+
+    #[test]
+    fn old_versions_and_the_marks_of_cells_that_nobody_reads_go_with_the_floor() {
+        let (mut copies, mut counts) = (Copies::new(None), ReplicaCounts::default());
+        for index in 2..200 {
+            let version = Version::new(index, 0);
+            let notices = vec![
+                Notice { key: key(0), version, news: News::Bytes(vec![0; 100].into()) },
+                Notice { key: key(index as u8), version, news: News::Stale },
+            ];
+            let (space, from, floor) = (SpaceId(1), index - 1, Version::end_of(index));
+            copies.handle_notices(Notices { space, from, to: index, floor, notices }, &mut counts);
+        }
+        assert_eq!(copies.bytes, ENTRY_BYTES + MARK_BYTES + 2 * 2 + 100);
+    }
+}

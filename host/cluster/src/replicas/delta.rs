@@ -1,0 +1,87 @@
+//! Deltas: a cell's new bytes, as the chunks in which they differ from an earlier version.
+
+use atoll_model::{Cell, Version};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+const CHUNK_BYTES: usize = 16;
+/// What its version, its length and their framing take.
+const HEADER_BYTES: usize = 16;
+
+/// The way from one version of a cell to a later one.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Delta {
+    pub(super) base: Version,
+    length: usize,
+    /// A bit for each chunk, up to the last that has changed.
+    changed: Bytes,
+    chunks: Bytes,
+}
+
+impl Delta {
+    /// `None` unless it is shorter than `new`.
+    pub(crate) fn between(base: &Cell, new: &[u8]) -> Option<Self> {
+        let (mut changed, mut chunks) = (Vec::new(), Vec::new());
+        for (index, chunk) in new.chunks(CHUNK_BYTES).enumerate() {
+            if !base.bytes.get(index * CHUNK_BYTES..).is_some_and(|old| old.starts_with(chunk)) {
+                changed.resize(index / 8 + 1, 0u8);
+                changed[index / 8] |= 1 << (index % 8);
+                chunks.extend_from_slice(chunk);
+            }
+        }
+        let (changed, chunks) = (changed.into(), chunks.into());
+        Some(Self { base: base.version, length: new.len(), changed, chunks })
+            .filter(|delta| delta.size() < new.len())
+    }
+
+    /// The new bytes, given those of the base.
+    pub(super) fn apply(&self, base: &[u8]) -> Vec<u8> {
+        let mut bytes = vec![0; self.length];
+        let kept = base.len().min(self.length);
+        bytes[..kept].copy_from_slice(&base[..kept]);
+        let has_changed =
+            |index: usize| self.changed.get(index / 8).is_some_and(|it| it >> (index % 8) & 1 == 1);
+        let places = bytes.chunks_mut(CHUNK_BYTES).enumerate().filter(|it| has_changed(it.0));
+        for ((_, place), chunk) in places.zip(self.chunks.chunks(CHUNK_BYTES)) {
+            place.copy_from_slice(chunk);
+        }
+        bytes
+    }
+
+    pub(super) fn size(&self) -> usize {
+        HEADER_BYTES + self.changed.len() + self.chunks.len()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_delta_gives_the_new_bytes_however_they_were_changed_cut_or_grown() {
+        let (mut rng, mut made) = (fastrand::Rng::with_seed(1), 0);
+        for _ in 0..2_000 {
+            let bytes: Vec<_> = (0..rng.usize(..600)).map(|_| rng.u8(..3)).collect();
+            let mut new = bytes.clone();
+            new.resize((new.len() + rng.usize(..40)).saturating_sub(rng.usize(..40)), 0);
+            for _ in 0..rng.usize(..20).min(new.len()) {
+                let at = rng.usize(..new.len());
+                new[at] = rng.u8(..);
+            }
+            let base = Cell { version: Version(1), bytes };
+            if let Some(delta) = Delta::between(&base, &new) {
+                assert_eq!(delta.apply(&base.bytes), new);
+                made += 1;
+            }
+        }
+        assert!(made > 1_000, "{made}");
+    }
+
+    #[test]
+    fn a_change_at_the_end_of_a_block_takes_a_chunk_and_a_bitmap_of_32_bytes() {
+        let (base, mut new) = (Cell { version: Version(1), bytes: vec![0; 4_097] }, vec![0; 4_097]);
+        new[4_095] = 1;
+        assert_eq!(Delta::between(&base, &new).unwrap().size(), HEADER_BYTES + 32 + 16);
+        assert!(Delta::between(&base, &[1; 4_097]).is_none());
+    }
+}

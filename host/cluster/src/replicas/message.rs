@@ -1,0 +1,67 @@
+//! What a reader and a lane's leader say to each other about one space.
+
+use super::Delta;
+use crate::SpaceRef;
+use atoll_model::{CellKey, Hint, SpaceId, Version};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+/// A reader's sign of life, with its wishes. Losing one costs time, and never correctness.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Follow {
+    pub space: SpaceRef,
+    /// The last entry that it has the notices of; 0 for none.
+    pub position: u64,
+    /// Cells whose new bytes it wants from now on, or no longer.
+    pub wants: Vec<(CellKey, bool)>,
+    /// All the hints of its workers; left out while they stay the same.
+    pub hints: Option<Vec<(CellKey, Hint)>>,
+}
+
+/// Every change in the entries after `from`, up to `to`, to the regions that the reader does not
+/// hold. None of those entries changes the space's table.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Notices {
+    pub space: SpaceId,
+    pub from: u64,
+    pub to: u64,
+    /// No snapshot in use is older.
+    pub floor: Version,
+    pub notices: Vec<Notice>,
+}
+
+/// One change of a cell.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Notice {
+    pub key: CellKey,
+    pub version: Version,
+    pub news: News,
+}
+
+impl Notice {
+    /// About what it takes to hold.
+    pub(crate) fn size(&self) -> usize {
+        size_of::<Self>() + self.key.as_bytes().len() + self.news.size()
+    }
+}
+
+/// How much a reader is told of a change.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum News {
+    /// Only that there was one.
+    Stale,
+    Deleted,
+    Bytes(Bytes),
+    Delta(Delta),
+}
+
+impl News {
+    /// What it takes to send, beyond an invalidation.
+    pub(super) fn size(&self) -> usize {
+        match self {
+            Self::Stale | Self::Deleted => 0,
+            Self::Bytes(bytes) => bytes.len(),
+            Self::Delta(delta) => delta.size(),
+        }
+    }
+}
