@@ -84,6 +84,17 @@ impl Grid {
         Ok(())
     }
 
+    /// Writes tiles for the first time. Free ones stay holes, but for the last, which ends the object.
+    pub fn fill(&self, tx: &Tx, start: u32, cells: &[u8]) -> Result<()> {
+        let tiles = (start..).step_by(TILE_BYTES as usize).zip(cells.chunks(TILE_BYTES as usize));
+        for (start, tile) in tiles {
+            if start + TILE_BYTES == self.size.bytes() || tile.iter().any(|&cell| cell != FREE) {
+                tx.write(&self.key, start.into(), tile)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Marks a path's cells. Two paths that share a cell write the same tile, and so conflict.
     pub fn lay(&self, tx: &Tx, path: &[Point]) -> Result<()> {
         let mut tiles = BTreeMap::<u32, Vec<u32>>::new();

@@ -89,10 +89,11 @@ fn load(job: &Job, input: &str) -> Result<Maze> {
     for (points, mark) in [(maze.paths.as_flattened(), RESERVED), (&maze.walls, TAKEN)] {
         points.iter().for_each(|&point| cells[maze.size.offset(point) as usize] = mark);
     }
+    let grid = Grid { key: job.key("grid"), size: maze.size };
     for (start, piece) in
         (0..).step_by(PIECE_BYTES as usize).zip(cells.chunks(PIECE_BYTES as usize))
     {
-        job.transact(Strict, |tx| tx.write(&job.key("grid"), start, piece))?;
+        job.transact(Strict, |tx| grid.fill(tx, start, piece))?;
     }
     Ok(maze)
 }

@@ -53,6 +53,18 @@ impl Table {
         }
     }
 
+    /// Whether `node` holds any place that it did not in `old`.
+    pub(crate) fn gives_more(&self, old: &Self, node: NodeId) -> bool {
+        let is_held = |region: &Region| region.holder_nodes().any(|holder| holder == node);
+        self.regions.iter().filter(|region| is_held(region)).any(|region| {
+            let first = old.regions.partition_point(|it| it.prefix.last() < region.prefix.start());
+            !old.regions[first..]
+                .iter()
+                .take_while(|it| it.prefix.overlaps(region.prefix))
+                .all(is_held)
+        })
+    }
+
     /// The region that has a place.
     pub fn region_at(&self, place: u64) -> &Region {
         &self.regions[self.regions.partition_point(|region| region.prefix.last() < place)]

@@ -103,6 +103,12 @@ impl CellKey {
         self.rest().first_chunk().filter(|_| is_of_run).map(|id| RunId(*id))
     }
 
+    /// Whether it is a block, and not the first of its stripe.
+    pub fn is_within_stripe(&self) -> bool {
+        let index = self.0.last_chunk().map(|index| u32::from_be_bytes(*index));
+        self.is(CellKind::Block) && index.is_some_and(|index| index % STRIPE_BLOCKS != 0)
+    }
+
     /// The kind byte, then the remainder.
     pub fn as_bytes(&self) -> &[u8] {
         &self.0

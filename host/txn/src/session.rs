@@ -148,7 +148,8 @@ impl Session {
         while self.unpublished.is_some() {
             let result = self.publish().await;
             if is_retry(&result) {
-                self.losses.count(&self.cluster, true).await?;
+                // It protects no reads, but must not be shut out by the turns of others for ever.
+                self.count_loss(Some(ReadSet::default())).await?;
                 continue;
             }
             // Only a refusal that passes leaves them for another try.
@@ -223,8 +224,9 @@ impl Session {
             let mut cells = self.open().await?;
             let Some((writes, made)) = &self.unpublished else { return Ok(()) };
             cells.adopt(writes, made).await?;
-            let commit = cells.take_commit().await?;
+            let commit = Commit { turn: self.turn, ..cells.take_commit().await? };
             let fate = self.cluster.drive(|node| node.commit(&cells.snapshot, commit));
+            self.leave_turn();
             self.publishing = Some(fate?);
         }
         let outcome = self.publishing.as_mut().expect("it was just submitted").await;

@@ -35,7 +35,10 @@ impl Holder {
         let held = self.spaces.get_mut(&space.id)?;
         let part =
             held.find_key(key).map(|at| &mut held.parts[at]).filter(|it| it.is_readable(at))?;
-        origin.into_iter().for_each(|origin| part.reads.count(origin));
+        // A stripe counts as one read, or any pass over a large object would look like a hot spot.
+        if let Some(origin) = origin.filter(|_| !key.is_within_stripe()) {
+            part.reads.count(origin);
+        }
         Some(self.store.get(space.id, key, at))
     }
 

@@ -237,10 +237,8 @@ impl Leader {
         from: NodeId,
         follow: Follow,
     ) {
-        if replica.state.tables.contains_key(&follow.space.id) {
-            let reach = (replica.group.applied(), self.floor(cx, replica));
-            self.readers.handle_follow(cx, reach, from, follow);
-        }
+        let reach = (replica.group.applied(), self.floor(cx, replica));
+        self.readers.handle_follow(cx, &replica.state, reach, from, follow);
     }
 
     /// Makes sure that a holder need not ask for the feed before it can serve a read at `at`.

@@ -205,7 +205,7 @@ impl Lane {
             let (lane, before) = (self.id, Version::end_of(entry.index - 1));
             let bases = &mut |id, key: &CellKey| {
                 let held = holder.get(SpaceRef { id, lane }, key, before, None);
-                held.or_else(|| replicas.peek(id, key, before))?
+                held.or_else(|| replicas.peek(id, key, before))
             };
             leader.note_applied(cx, (&self.replica, catalog), (entry.index, &commits), bases);
         }

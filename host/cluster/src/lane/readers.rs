@@ -14,6 +14,7 @@ use atoll_model::api::Replication;
 use atoll_model::{Cell, CellKey, Hint, NodeId, SpaceId, Version};
 use bytes::Bytes;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
 
 const SILENCE_MS: u64 = 6 * FOLLOW_MS;
 /// Invalidations wait no longer once they take this much.
@@ -22,7 +23,7 @@ const BATCH_BYTES: usize = 64 << 10;
 const WANT_BYTES: usize = 4 << 20;
 
 /// Gives a cell as it was before the entry at hand, if this node has that.
-pub(super) type Bases<'a> = &'a mut dyn FnMut(SpaceId, &CellKey) -> Option<Cell>;
+pub(super) type Bases<'a> = &'a mut dyn FnMut(SpaceId, &CellKey) -> Option<Option<Cell>>;
 
 #[derive(Default)]
 struct Reader {
@@ -41,8 +42,8 @@ struct Reader {
     heard_ms: u64,
 }
 
-#[derive(Default)]
 struct Audience {
+    table: Arc<Table>,
     readers: BTreeMap<NodeId, Reader>,
     /// Of the readers that have any.
     hints: BTreeMap<NodeId, BTreeMap<CellKey, Hint>>,
@@ -59,8 +60,18 @@ pub(super) struct Readers {
 pub(super) type Reach = (u64, Version);
 
 impl Readers {
-    pub fn handle_follow(&mut self, cx: &mut Context, reach: Reach, node: NodeId, follow: Follow) {
-        let (audience, applied) = (self.spaces.entry(follow.space.id).or_default(), reach.0);
+    pub fn handle_follow(
+        &mut self,
+        cx: &mut Context,
+        state: &LaneState,
+        reach: Reach,
+        node: NodeId,
+        follow: Follow,
+    ) {
+        let Some(table) = state.tables.get(&follow.space.id) else { return };
+        let new =
+            || Audience { table: table.clone(), readers: BTreeMap::new(), hints: BTreeMap::new() };
+        let (audience, applied) = (self.spaces.entry(follow.space.id).or_insert_with(new), reach.0);
         let reader = audience.readers.entry(node).or_insert_with(|| Reader::after(applied, 0));
         if follow.position == 0 {
             reader.started = applied;
@@ -89,19 +100,14 @@ impl Readers {
     ) {
         self.has_news = true;
         if state.tables_at == index {
-            // Which cells a node is told of depends on the table, so no notices may span a change.
-            for (space, audience) in &mut self.spaces {
-                if state.tables.get(space).is_none_or(|table| table.changed_at == index) {
-                    let restart = |it: &mut Reader| *it = Reader::after(index, it.heard_ms);
-                    audience.readers.values_mut().for_each(restart);
-                }
-            }
+            self.spaces.retain(|space, audience| {
+                state.tables.get(space).map(|table| audience.follow(table, index)).is_some()
+            });
         }
         for (version, commit) in commits {
             let Some(audience) = self.spaces.get_mut(&commit.space) else { continue };
-            let Some(table) = state.tables.get(&commit.space) else { continue };
             let policy = catalog.spaces.get(&commit.space).map(|space| space.replication);
-            audience.offer(cx, (table, policy.unwrap_or_default()), (*version, commit), bases);
+            audience.offer(cx, policy.unwrap_or_default(), (*version, commit), bases);
         }
         let readers = self.spaces.values_mut().flat_map(|audience| audience.readers.values_mut());
         for reader in readers.filter(|it| it.notice_bytes > 0) {
@@ -131,7 +137,7 @@ impl Readers {
     }
 
     pub fn tick(&mut self, cx: &mut Context, reach: Reach) {
-        self.spaces.retain(|_, Audience { readers, hints }| {
+        self.spaces.retain(|_, Audience { readers, hints, .. }| {
             readers.retain(|_, reader| cx.since(reader.heard_ms) < SILENCE_MS);
             hints.retain(|node, _| readers.contains_key(node));
             !readers.is_empty()
@@ -154,10 +160,20 @@ impl Readers {
 }
 
 impl Audience {
+    /// A node hears no more of a region that it has come to hold, so it is given a gap.
+    fn follow(&mut self, table: &Arc<Table>, index: u64) {
+        let old = std::mem::replace(&mut self.table, table.clone());
+        for (&node, reader) in self.readers.iter_mut().filter(|_| table.changed_at == index) {
+            if table.gives_more(&old, node) {
+                *reader = Reader::after(index, reader.heard_ms);
+            }
+        }
+    }
+
     fn offer(
         &mut self,
         cx: &Context,
-        (table, policy): (&Table, Replication),
+        policy: Replication,
         (version, commit): (Version, &Logged<'_>),
         bases: Bases<'_>,
     ) {
@@ -177,7 +193,7 @@ impl Audience {
                     Hint::Everyone => true,
                 })
             };
-            let (region, mut whole, mut delta) = (table.region_of(key), None, None);
+            let (region, mut whole, mut delta) = (self.table.region_of(key), None, None);
             for (&node, reader) in &mut self.readers {
                 if region.holder_nodes().any(|holder| holder == node) {
                     continue;
@@ -193,22 +209,17 @@ impl Audience {
                     None => News::Deleted,
                     Some(_) if !is_update => News::Stale,
                     Some(bytes) => {
-                        let make = || {
-                            let base = bases(commit.space, key)?;
-                            Some((base.version.index(), Delta::between(&base, bytes)?))
+                        let make = || Delta::between(bases(commit.space, key)?.as_ref(), bytes);
+                        let has_base = |delta: &&Delta| {
+                            is_wanted || delta.base.is_none_or(|it| it.index() > reader.started)
                         };
-                        let may_have_base =
+                        let takes_deltas =
                             node != cx.me && (is_wanted || policy == Replication::Update);
-                        match may_have_base
-                            .then(|| delta.get_or_insert_with(make).as_ref())
-                            .flatten()
-                        {
-                            Some((base, delta)) if is_wanted || *base > reader.started => {
-                                News::Delta(delta.clone())
-                            }
-                            _ => News::Bytes(
-                                whole.get_or_insert_with(|| Bytes::copy_from_slice(bytes)).clone(),
-                            ),
+                        let delta = takes_deltas.then(|| delta.get_or_insert_with(make).as_ref());
+                        let copy = || Bytes::copy_from_slice(bytes);
+                        match delta.flatten().filter(has_base) {
+                            Some(delta) => News::Delta(delta.clone()),
+                            None => News::Bytes(whole.get_or_insert_with(copy).clone()),
                         }
                     }
                 };

@@ -9,13 +9,12 @@ use super::predictor::{Demand, Monitor, Predictor};
 use atoll_model::api::ReplicaCounts;
 use atoll_model::{Cell, CellKey, Version};
 use bytes::Bytes;
-use smallvec::SmallVec;
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound;
 
 /// What an entry and a mark cost besides keys and bytes, with their places in the map and the queue.
-const ENTRY_BYTES: usize = 200;
-const MARK_BYTES: usize = 96;
+const ENTRY_BYTES: usize = 300;
+const MARK_BYTES: usize = 128;
 
 /// What a cell has been since some version.
 enum State {
@@ -24,10 +23,18 @@ enum State {
     Present(Bytes),
 }
 
+impl State {
+    fn size(&self) -> usize {
+        if let Self::Present(bytes) = self { bytes.len() } else { 0 }
+    }
+}
+
 #[derive(Default)]
 struct Entry {
     /// In order.
-    marks: SmallVec<[(Version, State); 1]>,
+    marks: VecDeque<(Version, State)>,
+    /// Of all their states.
+    bytes: usize,
     demand: Demand,
     /// Whether it has been used since the hand last passed.
     is_recent: bool,
@@ -35,12 +42,8 @@ struct Entry {
 
 impl Entry {
     fn size(&self, key: &CellKey) -> usize {
-        let of_mark = |(_, state): &(Version, State)| match state {
-            State::Present(bytes) => bytes.len(),
-            State::Unknown | State::Absent => 0,
-        };
-        let (key, bytes) = (key.as_bytes().len(), self.marks.iter().map(of_mark).sum::<usize>());
-        ENTRY_BYTES + key + self.marks.len() * (MARK_BYTES + key) + bytes
+        let key = key.as_bytes().len();
+        ENTRY_BYTES + key + self.marks.len() * (MARK_BYTES + key) + self.bytes
     }
 
     /// How many marks are no later than `at`.
@@ -49,19 +52,39 @@ impl Entry {
     }
 
     fn at(&self, at: Version) -> Option<Option<(Version, &Bytes)>> {
-        match self.marks[..self.count_to(at)].last()? {
+        match &self.marks[self.count_to(at).checked_sub(1)?] {
             (_, State::Unknown) => None,
             (_, State::Absent) => Some(None),
             (version, State::Present(bytes)) => Some(Some((*version, bytes))),
         }
     }
 
+    fn bytes_of(&self, version: Version) -> Option<&[u8]> {
+        self.at(version)?.filter(|(found, _)| *found == version).map(|(_, bytes)| &bytes[..])
+    }
+
     fn mark(&mut self, version: Version, state: State) {
+        self.bytes += state.size();
         match self.marks.binary_search_by_key(&version, |it| it.0) {
             Ok(_) if matches!(state, State::Unknown) => {}
-            Ok(at) => self.marks[at].1 = state,
+            Ok(at) => self.bytes -= std::mem::replace(&mut self.marks[at].1, state).size(),
             Err(at) => self.marks.insert(at, (version, state)),
         }
+    }
+
+    fn drop_first(&mut self, count: usize) {
+        self.bytes -= self.marks.drain(..count).map(|(_, state)| state.size()).sum::<usize>();
+        if self.marks.capacity() > 4 * (self.marks.len() + 1) {
+            self.marks.shrink_to_fit();
+        }
+    }
+
+    /// Drops the bytes. The marks above the floor must stay, for what may be installed later.
+    fn evict(&mut self, floor: Version) {
+        self.drop_first(self.count_to(floor));
+        let present = self.marks.iter_mut().filter(|it| matches!(it.1, State::Present(_)));
+        present.for_each(|(_, state)| *state = State::Unknown);
+        self.bytes = 0;
     }
 }
 
@@ -110,7 +133,7 @@ impl Copies {
 
     /// Whether a cell is known to have been written after `at`.
     pub fn has_changed(&self, key: &CellKey, at: Version) -> bool {
-        let last = self.entries.get(key).and_then(|entry| entry.marks.last());
+        let last = self.entries.get(key).and_then(|entry| entry.marks.back());
         last.is_some_and(|(version, state)| *version > at && !matches!(state, State::Absent))
     }
 
@@ -127,7 +150,7 @@ impl Copies {
                 Some((version, bytes)) => entry.mark(version, State::Present(bytes)),
                 None => entry.mark(seen_at, State::Absent),
             }
-            entry.marks.drain(..entry.count_to(floor).saturating_sub(1));
+            entry.drop_first(entry.count_to(floor).saturating_sub(1));
             entry.is_recent = true;
         });
     }
@@ -174,8 +197,7 @@ impl Copies {
                 if std::mem::take(&mut entry.is_recent) {
                     return false;
                 }
-                entry.marks.drain(..entry.count_to(floor));
-                entry.marks.iter_mut().for_each(|(_, state)| *state = State::Unknown);
+                entry.evict(floor);
                 std::mem::take(&mut entry.demand).is_wanted()
             });
             self.wants.extend(was_wanted.then(|| (key.clone(), false)));
@@ -204,15 +226,16 @@ impl Copies {
                     (State::Absent, &mut counts.updates)
                 }
                 News::Bytes(bytes) => (State::Present(bytes), &mut counts.updates),
-                News::Delta(delta) => match entry.at(delta.base).flatten() {
-                    Some((base, bytes)) if base == delta.base => {
-                        (State::Present(delta.apply(bytes).into()), &mut counts.deltas)
-                    }
-                    _ => (State::Unknown, &mut counts.invalidations),
+                News::Delta(delta) => match delta
+                    .base
+                    .map_or(Some(&[][..]), |it| entry.bytes_of(it))
+                {
+                    Some(base) => (State::Present(delta.apply(base).into()), &mut counts.deltas),
+                    None => (State::Unknown, &mut counts.invalidations),
                 },
             };
             *count += 1;
-            let size = if let State::Present(bytes) = &state { bytes.len() } else { 0 };
+            let size = state.size();
             entry.mark(version, state);
             predictor.is_some_and(|predictor| entry.demand.note_update(predictor, sent, size))
         });
@@ -227,7 +250,7 @@ impl Copies {
         while let Some((_, key)) = self.changes.pop_front_if(|(version, _)| *version <= floor) {
             self.change(&key, |entry| {
                 let kept = usize::from(entry.at(floor).flatten().is_some());
-                entry.marks.drain(..entry.count_to(floor) - kept);
+                entry.drop_first(entry.count_to(floor) - kept);
             });
         }
     }
@@ -271,7 +294,7 @@ mod tests {
         let (number, bytes) = &log[at];
         let news = bytes.as_ref().map_or(News::Deleted, |bytes| {
             let base = cell_at(log, *number, at).filter(|_| rng.bool());
-            match base.and_then(|base| Delta::between(&base, bytes)) {
+            match Delta::between(base.as_ref(), bytes) {
                 _ if rng.u8(..3) == 0 => News::Stale,
                 Some(delta) => News::Delta(delta),
                 None => News::Bytes(bytes.clone().into()),
@@ -296,6 +319,9 @@ mod tests {
                         log.push((number, Some(bytes).filter(|_| rng.u8(..8) > 0)));
                     }
                     3..7 => {
+                        let may_skip = rng.u8(..6) == 0 || copies.position == 0;
+                        let index =
+                            if may_skip { index } else { index.min(copies.position as usize) };
                         let to = rng.usize(index..=log.len());
                         let notices = (index..to).map(|at| notice(&mut rng, &log, at)).collect();
                         let floor = Version::end_of(to.saturating_sub(rng.usize(..9)) as u64);

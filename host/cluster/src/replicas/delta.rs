@@ -11,7 +11,8 @@ const HEADER_BYTES: usize = 16;
 /// The way from one version of a cell to a later one.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Delta {
-    pub(super) base: Version,
+    /// `None` if the cell was absent, which for a block is all zeros.
+    pub(crate) base: Option<Version>,
     length: usize,
     /// A bit for each chunk, up to the last that has changed.
     changed: Bytes,
@@ -20,17 +21,19 @@ pub struct Delta {
 
 impl Delta {
     /// `None` unless it is shorter than `new`.
-    pub(crate) fn between(base: &Cell, new: &[u8]) -> Option<Self> {
+    pub(crate) fn between(base: Option<&Cell>, new: &[u8]) -> Option<Self> {
         let (mut changed, mut chunks) = (Vec::new(), Vec::new());
         for (index, chunk) in new.chunks(CHUNK_BYTES).enumerate() {
-            if !base.bytes.get(index * CHUNK_BYTES..).is_some_and(|old| old.starts_with(chunk)) {
+            let old =
+                base.map_or(Some(&[0; CHUNK_BYTES][..]), |it| it.bytes.get(index * CHUNK_BYTES..));
+            if !old.is_some_and(|old| old.starts_with(chunk)) {
                 changed.resize(index / 8 + 1, 0u8);
                 changed[index / 8] |= 1 << (index % 8);
                 chunks.extend_from_slice(chunk);
             }
         }
         let (changed, chunks) = (changed.into(), chunks.into());
-        Some(Self { base: base.version, length: new.len(), changed, chunks })
+        Some(Self { base: base.map(|it| it.version), length: new.len(), changed, chunks })
             .filter(|delta| delta.size() < new.len())
     }
 
@@ -61,16 +64,16 @@ mod tests {
     fn a_delta_gives_the_new_bytes_however_they_were_changed_cut_or_grown() {
         let (mut rng, mut made) = (fastrand::Rng::with_seed(1), 0);
         for _ in 0..2_000 {
-            let bytes: Vec<_> = (0..rng.usize(..600)).map(|_| rng.u8(..3)).collect();
+            let bytes: Vec<_> = (0..rng.usize(..600)).map(|_| rng.u8(..20) / 19).collect();
             let mut new = bytes.clone();
             new.resize((new.len() + rng.usize(..40)).saturating_sub(rng.usize(..40)), 0);
             for _ in 0..rng.usize(..20).min(new.len()) {
                 let at = rng.usize(..new.len());
                 new[at] = rng.u8(..);
             }
-            let base = Cell { version: Version(1), bytes };
-            if let Some(delta) = Delta::between(&base, &new) {
-                assert_eq!(delta.apply(&base.bytes), new);
+            let base = Some(Cell { version: Version(1), bytes }).filter(|_| rng.u8(..4) > 0);
+            if let Some(delta) = Delta::between(base.as_ref(), &new) {
+                assert_eq!(delta.apply(&base.map(|it| it.bytes).unwrap_or_default()), new);
                 made += 1;
             }
         }
@@ -81,7 +84,9 @@ mod tests {
     fn a_change_at_the_end_of_a_block_takes_a_chunk_and_a_bitmap_of_32_bytes() {
         let (base, mut new) = (Cell { version: Version(1), bytes: vec![0; 4_097] }, vec![0; 4_097]);
         new[4_095] = 1;
-        assert_eq!(Delta::between(&base, &new).unwrap().size(), HEADER_BYTES + 32 + 16);
-        assert!(Delta::between(&base, &[1; 4_097]).is_none());
+        for base in [Some(&base), None] {
+            assert_eq!(Delta::between(base, &new).unwrap().size(), HEADER_BYTES + 32 + 16);
+            assert!(Delta::between(base, &[1; 4_097]).is_none());
+        }
     }
 }

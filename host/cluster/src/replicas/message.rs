@@ -19,7 +19,7 @@ pub struct Follow {
 }
 
 /// Every change in the entries after `from`, up to `to`, to the regions that the reader does not
-/// hold. None of those entries changes the space's table.
+/// hold. None of those entries gives it another region.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Notices {
     pub space: SpaceId,

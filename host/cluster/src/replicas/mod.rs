@@ -22,7 +22,7 @@ use crate::message::{Found, Message};
 use crate::requester::Requester;
 use crate::{Outcome, SpaceRef};
 use atoll_model::api::{ReplicaCounts, Replication};
-use atoll_model::{Cell, CellKey, Hint, LaneId, SpaceId, Version};
+use atoll_model::{Cell, CellKey, Hint, LaneId, SpaceId, TenantId, Version};
 use bytes::Bytes;
 use copies::Copies;
 use std::collections::BTreeMap;
@@ -43,13 +43,16 @@ pub struct Interest(Arc<()>);
 
 struct Followed {
     lane: LaneId,
+    tenant: TenantId,
     copies: Copies,
     hints: BTreeMap<CellKey, Hint>,
     used_ms: u64,
     /// When the leader was last told anything, and the hints; `None` if that is due.
     told_ms: Option<u64>,
     hinted_ms: Option<u64>,
-    /// The bytes of notices since then.
+    /// When changed hints last went at once. That happens once in a period at most.
+    hurried_ms: u64,
+    /// The bytes of notices since the leader was last told anything.
     unacknowledged: usize,
 }
 
@@ -191,7 +194,9 @@ impl Replicas {
             if hint != Hint::Auto && followed.hints.len() < MAX_HINTS {
                 followed.hints.insert(key, hint);
             }
-            followed.hinted_ms.take_if(|_| hint != before);
+            followed
+                .hinted_ms
+                .take_if(|_| hint != before && cx.every(&mut followed.hurried_ms, HINTS_MS));
         }
     }
 
@@ -248,9 +253,21 @@ impl Replicas {
     fn follow(&mut self, cx: &Context, catalog: &Catalog, space: SpaceRef) -> &mut Followed {
         self.has_news = true;
         let followed = self.spaces.entry(space.id).or_insert_with(|| {
-            let (hints, used_ms, told_ms, hinted_ms, unacknowledged) = Default::default();
+            let (hints, used_ms, told_ms, hinted_ms, hurried_ms, unacknowledged) =
+                Default::default();
+            let tenant = catalog.spaces.get(&space.id).map(|it| it.tenant).unwrap_or_default();
             let (lane, copies) = (space.lane, Copies::new(predictor_of(cx, catalog, space.id)));
-            Followed { lane, copies, hints, used_ms, told_ms, hinted_ms, unacknowledged }
+            Followed {
+                lane,
+                tenant,
+                copies,
+                hints,
+                used_ms,
+                told_ms,
+                hinted_ms,
+                hurried_ms,
+                unacknowledged,
+            }
         });
         followed.used_ms = cx.now.steady_ms;
         followed
@@ -268,11 +285,16 @@ impl Replicas {
         }
     }
 
-    /// The space that has the most gives way, so that none can push out a smaller one.
+    /// The tenant that has the most gives way, so that none can push out a smaller one.
     fn make_room(&mut self) {
         while let excess @ 1.. = (self.memory() as usize).saturating_sub(self.limit) {
-            let all = self.spaces.values_mut().map(|followed| &mut followed.copies);
-            let largest = all.max_by_key(|copies| copies.bytes).expect("some space has the excess");
+            let mut tenants = BTreeMap::<TenantId, usize>::new();
+            for followed in self.spaces.values() {
+                *tenants.entry(followed.tenant).or_default() += followed.copies.bytes;
+            }
+            let rank = |it: &&mut Followed| (tenants[&it.tenant], it.copies.bytes);
+            let largest =
+                &mut self.spaces.values_mut().max_by_key(rank).expect("one has the excess").copies;
             largest.shrink(largest.bytes.saturating_sub(excess));
             self.has_news = true;
         }

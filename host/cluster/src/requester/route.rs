@@ -249,8 +249,12 @@ impl Route {
         let Answer::Begun { term, version, time_ms, logged_ms, table } = answer else {
             return Err(Error::retry());
         };
-        self.tables.extend(table.map(|table| (space.id, table)));
-        let table = Some(self.tables.get(&space.id).ok_or_else(Error::retry)?.clone());
+        let known = self.tables.get(&space.id);
+        let table = table.or_else(|| known.cloned()).ok_or_else(Error::retry)?;
+        // A late answer must not bring back an old table, for later snapshots that come without one.
+        if known.is_none_or(|known| known.changed_at < table.changed_at) {
+            self.tables.insert(space.id, table.clone());
+        }
         Ok(Snapshot {
             space,
             term,
@@ -258,7 +262,7 @@ impl Route {
             time_ms,
             logged_ms,
             keeps_replicas: false,
-            table,
+            table: Some(table),
             _pin: self.pins.pin(cx, version),
         })
     }

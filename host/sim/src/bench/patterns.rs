@@ -94,7 +94,16 @@ impl Worker {
     }
 
     async fn kmeans(&mut self) -> Result<()> {
-        self.load("points", POINT_BYTES).await?;
+        if self.index == 0 {
+            for start in (0..POINT_BYTES).step_by(PIECE_BYTES) {
+                let piece = filler(start as u64, PIECE_BYTES.min(POINT_BYTES - start));
+                self.transact(Level::Strict, async |tx| {
+                    tx.write(name("points"), start as u64, piece.clone()).await
+                })
+                .await?;
+            }
+            self.publish("state", 1, 500).await?;
+        }
         let (part, sums) = (self.part_of(POINT_BYTES), self.own("sums"));
         for round in 1..=KMEANS_ROUNDS {
             self.await_number("state", round).await?;
@@ -155,7 +164,18 @@ impl Worker {
     }
 
     async fn labyrinth(&mut self) -> Result<()> {
-        self.load("grid", GRID_BYTES).await?;
+        if self.index == 0 {
+            let ends =
+                (0..PATHS).map(path).flat_map(|it| [it.first().copied(), it.last().copied()]);
+            let ends: Vec<_> = ends.flatten().chain([GRID_BYTES - 1]).collect();
+            self.transact(Level::Strict, async |tx| {
+                for &offset in &ends {
+                    tx.write(name("grid"), offset as u64, vec![1]).await?;
+                }
+                set_number(tx, "state", 1, 24 * PATHS as usize).await
+            })
+            .await?;
+        }
         self.await_number("state", 1).await?;
         while let task @ ..PATHS = self.increment("next").await? {
             let (guests, path) = (self.guests.clone(), path(task));
@@ -183,20 +203,6 @@ impl Worker {
         let start_of =
             |index: usize| (bytes * index / self.count).next_multiple_of(BLOCK_BYTES).min(bytes);
         start_of(self.index)..start_of(self.index + 1)
-    }
-
-    /// Worker 0 writes a large object, and then the first state.
-    async fn load(&mut self, key: &str, bytes: usize) -> Result<()> {
-        if self.index > 0 {
-            return Ok(());
-        }
-        for start in (0..bytes).step_by(PIECE_BYTES) {
-            let piece = filler(start as u64, PIECE_BYTES.min(bytes - start));
-            let write =
-                async |tx: &mut Transaction| tx.write(name(key), start as u64, piece.clone()).await;
-            self.transact(Level::Strict, write).await?;
-        }
-        self.publish("state", 1, 500).await
     }
 
     async fn publish(&mut self, key: &str, number: u64, padding: usize) -> Result<()> {

@@ -2,10 +2,11 @@
 
 use crate::{Stage, hold_back, let_through, lose, play, set};
 use atoll_cluster::Config;
-use atoll_cluster::message::Message;
+use atoll_cluster::catalog::{Command, Unit};
+use atoll_cluster::message::{Answer, Message, Question};
 use atoll_model::api::{ReplicaCounts, Replication};
-use atoll_model::{Hint, NodeId};
-use atoll_sim::{Fate, Operation, Sim, Step};
+use atoll_model::{Hint, NodeId, Prefix};
+use atoll_sim::{Fate, Operation, Sim, Step, Verdict};
 
 const BLOCK: Step = Step::Set { key: 1, size: 4_000, ttl_ms: None };
 const PATCH: Step = Step::Patch { key: 1, offset: 100, size: 8 };
@@ -96,6 +97,55 @@ fn a_gap_in_the_notices_empties_the_replicas() {
         stage.commit(stage.leader, set(2));
         assert_eq!(stage.read(reader, 1), stage.read(stage.leader, 1));
         assert_eq!(counts(stage, reader).gaps, 1);
+    });
+}
+
+#[test]
+fn a_region_that_moves_empties_the_replicas_only_of_the_node_that_it_moves_to() {
+    play_under(Replication::Update, Config::default(), |stage, reader| {
+        let unit = Unit::Region(stage.space.id, Prefix::ALL);
+        for (to, gaps) in [(stage.others[1], 0), (reader, 1)] {
+            stage.sim.insist(Command::Migrate { unit, to: Some(to) }).unwrap();
+            while stage.sim.table(stage.space).unwrap().regions[0].holders[0].node != to {
+                stage.commit(stage.leader, PATCH);
+                stage.read(reader, 1);
+            }
+            stage.commit(stage.leader, PATCH);
+            stage.read(reader, 1);
+            assert_eq!(counts(stage, reader).gaps, gaps);
+        }
+    });
+}
+
+#[test]
+fn a_late_answer_does_not_bring_back_an_old_table() {
+    play_under(Replication::Update, Config::default(), |stage, reader| {
+        let split = |stage: &mut Stage, depth| {
+            stage.sim.insist(Sim::put_space(0, Some(depth), None)).unwrap();
+            let space = stage.space;
+            let is_split =
+                |sim: &mut Sim| sim.table(space).filter(|it| it.regions.len() == 1 << depth);
+            stage.sim.until("the regions split", is_split).unwrap().changed_at
+        };
+        split(stage, 1);
+        let held = hold_back(stage, |it| {
+            matches!(it, Message::Answer { answer: Ok(Answer::Begun { .. }), .. })
+        });
+        stage.send(reader, Operation::new([Step::Get(1)]));
+        stage.sim.run_for(10);
+        stage.sim.world.untap();
+        let latest = split(stage, 2);
+        stage.read(reader, 1);
+        let_through(stage, &held);
+        stage.sim.run_for(1);
+
+        stage.sim.world.tap(move |from, _, message| {
+            if let Message::Ask { question: Question::Begin(opening), .. } = message {
+                assert!(from != reader || opening.table_at >= latest);
+            }
+            Verdict::Pass
+        });
+        stage.read(reader, 1);
     });
 }
 
