@@ -28,6 +28,11 @@ pub struct Pipeline {
     queue: VecDeque<Queued>,
     /// How far into the queue a wave reaches. It falls while values are too large for it.
     width: usize,
+    held_bytes: usize,
+}
+
+fn bytes_of(outcome: &Result<Outcome>) -> usize {
+    outcome.iter().flat_map(|it| &it.item).map(|item| item.value.len()).sum()
 }
 
 fn surprise(reply: &Reply) -> Error {
@@ -37,7 +42,7 @@ fn surprise(reply: &Reply) -> Error {
 impl Pipeline {
     /// An empty pipeline.
     pub fn new(cluster: Cluster, space: SpaceId) -> Self {
-        Self { cluster, space, queue: VecDeque::new(), width: WAVE_REQUESTS }
+        Self { cluster, space, queue: VecDeque::new(), width: WAVE_REQUESTS, held_bytes: 0 }
     }
 
     /// Queues a request. The caller bounds how many wait.
@@ -59,7 +64,8 @@ impl Pipeline {
     pub async fn next(&mut self) -> Option<Result<Outcome>> {
         loop {
             let first = self.queue.front_mut()?;
-            let outcome = first.outcome.take().or_else(|| {
+            let fetched = first.outcome.take().inspect(|it| self.held_bytes -= bytes_of(it));
+            let outcome = fetched.or_else(|| {
                 self.cluster.lock_now().run_item(self.space, first.region, &first.request)
             });
             if outcome.is_some() {
@@ -68,6 +74,18 @@ impl Pipeline {
             }
             Box::pin(self.run_wave()).await;
         }
+    }
+
+    /// The bytes of values that have been fetched, and wait for [`Self::next`].
+    pub fn held_bytes(&self) -> usize {
+        self.held_bytes
+    }
+
+    /// Frees those values, and gives `error` in place of each.
+    pub fn drop_held(&mut self, error: &Error) {
+        let outcomes = self.queue.iter_mut().flat_map(|queued| &mut queued.outcome);
+        outcomes.filter(|it| bytes_of(it) > 0).for_each(|it| *it = Err(error.clone()));
+        self.held_bytes = 0;
     }
 
     /// Runs one request, when none is waiting.
@@ -136,6 +154,7 @@ impl Pipeline {
             };
             is_cut_short |= outcomes.len() < places.len();
             for (at, outcome) in places.into_iter().zip(outcomes) {
+                self.held_bytes += bytes_of(&outcome);
                 self.queue[at].outcome = Some(outcome);
             }
         }

@@ -5,6 +5,7 @@ use super::durable::Durable;
 use super::stats::Visit;
 use crate::door::Door;
 use crate::door::access::{Caller, Entered, Need};
+use crate::door::shares::{self, FREE_BYTES, Memory};
 use atoll_model::Result;
 use atoll_model::api::SpaceKind;
 use atoll_model::item::{Action, Outcome, Request};
@@ -18,6 +19,8 @@ pub struct Space {
     pub visit: Visit,
     may_write: bool,
     store: Store,
+    /// Covers the values in a pipeline, which wait for as long as the client takes over earlier replies.
+    memory: Option<Memory>,
 }
 
 enum Store {
@@ -33,6 +36,7 @@ impl Space {
             name: name.into(),
             visit: memcache.stats.visit(&memcache.door.cluster, entered.at.id),
             may_write: caller.require(Need::Write).is_ok(),
+            memory: None,
             store: match entered.kind {
                 SpaceKind::Cache => {
                     Store::Cache(Pipeline::new(memcache.door.cluster.clone(), entered.at.id))
@@ -67,7 +71,17 @@ impl Space {
     /// The outcome of the oldest request in the queue.
     pub async fn next(&mut self, door: &Door) -> Result<Outcome> {
         let outcome = match &mut self.store {
-            Store::Cache(pipeline) => pipeline.next().await,
+            Store::Cache(pipeline) => {
+                let outcome = pipeline.next().await;
+                if pipeline.held_bytes() <= FREE_BYTES {
+                    self.memory = None;
+                } else {
+                    let memory = self.memory.get_or_insert_with(|| door.shares.memory(self.caller));
+                    let more = pipeline.held_bytes().saturating_sub(memory.amount());
+                    shares::grow(memory, more).unwrap_or_else(|error| pipeline.drop_held(&error));
+                }
+                outcome
+            }
             Store::Durable(durable) => durable.next(door).await,
         };
         outcome.expect("each request that is queued has an outcome")
