@@ -1,7 +1,7 @@
 //! The autoscaler: decides when to add a node or drain one, and has a provider start and stop them.
 //!
 //! It goes by the requests that clients send, their guests' processor time, and the memory of data
-//! that cannot be evicted. Copying regions adds to none of these but memory, which is therefore
+//! that is not to be evicted. Copying regions adds to none of these but memory, which is therefore
 //! looked at only while nothing moves. It takes one step at a time, and only for what has held for a
 //! while. A node is drained only if the others would then be far from calling for a new one.
 //!
@@ -97,8 +97,10 @@ fn jitter(cx: &mut Context, ms: u64) -> u64 {
     ms + cx.rng.u64(..=ms / 4)
 }
 
+/// The part of its memory that is durable data, or cache items within a quota of bytes.
 fn kept_memory(vitals: &Vitals) -> f64 {
-    (vitals.memory_used - vitals.cache_memory) as f64 / vitals.memory_limit as f64
+    let evictable = vitals.cache_memory - vitals.protected_memory;
+    (vitals.memory_used - evictable) as f64 / vitals.memory_limit as f64
 }
 
 /// How busy a node is, where 1 is its threshold.
