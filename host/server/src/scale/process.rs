@@ -4,12 +4,14 @@ use super::{POLL_TIME, Site, last_words, variable};
 use anyhow::{Context, Result, bail};
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
+use std::process::Stdio;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::process::Child;
 use tokio::time::sleep;
 
 const LOG: &str = "log";
+const STOP_WITH_STDIN: &str = "--stop-with-stdin";
 const CHECK_TIME: Duration = Duration::from_secs(2);
 /// The settings that a new node does not take over.
 const OWN: [&str; 10] = [
@@ -121,6 +123,10 @@ fn launch(site: &Site, name: &str) -> Result<Child> {
     if let Some((name, address)) = settings.given.iter().find(|(name, _)| name == "memcache_listen")
     {
         command.env(variable(name), beside(address));
+    }
+    // A cluster that is not to outlive the program that started it takes these nodes along.
+    if std::env::args_os().any(|argument| argument == STOP_WITH_STDIN) {
+        command.arg(STOP_WITH_STDIN).stdin(Stdio::inherit());
     }
     let child = command.spawn().context("cannot run this program again")?;
     child.id().map(|id| fs::write(folder.join("pid"), id.to_string()));
