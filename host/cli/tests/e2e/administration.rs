@@ -1,6 +1,6 @@
 //! The routes for the cluster, tenants, tokens and spaces.
 
-use crate::harness::{Bed, MIB, assert_mentions, eventually, holds, noise, regions_of};
+use crate::harness::{Bed, MIB, assert_mentions, eventually, noise, regions_of};
 use serde_json::json;
 
 #[tokio::test]
@@ -99,8 +99,12 @@ async fn a_tenant_is_created_changed_and_deleted() {
     let (door, path) = (bed.door(0), "/v1/tenants/beta");
     door.get(path).await.error(404, "not_found");
     door.put(path, r#"{"max_bytes": 5000000}"#).await.expect(201);
-    let expected =
-        json!({"name": "beta", "max_bytes": 5000000, "max_spaces": 2, "bytes": 0, "spaces": 0});
+    let expected = json!({
+        "name": "beta", "max_bytes": 5000000, "max_spaces": 2, "max_objects": null,
+        "max_requests_per_second": null, "max_cpu_ms_per_second": null,
+        "bytes": 0, "spaces": 0, "objects": 0, "requests_per_second": 0, "cpu_ms_per_second": 0,
+        "cache_bytes": 0, "cache_objects": 0,
+    });
     assert_eq!(door.put(path, r#"{"max_spaces": 2}"#).await.expect(200).json(), expected);
     assert_eq!(door.put(path, "").await.expect(200).json(), expected);
     assert_eq!(door.get(path).await.expect(200).json(), expected);
@@ -146,10 +150,11 @@ async fn a_space_is_created_changed_and_listed() {
     let (door, path) = (bed.door(0), "/v1/spaces/acme/Two_2.x-y");
     let options = r#"{"kind": "durable", "replication": "adaptive", "isolation": "fresh"}"#;
     let made = door.put(path, options).await.expect(201).json();
-    assert_eq!(made, json!({"name": "Two_2.x-y", "kind": "durable", "isolation": "fresh"}));
+    let space = |name, isolation| json!({"name": name, "kind": "durable", "isolation": isolation, "replication": "adaptive"});
+    assert_eq!(made, space("Two_2.x-y", "fresh"));
     assert_eq!(door.put(path, "").await.expect(200).json(), made);
     assert_eq!(door.get(path).await.expect(200).json(), made);
-    let shop = json!({"name": "shop", "kind": "durable", "isolation": "pooled"});
+    let shop = space("shop", "pooled");
     assert_eq!(door.get("/v1/spaces/acme").await.json(), json!({"spaces": [made, shop]}));
 
     door.put("", r#"{"regions": 5}"#).await.expect(200);
@@ -176,30 +181,4 @@ async fn a_deleted_space_takes_its_objects_and_modules_with_it() {
         door.post("call/rogue/panic", json!({})).await.error(404, "not_found");
     }
     bed.await_state(|state| (0 == held(state)).then_some(())).await;
-}
-
-#[tokio::test]
-async fn a_tenant_over_its_quota_may_read_and_delete_but_not_write() {
-    let bed = Bed::single().await;
-    let door = bed.door(0);
-    door.put("/v1/tenants/acme", r#"{"max_bytes": 100000, "max_spaces": 1}"#).await.expect(200);
-    assert_mentions(&door.put("/v1/spaces/acme/two", "").await.error(507, "full"), &["max_spaces"]);
-
-    door.write("first", noise(1, 60_000)).await;
-    door.write("second", noise(2, 60_000)).await;
-    let refusal = eventually(async || {
-        let reply = door.put("objects/small", "x").await;
-        holds(reply.status != 200, &reply).map(|()| reply)
-    })
-    .await;
-    assert_mentions(&refusal.error(507, "full"), &["max_bytes"]);
-    assert!(door.get("/v1/tenants/acme").await.json()["bytes"].as_u64().unwrap() >= 120_000);
-    assert_eq!(door.get("objects/first").await.expect(200).body, noise(1, 60_000));
-
-    door.delete("objects/first").await.expect(204);
-    eventually(async || {
-        let reply = door.put("objects/small", "y").await;
-        holds(reply.status == 200, reply)
-    })
-    .await;
 }

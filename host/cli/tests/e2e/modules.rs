@@ -16,6 +16,7 @@ async fn a_module_is_uploaded_described_and_deleted() {
         "size": wasm.len(),
         "sha256": hex::encode(ring::digest::digest(&ring::digest::SHA256, &wasm)),
         "functions": ["audit", "balance", "open", "transfer"],
+        "jobs": [],
     });
     assert_eq!(module, expected);
     assert_eq!(door.get("modules/bank").await.expect(200).json(), expected);
