@@ -59,6 +59,15 @@ impl Bed {
         bed
     }
 
+    /// A settled cluster in which [`SPACE`] is a cache space.
+    pub async fn with_cache(nodes: usize, settings: &[(&str, &str)]) -> Self {
+        let mut bed = Self::empty(settings).await;
+        bed.grow_to(nodes).await.unwrap();
+        bed.create_cache(SPACE).await;
+        bed.settle().await;
+        bed
+    }
+
     /// Like [`Bed::with_regions`], with each node behind a proxy so that it can be cut off.
     pub async fn behind_proxies(nodes: usize, regions: u32, settings: &[(&str, &str)]) -> Self {
         let mut bed = Self::empty(settings).await;
@@ -79,6 +88,12 @@ impl Bed {
         let options = api::SpaceOptions { regions: Some(regions), ..Default::default() };
         self.create_space(SPACE, &options).await.unwrap();
         self.settle().await;
+    }
+
+    /// Creates a cache space, and its tenant if need be.
+    pub async fn create_cache(&self, name: &str) {
+        let options = api::SpaceOptions { kind: Some(api::SpaceKind::Cache), ..Default::default() };
+        self.create_space(name, &options).await.unwrap();
     }
 
     /// Waits until the cluster has settled with just the running nodes up.

@@ -68,6 +68,12 @@ impl Door {
         self.post(&format!("call/{function}"), argument).await.expect(200).json()
     }
 
+    /// The outcomes of a batch.
+    pub async fn batch(&self, operations: impl IntoIterator<Item = Value>) -> Vec<Value> {
+        let reply = self.post("batch", operations.into_iter().collect()).await;
+        serde_json::from_value(reply.expect(200).json()).unwrap()
+    }
+
     /// An object's text, or `None` if it is missing.
     pub async fn read(&self, key: &str) -> Option<String> {
         let reply = self.get(&format!("objects/{key}")).await;
