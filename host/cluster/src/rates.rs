@@ -39,25 +39,44 @@ pub struct Elsewhere {
     pub nodes: Spending,
 }
 
-/// What has been spent and not been made up for yet. Up to a second's worth may be.
-#[derive(Default)]
+/// It holds up to a second's worth, and starts full.
 struct Bucket {
-    owed: f64,
+    left: f64,
     per_second: f64,
+    /// In this period.
+    spent: u64,
+}
+
+impl Default for Bucket {
+    fn default() -> Self {
+        Self { left: f64::INFINITY, per_second: f64::INFINITY, spent: 0 }
+    }
 }
 
 impl Bucket {
     fn refill(&mut self, quota: Option<u64>, (elsewhere, nodes): (u64, u64), elapsed_ms: u64) {
         let Some(quota) = quota else {
-            return *self = Self { owed: 0.0, per_second: f64::INFINITY };
+            return *self = Self { spent: self.spent, ..Self::default() };
         };
         self.per_second =
             (quota as f64 / (nodes + 1) as f64).max(quota.saturating_sub(elsewhere) as f64);
-        self.owed = (self.owed - self.per_second * elapsed_ms as f64 / 1_000.0).max(0.0);
+        self.left =
+            (self.left + self.per_second * elapsed_ms as f64 / 1_000.0).min(self.per_second);
+    }
+
+    fn spend(&mut self, amount: u64) {
+        self.left -= amount as f64;
+        self.spent += amount;
     }
 
     fn is_empty(&self) -> bool {
-        self.owed >= self.per_second
+        self.left <= 0.0
+    }
+
+    /// The period's rate. Making up for an excess counts, or other nodes would use that share too.
+    fn end_period(&mut self, period_ms: u64) -> u64 {
+        let rate = (std::mem::take(&mut self.spent) * 1_000).div_ceil(period_ms);
+        if self.is_empty() { rate.max(self.per_second.ceil() as u64) } else { rate }
     }
 }
 
@@ -66,7 +85,6 @@ struct Account {
     requests: Bucket,
     cpu: Bucket,
     elsewhere: Elsewhere,
-    spent: Spending,
     /// In the last full period.
     rate: Spending,
 }
@@ -105,15 +123,12 @@ impl Rates {
                 catalog.tenants.get(&tenant).and_then(|it| it.quotas.max_requests_per_second);
             return Err(refusal("requests", "max_requests_per_second", quota));
         }
-        account.requests.owed += requests as f64;
-        account.spent.requests += requests;
+        account.requests.spend(requests);
         Ok(())
     }
 
     pub fn spend_cpu(&mut self, catalog: &Catalog, tenant: TenantId, cpu_us: u64) {
-        let account = self.account(catalog, tenant);
-        account.cpu.owed += cpu_us as f64;
-        account.spent.cpu_us += cpu_us;
+        self.account(catalog, tenant).cpu.spend(cpu_us);
     }
 
     /// The tenants whose guests must wait.
@@ -145,9 +160,9 @@ impl Rates {
             if !is_period_over {
                 return true;
             }
-            let Spending { requests, cpu_us } = std::mem::take(&mut account.spent);
-            let rate = |count: u64| (count * 1_000).div_ceil(period_ms);
-            account.rate = Spending { requests: rate(requests), cpu_us: rate(cpu_us) };
+            let [requests, cpu_us] =
+                [&mut account.requests, &mut account.cpu].map(|it| it.end_period(period_ms));
+            account.rate = Spending { requests, cpu_us };
             account.rate != Spending::default()
                 || account.requests.is_empty()
                 || account.cpu.is_empty()
@@ -165,5 +180,35 @@ impl Rates {
             account.refill(&quotas.unwrap_or_default(), 0);
             account
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn nodes_that_all_want_more_keep_to_the_quota_together() {
+        const QUOTA: u64 = 100;
+        const SECONDS: u64 = 600;
+        for batch in [1, 30, 500] {
+            let (mut buckets, mut rates) = ([(); 3].map(|()| Bucket::default()), [0; 3]);
+            let mut total = 0;
+            for tick in 0..SECONDS * 20 {
+                for (node, bucket) in buckets.iter_mut().enumerate() {
+                    let others = [1, 2].map(|step| rates[(node + step) % 3]);
+                    let nodes = others.iter().map(|&rate: &u64| rate.min(1)).sum();
+                    bucket.refill(Some(QUOTA), (others.iter().sum(), nodes), 50);
+                    while !bucket.is_empty() {
+                        bucket.spend(batch);
+                        total += batch;
+                    }
+                    if tick % 20 == 19 - node as u64 {
+                        rates[node] = bucket.end_period(1_000);
+                    }
+                }
+            }
+            assert!(total.abs_diff(QUOTA * SECONDS) < QUOTA * SECONDS / 20, "{batch}: {total}");
+        }
     }
 }

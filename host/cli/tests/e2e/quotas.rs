@@ -109,7 +109,7 @@ async fn the_quota_of_requests_is_for_all_nodes_together_and_spares_other_tenant
     eventually(async || {
         let rates = join_all((0..3).map(|node| served(bed.door(node)))).await;
         println!("{rates:.0?} requests a second");
-        holds((0.7 * QUOTA..1.3 * QUOTA).contains(&rates.iter().sum()), rates)
+        holds((0.8 * QUOTA..1.2 * QUOTA).contains(&rates.iter().sum()), rates)
     })
     .await;
     await_usage(&bed.door(0), |used| used("requests_per_second") > 0).await;
