@@ -8,7 +8,7 @@ pub use file::{Cloud, Table, parse};
 pub const MAX_DIMENSIONS: usize = 1024;
 
 /// Points whose distances are computed together. Loops of this fixed length become SIMD.
-const LANES: usize = 8;
+const LANES: usize = 16;
 
 /// Points in groups of [`LANES`]: a group's first coordinates, then its second ones, and so on.
 pub struct Points {
@@ -44,12 +44,27 @@ impl Points {
 
     /// Gives each point to the nearest of `centres`, or to the first of several as near.
     pub fn assign(&self, centres: &[f64]) -> Vec<Cluster> {
+        // In wasm every turn of a loop looks for the end of its time slice, so the loops over a few
+        // axes are worth unrolling.
+        match self.dimensions {
+            2 => self.assign_in(2, centres),
+            3 => self.assign_in(3, centres),
+            4 => self.assign_in(4, centres),
+            more => self.assign_in(more, centres),
+        }
+    }
+
+    #[inline(always)]
+    fn assign_in(&self, dimensions: usize, centres: &[f64]) -> Vec<Cluster> {
         // For each centre: the size, the inertia, and then the sums.
-        let width = self.dimensions + 2;
-        let mut totals = vec![0.0; centres.len() / self.dimensions * width];
-        for (index, group) in self.lanes.chunks_exact(self.dimensions).enumerate() {
+        let width = dimensions + 2;
+        let mut totals = vec![0.0; centres.len() / dimensions * width];
+        for (index, group) in self.lanes.chunks_exact(dimensions).enumerate() {
             let (nearest, distances) = nearest(group, centres);
-            for lane in 0..LANES.min(self.count - index * LANES) {
+            for lane in 0..LANES {
+                if index * LANES + lane == self.count {
+                    break;
+                }
                 let total = &mut totals[nearest[lane] as usize * width..][..width];
                 total[0] += 1.0;
                 total[1] += distances[lane];
@@ -66,6 +81,7 @@ impl Points {
 }
 
 /// For each point of a group, the nearest centre and the square of its distance.
+#[inline(always)]
 fn nearest(group: &[[f64; LANES]], centres: &[f64]) -> ([u64; LANES], [f64; LANES]) {
     let (mut nearest, mut least) = ([0; LANES], [f64::INFINITY; LANES]);
     for (index, centre) in (0..).zip(centres.chunks_exact(group.len())) {

@@ -107,11 +107,17 @@ impl Sphere {
         }
         let distance = -origin.y / ray.y;
         let point = origin + ray * distance;
-        let tile = TILES[((point.x.floor() + point.z.floor()) as i32 & 1) as usize];
+        let tile = TILES[((floor(point.x) ^ floor(point.z)) & 1) as usize];
         let sunlight = if self.distance(point, SUN).is_some() { 0.0 } else { SUN.y };
         let mist = distance * distance / (distance * distance + 1_600.0);
         (tile * (AMBIENT + (1.0 - AMBIENT) * sunlight)).towards(HAZE, mist)
     }
+}
+
+/// `f32::floor` would cost a call in native code.
+fn floor(number: f32) -> i32 {
+    let whole = number as i32;
+    whole.wrapping_sub((whole as f32 > number).into())
 }
 
 /// `f32::max` would also handle NaN, which costs a call in wasm.
