@@ -51,7 +51,7 @@ pub struct Options {
     #[arg(long, default_value_t = 1, value_parser = value_parser!(u32).range(1..=100))]
     rounds: u32,
     /// How many nodes there are, each with one worker
-    #[arg(long, default_value_t = 6, value_parser = value_parser!(u32).range(1..=32))]
+    #[arg(long, default_value_t = 10, value_parser = value_parser!(u32).range(1..=32))]
     nodes: u32,
     /// How many regions each space starts with
     #[arg(long, default_value_t = 1, value_parser = value_parser!(u32).range(1..=1024))]

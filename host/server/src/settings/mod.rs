@@ -77,7 +77,8 @@ settings! {
     cluster_key: Option<String> = "", optional(secret), "The secret that all nodes share. Unset, the founder makes one";
     log_level: tracing::Level = "info", parse::level, "error, warn, info, debug or trace";
 
-    memory: u64 = "1GiB", size(MIB..=u64::MAX), "The memory for objects, indexes and old versions. Past it, writes are refused";
+    memory: u64 = "1GiB", size(MIB..=u64::MAX),
+        "The memory for objects, indexes, old versions, replicas and cache items. Past it, durable writes are refused";
     disk_reserve: u64 = "128MiB", size(0..=u64::MAX), "Writes are refused while the data folder's disk has less than this free";
     failures: Option<u8> = "", optional(count(1..=3)),
         "How many lost nodes to survive, from 1 to 3. A new cluster has 1; it changes once all nodes that set it agree";
