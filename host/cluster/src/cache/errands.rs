@@ -19,7 +19,8 @@ struct Waiting {
     since_ms: u64,
     /// To whom it was last sent and when, unless that node has refused it.
     sent: Option<(NodeId, u64)>,
-    has_been_sent: bool,
+    /// That of its chain when it was first sent, if it has been.
+    founded: Option<u64>,
 }
 
 /// They are bounded by the requests that the doors admit.
@@ -44,7 +45,7 @@ impl Errands {
     ) -> Later<Reply> {
         let ((promise, later), since_ms) = (Later::new(), cx.now.steady_ms);
         self.last += 1;
-        let waiting = Waiting { space, task, promise, since_ms, sent: None, has_been_sent: false };
+        let waiting = Waiting { space, task, promise, since_ms, sent: None, founded: None };
         self.waiting.insert((region, self.last), waiting);
         self.send(cx, catalog, (region, self.last), false);
         later
@@ -89,8 +90,8 @@ impl Errands {
     pub fn expire(&mut self, cx: &Context) {
         let timeout_ms = cx.config.request_timeout_ms;
         let overdue = self.waiting.extract_if(.., |_, it| cx.since(it.since_ms) > timeout_ms);
-        for (_, Waiting { task, promise, has_been_sent, .. }) in overdue {
-            let (code, effect) = match task.is_write() && has_been_sent {
+        for (_, Waiting { task, promise, founded, .. }) in overdue {
+            let (code, effect) = match task.is_write() && founded.is_some() {
                 true => (Code::OutcomeUnknown, "this may or may not have taken effect"),
                 false => (Code::Unavailable, "nothing was done, so try again or try another node"),
             };
@@ -114,17 +115,25 @@ impl Errands {
                 let first = cx.rng.usize(..holders.len().max(1));
                 let around = holders[first..].iter().chain(&holders[..first]);
                 // A refusal sends it on to the primary, so a repeat must be able to reach the others.
-                let is_first = !waiting.has_been_sent;
+                let is_first = waiting.founded.is_none();
                 around.map(|place| place.session.node).min_by_key(|&node| {
                     (cx.is_suspect(node), Some(node) == last, is_first && node != cx.me)
                 })
             }
-            _ => primary_of(catalog, region),
+            // This node's last run will never answer.
+            _ => chain
+                .holders
+                .first()
+                .map(|it| it.session)
+                .filter(|it| it.node != cx.me || *it == self.session)
+                .map(|it| it.node),
         };
         let Some(holder) = holder else { return };
-        (waiting.sent, waiting.has_been_sent) = (Some((holder, cx.now.steady_ms)), true);
+        waiting.sent = Some((holder, cx.now.steady_ms));
+        let founded = *waiting.founded.get_or_insert(chain.founded);
         let id = CommitId { session: self.session, sequence };
-        let errand = Errand { id, settled, space: waiting.space, task: waiting.task.clone() };
+        let errand =
+            Errand { id, settled, founded, space: waiting.space, task: waiting.task.clone() };
         send(cx, holder, region, CacheMessage::Run(errand));
     }
 }

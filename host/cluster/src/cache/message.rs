@@ -49,6 +49,8 @@ pub struct Errand {
     pub id: CommitId,
     /// Its session no longer waits for any number below this, in this region.
     pub settled: u64,
+    /// That of its region's chain when it was first sent.
+    pub founded: u64,
     pub space: SpaceId,
     pub task: Task,
 }

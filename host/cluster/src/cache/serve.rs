@@ -110,7 +110,7 @@ impl Caches {
         cx: &mut Context,
         catalog: &Catalog,
         region: u8,
-        Errand { id, settled, space, task }: Errand,
+        Errand { id, settled, founded, space, task }: Errand,
     ) -> Option<Result<Reply>> {
         let link = self.regions.link(region).filter(|link| link.serves && self.has_lease())?;
         if let Some(receipts) = link.ledger.receipts.get(&id.session) {
@@ -123,6 +123,11 @@ impl Caches {
         let is_backed_up = !link.is_settled() && self.is_log_full;
         if is_write && (!may_change || is_backed_up) {
             return None;
+        }
+        // Its receipt may have been lost with the region, and what it wrote must not come back.
+        if is_write && founded != catalog.chains[usize::from(region)].founded {
+            let message = "all holders of the key were lost meanwhile; try again";
+            return Some(Err(Error::new(Code::OutcomeUnknown, message)));
         }
         let tenant = match tenant_of(catalog, space)? {
             Ok(tenant) => tenant,

@@ -17,6 +17,8 @@ pub struct Place {
 pub struct Chain {
     /// Rises with each change.
     pub epoch: u64,
+    /// The epoch in which the region last started with nothing.
+    pub founded: u64,
     /// The primary first. Each has every write that the next has.
     pub holders: Vec<Place>,
     /// A run that is being filled by the last holder.

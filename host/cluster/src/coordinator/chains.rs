@@ -61,7 +61,11 @@ impl Chains {
             let is_in_place = chain.holders.iter().map(|it| &it.session).eq(&wanted)
                 && (chain.incoming, &chain.next) == (None, &None);
             moving += usize::from(!is_in_place);
-            changes.extend(step.next().map(|chain| (region, Chain { epoch, ..chain })));
+            if let Some(next) = step.next() {
+                let goes_on = next.holders.iter().any(|it| chain.holders.contains(it));
+                let founded = if goes_on { chain.founded } else { epoch };
+                changes.push((region, Chain { epoch, founded, ..next }));
+            }
         }
         self.moving = Some((catalog.index, moving));
         changes

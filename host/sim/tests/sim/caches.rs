@@ -131,6 +131,25 @@ fn a_write_whose_reply_is_lost_with_its_primary_is_answered_and_not_made_again()
 }
 
 #[test]
+fn a_write_is_not_made_again_in_a_region_that_has_lost_all_its_holders() {
+    play(Config::default(), 3, 0, |stage| {
+        let [primary, backup, other] = holders(stage);
+        lose(stage, move |to, it| to == other && matches!(it, Message::Cache { .. }));
+        let set = stage.sim.send_items(other, &[(1, Deed::Set(None))]);
+        stage.sim.run_for(100);
+        assert_eq!(stage.sim.item(backup, 1, Deed::Get).unwrap(), Told::Value(set));
+        stage.sim.item(backup, 1, Deed::Delete).unwrap();
+
+        [primary, backup].into_iter().for_each(|node| stage.sim.world.crash(node));
+        stage.sim.world.untap();
+        stage.sim.heal();
+        assert_eq!(stage.sim.item(primary, 2, Deed::Get).unwrap(), Told::Miss);
+        stage.sim.run_for(3_000);
+        assert_eq!(stage.sim.item(other, 1, Deed::Get).unwrap(), Told::Miss);
+    });
+}
+
+#[test]
 fn a_region_is_filled_over_a_link_on_which_a_page_takes_long() {
     play(Config::default(), 1, 0, |stage| {
         stage.sim.add_cache(None).unwrap();
