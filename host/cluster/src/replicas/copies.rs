@@ -306,7 +306,7 @@ mod tests {
     #[test]
     fn a_hit_is_never_wrong_whatever_is_late_lost_repeated_or_evicted() {
         let mut counts = ReplicaCounts::default();
-        for seed in 0..60 {
+        for seed in 0..100 {
             let mut rng = fastrand::Rng::with_seed(seed);
             let (mut copies, mut log) = (Copies::new(Some(Predictor::Rental)), vec![(0, None)]);
             for _ in 0..600 {
