@@ -44,9 +44,11 @@ impl Load {
         };
         let (hits, stored) = (counted("get_hits")?, counted("total_items")?);
         let (gets, sets) = (claimed("cmd_get")?, claimed("cmd_set")?);
-        // The client counts a request that it has not sent yet when its time is up.
+        // The client counts a request that it has not sent yet when its time is up. It may also
+        // count too few, which flatters nobody.
+        let unserved = gets.saturating_sub(hits) + sets.saturating_sub(stored);
         ensure!(
-            hits > 0 && hits.abs_diff(gets) + stored.abs_diff(sets) <= self.connections.into(),
+            hits > 0 && unserved <= self.connections.into(),
             "memcaslap claims {gets} gets and {sets} sets, but {hits} hit and {stored} were stored"
         );
         Ok(Run {
