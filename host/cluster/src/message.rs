@@ -108,6 +108,11 @@ pub enum Question {
     Status,
     /// What each tenant uses.
     Usage,
+    /// A space's changes in the entries after `after`, up to `to` or as many as fit. The log is then
+    /// kept from `after` on for a while, for `reader`. With `after` at 0, it is kept from now on.
+    Changes { space: SpaceId, reader: u64, after: u64, to: u64 },
+    /// The log need no longer be kept for this reader.
+    EndChanges { reader: u64 },
 }
 
 /// What a leader needs to know to give another node a snapshot.
@@ -137,6 +142,8 @@ pub enum Answer {
     Status(Box<api::Cluster>),
     /// To `Usage`.
     Usage(BTreeMap<TenantId, TenantUsage>),
+    /// To `Changes`: those up to the entry `to`, in order.
+    Changes { to: u64, changes: Vec<Change> },
 }
 
 /// What a tenant uses in the whole cluster, counting one copy.

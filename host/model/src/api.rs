@@ -127,6 +127,8 @@ pub enum SpaceKind {
     Durable,
     /// Items are in the memory of a primary and its backups, and may be evicted.
     Cache,
+    /// Commits are acknowledged once in a majority's memory, and synced right after.
+    Memory,
 }
 
 /// How copies on nodes that are not holders are kept fresh.

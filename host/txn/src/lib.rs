@@ -9,9 +9,11 @@
 //! - `session` lets a worker open and end its own transactions, at any of the `levels`.
 //! - `pipeline` runs requests to cache spaces, which have no transactions.
 //! - `streams` moves large objects in many transactions, and `sweeper` deletes what they leave.
+//! - `dump` reads a whole space for a backup.
 
 mod attempts;
 mod cells;
+mod dump;
 mod handle;
 mod items;
 mod levels;
@@ -25,6 +27,7 @@ mod streams;
 mod sweeper;
 mod writes;
 
+pub use dump::{Batch, Dump};
 pub use handle::Cluster;
 pub use objects::Transaction;
 pub use pipeline::Pipeline;

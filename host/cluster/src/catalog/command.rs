@@ -81,6 +81,8 @@ pub enum Command {
     CancelOrder,
     /// Notes that a retired node has been stopped.
     NoteStopped { name: String },
+    /// Gives a space a name that its tenant does not use.
+    RenameSpace { space: SpaceId, name: String },
 }
 
 /// What came of a command.
@@ -189,6 +191,7 @@ impl Catalog {
                 self.tenant_mut(space.tenant)?.spaces.remove(&space.name);
                 self.change_lane(space.lane).map(|lane| lane.spaces.remove(&id));
             }
+            Command::RenameSpace { space, name } => self.rename_space(space, name)?,
             Command::SetChains { chains } => {
                 for (region, chain) in chains {
                     self.chains[usize::from(region)] = chain;
@@ -304,7 +307,7 @@ impl Catalog {
         self.last_id = id.0;
         let kind = kind.unwrap_or_default();
         let lane = match kind {
-            SpaceKind::Durable => self.lane_for_new_space(),
+            SpaceKind::Durable | SpaceKind::Memory => self.lane_for_new_space(kind),
             SpaceKind::Cache => {
                 self.chains.resize(REGIONS, Chain::default());
                 LaneId::COORDINATOR
@@ -315,6 +318,18 @@ impl Catalog {
         let space =
             Space { tenant, name, lane, least_depth, isolation, primaries, kind, replication };
         Ok((self.spaces.entry(id).or_insert(space), Applied::Created))
+    }
+
+    fn rename_space(&mut self, id: SpaceId, name: String) -> Result<()> {
+        let space = self.spaces.get_mut(&id).ok_or_else(|| Error::not_found("the space is gone"))?;
+        let names = &mut self.tenants.get_mut(&space.tenant).expect("a space has a tenant").spaces;
+        if names.get(&name).is_some_and(|&other| other != id) {
+            return Err(Error::new(Code::Conflict, format!("the space {name} exists already")));
+        }
+        names.remove(&space.name);
+        names.insert(name.clone(), id);
+        space.name = name;
+        Ok(())
     }
 
     /// Leaders and holders look at every region each second, so empty ones are not free.
@@ -331,18 +346,19 @@ impl Catalog {
         Ok(())
     }
 
-    /// An empty lane, else a new one while the cluster has room for more, else the emptiest.
-    fn lane_for_new_space(&mut self) -> LaneId {
-        let has_room = self.lanes.len() < LEAST_LANES.max(LANES_PER_NODE * self.ring.size());
-        let emptiest = self.lanes.iter().min_by_key(|(_, lane)| lane.spaces.len());
+    /// Among the lanes of a kind: an empty one, else a new one while the cluster has room for more,
+    /// else the emptiest.
+    fn lane_for_new_space(&mut self, kind: SpaceKind) -> LaneId {
+        let alike = self.lanes.iter().filter(|(_, lane)| lane.kind == kind);
+        let has_room = alike.clone().count() < LEAST_LANES.max(LANES_PER_NODE * self.ring.size());
+        let emptiest = alike.min_by_key(|(_, lane)| lane.spaces.len());
         if let Some((&id, _)) = emptiest.filter(|(_, lane)| lane.spaces.is_empty() || !has_room) {
             return id;
         }
         let id = LaneId(self.lanes.len() as u32 + 1);
         let founders = self.plan_lane(id, std::iter::empty()).voters;
-        let (voters, spaces) = (founders.clone(), Default::default());
-        self.lanes
-            .insert(id, Lane { founders, voters, leader: None, spaces, changed_at: self.index });
+        let (voters, spaces, changed_at) = (founders.clone(), Default::default(), self.index);
+        self.lanes.insert(id, Lane { founders, voters, leader: None, spaces, changed_at, kind });
         id
     }
 

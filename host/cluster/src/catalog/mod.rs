@@ -91,6 +91,9 @@ pub struct Lane {
     pub spaces: BTreeSet<SpaceId>,
     /// The index of the last command that changed the plan for this lane alone.
     pub changed_at: u64,
+    /// The kind of all its spaces.
+    #[serde(default)]
+    pub kind: SpaceKind,
 }
 
 /// A tenant.
@@ -138,6 +141,16 @@ pub struct Space {
     /// How its replicas are kept fresh.
     #[serde(default)]
     pub replication: Replication,
+}
+
+impl Space {
+    /// Starts the name of a space that is being restored. No user can give such a name.
+    pub const STAGING: &str = ".restoring-";
+
+    /// Whether it is being restored, so that its cells need not fit together yet.
+    pub fn is_staging(&self) -> bool {
+        self.name.starts_with(Self::STAGING)
+    }
 }
 
 /// The cluster's members, tenants and plan.

@@ -6,6 +6,7 @@ use super::claims::{Claim, Claims};
 use super::feeds::Feeds;
 use super::logged::Logged;
 use super::readers::{Bases, Readers};
+use super::tails::Tails;
 use super::upkeep::Upkeep;
 use super::validator::Validator;
 use super::watches::{Watch, Watches};
@@ -47,6 +48,7 @@ pub(crate) struct Leader {
     feeds: Feeds,
     readers: Readers,
     watches: Watches,
+    pub tails: Tails,
     upkeep: Upkeep,
     pins: Pins,
     leases: Leases,
@@ -67,6 +69,7 @@ impl Leader {
             feeds: Feeds::new(cx, lane, &replica.state),
             readers: Readers::default(),
             watches: Watches::default(),
+            tails: Tails::default(),
             upkeep: Upkeep::new(cx, lane, term),
             pins: Pins::default(),
             leases: Leases::default(),
@@ -368,10 +371,13 @@ impl Leader {
             self.upkeep.is_plan_stale = true;
         }
         self.feeds.catch_up(&replica.group, &replica.state);
+        let upkept = self.upkeep.marks(cx, replica, &self.feeds);
+        let read = self.tails.needed(cx, replica.group.log_bytes() > cx.config.max_log);
         let marks = Marks {
+            trim: read.map_or(upkept.trim, |read| read.min(upkept.trim)),
             floor: self.floor(cx, replica),
             ahead_s: (self.validator.time_ms(cx) - cx.now.wall_ms) / 1_000,
-            ..self.upkeep.marks(cx, replica, &self.feeds)
+            ..upkept
         };
         self.readers.tick(cx, (replica.group.applied(), marks.floor));
         self.upkeep.publish(cx, replica, &mut self.feeds, marks);

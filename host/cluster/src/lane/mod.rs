@@ -11,6 +11,7 @@ mod logged;
 mod planner;
 mod readers;
 mod state;
+mod tails;
 mod turns;
 mod upkeep;
 mod validator;

@@ -158,6 +158,14 @@ impl Node {
             Message::Watch { id, space, at, reads } => {
                 leader.watch(cx, replica, (from, id), (space.id, at), reads);
             }
+            Message::Ask { id, question: Question::Changes { space, reader, after, to }, .. } => {
+                let answer = leader.tails.read(cx, &replica.group, (space, reader), (after, to));
+                cx.send(from, Message::Answer { lane, id, answer });
+            }
+            Message::Ask { id, question: Question::EndChanges { reader }, .. } => {
+                leader.tails.end(reader);
+                cx.send(from, Message::Answer { lane, id, answer: Ok(Answer::Pong) });
+            }
             Message::Ask { id, question: Question::Layout, .. } => {
                 let answer = Ok(Answer::Layout(leader.layout(replica, catalog)));
                 cx.send(from, Message::Answer { lane, id, answer });

@@ -253,7 +253,10 @@ impl Node {
 
     /// For each space, up to `limit` cells that this node should sweep.
     pub fn garbage(&mut self, limit: usize) -> Vec<(SpaceRef, Vec<CellKey>)> {
-        self.holder.garbage(self.cx.now.wall_ms, limit)
+        let mut garbage = self.holder.garbage(self.cx.now.wall_ms, limit);
+        let spaces = &self.coordinator.catalog.spaces;
+        garbage.retain(|(space, _)| spaces.get(&space.id).is_some_and(|it| !it.is_staging()));
+        garbage
     }
 
     /// Starts to hand over every leadership, and to take on no more.

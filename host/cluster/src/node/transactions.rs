@@ -34,8 +34,17 @@ impl Node {
         if let Some(snapshot) = own_term.and_then(|term| self.begin_leading(space, term)) {
             return snapshot.map(Begin::Now);
         }
+        self.begin_committed(space, place).map(Begin::Later)
+    }
+
+    /// As [`Self::begin`], but even on the leader the snapshot has only what the log has committed.
+    pub fn begin_committed(
+        &mut self,
+        space: SpaceRef,
+        place: Option<u64>,
+    ) -> Result<Later<Snapshot>> {
         self.check_exists(space)?;
-        Ok(Begin::Later(self.requester.route(space.lane).begin(&mut self.cx, space, place)))
+        Ok(self.requester.route(space.lane).begin(&mut self.cx, space, place))
     }
 
     /// As [`Self::begin`]; `None` unless this node leads in `term`.

@@ -41,7 +41,9 @@ impl Space {
                 SpaceKind::Cache => {
                     Store::Cache(Pipeline::new(memcache.door.cluster.clone(), entered.at.id))
                 }
-                SpaceKind::Durable => Store::Durable(Durable::new(entered.at, caller)),
+                SpaceKind::Durable | SpaceKind::Memory => {
+                    Store::Durable(Durable::new(entered.at, caller))
+                }
             },
         }
     }

@@ -1,0 +1,69 @@
+//! Readers of a lane's committed log, such as backups, and how much of it they still need.
+
+use super::batch::Batch;
+use crate::context::Context;
+use crate::group::Group;
+use crate::message::{Answer, Change};
+use atoll_model::{Code, Error, Result, SpaceId};
+use bytes::Bytes;
+use std::collections::BTreeMap;
+
+/// How long the log is kept for a reader that does not ask again.
+const HOLD_MS: u64 = 60_000;
+const MAX_READERS: usize = 256;
+/// An answer ends with the entry that takes it past this much of the log.
+const ANSWER_BYTES: usize = 2 << 20;
+
+#[derive(Default)]
+pub(crate) struct Tails {
+    /// For each reader, the entry after which it needs the log, and when it said so.
+    readers: BTreeMap<u64, (u64, u64)>,
+}
+
+impl Tails {
+    pub fn read(
+        &mut self,
+        cx: &Context,
+        group: &Group,
+        (space, reader): (SpaceId, u64),
+        (after, to): (u64, u64),
+    ) -> Result<Answer> {
+        let after = if after == 0 { group.applied() } else { after };
+        if after < group.base().index {
+            let message = "the space's log has moved on, as it was written faster than it was read";
+            return Err(Error::new(Code::Conflict, message));
+        }
+        if self.readers.len() >= MAX_READERS && !self.readers.contains_key(&reader) {
+            return Err(Error::new(Code::Overloaded, "too many backups read the lane's log"));
+        }
+        self.readers.insert(reader, (after, cx.now.steady_ms));
+
+        let (mut changes, mut bytes, mut index) = (Vec::new(), 0, after);
+        while index < to.min(group.applied()) && bytes < ANSWER_BYTES {
+            index += 1;
+            let entry = group.entry(index).expect("the log has what follows its base");
+            bytes += size_of_val(entry) + entry.data.len();
+            let commits = Batch::of(entry).map(|batch| batch.commits(index)).unwrap_or_default();
+            for (version, commit) in commits.into_iter().filter(|it| it.1.space == space) {
+                changes.extend(commit.writes.into_iter().map(|(key, bytes)| Change {
+                    space,
+                    key,
+                    version,
+                    bytes: bytes.map(Bytes::copy_from_slice),
+                }));
+            }
+        }
+        Ok(Answer::Changes { to: index, changes })
+    }
+
+    pub fn end(&mut self, reader: u64) {
+        self.readers.remove(&reader);
+    }
+
+    /// The entry after which any reader needs the log. None may hold up writers by a log that
+    /// `is_overlong`.
+    pub fn needed(&mut self, cx: &Context, is_overlong: bool) -> Option<u64> {
+        self.readers.retain(|_, (_, asked_ms)| !is_overlong && cx.since(*asked_ms) < HOLD_MS);
+        self.readers.values().map(|&(after, _)| after).min()
+    }
+}
