@@ -29,6 +29,34 @@ pub struct Scaling {
     pub timeout_ms: u64,
 }
 
+/// Which holder of a region is asked for a cell.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Fetching {
+    /// The cell's home, so that the holders cache different cells.
+    #[default]
+    Split,
+    /// Any.
+    Balanced,
+    /// The primary.
+    Primary,
+}
+
+/// Which node is given a cell that its holder has no more room for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Lending {
+    /// One that has read nearby cells if it can be, drawn by its free memory.
+    #[default]
+    Intention,
+    /// One that is drawn by its free memory.
+    Lottery,
+    /// Any, whether or not it has room.
+    Random,
+    /// The one with the most free memory, or else with the cell that has been unused longest.
+    Oldest,
+    /// None.
+    Off,
+}
+
 /// A node's settings.
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -38,8 +66,18 @@ pub struct Config {
     pub peer: String,
     /// How many lost nodes the cluster is to survive, if the operator said.
     pub failures: Option<u8>,
-    /// The bytes that the store may use before writes are refused.
+    /// The bytes for cells, logs, replicas and cache items together.
     pub memory: u64,
+    /// The part of `memory` that cells may have. The rest is for logs and for what is on its way.
+    pub cell_memory: u64,
+    /// Which holder this node asks for a cell.
+    pub fetching: Fetching,
+    /// Whether holders take turns to write their checkpoints.
+    pub coordinated_writing: bool,
+    /// Where evicted cells go.
+    pub lending: Lending,
+    /// How long a `memory` lane that may have lost commits waits for all its voters.
+    pub recovery_wait_ms: u64,
     /// The largest value in a cache space.
     pub max_item: usize,
     /// How long a node may be silent before it is replaced.
@@ -85,6 +123,11 @@ impl Default for Config {
             peer: String::new(),
             failures: None,
             memory: 1 << 30,
+            cell_memory: 3 << 28,
+            fetching: Fetching::default(),
+            coordinated_writing: true,
+            lending: Lending::default(),
+            recovery_wait_ms: 10_000,
             max_item: 1 << 20,
             down_after_ms: 10_000,
             request_timeout_ms: 5_000,

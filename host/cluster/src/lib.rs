@@ -32,7 +32,7 @@ mod requester;
 mod table;
 mod transaction;
 
-pub use config::{Config, Scaling, TICK_MS, Time};
+pub use config::{Config, Fetching, Lending, Scaling, TICK_MS, Time};
 pub use coordinator::Order;
 pub use group::{RaftKind, RaftMessage};
 pub use node::{Begin, Forwarded, Node, Reading, Scanning, Start, Vitals};

@@ -9,6 +9,7 @@ pub(crate) use file::read_text;
 use crate::scale::{self, Provider};
 use anyhow::{Context, Result, bail, ensure};
 use atoll_cluster::replicas::Predictor;
+use atoll_cluster::{Fetching, Lending};
 use atoll_model::Limits;
 use parse::{address, addresses, count, optional, path, secret, size, switch, time, url};
 use std::collections::BTreeMap;
@@ -78,7 +79,12 @@ settings! {
     log_level: tracing::Level = "info", parse::level, "error, warn, info, debug or trace";
 
     memory: u64 = "1GiB", size(MIB..=u64::MAX),
-        "The memory for objects, indexes, old versions, replicas and cache items. Past it, durable writes are refused";
+        "The memory for objects, indexes, old versions, logs, replicas and cache items. Other objects are read from disk";
+    fetching: Fetching = "split", parse::fetching, "Which holder of a region is asked for an object: split, balanced or primary";
+    coordinated_writing: bool = "true", switch, "Whether holders take turns to write their checkpoints";
+    lending: Lending = "intention", parse::lending,
+        "Which node keeps an object that this one evicts: intention, lottery, random, oldest or off";
+    scrub_interval: Duration = "6h", time(100), "The pause before each pass that reads the whole checkpoint to find damage";
     disk_reserve: u64 = "128MiB", size(0..=u64::MAX), "Writes are refused while the data folder's disk has less than this free";
     failures: Option<u8> = "", optional(count(1..=3)),
         "How many lost nodes to survive, from 1 to 3. A new cluster has 1; it changes once all nodes that set it agree";
@@ -221,6 +227,11 @@ impl Settings {
             peer,
             failures: self.failures,
             memory: self.memory,
+            cell_memory: self.memory / 4 * 3,
+            fetching: self.fetching,
+            coordinated_writing: self.coordinated_writing,
+            lending: self.lending,
+            recovery_wait_ms: ms(self.down_after),
             max_item: self.max_item as usize,
             down_after_ms: ms(self.down_after),
             request_timeout_ms: ms(self.request_timeout),

@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use atoll_cluster::replicas::Predictor;
+use atoll_cluster::{Fetching, Lending};
 use atoll_model::check_name;
 use bytesize::ByteSize;
 use std::fmt::Display;
@@ -73,6 +74,26 @@ pub fn predictor(text: &str) -> Result<Predictor> {
         "rental" => Ok(Predictor::Rental),
         "aging" => Ok(Predictor::Aging),
         _ => bail!("{text:?} is neither rental nor aging"),
+    }
+}
+
+pub fn fetching(text: &str) -> Result<Fetching> {
+    match text.to_lowercase().as_str() {
+        "split" => Ok(Fetching::Split),
+        "balanced" => Ok(Fetching::Balanced),
+        "primary" => Ok(Fetching::Primary),
+        _ => bail!("{text:?} is not split, balanced or primary"),
+    }
+}
+
+pub fn lending(text: &str) -> Result<Lending> {
+    match text.to_lowercase().as_str() {
+        "intention" => Ok(Lending::Intention),
+        "lottery" => Ok(Lending::Lottery),
+        "random" => Ok(Lending::Random),
+        "oldest" => Ok(Lending::Oldest),
+        "off" => Ok(Lending::Off),
+        _ => bail!("{text:?} is not intention, lottery, random, oldest or off"),
     }
 }
 
