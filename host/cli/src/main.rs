@@ -1,5 +1,6 @@
 //! The `atoll` command: a node, a local cluster, and a client for every route.
 
+mod backup;
 mod call;
 mod connection;
 mod dev;
@@ -88,6 +89,10 @@ enum ClientCommand {
     Batch(call::Operations),
     /// Run a list of operations as one transaction
     Txn(call::Operations),
+    /// Copy a space, while it is in use, to a file or to S3
+    Backup(backup::Backup),
+    /// Create a space from a backup
+    Restore(backup::Restore),
 }
 
 impl ClientCommand {
@@ -110,6 +115,8 @@ impl ClientCommand {
             Self::Job(command) => command.run(client, output).await,
             Self::Batch(command) => command.batch(client, output).await,
             Self::Txn(command) => command.txn(client, output).await,
+            Self::Backup(command) => command.run(client, output).await,
+            Self::Restore(command) => command.run(client, output).await,
         }
     }
 }

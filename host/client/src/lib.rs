@@ -16,6 +16,7 @@
 //! [`local`] runs clusters of real processes on this machine.
 
 mod admin;
+mod backup;
 mod client;
 mod error;
 mod jobs;
@@ -29,7 +30,9 @@ mod text;
 mod transport;
 mod upload;
 
+pub use atoll_model::backup::Restored;
 pub use atoll_model::{api, job};
+pub use backup::Backup;
 pub use client::Client;
 pub use error::{Error, ErrorKind, Result};
 pub use listing::Pages;

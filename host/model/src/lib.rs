@@ -3,6 +3,7 @@
 //! This crate does no I/O and depends on no other part of Atoll.
 
 pub mod api;
+pub mod backup;
 mod cell;
 pub mod codec;
 mod error;

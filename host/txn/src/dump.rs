@@ -9,15 +9,18 @@ use crate::cells::Cells;
 use crate::{Cluster, Transaction};
 use atoll_cluster::SpaceRef;
 use atoll_cluster::message::{Answer, Question};
-use atoll_model::{CellKey, CellKind, CellRange, Code, Error, Head, Result, Version};
+use atoll_model::item::Size;
+use atoll_model::{CellKey, CellKind, CellRange, Code, Error, Head, Marks, Result};
 use std::collections::BTreeMap;
 
 const PAGE_CELLS: u32 = 4_096;
+/// So many cells have about 1 MiB, which the least `max_read` allows.
+const LOOKUP_CELLS: usize = 256;
 
 /// Cells in order of their keys, each with its bytes, or `None` if it is to be deleted.
 pub type Batch = Vec<(CellKey, Option<Vec<u8>>)>;
 
-/// A space on its way out. Its jobs are left out.
+/// A space on its way out. Its jobs, and the replies kept for idempotency keys, are left out.
 pub struct Dump {
     cluster: Cluster,
     space: SpaceRef,
@@ -62,34 +65,40 @@ impl Dump {
         Ok(Some(changes))
     }
 
-    /// The snapshot that the batches add up to, once there are no more.
-    pub fn version(&self) -> Version {
-        Version::end_of(self.position)
-    }
-
     async fn read_page(&self, range: &CellRange) -> Result<Page> {
         let mut losses = Losses::NONE;
         loop {
             match self.try_page(range.clone()).await {
-                Err(error) if error.code == Code::Retry => losses.count(&self.cluster, false).await?,
+                Err(error) if error.code == Code::Retry => {
+                    losses.count(&self.cluster, false).await?
+                }
                 page => return page,
             }
         }
     }
 
     async fn try_page(&self, range: CellRange) -> Result<Page> {
-        let mut snapshot = self.cluster.drive(|node| node.begin_committed(self.space, None))?.await?;
+        let mut snapshot =
+            self.cluster.drive(|node| node.begin_committed(self.space, None))?.await?;
         // An expired record of a run is needed, for the sweeper to find the run's blocks.
         snapshot.time_ms = 0;
         let index = snapshot.version.index();
         let mut cells = Cells::new(self.cluster.clone(), snapshot);
         let (found, rest) = cells.scan(range, PAGE_CELLS, false).await?;
-        let kept = found.into_iter().filter(|(key, _)| is_kept(key));
-        let cells = kept.map(|(key, (_, head))| (key, Some(head.encode()))).collect();
-        Ok(Page { index, cells, rest })
+        let mut kept = Batch::with_capacity(found.len());
+        for (key, (version, mut head)) in found.into_iter().filter(|(key, _)| is_kept(key)) {
+            // Marks count only while head and record have one version, and a backup has no versions.
+            if let Some(run) = head.run().filter(|_| head.marks != Marks::default())
+                && let Some(record) = cells.peek(&CellKey::run(run.id, &key)).await?
+                && record.version != version
+            {
+                head.marks = Marks::default();
+            }
+            kept.push((key, Some(head.encode())));
+        }
+        Ok(Page { index, cells: kept, rest })
     }
 
-    /// In order of key, a run's record comes after its blocks, and so gets no earlier a version.
     async fn read_changes(&mut self, to: u64) -> Result<Batch> {
         let (space, reader, after) = (self.space.id, self.reader, self.position);
         let question = Question::Changes { space, reader, after, to };
@@ -112,19 +121,76 @@ impl Drop for Dump {
 }
 
 fn is_kept(key: &CellKey) -> bool {
-    !key.is(CellKind::Job)
+    use CellKind::{Block, Code, Id, Key, Module, Run};
+    [Block, Code, Id, Key, Module, Run].into_iter().any(|kind| key.is(kind))
+}
+
+/// What a cell counts as against its tenant's quotas.
+fn size_of_cell(key: &CellKey, bytes: usize) -> Size {
+    let is_object = key.is(CellKind::Key) || key.is(CellKind::Id);
+    Size { items: is_object.into(), bytes: (key.as_bytes().len() + bytes) as u64 }
 }
 
 impl Transaction {
-    /// Writes or deletes a cell as a [`Dump`] gave it. Only its encoding is checked.
-    pub fn put_cell(&mut self, key: CellKey, bytes: Option<Vec<u8>>) -> Result<()> {
-        let cells = &mut self.0.cells;
-        cells.reserve(key.as_bytes().len() + bytes.as_ref().map_or(0, Vec::len))?;
-        let malformed = |_| Error::invalid("a cell of the backup is malformed");
-        match bytes {
-            Some(bytes) => cells.put(key, Head::decode(bytes).map_err(malformed)?),
-            None => cells.delete(key),
+    /// Writes or deletes cells of a [`Dump`], in order of their keys, in a space that is not swept
+    /// and has no cell above `highest`. Gives what that adds and removes, without records of runs.
+    ///
+    /// Whatever the cells are, every head of a run gets its record, and no record goes or expires.
+    /// So [`Self::join_runs`] meets every run, and the sweeper later deletes those without an owner.
+    pub async fn put_cells(
+        &mut self,
+        batch: &[(CellKey, Option<Head>)],
+        highest: &CellKey,
+    ) -> Result<(Size, Size)> {
+        let (cells, mut added, mut removed) = (&mut self.0.cells, Size::default(), Size::default());
+        let keys = batch.iter().map(|(key, _)| key);
+        let known: Vec<_> =
+            keys.filter(|key| *key <= highest && !key.is(CellKind::Run)).cloned().collect();
+        for keys in known.chunks(LOOKUP_CELLS) {
+            for (key, old) in keys.iter().zip(cells.get_many(keys).await?) {
+                let Some((_, old)) = old else { continue };
+                removed += size_of_cell(key, old.encode().len());
+            }
         }
-        Ok(())
+        for (key, head) in batch {
+            match (head.clone(), key.is(CellKind::Run)) {
+                (None, true) => {}
+                (None, false) => cells.delete(key.clone()),
+                (Some(record), true) => cells.put(key.clone(), Head::new(record.content, None)),
+                (Some(head), false) => {
+                    if let Some(run) = head.run() {
+                        cells.put_record(key, run, None);
+                    }
+                    added += size_of_cell(key, head.clone().encode().len());
+                    cells.put(key.clone(), head);
+                }
+            }
+        }
+        Ok((added, removed))
+    }
+
+    /// Gives the keys of up to `limit` records of runs in `range`, and the part of it that is left.
+    ///
+    /// Each that has an owner is written again together with it. They then have one version, which
+    /// is later than those of the blocks, as downloads and memcached's marks need.
+    pub async fn join_runs(
+        &mut self,
+        range: CellRange,
+        limit: u32,
+    ) -> Result<(Vec<CellKey>, Option<CellRange>)> {
+        let cells = &mut self.0.cells;
+        let (records, rest) = cells.scan(range, limit.min(LOOKUP_CELLS as u32), false).await?;
+        let records: Vec<_> = records.into_iter().map(|(key, _)| key).collect();
+        let (ids, owners): (Vec<_>, Vec<_>) = records.iter().filter_map(CellKey::as_run).unzip();
+        let heads = cells.get_many(&owners).await?;
+        for ((id, owner), head) in ids.into_iter().zip(owners).zip(heads) {
+            if let Some((_, head)) = head
+                && let Some(run) = head.run().filter(|run| run.id == id)
+            {
+                cells.put_record(&owner, run, None);
+                cells.put(owner, head);
+            }
+        }
+        Ok((records, rest))
     }
 }

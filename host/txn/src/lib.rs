@@ -9,7 +9,7 @@
 //! - `session` lets a worker open and end its own transactions, at any of the `levels`.
 //! - `pipeline` runs requests to cache spaces, which have no transactions.
 //! - `streams` moves large objects in many transactions, and `sweeper` deletes what they leave.
-//! - `dump` reads a whole space for a backup.
+//! - `dump` reads a whole space for a backup, and writes one for a restore.
 
 mod attempts;
 mod cells;

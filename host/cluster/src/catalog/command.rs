@@ -83,6 +83,9 @@ pub enum Command {
     NoteStopped { name: String },
     /// Gives a space a name that its tenant does not use.
     RenameSpace { space: SpaceId, name: String },
+    /// Deletes a space if it is still being restored. The sender cannot know that: a rename whose
+    /// outcome it never learned may come first.
+    DropStaging { space: SpaceId },
 }
 
 /// What came of a command.
@@ -185,11 +188,11 @@ impl Catalog {
                 self.change_lane(lane);
                 return Ok(applied);
             }
-            Command::DeleteSpace { space: id } => {
-                let space =
-                    self.spaces.remove(&id).ok_or_else(|| Error::not_found("the space is gone"))?;
-                self.tenant_mut(space.tenant)?.spaces.remove(&space.name);
-                self.change_lane(space.lane).map(|lane| lane.spaces.remove(&id));
+            Command::DeleteSpace { space } => self.delete_space(space)?,
+            Command::DropStaging { space } => {
+                if self.spaces.get(&space).is_some_and(Space::is_staging) {
+                    self.delete_space(space)?;
+                }
             }
             Command::RenameSpace { space, name } => self.rename_space(space, name)?,
             Command::SetChains { chains } => {
@@ -269,11 +272,14 @@ impl Catalog {
     }
 
     fn delete_tenant(&mut self, id: TenantId) -> Result<()> {
-        let tenant = self.tenant_mut(id)?;
-        if let Some(space) = tenant.spaces.keys().next() {
+        let spaces = &self.tenant_mut(id)?.spaces;
+        if let Some(space) = spaces.keys().find(|name| !name.starts_with(Space::STAGING)) {
             let message =
                 format!("the tenant still has spaces, such as {space}; delete them first");
             return Err(Error::new(Code::Conflict, message));
+        }
+        for staging in spaces.clone().into_values() {
+            self.delete_space(staging)?;
         }
         self.tenants.remove(&id);
         self.tenant_ids.retain(|_, tenant| *tenant != id);
@@ -320,8 +326,16 @@ impl Catalog {
         Ok((self.spaces.entry(id).or_insert(space), Applied::Created))
     }
 
+    fn delete_space(&mut self, id: SpaceId) -> Result<()> {
+        let space = self.spaces.remove(&id).ok_or_else(|| Error::not_found("the space is gone"))?;
+        self.tenant_mut(space.tenant)?.spaces.remove(&space.name);
+        self.change_lane(space.lane).map(|lane| lane.spaces.remove(&id));
+        Ok(())
+    }
+
     fn rename_space(&mut self, id: SpaceId, name: String) -> Result<()> {
-        let space = self.spaces.get_mut(&id).ok_or_else(|| Error::not_found("the space is gone"))?;
+        let space =
+            self.spaces.get_mut(&id).ok_or_else(|| Error::not_found("the space is gone"))?;
         let names = &mut self.tenants.get_mut(&space.tenant).expect("a space has a tenant").spaces;
         if names.get(&name).is_some_and(|&other| other != id) {
             return Err(Error::new(Code::Conflict, format!("the space {name} exists already")));

@@ -151,6 +151,16 @@ impl Space {
     pub fn is_staging(&self) -> bool {
         self.name.starts_with(Self::STAGING)
     }
+
+    /// The name of a space that `node` restores.
+    pub fn staging_name(node: NodeId, nonce: u64) -> String {
+        format!("{}{node}-{nonce:016x}", Self::STAGING)
+    }
+
+    /// The node that is restoring it, if any is.
+    pub fn restorer(&self) -> Option<NodeId> {
+        self.name.strip_prefix(Self::STAGING)?.split_once('-')?.0.parse().ok().map(NodeId)
+    }
 }
 
 /// The cluster's members, tenants and plan.
@@ -238,7 +248,7 @@ impl Catalog {
     }
 
     /// Whether a node is down or removed.
-    pub(crate) fn is_lost(&self, node: NodeId) -> bool {
+    pub fn is_lost(&self, node: NodeId) -> bool {
         self.members.get(&node).map_or(node <= self.last_node, |member| member.is_down)
     }
 }

@@ -10,14 +10,21 @@ use std::collections::BTreeMap;
 
 /// How long the log is kept for a reader that does not ask again.
 const HOLD_MS: u64 = 60_000;
-const MAX_READERS: usize = 256;
+/// For each space, so that no tenant can keep another's backups from starting.
+const MAX_READERS: usize = 16;
 /// An answer ends with the entry that takes it past this much of the log.
 const ANSWER_BYTES: usize = 2 << 20;
 
 #[derive(Default)]
 pub(crate) struct Tails {
-    /// For each reader, the entry after which it needs the log, and when it said so.
-    readers: BTreeMap<u64, (u64, u64)>,
+    readers: BTreeMap<u64, Hold>,
+}
+
+struct Hold {
+    space: SpaceId,
+    /// The entry after which the reader needs the log.
+    after: u64,
+    asked_ms: u64,
 }
 
 impl Tails {
@@ -30,13 +37,16 @@ impl Tails {
     ) -> Result<Answer> {
         let after = if after == 0 { group.applied() } else { after };
         if after < group.base().index {
-            let message = "the space's log has moved on, as it was written faster than it was read";
+            let message = "the space's log has moved on since the backup last read it: its leader \
+                           changed, or it grew past max_log; try again";
             return Err(Error::new(Code::Conflict, message));
         }
-        if self.readers.len() >= MAX_READERS && !self.readers.contains_key(&reader) {
-            return Err(Error::new(Code::Overloaded, "too many backups read the lane's log"));
+        let of_space = || self.readers.values().filter(|hold| hold.space == space).count();
+        if !self.readers.contains_key(&reader) && of_space() >= MAX_READERS {
+            let message = format!("{MAX_READERS} backups of the space are under way; wait for one");
+            return Err(Error::new(Code::Overloaded, message));
         }
-        self.readers.insert(reader, (after, cx.now.steady_ms));
+        self.readers.insert(reader, Hold { space, after, asked_ms: cx.now.steady_ms });
 
         let (mut changes, mut bytes, mut index) = (Vec::new(), 0, after);
         while index < to.min(group.applied()) && bytes < ANSWER_BYTES {
@@ -63,7 +73,7 @@ impl Tails {
     /// The entry after which any reader needs the log. None may hold up writers by a log that
     /// `is_overlong`.
     pub fn needed(&mut self, cx: &Context, is_overlong: bool) -> Option<u64> {
-        self.readers.retain(|_, (_, asked_ms)| !is_overlong && cx.since(*asked_ms) < HOLD_MS);
-        self.readers.values().map(|&(after, _)| after).min()
+        self.readers.retain(|_, hold| !is_overlong && cx.since(hold.asked_ms) < HOLD_MS);
+        self.readers.values().map(|hold| hold.after).min()
     }
 }

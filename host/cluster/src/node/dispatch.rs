@@ -158,7 +158,9 @@ impl Node {
             Message::Watch { id, space, at, reads } => {
                 leader.watch(cx, replica, (from, id), (space.id, at), reads);
             }
-            Message::Ask { id, question: Question::Changes { space, reader, after, to }, .. } => {
+            Message::Ask {
+                id, question: Question::Changes { space, reader, after, to }, ..
+            } => {
                 let answer = leader.tails.read(cx, &replica.group, (space, reader), (after, to));
                 cx.send(from, Message::Answer { lane, id, answer });
             }

@@ -18,7 +18,7 @@ fn status_of(applied: Applied) -> StatusCode {
     if applied == Applied::Created { StatusCode::CREATED } else { StatusCode::OK }
 }
 
-fn describe_space(space: &catalog::Space) -> api::Space {
+pub(super) fn describe_space(space: &catalog::Space) -> api::Space {
     api::Space {
         name: space.name.clone(),
         kind: space.kind,
@@ -44,6 +44,25 @@ fn describe_tenant(tenant: &catalog::Tenant, usage: TenantUsage) -> api::Tenant 
         cache_bytes: cached.bytes,
         cache_objects: cached.items,
     }
+}
+
+/// The command that creates a space, or sets the options that are given.
+pub(super) fn put_space(
+    tenant: TenantId,
+    name: &str,
+    options: &api::SpaceOptions,
+) -> Result<Command> {
+    if options.regions.is_some_and(|regions| !(1..=MAX_REGIONS).contains(&regions)) {
+        return Err(Error::invalid(format!("regions is from 1 to {MAX_REGIONS}")));
+    }
+    Ok(Command::PutSpace {
+        tenant,
+        name: name.into(),
+        depth: options.regions.map(|regions| regions.next_power_of_two().ilog2() as u8),
+        isolation: options.isolation,
+        kind: options.kind,
+        replication: options.replication,
+    })
 }
 
 fn token_id(id: u64) -> String {
@@ -100,6 +119,8 @@ impl Door {
                 Command::DeleteSpace { space: self.enter(caller, name, Need::Owner).await?.at.id }
             }
             (Route::Space(name), _) => return self.space(caller, name, request).await,
+            (Route::Backup(name), _) => return self.backup(caller, name, request).await,
+            (Route::Restore(name), _) => return self.restore(caller, name, request).await,
             (Route::Health | Route::Ready | Route::InSpace(..), _) => {
                 unreachable!("these are served before")
             }
@@ -174,18 +195,7 @@ impl Door {
             let tenant = self.visit(caller, name.tenant, Need::Owner).await?;
             let options: api::SpaceOptions =
                 request.options(self.cluster.limits()).await?.unwrap_or_default();
-            if options.regions.is_some_and(|regions| !(1..=MAX_REGIONS).contains(&regions)) {
-                return Err(Error::invalid(format!("regions is from 1 to {MAX_REGIONS}")));
-            }
-            let depth = options.regions.map(|regions| regions.next_power_of_two().ilog2() as u8);
-            let command = Command::PutSpace {
-                tenant,
-                name: name.space.into(),
-                depth,
-                isolation: options.isolation,
-                kind: options.kind,
-                replication: options.replication,
-            };
+            let command = put_space(tenant, name.space, &options)?;
             status = status_of(self.cluster.command(command).await?);
             // A first request waits for the space's leader or holders, so that the caller's does not.
             let space = self.enter(caller, name, Need::Owner).await?;
@@ -240,7 +250,6 @@ fn list_tokens(catalog: &Catalog, tenant: &catalog::Tenant) -> api::Tokens {
 }
 
 fn list_spaces(catalog: &Catalog, tenant: &catalog::Tenant) -> api::Spaces {
-    api::Spaces {
-        spaces: tenant.spaces.values().map(|id| describe_space(&catalog.spaces[id])).collect(),
-    }
+    let spaces = tenant.spaces.values().map(|id| &catalog.spaces[id]);
+    api::Spaces { spaces: spaces.filter(|it| !it.is_staging()).map(describe_space).collect() }
 }

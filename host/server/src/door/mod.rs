@@ -1,11 +1,12 @@
 //! The HTTP door. `docs/http.md` is its contract.
 //!
 //! `connections` speaks HTTP, `route` reads the path, and `access` decides who may do what, and
-//! `shares` how much at once. Then `objects`, `calls`, `cache`, `admin` or `status` takes the `request` and
-//! makes the `response`.
+//! `shares` how much at once. Then `objects`, `calls`, `cache`, `admin`, `backups` or `status` takes
+//! the `request` and makes the `response`.
 
 mod access;
 mod admin;
+mod backups;
 mod cache;
 mod calls;
 mod connections;
@@ -28,6 +29,7 @@ mod wish;
 pub use connections::load_tls;
 
 use crate::Settings;
+use crate::backup::{self, Restores};
 use crate::metrics::{Counter, Histogram};
 use crate::work::Worker;
 use access::Need;
@@ -60,6 +62,7 @@ pub struct Door {
     shares: Shares,
     body_timeout: Duration,
     pulse: Arc<Pulse>,
+    restores: Arc<Restores>,
     /// Each connection listens to it, so it also counts them.
     closing: watch::Sender<bool>,
 }
@@ -72,9 +75,11 @@ impl Door {
         listener: TcpListener,
         tls: Option<TlsAcceptor>,
     ) -> Arc<Self> {
+        backup::start_schedule(settings, worker.cluster.clone());
         let door = Arc::new(Self {
             cluster: worker.cluster.clone(),
             pulse: Pulse::start(worker.cluster.clone()),
+            restores: Restores::start(worker.cluster.clone()),
             worker,
             admin,
             shares: Shares::new(settings),

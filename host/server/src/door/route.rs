@@ -21,6 +21,8 @@ pub enum Route<'a> {
     Token(&'a str, &'a str),
     Spaces(&'a str),
     Space(SpaceName<'a>),
+    Backup(SpaceName<'a>),
+    Restore(SpaceName<'a>),
     InSpace(SpaceName<'a>, InSpace<'a>),
 }
 
@@ -70,6 +72,8 @@ impl<'a> Route<'a> {
                     SpaceName { tenant: name("tenant", tenant)?, space: name("space", space)? };
                 let part = match *rest {
                     [] => return Ok(Self::Space(space)),
+                    ["backup"] => return Ok(Self::Backup(space)),
+                    ["restore"] => return Ok(Self::Restore(space)),
                     ["call", rest] => {
                         let (module, function) = rest.split_once('/').ok_or_else(unknown)?;
                         InSpace::Call {
@@ -118,6 +122,8 @@ impl<'a> Route<'a> {
             Self::InSpace(_, InSpace::Jobs(JobRoute::Cancel(_))) => "POST",
             Self::Tokens(_) | Self::InSpace(_, InSpace::Jobs(JobRoute::All)) => "GET, HEAD, POST",
             Self::Node(_) | Self::Token(..) => "DELETE",
+            Self::Backup(_) => "GET",
+            Self::Restore(_) => "POST",
             _ => "GET, HEAD",
         }
     }

@@ -3,7 +3,7 @@
 use super::response::{self, Response};
 use super::{Door, REQUEST_TIMES, RESPONSES};
 use crate::metrics::Exposition;
-use crate::{peer, storage};
+use crate::{backup, peer, storage};
 use atoll_cluster::catalog::Command;
 use atoll_cluster::message::{Answer, Question};
 use atoll_model::{Error, LaneId, NodeId, Result, api};
@@ -118,6 +118,7 @@ impl Door {
         );
         storage::expose(&mut page);
         peer::expose(&mut page);
+        backup::expose(&mut page);
         response::text(StatusCode::OK, page.0)
     }
 }

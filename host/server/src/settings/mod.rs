@@ -8,6 +8,7 @@ pub(crate) use file::read_text;
 
 use crate::scale::{self, Provider};
 use anyhow::{Context, Result, bail, ensure};
+use atoll_backup::Location;
 use atoll_cluster::replicas::Predictor;
 use atoll_cluster::{Fetching, Lending};
 use atoll_model::Limits;
@@ -114,6 +115,11 @@ settings! {
         "Where the process provider keeps its nodes' data folders. Unset: `nodes` in the data folder";
     scale_name: Option<String> = "", optional(scale::parse_name),
         "What the provider calls this node. Only a node that has a name is drained by the autoscaler";
+
+    backup_url: Option<Location> = "", optional(Location::parse),
+        "A file:// or s3:// folder for scheduled backups of all spaces. Unset, none are made";
+    backup_interval: Duration = "24h", time(1_000), "How often each space is backed up";
+    backup_keep: usize = "7", count(1..=10_000), "How many scheduled backups of each space are kept";
 
     max_key: u64 = "1KiB", size(64..=16 * KIB), "The longest key";
     max_object: u64 = "1GiB", size(KIB..=1024 * GIB), "The largest object";

@@ -8,12 +8,15 @@ use crate::peer::Parcel;
 use ahash::AHashMap;
 use atoll_cluster::SpaceRef;
 use atoll_model::{
-    BLOCK_BYTES, CellKey, CellKind, Code, Error, KeyRange, Result, SpaceId, Version, api, codec,
+    BLOCK_BYTES, CellKey, CellKind, Code, Error, KeyRange, Result, SpaceId, Version, api,
+    check_name, codec,
 };
 use atoll_runtime::{Module, Owner};
 use atoll_txn::{CHUNK_BYTES, Download, Transaction, Upload};
 use bytes::Bytes;
 use parking_lot::Mutex;
+use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::sync::Arc;
 
 const MAX_MODULES: u32 = 1_000;
@@ -98,6 +101,31 @@ async fn names(transaction: &mut Transaction) -> Result<Vec<String>> {
         rest = page.rest;
     }
     Ok(names)
+}
+
+/// The names and sizes of the cells of one kind, of which there may be `most`.
+async fn sizes(
+    transaction: &mut Transaction,
+    kind: CellKind,
+    most: u32,
+) -> Result<BTreeMap<String, u64>> {
+    let (mut sizes, mut rest) = (BTreeMap::new(), Some(KeyRange::default()));
+    while let Some(range) = rest {
+        let page = transaction.list(kind, range, MAX_MODULES).await?;
+        for (name, found) in page.entries {
+            let name = String::from_utf8(name).map_err(|_| unsound("a name is not text"))?;
+            sizes.insert(name, found.size);
+        }
+        if sizes.len() > most as usize {
+            return Err(Error::limit("the backup", "the most modules of a space", MAX_MODULES));
+        }
+        rest = page.rest;
+    }
+    Ok(sizes)
+}
+
+fn unsound(cause: impl Display) -> Error {
+    Error::invalid(format!("the backup's modules are unsound: {cause}"))
 }
 
 impl Worker {
@@ -189,6 +217,72 @@ impl Worker {
         self.cluster.transact(space, body).await.map(|_| ())
     }
 
+    /// The modules of a space that is being restored, with their sizes. No cell may be left over.
+    pub async fn staged_modules(&self, space: SpaceRef) -> Result<Vec<(String, u64)>> {
+        let body = |mut transaction: Transaction| async move {
+            let result = async {
+                let digests = sizes(&mut transaction, CellKind::Module, MAX_MODULES).await?;
+                Ok((digests, sizes(&mut transaction, CellKind::Code, 3 * MAX_MODULES).await?))
+            };
+            let result = result.await;
+            (transaction, result)
+        };
+        let ((digests, mut parts), _) = self.cluster.transact(space, body).await?;
+        let (mut modules, most) = (Vec::new(), self.cluster.limits().max_module);
+        for name in digests.into_keys() {
+            check_name("module", &name)?;
+            let size = parts.remove(&name).ok_or_else(|| unsound(format!("{name} has no code")))?;
+            if size > most {
+                let what = format_args!("the module {name}, of {size} bytes,");
+                return Err(Error::limit(what, "max_module", most));
+            }
+            parts.remove(&format!("{name}/functions"));
+            parts.remove(&format!("{name}/jobs"));
+            modules.push((name, size));
+        }
+        match parts.into_keys().next() {
+            Some(name) => Err(unsound(format!("{name:?} belongs to no module"))),
+            None => Ok(modules),
+        }
+    }
+
+    /// Checks one of [`Self::staged_modules`] as an upload, and its other cells against what that
+    /// gives. `label` is the name that the space is to have.
+    pub async fn check_staged(&self, space: SpaceRef, label: &str, name: &str) -> Result<()> {
+        let wasm = self.fetch(space, name).await?;
+        let owner = Owner { label: label.into(), ..self.owner_of(space)? };
+        let guest =
+            self.runtime.compile(&owner, wasm).await.map_err(|Error { code, message }| {
+                Error::new(code, format!("the backup's module {name} is refused: {message}"))
+            })?;
+        let cells = &[
+            (digest_key(name), guest.digest().to_vec(), "digest"),
+            (functions_key(name), codec::encode(guest.functions()), "list of functions"),
+            (jobs_key(name), codec::encode(guest.jobs()), "list of jobs"),
+        ];
+        let body = |mut transaction: Transaction| async move {
+            let result = async {
+                for (key, wanted, what) in cells {
+                    let fits = match transaction.metadata(key).await? {
+                        // As in `describe`, the list of jobs may be missing.
+                        None => *key == jobs_key(name),
+                        Some(found) if found.size != wanted.len() as u64 => false,
+                        Some(_) => transaction.load(key).await?.as_ref() == Some(wanted),
+                    };
+                    if !fits {
+                        return Err(unsound(format!(
+                            "the {what} of {name} does not match its code"
+                        )));
+                    }
+                }
+                Ok(())
+            };
+            let result = result.await;
+            (transaction, result)
+        };
+        self.cluster.transact(space, body).await.map(|_| ())
+    }
+
     /// The version of a module that `transaction` sees.
     pub(super) async fn module_for(
         &self,
@@ -247,6 +341,11 @@ impl Worker {
         if let Some(guest) = self.runtime.cached(&owner, &digest).await? {
             return Ok(guest);
         }
+        let guest = self.runtime.compile(&owner, self.fetch(space, name).await?).await?;
+        if guest.digest() == digest { Ok(guest) } else { Err(Error::retry()) }
+    }
+
+    async fn fetch(&self, space: SpaceRef, name: &str) -> Result<Bytes> {
         let download =
             Download::start(&self.cluster, space, &code_key(name), |code| 0..code.size).await?;
         let (mut download, mut wasm) = (download.ok_or_else(Error::retry)?, Vec::new());
@@ -255,8 +354,7 @@ impl Worker {
         while let Some(chunk) = download.next(&self.cluster).await.map_err(replaced)? {
             wasm.extend_from_slice(&chunk);
         }
-        let guest = self.runtime.compile(&owner, wasm.into()).await?;
-        if guest.digest() == digest { Ok(guest) } else { Err(Error::retry()) }
+        Ok(wasm.into())
     }
 
     fn owner_of(&self, space: SpaceRef) -> Result<Owner> {

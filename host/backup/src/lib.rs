@@ -1,0 +1,18 @@
+//! Backups as files: their [`format`](mod@format), and the places that hold them.
+//!
+//! A [`Location`] is a path in a local folder or an S3 bucket. A [`Sink`] writes a file there whole
+//! or not at all, and a [`Source`] reads one. In a folder, files are named by their [`Stamp`].
+//! Nothing here knows of a cluster: nodes and the `atoll` command both use it.
+
+mod cell;
+mod connector;
+mod folder;
+pub mod format;
+mod location;
+mod s3;
+mod transfer;
+
+pub use cell::check_cell;
+pub use folder::Stamp;
+pub use location::Location;
+pub use transfer::{Sink, Source};

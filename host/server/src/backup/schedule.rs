@@ -1,0 +1,166 @@
+//! Scheduled backups.
+//!
+//! Time is cut into periods of `backup_interval`. In each, the leader of a lane backs up those of its
+//! spaces that have no scheduled backup of that period yet. The destination is the only record of
+//! what is done, so a new leader, or a node that restarts, carries on.
+
+use super::Export;
+use crate::Settings;
+use crate::metrics::{Counter, Exposition};
+use ahash::AHashMap;
+use anyhow::Result;
+use atoll_backup::{Location, Sink, Stamp};
+use atoll_cluster::SpaceRef;
+use atoll_model::SpaceId;
+use atoll_txn::Cluster;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+const POLL_TIME: Duration = Duration::from_millis(500);
+/// How long after a failure a space is tried again, unless its next period comes first.
+const RETRY_MS: u64 = 60_000;
+
+static MADE: Counter = Counter::new();
+static BYTES: Counter = Counter::new();
+static FAILURES: Counter = Counter::new();
+static FAILING: AtomicU64 = AtomicU64::new(0);
+static LAST_MADE_S: AtomicU64 = AtomicU64::new(0);
+
+pub fn expose(page: &mut Exposition) {
+    page.counter("backups_total", "Scheduled backups that this node has made", MADE.get());
+    page.counter("backup_bytes_total", "Their bytes", BYTES.get());
+    page.counter("backup_failures_total", "Tries of scheduled backups that failed", FAILURES.get());
+    page.gauge("backup_failing_spaces", "Spaces whose last try failed", FAILING.load(Relaxed));
+    page.gauge(
+        "backup_last_success_timestamp_seconds",
+        "When this node last made one",
+        LAST_MADE_S.load(Relaxed),
+    );
+}
+
+/// Makes backups from now on, if this node has a destination.
+pub fn start_schedule(settings: &Settings, cluster: Cluster) {
+    let Some(destination) = settings.backup_url.clone() else { return };
+    let (interval_ms, keep) = (settings.backup_interval.as_millis() as u64, settings.backup_keep);
+    tokio::spawn(Schedule { cluster, destination, interval_ms, keep }.run());
+}
+
+struct Schedule {
+    cluster: Cluster,
+    destination: Location,
+    interval_ms: u64,
+    keep: usize,
+}
+
+/// The last try for a space.
+struct Try {
+    period: u64,
+    failed_at_ms: Option<u64>,
+}
+
+impl Schedule {
+    /// One space at a time, which bounds the memory and the load on the node.
+    async fn run(self) {
+        let mut tries = AHashMap::<SpaceId, Try>::new();
+        loop {
+            tokio::time::sleep(POLL_TIME).await;
+            let mut earlier = std::mem::take(&mut tries);
+            let spaces = self.led_spaces();
+            tries.extend(spaces.iter().filter_map(|space| earlier.remove_entry(&space.id)));
+            for space in spaces {
+                let now_ms = self.now_ms();
+                let period = now_ms / self.interval_ms;
+                let is_due = tries.get(&space.id).is_none_or(|last| {
+                    last.period != period
+                        || last.failed_at_ms.is_some_and(|at_ms| now_ms >= at_ms + RETRY_MS)
+                });
+                if is_due {
+                    let failed_at_ms = (!self.attend(space, now_ms).await).then(|| self.now_ms());
+                    tries.insert(space.id, Try { period, failed_at_ms });
+                }
+            }
+            let failing = tries.values().filter(|last| last.failed_at_ms.is_some());
+            FAILING.store(failing.count() as u64, Relaxed);
+        }
+    }
+
+    fn now_ms(&self) -> u64 {
+        self.cluster.lock().now().wall_ms
+    }
+
+    /// Cache spaces are in no lane.
+    fn led_spaces(&self) -> Vec<SpaceRef> {
+        let mut node = self.cluster.lock();
+        let (me, mut lanes) = (node.id(), Vec::from_iter(node.catalog().lanes.keys().copied()));
+        lanes.retain(|&lane| node.leader_of(lane).is_some_and(|(leader, _)| leader == me));
+        let spaces = node.catalog().spaces.iter();
+        let led = spaces.filter(|(_, space)| lanes.contains(&space.lane) && !space.is_staging());
+        led.map(|(&id, space)| SpaceRef { id, lane: space.lane }).collect()
+    }
+
+    /// Says whether all is well.
+    async fn attend(&self, space: SpaceRef, now_ms: u64) -> bool {
+        let label = || self.cluster.lock().catalog().label(space.id);
+        let Some(name) = label() else { return true };
+        let stamp = Stamp { time_ms: now_ms, is_scheduled: true };
+        match self.back_up(space, &self.destination.folder_of(&name), stamp).await {
+            // It is no failure that a space was deleted meanwhile.
+            Err(error) if label().is_some() => {
+                FAILURES.add(1);
+                tracing::warn!("the scheduled backup of {name} failed: {error:#}");
+                false
+            }
+            _ => true,
+        }
+    }
+
+    /// Old backups go only once the period has its own, so failures never use up the good ones.
+    async fn back_up(&self, space: SpaceRef, folder: &Location, stamp: Stamp) -> Result<()> {
+        if !self.is_done(folder, stamp).await? {
+            let mut sink = Sink::new(folder.file(stamp));
+            let written = self.write(space, folder, stamp, &mut sink).await;
+            sink.close().await;
+            written?;
+        }
+        // One that a wrong clock has put in the future must not push out those that are sound.
+        let period = stamp.time_ms / self.interval_ms;
+        let mut stamps = folder.stamps().await?;
+        stamps.retain(|it| it.is_scheduled && it.time_ms / self.interval_ms <= period);
+        for &old in &stamps[..stamps.len().saturating_sub(self.keep)] {
+            folder.delete(old).await?;
+        }
+        folder.delete_unfinished(period.saturating_sub(1) * self.interval_ms).await
+    }
+
+    async fn write(
+        &self,
+        space: SpaceRef,
+        folder: &Location,
+        stamp: Stamp,
+        sink: &mut Sink,
+    ) -> Result<()> {
+        let (mut export, mut bytes) = (Export::start(&self.cluster, space).await?, 0);
+        while let Some(piece) = export.next().await? {
+            sink.write(&piece).await?;
+            bytes += piece.len();
+        }
+        drop(export);
+        // The lane may have had another leader meanwhile, which was quicker.
+        if self.is_done(folder, stamp).await? {
+            return Ok(());
+        }
+        sink.finish().await?;
+        MADE.add(1);
+        BYTES.add(bytes);
+        LAST_MADE_S.store(self.now_ms() / 1_000, Relaxed);
+        tracing::info!("made the backup {}, of {bytes} bytes", folder.file(stamp));
+        Ok(())
+    }
+
+    /// Whether the period of `stamp` has its backup.
+    async fn is_done(&self, folder: &Location, stamp: Stamp) -> Result<bool> {
+        let period = stamp.time_ms / self.interval_ms;
+        let stamps = folder.stamps().await?;
+        Ok(stamps.iter().any(|it| it.is_scheduled && it.time_ms / self.interval_ms == period))
+    }
+}

@@ -1,0 +1,103 @@
+//! Spaces that are being restored.
+//!
+//! The name of such a space says which node fills it. One that its node does not know of, as the
+//! request was dropped or the node restarted, is deleted by that node. If the node is lost, any
+//! other does it.
+
+use crate::secret;
+use atoll_cluster::SpaceRef;
+use atoll_cluster::catalog::{Command, Space};
+use atoll_model::{Error, Result, SpaceId, TenantId};
+use atoll_txn::Cluster;
+use parking_lot::Mutex;
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+const PATROL_INTERVAL: Duration = Duration::from_secs(1);
+
+/// The restores that this node has under way. There is at most one for each request.
+pub struct Restores {
+    cluster: Cluster,
+    names: Mutex<BTreeSet<String>>,
+}
+
+/// The name of a space to restore into. Once this is dropped, no space keeps that name for long.
+pub struct Staging {
+    restores: Arc<Restores>,
+    pub tenant: TenantId,
+    pub name: String,
+}
+
+impl Restores {
+    pub fn start(cluster: Cluster) -> Arc<Self> {
+        let restores = Arc::new(Self { cluster, names: Mutex::default() });
+        tokio::spawn(restores.clone().patrol());
+        restores
+    }
+
+    /// The name is noted before any space has it, so the patrol never takes that for abandoned.
+    pub fn begin(self: &Arc<Self>, tenant: TenantId) -> Staging {
+        let me = self.cluster.lock().id();
+        let name = Space::staging_name(me, u64::from_le_bytes(secret::random()));
+        self.names.lock().insert(name.clone());
+        Staging { restores: self.clone(), tenant, name }
+    }
+
+    async fn patrol(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(PATROL_INTERVAL).await;
+            for space in self.abandoned() {
+                tracing::info!(%space, "deleting what a broken restore has left");
+                self.delete(space).await;
+            }
+        }
+    }
+
+    fn abandoned(&self) -> Vec<SpaceId> {
+        let node = self.cluster.lock();
+        if !node.is_ready() {
+            return Vec::new();
+        }
+        let (catalog, names) = (node.catalog(), self.names.lock());
+        let is_abandoned = |space: &Space| match space.restorer() {
+            Some(restorer) if restorer == node.id() => !names.contains(&space.name),
+            restorer => restorer.is_some_and(|restorer| catalog.is_lost(restorer)),
+        };
+        catalog.spaces.iter().filter(|(_, space)| is_abandoned(space)).map(|(&id, _)| id).collect()
+    }
+
+    /// If it fails, the next patrol tries again.
+    async fn delete(&self, space: SpaceId) {
+        if let Err(error) = self.cluster.command(Command::DropStaging { space }).await {
+            tracing::debug!(%space, %error, "cannot delete a staging space");
+        }
+    }
+}
+
+impl Staging {
+    /// The space, once it has been created.
+    pub async fn space(&self) -> Result<SpaceRef> {
+        self.restores.cluster.refresh_catalog().await?;
+        self.find().ok_or_else(|| Error::not_found("the tenant has been deleted"))
+    }
+
+    /// Deletes the space now, so that its quota is free when the caller hears of the failure.
+    pub async fn abandon(self) {
+        if let Some(space) = self.find() {
+            self.restores.delete(space.id).await;
+        }
+    }
+
+    fn find(&self) -> Option<SpaceRef> {
+        let node = self.restores.cluster.lock();
+        let id = *node.catalog().tenants.get(&self.tenant)?.spaces.get(&self.name)?;
+        Some(SpaceRef { id, lane: node.catalog().spaces.get(&id)?.lane })
+    }
+}
+
+impl Drop for Staging {
+    fn drop(&mut self) {
+        self.restores.names.lock().remove(&self.name);
+    }
+}
