@@ -1,0 +1,161 @@
+//! What is not a whole and sound backup is refused, and leaves nothing behind.
+
+use super::{frames_of, restore, url_of};
+use crate::harness::{Bed, Door, MIB, SPACE, Wire, assert_mentions, eventually, holds, noise};
+use atoll_backup::format::{Cells, Writer};
+use atoll_model::api::{SpaceKind, SpaceOptions};
+use atoll_model::backup::Header;
+use atoll_model::{CellKey, CellKind, Content, Head, Run, RunId};
+use bytes::Bytes;
+use std::fs;
+
+const COPY: &str = "acme/copy";
+
+/// How many spaces count against the tenant's quota, those that are being restored included.
+async fn spaces(door: &Door) -> u64 {
+    door.get("/v1/tenants/acme").await.expect(200).json()["spaces"].as_u64().unwrap()
+}
+
+async fn await_spaces(door: &Door, wanted: u64) {
+    eventually(async || {
+        let found = spaces(door).await;
+        holds(found == wanted, format!("the tenant has {found} spaces"))
+    })
+    .await;
+}
+
+async fn assert_no_copy(door: &Door) {
+    door.get(&format!("/v1/spaces/{COPY}")).await.error(404, "not_found");
+    assert_eq!(spaces(door).await, 1);
+}
+
+/// One node, and a backup of it that has several frames of cells.
+async fn backed_up() -> (Bed, Bytes) {
+    let bed = Bed::single().await;
+    bed.door(0).write("large", noise(1, 3 * MIB / 2)).await;
+    let file = bed.door(0).get("backup").await.expect(200).body;
+    assert!(frames_of(&file).len() > 1);
+    (bed, file)
+}
+
+/// A file whose checksums and digest are right, whatever it holds.
+fn forge(options: SpaceOptions, frames: Vec<Cells>) -> Vec<u8> {
+    let header = Header { source: SPACE.into(), started_at_ms: 0, options };
+    let (mut writer, mut file) = Writer::start(&header);
+    for cells in frames {
+        file.extend(writer.cells(cells).unwrap());
+    }
+    file.extend(writer.finish());
+    file
+}
+
+#[tokio::test]
+async fn a_cut_off_or_altered_backup_is_refused() {
+    let (bed, file) = backed_up().await;
+    let (door, size) = (bed.door(0), file.len());
+    let altered = |at: usize| {
+        let mut bytes = file.to_vec();
+        bytes[at] ^= 2;
+        bytes
+    };
+    // The last frame is a kind, a length, the digest and a checksum.
+    let end = size - (1 + 4 + 32 + 4);
+    for (wrong, cause) in [
+        (Vec::new(), "cut off"),
+        (file[..size - 10_000].to_vec(), "cut off"),
+        (file[..end].to_vec(), "cut off"),
+        (file[..size - 1].to_vec(), "cut off"),
+        (altered(0), "not a backup"),
+        (altered(8), "has format 3"),
+        (altered(20), "checksum"),
+        (altered(size - 10_000), "checksum"),
+        (altered(size - 10), "checksum"),
+        ([&file[..], b"more"].concat(), "after its end"),
+    ] {
+        assert_mentions(&restore(&door, COPY, wrong).await.error(400, "invalid"), &[cause]);
+        assert_no_copy(&door).await;
+    }
+
+    let (shell, path) = (bed.shell(), bed.folder().join("backup.atoll"));
+    let line = format!("restore {COPY} {}", url_of(&path));
+    assert_mentions(&shell.run(&line).await.failure(1), &["no backup at"]);
+    for (wrong, cause) in [(file[..end].to_vec(), "cut off"), (altered(size - 10), "damaged")] {
+        fs::write(&path, wrong).unwrap();
+        assert_mentions(&shell.run(&line).await.failure(1), &[cause]);
+        assert_no_copy(&door).await;
+    }
+    for (url, cause) in [("backup.atoll", "file:///PATH"), ("file://backup.atoll", "whole path")] {
+        assert_mentions(&shell.run(&format!("restore {COPY} {url}")).await.failure(1), &[cause]);
+    }
+
+    fs::write(&path, &file).unwrap();
+    assert_mentions(&shell.run(&line).await.text(), &["restored acme/copy", "objects: 1,"]);
+    let missing = format!("backup acme/missing {}", url_of(&path));
+    assert_mentions(&shell.run(&missing).await.failure(1), &["no space acme/missing"]);
+    assert!(fs::read(&path).unwrap() == file, "a failed backup has replaced a good one");
+}
+
+#[tokio::test]
+async fn a_restore_whose_client_or_node_dies_is_never_seen_and_is_cleared_away() {
+    let (mut bed, file) = backed_up().await;
+    for does_node_die in [false, true] {
+        let (door, path) = (bed.door(0), format!("/v1/spaces/{COPY}/restore"));
+        let length = format!("content-length: {}", file.len());
+        let mut wire = Wire::begin(&door, "POST", &path, &[length.as_str()]).await;
+        wire.send(&file[..file.len() - 1]).await;
+        await_spaces(&door, 2).await;
+        door.get(&format!("/v1/spaces/{COPY}")).await.error(404, "not_found");
+        let listed = door.get("/v1/spaces/acme").await.expect(200).json();
+        assert_eq!(listed["spaces"].as_array().unwrap().len(), 1, "{listed}");
+
+        if does_node_die {
+            bed.restart(0).await.unwrap();
+        }
+        drop(wire);
+        await_spaces(&bed.door(0), 1).await;
+        assert_no_copy(&bed.door(0)).await;
+    }
+    restore(&bed.door(0), COPY, file).await.expect(201);
+}
+
+#[tokio::test]
+async fn a_forged_backup_can_hold_only_what_requests_could_have_stored() {
+    let bed = Bed::single().await;
+    bed.deploy("bank").await;
+    let door = bed.door(0);
+    let sound = frames_of(&door.get("backup").await.expect(200).body);
+    let key = |kind: CellKind, name: &str| CellKey::new(kind, name.as_bytes());
+    let plain = |bytes: &[u8]| Some(Head::plain(bytes.to_vec()).encode());
+    let (code, digest) = (key(CellKind::Code, "bank"), key(CellKind::Module, "bank"));
+    let code_head = sound.concat().into_iter().find(|cell| cell.0 == code).unwrap().1;
+    let vast = Head::new(Content::Run(Run { id: RunId([7; 16]), size: 1 << 50 }), None).encode();
+
+    let (invalid, limit) = ((400, "invalid"), (413, "limit_exceeded"));
+    for (cell, (status, word), cause) in [
+        ((key(CellKind::Job, "job"), plain(b"")), invalid, "no cells of this kind"),
+        ((key(CellKind::Id, "short"), plain(b"")), invalid, "8 bytes"),
+        ((key(CellKind::Key, "odd"), Some(vec![0xff])), invalid, "malformed"),
+        ((key(CellKind::Key, &"k".repeat(2_000)), plain(b"")), limit, "max_key"),
+        ((key(CellKind::Key, "vast"), Some(vast)), limit, "max_object"),
+        ((key(CellKind::Key, "alias"), code_head), invalid, "share their blocks"),
+        ((key(CellKind::Code, "stray"), plain(b"")), invalid, "belongs to no module"),
+        ((digest, plain(&[0; 32])), invalid, "does not match its code"),
+        ((code.clone(), None), invalid, "has no code"),
+        ((code, plain(b"fn main() {}")), (400, "invalid_module"), "module bank is refused"),
+    ] {
+        let mut frames = sound.clone();
+        frames.push(vec![cell]);
+        let file = forge(SpaceOptions::default(), frames);
+        assert_mentions(&restore(&door, COPY, file).await.error(status, word), &[cause]);
+        assert_no_copy(&door).await;
+    }
+    for (options, cause) in [
+        (SpaceOptions { kind: Some(SpaceKind::Cache), ..Default::default() }, "cache space"),
+        (SpaceOptions { regions: Some(u32::MAX), ..Default::default() }, "regions"),
+    ] {
+        let file = forge(options, Vec::new());
+        assert_mentions(&restore(&door, COPY, file).await.error(400, "invalid"), &[cause]);
+        assert_no_copy(&door).await;
+    }
+    restore(&door, COPY, forge(SpaceOptions::default(), sound)).await.expect(201);
+}
