@@ -1,6 +1,8 @@
 //! What stands behind a [`crate::Tx`] and a [`crate::Job`]: the host, or the in-memory space of a test.
 
-use crate::{Consistency, Hint, KeyRange, Level, Metadata, Name, Page, Result, ScanOptions};
+use crate::{
+    Consistency, Hint, KeyRange, Level, LockMode, Metadata, Name, Page, Result, ScanOptions,
+};
 
 /// The imports of `wit/space.wit`, one for one.
 pub(crate) trait Backend {
@@ -19,7 +21,7 @@ pub(crate) trait Backend {
     fn random(&self, length: u32) -> Vec<u8>;
 }
 
-/// The `jobs` interface of `wit/space.wit`, one for one.
+/// The interfaces `jobs` and `locks` of `wit/space.wit`, one for one.
 pub(crate) trait JobBackend {
     fn begin(&self, level: Consistency);
     fn commit(&self) -> Result<bool>;
@@ -29,4 +31,6 @@ pub(crate) trait JobBackend {
     fn sync(&self) -> Result<()>;
     fn barrier(&self, number: u32) -> Result<()>;
     fn progress(&self, done: u64, total: u64);
+    fn lock(&self, name: &[u8], mode: LockMode, timeout_ms: Option<u64>) -> Result<bool>;
+    fn unlock(&self, names: &[Vec<u8>]) -> Result<()>;
 }

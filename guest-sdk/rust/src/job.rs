@@ -1,8 +1,9 @@
 //! One worker of a job, and the transactions that it opens.
 
 use crate::backend::JobBackend;
-use crate::{Level, Name, Result, Tx};
+use crate::{Level, Locks, Name, Result, Tx, ensure, locks};
 use serde::Deserialize;
+use std::cell::Cell;
 use std::fmt;
 use std::time::Duration;
 
@@ -70,11 +71,12 @@ pub struct Job {
     identity: Identity,
     tx: Tx,
     backend: Box<dyn JobBackend>,
+    is_locking: Cell<bool>,
 }
 
 impl Job {
     pub(crate) fn new(identity: Identity, tx: Tx, backend: impl JobBackend + 'static) -> Self {
-        Self { identity, tx, backend: Box::new(backend) }
+        Self { identity, tx, backend: Box::new(backend), is_locking: Cell::new(false) }
     }
 
     /// The job's id.
@@ -167,6 +169,22 @@ impl Job {
     /// Use rising numbers. A worker that is started again then passes the old barriers at once.
     pub fn barrier(&self, number: u32) -> Result<()> {
         self.backend.barrier(number)
+    }
+
+    /// Runs `work`, and then gives up the [`Locks`] that it has taken. If `work` passes on the
+    /// error `deadlock` of one of them, it is then run again.
+    ///
+    /// What `work` has committed by then stays, so it should take its locks before it writes.
+    pub fn with_locks<T>(&self, work: impl FnMut(&Locks<'_>) -> Result<T>) -> Result<T> {
+        // An inner call could not give up the outer one's locks, and so could not end a deadlock.
+        ensure!(
+            !self.is_locking.replace(true),
+            code = "invalid",
+            "`with_locks` does not nest: pass the `Locks` on instead"
+        );
+        let result = locks::run(&*self.backend, &self.tx, work);
+        self.is_locking.set(false);
+        result
     }
 
     /// Says how far this worker is. Those who watch the job see the sums over all workers. A

@@ -4,10 +4,10 @@ use crate::backend::{Backend, JobBackend};
 use crate::export::{self, Run};
 use crate::job::Identity;
 use crate::{
-    Consistency, Error, Format, Hint, Job, KeyRange, Level, Metadata, Name, Page, Payload, Result,
-    ScanOptions, Tx,
+    Consistency, Error, Format, Hint, Job, KeyRange, Level, LockMode, Metadata, Name, Page,
+    Payload, Result, ScanOptions, Tx,
 };
-use bindings::atoll::space::{host, jobs, objects, types};
+use bindings::atoll::space::{host, jobs, locks, objects, types};
 use bindings::exports::atoll::space::handler;
 
 mod bindings {
@@ -148,6 +148,18 @@ impl JobBackend for Host {
 
     fn progress(&self, done: u64, total: u64) {
         jobs::progress(done, total);
+    }
+
+    fn lock(&self, name: &[u8], mode: LockMode, timeout_ms: Option<u64>) -> Result<bool> {
+        let mode = match mode {
+            LockMode::Shared => locks::Mode::Shared,
+            LockMode::Exclusive => locks::Mode::Exclusive,
+        };
+        locks::lock(name, mode, timeout_ms).map_err(refused)
+    }
+
+    fn unlock(&self, names: &[Vec<u8>]) -> Result<()> {
+        locks::unlock(&Vec::from_iter(names.iter().map(Vec::as_slice))).map_err(refused)
     }
 }
 

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use std::hint::black_box;
 use std::time::Duration;
 
-fn number(tx: &Tx, key: &str) -> Result<u64> {
+pub fn number(tx: &Tx, key: &str) -> Result<u64> {
     tx.get(key)?.map_or(Ok(0), |text| Ok(serde_json::from_slice(&text)?))
 }
 

@@ -4,6 +4,7 @@
 //! strings.
 
 mod jobs;
+mod locks;
 
 use atoll_sdk::{Id, KeyRange, Level, Map, Name, Result, ScanOptions, Tx, bail};
 use serde::Deserialize;

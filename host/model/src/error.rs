@@ -77,6 +77,8 @@ codes! {
     Full = "full", 507;
     /// The attempt lost its snapshot or a conflict and must start over. Clients never see this.
     Retry = "retry", 503;
+    /// A worker's wait for a lock would never end. Only guests see this.
+    Deadlock = "deadlock", 409;
 }
 
 /// What went wrong: a code for programs, and a message that says what to do next.

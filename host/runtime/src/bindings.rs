@@ -13,15 +13,15 @@ mod generated {
 }
 
 pub(crate) use generated::Guest as World;
-pub(crate) use generated::atoll::space::{host, jobs, objects, types};
+pub(crate) use generated::atoll::space::{host, jobs, locks, objects, types};
 pub(crate) use generated::exports::atoll::space::handler;
 
 /// The interface that a guest exports.
 pub(crate) const HANDLER: &str = "atoll:space/handler@0.1.0";
 
 /// The interfaces that a guest may import, for error messages.
-pub(crate) const OFFERED: &str =
-    "atoll:space/objects@0.1.0, atoll:space/host@0.1.0 and atoll:space/jobs@0.1.0";
+pub(crate) const OFFERED: &str = "atoll:space/objects@0.1.0, atoll:space/host@0.1.0, \
+                                  atoll:space/jobs@0.1.0 and atoll:space/locks@0.1.0";
 
 /// A [`handler::Payload`] that borrows its body, which is thus copied only into the guest.
 #[derive(ComponentType, Lower)]
@@ -118,6 +118,15 @@ impl From<jobs::Audience> for model::Hint {
             jobs::Audience::Mine => Self::Mine,
             jobs::Audience::Validator => Self::Validator,
             jobs::Audience::Everyone => Self::Everyone,
+        }
+    }
+}
+
+impl From<locks::Mode> for model::job::LockMode {
+    fn from(mode: locks::Mode) -> Self {
+        match mode {
+            locks::Mode::Shared => Self::Shared,
+            locks::Mode::Exclusive => Self::Exclusive,
         }
     }
 }

@@ -1,9 +1,10 @@
-//! The host's side of the `jobs` interface: a worker's own transactions, waits and barriers.
+//! The host's side of `jobs` and `locks`: a worker's own transactions, waits, barriers and locks.
 
 use crate::bindings::jobs::{self, Audience, Consistency};
+use crate::bindings::locks;
 use crate::bindings::types::Name;
 use crate::imports::{Reply, State};
-use atoll_model::job::LogLevel;
+use atoll_model::job::{LockMode, LogLevel};
 use atoll_model::{Code, Error, Hint, Level, Objects, Payload, Result};
 use std::pin::Pin;
 use std::time::Duration;
@@ -59,6 +60,10 @@ pub trait Crew<T>: Send {
     fn sync(&mut self) -> Pending<'_, ()>;
     /// Resolves once all workers have reached this barrier or a later one.
     fn barrier(&mut self, number: u32) -> Pending<'_, ()>;
+    /// Resolves once the worker has a lock, or with `false` once `patience` has passed.
+    fn lock(&mut self, name: Vec<u8>, mode: LockMode, patience: Duration) -> Pending<'_, bool>;
+    /// Gives up those of these locks that it has.
+    fn unlock(&mut self, names: Vec<Vec<u8>>) -> Pending<'_, ()>;
     /// Notes how far the worker says that it is.
     fn progress(&mut self, done: u64, total: u64);
     /// Takes a line for the job's log.
@@ -185,5 +190,21 @@ impl<T: Objects> jobs::Host for State<T> {
     async fn progress(&mut self, done: u64, total: u64) -> wasmtime::Result<()> {
         self.worker("progress", None).await?.0.progress(done, total);
         Ok(())
+    }
+}
+
+impl<T: Objects> locks::Host for State<T> {
+    async fn lock(
+        &mut self,
+        name: Vec<u8>,
+        mode: locks::Mode,
+        timeout_ms: Option<u64>,
+    ) -> Reply<bool> {
+        let patience = timeout_ms.map_or(Duration::MAX, Duration::from_millis);
+        verdict(self.worker("lock", Some(false)).await?.0.lock(name, mode.into(), patience).await)
+    }
+
+    async fn unlock(&mut self, names: Vec<Vec<u8>>) -> Reply<()> {
+        verdict(self.worker("unlock", Some(false)).await?.0.unlock(names).await)
     }
 }

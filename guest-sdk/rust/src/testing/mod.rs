@@ -4,6 +4,7 @@
 //! run one at a time, and it has no limit on time or memory.
 
 mod attempt;
+mod locks;
 mod objects;
 mod workers;
 

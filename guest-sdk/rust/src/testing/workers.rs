@@ -1,10 +1,11 @@
 //! A job's workers in a test: a thread each, of which one at a time has a transaction open.
 
 use super::attempt::Attempt;
+use super::locks::Table;
 use super::objects::{Place, Shared};
 use crate::backend::JobBackend;
 use crate::job::Identity;
-use crate::{Consistency, Error, Hint, Job, Name, Payload, Result, Tx};
+use crate::{Consistency, Error, Hint, Job, LockMode, Name, Payload, Result, Tx};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 
@@ -30,6 +31,7 @@ struct Floor {
     asleep: u32,
     running: u32,
     barriers: Vec<Option<u32>>,
+    locks: Table,
     commits: u64,
     writes: u64,
     failure: Option<Error>,
@@ -130,7 +132,9 @@ impl Member {
             let identity = Identity { job, index: *index, count, incarnation, scratch };
             let tx = Tx::new(Attempt(crew.objects.clone()));
             let job = Job::new(identity, tx, Self(crew.clone(), *index));
-            match catch_unwind(AssertUnwindSafe(|| work(&job))) {
+            let outcome = catch_unwind(AssertUnwindSafe(|| work(&job)));
+            self.release(crew.lock(), |_| true);
+            match outcome {
                 Err(panic) if panic.is::<Stopped>() && crew.lock().failure.is_none() => {}
                 outcome => break outcome.unwrap_or_else(super::trapped),
             }
@@ -149,6 +153,11 @@ impl Member {
         _ = self.0.objects.lock().end::<()>(Err(Error::new("")));
         floor.speaker = None;
         self.0.bell.notify_all();
+    }
+
+    fn release(&self, mut floor: MutexGuard<'_, Floor>, is_meant: impl Fn(&[u8]) -> bool) {
+        floor.locks.release(self.1, is_meant);
+        self.0.announce(&mut floor);
     }
 
     fn between_transactions(&self) -> MutexGuard<'_, Floor> {
@@ -221,4 +230,21 @@ impl JobBackend for Member {
     }
 
     fn progress(&self, _: u64, _: u64) {}
+
+    /// As with `wait`, a timeout runs out at once.
+    fn lock(&self, name: &[u8], mode: LockMode, timeout_ms: Option<u64>) -> Result<bool> {
+        let mut floor = self.between_transactions();
+        if !floor.locks.ask(self.1, name, mode, timeout_ms.is_none())? {
+            return Ok(false);
+        }
+        while floor.locks.is_waiting(self.1) {
+            floor = self.0.sleep(floor);
+        }
+        Ok(true)
+    }
+
+    fn unlock(&self, names: &[Vec<u8>]) -> Result<()> {
+        self.release(self.between_transactions(), |name| names.iter().any(|it| it == name));
+        Ok(())
+    }
 }

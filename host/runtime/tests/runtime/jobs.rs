@@ -3,7 +3,7 @@
 use crate::handmade::module;
 use crate::node::{FOREVER, Guest, Node, owner, time_limit};
 use crate::space::Space;
-use atoll_model::job::LogLevel;
+use atoll_model::job::{LockMode, LogLevel};
 use atoll_model::{Code, Error, Format, Hint, Level, Name, Payload, Result, TenantId};
 use atoll_runtime::{Crew, Identity, Pending, Shift};
 use serde_json::{Value, json};
@@ -54,6 +54,14 @@ impl Crew<Box<Space>> for Alone {
     }
 
     fn barrier(&mut self, _: u32) -> Pending<'_, ()> {
+        done()
+    }
+
+    fn lock(&mut self, _: Vec<u8>, _: LockMode, _: Duration) -> Pending<'_, bool> {
+        Box::pin(ready(Ok(true)))
+    }
+
+    fn unlock(&mut self, _: Vec<Vec<u8>>) -> Pending<'_, ()> {
         done()
     }
 

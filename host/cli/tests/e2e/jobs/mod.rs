@@ -1,4 +1,4 @@
-//! Jobs: the four applications, the levels, and a job's life from its start to its expiry.
+//! Jobs: the applications, the levels, and a job's life from its start to its expiry.
 
 mod answers;
 mod applications;
@@ -15,19 +15,19 @@ use serde_json::Value;
 use std::time::Duration;
 
 /// Starts `MODULE/JOB`.
-async fn start(space: &Space, job: &str, workers: u32, args: Value) -> String {
+pub async fn start(space: &Space, job: &str, workers: u32, args: Value) -> String {
     let (module, job) = job.split_once('/').unwrap();
     space.start_job(&NewJob::new(module, job, Some(workers), args)).await.unwrap()
 }
 
-async fn ended(space: &Space, id: &str) -> Job<Value> {
+pub async fn ended(space: &Space, id: &str) -> Job<Value> {
     let job = space.job(id, PATIENCE).await.unwrap();
     assert_ne!(job.state, State::Running, "{job:?}");
     job
 }
 
 /// A job that must end well, and its result.
-async fn done(space: &Space, id: &str) -> (Job<Value>, Value) {
+pub async fn done(space: &Space, id: &str) -> (Job<Value>, Value) {
     let mut job = ended(space, id).await;
     assert_eq!(job.state, State::Done, "{job:?}");
     let result = job.result.take().unwrap_or_default();

@@ -1,15 +1,17 @@
-//! What a running worker asks of its node: its session, barriers, progress and log.
+//! What a running worker asks of its node: its session, barriers, locks, progress and log.
 
+use super::locks::{self, Owner};
 use super::records::{self, Keys};
 use super::stints::Notes;
 use super::tally::{self, MAX_LOG_LINES};
 use crate::driver;
-use atoll_model::job::{LogLevel, LogLine, Progress};
+use atoll_model::job::{LockMode, LogLevel, LogLine, Progress};
 use atoll_model::{Code, Error, Hint, Level, Name, Result};
 use atoll_runtime::{Crew, Identity, Pending};
 use atoll_txn::{Session, Transaction};
 use parking_lot::Mutex;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub struct Member {
     identity: Identity,
@@ -27,6 +29,10 @@ fn passing(error: Error) -> Error {
 impl Member {
     pub fn new(identity: Identity, session: Session, notes: Arc<Mutex<Notes>>) -> Self {
         Self { identity, session, notes, conflicts: 0 }
+    }
+
+    fn owner(&self) -> Owner {
+        Owner::new(&self.identity.job, self.identity.index)
     }
 
     fn note_conflicts(&mut self) {
@@ -121,6 +127,20 @@ impl Crew<Transaction> for Member {
 
     fn barrier(&mut self, number: u32) -> Pending<'_, ()> {
         Box::pin(async move { self.meet(number).await.map_err(passing) })
+    }
+
+    fn lock(&mut self, name: Vec<u8>, mode: LockMode, patience: Duration) -> Pending<'_, bool> {
+        Box::pin(async move {
+            let me = self.owner();
+            locks::lock(&mut self.session, &me, &name, mode, patience).await.map_err(passing)
+        })
+    }
+
+    fn unlock(&mut self, names: Vec<Vec<u8>>) -> Pending<'_, ()> {
+        Box::pin(async move {
+            let me = self.owner();
+            locks::unlock(&mut self.session, &me, &names).await.map_err(passing)
+        })
     }
 
     fn progress(&mut self, done: u64, total: u64) {

@@ -5,6 +5,7 @@
 //! sends each node an order that says which workers it should be running. A node keeps its
 //! `stints` to match, and reports back. Each worker's `shift` claims its post first, which fences
 //! whoever had it before. So orders and reports may be lost, late or stale, at no cost but time.
+//! Workers' `locks` are cells of the space too.
 //!
 //! A node looks for a space's jobs when it starts to lead its lane, and when it is told of a new
 //! one. A space without jobs therefore costs nothing.
@@ -23,6 +24,7 @@ macro_rules! transact {
 }
 
 mod crew;
+mod locks;
 mod patrol;
 mod records;
 mod requests;

@@ -47,6 +47,11 @@ fn key(text: &str) -> CellKey {
     CellKey::new(CellKind::Job, text.as_bytes())
 }
 
+/// The cell of a lock, which belongs to no one job.
+pub fn lock_key(name: &[u8]) -> CellKey {
+    CellKey::new(CellKind::Job, &[b"lock/", name].concat())
+}
+
 impl Keys<'_> {
     pub fn record(self) -> CellKey {
         key(&format!("{RECORDS}{}", self.0))
@@ -75,6 +80,16 @@ impl Keys<'_> {
     /// The number of the last barrier that a worker has reached.
     pub fn mark(self, worker: u32) -> CellKey {
         key(&format!("mark/{}/{worker}", self.0))
+    }
+
+    /// The names of the locks that a worker has or waits for.
+    pub fn asked(self, worker: u32) -> CellKey {
+        key(&format!("asked/{}/{worker}", self.0))
+    }
+
+    /// The name of the lock that a worker waits for.
+    pub fn awaited(self, worker: u32) -> CellKey {
+        key(&format!("awaited/{}/{worker}", self.0))
     }
 
     /// The prefix of the tenant's keys that go when the job has ended.

@@ -2,6 +2,7 @@
 
 use super::Worker;
 use super::crew::Member;
+use super::locks::{self, Owner};
 use super::records::{self, Keys, Post, Record};
 use super::stints::Notes;
 use atoll_cluster::SpaceRef;
@@ -62,6 +63,7 @@ impl Worker {
             post.incarnation += 1;
             transaction.waive_room();
             records::store(transaction, keys.post(index), &post)?;
+            locks::forfeit(transaction, &Owner::new(job, index)).await?;
             let body = transaction.load(&keys.argument()).await?.unwrap_or_default().into();
             let record = records::record(transaction, job).await?;
             Ok(Some(Claim { post, record, argument: Payload { format: Format::Json, body } }))
@@ -114,6 +116,7 @@ impl Worker {
             } else {
                 transaction.waive_room();
             }
+            locks::forfeit(transaction, &Owner::new(job, index)).await?;
             if outcome.is_ok() {
                 records::store(transaction, keys.mark(index), &u32::MAX)?;
             }

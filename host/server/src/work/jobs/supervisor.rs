@@ -2,6 +2,7 @@
 //!
 //! It keeps nothing that the next leader's supervisor cannot read or learn again.
 
+use super::locks::{self, Owner};
 use super::records::{self, Keys, Post, Record};
 use super::tally::{self, Tally};
 use super::{Memo, Order, ROUND, Report, Worker};
@@ -121,6 +122,7 @@ impl<'a> Supervisor<'a> {
             self.save(transaction)?;
             records::end(transaction, job, state, error.clone()).await
         })?;
+        self.clear_locks(record.workers).await?;
         self.clear_scratch().await?;
         transact!(cluster, space, |it| records::retire(it, job, record.keep_ms).await)?;
         Ok(false)
@@ -216,6 +218,20 @@ impl<'a> Supervisor<'a> {
             tally::shorten(&mut self.log);
             self.unsaved.log = true;
         }
+    }
+
+    /// Frees the locks of workers that were stopped, in a transaction of bounded size for each.
+    async fn clear_locks(&self, workers: u32) -> Result<()> {
+        let (cluster, space, job) = (&self.worker.cluster, self.space, self.job);
+        let owners: Vec<Owner> =
+            transact!(cluster, space, |it| locks::owners(it, job, workers).await)?;
+        for owner in &owners {
+            transact!(cluster, space, |transaction| {
+                transaction.waive_room();
+                locks::forfeit(transaction, owner).await
+            })?;
+        }
+        Ok(())
     }
 
     async fn clear_scratch(&self) -> Result<()> {
