@@ -5,6 +5,8 @@ mod applications;
 mod command;
 mod levels;
 mod life;
+mod mining;
+mod oo7;
 mod refusals;
 mod restarts;
 

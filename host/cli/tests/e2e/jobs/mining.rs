@@ -1,0 +1,73 @@
+//! The guest `mining` against brute force.
+
+use super::answers::text;
+use super::{done, ended, run, start};
+use crate::harness::{Bed, assert_mentions, eventually, holds};
+use serde_json::{Value, json};
+
+const ITEMS: u32 = 12;
+
+fn mask(items: impl Iterator<Item = u64>) -> usize {
+    items.fold(0, |mask, item| mask | 1 << (item - 1))
+}
+
+/// How many baskets have each set of items, by its mask.
+fn supports(file: &str) -> Vec<u64> {
+    let mut exact = vec![0; 1 << ITEMS];
+    for line in file.lines() {
+        exact[mask(line.split(' ').map(|word| word.parse().unwrap()))] += 1;
+    }
+    let support = |set| (set..exact.len()).filter(|it| it & set == set).map(|it| exact[it]).sum();
+    (0..exact.len()).map(support).collect()
+}
+
+#[tokio::test]
+async fn itemsets_and_rules_are_right_when_a_node_is_killed_during_the_scans() {
+    let mut bed = Bed::start(3, &[]).await;
+    bed.deploy("mining").await;
+    let leader = bed.leader().await;
+    let space = bed.space(leader);
+    run(&space, "mining/generate", 1, json!({"baskets": 200_000, "items": ITEMS})).await;
+    let (supports, least) = (supports(&text(&space, "baskets").await), 10_000);
+
+    let args = json!({
+        "input": "baskets", "min_support": least, "min_confidence": 0.5, "max_rules": 50_000,
+    });
+    let id = start(&space, "mining/run", 3, args).await;
+    let first = format!("jobs/{id}/scan/0/frequent");
+    eventually(async || holds(space.get(&first).await.unwrap().is_some(), &first)).await;
+    bed.nodes[(leader + 1) % 3].kill();
+    let (job, answer) = done(&space, &id).await;
+    assert!(job.restarts > 0, "{job:?}");
+
+    let frequent = Vec::from_iter((1..supports.len()).filter(|&set| supports[set] >= least));
+    assert_eq!(answer["itemsets"], frequent.len());
+    let mut expected = Vec::new();
+    for set in frequent {
+        let is_premise = |it: &usize| it & set == *it && 2 * supports[set] >= supports[*it];
+        expected.extend((1..set).filter(is_premise).map(|it| (it, set ^ it, supports[set])));
+    }
+    let rule = |line| {
+        let rule: Value = serde_json::from_str(line).unwrap();
+        let side = |name: &str| mask(rule[name].as_array().unwrap().iter().flat_map(Value::as_u64));
+        (side("if"), side("then"), rule["support"].as_u64().unwrap())
+    };
+    let lines = text(&space, answer["rules"].as_str().unwrap()).await;
+    let mut found = Vec::from_iter(lines.lines().map(rule));
+    found.sort_unstable();
+    expected.sort_unstable();
+    assert!(!found.is_empty() && found == expected, "{} {}", found.len(), expected.len());
+}
+
+#[tokio::test]
+async fn an_input_may_be_larger_than_a_workers_memory_and_a_bad_last_line_is_named() {
+    let bed = Bed::start(1, &[("job_memory", "8MiB")]).await;
+    bed.deploy("mining").await;
+    let (space, file) = (bed.space(0), "1000000001 1000000002\r\n".repeat(500_000));
+    let args = json!({"input": "baskets", "min_support": 500_000});
+    space.set("baskets", file.clone()).await.unwrap();
+    assert_eq!(run(&space, "mining/run", 1, args.clone()).await["itemsets"], 3);
+    space.set("baskets", file + "1,2").await.unwrap();
+    let job = ended(&space, &start(&space, "mining/run", 2, args).await).await;
+    assert_mentions(&job.error.unwrap().message, &["line 500001", "\"1,2\""]);
+}
