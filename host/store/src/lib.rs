@@ -1,17 +1,22 @@
 //! Where a node keeps things: cells in memory, and the log and checkpoints on disk.
 //!
-//! [`Store`] and the records of [`log`] do no I/O, so the cluster core and the simulator use them
-//! directly. [`Wal`] and [`Disk`] are the files behind them, and only the server opens those.
+//! [`Store`], the records of [`log`] and the rows of [`tier`] do no I/O, so the cluster core and the
+//! simulator use them directly. [`Wal`] and [`Disk`] are the files behind them, and only the server
+//! opens those.
 
 pub mod cache;
 mod disk;
 pub mod log;
+mod scan;
+mod sizes;
 pub mod slab;
 mod space;
 mod store;
+pub mod tier;
 mod wal;
 
-pub use disk::{Checkpointed, Disk, Flush};
-pub use space::{SIZE_DEPTH, Scan, ScanPage};
-pub use store::Store;
+pub use disk::Disk;
+pub use scan::{Overlay, Scan, ScanPage};
+pub use sizes::SIZE_DEPTH;
+pub use store::{Evicted, Rank, Store};
 pub use wal::Wal;

@@ -1,40 +1,90 @@
-//! All the cells that a node holds, over one slab pool.
+//! The cells that a node has in memory, over one slab pool, and the order in which they leave it.
+//!
+//! Clean cells wait in two queues, and one that has been used since it joined goes round again.
+//! Copies of what another node caches go before any single copy, but for the few most used. Dirty
+//! cells go last, since they join a queue only once they are flushed.
 
-use crate::slab::{SlabPool, Slot};
-use crate::space::{Scan, ScanPage, Space};
+use crate::scan::{Overlay, Scan};
+use crate::sizes::Sizes;
+use crate::slab::SlabPool;
+use crate::space::{INDEX_BYTES, Space, Verdict};
 use atoll_model::item::Size;
-use atoll_model::{Cell, CellKey, CellRange, Prefix, SpaceId, Version};
-use std::collections::BTreeMap;
+use atoll_model::{Cell, CellKey, Prefix, SpaceId, Version};
+use std::collections::{BTreeMap, VecDeque};
 
-/// A multi-version store with an ordered index.
+/// The most cells that one call looks at to evict, or to clear the queues of lapsed places.
+const QUEUE_STEPS: usize = 1 << 16;
+/// For this many single copies, one replicated cell may stay.
+const SINGLES_FOR_REPLICATED: usize = 32;
+
+/// How soon a clean cell is evicted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rank {
+    /// Another node is its home.
+    Replicated,
+    /// No other node is expected to have it in memory.
+    Single,
+}
+
+/// Is given each single copy that is evicted after it has been read.
+pub type Evicted<'a> = &'a mut dyn FnMut(SpaceId, CellKey, Cell);
+
+struct Queued {
+    space: SpaceId,
+    key: CellKey,
+    ticket: u16,
+}
+
+/// A multi-version store with an ordered index, in front of a disk.
 ///
 /// It does not know which regions or versions it has in full. Its owner does, and reads only those.
 #[derive(Default)]
 pub struct Store {
     pool: SlabPool,
     spaces: BTreeMap<SpaceId, Space>,
-    remains: Vec<Box<dyn Iterator<Item = Option<Slot>> + Send>>,
+    /// By rank.
+    queues: [VecDeque<Queued>; 2],
+    last_ticket: u16,
+    /// The cells of the flush that is on its way, and what it should do to the disk's sizes.
+    flushing: Vec<(SpaceId, CellKey)>,
+    expected: BTreeMap<SpaceId, Sizes>,
+    index_bytes: usize,
+    dirty_bytes: usize,
 }
 
 impl Store {
-    /// The newest version of a cell that is no newer than `at`.
-    pub fn get(&self, space: SpaceId, key: &CellKey, at: Version) -> Option<Cell> {
-        self.spaces.get(&space)?.get(&self.pool, key, at)
+    /// An empty store, in front of a disk that has spaces of these sizes.
+    pub fn new(sizes: BTreeMap<SpaceId, Sizes>) -> Self {
+        let spaces = sizes.into_iter().map(|(id, sizes)| (id, Space::on_disk(sizes)));
+        Self { spaces: spaces.collect(), ..Self::default() }
     }
 
-    /// The version of a cell's last write, unless that was a deletion and has been collected.
+    /// The newest version of a cell that is no newer than `at`, unless only the disk knows.
+    pub fn get(&mut self, space: SpaceId, key: &CellKey, at: Version) -> Option<Option<Cell>> {
+        self.spaces.get_mut(&space).map_or(Some(None), |space| space.get(&self.pool, key, at))
+    }
+
+    /// The version of a cell's last write, if that is in memory.
     pub fn newest_version(&self, space: SpaceId, key: &CellKey) -> Option<Version> {
         self.spaces.get(&space)?.newest_version(key)
     }
 
+    /// Whether no read of a space at `at` needs the disk.
+    pub fn is_whole(&self, space: SpaceId, at: Version) -> bool {
+        self.spaces.get(&space).is_none_or(|space| space.is_whole(at))
+    }
+
     /// One bounded step of a scan at `at`.
-    pub fn scan(&self, space: SpaceId, scan: &Scan, at: Version) -> ScanPage {
+    pub fn scan(&self, space: SpaceId, scan: &Scan, at: Version) -> Overlay {
         self.spaces.get(&space).map(|space| space.scan(&self.pool, scan, at)).unwrap_or_default()
     }
 
-    /// Writes a cell, or deletes it, unless it already has a version as new.
+    /// Writes a cell, or deletes it, unless memory already has a version as new.
     pub fn put(&mut self, space: SpaceId, key: &CellKey, version: Version, bytes: Option<&[u8]>) {
-        self.spaces.entry(space).or_default().put(&mut self.pool, key, version, bytes, true);
+        if self.change(space, |space, pool| space.put(pool, key, version, bytes)).is_none() {
+            self.spaces.insert(space, Space::default());
+            self.put(space, key, version, bytes);
+        }
     }
 
     /// Brings the entries of cells that are about to be written into the processor's cache. In so
@@ -44,62 +94,144 @@ impl Store {
         found.collect::<Vec<_>>().into_iter().for_each(|(space, hash)| space.touch(hash));
     }
 
-    /// As [`Self::put`], for a cell that comes from the disk and so need not go back to it.
-    pub fn load(&mut self, space: SpaceId, key: &CellKey, version: Version, bytes: &[u8]) {
-        self.spaces.entry(space).or_default().put(&mut self.pool, key, version, Some(bytes), false);
+    /// Keeps what a cell is at a snapshot from the floor up, unless memory has any version of it.
+    pub fn install(
+        &mut self,
+        space: SpaceId,
+        cell: (&CellKey, Option<&Cell>),
+        rank: Rank,
+        is_read: bool,
+    ) {
+        let ticket = self.next_ticket();
+        if self.change(space, |it, pool| it.install(pool, cell, ticket, is_read)) == Some(true) {
+            self.queues[rank as usize].push_back(Queued { space, key: cell.0.clone(), ticket });
+        }
     }
 
-    /// Drops the versions that no read at `floor` or later can see, and says whether old ones
-    /// remain. Deletions must be kept while a copy may still bring what they deleted.
-    pub fn collect(&mut self, space: SpaceId, floor: Version, keep_deletions: bool) -> bool {
-        let space = self.spaces.get_mut(&space);
-        space.is_some_and(|space| space.collect(&mut self.pool, floor, keep_deletions))
+    /// How many cells of a space have ever been evicted.
+    pub fn evictions(&self, space: SpaceId) -> u64 {
+        self.spaces.get(&space).map_or(0, |space| space.evictions)
     }
 
-    /// Forgets the cells whose place is not to be kept, and marks them for deletion on disk.
-    pub fn retain(&mut self, space: SpaceId, keep: impl Fn(u64) -> bool) {
-        self.retain_some(space, &CellRange::all().start, usize::MAX, keep);
+    /// Notes that every cell of a space has been installed by the version `at`, with none evicted
+    /// meanwhile.
+    pub fn note_whole(&mut self, space: SpaceId, at: Version) {
+        self.spaces.entry(space).and_modify(|space| space.whole_from = space.whole_from.min(at));
     }
 
-    /// As [`Self::retain`], for up to `steps` cells from the key `first` on. Gives the key to go on from.
-    pub fn retain_some(
+    /// Drops the versions that no read at `floor` or later can see, and says whether old ones remain.
+    pub fn collect(&mut self, space: SpaceId, floor: Version) -> bool {
+        self.change(space, |space, pool| space.collect(pool, floor)) == Some(true)
+    }
+
+    /// Looks at up to `steps` cells from the key `first` on, and forgets those that are not to be
+    /// kept, by their places and newest versions. Gives the key to go on from.
+    pub fn retain(
         &mut self,
         space: SpaceId,
         first: &CellKey,
         steps: usize,
-        keep: impl Fn(u64) -> bool,
+        keep: impl Fn(u64, Version) -> bool,
     ) -> Option<CellKey> {
-        self.spaces.get_mut(&space)?.retain(&mut self.pool, first, steps, keep)
+        self.change(space, |space, pool| space.retain(pool, first, steps, keep))?
     }
 
-    /// Forgets a whole space. The caller erases it on disk, and has [`Self::release`] free its memory.
+    /// Forgets a space of which neither memory nor the disk has a cell any more.
     pub fn remove(&mut self, space: SpaceId) {
-        if let Some(space) = self.spaces.remove(&space) {
-            self.remains.push(Box::new(space.into_remains()));
-        }
-    }
-
-    /// Takes up to `steps` steps towards freeing the spaces that have been removed.
-    pub fn release(&mut self, steps: usize) {
-        for _ in 0..steps {
-            let Some(remains) = self.remains.last_mut() else { return };
-            match remains.next() {
-                Some(slot) => slot.into_iter().for_each(|slot| self.pool.free(slot)),
-                None => _ = self.remains.pop(),
-            }
-        }
+        self.change(space, |space, pool| {
+            space.collect(pool, Version::MAX);
+            *space = Space::default();
+        });
+        self.spaces.remove(&space);
     }
 
     /// The spaces that differ from the disk, each with how many of its cells do.
     pub fn dirty(&self) -> impl Iterator<Item = (SpaceId, usize)> {
-        let counts = self.spaces.iter().map(|(&id, space)| (id, space.dirty_count()));
+        let counts = self.spaces.iter().map(|(&id, space)| (id, space.dirty.len()));
         counts.filter(|&(_, count)| count > 0)
     }
 
-    /// The newest state of the cell that has differed from the disk longest. However often it was
-    /// written, it comes once.
-    pub fn take_dirty(&mut self, space: SpaceId) -> Option<(CellKey, Option<Cell>)> {
-        self.spaces.get_mut(&space)?.take_dirty(&self.pool)
+    /// About the memory of the cells that differ from the disk.
+    pub fn dirty_bytes(&self) -> u64 {
+        self.dirty_bytes as u64
+    }
+
+    /// Whether the disk may lack a change of a cell.
+    pub fn is_dirty(&self, space: SpaceId, key: &CellKey) -> bool {
+        self.spaces.get(&space).is_some_and(|space| space.is_dirty(key))
+    }
+
+    /// Takes the cell that has differed from the disk longest for the next flush, in its state at
+    /// `floor`, unless the disk has that. However often it was written, it comes once.
+    pub fn take_dirty(&mut self, id: SpaceId, floor: Version) -> Option<(CellKey, Option<Cell>)> {
+        let mut expected = self.expected.remove(&id).unwrap_or_default();
+        let taken = self.change(id, |space, pool| space.take_dirty(pool, floor, &mut expected));
+        self.expected.insert(id, expected);
+        taken.flatten().inspect(|(key, _)| self.flushing.push((id, key.clone())))
+    }
+
+    /// Notes that all that was taken is on disk, whose sizes have changed by `growth`.
+    pub fn note_flushed(
+        &mut self,
+        growth: &BTreeMap<SpaceId, Sizes>,
+        rank: impl Fn(SpaceId, &CellKey) -> Rank,
+    ) {
+        for (changes, sign) in [(&std::mem::take(&mut self.expected), -1), (growth, 1)] {
+            for (&space, change) in changes {
+                self.spaces.entry(space).and_modify(|space| space.sizes.add(change, sign));
+            }
+        }
+        for (space, key) in std::mem::take(&mut self.flushing) {
+            let ticket = self.next_ticket();
+            if self.change(space, |it, pool| it.note_flushed(pool, &key, ticket)) == Some(true) {
+                self.queues[rank(space, &key) as usize].push_back(Queued { space, key, ticket });
+            }
+        }
+    }
+
+    /// Evicts until it is within `limit`, or for a bounded time. Gives how many cells went.
+    pub fn evict(&mut self, limit: u64, evicted: Evicted<'_>) -> u64 {
+        let mut count = 0;
+        for _ in 0..QUEUE_STEPS {
+            if self.memory(limit) <= limit {
+                break;
+            }
+            let [replicated, single] = self.queues.each_ref().map(VecDeque::len);
+            let has_surplus = replicated > single / SINGLES_FOR_REPLICATED;
+            let rank = if has_surplus { Rank::Replicated } else { Rank::Single };
+            let Some(next) = self.queues[rank as usize].pop_front() else { break };
+            match self.change(next.space, |space, pool| space.judge(pool, &next.key, next.ticket)) {
+                Some(Verdict::Spared) => self.queues[rank as usize].push_back(next),
+                Some(Verdict::Evicted(cell)) => {
+                    count += 1;
+                    if let Some(cell) = cell.filter(|_| rank == Rank::Single) {
+                        evicted(next.space, next.key, cell);
+                    }
+                }
+                Some(Verdict::Lapsed) | None => {}
+            }
+        }
+        count
+    }
+
+    /// Clears the queues of the places that deleted cells leave. It takes a step for each space.
+    pub fn tidy(&mut self) {
+        let cells = self.cell_count();
+        for queue in self.queues.iter_mut().filter(|queue| queue.len() > cells + cells / 2) {
+            for _ in 0..queue.len().min(QUEUE_STEPS) {
+                let is_valid = |it: &Queued| {
+                    self.spaces.get(&it.space).is_some_and(|own| own.has_ticket(&it.key, it.ticket))
+                };
+                let kept = queue.pop_front().filter(is_valid);
+                queue.extend(kept);
+            }
+            queue.shrink_to(2 * queue.len());
+        }
+    }
+
+    /// How many cells are in memory. It takes a step for each space.
+    pub fn cell_count(&self) -> usize {
+        self.spaces.values().map(Space::cell_count).sum()
     }
 
     /// Up to `limit` cells in wanted places that have expired, or are records of orphaned runs.
@@ -110,24 +242,54 @@ impl Store {
         limit: usize,
         wanted: impl Fn(u64) -> bool,
     ) -> Vec<CellKey> {
-        let Some(space) = self.spaces.get_mut(&space) else { return Vec::new() };
-        // Cells in other places are their primaries' to sweep, and looking past them is bounded.
-        let garbage = space.garbage(&self.pool, now_ms).take(limit * 16);
-        garbage.filter(|key| wanted(key.place())).take(limit).cloned().collect()
+        let found = self.change(space, |space, pool| {
+            // Cells in other places are their primaries' to sweep, and looking past them is bounded.
+            let garbage = space.garbage(pool, now_ms).take(limit * 16);
+            garbage.filter(|key| wanted(key.place())).take(limit).cloned().collect()
+        });
+        found.unwrap_or_default()
     }
 
-    /// The tenant's objects in a region, and the bytes of all its live keys and values.
+    /// The tenant's objects in a region, and the bytes of all its live keys and values. A cell that
+    /// was overwritten without being in memory counts twice until it is flushed.
     pub fn size_of(&self, space: SpaceId, region: Prefix) -> Size {
-        self.spaces.get(&space).map(|space| space.size_of(region)).unwrap_or_default()
+        self.spaces.get(&space).map(|space| space.sizes.of(region)).unwrap_or_default()
     }
 
-    /// The memory of slabs, indexes and old versions, as it counts against `limit`. It takes a step
-    /// for each space.
+    /// About the memory that all of a space would take.
+    pub fn memory_needed(&self, space: SpaceId) -> u64 {
+        let Size { items, bytes } = self.size_of(space, Prefix::ALL);
+        bytes + bytes / 4 + items * 2 * INDEX_BYTES as u64
+    }
+
+    /// The memory of slabs, indexes and old versions, as it counts against `limit`.
     ///
-    /// Scattered deletions empty few slabs, yet must make room. So free slots do not count, up to
-    /// an eighth of the limit.
+    /// Scattered evictions empty few slabs, yet must make room. So free slots do not count, up to
+    /// a sixteenth of the limit.
     pub fn memory(&self, limit: u64) -> u64 {
-        let slabs = self.pool.bytes_in_use() - self.pool.bytes_free().min(limit as usize / 8);
-        (slabs + self.spaces.values().map(Space::index_bytes).sum::<usize>()) as u64
+        let slabs = self.pool.bytes_in_use() - self.pool.bytes_free().min(limit as usize / 16);
+        let queued = self.queues.iter().map(VecDeque::len).sum::<usize>();
+        (slabs + self.index_bytes + queued * size_of::<Queued>()) as u64
+    }
+
+    fn next_ticket(&mut self) -> u16 {
+        self.last_ticket = self.last_ticket.checked_add(1).unwrap_or(1);
+        self.last_ticket
+    }
+
+    /// Changes a space, if it is here, and keeps the totals.
+    #[inline]
+    fn change<T>(
+        &mut self,
+        space: SpaceId,
+        change: impl FnOnce(&mut Space, &mut SlabPool) -> T,
+    ) -> Option<T> {
+        let space = self.spaces.get_mut(&space)?;
+        self.index_bytes -= space.index_bytes();
+        self.dirty_bytes -= space.dirty.bytes;
+        let result = change(space, &mut self.pool);
+        self.index_bytes += space.index_bytes();
+        self.dirty_bytes += space.dirty.bytes;
+        Some(result)
     }
 }

@@ -5,9 +5,11 @@
 
 mod segment;
 
+pub(crate) use segment::sync_folder_of;
+
 use crate::log::{Images, Record};
 use atoll_model::{LaneId, codec};
-use segment::{FRAME_HEADER_BYTES, Segment, sync_folder_of};
+use segment::{FRAME_HEADER_BYTES, Segment};
 use std::collections::BTreeMap;
 use std::fs;
 use std::io::{self, ErrorKind};

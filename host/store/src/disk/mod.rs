@@ -1,0 +1,144 @@
+//! The checkpoint's file: the rows of [`crate::tier`] in a B-tree, over pages with checksums.
+
+mod pages;
+
+use crate::tier::{self, Checkpointed, Fault, Flush, Flushed, Load, Loaded, Rows, RowsMut, Visit};
+use crate::wal::sync_folder_of;
+use atoll_model::SpaceId;
+use pages::Pages;
+use parking_lot::{RwLock, RwLockWriteGuard};
+use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, Table, TableDefinition};
+use std::fs;
+use std::io::ErrorKind;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+type Bytes = &'static [u8];
+
+const ROWS: TableDefinition<Bytes, Bytes> = TableDefinition::new("rows");
+
+/// The open file. One thread at a time may write, while any number read.
+pub struct Disk {
+    path: PathBuf,
+    cache_bytes: usize,
+    database: RwLock<Option<Database>>,
+    /// After any error, redb must be opened anew.
+    has_failed: AtomicBool,
+}
+
+/// A table of redb's.
+struct InFile<T>(T);
+
+fn fault(error: impl Into<redb::Error>) -> Fault {
+    match error.into() {
+        redb::Error::Io(error)
+            if matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof) =>
+        {
+            Fault::Damaged(error.to_string())
+        }
+        redb::Error::Corrupted(cause) => Fault::Damaged(cause),
+        error => Fault::Failed(error.to_string()),
+    }
+}
+
+impl Disk {
+    /// Opens or makes the file, with `cache_bytes` of memory for its pages.
+    pub fn open(path: &Path, cache_bytes: usize) -> Result<(Self, Checkpointed), Fault> {
+        let (database, has_failed) = Default::default();
+        let disk = Self { path: path.to_owned(), cache_bytes, database, has_failed };
+        if !path.exists() {
+            disk.write(&mut Flush { is_fresh: true, ..Flush::default() })?;
+        }
+        let found = disk.read(tier::open)?;
+        Ok((disk, found))
+    }
+
+    /// Writes and syncs a flush. After an error the call may be repeated.
+    pub fn write(&self, flush: &mut Flush) -> Result<Flushed, Fault> {
+        if !flush.is_fresh {
+            return self.with(|database| write(database, flush));
+        }
+        // The new file takes the old one's place whole, or not at all.
+        let unfinished = self.path.with_extension("tmp");
+        _ = fs::remove_file(&unfinished);
+        let fresh = self.open_database(&unfinished)?;
+        let flushed = write(&fresh, flush)?;
+        let mut database = self.database.write();
+        fs::rename(&unfinished, &self.path).map_err(fault)?;
+        *database = Some(fresh);
+        sync_folder_of(&self.path).map_err(fault)?;
+        Ok(flushed)
+    }
+
+    /// Reads from one space.
+    pub fn load(&self, space: SpaceId, load: &Load) -> Result<Loaded, Fault> {
+        self.read(|rows| tier::load(rows, space, load))
+    }
+
+    fn read<T>(
+        &self,
+        read: impl FnOnce(&InFile<ReadOnlyTable<Bytes, Bytes>>) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        self.with(|database| {
+            read(&InFile(database.begin_read().map_err(fault)?.open_table(ROWS).map_err(fault)?))
+        })
+    }
+
+    fn with<T>(&self, act: impl FnOnce(&Database) -> Result<T, Fault>) -> Result<T, Fault> {
+        let mut database = self.database.read();
+        if database.is_none() || self.has_failed.load(Relaxed) {
+            drop(database);
+            let mut closed = self.database.write();
+            if self.has_failed.swap(false, Relaxed) || closed.is_none() {
+                *closed = None;
+                *closed = Some(self.open_database(&self.path)?);
+            }
+            database = RwLockWriteGuard::downgrade(closed);
+        }
+        let database = database.as_ref().expect("it has been opened");
+        act(database).inspect_err(|_| self.has_failed.store(true, Relaxed))
+    }
+
+    fn open_database(&self, path: &Path) -> Result<Database, Fault> {
+        let pages = Pages::open(path).map_err(fault)?;
+        let mut builder = Database::builder();
+        builder.set_cache_size(self.cache_bytes).create_with_backend(pages).map_err(fault)
+    }
+}
+
+fn write(database: &Database, flush: &mut Flush) -> Result<Flushed, Fault> {
+    let mut transaction = database.begin_write().map_err(fault)?;
+    // Without this, opening the file after a crash would read all of it.
+    transaction.set_quick_repair(true);
+    let flushed = tier::write(&mut InFile(transaction.open_table(ROWS).map_err(fault)?), flush)?;
+    transaction.commit().map_err(fault)?;
+    Ok(flushed)
+}
+
+impl<T: ReadableTable<Bytes, Bytes>> Rows for InFile<T> {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, Fault> {
+        Ok(self.0.get(key).map_err(fault)?.map(|value| value.value().to_vec()))
+    }
+
+    fn walk(&self, range: Range<&[u8]>, reverse: bool, visit: Visit<'_>) -> Result<(), Fault> {
+        let mut rows = self.0.range(range).map_err(fault)?;
+        while let Some(row) = if reverse { rows.next_back() } else { rows.next() } {
+            let (key, value) = row.map_err(fault)?;
+            if !visit(key.value(), value.value())? {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl RowsMut for InFile<Table<'_, Bytes, Bytes>> {
+    fn replace(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<Option<Vec<u8>>, Fault> {
+        let old = match value {
+            Some(value) => self.0.insert(key, value),
+            None => self.0.remove(key),
+        };
+        Ok(old.map_err(fault)?.map(|old| old.value().to_vec()))
+    }
+}

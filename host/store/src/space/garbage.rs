@@ -1,0 +1,60 @@
+//! The cells in memory that may be due for sweeping. The disk has an index of its own.
+
+use crate::scan::SCAN_STEPS;
+use crate::tier::{is_orphan, record_of};
+use atoll_model::{Cell, CellKey, CellKind, Head};
+use std::collections::BTreeSet;
+
+#[derive(Default)]
+pub struct Garbage {
+    expiring: BTreeSet<(u64, CellKey)>,
+    /// Records of runs whose owner may have stopped pointing at them.
+    doubtful_runs: BTreeSet<CellKey>,
+}
+
+impl Garbage {
+    pub fn len(&self) -> usize {
+        self.expiring.len() + self.doubtful_runs.len()
+    }
+
+    /// Notes that `bytes` are the newest of `key`.
+    pub fn note(&mut self, key: &CellKey, bytes: &[u8]) {
+        match Head::expiry_of(bytes) {
+            Some(time) => _ = self.expiring.insert((time, key.clone())),
+            None if key.is(CellKind::Run) => _ = self.doubtful_runs.insert(key.clone()),
+            None => {}
+        }
+    }
+
+    /// Notes that they no longer are.
+    pub fn note_replaced(&mut self, key: &CellKey, bytes: &[u8]) {
+        self.forget(key, bytes);
+        self.doubtful_runs.extend(record_of(key, bytes));
+    }
+
+    /// Notes that they have left memory.
+    pub fn forget(&mut self, key: &CellKey, bytes: &[u8]) {
+        if let Some(time) = Head::expiry_of(bytes) {
+            self.expiring.remove(&(time, key.clone()));
+        }
+    }
+
+    /// Looks at the first doubtful runs, and gives how many of them `newest` shows to be orphans.
+    pub fn settle_doubts(&mut self, newest: impl Fn(&CellKey) -> Option<Option<Cell>>) -> usize {
+        let shows_orphan = |key: &CellKey| {
+            let (record, owner) = (newest(key)??, newest(&key.as_run()?.1)?);
+            Some(is_orphan(key, &record.bytes, owner.as_ref().map(|cell| &cell.bytes[..])))
+        };
+        let doubtful = (0..SCAN_STEPS).map_while(|_| self.doubtful_runs.pop_first());
+        let orphans: Vec<_> = doubtful.filter(|key| shows_orphan(key) == Some(true)).collect();
+        let count = orphans.len();
+        self.doubtful_runs.extend(orphans);
+        count
+    }
+
+    /// That many orphans, and then the cells that have expired.
+    pub fn due(&self, orphans: usize, now_ms: u64) -> impl Iterator<Item = &CellKey> {
+        let expired = self.expiring.iter().take_while(move |(time, _)| *time <= now_ms);
+        self.doubtful_runs.iter().take(orphans).chain(expired.map(|(_, key)| key))
+    }
+}

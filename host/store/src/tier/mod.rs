@@ -1,0 +1,207 @@
+//! The checkpoint: every cell that a node holds, written behind the log, with its indexes.
+//!
+//! It is one ordered map of rows, which [`crate::Disk`] keeps in a file and the simulator in memory.
+//! Numbers in keys are big-endian, and those in values little-endian.
+//!
+//! ```text
+//! 'c' space key          version bytes    a cell
+//! 'd' space time key                      a cell that is due for sweeping from that time on
+//! 'l' lane               note             the holder's note on a lane
+//! 's' space              note             and on a space
+//! 'z' space prefix       objects bytes    the size of a smallest region
+//! ```
+
+mod map;
+mod read;
+mod write;
+
+pub use read::{load, open};
+pub use write::write;
+
+use crate::scan::{Scan, ScanPage};
+pub use crate::sizes::Sizes;
+use atoll_model::{Cell, CellKey, Head, LaneId, Prefix, SpaceId, Version};
+use std::collections::BTreeMap;
+use std::fmt;
+use std::ops::Range;
+
+const CELL: u8 = b'c';
+const DUE: u8 = b'd';
+const LANE: u8 = b'l';
+const SPACE: u8 = b's';
+const SIZE: u8 = b'z';
+/// A walk over cells stops after this many bytes, whether or not it wanted them.
+const WALK_BYTES: usize = 8 << 20;
+
+/// Why the disk did not do as asked.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// What it gives is not what it was given.
+    Damaged(String),
+    /// Anything else, which may pass.
+    Failed(String),
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (Self::Damaged(cause) | Self::Failed(cause)) = self;
+        formatter.write_str(cause)
+    }
+}
+
+impl std::error::Error for Fault {}
+
+/// Is shown a row's key and value, and says whether to go on.
+pub type Visit<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<bool, Fault>;
+
+/// An ordered map of bytes.
+pub trait Rows {
+    /// The value of a row.
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, Fault>;
+
+    /// Visits the rows of a range that is not empty, in order or in reverse.
+    fn walk(&self, range: Range<&[u8]>, reverse: bool, visit: Visit<'_>) -> Result<(), Fault>;
+}
+
+/// One that can be changed.
+pub trait RowsMut: Rows {
+    /// Sets or removes a row, and gives its old value.
+    fn replace(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<Option<Vec<u8>>, Fault>;
+}
+
+/// One atomic write to the checkpoint, in the order of its fields.
+#[derive(Clone, Debug, Default)]
+pub struct Flush {
+    /// Whether to start from no rows at all.
+    pub is_fresh: bool,
+    /// Cells to write or delete. Of two with one key, the later counts.
+    pub cells: Vec<(SpaceId, CellKey, Option<Cell>)>,
+    /// A step in deleting the cells of regions that have been given up.
+    pub purge: Option<Purge>,
+    /// The holder's notes on spaces, which the disk does not read. `None` removes one.
+    pub spaces: Vec<(SpaceId, Option<Vec<u8>>)>,
+    /// The same for lanes.
+    pub lanes: Vec<(LaneId, Vec<u8>)>,
+}
+
+/// The regions whose cells stay, in order, each with a version that they must be newer than.
+#[derive(Clone, Debug, Default)]
+pub struct Kept(pub Vec<(Prefix, Version)>);
+
+impl Kept {
+    /// Whether a cell stays.
+    pub fn has(&self, place: u64, version: Version) -> bool {
+        let next = self.0.get(self.0.partition_point(|(region, _)| region.last() < place));
+        next.is_some_and(|(region, after)| region.contains(place) && version > *after)
+    }
+}
+
+/// Looks at some cells of a space, and deletes those that are not kept.
+#[derive(Clone, Debug)]
+pub struct Purge {
+    /// The space.
+    pub space: SpaceId,
+    /// The key to start at.
+    pub first: CellKey,
+    /// The most cells to look at.
+    pub steps: usize,
+    /// What stays.
+    pub kept: Kept,
+}
+
+/// What came of a [`Flush`].
+#[derive(Debug, Default)]
+pub struct Flushed {
+    /// How the spaces that it touched have grown.
+    pub growth: BTreeMap<SpaceId, Sizes>,
+    /// When each of those next has a cell to sweep.
+    pub due_ms: Vec<(SpaceId, Option<u64>)>,
+    /// The key at which its purge is to go on, unless that has reached the end.
+    pub purge_next: Option<CellKey>,
+}
+
+/// One read of a space in the checkpoint.
+#[derive(Clone, Debug)]
+pub enum Load {
+    /// These cells.
+    Cells(Vec<CellKey>),
+    /// One step of a scan.
+    Scan(Scan),
+    /// Up to `limit` cells that are due for sweeping by `now_ms`, from `first` on.
+    Due {
+        /// A time and a key.
+        first: (u64, CellKey),
+        /// The time.
+        now_ms: u64,
+        /// The most to give.
+        limit: usize,
+    },
+    /// Some rows of any space from this one on, only to have their pages checked.
+    Scrub(Vec<u8>),
+}
+
+/// What came of a [`Load`].
+#[derive(Debug)]
+pub enum Loaded {
+    /// For `Cells`, in the same order.
+    Cells(Vec<Option<Cell>>),
+    /// For `Scan`.
+    Page(ScanPage),
+    /// For `Due`, each with its time.
+    Due(Vec<(u64, CellKey)>),
+    /// For `Scrub`: the row to go on from, unless that was all.
+    Scrubbed(Option<Vec<u8>>),
+}
+
+/// What a node reads of the checkpoint when it starts. It has no cells.
+#[derive(Debug, Default)]
+pub struct Checkpointed {
+    /// The sizes of the spaces that have cells.
+    pub sizes: BTreeMap<SpaceId, Sizes>,
+    /// When spaces next have a cell to sweep.
+    pub due_ms: BTreeMap<SpaceId, u64>,
+    /// The latest note on each space.
+    pub spaces: BTreeMap<SpaceId, Vec<u8>>,
+    /// The latest note on each lane.
+    pub lanes: BTreeMap<LaneId, Vec<u8>>,
+}
+
+/// The key of the record of the run that the head `key` points at with `bytes`.
+pub(crate) fn record_of(key: &CellKey, bytes: &[u8]) -> Option<CellKey> {
+    let head = Head::is_run(bytes).then(|| Head::decode(bytes.to_vec()))?.ok()?;
+    Some(CellKey::run(head.run()?.id, key))
+}
+
+/// Whether the record `key` has no expiry, though its `owner` does not point at it.
+pub(crate) fn is_orphan(key: &CellKey, record: &[u8], owner: Option<&[u8]>) -> bool {
+    let owned = key.as_run().zip(owner).and_then(|((_, head), bytes)| record_of(&head, bytes));
+    Head::expiry_of(record).is_none() && owned.as_ref() != Some(key)
+}
+
+fn row_key(table: u8, space: SpaceId, rest: &[&[u8]]) -> Vec<u8> {
+    let mut key = Vec::with_capacity(64);
+    key.push(table);
+    key.extend_from_slice(&space.0.to_be_bytes());
+    rest.iter().for_each(|part| key.extend_from_slice(part));
+    key
+}
+
+/// What follows the table and the space.
+fn rest_of(row_key: &[u8]) -> &[u8] {
+    row_key.get(9..).unwrap_or_default()
+}
+
+/// Splits eight bytes off the front.
+fn split(bytes: &[u8]) -> Result<([u8; 8], &[u8]), Fault> {
+    let cut_short = || Fault::Damaged("a row of the checkpoint is cut short".into());
+    bytes.split_first_chunk().map(|(first, rest)| (*first, rest)).ok_or_else(cut_short)
+}
+
+fn decode_cell(value: &[u8]) -> Result<(Version, &[u8]), Fault> {
+    split(value).map(|(version, bytes)| (Version(u64::from_le_bytes(version)), bytes))
+}
+
+fn decode_size(value: &[u8]) -> Result<[i64; 2], Fault> {
+    let (objects, rest) = split(value)?;
+    Ok([objects, split(rest)?.0].map(i64::from_le_bytes))
+}

@@ -1,0 +1,115 @@
+//! The log against crashes and damage.
+
+use atoll_model::{LaneId, NodeId};
+use atoll_store::Wal;
+use atoll_store::log::{Base, Entry, Images, PeerId, Record, Standing};
+use std::path::{Path, PathBuf};
+
+fn entries(indexes: std::ops::RangeInclusive<u64>, term: u64) -> Record {
+    let entry = |index| Entry { index, term, changes_members: false, data: vec![7; 40].into() };
+    Record::Entries(indexes.map(entry).collect())
+}
+
+fn segments(folder: &Path) -> Vec<PathBuf> {
+    let mut paths: Vec<_> =
+        std::fs::read_dir(folder).unwrap().map(|it| it.unwrap().path()).collect();
+    paths.sort();
+    paths
+}
+
+#[test]
+fn the_log_reopens_to_the_same_images_and_deletes_what_is_trimmed() {
+    for seed in 0..4 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let folder = tempfile::tempdir().unwrap();
+        let mut wal = Wal::open(folder.path(), 400).unwrap().0;
+        let mut model = Images::new();
+        for term in 1..150 {
+            let lane = LaneId(rng.u32(..3));
+            let image = model.entry(lane).or_default();
+            let (first, last) = (image.base.index, image.base.index + image.entries.len() as u64);
+            let base = |index| Base { index, term, ..Base::default() };
+            let standing =
+                Standing { peer: PeerId::new(NodeId(1), term), term, ..Standing::default() };
+            let record = match rng.u8(..20) {
+                0 => Record::Standing(Standing { retired: true, ..standing }),
+                1 => Record::Restore(base(first + rng.u64(1..9))),
+                2..6 => Record::Trim(base(rng.u64(first..=last))),
+                _ => entries(rng.u64(first..=last) + 1..=last + 3, term),
+            };
+            let mut records = vec![(lane, record)];
+            if rng.bool() || image.standing.retired {
+                records.insert(0, (lane, Record::Standing(standing)));
+            }
+            wal.append(&records).unwrap();
+            records.into_iter().for_each(|(_, record)| image.apply(record));
+            while wal.delete_oldest().unwrap() {}
+            if rng.u8(..6) == 0 {
+                let images;
+                (wal, images) = Wal::open(folder.path(), 400).unwrap();
+                assert_eq!(images, model, "seed {seed}");
+            }
+        }
+        for (&lane, image) in &model {
+            let index = image.base.index + 1000;
+            wal.append(&[(lane, Record::Trim(Base { index, ..Base::default() }))]).unwrap();
+        }
+        while wal.delete_oldest().unwrap() {}
+        assert_eq!(segments(folder.path()).len(), 1);
+    }
+}
+
+/// A log of three frames, with the offset at which each ends.
+fn three_frames(folder: &Path) -> (PathBuf, Vec<u8>, Vec<usize>) {
+    let mut wal = Wal::open(folder, 1 << 20).unwrap().0;
+    let path = segments(folder).remove(0);
+    let used = || std::fs::read(&path).unwrap().iter().rposition(|&byte| byte != 0).unwrap() + 1;
+    let append = |index| {
+        wal.append(&[(LaneId(1), entries(index..=index, 1))]).unwrap();
+        used()
+    };
+    let ends: Vec<_> = (1..=3).map(append).collect();
+    let bytes = std::fs::read(&path).unwrap()[..ends[2]].to_vec();
+    (path, bytes, ends)
+}
+
+#[test]
+fn a_torn_last_frame_is_dropped_and_the_log_goes_on() {
+    let folder = tempfile::tempdir().unwrap();
+    let (path, bytes, ends) = three_frames(folder.path());
+    for cut in ends[1]..ends[2] {
+        std::fs::write(&path, [&bytes[..cut], &[0; 100]].concat()).unwrap();
+        let (mut wal, images) = Wal::open(folder.path(), 1 << 20).unwrap();
+        assert_eq!(images[&LaneId(1)].entries.len(), 2);
+        wal.append(&[(LaneId(1), entries(3..=4, 2))]).unwrap();
+        assert_eq!(Wal::open(folder.path(), 1 << 20).unwrap().1[&LaneId(1)].entries.len(), 4);
+    }
+}
+
+#[test]
+fn damage_before_the_last_frame_is_refused_with_the_file_named() {
+    let folder = tempfile::tempdir().unwrap();
+    let (path, bytes, ends) = three_frames(folder.path());
+    for at in 0..ends[1] {
+        let mut damaged = bytes.clone();
+        damaged[at] ^= 0x10;
+        std::fs::write(&path, damaged).unwrap();
+        let error = Wal::open(folder.path(), 1 << 20).err().expect("damage is noticed").to_string();
+        assert!(error.contains("damaged") && error.contains("000000000001.wal"), "{error}");
+    }
+}
+
+#[test]
+fn replaced_entries_of_an_idle_group_pin_no_segment() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut wal = Wal::open(folder.path(), 400).unwrap().0;
+    let trim = |index| Record::Trim(Base { index, ..Base::default() });
+    for record in [entries(1..=10, 1), entries(1..=1, 2), trim(1)] {
+        wal.append(&[(LaneId(1), record)]).unwrap();
+    }
+    for index in 1..100 {
+        wal.append(&[(LaneId(2), entries(index..=index, 1)), (LaneId(2), trim(index))]).unwrap();
+        while wal.delete_oldest().unwrap() {}
+    }
+    assert!(segments(folder.path()).len() <= 3);
+}

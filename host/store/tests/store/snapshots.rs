@@ -1,0 +1,140 @@
+//! Memory over the checkpoint's rows, against a plain model.
+
+use crate::{SPACE, key, scan_of_all};
+use atoll_model::{Cell, CellKey, CellRange, Head, Prefix, Version};
+use atoll_store::tier::{self, Flush, Load, Loaded};
+use atoll_store::{Rank, Store};
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use std::collections::BTreeMap;
+
+#[derive(Default)]
+struct Tiers {
+    store: Store,
+    rows: BTreeMap<Vec<u8>, Vec<u8>>,
+}
+
+impl Tiers {
+    fn get(&mut self, key: &CellKey, at: Version) -> Option<Cell> {
+        self.store.get(SPACE, key, at).unwrap_or_else(|| {
+            let loaded = tier::load(&self.rows, SPACE, &Load::Cells(vec![key.clone()]));
+            let Ok(Loaded::Cells(mut cells)) = loaded else { panic!("{loaded:?}") };
+            self.store.install(SPACE, (key, cells[0].as_ref()), Rank::Single, true);
+            cells.remove(0)
+        })
+    }
+
+    fn scan(&self, at: Version, limit: u32, reverse: bool) -> Vec<(CellKey, Cell)> {
+        let (mut scan, mut cells) = (scan_of_all(limit, reverse), Vec::new());
+        loop {
+            let overlay = self.store.scan(SPACE, &scan, at);
+            let page = match tier::load(&self.rows, SPACE, &Load::Scan(scan.clone())) {
+                _ if self.store.is_whole(SPACE, at) => overlay.into_page(),
+                Ok(Loaded::Page(stored)) => overlay.over(stored, &scan),
+                other => panic!("{other:?}"),
+            };
+            cells.extend(page.cells);
+            let Some(last) = page.stopped_at else { return cells };
+            scan.range = scan.range.cut_after(&last, reverse).1;
+        }
+    }
+
+    /// Gives the number of cells that it wrote.
+    fn flush(&mut self, floor: Version, steps: usize) -> usize {
+        let taken = (0..steps).filter_map(|_| self.store.take_dirty(SPACE, floor));
+        let cells = taken.map(|(key, cell)| (SPACE, key, cell)).collect();
+        let mut flush = Flush { cells, ..Flush::default() };
+        let flushed = tier::write(&mut self.rows, &mut flush).unwrap();
+        self.store.note_flushed(&flushed.growth, |_, _| Rank::Single);
+        flush.cells.len()
+    }
+
+    /// Evicts one cell after the other, and gives those that had been read.
+    fn evict_all(&mut self) -> Vec<CellKey> {
+        let mut keys = Vec::new();
+        self.store.evict(0, &mut |_, key, _| keys.push(key));
+        keys
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 128, ..Default::default() })]
+
+    #[test]
+    fn every_snapshot_from_the_floor_up_reads_as_it_was(
+        steps in prop::collection::vec((0..12u8, prop::option::weighted(0.7, 0..200usize), 0..8u64, 0..12usize), 1..80),
+        limit in 1..6u32,
+    ) {
+        let (mut tiers, mut states, mut floor) = (Tiers::default(), vec![BTreeMap::new()], 0);
+        for (version, (number, length, lag, chore)) in (1u64..).zip(steps) {
+            let bytes = length.map(|length| Head::plain(vec![version as u8; length]).encode());
+            tiers.store.put(SPACE, &key(number), Version(version), bytes.as_deref());
+            let mut state = states.last().unwrap().clone();
+            match bytes {
+                Some(bytes) => state.insert(key(number), Cell { version: Version(version), bytes }),
+                None => state.remove(&key(number)),
+            };
+            states.push(state);
+            floor = floor.max(version.saturating_sub(lag));
+            tiers.store.collect(SPACE, Version(floor));
+            match chore {
+                0..6 => _ = tiers.flush(Version(floor), chore),
+                6 => _ = tiers.evict_all(),
+                _ => {}
+            }
+            for at in floor..=version {
+                let (state, read) = (&states[at as usize], key(chore as u8));
+                prop_assert_eq!(tiers.get(&read, Version(at)), state.get(&read).cloned());
+                let mut expected: Vec<_> = state.clone().into_iter().collect();
+                prop_assert_eq!(&tiers.scan(Version(at), limit, false), &expected);
+                expected.reverse();
+                prop_assert_eq!(&tiers.scan(Version(at), limit, true), &expected);
+            }
+        }
+        tiers.store.collect(SPACE, Version::MAX);
+        tiers.flush(Version::MAX, 100);
+        let last = states.pop().unwrap();
+        let size = last.values().map(|cell| 2 + cell.bytes.len() as u64).sum::<u64>();
+        prop_assert_eq!(tiers.store.size_of(SPACE, Prefix::ALL).bytes, size);
+        tiers.evict_all();
+        prop_assert_eq!(tiers.store.memory(0), 0);
+
+        tiers.store = Store::new(tier::open(&tiers.rows).unwrap().sizes);
+        prop_assert_eq!(tiers.store.size_of(SPACE, Prefix::ALL).bytes, size);
+        prop_assert_eq!(tiers.scan(Version(1_000), limit, false), Vec::from_iter(last));
+    }
+}
+
+#[test]
+fn a_cell_that_is_written_often_is_flushed_once() {
+    let mut tiers = Tiers::default();
+    (1..100).for_each(|version| tiers.store.put(SPACE, &key(1), Version(version), Some(&[0])));
+    assert_eq!(tiers.flush(Version(99), 100), 1);
+}
+
+#[test]
+fn replicated_cells_go_first_then_the_least_used_and_dirty_ones_never() {
+    let mut tiers = Tiers::default();
+    let cell = Cell { version: Version(1), bytes: vec![0; 30_000] };
+    tiers.store.put(SPACE, &key(0), Version(2), Some(&cell.bytes));
+    for (number, rank) in [(1, Rank::Single), (2, Rank::Single), (3, Rank::Replicated)] {
+        tiers.store.install(SPACE, (&key(number), Some(&cell)), rank, true);
+    }
+    tiers.store.get(SPACE, &key(1), Version(2));
+    let limit = tiers.store.memory(0) - 1;
+    assert_eq!(tiers.store.evict(limit, &mut |_, key, _| panic!("{key:?} is offered")), 1);
+    assert_eq!(tiers.store.newest_version(SPACE, &key(3)), None);
+    assert_eq!(tiers.evict_all(), [key(2), key(1)]);
+    assert_eq!(tiers.store.newest_version(SPACE, &key(0)), Some(Version(2)));
+}
+
+#[test]
+fn a_space_that_is_given_up_leaves_no_memory_behind() {
+    let mut store = Store::default();
+    for version in 1..200 {
+        store.put(SPACE, &key(version as u8 % 50), Version(version), Some(&[0; 500]));
+    }
+    assert_eq!(store.retain(SPACE, &CellRange::all().start, usize::MAX, |_, _| false), None);
+    store.remove(SPACE);
+    assert_eq!((store.memory(0), store.dirty_bytes()), (0, 0));
+}
