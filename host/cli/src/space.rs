@@ -16,7 +16,7 @@ pub enum Command {
     Create {
         #[arg(value_name = NAME)]
         space: String,
-        /// What it promises about its data: durable or cache
+        /// What it promises about its data: durable, memory or cache
         #[arg(long, value_parser = from_word::<api::SpaceKind>)]
         kind: Option<api::SpaceKind>,
         /// Split it into this many regions from the start

@@ -88,9 +88,11 @@ pub struct Config {
     pub pin_ms: u64,
     /// How long changes may be only in the log.
     pub checkpoint_interval_ms: u64,
+    /// The pause before each pass that reads the whole checkpoint.
+    pub scrub_interval_ms: u64,
     /// The bytes of cells in one write to the checkpoint.
     pub flush_bytes: usize,
-    /// The bytes of a lane's log at which a holder that keeps it from being trimmed is rebuilt.
+    /// The bytes of logs at which a holder that keeps them from being trimmed is rebuilt.
     pub max_log: u64,
     /// The bytes of a feed, or of a reader's notices, that may be sent and not yet acknowledged.
     pub feed_window: usize,
@@ -133,8 +135,9 @@ impl Default for Config {
             request_timeout_ms: 5_000,
             pin_ms: 10_000,
             checkpoint_interval_ms: 15_000,
+            scrub_interval_ms: 6 * 3_600_000,
             flush_bytes: 4 << 20,
-            max_log: 256 << 20,
+            max_log: 128 << 20,
             feed_window: 16 << 20,
             purge_steps: 16_384,
             region_split: 64 << 20,

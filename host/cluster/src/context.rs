@@ -27,6 +27,8 @@ pub(crate) struct Context {
     pub disk_fault: Option<String>,
     /// The memory that cache spaces do not give up to other kinds.
     pub reserved_memory: u64,
+    /// The memory of the logs of all its lanes at the last tick, and how many those were.
+    pub logs: (u64, u64),
     /// The bytes that have gone to other nodes on behalf of each space.
     pub bytes_sent: BTreeMap<SpaceId, u64>,
     suspected_until: BTreeMap<NodeId, u64>,
@@ -46,6 +48,7 @@ impl Context {
             is_gathering: false,
             disk_fault: None,
             reserved_memory: 0,
+            logs: (0, 0),
             bytes_sent: BTreeMap::new(),
             suspected_until: BTreeMap::new(),
         }

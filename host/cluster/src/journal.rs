@@ -28,6 +28,10 @@ impl Journal {
         self.started > self.finished
     }
 
+    pub fn is_idle(&self) -> bool {
+        !self.is_writing() && self.gathered.is_empty()
+    }
+
     pub fn tick(&mut self) {
         self.ticks += u64::from(self.is_writing());
     }

@@ -7,7 +7,8 @@
 //! - `requester` finds a lane's leader, sends it this node's requests, and learns their fate.
 //! - `lane` validates commits, logs them in batches, and feeds them to the holders.
 //! - `group` is Raft, for the lanes and the coordinator alike.
-//! - `holder` keeps regions in the store, serves reads of them, copies them and checkpoints them.
+//! - `holder` keeps regions in memory and on disk, serves reads of them, and copies them.
+//! - `lending` puts cells that a holder evicts into the spare memory of other nodes.
 //! - [`replicas`] keeps copies of what guests read elsewhere, which the lane's leader keeps fresh.
 //! - [`cache`] keeps the items of cache spaces, which pass through no lane.
 //! - `coordinator` keeps the [`catalog`]: members, ring, tenants and spaces. It only plans. Each
@@ -22,6 +23,7 @@ mod group;
 mod holder;
 mod journal;
 mod lane;
+mod lending;
 mod load;
 pub mod message;
 mod node;

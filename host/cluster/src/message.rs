@@ -2,6 +2,9 @@
 
 use crate::cache::{self, CacheMessage, Lease};
 use crate::catalog::{Applied, Command};
+pub use crate::group::VolatileMessage;
+pub use crate::holder::WritingMessage;
+pub use crate::lending::LoanMessage;
 pub use crate::load::Load;
 pub use crate::rates::{Elsewhere, Spending};
 use crate::replicas::{Follow, Notices};
@@ -24,6 +27,8 @@ pub enum Message {
     Forgotten { lane: LaneId, peer: PeerId },
     /// The peer has left the group, and may delete its log.
     Retire { lane: LaneId, peer: PeerId },
+    /// About the part of a `memory` lane's log that is not synced yet.
+    Volatile { lane: LaneId, from: PeerId, message: VolatileMessage },
 
     /// Asks whoever leads a lane to say so.
     WhoLeads { lane: LaneId },
@@ -53,10 +58,17 @@ pub enum Message {
     /// Ends a turn that the sender has asked for, or leaves the queue.
     LeaveTurn { space: SpaceRef, turn: TurnId },
 
-    /// A read at a holder, which answers once it has applied `at`.
-    Fetch { id: u64, space: SpaceRef, at: Version, query: Query },
-    /// The reply to `Fetch`; `None` if the holder lacks the region or the version.
-    Fetched { id: u64, found: Option<Found> },
+    /// A read at a holder.
+    Fetch(Fetch),
+    /// The reply to `Fetch`; `None` if the holder lacks the region or the version. The asker fills in
+    /// the `confirmed` places from what it said that it had.
+    Fetched { id: u64, found: Option<Found>, confirmed: Vec<u32> },
+    /// The holder waits for a disk or for another node, and will answer.
+    StillFetching { id: u64 },
+    /// About cells that one node keeps in memory for another.
+    Loan(LoanMessage),
+    /// About whose turn it is to write a checkpoint.
+    Writing(WritingMessage),
     /// Commits, for a holder that does not have the lane's log.
     Feed(Feed),
     /// What a lane's holders and voters may forget.
@@ -163,6 +175,25 @@ pub enum Request {
     Forward { first: u64, space: SpaceId, operations: Vec<Bytes> },
 }
 
+/// A read at a holder, which answers once it has applied `at`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Fetch {
+    pub id: u64,
+    pub space: SpaceRef,
+    pub at: Version,
+    pub query: Query,
+    /// The places in the query of cells that have been lent to the asker, with their versions.
+    pub lodged: Vec<(u32, Version)>,
+    /// Whether the asker is a holder too, and can read its own disk instead.
+    pub is_relayed: bool,
+}
+
+impl Fetch {
+    pub(crate) fn new(id: u64, space: SpaceRef, at: Version, query: Query) -> Self {
+        Self { id, space, at, query, lodged: Vec::new(), is_relayed: false }
+    }
+}
+
 /// What to fetch.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Query {
@@ -247,6 +278,12 @@ pub struct Progress {
     pub copied: Vec<(SpaceId, Prefix, u64)>,
     /// Its regions of this lane; left out while they stay the same.
     pub usage: Option<Vec<(SpaceId, Prefix, Usage)>>,
+    /// Whether so much of its memory waits for its disk that writers should wait too.
+    #[serde(default)]
+    pub is_pressed: bool,
+    /// Whether its checkpoint is damaged, so that it should hold nothing.
+    #[serde(default)]
+    pub is_damaged: bool,
 }
 
 /// The size and heat of a region on one holder.
@@ -256,6 +293,9 @@ pub struct Usage {
     pub reads_per_second: u64,
     #[serde(default)]
     pub objects: u64,
+    /// Whether reads of its space may need the disk.
+    #[serde(default)]
+    pub is_spilled: bool,
 }
 
 /// A node's sign of life.

@@ -121,6 +121,10 @@ pub struct Commit {
     pub takes_room: bool,
     /// The turn that it holds, if any.
     pub turn: Option<TurnId>,
+    /// Whether a `memory` space may acknowledge it before it is synced. It must not be a step that
+    /// later ones on its node count on.
+    #[serde(default)]
+    pub is_hasty: bool,
 }
 
 /// Names a transaction's place in the queue of those that kept losing.

@@ -277,6 +277,46 @@ pub struct Node {
     pub replica_memory: u64,
     #[serde(default)]
     pub replicas: ReplicaCounts,
+    /// The part of `memory_used` that it keeps for other nodes.
+    #[serde(default)]
+    pub lodged_memory: u64,
+    #[serde(default)]
+    pub cells: CellCounts,
+}
+
+/// Where a node has found the cells of its regions since it started, and where they have gone.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct CellCounts {
+    /// Reads from its own memory.
+    pub hits: u64,
+    /// Reads of cells that it had lent to the very node that asked.
+    pub confirmed: u64,
+    /// Reads of cells that it took back from another node's memory.
+    pub recalled: u64,
+    /// Reads that it passed on to another holder.
+    pub relayed: u64,
+    /// Reads from its disk.
+    pub loaded: u64,
+    /// Cells that it has dropped from memory.
+    pub evicted: u64,
+    /// Those of them that it has sent to another node's memory.
+    pub lent: u64,
+}
+
+impl CellCounts {
+    /// Each count with its name.
+    pub fn named(&self) -> [(&'static str, u64); 7] {
+        [
+            ("hits", self.hits),
+            ("confirmed", self.confirmed),
+            ("recalled", self.recalled),
+            ("relayed", self.relayed),
+            ("loaded", self.loaded),
+            ("evicted", self.evicted),
+            ("lent", self.lent),
+        ]
+    }
 }
 
 /// What a node's replicas have done since it started.

@@ -3,15 +3,13 @@
 //! Whichever thread has news for the node also advances it, so no event waits for another thread.
 
 use crate::peer::{Links, Parcel};
+use crate::storage::Queues;
 use crate::work::Errand;
 use atoll_cluster::{Node, TICK_MS, Time};
-use atoll_model::LaneId;
-use atoll_store::Flush;
-use atoll_store::log::Record;
 use atoll_txn::Cluster;
 use rustix::time::{ClockId, clock_gettime};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, LazyLock, mpsc};
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, SystemTime};
 use tokio::sync::Notify;
 use tokio::time::MissedTickBehavior;
@@ -20,9 +18,7 @@ pub struct Driver {
     pub cluster: Cluster,
     pub links: Links,
     pub bell: Arc<Bell>,
-    /// The node has at most one write and one flush under way, which bounds these two.
-    pub writes: mpsc::Sender<Vec<(LaneId, Record)>>,
-    pub flushes: mpsc::Sender<Flush>,
+    pub storage: Queues,
     /// Bounded by the requests that the other nodes' doors admit.
     pub errands: tokio::sync::mpsc::UnboundedSender<Errand>,
 }
@@ -77,10 +73,13 @@ impl Driver {
         while let Some(forwarded) = node.poll_forwarded() {
             _ = self.errands.send(Errand::Run(forwarded));
         }
+        while let Some(load) = node.poll_load() {
+            _ = self.storage.loads.send(load);
+        }
         let (write, flush) = (node.poll_write(), node.poll_flush());
         drop(node);
-        write.into_iter().for_each(|records| _ = self.writes.send(records));
-        flush.into_iter().for_each(|flush| _ = self.flushes.send(flush));
+        write.into_iter().for_each(|records| _ = self.storage.writes.send(records));
+        flush.into_iter().for_each(|flush| _ = self.storage.flushes.send(flush));
         result
     }
 

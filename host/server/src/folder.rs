@@ -2,20 +2,21 @@
 
 use crate::secret;
 use anyhow::{Context, Result, bail, ensure};
-use atoll_model::NodeId;
+use atoll_model::{NodeId, codec};
 use serde::{Deserialize, Serialize};
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 const IDENTITY: &str = "node.json";
 pub const ADDRESSES: &str = "addresses.json";
 pub const ADMIN_TOKEN: &str = "admin-token";
 pub const CLUSTER_KEY: &str = "cluster-key";
 pub const LOG: &str = "log";
 pub const CHECKPOINT: &str = "checkpoint.redb";
+pub const ADVICE: &str = "To replace this node, empty the folder and start it with `join`";
 
 /// Who a folder is.
 #[derive(Serialize, Deserialize)]
@@ -27,6 +28,20 @@ pub struct Identity {
     pub member: Option<Membership>,
     /// Whether the log and the checkpoint have been made, so that their absence means damage.
     pub has_storage: bool,
+}
+
+/// What [`IDENTITY`] holds.
+#[derive(Serialize, Deserialize)]
+struct Sealed<T> {
+    #[serde(flatten)]
+    identity: T,
+    checksum: u32,
+}
+
+impl Identity {
+    fn checksum(&self) -> u32 {
+        crc32fast::hash(&codec::encode(self))
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -69,14 +84,13 @@ impl Folder {
         };
         let mut folder = Self { path: path.to_owned(), identity, _lock: lock };
         let has = |name: &str| path.join(name).exists();
-        let advice = "To replace this node, empty the folder and start it with `join`";
         match folder.read(IDENTITY)? {
             Some(text) => {
                 folder.identity =
                     parse_identity(&text).with_context(|| format!("cannot open {shown}"))?
             }
             None if has(LOG) || has(CHECKPOINT) => {
-                bail!("{shown} has data but no {IDENTITY}. {advice}")
+                bail!("{shown} has data but no {IDENTITY}. {ADVICE}")
             }
             None => {
                 folder.save_identity()?;
@@ -87,7 +101,7 @@ impl Folder {
         let has_log = fs::read_dir(path.join(LOG)).is_ok_and(|mut files| files.next().is_some());
         let has_checkpoint = fs::metadata(path.join(CHECKPOINT)).is_ok_and(|file| file.len() > 0);
         let is_whole = !folder.identity.has_storage || (has_log && has_checkpoint);
-        ensure!(is_whole, "{shown} has lost its {LOG} or its {CHECKPOINT}. {advice}");
+        ensure!(is_whole, "{shown} has lost its {LOG} or its {CHECKPOINT}. {ADVICE}");
         Ok(folder)
     }
 
@@ -96,7 +110,8 @@ impl Folder {
     }
 
     pub fn save_identity(&self) -> Result<()> {
-        self.write(IDENTITY, &serde_json::to_string_pretty(&self.identity)?)
+        let sealed = Sealed { identity: &self.identity, checksum: self.identity.checksum() };
+        self.write(IDENTITY, &serde_json::to_string_pretty(&sealed)?)
     }
 
     /// A small file's text without the space around it, if the file is there.
@@ -134,11 +149,13 @@ fn parse_identity(text: &str) -> Result<Identity> {
     struct Versioned {
         format: u32,
     }
-    let damaged = || format!("its {IDENTITY} is damaged");
+    let damaged = || format!("its {IDENTITY} is damaged. {ADVICE}");
     let Versioned { format } = serde_json::from_str(text).with_context(damaged)?;
     ensure!(
         format == FORMAT,
-        "it has format {format}, and this release reads format {FORMAT}; run a later release"
+        "it has format {format}, and this release reads format {FORMAT}; run the release that wrote it"
     );
-    serde_json::from_str(text).with_context(damaged)
+    let sealed: Sealed<Identity> = serde_json::from_str(text).with_context(damaged)?;
+    ensure!(sealed.checksum == sealed.identity.checksum(), damaged());
+    Ok(sealed.identity)
 }

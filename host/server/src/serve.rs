@@ -16,7 +16,7 @@ use atoll_txn::Cluster;
 use futures_util::future::OptionFuture;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use std::pin::pin;
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Handle};
@@ -28,6 +28,8 @@ const POLL_TIME: Duration = Duration::from_millis(20);
 const HANDOVER_TIME: Duration = Duration::from_secs(3);
 /// The log has everything, so a checkpoint that takes longer is not waited for.
 const CHECKPOINT_TIME: Duration = Duration::from_secs(5);
+/// With less `memory`, the unused parts of huge pages would be too large a share of it.
+const HUGE_PAGES_FROM: u64 = 512 << 20;
 
 /// Runs a node until it gets SIGTERM or SIGINT, or is removed from its cluster.
 pub fn serve(settings: Settings) -> Result<()> {
@@ -39,6 +41,9 @@ pub fn serve(settings: Settings) -> Result<()> {
     }));
     let files = getrlimit(Resource::Nofile);
     _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+    if settings.memory < HUGE_PAGES_FROM {
+        _ = rustix::thread::disable_transparent_huge_pages(true);
+    }
 
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let mut builder =
@@ -170,7 +175,7 @@ async fn start_node(
     parts: Parts,
 ) -> Result<(Arc<Driver>, UnboundedReceiver<Errand>)> {
     let Parts { local, admin, advertised, room, peers } = parts;
-    let (storage, images, checkpoint) = Storage::open(folder)?;
+    let (storage, queues, images, checkpoint) = Storage::open(folder, settings.memory)?;
     let me = local.member.node;
     let founding =
         admin.filter(|_| me == Catalog::FOUNDER).map(|admin| (folder.identity.name.clone(), admin));
@@ -189,22 +194,20 @@ async fn start_node(
     let bell = Arc::<Bell>::default();
     let ringer = bell.clone();
     let cluster = Cluster::new(node, settings.limits(), Some(driver::now), move || ringer.ring());
-    let ((writes, to_write), (flushes, to_flush), (errands, to_run)) =
-        (mpsc::channel(), mpsc::channel(), unbounded_channel());
+    let (errands, to_run) = unbounded_channel();
     let runtime = peer_runtime()?;
     let driver = Arc::new(Driver {
         cluster,
         links: Links::new(local, runtime.clone()),
         bell,
-        writes,
-        flushes,
+        storage: queues,
         errands,
     });
     if is_alone {
         // It was meant to join, and founded a cluster of its own on an earlier start.
         peer::introduce(&driver, &settings.join).await?;
     }
-    storage.start(&driver, room, to_write, to_flush)?;
+    storage.start(&driver, room)?;
     tokio::spawn(driver.clone().answer());
     let _inside = runtime.enter();
     runtime.spawn(peer::listen(driver.clone(), TcpListener::from_std(peers)?));

@@ -93,6 +93,7 @@ pub(crate) struct Attempts<'a> {
     turn: Option<TurnId>,
     /// Whether the last attempt put the time in the log, for the next to judge expiry by.
     has_logged_time: bool,
+    is_hasty: bool,
 }
 
 /// Why an attempt did not end the transaction.
@@ -104,7 +105,15 @@ enum Lost {
 
 impl<'a> Attempts<'a> {
     pub fn new(cluster: &'a Cluster, space: SpaceRef, mode: Mode) -> Self {
-        Self { cluster, space, mode, losses: Losses::NONE, turn: None, has_logged_time: false }
+        let (losses, turn) = (Losses::NONE, None);
+        Self { cluster, space, mode, losses, turn, has_logged_time: false, is_hasty: false }
+    }
+
+    /// The same, for a client's whole request, which a `memory` space acknowledges early.
+    pub fn hasty(cluster: &'a Cluster, space: SpaceRef, mode: Mode) -> Self {
+        let mut attempts = Self::new(cluster, space, mode);
+        attempts.is_hasty = true;
+        attempts
     }
 
     /// Runs `body` until an attempt ends. `reply` gives the bytes to send to the node that waits,
@@ -214,7 +223,7 @@ impl<'a> Attempts<'a> {
         reply: fn(&T) -> &[u8],
     ) -> Result<Result<Option<Ended<T>>, Lost>> {
         let conflict = self.conflict(|| commit.reads.clone());
-        let commit = Commit { turn: self.turn, ..commit };
+        let commit = Commit { turn: self.turn, is_hasty: self.is_hasty, ..commit };
         let submitted = self.cluster.drive(|node| match self.mode {
             Mode::Forwarded(_, id) => {
                 node.commit_forwarded(snapshot, id, commit, reply(&value)).map(|()| None)

@@ -262,6 +262,7 @@ impl Cells {
             writes: Vec::new(),
             takes_room: false,
             turn: None,
+            is_hasty: false,
         }
     }
 

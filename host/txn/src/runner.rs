@@ -163,7 +163,7 @@ impl Cluster {
                         );
                         (transaction, reply)
                     };
-                    Attempts::new(self, space, Mode::Forwarded(term, id))
+                    Attempts::hasty(self, space, Mode::Forwarded(term, id))
                         .run(body, |reply| reply)
                         .await
                 }
@@ -203,7 +203,7 @@ impl Cluster {
         let (mut ended, mut reply_bytes) = (Vec::with_capacity(wave.len()), 0);
         for operation in wave {
             let body = |transaction| executor.attempt(operation, transaction);
-            let result = Attempts::new(self, space, mode).run(body, |reply| reply).await;
+            let result = Attempts::hasty(self, space, mode).run(body, |reply| reply).await;
             if let Ok(Some(Ended::Committing(_, reply) | Ended::Reading(_, Ok((reply, _))))) =
                 &result
             {

@@ -211,8 +211,12 @@ impl Caches {
         }
     }
 
+    pub fn memory(&self) -> u64 {
+        self.regions.items.memory()
+    }
+
     pub fn add_to(&self, vitals: &mut Vitals) {
-        vitals.cache_memory = self.regions.items.memory();
+        vitals.cache_memory = self.memory();
         vitals.memory_used += vitals.cache_memory;
         vitals.protected_memory = self.regions.items.protected_memory();
         vitals.requests_per_second += self.served_per_second;

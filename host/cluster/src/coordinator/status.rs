@@ -60,6 +60,8 @@ pub(crate) fn describe(cx: &Context, catalog: &Catalog, steward: Option<&Steward
             scale_name: member.scale_name.clone(),
             replica_memory: vitals.replica_memory,
             replicas: vitals.replicas,
+            lodged_memory: vitals.lodged_memory,
+            cells: vitals.cells,
         });
     }
     let (up, needed) = (catalog.ring.size(), 2 * usize::from(catalog.failures) + 1);
@@ -163,6 +165,12 @@ impl Notes {
         let Some(heartbeat) = heartbeat else { return };
         if let Some(cause) = &heartbeat.vitals.full {
             self.problems.push(format!("node {id} refuses writes: {cause}"));
+        }
+        if let Some(cause) = &heartbeat.vitals.damage {
+            self.unsettled(format!(
+                "the checkpoint of node {id} is damaged ({cause}); it is rebuilt once other nodes \
+                 have all its regions, and without those, restore a backup"
+            ));
         }
         if let Some(asked) = heartbeat.failures.filter(|&asked| asked != failures) {
             self.unsettled(format!(

@@ -8,10 +8,12 @@ mod log;
 mod members;
 mod rounds;
 mod steering;
+mod volatile;
 mod wire;
 
 pub(crate) use members::Plan;
 pub(crate) use rounds::Rounds;
+pub use volatile::VolatileMessage;
 pub use wire::{RaftKind, RaftMessage};
 
 use crate::context::Context;
@@ -26,13 +28,14 @@ use raft::{RawNode, SnapshotStatus, StateRole};
 use std::collections::VecDeque;
 use std::ops::Range;
 use steering::Steering;
+use volatile::Volatile;
 
 const HEARTBEAT_TICKS: usize = 2;
 /// 0.8 s to 1.3 s, so that even a split vote is over within 3 s.
 const ELECTION_TICKS: Range<usize> = 16..26;
 /// How long a peer goes without a leader before it asks whether it is still a member.
 const FORGOTTEN_MS: u64 = 2_000;
-/// How often the state may be encoded for a new base, unless a learner is waiting for one.
+/// How often the state may be encoded for a new base, unless the trim is urgent.
 const BASE_INTERVAL_MS: u64 = 1_000;
 
 /// What the owner of a group has to act on.
@@ -64,6 +67,8 @@ pub(crate) struct Group {
     last_write: u64,
     /// The write with the latest change of term or vote.
     vote_write: u64,
+    /// The same, or with any later change of members.
+    members_write: u64,
     /// The election timeout, and the term that it was drawn for.
     timeout: (u64, usize),
     leader_heard_ms: u64,
@@ -71,6 +76,8 @@ pub(crate) struct Group {
     next_base: Option<Base>,
     base_made_ms: u64,
     steering: Steering,
+    /// `None` unless entries are acknowledged before they are synced.
+    volatile: Option<Volatile>,
 }
 
 impl Group {
@@ -104,11 +111,13 @@ impl Group {
             unsynced: VecDeque::new(),
             last_write: 0,
             vote_write: 0,
+            members_write: 0,
             timeout: (u64::MAX, ELECTION_TICKS.start),
             leader_heard_ms: cx.now.steady_ms,
             next_base: None,
             base_made_ms: cx.now.steady_ms,
             steering: Steering::default(),
+            volatile: None,
         }
     }
 
@@ -167,6 +176,27 @@ impl Group {
         self.raw.store().bytes
     }
 
+    /// Whether holders should checkpoint for the log's sake.
+    pub fn is_trim_urgent(&self, cx: &Context) -> bool {
+        self.has_waiting_learner() || self.log_load(cx) > cx.config.max_log / 2
+    }
+
+    /// Whether snapshots, backups and silent holders should no longer be waited for.
+    pub fn is_log_overlong(&self, cx: &Context) -> bool {
+        self.log_load(cx) > cx.config.max_log
+    }
+
+    /// Whether writers should wait.
+    pub fn is_log_full(&self, cx: &Context) -> bool {
+        self.log_load(cx) > cx.config.max_log.saturating_add(cx.config.max_log / 2)
+    }
+
+    /// All of a node's logs share one bound, for which those that are longer than most answer.
+    fn log_load(&self, cx: &Context) -> u64 {
+        let (own, (total, count)) = (self.log_bytes(), cx.logs);
+        if own * count >= total { own.max(total) } else { own }
+    }
+
     pub fn voters(&self) -> impl Iterator<Item = NodeId> {
         self.voters.iter().map(|peer| peer.node())
     }
@@ -206,14 +236,16 @@ impl Group {
 
     /// Stands for election now. Pre-vote keeps that from disturbing a leader.
     pub fn campaign(&mut self) {
-        if self.voters.contains(&self.peer()) && self.unsynced.is_empty() {
+        if self.voters.contains(&self.peer()) && self.unsynced.is_empty() && !self.is_recovering() {
             _ = self.raw.campaign();
         }
     }
 
     pub fn step(&mut self, cx: &mut Context, message: RaftMessage) {
         let is_restoring = self.raw.raft.raft_log.applied < self.applied;
-        if message.kind == RaftKind::TakeOver && (cx.is_unfit() || is_restoring) {
+        if (message.kind == RaftKind::TakeOver && (cx.is_unfit() || is_restoring))
+            || self.must_abstain(cx, &message)
+        {
             return;
         }
         if message.kind.is_from_leader() && message.term >= self.term() {
@@ -227,8 +259,14 @@ impl Group {
     }
 
     pub fn tick(&mut self, cx: &mut Context) {
+        self.recover(cx);
         if self.is_leader() {
             self.leader_heard_ms = cx.now.steady_ms;
+        } else if self.is_recovering() {
+            // It stands for no election, but must not stay loyal to a leader that has fallen silent.
+            let elapsed = &mut self.raw.raft.election_elapsed;
+            *elapsed = (*elapsed + 1).min(ELECTION_TICKS.start);
+            return;
         } else if !self.unsynced.is_empty() {
             // A peer whose disk is stuck should not stand for election.
             return;
@@ -276,7 +314,13 @@ impl Group {
             self.record_standing(cx);
         }
 
+        let mut entries = ready.entries().iter().chain(ready.committed_entries());
+        if advance.restored.is_some() || entries.any(|entry| !entry.context.is_empty()) {
+            self.members_write = self.last_write;
+        }
+
         let mut messages = ready.take_persisted_messages();
+        self.tell_received(cx, &messages);
         if cx.journal.is_synced(self.vote_write) {
             // A leader's entries may reach its followers before its own disk.
             self.send(cx, ready.take_messages());
@@ -311,7 +355,7 @@ impl Group {
         if let Some(base) = self.next_base.take_if(|base| base.index <= needed_after) {
             self.record(cx, Record::Trim(base));
         }
-        let is_due = cx.since(self.base_made_ms) >= BASE_INTERVAL_MS || self.has_waiting_learner();
+        let is_due = cx.since(self.base_made_ms) >= BASE_INTERVAL_MS || self.is_trim_urgent(cx);
         if self.next_base.is_none() && self.applied > self.base().index && is_due {
             self.base_made_ms = cx.now.steady_ms;
             self.next_base = Some(Base {
@@ -351,7 +395,7 @@ impl Group {
             Standing { term: new.term, vote: PeerId(new.vote), commit: new.commit, ..old };
         self.record(cx, Record::Standing(standing));
         if (standing.term, standing.vote) != (old.term, old.vote) {
-            self.vote_write = self.last_write;
+            (self.vote_write, self.members_write) = (self.last_write, self.last_write);
         }
     }
 

@@ -1,165 +1,248 @@
 //! Writes the store to disk behind the log, without stopping it.
 //!
-//! A checkpoint notes each lane's position, then writes the cells that were dirty at that moment,
-//! a bounded flush at a time and each in its newest state. Its last flush records the positions. So
-//! the disk always has every change up to its position, and perhaps later ones, which replaying the
-//! log passes over. What the node holds goes out with the very next flush, so that the disk never
-//! claims a region whose cells are being deleted.
+//! A checkpoint notes each lane's floor, then writes the cells that were dirty at that moment, a
+//! bounded flush at a time and each in its state at the floor of then. Its last flush records where
+//! the floors were. So the disk always has every change up to its position, and perhaps later ones,
+//! which replaying the log comes to again. What the node holds goes out with the very next flush, so
+//! that the disk never claims a region whose cells are being deleted.
 
-use super::{Holder, LaneNote};
+use super::held::Reached;
+use super::{Following, Holder, LaneNote};
 use crate::context::Context;
-use atoll_model::{LaneId, SpaceId, Version, codec};
-use atoll_store::Flush;
+use atoll_model::{LaneId, NodeId, SpaceId, Version, codec};
+use atoll_store::Rank;
+use atoll_store::tier::{Flush, Flushed};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// What a cell adds to a flush besides its bytes, so that small ones also make a bounded flush.
 const CELL_OVERHEAD: usize = 128;
+/// A checkpoint starts once dirty cells have this part of the memory.
+const DIRTY_PART: u64 = 5;
+/// The wait after a flush that met damage, or a checkpoint that the floors let write nothing.
+const PAUSE_MS: u64 = 250;
+/// A holder asks for turns to write while it has read its disk within this time.
+const READING_MS: u64 = 10_000;
 
+#[derive(Default)]
 pub(super) struct Checkpointer {
     pub changed_spaces: BTreeSet<SpaceId>,
     pub changed_lanes: BTreeSet<LaneId>,
-    /// Whether someone is waiting for the next checkpoint.
-    pub is_urgent: bool,
-    erased: BTreeSet<SpaceId>,
+    /// Whether the next flush is to start a new file.
+    pub is_fresh: bool,
+    pub is_flushing: bool,
     running: Option<Running>,
-    is_flushing: bool,
+    /// A flush that met damage, and is to be tried again.
+    failed: Option<Flush>,
     finished_ms: u64,
+    paused_until_ms: u64,
 }
 
 struct Running {
     positions: BTreeMap<LaneId, u64>,
     /// How many cells of each space are still to be written.
     remaining: Vec<(SpaceId, usize)>,
+    has_cells: bool,
 }
 
 impl Checkpointer {
     pub fn new(cx: &Context) -> Self {
-        let (changed_spaces, changed_lanes, erased) = Default::default();
-        let finished_ms = cx.now.steady_ms;
-        Self {
-            changed_spaces,
-            changed_lanes,
-            is_urgent: false,
-            erased,
-            running: None,
-            is_flushing: false,
-            finished_ms,
-        }
+        Self { finished_ms: cx.now.steady_ms, ..Self::default() }
     }
 
-    pub fn erase(&mut self, space: SpaceId) {
-        self.erased.insert(space);
-        self.changed_spaces.remove(&space);
+    pub fn handle_failure(&mut self, cx: &Context, flush: Flush) {
+        (self.is_flushing, self.failed) = (false, Some(flush));
+        self.paused_until_ms = cx.now.steady_ms + PAUSE_MS;
     }
 }
 
 impl Holder {
     /// Starts a checkpoint if one is due.
     pub(super) fn checkpoint_if_due(&mut self, cx: &Context) {
-        let is_awaited =
-            |it: &super::Following| it.note.durable < it.flush_to && it.flush_to <= it.position;
-        let is_due = self.checkpointer.is_urgent
+        let is_awaited = |it: &Following| {
+            it.note.durable < it.flush_to && it.flush_to <= it.floor.version.index()
+        };
+        let is_rested = self.checkpointer.paused_until_ms <= cx.now.steady_ms;
+        let is_due = (is_rested && self.store.dirty_bytes() > self.limit / DIRTY_PART)
             || cx.since(self.checkpointer.finished_ms) >= cx.config.checkpoint_interval_ms
-            || self.lanes.values().any(|it| !it.spaces.is_empty() && is_awaited(it));
+            || self.lanes.values().any(|it| !it.spaces.is_empty() && is_awaited(it))
+            || self.has_unsaved_copy();
         if is_due {
             self.start_checkpoint(cx);
         }
     }
 
-    /// Starts a checkpoint, unless one is running or the disk is up to date.
-    pub fn start_checkpoint(&mut self, cx: &Context) {
-        let checkpointer = &mut self.checkpointer;
-        if checkpointer.running.is_some() {
-            return;
-        }
-        let moved = self
-            .lanes
-            .iter()
-            .filter(|(_, it)| it.position > it.note.durable && !it.spaces.is_empty());
-        let positions: BTreeMap<_, _> = moved.map(|(&lane, it)| (lane, it.position)).collect();
-        let remaining: Vec<_> = self.store.dirty().collect();
-        for space in &self.copier.spaces {
-            let parts = self.spaces.get_mut(space).into_iter().flat_map(|held| &mut held.parts);
-            for copy in
-                parts.filter_map(|part| part.copy.as_mut()).filter(|it| it.reached != it.saved)
-            {
-                copy.saving = copy.reached.clone();
-                checkpointer.changed_spaces.insert(*space);
-            }
-        }
-        (checkpointer.is_urgent, checkpointer.finished_ms) = (false, cx.now.steady_ms);
-        let is_clean = checkpointer.changed_spaces.is_empty() && checkpointer.erased.is_empty();
-        if !(is_clean && positions.is_empty() && remaining.is_empty()) {
-            checkpointer.running = Some(Running { positions, remaining });
-        }
-    }
-
-    pub fn is_checkpointing(&self) -> bool {
+    /// Starts a checkpoint of all that has been applied, whatever snapshots are in use, unless the
+    /// disk is up to date. Says whether one is running.
+    pub fn checkpoint_all(&mut self, cx: &Context) -> bool {
+        self.raise_all_floors();
+        self.start_checkpoint(cx);
         self.checkpointer.running.is_some()
     }
 
-    /// The next write of the running checkpoint, once the one before it is done.
-    pub fn poll_flush(&mut self, cx: &Context) -> Option<Flush> {
+    fn has_unsaved_copy(&self) -> bool {
+        self.copier.spaces.iter().filter_map(|space| self.spaces.get(space)).any(|held| {
+            let floor = self.lanes[&held.lane].floor.version;
+            let passed = held.parts.iter().filter(|part| part.floor <= floor);
+            let mut copies = passed.filter_map(|part| part.copy.as_ref());
+            copies.any(|copy| copy.reached == Reached::End && copy.saving != Reached::End)
+        })
+    }
+
+    fn start_checkpoint(&mut self, cx: &Context) {
         let checkpointer = &mut self.checkpointer;
-        let running = checkpointer.running.as_mut().filter(|_| !checkpointer.is_flushing)?;
-        checkpointer.is_flushing = true;
+        // A flush that was made before it must not pass for its last.
+        if checkpointer.running.is_some()
+            || checkpointer.is_flushing
+            || checkpointer.failed.is_some()
+        {
+            return;
+        }
+        let floors = self.lanes.iter().map(|(&lane, it)| (lane, it, it.floor.version.index()));
+        let moved =
+            floors.filter(|(_, it, floor)| *floor > it.note.durable && !it.spaces.is_empty());
+        let positions: BTreeMap<_, _> = moved.map(|(lane, _, floor)| (lane, floor)).collect();
+        let remaining: Vec<_> = self.store.dirty().collect();
+        for space in &self.copier.spaces {
+            let Some(held) = self.spaces.get_mut(space) else { continue };
+            let floor = self.lanes[&held.lane].floor.version;
+            for part in &mut held.parts {
+                let Some(copy) = &mut part.copy else { continue };
+                if copy.passing.0 <= floor {
+                    let now = (part.floor, copy.reached.clone());
+                    copy.saving = std::mem::replace(&mut copy.passing, now).1;
+                }
+                if part.floor <= floor {
+                    (copy.saving, copy.passing.1) = (copy.reached.clone(), copy.reached.clone());
+                }
+                checkpointer.changed_spaces.extend((copy.saving != copy.saved).then_some(*space));
+            }
+        }
+        checkpointer.finished_ms = cx.now.steady_ms;
+        if !(checkpointer.changed_spaces.is_empty() && positions.is_empty() && remaining.is_empty())
+        {
+            checkpointer.running = Some(Running { positions, remaining, has_cells: false });
+        }
+    }
+
+    /// Asks for the turn that the next flush needs.
+    pub(super) fn prepare_flush(&mut self, cx: &mut Context) {
+        let checkpointer = &self.checkpointer;
+        let has_work = match checkpointer.failed {
+            Some(_) => checkpointer.paused_until_ms <= cx.now.steady_ms,
+            None => {
+                checkpointer.running.is_some() || checkpointer.is_fresh || self.purges.needs_flush()
+            }
+        };
+        if has_work && !self.writing.has_asked() {
+            let is_reading = self.misses.loaded_ms.is_some_and(|it| cx.since(it) < READING_MS);
+            let is_coordinated = is_reading && cx.config.coordinated_writing;
+            let partners = if is_coordinated { self.partners(cx) } else { BTreeSet::new() };
+            self.writing.ask(cx, partners);
+        }
+    }
+
+    /// The other holders of the regions that may need a disk.
+    fn partners(&self, cx: &Context) -> BTreeSet<NodeId> {
+        let spilled = self.spaces.iter().filter(|it| !self.store.is_whole(*it.0, Version::MAX));
+        let holders = spilled.flat_map(|(_, held)| &held.parts).flat_map(|part| &part.holders);
+        holders.copied().filter(|&node| node != cx.me && !cx.is_suspect(node)).collect()
+    }
+
+    /// The next write to the checkpoint, once the one before it is done.
+    pub fn poll_flush(&mut self, cx: &Context) -> Option<Flush> {
+        if !self.writing.has_turn() || std::mem::replace(&mut self.checkpointer.is_flushing, true) {
+            return None;
+        }
+        if self.checkpointer.failed.is_some() {
+            return self.checkpointer.failed.take();
+        }
         let mut flush = Flush {
-            erased: std::mem::take(&mut checkpointer.erased).into_iter().collect(),
+            is_fresh: std::mem::take(&mut self.checkpointer.is_fresh),
+            purge: self.purges.take_step(&self.spaces, cx.config.purge_steps),
             ..Flush::default()
         };
+        self.add_cells(&mut flush, cx.config.flush_bytes);
+        self.add_notes(&mut flush);
+        Some(flush)
+    }
+
+    fn add_cells(&mut self, flush: &mut Flush, most_bytes: usize) {
+        let Checkpointer { running: Some(running), changed_spaces, .. } = &mut self.checkpointer
+        else {
+            return;
+        };
         let mut bytes = 0;
-        while bytes < cx.config.flush_bytes
-            && let Some((space, count)) = running.remaining.pop()
+        while bytes < most_bytes
+            && let Some((space, mut left)) = running.remaining.pop()
         {
-            checkpointer.changed_spaces.insert(space);
-            let mut left = count;
-            while left > 0 && bytes < cx.config.flush_bytes {
-                left -= 1;
-                let Some((key, cell)) = self.store.take_dirty(space) else { continue };
-                bytes += CELL_OVERHEAD + cell.as_ref().map_or(0, |cell| cell.bytes.len());
+            let Some(held) = self.spaces.get(&space) else { continue };
+            let floor = self.lanes[&held.lane].floor.version;
+            changed_spaces.insert(space);
+            while left > 0 && bytes < most_bytes {
+                (left, bytes) = (left - 1, bytes + CELL_OVERHEAD);
+                let Some((key, cell)) = self.store.take_dirty(space, floor) else { continue };
+                bytes += cell.as_ref().map_or(0, |cell| cell.bytes.len());
                 flush.cells.push((space, key, cell));
             }
             running.remaining.extend((left > 0).then_some((space, left)));
         }
-
-        let is_last = running.remaining.is_empty();
-        if is_last {
-            checkpointer.changed_spaces.extend(&self.copier.spaces);
-            checkpointer.changed_lanes.extend(running.positions.keys());
-        }
-        for space in std::mem::take(&mut checkpointer.changed_spaces) {
-            let Some(mut held) = self.spaces.get(&space).cloned() else { continue };
-            // The disk has only the newest version of each cell.
-            let newest = Version::end_of(self.lanes[&held.lane].position);
-            for part in &mut held.parts {
-                part.floor = part.floor.max(newest);
-                part.copy
-                    .iter_mut()
-                    .filter(|_| is_last)
-                    .for_each(|copy| copy.saved = copy.saving.clone());
-            }
-            flush.spaces.push((space, codec::encode(&held)));
-        }
-        for lane in std::mem::take(&mut checkpointer.changed_lanes) {
-            let note = self.lanes[&lane].note;
-            let reached = running.positions.get(&lane).copied().filter(|_| is_last);
-            flush.lanes.push((
-                lane,
-                codec::encode(&LaneNote { durable: reached.unwrap_or(note.durable), ..note }),
-            ));
-        }
-        Some(flush)
+        running.has_cells |= !flush.cells.is_empty();
     }
 
-    pub fn handle_flushed(&mut self, cx: &Context) {
-        assert!(
-            std::mem::take(&mut self.checkpointer.is_flushing),
-            "a flush finished that never started"
-        );
-        let Some(finished) = self.checkpointer.running.take_if(|it| it.remaining.is_empty()) else {
-            return;
-        };
+    fn add_notes(&mut self, flush: &mut Flush) {
+        let Checkpointer { running, changed_spaces, changed_lanes, .. } = &mut self.checkpointer;
+        let ending = running.as_ref().filter(|running| running.remaining.is_empty());
+        if let Some(running) = ending {
+            changed_spaces.extend(&self.copier.spaces);
+            changed_lanes.extend(running.positions.keys());
+        }
+        for space in std::mem::take(changed_spaces) {
+            let note = self.spaces.get(&space).cloned().map(|mut held| {
+                // The disk has only one version of each cell.
+                let newest = self.lanes[&held.lane].floor.version;
+                for part in &mut held.parts {
+                    part.floor = part.floor.max(newest);
+                    if let Some(copy) = part.copy.as_mut().filter(|_| ending.is_some()) {
+                        copy.saved = copy.saving.clone();
+                    }
+                }
+                codec::encode(&held)
+            });
+            flush.spaces.push((space, note));
+        }
+        for lane in std::mem::take(changed_lanes) {
+            let note = self.lanes[&lane].note;
+            let reached = ending.and_then(|running| running.positions.get(&lane).copied());
+            let note = LaneNote { durable: reached.unwrap_or(note.durable), ..note };
+            flush.lanes.push((lane, codec::encode(&note)));
+        }
+    }
+
+    pub fn handle_flushed(&mut self, cx: &mut Context, flushed: Flushed) {
+        let was_flushing = std::mem::take(&mut self.checkpointer.is_flushing);
+        assert!(was_flushing, "a flush finished that never started");
+        self.writing.end(cx);
+        self.store.note_flushed(&flushed.growth, |space, key| {
+            self.spaces.get(&space).map_or(Rank::Replicated, |held| held.rank_of(cx, key))
+        });
+        self.chores.note_due(flushed.due_ms);
+        if let Some(space) = self.purges.handle_flushed(flushed.purge_next) {
+            self.note_purged(space);
+        }
+        if let Some(finished) = self.checkpointer.running.take_if(|it| it.remaining.is_empty()) {
+            self.finish_checkpoint(cx, finished);
+        }
+        // During a purge, this is the only moment with no flush under way.
+        if self.purges.needs_flush() {
+            self.checkpoint_if_due(cx);
+        }
+    }
+
+    fn finish_checkpoint(&mut self, cx: &Context, finished: Running) {
         self.checkpointer.finished_ms = cx.now.steady_ms;
+        if !finished.has_cells {
+            self.checkpointer.paused_until_ms = cx.now.steady_ms + PAUSE_MS;
+        }
         for (lane, position) in finished.positions {
             self.lanes.entry(lane).or_default().note.durable = position;
         }
@@ -169,5 +252,15 @@ impl Holder {
                 .filter_map(|part| part.copy.as_mut())
                 .for_each(|copy| copy.saved = copy.saving.clone());
         }
+    }
+
+    fn note_purged(&mut self, space: SpaceId) {
+        let held = self.spaces.get_mut(&space).expect("a space stays until it is purged");
+        held.leftovers.clear();
+        if held.parts.is_empty() {
+            self.spaces.remove(&space);
+            self.store.remove(space);
+        }
+        self.checkpointer.changed_spaces.insert(space);
     }
 }

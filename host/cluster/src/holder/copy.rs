@@ -2,14 +2,15 @@
 //!
 //! The node already follows the region's changes, so no snapshot has to be kept for it. Each page
 //! shows the source's latest state, no older than this node's own position; of a copied cell and a
-//! fed one the newer wins. Any holder can give the next page, so a copy outlives its source, and its
+//! fed one the newer wins, and the floor waits for the page, so that the fed one is still in memory.
+//! Any holder can give the next page, so a copy outlives its source, and its
 //! progress is saved with each checkpoint, so it outlives a crash here too.
 
 use super::Holder;
 use super::held::{Part, Reached};
 use crate::SpaceRef;
 use crate::context::Context;
-use crate::message::{Found, Message, Query};
+use crate::message::{Fetch, Found, Message, Query};
 use atoll_model::{CellRange, NodeId, Prefix, SpaceId, Version};
 use atoll_store::{Scan, ScanPage};
 use std::collections::BTreeSet;
@@ -18,13 +19,16 @@ const PAGE_CELLS: u32 = 2_048;
 const PAGE_TIMEOUT_MS: u64 = 1_500;
 /// After a source could not give a page, the wait before the next try.
 const PAUSE_MS: u64 = 100;
+/// No page is asked for while dirty cells have this part of the memory.
+const DIRTY_PART: u64 = 3;
 
 struct Asked {
     id: u64,
     source: NodeId,
-    space: SpaceId,
-    prefix: Prefix,
-    since: u64,
+    space: SpaceRef,
+    at: Version,
+    /// In order, each with the `since` of its holding.
+    parts: Vec<(Prefix, u64)>,
     sent_ms: u64,
 }
 
@@ -39,6 +43,18 @@ pub(super) struct Copier {
     pub moved_out: u64,
 }
 
+impl Copier {
+    pub fn awaits(&self, id: u64) -> bool {
+        self.asked.as_ref().is_some_and(|asked| asked.id == id)
+    }
+
+    pub fn note_alive(&mut self, cx: &Context, id: u64) {
+        if let Some(asked) = self.asked.as_mut().filter(|asked| asked.id == id) {
+            asked.sent_ms = cx.now.steady_ms;
+        }
+    }
+}
+
 pub(super) fn bytes_of(page: &ScanPage) -> u64 {
     page.cells.iter().map(|(key, cell)| (key.as_bytes().len() + cell.bytes.len()) as u64).sum()
 }
@@ -49,9 +65,13 @@ impl Holder {
         if let Some(asked) = self.copier.asked.take_if(|it| cx.since(it.sent_ms) > PAGE_TIMEOUT_MS)
         {
             cx.suspect(asked.source);
+            self.unpin(asked.space.lane, asked.at);
         }
+        let has_room = self.store.dirty_bytes() < self.limit / DIRTY_PART
+            && cx.disk_fault.is_none()
+            && self.damage.is_none();
         let is_throttled = self.copier.paid_until_us > (cx.now.steady_ms + crate::TICK_MS) * 1_000;
-        if self.copier.asked.is_some() || is_throttled || self.fullness(cx).is_some() {
+        if self.copier.asked.is_some() || is_throttled || !has_room {
             return;
         }
         self.copier
@@ -65,60 +85,74 @@ impl Holder {
         let unfinished = parts.filter_map(|(space, part)| {
             let copy = part.copy.as_ref().filter(|copy| copy.reached != Reached::End)?;
             // A feed's tables run ahead of its commits, and the copy counts only once those are in.
-            if self.lanes[&self.spaces[&space].lane].position < part.since {
+            let held = &self.spaces[&space];
+            if self.lanes[&held.lane].position < part.since
+                || held.leftovers.iter().any(|left| left.overlaps(part.prefix))
+            {
                 return None;
             }
             // The backup has fewer reads to serve than the primary.
-            let source = *copy.sources.iter().rev().min_by_key(|&&node| cx.is_suspect(node))?;
+            let source = *part.holders.iter().rev().min_by_key(|&&node| cx.is_suspect(node))?;
             Some((space, part, copy, source))
         });
-        let Some((space, part, copy, source)) = unfinished.min_by_key(|it| cx.is_suspect(it.3))
-        else {
-            return;
-        };
+        let unfinished: Vec<_> = unfinished.collect();
+        let first = unfinished.iter().min_by_key(|it| (cx.is_suspect(it.3), it.2.failed_ms));
+        let Some(&(space, _, copy, source)) = first else { return };
 
+        // Whatever it is for, a page walks over all of the space's keys. So regions go together.
+        let alike = unfinished.iter().filter(|(other, part, its, _)| {
+            *other == space && its.reached == copy.reached && part.holders.contains(&source)
+        });
+        let parts: Vec<_> = alike.map(|(_, part, ..)| (part.prefix, part.since)).collect();
         let range = match &copy.reached {
             Reached::Key(last) => CellRange::all().cut_after(last, false).1,
             Reached::Start | Reached::End => CellRange::all(),
         };
-        let Part { prefix, since, .. } = *part;
-        let query =
-            Query::Copy(Scan { range, regions: vec![prefix], limit: PAGE_CELLS, reverse: false });
+        let regions = parts.iter().map(|&(prefix, _)| prefix).collect();
+        let query = Query::Copy(Scan { range, regions, limit: PAGE_CELLS, reverse: false });
         let (id, lane) = (cx.rng.u64(..), self.spaces[&space].lane);
         let at = Version::end_of(self.lanes[&lane].position);
-        self.copier.asked =
-            Some(Asked { id, source, space, prefix, since, sent_ms: cx.now.steady_ms });
-        cx.send(source, Message::Fetch { id, space: SpaceRef { id: space, lane }, at, query });
+        let (space, sent_ms) = (SpaceRef { id: space, lane }, cx.now.steady_ms);
+        self.copier.asked = Some(Asked { id, source, space, at, parts, sent_ms });
+        self.pin(lane, at);
+        cx.send(source, Message::Fetch(Fetch::new(id, space, at, query)));
     }
 
-    /// Whether `id` names the page that this node waits for.
-    pub fn is_copy_fetch(&self, id: u64) -> bool {
-        self.copier.asked.as_ref().is_some_and(|asked| asked.id == id)
-    }
-
-    pub fn handle_page(&mut self, cx: &mut Context, found: Option<Found>) {
+    pub(super) fn handle_page(&mut self, cx: &mut Context, found: Option<Found>) {
         let Some(asked) = self.copier.asked.take() else { return };
+        self.take_page(cx, &asked, found);
+        self.unpin(asked.space.lane, asked.at);
+        self.copy_on(cx);
+    }
+
+    fn take_page(&mut self, cx: &mut Context, asked: &Asked, found: Option<Found>) {
         let paid_us = self.copier.paid_until_us.max(cx.now.steady_ms * 1_000);
+        let Some(held) = self.spaces.get_mut(&asked.space.id) else { return };
+        let is_asked = |part: &Part| {
+            part.copy.is_some() && asked.parts.binary_search(&(part.prefix, part.since)).is_ok()
+        };
         let Some(Found::Copy(version, page)) = found else {
             cx.suspect(asked.source);
             self.copier.paid_until_us = paid_us + PAUSE_MS * 1_000;
-            return;
+            let copies =
+                held.parts.iter_mut().filter(|it| is_asked(it)).flat_map(|it| &mut it.copy);
+            return copies.for_each(|copy| copy.failed_ms = cx.now.steady_ms);
         };
         self.copier.moved_in += bytes_of(&page);
         self.copier.paid_until_us = paid_us + bytes_of(&page) * 1_000_000 / cx.config.move_rate;
 
-        let Some(held) = self.spaces.get_mut(&asked.space) else { return };
-        let part =
-            held.parts.iter_mut().find(|it| (it.prefix, it.since) == (asked.prefix, asked.since));
-        let Some(Part { floor, copy: Some(copy), .. }) = part else { return };
         for (key, cell) in &page.cells {
-            self.store.put(asked.space, key, cell.version, Some(&cell.bytes));
+            if held.find_key(key).is_some_and(|at| is_asked(&held.parts[at])) {
+                self.store.put(asked.space.id, key, cell.version, Some(&cell.bytes));
+            }
         }
-        // The feed may have overtaken the page, whose older versions the store then passed over.
-        *floor = version.max(*floor).max(Version::end_of(self.lanes[&held.lane].position));
-        copy.reached = page.stopped_at.map_or(Reached::End, Reached::Key);
-        self.checkpointer.is_urgent |= copy.reached == Reached::End;
-        self.lanes.entry(held.lane).or_default().uncollected.insert(asked.space);
-        self.copy_on(cx);
+        let following = self.lanes.entry(held.lane).or_default();
+        following.uncollected.insert(asked.space.id);
+        for part in held.parts.iter_mut().filter(|part| is_asked(part)) {
+            // The feed may have overtaken the page, whose older versions the store then passed over.
+            part.floor = part.floor.max(version).max(Version::end_of(following.position));
+            let reached = page.stopped_at.clone().map_or(Reached::End, Reached::Key);
+            part.copy.get_or_insert_default().reached = reached;
+        }
     }
 }

@@ -1,9 +1,14 @@
 //! The parts of one space that a node holds or is copying.
 
+use crate::Fetching;
+use crate::context::Context;
 use crate::load::Meter;
-use crate::table::Table;
+use crate::table::{Table, home_of};
 use atoll_model::{CellKey, LaneId, NodeId, Prefix, Version};
+use atoll_store::Rank;
+use atoll_store::tier::Kept;
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
 
 /// A space, as far as this node has it. It is saved with each checkpoint.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -11,6 +16,8 @@ pub(super) struct Held {
     pub lane: LaneId,
     /// In order.
     pub parts: Vec<Part>,
+    /// Regions that have been given up, and may have cells left.
+    pub leftovers: BTreeSet<Prefix>,
 }
 
 /// One region.
@@ -19,7 +26,8 @@ pub(super) struct Part {
     pub prefix: Prefix,
     /// That of this node's holding.
     pub since: u64,
-    pub is_primary: bool,
+    /// The nodes that have all of it, the primary first.
+    pub holders: Vec<NodeId>,
     /// It has no versions from before this, because it was copied or read from disk then.
     pub floor: Version,
     /// `None` once the table lists this node as a holder.
@@ -29,17 +37,22 @@ pub(super) struct Part {
 }
 
 /// A copy that is under way.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Copying {
-    pub sources: Vec<NodeId>,
     /// How far it has come in memory.
     #[serde(skip)]
     pub reached: Reached,
-    /// How far it had come when the checkpoint that is being written began.
+    /// How far it had come with pages no newer than a version, which the floor has yet to pass.
+    #[serde(skip)]
+    pub passing: (Version, Reached),
+    /// How far it will have come on disk after the checkpoint that is being written.
     #[serde(skip)]
     pub saving: Reached,
     /// How far it has come on disk, and so where it resumes after a crash.
     pub saved: Reached,
+    /// When a page of it was last refused.
+    #[serde(skip)]
+    pub failed_ms: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -62,16 +75,12 @@ impl Held {
             let before = old[first..].iter().take_while(|part| part.prefix.overlaps(region.prefix));
             let same =
                 before.clone().find(|it| (it.prefix, it.since) == (region.prefix, holding.since));
-            let copy = region.incoming.contains(&holding).then(|| {
-                let (reached, saving, saved) = Default::default();
-                let fresh = Copying { sources: Vec::new(), reached, saving, saved };
-                let copy = same.and_then(|part| part.copy.clone()).unwrap_or(fresh);
-                Copying { sources: region.holder_nodes().collect(), ..copy }
-            });
+            let copy = (region.incoming.contains(&holding))
+                .then(|| same.and_then(|part| part.copy.clone()).unwrap_or_default());
             parts.push(Part {
                 prefix: region.prefix,
                 since: holding.since,
-                is_primary: region.holders[0] == holding,
+                holders: region.holder_nodes().collect(),
                 floor: before.map(|part| part.floor).max().unwrap_or_default(),
                 copy,
                 reads: same.map(|part| part.reads.clone()).unwrap_or_default(),
@@ -97,9 +106,47 @@ impl Held {
     pub fn is_copying(&self) -> bool {
         self.parts.iter().any(|part| part.copy.is_some())
     }
+
+    /// The part that has `key`, if this node has all of that at `at`.
+    pub fn readable(&self, key: &CellKey, at: Version) -> Option<&Part> {
+        Some(&self.parts[self.find_key(key)?]).filter(|part| part.is_readable(at))
+    }
+
+    /// The holder that caches a cell, if the holders split their caches.
+    pub fn home_of(&self, cx: &Context, key: &CellKey) -> Option<NodeId> {
+        let place = (cx.config.fetching == Fetching::Split).then(|| key.place())?;
+        home_of(place, self.parts[self.find(place)?].holders.iter().copied())
+    }
+
+    pub fn rank_of(&self, cx: &Context, key: &CellKey) -> Rank {
+        match self.home_of(cx, key) {
+            Some(home) if home != cx.me => Rank::Replicated,
+            _ => Rank::Single,
+        }
+    }
+
+    /// What is no leftover. Until its first page, a copy has only what the feed has brought.
+    pub fn kept(&self) -> Kept {
+        let kept = |part: &Part| match &part.copy {
+            Some(copy) if copy.reached == Reached::Start => Version::end_of(part.since),
+            _ => Version::default(),
+        };
+        Kept(self.parts.iter().map(|part| (part.prefix, kept(part))).collect())
+    }
 }
 
 impl Part {
+    pub fn is_primary(&self, cx: &Context) -> bool {
+        self.holders[0] == cx.me
+    }
+
+    /// A stripe counts as one read, or any pass over a large object would look like a hot spot.
+    pub fn count_read(&mut self, key: &CellKey, origin: Option<NodeId>) {
+        if let Some(origin) = origin.filter(|_| !key.is_within_stripe()) {
+            self.reads.count(origin);
+        }
+    }
+
     /// Whether this node has all of it at `at`.
     pub fn is_readable(&self, at: Version) -> bool {
         self.copy.is_none() && self.floor <= at

@@ -4,28 +4,44 @@
 //! at a snapshot between the lane's floor and that position. Changes carry their versions and the
 //! store ignores what it already has, so replaying the log over a checkpoint, or following the feed
 //! while a copy comes in, needs no further care.
+//!
+//! Memory has what was used lately and all that the disk lacks. The disk has one version of each
+//! cell, none above the floor. So a snapshot is what memory has, over what the disk has.
 
 mod checkpoint;
+mod chores;
 mod copy;
+mod floor;
 mod held;
+mod misses;
 mod purge;
 mod reads;
 mod reports;
+mod writing;
+
+pub use writing::WritingMessage;
 
 use crate::Table;
 use crate::catalog::Catalog;
 use crate::context::Context;
-use crate::message::{Feed, Marks};
-use atoll_model::{CellKey, LaneId, SpaceId, Version, codec};
-use atoll_store::{Checkpointed, Store};
+use crate::lending::Lender;
+use crate::message::{Feed, Found, Marks};
+use atoll_model::api::CellCounts;
+use atoll_model::{CellKey, LaneId, NodeId, Prefix, SpaceId, Version, codec};
+use atoll_store::Store;
+use atoll_store::tier::{Checkpointed, Fault, Flush, Load, Loaded};
 use checkpoint::Checkpointer;
+use chores::Chores;
 use copy::Copier;
+use floor::Floor;
 use held::{Held, Part};
-use purge::Purge;
+use misses::Misses;
+use purge::Purges;
 use reads::Waiting;
 use reports::Reporter;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
+use writing::Writing;
 
 /// What a checkpoint says of a lane.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,7 +59,7 @@ struct LaneNote {
 struct Following {
     note: LaneNote,
     position: u64,
-    floor: Version,
+    floor: Floor,
     /// The leader waits for a checkpoint up to here.
     flush_to: u64,
     ahead_s: u64,
@@ -60,46 +76,75 @@ pub(crate) struct Holder {
     spaces: BTreeMap<SpaceId, Held>,
     checkpointer: Checkpointer,
     copier: Copier,
-    purges: BTreeMap<SpaceId, Purge>,
-    /// The store's memory, as last measured.
-    memory: u64,
+    purges: Purges,
+    misses: Misses,
+    chores: Chores,
+    writing: Writing,
+    pub lender: Lender,
+    /// The memory that it may have.
+    limit: u64,
+    /// What is wrong with its checkpoint, if anything.
+    damage: Option<String>,
+    counts: CellCounts,
     metered_ms: u64,
 }
 
 impl Holder {
     pub fn open(cx: &Context, found: Checkpointed) -> Result<Self, codec::DecodeError> {
+        let (lanes, spaces, copier, purges, misses, writing, lender, counts) = Default::default();
         let mut holder = Self {
-            memory: found.store.memory(cx.config.memory),
-            store: found.store,
-            lanes: BTreeMap::new(),
-            spaces: BTreeMap::new(),
+            store: Store::new(found.sizes),
+            lanes,
+            spaces,
             checkpointer: Checkpointer::new(cx),
-            copier: Copier::default(),
-            purges: BTreeMap::new(),
+            copier,
+            purges,
+            misses,
+            chores: Chores::new(cx),
+            writing,
+            lender,
+            limit: cx.config.cell_memory,
+            damage: None,
+            counts,
             metered_ms: cx.now.steady_ms,
         };
+        holder.chores.note_due(found.due_ms.into_iter().map(|(space, due)| (space, Some(due))));
         for (lane, note) in found.lanes {
             let note: LaneNote = codec::decode(&note)?;
-            holder
-                .lanes
-                .insert(lane, Following { note, position: note.durable, ..Following::default() });
+            let (position, floor) = (note.durable, Floor::at(Version::end_of(note.durable)));
+            holder.lanes.insert(lane, Following { note, position, floor, ..Following::default() });
         }
         for (space, note) in found.spaces {
             let mut held: Held = codec::decode(&note)?;
             for copy in held.parts.iter_mut().filter_map(|part| part.copy.as_mut()) {
-                (copy.reached, copy.saving) = (copy.saved.clone(), copy.saved.clone());
+                [copy.reached, copy.passing.1, copy.saving] = [(); 3].map(|()| copy.saved.clone());
                 holder.copier.spaces.insert(space);
             }
-            // A crash may have come between giving up a region and deleting its cells.
-            let is_kept =
-                |part: &Part| part.copy.as_ref().is_none_or(|it| it.saved != held::Reached::Start);
-            holder
-                .store
-                .retain(space, |place| held.find(place).is_some_and(|at| is_kept(&held.parts[at])));
-            holder.lanes.entry(held.lane).or_default().spaces.insert(space);
+            if !held.leftovers.is_empty() {
+                holder.purges.start(space);
+            }
+            let following = holder.lanes.entry(held.lane).or_default();
+            following.spaces.extend((!held.parts.is_empty()).then_some(space));
             holder.spaces.insert(space, held);
         }
+        holder.find_cold();
         Ok(holder)
+    }
+
+    pub fn memory(&self) -> u64 {
+        self.store.memory(self.limit) + self.lender.memory()
+    }
+
+    /// Does what may have become due since the last call.
+    pub fn advance(&mut self, cx: &mut Context) {
+        let limit = self.limit.saturating_sub(self.lender.memory());
+        self.counts.evicted += self.store.evict(limit, &mut |space, key, cell| {
+            // This node would not hear of the next write of a leftover.
+            let held = self.spaces.get(&space).and_then(|held| held.readable(&key, Version::MAX));
+            self.counts.lent += u64::from(held.is_some() && self.lender.lend(cx, space, key, cell));
+        });
+        self.lender.send(cx);
+        self.prepare_flush(cx);
     }
 
     /// Applies the changes of the entries after its position, up to `to`. Older ones are ignored.
@@ -122,11 +167,13 @@ impl Holder {
             };
             if self.spaces.get(&space).is_some_and(follows) {
                 self.store.put(space, key, version, bytes);
+                self.lender.end(space, key);
                 following.uncollected.insert(space);
             }
         }
         following.position = to;
         self.serve_waiting(cx, lane);
+        self.let_floor_rise(lane);
     }
 
     /// Moves on to `index` without the entries before it. The log is trimmed only past holders
@@ -194,56 +241,143 @@ impl Holder {
         self.raise_floor(marks.lane, marks.floor);
     }
 
-    /// Drops the versions that no snapshot from `floor` on can see.
+    /// Drops the versions that no snapshot from `floor` on can see, as soon as it may.
     pub fn raise_floor(&mut self, lane: LaneId, floor: Version) {
-        let Some(following) = self.lanes.get_mut(&lane).filter(|it| it.floor < floor) else {
-            return;
-        };
-        following.floor = floor;
-        following.uncollected.retain(|space| {
-            self.spaces
-                .get(space)
-                .is_some_and(|held| self.store.collect(*space, floor, held.is_copying()))
-        });
+        self.lanes.entry(lane).and_modify(|following| following.floor.allow(floor));
+        self.let_floor_rise(lane);
+    }
+
+    /// Whether the fetch `id` is this holder's own, as opposed to a transaction's.
+    pub fn awaits(&self, id: u64) -> bool {
+        self.copier.awaits(id) || self.misses.awaits(id)
+    }
+
+    pub fn handle_fetched(&mut self, cx: &mut Context, id: u64, found: Option<Found>) {
+        match self.copier.awaits(id) {
+            true => self.handle_page(cx, found),
+            false => self.handle_relayed(cx, id, found),
+        }
+    }
+
+    pub fn handle_still_fetching(&mut self, cx: &Context, id: u64) {
+        self.copier.note_alive(cx, id);
+        self.misses.note_alive(cx, id);
+    }
+
+    pub fn handle_writing(&mut self, cx: &mut Context, from: NodeId, message: WritingMessage) {
+        self.writing.handle_message(cx, from, message);
+    }
+
+    pub fn poll_load(&mut self) -> Option<(u64, SpaceId, Load)> {
+        self.misses.poll_load()
+    }
+
+    pub fn handle_loaded(&mut self, cx: &mut Context, id: u64, result: Result<Loaded, Fault>) {
+        self.misses.note_loaded();
+        // One that nobody waits for may have been of an earlier file.
+        if let Err(Fault::Damaged(cause)) = &result
+            && (self.chores.awaits(id) || self.misses.awaits(id))
+        {
+            self.note_damage(cause.clone());
+        }
+        match self.chores.awaits(id) {
+            true => self.finish_chore(cx, result.ok()),
+            false => self.handle_found(cx, id, result.ok()),
+        }
+    }
+
+    pub fn handle_flush_damaged(&mut self, cx: &mut Context, flush: Flush, cause: String) {
+        self.note_damage(cause);
+        self.writing.end(cx);
+        self.checkpointer.handle_failure(cx, flush);
     }
 
     /// Gives up the spaces that have been deleted.
     pub fn drop_deleted(&mut self, catalog: &Catalog) {
-        let deleted = self.spaces.iter().filter(|(space, _)| catalog.is_deleted(**space));
+        let deleted =
+            self.spaces.iter().filter(|it| catalog.is_deleted(*it.0) && !it.1.parts.is_empty());
         for (space, lane) in deleted.map(|(&space, held)| (space, held.lane)).collect::<Vec<_>>() {
             self.set_parts(lane, space, Vec::new());
         }
     }
 
-    fn set_parts(&mut self, lane: LaneId, space: SpaceId, parts: Vec<Part>) {
-        let following = self.lanes.entry(lane).or_default();
-        let old = self.spaces.remove(&space).map(|held| held.parts).unwrap_or_default();
-        if parts.is_empty() {
-            if following.spaces.remove(&space) {
-                self.store.remove(space);
-                self.purges.remove(&space);
-                self.checkpointer.erase(space);
-            }
+    /// Whether so much of its memory cannot be evicted that writers should wait.
+    fn is_pressed(&self) -> bool {
+        self.store.dirty_bytes() > self.limit / 2
+    }
+
+    fn pin(&mut self, lane: LaneId, at: Version) {
+        self.lanes.entry(lane).or_default().floor.pin(at);
+    }
+
+    fn unpin(&mut self, lane: LaneId, at: Version) {
+        self.lanes.entry(lane).or_default().floor.unpin(at);
+        self.let_floor_rise(lane);
+    }
+
+    fn raise_all_floors(&mut self) {
+        let positions: Vec<_> = self.lanes.iter().map(|(&lane, it)| (lane, it.position)).collect();
+        positions.into_iter().for_each(|(lane, at)| self.raise_floor(lane, Version::end_of(at)));
+    }
+
+    fn let_floor_rise(&mut self, lane: LaneId) {
+        let Some(following) = self.lanes.get_mut(&lane) else { return };
+        if following.floor.rise(following.position) {
+            following.uncollected.retain(|&it| self.store.collect(it, following.floor.version));
+        }
+    }
+
+    /// The lanes' leaders now take away every region of which they have another copy.
+    fn note_damage(&mut self, cause: String) {
+        if self.damage.is_none() {
+            tracing::error!("the checkpoint is damaged, and is to be rebuilt: {cause}");
+            self.damage = Some(cause);
+        }
+    }
+
+    /// Replaces a damaged checkpoint with an empty one, once no lane counts on anything in it.
+    fn start_afresh_if_due(&mut self, cx: &mut Context) {
+        let is_idle = || self.lanes.values().all(|following| following.spaces.is_empty());
+        if self.damage.is_none() || self.checkpointer.is_flushing || !is_idle() {
             return;
         }
+        tracing::info!("starting a new checkpoint");
+        self.abandon_misses(cx);
+        self.finish_chore(cx, None);
+        (self.store, self.spaces, self.purges, self.lender, self.damage) = Default::default();
+        (self.chores, self.checkpointer) = (Chores::new(cx), Checkpointer::new(cx));
+        self.checkpointer.is_fresh = true;
+        self.checkpointer.changed_lanes.extend(self.lanes.keys());
+    }
+
+    fn set_parts(&mut self, lane: LaneId, space: SpaceId, parts: Vec<Part>) {
+        let following = self.lanes.entry(lane).or_default();
+        if parts.is_empty() && !following.spaces.remove(&space) {
+            return;
+        }
+        following.spaces.extend((!parts.is_empty()).then_some(space));
+        let new = || Held { lane, parts: Vec::new(), leftovers: BTreeSet::new() };
+        let held = self.spaces.entry(space).or_insert_with(new);
+        let old = std::mem::replace(&mut held.parts, parts);
+        // A copy starts from nothing, as what an earlier holding left may have been deleted since.
         let is_kept = |part: &&Part| {
             part.copy.is_none()
                 || old.iter().any(|it| (it.prefix, it.since) == (part.prefix, part.since))
         };
-        let kept = Held { lane, parts: parts.iter().filter(is_kept).cloned().collect() };
-        let share_kept = |of: &Part| -> f64 {
-            let overlapping = kept.parts.iter().filter(|it| it.prefix.overlaps(of.prefix));
-            overlapping.map(|it| it.prefix.share()).sum()
+        let kept: Vec<_> = held.parts.iter().filter(is_kept).map(|part| part.prefix).collect();
+        let is_given_up = |old: &Prefix| {
+            let overlapping = kept.iter().filter(|it| it.overlaps(*old));
+            overlapping.map(|it| it.share()).sum::<f64>() < old.share()
         };
-        let given_up = old.iter().filter(|part| share_kept(part) < part.prefix.share());
-        let taken_on: Vec<_> = parts.iter().filter(|it| !is_kept(it)).map(|it| it.prefix).collect();
-        self.purge(space, &kept, given_up.map(|part| part.prefix).collect(), &taken_on);
-        let held = Held { lane, parts };
+        let given_up: Vec<_> = old.iter().map(|part| part.prefix).filter(is_given_up).collect();
+        if !given_up.is_empty() {
+            held.leftovers.extend(given_up);
+            self.purges.start(space);
+            self.lender.end_all(space);
+        }
         if held.is_copying() {
             self.copier.spaces.insert(space);
         }
-        self.lanes.entry(lane).or_default().spaces.insert(space);
         self.checkpointer.changed_spaces.insert(space);
-        self.spaces.insert(space, held);
     }
 }

@@ -1,49 +1,62 @@
-//! Deletes the cells of regions that the node has given up, a bounded number at each tick.
+//! Deletes the cells of regions that the node has given up: from memory, a bounded number at each
+//! tick, and then from the disk, a bounded number with each flush.
 //!
-//! Until then they are merely out of sight, since every read goes through the parts that are held.
+//! Until then they are merely out of sight, since every read goes through the parts that are held. A
+//! region that comes back meanwhile is not copied before they are gone.
 
-use super::Holder;
 use super::held::Held;
-use atoll_model::{CellKey, CellRange, Prefix, SpaceId};
-use std::collections::BTreeSet;
+use atoll_model::{CellKey, CellRange, SpaceId};
+use atoll_store::Store;
+use atoll_store::tier::Purge;
+use std::collections::BTreeMap;
 
-/// The cells of one space that are still to be looked at.
-pub(super) struct Purge {
-    /// The regions that may have cells left.
-    regions: BTreeSet<Prefix>,
-    next: CellKey,
+#[derive(Default)]
+pub(super) struct Purges {
+    /// For each space in either stage, the key to go on from.
+    in_memory: BTreeMap<SpaceId, CellKey>,
+    on_disk: BTreeMap<SpaceId, CellKey>,
+    /// The space of the step that is with the disk.
+    flushing: Option<SpaceId>,
 }
 
-impl Holder {
-    /// Starts to delete what lies in `given_up` and not in `kept`. A copy starts from nothing, as
-    /// what an earlier holding left may have been deleted since. So if a region that is
-    /// `taken_on` may have such cells, they all go at once.
-    pub(super) fn purge(
-        &mut self,
-        space: SpaceId,
-        kept: &Held,
-        given_up: Vec<Prefix>,
-        taken_on: &[Prefix],
-    ) {
-        if !given_up.is_empty() {
-            let mut regions = self.purges.remove(&space).map(|it| it.regions).unwrap_or_default();
-            regions.extend(given_up);
-            self.purges.insert(space, Purge { regions, next: CellRange::all().start });
-        }
-        let is_in_the_way = |old: &Prefix| taken_on.iter().any(|new| new.overlaps(*old));
-        if self.purges.get(&space).is_some_and(|purge| purge.regions.iter().any(is_in_the_way)) {
-            self.purges.remove(&space);
-            self.store.retain(space, |place| kept.find(place).is_some());
+impl Purges {
+    /// Starts on a space, or starts over.
+    pub fn start(&mut self, space: SpaceId) {
+        self.on_disk.remove(&space);
+        self.flushing.take_if(|flushing| *flushing == space);
+        self.in_memory.insert(space, CellRange::all().start);
+    }
+
+    pub fn go_on(&mut self, store: &mut Store, spaces: &BTreeMap<SpaceId, Held>, steps: usize) {
+        // Small spaces share a tick.
+        for _ in 0..steps.div_ceil(1_024) {
+            let Some((space, first)) = self.in_memory.pop_first() else { return };
+            let kept = spaces[&space].kept();
+            let next = store.retain(space, &first, steps, |place, it| kept.has(place, it));
+            if let Some(next) = next {
+                self.in_memory.insert(space, next);
+                return;
+            }
+            self.on_disk.insert(space, CellRange::all().start);
         }
     }
 
-    pub(super) fn purge_on(&mut self, steps: usize) {
-        self.store.release(steps);
-        let Some((space, purge)) = self.purges.pop_first() else { return };
-        let Some(held) = self.spaces.get(&space) else { return };
-        let is_held = |place| held.find(place).is_some();
-        if let Some(next) = self.store.retain_some(space, &purge.next, steps, is_held) {
-            self.purges.insert(space, Purge { next, ..purge });
-        }
+    pub fn needs_flush(&self) -> bool {
+        !self.on_disk.is_empty()
+    }
+
+    /// The step for the next flush.
+    pub fn take_step(&mut self, spaces: &BTreeMap<SpaceId, Held>, steps: usize) -> Option<Purge> {
+        let (space, first) = self.on_disk.pop_first()?;
+        self.flushing = Some(space);
+        Some(Purge { space, first, steps, kept: spaces[&space].kept() })
+    }
+
+    /// Notes how far the last flush has come. Gives the space that it has finished, if any.
+    pub fn handle_flushed(&mut self, next: Option<CellKey>) -> Option<SpaceId> {
+        let space = self.flushing.take()?;
+        let Some(next) = next else { return Some(space) };
+        self.on_disk.insert(space, next);
+        None
     }
 }

@@ -1,11 +1,14 @@
 //! Reads of the regions that this node holds, for itself and for others.
 
 use super::Holder;
+use super::held::{Held, Part};
+use super::misses::{Miss, Want};
 use crate::SpaceRef;
 use crate::context::Context;
-use crate::message::{Found, Message, Query};
+use crate::message::{Fetch, Found, Message, Query};
 use atoll_model::{Cell, CellKey, LaneId, NodeId, Prefix, SpaceId, Version};
 use atoll_store::{Scan, ScanPage};
+use std::collections::BTreeMap;
 
 /// The most fetches of one lane that wait for the holder to catch up.
 const MAX_WAITING: usize = 8_192;
@@ -15,15 +18,24 @@ pub(super) const WAIT_MS: u64 = 1_000;
 /// A fetch at a snapshot that the holder has not reached.
 pub(super) struct Waiting {
     from: NodeId,
-    id: u64,
-    space: SpaceRef,
-    pub at: Version,
-    query: Query,
+    pub fetch: Fetch,
     pub since_ms: u64,
 }
 
+pub(super) fn reply(
+    cx: &mut Context,
+    (to, id): (NodeId, u64),
+    space: SpaceId,
+    found: Option<Found>,
+    confirmed: Vec<u32>,
+) {
+    let is_move = matches!(found, Some(Found::Copy(..)));
+    let message = Message::Fetched { id, found, confirmed };
+    if is_move { cx.send(to, message) } else { cx.send_for(space, to, message) }
+}
+
 impl Holder {
-    /// A cell at `at`, if this node has that. The read counts as load from `origin`, if any.
+    /// A cell at `at`, if this node has that in memory. It counts as load from `origin`, if any.
     pub fn get(
         &mut self,
         space: SpaceRef,
@@ -32,14 +44,11 @@ impl Holder {
         origin: Option<NodeId>,
     ) -> Option<Option<Cell>> {
         self.has_reached(space.lane, at)?;
-        let held = self.spaces.get_mut(&space.id)?;
-        let part =
-            held.find_key(key).map(|at| &mut held.parts[at]).filter(|it| it.is_readable(at))?;
-        // A stripe counts as one read, or any pass over a large object would look like a hot spot.
-        if let Some(origin) = origin.filter(|_| !key.is_within_stripe()) {
-            part.reads.count(origin);
-        }
-        Some(self.store.get(space.id, key, at))
+        let part = readable(&mut self.spaces, space.id, key, at)?;
+        let cell = self.store.get(space.id, key, at)?;
+        part.count_read(key, origin);
+        self.counts.hits += 1;
+        Some(cell)
     }
 
     /// Whether a cell is known here to have been written after `at`.
@@ -47,10 +56,15 @@ impl Holder {
         self.store.newest_version(space, key).is_some_and(|version| version > at)
     }
 
-    /// One step of a scan at `at`, if this node has all of its regions.
+    /// One step of a scan at `at`, if this node has all of its regions in memory.
     pub fn scan(&self, space: SpaceRef, scan: &Scan, at: Version) -> Option<ScanPage> {
-        let has_all = scan.regions.iter().all(|&region| self.has_region(space, region, at));
-        has_all.then(|| self.store.scan(space.id, scan, at))
+        let has_all =
+            self.store.is_whole(space.id, at) && self.has_regions(space, &scan.regions, at);
+        has_all.then(|| self.store.scan(space.id, scan, at).into_page())
+    }
+
+    pub(super) fn has_regions(&self, space: SpaceRef, regions: &[Prefix], at: Version) -> bool {
+        regions.iter().all(|&region| self.has_region(space, region, at))
     }
 
     /// Whether this node has all of a region at `at`, in however many parts.
@@ -71,22 +85,14 @@ impl Holder {
     }
 
     /// Serves a fetch, or says that it has to wait for the feed.
-    pub fn handle_fetch(
-        &mut self,
-        cx: &mut Context,
-        from: NodeId,
-        id: u64,
-        space: SpaceRef,
-        at: Version,
-        query: Query,
-    ) -> bool {
-        let fetch = Waiting { from, id, space, at, query, since_ms: cx.now.steady_ms };
-        let following = self.lanes.entry(space.lane).or_default();
-        let must_wait = following.position < at.index() && following.waiting.len() < MAX_WAITING;
+    pub fn handle_fetch(&mut self, cx: &mut Context, from: NodeId, fetch: Fetch) -> bool {
+        let following = self.lanes.entry(fetch.space.lane).or_default();
+        let must_wait =
+            following.position < fetch.at.index() && following.waiting.len() < MAX_WAITING;
         if must_wait {
-            following.waiting.push(fetch);
+            following.waiting.push(Waiting { from, fetch, since_ms: cx.now.steady_ms });
         } else {
-            self.serve(cx, fetch);
+            self.serve(cx, from, fetch);
         }
         must_wait
     }
@@ -97,33 +103,92 @@ impl Holder {
         };
         let position = following.position;
         let ready: Vec<_> =
-            following.waiting.extract_if(.., |it| it.at.index() <= position).collect();
-        ready.into_iter().for_each(|fetch| self.serve(cx, fetch));
+            following.waiting.extract_if(.., |it| it.fetch.at.index() <= position).collect();
+        ready.into_iter().for_each(|waiting| self.serve(cx, waiting.from, waiting.fetch));
     }
 
-    fn serve(&mut self, cx: &mut Context, Waiting { from, id, space, at, query, .. }: Waiting) {
-        let is_move = matches!(query, Query::Copy(_));
-        let found = match query {
+    fn serve(&mut self, cx: &mut Context, from: NodeId, fetch: Fetch) {
+        let Fetch { id, space, mut at, query, lodged, is_relayed } = fetch;
+        let want = match query {
             Query::Cells(keys) => {
-                let cells = keys.iter().map(|key| self.get(space, key, at, Some(from)));
-                cells.collect::<Option<_>>().map(Found::Cells)
+                self.look_up(cx, (space, at), (!is_relayed).then_some(from), keys, &lodged)
             }
-            Query::Scan(scan) => self.scan(space, &scan, at).map(Found::Page),
+            Query::Scan(scan) => self.look_over(space, at, scan, false),
             Query::Copy(scan) => {
                 let latest = Version::end_of(self.lanes[&space.lane].position);
-                let page = self.scan(space, &scan, latest).filter(|_| latest >= at);
-                self.copier.moved_out += page.as_ref().map_or(0, super::copy::bytes_of);
-                page.map(|page| Found::Copy(latest, page))
+                let is_ahead = std::mem::replace(&mut at, latest) > latest;
+                self.look_over(space, at, scan, true).filter(|_| !is_ahead)
             }
         };
-        let message = Message::Fetched { id, found };
-        if is_move { cx.send(from, message) } else { cx.send_for(space.id, from, message) }
+        let (found, confirmed) = match want {
+            None => (None, Vec::new()),
+            Some(Want::Cells { cells, missing, confirmed, .. }) if missing.is_empty() => {
+                (Some(Found::Cells(cells)), confirmed)
+            }
+            Some(Want::Page { overlay, is_copy, .. }) if self.store.is_whole(space.id, at) => {
+                (Some(self.found_page(overlay.into_page(), is_copy, at)), Vec::new())
+            }
+            Some(want) => return self.seek(cx, Miss { from, id, space, at, is_relayed, want }),
+        };
+        reply(cx, (from, id), space.id, found, confirmed);
+    }
+
+    /// What memory has of some cells, if this node holds them all.
+    fn look_up(
+        &mut self,
+        cx: &Context,
+        (space, at): (SpaceRef, Version),
+        origin: Option<NodeId>,
+        keys: Vec<CellKey>,
+        lodged: &[(u32, Version)],
+    ) -> Option<Want> {
+        self.has_reached(space.lane, at)?;
+        let reader = origin.filter(|_| !self.store.is_whole(space.id, at));
+        let (mut cells, mut missing, mut confirmed) = (Vec::new(), Vec::new(), Vec::new());
+        for (place, key) in keys.iter().enumerate() {
+            readable(&mut self.spaces, space.id, key, at)?.count_read(key, origin);
+            reader.into_iter().for_each(|it| self.lender.note_read(cx, space.id, key, it));
+            let cell = self.store.get(space.id, key, at);
+            let is_lodged = |version| lodged.binary_search(&(place as u32, version)).is_ok();
+            if cell.is_some() {
+                self.counts.hits += 1;
+            } else if self.lender.loan(space.id, key).is_some_and(|loan| is_lodged(loan.version)) {
+                self.counts.confirmed += 1;
+                confirmed.push(place as u32);
+            } else {
+                missing.push(place);
+            }
+            cells.push(cell.flatten());
+        }
+        Some(Want::Cells { keys, cells, missing, confirmed })
+    }
+
+    /// What memory has of a scan, if this node holds all of its regions.
+    fn look_over(&self, space: SpaceRef, at: Version, scan: Scan, is_copy: bool) -> Option<Want> {
+        self.has_regions(space, &scan.regions, at).then_some(())?;
+        Some(Want::Page { overlay: self.store.scan(space.id, &scan, at), scan, is_copy })
+    }
+
+    pub(super) fn found_page(&mut self, page: ScanPage, is_copy: bool, at: Version) -> Found {
+        if !is_copy {
+            return Found::Page(page);
+        }
+        self.copier.moved_out += super::copy::bytes_of(&page);
+        Found::Copy(at, page)
     }
 
     fn has_reached(&self, lane: LaneId, at: Version) -> Option<()> {
         let following = self.lanes.get(&lane)?;
-        // However high the floor, the newest versions that it has applied are still there.
-        let floor = following.floor.min(Version::end_of(following.position));
-        (floor <= at && at.index() <= following.position).then_some(())
+        (following.floor.version <= at && at.index() <= following.position).then_some(())
     }
+}
+
+fn readable<'a>(
+    spaces: &'a mut BTreeMap<SpaceId, Held>,
+    space: SpaceId,
+    key: &CellKey,
+    at: Version,
+) -> Option<&'a mut Part> {
+    let held = spaces.get_mut(&space)?;
+    held.find_key(key).map(|at| &mut held.parts[at]).filter(|part| part.is_readable(at))
 }

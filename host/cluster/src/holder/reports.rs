@@ -3,12 +3,13 @@
 use super::Holder;
 use super::held::{Part, Reached};
 use super::reads::WAIT_MS;
+use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::load::{self, Load};
 use crate::message::{Progress, Usage};
 use crate::{SpaceRef, Vitals};
 use atoll_model::item::Size;
-use atoll_model::{CellKey, LaneId, Prefix, SpaceId};
+use atoll_model::{CellKey, LaneId, Prefix, SpaceId, Version};
 
 /// A report goes out this often while it changes, and ten times more rarely while it does not.
 const REPORT_MS: u64 = 100;
@@ -45,20 +46,29 @@ impl Reporter {
 }
 
 impl Holder {
-    pub fn tick(&mut self, cx: &mut Context) {
+    /// `limit` is the memory that it may have.
+    pub fn tick(&mut self, cx: &mut Context, catalog: &Catalog, limit: u64) {
+        self.limit = limit;
         let elapsed_ms = cx.since(self.metered_ms);
         if cx.every(&mut self.metered_ms, load::PERIOD_MS) {
-            self.measure(cx, elapsed_ms);
-        } else if self.is_checkpointing()
-            || self.lanes.values().any(|it| it.position > it.note.durable && !it.spaces.is_empty())
-        {
-            self.memory = self.store.memory(cx.config.memory);
+            self.measure(elapsed_ms);
+            self.store.tidy();
+            self.find_cold();
         }
         for following in self.lanes.values_mut() {
             following.waiting.retain(|fetch| cx.since(fetch.since_ms) < WAIT_MS);
         }
-        self.purge_on(cx.config.purge_steps);
+        // Snapshots that keep so much from being written start over.
+        if self.is_pressed() {
+            self.raise_all_floors();
+        }
+        self.lender.tick(cx, catalog);
+        self.writing.tick(cx);
+        self.tick_misses(cx);
+        self.purges.go_on(&mut self.store, &self.spaces, cx.config.purge_steps);
+        self.start_afresh_if_due(cx);
         self.copy_on(cx);
+        self.start_chore(cx);
         self.checkpoint_if_due(cx);
     }
 
@@ -81,7 +91,7 @@ impl Holder {
 
     /// The report for a lane's leader, if one is due.
     pub fn poll_progress(&mut self, cx: &Context, lane: LaneId, has_log: bool) -> Option<Progress> {
-        let full = self.fullness(cx);
+        let (full, is_pressed) = (cx.disk_fault.clone(), self.is_pressed());
         let following = self.lanes.get_mut(&lane)?;
         let copying = self.copier.spaces.intersection(&following.spaces);
         let parts =
@@ -96,13 +106,17 @@ impl Holder {
             tables_at: following.note.tables_at,
             has_log,
             rewind: reporter.has_gap,
-            wanted: following.waiting.iter().map(|fetch| fetch.at.index()).max().unwrap_or(0),
+            wanted: following.waiting.iter().map(|it| it.fetch.at.index()).max().unwrap_or(0),
             full,
             copied: copied.map(|(space, part)| (space, part.prefix, part.since)).collect(),
             usage: None,
+            is_pressed,
+            is_damaged: self.damage.is_some(),
         };
         let has_usage = reporter.usage_sent_ms.is_none_or(|sent_ms| cx.since(sent_ms) >= USAGE_MS);
-        let period_ms = if !has_log && progress.wanted > reporter.sent.wanted && !progress.rewind {
+        let is_awaited = (!has_log && progress.wanted > reporter.sent.wanted)
+            || (progress.durable, is_pressed) != (reporter.sent.durable, reporter.sent.is_pressed);
+        let period_ms = if is_awaited && !progress.rewind {
             0
         } else if progress != reporter.sent || progress.rewind || has_usage {
             REPORT_MS
@@ -119,20 +133,18 @@ impl Holder {
         Some(Progress { usage: has_usage.then(|| reporter.usage.clone()), ..progress })
     }
 
-    /// The memory of its store, as last measured.
-    pub fn memory(&self) -> u64 {
-        self.memory
-    }
-
     pub fn vitals(&self, cx: &Context) -> Vitals {
         let usage =
             self.lanes.values().flat_map(|following| &following.reporter.usage).map(|it| it.2);
         Vitals {
             bytes: usage.clone().map(|usage| usage.bytes).sum(),
             requests_per_second: usage.map(|usage| usage.reads_per_second).sum(),
-            memory_used: self.memory,
+            memory_used: self.memory(),
+            cell_memory: self.memory(),
             memory_limit: cx.config.memory,
-            full: self.fullness(cx),
+            full: cx.disk_fault.clone(),
+            damage: self.damage.clone(),
+            cells: self.counts,
             moved_in: self.copier.moved_in,
             moved_out: self.copier.moved_out,
             ..Vitals::default()
@@ -140,8 +152,9 @@ impl Holder {
     }
 
     /// The regions that this node is primary for and serves the most reads of.
-    pub fn busiest_regions(&self) -> Vec<(SpaceId, Prefix, Load)> {
-        let busy = self.parts().filter(|(_, part)| part.is_primary && part.reads.load.total > 0);
+    pub fn busiest_regions(&self, cx: &Context) -> Vec<(SpaceId, Prefix, Load)> {
+        let busy =
+            self.parts().filter(|(_, part)| part.is_primary(cx) && part.reads.load.total > 0);
         let mut regions: Vec<_> =
             busy.map(|(space, part)| (space, part.prefix, part.reads.load)).collect();
         regions.sort_by_key(|(.., load)| std::cmp::Reverse(load.total));
@@ -150,25 +163,18 @@ impl Holder {
     }
 
     /// For each space, up to `limit` cells that this node is primary for and that may be deleted.
-    pub fn garbage(&mut self, now_ms: u64, limit: usize) -> Vec<(SpaceRef, Vec<CellKey>)> {
+    pub fn garbage(&mut self, cx: &Context, limit: usize) -> Vec<(SpaceRef, Vec<CellKey>)> {
         let in_space = |(&id, held): (&SpaceId, &super::Held)| {
-            let is_mine = |place| held.find(place).is_some_and(|at| held.parts[at].is_primary);
-            let now_ms = now_ms + self.lanes[&held.lane].ahead_s * 1_000;
-            let keys = self.store.garbage(id, now_ms, limit, is_mine);
+            let is_mine = |place| held.find(place).is_some_and(|at| held.parts[at].is_primary(cx));
+            let now_ms = cx.now.wall_ms + self.lanes[&held.lane].ahead_s * 1_000;
+            let mut keys = self.store.garbage(id, now_ms, limit, is_mine);
+            let on_disk: Vec<_> = self.chores.take_due(id, limit - keys.len()).collect();
+            for key in on_disk {
+                keys.extend((!keys.contains(&key)).then_some(key));
+            }
             (!keys.is_empty()).then_some((SpaceRef { id, lane: held.lane }, keys))
         };
         self.spaces.iter().filter_map(in_space).collect()
-    }
-
-    /// Why this node can take no more data, if it cannot.
-    pub(super) fn fullness(&self, cx: &Context) -> Option<String> {
-        let limit = cx.config.memory;
-        let memory = || {
-            format!(
-                "its memory of {limit} bytes is full; delete objects, raise `memory` or add nodes"
-            )
-        };
-        cx.disk_fault.clone().or_else(|| (self.memory + cx.reserved_memory > limit).then(memory))
     }
 
     fn parts(&self) -> impl Iterator<Item = (SpaceId, &Part)> {
@@ -177,11 +183,11 @@ impl Holder {
             .flat_map(|(&space, held)| held.parts.iter().map(move |part| (space, part)))
     }
 
-    fn measure(&mut self, cx: &Context, elapsed_ms: u64) {
-        self.memory = self.store.memory(cx.config.memory);
+    fn measure(&mut self, elapsed_ms: u64) {
         for following in self.lanes.values_mut() {
             let mut usage = Vec::new();
             for &space in &following.spaces {
+                let is_spilled = !self.store.is_whole(space, Version::MAX);
                 for part in self.spaces.get_mut(&space).into_iter().flat_map(|held| &mut held.parts)
                 {
                     part.reads.end_period(elapsed_ms);
@@ -189,7 +195,12 @@ impl Holder {
                     usage.push((
                         space,
                         part.prefix,
-                        Usage { bytes, reads_per_second: part.reads.load.total, objects },
+                        Usage {
+                            bytes,
+                            reads_per_second: part.reads.load.total,
+                            objects,
+                            is_spilled,
+                        },
                     ));
                 }
             }

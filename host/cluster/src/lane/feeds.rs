@@ -241,11 +241,11 @@ impl Feeds {
         self.report(cx, node).is_none() && cx.since(self.started_ms) >= SILENCE_MS
     }
 
-    /// The nodes that can take no more data, each with the cause.
-    pub fn full(&self, cx: &Context) -> impl Iterator<Item = (NodeId, &str)> {
-        self.followers
-            .iter()
-            .filter_map(|(&node, it)| Some((node, it.fresh_report(cx)?.full.as_deref()?)))
+    /// The reports of the nodes that can take no more data, for now or until there is room.
+    pub fn unready(&self, cx: &Context) -> impl Iterator<Item = (NodeId, &Progress)> {
+        let reports =
+            self.followers.iter().filter_map(|(&id, it)| Some((id, it.fresh_report(cx)?)));
+        reports.filter(|(_, report)| report.full.is_some() || report.is_pressed)
     }
 
     /// A region's size, and its reads on all of `holders` together.
@@ -261,6 +261,7 @@ impl Feeds {
             bytes: a.bytes.max(b.bytes),
             objects: a.objects.max(b.objects),
             reads_per_second: a.reads_per_second + b.reads_per_second,
+            is_spilled: a.is_spilled || b.is_spilled,
         })
     }
 }

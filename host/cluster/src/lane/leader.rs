@@ -2,6 +2,7 @@
 //! everything tentative dies with it.
 
 use super::Replica;
+use super::batch::Batch;
 use super::claims::{Claim, Claims};
 use super::feeds::Feeds;
 use super::logged::Logged;
@@ -20,7 +21,7 @@ use crate::replicas::Follow;
 use crate::transaction::Promise;
 use crate::{Commit, CommitId, Later, Outcome, ReadSet, SessionId, Snapshot, SpaceRef};
 use atoll_model::{Code, Error, LaneId, NodeId, Result, SpaceId, Version, api};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// A reply that waits for a quorum round.
 enum Waiter {
@@ -54,8 +55,14 @@ pub(crate) struct Leader {
     leases: Leases,
     pub(super) meter: Meter,
     metered_ms: u64,
+    /// When the log last had room.
+    roomy_ms: u64,
     /// Fates that go out with the next advance, so that those of one batch share a message.
     outcomes: BTreeMap<SessionId, Vec<(u64, Option<Outcome>)>>,
+    /// The last entry whose commits have been told. In a `memory` lane it may not be committed yet.
+    told: u64,
+    /// The commits of a `memory` lane that are told only once they are synced.
+    patient: BTreeSet<Version>,
 }
 
 impl Leader {
@@ -75,7 +82,10 @@ impl Leader {
             leases: Leases::default(),
             meter: Meter::default(),
             metered_ms: cx.now.steady_ms,
+            roomy_ms: cx.now.steady_ms,
             outcomes: BTreeMap::new(),
+            told: replica.group.applied(),
+            patient: BTreeSet::new(),
         }
     }
 
@@ -103,7 +113,7 @@ impl Leader {
     /// Answers another node with a snapshot of all that is committed, after a quorum round.
     pub fn begin_for(&mut self, node: NodeId, id: u64, opening: Opening) {
         self.meter.count(node);
-        self.rounds.wait(0, Waiter::Begin { node, id, opening });
+        self.rounds.wait(self.told, Waiter::Begin { node, id, opening });
     }
 
     /// Resolves once a reply may rely on a tentative snapshot at `version`.
@@ -124,11 +134,16 @@ impl Leader {
         reply: &[u8],
     ) -> Result<()> {
         self.admit(cx, replica, catalog, &commit)?;
+        let is_patient = replica.state.is_volatile && !commit.is_hasty;
         match self.validator.accept(cx, &mut replica.group, (id, settled), commit, reply) {
             // A counter that cannot be added to was read from tentative state, like any other read.
             Err(error) if error.code == Code::Invalid => {
                 let index = self.validator.latest(&replica.group).index();
                 self.rounds.wait(index, Waiter::Outcome(id, Err(error)));
+                Ok(())
+            }
+            Ok(()) if is_patient => {
+                self.patient.insert(self.validator.latest(&replica.group));
                 Ok(())
             }
             verdict => verdict,
@@ -257,8 +272,28 @@ impl Leader {
         });
     }
 
-    pub(super) fn tell(&mut self, id: CommitId, outcome: Option<Outcome>) {
+    fn tell(&mut self, id: CommitId, outcome: Option<Outcome>) {
         self.outcomes.entry(id.session).or_default().push((id.sequence, outcome));
+    }
+
+    /// Tells of the commits of the entry at `index`, each once.
+    pub(super) fn tell_all(
+        &mut self,
+        index: u64,
+        commits: &[(Version, Logged<'_>)],
+        is_synced: bool,
+    ) {
+        let is_new = self.told < index;
+        self.told = self.told.max(index);
+        for (version, commit) in commits {
+            let is_due = match is_synced {
+                true => self.patient.remove(version) || is_new,
+                false => !self.patient.contains(version),
+            };
+            if is_due {
+                self.tell(commit.id, Some(Ok(commit.done(*version))));
+            }
+        }
     }
 
     pub(super) fn note_applied(
@@ -289,7 +324,7 @@ impl Leader {
         catalog: Option<&Catalog>,
     ) {
         // While a write is in flight the batch can only grow for free.
-        if !cx.journal.is_writing() && !cx.is_gathering {
+        if (!cx.journal.is_writing() || replica.group.may_run_ahead()) && !cx.is_gathering {
             self.validator.seal(&mut replica.group);
         }
         if let Some(catalog) = catalog.filter(|it| self.upkeep.is_due(it, replica))
@@ -306,6 +341,11 @@ impl Leader {
 
     /// Sends what has become ready, and gives the version below which no snapshot is in use.
     pub(super) fn reply(&mut self, cx: &mut Context, replica: &Replica) -> Version {
+        for index in self.told + 1..=replica.group.received(cx) {
+            let batch = replica.group.entry(index).and_then(Batch::of);
+            let commits = batch.map(|batch| batch.commits(index)).unwrap_or_default();
+            self.tell_all(index, &commits, false);
+        }
         self.feeds.flush(cx, &replica.group, &replica.state, |_, _| false);
         while let Some(waiter) = self.rounds.pop_ready(replica.group.applied()) {
             match waiter {
@@ -341,7 +381,7 @@ impl Leader {
         let floor = self.floor(cx, replica);
         // After the outcomes, which give their readers the bases of later deltas.
         self.readers.flush_updates(cx, (replica.group.applied(), floor));
-        self.validator.window.trim(floor, replica.applied_version());
+        self.validator.window.trim(floor, replica.applied_version(), cx.config.memory);
         floor
     }
 
@@ -352,6 +392,9 @@ impl Leader {
         catalog: Option<&Catalog>,
     ) {
         self.validator.turns.tick(cx);
+        if !replica.group.is_log_full(cx) {
+            self.roomy_ms = cx.now.steady_ms;
+        }
         if cx.journal.is_stuck() {
             // Other nodes time out by themselves.
             for waiter in self.rounds.give_up_after(replica.group.applied()) {
@@ -372,7 +415,7 @@ impl Leader {
         }
         self.feeds.catch_up(&replica.group, &replica.state);
         let upkept = self.upkeep.marks(cx, replica, &self.feeds);
-        let read = self.tails.needed(cx, replica.group.log_bytes() > cx.config.max_log);
+        let read = self.tails.needed(cx, replica.group.is_log_overlong(cx));
         let marks = Marks {
             trim: read.map_or(upkept.trim, |read| read.min(upkept.trim)),
             floor: self.floor(cx, replica),
@@ -413,7 +456,10 @@ impl Leader {
 
     fn floor(&mut self, cx: &Context, replica: &Replica) -> Version {
         let oldest = [self.pins.oldest(cx), self.leases.oldest(cx)].into_iter().flatten();
-        oldest.fold(replica.applied_version(), Version::min)
+        // Holders write nothing above the floor, so an old snapshot would keep the log from shrinking.
+        let needed = replica.group.next_base_index().filter(|_| replica.group.is_log_overlong(cx));
+        let least = needed.map(Version::end_of).unwrap_or_default();
+        oldest.fold(replica.applied_version(), Version::min).max(least)
     }
 
     fn begun(
@@ -428,8 +474,12 @@ impl Leader {
         self.renew_lease(cx, asker, version);
         let reach = (version.index(), self.floor(cx, replica));
         self.readers.flush_for(cx, reach, space, asker);
-        let holders = place.into_iter().flat_map(|place| table.region_at(place).holder_nodes());
-        if let Some(holder) = holders.min_by_key(|&holder| holder != asker) {
+        let first_asked = place.and_then(|place| {
+            let region = table.region_at(place);
+            let preferred = region.preferred(cx, || place);
+            region.holder_nodes().min_by_key(|&it| (it != asker, Some(it) != preferred))
+        });
+        if let Some(holder) = first_asked {
             self.feed_before_fetch(cx, replica, holder, version);
         }
         Ok(Answer::Begun {
@@ -455,8 +505,12 @@ impl Leader {
         commit: &Commit,
     ) -> Result<()> {
         let table = replica.state.tables.get(&commit.space).ok_or_else(Error::retry)?;
-        if replica.group.log_bytes() > 2 * cx.config.max_log {
-            return Err(Error::new(Code::Overloaded, "the log is full until its holders catch up"));
+        // A writer waits while the holders catch up, unless they have long been at it.
+        if replica.group.is_log_full(cx) {
+            let is_stuck = cx.since(self.roomy_ms) > cx.config.request_timeout_ms;
+            let stuck =
+                || Error::new(Code::Overloaded, "the log is full until its holders catch up");
+            return Err(if is_stuck { stuck() } else { Error::retry() });
         }
         if !commit.takes_room {
             return Ok(());
@@ -464,13 +518,11 @@ impl Leader {
         if let Some(cause) = &cx.disk_fault {
             return Err(Error::new(Code::Full, format!("node {}: {cause}", cx.me)));
         }
-        for (node, cause) in self.feeds.full(cx) {
-            if commit
-                .writes
-                .iter()
-                .any(|(key, _)| table.region_of(key).holder_nodes().any(|it| it == node))
-            {
-                return Err(Error::new(Code::Full, format!("node {node}: {cause}")));
+        for (node, report) in self.feeds.unready(cx) {
+            let holds = |key| table.region_of(key).holder_nodes().any(|holder| holder == node);
+            if commit.writes.iter().any(|(key, _)| holds(key)) {
+                let full = |cause| Error::new(Code::Full, format!("node {node}: {cause}"));
+                return Err(report.full.as_ref().map_or_else(Error::retry, full));
             }
         }
         let tenant =

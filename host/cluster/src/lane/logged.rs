@@ -7,8 +7,9 @@
 //!
 //! The nonce has eight bytes, little-endian. All other numbers are LEB128.
 
-use crate::{CommitId, SessionId};
-use atoll_model::{CellKey, NodeId, SpaceId};
+use crate::{CommitId, Done, SessionId};
+use atoll_model::{CellKey, NodeId, SpaceId, Version};
+use bytes::Bytes;
 use smallvec::SmallVec;
 
 /// A cell's new bytes, or `None` for a deletion.
@@ -26,6 +27,10 @@ pub(crate) struct Logged<'a> {
 }
 
 impl<'a> Logged<'a> {
+    pub fn done(&self, version: Version) -> Done {
+        Done { version, reply: Bytes::copy_from_slice(self.reply) }
+    }
+
     pub fn encode(&self, out: &mut Vec<u8>) {
         put_number(out, self.id.session.node.0.into());
         out.extend_from_slice(&self.id.session.nonce.to_le_bytes());

@@ -23,13 +23,13 @@ pub(crate) use turns::Taker;
 pub(crate) use watches::WATCH_MS;
 
 use crate::SpaceRef;
-use crate::catalog::Catalog;
+use crate::catalog::{self, Catalog};
 use crate::context::Context;
 use crate::group::Group;
 use crate::holder::Holder;
 use crate::message::Message;
 use crate::replicas::Replicas;
-use atoll_model::{CellKey, LaneId, NodeId, Version, codec};
+use atoll_model::{CellKey, LaneId, Version, codec};
 use atoll_store::log::{Base, Entry};
 use batch::Batch;
 use state::LaneState;
@@ -78,11 +78,12 @@ impl Lane {
     pub fn found(
         cx: &mut Context,
         id: LaneId,
-        founders: &[NodeId],
+        planned: &catalog::Lane,
         holder: &mut Holder,
         catalog: &Catalog,
     ) -> Self {
-        let group = Group::found(cx, id, founders, codec::encode(&LaneState::default()));
+        let catalog::Lane { founders, kind, .. } = planned;
+        let group = Group::found(cx, id, founders, codec::encode(&LaneState::new(*kind)));
         Self {
             is_eager: founders.first() == Some(&cx.me),
             ..Self::open(cx, id, group, holder, catalog)
@@ -138,7 +139,8 @@ impl Lane {
             if let Some((leader, round)) = self.leader.as_mut().zip(advance.confirmed_round) {
                 leader.note_round(round);
             }
-            if let Some(term) = term.filter(|_| self.leader.is_none()) {
+            let group = &mut self.replica.group;
+            if let Some(term) = term.filter(|_| self.leader.is_none() && group.pad_term()) {
                 tracing::debug!(lane = %self.id, term, "leading");
                 self.leader = Some(Leader::new(cx, self.id, term, &self.replica));
                 for &node in catalog.members.keys() {
@@ -155,6 +157,9 @@ impl Lane {
     fn restore(&mut self, cx: &Context, base: &Base, holder: &mut Holder, catalog: &Catalog) {
         self.replica.state = codec::decode(&base.state).expect("a lane's base decodes");
         let state = &self.replica.state;
+        if state.is_volatile {
+            self.replica.group.make_volatile();
+        }
         holder.skip_to(self.id, base.index);
         holder.set_tables(
             cx,
@@ -192,11 +197,9 @@ impl Lane {
             }
             None => {}
         }
-        for (version, commit) in &commits {
-            let done = state.record(*version, commit);
-            if let Some(leader) = &mut self.leader {
-                leader.tell(commit.id, Some(Ok(done)));
-            }
+        commits.iter().for_each(|(version, commit)| state.record(*version, commit));
+        if let Some(leader) = &mut self.leader {
+            leader.tell_all(entry.index, &commits, true);
         }
         let changes = commits.iter().flat_map(|(version, commit)| {
             commit.writes.iter().map(|(key, bytes)| (commit.space, key, *version, *bytes))

@@ -95,6 +95,10 @@ impl Facts<'_> {
         self.feeds.report(self.cx, node).is_some()
     }
 
+    fn is_damaged(&self, node: NodeId) -> bool {
+        self.feeds.report(self.cx, node).is_some_and(|report| report.is_damaged)
+    }
+
     /// The holder that keeps an overlong log from being trimmed. Dropping it costs a copy of its
     /// regions, so one that is merely slow is waited for, and writes are slowed to its pace.
     fn laggard(&self) -> Option<NodeId> {
@@ -102,8 +106,9 @@ impl Facts<'_> {
         let (node, needed) = self.feeds.needs().min_by_key(|&(_, needed)| needed)?;
         let is_hopeless = self.feeds.is_silent(self.cx, node)
             || self.group.next_base_age_ms(self.cx) > SLOW_HOLDER_MS;
-        let is_overlong = self.group.log_bytes() > self.cx.config.max_log;
-        (is_overlong && needed < blocked_at && is_hopeless).then_some(node)
+        let is_pressed = self.feeds.report(self.cx, node).is_some_and(|it| it.is_pressed);
+        ((self.group.is_log_overlong(self.cx) || is_pressed) && needed < blocked_at && is_hopeless)
+            .then_some(node)
     }
 }
 
@@ -126,7 +131,7 @@ impl SpacePlanner<'_> {
         let region = |prefix| {
             let holders =
                 self.wanted(prefix).into_iter().map(|node| self.new_holding(node)).collect();
-            Region { prefix, holders, incoming: Vec::new() }
+            Region { prefix, holders, incoming: Vec::new(), is_spilled: false }
         };
         prefixes.into_iter().map(region).collect()
     }
@@ -197,7 +202,8 @@ impl SpacePlanner<'_> {
         let both = halves[0].holders.iter().zip(&halves[1].holders);
         let holders =
             both.map(|(a, b)| Holding { node: a.node, since: a.since.max(b.since) }).collect();
-        vec![Region { prefix: parent, holders, incoming: Vec::new() }]
+        let is_spilled = halves.iter().any(|half| half.is_spilled);
+        vec![Region { prefix: parent, holders, incoming: Vec::new(), is_spilled }]
     }
 
     fn move_towards(&self, region: &Region, wanted: &[NodeId]) -> Region {
@@ -212,27 +218,30 @@ impl SpacePlanner<'_> {
         let still_wanted = region.incoming.iter().copied().filter(|it| wanted.contains(&it.node));
         let (copied, mut incoming): (Vec<_>, Vec<_>) = still_wanted.partition(has_copied);
         let mut holders = [&region.holders[..], &copied].concat();
-        incoming.retain(|it| Some(it.node) != self.laggard);
+        let is_unfit = |node: NodeId| Some(node) == self.laggard || self.facts.is_damaged(node);
+        incoming.retain(|it| !is_unfit(it.node));
 
-        // A lost or lagging holder pins the log, so it goes as soon as another can be copied from.
-        let is_burden = |it: &Holding| catalog.is_lost(it.node) || Some(it.node) == self.laggard;
+        // A lost or lagging holder pins the log, and a damaged one is rebuilt from nothing. So each
+        // goes as soon as another can be copied from.
+        let is_burden = |it: &Holding| catalog.is_lost(it.node) || is_unfit(it.node);
         if holders.iter().any(|it| !is_burden(it) && self.facts.is_heard(it.node)) {
             holders.retain(|it| !is_burden(it));
         }
         let holds = |node: NodeId| holders.iter().any(|it| it.node == node);
-        if wanted.iter().all(|&node| holds(node) && self.facts.is_heard(node)) {
+        if wanted.iter().all(|&node| holds(node) && self.facts.is_heard(node) && !is_unfit(node)) {
             holders.retain(|it| wanted.contains(&it.node));
         }
         for &node in wanted {
             let is_listed = holders.iter().chain(&incoming).any(|it| it.node == node);
-            if !is_listed && Some(node) != self.laggard {
+            if !is_listed && !is_unfit(node) {
                 incoming.push(self.new_holding(node));
             }
         }
         holders.sort_by_key(|it| {
             wanted.iter().position(|&node| node == it.node).unwrap_or(usize::MAX)
         });
-        Region { prefix: region.prefix, holders, incoming }
+        let is_spilled = self.usage(region).map_or(region.is_spilled, |usage| usage.is_spilled);
+        Region { prefix: region.prefix, holders, incoming, is_spilled }
     }
 
     fn wanted(&self, prefix: Prefix) -> Vec<NodeId> {

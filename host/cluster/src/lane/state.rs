@@ -2,8 +2,8 @@
 
 use super::logged::Logged;
 use crate::{CommitId, Done, SessionId, Table};
+use atoll_model::api::SpaceKind;
 use atoll_model::{NodeId, SpaceId, Version};
-use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -20,6 +20,9 @@ pub(crate) struct LaneState {
     pub tables_at: u64,
     /// For each node, its sessions with the latest to commit first.
     sessions: BTreeMap<NodeId, VecDeque<Session>>,
+    /// Whether commits are acknowledged before they are synced.
+    #[serde(default)]
+    pub is_volatile: bool,
 }
 
 /// The commits of a session that it may still ask about. It bounds how many it has in flight.
@@ -31,8 +34,12 @@ struct Session {
 }
 
 impl LaneState {
+    pub fn new(kind: SpaceKind) -> Self {
+        Self { is_volatile: kind == SpaceKind::Memory, ..Self::default() }
+    }
+
     /// Remembers that a commit took effect.
-    pub fn record(&mut self, version: Version, commit: &Logged<'_>) -> Done {
+    pub fn record(&mut self, version: Version, commit: &Logged<'_>) {
         let CommitId { session: SessionId { node, nonce }, sequence } = commit.id;
         let sessions = self.sessions.entry(node).or_default();
         if sessions.front().is_none_or(|latest| latest.nonce != nonce) {
@@ -43,13 +50,11 @@ impl LaneState {
         }
         let committed = &mut sessions[0].committed;
         while committed.pop_front_if(|(number, _)| *number < commit.settled).is_some() {}
-        let done = Done { version, reply: Bytes::copy_from_slice(commit.reply) };
         let at = match committed.back() {
             Some((last, _)) if *last > sequence => committed.partition_point(|it| it.0 < sequence),
             _ => committed.len(),
         };
-        committed.insert(at, (sequence, done.clone()));
-        done
+        committed.insert(at, (sequence, commit.done(version)));
     }
 
     /// What came of a commit, if it took effect and its session has not settled it.

@@ -89,7 +89,7 @@ impl Upkeep {
     /// How far the log may be trimmed, and whether that is urgent.
     pub fn marks(&self, cx: &Context, replica: &Replica, feeds: &Feeds) -> Marks {
         let group = &replica.group;
-        let is_urgent = group.has_waiting_learner() || group.log_bytes() > cx.config.max_log / 4;
+        let is_urgent = group.is_trim_urgent(cx);
         Marks {
             lane: self.lane,
             term: self.term,
@@ -107,7 +107,16 @@ impl Upkeep {
         feeds: &mut Feeds,
         marks: Marks,
     ) {
-        let period_ms = if marks == self.published { 10 * MARKS_MS } else { MARKS_MS };
+        let period_ms = match self.published {
+            old if old == marks => 10 * MARKS_MS,
+            // Writers may be waiting for the log to be trimmed.
+            old if old.flush_to != marks.flush_to
+                || (old.flush_to > 0 && old.trim != marks.trim) =>
+            {
+                0
+            }
+            _ => MARKS_MS,
+        };
         if cx.every(&mut self.published_ms, period_ms) {
             self.published = marks;
             feeds.flush(cx, &replica.group, &replica.state, |_, _| true);

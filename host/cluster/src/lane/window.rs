@@ -11,8 +11,10 @@ use hashbrown::hash_table::Entry;
 use smallvec::SmallVec;
 use std::collections::{BTreeMap, VecDeque};
 
-/// Beyond this, applied writes are dropped even if a snapshot is older, which then starts over.
+/// Beyond this or a part of `memory`, applied writes are dropped even if a snapshot is older, which
+/// then starts over.
 const MAX_BYTES: usize = 64 << 20;
+const MEMORY_PART: u64 = 16;
 
 pub(crate) struct Recent {
     pub version: Version,
@@ -138,9 +140,10 @@ impl Window {
     }
 
     /// Drops the writes that no snapshot from `oldest` on can conflict with. Those after `applied` stay.
-    pub fn trim(&mut self, oldest: Version, applied: Version) {
+    pub fn trim(&mut self, oldest: Version, applied: Version, memory: u64) {
+        let most = (memory / MEMORY_PART).min(MAX_BYTES as u64) as usize;
         loop {
-            let through = if self.bytes > MAX_BYTES { applied } else { oldest.min(applied) };
+            let through = if self.bytes > most { applied } else { oldest.min(applied) };
             let Some(write) = self.writes.pop_front_if(|it| it.version <= through) else { return };
             self.dropped += 1;
             self.bytes -= write.size();
@@ -175,7 +178,11 @@ mod tests {
                 let (space, written) = (SpaceId(rng.u64(..2)), rng.u8(..16));
                 window.push(Version(version), space, key(written), Some(vec![version as u8]));
                 all.push((version, space, written));
-                window.trim(Version(version.saturating_sub(rng.u64(3..30))), Version(version));
+                window.trim(
+                    Version(version.saturating_sub(rng.u64(3..30))),
+                    Version(version),
+                    u64::MAX,
+                );
 
                 if version % 7 == 0 {
                     window.shrink();

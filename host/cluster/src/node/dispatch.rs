@@ -4,7 +4,7 @@ use super::{Forwarded, Node};
 use crate::coordinator;
 use crate::group::{Group, RaftMessage};
 use crate::lane::{Lane, Taker};
-use crate::message::{Answer, Message, Question, Request};
+use crate::message::{Answer, LoanMessage, Message, Question, Request};
 use crate::replicas::Follow;
 use crate::{CommitId, SessionId, SpaceRef};
 use atoll_model::{LaneId, NodeId};
@@ -24,6 +24,11 @@ impl Node {
                     .for_each(|lane| lane.replica.group.dismiss(cx, peer));
             }
             Message::Retire { lane, peer } => self.retire(lane, |current| current == peer),
+            Message::Volatile { lane, from, message } => {
+                self.lanes.entry(lane).and_modify(|lane| {
+                    lane.replica.group.handle_volatile(cx, from, message);
+                });
+            }
 
             Message::WhoLeads { .. } | Message::Heartbeat(_) if catalog.is_removed(from) => {
                 cx.send(from, Message::Removed);
@@ -46,18 +51,25 @@ impl Node {
                 self.requester.route(lane).handle_outcomes(cx, session, outcomes);
             }
 
-            Message::Fetch { id, space, at, query } => {
-                if self.holder.handle_fetch(cx, from, id, space, at, query) {
-                    self.report_progress(space.lane);
+            Message::Fetch(fetch) => {
+                let lane = fetch.space.lane;
+                if self.holder.handle_fetch(cx, from, fetch) {
+                    self.report_progress(lane);
                 }
             }
-            Message::Fetched { id, found } if self.holder.is_copy_fetch(id) => {
-                self.holder.handle_page(cx, found)
+            Message::Fetched { id, found, .. } if self.holder.awaits(id) => {
+                self.holder.handle_fetched(cx, id, found)
             }
-            Message::Fetched { id, found } => {
-                self.replicas.handle_fetched(id, found.as_ref());
-                self.requester.handle_fetched(id, found);
+            Message::Fetched { id, found, confirmed } => {
+                let keep = |found: Option<&_>| self.replicas.handle_fetched(id, found);
+                self.requester.handle_fetched(id, (found, &confirmed), keep);
             }
+            Message::StillFetching { id } => {
+                self.holder.handle_still_fetching(cx, id);
+                self.requester.handle_still_fetching(cx, id);
+            }
+            Message::Loan(message) => self.handle_loan(from, message),
+            Message::Writing(message) => self.holder.handle_writing(cx, from, message),
             Message::Notices(notices) => self.replicas.handle_notices(cx, notices),
             Message::Feed(feed) => self.holder.handle_feed(cx, feed, catalog),
             Message::Marks(marks) => {
@@ -95,6 +107,25 @@ impl Node {
             | Message::Progress(crate::message::Progress { lane, .. }) => {
                 self.handle_as_leader(lane, from, message)
             }
+        }
+    }
+
+    fn handle_loan(&mut self, from: NodeId, message: LoanMessage) {
+        let cx = &mut self.cx;
+        match message {
+            LoanMessage::AskRoom => {
+                cx.send(from, Message::Loan(LoanMessage::Room(self.lodgers.room(cx))));
+            }
+            LoanMessage::Lend { space, cells, may_displace } => {
+                self.lodgers.handle_lend(cx, (from, space), cells, may_displace);
+            }
+            LoanMessage::Recall { id, space, cells } => {
+                let cells = self.lodgers.handle_recall(space, cells);
+                cx.send_for(space, from, Message::Loan(LoanMessage::Recalled { id, cells }));
+            }
+            LoanMessage::Room(room) => self.holder.lender.handle_room(cx, from, room),
+            LoanMessage::Recalled { id, cells } => self.holder.handle_recalled(cx, id, cells),
+            LoanMessage::Dropped(cells) => self.holder.lender.handle_dropped(from, cells),
         }
     }
 

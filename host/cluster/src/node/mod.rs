@@ -4,6 +4,7 @@
 //! what the `poll_*` methods give until they give nothing.
 
 mod dispatch;
+mod memory;
 mod reads;
 mod tenants;
 mod transactions;
@@ -18,6 +19,7 @@ use crate::coordinator::{self, Coordinator};
 use crate::group::Group;
 use crate::holder::Holder;
 use crate::lane::Lane;
+use crate::lending::Lodgers;
 use crate::message::{Answer, Heartbeat, Message, Question};
 use crate::rates::Rates;
 use crate::replicas::Replicas;
@@ -26,7 +28,7 @@ use crate::{CommitId, Config, Later, Order, SpaceRef, Time};
 use atoll_model::item::{Outcome, Request};
 use atoll_model::{CellKey, LaneId, NodeId, Result, SpaceId, api, codec};
 use atoll_store::log::{Images, PeerId, Record};
-use atoll_store::{Checkpointed, Flush};
+use atoll_store::tier::{Checkpointed, Fault, Flush, Flushed, Load, Loaded};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -57,7 +59,7 @@ pub struct Vitals {
     /// The transactions that it begins as a leader, and the reads and cache requests that it
     /// serves as a holder.
     pub requests_per_second: u64,
-    /// The memory of its store.
+    /// The memory of its cells, replicas and cache items.
     pub memory_used: u64,
     /// Its `memory` setting.
     pub memory_limit: u64,
@@ -82,6 +84,18 @@ pub struct Vitals {
     /// The part of `cache_memory` that tenants with a quota of bytes have.
     #[serde(default)]
     pub protected_memory: u64,
+    /// The part of `memory_used` that the cells of its own regions have.
+    #[serde(default)]
+    pub cell_memory: u64,
+    /// The part that it keeps for other nodes.
+    #[serde(default)]
+    pub lodged_memory: u64,
+    /// Where it has found the cells of its regions.
+    #[serde(default)]
+    pub cells: api::CellCounts,
+    /// What is wrong with its checkpoint, if anything.
+    #[serde(default)]
+    pub damage: Option<String>,
 }
 
 /// Operations that another node has sent to this one, as their lane's leader, to run in order.
@@ -102,6 +116,7 @@ pub struct Node {
     /// For each lane that this node has left, the last peer that it was.
     retired: BTreeMap<LaneId, PeerId>,
     holder: Holder,
+    lodgers: Lodgers,
     replicas: Replicas,
     caches: Caches,
     rates: Rates,
@@ -126,7 +141,9 @@ impl Node {
                 coordinator.open(Group::open(&cx, id, image));
             } else {
                 let group = Group::open(&cx, id, image);
-                lanes.insert(id, Lane::open(&cx, id, group, &mut holder, &coordinator.catalog));
+                let mut lane = Lane::open(&cx, id, group, &mut holder, &coordinator.catalog);
+                lane.replica.group.begin_recovery(&mut cx);
+                lanes.insert(id, lane);
             }
         }
         if let Some((folder, admin)) = start.founding.filter(|_| coordinator.group.is_none()) {
@@ -149,6 +166,7 @@ impl Node {
             lanes,
             retired,
             holder,
+            lodgers: Lodgers::default(),
             replicas: Replicas::default(),
             caches,
             rates: Rates::default(),
@@ -206,7 +224,8 @@ impl Node {
         let mut vitals = self.holder.vitals(&self.cx);
         self.caches.add_to(&mut vitals);
         (vitals.replica_memory, vitals.replicas) = (self.replicas.memory(), self.replicas.counts);
-        vitals.memory_used += vitals.replica_memory;
+        vitals.lodged_memory = self.lodgers.memory();
+        vitals.memory_used += vitals.replica_memory + vitals.lodged_memory;
         vitals.requests_per_second += self.lanes.values().map(Lane::load).sum::<u64>();
         let cpu_us = self.rates.spending().map(|(_, spending)| spending.cpu_us).sum::<u64>();
         vitals.guest_cpu = cpu_us as f64 / 1e6 / self.cx.config.cores as f64;
@@ -253,7 +272,7 @@ impl Node {
 
     /// For each space, up to `limit` cells that this node should sweep.
     pub fn garbage(&mut self, limit: usize) -> Vec<(SpaceRef, Vec<CellKey>)> {
-        let mut garbage = self.holder.garbage(self.cx.now.wall_ms, limit);
+        let mut garbage = self.holder.garbage(&self.cx, limit);
         let spaces = &self.coordinator.catalog.spaces;
         garbage.retain(|(space, _)| spaces.get(&space.id).is_some_and(|it| !it.is_staging()));
         garbage
@@ -274,10 +293,10 @@ impl Node {
             || self.caches.has_peers()
     }
 
-    /// Starts a checkpoint unless the disk is up to date, and says whether one is running.
+    /// Starts a checkpoint unless the disk is up to date, and says whether anything is still to be
+    /// written, there or in the log.
     pub fn checkpoint(&mut self) -> bool {
-        self.holder.start_checkpoint(&self.cx);
-        self.holder.is_checkpointing()
+        self.holder.checkpoint_all(&self.cx) || !self.cx.journal.is_idle()
     }
 
     /// Sets or clears the reason why the disk can take no more.
@@ -302,8 +321,18 @@ impl Node {
     }
 
     /// Notes that the last [`Self::poll_flush`] is synced.
-    pub fn handle_flushed(&mut self) {
-        self.holder.handle_flushed(&self.cx);
+    pub fn handle_flushed(&mut self, flushed: Flushed) {
+        self.holder.handle_flushed(&mut self.cx, flushed);
+    }
+
+    /// Takes back the last [`Self::poll_flush`], which has met damage and changed nothing.
+    pub fn handle_flush_damaged(&mut self, flush: Flush, cause: String) {
+        self.holder.handle_flush_damaged(&mut self.cx, flush, cause);
+    }
+
+    /// Takes what came of a read from [`Self::poll_load`].
+    pub fn handle_loaded(&mut self, id: u64, result: Result<Loaded, Fault>) {
+        self.holder.handle_loaded(&mut self.cx, id, result);
     }
 
     /// Gives the time at which the next messages and requests had arrived. A process that has been
@@ -326,20 +355,16 @@ impl Node {
                 .extend(lane.replica.group.poll_forgotten(&self.cx).map(|message| (id, message)));
         }
         forgotten.into_iter().for_each(|(lane, message)| self.send_to_voters(lane, message));
-        self.holder.tick(&mut self.cx);
-        self.holder.lanes(&self.cx).into_iter().for_each(|lane| self.report_progress(lane));
         self.requester.tick(&mut self.cx);
         self.rates.tick(&self.cx, &self.coordinator.catalog);
-        let left = self.cx.config.memory.saturating_sub(self.holder.memory());
-        let unreserved = left.saturating_sub(self.cx.reserved_memory);
-        self.replicas.tick(&self.cx, &self.coordinator.catalog, unreserved);
-        let left = left.saturating_sub(self.replicas.memory());
-        let has_news = self.caches.tick(&mut self.cx, &self.coordinator.catalog, left);
+        let has_news = self.tick_memory();
+        self.holder.lanes(&self.cx).into_iter().for_each(|lane| self.report_progress(lane));
         if has_news || self.cx.since(self.heartbeat_ms) >= HEARTBEAT_MS {
             self.heartbeat();
         }
         if self.cx.every(&mut self.swept_ms, 1_000) {
             self.holder.drop_deleted(&self.coordinator.catalog);
+            self.lodgers.drop_deleted(&self.coordinator.catalog);
             self.requester.drop_deleted(&self.coordinator.catalog);
             self.cx.bytes_sent.retain(|&space, _| !self.coordinator.catalog.is_deleted(space));
         }
@@ -367,6 +392,7 @@ impl Node {
                 let cells = (&mut self.holder, &self.replicas);
                 lane.advance(&mut self.cx, cells, &self.coordinator.catalog, is_current);
             }
+            self.holder.advance(&mut self.cx);
             self.replicas.flush(&mut self.cx, &mut self.requester);
             if self.cx.loopback.is_empty() {
                 return;
@@ -387,6 +413,11 @@ impl Node {
     /// The next write to the checkpoint. There is none until the last is flushed.
     pub fn poll_flush(&mut self) -> Option<Flush> {
         self.holder.poll_flush(&self.cx)
+    }
+
+    /// The next read of the checkpoint, with its id. Any number may be under way, up to a bound.
+    pub fn poll_load(&mut self) -> Option<(u64, SpaceId, Load)> {
+        self.holder.poll_load()
     }
 
     /// The next operations to run for another node.
@@ -417,10 +448,8 @@ impl Node {
             .collect::<Vec<_>>()
         {
             if !self.lanes.contains_key(&id) && !self.retired.contains_key(&id) {
-                self.lanes.insert(
-                    id,
-                    Lane::found(&mut self.cx, id, &lane.founders, &mut self.holder, catalog),
-                );
+                self.lanes
+                    .insert(id, Lane::found(&mut self.cx, id, lane, &mut self.holder, catalog));
             }
         }
     }
@@ -444,7 +473,7 @@ impl Node {
             failures: cx.config.failures,
             vitals,
             lanes: led.map(|(leader, replica)| leader.report(cx, replica)).collect(),
-            regions: self.holder.busiest_regions(),
+            regions: self.holder.busiest_regions(cx),
             cache: self.caches.report(cx, &self.coordinator.catalog),
             spending: self.rates.spending().collect(),
             scale_name: cx.config.scale_name.clone(),

@@ -6,7 +6,7 @@ use crate::lane::Lane;
 use crate::message::{Found, Query};
 use crate::table::{Region, Table};
 use crate::{Commit, Later, Snapshot, SpaceRef, Write};
-use atoll_model::{Cell, CellKey, CellRange, Error, NodeId, Result, Version};
+use atoll_model::{Cell, CellKey, CellRange, NodeId, Result, Version};
 use atoll_store::{Scan, ScanPage};
 use bytes::Bytes;
 use std::collections::BTreeMap;
@@ -26,7 +26,7 @@ pub struct Reading {
 pub struct Scanning {
     /// Tentative writes in the range, which take the place of what the holders have.
     pub overlay: BTreeMap<CellKey, Option<Cell>>,
-    /// The page of this node's own regions.
+    /// The page of this node's own regions, if they are all in memory.
     pub local: Option<ScanPage>,
     /// The pages of the others.
     pub fetches: Vec<Later<Found>>,
@@ -57,7 +57,8 @@ impl Node {
         for (place, key) in keys.iter().enumerate() {
             let local = self.get(snapshot, key)?;
             if local.is_none() {
-                missing.entry(self.holder_to_ask(table.region_of(key))).or_default().push(place);
+                let holder = self.holder_to_ask(table.region_of(key), Some(key));
+                missing.entry(holder).or_default().push(place);
             }
             cells.push(local.flatten());
         }
@@ -95,20 +96,18 @@ impl Node {
         for region in &table.regions {
             let is_local = self.holder.has_region(space, region.prefix, at);
             shares
-                .entry((!is_local).then(|| self.holder_to_ask(region)))
+                .entry((!is_local).then(|| self.holder_to_ask(region, None)))
                 .or_default()
                 .push(region.prefix);
         }
         for (holder, regions) in shares {
             let scan = Scan { range: range.clone(), regions, limit, reverse };
-            match holder {
-                None => {
-                    scanning.local =
-                        Some(self.holder.scan(space, &scan, at).ok_or_else(Error::retry)?)
-                }
-                Some(holder) => {
-                    scanning.fetches.push(self.fetch(holder, space, at, Query::Scan(scan)).1)
-                }
+            scanning.local = scanning
+                .local
+                .or_else(|| holder.is_none().then(|| self.holder.scan(space, &scan, at)).flatten());
+            if holder.is_some() || scanning.local.is_none() {
+                let holder = holder.unwrap_or(self.cx.me);
+                scanning.fetches.push(self.fetch(holder, space, at, Query::Scan(scan)).1);
             }
         }
         Ok(scanning)
@@ -156,10 +155,12 @@ impl Node {
             && table.region_of(key).holder_nodes().all(|it| it != self.cx.me)
     }
 
-    /// This node if it is a holder that is merely behind, else the primary, else a backup.
-    fn holder_to_ask(&self, region: &Region) -> NodeId {
+    /// This node if it is a holder, else the cell's home, else the primary, else a backup.
+    fn holder_to_ask(&mut self, region: &Region, key: Option<&CellKey>) -> NodeId {
+        let preferred = key.and_then(|key| region.preferred(&mut self.cx, || key.place()));
         let cost = |&node: &NodeId| {
-            (self.cx.is_suspect(node) || self.catalog().is_lost(node), node != self.cx.me)
+            let is_doubtful = self.cx.is_suspect(node) || self.catalog().is_lost(node);
+            (is_doubtful, node != self.cx.me, Some(node) != preferred)
         };
         region.holder_nodes().min_by_key(cost).expect("a region has a holder")
     }
@@ -174,6 +175,10 @@ impl Node {
         if let Some((leader, replica)) = self.lanes.get_mut(&space.lane).and_then(Lane::leading) {
             leader.feed_before_fetch(&mut self.cx, replica, holder, at);
         }
-        self.requester.fetch(&mut self.cx, holder, space, at, query)
+        let lodged = match &query {
+            Query::Cells(keys) => self.lodgers.find(&self.cx, space.id, keys),
+            Query::Scan(_) | Query::Copy(_) => Vec::new(),
+        };
+        self.requester.fetch(&mut self.cx, holder, (space, at), query, lodged)
     }
 }

@@ -6,19 +6,21 @@ pub(crate) use route::Route;
 
 use crate::catalog::Catalog;
 use crate::context::Context;
-use crate::message::{Found, Message, Query};
+use crate::message::{Fetch, Found, Message, Query};
 use crate::transaction::Promise;
 use crate::{Later, SessionId, SpaceRef};
-use atoll_model::{Error, LaneId, NodeId, Version};
+use atoll_model::{Cell, Error, LaneId, NodeId, Version};
 use std::collections::BTreeMap;
 
-/// After this an attempt starts over, and goes to another holder.
+/// After this much silence an attempt starts over, and goes to another holder.
 const FETCH_TIMEOUT_MS: u64 = 600;
 
 struct Fetching {
     holder: NodeId,
     promise: Promise<Found>,
-    sent_ms: u64,
+    /// What has been lent to this node of the cells that it asks for, by their places.
+    lodged: Vec<(u32, Cell)>,
+    heard_ms: u64,
 }
 
 pub(crate) struct Requester {
@@ -46,22 +48,41 @@ impl Requester {
         &mut self,
         cx: &mut Context,
         holder: NodeId,
-        space: SpaceRef,
-        at: Version,
+        (space, at): (SpaceRef, Version),
         query: Query,
+        lodged: Vec<(u32, Cell)>,
     ) -> (u64, Later<Found>) {
         let (promise, later) = Later::new();
         self.last_fetch += 1;
-        self.fetches
-            .insert(self.last_fetch, Fetching { holder, promise, sent_ms: cx.now.steady_ms });
-        cx.send_for(space.id, holder, Message::Fetch { id: self.last_fetch, space, at, query });
+        let mut fetch = Fetch::new(self.last_fetch, space, at, query);
+        fetch.lodged.extend(lodged.iter().map(|(place, cell)| (*place, cell.version)));
+        let fetching = Fetching { holder, promise, lodged, heard_ms: cx.now.steady_ms };
+        self.fetches.insert(self.last_fetch, fetching);
+        cx.send_for(space.id, holder, Message::Fetch(fetch));
         (self.last_fetch, later)
     }
 
-    pub fn handle_fetched(&mut self, id: u64, found: Option<Found>) {
-        if let Some(fetching) = self.fetches.remove(&id) {
-            _ = fetching.promise.send(found.ok_or_else(Error::retry));
+    pub fn handle_still_fetching(&mut self, cx: &Context, id: u64) {
+        self.fetches.entry(id).and_modify(|fetching| fetching.heard_ms = cx.now.steady_ms);
+    }
+
+    /// Completes what was found with the cells that are `confirmed`, and shows it to `observe`.
+    pub fn handle_fetched(
+        &mut self,
+        id: u64,
+        (mut found, confirmed): (Option<Found>, &[u32]),
+        observe: impl FnOnce(Option<&Found>),
+    ) {
+        let Some(fetching) = self.fetches.remove(&id) else { return };
+        if let Some(Found::Cells(cells)) = &mut found {
+            let lodged = fetching.lodged.into_iter();
+            for (place, cell) in lodged.filter(|(place, _)| confirmed.binary_search(place).is_ok())
+            {
+                cells[place as usize] = Some(cell);
+            }
         }
+        observe(found.as_ref());
+        _ = fetching.promise.send(found.ok_or_else(Error::retry));
     }
 
     /// Resolves at the next tick.
@@ -79,11 +100,9 @@ impl Requester {
 
     pub fn tick(&mut self, cx: &mut Context) {
         self.routes.values_mut().for_each(|route| route.tick(cx));
-        while let Some(oldest) =
-            self.fetches.first_entry().filter(|it| cx.since(it.get().sent_ms) > FETCH_TIMEOUT_MS)
-        {
-            cx.suspect(oldest.remove().holder);
-        }
+        let silent = self.fetches.extract_if(.., |_, it| cx.since(it.heard_ms) > FETCH_TIMEOUT_MS);
+        let holders: Vec<_> = silent.map(|(_, fetching)| fetching.holder).collect();
+        holders.into_iter().for_each(|holder| cx.suspect(holder));
         self.pauses.drain(..).for_each(|promise| _ = promise.send(Ok(())));
     }
 

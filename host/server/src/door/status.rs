@@ -68,7 +68,7 @@ impl Door {
         page.gauge("ready", "1 if the node can serve requests", is_ready.into());
         page.gauge(
             "full",
-            "1 if the node refuses writes for lack of memory or disk",
+            "1 if the node refuses writes for lack of disk",
             vitals.full.is_some().into(),
         );
         page.gauge("held_bytes", "Keys and values in the node's regions", vitals.bytes);
@@ -84,6 +84,16 @@ impl Door {
             "The part of the used memory that replicas have",
             vitals.replica_memory,
         );
+        page.gauge(
+            "lodged_memory_bytes",
+            "The part of the used memory that is kept for other nodes",
+            vitals.lodged_memory,
+        );
+        page.gauge("damaged", "1 while the checkpoint is damaged", vitals.damage.is_some().into());
+        page.family("cell_events_total", "counter", "Where held cells were found, and evictions");
+        for (kind, count) in vitals.cells.named() {
+            page.sample("cell_events_total", format_args!("{{kind=\"{kind}\"}}"), count);
+        }
         page.family("replica_events_total", "counter", "Reads, notices and gaps of replicas");
         for (kind, count) in vitals.replicas.named() {
             page.sample("replica_events_total", format_args!("{{kind=\"{kind}\"}}"), count);

@@ -92,7 +92,8 @@ settings! {
     down_after: Duration = "10s", time(1_000), "How long a node may be silent before it is replaced";
     request_timeout: Duration = "5s", time(500), "How long a request waits for a leader";
     checkpoint_interval: Duration = "15s", time(10), "How long changes may be only in the log";
-    max_log: u64 = "256MiB", size(MIB..=u64::MAX), "The size of a lane's log at which a holder that trails is rebuilt";
+    max_log: u64 = "256MiB", size(MIB..=u64::MAX),
+        "The size of a node's logs at which a holder that trails is rebuilt. An eighth of `memory` counts if that is less";
     region_split: u64 = "64MiB", size(KIB..=u64::MAX), "The size at which a region splits";
     region_hot: u64 = "20000", count(1..=u64::MAX), "The reads a second at which a region splits";
     merge_after: Duration = "30s", time(1), "How long two sibling regions must be small and cold to merge";
@@ -244,7 +245,10 @@ impl Settings {
             // A function that runs to its limit must still have its snapshot.
             pin_ms: ms(self.function_time + self.request_timeout),
             checkpoint_interval_ms: ms(self.checkpoint_interval),
-            max_log: self.max_log,
+            scrub_interval_ms: ms(self.scrub_interval),
+            flush_bytes: (self.memory / 64).min(4 * MIB) as usize,
+            feed_window: (self.memory / 32).min(16 * MIB) as usize,
+            max_log: self.max_log.min(self.memory / 8),
             region_split: self.region_split,
             region_hot: self.region_hot,
             merge_after_ms: ms(self.merge_after),

@@ -1,69 +1,109 @@
-//! The threads that write the log and the checkpoint.
+//! The threads that write the log, and that write and read the checkpoint.
 //!
-//! A write that fails is repeated until it works, and meanwhile the node refuses new data.
+//! A write that fails is repeated until it works, and meanwhile the node refuses new data. Damage to
+//! the checkpoint is the node's to deal with.
 
 mod room;
 
 pub use room::Room;
 
 use crate::driver::Driver;
-use crate::folder::{CHECKPOINT, Folder, LOG};
+use crate::folder::{ADVICE, CHECKPOINT, Folder, LOG};
 use crate::metrics::{Exposition, Histogram};
-use anyhow::{Context, Result};
-use atoll_model::LaneId;
+use anyhow::{Context, Result, anyhow};
+use atoll_model::{LaneId, SpaceId};
 use atoll_store::log::{Images, Record};
-use atoll_store::{Checkpointed, Disk, Flush, Wal};
+use atoll_store::tier::{Checkpointed, Fault, Flush, Load};
+use atoll_store::{Disk, Wal};
+use parking_lot::Mutex;
 use std::fmt::Display;
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::thread;
 use std::time::{Duration, Instant};
 
 const SEGMENT_BYTES: u64 = 8 << 20;
 const RETRY_TIME: Duration = Duration::from_millis(250);
+/// How many reads of the checkpoint may be with the disk at once.
+const READERS: usize = 8;
+/// The part of `memory` that caches the checkpoint's pages, most of them its index's.
+const CACHE_PART: u64 = 32;
 
 static LOG_WRITES: Histogram = Histogram::new();
 static FLUSHES: Histogram = Histogram::new();
+static LOADS: Histogram = Histogram::new();
 
 pub fn expose(page: &mut Exposition) {
     page.histogram("log_write_seconds", "Writes to the log, each with its sync", &LOG_WRITES);
     page.histogram("checkpoint_write_seconds", "Writes to the checkpoint", &FLUSHES);
+    page.histogram("checkpoint_read_seconds", "Reads of the checkpoint", &LOADS);
+}
+
+/// The way to the threads. The node bounds how much it has under way.
+pub struct Queues {
+    pub writes: Sender<Vec<(LaneId, Record)>>,
+    pub flushes: Sender<Flush>,
+    pub loads: Sender<(u64, SpaceId, Load)>,
 }
 
 pub struct Storage {
     wal: Wal,
     disk: Disk,
+    writes: Receiver<Vec<(LaneId, Record)>>,
+    flushes: Receiver<Flush>,
+    loads: Receiver<(u64, SpaceId, Load)>,
 }
 
 impl Storage {
     /// Opens the files, and gives what they hold.
-    pub fn open(folder: &mut Folder) -> Result<(Self, Images, Checkpointed)> {
+    pub fn open(folder: &mut Folder, memory: u64) -> Result<(Self, Queues, Images, Checkpointed)> {
         let (log, checkpoint) = (folder.path(LOG), folder.path(CHECKPOINT));
-        let (wal, images) = Wal::open(&log, SEGMENT_BYTES)
+        let (wal, images) = Wal::open(&log, SEGMENT_BYTES.min(memory / 8))
             .with_context(|| format!("cannot open {}", log.display()))?;
-        let (disk, checkpointed) = Disk::open(&checkpoint)
-            .with_context(|| format!("cannot open {}", checkpoint.display()))?;
+        let opened = Disk::open(&checkpoint, (memory / CACHE_PART) as usize);
+        let (disk, checkpointed) = opened.map_err(|fault| match fault {
+            Fault::Damaged(cause) => {
+                anyhow!("{} is damaged: {cause}. {ADVICE}", checkpoint.display())
+            }
+            Fault::Failed(cause) => anyhow!("cannot open {}: {cause}", checkpoint.display()),
+        })?;
         if !std::mem::replace(&mut folder.identity.has_storage, true) {
             folder.save_identity()?;
         }
-        Ok((Self { wal, disk }, images, checkpointed))
+        let ((to_write, writes), (to_flush, flushes), (to_load, loads)) =
+            (channel(), channel(), channel());
+        let queues = Queues { writes: to_write, flushes: to_flush, loads: to_load };
+        Ok((Self { wal, disk, writes, flushes, loads }, queues, images, checkpointed))
     }
 
-    pub fn start(
-        self,
-        driver: &Arc<Driver>,
-        room: Room,
-        writes: Receiver<Vec<(LaneId, Record)>>,
-        flushes: Receiver<Flush>,
-    ) -> Result<()> {
+    pub fn start(self, driver: &Arc<Driver>, room: Room) -> Result<()> {
+        let Self { wal, disk, writes, flushes, loads } = self;
+        let (disk, loads) = (Arc::new(disk), Arc::new(Mutex::new(loads)));
+        let named = |name: &str| thread::Builder::new().name(name.into());
+        for _ in 0..READERS {
+            let (driver, disk, loads) = (driver.clone(), disk.clone(), loads.clone());
+            named("reader").spawn(move || read_checkpoint(&driver, &disk, &loads))?;
+        }
         let writer = Writer { driver: driver.clone(), room: Arc::new(room) };
-        let (Self { wal, disk }, other) = (self, writer.clone());
+        let other = writer.clone();
         writer.report();
-        thread::Builder::new().name("log".into()).spawn(move || writer.write_log(wal, &writes))?;
-        thread::Builder::new()
-            .name("checkpoint".into())
-            .spawn(move || other.write_checkpoints(disk, &flushes))?;
+        named("log").spawn(move || writer.write_log(wal, &writes))?;
+        named("checkpoint").spawn(move || other.write_checkpoints(&disk, &flushes))?;
         Ok(())
+    }
+}
+
+fn read_checkpoint(
+    driver: &Arc<Driver>,
+    disk: &Disk,
+    loads: &Mutex<Receiver<(u64, SpaceId, Load)>>,
+) {
+    let next = || loads.lock().recv();
+    while let Ok((id, space, load)) = next() {
+        let start = Instant::now();
+        let result = disk.load(space, &load);
+        LOADS.record(start.elapsed());
+        driver.step(|node| node.handle_loaded(id, result));
     }
 }
 
@@ -89,12 +129,19 @@ impl Writer {
         }
     }
 
-    fn write_checkpoints(&self, mut disk: Disk, flushes: &Receiver<Flush>) {
+    fn write_checkpoints(&self, disk: &Disk, flushes: &Receiver<Flush>) {
         loop {
             match flushes.recv_timeout(RETRY_TIME) {
                 Ok(mut flush) => {
-                    self.insist(CHECKPOINT, &FLUSHES, || disk.write(&mut flush));
-                    self.driver.step(|node| node.handle_flushed());
+                    let write = || match disk.write(&mut flush) {
+                        Err(Fault::Failed(cause)) => Err(cause),
+                        result => Ok(result),
+                    };
+                    let result = self.insist(CHECKPOINT, &FLUSHES, write);
+                    self.driver.step(|node| match result {
+                        Ok(flushed) => node.handle_flushed(flushed),
+                        Err(damage) => node.handle_flush_damaged(flush, damage.to_string()),
+                    });
                 }
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return,
@@ -103,25 +150,30 @@ impl Writer {
         }
     }
 
-    fn insist<E: Display>(
+    fn insist<T, E: Display>(
         &self,
         file: &'static str,
         times: &Histogram,
-        mut write: impl FnMut() -> Result<(), E>,
-    ) {
+        mut write: impl FnMut() -> Result<T, E>,
+    ) -> T {
         let start = Instant::now();
         let mut has_failed = false;
-        while let Err(error) = write() {
+        let written = loop {
+            let error = match write() {
+                Ok(written) => break written,
+                Err(error) => error,
+            };
             self.room.note_failure(file, Some(error.to_string()));
             self.report();
             if std::mem::replace(&mut has_failed, true) {
                 thread::sleep(RETRY_TIME);
             }
-        }
+        };
         if has_failed {
             self.room.note_failure(file, None);
         }
         times.record(start.elapsed());
+        written
     }
 
     fn report(&self) {

@@ -1,0 +1,45 @@
+//! A lane's floor on one holder: the oldest snapshot that it serves, and the newest that its disk has.
+
+use atoll_model::Version;
+use std::collections::BTreeMap;
+
+#[derive(Default)]
+pub(super) struct Floor {
+    pub version: Version,
+    /// No snapshot before this is needed any more.
+    allowed: Version,
+    /// The snapshots of reads that wait for a disk or another node, and how many wait at each.
+    pins: BTreeMap<Version, u32>,
+}
+
+impl Floor {
+    pub fn at(version: Version) -> Self {
+        Self { version, ..Self::default() }
+    }
+
+    pub fn allow(&mut self, version: Version) {
+        self.allowed = self.allowed.max(version);
+    }
+
+    pub fn pin(&mut self, version: Version) {
+        debug_assert!(self.version <= version);
+        *self.pins.entry(version).or_default() += 1;
+    }
+
+    pub fn unpin(&mut self, version: Version) {
+        let count = self.pins.get_mut(&version).expect("it was pinned");
+        *count -= 1;
+        if *count == 0 {
+            self.pins.remove(&version);
+        }
+    }
+
+    /// Rises as far as it may, given the holder's position, and says whether it has.
+    pub fn rise(&mut self, position: u64) -> bool {
+        let pinned = self.pins.first_key_value().map_or(Version::MAX, |(version, _)| *version);
+        let highest = self.allowed.min(Version::end_of(position)).min(pinned);
+        let has_risen = self.version < highest;
+        self.version = self.version.max(highest);
+        has_risen
+    }
+}

@@ -1,0 +1,121 @@
+//! The keeper's side: other nodes' cells, in the memory that this one has no use for.
+
+use super::recency::{Name, Recency};
+use super::{LoanMessage, Room};
+use crate::catalog::Catalog;
+use crate::context::Context;
+use crate::message::Message;
+use atoll_model::{Cell, CellKey, NodeId, SpaceId, Version};
+use std::collections::BTreeMap;
+
+/// The most cells that a holder is told of in one tick. It learns of the rest when it recalls them.
+const DROPPED_CELLS: usize = 8_192;
+
+struct Lodger {
+    holder: NodeId,
+    cell: Cell,
+    used_ms: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct Lodgers {
+    lodgers: Recency<Lodger>,
+    cell_bytes: u64,
+    limit: u64,
+    dropped: BTreeMap<NodeId, Vec<Name>>,
+}
+
+/// About the memory that a keeper needs for a cell.
+pub(super) fn size_of_lodger(cell: &Cell) -> u64 {
+    cell.bytes.len() as u64 + 256
+}
+
+impl Lodgers {
+    pub fn memory(&self) -> u64 {
+        self.cell_bytes + self.lodgers.memory()
+    }
+
+    pub fn room(&self, cx: &Context) -> Room {
+        let idle_ms = self.lodgers.oldest().map_or(0, |lodger| cx.since(lodger.used_ms));
+        Room { limit: self.limit, free: self.limit.saturating_sub(self.memory()), idle_ms }
+    }
+
+    pub fn handle_lend(
+        &mut self,
+        cx: &Context,
+        (holder, space): (NodeId, SpaceId),
+        cells: Vec<(CellKey, Cell)>,
+        may_displace: bool,
+    ) {
+        for (key, cell) in cells {
+            let name = (space, key);
+            self.take(&name);
+            if may_displace || self.memory() + size_of_lodger(&cell) <= self.limit {
+                self.cell_bytes += cell.bytes.len() as u64;
+                self.lodgers.insert(name, Lodger { holder, cell, used_ms: cx.now.steady_ms });
+            } else {
+                self.note_dropped(holder, name);
+            }
+        }
+        self.make_room();
+    }
+
+    pub fn handle_recall(
+        &mut self,
+        space: SpaceId,
+        cells: Vec<(CellKey, Version)>,
+    ) -> Vec<Option<Cell>> {
+        let take = |(key, version)| self.take(&(space, key)).filter(|it| it.version == version);
+        cells.into_iter().map(take).collect()
+    }
+
+    /// The cells among `keys` that are here, in whatever version, each with its place.
+    pub fn find(&mut self, cx: &Context, space: SpaceId, keys: &[CellKey]) -> Vec<(u32, Cell)> {
+        if self.lodgers.is_empty() {
+            return Vec::new();
+        }
+        let find = |(place, key): (u32, &CellKey)| {
+            let lodger = self.lodgers.get(&(space, key.clone()))?;
+            lodger.used_ms = cx.now.steady_ms;
+            Some((place, lodger.cell.clone()))
+        };
+        (0..).zip(keys).filter_map(find).collect()
+    }
+
+    /// `limit` is the memory that the node has no other use for.
+    pub fn tick(&mut self, cx: &mut Context, limit: u64) {
+        self.limit = limit;
+        self.make_room();
+        while let Some((holder, cells)) = self.dropped.pop_first() {
+            cx.send(holder, Message::Loan(LoanMessage::Dropped(cells)));
+        }
+    }
+
+    pub fn drop_deleted(&mut self, catalog: &Catalog) {
+        for lodger in self.lodgers.remove_spaces(|space| catalog.is_deleted(space)) {
+            self.cell_bytes -= lodger.cell.bytes.len() as u64;
+        }
+    }
+
+    fn take(&mut self, name: &Name) -> Option<Cell> {
+        let Lodger { cell, .. } = self.lodgers.remove(name)?;
+        self.cell_bytes -= cell.bytes.len() as u64;
+        Some(cell)
+    }
+
+    fn make_room(&mut self) {
+        while self.memory() > self.limit
+            && let Some((name, lodger)) = self.lodgers.pop_oldest()
+        {
+            self.cell_bytes -= lodger.cell.bytes.len() as u64;
+            self.note_dropped(lodger.holder, name);
+        }
+    }
+
+    fn note_dropped(&mut self, holder: NodeId, name: Name) {
+        let names = self.dropped.entry(holder).or_default();
+        if names.len() < DROPPED_CELLS {
+            names.push(name);
+        }
+    }
+}
