@@ -48,6 +48,8 @@ enum Bench {
     Memcached(bench::Memcached),
     /// Four parallel applications under the three replication policies
     Replication(replication::Options),
+    /// The hit rate of two holders that split their caches, and of two that do not
+    Splitting(bench::Splitting),
 }
 
 impl Command {
@@ -66,6 +68,7 @@ impl Command {
             Self::Bench(Bench::Transfer(transfer)) => transfer.run().await,
             Self::Bench(Bench::Memcached(memcached)) => memcached.run().await,
             Self::Bench(Bench::Replication(options)) => options.run().await,
+            Self::Bench(Bench::Splitting(splitting)) => splitting.run().await,
             Self::Demo(demo) => demo.run().await,
             Self::Faults(faults) => faults.run().await,
         }

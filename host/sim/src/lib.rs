@@ -26,4 +26,4 @@ pub use plant::Plant;
 pub use seed::{Coverage, Report, run_seed};
 pub use sim::Sim;
 pub use workload::{Key, Operation, Seen, Step};
-pub use world::{Verdict, Weather, World};
+pub use world::{Spindle, Verdict, Weather, World};

@@ -36,6 +36,10 @@ enum Command {
     BenchReplication(bench::ReplicationOptions),
     /// Measure the slab pool beside the system's allocator
     BenchSlab,
+    /// Measure cache splitting and coordinated writing with the parameters of Thor's paper
+    BenchThor(bench::ThorOptions),
+    /// Measure the cooperative cache under each way to pick a keeper
+    BenchDynamo(bench::DynamoOptions),
 }
 
 #[derive(Args)]
@@ -63,6 +67,8 @@ fn main() -> ExitCode {
         Command::BenchRing(options) => has_passed(bench::ring(&options)),
         Command::BenchReplication(options) => has_passed(bench::replication(&options)),
         Command::BenchSlab => has_passed(bench::slab()),
+        Command::BenchThor(options) => has_passed(bench::thor(&options)),
+        Command::BenchDynamo(options) => has_passed(bench::dynamo(&options)),
     };
     if is_clean { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

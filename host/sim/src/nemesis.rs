@@ -1,7 +1,7 @@
 //! Random faults and changes of the cluster's shape.
 //!
 //! Anything that can be undone may happen at any time, to any number of nodes. A machine is lost
-//! for good only when the cluster has said that it can survive that.
+//! for good, or its checkpoint damaged, only when the cluster has said that it can survive that.
 
 use crate::{Coverage, Sim, Weather};
 use atoll_cluster::catalog::{Command, Unit};
@@ -29,7 +29,7 @@ impl Nemesis {
     pub fn strike(&mut self, sim: &mut Sim, coverage: &mut Coverage) {
         let victim = choose_victim(sim);
         let (nodes, world) = (sim.world.nodes(), &mut sim.world);
-        match world.rng.u8(..36) {
+        match world.rng.u8(..38) {
             0..7 => sim.heal(),
             7..10 => {
                 coverage.crashes += 1;
@@ -72,7 +72,7 @@ impl Nemesis {
                     repeat,
                     lateness,
                     gathering,
-                    megabits: None,
+                    ..Weather::default()
                 };
             }
             21..24 if nodes.len() < MAX_NODES => {
@@ -86,6 +86,7 @@ impl Nemesis {
                 sim.command(Sim::put_space(index, Some(depth), policy));
             }
             31..33 => world.deafen(victim),
+            33..35 => coverage.damages += u64::from(self.damage(sim, victim)),
             _ => migrate(sim, victim),
         }
     }
@@ -103,20 +104,28 @@ impl Nemesis {
         sim.command(Command::DrainNode { node: victim }).is_some()
     }
 
-    fn destroy(&mut self, sim: &mut Sim, victim: NodeId) -> bool {
+    /// Heals the cluster, and says whether it can then survive as many losses as it is to.
+    fn can_survive(&self, sim: &mut Sim) -> bool {
         sim.heal();
-        let nodes = sim.world.nodes();
-        let staying = nodes.iter().filter(|node| !self.drained.contains(node)).count();
-        if staying <= 2 * self.failures {
+        let staying = sim.world.nodes().iter().filter(|it| !self.drained.contains(it)).count();
+        // Twice, since a status can be from before the faults were felt.
+        staying > 2 * self.failures
+            && !sim.world.has_damage()
+            && (0..2).all(|_| {
+                sim.run_for(1_500);
+                sim.settled_status().is_some()
+            })
+    }
+
+    fn damage(&self, sim: &mut Sim, victim: NodeId) -> bool {
+        self.can_survive(sim).then(|| sim.world.damage_disk(victim)).is_some()
+    }
+
+    fn destroy(&mut self, sim: &mut Sim, victim: NodeId) -> bool {
+        if !self.can_survive(sim) {
             return false;
         }
-        // Twice, since a status can be from before the faults were felt.
-        for _ in 0..2 {
-            sim.run_for(1_500);
-            if sim.settled_status().is_none() {
-                return false;
-            }
-        }
+        let nodes = sim.world.nodes();
         let others = nodes.into_iter().filter(|&node| node != victim);
         for node in std::iter::once(victim).chain(others).take(self.failures) {
             sim.world.destroy(node);

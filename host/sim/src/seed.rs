@@ -3,8 +3,9 @@
 use crate::nemesis::Nemesis;
 use crate::{Fate, Plant, Sim, Told, Violation};
 use atoll_cluster::replicas::Predictor;
-use atoll_cluster::{Config, Table};
+use atoll_cluster::{Config, Fetching, Lending, Table, Vitals};
 use atoll_model::SpaceId;
+use atoll_model::api::SpaceKind;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::AddAssign;
@@ -54,6 +55,8 @@ counts! {
     drains,
     /// Machines lost for good.
     losses,
+    /// Checkpoints damaged.
+    damages,
     /// Regions that were seen to have split.
     splits,
     /// Regions that were seen to come of a merge.
@@ -68,6 +71,12 @@ counts! {
     gaps,
     /// Doomed attempts that they started over.
     early_restarts,
+    /// Cells that those read from their disks.
+    loaded,
+    /// Reads that they passed on to another holder.
+    relayed,
+    /// Cells that they had lent, and took back or confirmed.
+    borrowed,
     /// Gets of the cache space that found their item.
     cache_hits,
     /// Those that did not.
@@ -124,6 +133,13 @@ fn random_config(rng: &mut fastrand::Rng) -> Config {
         merge_after_ms: pick(&[200, 2_000]),
         move_rate: pick(&[30_000, 1 << 26]),
         predictor: [Predictor::Rental, Predictor::Aging][pick(&[0, 1]) as usize],
+        cell_memory: pick(&[200_000, 200_000, 900_000, 3 << 28]),
+        fetching: [Fetching::Split, Fetching::Balanced, Fetching::Primary]
+            [pick(&[0, 0, 1, 2]) as usize],
+        lending: [Lending::Intention, Lending::Random, Lending::Oldest][pick(&[0, 1, 2]) as usize],
+        scrub_interval_ms: pick(&[2_000, 10_000]),
+        // Longer than the faults last, so that only crashes may lose a commit.
+        recovery_wait_ms: 60_000,
         ..Config::default()
     }
 }
@@ -136,7 +152,8 @@ pub fn run_seed(seed: u64, plant: Option<Plant>) -> Result<Report, Violation> {
     let mut nemesis = Nemesis::new(config.failures.unwrap_or(1));
     let mut sim = Sim::new(rng.u64(..), config, rng.usize(1..=7))?;
     for _ in 0..rng.u8(1..=3) {
-        sim.add_space(rng.u8(..3))?;
+        let kind = if rng.u8(..4) == 0 { SpaceKind::Memory } else { SpaceKind::Durable };
+        sim.add_space_of(kind, rng.u8(..3))?;
     }
     if rng.u8(..3) == 0 {
         sim.add_cache(rng.bool().then_some(12))?;
@@ -157,7 +174,10 @@ pub fn run_seed(seed: u64, plant: Option<Plant>) -> Result<Report, Violation> {
     sim.heal();
     sim.run_for(2_000);
     for cluster in sim.world.running().into_iter().filter_map(|node| sim.world.cluster(node)) {
-        let counts = cluster.lock().vitals().replicas;
+        let Vitals { replicas: counts, cells, .. } = cluster.lock().vitals();
+        coverage.loaded += cells.loaded;
+        coverage.relayed += cells.relayed;
+        coverage.borrowed += cells.recalled + cells.confirmed;
         coverage.replica_hits += counts.hits;
         coverage.deltas += counts.deltas;
         coverage.gaps += counts.gaps;

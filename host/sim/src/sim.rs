@@ -38,6 +38,10 @@ pub struct Sim {
     requests: Vec<(Vec<CallId>, Receiver<()>)>,
     next_request_us: u64,
     folders: u32,
+    /// The spaces of the memory kind.
+    volatile: Vec<SpaceRef>,
+    /// When each call was first sent, and by when it had ended.
+    spans_us: Vec<(u64, u64)>,
 }
 
 impl Sim {
@@ -56,6 +60,8 @@ impl Sim {
             requests,
             next_request_us: 0,
             folders: 0,
+            volatile: Vec::new(),
+            spans_us: Vec::new(),
         };
         sim.insist(Command::PutTenant { name: TENANT.into(), quotas: api::Quotas::default() })?;
         for _ in 1..nodes {
@@ -79,10 +85,20 @@ impl Sim {
 
     /// Makes a space of 2^`depth` regions.
     pub fn add_space(&mut self, depth: u8) -> Result<SpaceRef, Violation> {
+        self.add_space_of(api::SpaceKind::Durable, depth)
+    }
+
+    /// The same, of the durable or the memory kind.
+    pub fn add_space_of(&mut self, kind: api::SpaceKind, depth: u8) -> Result<SpaceRef, Violation> {
         let index = self.spaces.len();
-        self.insist(Self::put_space(index, Some(depth), None))?;
+        let mut command = Self::put_space(index, Some(depth), None);
+        if let Command::PutSpace { kind: wanted, .. } = &mut command {
+            *wanted = Some(kind);
+        }
+        self.insist(command)?;
         let space = self.look_up(|catalog| Some(catalog.space(TENANT, &index.to_string())?.0))?;
         self.spaces.push(space);
+        self.volatile.extend((kind == api::SpaceKind::Memory).then_some(space));
         Ok(space)
     }
 
@@ -144,6 +160,7 @@ impl Sim {
     pub fn send(&mut self, node: NodeId, space: SpaceRef, batch: Vec<Operation>) -> Vec<CallId> {
         let start = |operation| self.history.borrow_mut().start(space, operation);
         let ids: Vec<_> = batch.into_iter().map(start).collect();
+        self.spans_us.extend(ids.iter().map(|_| (self.world.now_us(), u64::MAX)));
         self.try_calls(node, ids.clone());
         ids
     }
@@ -253,6 +270,7 @@ impl Sim {
                 let Some(audit) = self.audit(node, space)? else { continue };
                 // A call whose client has given up may still commit between two audits.
                 if replays.get(&space.id).is_none_or(|replay| !replay.has_all_of(&audit)) {
+                    self.excuse_losses(space, &audit);
                     let history = self.history.borrow();
                     let calls = history.calls.iter().enumerate().filter(|it| it.1.space == space);
                     replays.insert(space.id, check::check_history(&calls.collect(), &audit)?);
@@ -261,6 +279,24 @@ impl Sim {
             }
         }
         Ok(())
+    }
+
+    /// A commit of a memory space may be lost if a majority crashed before syncing it.
+    fn excuse_losses(&self, space: SpaceRef, audit: &Audit) {
+        let calls = &mut self.history.borrow_mut().calls;
+        for (id, call) in calls.iter_mut().enumerate().filter(|it| it.1.space == space) {
+            let (start_us, end_us) = self.spans_us[id];
+            let crashes = self.world.amnesias.iter().filter(|amnesia| {
+                *amnesia.during_us.start() <= end_us && start_us <= *amnesia.during_us.end()
+            });
+            let is_lost = matches!(call.fate, Fate::Done(..))
+                && call.operation.writes()
+                && !audit.receipts.contains_key(&id);
+            let weight = || crashes.map(|it| 1 + u32::from(it.was_alone)).sum::<u32>();
+            if is_lost && self.volatile.contains(&space) && weight() >= 2 {
+                call.fate = Fate::Unknown;
+            }
+        }
     }
 
     /// `None` if the node has left meanwhile.
@@ -357,6 +393,7 @@ impl Sim {
         for id in ended.flat_map(|(ids, _)| ids).collect::<Vec<_>>() {
             let node = self.any_node();
             let mut history = self.history.borrow_mut();
+            self.spans_us[id].1 = self.world.now_us();
             if history.calls[id].fate == Fate::Pending {
                 history.end(id, None);
             }

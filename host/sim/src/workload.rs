@@ -184,6 +184,7 @@ pub(crate) async fn transact<T>(
 #[derive(Default)]
 pub(crate) struct Guests {
     attempts: AtomicU64,
+    now_us: AtomicU64,
     /// Sleeps that the world has not taken up yet.
     timers: Mutex<Vec<(u64, oneshot::Sender<()>)>>,
 }
@@ -191,6 +192,15 @@ pub(crate) struct Guests {
 impl Guests {
     pub fn attempts(&self) -> u64 {
         self.attempts.load(Ordering::Relaxed)
+    }
+
+    pub fn set_time(&self, now_us: u64) {
+        self.now_us.store(now_us, Ordering::Relaxed);
+    }
+
+    /// The world's time, which is finer than the node's.
+    pub fn now_us(&self) -> u64 {
+        self.now_us.load(Ordering::Relaxed)
     }
 
     pub fn take_timers(&self) -> Vec<(u64, oneshot::Sender<()>)> {

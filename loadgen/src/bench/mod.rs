@@ -10,9 +10,11 @@ mod memcached;
 mod redis;
 mod report;
 mod resp;
+mod splitting;
 mod stream;
 
 pub use memcached::Memcached;
+pub use splitting::Splitting;
 
 use crate::bank::Ledger;
 use crate::load::{Plan, Workload};

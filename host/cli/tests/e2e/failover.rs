@@ -1,6 +1,8 @@
 //! Nodes that are killed or stopped lose nothing that was acknowledged.
 
-use crate::harness::{Bank, Bed, PATIENCE, Writers, eventually, holds, noise};
+use crate::harness::{Bank, Bed, PATIENCE, SPACE, Writers, eventually, holds, noise};
+use atoll_client::api;
+use serde_json::{Value, json};
 use std::time::Instant;
 
 #[tokio::test]
@@ -104,4 +106,35 @@ async fn a_node_that_missed_more_than_the_log_keeps_catches_up() {
         holds(reply.status == 200, reply)
     })
     .await;
+}
+
+#[tokio::test]
+async fn a_memory_space_loses_no_transfer_to_any_one_kill_and_stays_whole_when_all_are_killed() {
+    let mut bed = Bed::empty(&[]).await;
+    bed.grow_to(3).await.unwrap();
+    let options = api::SpaceOptions { kind: Some(api::SpaceKind::Memory), ..Default::default() };
+    bed.create_space(SPACE, &options).await.unwrap();
+    bed.settle().await;
+    let mut bank = Bank::open(&bed).await;
+    for victim in 0..3 {
+        bank.progress().await;
+        bed.restart(victim).await.unwrap();
+        bed.settle().await;
+    }
+    bank.close(&bed, &[0, 1, 2]).await;
+
+    let (door, audit) = (bed.door(0), async |bed: &Bed| {
+        bed.space(0).call::<Value>("bank", "audit", &json!({})).await
+    });
+    let before = audit(&bed).await.unwrap();
+    let transfers = tokio::spawn(async move {
+        let transfer = json!({"from": "0", "to": "1", "amount": 1});
+        while door.post("call/bank/transfer", transfer.clone()).send().await.is_ok() {}
+    });
+    let balance = bed.door(1).read("account/1").await;
+    eventually(async || holds(bed.door(1).read("account/1").await != balance, "no transfer")).await;
+    bed.nodes.iter_mut().for_each(|node| node.kill());
+    transfers.await.unwrap();
+    bed.restart_all().await.unwrap();
+    assert_eq!(audit(&bed).await.unwrap(), before);
 }

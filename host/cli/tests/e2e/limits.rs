@@ -105,29 +105,6 @@ async fn nesting_is_bounded_in_json_and_in_messagepack() {
 }
 
 #[tokio::test]
-async fn a_node_whose_memory_is_full_refuses_writes_until_something_is_deleted() {
-    let bed = Bed::start(1, &[("memory", "16MiB")]).await;
-    let (door, mut stored) = (bed.door(0), 0);
-    let refusal = eventually(async || {
-        let reply = door.put(&format!("objects/{stored}"), noise(stored, MIB / 2)).await;
-        stored += u64::from(reply.status == 200);
-        holds(reply.status != 200, &reply).map(|()| reply)
-    })
-    .await;
-    assert_mentions(&refusal.error(507, "full"), &["memory"]);
-    assert!((16..48).contains(&stored), "{stored} halves of a MiB fit");
-    for key in 0..stored {
-        assert!(door.get(&format!("objects/{key}")).await.body == noise(key, MIB / 2));
-        door.delete(&format!("objects/{key}")).await.expect(204);
-    }
-    eventually(async || {
-        let reply = door.put("objects/again", noise(0, MIB / 2)).await;
-        holds(reply.status == 200, reply)
-    })
-    .await;
-}
-
-#[tokio::test]
 async fn requests_past_max_requests_are_told_to_come_back() {
     let bed = Bed::start(1, &[("max_requests", "2")]).await;
     let door = bed.door(0);

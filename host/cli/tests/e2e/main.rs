@@ -34,3 +34,4 @@ mod serve;
 mod shares;
 mod storage;
 mod streams;
+mod tier;

@@ -1,14 +1,19 @@
 //! Benchmarks. But for `slab`, they count events in simulated time, and so give the same figures on
 //! any machine.
 
+mod dynamo;
 mod hops;
+mod pages;
 mod patterns;
 mod replication;
 mod skew;
 mod slab;
+mod thor;
 
+pub use dynamo::{DynamoOptions, dynamo};
 pub use replication::{ReplicationOptions, replication};
 pub use slab::slab;
+pub use thor::{ThorOptions, thor};
 
 use crate::Violation;
 

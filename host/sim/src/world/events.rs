@@ -1,6 +1,7 @@
 //! The things that are yet to happen, in order of time.
 
-use atoll_model::NodeId;
+use atoll_model::{NodeId, SpaceId};
+use atoll_store::tier::{Fault, Load, Loaded};
 use futures_channel::oneshot;
 use std::collections::BTreeMap;
 
@@ -11,6 +12,10 @@ pub(super) enum Happening {
     Timer(oneshot::Sender<()>),
     Written,
     Flushed,
+    /// A read of the checkpoint takes place.
+    Load(u64, SpaceId, Load),
+    /// The node hears of it.
+    Loaded(u64, Result<Loaded, Fault>),
     Message(NodeId, Vec<u8>),
     Unreachable(NodeId),
 }

@@ -5,6 +5,7 @@ mod events;
 mod network;
 mod process;
 
+pub use disk::Spindle;
 pub use network::{Verdict, Weather};
 
 use crate::workload::Guests;
@@ -20,6 +21,7 @@ use network::Network;
 use process::Process;
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 /// The wall time at which every world begins.
@@ -45,6 +47,14 @@ impl Machine {
     }
 }
 
+/// A crash that may have lost records of a log.
+pub(crate) struct Amnesia {
+    /// When those were made.
+    pub during_us: RangeInclusive<u64>,
+    /// Whether the node may have been a majority of a lane's voters by itself.
+    pub was_alone: bool,
+}
+
 /// The machines of one cluster.
 pub struct World {
     /// The source of every choice.
@@ -55,6 +65,7 @@ pub struct World {
     pub requested_messages: u64,
     /// Those that clocks caused.
     pub upkeep_messages: u64,
+    pub(crate) amnesias: Vec<Amnesia>,
     config: Config,
     now_us: u64,
     machines: BTreeMap<NodeId, Machine>,
@@ -71,6 +82,7 @@ impl World {
             weather: Weather::default(),
             requested_messages: 0,
             upkeep_messages: 0,
+            amnesias: Vec::new(),
             config,
             now_us: 0,
             machines: BTreeMap::new(),
@@ -143,6 +155,15 @@ impl World {
     pub fn crash(&mut self, node: NodeId) {
         let Some(machine) = self.machines.get_mut(&node) else { return };
         tracing::info!(ms = self.now_us / 1_000, "node {node} crashes");
+        if let Some(process) =
+            machine.process.as_ref().filter(|_| machine.disk.unsynced_write.is_some())
+        {
+            let node = process.cluster.lock();
+            let mut voters = node.catalog().lanes.values().map(|lane| lane.voters.len());
+            let was_alone = node.catalog().ring.size() < 3 || voters.any(|count| count < 3);
+            let during_us = machine.disk.writes_began_us[0]..=self.now_us;
+            self.amnesias.push(Amnesia { during_us, was_alone });
+        }
         (machine.process, machine.backlog) = (None, None);
         machine.disk.crash(&mut self.rng);
     }
@@ -176,6 +197,22 @@ impl World {
         }
         let until_us = self.now_us + ms * 1_000;
         self.machines.entry(node).and_modify(|machine| machine.disk.stalled_until_us = until_us);
+    }
+
+    /// Makes a machine's checkpoint fail its checksums, until the node starts a new one.
+    pub fn damage_disk(&mut self, node: NodeId) {
+        tracing::info!(ms = self.now_us / 1_000, "the checkpoint of node {node} is damaged");
+        self.machines.entry(node).and_modify(|machine| machine.disk.is_damaged = true);
+    }
+
+    /// Whether any machine still has a damaged checkpoint.
+    pub fn has_damage(&self) -> bool {
+        self.machines.values().any(|machine| machine.disk.is_damaged)
+    }
+
+    /// How many rows a machine's checkpoint has.
+    pub fn stored_rows(&self, node: NodeId) -> usize {
+        self.machines.get(&node).map_or(0, |machine| machine.disk.row_count())
     }
 
     /// Sets a machine's wall clock wrong.
@@ -272,30 +309,39 @@ impl World {
         if let Some(backlog) = &mut machine.backlog {
             return backlog.push(event);
         }
-        let is_disk = matches!(event.what, Happening::Written | Happening::Flushed);
+        let is_disk =
+            matches!(event.what, Happening::Written | Happening::Flushed | Happening::Load(..));
         if is_disk && machine.disk.stalled_until_us > now_us {
             return self.events.push(machine.disk.stalled_until_us, event);
+        }
+        if let Happening::Load(load_id, space, load) = &event.what {
+            // A flush may begin and end before the node hears of it.
+            let loaded = Happening::Loaded(*load_id, machine.disk.load(*space, load));
+            let late_us = if self.weather.spindle.is_some() { 0 } else { self.disk_time_us(10) };
+            return self.schedule(late_us, id, event.is_requested, loaded);
         }
 
         let _span = tracing::info_span!("node", %id, ms = now_us / 1_000).entered();
         (now_us, id, std::mem::discriminant(&event.what)).hash(&mut self.trace);
         let (time, is_tick) = (machine.time(now_us), matches!(event.what, Happening::Tick));
         let process = machine.process.as_mut().expect("it runs");
+        process.guests.set_time(now_us);
         let mut node = process.cluster.lock();
         node.handle_time(time);
         node.gather(self.rng.f64() < self.weather.gathering);
         match event.what {
             Happening::Tick => node.handle_tick(time),
-            Happening::Work => {}
+            Happening::Work | Happening::Load(..) => {}
+            Happening::Loaded(id, result) => node.handle_loaded(id, result),
             Happening::Timer(sender) => _ = sender.send(()),
             Happening::Written => {
                 machine.disk.sync_write();
                 node.handle_written();
             }
-            Happening::Flushed => {
-                machine.disk.sync_flush();
-                node.handle_flushed();
-            }
+            Happening::Flushed => match machine.disk.sync_flush(&mut self.rng).expect("it began") {
+                Ok(flushed) => node.handle_flushed(flushed),
+                Err(flush) => node.handle_flush_damaged(flush, "a page fails its checksum".into()),
+            },
             Happening::Message(from, bytes) => {
                 bytes.hash(&mut self.trace);
                 let message = codec::decode(&bytes).expect("a message decodes");
@@ -326,18 +372,28 @@ impl World {
         let process = machine.process.as_ref().expect("it runs");
         let (timers, mut node) = (process.guests.take_timers(), process.cluster.lock());
         let messages: Vec<_> = std::iter::from_fn(|| node.poll_message()).collect();
+        let loads: Vec<_> = std::iter::from_fn(|| node.poll_load()).collect();
         let (write, flush) = (node.poll_write(), node.poll_flush());
         drop(node);
-        let mut syncs = [None, None];
-        if write.is_some() {
-            (machine.disk.unsynced_write, syncs[0]) = (write, Some((1, Happening::Written)));
+        let (disk, has_write) = (&mut machine.disk, write.is_some());
+        let flushed_cells = flush.as_ref().map(|flush| flush.cells.len() as u64);
+        if has_write {
+            disk.writes_began_us = [disk.writes_began_us[1], self.now_us];
+            disk.unsynced_write = write;
         }
-        if flush.is_some() {
-            (machine.disk.unsynced_flush, syncs[1]) = (flush, Some((10, Happening::Flushed)));
+        disk.unsynced_flush = flush.or(disk.unsynced_flush.take());
+        if has_write {
+            let delay_us = self.disk_time_us(1);
+            self.schedule(delay_us, id, is_requested, Happening::Written);
         }
-        for (slowness, what) in syncs.into_iter().flatten() {
-            let delay_us = slowness * self.rng.u64(self.weather.sync_us.clone());
-            self.schedule(delay_us, id, is_requested, what);
+        for (load_id, space, load) in loads {
+            let delay_us = self.spin(id, |it| it.read_us).unwrap_or_else(|| self.disk_time_us(1));
+            self.schedule(delay_us, id, is_requested, Happening::Load(load_id, space, load));
+        }
+        if let Some(cells) = flushed_cells {
+            let spun_us = self.spin(id, |spindle| cells * spindle.cell_us);
+            let delay_us = spun_us.unwrap_or_else(|| self.disk_time_us(10));
+            self.schedule(delay_us, id, is_requested, Happening::Flushed);
         }
         for (ms, sender) in timers {
             self.schedule(ms * 1_000, id, false, Happening::Timer(sender));
@@ -345,6 +401,17 @@ impl World {
         for (to, message) in messages {
             self.send(id, to, is_requested, message);
         }
+    }
+
+    fn disk_time_us(&mut self, slowness: u64) -> u64 {
+        slowness * self.rng.u64(self.weather.sync_us.clone())
+    }
+
+    /// Queues work for a machine's spindle, if the weather has those, and gives how long it waits.
+    fn spin(&mut self, node: NodeId, time_us: impl FnOnce(Spindle) -> u64) -> Option<u64> {
+        let (spindle, disk) = (self.weather.spindle?, &mut self.machines.get_mut(&node)?.disk);
+        disk.busy_until_us = disk.busy_until_us.max(self.now_us) + time_us(spindle);
+        Some(disk.busy_until_us - self.now_us)
     }
 
     /// Puts a message on the network. `is_requested` says whether a client caused it.

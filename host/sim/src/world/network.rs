@@ -1,5 +1,6 @@
 //! What happens to a message between two machines.
 
+use super::Spindle;
 use crate::workload::digest;
 use atoll_cluster::message::Message;
 use atoll_model::NodeId;
@@ -24,6 +25,8 @@ pub struct Weather {
     pub gathering: f64,
     /// The megabits a second that each machine can send, if that is bounded.
     pub megabits: Option<u64>,
+    /// The time of the checkpoints' reads and writes, if it does not go by `sync_us`.
+    pub spindle: Option<Spindle>,
 }
 
 impl Default for Weather {
@@ -36,6 +39,7 @@ impl Default for Weather {
             lateness: 0.0,
             gathering: 0.0,
             megabits: None,
+            spindle: None,
         }
     }
 }

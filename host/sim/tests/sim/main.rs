@@ -1,15 +1,18 @@
 //! Simulated runs: random seeds, planted faults, and the schedules that the design must survive.
 
 mod caches;
+mod memory;
 mod moves;
 mod planted;
 mod races;
 mod replicas;
 mod seeds;
+mod tier;
 
 use atoll_cluster::message::Message;
 use atoll_cluster::{Config, SpaceRef};
 use atoll_model::NodeId;
+use atoll_model::api::SpaceKind;
 use atoll_sim::{Fate, Key, Operation, Sim, Step, Verdict};
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -28,9 +31,13 @@ struct Stage {
 
 impl Stage {
     fn new(seed: u64, config: Config, nodes: usize, depth: u8) -> Self {
+        Self::of_kind(SpaceKind::Durable, seed, config, nodes, depth)
+    }
+
+    fn of_kind(kind: SpaceKind, seed: u64, config: Config, nodes: usize, depth: u8) -> Self {
         println!("seed {seed}");
         let mut sim = Sim::new(seed, config, nodes).unwrap();
-        let space = sim.add_space(depth).unwrap();
+        let space = sim.add_space_of(kind, depth).unwrap();
         sim.settle().unwrap();
         let leader = sim.leader(space.lane).unwrap();
         let backup = sim.table(space).unwrap().regions[0].holders.last().unwrap().node;

@@ -252,7 +252,7 @@ fn a_holder_that_is_only_slow_keeps_its_regions() {
 
 #[test]
 fn a_region_that_comes_back_before_its_cells_are_purged_starts_from_nothing() {
-    play(Config { purge_steps: 0, ..Config::default() }, 8, 2, |stage| {
+    play(Config { purge_steps: 1, ..Config::default() }, 8, 2, |stage| {
         let unit =
             Unit::Region(stage.space.id, stage.sim.table(stage.space).unwrap().regions[2].prefix);
         let (fed, first) =

@@ -165,6 +165,23 @@ impl Bed {
         .await
     }
 
+    /// A figure of a node's process, such as `VmRSS`, in MiB.
+    pub fn resident(&self, index: usize, figure: &str) -> usize {
+        self.figure(index, "status", figure) >> 10
+    }
+
+    /// The bytes that a node's process has read from files and sockets.
+    pub fn bytes_read(&self, index: usize) -> usize {
+        self.figure(index, "io", "rchar")
+    }
+
+    fn figure(&self, index: usize, file: &str, name: &str) -> usize {
+        let path = format!("/proc/{}/{file}", self.nodes[index].pid().unwrap());
+        let text = std::fs::read_to_string(path).unwrap();
+        let line = text.lines().find(|line| line.starts_with(name)).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse().unwrap()
+    }
+
     pub fn log(&self, index: usize) -> String {
         String::from_utf8_lossy(&std::fs::read(self.nodes[index].log()).unwrap_or_default()).into()
     }

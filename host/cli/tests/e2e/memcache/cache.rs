@@ -16,20 +16,10 @@ async fn flood(client: &mut Text, prefix: &str, size: usize, bytes: usize) {
     }
 }
 
-/// A figure of a node's process, such as `VmRSS`, in MiB.
-fn resident(bed: &Bed, node: usize, figure: &str) -> f64 {
-    let status =
-        std::fs::read_to_string(format!("/proc/{}/status", bed.nodes[node].pid().unwrap()));
-    let status = status.unwrap();
-    let mut words =
-        status.lines().find(|line| line.starts_with(figure)).unwrap().split_whitespace();
-    words.nth(1).unwrap().parse::<f64>().unwrap() / 1_024.0
-}
-
 /// Writes ten times `memory` through all nodes, none of which may grow by more than `most`. In MiB.
 async fn assert_growth(nodes: usize, memory: usize, most: usize) {
     let bed = Bed::with_cache(nodes, &[LISTEN, ("memory", &format!("{memory}MiB"))]).await;
-    let idle: Vec<_> = (0..nodes).map(|node| resident(&bed, node, "VmRSS")).collect();
+    let idle: Vec<_> = (0..nodes).map(|node| bed.resident(node, "VmRSS")).collect();
     let mut clients = join_all((0..nodes).map(|node| text(&bed, node, SPACE))).await;
     for size in [300, 900, 3_000, 500_000, 10_000, 1_500, 60_000, 600, 200_000, 5_000] {
         join_all(clients.iter_mut().enumerate().map(async |(node, client)| {
@@ -40,9 +30,9 @@ async fn assert_growth(nodes: usize, memory: usize, most: usize) {
     let held = clients[0].stat("bytes").await as usize * nodes.min(2) / MIB;
     assert!(held > memory * 3 / 4 * nodes.min(2), "only {held} MiB are held");
     for (node, idle) in idle.into_iter().enumerate() {
-        let peak = resident(&bed, node, "VmHWM");
-        println!("node {node} of {nodes}: {idle:.1} MiB when idle, {peak:.1} MiB at most");
-        assert!(peak <= idle + most as f64);
+        let peak = bed.resident(node, "VmHWM");
+        println!("node {node} of {nodes}: {idle} MiB when idle, {peak} MiB at most");
+        assert!(peak <= idle + most);
     }
 }
 

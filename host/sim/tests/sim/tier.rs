@@ -1,0 +1,156 @@
+//! Spaces that are larger than their holders' memory.
+
+use crate::{Stage, lose, play, set};
+use atoll_cluster::Config;
+use atoll_cluster::message::{Found, LoanMessage, Message};
+use atoll_model::NodeId;
+use atoll_model::api::CellCounts;
+use atoll_sim::{Fate, Key, Operation, Spindle, Step};
+use std::ops::Range;
+
+const KEYS: Range<Key> = 100..700;
+
+fn small_memory() -> Config {
+    Config {
+        cell_memory: 1 << 20,
+        migration: false,
+        checkpoint_interval_ms: 500,
+        ..Config::default()
+    }
+}
+
+fn page(key: Key, ttl_ms: Option<u64>) -> Step {
+    Step::Set { key, size: 4_000, ttl_ms }
+}
+
+/// Writes over twice what a holder has room for.
+fn fill(stage: &mut Stage, ttl_ms: Option<u64>) {
+    for keys in Vec::from_iter(KEYS).chunks(20) {
+        let steps: Vec<_> = keys.iter().map(|&key| page(key, ttl_ms)).collect();
+        assert!(matches!(stage.call(stage.leader, Operation::new(steps)), Fate::Done(..)));
+    }
+    stage.sim.run_for(3_000);
+}
+
+fn read_all(stage: &mut Stage, node: NodeId) {
+    for keys in Vec::from_iter(KEYS).chunks(20) {
+        let fate = stage.call(node, Operation::staying([Step::GetMany(keys.into())]));
+        assert!(fate.seen().is_some_and(|seen| !seen.reads.contains(&0)), "{fate:?}");
+    }
+}
+
+fn total(stage: &Stage, count: fn(CellCounts) -> u64) -> u64 {
+    let world = &stage.sim.world;
+    let clusters = world.running().into_iter().filter_map(|node| world.cluster(node));
+    clusters.map(|cluster| count(cluster.lock().vitals().cells)).sum()
+}
+
+#[test]
+fn a_read_of_memory_does_not_wait_for_a_read_of_the_disk() {
+    play(small_memory(), 1, 0, |stage| {
+        fill(stage, None);
+        stage.commit(stage.leader, set(1));
+        stage.sim.world.weather.spindle = Some(Spindle { read_us: 2_000_000, cell_us: 0 });
+        let slow = stage.send(stage.leader, Operation::new([Step::Get(KEYS.start)]));
+        assert_ne!(stage.read(stage.leader, 1), 0);
+        assert_eq!(stage.sim.fates()[slow], Fate::Pending);
+        assert!(matches!(stage.sim.fate(slow).unwrap(), Fate::Done(..)));
+    });
+}
+
+#[test]
+fn what_the_disk_gives_late_does_not_replace_a_later_write() {
+    play(small_memory(), 1, 0, |stage| {
+        fill(stage, None);
+        stage.sim.world.weather.spindle = Some(Spindle { read_us: 2_000_000, cell_us: 0 });
+        let slow = stage.send(stage.leader, Operation::new([Step::Get(KEYS.start)]));
+        stage.sim.run_for(10);
+        stage.commit(stage.leader, Step::Delete(KEYS.start));
+        assert_ne!(stage.sim.fate(slow).unwrap().seen().unwrap().reads, [0]);
+        stage.sim.world.weather.spindle = None;
+        assert_eq!(stage.read(stage.leader, KEYS.start), 0);
+    });
+}
+
+#[test]
+fn evicted_cells_come_from_other_nodes_memory_until_they_are_overwritten() {
+    play(small_memory(), 7, 0, |stage| {
+        fill(stage, None);
+        (0..3).for_each(|_| read_all(stage, stage.leader));
+        let loaded = total(stage, |it| it.loaded);
+        read_all(stage, stage.leader);
+        assert!(total(stage, |it| it.loaded) - loaded < 30);
+        assert!(total(stage, |it| it.recalled) > 100);
+        // The checkers see whether any of these is stale.
+        fill(stage, None);
+        stage.others.clone().into_iter().for_each(|node| read_all(stage, node));
+    });
+}
+
+#[test]
+fn a_keeper_that_is_silent_costs_only_a_read_of_the_disk() {
+    play(small_memory(), 5, 0, |stage| {
+        fill(stage, None);
+        (0..2).for_each(|_| read_all(stage, stage.leader));
+        assert!(total(stage, |it| it.lent) > 100);
+        lose(stage, |_, message| matches!(message, Message::Loan(LoanMessage::Recalled { .. })));
+        read_all(stage, stage.leader);
+    });
+}
+
+#[test]
+fn a_page_of_a_copy_that_comes_late_does_not_bring_back_what_was_deleted_and_flushed() {
+    play(Config { checkpoint_interval_ms: 50, ..small_memory() }, 1, 0, |stage| {
+        stage.commit(stage.leader, set(1));
+        let is_page =
+            |it: &Message| matches!(it, Message::Fetched { found: Some(Found::Copy(..)), .. });
+        let held = crate::hold_back(stage, is_page);
+        stage.sim.join().unwrap();
+        stage.sim.until("a page is sent", |_| held.borrow().as_ref().map(drop)).unwrap();
+        stage.commit(stage.leader, Step::Delete(1));
+        stage.sim.run_for(1_000);
+        crate::let_through(stage, &held);
+    });
+}
+
+#[test]
+fn a_damaged_checkpoint_is_found_unasked_and_rebuilt_from_the_other_holder() {
+    play(Config { scrub_interval_ms: 1_000, ..small_memory() }, 3, 1, |stage| {
+        fill(stage, None);
+        for node in stage.sim.world.nodes() {
+            stage.sim.world.damage_disk(node);
+            stage
+                .sim
+                .until("it is rebuilt", |sim| (!sim.world.has_damage()).then_some(()))
+                .unwrap();
+            stage.sim.run_for(1_000);
+            stage.sim.settle().unwrap();
+        }
+        read_all(stage, stage.leader);
+    });
+}
+
+#[test]
+fn objects_that_expire_on_disk_are_swept_from_it() {
+    play(small_memory(), 1, 0, |stage| {
+        fill(stage, Some(10_000));
+        let node = stage.leader;
+        assert!(stage.sim.world.stored_rows(node) > 2 * KEYS.len());
+        stage
+            .sim
+            .until("they are swept", |sim| (sim.world.stored_rows(node) < 100).then_some(()))
+            .unwrap();
+    });
+}
+
+#[test]
+fn a_space_that_fits_is_read_into_memory_after_a_restart() {
+    play(Config { checkpoint_interval_ms: 500, ..Config::default() }, 1, 0, |stage| {
+        fill(stage, None);
+        stage.sim.world.crash(stage.leader);
+        stage.sim.heal();
+        stage.sim.run_for(3_000);
+        read_all(stage, stage.leader);
+        assert_eq!((stage.read(stage.leader, 1), total(stage, |it| it.loaded)), (0, 0));
+    });
+}
