@@ -92,6 +92,39 @@ async fn a_backup_taken_during_transfers_restores_to_the_right_total_on_fewer_no
 }
 
 #[tokio::test]
+async fn a_backup_goes_on_through_the_leaders_death_and_shows_one_moment() {
+    // With no checkpoint, the next leader still has the log that the backup needs.
+    let mut bed = Bed::start(3, &[("checkpoint_interval", "1h")]).await;
+    let leader = bed.leader().await;
+    let (space, door) = (bed.space((leader + 1) % 3), bed.door((leader + 1) % 3));
+    // Between the two ends lies more than the sockets can hold, so the backup waits for its reader.
+    let set_ends = |value| ["a", "z"].map(|key| Operation::set(key, value));
+    space.txn(&set_ends("old")).await.unwrap();
+    for batch in 0..24 {
+        let set = |at| Operation::set(format!("m/{batch}/{at}"), format!("{at:2000}"));
+        space.txn(&Vec::from_iter((0..500).map(set))).await.unwrap();
+    }
+
+    let (mut backup, mut file) = (space.backup().await.unwrap(), Vec::new());
+    while file.len() < MIB {
+        file.extend(backup.chunk().await.unwrap().unwrap());
+    }
+    space.txn(&set_ends("new")).await.unwrap();
+    bed.nodes[leader].kill();
+    while let Some(chunk) = backup.chunk().await.unwrap() {
+        file.extend(chunk);
+    }
+
+    bed.restart(leader).await.unwrap();
+    bed.settle().await;
+    assert_eq!(restore(&door, "acme/copy", file).await.expect(201).json()["objects"], 12_002);
+    for key in ["a", "z"] {
+        let copied = door.get(&format!("/v1/spaces/acme/copy/objects/{key}")).await;
+        assert_eq!(copied.expect(200).text(), "new");
+    }
+}
+
+#[tokio::test]
 async fn modules_large_objects_expiry_ids_and_options_are_restored_on_more_nodes() {
     let bed = Bed::single().await;
     let (door, large) = (bed.door(0), noise(1, 2 * MIB + 5));

@@ -78,6 +78,23 @@ async fn items_and_objects_are_the_same_and_a_flush_keeps_modules() {
 }
 
 #[tokio::test]
+async fn a_backup_of_a_memory_space_restores_its_kind_and_its_items_flags() {
+    let bed = open("memory", &[]).await;
+    let (door, mut client) = (bed.door(0), Text::connect(bed.nodes[0].memcache()).await);
+    let writes = format!("set small 4 0 1\r\na\r\nset large 5 0 10000\r\n{:10000}\r\n", "b");
+    assert_eq!(client.ask(writes).await, "STORED\r\nSTORED\r\n");
+    let before = client.ask("get small large\r\n").await;
+    assert_mentions(&before, &["VALUE small 4 1\r\n", "VALUE large 5 10000\r\n"]);
+
+    let file = door.get("backup").await.expect(200).body;
+    door.delete("").await.expect(204);
+    let restored = door.request("POST", "restore", file).await.expect(201).json();
+    assert_eq!(restored["space"]["kind"], "memory");
+    let mut client = Text::connect(bed.nodes[0].memcache()).await;
+    assert!(client.ask("get small large\r\n").await == before);
+}
+
+#[tokio::test]
 async fn counts_through_every_node_at_once_lose_nothing() {
     let bed = Bed::start(3, &[LISTEN]).await;
     text(&bed, 0, SPACE).await.set("count", "0").await;
