@@ -1,5 +1,6 @@
 //! The `atoll` command: a node, a local cluster, and a client for every route.
 
+mod allocator;
 mod backup;
 mod call;
 mod connection;
@@ -22,9 +23,6 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use connection::{Connection, hide, refuse};
 use output::Output;
 use std::process::ExitCode;
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// A clustered object space that runs WebAssembly guests as transactions.
 #[derive(Parser)]

@@ -118,6 +118,14 @@ pub struct Config {
     pub scale_name: Option<String>,
 }
 
+impl Config {
+    /// What cells may have of `memory`. Besides the logs' quarter, some is left for the threads'
+    /// heaps and buffers, which do not grow with it.
+    pub fn cell_memory_of(memory: u64) -> u64 {
+        memory / 4 * 3 - (memory / 4).min(24 << 20)
+    }
+}
+
 impl Default for Config {
     fn default() -> Self {
         Self {
@@ -125,7 +133,7 @@ impl Default for Config {
             peer: String::new(),
             failures: None,
             memory: 1 << 30,
-            cell_memory: 3 << 28,
+            cell_memory: Self::cell_memory_of(1 << 30),
             fetching: Fetching::default(),
             coordinated_writing: true,
             lending: Lending::default(),

@@ -28,8 +28,6 @@ const POLL_TIME: Duration = Duration::from_millis(20);
 const HANDOVER_TIME: Duration = Duration::from_secs(3);
 /// The log has everything, so a checkpoint that takes longer is not waited for.
 const CHECKPOINT_TIME: Duration = Duration::from_secs(5);
-/// With less `memory`, the unused parts of huge pages would be too large a share of it.
-const HUGE_PAGES_FROM: u64 = 512 << 20;
 
 /// Runs a node until it gets SIGTERM or SIGINT, or is removed from its cluster.
 pub fn serve(settings: Settings) -> Result<()> {
@@ -41,9 +39,6 @@ pub fn serve(settings: Settings) -> Result<()> {
     }));
     let files = getrlimit(Resource::Nofile);
     _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
-    if settings.memory < HUGE_PAGES_FROM {
-        _ = rustix::thread::disable_transparent_huge_pages(true);
-    }
 
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let mut builder =

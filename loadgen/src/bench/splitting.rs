@@ -13,7 +13,7 @@ use std::path::Path;
 use std::time::Instant;
 
 const SPACE: &str = "bench/segments";
-const MEMORY: &str = "16MiB";
+const MEMORY: &str = "24MiB";
 const HOT_OBJECTS: u32 = 5_000;
 const OBJECTS: u32 = 10 * HOT_OBJECTS;
 const OBJECT_BYTES: usize = 4_000;

@@ -29,14 +29,16 @@ impl Data {
         (0..self.0).step_by(500).map(|first| first..first + 500)
     }
 
-    async fn write(self, space: &Space) {
+    async fn write(self, bed: &Bed) {
+        let (space, door) = (bed.space(0), bed.door(0));
         for numbers in self.batches() {
             let sets = numbers.map(small).map(|(key, value)| Operation::set(key, value));
             space.txn(&Vec::from_iter(sets)).await.unwrap();
         }
+        // These do not retry. While the disk keeps up at all, they are slowed and never refused.
         let writer = async |first| {
             for (key, value) in (first..self.1).step_by(2).map(large) {
-                space.set(key, value).await.unwrap();
+                door.write(&key, value).await;
             }
         };
         join_all((0..2).map(writer)).await;
@@ -79,11 +81,11 @@ fn damage_values(bed: &Bed, node: usize) {
 
 #[tokio::test]
 async fn ten_times_the_memory_is_written_read_and_scanned_within_it_before_and_after_a_restart() {
-    let (memory, data) = (32, Data(50_000, 1_240));
+    let (memory, data) = (64, Data(50_000, 2_520));
     assert!(data.0 * 213 + data.1 * LARGE_BYTES >= 10 * memory * MIB);
     let mut bed = Bed::start(1, &[("memory", &format!("{memory}MiB"))]).await;
     let bound = bed.resident(0, "VmRSS") + memory * 12 / 10;
-    data.write(&bed.space(0)).await;
+    data.write(&bed).await;
     for is_last in [false, true] {
         data.check(&bed.space(0)).await;
         let peak = bed.resident(0, "VmHWM");
@@ -103,7 +105,7 @@ async fn ten_times_the_memory_is_written_read_and_scanned_within_it_before_and_a
 async fn flipped_bytes_reach_no_client_and_the_damaged_copy_is_rebuilt() {
     let data = Data(20_000, 16);
     let mut bed = Bed::start(3, &[("memory", "8MiB"), ("lending", "off")]).await;
-    data.write(&bed.space(0)).await;
+    data.write(&bed).await;
     let (first, second) = {
         let state = bed.settle().await;
         let holders = &crate::harness::regions_of(&state)[0].holders;
@@ -131,11 +133,11 @@ async fn flipped_bytes_reach_no_client_and_the_damaged_copy_is_rebuilt() {
 #[tokio::test]
 async fn a_lone_node_with_a_damaged_checkpoint_says_so_and_serves_the_rest() {
     let mut bed = Bed::start(1, &[("request_timeout", "500ms")]).await;
-    Data(2_000, 0).write(&bed.space(0)).await;
+    Data(8_000, 0).write(&bed).await;
     bed.stop().await;
     damage_values(&bed, 0);
     bed.restart(0).await.unwrap();
-    bed.door(0).get("objects/small/0000707").await.error(503, "unavailable");
+    bed.door(0).get("objects/small/0007007").await.error(503, "unavailable");
     assert_eq!(bed.door(0).read("small/0001500").await.unwrap(), small(1_500).1);
     bed.await_state(|state| state.problems.iter().find(|it| it.contains("damaged")).map(drop))
         .await;

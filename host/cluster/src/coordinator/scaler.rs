@@ -10,7 +10,7 @@
 
 use crate::catalog::{Catalog, Command, Retired};
 use crate::context::Context;
-use crate::{Scaling, Vitals};
+use crate::{Config, Scaling, Vitals};
 use atoll_model::NodeId;
 use atoll_model::api::NodeState;
 
@@ -100,8 +100,10 @@ fn jitter(cx: &mut Context, ms: u64) -> u64 {
 /// The part of its memory that is durable data, or cache items within a quota of bytes.
 fn kept_memory(vitals: &Vitals) -> f64 {
     let evictable = vitals.cache_memory - vitals.protected_memory + vitals.lodged_memory;
-    // Cells spill to the disk at three quarters of the memory, which then counts as full.
-    (vitals.memory_used - evictable + vitals.cell_memory / 3) as f64 / vitals.memory_limit as f64
+    let others = (vitals.memory_used - evictable) as f64 - vitals.cell_memory as f64;
+    // Memory counts as full once cells spill to the disk.
+    let cells = vitals.cell_memory as f64 / Config::cell_memory_of(vitals.memory_limit) as f64;
+    cells + others / vitals.memory_limit as f64
 }
 
 /// How busy a node is, where 1 is its threshold.

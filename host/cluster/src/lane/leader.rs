@@ -133,6 +133,8 @@ impl Leader {
         commit: Commit,
         reply: &[u8],
     ) -> Result<()> {
+        // Busy writers fill the room that a trim makes before a tick can see it.
+        self.note_room(cx, replica);
         self.admit(cx, replica, catalog, &commit)?;
         let is_patient = replica.state.is_volatile && !commit.is_hasty;
         match self.validator.accept(cx, &mut replica.group, (id, settled), commit, reply) {
@@ -392,9 +394,7 @@ impl Leader {
         catalog: Option<&Catalog>,
     ) {
         self.validator.turns.tick(cx);
-        if !replica.group.is_log_full(cx) {
-            self.roomy_ms = cx.now.steady_ms;
-        }
+        self.note_room(cx, replica);
         if cx.journal.is_stuck() {
             // Other nodes time out by themselves.
             for waiter in self.rounds.give_up_after(replica.group.applied()) {
@@ -494,6 +494,12 @@ impl Leader {
     fn close(&mut self, id: CommitId, outcome: Outcome) {
         self.claims.set(id, Claim::Closed);
         self.tell(id, Some(outcome));
+    }
+
+    fn note_room(&mut self, cx: &Context, replica: &Replica) {
+        if !replica.group.is_log_full(cx) {
+            self.roomy_ms = cx.now.steady_ms;
+        }
     }
 
     /// Refuses a commit for which there is no room.

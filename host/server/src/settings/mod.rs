@@ -234,7 +234,7 @@ impl Settings {
             peer,
             failures: self.failures,
             memory: self.memory,
-            cell_memory: self.memory / 4 * 3,
+            cell_memory: atoll_cluster::Config::cell_memory_of(self.memory),
             fetching: self.fetching,
             coordinated_writing: self.coordinated_writing,
             lending: self.lending,

@@ -61,6 +61,9 @@ fn a_move_is_throttled_and_pins_the_log_only_until_it_is_done() {
 fn a_move_resumes_where_it_was_when_its_target_crashed() {
     play(slow_moves(), 4, 0, |stage| {
         let target = begin_move(stage);
+        // A page is saved once no snapshot from before it is in use, and those have leases.
+        stage.sim.run_for(1_000);
+        assert!(moved_in(&stage.sim, target) < BALLAST_BYTES * 3 / 4);
         stage.sim.world.crash(target);
         stage.sim.run_for(2_000);
         stage.sim.world.start(target);
