@@ -81,7 +81,7 @@ fn damage_values(bed: &Bed, node: usize) {
 
 #[tokio::test]
 async fn ten_times_the_memory_is_written_read_and_scanned_within_it_before_and_after_a_restart() {
-    let (memory, data) = (64, Data(50_000, 2_520));
+    let (memory, data) = (96, Data(50_000, 3_800));
     assert!(data.0 * 213 + data.1 * LARGE_BYTES >= 10 * memory * MIB);
     let mut bed = Bed::start(1, &[("memory", &format!("{memory}MiB"))]).await;
     let bound = bed.resident(0, "VmRSS") + memory * 12 / 10;

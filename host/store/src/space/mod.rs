@@ -8,6 +8,7 @@
 //! The disk is given no version above the floor, and memory keeps all that the disk lacks. So where
 //! memory has no version of a cell up to a snapshot, the disk has the right one.
 
+mod entries;
 mod entry;
 mod garbage;
 mod spill;
@@ -18,9 +19,9 @@ use crate::scan::{Overlay, SCAN_BYTES, SCAN_STEPS, Scan};
 use crate::sizes::{Sizes, size_of_cell};
 use crate::slab::SlabPool;
 use atoll_model::{Cell, CellKey, Version};
+use entries::Entries;
 use entry::{DIRTY, Entry, FLUSHING, HAS_PREVIOUS, PLAIN, READ, RECENT, Stored};
 use garbage::Garbage;
-use hashbrown::HashTable;
 use spill::DirtyKeys;
 use std::collections::{BTreeSet, VecDeque};
 
@@ -29,8 +30,7 @@ pub(crate) const INDEX_BYTES: usize = 176;
 
 #[derive(Default)]
 pub(crate) struct Space {
-    hasher: ahash::RandomState,
-    entries: HashTable<Entry>,
+    entries: Entries,
     order: BTreeSet<CellKey>,
     /// Deletions that only wait for a flush. While the disk is not read, scans need not pass them.
     buried: BTreeSet<CellKey>,
@@ -61,8 +61,7 @@ impl Space {
 
     /// A cell at `at`, unless only the disk knows. It counts as a use.
     pub fn get(&mut self, pool: &SlabPool, key: &CellKey, at: Version) -> Option<Option<Cell>> {
-        let found = self.entries.find_mut(self.hash(key), |entry| entry.key == *key);
-        let stored = found.and_then(|entry| {
+        let stored = self.entries.get_mut(key).and_then(|entry| {
             entry.newest.flags |= RECENT | READ;
             version_at(&self.replaced, self.collected, &entry.newest, at)
         });
@@ -70,7 +69,7 @@ impl Space {
     }
 
     pub fn newest_version(&self, key: &CellKey) -> Option<Version> {
-        Some(self.entry(key)?.newest.version)
+        Some(self.entries.get(key)?.newest.version)
     }
 
     pub fn scan(&self, pool: &SlabPool, scan: &Scan, at: Version) -> Overlay {
@@ -99,12 +98,12 @@ impl Space {
     }
 
     pub fn hash(&self, key: &CellKey) -> u64 {
-        self.hasher.hash_one(key.as_bytes())
+        self.entries.hash(key)
     }
 
     /// Has the processor fetch the entry that most likely has this hash.
     pub fn touch(&self, hash: u64) {
-        std::hint::black_box(self.entries.find(hash, |_| true).map(|entry| entry.newest.version));
+        std::hint::black_box(self.entries.guess(hash).map(|entry| entry.newest.version));
     }
 
     /// Adds a version, unless the cell already has one as new. So a change may be applied twice,
@@ -117,7 +116,7 @@ impl Space {
         bytes: Option<&[u8]>,
     ) {
         let (mut old_size, new_size) = (0, size_of_cell(key, bytes.map(<[u8]>::len)));
-        if let Some(entry) = self.entries.find_mut(self.hash(key), |entry| entry.key == *key) {
+        if let Some(entry) = self.entries.get_mut(key) {
             if entry.newest.version >= version {
                 return;
             }
@@ -183,12 +182,12 @@ impl Space {
     }
 
     pub fn cell_count(&self) -> usize {
-        self.entries.len()
+        self.entries.count()
     }
 
     pub fn index_bytes(&self) -> usize {
         // A key too long to be inline is on the heap once more for each place that names it.
-        self.entries.len() * INDEX_BYTES
+        self.entries.count() * INDEX_BYTES
             + 3 * self.key_bytes
             + self.replaced.len() * size_of::<(Version, Stored)>()
             + (self.dirty.len() + self.garbage.len()) * size_of::<(u64, CellKey)>()
@@ -206,29 +205,21 @@ impl Space {
     }
 
     fn stored_at(&self, key: &CellKey, at: Version) -> Option<&Stored> {
-        version_at(&self.replaced, self.collected, &self.entry(key)?.newest, at)
-    }
-
-    fn entry(&self, key: &CellKey) -> Option<&Entry> {
-        self.entries.find(self.hash(key), |entry| entry.key == *key)
+        version_at(&self.replaced, self.collected, &self.entries.get(key)?.newest, at)
     }
 
     fn newest_mut(&mut self, key: &CellKey) -> Option<&mut Stored> {
-        Some(&mut self.entries.find_mut(self.hash(key), |entry| entry.key == *key)?.newest)
+        Some(&mut self.entries.get_mut(key)?.newest)
     }
 
     fn insert(&mut self, key: &CellKey, newest: Stored) {
-        let rehash = |entry: &Entry| self.hasher.hash_one(entry.key.as_bytes());
-        let hash = self.hasher.hash_one(key.as_bytes());
-        self.entries.insert_unique(hash, Entry { key: key.clone(), newest }, rehash);
+        self.entries.insert(Entry { key: key.clone(), newest });
         self.order.insert(key.clone());
         self.key_bytes += key.as_bytes().len();
     }
 
     fn remove(&mut self, pool: &mut SlabPool, key: &CellKey) {
-        let hash = self.hash(key);
-        let Ok(found) = self.entries.find_entry(hash, |entry| entry.key == *key) else { return };
-        let (Entry { newest, .. }, _) = found.remove();
+        let Some(Entry { newest, .. }) = self.entries.remove(key) else { return };
         _ = self.order.remove(key) || self.buried.remove(key);
         self.key_bytes -= key.as_bytes().len();
         if newest.has(DIRTY) {
@@ -237,9 +228,6 @@ impl Space {
         if let Some(slot) = newest.slot {
             self.garbage.forget(key, pool.get(&slot));
             pool.free(slot);
-        }
-        if self.entries.len() < self.entries.capacity() / 8 {
-            self.entries.shrink_to_fit(|entry| self.hasher.hash_one(entry.key.as_bytes()));
         }
     }
 

@@ -60,7 +60,8 @@ impl Space {
         expected: &mut Sizes,
     ) -> Option<(CellKey, Option<Cell>)> {
         let (key, stored_size) = self.dirty.pop()?;
-        let Some(newest) = self.entry(&key).map(|it| &it.newest).filter(|it| it.has(DIRTY)) else {
+        let Some(newest) = self.entries.get(&key).map(|it| &it.newest).filter(|it| it.has(DIRTY))
+        else {
             self.sizes.resize(&key, 0, stored_size);
             return None;
         };
@@ -99,7 +100,7 @@ impl Space {
         ticket: u16,
         is_read: bool,
     ) -> bool {
-        if self.entry(key).is_some() {
+        if self.entries.get(key).is_some() {
             return false;
         }
         let version = cell.map_or(Version::default(), |cell| cell.version);
@@ -110,11 +111,11 @@ impl Space {
     }
 
     pub fn has_ticket(&self, key: &CellKey, ticket: u16) -> bool {
-        self.entry(key).is_some_and(|entry| entry.newest.ticket == ticket)
+        self.entries.get(key).is_some_and(|entry| entry.newest.ticket == ticket)
     }
 
     pub fn is_dirty(&self, key: &CellKey) -> bool {
-        self.entry(key).is_some_and(|entry| entry.newest.has(DIRTY | FLUSHING))
+        self.entries.get(key).is_some_and(|entry| entry.newest.has(DIRTY | FLUSHING))
     }
 
     pub fn judge(&mut self, pool: &mut SlabPool, key: &CellKey, ticket: u16) -> Verdict {
