@@ -123,10 +123,10 @@ mod tests {
         let rooms: Vec<_> = (0..).zip(rooms).map(room).collect();
         let intended: Vec<_> = intended.iter().copied().map(NodeId).collect();
         let (mut rng, mut counts) = (fastrand::Rng::with_seed(1), [0; 3]);
-        for _ in 0..100_000 {
+        for _ in 0..1_000_000 {
             counts[pick(policy, &mut rng, &rooms, 10, &intended).unwrap().0 as usize] += 1;
         }
-        counts.map(|count: u32| (count + 500) / 1_000)
+        counts.map(|count: u32| (count + 5_000) / 10_000)
     }
 
     #[test]
