@@ -4,6 +4,19 @@
 //! leader; `sites` decides which. A call finds its guest through `modules`. What runs long is
 //! in `jobs`.
 
+/// Runs a block as a transaction. An async closure would do, could it be known to be `Send`.
+macro_rules! transact {
+    ($cluster:expr, $space:expr, |$transaction:ident| $body:expr) => {{
+        let body = |transaction: atoll_txn::Transaction| async {
+            let mut owned = transaction;
+            let $transaction = &mut owned;
+            let result: atoll_model::Result<_> = async { $body }.await;
+            (owned, result)
+        };
+        $cluster.transact($space, body).await.map(|(value, _)| value)
+    }};
+}
+
 mod execute;
 mod jobs;
 mod modules;

@@ -188,46 +188,33 @@ impl Worker {
 
     /// The module `name`, or with `None` all of the space's.
     pub async fn describe(&self, space: SpaceRef, name: Option<&str>) -> Result<Vec<api::Module>> {
-        let body = |mut transaction: Transaction| async move {
-            let result = async {
-                let names = match name {
-                    Some(name) => vec![name.to_owned()],
-                    None => names(&mut transaction).await?,
-                };
-                let mut modules = Vec::new();
-                for name in &names {
-                    modules.push(describe(&mut transaction, name).await?);
-                }
-                Ok(modules)
+        transact!(self.cluster, space, |transaction| {
+            let names = match name {
+                Some(name) => vec![name.to_owned()],
+                None => names(transaction).await?,
             };
-            let result = result.await;
-            (transaction, result)
-        };
-        Ok(self.cluster.transact(space, body).await?.0)
+            let mut modules = Vec::new();
+            for name in &names {
+                modules.push(describe(transaction, name).await?);
+            }
+            Ok(modules)
+        })
     }
 
     pub async fn undeploy(&self, space: SpaceRef, name: &str) -> Result<()> {
-        let body = |mut transaction: Transaction| async move {
+        transact!(self.cluster, space, |transaction| {
+            digest_of(transaction, name).await?;
             let keys = [digest_key(name), code_key(name), functions_key(name), jobs_key(name)];
-            let found = digest_of(&mut transaction, name).await;
-            let result =
-                found.and_then(|_| keys.into_iter().try_for_each(|key| transaction.remove(key)));
-            (transaction, result)
-        };
-        self.cluster.transact(space, body).await.map(|_| ())
+            keys.into_iter().try_for_each(|key| transaction.remove(key))
+        })
     }
 
     /// The modules of a space that is being restored, with their sizes. No cell may be left over.
     pub async fn staged_modules(&self, space: SpaceRef) -> Result<Vec<(String, u64)>> {
-        let body = |mut transaction: Transaction| async move {
-            let result = async {
-                let digests = sizes(&mut transaction, CellKind::Module, MAX_MODULES).await?;
-                Ok((digests, sizes(&mut transaction, CellKind::Code, 3 * MAX_MODULES).await?))
-            };
-            let result = result.await;
-            (transaction, result)
-        };
-        let ((digests, mut parts), _) = self.cluster.transact(space, body).await?;
+        let (digests, mut parts) = transact!(self.cluster, space, |transaction| {
+            let digests = sizes(transaction, CellKind::Module, MAX_MODULES).await?;
+            Ok((digests, sizes(transaction, CellKind::Code, 3 * MAX_MODULES).await?))
+        })?;
         let (mut modules, most) = (Vec::new(), self.cluster.limits().max_module);
         for name in digests.into_keys() {
             check_name("module", &name)?;
@@ -260,27 +247,20 @@ impl Worker {
             (functions_key(name), codec::encode(guest.functions()), "list of functions"),
             (jobs_key(name), codec::encode(guest.jobs()), "list of jobs"),
         ];
-        let body = |mut transaction: Transaction| async move {
-            let result = async {
-                for (key, wanted, what) in cells {
-                    let fits = match transaction.metadata(key).await? {
-                        // As in `describe`, the list of jobs may be missing.
-                        None => *key == jobs_key(name),
-                        Some(found) if found.size != wanted.len() as u64 => false,
-                        Some(_) => transaction.load(key).await?.as_ref() == Some(wanted),
-                    };
-                    if !fits {
-                        return Err(unsound(format!(
-                            "the {what} of {name} does not match its code"
-                        )));
-                    }
+        transact!(self.cluster, space, |transaction| {
+            for (key, wanted, what) in cells {
+                let fits = match transaction.metadata(key).await? {
+                    // As in `describe`, the list of jobs may be missing.
+                    None => *key == jobs_key(name),
+                    Some(found) if found.size != wanted.len() as u64 => false,
+                    Some(_) => transaction.load(key).await?.as_ref() == Some(wanted),
+                };
+                if !fits {
+                    return Err(unsound(format!("the {what} of {name} does not match its code")));
                 }
-                Ok(())
-            };
-            let result = result.await;
-            (transaction, result)
-        };
-        self.cluster.transact(space, body).await.map(|_| ())
+            }
+            Ok(())
+        })
     }
 
     /// The version of a module that `transaction` sees.

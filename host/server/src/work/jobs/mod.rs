@@ -10,19 +10,6 @@
 //! A node looks for a space's jobs when it starts to lead its lane, and when it is told of a new
 //! one. A space without jobs therefore costs nothing.
 
-/// Runs a block as a transaction. An async closure would do, could it be known to be `Send`.
-macro_rules! transact {
-    ($cluster:expr, $space:expr, |$transaction:ident| $body:expr) => {{
-        let body = |transaction: atoll_txn::Transaction| async {
-            let mut owned = transaction;
-            let $transaction = &mut owned;
-            let result: atoll_model::Result<_> = async { $body }.await;
-            (owned, result)
-        };
-        $cluster.transact($space, body).await.map(|(value, _)| value)
-    }};
-}
-
 mod crew;
 mod locks;
 mod patrol;
