@@ -62,7 +62,7 @@ fn check_head_key(key: &CellKey, limits: &Limits) -> Result<()> {
 }
 
 fn check_head(key: &CellKey, head: &Head, limits: &Limits) -> Result<()> {
-    let is_object = key.is(CellKind::Key) || key.is(CellKind::Id);
+    let is_object = key.is_object();
     let may_expire = is_object || key.is(CellKind::Run);
     require(is_object || head.marks == Marks::default(), "only an object has marks")?;
     require(

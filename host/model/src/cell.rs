@@ -124,6 +124,11 @@ impl CellKey {
         self.0.first() == Some(&(kind as u8))
     }
 
+    /// Whether it is the head of a tenant's object.
+    pub fn is_object(&self) -> bool {
+        self.is(CellKind::Key) || self.is(CellKind::Id)
+    }
+
     /// The least key that is greater than this one.
     pub fn successor(&self) -> Self {
         let mut key = self.clone();

@@ -1,7 +1,7 @@
 //! How much a space has in each of the smallest regions that it could have.
 
 use atoll_model::item::Size;
-use atoll_model::{CellKey, CellKind, Prefix};
+use atoll_model::{CellKey, Prefix};
 use std::collections::BTreeMap;
 
 /// Sizes are counted for prefixes of this depth, so no region may be deeper.
@@ -23,7 +23,7 @@ impl Sizes {
             let start = Prefix::around(key.place(), SIZE_DEPTH).start();
             let [objects, bytes] = self.0.entry(start).or_default();
             *bytes += i64::from(new) - i64::from(old);
-            if key.is(CellKind::Key) || key.is(CellKind::Id) {
+            if key.is_object() {
                 *objects += i64::from(new > 0) - i64::from(old > 0);
             }
         }

@@ -127,8 +127,7 @@ fn is_kept(key: &CellKey) -> bool {
 
 /// What a cell counts as against its tenant's quotas.
 fn size_of_cell(key: &CellKey, bytes: usize) -> Size {
-    let is_object = key.is(CellKind::Key) || key.is(CellKind::Id);
-    Size { items: is_object.into(), bytes: (key.as_bytes().len() + bytes) as u64 }
+    Size { items: key.is_object().into(), bytes: (key.as_bytes().len() + bytes) as u64 }
 }
 
 impl Transaction {
