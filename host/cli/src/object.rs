@@ -82,6 +82,7 @@ impl Set {
         let otherwise = if self.if_absent { Condition::Absent } else { Condition::Always };
         let options = WriteOptions {
             ttl_seconds: self.ttl.map(|ttl| ttl.as_secs_f64().ceil() as u64),
+            expires_at_ms: None,
             condition: self.if_version.map_or(otherwise, Condition::Version),
         };
         let value = Input::choose(self.value, self.file).context("give a value or --file")?;

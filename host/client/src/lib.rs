@@ -35,7 +35,7 @@ pub use atoll_model::{api, job};
 pub use backup::Backup;
 pub use client::Client;
 pub use error::{Error, ErrorKind, Result};
-pub use listing::Pages;
+pub use listing::{Entry, Pages};
 pub use object::{Condition, Download, Object, ReadOptions, WriteOptions};
 pub use operation::{Operation, Outcome};
 pub use space::{Returned, Space};

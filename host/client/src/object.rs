@@ -5,7 +5,7 @@ use crate::transport::Reply;
 use crate::{Error, Result, Space, Upload, api};
 use bytes::Bytes;
 use hyper::Method;
-use hyper::header::{CONTENT_LENGTH, ETAG, IF_MATCH, IF_NONE_MATCH, RANGE};
+use hyper::header::{CONTENT_LENGTH, ETAG, HeaderName, IF_MATCH, IF_NONE_MATCH, RANGE};
 use std::ops::RangeInclusive;
 
 /// What must hold of an object for a request to go ahead. If it does not, the status is 412, or
@@ -45,6 +45,8 @@ pub struct ReadOptions {
 #[derive(Clone, Debug, Default)]
 pub struct WriteOptions {
     pub ttl_seconds: Option<u64>,
+    /// In place of `ttl_seconds`, in milliseconds since 1970.
+    pub expires_at_ms: Option<u64>,
     pub condition: Condition,
 }
 
@@ -67,6 +69,11 @@ impl Download {
     /// The size of the object, or of the range that was asked for.
     pub fn size(&self) -> Option<u64> {
         self.0.header(CONTENT_LENGTH)?.parse().ok()
+    }
+
+    /// When the object expires, in milliseconds since 1970.
+    pub fn expires_at_ms(&self) -> Option<u64> {
+        self.0.header(HeaderName::from_static("atoll-expires-at-ms"))?.parse().ok()
     }
 
     /// The next bytes, or `None` at the end. A download that is cut short is an error.
@@ -115,8 +122,12 @@ impl Space {
         options: &WriteOptions,
     ) -> Result<String> {
         let mut path = self.object_path(key.as_ref())?;
-        if let Some(seconds) = options.ttl_seconds {
-            path += &format!("?ttl={seconds}");
+        let mut separator = '?';
+        for (name, time) in [("ttl", options.ttl_seconds), ("expires_at_ms", options.expires_at_ms)]
+        {
+            if let Some(time) = time {
+                path += &format!("{}{name}={time}", std::mem::replace(&mut separator, '&'));
+            }
         }
         let request = Request::new(Method::PUT, path, Effect::Keyed);
         let request = options.condition.apply(request.body("application/octet-stream", value));

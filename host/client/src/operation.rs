@@ -31,6 +31,11 @@ impl Operation {
         self.with("ttl", seconds)
     }
 
+    /// Makes the object of a `set` expire at this time, in milliseconds since 1970.
+    pub fn expires_at_ms(self, time_ms: u64) -> Self {
+        self.with("expires_at_ms", time_ms)
+    }
+
     /// Deletes an object.
     pub fn delete(key: impl AsRef<[u8]>) -> Self {
         Self::new("delete").with_bytes("key", key)

@@ -2,7 +2,7 @@
 
 use super::Door;
 use super::access::{Caller, Entered};
-use super::objects::{no_object, ttl_ms_of, written};
+use super::objects::{expiry_of, no_object, written};
 use super::outcomes::Outcomes;
 use super::request::Request;
 use super::response::{self, Response};
@@ -42,9 +42,10 @@ fn request_for(step: &Step, expected: Option<Option<u64>>) -> Result<item::Reque
     let if_version = expected.flatten();
     let (key, action) = match step {
         Step::Get { key } => return Ok(get(key, true)),
-        Step::Set { key, value: Value::Whole(value), ttl_ms, .. } => {
+        Step::Set { key, value: Value::Whole(value), ttl_ms, expires_at_ms, .. } => {
             let mode = if expected == Some(None) { Mode::Add } else { Mode::Set };
-            let (value, expiry) = (value.clone(), ttl_ms.map_or(Expiry::Never, Expiry::After));
+            let expiry = ttl_ms.map(Expiry::After).or(expires_at_ms.map(Expiry::At));
+            let (value, expiry) = (value.clone(), expiry.unwrap_or_default());
             (key, Action::Store(Store { value, mode, expiry, if_version, ..Store::default() }))
         }
         Step::Delete { key, .. } if expected == Some(None) => return Ok(get(key, false)),
@@ -103,10 +104,10 @@ impl Door {
         let key = Bytes::from_iter(percent_encoding::percent_decode_str(encoded));
         let condition = request.condition()?;
         if request.head.method == Method::PUT {
-            let ttl_ms = ttl_ms_of(&request)?;
+            let (ttl_ms, expires_at_ms) = expiry_of(&request)?;
             let value =
                 Value::Whole(request.gather("max_item", self.cluster.limits().max_item).await?);
-            let step = Step::Set { key, value, ttl_ms, condition };
+            let step = Step::Set { key, value, ttl_ms, condition, expires_at_ms };
             let done = self.done(&step, write(pipeline, &step).await?)?;
             return Ok(written(&request, done.version));
         }

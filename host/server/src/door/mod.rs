@@ -12,6 +12,7 @@ mod calls;
 mod connections;
 mod encoding;
 mod jobs;
+mod listing;
 pub mod memcache;
 mod objects;
 mod outcomes;

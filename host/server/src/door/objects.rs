@@ -1,37 +1,34 @@
-//! The routes for single objects, of any size, and for listing them.
+//! The routes for single objects, of any size.
 
 use super::Door;
 use super::request::{Fingerprint, Request};
 use super::response::{self, Response};
-use super::steps::ttl_ms;
+use super::steps::expiry;
 use super::wish::Wish;
 use crate::work::{Condition, Operation, Step, Value, Work};
 use atoll_cluster::SpaceRef;
-use atoll_model::{CellKey, CellKind, Error, KeyRange, Metadata, Name, Result, Version, api};
-use atoll_txn::{CHUNK_BYTES, Download, Transaction, Upload};
-use base64::Engine;
-use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD};
+use atoll_model::{CellKey, Error, Name, Result, Version, api};
+use atoll_txn::{CHUNK_BYTES, Download, Upload};
 use bytes::{Bytes, BytesMut};
 use futures_util::{StreamExt, stream};
 use http_body_util::{BodyExt, Either, StreamBody};
 use hyper::body::Frame;
 use hyper::{Method, StatusCode};
 
-const DEFAULT_LISTED: u32 = 1_000;
-const MAX_LISTED: u32 = 10_000;
-
 pub(super) fn no_object(key: &[u8]) -> Error {
     Error::not_found(format!("there is no object {:?}", String::from_utf8_lossy(key)))
 }
 
-fn number<T: std::str::FromStr>(name: &str, text: &[u8]) -> Result<T> {
+pub(super) fn number<T: std::str::FromStr>(name: &str, text: &[u8]) -> Result<T> {
     let number = str::from_utf8(text).ok().and_then(|text| text.parse().ok());
     number.ok_or_else(|| Error::invalid(format!("{name} must be a whole number above 0")))
 }
 
-pub(super) fn ttl_ms_of(request: &Request<'_>) -> Result<Option<u64>> {
-    let [ttl] = request.query(["ttl"])?;
-    ttl.map(|text| number("ttl", &text).and_then(ttl_ms)).transpose()
+/// The time to live and the time of expiry that a PUT asks for, in milliseconds.
+pub(super) fn expiry_of(request: &Request<'_>) -> Result<(Option<u64>, Option<u64>)> {
+    let [ttl, at_ms] = request.query(["ttl", "expires_at_ms"])?;
+    let read = |name, text: Option<Vec<u8>>| text.map(|text| number(name, &text)).transpose();
+    expiry(read("ttl", ttl)?, read("expires_at_ms", at_ms)?)
 }
 
 /// The response to a PUT.
@@ -73,10 +70,10 @@ impl Door {
         condition: Option<Box<Condition>>,
         mut request: Request<'_>,
     ) -> Result<Response> {
-        let ttl_ms = ttl_ms_of(&request)?;
+        let (ttl_ms, expires_at_ms) = expiry_of(&request)?;
         let mut fingerprint = request.fingerprint()?;
         let value = self.receive(space, &key, &mut request, &mut fingerprint).await?;
-        let work = Work::One(Step::Set { key, value, ttl_ms, condition });
+        let work = Work::One(Step::Set { key, value, ttl_ms, condition, expires_at_ms });
         let done = self
             .worker
             .run_one(space, Operation { work, once: fingerprint.map(Fingerprint::finish) })
@@ -143,46 +140,5 @@ impl Door {
             *response.body_mut() = Either::Right(StreamBody::new(chunks).boxed_unsync());
         }
         Ok(response)
-    }
-
-    pub(super) async fn list(&self, space: SpaceRef, request: Request<'_>) -> Result<Response> {
-        let [prefix, limit, cursor] =
-            request.query(["prefix", "limit", "cursor"])?.map(Option::unwrap_or_default);
-        let limit = if limit.is_empty() {
-            DEFAULT_LISTED
-        } else {
-            number::<std::num::NonZeroU64>("limit", &limit)?.get().min(MAX_LISTED.into()) as u32
-        };
-        let resumed = BASE64_URL_SAFE_NO_PAD
-            .decode(cursor)
-            .map_err(|_| Error::invalid("the cursor is not one that a listing gave"))?;
-        let range =
-            &KeyRange { start: resumed.max(prefix.clone()), ..KeyRange::with_prefix(&prefix) };
-
-        let body = |mut transaction: Transaction| async move {
-            let (mut objects, mut rest) = (Vec::new(), Some(range.clone()));
-            while let Some(range) = rest.take_if(|_| objects.len() < limit as usize) {
-                match transaction.list(CellKind::Key, range, limit - objects.len() as u32).await {
-                    Ok(page) => {
-                        (_, rest) =
-                            (objects.extend(page.entries.into_iter().map(listed)), page.rest)
-                    }
-                    Err(error) => return (transaction, Err(error)),
-                }
-            }
-            let cursor = rest.map(|rest| BASE64_URL_SAFE_NO_PAD.encode(rest.start));
-            (transaction, Ok(api::Listing { objects, cursor }))
-        };
-        let (listing, _) = self.cluster.transact(space, body).await?;
-        request.report(&listing)
-    }
-}
-
-fn listed((key, found): (Vec<u8>, Metadata)) -> api::Listed {
-    api::Listed {
-        key: String::from_utf8_lossy(&key).into_owned(),
-        key_base64: str::from_utf8(&key).is_err().then(|| BASE64_STANDARD.encode(&key)),
-        size: found.size,
-        version: found.version.to_string(),
     }
 }

@@ -35,13 +35,30 @@ struct Failure {
 
 /// Bytes, as the encoding at hand can carry them.
 #[derive(Serialize)]
-enum Value<'a> {
+pub enum Value<'a> {
     #[serde(rename = "value")]
     Text(&'a str),
     #[serde(rename = "value")]
     Binary(&'a serde_bytes::Bytes),
     #[serde(rename = "value_base64")]
     Base64(String),
+}
+
+impl<'a> Value<'a> {
+    pub fn new(encoding: Encoding, bytes: &'a [u8]) -> Self {
+        match (text(encoding, bytes), encoding) {
+            (Some(text), _) => Self::Text(text),
+            (None, Encoding::Json) => Self::Base64(BASE64_STANDARD.encode(bytes)),
+            (None, Encoding::MessagePack) => Self::Binary(serde_bytes::Bytes::new(bytes)),
+        }
+    }
+}
+
+/// The bytes as a string, unless they have control characters that JSON takes six bytes for.
+fn text(encoding: Encoding, bytes: &[u8]) -> Option<&str> {
+    let is_costly = |byte: &u8| *byte < b' ' && !matches!(byte, b'\t' | b'\n' | b'\r');
+    let is_unfit = encoding == Encoding::Json && bytes.iter().any(is_costly);
+    str::from_utf8(bytes).ok().filter(|_| !is_unfit)
 }
 
 #[derive(Serialize)]
@@ -79,7 +96,7 @@ impl Outcomes {
             Step::Get { .. } => {
                 // Version 0 is a write of this very transaction.
                 let found = reply::object(reply).map(|(value, seen)| Found {
-                    value: self.value(value),
+                    value: Value::new(self.encoding, value),
                     version: if seen == Version::default() { *version } else { seen }.to_string(),
                 });
                 self.push(&found);
@@ -120,28 +137,13 @@ impl Outcomes {
         if is_foreign && transcode(body, self.encoding, &mut self.body, most).is_ok() {
             return;
         }
-        match self.text(body).filter(|_| *format == Format::Text) {
+        match text(self.encoding, body).filter(|_| *format == Format::Text) {
             Some(text) => self.push(&text),
             None if self.encoding == Encoding::Json => {
                 self.push(&Value::Base64(BASE64_STANDARD.encode(body)))
             }
             None => self.push(&serde_bytes::Bytes::new(body)),
         }
-    }
-
-    fn value<'a>(&self, bytes: &'a [u8]) -> Value<'a> {
-        match (self.text(bytes), self.encoding) {
-            (Some(text), _) => Value::Text(text),
-            (None, Encoding::Json) => Value::Base64(BASE64_STANDARD.encode(bytes)),
-            (None, Encoding::MessagePack) => Value::Binary(serde_bytes::Bytes::new(bytes)),
-        }
-    }
-
-    /// The bytes as a string, unless they have control characters that JSON takes six bytes for.
-    fn text<'a>(&self, bytes: &'a [u8]) -> Option<&'a str> {
-        let is_costly = |byte: &u8| *byte < b' ' && !matches!(byte, b'\t' | b'\n' | b'\r');
-        let is_unfit = self.encoding == Encoding::Json && bytes.iter().any(is_costly);
-        str::from_utf8(bytes).ok().filter(|_| !is_unfit)
     }
 
     fn push(&mut self, value: &impl Serialize) {

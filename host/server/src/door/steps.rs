@@ -21,6 +21,8 @@ use std::sync::Arc;
 
 /// The longest time to live, which is a hundred years.
 const MAX_TTL_SECONDS: u64 = 100 * 366 * 24 * 3600;
+/// A time in 1973. An earlier one is likely in seconds, and would delete the object.
+const LEAST_EXPIRY_MS: u64 = 100_000_000_000;
 
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(field_identifier, rename_all = "snake_case")]
@@ -37,9 +39,10 @@ enum Field {
     Delta,
     Version,
     Exists,
+    ExpiresAtMs,
 }
 
-const NAMES: [&str; 12] = [
+const NAMES: [&str; 13] = [
     "op",
     "module",
     "function",
@@ -52,6 +55,7 @@ const NAMES: [&str; 12] = [
     "delta",
     "version",
     "exists",
+    "expires_at_ms",
 ];
 
 /// One operation's fields, each still encoded.
@@ -64,7 +68,18 @@ impl<'a> Fields<'a> {
     }
 }
 
-pub fn ttl_ms(seconds: u64) -> Result<u64> {
+/// Checks a set's `ttl` and `expires_at_ms`, and gives both in milliseconds.
+pub fn expiry(ttl: Option<u64>, at_ms: Option<u64>) -> Result<(Option<u64>, Option<u64>)> {
+    match (ttl, at_ms) {
+        (Some(_), Some(_)) => Err(Error::invalid("give ttl or expires_at_ms, not both")),
+        (_, Some(time @ ..LEAST_EXPIRY_MS)) => Err(Error::invalid(format!(
+            "expires_at_ms is in milliseconds since 1970, and {time} looks like seconds"
+        ))),
+        _ => Ok((ttl.map(ttl_ms).transpose()?, at_ms)),
+    }
+}
+
+fn ttl_ms(seconds: u64) -> Result<u64> {
     if !(1..=MAX_TTL_SECONDS).contains(&seconds) {
         return Err(Error::invalid(
             "ttl is a whole number of seconds from 1 to a hundred years; leave it out for an object that stays",
@@ -130,16 +145,14 @@ impl<'a> Parser<'a> {
         let step = match &op[..] {
             b"call" => Step::Call(self.call(fields)?),
             b"get" => Step::Get { key: self.key(fields)? },
-            b"set" => Step::Set {
-                key: self.key(fields)?,
-                value: Value::Whole(self.value(fields)?.ok_or_else(|| missing("value"))?),
-                ttl_ms: self
-                    .typed::<Option<u64>>(fields, Field::Ttl)?
-                    .flatten()
-                    .map(ttl_ms)
-                    .transpose()?,
-                condition: None,
-            },
+            b"set" => {
+                let key = self.key(fields)?;
+                let value = Value::Whole(self.value(fields)?.ok_or_else(|| missing("value"))?);
+                let mut time =
+                    |field| self.typed::<Option<u64>>(fields, field).map(Option::flatten);
+                let (ttl_ms, expires_at_ms) = expiry(time(Field::Ttl)?, time(Field::ExpiresAtMs)?)?;
+                Step::Set { key, value, ttl_ms, condition: None, expires_at_ms }
+            }
             b"delete" => Step::Delete { key: self.key(fields)?, condition: None },
             b"add" => Step::Add {
                 key: self.key(fields)?,
@@ -409,6 +422,8 @@ mod tests {
         for (operation, wanted) in [
             (json!({"op": "get"}), "operation 0: \"key\" is missing"),
             (json!({"op": "get", "key": "a", "ttl": 1}), "\"ttl\" has no place in this get"),
+            (json!({"op": "set", "key": "a", "value": 1, "expires_at_ms": 9}), "like seconds"),
+            (json!({"op": "set", "key": "a", "value": 1, "ttl": 1, "expires_at_ms": 9}), "both"),
             (json!({"op": "get", "kye": "a"}), "unknown field `kye`"),
             (json!({"op": "add", "key": "a", "delta": 1.5}), "\"delta\" does not fit"),
             (json!({"op": "check", "key": "a", "version": 7}), "it must be a string"),

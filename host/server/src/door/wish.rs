@@ -4,10 +4,14 @@ use super::response::{self, Response};
 use crate::work::Condition;
 use atoll_model::{Code, Error, Format, Metadata, Result};
 use bytes::Bytes;
-use hyper::header::{ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, HeaderValue, IF_RANGE, RANGE};
+use hyper::header::{
+    ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, HeaderName, HeaderValue, IF_RANGE, RANGE,
+};
 use hyper::http::request::Parts;
 use hyper::{Method, StatusCode};
 use std::ops::Range;
+
+const EXPIRES_AT_MS: HeaderName = HeaderName::from_static("atoll-expires-at-ms");
 
 pub struct Wish<'a> {
     pub head: &'a Parts,
@@ -43,6 +47,7 @@ impl Wish<'_> {
         let mut response = response::with_version(response, found.version);
         let headers = response.headers_mut();
         headers.insert(ACCEPT_RANGES, HeaderValue::from_static("bytes"));
+        headers.extend(found.expires_at_ms.map(|time_ms| (EXPIRES_AT_MS, time_ms.into())));
         let length = range.as_ref().map_or(size, |range| range.end - range.start);
         headers.insert(CONTENT_LENGTH, length.into());
         headers.extend(range.map(|range| {

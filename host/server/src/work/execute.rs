@@ -137,11 +137,14 @@ async fn touch(step: &Step, transaction: &mut Transaction) -> Result<Bytes> {
                 .map(|(value, version)| reply::of_object(value, version))
                 .unwrap_or_default());
         }
-        Step::Set { key, value, ttl_ms, condition } => {
+        Step::Set { key, value, ttl_ms, condition, expires_at_ms } => {
             let head = head_if(transaction, key, condition.as_deref()).await?;
+            let left_ms = expires_at_ms.map(|time_ms| time_ms.saturating_sub(transaction.now_ms()));
+            let ttl_ms = left_ms.or(*ttl_ms);
             match value {
-                Value::Whole(value) => transaction.store(head, value.to_vec(), *ttl_ms)?,
-                Value::Staged(run) => transaction.publish(head, *run, *ttl_ms).await?,
+                _ if left_ms == Some(0) => transaction.remove(head)?,
+                Value::Whole(value) => transaction.store(head, value.to_vec(), ttl_ms)?,
+                Value::Staged(run) => transaction.publish(head, *run, ttl_ms).await?,
             }
         }
         Step::Delete { key, condition } => {

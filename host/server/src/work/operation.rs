@@ -47,6 +47,9 @@ pub enum Step {
         value: Value,
         ttl_ms: Option<u64>,
         condition: Option<Box<Condition>>,
+        /// In place of `ttl_ms`. It may have passed.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        expires_at_ms: Option<u64>,
     },
     Delete {
         key: Bytes,
