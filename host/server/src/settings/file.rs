@@ -39,11 +39,7 @@ fn parse(text: &str, name: &str) -> Result<Given> {
     let table: BTreeMap<Spanned<String>, Value> = toml::from_str(text).map_err(|error| {
         let offset = error.span().map_or(0, |span| span.start);
         let line = text.split('\n').nth(breaks_before(offset)).unwrap_or_default();
-        let hint = match line.chars().find(|it| it.is_whitespace() && !it.is_ascii()) {
-            Some(space) => format!("; replace the U+{:04X} there with a plain space", space as u32),
-            None => String::new(),
-        };
-        anyhow!("{}: {}{hint}", place(offset), error.message().trim())
+        anyhow!("{}: {}{}", place(offset), error.message().trim(), hint(line))
     })?;
     let entry = |(key, value): (Spanned<String>, Value)| {
         let (place, key) = (place(key.span().start), key.into_inner());
@@ -57,6 +53,23 @@ fn parse(text: &str, name: &str) -> Result<Given> {
         Ok((key, (text_of(value).with_context(|| format!("bad value of {source}"))?, source)))
     };
     table.into_iter().map(entry).collect()
+}
+
+/// What to do about a line that is not TOML, if it has a trace of where it was copied from.
+fn hint(line: &str) -> String {
+    if let Some(space) = line.chars().find(|it| it.is_whitespace() && !it.is_ascii()) {
+        return format!("; replace the U+{:04X} there with a plain space", space as u32);
+    }
+    let word = |it: char| it.is_ascii_alphanumeric() || it == '_';
+    match line.trim_start().trim_start_matches(word).trim_start() {
+        rest if rest.starts_with("```") => "; remove this line, which is Markdown's",
+        rest if rest.starts_with(':') => "; write NAME = VALUE, with no colon",
+        rest if rest.contains(['“', '”', '„', '‘', '’']) => {
+            "; replace the curly quotes with plain ones"
+        }
+        _ => "",
+    }
+    .into()
 }
 
 fn text_of(value: Value) -> Result<String> {
@@ -114,6 +127,9 @@ mod tests {
             ("peer-listen = \"a:1\"", "did you mean `peer_listen`?"),
             ("[node]\nmemory = 1", "line 1: settings have no tables"),
             ("\nmemory\u{A0}= 1", "replace the U+00A0"),
+            ("```toml\nmemory = 1\n```", "which is Markdown's"),
+            ("memory: 1", "with no colon"),
+            ("admin_token = “hunter22”", "replace the curly quotes"),
             ("memory = 1.5", "a float does not fit"),
             ("\n\nadmin_token = hunter22", "f, line 3"),
         ] {
