@@ -1,28 +1,20 @@
 //! `atoll backup` and `restore`. The bytes pass through this process, which reads and writes the URL
 //! with the rights of its own user. No node learns of the URL.
 
-use crate::output::{Output, escape, size};
+use crate::output::{Output, escape, progress, size};
 use crate::space::NAME;
 use anyhow::{Result, anyhow};
 use atoll_backup::format::Reader;
 use atoll_backup::{Location, Sink, Source, Stamp};
 use atoll_client::local::interrupted;
 use atoll_client::{Client, Space, Upload};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::ProgressBar;
 use serde_json::json;
 use std::time::UNIX_EPOCH;
 use tokio::io::{AsyncWriteExt, DuplexStream};
 
 /// How far reading a backup may run ahead of the node.
 const AHEAD_BYTES: usize = 4 << 20;
-
-/// It shows only on a terminal, and goes when it is dropped.
-fn progress(output: Output, template: &str, bytes: u64) -> Result<ProgressBar> {
-    let bar = if output.json { ProgressBar::hidden() } else { ProgressBar::new(bytes) };
-    Ok(bar
-        .with_style(ProgressStyle::with_template(template)?)
-        .with_finish(ProgressFinish::AndClear))
-}
 
 #[derive(clap::Args)]
 pub struct Backup {

@@ -25,7 +25,7 @@ pub struct Connection {
     timeout: Duration,
     /// Apply a write once, however often the command is run with this key
     #[arg(long, global = true, value_name = "KEY")]
-    idempotency_key: Option<String>,
+    pub idempotency_key: Option<String>,
 }
 
 impl Connection {

@@ -3,8 +3,11 @@
 mod allocator;
 mod backup;
 mod call;
+mod completions;
 mod connection;
 mod dev;
+mod export;
+mod import;
 mod input;
 mod job;
 mod module;
@@ -43,6 +46,8 @@ enum Command {
     Serve(serve::Serve),
     /// Run a local cluster with a ready tenant and space
     Dev(dev::Dev),
+    /// Print the script that completes this command in a shell
+    Completions(completions::Completions),
     #[command(flatten)]
     Client(ClientCommand),
 }
@@ -77,6 +82,10 @@ enum ClientCommand {
     Del(object::Del),
     /// List objects in key order
     Ls(object::Ls),
+    /// Write the records of a CSV, TSV, JSON or JSON Lines file as objects
+    Import(import::Import),
+    /// Print objects as JSON Lines that import reads
+    Export(export::Export),
     /// Upload a guest module
     Deploy(module::Deploy),
     /// Call a guest's function
@@ -107,6 +116,8 @@ impl ClientCommand {
             Self::Set(command) => command.run(client, output).await,
             Self::Del(command) => command.run(client, output).await,
             Self::Ls(command) => command.run(client, output).await,
+            Self::Import(command) => command.run(client, connection, output).await,
+            Self::Export(command) => command.run(client, output).await,
             Self::Deploy(command) => command.run(client, output).await,
             Self::Call(command) => command.run(client, output).await,
             Self::Run(command) => command.run(client, output).await,
@@ -129,6 +140,7 @@ fn main() -> ExitCode {
     let result = match command {
         Command::Serve(serve) => refuse(&matches).and_then(|()| serve.run()),
         Command::Dev(dev) => refuse(&matches).and_then(|()| block_on(dev.run(output))),
+        Command::Completions(completions) => completions.run(Arguments::command()),
         Command::Client(command) => block_on(command.run(&connection, output)),
     };
     result.map_or_else(|error| output.failure(&error), |()| ExitCode::SUCCESS)

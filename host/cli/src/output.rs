@@ -1,6 +1,7 @@
 //! Printing results and failures, for people or as JSON.
 
 use anyhow::{Context, Result};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
@@ -78,6 +79,14 @@ pub fn escape(text: &str) -> String {
         }
     }
     escaped
+}
+
+/// A bar that shows only on a terminal, and goes when it is dropped.
+pub fn progress(output: Output, template: &str, bytes: u64) -> Result<ProgressBar> {
+    let bar = if output.json { ProgressBar::hidden() } else { ProgressBar::new(bytes) };
+    Ok(bar
+        .with_style(ProgressStyle::with_template(template)?)
+        .with_finish(ProgressFinish::AndClear))
 }
 
 pub fn size(bytes: u64) -> String {
