@@ -1,0 +1,89 @@
+// Arguments and results, in each format that they travel in.
+
+import * as msgpack from "@msgpack/msgpack";
+import { fromJson, toJson } from "./json.ts";
+import * as t from "./types.ts";
+import { bytes, utf8 } from "./wire.ts";
+
+export interface Payload {
+  format: "json" | "message-pack" | "text" | "bytes";
+  body: Uint8Array;
+}
+
+/** A result that goes out as plain text, rather than as a JSON string. */
+export class PlainText {
+  readonly text: string;
+
+  constructor(text: string) {
+    this.text = text;
+  }
+}
+
+/** An empty body stands for `null`, and `null` for `{}` if the type has no use for it. */
+export function decode<T>(payload: Payload, type: t.Type<T>): T {
+  if (type === t.bytes) return type.parse(payload.body);
+  if (type === t.text) return type.parse(textOf(payload));
+  const value = valueOf(payload);
+  try {
+    return type.parse(value);
+  } catch (error) {
+    if (value !== null) throw error;
+    return type.parse({});
+  }
+}
+
+function valueOf({ format, body }: Payload): unknown {
+  if (format !== "message-pack") return fromJson(characters(body).trim() || "null");
+  return body.length === 0 ? null : withIntegers(msgpack.decode(body, { useBigInt64: true }), 53);
+}
+
+/** The body under any label. One that is a JSON or MessagePack string is unquoted. */
+function textOf(payload: Payload): string {
+  let inner: unknown;
+  try {
+    if (payload.format === "json" || payload.format === "message-pack") inner = valueOf(payload);
+  } catch {
+    // `curl --data-binary` labels any text as what the door takes for JSON.
+  }
+  if (typeof inner === "string") return inner.replace(/^\ufeff/, "");
+  return characters(inner instanceof Uint8Array ? inner : payload.body);
+}
+
+function characters(body: Uint8Array): string {
+  const mark = (body[0] << 8) | body[1];
+  const wide = mark === 0xfffe ? "utf-16le" : mark === 0xfeff ? "utf-16be" : undefined;
+  try {
+    if (wide) return new TextDecoder(wide, { fatal: true }).decode(body);
+    return utf8(mark === 0xefbb && body[2] === 0xbf ? body.subarray(3) : body);
+  } catch {
+    const fault = wide ? "starts as UTF-16 but is damaged" : "is not UTF-8";
+    throw new TypeError(`the text ${fault}; save it as UTF-8`);
+  }
+}
+
+export function encode(result: unknown, request: Payload["format"]): Payload {
+  if (result instanceof Uint8Array) return { format: "bytes", body: result };
+  if (result instanceof PlainText) return { format: "text", body: bytes(result.text) };
+  if (request !== "message-pack") return { format: "json", body: bytes(toJson(result)) };
+  // The library writes a number of over 32 bits as a float, and every bigint in 64 bits.
+  const options = { useBigInt64: true, ignoreUndefined: true, maxDepth: 129 };
+  return { format: request, body: msgpack.encode(withIntegers(result, 31), options).slice() };
+}
+
+/** A copy in which integers of up to so many bits are numbers, and longer ones bigints. */
+function withIntegers(value: unknown, bits: number): unknown {
+  if (typeof value === "bigint" || Number.isSafeInteger(value)) {
+    const whole = value as number | bigint;
+    if (whole >= 2n ** 64n || whole < -(2n ** 63n)) {
+      throw new RangeError(`${whole} is too large for MessagePack`);
+    }
+    return Math.abs(Number(whole)) < 2 ** bits ? Number(whole) : BigInt(whole);
+  }
+  if (typeof value !== "object" || value === null || value instanceof Uint8Array) return value;
+  if (Array.isArray(value)) return value.map((item) => withIntegers(item, bits));
+  if ("toJSON" in value && typeof value.toJSON === "function") {
+    return withIntegers(value.toJSON(), bits);
+  }
+  const entries = Object.entries(value).map(([key, item]) => [key, withIntegers(item, bits)]);
+  return Object.fromEntries(entries);
+}
