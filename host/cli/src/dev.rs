@@ -1,6 +1,7 @@
 //! `atoll dev`: a local cluster of child processes, ready for use.
 
 use crate::output::{Output, note};
+use crate::project::Project;
 use anyhow::{Context, Result, bail};
 use atoll_client::api::SpaceOptions;
 use atoll_client::local::{Cluster, Node, interrupted};
@@ -14,6 +15,10 @@ const WATCH_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
 pub struct Dev {
+    /// A project to build and deploy, again on each save [default: the current folder, if `atoll
+    /// new` or `atoll build` has been there]
+    #[arg(value_name = "DIR")]
+    project: Option<PathBuf>,
     /// How many nodes to run
     #[arg(long, default_value_t = 1, value_parser = value_parser!(u8).range(1..=32))]
     nodes: u8,
@@ -27,6 +32,7 @@ pub struct Dev {
 
 impl Dev {
     pub async fn run(self, output: Output) -> Result<()> {
+        let project = Project::find(self.project.as_deref())?;
         let interrupted = interrupted()?;
         let temporary;
         let root = match &self.data {
@@ -41,7 +47,12 @@ impl Dev {
             self.start(&mut cluster).await?;
             announce(&cluster, output)?;
             note(&format!("Space {SPACE} is ready. Logs are in {}. Ctrl-C stops.", root.display()));
-            watch(&mut cluster).await
+            let Some(project) = &project else { return watch(&mut cluster).await };
+            let space = cluster.client()?.space(SPACE)?;
+            tokio::select! {
+                result = watch(&mut cluster) => result,
+                result = project.reload(&space) => result,
+            }
         };
         let result = tokio::select! {
             result = work => result,

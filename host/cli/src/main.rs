@@ -14,6 +14,7 @@ mod module;
 mod node;
 mod object;
 mod output;
+mod project;
 mod serve;
 mod space;
 mod status;
@@ -48,6 +49,10 @@ enum Command {
     Dev(dev::Dev),
     /// Print the script that completes this command in a shell
     Completions(completions::Completions),
+    /// Make a guest's project, in Rust, Python, JavaScript, TypeScript or C
+    New(project::New),
+    /// Build a project, and print its module's path
+    Build(project::Build),
     #[command(flatten)]
     Client(ClientCommand),
 }
@@ -133,6 +138,7 @@ impl ClientCommand {
 fn main() -> ExitCode {
     atoll_runtime::isolate_compiler();
     let parser = Arguments::command().mut_subcommand("serve", hide).mut_subcommand("dev", hide);
+    let parser = parser.mut_subcommand("new", hide).mut_subcommand("build", hide);
     let matches = parser.get_matches();
     let Arguments { command, connection, json } =
         Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
@@ -141,6 +147,8 @@ fn main() -> ExitCode {
         Command::Serve(serve) => refuse(&matches).and_then(|()| serve.run()),
         Command::Dev(dev) => refuse(&matches).and_then(|()| block_on(dev.run(output))),
         Command::Completions(completions) => completions.run(Arguments::command()),
+        Command::New(new) => refuse(&matches).and_then(|()| new.run(output)),
+        Command::Build(build) => refuse(&matches).and_then(|()| block_on(build.run(output))),
         Command::Client(command) => block_on(command.run(&connection, output)),
     };
     result.map_or_else(|error| output.failure(&error), |()| ExitCode::SUCCESS)
