@@ -10,6 +10,7 @@ mod export;
 mod import;
 mod input;
 mod job;
+mod logs;
 mod module;
 mod node;
 mod object;
@@ -97,6 +98,8 @@ enum ClientCommand {
     Call(call::Call),
     /// Run a guest's job, and print its result. Ctrl-C cancels it
     Run(job::Run),
+    /// Print what a space's guests have logged on all nodes
+    Logs(logs::Logs),
     /// Run a list of operations, each as a transaction of its own
     Batch(call::Operations),
     /// Run a list of operations as one transaction
@@ -126,6 +129,7 @@ impl ClientCommand {
             Self::Deploy(command) => command.run(client, output).await,
             Self::Call(command) => command.run(client, output).await,
             Self::Run(command) => command.run(client, output).await,
+            Self::Logs(command) => command.run(client, output).await,
             Self::Job(command) => command.run(client, output).await,
             Self::Batch(command) => command.batch(client, output).await,
             Self::Txn(command) => command.txn(client, output).await,

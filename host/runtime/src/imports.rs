@@ -122,14 +122,15 @@ impl<T: Objects> host::Host for State<T> {
     async fn log(&mut self, level: Level, message: String) -> wasmtime::Result<()> {
         self.alarm.heed().await;
         let line = clip(&message, MAX_LOG_LINE_BYTES);
+        let kept_level = match level {
+            Level::Debug => LogLevel::Debug,
+            Level::Info => LogLevel::Info,
+            Level::Warn => LogLevel::Warn,
+            Level::Error => LogLevel::Error,
+        };
+        (self.tenant.log_sink)(kept_level, &line);
         if let Some(crew) = &mut self.crew {
-            let level = match level {
-                Level::Debug => LogLevel::Debug,
-                Level::Info => LogLevel::Info,
-                Level::Warn => LogLevel::Warn,
-                Level::Error => LogLevel::Error,
-            };
-            crew.log(level, &line);
+            crew.log(kept_level, &line);
         }
         let Some(dropped) = self.tenant.admit_log_line() else { return Ok(()) };
         let space = &*self.label;

@@ -31,8 +31,10 @@ mod tenant;
 mod ticker;
 mod upload;
 
+use atoll_model::job::LogLevel;
 use atoll_model::{Limits, SpaceId, TenantId};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 pub use budget::{Budget, Claim};
 pub use child::isolate_compiler;
@@ -41,7 +43,7 @@ pub use module::{Kind, Module};
 pub use runtime::Runtime;
 
 /// The settings of a [`Runtime`].
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Config {
     /// Where compiled modules are kept. Whoever can write there can run code as the node.
     pub cache_dir: PathBuf,
@@ -53,7 +55,12 @@ pub struct Config {
     pub max_instances: usize,
     /// The bytes of memory of all instances together. It is raised to twice `function_memory`.
     pub instance_memory: usize,
+    /// Is given every line that a guest logs, on the task that runs the guest.
+    pub log_sink: LogSink,
 }
+
+/// Takes a line that a guest has logged.
+pub type LogSink = Arc<dyn Fn(LogLevel, &str) + Send + Sync>;
 
 /// Whose module it is.
 #[derive(Clone, Debug)]

@@ -43,7 +43,7 @@ pub struct Runtime<T: 'static> {
 impl<T: Objects + 'static> Runtime<T> {
     /// Reserves the instance pool, or as much of it as fits, and opens the disk cache.
     pub fn new(config: Config) -> Result<Self> {
-        let Config { cache_dir, limits, cores, max_instances, instance_memory } = config;
+        let Config { cache_dir, limits, cores, max_instances, instance_memory, log_sink } = config;
         let (engine, layout, slots) = engine::build(max_instances.max(1))?;
         let mut linker = Linker::new(&engine);
         World::add_to_linker::<_, HasSelf<_>>(&mut linker, |state| state)
@@ -60,7 +60,7 @@ impl<T: Objects + 'static> Runtime<T> {
                 instance_memory.max(limits.function_memory.saturating_mul(2)),
             )),
             modules: Loaded::new(),
-            tenants: Tenants::default(),
+            tenants: Tenants::new(log_sink),
             gates: Mutex::default(),
             limits,
         })

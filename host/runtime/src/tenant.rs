@@ -1,5 +1,6 @@
 //! What all of one tenant's modules share, so that more spaces buy no more of the node.
 
+use crate::LogSink;
 use ahash::AHashMap;
 use atoll_model::TenantId;
 use parking_lot::Mutex;
@@ -16,6 +17,7 @@ pub(crate) struct Tenant {
     cpu_ns: AtomicU64,
     paused_until: Mutex<Option<Instant>>,
     log: Mutex<LogWindow>,
+    pub log_sink: LogSink,
 }
 
 struct LogWindow {
@@ -57,15 +59,18 @@ impl Tenant {
 }
 
 /// The tenants that have a module loaded, or are paused.
-#[derive(Default)]
-pub(crate) struct Tenants(Mutex<AHashMap<TenantId, Arc<Tenant>>>);
+pub(crate) struct Tenants(Mutex<AHashMap<TenantId, Arc<Tenant>>>, LogSink);
 
 impl Tenants {
+    pub(crate) fn new(log_sink: LogSink) -> Self {
+        Self(Mutex::default(), log_sink)
+    }
+
     pub(crate) fn get(&self, id: TenantId) -> Arc<Tenant> {
         let new = || {
             let log = Mutex::new(LogWindow { opened: Instant::now(), written: 0, dropped: 0 });
             let (long_calls, cpu_ns, paused_until) = Default::default();
-            Arc::new(Tenant { id, long_calls, cpu_ns, paused_until, log })
+            Arc::new(Tenant { id, long_calls, cpu_ns, paused_until, log, log_sink: self.1.clone() })
         };
         self.0.lock().entry(id).or_insert_with(new).clone()
     }

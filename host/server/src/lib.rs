@@ -3,7 +3,7 @@
 //! A call comes in at the `door`, becomes an operation in `work`, and commits through the node that
 //! the `driver` keeps moving. The driver's messages go out through `peer`, and its writes through
 //! `storage`. `serve` starts all of that from the `settings` and the data `folder`, and stops it.
-//! `backup` copies whole spaces out and in.
+//! `backup` copies whole spaces out and in, and `telemetry` tells what the tenants are doing.
 //!
 //! Guests run only on the door's threads. Peers and the tick have a thread of their own, and so do
 //! the log and the checkpoint, so no guest can delay Raft.
@@ -20,6 +20,7 @@ mod secret;
 mod serve;
 mod settings;
 mod storage;
+mod telemetry;
 mod work;
 
 pub use scale::Provider;

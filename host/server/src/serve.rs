@@ -75,6 +75,7 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     let (driver, errands) = start_node(settings, &mut folder, parts).await?;
     let worker = Worker::start(settings, driver.clone(), errands, folder.path("compiled"), cores)?;
     crate::scale::start(settings, driver.cluster.clone(), &folder)?;
+    let telemetry = worker.telemetry.clone();
     let door = Door::open(settings, worker, admin, TcpListener::from_std(door)?, tls);
     tracing::info!("node {id} serves {}, and its peers at {}", bound.url, bound.peer);
     let memcache = memcache.map(TcpListener::from_std).transpose()?;
@@ -95,7 +96,8 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     }
     let closing = memcache.as_ref().map(|memcache| memcache.close(settings.request_timeout));
     tokio::join!(door.close(settings.request_timeout), OptionFuture::from(closing));
-    _ = timeout(CHECKPOINT_TIME, until(&driver, |node| !node.checkpoint())).await;
+    let checkpoint = timeout(CHECKPOINT_TIME, until(&driver, |node| !node.checkpoint()));
+    _ = tokio::join!(checkpoint, telemetry.flush());
     tracing::info!("stopped");
     // The other threads may still be writing, so the folder stays locked until the process ends.
     std::mem::forget(folder);
@@ -190,7 +192,7 @@ async fn start_node(
     let ringer = bell.clone();
     let cluster = Cluster::new(node, settings.limits(), Some(driver::now), move || ringer.ring());
     let (errands, to_run) = unbounded_channel();
-    let runtime = peer_runtime()?;
+    let runtime = side_runtime("peers")?;
     let driver = Arc::new(Driver {
         cluster,
         links: Links::new(local, runtime.clone()),
@@ -211,11 +213,12 @@ async fn start_node(
     Ok((driver, to_run))
 }
 
-fn peer_runtime() -> Result<Handle> {
+/// A runtime on a thread of its own.
+pub(crate) fn side_runtime(name: &str) -> Result<Handle> {
     let runtime = Builder::new_current_thread().enable_all().build()?;
     let handle = runtime.handle().clone();
     std::thread::Builder::new()
-        .name("peers".into())
+        .name(name.into())
         .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
     Ok(handle)
 }

@@ -6,9 +6,10 @@
 
 use crate::cells::Cells;
 use crate::objects::Attempt;
-use crate::{Cluster, Transaction};
+use crate::{Cluster, Detail, Effort, Span, Transaction};
 use atoll_cluster::{Begin, Commit, CommitId, Done, Later, ReadSet, Snapshot, SpaceRef, TurnId};
 use atoll_model::{Code, Error, Result, Version};
+use std::pin::pin;
 
 /// Conflicts before a transaction takes a turn, and before it takes one for the whole space.
 pub(crate) const CONFLICTS_FOR_TURN: u32 = 2;
@@ -38,6 +39,15 @@ pub(crate) enum Ended<T> {
 }
 
 impl<T> Ended<T> {
+    /// Starts the span of what it waits for.
+    pub fn span(&self) -> Span {
+        match self {
+            Self::Committing(..) => Span::start("commit"),
+            Self::Reading(Some(_), _) => Span::start("confirm"),
+            Self::Reading(None, _) => Span::NONE,
+        }
+    }
+
     /// The transaction's result and version. [`Code::Retry`] means that it has had no effect.
     pub async fn settle(self) -> Result<(T, Version)> {
         match self {
@@ -94,6 +104,7 @@ pub(crate) struct Attempts<'a> {
     /// Whether the last attempt put the time in the log, for the next to judge expiry by.
     has_logged_time: bool,
     is_hasty: bool,
+    effort: Option<&'a mut Effort>,
 }
 
 /// Why an attempt did not end the transaction.
@@ -105,14 +116,19 @@ enum Lost {
 
 impl<'a> Attempts<'a> {
     pub fn new(cluster: &'a Cluster, space: SpaceRef, mode: Mode) -> Self {
-        let (losses, turn) = (Losses::NONE, None);
-        Self { cluster, space, mode, losses, turn, has_logged_time: false, is_hasty: false }
+        let (losses, turn, effort) = (Losses::NONE, None, None);
+        Self { cluster, space, mode, losses, turn, has_logged_time: false, is_hasty: false, effort }
     }
 
     /// The same, for a client's whole request, which a `memory` space acknowledges early.
-    pub fn hasty(cluster: &'a Cluster, space: SpaceRef, mode: Mode) -> Self {
+    pub fn hasty(
+        cluster: &'a Cluster,
+        space: SpaceRef,
+        mode: Mode,
+        effort: &'a mut Effort,
+    ) -> Self {
         let mut attempts = Self::new(cluster, space, mode);
-        attempts.is_hasty = true;
+        (attempts.is_hasty, attempts.effort) = (true, Some(effort));
         attempts
     }
 
@@ -127,18 +143,33 @@ impl<'a> Attempts<'a> {
         F: Future<Output = (Transaction, Result<T>)>,
     {
         loop {
-            let lost = match self.begin().await? {
-                None => Lost::Fault,
-                Some(snapshot) => {
+            let span = Span::start("attempt");
+            let ended = {
+                let attempt = pin!(async {
+                    let Some(snapshot) = self.begin().await? else { return Ok(Err(Lost::Fault)) };
                     let cells = Cells::new(self.cluster.clone(), snapshot);
                     let (transaction, result) = body(Transaction::new(cells)).await;
-                    match self.end(transaction.0, result, reply).await? {
-                        Ok(ended) => return Ok(ended),
-                        Err(lost) => lost,
-                    }
-                }
+                    self.note(|effort| effort.calls += transaction.0.calls);
+                    self.end(transaction.0, result, reply).await
+                });
+                span.around(attempt).await
             };
+            span.judge(&ended);
+            let lost = match ended? {
+                Ok(ended) => return Ok(ended),
+                Err(lost) => lost,
+            };
+            let is_conflict = matches!(lost, Lost::Conflict(_));
+            self.note(|effort| effort.conflicts += usize::from(is_conflict));
+            span.set("atoll.lost", Detail::Word(if is_conflict { "conflict" } else { "retry" }));
+            drop(span);
             Box::pin(self.recover(lost)).await?;
+        }
+    }
+
+    fn note(&mut self, count: impl FnOnce(&mut Effort)) {
+        if let Some(effort) = &mut self.effort {
+            count(effort);
         }
     }
 
@@ -155,7 +186,10 @@ impl<'a> Attempts<'a> {
             }
             Mode::Free(place) => match self.cluster.drive(|node| node.begin(self.space, place)) {
                 Ok(Begin::Now(snapshot)) => Ok(snapshot),
-                Ok(Begin::Later(snapshot)) => snapshot.await,
+                Ok(Begin::Later(snapshot)) => {
+                    let _span = Span::start("snapshot");
+                    snapshot.await
+                }
                 Err(error) => Err(error),
             },
         };
@@ -231,7 +265,12 @@ impl<'a> Attempts<'a> {
             Mode::Free(_) | Mode::Leading(_) => node.commit(snapshot, commit).map(Some),
         });
         match submitted {
-            Ok(fate) => Ok(Ok(fate.map(|fate| Ended::Committing(fate, value)))),
+            Ok(Some(fate)) => Ok(Ok(Some(Ended::Committing(fate, value)))),
+            // It is valid, and only the node that waits will hear more of it.
+            Ok(None) => {
+                self.note(|effort| effort.commits += 1);
+                Ok(Ok(None))
+            }
             Err(error) if error.code == Code::Retry => Ok(Err(conflict)),
             Err(error) => Err(error),
         }

@@ -1,7 +1,7 @@
 //! One attempt's view of a space's cells: its snapshot, with its own writes on top.
 
-use crate::Cluster;
 use crate::writes::Writes;
+use crate::{Cluster, Detail, Span};
 use atoll_cluster::message::Found;
 use atoll_cluster::{Commit, Node, ReadSet, Snapshot, Write};
 use atoll_model::{Cell, CellKey, CellKind, CellRange, Error, Head, Result, RunId, Version};
@@ -47,6 +47,13 @@ fn takes_room(key: &CellKey, write: &Write) -> bool {
         Write::Add { .. } => true,
         Write::Delete => false,
     }
+}
+
+/// The span of a wait for other nodes or the disk, if there is one.
+fn fetch_span(fetches: usize) -> Span {
+    let span = if fetches > 0 { Span::start("fetch") } else { Span::NONE };
+    span.set("atoll.fetches", Detail::Number(fetches as u64));
+    span
 }
 
 impl Cells {
@@ -130,12 +137,14 @@ impl Cells {
         let scanning = self.cluster.drive(|node| node.scan(&self.snapshot, &range, limit, reverse));
         let scanning = self.unless_lost(scanning)?;
         let mut pages = Vec::from_iter(scanning.local);
+        let span = fetch_span(scanning.fetches.len());
         for fetch in scanning.fetches {
             let Found::Page(page) = self.unless_lost(fetch.await)? else {
                 return Err(Error::retry());
             };
             pages.push(page);
         }
+        drop(span);
 
         // Past the first place where any holder stopped, cells may be missing.
         let stops = pages.iter().filter_map(|page| page.stopped_at.as_ref());
@@ -322,6 +331,7 @@ impl Cells {
 
     async fn peek_many(&mut self, keys: &[CellKey]) -> Result<Vec<Option<Cell>>> {
         let mut reading = self.read_with(|node, snapshot| node.read(snapshot, keys))?;
+        let _span = fetch_span(reading.fetches.len());
         if !reading.fetches.is_empty() {
             self.cluster.drive(|_| ());
         }

@@ -9,6 +9,7 @@
 //! - `session` lets a worker open and end its own transactions, at any of the `levels`.
 //! - `pipeline` runs requests to cache spaces, which have no transactions.
 //! - `streams` moves large objects in many transactions, and `sweeper` deletes what they leave.
+//! - `spans` marks the steps of a request that is traced.
 //! - `dump` reads a whole space for a backup, and writes one for a restore.
 
 mod attempts;
@@ -23,6 +24,7 @@ mod replies;
 mod runner;
 mod runs;
 mod session;
+mod spans;
 mod streams;
 mod sweeper;
 mod writes;
@@ -31,6 +33,7 @@ pub use dump::{Batch, Dump};
 pub use handle::Cluster;
 pub use objects::Transaction;
 pub use pipeline::Pipeline;
-pub use runner::{Executor, Site};
+pub use runner::{Effort, Executor, Site};
 pub use session::Session;
+pub use spans::{Detail, Recorder, Span, SpanIds};
 pub use streams::{CHUNK_BYTES, Download, Upload};

@@ -23,11 +23,13 @@ pub(crate) struct Attempt {
     pub reported: Option<Version>,
     /// For heads. They take effect with the commit.
     pub hints: Vec<(CellKey, Hint)>,
+    /// How many guests have run in it.
+    pub calls: usize,
 }
 
 impl Transaction {
     pub(crate) fn new(cells: Cells) -> Self {
-        Self(Box::new(Attempt { cells, reported: None, hints: Vec::new() }))
+        Self(Box::new(Attempt { cells, reported: None, hints: Vec::new(), calls: 0 }))
     }
 
     /// The space that it runs in.
@@ -43,6 +45,11 @@ impl Transaction {
     /// Has this node keep replicas of what it fetches from now on.
     pub fn keep_replicas(&mut self) {
         self.0.cells.snapshot.keeps_replicas = true;
+    }
+
+    /// Notes that a guest runs in it, for [`Executor::count`](crate::Executor::count).
+    pub fn count_call(&mut self) {
+        self.0.calls += 1;
     }
 
     /// Whether it has written anything.

@@ -5,13 +5,14 @@
 //! round trip for the whole batch, against two or more for each operation that runs where it is.
 
 use crate::attempts::{Attempts, Ended, Losses, Mode};
-use crate::{Cluster, Transaction};
+use crate::{Cluster, Detail, Span, SpanIds, Transaction};
 use atoll_cluster::{Done, Forwarded, Outcome, SpaceRef};
 use atoll_model::{CellKey, Code, Error, Result, Version, codec};
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::collections::VecDeque;
+use std::pin::pin;
 
 /// The most operations, and about the most bytes of replies, in flight for one batch.
 const WAVE_OPERATIONS: usize = 256;
@@ -28,6 +29,17 @@ pub enum Site {
     Leader,
     /// Here: it takes more time than the round trips, and the leader's is scarce.
     Here,
+}
+
+/// What it took to run some operations on this node.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Effort {
+    /// Runs of guests.
+    pub calls: usize,
+    /// Transactions that wrote.
+    pub commits: usize,
+    /// Attempts that lost to another transaction.
+    pub conflicts: usize,
 }
 
 /// Gives operations their meaning.
@@ -50,6 +62,14 @@ pub trait Executor: Sync {
         operation: &Self::Operation,
         transaction: Transaction,
     ) -> impl Future<Output = (Transaction, Result<Bytes>)> + Send;
+
+    /// Is told what each wave of operations took.
+    fn count(&self, _space: SpaceRef, _effort: Effort) {}
+
+    /// Starts a span within one of the node that has forwarded operations.
+    fn resume_trace(&self, _space: SpaceRef, _parent: SpanIds) -> Span {
+        Span::NONE
+    }
 }
 
 fn is_lost<T>(result: &Result<T>) -> bool {
@@ -81,8 +101,8 @@ impl Cluster {
     {
         let (mode, mut losses) = (Mode::Free(first_read.map(CellKey::place)), Losses::NONE);
         loop {
-            let result =
-                settle(Attempts::new(self, space, mode).run(&mut body, |_| &[]).await).await;
+            let ended = Attempts::new(self, space, mode).run(&mut body, |_| &[]).await;
+            let result = settle(span_of(&ended), ended).await;
             if !is_lost(&result) {
                 return result;
             }
@@ -141,13 +161,19 @@ impl Cluster {
     }
 
     /// Runs operations that another node has forwarded. Their outcomes go straight back to it.
-    pub async fn serve<E: Executor>(
+    pub async fn serve<E: Executor>(&self, executor: &E, mut forwarded: Forwarded) {
+        let parent = forwarded.operations.first_mut().and_then(|(_, first)| Span::detach(first));
+        let span = parent.map_or(Span::NONE, |ids| executor.resume_trace(forwarded.space, ids));
+        span.around(pin!(self.serve_all(executor, forwarded))).await;
+    }
+
+    async fn serve_all<E: Executor>(
         &self,
         executor: &E,
         Forwarded { space, term, operations }: Forwarded,
     ) {
         let reply_bytes = std::sync::atomic::AtomicUsize::new(0);
-        let mut is_cut_short = false;
+        let (mut is_cut_short, mut effort) = (false, Effort::default());
         for (id, encoded) in operations {
             let result = match codec::decode::<E::Operation>(&encoded) {
                 _ if is_cut_short => Err(Error::retry()),
@@ -163,7 +189,7 @@ impl Cluster {
                         );
                         (transaction, reply)
                     };
-                    Attempts::hasty(self, space, Mode::Forwarded(term, id))
+                    Attempts::hasty(self, space, Mode::Forwarded(term, id), &mut effort)
                         .run(body, |reply| reply)
                         .await
                 }
@@ -174,6 +200,20 @@ impl Cluster {
                 self.drive(|node| node.conclude_forwarded(space.lane, term, id, Err(error), None));
             }
         }
+        executor.count(space, effort);
+        let span = if effort.commits > 0 { Span::start("commit") } else { Span::NONE };
+        if span.is_some() {
+            span.judge(&self.await_commits(space, term).await);
+        }
+    }
+
+    /// On the leader, waits until all that it has validated so far is committed.
+    async fn await_commits(&self, space: SpaceRef, term: u64) -> Result<()> {
+        let round = self.drive(|node| {
+            let snapshot = node.begin_leading(space, term).ok_or_else(Error::retry)??;
+            node.confirm(&snapshot)
+        });
+        round?.await
     }
 
     /// Runs some first part of `wave`, and gives the outcomes of that part.
@@ -201,24 +241,31 @@ impl Cluster {
         };
 
         let (mut ended, mut reply_bytes) = (Vec::with_capacity(wave.len()), 0);
+        let mut effort = Effort::default();
         for operation in wave {
             let body = |transaction| executor.attempt(operation, transaction);
-            let result = Attempts::hasty(self, space, mode).run(body, |reply| reply).await;
+            let result =
+                Attempts::hasty(self, space, mode, &mut effort).run(body, |reply| reply).await;
             if let Ok(Some(Ended::Committing(_, reply) | Ended::Reading(_, Ok((reply, _))))) =
                 &result
             {
                 reply_bytes += reply.len();
             }
             let is_last = is_lost(&result) || reply_bytes > WAVE_BYTES;
-            ended.push(result);
+            ended.push((span_of(&result), result));
             if is_last {
                 break;
             }
         }
         let mut outcomes = Vec::with_capacity(ended.len());
-        for result in ended {
-            outcomes.push(settle(result).await.map(|(reply, version)| Done { version, reply }));
+        for (span, result) in ended {
+            let has_written = matches!(result, Ok(Some(Ended::Committing(..))));
+            let settled = settle(span, result).await;
+            effort.commits += usize::from(has_written && settled.is_ok());
+            effort.conflicts += usize::from(matches!(mode, Mode::Free(_)) && is_lost(&settled));
+            outcomes.push(settled.map(|(reply, version)| Done { version, reply }));
         }
+        executor.count(space, effort);
         Ok(outcomes)
     }
 
@@ -227,7 +274,11 @@ impl Cluster {
         space: SpaceRef,
         operations: &[&O],
     ) -> Result<Vec<Outcome>> {
-        let encoded = operations.iter().map(|operation| codec::encode(operation).into()).collect();
+        let span = Span::start("forward");
+        span.set("atoll.operations", Detail::Number(operations.len() as u64));
+        let mut encoded: Vec<Bytes> =
+            operations.iter().map(|it| codec::encode(it).into()).collect();
+        span.attach(&mut encoded[0]);
         let mut outcomes = Vec::with_capacity(operations.len());
         for fate in self.drive(|node| node.forward(space, encoded))? {
             outcomes.push(fate.await);
@@ -236,6 +287,13 @@ impl Cluster {
     }
 }
 
-async fn settle<T>(ended: Result<Option<Ended<T>>>) -> Result<(T, Version)> {
-    ended?.expect("only a forwarded operation leaves nothing to wait for").settle().await
+fn span_of<T>(ended: &Result<Option<Ended<T>>>) -> Span {
+    ended.iter().flatten().next().map_or(Span::NONE, Ended::span)
+}
+
+async fn settle<T>(span: Span, ended: Result<Option<Ended<T>>>) -> Result<(T, Version)> {
+    let ended = ended?.expect("only a forwarded operation leaves nothing to wait for");
+    let settled = ended.settle().await;
+    span.judge(&settled);
+    settled
 }

@@ -182,7 +182,7 @@ impl Cluster {
         command.arg("serve");
         for (name, value) in settings {
             match name.as_str() {
-                "admin_token" | "cluster_key" => {
+                "admin_token" | "cluster_key" | "otlp_headers" => {
                     command.env(format!("ATOLL_{}", name.to_uppercase()), value)
                 }
                 _ => command.arg(format!("--{}={value}", name.replace('_', "-"))),

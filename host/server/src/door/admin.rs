@@ -82,7 +82,8 @@ impl Door {
             caller.require(Need::Admin)?;
         }
         let command = match (route, method) {
-            (Route::Metrics, _) => return Ok(self.metrics()),
+            (Route::Metrics, _) => return Ok(self.metrics().await),
+            (Route::Stats, _) => return self.stats(caller, request).await,
             (Route::Cluster, _) => {
                 return Ok(response::structured(StatusCode::OK, encoding, &self.status().await));
             }

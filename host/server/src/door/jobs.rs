@@ -125,7 +125,7 @@ fn span(field: &str, seconds: f64) -> Result<Duration> {
     })
 }
 
-fn patience(text: &[u8]) -> Result<Duration> {
+pub(super) fn patience(text: &[u8]) -> Result<Duration> {
     let seconds = str::from_utf8(text).ok().and_then(|text| text.parse::<f64>().ok());
     let seconds = seconds.filter(|&seconds| seconds >= 0.0);
     let seconds = seconds.ok_or_else(|| Error::invalid("wait is a number of seconds, from 0"))?;

@@ -24,7 +24,9 @@ mod route;
 mod shares;
 mod status;
 mod steps;
+mod telemetry;
 mod transcode;
+mod visit;
 mod wish;
 
 pub use connections::load_tls;
@@ -46,11 +48,13 @@ use request::Request;
 use response::Response;
 use route::{InSpace, Route};
 use shares::Shares;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
+use visit::Visit;
 
 static RESPONSES: [Counter; 600] = [const { Counter::new() }; _];
 static REQUEST_TIMES: Histogram = Histogram::new();
@@ -105,13 +109,15 @@ impl Door {
     async fn handle(&self, request: hyper::Request<Incoming>) -> Response {
         let start = Instant::now();
         let (head, mut body) = request.into_parts();
-        let mut response = self
-            .dispatch(&head, &mut body, start)
-            .await
-            .unwrap_or_else(|error| response::error(&error));
+        let mut visit = Visit::new(&self.worker.telemetry, &head);
+        let span = visit.span();
+        let result = span.around(pin!(self.dispatch(&head, &mut body, start, &mut visit))).await;
+        let mut response = result.unwrap_or_else(|error| response::error(&error));
         connections::conclude(&head, body, &mut response);
         RESPONSES[usize::from(response.status().as_u16())].add(1);
-        REQUEST_TIMES.record(start.elapsed());
+        let time = start.elapsed();
+        REQUEST_TIMES.record(time);
+        visit.end(response.status(), time);
         response
     }
 
@@ -121,6 +127,7 @@ impl Door {
         head: &Parts,
         body: &mut Incoming,
         start: Instant,
+        visit: &mut Visit<'_>,
     ) -> Result<Response> {
         let route = Route::parse(head.uri.path())?;
         let method = &head.method;
@@ -133,11 +140,15 @@ impl Door {
             _ => {}
         }
         let caller = self.identify(head, start).await?;
+        visit.identified(caller, route);
         let _admitted = self.shares.admit(caller)?;
         let request = Request::new(self, caller, head, body);
         if !matches!(
             route,
-            Route::InSpace(_, InSpace::Objects | InSpace::Object(_) | InSpace::Jobs(_))
+            Route::InSpace(
+                _,
+                InSpace::Objects | InSpace::Object(_) | InSpace::Jobs(_) | InSpace::Logs
+            )
         ) {
             let [] = request.query([])?;
         }
@@ -148,11 +159,12 @@ impl Door {
         let need = match (part, method) {
             (InSpace::Batch | InSpace::Txn | InSpace::Jobs(_), _) => Need::Member,
             (InSpace::Call { .. }, _) => Need::Call,
-            (_, &Method::GET | &Method::HEAD) => Need::Read,
+            (InSpace::Logs, _) | (_, &Method::GET | &Method::HEAD) => Need::Read,
             (InSpace::Objects | InSpace::Object(_), _) => Need::Write,
             (InSpace::Modules | InSpace::Module(_), _) => Need::Owner,
         };
         let space = self.enter(caller, name, need).await?;
+        visit.entered(&space, name);
         if !matches!(part, InSpace::Batch | InSpace::Txn) {
             self.charge(&space, 1)?;
         }
@@ -166,6 +178,7 @@ impl Door {
             InSpace::Objects => Box::pin(self.list(space.at, request)).await,
             InSpace::Object(key) => Box::pin(self.object(space.at, key, request)).await,
             InSpace::Jobs(route) => Box::pin(self.jobs(caller, space, route, request)).await,
+            InSpace::Logs => Box::pin(self.logs(space, request)).await,
             InSpace::Modules => Box::pin(self.modules(space.at, request)).await,
             InSpace::Module(name) => Box::pin(self.module(space.at, name, request)).await,
         }

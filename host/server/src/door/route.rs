@@ -13,6 +13,7 @@ pub enum Route<'a> {
     Health,
     Ready,
     Metrics,
+    Stats,
     Cluster,
     Node(&'a str),
     Tenants,
@@ -40,6 +41,7 @@ pub enum InSpace<'a> {
     Batch,
     Txn,
     Jobs(JobRoute<'a>),
+    Logs,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,6 +85,7 @@ impl<'a> Route<'a> {
                     }
                     ["batch"] => InSpace::Batch,
                     ["txn"] => InSpace::Txn,
+                    ["logs"] => InSpace::Logs,
                     ["objects"] => InSpace::Objects,
                     ["objects", key] => InSpace::Object(key),
                     ["jobs"] => InSpace::Jobs(JobRoute::All),
@@ -105,6 +108,7 @@ impl<'a> Route<'a> {
             ["", "v1", "tenants", tenant, "tokens", id] => Self::Token(name("tenant", tenant)?, id),
             ["", "v1", "cluster"] => Self::Cluster,
             ["", "v1", "cluster", "nodes", id] => Self::Node(id),
+            ["", "v1", "stats"] => Self::Stats,
             ["", "healthz"] => Self::Health,
             ["", "readyz"] => Self::Ready,
             ["", "metrics"] => Self::Metrics,

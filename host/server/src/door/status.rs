@@ -59,7 +59,7 @@ impl Door {
         Ok(response::empty(StatusCode::ACCEPTED))
     }
 
-    pub(super) fn metrics(&self) -> Response {
+    pub(super) async fn metrics(&self) -> Response {
         let mut page = Exposition::default();
         let (is_ready, vitals) = {
             let node = self.cluster.lock();
@@ -129,6 +129,6 @@ impl Door {
         storage::expose(&mut page);
         peer::expose(&mut page);
         backup::expose(&mut page);
-        response::text(StatusCode::OK, page.0)
+        response::text(StatusCode::OK, self.worker.telemetry.expose(page).await.0)
     }
 }

@@ -86,6 +86,7 @@ async fn receive(driver: &Arc<Driver>, from: NodeId, mut visitor: Visitor) -> Re
                 match parcel {
                     Parcel::Message(message) => node.handle_message(from, message),
                     Parcel::Job(memo) => _ = driver.errands.send(Errand::Job(from, memo)),
+                    Parcel::Survey(note) => _ = driver.errands.send(Errand::Survey(from, note)),
                     Parcel::Deployed { space, module } => {
                         _ = driver.errands.send(Errand::Prepare(space, module))
                     }

@@ -16,6 +16,7 @@ pub use join::{introduce, join, reintroduce};
 pub use outbound::Links;
 
 use crate::metrics::{Counter, Exposition};
+use crate::telemetry::Note;
 use crate::work::Memo;
 use atoll_cluster::SpaceRef;
 use atoll_cluster::message::Message;
@@ -48,4 +49,6 @@ pub enum Parcel {
     Deployed { space: SpaceRef, module: String },
     /// Between a job's supervisor and the nodes of its workers.
     Job(Memo),
+    /// A question about tenants' counts or lines, or its answer.
+    Survey(Note),
 }

@@ -50,6 +50,8 @@ fn parse(text: &str, name: &str) -> Result<Given> {
         );
         check_known(&key).with_context(|| place.clone())?;
         let source = format!("`{key}` in {place}");
+        let ratio = value.as_float().filter(|_| key.ends_with("_ratio"));
+        let value = ratio.map_or(value, |ratio| ratio.to_string().into());
         Ok((key, (text_of(value).with_context(|| format!("bad value of {source}"))?, source)))
     };
     table.into_iter().map(entry).collect()

@@ -7,6 +7,7 @@ mod parse;
 pub(crate) use file::read_text;
 
 use crate::scale::{self, Provider};
+use crate::telemetry::{Headers, parse_headers};
 use anyhow::{Context, Result, bail, ensure};
 use atoll_backup::Location;
 use atoll_cluster::replicas::Predictor;
@@ -48,7 +49,7 @@ macro_rules! settings {
             name: stringify!($name),
             default: $default,
             help: $help,
-            secret: matches!(stringify!($name).as_bytes(), b"admin_token" | b"cluster_key"),
+            secret: matches!(stringify!($name).as_bytes(), b"admin_token" | b"cluster_key" | b"otlp_headers"),
         },)*];
 
         impl Settings {
@@ -121,6 +122,15 @@ settings! {
         "A file:// or s3:// folder for scheduled backups of all spaces. Unset, none are made";
     backup_interval: Duration = "24h", time(1_000), "How often each space is backed up";
     backup_keep: usize = "7", count(1..=10_000), "How many scheduled backups of each space are kept";
+
+    otlp_endpoint: Option<String> = "", optional(url),
+        "An OpenTelemetry collector's URL for OTLP over HTTP, such as http://10.0.0.9:4318. Unset, nothing is exported";
+    otlp_headers: Headers = "", parse_headers, "Headers for the collector, as NAME=VALUE with commas";
+    otlp_interval: Duration = "30s", time(100), "How often the tenants' metrics are sent to the collector";
+    trace_ratio: f64 = "0.01", parse::ratio, "The part of the requests with no traceparent that is traced, from 0 to 1";
+    trace_spans: u32 = "1000", count(0..=1_000_000), "The most spans a second that this node exports for one tenant";
+    log_memory: u64 = "32MiB", size(0..=64 * GIB),
+        "The memory for guests' latest lines. Tenants have equal parts, of at most 1 MiB";
 
     max_key: u64 = "1KiB", size(64..=16 * KIB), "The longest key";
     max_object: u64 = "1GiB", size(KIB..=1024 * GIB), "The largest object";

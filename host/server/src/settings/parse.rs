@@ -108,6 +108,11 @@ pub fn count<T: FromStr + PartialOrd + Display>(
     }
 }
 
+pub fn ratio(text: &str) -> Result<f64> {
+    let ratio = text.parse().ok().filter(|ratio| (0.0..=1.0).contains(ratio));
+    ratio.with_context(|| format!("{text:?} is not a number from 0 to 1, such as 0.05"))
+}
+
 pub fn size(range: RangeInclusive<u64>) -> impl Fn(&str) -> Result<u64> {
     move |text| {
         let ByteSize(bytes) =

@@ -1,9 +1,10 @@
 //! One attempt of an operation.
 
+use super::guest::observe;
 use super::{Call, Condition, Expected, Operation, Step, Value, Work, Worker, reply};
 use atoll_cluster::SpaceRef;
 use atoll_model::{CellKey, Code, Error, Name, Objects, Result, codec};
-use atoll_txn::{Executor, Site, Transaction};
+use atoll_txn::{Effort, Executor, Site, Span, SpanIds, Transaction};
 use bytes::Bytes;
 use std::sync::atomic::Ordering;
 
@@ -53,6 +54,21 @@ impl Executor for Worker {
             Ok(reply)
         });
         (transaction, result)
+    }
+
+    fn count(&self, space: SpaceRef, Effort { calls, commits, conflicts }: Effort) {
+        if calls + commits + conflicts > 0
+            && let Some(tenant) = self.telemetry.tenants.of_space(space.id)
+        {
+            tenant.meters.calls.add(calls);
+            tenant.meters.commits.add(commits);
+            tenant.meters.conflicts.add(conflicts);
+        }
+    }
+
+    fn resume_trace(&self, space: SpaceRef, parent: SpanIds) -> Span {
+        let found = self.telemetry.traces.as_ref().zip(self.telemetry.tenants.of_space(space.id));
+        found.map_or(Span::NONE, |(traces, tenant)| traces.resume(tenant, parent))
     }
 }
 
@@ -115,7 +131,9 @@ impl Worker {
         };
         let (space, is_on_leader) = (transaction.space().id, transaction.is_on_leader());
         let run = |transaction| {
-            self.runtime.call(&module, &call.function, &call.argument, call.isolation, transaction)
+            observe((&call.module, &call.function), transaction, |it| {
+                self.runtime.call(&module, &call.function, &call.argument, call.isolation, it)
+            })
         };
         let (transaction, result) = if is_on_leader {
             run(transaction).await

@@ -18,6 +18,7 @@ macro_rules! transact {
 }
 
 mod execute;
+mod guest;
 mod jobs;
 mod modules;
 mod operation;
@@ -28,6 +29,7 @@ pub use operation::{Call, Condition, Expected, Once, Operation, Step, Tags, Valu
 
 use crate::Settings;
 use crate::driver::Driver;
+use crate::telemetry::{Note, Telemetry};
 use anyhow::Result;
 use atoll_cluster::{Forwarded, Outcome, SpaceRef};
 use atoll_model::NodeId;
@@ -50,10 +52,12 @@ pub enum Errand {
     /// A module has been deployed, and may soon be called here.
     Prepare(SpaceRef, String),
     Job(NodeId, Memo),
+    Survey(NodeId, Note),
 }
 
 pub struct Worker {
     pub cluster: Cluster,
+    pub telemetry: Arc<Telemetry>,
     driver: Arc<Driver>,
     runtime: Runtime<Transaction>,
     sites: sites::Sites,
@@ -76,15 +80,19 @@ impl Worker {
     ) -> Result<Arc<Self>> {
         let (limits, max_instances) = (settings.limits(), settings.max_instances);
         let instance_memory = settings.instance_memory as usize;
+        let telemetry = Telemetry::start(settings, driver.clone())?;
+        let sink = telemetry.clone();
         let runtime = Runtime::new(atoll_runtime::Config {
             cache_dir,
             limits,
             cores,
             max_instances,
             instance_memory,
+            log_sink: Arc::new(move |level, text| sink.write_line(level, text)),
         })?;
         let worker = Arc::new_cyclic(|this| Self {
             cluster: driver.cluster.clone(),
+            telemetry,
             driver,
             runtime,
             sites: Default::default(),
@@ -122,6 +130,7 @@ impl Worker {
                     tokio::spawn(async move { worker.prepare(space, &module).await });
                 }
                 Errand::Job(from, memo) => self.take_memo(from, memo),
+                Errand::Survey(from, note) => self.telemetry.take_note(from, note),
             }
         }
     }
@@ -138,6 +147,9 @@ impl Worker {
         loop {
             sleep(METER_INTERVAL).await;
             let used = self.runtime.take_cpu();
+            for &(tenant, time) in &used {
+                self.telemetry.tenants.get(tenant).inspect(|it| it.meters.count_cpu(time));
+            }
             let spent = {
                 let mut node = self.cluster.lock();
                 for (tenant, time) in used {
@@ -158,6 +170,7 @@ impl Worker {
             self.sites.age();
             self.loading.trim();
             self.jobs.trim();
+            self.telemetry.tenants.trim();
         }
     }
 }

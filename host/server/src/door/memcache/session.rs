@@ -8,6 +8,7 @@ use super::wire::Wire;
 use crate::door::access::Need;
 use crate::door::shares::{self, Memory};
 use crate::driver;
+use crate::telemetry::Meters;
 use atoll_memcache::{Answer, Ask, Command, Encoder, Form};
 use atoll_model::Result;
 use atoll_model::item::{Action, Delete, Request};
@@ -64,12 +65,19 @@ impl Session {
         plans
             .extend(batch.drain(..).map(|Command { ask, form }| (form, plan(ask, space.as_mut()))));
 
+        // What asks for nothing, such as the end of a `get`, is no request.
+        let count = plans.iter().filter(|(_, plan)| !matches!(plan, Plan::Ready(Ok(())))).count();
+        let mut failed = 0;
         for (form, plan) in plans.drain(..) {
             let answer = match plan {
                 Plan::Queued(kind) => self.next(kind, wire).await,
                 Plan::Ready(result) => result.map(|()| Answer::Done),
                 Plan::Alone(ask) => Box::pin(self.run_alone(*ask)).await,
             };
+            if let Err(error) = &answer {
+                failed += 1;
+                self.meter(|meters| meters.count_requests(error.code.status(), 1));
+            }
             let now_ms = || driver::now().wall_ms;
             self.encoder.encode(&form, answer.as_ref(), now_ms, &mut wire.output);
             if wire.is_full() {
@@ -78,7 +86,17 @@ impl Session {
             }
         }
         self.plans = plans;
+        self.meter(|meters| {
+            meters.count_requests(200, count - failed);
+            meters.times.record_many(now.elapsed(), count);
+        });
         Ok(())
+    }
+
+    fn meter(&mut self, count: impl FnOnce(&Meters)) {
+        if let Some(tenant) = self.login.space().and_then(|space| space.tenant.as_ref()) {
+            count(&tenant.meters);
+        }
     }
 
     /// Sends replies in the middle of a batch, which takes as long as the client likes.

@@ -6,10 +6,12 @@ use super::stats::Visit;
 use crate::door::Door;
 use crate::door::access::{Caller, Entered, Need};
 use crate::door::shares::{self, FREE_BYTES, Memory};
+use crate::telemetry::Tenant;
 use atoll_model::Result;
 use atoll_model::api::SpaceKind;
 use atoll_model::item::{Action, Outcome, Request};
 use atoll_txn::Pipeline;
+use std::sync::Arc;
 
 pub struct Space {
     pub caller: Caller,
@@ -17,6 +19,8 @@ pub struct Space {
     /// `TENANT/SPACE`.
     pub name: String,
     pub visit: Visit,
+    /// Its owner, unless that has just been deleted.
+    pub tenant: Option<Arc<Tenant>>,
     may_write: bool,
     store: Store,
     /// Covers the values in a pipeline, which wait for as long as the client takes over earlier replies.
@@ -35,6 +39,7 @@ impl Space {
             entered,
             name: name.into(),
             visit: memcache.stats.visit(&memcache.door.cluster, entered.at.id),
+            tenant: memcache.door.worker.telemetry.tenants.get(entered.tenant),
             may_write: caller.require(Need::Write).is_ok(),
             memory: None,
             store: match entered.kind {

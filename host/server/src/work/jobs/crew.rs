@@ -5,6 +5,7 @@ use super::records::{self, Keys};
 use super::stints::Notes;
 use super::tally::{self, MAX_LOG_LINES};
 use crate::driver;
+use crate::telemetry::Tenant;
 use atoll_model::job::{LockMode, LogLevel, LogLine, Progress};
 use atoll_model::{Code, Error, Hint, Level, Name, Result};
 use atoll_runtime::{Crew, Identity, Pending};
@@ -19,6 +20,7 @@ pub struct Member {
     notes: Arc<Mutex<Notes>>,
     /// The session's conflicts that are in the notes.
     conflicts: u64,
+    tenant: Arc<Tenant>,
 }
 
 /// A cluster that is overloaded is a reason to start again later, not to fail the job.
@@ -27,8 +29,13 @@ fn passing(error: Error) -> Error {
 }
 
 impl Member {
-    pub fn new(identity: Identity, session: Session, notes: Arc<Mutex<Notes>>) -> Self {
-        Self { identity, session, notes, conflicts: 0 }
+    pub fn new(
+        identity: Identity,
+        session: Session,
+        notes: Arc<Mutex<Notes>>,
+        tenant: Arc<Tenant>,
+    ) -> Self {
+        Self { identity, session, notes, conflicts: 0, tenant }
     }
 
     fn owner(&self) -> Owner {
@@ -39,6 +46,7 @@ impl Member {
         let before = std::mem::replace(&mut self.conflicts, self.session.conflicts());
         if self.conflicts > before {
             self.notes.lock().conflicts += self.conflicts - before;
+            self.tenant.meters.conflicts.add((self.conflicts - before) as usize);
         }
     }
 
@@ -94,7 +102,9 @@ impl Crew<Transaction> for Member {
 
     fn commit(&mut self, transaction: Transaction) -> Pending<'_, ()> {
         Box::pin(async move {
+            let has_writes = transaction.has_writes();
             let result = self.session.commit(transaction).await;
+            self.tenant.meters.commits.add((has_writes && result.is_ok()).into());
             self.note_conflicts();
             result.map(drop).map_err(passing)
         })

@@ -5,6 +5,7 @@ use super::crew::Member;
 use super::locks::{self, Owner};
 use super::records::{self, Keys, Post, Record};
 use super::stints::Notes;
+use crate::telemetry::Origin;
 use atoll_cluster::SpaceRef;
 use atoll_model::{Code, Error, Format, Objects, Payload, Result, codec};
 use atoll_runtime::{Identity, Shift};
@@ -91,9 +92,14 @@ impl Worker {
             scratch: Keys(job).scratch(),
         };
         let session = Session::new(self.cluster.clone(), space, Some(fence));
-        let crew = Box::new(Member::new(identity, session, notes));
+        let tenant = self.telemetry.tenants.of_space(space.id);
+        let tenant = tenant.ok_or_else(|| Error::not_found("the space has been deleted"))?;
+        tenant.meters.calls.add(1);
+        let crew = Box::new(Member::new(identity, session, notes, tenant));
         let shift = Shift { job: &record.function, argument, memory: self.jobs.memory, crew };
-        self.runtime.work(&module, shift).await
+        let (name, function) = (record.module.as_str().into(), record.function.as_str().into());
+        let origin = Origin { space: space.id, module: name, function };
+        origin.around(self.runtime.work(&module, shift)).await
     }
 
     /// Closes the post, unless it has been taken away.

@@ -1,0 +1,232 @@
+//! Guests' lines: into this node's rings, and out of those of all nodes.
+//!
+//! A cursor has a place in each node's lines. So a line is read once, whatever the nodes' clocks
+//! say, and those of a node that did not answer come when it does.
+
+use super::ring::{Excerpt, Line};
+use super::survey::{Answer, Finding, Question};
+use super::{Telemetry, Tenant};
+use crate::driver;
+use atoll_model::job::LogLevel;
+use atoll_model::{Code, Error, NodeId, Result, SpaceId, codec};
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::time::{Instant, sleep_until};
+
+/// A node asks its peers for one tenant's lines no more often than this.
+const SURVEY_INTERVAL: Duration = Duration::from_millis(20);
+/// How long a reader may have to wait for its turn to ask.
+const MAX_QUEUE_TIME: Duration = Duration::from_secs(2);
+
+/// The guest that is running.
+pub struct Origin {
+    pub space: SpaceId,
+    pub module: Arc<str>,
+    pub function: Arc<str>,
+}
+
+tokio::task_local! {
+    static ORIGIN: Origin;
+}
+
+impl Origin {
+    /// Drives a guest, so that what it logs is kept under these names.
+    pub fn around<F: Future>(self, guest: F) -> impl Future<Output = F::Output> {
+        ORIGIN.scope(self, guest)
+    }
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Cursor {
+    space: SpaceId,
+    /// For each node, its run and the number of the next line to read.
+    places: BTreeMap<NodeId, (u64, u64)>,
+}
+
+impl Cursor {
+    /// Reads a client's cursor. One of a space that has since been made anew starts over.
+    fn parse(text: &[u8], space: SpaceId) -> Result<Self> {
+        let bytes = BASE64_URL_SAFE_NO_PAD.decode(text).ok();
+        let cursor =
+            bytes.and_then(|bytes| codec::decode::<Self>(&bytes).ok()).ok_or_else(|| {
+                Error::invalid(
+                    "the cursor is not one that this route gave; leave it out to start over",
+                )
+            })?;
+        Ok(if cursor.space == space { cursor } else { Self { space, ..Self::default() } })
+    }
+
+    pub(super) fn next_of(&self, node: NodeId, run: u64) -> u64 {
+        self.places.get(&node).filter(|place| place.0 == run).map_or(0, |place| place.1)
+    }
+}
+
+/// When a tenant's next survey may start.
+#[derive(Default)]
+pub struct Pace(Mutex<Option<Instant>>);
+
+impl Pace {
+    fn take_turn(&self) -> Result<Instant> {
+        let (mut next, now) = (self.0.lock(), Instant::now());
+        let turn = next.map_or(now, |next| next.max(now));
+        if turn > now + MAX_QUEUE_TIME {
+            let message = "too many read this tenant's logs through this node at once; try again";
+            return Err(Error::new(Code::Overloaded, message));
+        }
+        *next = Some(turn + SURVEY_INTERVAL);
+        Ok(turn)
+    }
+}
+
+/// The reply to `GET S/logs`.
+#[derive(Serialize)]
+pub struct Page {
+    pub lines: Vec<Shown>,
+    pub cursor: String,
+    /// The lines after the cursor that were overwritten before they could be read.
+    pub dropped: u64,
+}
+
+#[derive(Serialize)]
+pub struct Shown {
+    node: String,
+    #[serde(flatten)]
+    line: Line,
+}
+
+impl Telemetry {
+    /// Keeps a line of the guest that is running. One that is only being looked at has no origin.
+    pub fn write_line(&self, level: LogLevel, text: &str) {
+        _ = ORIGIN.try_with(|Origin { space, module, function }| {
+            let Some(tenant) = self.tenants.of_space(*space) else { return };
+            let (module, function) = (module.clone(), function.clone());
+            let line = Line {
+                at_ms: driver::now().wall_ms,
+                level,
+                module,
+                function,
+                message: text.into(),
+            };
+            tenant.log.lock().push(*space, line, self.tenants.log_share());
+        });
+    }
+
+    /// The first `limit` lines after `cursor` on the nodes that answer, or else the latest.
+    pub async fn read_lines(
+        &self,
+        (tenant, space): (&Tenant, SpaceId),
+        cursor: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<Page> {
+        let mut cursor = cursor.map(|text| Cursor::parse(text, space)).transpose()?;
+        if let Some(cursor) = &mut cursor {
+            let node = self.driver.cluster.lock();
+            cursor.places.retain(|id, _| node.catalog().members.contains_key(id));
+        }
+        sleep_until(tenant.log_pace.take_turn()?).await;
+        let answers = self.survey(Question::Lines { space, cursor: cursor.clone(), limit }).await;
+        let excerpts = answers.into_iter().filter_map(|Answer { node, run, finding }| {
+            let Finding::Lines(finding) = finding else { return None };
+            Some(Answer { node, run, finding })
+        });
+        Ok(merge(space, cursor, excerpts, limit))
+    }
+}
+
+fn merge(
+    space: SpaceId,
+    cursor: Option<Cursor>,
+    excerpts: impl Iterator<Item = Answer<Excerpt>>,
+    limit: usize,
+) -> Page {
+    let wants_latest = cursor.is_none();
+    let mut cursor = cursor.unwrap_or(Cursor { space, places: BTreeMap::new() });
+    let (mut lines, mut dropped) = (Vec::new(), 0);
+    for Answer { node, run, finding } in excerpts {
+        if !wants_latest {
+            dropped += finding.first.saturating_sub(cursor.next_of(node, run));
+        }
+        cursor.places.insert(node, (run, finding.first));
+        lines.extend(finding.lines.into_iter().map(|line| (node, line)));
+    }
+    // The sort is stable, so whatever is taken of a node's lines has no gap.
+    lines.sort_by_key(|(_, line)| line.at_ms);
+    if !wants_latest {
+        lines.truncate(limit);
+    }
+    for (node, _) in &lines {
+        cursor.places.entry(*node).or_default().1 += 1;
+    }
+    let shown = lines.drain(lines.len().saturating_sub(limit)..);
+    Page {
+        lines: shown.map(|(node, line)| Shown { node: node.to_string(), line }).collect(),
+        cursor: BASE64_URL_SAFE_NO_PAD.encode(codec::encode(&cursor)),
+        dropped,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::ring::{Ring, tests::line};
+    use super::*;
+    use std::collections::BTreeSet;
+
+    const SPACE: SpaceId = SpaceId(7);
+
+    #[test]
+    fn a_reader_gets_each_line_once_or_is_told_of_it_whatever_clocks_and_nodes_do() {
+        for seed in 0..100 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let mut rings: [Ring; 3] = Default::default();
+            let (mut text, mut read) =
+                (merge(SPACE, None, [].into_iter(), 1).cursor, BTreeSet::new());
+            let (mut written, mut dropped) = (0, 0);
+            for step in 0..100 {
+                for _ in 0..if step < 60 { rng.usize(..9) } else { 0 } {
+                    let line = line(rng.u64(..1_000), &written.to_string());
+                    rings[rng.usize(..3)].push(SPACE, line, 2_000);
+                    written += 1;
+                }
+                let (cursor, limit) =
+                    (Cursor::parse(text.as_bytes(), SPACE).unwrap(), rng.usize(1..6));
+                let answering = rings.iter().zip(1..).filter(|_| step >= 60 || rng.bool());
+                let excerpts = answering.map(|(ring, id)| {
+                    let finding = ring.read(SPACE, Some(cursor.next_of(NodeId(id), 9)), limit);
+                    Answer { node: NodeId(id), run: 9, finding }
+                });
+                let page = merge(SPACE, Some(cursor.clone()), excerpts, limit);
+                assert!(
+                    page.lines.len() <= limit && page.lines.is_sorted_by_key(|it| it.line.at_ms)
+                );
+                assert!(
+                    page.lines.into_iter().all(|it| read.insert(it.line.message)),
+                    "seed {seed}"
+                );
+                (text, dropped) = (page.cursor, dropped + page.dropped);
+            }
+            assert_eq!(read.len() as u64 + dropped, written, "seed {seed}");
+        }
+    }
+
+    #[test]
+    fn a_damaged_cursor_is_refused_or_read_and_never_panics() {
+        let places = BTreeMap::from([(NodeId(1), (u64::MAX, 3)), (NodeId(2), (5, 0))]);
+        let (whole, mut rng) =
+            (codec::encode(&Cursor { space: SPACE, places }), fastrand::Rng::with_seed(1));
+        let parse = |bytes: &[u8], space| {
+            Cursor::parse(BASE64_URL_SAFE_NO_PAD.encode(bytes).as_bytes(), space)
+        };
+        assert_eq!(parse(&whole, SPACE).unwrap().next_of(NodeId(1), u64::MAX), 3);
+        assert_eq!(parse(&whole, SpaceId(8)).unwrap().next_of(NodeId(1), u64::MAX), 0);
+        for _ in 0..2_000 {
+            let mut bytes = whole.clone();
+            assert!(parse(&bytes[..rng.usize(..whole.len())], SPACE).is_err());
+            bytes[rng.usize(..whole.len())] = rng.u8(..);
+            assert!(parse(&bytes, SPACE).is_ok_and(|it| it.space == SPACE) || bytes != whole);
+        }
+    }
+}

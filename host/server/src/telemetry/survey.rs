@@ -1,0 +1,126 @@
+//! Puts a question to all nodes that are not down, and takes the answers that come in time.
+
+use super::Telemetry;
+use super::counts::Counts;
+use super::logs::Cursor;
+use super::ring::Excerpt;
+use crate::peer::Parcel;
+use ahash::AHashMap;
+use atoll_model::{NodeId, SpaceId, TenantId};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, timeout_at};
+
+pub const ANSWER_TIME: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Question {
+    /// The counts of one tenant, or of all.
+    Counts(Option<TenantId>),
+    /// The lines of a space from a cursor on, or the latest.
+    Lines { space: SpaceId, cursor: Option<Cursor>, limit: usize },
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Finding {
+    Counts(Vec<(String, Counts)>),
+    Lines(Excerpt),
+}
+
+/// What nodes send each other for a survey.
+#[derive(Serialize, Deserialize)]
+pub enum Note {
+    Ask { id: u64, question: Question },
+    Tell { id: u64, run: u64, finding: Finding },
+}
+
+/// What one run of one node has found.
+pub struct Answer<T = Finding> {
+    pub node: NodeId,
+    pub run: u64,
+    pub finding: T,
+}
+
+/// Those under way. Each belongs to a request that a door has admitted.
+#[derive(Default)]
+pub struct Surveys {
+    count: AtomicU64,
+    open: Mutex<AHashMap<u64, mpsc::Sender<Answer>>>,
+}
+
+/// Closes a survey, however its request ends.
+struct Open<'a>(&'a Surveys, u64);
+
+impl Drop for Open<'_> {
+    fn drop(&mut self) {
+        self.0.open.lock().remove(&self.1);
+    }
+}
+
+impl Telemetry {
+    /// The answers, with this node's own, in the order of the nodes' ids.
+    pub(super) async fn survey(&self, question: Question) -> Vec<Answer> {
+        let (me, surveys) = (self.driver.links.local.member.node, &self.surveys);
+        let peers: Vec<_> = {
+            let node = self.driver.cluster.lock();
+            let members = node.catalog().members.iter();
+            members.filter(|&(&id, it)| id != me && !it.is_down).map(|(&id, _)| id).collect()
+        };
+        // An answer to an earlier run of this node must fit no survey of this one.
+        let id = self.run.wrapping_add(surveys.count.fetch_add(1, Relaxed));
+        let (sender, mut receiver) = mpsc::channel(peers.len().max(1));
+        surveys.open.lock().insert(id, sender);
+        let (_open, deadline) = (Open(surveys, id), Instant::now() + ANSWER_TIME);
+        let parcel = Parcel::Survey(Note::Ask { id, question: question.clone() });
+        peers.iter().for_each(|&peer| self.driver.send(peer, &parcel));
+
+        let mut answers = vec![Answer { node: me, run: self.run, finding: self.find(question) }];
+        while answers.len() <= peers.len()
+            && let Ok(Some(answer)) = timeout_at(deadline, receiver.recv()).await
+        {
+            answers.push(answer);
+        }
+        answers.sort_by_key(|answer| answer.node);
+        answers
+    }
+
+    pub fn take_note(&self, from: NodeId, note: Note) {
+        match note {
+            Note::Ask { id, question } => {
+                let told = Note::Tell { id, run: self.run, finding: self.find(question) };
+                self.driver.send(from, &Parcel::Survey(told));
+            }
+            Note::Tell { id, run, finding } => {
+                if let Some(survey) = self.surveys.open.lock().get(&id) {
+                    _ = survey.try_send(Answer { node: from, run, finding });
+                }
+            }
+        }
+    }
+
+    fn find(&self, question: Question) -> Finding {
+        match question {
+            Question::Counts(Some(id)) => {
+                let row = self.tenants.get(id).map(|it| (it.name.clone(), it.meters.read()));
+                Finding::Counts(Vec::from_iter(row))
+            }
+            Question::Counts(None) => {
+                let (mut roster, all) = (self.roster.lock(), self.tenants.all());
+                Finding::Counts(
+                    roster.call(all.iter().map(|it| (it.id, &*it.name, it.meters.read()))),
+                )
+            }
+            Question::Lines { space, cursor, limit } => {
+                let me = self.driver.links.local.member.node;
+                let from = cursor.map(|cursor| cursor.next_of(me, self.run));
+                Finding::Lines(match self.tenants.of_space(space) {
+                    Some(tenant) => tenant.log.lock().read(space, from, limit),
+                    None => Excerpt { first: from.unwrap_or_default(), lines: Vec::new() },
+                })
+            }
+        }
+    }
+}
