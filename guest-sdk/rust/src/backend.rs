@@ -1,7 +1,8 @@
 //! What stands behind a [`crate::Tx`] and a [`crate::Job`]: the host, or the in-memory space of a test.
 
 use crate::{
-    Consistency, Hint, KeyRange, Level, LockMode, Metadata, Name, Page, Result, ScanOptions,
+    Caller, Consistency, Hint, KeyRange, Later, Level, LockMode, Metadata, Name, Page, Result,
+    ScanOptions,
 };
 
 /// The imports of `wit/space.wit`, one for one.
@@ -19,6 +20,9 @@ pub(crate) trait Backend {
     fn log(&self, level: Level, message: &str);
     fn now_ms(&self) -> u64;
     fn random(&self, length: u32) -> Vec<u8>;
+    fn caller(&self) -> Caller;
+    fn enqueue(&self, later: Later, at_ms: u64) -> Result<String>;
+    fn cancel(&self, id: &str) -> Result<bool>;
 }
 
 /// The interfaces `jobs` and `locks` of `wit/space.wit`, one for one.

@@ -41,6 +41,7 @@ mod packed;
 mod payload;
 mod queue;
 mod scan;
+mod schedule;
 #[cfg(not(target_family = "wasm"))]
 pub mod testing;
 mod text;
@@ -72,6 +73,7 @@ pub use locks::{LockMode, Locks};
 pub use payload::{Argument, Bytes, Format, Payload, Reply};
 pub use queue::WorkQueue;
 pub use scan::{Entries, KeyRange, Page, ScanOptions};
+pub use schedule::{Caller, Later};
 pub use text::Text;
 pub use tx::{Level, Metadata, Name, Tx};
 

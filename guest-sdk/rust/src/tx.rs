@@ -76,7 +76,7 @@ pub enum Level {
 /// # Ok(()) }).unwrap();
 /// ```
 pub struct Tx {
-    backend: Box<dyn Backend>,
+    pub(crate) backend: Box<dyn Backend>,
 }
 
 impl Tx {
@@ -168,7 +168,7 @@ impl Tx {
         self.backend.write(name.into(), offset, bytes.as_ref())
     }
 
-    /// Writes a line to the node's log, even if this attempt is then retried.
+    /// Writes a line to the space's log, even if this attempt is then retried.
     pub fn log(&self, level: Level, message: impl fmt::Display) {
         self.backend.log(level, &message.to_string());
     }

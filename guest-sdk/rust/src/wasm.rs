@@ -4,10 +4,10 @@ use crate::backend::{Backend, JobBackend};
 use crate::export::{self, Run};
 use crate::job::Identity;
 use crate::{
-    Consistency, Error, Format, Hint, Job, KeyRange, Level, LockMode, Metadata, Name, Page,
-    Payload, Result, ScanOptions, Tx,
+    Caller, Consistency, Error, Format, Hint, Job, KeyRange, Later, Level, LockMode, Metadata,
+    Name, Page, Payload, Result, ScanOptions, Tx,
 };
-use bindings::atoll::space::{host, jobs, locks, objects, types};
+use bindings::atoll::space::{host, identity, jobs, locks, objects, schedule, types};
 use bindings::exports::atoll::space::handler;
 
 mod bindings {
@@ -104,6 +104,22 @@ impl Backend for Host {
 
     fn random(&self, length: u32) -> Vec<u8> {
         host::random(length)
+    }
+
+    fn caller(&self) -> Caller {
+        let identity::Caller { role, token, schedule } = identity::who();
+        Caller { role, token, schedule }
+    }
+
+    fn enqueue(&self, later: Later, at_ms: u64) -> Result<String> {
+        let Later { id, module, function, argument, every_ms, .. } = &later;
+        let (module, every_ms) = (module.as_deref(), *every_ms);
+        let call = schedule::Call { module, function, argument, at_ms, every_ms };
+        schedule::enqueue(id.as_deref(), call).map_err(refused)
+    }
+
+    fn cancel(&self, id: &str) -> Result<bool> {
+        schedule::cancel(id).map_err(refused)
     }
 }
 

@@ -5,6 +5,7 @@
 
 mod jobs;
 mod locks;
+mod schedules;
 
 use atoll_sdk::{Id, KeyRange, Level, Map, Name, Result, ScanOptions, Tx, bail};
 use serde::Deserialize;

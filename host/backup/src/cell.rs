@@ -3,11 +3,11 @@
 //! How cells fit together, in runs and in modules, is for the node to check once it has them all.
 
 use atoll_model::{
-    BLOCK_BYTES, CellKey, CellKind, Content, Error, Head, Limits, Marks, Result, RunId,
+    BLOCK_BYTES, CellKey, CellKind, Content, Error, Head, Limits, Marks, Result, RunId, schedule,
 };
 
 /// Room for a module's name and what follows it.
-const MODULE_KEY_BYTES: usize = 80;
+const MODULE_KEY_BYTES: usize = 144;
 /// What the key of a job's record may have besides a tenant's words.
 const JOB_KEY_BYTES: usize = 256;
 /// How much of a key a refusal quotes.
@@ -56,6 +56,8 @@ fn check_head_key(key: &CellKey, limits: &Limits) -> Result<()> {
         require(length == size_of::<u64>(), "an id has 8 bytes")
     } else if key.is(CellKind::Code) || key.is(CellKind::Module) {
         require((1..=MODULE_KEY_BYTES).contains(&length), "no module has such a name")
+    } else if key.is(CellKind::Schedule) || key.is(CellKind::Timer) {
+        schedule::check_id(str::from_utf8(key.rest()).unwrap_or_default())
     } else {
         Err(Error::invalid("a backup has no cells of this kind"))
     }
@@ -63,7 +65,8 @@ fn check_head_key(key: &CellKey, limits: &Limits) -> Result<()> {
 
 fn check_head(key: &CellKey, head: &Head, limits: &Limits) -> Result<()> {
     let is_object = key.is_object();
-    let may_expire = is_object || key.is(CellKind::Run);
+    let is_any = |kinds: &[CellKind]| is_object || kinds.iter().any(|&kind| key.is(kind));
+    let may_expire = is_any(&[CellKind::Run, CellKind::Schedule, CellKind::Timer]);
     require(is_object || head.marks == Marks::default(), "only an object has marks")?;
     require(
         head.expires_at_ms.is_none_or(|time_ms| may_expire && time_ms < u64::MAX),
@@ -71,7 +74,7 @@ fn check_head(key: &CellKey, head: &Head, limits: &Limits) -> Result<()> {
     )?;
     match &head.content {
         Content::Run(run) => {
-            require(is_object || key.is(CellKind::Code), "it cannot have blocks")?;
+            require(is_any(&[CellKind::Code, CellKind::Schedule]), "it cannot have blocks")?;
             limits.check_object(run.size)
         }
         Content::Inline(size) if key.is(CellKind::Run) => {

@@ -16,12 +16,14 @@ mod node;
 mod object;
 mod output;
 mod project;
+mod schedule;
 mod serve;
 mod space;
 mod status;
 mod table;
 mod tenant;
 mod token;
+mod watch;
 
 use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
@@ -74,12 +76,15 @@ enum ClientCommand {
     /// Manage spaces
     #[command(subcommand)]
     Space(space::Command),
-    /// List and delete a space's modules
+    /// List and delete a space's modules, and show their history
     #[command(subcommand)]
     Module(module::Command),
     /// List, show and cancel a space's jobs
     #[command(subcommand)]
     Job(job::Command),
+    /// Add, list and cancel calls that are to be made later
+    #[command(subcommand)]
+    Schedule(schedule::Command),
     /// Print an object
     Get(object::Get),
     /// Write an object
@@ -92,8 +97,12 @@ enum ClientCommand {
     Import(import::Import),
     /// Print objects as JSON Lines that import reads
     Export(export::Export),
+    /// Print the commits to the keys under a prefix, as they happen
+    Watch(watch::Watch),
     /// Upload a guest module
     Deploy(module::Deploy),
+    /// Make an earlier version of a module run again
+    Rollback(module::Rollback),
     /// Call a guest's function
     Call(call::Call),
     /// Run a guest's job, and print its result. Ctrl-C cancels it
@@ -127,6 +136,9 @@ impl ClientCommand {
             Self::Import(command) => command.run(client, connection, output).await,
             Self::Export(command) => command.run(client, output).await,
             Self::Deploy(command) => command.run(client, output).await,
+            Self::Rollback(command) => command.run(client, output).await,
+            Self::Watch(command) => command.run(client, output).await,
+            Self::Schedule(command) => command.run(client, output).await,
             Self::Call(command) => command.run(client, output).await,
             Self::Run(command) => command.run(client, output).await,
             Self::Logs(command) => command.run(client, output).await,

@@ -1,9 +1,9 @@
-//! `atoll deploy` and `atoll module`: a space's guest modules.
+//! `atoll deploy`, `rollback` and `module`: a space's guest modules.
 
 use crate::input::Input;
-use crate::output::{Output, size};
+use crate::output::{Output, size, time};
 use crate::space::NAME;
-use crate::table::table;
+use crate::table::{or_dash, table};
 use anyhow::{Context, Result};
 use atoll_client::{Client, api};
 use serde_json::json;
@@ -32,7 +32,25 @@ impl Deploy {
     }
 }
 
+#[derive(clap::Args)]
+pub struct Rollback {
+    #[arg(value_name = NAME)]
+    space: String,
+    module: String,
+    /// A version that `atoll module history` shows [default: one upload back]
+    #[arg(long, value_name = "VERSION")]
+    to: Option<String>,
+}
+
+impl Rollback {
+    pub async fn run(self, client: &Client, output: Output) -> Result<()> {
+        let module = client.space(&self.space)?.rollback(&self.module, self.to.as_deref()).await?;
+        output.show(&module, || list([&module]))
+    }
+}
+
 #[derive(clap::Subcommand)]
+
 pub enum Command {
     /// List a space's modules
     #[command(visible_alias = "ls")]
@@ -42,6 +60,12 @@ pub enum Command {
     },
     /// Show a module's version and functions
     Show {
+        #[arg(value_name = NAME)]
+        space: String,
+        module: String,
+    },
+    /// List the versions of a module that are kept, the running one first
+    History {
         #[arg(value_name = NAME)]
         space: String,
         module: String,
@@ -66,6 +90,10 @@ impl Command {
                 let module = client.space(&space)?.module(&module).await?;
                 output.show(&module, || list([&module]))
             }
+            Self::History { space, module } => {
+                let versions = client.space(&space)?.history(&module).await?;
+                output.show(&json!({"modules": versions}), || history(&versions))
+            }
             Self::Delete { space, module } => {
                 client.space(&space)?.delete_module(&module).await?;
                 output.deleted("module", &module)
@@ -81,7 +109,9 @@ fn list<'a>(modules: impl IntoIterator<Item = &'a api::Module>) -> String {
             module.version.clone(),
             size(module.size),
             module.sha256.chars().take(12).collect(),
-            module.functions.join(" "),
+            [module.functions.as_slice(), &Vec::from_iter(module.http.then(|| "(http)".into()))]
+                .concat()
+                .join(" "),
             module.jobs.join(" "),
         ]
     };
@@ -89,4 +119,17 @@ fn list<'a>(modules: impl IntoIterator<Item = &'a api::Module>) -> String {
         ["MODULE", "VERSION", "SIZE", "SHA-256", "FUNCTIONS", "JOBS"],
         modules.into_iter().map(row),
     )
+}
+
+fn history(versions: &[api::Module]) -> String {
+    let row = |module: &api::Module| {
+        [
+            module.version.clone(),
+            time(module.deployed_at_ms),
+            size(module.size),
+            module.sha256.chars().take(12).collect(),
+            or_dash(module.restores.as_ref()),
+        ]
+    };
+    table(["VERSION", "DEPLOYED", "SIZE", "SHA-256", "RESTORES"], versions.iter().map(row))
 }

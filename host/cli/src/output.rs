@@ -5,6 +5,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
+use std::time::{Duration, SystemTime};
 
 /// What a shell reports of a command that SIGPIPE ended.
 const CLOSED_PIPE: u8 = 141;
@@ -91,6 +92,13 @@ pub fn progress(output: Output, template: &str, bytes: u64) -> Result<ProgressBa
 
 pub fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().iec().to_string()
+}
+
+/// A time in milliseconds since 1970, to the second and in UTC.
+pub fn time(at_ms: u64) -> String {
+    // The last second of the year 9999, after which there is no such format.
+    let seconds = (at_ms / 1_000).min(253_402_300_799);
+    humantime::format_rfc3339(SystemTime::UNIX_EPOCH + Duration::from_secs(seconds)).to_string()
 }
 
 /// The name that an enum of the API has in JSON.

@@ -101,6 +101,12 @@ impl Client {
         &self.nodes.urls
     }
 
+    /// Has requests go to another node first.
+    pub(crate) fn prefer_next(&self) {
+        let next = (self.nodes.preferred.load(Relaxed) + 1) % self.nodes.urls.len();
+        self.nodes.preferred.store(next, Relaxed);
+    }
+
     pub(crate) async fn json<T: DeserializeOwned>(&self, request: Request) -> Result<T> {
         from_json(&self.gather(request).await?.1)
     }

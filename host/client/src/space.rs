@@ -83,6 +83,19 @@ impl Space {
         self.client.json(Request::get(self.module_path(module)?)).await
     }
 
+    /// The versions of a module that are kept, the running one first.
+    pub async fn history(&self, module: &str) -> Result<Vec<api::Module>> {
+        let request = Request::get(format!("{}/history", self.module_path(module)?));
+        Ok(self.client.json::<api::Modules>(request).await?.modules)
+    }
+
+    /// Makes the code of a version run again; by default, the code before the running one.
+    pub async fn rollback(&self, module: &str, version: Option<&str>) -> Result<api::Module> {
+        let request = self.post(&format!("modules/{}/rollback", name("module", module)?));
+        let request = request.json(&api::Rollback { version: version.map(Into::into) })?;
+        self.client.json(Request { patience: COMPILE_TIME, ..request }).await
+    }
+
     /// Deletes a module. The objects that it wrote stay.
     pub async fn delete_module(&self, module: &str) -> Result<()> {
         self.client.done(Request::delete(self.module_path(module)?)).await

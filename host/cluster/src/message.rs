@@ -125,6 +125,9 @@ pub enum Question {
     Changes { space: SpaceId, reader: u64, after: u64, to: u64 },
     /// The log need no longer be kept for this reader.
     EndChanges { reader: u64 },
+    /// The changes of a space's objects in the entries after `after`, or as many as fit. With `None`
+    /// the answer only says where the log stands. If it `may_wait`, it waits a while for any.
+    Events { space: SpaceId, after: Option<u64>, may_wait: bool },
 }
 
 /// What a leader needs to know to give another node a snapshot.
@@ -154,7 +157,7 @@ pub enum Answer {
     Status(Box<api::Cluster>),
     /// To `Usage`.
     Usage(BTreeMap<TenantId, TenantUsage>),
-    /// To `Changes`: those up to the entry `to`, in order.
+    /// To `Changes` and `Events`: those up to the entry `to`, in order.
     Changes { to: u64, changes: Vec<Change> },
 }
 
@@ -254,6 +257,9 @@ pub struct Marks {
     pub flush_to: u64,
     /// The seconds by which the lane's time is ahead of the wall clock.
     pub ahead_s: u64,
+    /// Whether the voters are to keep the log for watches.
+    #[serde(default)]
+    pub is_watched: bool,
 }
 
 /// Where a holder stands in one lane.

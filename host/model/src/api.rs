@@ -203,6 +203,21 @@ pub struct Module {
     pub functions: Vec<String>,
     #[serde(default)]
     pub jobs: Vec<String>,
+    /// Whether it has a `wasi:http` handler.
+    #[serde(default)]
+    pub http: bool,
+    #[serde(default)]
+    pub deployed_at_ms: u64,
+    /// If this version is a rollback, the one that it brought back.
+    #[serde(default)]
+    pub restores: Option<String>,
+}
+
+/// The body of `POST S/modules/{module}/rollback`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Rollback {
+    pub version: Option<String>,
 }
 
 /// The reply to `GET S/modules`.

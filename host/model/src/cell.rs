@@ -20,7 +20,7 @@ const INLINE_BYTES: usize = 24;
 pub enum CellKind {
     /// One block of a run.
     Block = b'b',
-    /// The head of a module's code.
+    /// The head of a module's history, or of the code of one of its versions.
     Code = b'c',
     /// The head of an object with an allocated id.
     Id = b'i',
@@ -28,12 +28,16 @@ pub enum CellKind {
     Job = b'j',
     /// The head of an object with a key.
     Key = b'k',
-    /// A module's description.
+    /// The digest of the code that a module runs.
     Module = b'm',
     /// The reply to a request that had an idempotency key.
     Reply = b'p',
     /// The record of a run. It is placed with the head that owns the run.
     Run = b'r',
+    /// The head of the plan of a scheduled call.
+    Schedule = b's',
+    /// An empty cell that expires when the schedule with the same id is due.
+    Timer = b't',
 }
 
 /// Names a run of blocks. It is random, and never used again.

@@ -53,6 +53,8 @@ codes! {
     RequestTimeout = "request_timeout", 408;
     /// The request contradicts what exists.
     Conflict = "conflict", 409;
+    /// A watch cannot go on from where it was.
+    TooFarBehind = "too_far_behind", 410;
     /// An `If-Match`, `If-None-Match` or `check` does not hold.
     PreconditionFailed = "precondition_failed", 412;
     /// A named limit was passed.

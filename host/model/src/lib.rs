@@ -4,6 +4,7 @@
 
 pub mod api;
 pub mod backup;
+mod caller;
 mod cell;
 pub mod codec;
 mod error;
@@ -13,8 +14,12 @@ pub mod job;
 mod limits;
 mod objects;
 mod prefix;
+pub mod schedule;
 mod value;
+pub mod watch;
+pub mod web;
 
+pub use caller::{Principal, token_id};
 pub use cell::{Cell, CellKey, CellKind, CellRange, RunId};
 pub use error::{Code, Error, Result};
 pub use id::{LaneId, NodeId, SpaceId, TenantId, Version};

@@ -1,5 +1,6 @@
 //! What a transaction offers to guests and doors. It mirrors the `objects` interface in `wit/`.
 
+use crate::schedule::Plan;
 use crate::{Result, Version};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -176,4 +177,10 @@ pub trait Objects: Send {
         offset: u64,
         bytes: Vec<u8>,
     ) -> impl Future<Output = Result<()>> + Send;
+
+    /// Schedules a call, in place of any other with this id.
+    fn enqueue(&mut self, id: &str, plan: &Plan) -> Result<()>;
+
+    /// Deletes a schedule, and says whether there was one.
+    fn cancel(&mut self, id: &str) -> impl Future<Output = Result<bool>> + Send;
 }

@@ -204,7 +204,8 @@ impl Head {
         Self::new(Content::Inline(Vec::new()), Self::expiry_of(&bytes)).encode()
     }
 
-    fn counter(&self) -> Option<i64> {
+    /// Its number, if it is a counter.
+    pub fn counter(&self) -> Option<i64> {
         let Content::Inline(text) = &self.content else { return None };
         let text = Some(text).filter(|text| text.len() <= COUNTER_BYTES)?;
         str::from_utf8(text.trim_ascii()).ok()?.parse().ok()

@@ -13,15 +13,16 @@ mod generated {
 }
 
 pub(crate) use generated::Guest as World;
-pub(crate) use generated::atoll::space::{host, jobs, locks, objects, types};
+pub(crate) use generated::atoll::space::{host, identity, jobs, locks, objects, schedule, types};
 pub(crate) use generated::exports::atoll::space::handler;
 
 /// The interface that a guest exports.
 pub(crate) const HANDLER: &str = "atoll:space/handler@0.1.0";
 
 /// The interfaces that a guest may import, for error messages.
-pub(crate) const OFFERED: &str = "atoll:space/objects@0.1.0, atoll:space/host@0.1.0, \
-                                  atoll:space/jobs@0.1.0 and atoll:space/locks@0.1.0";
+pub(crate) const OFFERED: &str = "atoll:space/objects@0.1.0 and the rest of that package, WASI \
+    0.2 with wasi:http, WASI preview 1, wasi:keyvalue 0.2.0-draft and 0.2.0-draft2, and \
+    wasi:logging 0.1.0-draft";
 
 /// A [`handler::Payload`] that borrows its body, which is thus copied only into the guest.
 #[derive(ComponentType, Lower)]

@@ -5,6 +5,7 @@ use atoll_model::{Code, Error, Limits};
 use std::borrow::Cow;
 use std::fmt::{self, Write};
 use wasmtime::{Trap, WasmBacktrace};
+use wasmtime_wasi::I32Exit;
 
 /// The longest text of a guest's that an error quotes.
 pub(crate) const MAX_MESSAGE_BYTES: usize = 4096;
@@ -28,8 +29,12 @@ pub(crate) fn refusal(failure: &Failure) -> Error {
     Error::new(Code::Guest(word), clip(&failure.message, MAX_MESSAGE_BYTES))
 }
 
-/// Why a guest stopped short. `panic` is what it said beforehand, if anything.
-pub(crate) fn stop(error: &wasmtime::Error, panic: Option<&str>, limits: &Limits) -> Error {
+/// Why a guest stopped short. `panic` and `stderr` are what it said beforehand, if anything.
+pub(crate) fn stop(
+    error: &wasmtime::Error,
+    (panic, stderr): (Option<String>, Option<String>),
+    limits: &Limits,
+) -> Error {
     if let Some(ours) = error.downcast_ref::<Error>() {
         return ours.clone();
     }
@@ -46,8 +51,14 @@ pub(crate) fn stop(error: &wasmtime::Error, panic: Option<&str>, limits: &Limits
             let message = format!("the node has no room for another instance ({cause}); retry");
             return Error::new(Code::Overloaded, message);
         }
+        (None, None) if let Some(I32Exit(status)) = error.downcast_ref() => {
+            format!("the guest exited with status {status}, where it should return")
+        }
         (None, _) => format!("the guest trapped: {}", clip(&cause, MAX_MESSAGE_BYTES)),
     };
+    if let Some(stderr) = stderr {
+        _ = write!(message, "\n{stderr}");
+    }
     if let Some(backtrace) = error.downcast_ref::<WasmBacktrace>() {
         append_frames(&mut message, backtrace);
     }

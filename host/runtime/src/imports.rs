@@ -4,6 +4,7 @@
 //! has bounded what was copied out of the guest (see `instance`). Each import first heeds the
 //! alarm, so that no run of them holds a thread.
 
+use crate::Origin;
 use crate::bindings::host::{self, Level};
 use crate::bindings::objects::{self, KeyRange, Metadata, Page, ScanOptions};
 use crate::bindings::types::{self, Name};
@@ -12,24 +13,28 @@ use crate::jobs::Crew;
 use crate::memory::Allowance;
 use crate::scheduler::Alarm;
 use crate::tenant::Tenant;
+use crate::wasi::Wasi;
 use atoll_model::job::LogLevel;
 use atoll_model::{Code, Error, Objects};
 use ring::rand::{SecureRandom, SystemRandom};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-const MAX_LOG_LINE_BYTES: usize = 1024;
-const MAX_RANDOM_BYTES: u32 = 64 << 10;
+pub(crate) const MAX_LOG_LINE_BYTES: usize = 1024;
+pub(crate) const MAX_RANDOM_BYTES: u32 = 64 << 10;
 
 /// What the host keeps for one instance.
 pub(crate) struct State<T> {
     /// There is none while start functions and `describe` run.
     pub transaction: Option<T>,
+    /// Nor is there one of these.
+    pub origin: Option<Origin>,
     /// Only a job's worker has one.
     pub crew: Option<Box<dyn Crew<T>>>,
     /// Whether a worker's open transaction has to run again.
     pub is_lost: bool,
     pub panic: Option<String>,
+    pub wasi: Option<Box<Wasi>>,
     pub allowance: Allowance,
     pub alarm: Arc<Alarm>,
     pub tenant: Arc<Tenant>,
@@ -40,13 +45,40 @@ pub(crate) struct State<T> {
 pub(crate) type Reply<V> = wasmtime::Result<Result<V, types::Error>>;
 
 impl<T> State<T> {
-    async fn transaction(&mut self) -> wasmtime::Result<&mut T> {
+    pub(crate) async fn transaction(&mut self) -> wasmtime::Result<&mut T> {
         self.alarm.heed().await;
         self.transaction.as_mut().ok_or_else(|| {
             let message = "the guest used objects outside a transaction; only a function may, \
                            or a job that has begun one";
             Error::new(Code::GuestTrap, message).into()
         })
+    }
+
+    pub(crate) fn origin(&self) -> wasmtime::Result<&Origin> {
+        let message = "the guest asked for its caller, or scheduled a call, before it was called";
+        Ok(self.origin.as_ref().ok_or_else(|| Error::new(Code::GuestTrap, message))?)
+    }
+
+    pub(crate) fn write_log(&mut self, level: LogLevel, text: &str) {
+        let line = clip(text, MAX_LOG_LINE_BYTES);
+        if let Some(origin) = &self.origin {
+            (self.tenant.log_sink)(origin, level, &line);
+        }
+        if let Some(crew) = &mut self.crew {
+            crew.log(level, &line);
+        }
+        let Some(dropped) = self.tenant.admit_log_line() else { return };
+        let space = &*self.label;
+        if dropped > 0 {
+            tracing::warn!(target: "guest", space, "the tenant logs too fast: {dropped} lines dropped");
+        }
+        // `Debug` escapes the text, so that it can neither forge a line nor drive a terminal.
+        match level {
+            LogLevel::Debug => tracing::debug!(target: "guest", space, "{line:?}"),
+            LogLevel::Info => tracing::info!(target: "guest", space, "{line:?}"),
+            LogLevel::Warn => tracing::warn!(target: "guest", space, "{line:?}"),
+            LogLevel::Error => tracing::error!(target: "guest", space, "{line:?}"),
+        }
     }
 
     /// A function's lost attempt is stopped. A worker keeps its memory, and so is told instead.
@@ -121,29 +153,13 @@ impl<T: Objects> objects::Host for State<T> {
 impl<T: Objects> host::Host for State<T> {
     async fn log(&mut self, level: Level, message: String) -> wasmtime::Result<()> {
         self.alarm.heed().await;
-        let line = clip(&message, MAX_LOG_LINE_BYTES);
-        let kept_level = match level {
+        let level = match level {
             Level::Debug => LogLevel::Debug,
             Level::Info => LogLevel::Info,
             Level::Warn => LogLevel::Warn,
             Level::Error => LogLevel::Error,
         };
-        (self.tenant.log_sink)(kept_level, &line);
-        if let Some(crew) = &mut self.crew {
-            crew.log(kept_level, &line);
-        }
-        let Some(dropped) = self.tenant.admit_log_line() else { return Ok(()) };
-        let space = &*self.label;
-        if dropped > 0 {
-            tracing::warn!(target: "guest", space, "the tenant logs too fast: {dropped} lines dropped");
-        }
-        // `Debug` escapes the text, so that it can neither forge a line nor drive a terminal.
-        match level {
-            Level::Debug => tracing::debug!(target: "guest", space, "{line:?}"),
-            Level::Info => tracing::info!(target: "guest", space, "{line:?}"),
-            Level::Warn => tracing::warn!(target: "guest", space, "{line:?}"),
-            Level::Error => tracing::error!(target: "guest", space, "{line:?}"),
-        }
+        self.write_log(level, &message);
         Ok(())
     }
 
@@ -161,11 +177,7 @@ impl<T: Objects> host::Host for State<T> {
             );
             return Err(Error::new(Code::LimitExceeded, message).into());
         }
-        let mut bytes = vec![0; length as usize];
-        SystemRandom::new()
-            .fill(&mut bytes)
-            .map_err(|_| Error::internal("the system gave no random bytes"))?;
-        Ok(bytes)
+        Ok(random(length)?)
     }
 
     async fn panicking(&mut self, message: String) -> wasmtime::Result<()> {
@@ -173,4 +185,10 @@ impl<T: Objects> host::Host for State<T> {
         self.panic = Some(clip(&message, MAX_MESSAGE_BYTES).into_owned());
         Ok(())
     }
+}
+
+pub(crate) fn random(length: u32) -> atoll_model::Result<Vec<u8>> {
+    let mut bytes = vec![0; length as usize];
+    let filled = SystemRandom::new().fill(&mut bytes);
+    filled.map(|()| bytes).map_err(|_| Error::internal("the system gave no random bytes"))
 }

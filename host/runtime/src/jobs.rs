@@ -1,5 +1,6 @@
 //! The host's side of `jobs` and `locks`: a worker's own transactions, waits, barriers and locks.
 
+use crate::Origin;
 use crate::bindings::jobs::{self, Audience, Consistency};
 use crate::bindings::locks;
 use crate::bindings::types::Name;
@@ -24,8 +25,8 @@ pub struct Identity {
 
 /// One start of a worker.
 pub struct Shift<'a, T> {
-    /// The export to run.
-    pub job: &'a str,
+    /// The export to run, and who started it.
+    pub origin: Origin,
     /// What it is given.
     pub argument: &'a Payload,
     /// The bytes of memory that it may have.

@@ -2,7 +2,7 @@
 //!
 //! An upload passes through `upload` (what is this file?), `compiler`, `child` and `disk`, and is kept as a
 //! [`Module`]. A call takes an `instance` from the `pool` and runs it under the `scheduler`, while
-//! `imports` serves its requests from the transaction. Whatever tenants compete for (instances,
+//! `imports` and `wasi` serve its requests from the transaction. Whatever tenants compete for (instances,
 //! cores, the compiler) is handed out by a `fair` semaphore, and memory from a `budget`.
 //!
 //! A job's worker has an instance to itself, and opens its own transactions through `jobs`.
@@ -26,13 +26,15 @@ mod memory;
 mod module;
 mod pool;
 mod runtime;
+mod schedule;
 mod scheduler;
 mod tenant;
 mod ticker;
 mod upload;
+mod wasi;
 
 use atoll_model::job::LogLevel;
-use atoll_model::{Limits, SpaceId, TenantId};
+use atoll_model::{Limits, Principal, SpaceId, TenantId};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -55,12 +57,12 @@ pub struct Config {
     pub max_instances: usize,
     /// The bytes of memory of all instances together. It is raised to twice `function_memory`.
     pub instance_memory: usize,
-    /// Is given every line that a guest logs, on the task that runs the guest.
+    /// Is given every line that a guest logs in a call or a job.
     pub log_sink: LogSink,
 }
 
 /// Takes a line that a guest has logged.
-pub type LogSink = Arc<dyn Fn(LogLevel, &str) + Send + Sync>;
+pub type LogSink = Arc<dyn Fn(&Origin, LogLevel, &str) + Send + Sync>;
 
 /// Whose module it is.
 #[derive(Clone, Debug)]
@@ -71,6 +73,19 @@ pub struct Owner {
     pub space: SpaceId,
     /// `TENANT/SPACE`, for logs.
     pub label: String,
+}
+
+/// What is being run, and for whom.
+#[derive(Clone, Debug)]
+pub struct Origin {
+    /// Where it runs.
+    pub space: SpaceId,
+    /// The name under which the module is deployed.
+    pub module: Arc<str>,
+    /// A function, a job, or [`atoll_model::web::FUNCTION`].
+    pub function: Arc<str>,
+    /// Who has asked for it.
+    pub principal: Principal,
 }
 
 /// The SHA-256 of an upload.

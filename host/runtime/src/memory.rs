@@ -33,8 +33,12 @@ impl Allowance {
         self.used.amount() > self.limit / 4 || self.is_crowding
     }
 
+    pub(crate) fn limit(&self) -> usize {
+        self.limit
+    }
+
     /// Traps rather than refuses: a guest's allocator would turn a refusal into a bare abort.
-    fn take(&mut self, bytes: usize) -> wasmtime::Result<bool> {
+    pub(crate) fn take(&mut self, bytes: usize) -> wasmtime::Result<bool> {
         let wanted = self.used.amount().saturating_add(bytes);
         if wanted > self.limit {
             let message = format!(

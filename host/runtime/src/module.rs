@@ -7,8 +7,9 @@ use crate::fault::clip;
 use crate::imports::State;
 use crate::tenant::Tenant;
 use crate::upload::{quote, refuse};
+use crate::wasi::http;
 use ahash::AHashMap;
-use atoll_model::{Error, Result, SpaceId, TenantId, check_name};
+use atoll_model::{Error, Result, SpaceId, TenantId, check_name, web};
 use parking_lot::RwLock;
 use std::fmt;
 use std::sync::Arc;
@@ -28,35 +29,49 @@ pub(crate) type ModuleKey = (SpaceId, Digest);
 /// What it takes to make an instance.
 pub(crate) struct Program<T: 'static> {
     pub linked: InstancePre<State<T>>,
-    pub describe: ComponentExportIndex,
-    pub call: ComponentExportIndex,
+    /// A guest has at least one of these two.
+    pub handler: Option<Handler>,
+    pub http: Option<ComponentExportIndex>,
+    pub imports_wasi: bool,
     pub tenant: Arc<Tenant>,
     pub label: Arc<str>,
 }
 
+pub(crate) struct Handler {
+    pub describe: ComponentExportIndex,
+    pub call: ComponentExportIndex,
+}
+
 impl<T> Program<T> {
+    /// Links with the first of `linkers` that fits.
     pub(crate) fn link(
-        linker: &Linker<State<T>>,
+        [linker, other]: &[Linker<State<T>>; 2],
         component: &Component,
         tenant: Arc<Tenant>,
         label: &str,
     ) -> Result<Self> {
-        let linked = linker.instantiate_pre(component).map_err(|error| {
-            refuse(format!("{}. This host offers {OFFERED}, and nothing else", quote(&error)))
+        let linked = linker.instantiate_pre(component).or_else(|error| {
+            other.instantiate_pre(component).map_err(|_| {
+                refuse(format!("{}. This host offers {OFFERED}, and nothing else", quote(&error)))
+            })
         })?;
-        let export = |name: &str| {
-            let handler = component.get_export_index(None, HANDLER);
-            handler.and_then(|handler| component.get_export_index(Some(&handler), name)).ok_or_else(
-                || {
-                    refuse(format!(
-                        "the component does not export `{name}` in {HANDLER}; \
-                         build it for the world atoll:space/guest"
-                    ))
-                },
-            )
+        let export = |interface: &str, name: &str| {
+            let interface = component.get_export_index(None, interface)?;
+            component.get_export_index(Some(&interface), name)
         };
-        let (describe, call) = (export("describe")?, export("call")?);
-        Ok(Self { linked, describe, call, tenant, label: label.into() })
+        let handler = export(HANDLER, "describe").zip(export(HANDLER, "call"));
+        let handler = handler.map(|(describe, call)| Handler { describe, call });
+        let http = export(http::HANDLER, "handle");
+        if handler.is_none() && http.is_none() {
+            return Err(refuse(format!(
+                "the component does not export {HANDLER} or {}; \
+                 build it for the world atoll:space/guest or wasi:http/proxy",
+                http::HANDLER
+            )));
+        }
+        let shape = component.component_type();
+        let imports_wasi = shape.imports(linker.engine()).any(|it| it.0.starts_with("wasi:"));
+        Ok(Self { linked, handler, http, imports_wasi, tenant, label: label.into() })
     }
 }
 
@@ -131,8 +146,17 @@ impl<T> Module<T> {
         &self.jobs
     }
 
+    /// Whether it has a `wasi:http` handler.
+    pub fn serves_http(&self) -> bool {
+        self.program.http.is_some()
+    }
+
     /// Refuses unless `name` is an export of this kind.
     pub fn check(&self, kind: Kind, name: &str) -> Result<()> {
+        if (kind, name) == (Kind::Function, web::FUNCTION) {
+            let lacking = || Error::not_found(format!("the module lacks {}", http::HANDLER));
+            return self.serves_http().then_some(()).ok_or_else(lacking);
+        }
         let has = |names: &[String]| names.binary_search_by(|it| it.as_str().cmp(name)).is_ok();
         let (word, names, others, advice) = match kind {
             Kind::Function => {

@@ -12,10 +12,10 @@ use crate::module::{Kind, Loaded, Module, Program};
 use crate::pool::Pool;
 use crate::scheduler::Scheduler;
 use crate::tenant::Tenants;
-use crate::{Config, Digest, Owner, engine};
+use crate::{Config, Digest, Origin, Owner, engine, wasi};
 use ahash::AHashMap;
 use atoll_model::api::Isolation;
-use atoll_model::{Error, Limits, Objects, Payload, Result, SpaceId, TenantId};
+use atoll_model::{Error, Limits, Objects, Payload, Result, SpaceId, TenantId, web};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -30,7 +30,7 @@ type Gate = Arc<tokio::sync::Mutex<()>>;
 /// It can be made anywhere. Its async methods need a tokio runtime with timers.
 pub struct Runtime<T: 'static> {
     limits: Limits,
-    linker: Linker<State<T>>,
+    linkers: [Linker<State<T>>; 2],
     compiler: Compiler,
     scheduler: Scheduler,
     pool: Pool<Instance<T>>,
@@ -46,13 +46,14 @@ impl<T: Objects + 'static> Runtime<T> {
         let Config { cache_dir, limits, cores, max_instances, instance_memory, log_sink } = config;
         let (engine, layout, slots) = engine::build(max_instances.max(1))?;
         let mut linker = Linker::new(&engine);
-        World::add_to_linker::<_, HasSelf<_>>(&mut linker, |state| state)
+        let linkers = World::add_to_linker::<_, HasSelf<_>>(&mut linker, |state| state)
+            .and_then(|()| wasi::link(linker))
             .map_err(|error| Error::internal(format!("cannot define the imports: {error:#}")))?;
         let disk = Disk::open(cache_dir.clone(), engine.clone()).map_err(|error| {
             Error::internal(format!("cannot make the folder {}: {error}", cache_dir.display()))
         })?;
         Ok(Self {
-            linker,
+            linkers,
             compiler: Compiler::new(engine.clone(), layout, disk),
             scheduler: Scheduler::start(engine, cores.max(1), limits.function_time)?,
             pool: Pool::new(slots, limits.function_time),
@@ -99,7 +100,7 @@ impl<T: Objects + 'static> Runtime<T> {
     pub async fn call(
         &self,
         module: &Module<T>,
-        function: &str,
+        origin: Origin,
         argument: &Payload,
         isolation: Isolation,
         transaction: T,
@@ -107,13 +108,20 @@ impl<T: Objects + 'static> Runtime<T> {
         let mut transaction = Some(transaction);
         let result = async {
             let Self { pool, scheduler, limits, .. } = self;
-            module.check(Kind::Function, function)?;
+            module.check(Kind::Function, &origin.function)?;
             let slot = pool.slot(module.program.tenant.id).await?;
-            let pooled = isolation == Isolation::Pooled;
+            // Handlers are written for hosts that give each request a new instance.
+            let is_http = &*origin.function == web::FUNCTION;
+            let pooled = isolation == Isolation::Pooled && !is_http;
             let warm = if pooled { pool.take(&slot, &module.key) } else { None };
             let mut instance = warm
                 .unwrap_or_else(|| self.instance(&slot, &module.program, self.function_memory()));
-            let request = (function, argument);
+            let request = (origin, argument);
+            if is_http {
+                let serving =
+                    instance.serve(&module.program, scheduler, limits, request, &mut transaction);
+                return Box::pin(serving).await;
+            }
             let result =
                 instance.call(&module.program, scheduler, limits, request, &mut transaction).await;
             if pooled && instance.is_reusable() {
@@ -127,11 +135,11 @@ impl<T: Objects + 'static> Runtime<T> {
 
     /// Runs one worker of a job in an instance of its own, until it returns or is dropped.
     pub async fn work(&self, module: &Module<T>, shift: Shift<'_, T>) -> Result<Payload> {
-        let Shift { job, argument, memory, crew } = shift;
-        module.check(Kind::Job, job)?;
+        let Shift { origin, argument, memory, crew } = shift;
+        module.check(Kind::Job, &origin.function)?;
         let slot = self.pool.slot(module.program.tenant.id).await?;
         let instance = self.instance(&slot, &module.program, ("job_memory", memory));
-        let request = (job, argument);
+        let request = (origin, argument);
         instance.work(&module.program, &self.scheduler, &self.limits, request, crew).await
     }
 
@@ -191,7 +199,7 @@ impl<T: Objects + 'static> Runtime<T> {
         component: Component,
     ) -> Result<Arc<Module<T>>> {
         let tenant = self.tenants.get(owner.tenant);
-        let program = Program::link(&self.linker, &component, tenant, &owner.label)?;
+        let program = Program::link(&self.linkers, &component, tenant, &owner.label)?;
         let slot = self.pool.slot(owner.tenant).await?;
         let instance = self.instance(&slot, &program, self.function_memory());
         let offer =

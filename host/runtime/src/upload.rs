@@ -5,6 +5,10 @@ use crate::fault::clip;
 use atoll_model::{Code, Error, Result};
 use std::borrow::Cow;
 use std::fmt::Display;
+use wasi_preview1_component_adapter_provider::{
+    WASI_SNAPSHOT_PREVIEW1_ADAPTER_NAME as PREVIEW_1,
+    WASI_SNAPSHOT_PREVIEW1_REACTOR_ADAPTER as ADAPTER,
+};
 use wasmparser::{Parser, Payload};
 use wasmtime::Engine;
 use wit_component::ComponentEncoder;
@@ -15,9 +19,9 @@ const MAX_FUNCTION_BYTES: usize = 2 << 20;
 /// Sparse data is laid out densely, so a tiny upload can make a huge image.
 const MAX_IMAGE_BYTES: usize = 256 << 20;
 
-const HOW_TO_BUILD: &str = "Upload the .wasm file that `cargo build --release --target \
-    wasm32-unknown-unknown` makes of a crate that uses atoll-sdk, or any component for the world \
-    atoll:space/guest";
+const HOW_TO_BUILD: &str = "Upload the .wasm file that `atoll build` makes, or that `cargo build \
+    --release --target wasm32-unknown-unknown` makes of a crate that uses atoll-sdk, or any \
+    component for the world atoll:space/guest or wasi:http/proxy";
 
 pub(crate) fn refuse(message: impl Into<String>) -> Error {
     Error::new(Code::InvalidModule, message)
@@ -48,7 +52,7 @@ fn to_component(upload: &[u8]) -> Result<Cow<'_, [u8]>> {
     if let Some(what) = identify_other(upload) {
         return Err(refuse(format!("the upload is {what}. {HOW_TO_BUILD}")));
     }
-    let has_wit = survey(upload)?;
+    let Survey { has_wit, uses_preview_1 } = survey(upload)?;
     if Parser::is_component(upload) {
         return Ok(upload.into());
     }
@@ -56,7 +60,11 @@ fn to_component(upload: &[u8]) -> Result<Cow<'_, [u8]>> {
         return Err(refuse(format!("the upload is a core module with no WIT. {HOW_TO_BUILD}")));
     }
     let mut encoder = ComponentEncoder::default();
-    let component = encoder.validate(true).module(upload).and_then(|encoder| encoder.encode());
+    let mut wrapping = encoder.validate(true).module(upload);
+    if uses_preview_1 {
+        wrapping = wrapping.and_then(|encoder| encoder.adapter(PREVIEW_1, ADAPTER));
+    }
+    let component = wrapping.and_then(|encoder| encoder.encode());
     component.map(Cow::Owned).map_err(|error| {
         refuse(format!(
             "the module does not fit its WIT: {}. This host offers {OFFERED}, and nothing else. \
@@ -79,16 +87,26 @@ fn identify_other(upload: &[u8]) -> Option<&'static str> {
     })
 }
 
-/// Walks the sections, and says whether one of them holds WIT.
-fn survey(upload: &[u8]) -> Result<bool> {
-    let mut has_wit = false;
+#[derive(Default)]
+struct Survey {
+    has_wit: bool,
+    uses_preview_1: bool,
+}
+
+/// Walks the sections.
+fn survey(upload: &[u8]) -> Result<Survey> {
+    let mut survey = Survey::default();
     for payload in Parser::new(0).parse_all(upload) {
         let payload = payload.map_err(|error| {
             refuse(format!("the module is cut off or damaged: {}. Upload it again", quote(&error)))
         })?;
         match payload {
             Payload::CustomSection(section) => {
-                has_wit |= section.name().starts_with("component-type");
+                survey.has_wit |= section.name().starts_with("component-type");
+            }
+            Payload::ImportSection(section) => {
+                let mut imports = section.into_imports().map_while(Result::ok);
+                survey.uses_preview_1 |= imports.any(|import| import.module == PREVIEW_1);
             }
             Payload::CodeSectionEntry(body) if body.as_bytes().len() > MAX_FUNCTION_BYTES => {
                 return Err(refuse(format!(
@@ -100,5 +118,5 @@ fn survey(upload: &[u8]) -> Result<bool> {
             _ => {}
         }
     }
-    Ok(has_wit)
+    Ok(survey)
 }

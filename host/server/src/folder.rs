@@ -9,7 +9,7 @@ use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 3;
 const IDENTITY: &str = "node.json";
 pub const ADDRESSES: &str = "addresses.json";
 pub const ADMIN_TOKEN: &str = "admin-token";

@@ -121,8 +121,8 @@ impl Drop for Dump {
 }
 
 fn is_kept(key: &CellKey) -> bool {
-    use CellKind::{Block, Code, Id, Key, Module, Run};
-    [Block, Code, Id, Key, Module, Run].into_iter().any(|kind| key.is(kind))
+    use CellKind::{Block, Code, Id, Key, Module, Run, Schedule, Timer};
+    [Block, Code, Id, Key, Module, Run, Schedule, Timer].into_iter().any(|kind| key.is(kind))
 }
 
 /// What a cell counts as against its tenant's quotas.

@@ -10,6 +10,7 @@
 //! - `pipeline` runs requests to cache spaces, which have no transactions.
 //! - `streams` moves large objects in many transactions, and `sweeper` deletes what they leave.
 //! - `spans` marks the steps of a request that is traced.
+//! - `schedules` keeps the calls that are to be made later.
 //! - `dump` reads a whole space for a backup, and writes one for a restore.
 
 mod attempts;
@@ -23,6 +24,7 @@ mod pipeline;
 mod replies;
 mod runner;
 mod runs;
+mod schedules;
 mod session;
 mod spans;
 mod streams;

@@ -1,7 +1,8 @@
 //! A transaction: objects of any size, by key or by id.
 
 use crate::cells::{Cells, Live};
-use atoll_cluster::SpaceRef;
+use atoll_cluster::{SpaceRef, Write};
+use atoll_model::schedule::Plan;
 use atoll_model::{
     BLOCK_BYTES, CellKey, CellKind, CellRange, Content, Error, Head, Hint, KeyRange, Metadata,
     Name, Objects, Page, Result, Run, ScanOptions, Version,
@@ -55,6 +56,20 @@ impl Transaction {
     /// Whether it has written anything.
     pub fn has_writes(&self) -> bool {
         self.0.cells.has_writes()
+    }
+
+    /// Fails as its commit would, if it has added to what is no counter. Those adds then conflict.
+    pub async fn check_adds(&mut self) -> Result<()> {
+        let cells = &mut self.0.cells;
+        let is_add = |key: &&CellKey| matches!(cells.writes.get(key), Some(Write::Add { .. }));
+        let keys: Vec<_> =
+            cells.writes.keys_in(&CellRange::all()).filter(is_add).cloned().collect();
+        cells.get_many(&keys).await.map(drop)
+    }
+
+    /// Forgets what it has written. What it has read still counts.
+    pub fn discard_writes(&mut self) {
+        self.0.cells.writes = Default::default();
     }
 
     /// The head of a tenant's object.
@@ -334,5 +349,13 @@ impl Objects for Transaction {
             }
         }
         Ok(())
+    }
+
+    fn enqueue(&mut self, id: &str, plan: &Plan) -> Result<()> {
+        self.put_plan(id, plan)
+    }
+
+    async fn cancel(&mut self, id: &str) -> Result<bool> {
+        self.remove_plan(id).await
     }
 }

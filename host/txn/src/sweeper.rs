@@ -5,7 +5,8 @@
 use crate::cells::Cells;
 use crate::runs::recorded_size;
 use crate::{CHUNK_BYTES, Cluster, Transaction};
-use atoll_model::{CellKey, CellRange, Head, Result, Run, RunId};
+use atoll_cluster::SpaceRef;
+use atoll_model::{CellKey, CellKind, CellRange, Head, Result, Run, RunId};
 
 /// The most candidates, and the most blocks, in one transaction.
 const CANDIDATES: usize = 256;
@@ -16,11 +17,20 @@ const GRACE_MS: u64 = 5_000;
 const GRACE_BYTES_PER_MS: u64 = 20 << 10;
 
 impl Cluster {
-    /// Sweeps each space once. Says whether there was so much that it should go on at once.
-    pub async fn sweep(&self) -> bool {
-        let garbage = self.lock().garbage(CANDIDATES);
+    /// Sweeps each space once, and hands `ring` the ids of its schedules that are due, the earliest
+    /// first. Says whether there was so much to sweep that it should go on at once.
+    pub async fn sweep(&self, mut ring: impl FnMut(SpaceRef, Vec<String>)) -> bool {
+        let mut garbage = self.lock().garbage(CANDIDATES);
         let mut is_behind = false;
-        for (space, keys) in garbage {
+        for (space, keys) in &mut garbage {
+            let timers = keys.extract_if(.., |key| key.is(CellKind::Timer));
+            let ids: Vec<_> =
+                timers.map(|key| String::from_utf8_lossy(key.rest()).into()).collect();
+            if !ids.is_empty() {
+                ring(*space, ids);
+            }
+        }
+        for (space, keys) in garbage.into_iter().filter(|(_, keys)| !keys.is_empty()) {
             let keys = &keys;
             let body = |mut transaction: Transaction| async move {
                 let result = transaction.0.cells.sweep(keys).await;

@@ -1,10 +1,13 @@
 //! The host's operations, carried out on a test's space.
 
-use super::objects::{Object, Place, Shared};
+use super::objects::{Object, Place, Planned, Shared};
 use crate::backend::Backend;
-use crate::{Error, KeyRange, Level, Metadata, Name, Page, Result, ScanOptions, ensure};
+use crate::{
+    Caller, Error, KeyRange, Later, Level, Metadata, Name, Page, Result, ScanOptions, ensure,
+};
 use std::hash::{BuildHasher, RandomState};
 
+const MIN_EVERY_MS: u64 = 250;
 const MAX_OBJECT: u64 = 1 << 30;
 
 /// Pages are short on purpose, so that a test finds code that ignores a page's rest.
@@ -146,5 +149,27 @@ impl Backend for Attempt {
     fn random(&self, length: u32) -> Vec<u8> {
         let keys = RandomState::new();
         (0..length).map(|place| keys.hash_one(place) as u8).collect()
+    }
+
+    fn caller(&self) -> Caller {
+        self.0.lock().caller.clone()
+    }
+
+    fn enqueue(&self, later: Later, at_ms: u64) -> Result<String> {
+        ensure!(
+            later.every_ms.is_none_or(|every_ms| every_ms >= MIN_EVERY_MS),
+            code = "invalid",
+            "a call can repeat every {MIN_EVERY_MS} ms at most"
+        );
+        let mut objects = self.0.lock();
+        objects.last_id += 1;
+        let id = later.id.clone().unwrap_or_else(|| objects.last_id.to_string());
+        let caller = Caller { schedule: Some(id.clone()), ..objects.caller.clone() };
+        objects.change_schedules().insert(id.clone(), Planned { later, at_ms, caller });
+        Ok(id)
+    }
+
+    fn cancel(&self, id: &str) -> Result<bool> {
+        Ok(self.0.lock().change_schedules().remove(id).is_some())
     }
 }

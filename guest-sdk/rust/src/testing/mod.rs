@@ -9,9 +9,9 @@ mod objects;
 mod workers;
 
 use crate::export::{self, Run};
-use crate::{Error, Format, Level, Payload, Result, Tx, bail};
+use crate::{Caller, Error, Format, Level, Payload, Result, Tx, bail};
 use attempt::Attempt;
-use objects::Shared;
+use objects::{Planned, Shared};
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
@@ -74,6 +74,38 @@ impl Space {
         let argument = Payload { format: Format::Json, body: serde_json::to_vec(&argument)? };
         let result = workers.run(&self.0, |job| work(job, &mut argument.clone()))?;
         Ok(serde_json::from_slice(&result.body)?)
+    }
+
+    /// Makes each scheduled call that is due, the earliest first, and says how many it made. It
+    /// stops at one that fails. Calls of other modules stay where they are.
+    pub fn run_due(&self) -> Result<usize> {
+        let mut count = 0;
+        while let Some(Planned { later, caller, .. }) = self.take_due() {
+            let argument = Payload { format: Format::Json, body: later.argument.into() };
+            let caller = std::mem::replace(&mut self.0.lock().caller, caller);
+            let result = self.call_raw(&later.function, argument);
+            self.set_caller(caller);
+            count = result.map(|_| count + 1)?;
+        }
+        Ok(count)
+    }
+
+    fn take_due(&self) -> Option<Planned> {
+        let objects = &mut *self.0.lock();
+        let own = objects.schedules.iter().filter(|(_, it)| it.later.module.is_none());
+        let earliest = own.min_by_key(|(_, it)| it.at_ms);
+        let id = earliest.filter(|(_, it)| it.at_ms <= objects.now_ms)?.0.clone();
+        let due = objects.schedules.remove(&id)?;
+        if let Some(every_ms) = due.later.every_ms {
+            let at_ms = objects.now_ms + every_ms - (objects.now_ms - due.at_ms) % every_ms;
+            objects.schedules.insert(id, Planned { at_ms, ..due.clone() });
+        }
+        Some(due)
+    }
+
+    /// Sets who makes the calls from now on. At first it is the admin.
+    pub fn set_caller(&self, caller: Caller) {
+        self.0.lock().caller = caller;
     }
 
     /// Sets the clock, in milliseconds since 1970.

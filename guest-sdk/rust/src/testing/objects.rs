@@ -1,6 +1,6 @@
 //! The objects of a test's space. Writes go in place, and an undo list takes them back.
 
-use crate::{Error, Level, Name, Result, ensure};
+use crate::{Caller, Error, Later, Level, Name, Result, ensure};
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -42,6 +42,14 @@ pub(super) struct Object {
     pub failed_add: Option<Error>,
 }
 
+/// A scheduled call.
+#[derive(Clone)]
+pub(super) struct Planned {
+    pub later: Later,
+    pub at_ms: u64,
+    pub caller: Caller,
+}
+
 /// The objects, as all workers of a job reach them.
 #[derive(Clone, Default)]
 pub(super) struct Shared(Arc<Mutex<Objects>>);
@@ -55,6 +63,10 @@ impl Shared {
 pub(super) struct Objects {
     pub now_ms: u64,
     pub logs: Vec<(Level, String)>,
+    pub caller: Caller,
+    pub schedules: BTreeMap<String, Planned>,
+    /// The schedules at the start, if the transaction has changed them.
+    old_schedules: Option<BTreeMap<String, Planned>>,
     pub last_id: u64,
     pub all: BTreeMap<Place, Object>,
     version: u64,
@@ -69,6 +81,9 @@ impl Default for Objects {
         Self {
             now_ms: START_OF_2030_MS,
             logs: Vec::new(),
+            caller: Caller { role: "admin".into(), token: None, schedule: None },
+            schedules: BTreeMap::new(),
+            old_schedules: None,
             // Real ids are large too, so a test notices one that is squeezed through a float.
             last_id: 1 << 60,
             all: BTreeMap::new(),
@@ -88,7 +103,12 @@ impl Objects {
     }
 
     pub(super) fn has_writes(&self) -> bool {
-        !self.undo.is_empty()
+        !self.undo.is_empty() || self.old_schedules.is_some()
+    }
+
+    pub(super) fn change_schedules(&mut self) -> &mut BTreeMap<String, Planned> {
+        self.old_schedules.get_or_insert_with(|| self.schedules.clone());
+        &mut self.schedules
     }
 
     pub(super) fn end<R>(&mut self, result: Result<R>) -> Result<R> {
@@ -96,6 +116,9 @@ impl Objects {
         self.version += 1;
         let failed_add = self.undo.keys().find_map(|place| self.all.get(place)?.failed_add.clone());
         let result = result.and_then(|value| failed_add.map_or(Ok(value), Err));
+        if let Some(before) = self.old_schedules.take().filter(|_| result.is_err()) {
+            self.schedules = before;
+        }
         for (place, before) in std::mem::take(&mut self.undo) {
             if result.is_err() {
                 self.replace(place, before);

@@ -19,7 +19,7 @@ pub use writer::Writer;
 use atoll_model::CellKey;
 
 const MAGIC: &[u8; 8] = b"ATOLLBAK";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 
 const HEADER: u8 = b'H';
 const CELLS: u8 = b'C';

@@ -1,6 +1,6 @@
-//! Uploading, replacing and deleting modules.
+//! Uploading, replacing, rolling back and deleting modules.
 
-use crate::harness::{Bed, assert_mentions, guest};
+use crate::harness::{Bed, assert_mentions, eventually, guest, holds};
 use futures_util::future::join_all;
 use serde_json::json;
 use std::cell::Cell;
@@ -17,6 +17,9 @@ async fn a_module_is_uploaded_described_and_deleted() {
         "sha256": hex::encode(ring::digest::digest(&ring::digest::SHA256, &wasm)),
         "functions": ["audit", "balance", "open", "transfer"],
         "jobs": [],
+        "http": false,
+        "deployed_at_ms": module["deployed_at_ms"].as_u64().unwrap(),
+        "restores": null,
     });
     assert_eq!(module, expected);
     assert_eq!(door.get("modules/bank").await.expect(200).json(), expected);
@@ -113,4 +116,50 @@ async fn requests_are_served_while_an_upload_compiles() {
     }
     upload.await.unwrap().expect(200);
     assert!(served > 20, "only {served} calls were served meanwhile");
+}
+
+#[tokio::test]
+async fn each_rollback_goes_one_upload_further_back_and_ten_versions_are_kept() {
+    let mut bed = Bed::single().await;
+    let (door, shell) = (bed.door(0), bed.shell());
+    let mut versions = Vec::new();
+    for name in ["bank", "wordcount", "rogue", "rogue"] {
+        versions.push(door.put("modules/app", guest(name)).await.expect(200).json());
+    }
+    assert_eq!(versions.pop().unwrap(), versions[2], "the same code is no new version");
+    versions.reverse();
+    assert_eq!(door.get("modules/app/history").await.json(), json!({"modules": versions}));
+
+    for _ in 0..2 {
+        let back = shell.run("rollback acme/shop app --json --idempotency-key k").await.json();
+        assert_eq!(back["restores"], versions[1]["version"]);
+    }
+    assert_eq!(door.call("app/count", json!({"word": "tea"})).await, 0);
+    // The code must come from the space, not from the node's cache.
+    bed.nodes[0].kill();
+    std::fs::remove_dir_all(bed.nodes[0].data().join("compiled")).unwrap();
+    bed.restart(0).await.unwrap();
+    let (door, shell) = (bed.door(0), bed.shell());
+    shell.run("rollback acme/shop app").await.text();
+    assert_eq!(door.call("app/audit", json!({})).await["accounts"], 0);
+    assert_mentions(&shell.run("rollback acme/shop app").await.failure(1), &["no earlier version"]);
+    let writer = door.with_token(&bed.token("acme", "write").await);
+    writer.post("modules/app/rollback", json!({})).await.error(403, "forbidden");
+
+    let rogue = versions[0]["version"].as_str().unwrap();
+    let mut wanted = json!({"version": rogue});
+    for _ in 0..10 {
+        let back = door.post("modules/app/rollback", wanted).await.expect(200).json();
+        assert_eq!(back["restores"], rogue);
+        wanted = json!({"version": back["version"]});
+    }
+    assert_eq!(shell.run("module history acme/shop app").await.text().lines().count(), 11);
+    let first = json!({"version": versions[2]["version"]});
+    door.post("modules/app/rollback", first).await.error(404, "not_found");
+    let only_code = guest("rogue").len() as u64;
+    eventually(async || {
+        let bytes = door.get("/v1/tenants/acme").await.json()["bytes"].as_u64().unwrap();
+        holds((only_code..only_code + 10_000).contains(&bytes), bytes)
+    })
+    .await;
 }

@@ -171,7 +171,7 @@ impl Catalog {
                     ));
                 }
                 tokens.insert(id, hash);
-                self.grants.insert(hash, Grant { tenant, role });
+                self.grants.insert(hash, Grant { tenant, role, id });
             }
             Command::RevokeToken { tenant, id } => {
                 let hash = self.tenant_mut(tenant)?.tokens.remove(&id);

@@ -118,6 +118,8 @@ pub struct Grant {
     pub tenant: TenantId,
     /// In this role.
     pub role: Role,
+    /// The token's id.
+    pub id: u64,
 }
 
 /// A space.

@@ -7,6 +7,7 @@ use super::claims::{Claim, Claims};
 use super::feeds::Feeds;
 use super::logged::Logged;
 use super::readers::{Bases, Readers};
+use super::streams::{self, Asker, Streams};
 use super::tails::Tails;
 use super::upkeep::Upkeep;
 use super::validator::Validator;
@@ -49,6 +50,7 @@ pub(crate) struct Leader {
     feeds: Feeds,
     readers: Readers,
     watches: Watches,
+    streams: Streams,
     pub tails: Tails,
     upkeep: Upkeep,
     pins: Pins,
@@ -76,6 +78,7 @@ impl Leader {
             feeds: Feeds::new(cx, lane, &replica.state),
             readers: Readers::default(),
             watches: Watches::default(),
+            streams: Streams::default(),
             tails: Tails::default(),
             upkeep: Upkeep::new(cx, lane, term),
             pins: Pins::default(),
@@ -238,6 +241,28 @@ impl Leader {
         }
     }
 
+    /// Answers [`Question::Events`](crate::message::Question::Events), now or once there is news.
+    pub fn ask_events(
+        &mut self,
+        cx: &mut Context,
+        replica: &mut Replica,
+        asker: Asker,
+        (space, after, may_wait): (SpaceId, Option<u64>, bool),
+    ) {
+        replica.retention.renew(cx);
+        match after {
+            Some(after) if may_wait => self.streams.ask(asker, space, after),
+            _ => {
+                let after = after.unwrap_or(replica.group.applied());
+                self.answer(cx, asker, streams::read(&replica.group, space, after));
+            }
+        }
+    }
+
+    fn answer(&self, cx: &mut Context, (node, id): Asker, answer: Result<Answer>) {
+        cx.send(node, Message::Answer { lane: self.lane, id, answer });
+    }
+
     pub fn handle_progress(
         &mut self,
         cx: &Context,
@@ -312,6 +337,7 @@ impl Leader {
         self.feeds.offer(&replica.state, index, commits);
         self.readers.offer(cx, (catalog, &replica.state), (index, commits), bases);
         self.watches.note_applied(commits);
+        self.streams.note_applied(index, commits);
     }
 
     pub(super) fn note_round(&mut self, round: u64) {
@@ -353,12 +379,7 @@ impl Leader {
             match waiter {
                 Waiter::Local(promise) => _ = promise.send(Ok(())),
                 Waiter::Outcome(id, outcome) => self.close(id, outcome),
-                Waiter::Turn { node, id } => {
-                    cx.send(
-                        node,
-                        Message::Answer { lane: self.lane, id, answer: Ok(Answer::Pong) },
-                    );
-                }
+                Waiter::Turn { node, id } => self.answer(cx, (node, id), Ok(Answer::Pong)),
                 Waiter::Begin { node, id, opening } => {
                     let (lane, answer) = (self.lane, self.begun(cx, replica, node, opening));
                     cx.send_for(opening.space, node, Message::Answer { lane, id, answer });
@@ -367,6 +388,9 @@ impl Leader {
         }
         for Watch { node, id, .. } in self.watches.take_due(replica.group.applied()) {
             cx.send(node, Message::Woken { lane: self.lane, id });
+        }
+        for (asker, answer) in self.streams.answers(cx, &replica.group) {
+            self.answer(cx, asker, answer);
         }
         while let Some((session, mut outcomes)) = self.outcomes.pop_first() {
             let lane = self.lane;
@@ -403,6 +427,10 @@ impl Leader {
                     _ = promise.send(Err(Error::unavailable(message)));
                 }
             }
+        }
+        for asker in self.streams.take_impatient(cx) {
+            let (to, changes) = (replica.group.applied(), Vec::new());
+            self.answer(cx, asker, Ok(Answer::Changes { to, changes }));
         }
         let elapsed_ms = cx.since(self.metered_ms);
         if cx.every(&mut self.metered_ms, load::PERIOD_MS) {

@@ -11,6 +11,7 @@ mod logged;
 mod planner;
 mod readers;
 mod state;
+mod streams;
 mod tails;
 mod turns;
 mod upkeep;
@@ -33,11 +34,13 @@ use atoll_model::{CellKey, LaneId, Version, codec};
 use atoll_store::log::{Base, Entry};
 use batch::Batch;
 use state::LaneState;
+use streams::Retention;
 
 /// A lane's log, and what it adds up to.
 pub(crate) struct Replica {
     pub group: Group,
     pub state: LaneState,
+    pub retention: Retention,
 }
 
 impl Replica {
@@ -67,7 +70,8 @@ impl Lane {
         catalog: &Catalog,
     ) -> Self {
         let base = group.base().clone();
-        let replica = Replica { group, state: LaneState::default() };
+        let replica =
+            Replica { group, state: LaneState::default(), retention: Retention::default() };
         let mut lane = Self { id, replica, leader: None, trim: 0, is_eager: false };
         if base.index > 0 {
             lane.restore(cx, &base, holder, catalog);
@@ -107,12 +111,13 @@ impl Lane {
         if let Some((leader, replica)) = self.leading() {
             leader.tick(cx, replica, plan);
         }
-        let Replica { group, state } = &mut self.replica;
+        let Replica { group, state, retention } = &mut self.replica;
         group.tick(cx);
         if self.is_eager && group.term() == 1 {
             group.campaign();
         }
-        group.trim(cx, self.trim, || codec::encode(state));
+        let trim = if retention.delays_trim(cx, group) { 0 } else { self.trim };
+        group.trim(cx, trim, || codec::encode(state));
     }
 
     /// Does all that can be done without new input.

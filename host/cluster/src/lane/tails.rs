@@ -1,19 +1,16 @@
 //! Readers of a lane's committed log, such as backups, and how much of it they still need.
 
-use super::batch::Batch;
+use super::streams;
 use crate::context::Context;
 use crate::group::Group;
-use crate::message::{Answer, Change};
+use crate::message::Answer;
 use atoll_model::{Code, Error, Result, SpaceId};
-use bytes::Bytes;
 use std::collections::BTreeMap;
 
 /// How long the log is kept for a reader that does not ask again.
 const HOLD_MS: u64 = 60_000;
 /// For each space, so that no tenant can keep another's backups from starting.
 const MAX_READERS: usize = 16;
-/// An answer ends with the entry that takes it past this much of the log.
-const ANSWER_BYTES: usize = 2 << 20;
 
 #[derive(Default)]
 pub(crate) struct Tails {
@@ -47,23 +44,7 @@ impl Tails {
             return Err(Error::new(Code::Overloaded, message));
         }
         self.readers.insert(reader, Hold { space, after, asked_ms: cx.now.steady_ms });
-
-        let (mut changes, mut bytes, mut index) = (Vec::new(), 0, after);
-        while index < to.min(group.applied()) && bytes < ANSWER_BYTES {
-            index += 1;
-            let entry = group.entry(index).expect("the log has what follows its base");
-            bytes += size_of_val(entry) + entry.data.len();
-            let commits = Batch::of(entry).map(|batch| batch.commits(index)).unwrap_or_default();
-            for (version, commit) in commits.into_iter().filter(|it| it.1.space == space) {
-                changes.extend(commit.writes.into_iter().map(|(key, bytes)| Change {
-                    space,
-                    key,
-                    version,
-                    bytes: bytes.map(Bytes::copy_from_slice),
-                }));
-            }
-        }
-        Ok(Answer::Changes { to: index, changes })
+        Ok(streams::changes(group, space, (after, to), |_| true))
     }
 
     pub fn end(&mut self, reader: u64) {

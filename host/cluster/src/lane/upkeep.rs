@@ -59,7 +59,7 @@ impl Upkeep {
 
     /// Proposes the next tables, if any differ. No batch may be open.
     pub fn plan(&mut self, cx: &Context, replica: &mut Replica, catalog: &Catalog, feeds: &Feeds) {
-        let Replica { group, state } = replica;
+        let Replica { group, state, .. } = replica;
         self.survey = self.planner.survey(self.lane, Facts { cx, catalog, group, state, feeds });
         (self.is_plan_stale, self.planned_at) = (false, catalog.index);
 
@@ -95,6 +95,7 @@ impl Upkeep {
             term: self.term,
             trim: feeds.needs().map(|(_, needed)| needed).fold(group.applied(), u64::min),
             flush_to: group.next_base_index().filter(|_| is_urgent).unwrap_or(0),
+            is_watched: replica.retention.is_on(cx),
             ..Marks::default()
         }
     }

@@ -74,9 +74,12 @@ impl Node {
             Message::Feed(feed) => self.holder.handle_feed(cx, feed, catalog),
             Message::Marks(marks) => {
                 self.holder.handle_marks(cx, marks);
-                self.lanes
-                    .entry(marks.lane)
-                    .and_modify(|lane| lane.trim = lane.trim.max(marks.trim));
+                if let Some(lane) = self.lanes.get_mut(&marks.lane) {
+                    lane.trim = lane.trim.max(marks.trim);
+                    if marks.is_watched && from != cx.me {
+                        lane.replica.retention.renew(cx);
+                    }
+                }
                 self.note_leader(marks.lane, from, marks.term);
             }
 
@@ -198,6 +201,9 @@ impl Node {
             Message::Ask { id, question: Question::EndChanges { reader }, .. } => {
                 leader.tails.end(reader);
                 cx.send(from, Message::Answer { lane, id, answer: Ok(Answer::Pong) });
+            }
+            Message::Ask { id, question: Question::Events { space, after, may_wait }, .. } => {
+                leader.ask_events(cx, replica, (from, id), (space, after, may_wait));
             }
             Message::Ask { id, question: Question::Layout, .. } => {
                 let answer = Ok(Answer::Layout(leader.layout(replica, catalog)));

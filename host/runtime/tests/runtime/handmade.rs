@@ -12,7 +12,10 @@ pub fn module(items: &str, call: &str) -> Vec<u8> {
             (data (memory $memory) (i32.const 0) "\08\00\00\00\01\00\00\00")
             (data (memory $memory) (i32.const 8) "\20\00\00\00\01\00\00\00\21\00\00\00\08\00\00\00")
             (data (memory $memory) (i32.const 32) "ffunction")
-            (func (export "cabi_realloc") (param i32 i32 i32 i32) (result i32) i32.const 1024)
+            (func (export "cabi_realloc") (param i32 i32 i32 i32) (result i32)
+                (if (result i32) (i32.ge_u (local.get 3) (i32.const 32768))
+                    (then (i32.shl (memory.grow $memory (i32.const 2)) (i32.const 16)))
+                    (else (i32.const 1024))))
             (func (export "atoll:space/handler@0.1.0#describe") (result i32) i32.const 0)
             (func (export "atoll:space/handler@0.1.0#call") (param i32 i32 i32 i32 i32) (result i32)
                 (local $i i32) {call} i32.const 64))"#

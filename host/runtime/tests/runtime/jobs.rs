@@ -82,8 +82,12 @@ fn work(
         Identity { job: "1".into(), index: 0, count: 1, incarnation: 1, scratch: "1/".into() };
     tokio::spawn(async move {
         let argument = &Payload { format: Format::Json, body: args.to_string().into() };
-        let shift =
-            Shift { job, argument, memory: 8 << 20, crew: Box::new(Alone { identity, losses }) };
+        let shift = Shift {
+            origin: crate::node::origin(job),
+            argument,
+            memory: 8 << 20,
+            crew: Box::new(Alone { identity, losses }),
+        };
         Ok(serde_json::from_slice(&runtime.work(&module, shift).await?.body).unwrap())
     })
 }

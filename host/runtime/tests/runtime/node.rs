@@ -3,7 +3,7 @@
 use crate::space::Space;
 use atoll_model::api::Isolation;
 use atoll_model::{Format, Limits, Payload, Result, SpaceId, TenantId};
-use atoll_runtime::{Config, Module, Owner, Runtime};
+use atoll_runtime::{Config, Module, Origin, Owner, Runtime};
 use serde_json::Value;
 use std::path::Path;
 use std::sync::Arc;
@@ -36,6 +36,11 @@ pub fn owner(tenant: u64, space: u64) -> Owner {
     Owner { tenant: TenantId(tenant), space: SpaceId(space), label: format!("t{tenant}/s{space}") }
 }
 
+pub fn origin(function: &str) -> Origin {
+    let (space, principal) = Default::default();
+    Origin { space, module: "guest".into(), function: function.into(), principal }
+}
+
 pub fn time_limit(function_time: Duration) -> Limits {
     Limits { function_time, ..Limits::default() }
 }
@@ -55,7 +60,7 @@ impl Node {
 
     fn on(cache: Arc<TempDir>, limits: Limits, max_instances: usize) -> Self {
         let (cache_dir, instance_memory) = (cache.path().into(), 8 * limits.function_memory);
-        let log_sink: atoll_runtime::LogSink = Arc::new(|_, _| ());
+        let log_sink: atoll_runtime::LogSink = Arc::new(|_, _, _| ());
         let config =
             Config { cache_dir, limits, cores: 1, max_instances, instance_memory, log_sink };
         Self { runtime: Arc::new(Runtime::new(config).unwrap()), cache }
@@ -79,7 +84,7 @@ impl Guest {
         function: &str,
         argument: &Payload,
     ) -> (Box<Space>, Result<Payload>) {
-        self.runtime.call(&self.module, function, argument, self.isolation, space).await
+        self.runtime.call(&self.module, origin(function), argument, self.isolation, space).await
     }
 
     pub async fn call_in(

@@ -48,6 +48,14 @@ fn key(name: Name<'_>) -> Result<Vec<u8>> {
 }
 
 impl Objects for Box<Space> {
+    fn enqueue(&mut self, _: &str, _: &atoll_model::schedule::Plan) -> Result<()> {
+        Err(Error::invalid("a bare map has no schedules"))
+    }
+
+    async fn cancel(&mut self, _: &str) -> Result<bool> {
+        Ok(false)
+    }
+
     fn now_ms(&self) -> u64 {
         NOW_MS
     }

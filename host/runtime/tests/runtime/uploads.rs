@@ -1,6 +1,6 @@
 //! What is accepted as a module, and the disk cache.
 
-use crate::handmade::{module, wit, with_wit};
+use crate::handmade::{module, store, wit, with_wit};
 use crate::node::{Node, built, owner};
 use atoll_model::{Code, Limits};
 use serde_json::Value;
@@ -21,7 +21,7 @@ async fn what_is_no_guest_is_refused_with_the_reason() {
     let importing = |name: &str| {
         wat(&format!(r#"(component (import "{name}" (instance (export "get" (func)))))"#))
     };
-    let wasi = r#"(import "wasi_snapshot_preview1" "fd_write" (func))"#;
+    let foreign = r#"(import "env" "fetch" (func))"#;
     for (upload, parts) in [
         (Vec::new(), ["is empty", "cargo build"]),
         (b"(module)\n".to_vec(), ["is text", "cargo build"]),
@@ -32,7 +32,7 @@ async fn what_is_no_guest_is_refused_with_the_reason() {
         (with_wit(wat("(module)"), b"junk"), ["does not fit its WIT", "atoll-sdk"]),
         (with_wit(wat("(module)"), &wit()), ["does not fit its WIT", "describe"]),
         (wat("(component)"), ["does not export", "atoll:space/handler"]),
-        (module(wasi, ""), ["wasi_snapshot_preview1", "offers atoll:space/objects@0.1.0"]),
+        (module(foreign, ""), ["env", "offers atoll:space/objects@0.1.0"]),
         (importing("acme:mail/send@1.0.0"), ["acme:mail/send@1.0.0", "offers atoll:space/"]),
         (importing("atoll:space/objects@0.2.0"), ["objects@0.2.0", "objects@0.1.0"]),
         (module("", &"nop ".repeat(3 << 20)), ["bytes of code", "split it"]),
@@ -124,4 +124,19 @@ async fn compiled_code_is_shared_between_a_tenants_spaces_but_not_between_tenant
         assert!(node.runtime.cached(&owner(1, 3), &digest).await.unwrap().is_some());
         node = node.restart();
     }
+}
+
+#[tokio::test]
+async fn a_preview_1_module_runs_and_its_last_words_explain_its_exit() {
+    let items = r#"
+        (import "wasi_snapshot_preview1" "fd_write" (func $write (param i32 i32 i32 i32) (result i32)))
+        (import "wasi_snapshot_preview1" "proc_exit" (func $exit (param i32)))"#;
+    let (text, list) = (store(200, &[u32::from_le_bytes(*b"boom")]), store(208, &[200, 4]));
+    let body = format!(
+        "{text} {list} (drop (call $write (i32.const 2) (i32.const 208) (i32.const 1) \
+         (i32.const 216))) (call $exit (i32.const 1))"
+    );
+    let guest = Node::new().upload(owner(1, 1), module(items, &body)).await.unwrap();
+    let error = guest.call("f", Value::Null).await.unwrap_err();
+    assert!(error.message.contains("exited") && error.message.contains("\nboom"), "{error}");
 }

@@ -9,7 +9,7 @@ use crate::secret;
 use atoll_cluster::SpaceRef;
 use atoll_cluster::catalog::{Catalog, Grant};
 use atoll_model::api::{Isolation, Role, SpaceKind};
-use atoll_model::{Code, Error, Result, TenantId};
+use atoll_model::{Code, Error, Principal, Result, TenantId};
 use hyper::header::AUTHORIZATION;
 use hyper::http::request::Parts;
 use std::time::Instant;
@@ -42,6 +42,16 @@ pub struct Entered {
 }
 
 impl Caller {
+    /// What a guest may learn of it.
+    pub fn principal(self) -> Principal {
+        match self {
+            Self::Admin => Principal::default(),
+            Self::Tenant(grant) => {
+                Principal { token: Some((grant.id, grant.role)), schedule: None }
+            }
+        }
+    }
+
     pub fn require(self, need: Need) -> Result<()> {
         let Self::Tenant(Grant { role, .. }) = self else { return Ok(()) };
         let (may, needed) = match need {

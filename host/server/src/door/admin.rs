@@ -8,7 +8,7 @@ use super::route::{Route, SpaceName};
 use crate::secret;
 use atoll_cluster::catalog::{self, Applied, Catalog, Command};
 use atoll_cluster::message::{Answer, Question, TenantUsage};
-use atoll_model::{Error, LaneId, Result, TenantId, api};
+use atoll_model::{Error, LaneId, Result, TenantId, api, token_id};
 use atoll_txn::Pipeline;
 use hyper::{Method, StatusCode};
 
@@ -63,10 +63,6 @@ pub(super) fn put_space(
         kind: options.kind,
         replication: options.replication,
     })
-}
-
-fn token_id(id: u64) -> String {
-    format!("{id:016x}")
 }
 
 impl Door {

@@ -91,6 +91,7 @@ impl Door {
             InSpace::Batch => self.items(pipeline, (caller, space), request).await,
             InSpace::Objects => Err(lacks("order of keys to list them in")),
             InSpace::Txn => Err(lacks("transactions")),
+            InSpace::Watch => Err(lacks("log of changes to watch")),
             _ => Err(lacks("guests")),
         }
     }

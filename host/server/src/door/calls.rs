@@ -1,23 +1,22 @@
-//! The routes that run guests, and those that manage their modules.
+//! The routes that run guests.
 
 use super::Door;
 use super::access::{Caller, Entered, Need};
 use super::encoding::{Encoding, without_mark};
 use super::outcomes::Outcomes;
 use super::request::Request;
-use super::response::{self, Response};
+use super::response::Response;
 use super::steps::Parser;
 use super::transcode::transcode;
 use crate::work::{Call, Once, Operation, Step, Work, reply};
-use atoll_cluster::{Done, SpaceRef};
-use atoll_model::{Error, Format, Payload, Result, api, codec};
+use atoll_cluster::Done;
+use atoll_model::{Error, Format, Payload, Result, codec};
 use bytes::Bytes;
-use hyper::{Method, StatusCode};
 
 impl Door {
     pub(super) async fn call(
         &self,
-        space: Entered,
+        (caller, space): (Caller, Entered),
         module: &str,
         function: &str,
         mut request: Request<'_>,
@@ -36,6 +35,7 @@ impl Door {
             function: function.into(),
             argument: Payload { format, body },
             isolation: space.isolation,
+            principal: caller.principal(),
         };
         let done = self
             .worker
@@ -99,34 +99,6 @@ impl Door {
         request.reply(encoding.format(), list.finish().into(), is_read_only(&operations))
     }
 
-    pub(super) async fn modules(&self, space: SpaceRef, request: Request<'_>) -> Result<Response> {
-        let modules = self.worker.describe(space, None).await?;
-        request.report(&api::Modules { modules })
-    }
-
-    pub(super) async fn module(
-        &self,
-        space: SpaceRef,
-        name: &str,
-        mut request: Request<'_>,
-    ) -> Result<Response> {
-        let module = match request.head.method {
-            Method::DELETE => {
-                self.worker.undeploy(space, name).await?;
-                return Ok(response::empty(StatusCode::NO_CONTENT));
-            }
-            Method::PUT => {
-                let wasm =
-                    request.gather("max_module", self.cluster.limits().max_module as usize).await?;
-                let guest = self.worker.compile(space, wasm.clone()).await?;
-                request.confirm().await?;
-                self.worker.deploy(space, name, &guest, &wasm).await?
-            }
-            _ => self.worker.describe(space, Some(name)).await?.remove(0),
-        };
-        Ok(response::structured(StatusCode::OK, request.reply_encoding(), &module))
-    }
-
     /// The steps in the body, if the caller may take every one of them.
     pub(super) async fn read_steps(
         &self,
@@ -136,12 +108,17 @@ impl Door {
     ) -> Result<(Vec<Step>, Option<Once>)> {
         let limits = self.cluster.limits();
         let body = &request.gather("max_transaction", limits.max_transaction).await?;
-        let parser = Parser::new(body, request.body_encoding(), limits, space.isolation);
+        let parser = Parser::new(
+            body,
+            request.body_encoding(),
+            limits,
+            (space.isolation, caller.principal()),
+        );
         let steps = parser.steps()?;
         request.charge(parser.transcoded_bytes())?;
         for step in &steps {
             caller.require(match step {
-                Step::Call(_) => Need::Call,
+                Step::Call(_) | Step::Due { .. } => Need::Call,
                 Step::Get { .. } | Step::Check { .. } => Need::Read,
                 Step::Set { .. } | Step::Delete { .. } | Step::Add { .. } => Need::Write,
                 Step::Item(_) | Step::Flush { .. } => Need::Write,

@@ -9,11 +9,10 @@ use super::encoding::Encoding;
 use super::request::Request;
 use super::response::{self, Response};
 use super::route::{JobRoute, check_job};
-use super::transcode::{Refusal, transcode};
 use crate::work::Submission;
 use atoll_cluster::SpaceRef;
 use atoll_model::job::{NewJob, Started};
-use atoll_model::{Error, Format, Result, check_name};
+use atoll_model::{Error, Result, check_name};
 use hyper::{Method, StatusCode};
 use serde_json::value::RawValue;
 use std::time::Duration;
@@ -34,7 +33,7 @@ impl Door {
         match route {
             JobRoute::All if request.head.method == Method::POST => {
                 caller.require(Need::Call)?;
-                self.start_job(space, request).await
+                self.start_job(caller, space, request).await
             }
             JobRoute::All => {
                 caller.require(Need::Read)?;
@@ -64,18 +63,14 @@ impl Door {
         }
     }
 
-    async fn start_job(&self, space: SpaceRef, mut request: Request<'_>) -> Result<Response> {
+    async fn start_job(
+        &self,
+        caller: Caller,
+        space: SpaceRef,
+        mut request: Request<'_>,
+    ) -> Result<Response> {
         let [] = request.query([])?;
-        let mut body = request.gather(BODY_LIMIT, MAX_BODY_BYTES).await?;
-        let once = request.once(&body)?;
-        if request.body_encoding() == Encoding::MessagePack {
-            let mut json = Vec::new();
-            transcode(&body, Encoding::Json, &mut json, MAX_BODY_BYTES).map_err(|it| match it {
-                Refusal::TooLarge => Error::limit("the body as JSON", BODY_LIMIT, MAX_BODY_BYTES),
-                Refusal::Unfit(cause) => Error::invalid(format!("the body does not fit: {cause}")),
-            })?;
-            body = json.into();
-        }
+        let (body, once) = request.json(BODY_LIMIT, MAX_BODY_BYTES).await?;
         let job: NewJob<&RawValue> = Encoding::Json.decode(&body, self.cluster.limits())?;
         check_name("module", &job.module).and(check_name("job", &job.function))?;
         if job.workers == Some(0) {
@@ -89,6 +84,7 @@ impl Door {
             timeout: job.timeout.map(|seconds| span("timeout", seconds)).transpose()?,
             keep: job.keep.map(|seconds| span("keep", seconds)).transpose()?,
             once,
+            principal: caller.principal(),
         };
         let id = self.worker.start_job(space, &submission).await?;
         Ok(response::structured(StatusCode::CREATED, request.reply_encoding(), &Started { id }))
@@ -106,15 +102,7 @@ impl Door {
     }
 
     async fn show_job(&self, space: SpaceRef, id: &str, request: &Request<'_>) -> Result<Response> {
-        let (json, mut packed) =
-            (Encoding::Json.encode(&self.worker.job(space, id).await?), Vec::new());
-        let most = self.cluster.limits().max_read;
-        if request.reply_encoding() == Encoding::MessagePack
-            && transcode(&json, Encoding::MessagePack, &mut packed, most).is_ok()
-        {
-            return request.reply(Format::MessagePack, packed.into(), true);
-        }
-        request.reply(Format::Json, json.into(), true)
+        request.report_json(&self.worker.job(space, id).await?)
     }
 }
 

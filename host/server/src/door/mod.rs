@@ -1,8 +1,8 @@
 //! The HTTP door. `docs/http.md` is its contract.
 //!
 //! `connections` speaks HTTP, `route` reads the path, and `access` decides who may do what, and
-//! `shares` how much at once. Then `objects`, `calls`, `cache`, `admin`, `backups` or `status` takes
-//! the `request` and makes the `response`.
+//! `shares` how much at once. Then the route's own module, such as `objects` or `calls`, takes the
+//! `request` and makes the `response`.
 
 mod access;
 mod admin;
@@ -14,6 +14,7 @@ mod encoding;
 mod jobs;
 mod listing;
 pub mod memcache;
+mod modules;
 mod objects;
 mod outcomes;
 mod pulse;
@@ -21,12 +22,15 @@ mod repeats;
 mod request;
 mod response;
 mod route;
+mod schedules;
 mod shares;
 mod status;
 mod steps;
 mod telemetry;
 mod transcode;
 mod visit;
+mod watch;
+mod web;
 mod wish;
 
 pub use connections::load_tls;
@@ -49,10 +53,9 @@ use response::Response;
 use route::{InSpace, Route};
 use shares::Shares;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 use tokio::net::TcpListener;
-use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
 use visit::Visit;
 
@@ -69,7 +72,10 @@ pub struct Door {
     pulse: Arc<Pulse>,
     restores: Arc<Restores>,
     /// Each connection listens to it, so it also counts them.
-    closing: watch::Sender<bool>,
+    closing: tokio::sync::watch::Sender<bool>,
+    hub: watch::Hub,
+    is_https: bool,
+    this: Weak<Self>,
 }
 
 impl Door {
@@ -81,7 +87,7 @@ impl Door {
         tls: Option<TlsAcceptor>,
     ) -> Arc<Self> {
         backup::start_schedule(settings, worker.cluster.clone());
-        let door = Arc::new(Self {
+        let door = Arc::new_cyclic(|this| Self {
             cluster: worker.cluster.clone(),
             pulse: Pulse::start(worker.cluster.clone()),
             restores: Restores::start(worker.cluster.clone()),
@@ -89,7 +95,10 @@ impl Door {
             admin,
             shares: Shares::new(settings),
             body_timeout: settings.body_timeout,
-            closing: watch::Sender::new(false),
+            closing: tokio::sync::watch::Sender::new(false),
+            hub: Default::default(),
+            is_https: tls.is_some(),
+            this: this.clone(),
         });
         tokio::spawn(connections::accept_all(
             door.clone(),
@@ -145,10 +154,9 @@ impl Door {
         let request = Request::new(self, caller, head, body);
         if !matches!(
             route,
-            Route::InSpace(
-                _,
-                InSpace::Objects | InSpace::Object(_) | InSpace::Jobs(_) | InSpace::Logs
-            )
+            Route::InSpace(_, InSpace::Objects | InSpace::Object(_) | InSpace::Jobs(_))
+                | Route::InSpace(_, InSpace::Web { .. } | InSpace::Watch)
+                | Route::InSpace(_, InSpace::Schedules | InSpace::Logs)
         ) {
             let [] = request.query([])?;
         }
@@ -158,10 +166,11 @@ impl Door {
         };
         let need = match (part, method) {
             (InSpace::Batch | InSpace::Txn | InSpace::Jobs(_), _) => Need::Member,
-            (InSpace::Call { .. }, _) => Need::Call,
+            (InSpace::Call { .. } | InSpace::Web { .. }, _) => Need::Call,
             (InSpace::Logs, _) | (_, &Method::GET | &Method::HEAD) => Need::Read,
             (InSpace::Objects | InSpace::Object(_), _) => Need::Write,
-            (InSpace::Modules | InSpace::Module(_), _) => Need::Owner,
+            (InSpace::Schedules | InSpace::Schedule(_), _) => Need::Write,
+            _ => Need::Owner,
         };
         let space = self.enter(caller, name, need).await?;
         visit.entered(&space, name);
@@ -172,13 +181,23 @@ impl Door {
             return Box::pin(self.cache(caller, space, part, request)).await;
         }
         match part {
-            InSpace::Call { module, function } => self.call(space, module, function, request).await,
+            InSpace::Call { module, function } => {
+                self.call((caller, space), module, function, request).await
+            }
             InSpace::Batch => self.batch(caller, space, request).await,
             InSpace::Txn => Box::pin(self.txn(caller, space, request)).await,
             InSpace::Objects => Box::pin(self.list(space.at, request)).await,
             InSpace::Object(key) => Box::pin(self.object(space.at, key, request)).await,
             InSpace::Jobs(route) => Box::pin(self.jobs(caller, space, route, request)).await,
             InSpace::Logs => Box::pin(self.logs(space, request)).await,
+            InSpace::Web { module, rest } => {
+                Box::pin(self.web((caller, space), (module, rest), request)).await
+            }
+            InSpace::Watch => Box::pin(self.watch(caller, space, request)).await,
+            InSpace::Schedules => Box::pin(self.schedules(caller, space.at, request)).await,
+            InSpace::Schedule(id) => Box::pin(self.schedule(space.at, id, request)).await,
+            InSpace::History(name) => Box::pin(self.history(space.at, name, request)).await,
+            InSpace::Rollback(name) => Box::pin(self.rollback(space.at, name, request)).await,
             InSpace::Modules => Box::pin(self.modules(space.at, request)).await,
             InSpace::Module(name) => Box::pin(self.module(space.at, name, request)).await,
         }

@@ -55,7 +55,7 @@ impl<'a> Value<'a> {
 }
 
 /// The bytes as a string, unless they have control characters that JSON takes six bytes for.
-fn text(encoding: Encoding, bytes: &[u8]) -> Option<&str> {
+pub fn text(encoding: Encoding, bytes: &[u8]) -> Option<&str> {
     let is_costly = |byte: &u8| *byte < b' ' && !matches!(byte, b'\t' | b'\n' | b'\r');
     let is_unfit = encoding == Encoding::Json && bytes.iter().any(is_costly);
     str::from_utf8(bytes).ok().filter(|_| !is_unfit)
@@ -101,7 +101,9 @@ impl Outcomes {
                 });
                 self.push(&found);
             }
-            Step::Check { .. } | Step::Item(_) | Step::Flush { .. } => self.push(&()),
+            Step::Check { .. } | Step::Item(_) | Step::Flush { .. } | Step::Due { .. } => {
+                self.push(&())
+            }
             Step::Set { .. } | Step::Delete { .. } | Step::Add { .. } => {
                 self.push(&api::Written { version: version.to_string() })
             }

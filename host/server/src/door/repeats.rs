@@ -71,7 +71,6 @@ pub(super) fn calls<'a>(parser: &Parser<'a>, body: &'a [u8], most: usize) -> Opt
 mod tests {
     use super::super::encoding::Encoding;
     use super::*;
-    use atoll_model::api::Isolation;
     use atoll_model::{Limits, codec};
     use bytes::Bytes;
 
@@ -82,7 +81,7 @@ mod tests {
     /// Whether the shortcut takes a body, in which case it must agree with the long way.
     fn is_taken(body: Vec<u8>, most: usize) -> bool {
         let (body, limits) = (Bytes::from(body), Limits::default());
-        let parser = Parser::new(&body, Encoding::Json, &limits, Isolation::Pooled);
+        let parser = Parser::new(&body, Encoding::Json, &limits, Default::default());
         let Some(steps) = calls(&parser, &body, most) else { return false };
         assert_eq!(
             Ok(codec::encode(&steps)),

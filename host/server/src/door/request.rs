@@ -5,6 +5,7 @@ use super::access::Caller;
 use super::encoding::Encoding;
 use super::response::{self, Response};
 use super::shares::{self, FREE_BYTES, Lease, Memory};
+use super::transcode::{Refusal, transcode};
 use crate::work::{Condition, Once, Tags};
 use atoll_model::{Code, Error, Format, Limits, Result, Version};
 use bytes::{Bytes, BytesMut};
@@ -172,6 +173,32 @@ impl<'a> Request<'a> {
     pub fn report(&self, value: &impl Serialize) -> Result<Response> {
         let encoding = self.reply_encoding();
         self.reply(encoding.format(), encoding.encode(value).into(), true)
+    }
+
+    /// As [`Self::report`], for a value that has raw JSON in it.
+    pub fn report_json(&self, value: &impl Serialize) -> Result<Response> {
+        let (json, mut packed) = (Encoding::Json.encode(value), Vec::new());
+        let most = self.door.cluster.limits().max_read;
+        if self.reply_encoding() == Encoding::MessagePack
+            && transcode(&json, Encoding::MessagePack, &mut packed, most).is_ok()
+        {
+            return self.reply(Format::MessagePack, packed.into(), true);
+        }
+        self.reply(Format::Json, json.into(), true)
+    }
+
+    /// As [`Self::gather`], with the body as JSON, and the request's idempotency key.
+    pub async fn json(&mut self, setting: &str, most: usize) -> Result<(Bytes, Option<Once>)> {
+        let body = self.gather(setting, most).await?;
+        let (once, mut json) = (self.once(&body)?, Vec::new());
+        if self.body_encoding() == Encoding::Json {
+            return Ok((body, once));
+        }
+        transcode(&body, Encoding::Json, &mut json, most).map_err(|refusal| match refusal {
+            Refusal::TooLarge => Error::limit("the body as JSON", setting, most),
+            Refusal::Unfit(cause) => Error::invalid(format!("the body does not fit: {cause}")),
+        })?;
+        Ok((json.into(), once))
     }
 
     /// The whole body, which the setting named `setting` limits to `most` bytes.

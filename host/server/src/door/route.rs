@@ -34,6 +34,16 @@ pub enum InSpace<'a> {
     Object(&'a str),
     Modules,
     Module(&'a str),
+    History(&'a str),
+    Rollback(&'a str),
+    Web {
+        module: &'a str,
+        rest: &'a str,
+    },
+    Watch,
+    Schedules,
+    /// The id, still percent-encoded.
+    Schedule(&'a str),
     Call {
         module: &'a str,
         function: &'a str,
@@ -96,7 +106,19 @@ impl<'a> Route<'a> {
                         Some(_) => return Err(unknown()),
                     }),
                     ["modules"] => InSpace::Modules,
-                    ["modules", module] => InSpace::Module(name("module", module)?),
+                    ["modules", rest] => match rest.split_once('/') {
+                        None => InSpace::Module(name("module", rest)?),
+                        Some((module, "history")) => InSpace::History(name("module", module)?),
+                        Some((module, "rollback")) => InSpace::Rollback(name("module", module)?),
+                        Some(_) => return Err(unknown()),
+                    },
+                    ["http", rest] => {
+                        let (module, rest) = rest.split_once('/').unwrap_or((rest, ""));
+                        InSpace::Web { module: name("module", module)?, rest }
+                    }
+                    ["watch"] => InSpace::Watch,
+                    ["schedules"] => InSpace::Schedules,
+                    ["schedules", id] => InSpace::Schedule(id),
                     _ => return Err(unknown()),
                 };
                 Self::InSpace(space, part)
@@ -125,6 +147,11 @@ impl<'a> Route<'a> {
             | Self::InSpace(_, InSpace::Object(_) | InSpace::Module(_)) => "GET, HEAD, PUT, DELETE",
             Self::InSpace(_, InSpace::Jobs(JobRoute::Cancel(_))) => "POST",
             Self::Tokens(_) | Self::InSpace(_, InSpace::Jobs(JobRoute::All)) => "GET, HEAD, POST",
+            Self::InSpace(_, InSpace::Rollback(_)) => "POST",
+            Self::InSpace(_, InSpace::Web { .. }) => "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS",
+            Self::InSpace(_, InSpace::Watch) => "GET",
+            Self::InSpace(_, InSpace::Schedules) => "GET, HEAD, POST",
+            Self::InSpace(_, InSpace::Schedule(_)) => "GET, HEAD, DELETE",
             Self::Node(_) | Self::Token(..) => "DELETE",
             Self::Backup(_) => "GET",
             Self::Restore(_) => "POST",

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 /// The bytes of bodies and replies that may be in memory at once, unless modules need more.
 const BYTES: usize = 1 << 30;
+const WATCHES: usize = 4_096;
 /// A body or reply up to this size is not counted, which keeps small requests off the ledger.
 pub const FREE_BYTES: usize = 16 << 10;
 
@@ -17,6 +18,7 @@ pub type Memory = Claim<Arc<Budget>>;
 struct Budgets {
     requests: Budget,
     bytes: Arc<Budget>,
+    watches: Arc<Budget>,
 }
 
 pub struct Shares {
@@ -33,6 +35,7 @@ impl Shares {
         let budgets = |times: usize| Budgets {
             requests: Budget::new(times * max_requests),
             bytes: Arc::new(Budget::new(times * bytes)),
+            watches: Arc::new(Budget::new(times * WATCHES)),
         };
         // A share is half of a budget, and the admin's is to be all of the limit.
         Self { tenants: budgets(1), admin: budgets(2), max_requests }
@@ -48,6 +51,17 @@ impl Shares {
                  max_requests is {}",
                 self.max_requests
             );
+            Error::new(Code::Overloaded, message)
+        })
+    }
+
+    /// Counts a watch as open, until the claim is dropped.
+    pub fn watch(&self, caller: Caller) -> Result<Claim<Arc<Budget>>> {
+        let (budgets, tenant) = self.budgets(caller);
+        let mut claim = Claim::new(budgets.watches.clone(), tenant);
+        claim.grow(1).map(|_| claim).ok_or_else(|| {
+            let message =
+                format!("the caller has its whole share of this node's {WATCHES} watches");
             Error::new(Code::Overloaded, message)
         })
     }

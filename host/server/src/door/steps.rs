@@ -7,7 +7,7 @@ use super::repeats;
 use super::transcode::{Refusal, transcode};
 use crate::work::{Call, Expected, Step, Value};
 use atoll_model::api::Isolation;
-use atoll_model::{Error, Limits, Payload, Result, Version, check_name};
+use atoll_model::{Error, Limits, Payload, Principal, Result, Version, check_name};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
@@ -93,6 +93,7 @@ pub struct Parser<'a> {
     encoding: Encoding,
     limits: &'a Limits,
     isolation: Isolation,
+    principal: Principal,
     transcoded_bytes: Cell<usize>,
 }
 
@@ -101,9 +102,9 @@ impl<'a> Parser<'a> {
         body: &'a Bytes,
         encoding: Encoding,
         limits: &'a Limits,
-        isolation: Isolation,
+        (isolation, principal): (Isolation, Principal),
     ) -> Self {
-        Self { body, encoding, limits, isolation, transcoded_bytes: Cell::new(0) }
+        Self { body, encoding, limits, isolation, principal, transcoded_bytes: Cell::new(0) }
     }
 
     /// The JSON that has been made of MessagePack values.
@@ -185,7 +186,13 @@ impl<'a> Parser<'a> {
         };
         let (module, function) = (name(Field::Module)?, name(Field::Function)?);
         let argument = self.argument(fields.0[Field::Args as usize].take().unwrap_or_default())?;
-        Ok(Call { module, function, argument, isolation: self.isolation })
+        Ok(Call {
+            module,
+            function,
+            argument,
+            isolation: self.isolation,
+            principal: self.principal.clone(),
+        })
     }
 
     pub(super) fn argument(&self, raw: &'a [u8]) -> Result<Payload> {
@@ -373,7 +380,7 @@ mod tests {
     use serde_json::json;
 
     fn parse(encoding: Encoding, body: Vec<u8>) -> Result<Vec<Step>> {
-        Parser::new(&body.into(), encoding, &Limits::default(), Isolation::Pooled).steps()
+        Parser::new(&body.into(), encoding, &Limits::default(), Default::default()).steps()
     }
 
     fn sample() -> serde_json::Value {

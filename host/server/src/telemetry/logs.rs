@@ -9,11 +9,11 @@ use super::{Telemetry, Tenant};
 use crate::driver;
 use atoll_model::job::LogLevel;
 use atoll_model::{Code, Error, NodeId, Result, SpaceId, codec};
+use atoll_runtime::Origin;
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
 
@@ -21,24 +21,6 @@ use tokio::time::{Instant, sleep_until};
 const SURVEY_INTERVAL: Duration = Duration::from_millis(20);
 /// How long a reader may have to wait for its turn to ask.
 const MAX_QUEUE_TIME: Duration = Duration::from_secs(2);
-
-/// The guest that is running.
-pub struct Origin {
-    pub space: SpaceId,
-    pub module: Arc<str>,
-    pub function: Arc<str>,
-}
-
-tokio::task_local! {
-    static ORIGIN: Origin;
-}
-
-impl Origin {
-    /// Drives a guest, so that what it logs is kept under these names.
-    pub fn around<F: Future>(self, guest: F) -> impl Future<Output = F::Output> {
-        ORIGIN.scope(self, guest)
-    }
-}
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Cursor {
@@ -99,20 +81,13 @@ pub struct Shown {
 }
 
 impl Telemetry {
-    /// Keeps a line of the guest that is running. One that is only being looked at has no origin.
-    pub fn write_line(&self, level: LogLevel, text: &str) {
-        _ = ORIGIN.try_with(|Origin { space, module, function }| {
-            let Some(tenant) = self.tenants.of_space(*space) else { return };
-            let (module, function) = (module.clone(), function.clone());
-            let line = Line {
-                at_ms: driver::now().wall_ms,
-                level,
-                module,
-                function,
-                message: text.into(),
-            };
-            tenant.log.lock().push(*space, line, self.tenants.log_share());
-        });
+    /// Keeps a guest's line.
+    pub fn write_line(&self, origin: &Origin, level: LogLevel, text: &str) {
+        let Some(tenant) = self.tenants.of_space(origin.space) else { return };
+        let (module, function) = (origin.module.clone(), origin.function.clone());
+        let line =
+            Line { at_ms: driver::now().wall_ms, level, module, function, message: text.into() };
+        tenant.log.lock().push(origin.space, line, self.tenants.log_share());
     }
 
     /// The first `limit` lines after `cursor` on the nodes that answer, or else the latest.

@@ -17,7 +17,6 @@ mod traces;
 
 pub use collector::{Headers, parse_headers};
 pub use counts::Meters;
-pub use logs::Origin;
 pub use survey::Note;
 pub use tenants::Tenant;
 pub use traces::Root;

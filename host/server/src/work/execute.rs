@@ -3,7 +3,7 @@
 use super::guest::observe;
 use super::{Call, Condition, Expected, Operation, Step, Value, Work, Worker, reply};
 use atoll_cluster::SpaceRef;
-use atoll_model::{CellKey, Code, Error, Name, Objects, Result, codec};
+use atoll_model::{CellKey, Code, Error, Name, Objects, Result, codec, web};
 use atoll_txn::{Effort, Executor, Site, Span, SpanIds, Transaction};
 use bytes::Bytes;
 use std::sync::atomic::Ordering;
@@ -17,7 +17,7 @@ impl Executor for Worker {
             Step::Get { .. } | Step::Check { .. } => Site::Either,
             Step::Set { .. } | Step::Delete { .. } | Step::Add { .. } => Site::Leader,
             Step::Item(request) if !request.action.is_write() => Site::Either,
-            Step::Item(_) | Step::Flush { .. } => Site::Leader,
+            Step::Item(_) | Step::Flush { .. } | Step::Due { .. } => Site::Leader,
         };
         operation.work.steps().iter().map(site_of).max().unwrap_or(Site::Either)
     }
@@ -107,14 +107,19 @@ impl Worker {
         step: &Step,
         mut transaction: Transaction,
     ) -> (Transaction, Result<Bytes>) {
-        if let Step::Call(call) = step {
-            return self.call(call, transaction).await;
+        match step {
+            Step::Call(call) => self.call(call, transaction).await,
+            Step::Due { id, isolation } => {
+                Box::pin(self.attempt_due(id, *isolation, transaction)).await
+            }
+            _ => {
+                let result = Box::pin(touch(step, &mut transaction)).await;
+                (transaction, result)
+            }
         }
-        let result = Box::pin(touch(step, &mut transaction)).await;
-        (transaction, result)
     }
 
-    async fn call(
+    pub(super) async fn call(
         &self,
         call: &Call,
         mut transaction: Transaction,
@@ -131,15 +136,20 @@ impl Worker {
         };
         let (space, is_on_leader) = (transaction.space().id, transaction.is_on_leader());
         let run = |transaction| {
-            observe((&call.module, &call.function), transaction, |it| {
-                self.runtime.call(&module, &call.function, &call.argument, call.isolation, it)
+            observe(call, transaction, |origin, transaction| {
+                self.runtime.call(&module, origin, &call.argument, call.isolation, transaction)
             })
         };
-        let (transaction, result) = if is_on_leader {
+        let (mut transaction, result) = if is_on_leader {
             run(transaction).await
         } else {
             Box::pin(self.sites.measure(space, call, run(transaction))).await
         };
+        if &*call.function == web::FUNCTION
+            && let Ok(Ok(web::Response { status: 500.., .. })) = result.as_ref().map(web::unpack)
+        {
+            transaction.discard_writes();
+        }
         (transaction, result.map(reply::of_result))
     }
 }
@@ -147,7 +157,9 @@ impl Worker {
 /// A step that runs no guest.
 async fn touch(step: &Step, transaction: &mut Transaction) -> Result<Bytes> {
     match step {
-        Step::Call(_) => unreachable!("a call touches objects through its guest"),
+        Step::Call(_) | Step::Due { .. } => {
+            unreachable!("a call touches objects through its guest")
+        }
         Step::Get { key } => {
             let head = transaction.head_of(Name::Key(key))?;
             let found = transaction.load_with_version(&head).await?;

@@ -1,16 +1,16 @@
 //! What is noted of each run of a guest's function: its count, its span and its lines.
 
-use crate::telemetry::Origin;
+use super::Call;
 use atoll_model::Result;
+use atoll_runtime::Origin;
 use atoll_txn::{Detail, Span, Transaction};
 use std::pin::pin;
-use std::sync::Arc;
 
-/// Gives `run` the transaction, in which it runs this function of this module.
+/// Gives `run` the transaction, in which it runs the call.
 pub(super) async fn observe<T, F>(
-    (module, function): (&Arc<str>, &Arc<str>),
+    Call { module, function, principal, .. }: &Call,
     mut transaction: Transaction,
-    run: impl FnOnce(Transaction) -> F,
+    run: impl FnOnce(Origin, Transaction) -> F,
 ) -> (Transaction, Result<T>)
 where
     F: Future<Output = (Transaction, Result<T>)>,
@@ -20,8 +20,9 @@ where
     span.set("atoll.module", Detail::Word(module));
     span.set("atoll.function", Detail::Word(function));
     let space = transaction.space().id;
-    let origin = Origin { space, module: module.clone(), function: function.clone() };
-    let (transaction, result) = span.around(pin!(origin.around(run(transaction)))).await;
+    let (module, function, principal) = (module.clone(), function.clone(), principal.clone());
+    let origin = Origin { space, module, function, principal };
+    let (transaction, result) = span.around(pin!(run(origin, transaction))).await;
     span.judge(&result);
     (transaction, result)
 }

@@ -2,7 +2,7 @@
 //!
 //! An `operation` is what a door makes of a request. It runs here or, forwarded, on its lane's
 //! leader; `sites` decides which. A call finds its guest through `modules`. What runs long is
-//! in `jobs`.
+//! in `jobs`, and what runs later in `schedules`.
 
 /// Runs a block as a transaction. An async closure would do, could it be known to be `Send`.
 macro_rules! transact {
@@ -22,6 +22,7 @@ mod guest;
 mod jobs;
 mod modules;
 mod operation;
+mod schedules;
 mod sites;
 
 pub use jobs::{Memo, Submission};
@@ -39,8 +40,9 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
+use tokio::sync::Notify;
 use tokio::sync::mpsc::UnboundedReceiver;
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 const METER_INTERVAL: Duration = Duration::from_millis(50);
 const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
@@ -63,6 +65,8 @@ pub struct Worker {
     sites: sites::Sites,
     loading: modules::Loading,
     jobs: jobs::Jobs,
+    ringing: schedules::Ringing,
+    sweep_soon: Notify,
     idempotency_ms: u64,
     /// Whether any tenant has used up its processor time, so that calls must ask the node.
     is_rationing: AtomicBool,
@@ -88,7 +92,7 @@ impl Worker {
             cores,
             max_instances,
             instance_memory,
-            log_sink: Arc::new(move |level, text| sink.write_line(level, text)),
+            log_sink: Arc::new(move |origin, level, text| sink.write_line(origin, level, text)),
         })?;
         let worker = Arc::new_cyclic(|this| Self {
             cluster: driver.cluster.clone(),
@@ -98,6 +102,8 @@ impl Worker {
             sites: Default::default(),
             loading: Default::default(),
             jobs: jobs::Jobs::new(settings),
+            ringing: Default::default(),
+            sweep_soon: Notify::new(),
             idempotency_ms: settings.idempotency_time.as_millis() as u64,
             is_rationing: AtomicBool::new(false),
             this: this.clone(),
@@ -137,8 +143,8 @@ impl Worker {
 
     async fn sweep(self: Arc<Self>) {
         loop {
-            sleep(SWEEP_INTERVAL).await;
-            while self.cluster.sweep().await {}
+            _ = timeout(SWEEP_INTERVAL, self.sweep_soon.notified()).await;
+            while self.cluster.sweep(|space, ids| self.ring(space, ids)).await {}
         }
     }
 

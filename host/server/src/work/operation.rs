@@ -2,7 +2,7 @@
 
 use atoll_model::api::Isolation;
 use atoll_model::item::Request;
-use atoll_model::{CellKey, Code, Error, Payload, Result, Run, Version};
+use atoll_model::{CellKey, Code, Error, Payload, Principal, Result, Run, Version};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -70,6 +70,11 @@ pub enum Step {
         start: Option<CellKey>,
         at_ms: Option<u64>,
     },
+    /// The call of a schedule, if it is due.
+    Due {
+        id: String,
+        isolation: Isolation,
+    },
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -78,13 +83,20 @@ pub struct Call {
     pub function: Arc<str>,
     pub argument: Payload,
     pub isolation: Isolation,
+    pub principal: Principal,
 }
 
 impl Call {
     /// The same call with another argument.
     pub fn with(&self, argument: Payload) -> Self {
         let (module, function) = (self.module.clone(), self.function.clone());
-        Self { module, function, argument, isolation: self.isolation }
+        Self {
+            module,
+            function,
+            argument,
+            isolation: self.isolation,
+            principal: self.principal.clone(),
+        }
     }
 }
 

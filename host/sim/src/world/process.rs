@@ -40,7 +40,7 @@ impl Process {
         process.spawn(async move {
             loop {
                 guests.sleep(SWEEP_INTERVAL_MS).await;
-                while cluster.sweep().await {}
+                while cluster.sweep(|_, _| ()).await {}
             }
         });
         process

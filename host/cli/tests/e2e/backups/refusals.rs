@@ -126,7 +126,11 @@ async fn a_forged_backup_can_hold_only_what_requests_could_have_stored() {
     let sound = frames_of(&door.get("backup").await.expect(200).body);
     let key = |kind: CellKind, name: &str| CellKey::new(kind, name.as_bytes());
     let plain = |bytes: &[u8]| Some(Head::plain(bytes.to_vec()).encode());
-    let (code, digest) = (key(CellKind::Code, "bank"), key(CellKind::Module, "bank"));
+    let module = door.get("modules/bank").await.json();
+    let code = key(CellKind::Code, &format!("bank/{}", module["sha256"].as_str().unwrap()));
+    let (history, digest) = (key(CellKind::Code, "bank"), key(CellKind::Module, "bank"));
+    let size = module["size"].as_u64().unwrap();
+    let zeros = Head::new(Content::Run(Run { id: RunId([8; 16]), size }), None).encode();
     let code_head = sound.concat().into_iter().find(|cell| cell.0 == code).unwrap().1;
     let vast = Head::new(Content::Run(Run { id: RunId([7; 16]), size: 1 << 50 }), None).encode();
 
@@ -141,7 +145,9 @@ async fn a_forged_backup_can_hold_only_what_requests_could_have_stored() {
         ((key(CellKind::Code, "stray"), plain(b"")), invalid, "belongs to no module"),
         ((digest, plain(&[0; 32])), invalid, "does not match its code"),
         ((code.clone(), None), invalid, "has no code"),
-        ((code, plain(b"fn main() {}")), (400, "invalid_module"), "module bank is refused"),
+        ((history, plain(b"junk")), invalid, "history of bank is malformed"),
+        ((key(CellKind::Timer, "a\nb"), plain(b"")), invalid, "a schedule's id"),
+        ((code, Some(zeros)), (400, "invalid_module"), "module bank is refused"),
     ] {
         let mut frames = sound.clone();
         frames.push(vec![cell]);

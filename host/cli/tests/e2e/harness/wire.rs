@@ -41,11 +41,16 @@ impl Wire {
 
     /// The head of the next reply.
     pub async fn head(&mut self) -> String {
-        let mut head = Vec::new();
-        while !head.ends_with(b"\r\n\r\n") {
-            head.push(timeout(PATIENCE, self.0.read_u8()).await.unwrap().unwrap());
+        self.until("\r\n\r\n").await
+    }
+
+    /// What arrives, up to and with `end`.
+    pub async fn until(&mut self, end: &str) -> String {
+        let mut bytes = Vec::new();
+        while !bytes.ends_with(end.as_bytes()) {
+            bytes.push(timeout(PATIENCE, self.0.read_u8()).await.unwrap().unwrap());
         }
-        String::from_utf8(head).unwrap()
+        String::from_utf8(bytes).unwrap()
     }
 
     /// All that arrives until the node closes or resets the connection.

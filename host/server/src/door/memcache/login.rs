@@ -97,7 +97,7 @@ impl Login {
         };
         let entered = door.enter(caller, SpaceName { tenant, space }, Need::Read).await?;
         // With no login it has the rights, and draws on the shares, of one of the tenant's writers.
-        let writer = Caller::Tenant(Grant { tenant: entered.tenant, role: Role::Write });
+        let writer = Caller::Tenant(Grant { tenant: entered.tenant, role: Role::Write, id: 0 });
         let caller = if token.is_some() { caller } else { writer };
         let space = match before {
             Some((space, _)) if space.entered.at == entered.at => space,

@@ -1,7 +1,7 @@
 //! A job's cells in the system part of its space.
 
 use atoll_model::job::State;
-use atoll_model::{CellKey, CellKind, Error, NodeId, Objects, Result, codec};
+use atoll_model::{CellKey, CellKind, Error, NodeId, Objects, Principal, Result, codec};
 use atoll_txn::Transaction;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -27,6 +27,7 @@ pub struct Record {
     pub state: State,
     pub ended_ms: Option<u64>,
     pub error: Option<Error>,
+    pub principal: Principal,
 }
 
 /// Where a worker is to run. Its bytes fence that worker's commits, so any change of it stops them.

@@ -8,7 +8,7 @@ use crate::{driver, secret};
 use atoll_cluster::SpaceRef;
 use atoll_model::api::ErrorDetail;
 use atoll_model::job::{Job, Jobs, Log, State};
-use atoll_model::{CellKind, Code, Error, KeyRange, Level, Objects, Result};
+use atoll_model::{CellKind, Code, Error, KeyRange, Level, Objects, Principal, Result};
 use atoll_runtime::Kind;
 use atoll_txn::{Session, Transaction};
 use serde_json::value::RawValue;
@@ -36,6 +36,7 @@ pub struct Submission<'a> {
     pub timeout: Option<Duration>,
     pub keep: Option<Duration>,
     pub once: Option<Once>,
+    pub principal: Principal,
 }
 
 /// The time comes first, so that ids sort by age. The rest cannot be guessed.
@@ -150,6 +151,7 @@ impl Worker {
             state: State::Running,
             ended_ms: None,
             error: None,
+            principal: job.principal.clone(),
         };
         records::store(transaction, Keys(&id).record(), &record)?;
         transaction.store(Keys(&id).argument(), job.argument.into(), None)?;

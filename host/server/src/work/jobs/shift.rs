@@ -5,10 +5,9 @@ use super::crew::Member;
 use super::locks::{self, Owner};
 use super::records::{self, Keys, Post, Record};
 use super::stints::Notes;
-use crate::telemetry::Origin;
 use atoll_cluster::SpaceRef;
 use atoll_model::{Code, Error, Format, Objects, Payload, Result, codec};
-use atoll_runtime::{Identity, Shift};
+use atoll_runtime::{Identity, Origin, Shift};
 use atoll_txn::Session;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use parking_lot::Mutex;
@@ -96,10 +95,14 @@ impl Worker {
         let tenant = tenant.ok_or_else(|| Error::not_found("the space has been deleted"))?;
         tenant.meters.calls.add(1);
         let crew = Box::new(Member::new(identity, session, notes, tenant));
-        let shift = Shift { job: &record.function, argument, memory: self.jobs.memory, crew };
-        let (name, function) = (record.module.as_str().into(), record.function.as_str().into());
-        let origin = Origin { space: space.id, module: name, function };
-        origin.around(self.runtime.work(&module, shift)).await
+        let origin = Origin {
+            space: space.id,
+            module: record.module.as_str().into(),
+            function: record.function.as_str().into(),
+            principal: record.principal.clone(),
+        };
+        let shift = Shift { origin, argument, memory: self.jobs.memory, crew };
+        self.runtime.work(&module, shift).await
     }
 
     /// Closes the post, unless it has been taken away.

@@ -1,0 +1,101 @@
+//! `atoll schedule`: calls that the cluster makes later.
+
+use crate::connection::duration;
+use crate::input::Input;
+use crate::output::{Output, escape, time, word};
+use crate::space::NAME;
+use crate::table::{or_dash, table};
+use anyhow::Result;
+use atoll_client::Client;
+use atoll_client::schedule::{NewSchedule, Schedule};
+use serde_json::json;
+use serde_json::value::RawValue;
+use std::ffi::OsString;
+use std::time::{Duration, SystemTime};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Schedule a call, and print its id
+    Add(Add),
+    /// List the calls that are waiting or have failed
+    #[command(visible_alias = "ls")]
+    List {
+        #[arg(value_name = NAME)]
+        space: String,
+    },
+    /// Delete a schedule
+    Cancel {
+        #[arg(value_name = NAME)]
+        space: String,
+        id: String,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Add {
+    #[arg(value_name = NAME)]
+    space: String,
+    module: String,
+    function: String,
+    /// The argument, or - for standard input [default: {}]
+    #[arg(value_name = "JSON", allow_negative_numbers = true)]
+    argument: Option<OsString>,
+    /// Call after this long, such as 90s or 2h [default: at once]
+    #[arg(long = "in", value_name = "TIME", value_parser = duration)]
+    delay: Option<Duration>,
+    /// Call at this time in UTC, such as 2030-01-31T06:00:00Z
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_rfc3339)]
+    #[arg(conflicts_with = "delay")]
+    at: Option<SystemTime>,
+    /// Call again this often
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    every: Option<Duration>,
+    /// The schedule's id. One that is in use is replaced [default: a random one]
+    #[arg(long)]
+    id: Option<String>,
+}
+
+impl Command {
+    pub async fn run(self, client: &Client, output: Output) -> Result<()> {
+        match self {
+            Self::Add(Add { space, module, function, argument, delay, at, every, id }) => {
+                let in_ms = |time: Duration| time.as_millis().try_into().unwrap_or(u64::MAX);
+                let since_1970 =
+                    at.map(|at| at.duration_since(SystemTime::UNIX_EPOCH)).transpose()?;
+                let call = NewSchedule {
+                    id,
+                    module,
+                    function,
+                    args: Input::choose(argument, None).map(|input| input.json()).transpose()?,
+                    at_ms: since_1970.map(in_ms),
+                    delay_ms: delay.map(in_ms),
+                    every_ms: every.map(in_ms),
+                };
+                let id = client.space(&space)?.enqueue(&call).await?;
+                output.show(&json!({"id": id}), || escape(&id))
+            }
+            Self::List { space } => {
+                let schedules = client.space(&space)?.schedules().await?;
+                let heads = ["ID", "CALL", "DUE", "EVERY", "STATE", "ERROR"];
+                let text = || table(heads, schedules.iter().map(row));
+                output.show(&json!({"schedules": schedules}), text)
+            }
+            Self::Cancel { space, id } => {
+                client.space(&space)?.cancel_schedule(&id).await?;
+                output.deleted("schedule", &id)
+            }
+        }
+    }
+}
+
+fn row(schedule: &Schedule<Box<RawValue>>) -> [String; 6] {
+    let every = schedule.every_ms.map(Duration::from_millis).map(humantime::format_duration);
+    [
+        schedule.id.clone(),
+        format!("{} {}", schedule.module, schedule.function),
+        time(schedule.at_ms),
+        or_dash(every),
+        word(&schedule.state),
+        or_dash(schedule.error.as_ref().and_then(|error| error.message.lines().next())),
+    ]
+}

@@ -1,0 +1,95 @@
+//! Hands a request to a module's `wasi:http` handler, and its response back.
+
+use super::Door;
+use super::access::{Caller, Entered};
+use super::request::Request;
+use super::response::{self, Response};
+use crate::work::{Call, Operation, Step, Work, reply};
+use atoll_model::{Error, Format, Result, web};
+use bytes::Bytes;
+use hyper::StatusCode;
+use hyper::header::{
+    CONTENT_SECURITY_POLICY, CONTENT_TYPE, HOST, HeaderName, HeaderValue, X_CONTENT_TYPE_OPTIONS,
+};
+
+/// Tells the handler under which path it is served.
+const PREFIX: &str = "x-forwarded-prefix";
+/// The caller's token is not the guest's to see. Nor is a cookie, which another tenant's page on
+/// this origin, or another service of this host, may have been given.
+const WITHHELD: [&str; 5] = ["authorization", "proxy-authorization", "cookie", "host", PREFIX];
+/// All tenants and the console share one origin, so a response may set nothing that outlives it
+/// there. Its length is the door's to give.
+const DROPPED: [&str; 11] = [
+    "alt-svc",
+    "clear-site-data",
+    "content-length",
+    "nel",
+    "refresh",
+    "report-to",
+    "reporting-endpoints",
+    "service-worker-allowed",
+    "set-cookie",
+    "strict-transport-security",
+    "trailer",
+];
+
+impl Door {
+    /// `rest` is the end of the path, which the handler is given as its own.
+    pub(super) async fn web(
+        &self,
+        (caller, space): (Caller, Entered),
+        (module, rest): (&str, &str),
+        mut request: Request<'_>,
+    ) -> Result<Response> {
+        let body = request.gather("max_transaction", self.cluster.limits().max_transaction).await?;
+        let (head, once) = (request.head, request.once(&body)?);
+        let prefix = head.uri.path().strip_suffix(rest).unwrap_or_default().trim_end_matches('/');
+        let query = head.uri.query().map(|query| format!("?{query}")).unwrap_or_default();
+        let host = head.headers.get(HOST).and_then(|host| host.to_str().ok());
+        let given = head.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
+        let headers = given.filter(|(name, _)| !WITHHELD.contains(name));
+        let headers = headers.chain([(PREFIX, prefix.as_bytes())]);
+        let argument = web::pack(&web::Request {
+            method: head.method.as_str(),
+            is_https: self.is_https,
+            authority: head.uri.authority().map(|it| it.as_str()).or(host).unwrap_or_default(),
+            target: &format!("/{rest}{query}"),
+            headers: headers.map(|(name, value)| (name, value.into())).collect(),
+            body: body.as_ref().into(),
+        });
+        let call = Call {
+            module: module.into(),
+            function: web::FUNCTION.into(),
+            argument,
+            isolation: space.isolation,
+            principal: caller.principal(),
+        };
+        let operation = Operation { work: Work::One(Step::Call(call)), once };
+        let packed = reply::result(&self.worker.run_one(space.at, operation).await?.reply);
+        let given: web::Response<'_> = web::unpack(&packed)?;
+        let response = request.reply(Format::Bytes, packed.body.slice_ref(given.body), false)?;
+        confine(response, &given).ok_or_else(|| Error::internal("a handler's response is damaged"))
+    }
+}
+
+/// Gives a response the guest's status and headers, in such a way that no browser takes it for a
+/// page of this origin.
+fn confine(mut response: Response, given: &web::Response<'_>) -> Option<Response> {
+    let status = StatusCode::from_u16(given.status).ok()?;
+    if matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) {
+        response = response::bytes(status, Format::Bytes, Bytes::new());
+    }
+    *response.status_mut() = status;
+    let headers = response.headers_mut();
+    if given.headers.iter().any(|(name, _)| *name == CONTENT_TYPE) {
+        headers.remove(CONTENT_TYPE);
+    }
+    for (name, value) in given.headers.iter().filter(|(name, _)| !DROPPED.contains(name)) {
+        let name = HeaderName::from_bytes(name.as_bytes()).ok()?;
+        headers.try_append(name, HeaderValue::from_bytes(value).ok()?).ok()?;
+    }
+    headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    // A browser enforces every policy that it is given, so the guest's own cannot loosen this one.
+    headers.append(CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox"));
+    Some(response)
+}

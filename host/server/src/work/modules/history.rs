@@ -1,0 +1,122 @@
+//! A module's cells: the digest that it runs, the list of its versions, and the code of each.
+
+use atoll_model::{CellKey, CellKind, Error, KeyRange, Objects, Result, Version, api, codec};
+use atoll_txn::Transaction;
+use serde::{Deserialize, Serialize};
+
+pub const MAX_MODULES: u32 = 1_000;
+pub const MAX_RELEASES: usize = 10;
+
+pub type Digest = [u8; 32];
+
+/// One version of a module.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Release {
+    #[serde(with = "serde_bytes")]
+    pub digest: Digest,
+    pub size: u64,
+    pub exports: Exports,
+    pub deployed_at_ms: u64,
+    /// The commit that made it. That of the newest is its cell's, and is stored with the next.
+    pub version: Version,
+    /// If it is a rollback, the upload that it brings back.
+    pub restores: Option<Version>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Exports {
+    pub functions: Vec<String>,
+    pub jobs: Vec<String>,
+    pub http: bool,
+}
+
+impl Release {
+    pub fn describe(self, name: &str) -> api::Module {
+        api::Module {
+            name: name.into(),
+            version: self.version.to_string(),
+            size: self.size,
+            sha256: hex::encode(self.digest),
+            functions: self.exports.functions,
+            jobs: self.exports.jobs,
+            http: self.exports.http,
+            deployed_at_ms: self.deployed_at_ms,
+            restores: self.restores.map(|version| version.to_string()),
+        }
+    }
+}
+
+pub fn digest_key(name: &str) -> CellKey {
+    CellKey::new(CellKind::Module, name.as_bytes())
+}
+
+pub fn history_key(name: &str) -> CellKey {
+    CellKey::new(CellKind::Code, name.as_bytes())
+}
+
+/// No module has a slash in its name.
+pub fn code_key(name: &str, digest: &Digest) -> CellKey {
+    history_key(&format!("{name}/{}", hex::encode(digest)))
+}
+
+pub fn missing(name: &str) -> Error {
+    Error::not_found(format!("the space has no module {name:?}; upload one with `atoll deploy`"))
+}
+
+pub fn damaged() -> Error {
+    Error::internal("a stored module is damaged; delete it, and deploy it again")
+}
+
+pub async fn digest_of(transaction: &mut Transaction, name: &str) -> Result<Digest> {
+    let digest = transaction.load(&digest_key(name)).await?.ok_or_else(|| missing(name))?;
+    digest.try_into().map_err(|_| damaged())
+}
+
+pub async fn names(transaction: &mut Transaction) -> Result<Vec<String>> {
+    let (mut names, mut rest) = (Vec::new(), Some(KeyRange::default()));
+    while let Some(range) = rest {
+        let page = transaction.list(CellKind::Module, range, MAX_MODULES).await?;
+        names.extend(
+            page.entries.iter().map(|(name, _)| String::from_utf8_lossy(name).into_owned()),
+        );
+        rest = page.rest;
+    }
+    Ok(names)
+}
+
+/// A module's versions, newest first. One that does not exist has none.
+pub async fn load(transaction: &mut Transaction, name: &str) -> Result<Vec<Release>> {
+    let Some((bytes, version)) = transaction.load_with_version(&history_key(name)).await? else {
+        return Ok(Vec::new());
+    };
+    let mut history: Vec<Release> = codec::decode(&bytes).map_err(|_| damaged())?;
+    history.first_mut().ok_or_else(damaged)?.version = version;
+    Ok(history)
+}
+
+/// Makes `release`, whose code is stored, the running version. The oldest may go, with its code.
+pub fn push(
+    transaction: &mut Transaction,
+    name: &str,
+    mut history: Vec<Release>,
+    release: Release,
+) -> Result<Release> {
+    let release = Release { deployed_at_ms: transaction.now_ms(), ..release };
+    history.insert(0, release.clone());
+    for old in history.split_off(history.len().min(MAX_RELEASES)) {
+        if history.iter().all(|kept| kept.digest != old.digest) {
+            transaction.remove(code_key(name, &old.digest))?;
+        }
+    }
+    transaction.store(history_key(name), codec::encode(&history), None)?;
+    transaction.store(digest_key(name), release.digest.into(), None).map(|()| release)
+}
+
+/// What a rollback goes to unless it is told: the code that ran before the running code was
+/// uploaded. So each further rollback goes further back.
+pub fn previous(history: &[Release]) -> Option<&Release> {
+    let running = history.first()?;
+    let upload = running.restores.unwrap_or(running.version);
+    let mut older = history.iter().skip_while(|release| release.version != upload);
+    older.find(|release| release.digest != running.digest)
+}
