@@ -38,5 +38,6 @@ mod shares;
 mod standards;
 mod storage;
 mod streams;
+mod telemetry;
 mod tier;
 mod watches;
