@@ -25,7 +25,7 @@ class Mismatch extends TypeError {
 }
 
 function refuse(wanted: string, value: unknown): never {
-  if (value === undefined) throw new Mismatch(`missing ${wanted}`);
+  if (value === undefined) throw new Mismatch(`missing value: expected ${wanted}`);
   throw new Mismatch(`expected ${wanted}, not ${toJson(value).slice(0, 60)}`);
 }
 

@@ -5,10 +5,10 @@ use anyhow::Result;
 use std::path::Path;
 use tokio::process::Command;
 
-const ADVICE: &str = "Node.js 20 or later with npm is missing: install it from https://nodejs.org";
+const ADVICE: &str = "Node.js 18 or later with npm is missing: install it from https://nodejs.org";
 
 pub async fn build(project: &Project, module: &Path) -> Result<()> {
-    let trial = "process.exit(parseInt(process.versions.node) >= 20 ? 0 : 1)";
+    let trial = "process.exit(parseInt(process.versions.node) >= 18 ? 0 : 1)";
     tool::require(Command::new("node").args(["-e", trial]), ADVICE).await?;
     let files = ["package.json", "package-lock.json", "build.mjs"];
     let texts = files.map(|file| kit::text(&format!("guest-sdk/js/{file}")));

@@ -19,6 +19,7 @@ mod guests;
 mod idempotency;
 mod imports;
 mod jobs;
+mod languages;
 mod limits;
 mod listing;
 mod locks;

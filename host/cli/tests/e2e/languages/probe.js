@@ -1,0 +1,85 @@
+// What checks.rs calls. probe.py and probe.c answer alike.
+
+import * as atoll from "atoll";
+import { AtollError, Counters, PlainText, Table, fn, objects, schedule, t } from "atoll";
+
+const items = new Table("item/", t.integer);
+const visits = new Counters("visits/");
+const text = (bytes) => (bytes ? new TextDecoder().decode(bytes) : null);
+
+export const echo = fn(t.unknown, (value) => value);
+export const quote = fn(t.text, (text) => new PlainText(`<${text}>`));
+export const raw = fn(t.bytes, (body) => body);
+export const item = fn(t.object({ key: t.string }), ({ key }) => items.require(key));
+export const chance = () => Math.random();
+
+function innermost() {
+  throw new RangeError("boom");
+}
+
+export function explode() {
+  objects.set("spoiled", "yes");
+  innermost();
+}
+
+export async function refuse() {
+  objects.set("spoiled", "yes");
+  await Promise.resolve();
+  throw new AtollError("no tea is left", "sold_out");
+}
+
+export function tour() {
+  atoll.log("logged on tour", "warn");
+  console.log("printed on tour");
+  for (let number = 0; number < 100; number++) items.set(String(number).padStart(3, "0"), number);
+  items.delete("099");
+  visits.add("home", 2);
+  visits.add("home", 3n);
+  objects.set("brief", "hello", { ttlMs: 60_000 });
+  const made = objects.allocate("hello", "brief");
+  objects.write(made, 0, "j");
+  let refusal;
+  try {
+    objects.set("", "no key");
+  } catch (error) {
+    refusal = error.code;
+  }
+  const [[last]] = objects.scan({ prefix: "item/", reverse: true });
+  return {
+    sum: [...items.values()].reduce((sum, each) => sum + each),
+    last: text(last),
+    visits: visits.get("home"),
+    ttl_ms: objects.stat("brief").expiresAt - atoll.now(),
+    read: text(objects.read(made, 0, 4)),
+    many: objects.getMany(["item/007", "item/099"]).map(text),
+    refusal,
+    role: atoll.caller().role,
+  };
+}
+
+export function later() {
+  schedule.enqueue("increment", { key: "later" }, { afterMs: 50 });
+  const never = schedule.enqueue("increment", { key: "later" }, { id: "never", everyMs: 1000 });
+  return [never, schedule.cancel(never), schedule.cancel(never)];
+}
+
+export const tally = atoll.job(t.object({ rounds: t.integer }), (job, { rounds }) => {
+  const counts = new Table(job.key(""), t.integer);
+  const bump = (key) => counts.set(key, (counts.get(key) ?? 0) + 1);
+
+  job.barrier(1);
+  for (let done = 1; done <= rounds; done++) {
+    job.transact(() => bump("strict"));
+    job.progress(done, rounds);
+  }
+  job.withLocks((locks) => {
+    locks.exclusive(`lock ${job.index}`);
+    job.barrier(2);
+    locks.exclusive(`lock ${1 - job.index}`);
+    job.transact(() => bump("locked"), "release");
+  });
+  job.sync();
+  const locked = job.waitFor(() => (counts.get("locked") === 2 ? 2 : undefined));
+  const absent = job.waitFor(() => counts.get("absent"), 10) ?? null;
+  return { strict: job.transact(() => counts.require("strict")), locked, absent };
+});
