@@ -51,7 +51,10 @@ function origins(code, map) {
 if (existsSync("tsconfig.json")) checkTypes();
 const { code, map } = await bundle();
 const sourcePath = join(dirname(output), "bundle.js");
-writeFileSync(sourcePath, `${code}\nglobalThis.atollOrigins = ${JSON.stringify(origins(code, map))};`);
+writeFileSync(
+  sourcePath,
+  `${code}\nglobalThis.atollOrigins = ${JSON.stringify(origins(code, map))};`,
+);
 try {
   const disableFeatures = ["http", "fetch-event"];
   const made = await componentize({ sourcePath, witPath, worldName: "guest", disableFeatures });

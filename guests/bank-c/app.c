@@ -9,7 +9,9 @@ static const char *text(const char *field) {
     return atoll_as_string(atoll_field(atoll_argument(), field));
 }
 
-static int64_t number(const char *field) { return atoll_as_int(atoll_field(atoll_argument(), field)); }
+static int64_t number(const char *field) {
+    return atoll_as_int(atoll_field(atoll_argument(), field));
+}
 
 static int64_t balance_of(const char *account) {
     return atoll_as_int(atoll_map_require(ACCOUNTS, account));
@@ -20,7 +22,8 @@ ATOLL_FUNCTION(open) {
     int64_t balance = number("balance");
     if (!*account) return atoll_fail(NULL, "an account needs a name");
     if (balance < 0) {
-        return atoll_fail(NULL, "an account cannot open with the negative balance %" PRId64, balance);
+        return atoll_fail(NULL, "an account cannot open with the negative balance %" PRId64,
+                          balance);
     }
     if (atoll_map_has(ACCOUNTS, account)) {
         return atoll_fail(NULL, "the account \"%s\" exists already", account);
@@ -35,8 +38,8 @@ ATOLL_FUNCTION(transfer) {
     if (amount <= 0) return atoll_fail(NULL, "the amount must be positive, not %" PRId64, amount);
     int64_t funds = balance_of(from);
     if (funds < amount) {
-        return atoll_fail(NULL, "insufficient funds: \"%s\" has %" PRId64 ", not %" PRId64, from, funds,
-                          amount);
+        return atoll_fail(NULL, "insufficient funds: \"%s\" has %" PRId64 ", not %" PRId64, from,
+                          funds, amount);
     }
     atoll_map_set(ACCOUNTS, from, atoll_int(funds - amount));
     // Read after the debit, so that a transfer to the same account changes nothing.
@@ -62,7 +65,8 @@ ATOLL_FUNCTION(audit) {
     int64_t accounts = 0;
     __int128 total = 0;
     atoll_value *balance;
-    for (atoll_cursor *all = atoll_map_scan(ACCOUNTS); atoll_map_next(all, NULL, &balance); accounts++) {
+    for (atoll_cursor *all = atoll_map_scan(ACCOUNTS); atoll_map_next(all, NULL, &balance);
+         accounts++) {
         total += atoll_as_int(balance);
     }
     atoll_value *report = atoll_put(atoll_object(), "accounts", atoll_int(accounts));

@@ -26,7 +26,9 @@ export const transfer = fn(Transfer, ({ from, to, amount }) => {
   store(to, accounts.require(to) + amount);
 });
 
-export const balance = fn(t.object({ account: t.string }), ({ account }) => accounts.require(account));
+export const balance = fn(t.object({ account: t.string }), ({ account }) =>
+  accounts.require(account),
+);
 
 export function audit(): { accounts: number; total: bigint } {
   const balances = [...accounts.values()];

@@ -1,6 +1,7 @@
 // The component's export: finds the function, and decodes and encodes for it.
 
 #include "internal.h"
+#include <stdio.h>
 
 #define FORMAT(name) EXPORTS_ATOLL_SPACE_HANDLER_FORMAT_##name
 
@@ -74,7 +75,8 @@ const char *atoll_argument_text(void) {
     text.bytes = unmarked(is_quoted ? inner->bytes : body);
     size_t sound = atoll_utf8_prefix_(text.bytes);
     if (sound < text.bytes.size) {
-        atoll_blame_(ARGUMENT, atoll_format("the text is not UTF-8 at byte %zu; save it as UTF-8", sound));
+        atoll_blame_(ARGUMENT,
+                     atoll_format("the text is not UTF-8 at byte %zu; save it as UTF-8", sound));
     }
     return atoll_failed() ? "" : atoll_as_string(&text);
 }
@@ -126,6 +128,8 @@ bool exports_atoll_space_handler_call(guest_string_t *name, payload *argument, p
     while (found && strcmp(found->name, wanted)) found = found->next;
     if (!found) atoll_fail("not_found", "the module has no function \"%s\"", wanted);
     atoll_bytes encoded = encode(found ? found->run() : NULL, &result->format);
+    // The program never exits, which is when libc would do this.
+    fflush(NULL);
 
     if (atoll_failed()) {
         refusal->code = hand_over_string(atoll_failure_.code);

@@ -38,7 +38,8 @@ atoll_value *atoll_fail(const char *code, const char *format, ...) {
 bool atoll_failed(void) { return atoll_failure_.is_set; }
 
 bool atoll_catch(const char *code) {
-    bool is_caught = atoll_failed() && strcmp(atoll_failure_.code, code ? code : "guest_error") == 0;
+    bool is_caught =
+        atoll_failed() && strcmp(atoll_failure_.code, code ? code : "guest_error") == 0;
     if (is_caught) atoll_failure_.is_set = false;
     return is_caught;
 }
@@ -60,7 +61,8 @@ void atoll_panic(const char *format, ...) {
 }
 
 // Takes the place of libc's, whose message would reach the log but not the caller.
-_Noreturn void __assert_fail(const char *condition, const char *file, int line, const char *within) {
+_Noreturn void __assert_fail(const char *condition, const char *file, int line,
+                             const char *within) {
     atoll_panic("assertion `%s` failed in %s (at %s:%d)", condition, within, file, line);
 }
 
@@ -81,7 +83,8 @@ uint64_t atoll_now_ms(void) { return atoll_space_host_now_ms(); }
 void atoll_random(void *buffer, size_t size) {
     for (size_t at = 0; at < size; at += MAX_RANDOM_BYTES) {
         guest_list_u8_t bytes;
-        atoll_space_host_random(size - at < MAX_RANDOM_BYTES ? size - at : MAX_RANDOM_BYTES, &bytes);
+        atoll_space_host_random(size - at < MAX_RANDOM_BYTES ? size - at : MAX_RANDOM_BYTES,
+                                &bytes);
         memcpy((uint8_t *)buffer + at, bytes.ptr, bytes.len);
         guest_list_u8_free(&bytes);
     }
@@ -107,7 +110,8 @@ const char *atoll_schedule(atoll_call call) {
         .every_ms = {call.every_ms != 0, call.every_ms},
     };
     guest_string_t wanted = atoll_host_string_(call.id), id;
-    return ASK(schedule_enqueue, call.id ? &wanted : NULL, &due, &id) ? atoll_adopt_string_(id) : "";
+    return ASK(schedule_enqueue, call.id ? &wanted : NULL, &due, &id) ? atoll_adopt_string_(id)
+                                                                      : "";
 }
 
 bool atoll_cancel(const char *id) {

@@ -89,7 +89,8 @@ extern atoll_space_types_error_t atoll_refusal_;
 bool atoll_accepted_(bool is_ok);
 // Runs an operation of the host unless there is a failure, and says whether it succeeded.
 #define ASK(operation, ...) \
-    (!atoll_failed() && atoll_accepted_(atoll_space_##operation(__VA_ARGS__ __VA_OPT__(, ) & atoll_refusal_)))
+    (!atoll_failed() &&     \
+     atoll_accepted_(atoll_space_##operation(__VA_ARGS__ __VA_OPT__(, ) & atoll_refusal_)))
 
 atoll_space_types_name_t *atoll_host_name_(atoll_name name, atoll_space_types_name_t *place);
 #define HOST_NAME(name) atoll_host_name_(name, &(atoll_space_types_name_t){0})

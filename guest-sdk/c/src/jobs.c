@@ -38,7 +38,8 @@ atoll_value *atoll_wait_for(atoll_work *look, void *context, uint64_t timeout_ms
     uint64_t start_ms = atoll_now_ms(), left_ms = timeout_ms;
     while (!atoll_failed()) {
         uint64_t now_ms = atoll_now_ms(), spent_ms = now_ms > start_ms ? now_ms - start_ms : 0;
-        if (timeout_ms != ATOLL_FOREVER) left_ms = spent_ms < timeout_ms ? timeout_ms - spent_ms : 0;
+        if (timeout_ms != ATOLL_FOREVER)
+            left_ms = spent_ms < timeout_ms ? timeout_ms - spent_ms : 0;
         atoll_value *found = attempt(ATOLL_STRICT, look, context);
         if (found || atoll_failed()) {
             if (end() && !atoll_failed()) return found;

@@ -17,7 +17,8 @@ typedef struct {
 
 static atoll_value *expected(reader *in, const char *what) {
     if (atoll_failed()) return NULL;
-    return atoll_blame_(in->from, atoll_format("expected %s at byte %td", what, in->at - in->start));
+    return atoll_blame_(in->from,
+                        atoll_format("expected %s at byte %td", what, in->at - in->start));
 }
 
 static bool take(reader *in, const char *word) {
@@ -95,7 +96,8 @@ static void read_number(reader *in, atoll_value *value) {
     value->real = strtod(start, NULL);
     if (!isfinite(value->real)) expected(in, "a smaller number");
     if (in->at == whole) {
-        value->bytes = atoll_copy_in_(atoll_arena_, (atoll_bytes){(const uint8_t *)start, whole - start});
+        value->bytes =
+            atoll_copy_in_(atoll_arena_, (atoll_bytes){(const uint8_t *)start, whole - start});
     }
 }
 

@@ -49,7 +49,8 @@ static bool has_failed_with_deadlock(void) {
 
 static bool take(const char *name, atoll_mode mode, uint64_t timeout_ms) {
     bool is_taken;
-    if (!ASK(locks_lock, HOST_LIST(atoll_bytes_of(name)), mode, UNLESS_FOREVER(timeout_ms), &is_taken)) {
+    if (!ASK(locks_lock, HOST_LIST(atoll_bytes_of(name)), mode, UNLESS_FOREVER(timeout_ms),
+             &is_taken)) {
         is_deadlocked |= has_failed_with_deadlock();
         return false;
     }
@@ -67,7 +68,8 @@ bool atoll_lock(const char *name, atoll_mode mode, uint64_t timeout_ms) {
 }
 
 void atoll_unlock(const char *name) {
-    if (!name || !ASK(locks_unlock, (&(guest_list_list_u8_t){HOST_LIST(atoll_bytes_of(name)), 1}))) return;
+    if (!name || !ASK(locks_unlock, (&(guest_list_list_u8_t){HOST_LIST(atoll_bytes_of(name)), 1})))
+        return;
     erase(&held, name);
     erase(&wishes, name);
 }
@@ -76,10 +78,12 @@ void atoll_unlock(const char *name) {
 static void release_all(void) {
     guest_list_u8_t names[MAX_LOCKS];
     if (!held.count) return;
-    for (size_t at = 0; at < held.count; at++) names[at] = *HOST_LIST(atoll_bytes_of(held.locks[at].name));
+    for (size_t at = 0; at < held.count; at++)
+        names[at] = *HOST_LIST(atoll_bytes_of(held.locks[at].name));
     // `unlock` would sync too, but if that were refused it would leave the locks held.
     atoll_accepted_(atoll_space_jobs_sync(&atoll_refusal_));
-    atoll_accepted_(atoll_space_locks_unlock(&(guest_list_list_u8_t){names, held.count}, &atoll_refusal_));
+    atoll_accepted_(
+        atoll_space_locks_unlock(&(guest_list_list_u8_t){names, held.count}, &atoll_refusal_));
     held.count = 0;
 }
 

@@ -63,7 +63,8 @@ uint64_t atoll_allocate(atoll_bytes value, const atoll_name *near) {
 
 atoll_bytes atoll_read(atoll_name name, uint64_t offset, uint32_t length) {
     guest_option_list_u8_t found;
-    return ASK(objects_read, HOST_NAME(name), offset, length, &found) ? adopt_optional(found) : NONE;
+    return ASK(objects_read, HOST_NAME(name), offset, length, &found) ? adopt_optional(found)
+                                                                      : NONE;
 }
 
 void atoll_write(atoll_name name, uint64_t offset, atoll_bytes bytes) {
@@ -96,7 +97,8 @@ atoll_cursor *atoll_scan(atoll_range range) {
     atoll_cursor *cursor = atoll_alloc(sizeof *cursor);
     range.start = atoll_copy_in_(atoll_arena_, range.start);
     if (range.end.data) range.end = atoll_copy_in_(atoll_arena_, range.end);
-    *cursor = (atoll_cursor){.owner = atoll_arena_, .rest = range, .has_rest = true, .limit = FIRST_PAGE};
+    *cursor =
+        (atoll_cursor){.owner = atoll_arena_, .rest = range, .has_rest = true, .limit = FIRST_PAGE};
     return cursor;
 }
 
@@ -180,7 +182,8 @@ bool atoll_map_next(atoll_cursor *cursor, const char **key, atoll_value **value)
     atoll_bytes whole, stored;
     if (!atoll_next(cursor, &whole, &stored)) return false;
     if (key && memchr(whole.data, 0, whole.size)) {
-        atoll_fail("invalid_value", "a key that starts with \"%s\" holds a 0", (const char *)whole.data);
+        atoll_fail("invalid_value", "a key that starts with \"%s\" holds a 0",
+                   (const char *)whole.data);
     }
     if (key) *key = (const char *)whole.data + cursor->prefix_size;
     if (value) *value = decode(whole, stored);

@@ -91,9 +91,17 @@ static atoll_value *read_tagged(reader *in, unsigned tag, int depth) {
     case BINARY_8 ... BINARY_8 + 2:
         return read_bytes(in, ATOLL_BINARY, take_number(in, 1 << (tag - BINARY_8)));
     case FLOAT_32:
-        return atoll_float(((union { uint32_t bits; float real; }){take_number(in, 4)}).real);
+        return atoll_float(((union {
+                               uint32_t bits;
+                               float real;
+                           }){take_number(in, 4)})
+                               .real);
     case FLOAT_64:
-        return atoll_float(((union { uint64_t bits; double real; }){take_number(in, 8)}).real);
+        return atoll_float(((union {
+                               uint64_t bits;
+                               double real;
+                           }){take_number(in, 8)})
+                               .real);
     case UNSIGNED_8 ... UNSIGNED_8 + 3:
         return read_unsigned(take_number(in, 1 << (tag - UNSIGNED_8)));
     case SIGNED_8 ... SIGNED_8 + 3: {
@@ -145,7 +153,13 @@ static void write_string(buffer *out, atoll_bytes text) {
 static void write_float(buffer *out, const atoll_value *value) {
     const char *digits = (const char *)value->bytes.data;
     if (!digits) {
-        put(out, FLOAT_64, ((union { double real; uint64_t bits; }){value->real}).bits, 8);
+        put(out, FLOAT_64,
+            ((union {
+                double real;
+                uint64_t bits;
+            }){value->real})
+                .bits,
+            8);
         return;
     }
     errno = 0;
@@ -164,7 +178,8 @@ static void write_value(buffer *out, const atoll_value *value, int depth) {
         break;
     case ATOLL_INT:
         if (value->integer >= -32 && value->integer < 128) put(out, value->integer, 0, 0);
-        else if (value->integer > 0) put_shortest(out, UNSIGNED_8, 1, value->integer, value->integer);
+        else if (value->integer > 0)
+            put_shortest(out, UNSIGNED_8, 1, value->integer, value->integer);
         else put_shortest(out, SIGNED_8, 1, value->integer, ~(uint64_t)value->integer << 1);
         break;
     case ATOLL_FLOAT:

@@ -29,8 +29,12 @@ static atoll_value *copy_of(atoll_kind kind, atoll_bytes bytes, bool is_text) {
 
 atoll_value *atoll_bool(bool value) { return integer(ATOLL_BOOL, value); }
 atoll_value *atoll_int(int64_t value) { return integer(ATOLL_INT, value); }
-atoll_value *atoll_string(const char *text) { return copy_of(ATOLL_STRING, atoll_bytes_of(text), false); }
-atoll_value *atoll_text(const char *text) { return copy_of(ATOLL_STRING, atoll_bytes_of(text), true); }
+atoll_value *atoll_string(const char *text) {
+    return copy_of(ATOLL_STRING, atoll_bytes_of(text), false);
+}
+atoll_value *atoll_text(const char *text) {
+    return copy_of(ATOLL_STRING, atoll_bytes_of(text), true);
+}
 atoll_value *atoll_binary(atoll_bytes bytes) { return copy_of(ATOLL_BINARY, bytes, false); }
 atoll_value *atoll_array(void) { return atoll_new_(ATOLL_ARRAY); }
 atoll_value *atoll_object(void) { return atoll_new_(ATOLL_OBJECT); }
@@ -48,12 +52,14 @@ atoll_value *atoll_blame_(origin from, const char *complaint) {
 }
 
 static bool mismatch(const atoll_value *value, const char *wanted) {
-    static const char *const KINDS[] = {"null",     "a boolean", "an integer", "a float or a long integer",
-                                        "a string", "bytes",     "an array",   "an object"};
+    static const char *const KINDS[] = {
+        "null",     "a boolean", "an integer", "a float or a long integer",
+        "a string", "bytes",     "an array",   "an object"};
     if (atoll_failed()) return false;
     const char *where = value && value->name ? atoll_format(" at `%s`", value->name) : "";
     const char *found = KINDS[atoll_kind_of(value)];
-    atoll_blame_(value ? value->from : OWN, atoll_format("expected %s%s, not %s", wanted, where, found));
+    atoll_blame_(value ? value->from : OWN,
+                 atoll_format("expected %s%s, not %s", wanted, where, found));
     return false;
 }
 
@@ -82,7 +88,8 @@ static const char *whole_string(const atoll_value *value, atoll_bytes bytes) {
 }
 
 const char *atoll_as_string(const atoll_value *value) {
-    return is(value, ATOLL_STRING, ATOLL_STRING, "a string") ? whole_string(value, value->bytes) : "";
+    return is(value, ATOLL_STRING, ATOLL_STRING, "a string") ? whole_string(value, value->bytes)
+                                                             : "";
 }
 
 atoll_bytes atoll_as_bytes(const atoll_value *value) {
@@ -95,7 +102,8 @@ size_t atoll_length(const atoll_value *value) {
 
 atoll_value *atoll_item(const atoll_value *value, size_t index) {
     if (index < atoll_length(value)) return value->members[index].value;
-    return atoll_failed() ? NULL : atoll_blame_(value->from, atoll_format("missing item %zu", index));
+    return atoll_failed() ? NULL
+                          : atoll_blame_(value->from, atoll_format("missing item %zu", index));
 }
 
 const char *atoll_item_name(const atoll_value *object, size_t index) {
@@ -109,7 +117,8 @@ static member *member_named(const atoll_value *object, const char *name) {
     atoll_bytes wanted = atoll_bytes_of(name ? name : "");
     for (size_t at = object->length; at-- > 0;) {
         member *it = &object->members[at];
-        if (it->name.size == wanted.size && !memcmp(it->name.data, wanted.data, wanted.size)) return it;
+        if (it->name.size == wanted.size && !memcmp(it->name.data, wanted.data, wanted.size))
+            return it;
     }
     return NULL;
 }
@@ -137,7 +146,8 @@ void atoll_add_member_(atoll_value *container, atoll_bytes name, atoll_value *it
     if (container->length == container->capacity) {
         container->capacity = 2 * container->capacity + 4;
         member *larger = atoll_alloc_in_(container->owner, container->capacity * sizeof(member));
-        if (container->length) memcpy(larger, container->members, container->length * sizeof(member));
+        if (container->length)
+            memcpy(larger, container->members, container->length * sizeof(member));
         container->members = larger;
     }
     container->members[container->length++] = (member){name, item};

@@ -16,7 +16,7 @@ export class Locks {
 
   /** A later run first takes what the last one wished for, in order, so as not to meet its fate. */
   static run<T>(work: (locks: Locks) => T): T {
-    for (let plan = new Map<string, Mode>(); ; ) {
+    for (let plan = new Map<string, Mode>(); ;) {
       const locks = new Locks();
       try {
         const ordered = [...plan].sort(([left], [right]) => compare(bytes(left), bytes(right)));

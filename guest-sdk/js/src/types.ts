@@ -54,7 +54,9 @@ export const integer: Type<number> = check("an integer of up to 53 bits", Number
 
 export const number: Type<number> = {
   parse: (value) =>
-    typeof value === "number" || typeof value === "bigint" ? Number(value) : refuse("a number", value),
+    typeof value === "number" || typeof value === "bigint"
+      ? Number(value)
+      : refuse("a number", value),
 };
 
 /** A whole number of any size. */
@@ -70,13 +72,17 @@ export const text: Type<string> = { ...string };
 /** As a whole argument: the body, untouched. */
 export const bytes: Type<Uint8Array> = check("bytes", (value) => value instanceof Uint8Array);
 
-export function oneOf<const T extends readonly (string | number)[]>(...choices: T): Type<T[number]> {
+export function oneOf<const T extends readonly (string | number)[]>(
+  ...choices: T
+): Type<T[number]> {
   return check(`one of ${choices.join(", ")}`, (value) => choices.includes(value as string));
 }
 
 /** Takes `null` or a missing field as `undefined`. */
 export function optional<T>(type: Type<T>): Type<T | undefined> {
-  return { parse: (value) => (value === undefined || value === null ? undefined : type.parse(value)) };
+  return {
+    parse: (value) => (value === undefined || value === null ? undefined : type.parse(value)),
+  };
 }
 
 export function array<T>(item: Type<T>): Type<T[]> {

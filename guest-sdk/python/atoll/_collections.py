@@ -31,7 +31,9 @@ class Map(MutableMapping[K, V]):
     def key(self, key: K) -> bytes:
         """The object's whole key. A number takes twenty digits, which sort as numbers do."""
         own: Any = key
-        return self._prefix + (b"%020d" % number(own, U64) if self._key is int else data(own))
+        return self._prefix + (
+            b"%020d" % number(own, U64) if self._key is int else data(own)
+        )
 
     def __getitem__(self, key: K) -> V:
         name = self.key(key)

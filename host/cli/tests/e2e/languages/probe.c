@@ -45,6 +45,7 @@ ATOLL_FUNCTION(refuse) {
 
 ATOLL_FUNCTION(tour) {
     atoll_log(ATOLL_WARN, "logged on %s", "tour");
+    puts("libc buffers the lines after its first");
     puts("printed on tour");
     for (int at = 0; at < 100; at++) atoll_map_set(ITEMS, atoll_format("%03d", at), atoll_int(at));
     atoll_map_delete(ITEMS, "099");
@@ -66,14 +67,16 @@ ATOLL_FUNCTION(tour) {
     backwards.reverse = true;
     atoll_bytes last = {0};
     atoll_next(atoll_scan(backwards), &last, NULL);
-    atoll_bytes *many = atoll_get_many((atoll_name[]){atoll_key("item/007"), atoll_key("item/099")}, 2);
+    atoll_bytes *many =
+        atoll_get_many((atoll_name[]){atoll_key("item/007"), atoll_key("item/099")}, 2);
 
     atoll_put(report, "sum", atoll_int(sum));
     atoll_put(report, "last", text(last));
     atoll_put(report, "visits", atoll_int(atoll_counter_get(VISITS, "home")));
     atoll_put(report, "ttl_ms", atoll_int(atoll_stat(brief).expires_at_ms - atoll_now_ms()));
     atoll_put(report, "read", text(atoll_read(made, 0, 4)));
-    atoll_put(report, "many", atoll_append(atoll_append(atoll_array(), text(many[0])), text(many[1])));
+    atoll_put(report, "many",
+              atoll_append(atoll_append(atoll_array(), text(many[0])), text(many[1])));
     atoll_put(report, "refusal", atoll_string(refusal));
     return atoll_put(report, "role", atoll_string(atoll_caller().role));
 }
@@ -81,7 +84,8 @@ ATOLL_FUNCTION(tour) {
 ATOLL_FUNCTION(later) {
     atoll_value *argument = atoll_put(atoll_object(), "key", atoll_string("later"));
     atoll_schedule((atoll_call){"increment", argument, .at_ms = atoll_now_ms() + 50});
-    const char *never = atoll_schedule((atoll_call){"increment", argument, .every_ms = 1000, .id = "never"});
+    const char *never =
+        atoll_schedule((atoll_call){"increment", argument, .every_ms = 1000, .id = "never"});
     atoll_value *report = atoll_append(atoll_array(), atoll_string(never));
     atoll_append(report, atoll_bool(atoll_cancel(never)));
     return atoll_append(report, atoll_bool(atoll_cancel(never)));

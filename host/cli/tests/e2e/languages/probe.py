@@ -22,7 +22,11 @@ class Line:
 
 @atoll.function
 def price(lines: list[Line], note: str | None, rate: float = 1.5):
-    return {"lines": lines, "note": note, "total": rate * sum(line.count for line in lines)}
+    return {
+        "lines": lines,
+        "note": note,
+        "total": rate * sum(line.count for line in lines),
+    }
 
 
 @atoll.function
@@ -94,7 +98,9 @@ def tour():
         "visits": VISITS["home"],
         "ttl_ms": objects.stat("brief").expires_at_ms - atoll.now_ms(),
         "read": objects.read(made, 0, 4).decode(),
-        "many": [it and it.decode() for it in objects.get_many(["item/007", "item/099"])],
+        "many": [
+            it and it.decode() for it in objects.get_many(["item/007", "item/099"])
+        ],
         "refusal": refusal,
         "role": atoll.caller().role,
     }
@@ -128,4 +134,8 @@ def tally(job: atoll.Job, rounds: int):
     job.sync()
     locked = job.wait_for(lambda: 2 if counts.get("locked") == 2 else None)
     absent = job.wait_for(lambda: counts.get("absent"), 0.01)
-    return {"strict": job.transact(lambda: counts["strict"]), "locked": locked, "absent": absent}
+    return {
+        "strict": job.transact(lambda: counts["strict"]),
+        "locked": locked,
+        "absent": absent,
+    }
