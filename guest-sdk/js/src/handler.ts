@@ -5,6 +5,7 @@ import { type Signature, signatures } from "./exports.ts";
 import { Job } from "./job.ts";
 import { type Payload, decode, encode } from "./payload.ts";
 import * as t from "./types.ts";
+import { adopt } from "./wire.ts";
 
 const MAX_FRAMES = 24;
 const MAX_MESSAGE = 1000;
@@ -44,9 +45,9 @@ export function handlerOf(app: Record<string, unknown>) {
 
   return {
     describe: () => Array.from(exports, ([name, { kind }]) => ({ name, kind })),
-    async call(name: string, payload: Payload): Promise<Payload> {
+    async call(name: string, { format, body }: Payload): Promise<Payload> {
       try {
-        return encode(await run(name, payload), payload.format);
+        return encode(await run(name, { format, body: adopt(body) }), format);
       } catch (error) {
         // The bindings take a thrown object that is no `Error` for the result's failure.
         throw error instanceof AtollError

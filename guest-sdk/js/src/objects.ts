@@ -2,7 +2,7 @@
 
 import * as host from "atoll:space/objects@0.1.0";
 import * as wire from "./wire.ts";
-import { type Data, type Name, ask, bytes, compare, unsigned } from "./wire.ts";
+import { type Data, type Name, adopt, ask, bytes, compare, unsigned } from "./wire.ts";
 
 // Pages start small, since all that is fetched can conflict, and double up to a bound.
 const FIRST_PAGE = 16;
@@ -27,12 +27,13 @@ export interface Scan {
 
 /** Reads a whole object. */
 export function get(name: Name): Uint8Array | undefined {
-  return ask(() => host.get(wire.name(name)));
+  return adopt(ask(() => host.get(wire.name(name))));
 }
 
 /** Reads several objects, with at most one round trip to each node. */
 export function getMany(names: Iterable<Name>): (Uint8Array | undefined)[] {
-  return ask(() => host.getMany(Array.from(names, wire.name)));
+  const found = ask(() => host.getMany(Array.from(names, wire.name)));
+  return Array.from(found, (value) => adopt(value));
 }
 
 export function stat(name: Name): Metadata | undefined {
@@ -67,7 +68,8 @@ export function allocate(value: Data, near?: Name): bigint {
 
 /** Reads up to `length` bytes from `offset`; fewer at the object's end. */
 export function read(name: Name, offset: number, length: number): Uint8Array | undefined {
-  return ask(() => host.read(wire.name(name), unsigned(offset), Number(unsigned(length, 32))));
+  const most = Number(unsigned(length, 32));
+  return adopt(ask(() => host.read(wire.name(name), unsigned(offset), most)));
 }
 
 /** Overwrites bytes from `offset`, growing the object with zeros as needed. */
@@ -82,7 +84,7 @@ export function* scan(which: Scan = {}): Generator<[key: Uint8Array, value: Uint
   for (let limit = FIRST_PAGE; rest; limit = Math.min(2 * limit, LARGEST_PAGE)) {
     const range: host.KeyRange = rest;
     const page = ask(() => host.scan(range, limit, options));
-    for (const { key, value } of page.entries) yield [key, value];
+    for (const { key, value } of page.entries) yield [adopt(key), adopt(value)];
     rest = page.rest;
   }
 }

@@ -26,6 +26,13 @@ export function bytes(data: Data): Uint8Array {
   throw new TypeError(`expected a string or a Uint8Array, not ${typeof data}`);
 }
 
+/** The bindings run in a realm of their own, whose arrays are no `instanceof Uint8Array` here. */
+export function adopt(data: Uint8Array): Uint8Array;
+export function adopt(data: Uint8Array | undefined): Uint8Array | undefined;
+export function adopt(data: Uint8Array | undefined): Uint8Array | undefined {
+  return data && new Uint8Array(data);
+}
+
 export function utf8(data: Uint8Array): string {
   return decoder.decode(data);
 }

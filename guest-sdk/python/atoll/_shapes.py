@@ -3,13 +3,19 @@
 import dataclasses
 import enum
 import functools
+import itertools
 import json
 import keyword
+import re
 import reprlib
 import types
 import typing
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal
+
+_MAX_DEPTH = 128
+_ALL_BUT_BRACKETS = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"?|[^"\[\]{}]+')
+_STEPS = {"[": 1, "{": 1, "]": -1, "}": -1}
 
 
 class Mismatch(ValueError):
@@ -152,4 +158,13 @@ def _refuse_constant(word: str) -> None:
 to_json = json.JSONEncoder(
     ensure_ascii=False, allow_nan=False, separators=(",", ":"), default=plain
 ).encode
-from_json = json.JSONDecoder(parse_constant=_refuse_constant).decode
+_decoder = json.JSONDecoder(parse_constant=_refuse_constant)
+
+
+def from_json(text: str) -> Any:
+    # The decoder recurses in C, where it would overflow the stack before it noticed.
+    if text.count("[") + text.count("{") > _MAX_DEPTH:
+        steps = map(_STEPS.__getitem__, _ALL_BUT_BRACKETS.sub("", text))
+        if max(itertools.accumulate(steps), default=0) > _MAX_DEPTH:
+            raise ValueError(f"it nests over {_MAX_DEPTH} deep")
+    return _decoder.decode(text)

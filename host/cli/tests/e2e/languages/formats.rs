@@ -69,7 +69,8 @@ async fn values_come_back(door: &Door) {
 async fn damage_is_refused(door: &Door) {
     let deep = "[".repeat(50_000);
     for body in ["{", "[1,]", "01", "1.", "-", "NaN", "\"\\x\"", "\"\n\"", "{1:2}", "1 2", &deep] {
-        send(door, "echo", JSON, body.as_bytes()).await.error(422, "invalid_argument");
+        // Under this label the door leaves all the judging to the guest.
+        send(door, "echo", TEXT, body.as_bytes()).await.error(422, "invalid_argument");
     }
     send(door, "echo", JSON, b"\"\xff\"").await.error(422, "invalid_argument");
     let whole = rmp_serde::to_vec(&json!({"a": [1.5, "text", 70_000]})).unwrap();

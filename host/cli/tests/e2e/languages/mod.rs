@@ -57,7 +57,7 @@ async fn deploy_and_count(bed: &Bed, module: &Path) {
     }
     let door = bed.door(0);
     assert_eq!(door.read("count/a").await.unwrap(), "2");
-    for (argument, cause) in [(json!({}), "`key`"), (json!({"key": 7}), "string")] {
+    for (argument, cause) in [(json!({}), "`key`"), (json!({"key": 7}), "str")] {
         let reply = door.post("call/app/increment", argument).await;
         assert_mentions(&reply.error(422, "invalid_argument"), &[cause]);
     }

@@ -36,7 +36,7 @@ export function tour() {
   visits.add("home", 2);
   visits.add("home", 3n);
   objects.set("brief", "hello", { ttlMs: 60_000 });
-  const made = objects.allocate("hello", "brief");
+  const made = objects.allocate(objects.get("brief"), "brief");
   objects.write(made, 0, "j");
   let refusal;
   try {

@@ -9,7 +9,7 @@ import atoll
 from atoll import objects
 
 # Enough to make the component 35 MB.
-BALLAST = os.urandom(16_000_000)
+BALLAST = os.urandom(17_000_000)
 ITEMS = atoll.Map("item/", int)
 VISITS = atoll.Counters("visits/")
 
