@@ -12,6 +12,7 @@ mod autoscaler;
 mod backups;
 mod caches;
 mod command;
+mod console;
 mod deploy;
 mod dev;
 mod failover;

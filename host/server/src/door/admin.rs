@@ -11,6 +11,7 @@ use atoll_cluster::message::{Answer, Question, TenantUsage};
 use atoll_model::{Error, LaneId, Result, TenantId, api, token_id};
 use atoll_txn::Pipeline;
 use hyper::{Method, StatusCode};
+use serde_json::{Value, json};
 
 const MAX_REGIONS: u32 = 1_024;
 
@@ -84,6 +85,7 @@ impl Door {
                 return Ok(response::structured(StatusCode::OK, encoding, &self.status().await));
             }
             (Route::Node(id), _) => return self.drain(id).await,
+            (Route::Me, _) => return request.report(&self.describe_caller(caller)?),
             (Route::Tenants, _) => {
                 let tenants = self.describe_tenants(None).await?;
                 return Ok(response::structured(
@@ -118,12 +120,22 @@ impl Door {
             (Route::Space(name), _) => return self.space(caller, name, request).await,
             (Route::Backup(name), _) => return self.backup(caller, name, request).await,
             (Route::Restore(name), _) => return self.restore(caller, name, request).await,
-            (Route::Health | Route::Ready | Route::InSpace(..), _) => {
+            (Route::Console(_) | Route::Health | Route::Ready | Route::InSpace(..), _) => {
                 unreachable!("these are served before")
             }
         };
         self.cluster.command(command).await?;
         Ok(response::empty(StatusCode::NO_CONTENT))
+    }
+
+    fn describe_caller(&self, caller: Caller) -> Result<Value> {
+        let Caller::Tenant(grant) = caller else {
+            return Ok(json!({"role": "admin", "tenant": null, "token": null}));
+        };
+        let node = self.cluster.lock();
+        let tenant = node.catalog().tenants.get(&grant.tenant);
+        let tenant = tenant.ok_or_else(|| Error::not_found("the tenant has been deleted"))?;
+        Ok(json!({"role": grant.role, "tenant": tenant.name, "token": token_id(grant.id)}))
     }
 
     async fn tenant(

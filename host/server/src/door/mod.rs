@@ -10,6 +10,7 @@ mod backups;
 mod cache;
 mod calls;
 mod connections;
+mod console;
 mod encoding;
 mod jobs;
 mod listing;
@@ -146,6 +147,7 @@ impl Door {
         match route {
             Route::Health => return Ok(response::text(StatusCode::OK, "ok\n")),
             Route::Ready => return self.readiness(),
+            Route::Console(name) => return console::file(name),
             _ => {}
         }
         let caller = self.identify(head, start).await?;

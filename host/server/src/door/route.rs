@@ -10,12 +10,15 @@ pub struct SpaceName<'a> {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route<'a> {
+    /// A file of the console.
+    Console(&'a str),
     Health,
     Ready,
     Metrics,
     Stats,
     Cluster,
     Node(&'a str),
+    Me,
     Tenants,
     Tenant(&'a str),
     Tokens(&'a str),
@@ -124,6 +127,9 @@ impl<'a> Route<'a> {
                 Self::InSpace(space, part)
             }
             ["", "v1", "spaces", tenant] => Self::Spaces(name("tenant", tenant)?),
+            ["", ""] => Self::Console("index.html"),
+            ["", "console", _, ..] => Self::Console(&path["/console/".len()..]),
+            ["", "v1", "me"] => Self::Me,
             ["", "v1", "tenants"] => Self::Tenants,
             ["", "v1", "tenants", tenant] => Self::Tenant(name("tenant", tenant)?),
             ["", "v1", "tenants", tenant, "tokens"] => Self::Tokens(name("tenant", tenant)?),

@@ -49,6 +49,15 @@ pub fn guest(name: &str) -> Bytes {
     read.unwrap_or_else(|error| panic!("{path:?}: {error}; run scripts/build-guests")).into()
 }
 
+/// Something that `scripts/setup test` installs.
+pub fn installed(name: &str) -> PathBuf {
+    let home = || Path::new(&std::env::var_os("HOME").unwrap()).join(".cache");
+    let cache = std::env::var_os("XDG_CACHE_HOME").filter(|folder| !folder.is_empty());
+    let path = cache.map_or_else(home, PathBuf::from).join("atoll").join(name);
+    assert!(path.exists(), "{path:?} is missing; run scripts/setup test");
+    path
+}
+
 /// Bytes that depend on the seed alone, and in which no block repeats.
 pub fn noise(seed: u64, length: usize) -> Bytes {
     let mut bytes = vec![0; length];

@@ -10,10 +10,9 @@ mod durable;
 mod script;
 mod socket;
 
-use crate::harness::{Bed, SPACE};
+use crate::harness::{Bed, SPACE, installed};
 use serde_json::json;
 use socket::{Binary, Text};
-use std::path::{Path, PathBuf};
 
 const KINDS: [&str; 2] = ["cache", "durable"];
 const LISTEN: (&str, &str) = ("memcache_listen", "127.0.0.1:0");
@@ -52,13 +51,4 @@ async fn binary(bed: &Bed, node: usize, space: &str) -> Binary {
     let mut binary = Binary::connect(bed.nodes[node].memcache()).await;
     assert_eq!(binary.log_in(space, bed.admin_token()).await.status, 0);
     binary
-}
-
-/// Something that `scripts/setup test` installs.
-fn installed(name: &str) -> PathBuf {
-    let home = || Path::new(&std::env::var_os("HOME").unwrap()).join(".cache");
-    let cache = std::env::var_os("XDG_CACHE_HOME").filter(|folder| !folder.is_empty());
-    let path = cache.map_or_else(home, PathBuf::from).join("atoll").join(name);
-    assert!(path.exists(), "{path:?} is missing; run scripts/setup test");
-    path
 }
