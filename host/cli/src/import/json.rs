@@ -84,7 +84,7 @@ fn object(text: &mut Text, scratch: Option<&Path>) -> Result<Raw> {
         if bytes.len() > MAX_RECORD_BYTES {
             let parsed = serde_json::from_slice::<serde::de::IgnoredAny>(&bytes);
             return Err(match parsed {
-                Err(error) if !error.is_eof() => misplaced(&error, line),
+                Err(error) if !error.is_eof() => misplaced(&error, &bytes, line),
                 _ => anyhow!("line {line}: a record is over 16 MiB"),
             });
         }
@@ -93,9 +93,13 @@ fn object(text: &mut Text, scratch: Option<&Path>) -> Result<Raw> {
 }
 
 /// The parser's error about a record that starts on `line`, with its line in the file.
-pub fn misplaced(error: &serde_json::Error, line: u64) -> anyhow::Error {
+pub fn misplaced(error: &serde_json::Error, record: &[u8], line: u64) -> anyhow::Error {
     let message = error.to_string();
     let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
+    let text = record.split(|&byte| byte == b'\n').nth(error.line().saturating_sub(1));
+    let near = text.unwrap_or_default().iter().skip(error.column().saturating_sub(20)).take(40);
+    let near = Vec::from_iter(near.copied());
+    let cause = format!("{cause}, near {:?}", String::from_utf8_lossy(near.trim_ascii()));
     // Column 0 is the end of the line before.
     let below = (error.line() as u64).saturating_sub(if error.column() == 0 { 2 } else { 1 });
     match below {

@@ -37,7 +37,8 @@ pub struct Record {
 
 impl Record {
     pub fn new(Raw { line, json, spilled }: Raw, options: &Options) -> Result<Self> {
-        let fields: Fields<'_> = serde_json::from_str(&json).map_err(|it| misplaced(&it, line))?;
+        let fields: Fields<'_> =
+            serde_json::from_str(&json).map_err(|it| misplaced(&it, json.as_bytes(), line))?;
         let make = || -> Result<Self> {
             let (key, value, expires_at_ms) = match (&options.key, &options.value) {
                 (None, _) => fields.exported()?,

@@ -85,6 +85,7 @@ fn fill(
         }
     }
     ensure!(records >= options.skip, "it has only {}, fewer than --skip", count(records));
+    batch.notes.extend((records == 0).then(|| "the file has no records".into()));
     Ok(())
 }
 

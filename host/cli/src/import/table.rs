@@ -14,6 +14,8 @@ const DELIMITERS: &[u8] = b",;\t|";
 /// The header is looked for in this many rows, within this many bytes.
 const SEARCHED_ROWS: usize = 20;
 const SEARCHED_BYTES: usize = 256 << 10;
+/// Keys that a spreadsheet's row of sums has.
+const TOTALS: [&str; 5] = ["total", "totals", "subtotal", "grand total", "sum"];
 
 struct Column {
     /// Empty for a column that must stay empty, as those that a spreadsheet adds at the end.
@@ -27,6 +29,7 @@ pub struct Table {
     columns: Vec<Column>,
     trims: bool,
     has_noted_padding: bool,
+    has_noted_total: bool,
 }
 
 impl Table {
@@ -65,7 +68,13 @@ impl Table {
         if is_spaced && !options.trim {
             notes.push("the header has spaces around its names, so all cells are trimmed".into());
         }
-        Ok(Self { dialect, columns, trims: options.trim || is_spaced, has_noted_padding: false })
+        Ok(Self {
+            dialect,
+            columns,
+            trims: options.trim || is_spaced,
+            has_noted_padding: false,
+            has_noted_total: false,
+        })
     }
 
     pub fn next(&mut self, text: &mut Text, notes: &mut Vec<String>) -> Result<Option<Raw>> {
@@ -86,6 +95,14 @@ impl Table {
                 if !std::mem::replace(&mut self.has_noted_padding, true) {
                     notes.push(format!("{fault}; such spaces are kept unless --trim is given"));
                 }
+            }
+            let is_total = |word: &&str| cell.trimmed().eq_ignore_ascii_case(word);
+            if column.is_key
+                && TOTALS.iter().any(is_total)
+                && !std::mem::replace(&mut self.has_noted_total, true)
+            {
+                let key = excerpt(cell.trimmed());
+                notes.push(format!("line {line} may be a row of sums; it is stored under {key}"));
             }
             json.extend((json.len() > 1).then_some(b','));
             serde_json::to_writer(&mut json, name)?;
@@ -181,6 +198,11 @@ fn find_header(start: &[u8], options: &Options) -> Result<(Dialect, Vec<Row>)> {
     if let Some(best) = found.into_iter().next() {
         return Ok(best);
     }
+    let starts_json =
+        |line: &[u8]| matches!(line.trim_ascii(), [b'{', ..] | b"[" | [b'[', b'{', ..]);
+    if let Some(at) = start.split(|&byte| byte == b'\n').take(SEARCHED_ROWS).position(starts_json) {
+        bail!("JSON starts on line {}; remove what is above it, such as a comment", at + 1);
+    }
     let widest = others.iter().min_by_key(|row| (std::cmp::Reverse(row.filled()), row.line));
     let (line, known) = match (widest, fault) {
         (Some(row), fault) if row.filled() > 1 || fault.is_none() => {
@@ -189,7 +211,9 @@ fn find_header(start: &[u8], options: &Options) -> Result<(Dialect, Vec<Row>)> {
         (_, fault) => return Err(fault.unwrap_or_else(|| anyhow!("the table has no header"))),
     };
     match &options.key {
-        Some(key) => bail!("no header names the column {}; line {line} has {known}", excerpt(key)),
+        Some(key) => {
+            bail!("no header has exactly the name {}; line {line} has {known}", excerpt(key))
+        }
         None => bail!("say with --key which column has the key; line {line} has {known}"),
     }
 }

@@ -107,6 +107,7 @@ fn options_choose_the_key_and_the_value() {
 fn what_is_left_out_or_may_surprise_is_noted() {
     for (file, wanted) in [
         ("Staff\n\nid,x\n1,2", "the header is on line 3"),
+        ("id,x\nTotal,2", "line 2 may be a row of sums"),
         ("id, x\n1, 2", "all cells are trimmed"),
         ("id,x\n1,2 ", "line 2: \"2 \" has spaces around it"),
     ] {
@@ -138,7 +139,7 @@ fn a_fault_is_given_with_its_line_after_the_records_before_it() {
         ),
         (b"id;x\n1;1,5", "--numbers x", 0, "\"1,5\" in the column"),
         (b"id,x\n1,2", "--numbers y", 0, "there is no column \"y\""),
-        (b"ID;x\n1;a", "", 0, "no header names the column \"id\"; line 1 has \"ID\", \"x\""),
+        (b"ID;x\n1;a", "", 0, "no header has exactly the name \"id\"; line 1 has \"ID\", \"x\""),
         (b"ID,x\n1,id\n2,b", "", 0, "line 1 could be the header too"),
         (b"id,x;id\n1,2;3", "", 0, "give --delimiter"),
         (b"id,x\n1,a\n2,caf\xE9", "", 1, "line 3: this is not UTF-8"),
@@ -152,7 +153,8 @@ fn a_fault_is_given_with_its_line_after_the_records_before_it() {
         ),
         (long.as_bytes(), "", 0, "line 2: bad JSON in the record from line 1"),
         (b"{\"id\":\"a\n{\"id\":3}", "", 0, "line 1: bad JSON"),
-        (b"{\"id\":007}", "", 0, "line 1: bad JSON: invalid number"),
+        (b"{\"id\":007}", "", 0, "line 1: bad JSON: invalid number, near \"{\\\"id\\\":007}"),
+        (b"// People\n[\n{\"id\": \"a\"}]", "", 0, "JSON starts on line 2"),
         (b"{\"id\":1,\"id\":2}", "", 0, "two fields are named \"id\""),
         (b"{\"id\":1.0}", "", 0, "a key is a string or a whole number"),
         (b"{\"rows\":[]}", "", 0, "the record has no \"id\"; it has \"rows\""),
