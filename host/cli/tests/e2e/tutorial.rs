@@ -8,7 +8,7 @@ use rustix::process::{Pid, Signal, kill_process_group};
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tempfile::TempDir;
 use tokio::process::{Child, Command};
 use tokio::time::timeout;
@@ -40,7 +40,8 @@ fn steps() -> Vec<Step> {
 
 fn fits(text: &str, pattern: &str) -> bool {
     let Some((start, rest)) = pattern.split_once("...") else { return text == pattern };
-    let tails = |text: &str| (0..=text.len()).any(|at| text.get(at..).is_some_and(|it| fits(it, rest)));
+    let tails =
+        |text: &str| (0..=text.len()).any(|at| text.get(at..).is_some_and(|it| fits(it, rest)));
     text.strip_prefix(start).is_some_and(tails)
 }
 
@@ -104,8 +105,9 @@ impl Desk {
     }
 
     async fn run(&self, index: usize, command: &str) -> Running {
-        let mut running = self.start(index, command);
+        let (start, mut running) = (Instant::now(), self.start(index, command));
         let status = timeout(COMMAND_TIME, running.child.wait()).await.expect(command).unwrap();
+        println!("{:.1?} {command}", start.elapsed());
         assert!(status.success(), "{command}: {}", running.read("err"));
         running
     }
@@ -123,7 +125,8 @@ impl Desk {
                     self.run(steps.len(), &running.read("out")).await;
                 } else {
                     // It says on standard error that it has begun.
-                    eventually(async || holds(!running.read("err").is_empty(), &step.command)).await;
+                    eventually(async || holds(!running.read("err").is_empty(), &step.command))
+                        .await;
                 }
                 terminals.push((running, step));
             } else if step.mark.is_empty() || step.mark == install {
@@ -150,7 +153,9 @@ async fn the_tutorial_runs_from_a_release_archive() {
     package.env("CARGO_TARGET_DIR", Path::new(ATOLL).ancestors().nth(2).unwrap());
     crate::harness::run(&mut package, None).await.text();
     desk.follow("archive").await;
-    for name in ["LICENSE", "README.md", "docs/http.md", "deploy/atoll.service", "completions/_atoll"] {
+    for name in
+        ["LICENSE", "README.md", "docs/http.md", "deploy/atoll.service", "completions/_atoll"]
+    {
         assert!(fs::metadata(desk.path("work/atoll").join(name)).unwrap().len() > 0, "{name}");
     }
 }

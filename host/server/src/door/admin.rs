@@ -120,7 +120,14 @@ impl Door {
             (Route::Space(name), _) => return self.space(caller, name, request).await,
             (Route::Backup(name), _) => return self.backup(caller, name, request).await,
             (Route::Restore(name), _) => return self.restore(caller, name, request).await,
-            (Route::Console(_) | Route::Health | Route::Ready | Route::InSpace(..), _) => {
+            (
+                Route::Console(_)
+                | Route::Health
+                | Route::Ready
+                | Route::OpenApi
+                | Route::InSpace(..),
+                _,
+            ) => {
                 unreachable!("these are served before")
             }
         };

@@ -17,6 +17,7 @@ mod listing;
 pub mod memcache;
 mod modules;
 mod objects;
+mod openapi;
 mod outcomes;
 mod pulse;
 mod repeats;
@@ -147,6 +148,7 @@ impl Door {
         match route {
             Route::Health => return Ok(response::text(StatusCode::OK, "ok\n")),
             Route::Ready => return self.readiness(),
+            Route::OpenApi => return Ok(openapi::file()),
             Route::Console(name) => return console::file(name),
             _ => {}
         }

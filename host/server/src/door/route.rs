@@ -14,6 +14,7 @@ pub enum Route<'a> {
     Console(&'a str),
     Health,
     Ready,
+    OpenApi,
     Metrics,
     Stats,
     Cluster,
@@ -139,6 +140,7 @@ impl<'a> Route<'a> {
             ["", "v1", "stats"] => Self::Stats,
             ["", "healthz"] => Self::Health,
             ["", "readyz"] => Self::Ready,
+            ["", "openapi.json"] => Self::OpenApi,
             ["", "metrics"] => Self::Metrics,
             _ => return Err(unknown()),
         })
