@@ -98,6 +98,11 @@ impl Desk {
         let inherited = std::env::var("PATH").unwrap();
         shell.env("PATH", format!("{}:{inherited}", self.path("bin").display()));
         shell.env("CARGO_INSTALL_ROOT", self.0.path()).env("TMPDIR", self.path("tmp"));
+        if command.contains("atoll build") {
+            // The Rust SDK's dependencies are there already, from scripts/build-guests.
+            let built = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("guest-build");
+            shell.env("CARGO_BUILD_BUILD_DIR", built);
+        }
         let checkout = Path::new(CHECKOUT).canonicalize().unwrap();
         shell.env("REPOSITORY", format!("file://{}", checkout.display()));
         shell.stdin(Stdio::null()).stdout(stream("out")).stderr(stream("err")).process_group(0);
