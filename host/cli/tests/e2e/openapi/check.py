@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
-from jsonschema import Draft202012Validator  # type: ignore[import-untyped]
+from jsonschema import Draft202012Validator
 
 RESTS = {"{key}": ".+", "{file}": ".+", "{schedule}": ".+", "{path}": ".*"}
 
