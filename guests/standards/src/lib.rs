@@ -27,7 +27,9 @@ fn echo(request: &IncomingRequest) -> String {
 /// What it can reach outside its space. Nothing is sent: the request has no real address.
 fn reach() -> String {
     let request = OutgoingRequest::new(Fields::new());
-    let is_long_method_kept = request.set_method(&Method::Other("A".repeat(1 << 20))).is_ok();
+    let long = "A".repeat(1 << 20);
+    let is_long_name_kept = request.set_authority(Some(&long)).is_ok()
+        || request.set_method(&Method::Other(long)).is_ok();
     request.set_authority(Some("nowhere.invalid")).unwrap();
     request.set_path_with_query(Some("/")).unwrap();
     let fetched = outgoing_handler::handle(request, None).and_then(|response| {
@@ -35,7 +37,7 @@ fn reach() -> String {
         response.get().unwrap().unwrap()
     });
     format!(
-        "{:?} {} {} {} {is_long_method_kept}",
+        "{:?} {} {} {} {is_long_name_kept}",
         fetched.unwrap_err(),
         tcp_create_socket::create_tcp_socket(IpAddressFamily::Ipv4).is_ok(),
         wasip2::filesystem::preopens::get_directories().len(),
@@ -72,9 +74,18 @@ impl Guest for Standards {
         let path = request.path_with_query().unwrap();
         keyvalue::mark(&format!("mark{path}"));
         let text = answer(&request, &path);
-        let headers = [("content-type", "text/html"), ("set-cookie", "a=b"), ("x-tea", "green")];
+        let headers = [
+            ("content-type", "text/html"),
+            ("set-cookie", "a=b"),
+            ("x-tea", "green"),
+            ("x-accel-redirect", "/"),
+        ];
         let headers = headers.map(|(name, value)| (name.into(), value.into()));
-        let response = OutgoingResponse::new(Fields::from_list(&headers).unwrap());
+        let headers = Fields::from_list(&headers).unwrap();
+        if path == "/short" {
+            headers.append("content-length", b"9999").unwrap();
+        }
+        let response = OutgoingResponse::new(headers);
         response.set_status_code(path[1..].parse().unwrap_or(200)).unwrap();
         let body = response.body().unwrap();
         ResponseOutparam::set(reply, Ok(response));
@@ -83,6 +94,9 @@ impl Guest for Standards {
             stream.blocking_write_and_flush(piece).unwrap();
         }
         drop(stream);
+        if path == "/short" {
+            return std::mem::forget(body);
+        }
         OutgoingBody::finish(body, None).unwrap();
     }
 }

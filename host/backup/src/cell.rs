@@ -10,6 +10,8 @@ use atoll_model::{
 const MODULE_KEY_BYTES: usize = 144;
 /// What the key of a job's record may have besides a tenant's words.
 const JOB_KEY_BYTES: usize = 256;
+/// Room for a scheduled call's argument and its error.
+const PLAN_BYTES: u64 = 2 * schedule::MAX_ARGUMENT_BYTES as u64;
 /// How much of a key a refusal quotes.
 const QUOTED_BYTES: usize = 64;
 
@@ -75,6 +77,8 @@ fn check_head(key: &CellKey, head: &Head, limits: &Limits) -> Result<()> {
     match &head.content {
         Content::Run(run) => {
             require(is_any(&[CellKind::Code, CellKind::Schedule]), "it cannot have blocks")?;
+            let is_vast_plan = key.is(CellKind::Schedule) && run.size > PLAN_BYTES;
+            require(!is_vast_plan, "no schedule is that large")?;
             limits.check_object(run.size)
         }
         Content::Inline(size) if key.is(CellKind::Run) => {

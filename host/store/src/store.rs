@@ -235,6 +235,7 @@ impl Store {
     }
 
     /// Up to `limit` cells in wanted places that have expired, or are records of orphaned runs.
+    /// Timers have a limit of their own.
     pub fn garbage(
         &mut self,
         space: SpaceId,
@@ -244,8 +245,11 @@ impl Store {
     ) -> Vec<CellKey> {
         let found = self.change(space, |space, pool| {
             // Cells in other places are their primaries' to sweep, and looking past them is bounded.
-            let garbage = space.garbage(pool, now_ms).take(limit * 16);
-            garbage.filter(|key| wanted(key.place())).take(limit).cloned().collect()
+            let lists = space.garbage(pool, now_ms).into_iter().map(|keys| keys.take(limit * 16));
+            lists
+                .flat_map(|keys| keys.filter(|it| wanted(it.place())).take(limit))
+                .cloned()
+                .collect()
         });
         found.unwrap_or_default()
     }

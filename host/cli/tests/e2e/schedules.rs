@@ -125,3 +125,16 @@ async fn each_call_is_applied_once_as_leaders_are_killed_and_all_nodes_restart()
     let once = (0..CALLS).map(|number| json!([format!("n/{number:04}"), "1"]));
     assert_eq!(counts["entries"], Value::from_iter(once));
 }
+
+#[tokio::test]
+async fn calls_that_are_stuck_at_a_full_quota_keep_nothing_from_expiring() {
+    let bed = Bed::single().await;
+    bed.deploy("probe").await;
+    let door = bed.door(0);
+    let later = json!({"function": "add", "args": {"key": "n", "delta": 1}, "delay_ms": 4_000});
+    let enqueue = json!({"op": "call", "module": "probe", "function": "enqueue", "args": later});
+    door.batch(vec![enqueue; 300]).await;
+    door.put("objects/bulk?ttl=5", vec![1; 1 << 20]).await.expect(200);
+    door.put("/v1/tenants/acme", json!({"max_bytes": 1 << 20}).to_string()).await.expect(200);
+    eventually(async || holds(door.read("n").await.is_some_and(|n| n == "300"), "some wait")).await;
+}

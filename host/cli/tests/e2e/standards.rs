@@ -86,8 +86,9 @@ async fn a_handler_is_confined_and_commits_unless_it_fails() {
     assert_mentions(&door.get("http/standards").await.expect(200).text(), &["Get /\n"]);
 
     let page = door.get("http/standards/page").await.expect(200);
-    let headers = ["content-type", "x-tea", "content-security-policy", "set-cookie"];
-    assert_eq!(headers.map(|name| page.header(name)), ["text/html", "green", "sandbox", ""]);
+    let headers =
+        ["content-type", "x-tea", "content-security-policy", "set-cookie", "x-accel-redirect"];
+    assert_eq!(headers.map(|name| page.header(name)), ["text/html", "green", "sandbox", "", ""]);
     let reach = door.get("http/standards/reach").await.expect(200).text();
     assert_eq!(reach, "ErrorCode::HttpRequestDenied false 0 0 false");
 
@@ -99,6 +100,7 @@ async fn a_handler_is_confined_and_commits_unless_it_fails() {
         ("sleep", 422, "guest_timeout", "function_time"),
         ("hoard", 422, "guest_memory", "function_memory"),
         ("flood", 413, "limit_exceeded", "max_transaction"),
+        ("short", 422, "guest_error", "length that it declared"),
         ("100", 422, "guest_error", "no final status"),
     ] {
         let refusal = door.get(&format!("http/standards/{path}")).await.error(status, code);

@@ -9,7 +9,7 @@ use crate::load::{self, Load};
 use crate::message::{Progress, Usage};
 use crate::{SpaceRef, Vitals};
 use atoll_model::item::Size;
-use atoll_model::{CellKey, LaneId, Prefix, SpaceId, Version};
+use atoll_model::{CellKey, CellKind, LaneId, Prefix, SpaceId, Version};
 
 /// A report goes out this often while it changes, and ten times more rarely while it does not.
 const REPORT_MS: u64 = 100;
@@ -168,7 +168,8 @@ impl Holder {
             let is_mine = |place| held.find(place).is_some_and(|at| held.parts[at].is_primary(cx));
             let now_ms = cx.now.wall_ms + self.lanes[&held.lane].ahead_s * 1_000;
             let mut keys = self.store.garbage(id, now_ms, limit, is_mine);
-            let on_disk: Vec<_> = self.chores.take_due(id, limit - keys.len()).collect();
+            let room = limit - keys.iter().filter(|key| !key.is(CellKind::Timer)).count();
+            let on_disk: Vec<_> = self.chores.take_due(id, room).collect();
             for key in on_disk {
                 keys.extend((!keys.contains(&key)).then_some(key));
             }

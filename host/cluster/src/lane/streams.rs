@@ -46,7 +46,10 @@ impl Streams {
         if self.waiting.is_empty() {
             return;
         }
-        for (_, Logged { space, .. }) in commits {
+        for (_, Logged { space, writes, .. }) in commits {
+            if !writes.iter().any(|(key, _)| is_watched(key)) {
+                continue;
+            }
             let askers = self.waiting.remove(space).into_iter().flat_map(BTreeMap::into_keys);
             self.due.extend(askers.map(|asker| (asker, *space, index - 1)));
         }

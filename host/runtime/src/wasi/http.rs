@@ -9,7 +9,7 @@ use atoll_model::{Code, Error, Limits, Objects, Payload, web};
 use bytes::Bytes;
 use futures_util::future::try_join;
 use http_body_util::{BodyExt, Full};
-use hyper::header::HOST;
+use hyper::header::{CONTENT_LENGTH, HOST};
 use tokio::sync::oneshot;
 use wasmtime::component::{ComponentExportIndex, Instance, Linker, Resource, TypedFunc};
 use wasmtime::{Store, StoreContextMut};
@@ -24,7 +24,8 @@ pub(crate) const HANDLER: &str = "wasi:http/incoming-handler@0.2.0";
 /// The version under which wasmtime defines it.
 const TYPES: &str = "wasi:http/types@0.2.12";
 pub(super) const MAX_HEADER_BYTES: usize = 32 << 10;
-const MAX_METHOD_BYTES: usize = 64;
+/// The longest method or authority.
+const MAX_NAME_BYTES: usize = 1_024;
 const CHUNK_BYTES: usize = 32 << 10;
 
 type Handle = TypedFunc<(Resource<HostIncomingRequest>, Resource<HostResponseOutparam>), ()>;
@@ -51,19 +52,30 @@ impl WasiHttpHooks for Offline {
 
 pub(super) fn link<T: Objects + 'static>(linker: &mut Linker<State<T>>) -> wasmtime::Result<()> {
     wasmtime_wasi_http::p2::add_only_http_to_linker_async(linker)?;
-    // Wasmtime's own keeps a method of any length.
-    linker.allow_shadowing(true).instance(TYPES)?.func_wrap(
+    // Wasmtime's own keep a method or an authority of any length.
+    let mut interface = linker.allow_shadowing(true).instance(TYPES)?;
+    interface.func_wrap(
         "[method]outgoing-request.set-method",
         |mut store: StoreContextMut<'_, State<T>>,
          (request, method): (Resource<HostOutgoingRequest>, Method)| {
-            if matches!(&method, Method::Other(name) if name.len() > MAX_METHOD_BYTES) {
+            if matches!(&method, Method::Other(name) if name.len() > MAX_NAME_BYTES) {
                 return Ok((Err(()),));
             }
             let http = &mut store.data_mut().http();
             Ok((types::HostOutgoingRequest::set_method(http, request, method)?,))
         },
     )?;
-    Ok(())
+    interface.func_wrap(
+        "[method]outgoing-request.set-authority",
+        |mut store: StoreContextMut<'_, State<T>>,
+         (request, authority): (Resource<HostOutgoingRequest>, Option<String>)| {
+            if authority.as_ref().is_some_and(|name| name.len() > MAX_NAME_BYTES) {
+                return Ok((Err(()),));
+            }
+            let http = &mut store.data_mut().http();
+            Ok((types::HostOutgoingRequest::set_authority(http, request, authority)?,))
+        },
+    )
 }
 
 /// The handler, if it has its type.
@@ -108,7 +120,7 @@ pub(crate) async fn serve<T: Objects + 'static>(
         let Ok(response) = receiver.await else {
             return Ok(Err(failed("it returned without setting a response")));
         };
-        gather(response, limits.max_transaction).await
+        gather(response, asked.method == "HEAD", limits.max_transaction).await
     };
     Ok(try_join(running, receiving).await?.1?)
 }
@@ -121,6 +133,7 @@ fn failed(cause: impl std::fmt::Display) -> Error {
 /// which would say more.
 async fn gather(
     response: Result<hyper::Response<WasiBody>, ErrorCode>,
+    is_head: bool,
     most: usize,
 ) -> wasmtime::Result<atoll_model::Result<Payload>> {
     let (head, mut body) = match response {
@@ -135,6 +148,11 @@ async fn gather(
             return Err(Error::limit("the response's body", "max_transaction", most).into());
         }
         whole.extend_from_slice(&piece);
+    }
+    // A response to HEAD, or a 304, gives the length of a body that it does not have.
+    let declared = head.headers.get(CONTENT_LENGTH).and_then(|it| it.to_str().ok()?.parse().ok());
+    if !is_head && head.status != 304 && declared.is_some_and(|it: usize| it != whole.len()) {
+        return Ok(Err(failed("its body does not have the length that it declared")));
     }
     if !(200..600).contains(&head.status.as_u16()) {
         return Ok(Err(failed(format_args!("{} is no final status", head.status.as_u16()))));

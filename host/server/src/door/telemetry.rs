@@ -1,7 +1,7 @@
 //! The routes for the tenants' figures and their guests' lines.
 
 use super::Door;
-use super::access::{Caller, Entered};
+use super::access::{Caller, Entered, Need};
 use super::jobs::patience;
 use super::request::Request;
 use super::response::Response;
@@ -32,7 +32,11 @@ impl Door {
             Caller::Admin => None,
             Caller::Tenant(grant) => Some(telemetry.tenants.get(grant.tenant).ok_or_else(deleted)?),
         };
-        request.report(&telemetry.stats(only.as_deref()).await)
+        let mut stats = telemetry.stats(only.as_deref()).await;
+        if caller.require(Need::Read).is_err() {
+            stats.hot_keys.clear();
+        }
+        request.report(&stats)
     }
 
     pub(super) async fn logs(&self, space: Entered, request: Request<'_>) -> Result<Response> {

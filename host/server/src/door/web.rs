@@ -18,8 +18,8 @@ const PREFIX: &str = "x-forwarded-prefix";
 /// this origin, or another service of this host, may have been given.
 const WITHHELD: [&str; 5] = ["authorization", "proxy-authorization", "cookie", "host", PREFIX];
 /// All tenants and the console share one origin, so a response may set nothing that outlives it
-/// there. Its length is the door's to give.
-const DROPPED: [&str; 11] = [
+/// there. Nor may it give orders to a proxy in front. Its length is the door's to give.
+const DROPPED: [&str; 12] = [
     "alt-svc",
     "clear-site-data",
     "content-length",
@@ -31,6 +31,7 @@ const DROPPED: [&str; 11] = [
     "set-cookie",
     "strict-transport-security",
     "trailer",
+    "x-sendfile",
 ];
 
 impl Door {
@@ -84,7 +85,8 @@ fn confine(mut response: Response, given: &web::Response<'_>) -> Option<Response
     if given.headers.iter().any(|(name, _)| *name == CONTENT_TYPE) {
         headers.remove(CONTENT_TYPE);
     }
-    for (name, value) in given.headers.iter().filter(|(name, _)| !DROPPED.contains(name)) {
+    let is_kept = |name: &str| !DROPPED.contains(&name) && !name.starts_with("x-accel-");
+    for (name, value) in given.headers.iter().filter(|(name, _)| is_kept(name)) {
         let name = HeaderName::from_bytes(name.as_bytes()).ok()?;
         headers.try_append(name, HeaderValue::from_bytes(value).ok()?).ok()?;
     }

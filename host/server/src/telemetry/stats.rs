@@ -54,7 +54,7 @@ pub struct Stats {
     at_ms: u64,
     latency_bounds_us: &'static [u64],
     sources: Vec<Source>,
-    hot_keys: Vec<HotKey>,
+    pub hot_keys: Vec<HotKey>,
 }
 
 #[derive(Clone, Serialize)]

@@ -13,8 +13,11 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use serde_json::value::RawValue;
 use std::sync::Arc;
+use std::time::Duration;
 
 const PAGE_SCHEDULES: u32 = 100;
+/// After a round in which no call could be made, as when the tenant is out of room.
+const STUCK_PAUSE: Duration = Duration::from_secs(2);
 
 type Json = Box<RawValue>;
 
@@ -123,6 +126,9 @@ impl Worker {
         let due = |id| Operation { work: Work::One(Step::Due { id, isolation }), once: None };
         let operations: Vec<_> = ids.into_iter().map(due).collect();
         let outcomes = self.run(space, &operations).await;
+        if outcomes.iter().all(Result::is_err) {
+            tokio::time::sleep(STUCK_PAUSE).await;
+        }
         outcomes.len() > PAGE_SCHEDULES as usize && outcomes.iter().all(Result::is_ok)
     }
 

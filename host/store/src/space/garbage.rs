@@ -8,19 +8,21 @@ use std::collections::BTreeSet;
 #[derive(Default)]
 pub struct Garbage {
     expiring: BTreeSet<(u64, CellKey)>,
+    /// Apart from those, so that calls that cannot be made keep nothing from being swept.
+    timers: BTreeSet<(u64, CellKey)>,
     /// Records of runs whose owner may have stopped pointing at them.
     doubtful_runs: BTreeSet<CellKey>,
 }
 
 impl Garbage {
     pub fn len(&self) -> usize {
-        self.expiring.len() + self.doubtful_runs.len()
+        self.expiring.len() + self.timers.len() + self.doubtful_runs.len()
     }
 
     /// Notes that `bytes` are the newest of `key`.
     pub fn note(&mut self, key: &CellKey, bytes: &[u8]) {
         match Head::expiry_of(bytes) {
-            Some(time) => _ = self.expiring.insert((time, key.clone())),
+            Some(time) => _ = self.set_for(key).insert((time, key.clone())),
             None if key.is(CellKind::Run) => _ = self.doubtful_runs.insert(key.clone()),
             None => {}
         }
@@ -35,7 +37,7 @@ impl Garbage {
     /// Notes that they have left memory.
     pub fn forget(&mut self, key: &CellKey, bytes: &[u8]) {
         if let Some(time) = Head::expiry_of(bytes) {
-            self.expiring.remove(&(time, key.clone()));
+            self.set_for(key).remove(&(time, key.clone()));
         }
     }
 
@@ -52,9 +54,15 @@ impl Garbage {
         count
     }
 
-    /// That many orphans, and then the cells that have expired.
-    pub fn due(&self, orphans: usize, now_ms: u64) -> impl Iterator<Item = &CellKey> {
-        let expired = self.expiring.iter().take_while(move |(time, _)| *time <= now_ms);
-        self.doubtful_runs.iter().take(orphans).chain(expired.map(|(_, key)| key))
+    /// That many orphans and then the cells that have expired; and the timers that have.
+    pub fn due(&self, orphans: usize, now_ms: u64) -> [impl Iterator<Item = &CellKey>; 2] {
+        [(orphans, &self.expiring), (0, &self.timers)].map(|(orphans, expiring)| {
+            let expired = expiring.iter().take_while(move |(time, _)| *time <= now_ms);
+            self.doubtful_runs.iter().take(orphans).chain(expired.map(|(_, key)| key))
+        })
+    }
+
+    fn set_for(&mut self, key: &CellKey) -> &mut BTreeSet<(u64, CellKey)> {
+        if key.is(CellKind::Timer) { &mut self.timers } else { &mut self.expiring }
     }
 }

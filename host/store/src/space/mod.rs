@@ -194,7 +194,7 @@ impl Space {
     }
 
     /// Cells that have expired, and records of runs that their owner no longer points at.
-    pub fn garbage(&mut self, pool: &SlabPool, now_ms: u64) -> impl Iterator<Item = &CellKey> {
+    pub fn garbage(&mut self, pool: &SlabPool, now_ms: u64) -> [impl Iterator<Item = &CellKey>; 2] {
         let mut garbage = std::mem::take(&mut self.garbage);
         let orphans = garbage.settle_doubts(|key| match self.stored_at(key, Version::MAX) {
             Some(stored) => Some(stored.cell(pool)),

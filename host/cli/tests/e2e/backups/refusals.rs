@@ -130,6 +130,8 @@ async fn a_forged_backup_can_hold_only_what_requests_could_have_stored() {
     let code = key(CellKind::Code, &format!("bank/{}", module["sha256"].as_str().unwrap()));
     let (history, digest) = (key(CellKind::Code, "bank"), key(CellKind::Module, "bank"));
     let size = module["size"].as_u64().unwrap();
+    let large_plan =
+        Head::new(Content::Run(Run { id: RunId([9; 16]), size: 1 << 20 }), None).encode();
     let zeros = Head::new(Content::Run(Run { id: RunId([8; 16]), size }), None).encode();
     let code_head = sound.concat().into_iter().find(|cell| cell.0 == code).unwrap().1;
     let vast = Head::new(Content::Run(Run { id: RunId([7; 16]), size: 1 << 50 }), None).encode();
@@ -147,6 +149,7 @@ async fn a_forged_backup_can_hold_only_what_requests_could_have_stored() {
         ((code.clone(), None), invalid, "has no code"),
         ((history, plain(b"junk")), invalid, "history of bank is malformed"),
         ((key(CellKind::Timer, "a\nb"), plain(b"")), invalid, "a schedule's id"),
+        ((key(CellKind::Schedule, "vast"), Some(large_plan)), invalid, "no schedule is that large"),
         ((code, Some(zeros)), (400, "invalid_module"), "module bank is refused"),
     ] {
         let mut frames = sound.clone();

@@ -29,14 +29,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tokio::sync::broadcast::Receiver;
 use tokio::sync::mpsc;
-use tokio::time::{sleep, timeout};
+use tokio::time::timeout;
 
 /// A reader hears something at least this often, while the lane has a leader.
 const QUIET_TIME: Duration = Duration::from_secs(2);
 /// After this long with no word from a leader the watch ends, so that its reader tries another node.
 const STALL_TIME: Duration = Duration::from_secs(15);
-/// Between the questions of a watch that is catching up, each of which takes the leader's time.
-const PAUSE: Duration = Duration::from_millis(10);
 /// Events are sent in pieces of about this size.
 const PIECE_BYTES: usize = 64 << 10;
 
@@ -80,8 +78,8 @@ impl Door {
             let ((), latest) = self.cluster.transact(space.at, look).await?;
             (resumed.index() <= latest.index()).then_some(()).ok_or_else(unfit)?;
         }
-        let from = (resumed.map(whole_entries), false);
-        let first = hub::read(&self.cluster, space.at, from, &door.lender(space)).await?;
+        let from = resumed.map(whole_entries);
+        let first = self.hub.catch_up(&self.cluster, space, from, &door.lender(space)).await?;
 
         let (reader, mut pieces) = mpsc::channel(1);
         let position = resumed.unwrap_or(Version::end_of(first.to));
@@ -144,12 +142,12 @@ impl Watch {
             // If it has lagged, the next stretch shows the gap.
             let Ok(stretch) = next else { continue };
             while whole_entries(self.position) < stretch.from {
-                let from = (Some(whole_entries(self.position)), false);
+                let from = Some(whole_entries(self.position));
                 let lend = self.door.lender(self.space);
-                let missed = hub::read(&self.door.cluster, self.space.at, from, &lend).await?;
+                let missed =
+                    self.door.hub.catch_up(&self.door.cluster, self.space, from, &lend).await?;
                 self.door.charge(&self.space, 1)?;
                 self.tell(&missed).await?;
-                sleep(PAUSE).await;
             }
             self.tell(&stretch).await?;
         }

@@ -23,7 +23,7 @@ pub struct Release {
     pub restores: Option<Version>,
 }
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Exports {
     pub functions: Vec<String>,
     pub jobs: Vec<String>,

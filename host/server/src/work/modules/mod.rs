@@ -112,13 +112,16 @@ impl Worker {
         version: Option<Version>,
         once: Option<&Once>,
     ) -> Result<Release> {
+        let history = history::load(transaction, name).await?;
         if let Some(Once { key, fingerprint }) = once
             && let Some(release) = transaction.recall(key, fingerprint).await?
         {
-            return codec::decode(&release).map_err(|_| damaged());
+            let release: Release = codec::decode(&release).map_err(|_| damaged())?;
+            let kept = history.into_iter().find(|kept| kept.digest == release.digest);
+            let exports = kept.map(|kept| kept.exports).unwrap_or_default();
+            return Ok(Release { exports, ..release });
         }
         digest_of(transaction, name).await?;
-        let history = history::load(transaction, name).await?;
         let target = match version {
             Some(version) => history.iter().find(|release| release.version == version),
             None => history::previous(&history),
@@ -133,12 +136,9 @@ impl Worker {
         transaction.waive_room();
         let release = history::push(transaction, name, history, release)?;
         if let Some(Once { key, fingerprint }) = once {
-            transaction.remember(
-                key,
-                fingerprint,
-                &codec::encode(&release),
-                self.idempotency_ms,
-            )?;
+            // No quota bounds this either, so it is kept short.
+            let short = Release { exports: Exports::default(), ..release };
+            transaction.remember(key, fingerprint, &codec::encode(&short), self.idempotency_ms)?;
         }
         Ok(release)
     }
