@@ -4,10 +4,11 @@ use std::path::{Path, PathBuf};
 use std::{env, fs, io};
 
 /// Files and folders of the checkout. Cargo watches each, so none may hold a `target` folder.
-const KIT: [&str; 9] = [
+const KIT: [&str; 10] = [
     "wit/space.wit",
     "guest-sdk/rust/Cargo.toml",
     "guest-sdk/rust/Cargo.lock",
+    "guest-sdk/rust/fs",
     "guest-sdk/rust/macros",
     "guest-sdk/rust/src",
     "guest-sdk/python",

@@ -50,6 +50,8 @@ enum Bench {
     Replication(replication::Options),
     /// The hit rate of two holders that split their caches, and of two that do not
     Splitting(bench::Splitting),
+    /// A mount of a space, beside bindfs
+    Fs(bench::Fs),
 }
 
 impl Command {
@@ -69,6 +71,7 @@ impl Command {
             Self::Bench(Bench::Memcached(memcached)) => memcached.run().await,
             Self::Bench(Bench::Replication(options)) => options.run().await,
             Self::Bench(Bench::Splitting(splitting)) => splitting.run().await,
+            Self::Bench(Bench::Fs(fs)) => fs.run().await,
             Self::Demo(demo) => demo.run().await,
             Self::Faults(faults) => faults.run().await,
         }

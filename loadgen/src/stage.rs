@@ -35,12 +35,17 @@ impl Stage {
         result
     }
 
-    /// A cluster with no nodes yet. The user's settings override `defaults`.
-    pub fn cluster(&self, folder: &Path, defaults: &[(&str, &str)]) -> Result<Cluster> {
+    /// The `atoll` binary.
+    pub fn binary(&self) -> Result<PathBuf> {
         let binary = self.atoll.clone().unwrap_or(std::env::current_exe()?.with_file_name("atoll"));
         let shown = binary.display();
         ensure!(binary.is_file(), "{shown} is missing; run scripts/build, or give --atoll");
-        let mut cluster = Cluster::new(std::path::absolute(&binary)?, folder)?;
+        Ok(std::path::absolute(&binary)?)
+    }
+
+    /// A cluster with no nodes yet. The user's settings override `defaults`.
+    pub fn cluster(&self, folder: &Path, defaults: &[(&str, &str)]) -> Result<Cluster> {
+        let mut cluster = Cluster::new(self.binary()?, folder)?;
         let given = self.settings.iter().map(|(name, value)| (name.as_str(), value.as_str()));
         for (name, value) in defaults.iter().copied().chain(given) {
             cluster.set(name, value);

@@ -34,6 +34,7 @@ mod backend;
 mod collections;
 mod error;
 mod export;
+pub mod fs;
 mod job;
 mod locks;
 pub mod mapreduce;

@@ -7,11 +7,13 @@ mod completions;
 mod connection;
 mod dev;
 mod export;
+mod fs;
 mod import;
 mod input;
 mod job;
 mod logs;
 mod module;
+mod mount;
 mod node;
 mod object;
 mod output;
@@ -113,6 +115,11 @@ enum ClientCommand {
     Batch(call::Operations),
     /// Run a list of operations as one transaction
     Txn(call::Operations),
+    /// Show a space's files in a folder, until stopped
+    Mount(mount::Mount),
+    /// List, copy and delete a space's files without mounting it
+    #[command(subcommand)]
+    Fs(fs::Command),
     /// Copy a space, while it is in use, to a file or to S3
     Backup(backup::Backup),
     /// Create a space from a backup
@@ -145,6 +152,8 @@ impl ClientCommand {
             Self::Job(command) => command.run(client, output).await,
             Self::Batch(command) => command.batch(client, output).await,
             Self::Txn(command) => command.txn(client, output).await,
+            Self::Mount(command) => command.run(client).await,
+            Self::Fs(command) => command.run(client, output).await,
             Self::Backup(command) => command.run(client, output).await,
             Self::Restore(command) => command.run(client, output).await,
         }

@@ -12,6 +12,7 @@ mod id;
 pub mod item;
 pub mod job;
 mod limits;
+pub mod lock;
 mod objects;
 mod prefix;
 pub mod schedule;

@@ -6,6 +6,7 @@
 
 mod atoll;
 mod cpu;
+mod fs;
 mod memcached;
 mod redis;
 mod report;
@@ -13,6 +14,7 @@ mod resp;
 mod splitting;
 mod stream;
 
+pub use fs::Fs;
 pub use memcached::Memcached;
 pub use splitting::Splitting;
 

@@ -16,6 +16,7 @@ mod console;
 mod deploy;
 mod dev;
 mod failover;
+mod fs;
 mod guests;
 mod idempotency;
 mod imports;

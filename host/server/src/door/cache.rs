@@ -53,7 +53,7 @@ fn request_for(step: &Step, expected: Option<Option<u64>>) -> Result<item::Reque
             (key, Action::Delete(Delete { if_version, ..Delete::default() }))
         }
         Step::Add { key, delta } => (key, Action::Add(*delta)),
-        _ => return Err(lacks("guests or checks")),
+        _ => return Err(lacks("guests, checks or ranges")),
     };
     Ok(item::Request { key: key.clone(), action })
 }
@@ -90,7 +90,7 @@ impl Door {
             InSpace::Object(key) => self.item(pipeline, key, request).await,
             InSpace::Batch => self.items(pipeline, (caller, space), request).await,
             InSpace::Objects => Err(lacks("order of keys to list them in")),
-            InSpace::Txn => Err(lacks("transactions")),
+            InSpace::Txn | InSpace::Read | InSpace::Lock(_) => Err(lacks("transactions")),
             InSpace::Watch => Err(lacks("log of changes to watch")),
             _ => Err(lacks("guests")),
         }

@@ -119,9 +119,8 @@ impl Door {
         for step in &steps {
             caller.require(match step {
                 Step::Call(_) | Step::Due { .. } => Need::Call,
-                Step::Get { .. } | Step::Check { .. } => Need::Read,
-                Step::Set { .. } | Step::Delete { .. } | Step::Add { .. } => Need::Write,
-                Step::Item(_) | Step::Flush { .. } => Need::Write,
+                _ if step.only_reads() => Need::Read,
+                _ => Need::Write,
             })?;
         }
         self.charge(&space, steps.len().max(1) as u32)?;
@@ -131,7 +130,7 @@ impl Door {
 
 fn is_read_only(operations: &[Operation]) -> bool {
     let mut steps = operations.iter().flat_map(|operation| operation.work.steps());
-    steps.all(|step| matches!(step, Step::Get { .. } | Step::Check { .. }))
+    steps.all(Step::only_reads)
 }
 
 /// The key of one operation of a batch. No header has a zero byte, so no client can send it.

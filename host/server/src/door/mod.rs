@@ -26,6 +26,7 @@ mod response;
 mod route;
 mod schedules;
 mod shares;
+mod snapshots;
 mod status;
 mod steps;
 mod telemetry;
@@ -159,7 +160,7 @@ impl Door {
         if !matches!(
             route,
             Route::InSpace(_, InSpace::Objects | InSpace::Object(_) | InSpace::Jobs(_))
-                | Route::InSpace(_, InSpace::Web { .. } | InSpace::Watch)
+                | Route::InSpace(_, InSpace::Web { .. } | InSpace::Watch | InSpace::Read)
                 | Route::InSpace(_, InSpace::Schedules | InSpace::Logs)
         ) {
             let [] = request.query([])?;
@@ -171,14 +172,14 @@ impl Door {
         let need = match (part, method) {
             (InSpace::Batch | InSpace::Txn | InSpace::Jobs(_), _) => Need::Member,
             (InSpace::Call { .. } | InSpace::Web { .. }, _) => Need::Call,
-            (InSpace::Logs, _) | (_, &Method::GET | &Method::HEAD) => Need::Read,
+            (InSpace::Logs | InSpace::Read, _) | (_, &Method::GET | &Method::HEAD) => Need::Read,
             (InSpace::Objects | InSpace::Object(_), _) => Need::Write,
-            (InSpace::Schedules | InSpace::Schedule(_), _) => Need::Write,
+            (InSpace::Schedules | InSpace::Schedule(_) | InSpace::Lock(_), _) => Need::Write,
             _ => Need::Owner,
         };
         let space = self.enter(caller, name, need).await?;
         visit.entered(&space, name);
-        if !matches!(part, InSpace::Batch | InSpace::Txn) {
+        if !matches!(part, InSpace::Batch | InSpace::Txn | InSpace::Read) {
             self.charge(&space, 1)?;
         }
         if space.kind == SpaceKind::Cache {
@@ -190,6 +191,8 @@ impl Door {
             }
             InSpace::Batch => self.batch(caller, space, request).await,
             InSpace::Txn => Box::pin(self.txn(caller, space, request)).await,
+            InSpace::Read => Box::pin(self.read(caller, space, request)).await,
+            InSpace::Lock(name) => Box::pin(self.lock(space.at, name, request)).await,
             InSpace::Objects => Box::pin(self.list(space.at, request)).await,
             InSpace::Object(key) => Box::pin(self.object(space.at, key, request)).await,
             InSpace::Jobs(route) => Box::pin(self.jobs(caller, space, route, request)).await,

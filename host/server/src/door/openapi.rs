@@ -18,7 +18,7 @@ mod tests {
     use std::collections::{BTreeMap, BTreeSet};
 
     /// The parameters that stand for the whole rest of a path.
-    const RESTS: [&str; 4] = ["{key}", "{path}", "{file}", "{schedule}"];
+    const RESTS: [&str; 5] = ["{key}", "{path}", "{file}", "{schedule}", "{lock}"];
 
     type Methods = BTreeSet<String>;
 

@@ -5,12 +5,14 @@
 use super::encoding::Encoding;
 use super::response;
 use super::transcode::{MAX_DEPTH, transcode};
-use crate::work::{Step, reply};
+use crate::work::{Ranged, Scanned, Step, reply};
 use atoll_cluster::Done;
-use atoll_model::{Error, Format, Payload, Version, api};
+use atoll_model::{Error, Format, Payload, Version, api, codec};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use serde::Serialize;
+use bytes::Bytes;
+use serde::ser::SerializeMap;
+use serde::{Serialize, Serializer};
 use serde_json::value::RawValue;
 
 /// `{"status": 200, "result":` in each encoding.
@@ -68,6 +70,23 @@ struct Found<'a> {
     version: String,
 }
 
+/// Bytes under names. In JSON, those that are no text have `_base64` after their name.
+struct Fields(Encoding, Vec<(&'static str, Bytes)>);
+
+impl Serialize for Fields {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(Some(self.1.len()))?;
+        for (name, bytes) in &self.1 {
+            match Value::new(self.0, bytes) {
+                Value::Text(text) => map.serialize_entry(name, text)?,
+                Value::Binary(bytes) => map.serialize_entry(name, bytes)?,
+                Value::Base64(coded) => map.serialize_entry(&format!("{name}_base64"), &coded)?,
+            }
+        }
+        map.end()
+    }
+}
+
 impl Outcomes {
     pub fn new(encoding: Encoding, count: usize) -> Self {
         let mut body = Vec::with_capacity(32 * count + 8);
@@ -101,9 +120,18 @@ impl Outcomes {
                 });
                 self.push(&found);
             }
-            Step::Check { .. } | Step::Item(_) | Step::Flush { .. } | Step::Due { .. } => {
-                self.push(&())
-            }
+            Step::Ranged(ranged) => match **ranged {
+                Ranged::Read { .. } => self
+                    .push(&reply.split_last().map(|(_, bytes)| Value::new(self.encoding, bytes))),
+                Ranged::Write { .. } => self.push(&api::Written { version: version.to_string() }),
+                Ranged::Scan { keys_only, .. } => self.push_scanned(reply, keys_only),
+                Ranged::Check { .. } => self.push(&()),
+            },
+            Step::CheckLock { .. }
+            | Step::Check { .. }
+            | Step::Item(_)
+            | Step::Flush { .. }
+            | Step::Due { .. } => self.push(&()),
             Step::Set { .. } | Step::Delete { .. } | Step::Add { .. } => {
                 self.push(&api::Written { version: version.to_string() })
             }
@@ -118,6 +146,25 @@ impl Outcomes {
             self.body.push(b']');
         }
         self.body
+    }
+
+    fn push_scanned(&mut self, reply: &[u8], keys_only: bool) {
+        #[derive(Serialize)]
+        struct Page {
+            objects: Vec<Fields>,
+            #[serde(flatten)]
+            next: Fields,
+        }
+        let (entries, next): Scanned = codec::decode(reply).unwrap_or_default();
+        let encoding = self.encoding;
+        let fields = |named: &[(&'static str, &Bytes)]| {
+            Fields(encoding, named.iter().map(|(name, bytes)| (*name, (*bytes).clone())).collect())
+        };
+        let count = if keys_only { 1 } else { 2 };
+        let object =
+            |(key, value): &(Bytes, Bytes)| fields(&[("key", key), ("value", value)][..count]);
+        let next = fields(Vec::from_iter(next.as_ref().map(|next| ("next", next))).as_slice());
+        self.push(&Page { objects: entries.iter().map(object).collect(), next });
     }
 
     /// A guest's result may not be what it is labelled, and must not break the list around it.

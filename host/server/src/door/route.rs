@@ -54,6 +54,9 @@ pub enum InSpace<'a> {
     },
     Batch,
     Txn,
+    Read,
+    /// The name, still percent-encoded.
+    Lock(&'a str),
     Jobs(JobRoute<'a>),
     Logs,
 }
@@ -99,6 +102,8 @@ impl<'a> Route<'a> {
                     }
                     ["batch"] => InSpace::Batch,
                     ["txn"] => InSpace::Txn,
+                    ["read"] => InSpace::Read,
+                    ["locks", name] => InSpace::Lock(name),
                     ["logs"] => InSpace::Logs,
                     ["objects"] => InSpace::Objects,
                     ["objects", key] => InSpace::Object(key),
@@ -155,7 +160,7 @@ impl<'a> Route<'a> {
             | Self::InSpace(_, InSpace::Object(_) | InSpace::Module(_)) => "GET, HEAD, PUT, DELETE",
             Self::InSpace(_, InSpace::Jobs(JobRoute::Cancel(_))) => "POST",
             Self::Tokens(_) | Self::InSpace(_, InSpace::Jobs(JobRoute::All)) => "GET, HEAD, POST",
-            Self::InSpace(_, InSpace::Rollback(_)) => "POST",
+            Self::InSpace(_, InSpace::Rollback(_) | InSpace::Read | InSpace::Lock(_)) => "POST",
             Self::InSpace(_, InSpace::Web { .. }) => "GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS",
             Self::InSpace(_, InSpace::Watch) => "GET",
             Self::InSpace(_, InSpace::Schedules) => "GET, HEAD, POST",

@@ -5,7 +5,7 @@
 use super::encoding::{Encoding, next_value, too_deep, without_mark};
 use super::repeats;
 use super::transcode::{Refusal, transcode};
-use crate::work::{Call, Expected, Step, Value};
+use crate::work::{Call, Expected, Keys, Ranged, Step, Value};
 use atoll_model::api::Isolation;
 use atoll_model::{Error, Limits, Payload, Principal, Result, Version, check_name};
 use base64::Engine;
@@ -17,6 +17,7 @@ use serde_bytes::ByteBuf;
 use serde_json::value::RawValue;
 use std::cell::Cell;
 use std::fmt;
+use std::num::NonZeroU32;
 use std::sync::Arc;
 
 /// The longest time to live, which is a hundred years.
@@ -40,9 +41,20 @@ enum Field {
     Version,
     Exists,
     ExpiresAtMs,
+    Offset,
+    Length,
+    Start,
+    StartBase64,
+    End,
+    EndBase64,
+    Limit,
+    KeysOnly,
+    Count,
+    Lock,
+    Owner,
 }
 
-const NAMES: [&str; 13] = [
+const NAMES: [&str; 24] = [
     "op",
     "module",
     "function",
@@ -56,6 +68,17 @@ const NAMES: [&str; 13] = [
     "version",
     "exists",
     "expires_at_ms",
+    "offset",
+    "length",
+    "start",
+    "start_base64",
+    "end",
+    "end_base64",
+    "limit",
+    "keys_only",
+    "count",
+    "lock",
+    "owner",
 ];
 
 /// One operation's fields, each still encoded.
@@ -159,10 +182,18 @@ impl<'a> Parser<'a> {
                 key: self.key(fields)?,
                 delta: self.typed(fields, Field::Delta)?.ok_or_else(|| missing("delta"))?,
             },
+            b"read" | b"write" | b"scan" => Step::Ranged(Box::new(self.ranged(&op, fields)?)),
+            b"check" if fields.0[Field::Count as usize].is_some() => {
+                Step::Ranged(Box::new(self.ranged(&op, fields)?))
+            }
+            b"check" if let Some(name) = self.text(fields, Field::Lock)? => {
+                let owner = self.text(fields, Field::Owner)?.ok_or_else(|| missing("owner"))?;
+                Step::CheckLock { name, owner }
+            }
             b"check" => Step::Check { key: self.key(fields)?, expected: self.expected(fields)? },
             _ => {
                 return Err(Error::invalid(format!(
-                    "\"op\" is one of call, get, set, delete, add and check, not \"{}\"",
+                    "\"op\" is one of call, get, set, delete, add, read, write, scan and check, not \"{}\"",
                     op[..op.len().min(64)].escape_ascii()
                 )));
             }
@@ -175,6 +206,36 @@ impl<'a> Parser<'a> {
             ))),
             None => Ok(step),
         }
+    }
+
+    fn ranged(&self, op: &[u8], fields: &mut Fields<'a>) -> Result<Ranged> {
+        Ok(match op {
+            b"read" => Ranged::Read {
+                key: self.key(fields)?,
+                offset: self.typed(fields, Field::Offset)?.unwrap_or(0),
+                length: self.typed(fields, Field::Length)?.ok_or_else(|| missing("length"))?,
+            },
+            b"write" => Ranged::Write {
+                key: self.key(fields)?,
+                offset: self.typed(fields, Field::Offset)?.ok_or_else(|| missing("offset"))?,
+                value: self.value(fields)?.ok_or_else(|| missing("value"))?,
+            },
+            b"scan" => Ranged::Scan {
+                keys: self.keys(fields)?,
+                limit: self.typed(fields, Field::Limit)?.map_or(1_000, NonZeroU32::get),
+                keys_only: self.typed(fields, Field::KeysOnly)?.unwrap_or(false),
+            },
+            _ => Ranged::Check {
+                keys: self.keys(fields)?,
+                count: self.typed(fields, Field::Count)?.ok_or_else(|| missing("count"))?,
+                version: self.version(fields)?.unwrap_or(Version::MAX),
+            },
+        })
+    }
+
+    fn keys(&self, fields: &mut Fields<'a>) -> Result<Keys> {
+        let start = self.bytes(fields, Field::Start, Field::StartBase64)?.unwrap_or_default();
+        Ok(Keys { start, end: self.bytes(fields, Field::End, Field::EndBase64)? })
     }
 
     fn call(&self, fields: &mut Fields<'a>) -> Result<Call> {
@@ -200,13 +261,16 @@ impl<'a> Parser<'a> {
         Ok(Payload { format: self.encoding.format(), body: self.body.slice_ref(raw) })
     }
 
+    fn version(&self, fields: &mut Fields<'a>) -> Result<Option<Version>> {
+        let Some(text) = self.text(fields, Field::Version)? else { return Ok(None) };
+        let version = str::from_utf8(&text).ok().and_then(|text| text.parse().ok());
+        let unfit = || Error::invalid("\"version\" is a string of digits, as a reply gave it");
+        version.map(Version).ok_or_else(unfit).map(Some)
+    }
+
     fn expected(&self, fields: &mut Fields<'a>) -> Result<Expected> {
-        if let Some(text) = self.text(fields, Field::Version)? {
-            let version = str::from_utf8(&text).ok().and_then(|text| text.parse().ok());
-            let version = version.ok_or_else(|| {
-                Error::invalid("\"version\" is a string of digits, as a reply gave it")
-            })?;
-            return Ok(Expected::Version(Version(version)));
+        if let Some(version) = self.version(fields)? {
+            return Ok(Expected::Version(version));
         }
         match self.value(fields)? {
             Some(value) => Ok(Expected::Value(value)),
@@ -217,9 +281,13 @@ impl<'a> Parser<'a> {
     }
 
     fn key(&self, fields: &mut Fields<'a>) -> Result<Bytes> {
-        match self.text(fields, Field::Key)? {
-            Some(key) => Ok(key),
-            None => self.base64(fields, Field::KeyBase64)?.ok_or_else(|| missing("key")),
+        self.bytes(fields, Field::Key, Field::KeyBase64)?.ok_or_else(|| missing("key"))
+    }
+
+    fn bytes(&self, fields: &mut Fields<'a>, plain: Field, coded: Field) -> Result<Option<Bytes>> {
+        match self.text(fields, plain)? {
+            Some(bytes) => Ok(Some(bytes)),
+            None => self.base64(fields, coded),
         }
     }
 
@@ -393,6 +461,11 @@ mod tests {
             {"op": "check", "key": "n", "exists": false},
             {"op": "get", "key": "n"},
             {"op": "delete", "key": "n"},
+            {"op": "read", "key": "n", "offset": 1, "length": 2},
+            {"op": "write", "key": "n", "offset": 1, "value": "x"},
+            {"op": "scan", "start": "a", "end_base64": "/w==", "limit": 2, "keys_only": true},
+            {"op": "check", "start": "a", "end": "b", "count": 0, "version": "7"},
+            {"op": "check", "lock": "l", "owner": "me"},
         ])
     }
 

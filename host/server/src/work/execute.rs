@@ -1,7 +1,7 @@
 //! One attempt of an operation.
 
 use super::guest::observe;
-use super::{Call, Condition, Expected, Operation, Step, Value, Work, Worker, reply};
+use super::{Call, Condition, Expected, Operation, Step, Value, Work, Worker, leases, reply};
 use atoll_cluster::SpaceRef;
 use atoll_model::{CellKey, Code, Error, Name, Objects, Result, codec, web};
 use atoll_txn::{Effort, Executor, Site, Span, SpanIds, Transaction};
@@ -14,10 +14,8 @@ impl Executor for Worker {
     fn site(&self, space: SpaceRef, operation: &Operation) -> Site {
         let site_of = |step: &Step| match step {
             Step::Call(call) => self.sites.site(space.id, call),
-            Step::Get { .. } | Step::Check { .. } => Site::Either,
-            Step::Set { .. } | Step::Delete { .. } | Step::Add { .. } => Site::Leader,
-            Step::Item(request) if !request.action.is_write() => Site::Either,
-            Step::Item(_) | Step::Flush { .. } | Step::Due { .. } => Site::Leader,
+            _ if step.only_reads() => Site::Either,
+            _ => Site::Leader,
         };
         operation.work.steps().iter().map(site_of).max().unwrap_or(Site::Either)
     }
@@ -45,7 +43,10 @@ impl Executor for Worker {
         }
         let (mut transaction, result) = match &operation.work {
             Work::One(step) => self.step(step, transaction).await,
-            Work::All(steps) => Box::pin(self.steps(steps, transaction)).await,
+            Work::All(steps) => {
+                let (transaction, replies) = Box::pin(self.steps(steps, transaction)).await;
+                (transaction, replies.map(|replies| codec::encode(&replies).into()))
+            }
         };
         let result = result.and_then(|reply| {
             if let Some(once) = &operation.once {
@@ -73,11 +74,12 @@ impl Executor for Worker {
 }
 
 impl Worker {
-    async fn steps(
+    /// Takes steps in one transaction, and gives their replies.
+    pub async fn steps(
         &self,
         steps: &[Step],
         mut transaction: Transaction,
-    ) -> (Transaction, Result<Bytes>) {
+    ) -> (Transaction, Result<Vec<Bytes>>) {
         let (mut replies, mut bytes, most) =
             (Vec::with_capacity(steps.len()), 0, self.cluster.limits().max_read);
         for (index, step) in steps.iter().enumerate() {
@@ -99,7 +101,7 @@ impl Worker {
                 }
             }
         }
-        (transaction, Ok(codec::encode(&replies).into()))
+        (transaction, Ok(replies))
     }
 
     async fn step(
@@ -183,6 +185,10 @@ async fn touch(step: &Step, transaction: &mut Transaction) -> Result<Bytes> {
         }
         Step::Add { key, delta } => transaction.add(Name::Key(key), *delta).await?,
         Step::Check { key, expected } => check(transaction, key, expected).await?,
+        Step::Ranged(ranged) => return Box::pin(ranged.take(transaction)).await,
+        Step::CheckLock { name, owner } => {
+            Box::pin(leases::check(transaction, name, owner)).await?
+        }
         Step::Item(request) => {
             return Ok(codec::encode(&Box::pin(transaction.act(request)).await?).into());
         }

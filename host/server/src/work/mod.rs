@@ -20,13 +20,16 @@ macro_rules! transact {
 mod execute;
 mod guest;
 mod jobs;
+mod leases;
 mod modules;
 mod operation;
+mod ranges;
 mod schedules;
 mod sites;
 
 pub use jobs::{Memo, Submission};
 pub use operation::{Call, Condition, Expected, Once, Operation, Step, Tags, Value, Work, reply};
+pub use ranges::{Keys, Ranged, Scanned};
 
 use crate::Settings;
 use crate::driver::Driver;

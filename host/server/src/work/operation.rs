@@ -1,5 +1,6 @@
 //! What to do in one transaction, in a form that can be sent to another node.
 
+use super::Ranged;
 use atoll_model::api::Isolation;
 use atoll_model::item::Request;
 use atoll_model::{CellKey, Code, Error, Payload, Principal, Result, Run, Version};
@@ -75,6 +76,24 @@ pub enum Step {
         id: String,
         isolation: Isolation,
     },
+    Ranged(Box<Ranged>),
+    /// Holds if `owner` has some of the lock `name`.
+    CheckLock {
+        name: Bytes,
+        owner: Bytes,
+    },
+}
+
+impl Step {
+    /// Whether it is sure to write nothing.
+    pub fn only_reads(&self) -> bool {
+        match self {
+            Self::Get { .. } | Self::Check { .. } | Self::CheckLock { .. } => true,
+            Self::Item(request) => !request.action.is_write(),
+            Self::Ranged(ranged) => !matches!(**ranged, Ranged::Write { .. }),
+            _ => false,
+        }
+    }
 }
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -100,6 +100,10 @@ def objects() -> None:
     ]
     ask("POST", f"{S}/batch", operations)
     ask("POST", f"{S}/txn", operations)
+    reads = [{"op": "scan", "start": "a"}, {"op": "read", "key": "n", "length": 1}]
+    ask("POST", f"{S}/read", reads)
+    ask("POST", f"{S}/locks/one", {"owner": "ada", "mode": "exclusive"})
+    ask("POST", f"{S}/locks/one", {"owner": "bob", "mode": "shared"})
     ask("DELETE", f"{S}/objects/a/b", status=204)
     get(f"{S}/objects/a/b", 404)
     ask("POST", "/v1/spaces/tour/copy/restore", ask("GET", f"{S}/backup"), 201)

@@ -1,0 +1,79 @@
+//! Nodes and mounts that are killed or stopped.
+
+use super::{Mounted, await_nothing_left, bash, has_fuse, objects, sh};
+use crate::harness::{Bed, eventually, holds, noise};
+use rustix::process::{Pid, Signal, kill_process};
+use std::fs::{self, File};
+use std::io::Write;
+
+#[tokio::test]
+async fn a_copy_of_a_tree_goes_on_as_the_mounts_node_and_leader_is_killed() {
+    if !has_fuse() {
+        return;
+    }
+    let mut bed = Bed::with_regions(3, 4, &[]).await;
+    for number in 0..200 {
+        let folder = bed.folder().join(format!("tree/{}", number / 20));
+        fs::create_dir_all(&folder).unwrap();
+        let size = if number % 50 == 25 { 5 << 20 } else { number * 97 };
+        fs::write(folder.join(number.to_string()), noise(number as u64, size)).unwrap();
+    }
+    let leader = bed.leader().await;
+    let a = Mounted::on(&bed, leader, "a", "").await;
+    let mut copy = bash(bed.folder(), "cp -a tree a/").spawn().unwrap();
+    eventually(async || holds(objects(&bed).await.len() > 60, "too early")).await;
+    assert!(copy.try_wait().unwrap().is_none(), "the copy was over before the kill");
+    bed.nodes[leader].kill();
+    assert!(copy.wait().await.unwrap().success(), "{}", a.process.log());
+
+    bed.restart(leader).await.unwrap();
+    let _b = Mounted::on(&bed, (leader + 1) % 3, "b", "").await;
+    assert_eq!(sh(bed.folder(), "diff -r tree b/tree; stat -c %h b/tree").await, "12\n");
+}
+
+#[tokio::test]
+async fn a_killed_mount_loses_nothing_that_was_synced_and_leaves_nothing_for_good() {
+    if !has_fuse() {
+        return;
+    }
+    let bed = Bed::single().await;
+    let mut a = Mounted::on(&bed, 0, "a", "--lease 2s --transactional").await;
+    let (mut synced, mut unlinked) =
+        (File::create(a.join("synced")).unwrap(), File::create(a.join("u")).unwrap());
+    for file in [&mut synced, &mut unlinked] {
+        file.write_all(&noise(1, 18 << 20)).and_then(|()| file.sync_all()).unwrap();
+    }
+    fs::remove_file(a.join("u")).unwrap();
+    synced.lock().unwrap();
+    synced.write_all(&noise(2, 9 << 20)).unwrap();
+    a.process.stop(Signal::KILL).await;
+
+    let b = Mounted::on(&bed, 0, "b", "--lease 2s").await;
+    assert_eq!(sh(&b.path, "flock synced ls").await, "synced\n");
+    assert!(fs::read(b.join("synced")).unwrap() == noise(1, 18 << 20));
+    fs::remove_file(b.join("synced")).unwrap();
+    await_nothing_left(&bed).await;
+}
+
+#[tokio::test]
+async fn a_mount_that_was_paused_past_its_lease_writes_nothing_under_the_lock_that_it_lost() {
+    if !has_fuse() {
+        return;
+    }
+    let bed = Bed::single().await;
+    let a = Mounted::on(&bed, 0, "a", "--lease 1s").await;
+    let b = Mounted::on(&bed, 0, "b", "").await;
+    let signal =
+        |signal| kill_process(Pid::from_raw(a.process.pid() as i32).unwrap(), signal).unwrap();
+    // A process of its own, since each child of this one would close its copy of a descriptor, and
+    // wait for the paused mount.
+    let script = "exec 3<>f; flock 3; : >../locked; read -r; echo stale >&3; sync f";
+    let mut stale = bash(&a.path, script).stdin(std::process::Stdio::piped()).spawn().unwrap();
+    eventually(async || holds(bed.folder().join("locked").exists(), "not locked")).await;
+    signal(Signal::STOP);
+    sh(&b.path, "flock f sh -c 'echo fresh >f'").await;
+    signal(Signal::CONT);
+    tokio::io::AsyncWriteExt::write_all(stale.stdin.as_mut().unwrap(), b"\n").await.unwrap();
+    assert!(!stale.wait().await.unwrap().success());
+    assert_eq!(fs::read(b.join("f")).unwrap(), b"fresh\n");
+}

@@ -1,0 +1,121 @@
+//! The mount: its life here, and its answers to the kernel in `requests`.
+
+mod kernel;
+mod known;
+mod listing;
+mod requests;
+mod words;
+
+use crate::Remote;
+use crate::session::{Chore, Keeper};
+use crate::volume::Volume;
+use atoll_fs::Session;
+use fuser::{BackgroundSession, Config, MountOption, SessionACL};
+use kernel::Kernel;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+/// So many requests can wait for the cluster at once.
+const THREADS: usize = 16;
+const TIDY_INTERVAL: Duration = Duration::from_millis(250);
+
+/// How to mount.
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// What the table of mounts shows: `TENANT/SPACE`.
+    pub name: String,
+    /// How old a name or an attribute may be.
+    pub cache_time: Duration,
+    /// How long locks and unlinked files outlast a mount that is killed or cut off.
+    pub lease: Duration,
+    /// Whether new files are transactional, whatever their directories say.
+    pub is_transactional: bool,
+    /// Whether users other than this one may enter.
+    pub allows_others: bool,
+    pub is_read_only: bool,
+}
+
+/// A mounted file system.
+pub struct Mount {
+    session: BackgroundSession,
+    kernel: Arc<Kernel>,
+    /// Dropped in this order.
+    upkeep: Option<([Chore; 2], Keeper)>,
+}
+
+impl Mount {
+    /// Mounts a space. With a token that may only read, the mount is read-only.
+    pub fn start(remote: Remote, folder: &Path, options: Options) -> io::Result<Self> {
+        let (remote, process) = (Arc::new(remote), std::fs::metadata("/proc/self")?);
+        let claim = || remote.run(|fs| fs.claim_root((process.uid(), process.gid())));
+        let start = || claim().and_then(|()| Keeper::start(remote.clone(), options.lease));
+        let keeper = match (!options.is_read_only).then(start).transpose() {
+            Err(error) if error.code() == "forbidden" => None,
+            // It has to be mounted for files to be deleted.
+            Err(error) if error.code() == "full" => {
+                Some(Keeper::keep(remote.clone(), options.lease))
+            }
+            keeper => keeper.map_err(io::Error::other)?,
+        };
+        remote.run(|fs| fs.stat(atoll_fs::Ino::ROOT)).map_err(io::Error::other)?;
+        let session = keeper.as_ref().map_or(Session(0), |keeper| keeper.session);
+        let volume = Arc::new(Volume::new(remote, session, options.lease));
+
+        let mut config = Config::default();
+        config.n_threads = Some(THREADS);
+        config.acl = if options.allows_others { SessionACL::All } else { SessionACL::Owner };
+        config.mount_options = vec![
+            MountOption::FSName(options.name.clone()),
+            MountOption::Subtype("atoll".into()),
+            MountOption::DefaultPermissions,
+            MountOption::NoAtime,
+            MountOption::NoSuid,
+            MountOption::NoDev,
+            if keeper.is_some() { MountOption::RW } else { MountOption::RO },
+        ];
+        let lease = options.lease;
+        let kernel = Arc::new(Kernel::new(volume.clone(), options, keeper.is_some()));
+        let session = fuser::Session::new(requests::Requests(kernel.clone()), folder, &config)?;
+        kernel.connect(session.notifier());
+        let upkeep = keeper.map(|keeper| (chores(&volume, lease), keeper));
+        Ok(Self { session: session.spawn()?, kernel, upkeep })
+    }
+
+    /// Whether it cannot be written to.
+    pub fn is_read_only(&self) -> bool {
+        self.upkeep.is_none()
+    }
+
+    /// Whether someone else has unmounted it.
+    pub fn has_ended(&self) -> bool {
+        self.kernel.has_ended.load(Relaxed)
+    }
+
+    /// Unmounts it, even if it is in use, and commits what plain files have pending.
+    pub fn stop(self) -> io::Result<()> {
+        let Self { session, kernel, upkeep } = self;
+        let volume = &kernel.volume;
+        let synced = volume.sync_plain();
+        drop(session);
+        let synced = synced.and(volume.sync_plain());
+        if let Some((chores, keeper)) = upkeep {
+            drop((chores, keeper));
+            volume.tidy(true);
+        }
+        synced.map_err(io::Error::other)
+    }
+}
+
+fn chores(volume: &Arc<Volume>, lease: Duration) -> [Chore; 2] {
+    let (locking, tidying, mut collected_at) = (volume.clone(), volume.clone(), None::<Instant>);
+    let tidy = move || {
+        let is_thorough = collected_at.is_none_or(|at| at.elapsed() >= lease);
+        tidying.tidy(is_thorough);
+        collected_at = if is_thorough { Some(Instant::now()) } else { collected_at };
+    };
+    [Chore::start(lease / 3, move || locking.renew_locks()), Chore::start(TIDY_INTERVAL, tidy)]
+}

@@ -1,0 +1,437 @@
+//! Each of the kernel's requests, as an operation and a reply.
+
+use super::kernel::{Kernel, Place};
+use super::words::{attributes, errno, file_type, kind_of};
+use crate::remote::time_of;
+use crate::volume::Wish;
+use atoll_client::lock::Mode;
+use atoll_fs::{Change, Error, Ino, Inode, Kind, MAX_NAME_BYTES, New, Replace, Result};
+use fuser::{
+    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyLock, ReplyOpen, ReplyStatfs,
+    ReplyWrite, Request, TimeOrNow, WriteFlags,
+};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
+
+/// All that a file's handle says is whether it may write.
+const READER: FileHandle = FileHandle(0);
+const WRITER: FileHandle = FileHandle(1);
+const O_EXCL: i32 = 0o200;
+const O_APPEND: i32 = 0o2000;
+const O_DSYNC: i32 = 0o10_000;
+/// In the order of `F_RDLCK`, `F_WRLCK` and `F_UNLCK`.
+const LOCK_MODES: [Mode; 3] = [Mode::Shared, Mode::Exclusive, Mode::Unlock];
+const LAST_OFFSET: u64 = i64::MAX as u64;
+const BLOCK_BYTES: u32 = 4_096;
+/// What is shown as free where no quota is known.
+const UNLIMITED_BYTES: u64 = 1 << 50;
+
+pub struct Requests(pub Arc<Kernel>);
+
+fn place(directory: INodeNo, name: &OsStr) -> Place<'_> {
+    (Ino(directory.0), name.as_bytes())
+}
+
+fn new(kind: Kind, mode: u32, owner: Owner) -> New<'static> {
+    New::new(kind, mode as u16, (owner.uid, owner.gid))
+}
+
+fn handle(flags: OpenFlags) -> FileHandle {
+    if flags.acc_mode() == OpenAccMode::O_RDONLY { READER } else { WRITER }
+}
+
+fn wish(owner: LockOwner, (start, last): (u64, u64), mode: i32) -> Wish {
+    let mode = LOCK_MODES.get(mode as usize).copied().unwrap_or(Mode::Unlock);
+    Wish { owner: owner.0, mode, start, end: (last < LAST_OFFSET).then(|| last + 1) }
+}
+
+fn done(reply: ReplyEmpty, result: Result<()>) {
+    match result {
+        Ok(()) => reply.ok(),
+        Err(error) => reply.error(errno(error)),
+    }
+}
+
+impl Requests {
+    fn entry(&self, reply: ReplyEntry, inode: Result<Inode>) {
+        match inode {
+            Ok(inode) => reply.entry(&self.0.ttl, &attributes(&inode), Generation(0)),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn attr(&self, reply: ReplyAttr, inode: Result<Inode>) {
+        match inode {
+            Ok(inode) => reply.attr(&self.0.ttl, &attributes(&inode)),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+}
+
+impl Filesystem for Requests {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        let mut wanted = InitFlags::FUSE_AUTO_INVAL_DATA | InitFlags::FUSE_PARALLEL_DIROPS;
+        if self.0.is_writable {
+            wanted |= InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS;
+        }
+        _ = config.add_capabilities(wanted & config.capabilities());
+        _ = config.set_max_write(1 << 20);
+        Ok(())
+    }
+
+    fn destroy(&mut self) {
+        self.0.has_ended.store(true, Relaxed);
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.entry(reply, self.0.lookup(place(parent, name)));
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
+        if self.0.known.forget(Ino(ino.0), lookups) {
+            self.0.volume.abandon(Ino(ino.0));
+        }
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.attr(reply, self.0.volume.stat(Ino(ino.0), self.0.ttl));
+    }
+
+    fn setattr(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        accessed: Option<TimeOrNow>,
+        modified: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        handle: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        _: bool,
+        reply: ReplyAttr,
+    ) {
+        let (ino, volume, now) = (Ino(ino.0), &self.0.volume, SystemTime::now());
+        let time =
+            |time| time_of(if let TimeOrNow::SpecificTime(time) = time { time } else { now });
+        // A truncation sets the time by itself.
+        let modified = modified.filter(|time| size.is_none() || !matches!(time, TimeOrNow::Now));
+        let (mode, accessed, modified) =
+            (mode.map(|it| it as u16), accessed.map(time), modified.map(time));
+        let change = Change { mode, uid, gid, accessed, modified, is_transactional: None };
+        let set = || {
+            size.map_or(Ok(()), |size| volume.truncate(ino, size, handle.is_some()))?;
+            if size.is_none() || change != Change::default() {
+                volume.change(ino, change)?;
+            }
+            volume.stat(ino, self.0.ttl)
+        };
+        self.attr(reply, set());
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        match self.0.volume.stat(Ino(ino.0), self.0.ttl) {
+            Ok(inode) => reply.data(&inode.target),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new = New { device, ..new(kind_of(mode), mode, owner) };
+        self.entry(reply, self.0.create(place(parent, name), new));
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.entry(reply, self.0.create(place(parent, name), new(Kind::Directory, mode, owner)));
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let new = New { target: target.as_os_str().as_bytes(), ..new(Kind::Symlink, 0o777, owner) };
+        self.entry(reply, self.0.create(place(parent, name), new));
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let (ino, place) = (Ino(ino.0), place(parent, name));
+        let linked = self.0.volume.remote().run(|fs| fs.link(ino, place));
+        self.entry(reply, linked.and_then(|_| self.0.announce(ino, place)));
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        done(reply, self.0.unlink(place(parent, name)));
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        done(reply, self.0.volume.remote().run(|fs| fs.remove_directory(place(parent, name))));
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let replace = match flags {
+            _ if flags.is_empty() => Replace::Yes,
+            _ if flags == RenameFlags::RENAME_NOREPLACE => Replace::No,
+            _ if flags == RenameFlags::RENAME_EXCHANGE => Replace::Exchange,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        let (places, volume) = ((place(parent, name), place(new_parent, new_name)), &self.0.volume);
+        let renamed = volume.remote().run(|fs| fs.rename(places, replace, Some(volume.session())));
+        done(reply, renamed.map(|orphan| self.0.keep(orphan)));
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let created = self.0.create(place(parent, name), new(Kind::File, mode, owner));
+        match created.and_then(|inode| self.0.volume.open(inode.clone()).map(|()| inode)) {
+            Ok(inode) => {
+                let (handle, flags) = (handle(OpenFlags(flags)), FopenFlags::empty());
+                reply.created(&self.0.ttl, &attributes(&inode), Generation(0), handle, flags);
+            }
+            // Another mount was first. This has the kernel start over, and open that one's file.
+            Err(Error::Exists) if flags & O_EXCL == 0 => reply.error(Errno::ESTALE),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        match self.0.open(Ino(ino.0)) {
+            Ok(true) => reply.opened(handle(flags), FopenFlags::FOPEN_KEEP_CACHE),
+            Ok(false) => reply.opened(handle(flags), FopenFlags::empty()),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        length: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        self.0.volume.read(Ino(ino.0), offset, length as usize, |bytes| match bytes {
+            Ok(bytes) => reply.data(bytes),
+            Err(error) => reply.error(errno(error)),
+        });
+    }
+
+    fn write(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        bytes: &[u8],
+        origin: WriteFlags,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let (ino, volume) = (Ino(ino.0), &self.0.volume);
+        let appends = flags.0 & O_APPEND != 0 && !origin.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let written = volume.write((ino, request.pid()), |draft| {
+            if appends { draft.append(offset, bytes) } else { draft.write(offset, bytes) }
+        });
+        match written.and_then(|()| if flags.0 & O_DSYNC != 0 { volume.sync(ino) } else { Ok(()) })
+        {
+            Ok(()) => reply.written(bytes.len() as u32),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn flush(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        reply: ReplyEmpty,
+    ) {
+        let (ino, volume) = (Ino(ino.0), &self.0.volume);
+        let flushed = if handle == WRITER { volume.flush(ino, request.pid()) } else { Ok(()) };
+        done(reply, flushed.and(volume.unlock_all(ino, owner.0)));
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        owner: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        let (ino, volume) = (Ino(ino.0), &self.0.volume);
+        let synced = if handle == WRITER { volume.sync(ino) } else { Ok(()) };
+        let unlocked = owner.map_or(Ok(()), |owner| volume.unlock_all(ino, owner.0));
+        volume.close(ino);
+        done(reply, synced.and(unlocked));
+    }
+
+    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        done(reply, self.0.volume.sync(Ino(ino.0)));
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        reply.opened(FileHandle(self.0.open_listing()), FopenFlags::empty());
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        let listing = self.0.listings.lock().get(&handle.0).cloned().unwrap_or_default();
+        let mut listing = listing.lock();
+        let entries = match listing.from(self.0.volume.remote(), Ino(ino.0), offset) {
+            Ok(entries) => entries,
+            Err(error) => return reply.error(errno(error)),
+        };
+        for (next, entry) in (offset + 1..).zip(entries) {
+            let name = OsStr::from_bytes(&entry.name);
+            if reply.add(INodeNo(entry.ino.0), next, file_type(entry.kind), name) {
+                break;
+            }
+        }
+        reply.ok();
+    }
+
+    fn releasedir(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.0.listings.lock().remove(&handle.0);
+        reply.ok();
+    }
+
+    /// A change of a directory has been committed by the time that its call returns.
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        reply.ok();
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let remote = self.0.volume.remote();
+        let tenant = self.0.options.name.split('/').next().unwrap_or_default();
+        let usage = remote.wait(remote.space.client().tenant(tenant)).unwrap_or_default();
+        let free = usage.max_bytes.map_or(UNLIMITED_BYTES, |most| most.saturating_sub(usage.bytes));
+        let [used, free] = [usage.bytes, free].map(|bytes| bytes / u64::from(BLOCK_BYTES));
+        let spare =
+            usage.max_objects.map_or(u32::MAX.into(), |it| it.saturating_sub(usage.objects));
+        let (files, longest) = (usage.objects + spare, MAX_NAME_BYTES as u32);
+        reply.statfs(used + free, free, free, files, spare, BLOCK_BYTES, longest, BLOCK_BYTES);
+    }
+
+    fn getlk(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        owner: LockOwner,
+        start: u64,
+        last: u64,
+        mode: i32,
+        _: u32,
+        reply: ReplyLock,
+    ) {
+        let number = |mode| LOCK_MODES.iter().position(|&it| it == mode).unwrap_or(0) as i32;
+        match self.0.volume.blocker(Ino(ino.0), wish(owner, (start, last), mode)) {
+            Ok(None) => reply.locked(start, last, number(Mode::Unlock), 0),
+            Ok(Some(hold)) => {
+                let last = hold.end.map_or(LAST_OFFSET, |end| end - 1);
+                reply.locked(hold.start, last, number(hold.mode), 0);
+            }
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn setlk(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        owner: LockOwner,
+        start: u64,
+        last: u64,
+        mode: i32,
+        _: u32,
+        waits: bool,
+        reply: ReplyEmpty,
+    ) {
+        let (kernel, wish) = (self.0.clone(), wish(owner, (start, last), mode));
+        let waiter = waits.then(|| request.pid());
+        // Neither a wait nor the dropping of cached pages may take a thread that serves requests.
+        // There are no more of these than threads that wait for them.
+        _ = std::thread::Builder::new().spawn(move || {
+            match kernel.lock(Ino(ino.0), wish, waiter) {
+                Ok(()) => reply.ok(),
+                Err(errno) => reply.error(errno),
+            }
+        });
+    }
+}

@@ -1,0 +1,98 @@
+//! Keeps a session alive, and deletes what nobody keeps any more.
+
+use crate::Remote;
+use crate::remote::random;
+use atoll_fs::{Ino, Result, Session};
+use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+/// The orphans in one transaction.
+const PURGED: usize = 128;
+
+/// A thread that does something again and again, until this is dropped.
+pub(crate) struct Chore(Option<(mpsc::Sender<()>, JoinHandle<()>)>);
+
+impl Chore {
+    pub fn start(pause: Duration, mut work: impl FnMut() + Send + 'static) -> Self {
+        let (stop, stopped) = mpsc::channel();
+        let thread = std::thread::spawn(move || {
+            while stopped.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
+                work();
+            }
+        });
+        Self(Some((stop, thread)))
+    }
+}
+
+impl Drop for Chore {
+    fn drop(&mut self) {
+        if let Some((stop, thread)) = self.0.take() {
+            drop(stop);
+            _ = thread.join();
+        }
+    }
+}
+
+/// A session that is renewed until this is dropped. It outlasts a killed process by its lease.
+pub(crate) struct Keeper {
+    pub session: Session,
+    remote: Arc<Remote>,
+    renewing: Option<Chore>,
+}
+
+impl Keeper {
+    pub fn start(remote: Arc<Remote>, lease: Duration) -> Result<Self> {
+        let keeper = Self::keep(remote, lease);
+        keeper.remote.run(|fs| fs.renew(keeper.session, lease.as_secs())).map(|()| keeper)
+    }
+
+    /// As [`Self::start`], but the session begins with its first renewal that succeeds.
+    pub fn keep(remote: Arc<Remote>, lease: Duration) -> Self {
+        let (session, own) = (Session(random()), remote.clone());
+        let renewing = Chore::start(lease / 3, move || {
+            let renewed = own.run(|fs| fs.renew(session, lease.as_secs()));
+            _ = renewed.inspect_err(|error| tracing::warn!("cannot renew the session: {error}"));
+        });
+        Self { session, remote, renewing: Some(renewing) }
+    }
+}
+
+impl Drop for Keeper {
+    fn drop(&mut self) {
+        self.renewing = None;
+        _ = self.remote.run(|fs| fs.end(self.session));
+    }
+}
+
+pub(crate) fn purge(remote: &Remote, mut orphans: &[Ino]) -> Result<()> {
+    while !orphans.is_empty() {
+        let done = remote.run(|fs| fs.purge(&orphans[..orphans.len().min(PURGED)]))?;
+        orphans = &orphans[done..];
+    }
+    Ok(())
+}
+
+/// Deletes the orphans of sessions that have ended, and the rest of large files that are gone.
+pub fn collect(remote: &Remote) -> Result<()> {
+    let mut next = Some(Ino::ROOT);
+    while let Some(first) = next {
+        let orphans;
+        (orphans, next) = remote.run(|fs| fs.abandoned(first))?;
+        purge(remote, &orphans)?;
+    }
+    while remote.run(|fs| fs.sweep())? {}
+    Ok(())
+}
+
+/// Unlinks a file for good, even if its tenant is out of room.
+pub fn unlink(remote: &Remote, place: (Ino, &[u8])) -> Result<()> {
+    match remote.run(|fs| fs.unlink(place, None)) {
+        Err(error) if error.code() == "full" => {
+            while !remote.run(|fs| fs.shed(place)?.ok_or_else(|| error.clone()))? {}
+            Ok(())
+        }
+        unlinked => unlinked.map(drop),
+    }
+}

@@ -1,0 +1,111 @@
+//! File locks, as locks of the space. Each owner's are on a lease, which the mount renews.
+
+use crate::Remote;
+use ahash::AHashMap;
+use atoll_client::lock::{Mode, Reply, Request};
+use atoll_fs::{Error, Ino, Result, Session};
+use parking_lot::Mutex;
+use std::time::{Duration, Instant};
+
+/// A process, or an open file for `flock`, as the kernel numbers it.
+pub type Owner = u64;
+
+/// What is asked for, from `start` up to `end`.
+#[derive(Clone, Copy)]
+pub struct Wish {
+    pub owner: Owner,
+    pub mode: Mode,
+    pub start: u64,
+    pub end: Option<u64>,
+}
+
+impl Wish {
+    pub fn all(owner: Owner, mode: Mode) -> Self {
+        Self { owner, mode, start: 0, end: None }
+    }
+}
+
+pub struct Locks {
+    session: Session,
+    lease: Duration,
+    /// For each file, who has some of it, and until when that is certain.
+    held: Mutex<AHashMap<Ino, AHashMap<Owner, Instant>>>,
+}
+
+impl Locks {
+    pub fn new(session: Session, lease: Duration) -> Self {
+        Self { session, lease, held: Mutex::default() }
+    }
+
+    pub fn owners(&self, ino: Ino) -> Vec<Owner> {
+        self.held
+            .lock()
+            .get(&ino)
+            .map(|owners| owners.keys().copied().collect())
+            .unwrap_or_default()
+    }
+
+    /// What the space calls a file's lock, and an owner of it.
+    pub fn names(&self, ino: Ino, owner: Owner) -> (String, String) {
+        (format!(".fs/{:016x}", ino.0), format!("{:016x}/{owner:016x}", self.session.0))
+    }
+
+    /// Says who is in the way, without taking anything.
+    pub fn test(&self, remote: &Remote, ino: Ino, wish: Wish) -> Result<Reply> {
+        self.ask(remote, ino, wish, None)
+    }
+
+    /// Takes or gives up a range, and says whether that was granted within `patience`. An owner
+    /// whose lease has run out gets nothing more until it has given up all.
+    pub fn set(&self, remote: &Remote, ino: Ino, wish: Wish, patience: Duration) -> Result<bool> {
+        let start = Instant::now();
+        let until = self.held.lock().get(&ino).and_then(|owners| owners.get(&wish.owner).copied());
+        if wish.mode != Mode::Unlock && until.is_some_and(|until| until <= start) {
+            let message = "the lease of the file's lock has run out".into();
+            return Err(Error::Store { code: "precondition_failed".into(), message });
+        }
+        let reply = self.ask(remote, ino, wish, Some(patience));
+        let mut held = self.held.lock();
+        let owners = held.entry(ino).or_default();
+        let is_all = wish.start == 0 && wish.end.is_none();
+        match (wish.mode, &reply) {
+            // If the space did not hear of it, the lease ends it.
+            (Mode::Unlock, _) if is_all => _ = owners.remove(&wish.owner),
+            (Mode::Unlock, Ok(Reply { held: false, .. })) => _ = owners.remove(&wish.owner),
+            (Mode::Unlock, _) | (_, Err(_) | Ok(Reply { granted: false, .. })) => {}
+            (Mode::Renew, _) if !owners.contains_key(&wish.owner) => {}
+            _ => _ = owners.insert(wish.owner, start + self.lease),
+        }
+        if owners.is_empty() {
+            held.remove(&ino);
+        }
+        Ok(reply?.granted)
+    }
+
+    pub fn renew_all(&self, remote: &Remote) {
+        let files: Vec<_> = self.held.lock().keys().copied().collect();
+        for (ino, owner) in files
+            .into_iter()
+            .flat_map(|ino| self.owners(ino).into_iter().map(move |owner| (ino, owner)))
+        {
+            if let Err(error) = self.set(remote, ino, Wish::all(owner, Mode::Renew), Duration::ZERO)
+            {
+                tracing::warn!("cannot renew a lock on inode {}: {error}", ino.0);
+            }
+        }
+    }
+
+    fn ask(
+        &self,
+        remote: &Remote,
+        ino: Ino,
+        wish: Wish,
+        patience: Option<Duration>,
+    ) -> Result<Reply> {
+        let ((name, owner), Wish { mode, start, end, .. }) = (self.names(ino, wish.owner), wish);
+        let (ttl_ms, test) = (Some(self.lease.as_millis() as u64), patience.is_none());
+        let wait_ms = patience.unwrap_or_default().as_millis() as u64;
+        let request = Request { owner, mode, start, end, ttl_ms, wait_ms, test };
+        remote.wait(remote.space.lock(&name, &request))
+    }
+}

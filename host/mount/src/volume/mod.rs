@@ -1,0 +1,230 @@
+//! What a mount keeps between transactions: its open files, and its locks.
+
+mod ahead;
+mod file;
+mod locks;
+
+pub use locks::{Owner, Wish};
+
+use crate::Remote;
+use crate::remote::{Attempt, time_of};
+use crate::session::{collect, purge};
+use ahash::AHashMap;
+use atoll_client::lock::{Hold, Mode};
+use atoll_fs::{Change, Draft, Error, Fs, Ino, Inode, Result, Session};
+use file::File;
+use locks::Locks;
+use parking_lot::Mutex;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::time::{Duration, SystemTime};
+
+/// What a volume shares with its files, and with their commits in the background.
+pub struct Shared {
+    remote: Arc<Remote>,
+    session: Session,
+    locks: Locks,
+    dirty_bytes: AtomicUsize,
+    /// Orphans that are to be deleted.
+    unwanted: Mutex<Vec<Ino>>,
+}
+
+impl Shared {
+    /// A transaction that commits only if this mount still has the locks that it took on a file.
+    fn run_fenced<T>(
+        &self,
+        ino: Ino,
+        mut body: impl FnMut(&mut Fs<Attempt<'_>>) -> Result<T>,
+    ) -> Result<T> {
+        let locks =
+            Vec::from_iter(self.locks.owners(ino).into_iter().map(|it| self.locks.names(ino, it)));
+        self.remote.run(|fs| {
+            locks.iter().for_each(|(lock, owner)| fs.store().fence(lock, owner));
+            body(fs)
+        })
+    }
+}
+
+pub struct Volume {
+    shared: Arc<Shared>,
+    /// Each with the number of times that it is open.
+    files: Mutex<AHashMap<Ino, (usize, Arc<Mutex<File>>)>>,
+}
+
+impl Volume {
+    pub fn new(remote: Arc<Remote>, session: Session, lease: Duration) -> Self {
+        let (locks, (dirty_bytes, unwanted)) = (Locks::new(session, lease), Default::default());
+        let shared = Arc::new(Shared { remote, session, locks, dirty_bytes, unwanted });
+        Self { shared, files: Mutex::default() }
+    }
+
+    pub fn remote(&self) -> &Remote {
+        &self.shared.remote
+    }
+
+    pub fn session(&self) -> Session {
+        self.shared.session
+    }
+
+    pub fn is_open(&self, ino: Ino) -> bool {
+        self.files.lock().contains_key(&ino)
+    }
+
+    /// An inode as it was up to `age` ago, with this mount's pending writes.
+    pub fn stat(&self, ino: Ino, age: Duration) -> Result<Inode> {
+        let fetch = || self.remote().run_within(age, |fs| fs.stat(ino));
+        self.file(ino).map_or_else(|_| fetch(), |file| file.lock().stat(fetch))
+    }
+
+    /// Opens a file that has just been read.
+    pub fn open(&self, inode: Inode) -> Result<()> {
+        let ino = inode.ino;
+        let new = || (0, Arc::new(Mutex::new(File::new(self.shared.clone(), inode))));
+        self.files.lock().entry(ino).or_insert_with(new).0 += 1;
+        self.stat(ino, Duration::MAX).map(drop).inspect_err(|_| self.close(ino))
+    }
+
+    /// Undoes one [`Self::open`]. After the last, all of the file's locks are given up.
+    pub fn close(&self, ino: Ino) {
+        let owners = self.shared.locks.owners(ino);
+        let mut files = self.files.lock();
+        let Some((opens, _)) = files.get_mut(&ino) else { return };
+        *opens -= 1;
+        if *opens == 0 {
+            files.remove(&ino);
+            drop(files);
+            owners.into_iter().for_each(|owner| _ = self.unlock_all(ino, owner));
+        }
+    }
+
+    /// Hands `reply` the bytes, which are fewer only at the file's end.
+    pub fn read(&self, ino: Ino, offset: u64, length: usize, reply: impl FnOnce(Result<&[u8]>)) {
+        let (remote, file) = (&self.shared.remote, self.file(ino));
+        let Ok(mut file) = file.as_ref().map(|file| file.lock()) else {
+            return reply(Err(Error::Stale));
+        };
+        let Some(size) = file.clean_size() else {
+            return reply(file.read_dirty(offset, length).as_deref().map_err(Error::clone));
+        };
+        let chunks = file.ahead.chunks_for(remote, (ino, size), (offset, length));
+        drop(file);
+        let parts = chunks.as_ref().and_then(|chunks| {
+            chunks.iter().map(|it| it.part(remote, offset, length)).collect::<Option<Vec<_>>>()
+        });
+        match parts.as_deref() {
+            Some([whole]) => reply(Ok(whole)),
+            Some(parts) if parts.iter().map(|part| part.len()).sum::<usize>() == length => {
+                reply(Ok(&parts.concat()))
+            }
+            _ => {
+                let read = remote.run(|fs| fs.read(ino, offset, length));
+                reply(read.as_ref().map(|(bytes, _)| &bytes[..]).map_err(Error::clone))
+            }
+        }
+    }
+
+    /// Has a thread's `write` go to the file's draft.
+    pub fn write(
+        &self,
+        (ino, thread): (Ino, u32),
+        write: impl FnOnce(&mut Draft) -> Result<()>,
+    ) -> Result<()> {
+        let file = self.file(ino)?;
+        let mut file = file.lock();
+        file.note_writer(thread);
+        file.edit(time_of(SystemTime::now()), write)
+    }
+
+    /// Sets a file's size. Through a descriptor of a transactional file, that is like any write.
+    pub fn truncate(&self, ino: Ino, size: u64, has_descriptor: bool) -> Result<()> {
+        self.open(self.stat(ino, Duration::MAX)?)?;
+        let cut = self.file(ino).and_then(|file| {
+            let mut file = file.lock();
+            file.edit(time_of(SystemTime::now()), |draft| draft.truncate(size))?;
+            if has_descriptor && file.is_transactional() { Ok(()) } else { file.sync() }
+        });
+        self.close(ino);
+        cut
+    }
+
+    pub fn change(&self, ino: Ino, change: Change) -> Result<()> {
+        let file = self.file(ino);
+        let mut file = file.as_ref().ok().map(|file| file.lock());
+        file.iter_mut().zip(change.modified).for_each(|(file, time)| file.set_modified(time));
+        self.remote().run(|fs| fs.change(ino, change))
+    }
+
+    pub fn sync(&self, ino: Ino) -> Result<()> {
+        self.file(ino).map_or(Ok(()), |file| file.lock().sync())
+    }
+
+    /// A thread closes a descriptor that may write.
+    pub fn flush(&self, ino: Ino, thread: u32) -> Result<()> {
+        self.file(ino)?.lock().flush(thread)
+    }
+
+    /// Who has a lock that is in the way.
+    pub fn blocker(&self, ino: Ino, wish: Wish) -> Result<Option<Hold>> {
+        Ok(self.shared.locks.test(self.remote(), ino, wish)?.blocker)
+    }
+
+    /// Takes or gives up a lock, and says whether that was granted within `patience`. Whoever has
+    /// it next sees all that was written under it.
+    pub fn lock(&self, ino: Ino, wish: Wish, patience: Duration) -> Result<bool> {
+        let set = || self.shared.locks.set(self.remote(), ino, wish, patience);
+        let file = self.file(ino);
+        let mut file = file.as_ref().ok().map(|file| file.lock());
+        let is_owner = self.shared.locks.owners(ino).contains(&wish.owner);
+        let synced = file.iter_mut().filter(|_| is_owner).try_for_each(|file| file.commit());
+        if wish.mode == Mode::Unlock {
+            // The file stays locked here, so that no commit is fenced by what is given up.
+            return if is_owner { synced.and(set()) } else { Ok(true) };
+        }
+        drop(file);
+        synced.and_then(|()| set())
+    }
+
+    pub fn unlock_all(&self, ino: Ino, owner: Owner) -> Result<()> {
+        self.lock(ino, Wish::all(owner, Mode::Unlock), Duration::ZERO).map(drop)
+    }
+
+    pub fn renew_locks(&self) {
+        self.shared.locks.renew_all(self.remote());
+    }
+
+    /// Has an orphan deleted soon.
+    pub fn abandon(&self, orphan: Ino) {
+        self.shared.unwanted.lock().push(orphan);
+    }
+
+    /// Commits the writes that have waited long enough, and deletes the orphans that it has given
+    /// up. If it `is_thorough`, it also deletes what others have left.
+    pub fn tidy(&self, is_thorough: bool) {
+        for file in self.open_files() {
+            file.try_lock().into_iter().for_each(|mut file| file.write_back());
+        }
+        let unwanted = std::mem::take(&mut *self.shared.unwanted.lock());
+        let mut tidied = purge(self.remote(), &unwanted);
+        if tidied.is_err() {
+            self.shared.unwanted.lock().extend(unwanted);
+        } else if is_thorough {
+            tidied = collect(self.remote());
+        }
+        _ = tidied.inspect_err(|error| tracing::warn!("cannot delete what is unused: {error}"));
+    }
+
+    /// Commits the writes of all plain files, as the mount ends.
+    pub fn sync_plain(&self) -> Result<()> {
+        let sync = |file: &mut File| if file.is_transactional() { Ok(()) } else { file.sync() };
+        let synced: Vec<_> = self.open_files().iter().map(|file| sync(&mut file.lock())).collect();
+        synced.into_iter().collect()
+    }
+
+    fn open_files(&self) -> Vec<Arc<Mutex<File>>> {
+        self.files.lock().values().map(|(_, file)| file.clone()).collect()
+    }
+
+    fn file(&self, ino: Ino) -> Result<Arc<Mutex<File>>> {
+        self.files.lock().get(&ino).map(|(_, file)| file.clone()).ok_or(Error::Stale)
+    }
+}

@@ -1,0 +1,47 @@
+//! Reads at a snapshot that outlasts one request.
+//!
+//! A snapshot is only a version, so any node can read at it, for as long as some node pins it.
+
+use crate::attempts::Losses;
+use crate::cells::Cells;
+use crate::{Cluster, Transaction};
+use atoll_cluster::{Snapshot, SpaceRef};
+use atoll_model::{Code, Error, Result, Version};
+
+/// A read below a holder's floor fails as any other may, so it is tried a few times.
+const TRIES_AT_VERSION: usize = 3;
+
+impl Cluster {
+    /// Runs `body`, which only reads, at a version, or else at all that has committed. The versions
+    /// that the snapshot needs are kept while it lives.
+    pub async fn view<T, F>(
+        &self,
+        space: SpaceRef,
+        at: Option<Version>,
+        mut body: impl FnMut(Transaction) -> F,
+    ) -> Result<(T, Snapshot)>
+    where
+        F: Future<Output = (Transaction, Result<T>)>,
+    {
+        let (mut losses, mut failed_reads) = (Losses::NONE, 0);
+        while at.is_none() || failed_reads < TRIES_AT_VERSION {
+            match self.drive(|node| node.begin_committed(space, None))?.await {
+                Err(error) if error.code == Code::Retry => {}
+                Err(error) => return Err(error),
+                Ok(snapshot) if at.is_some_and(|at| at > snapshot.version) => {
+                    return Err(Error::invalid("the space has not given that version"));
+                }
+                Ok(mut snapshot) => {
+                    snapshot.version = at.unwrap_or(snapshot.version);
+                    let cells = Cells::new(self.clone(), snapshot);
+                    match body(Transaction::new(cells)).await {
+                        (_, Err(error)) if error.code == Code::Retry => failed_reads += 1,
+                        (done, result) => return result.map(|it| (it, done.0.cells.snapshot)),
+                    }
+                }
+            }
+            losses.count(self, false).await?;
+        }
+        Err(Error::new(Code::TooFarBehind, "that snapshot is no longer kept; read at a new one"))
+    }
+}

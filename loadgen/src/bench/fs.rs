@@ -1,0 +1,186 @@
+//! `atoll-loadgen bench fs`: a mount of a durable space on one node, beside bindfs on the same disk.
+//!
+//! Each takes its turn in every round. It is mounted anew before reading, so that every byte and
+//! attribute comes through FUSE. Behind that, both have their data in memory.
+
+use super::report::median;
+use crate::stage::Stage;
+use anyhow::{Context, Result, ensure};
+use atoll_client::api;
+use atoll_client::local::{Cluster, Poll};
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+const SPACE: &str = "bench/files";
+const MIB: usize = 1 << 20;
+const FILLERS: usize = 8;
+const CASES: [&str; 6] = [
+    "creates a second",
+    "creates a second in the large directory",
+    "entries listed a second",
+    "stats a second",
+    "MiB written a second, with fsync",
+    "MiB read a second",
+];
+
+#[derive(clap::Args)]
+pub struct Fs {
+    /// The size of the file that is written and read, in MiB
+    #[arg(long, default_value_t = 256)]
+    mib: usize,
+    /// The files that are created and looked at in a round
+    #[arg(long, default_value_t = 2_000)]
+    files: usize,
+    /// The entries of the large directory
+    #[arg(long, default_value_t = 100_000)]
+    entries: usize,
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
+    rounds: u32,
+    #[command(flatten)]
+    stage: Stage,
+}
+
+/// A command that mounts, and its process while it does.
+struct Mount {
+    command: Command,
+    path: PathBuf,
+    process: Option<Child>,
+}
+
+impl Mount {
+    async fn remount(&mut self) -> Result<()> {
+        self.stop();
+        fs::create_dir_all(&self.path)?;
+        let program = self.command.get_program().display().to_string();
+        self.process = Some(self.command.spawn().with_context(|| format!("cannot run {program}"))?);
+        let poll = Poll::within(Duration::from_secs(20));
+        while !fs::read_to_string("/proc/mounts")?.contains(&*self.path.to_string_lossy()) {
+            poll.again(format!("{program} has not mounted")).await?;
+        }
+        Ok(())
+    }
+
+    fn stop(&mut self) {
+        if let Some(mut process) = self.process.take() {
+            _ = Command::new("fusermount3").arg("-uz").arg(&self.path).status();
+            _ = process.kill().and_then(|()| process.wait());
+        }
+    }
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+fn rate(count: usize, work: impl FnOnce() -> Result<()>) -> Result<f64> {
+    let start = Instant::now();
+    work().map(|()| count as f64 / start.elapsed().as_secs_f64())
+}
+
+fn create(folder: &Path, names: impl Iterator<Item = String>) -> Result<()> {
+    names.into_iter().try_for_each(|name| Ok(File::create_new(folder.join(name)).map(drop)?))
+}
+
+impl Fs {
+    pub async fn run(self) -> Result<()> {
+        self.stage.run(async |folder| self.compare(folder).await).await
+    }
+
+    async fn compare(&self, folder: &Path) -> Result<()> {
+        let mut cluster =
+            self.stage.cluster(folder, &[("memory", "2GiB"), ("max_log", "512MiB")])?;
+        cluster.grow_to(1).await?;
+        cluster.create_space(SPACE, &api::SpaceOptions::default()).await?;
+        let mut mounts = self.mounts(&cluster, folder)?;
+        for mount in &mut mounts {
+            mount.remount().await?;
+            let large = &mount.path.join("large");
+            fs::create_dir(large)?;
+            let fill = |first| {
+                create(large, (first..self.entries).step_by(FILLERS).map(|n| n.to_string()))
+            };
+            std::thread::scope(|scope| {
+                let threads: Vec<_> =
+                    (0..FILLERS).map(|first| scope.spawn(move || fill(first))).collect();
+                threads.into_iter().try_for_each(|thread| thread.join().expect("no panic"))
+            })?;
+        }
+        let mut runs = [Vec::new(), Vec::new()];
+        for round in 0..self.rounds as usize {
+            for (mount, runs) in mounts.iter_mut().zip(&mut runs) {
+                runs.push(self.measure(mount, round).await?);
+            }
+        }
+        say!("{:40} {:>26} {:>26} {:>6}", "MEDIAN (LOWEST TO HIGHEST)", "ATOLL", "BINDFS", "RATIO");
+        for (index, case) in CASES.iter().enumerate() {
+            let [atoll, bindfs] = runs.each_ref().map(|runs| {
+                let rates = || runs.iter().map(|run| run[index]);
+                let (least, most) = (rates().fold(f64::MAX, f64::min), rates().fold(0.0, f64::max));
+                (median(rates()), format!("{:.0} ({least:.0} to {most:.0})", median(rates())))
+            });
+            say!("{case:40} {:>26} {:>26} {:>5.2}x", atoll.1, bindfs.1, atoll.0 / bindfs.0);
+        }
+        let cost = median(runs[0].iter().map(|run| run[0] / run[1]));
+        say!("Sequential transfer is to reach 0.50x.");
+        say!(
+            "A create among {} entries costs {cost:.2}x, and is to cost at most 1.50x.",
+            self.entries
+        );
+        Ok(())
+    }
+
+    fn mounts(&self, cluster: &Cluster, folder: &Path) -> Result<[Mount; 2]> {
+        let (mut atoll, mut bindfs) = (Command::new(self.stage.binary()?), Command::new("bindfs"));
+        atoll.args(["mount", SPACE]).env("ATOLL_URL", cluster.urls(0)).stderr(Stdio::null());
+        atoll.env("ATOLL_TOKEN", cluster.admin_token());
+        fs::create_dir(folder.join("under"))?;
+        bindfs.args(["-f", "--no-allow-other"]).arg(folder.join("under"));
+        Ok([(atoll, "atoll"), (bindfs, "bindfs")].map(|(mut command, name)| {
+            command.arg(folder.join(name));
+            Mount { command, path: folder.join(name), process: None }
+        }))
+    }
+
+    /// A rate for each of [`CASES`].
+    async fn measure(&self, mount: &mut Mount, round: usize) -> Result<[f64; 6]> {
+        let [small, large, big] =
+            [&format!("small-{round}"), "large", "big"].map(|it| mount.path.join(it));
+        let names = || (0..self.files).map(|number| format!("{round}-{number}"));
+        let mut block = vec![0; MIB];
+        rand::fill(&mut block[..]);
+        fs::create_dir(&small)?;
+        let creates = rate(self.files, || create(&small, names()))?;
+        let crowded = rate(self.files, || create(&large, names()))?;
+        let written = rate(self.mib, || {
+            let mut file = File::create_new(&big)?;
+            (0..self.mib).try_for_each(|_| file.write_all(&block))?;
+            Ok(file.sync_all()?)
+        })?;
+
+        mount.remount().await?;
+        let read = rate(self.mib, || {
+            let (mut file, mut found) = (File::open(&big)?, vec![0; MIB]);
+            for _ in 0..self.mib {
+                file.read_exact(&mut found)?;
+                ensure!(found == block, "{} does not have what was written", big.display());
+            }
+            Ok(())
+        })?;
+        let entries = self.entries + (round + 1) * self.files;
+        let listed = rate(entries, || {
+            ensure!(fs::read_dir(&large)?.count() == entries, "the listing is not whole");
+            Ok(())
+        })?;
+        let stat = |name| Ok(fs::metadata(small.join(name)).map(drop)?);
+        let stats = rate(self.files, || names().try_for_each(stat))?;
+        fs::remove_file(&big)?;
+        // Both free the file's room in the background.
+        tokio::time::sleep(Duration::from_secs(3)).await;
+        Ok([creates, crowded, listed, stats, written, read])
+    }
+}
