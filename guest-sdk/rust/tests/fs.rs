@@ -87,7 +87,7 @@ fn random_changes_of_a_tree_match_a_map_of_paths() -> Result<()> {
             };
             let result = space.run(|tx| {
                 let mut fs = tx.fs();
-                let new = |kind| New::new(kind, 0o700, (0, 0));
+                let new = |kind| New::of(kind, 0o700, (0, 0));
                 match choice {
                     0 | 1 => {
                         let place = fs.place(from.as_bytes())?;
@@ -138,7 +138,7 @@ fn links_are_followed_and_swapped_and_appends_go_to_the_true_end() -> Result<()>
         let mut fs = tx.fs();
         let deep = fs.make_directories("a/b")?;
         for (name, target) in [("up", "../b/f"), ("top", "/a"), ("loop", "loop")] {
-            let new = New { target: target.as_bytes(), ..New::new(Kind::Symlink, 0o777, (0, 0)) };
+            let new = New { target: target.as_bytes(), ..New::of(Kind::Symlink, 0o777, (0, 0)) };
             fs.create((deep, name.as_bytes()), new)?;
         }
         fs.write_file("a/b/top/b/up", "one")?;
@@ -168,7 +168,7 @@ fn an_orphan_lives_as_long_as_its_session_and_then_leaves_nothing() -> Result<()
         fs.renew(session, 10)?;
         Ok(fs.unlink((Ino::ROOT, b"sparse"), Some(session))?.unwrap())
     })?;
-    let abandoned = || space.run(|tx| Ok(tx.fs().abandoned(Ino::ROOT)?.0));
+    let abandoned = || space.run(|tx| Ok(tx.fs().abandoned(Ino::ROOT, None)?.0));
     assert_eq!(space.run(|tx| Ok(tx.fs().read(orphan, (1 << 30) - 1, 3)?.0))?, b"\0x\0");
     assert_eq!(abandoned()?, []);
     space.advance(Duration::from_secs(10));
@@ -176,5 +176,21 @@ fn an_orphan_lives_as_long_as_its_session_and_then_leaves_nothing() -> Result<()
     while space.run(|tx| Ok(tx.fs().purge(&[orphan])?))? == 0 {}
     while space.run(|tx| Ok(tx.fs().sweep()?))? {}
     assert_eq!(leftovers(&space), [""; 0]);
+    Ok(())
+}
+
+#[test]
+fn an_orphan_that_is_partly_deleted_cannot_be_adopted() -> Result<()> {
+    let space = Space::new();
+    let (file, shadow) = space.run(|tx| {
+        let (mut fs, mut draft) = (tx.fs(), Draft::default());
+        (0..200).try_for_each(|chunk| draft.write(chunk << 20, b"x"))?;
+        let shadow = fs.create_orphan(Session(1))?;
+        fs.apply(shadow, &draft)?;
+        Ok((fs.touch_file("f", 0o644)?, shadow))
+    })?;
+    assert_eq!(space.run(|tx| Ok(tx.fs().abandoned(Ino::ROOT, Some(Session(1)))?.0))?, []);
+    assert_eq!(space.run(|tx| Ok(tx.fs().purge(&[shadow])?))?, 0);
+    assert!(space.run(|tx| Ok(matches!(tx.fs().adopt(file, shadow), Err(Error::Stale))))?);
     Ok(())
 }

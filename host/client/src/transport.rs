@@ -116,7 +116,8 @@ impl Reply {
     }
 
     pub async fn gather(&mut self) -> Result<Bytes> {
-        let mut body = BytesMut::new();
+        let stated = self.header(hyper::header::CONTENT_LENGTH).and_then(|it| it.parse().ok());
+        let mut body = BytesMut::with_capacity(stated.unwrap_or(0).min(MAX_REPLY_BYTES));
         while let Some(chunk) = self.chunk().await? {
             if body.len() + chunk.len() > MAX_REPLY_BYTES {
                 let message = format!("the reply is over {MAX_REPLY_BYTES} bytes; use `download`");

@@ -28,6 +28,12 @@ pub struct Request {
     /// Only says whether it would be granted.
     #[serde(default)]
     pub test: bool,
+    /// It is refused if the owner's ranges were set with a higher one, so a late request does no harm.
+    #[serde(default)]
+    pub serial: u64,
+    /// It is refused unless the owner has some of the lock, so a lease cannot lapse unnoticed.
+    #[serde(default)]
+    pub if_held: bool,
 }
 
 /// A range that an owner has.
@@ -38,6 +44,7 @@ pub struct Hold {
     pub start: u64,
     pub end: Option<u64>,
     pub expires_at_ms: u64,
+    pub serial: u64,
 }
 
 /// The reply to a [`Request`].

@@ -8,8 +8,9 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-/// The orphans in one transaction.
+/// The orphans in one transaction; and in one whose reply is short enough to be kept with no room.
 const PURGED: usize = 128;
+const PURGED_WHEN_FULL: usize = 4;
 
 /// A thread that does something again and again, until this is dropped.
 pub(crate) struct Chore(Option<(mpsc::Sender<()>, JoinHandle<()>)>);
@@ -67,19 +68,23 @@ impl Drop for Keeper {
 }
 
 pub(crate) fn purge(remote: &Remote, mut orphans: &[Ino]) -> Result<()> {
+    let mut most = PURGED;
     while !orphans.is_empty() {
-        let done = remote.run(|fs| fs.purge(&orphans[..orphans.len().min(PURGED)]))?;
-        orphans = &orphans[done..];
+        match remote.run(|fs| fs.purge(&orphans[..orphans.len().min(most)])) {
+            Err(error) if error.code() == "full" && most == PURGED => most = PURGED_WHEN_FULL,
+            done => orphans = &orphans[done?..],
+        }
     }
     Ok(())
 }
 
 /// Deletes the orphans of sessions that have ended, and the rest of large files that are gone.
-pub fn collect(remote: &Remote) -> Result<()> {
+/// Those of the caller's `own` session stay, even if it could not be renewed.
+pub fn collect(remote: &Remote, own: Option<Session>) -> Result<()> {
     let mut next = Some(Ino::ROOT);
     while let Some(first) = next {
         let orphans;
-        (orphans, next) = remote.run(|fs| fs.abandoned(first))?;
+        (orphans, next) = remote.run(|fs| fs.abandoned(first, own))?;
         purge(remote, &orphans)?;
     }
     while remote.run(|fs| fs.sweep())? {}

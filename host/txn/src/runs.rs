@@ -63,8 +63,9 @@ impl Cells {
         self.check_read(range.end - range.start)?;
         let keys: Vec<_> =
             blocks_of(range.clone()).map(|index| CellKey::block(run, index)).collect();
+        // Callers add a byte.
         let (mut bytes, mut latest) =
-            (Vec::with_capacity(keys.len() * BLOCK_BYTES), Version::default());
+            (Vec::with_capacity(keys.len() * BLOCK_BYTES + 1), Version::default());
         for keys in keys.chunks(1_024) {
             for block in self.get_many(keys).await? {
                 let end = bytes.len() + BLOCK_BYTES;

@@ -5,7 +5,7 @@
 use crate::attempts::Losses;
 use crate::cells::Cells;
 use crate::{Cluster, Transaction};
-use atoll_cluster::{Snapshot, SpaceRef};
+use atoll_cluster::{Node, Snapshot, SpaceRef};
 use atoll_model::{Code, Error, Result, Version};
 
 /// A read below a holder's floor fails as any other may, so it is tried a few times.
@@ -32,10 +32,24 @@ impl Cluster {
                     return Err(Error::invalid("the space has not given that version"));
                 }
                 Ok(mut snapshot) => {
-                    snapshot.version = at.unwrap_or(snapshot.version);
+                    let latest = snapshot.version;
+                    snapshot.version = at.unwrap_or(latest);
                     let cells = Cells::new(self.clone(), snapshot);
                     match body(Transaction::new(cells)).await {
                         (_, Err(error)) if error.code == Code::Retry => failed_reads += 1,
+                        // Without a later time in the log, the next leader's clock could bring an
+                        // object back.
+                        (mut done, _) if done.0.cells.needs_logged_time => {
+                            let cells = &mut done.0.cells;
+                            cells.snapshot.version = latest;
+                            let tick =
+                                |node: &mut Node| node.commit(&cells.snapshot, cells.tick_commit());
+                            match self.drive(tick) {
+                                Ok(fate) => _ = fate.await,
+                                Err(error) if error.code == Code::Retry => {}
+                                Err(error) => return Err(error),
+                            }
+                        }
                         (done, result) => return result.map(|it| (it, done.0.cells.snapshot)),
                     }
                 }

@@ -88,13 +88,12 @@ impl<S: Store> Fs<S> {
         self.put_changed(&mut inode).map(|()| inode)
     }
 
-    /// Gives a file the bytes of `shadow`, an orphan, which is then gone. This is how more than fits
+    /// Gives a file the bytes of `shadow`, from [`Self::create_orphan`], which is then gone. This is how more than fits
     /// in one transaction appears at once.
     pub fn adopt(&mut self, ino: Ino, shadow: Ino) -> Result<Inode> {
         let (old, new) = (self.file(ino)?, self.file(shadow)?);
-        if new.links > 0 {
-            return Err(Error::Invalid("only an orphan's bytes can be taken over"));
-        }
+        self.get(layout::whole(shadow))?.ok_or(Error::Stale)?;
+        self.0.delete(layout::whole(shadow))?;
         self.discard(&old)?;
         self.0.delete(layout::inode(shadow))?;
         self.0.delete(layout::orphan(shadow))?;

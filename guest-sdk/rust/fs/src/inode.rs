@@ -99,7 +99,7 @@ pub struct New<'a> {
 
 impl New<'_> {
     /// One with no device or target.
-    pub fn new(kind: Kind, mode: u16, owner: (u32, u32)) -> Self {
+    pub fn of(kind: Kind, mode: u16, owner: (u32, u32)) -> Self {
         Self { kind, mode, owner, device: 0, target: &[], is_transactional: false }
     }
 }
@@ -195,7 +195,7 @@ impl<S: Store> Fs<S> {
         if self.get(layout::inode(Ino::ROOT))?.is_some() {
             return Ok(());
         }
-        let root = Inode::new(Ino::ROOT, New::new(Kind::Directory, 0o755, owner), self.0.now());
+        let root = Inode::new(Ino::ROOT, New::of(Kind::Directory, 0o755, owner), self.0.now());
         self.put(&root)
     }
 
@@ -235,7 +235,7 @@ impl<S: Store> Fs<S> {
         match self.get(layout::inode(ino))? {
             Some(bytes) => Inode::decode(ino, &bytes).ok_or(Error::Damaged),
             None if ino == Ino::ROOT => {
-                Ok(Inode::new(ino, New::new(Kind::Directory, 0o755, (0, 0)), 0))
+                Ok(Inode::new(ino, New::of(Kind::Directory, 0o755, (0, 0)), 0))
             }
             None => Err(Error::Stale),
         }
@@ -262,7 +262,7 @@ mod tests {
 
     #[test]
     fn an_inode_decodes_to_itself_and_a_cut_or_later_one_to_nothing() {
-        let new = New { device: 7, ..New::new(Kind::BlockDevice, 0o4751, (1_000, 100)) };
+        let new = New { device: 7, ..New::of(Kind::BlockDevice, 0o4751, (1_000, 100)) };
         let inode = Inode { generation: 9, stored: 3, size: 5, ..Inode::new(Ino(5), new, -12) };
         let mut bytes = inode.encode();
         assert!((0..bytes.len()).all(|end| Inode::decode(Ino(5), &bytes[..end]).is_none()));

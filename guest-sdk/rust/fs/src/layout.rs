@@ -39,6 +39,11 @@ pub fn orphan(ino: Ino) -> Vec<u8> {
     key('o', ino.0)
 }
 
+/// An orphan that may be adopted. This goes with the first step of its deletion.
+pub fn whole(ino: Ino) -> Vec<u8> {
+    key('w', ino.0)
+}
+
 pub const GARBAGE: &[u8] = b".fs/g/";
 
 /// A stream whose chunks are to be deleted.

@@ -6,7 +6,8 @@
 use crate::{Fs, Ino, Inode, Kind, New, Result, Store, layout};
 
 const PAGE_ORPHANS: u32 = 256;
-const SWEPT_CHUNKS: usize = 256;
+/// Few enough that a txn's reply is short, and so is kept even when its tenant has no room.
+const SWEPT_CHUNKS: usize = 96;
 
 /// One run of a program that keeps orphans. It picks a random number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,7 +27,8 @@ impl<S: Store> Fs<S> {
     /// Makes an empty file with no name, to be filled and then [adopted](Self::adopt).
     pub fn create_orphan(&mut self, keeper: Session) -> Result<Ino> {
         let (ino, now) = (Ino(self.new_number()), self.0.now());
-        self.put(&Inode { links: 0, ..Inode::new(ino, New::new(Kind::File, 0o600, (0, 0)), now) })?;
+        self.put(&Inode { links: 0, ..Inode::new(ino, New::of(Kind::File, 0o600, (0, 0)), now) })?;
+        self.0.set(layout::whole(ino), &[], None)?;
         self.0.set(layout::orphan(ino), &keeper.0.to_le_bytes(), None).map(|()| ino)
     }
 
@@ -62,6 +64,7 @@ impl<S: Store> Fs<S> {
 
     /// Deletes some of a file's chunks, and with the last its inode. Says whether it has.
     fn erode(&mut self, inode: &Inode) -> Result<bool> {
+        self.0.delete(layout::whole(inode.ino))?;
         if !inode.is_large() {
             self.discard(inode)?;
         } else if !self.delete_chunks(inode.stream)? {
@@ -77,13 +80,20 @@ impl<S: Store> Fs<S> {
         chunks.into_iter().try_for_each(|key| self.0.delete(key)).map(|()| is_all)
     }
 
-    /// Some orphans from `first` on whose sessions have ended, and where to go on.
-    pub fn abandoned(&mut self, first: Ino) -> Result<(Vec<Ino>, Option<Ino>)> {
+    /// Some orphans from `first` on whose sessions have ended, but for `own`'s, and where to go on.
+    pub fn abandoned(
+        &mut self,
+        first: Ino,
+        own: Option<Session>,
+    ) -> Result<(Vec<Ino>, Option<Ino>)> {
         let (start, end) = (layout::orphan(first), layout::end_of(layout::ORPHANS));
         let (found, rest) = self.0.scan(&start, &end, PAGE_ORPHANS, true)?;
         let keeper = |value: &[u8]| Session(value.try_into().map_or(0, u64::from_le_bytes));
         let keys: Vec<_> = found.iter().map(|(_, value)| layout::session(keeper(value))).collect();
-        let ended = found.iter().zip(self.0.get(&keys)?).filter(|(_, session)| session.is_none());
+        let ended = found
+            .iter()
+            .zip(self.0.get(&keys)?)
+            .filter(|((_, value), session)| session.is_none() && Some(keeper(value)) != own);
         let orphans = ended.filter_map(|((key, _), _)| layout::number_of(key).map(Ino)).collect();
         // The rest starts at a key, or just after one.
         let next = rest.and_then(|rest| match rest.strip_suffix(b"\0") {

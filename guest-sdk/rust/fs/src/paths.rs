@@ -113,7 +113,7 @@ impl<S: Store> Fs<S> {
 
     fn make(&mut self, place: (Ino, &[u8]), kind: Kind, mode: u16) -> Result<Ino> {
         let Inode { uid, gid, .. } = self.inode(place.0)?;
-        Ok(self.create(place, New::new(kind, mode, (uid, gid)))?.ino)
+        Ok(self.create(place, New::of(kind, mode, (uid, gid)))?.ino)
     }
 
     fn walk(&mut self, path: &[u8]) -> Result<Walk> {

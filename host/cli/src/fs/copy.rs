@@ -69,7 +69,7 @@ impl Copy {
                 }
                 fs.create(
                     place,
-                    New { target: bytes(&target), ..New::new(Kind::Symlink, 0o777, (uid, gid)) },
+                    New { target: bytes(&target), ..New::of(Kind::Symlink, 0o777, (uid, gid)) },
                 )
             });
             linked.with_context(named)?;

@@ -91,7 +91,11 @@ impl Command {
             Self::Cp { from, to, recursive } => {
                 let mut copy = Copy { recursive, files: 0, bytes: 0 };
                 let copied = match (in_space(&from), in_space(&to)) {
-                    (None, Some((space, to))) => copy.put(&open(space)?, from.as_ref(), to),
+                    (None, Some((space, to))) => {
+                        let remote = open(space)?;
+                        let put = copy.put(&remote, from.as_ref(), to);
+                        put.and(collect(&remote, None).map_err(Into::into))
+                    }
                     (Some((space, from)), None) => copy.take(&*open(space)?, from, to.as_ref()),
                     _ => bail!("one of the two must be TENANT/SPACE:PATH, and the other local"),
                 };
@@ -108,7 +112,7 @@ impl Command {
                 let name = path.display().to_string();
                 let place = remote.run(|fs| fs.place(bytes(&path))).context(name.clone())?;
                 remove(&remote, place, recursive).context(name.clone())?;
-                collect(&remote)?;
+                collect(&remote, None)?;
                 output.deleted("path", &name)
             }
             Self::Data { space, path, kind } => {

@@ -6,10 +6,10 @@ use super::known::Known;
 use super::listing::Listing;
 use crate::process::has_signal;
 use crate::session;
-use crate::volume::{Volume, Wish};
+use crate::volume::{Handle, Volume, Wish};
 use ahash::AHashMap;
 use atoll_client::lock::Mode;
-use atoll_fs::{Error, Ino, Inode, Kind, New, Result};
+use atoll_fs::{Change, Error, Ino, Inode, Kind, New, Result};
 use fuser::{Errno, INodeNo, Notifier};
 use parking_lot::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -96,7 +96,7 @@ impl Kernel {
 
     /// Opens a file as it is now, and says whether the kernel may keep the bytes that it has.
     /// [`Error::Stale`] has the kernel look the name up again.
-    pub fn open(&self, ino: Ino) -> Result<bool> {
+    pub fn open(&self, ino: Ino, may_write: bool) -> Result<(Handle, bool)> {
         let place = self.known.place(ino);
         let inode = self.volume.remote().run(|fs| {
             if let Some((directory, name)) = &place
@@ -111,7 +111,22 @@ impl Kernel {
         if !is_current {
             self.invalidate(ino, false);
         }
-        self.volume.open(inode).map(|()| is_current)
+        self.volume.open(inode, may_write).map(|handle| (handle, is_current))
+    }
+
+    /// Empties a file as part of its open. The kernel leaves it to this to drop the set-id bits.
+    pub fn empty(&self, ino: Ino, handle: Handle, is_root: bool) -> Result<()> {
+        let mode = self.volume.stat(ino, Duration::MAX)?.mode;
+        let kept = mode & if mode & 0o010 == 0 { !0o4000 } else { !0o6000 };
+        if kept != mode && !is_root {
+            self.volume.change(ino, Change { mode: Some(kept), ..Change::default() })?;
+        }
+        self.volume.truncate((ino, Some(handle), None), 0)
+    }
+
+    /// Passes on how a commit went. If writes were lost, the kernel's pages are not to be used again.
+    pub fn written(&self, ino: Ino, result: Result<()>) -> Result<()> {
+        result.inspect_err(|_| self.known.forget_generation(ino))
     }
 
     pub fn open_listing(&self) -> u64 {
@@ -123,12 +138,12 @@ impl Kernel {
     /// Takes or gives up a lock. With a `waiter`, the id of a thread, it waits until that has a signal.
     pub fn lock(
         &self,
-        ino: Ino,
+        (ino, handle): (Ino, Handle),
         wish: Wish,
         waiter: Option<u32>,
     ) -> std::result::Result<(), Errno> {
         let patience = if waiter.is_some() { LOCK_PATIENCE } else { Duration::ZERO };
-        while !self.volume.lock(ino, wish, patience).map_err(super::words::errno)? {
+        while !self.volume.lock((ino, handle), wish, patience).map_err(super::words::errno)? {
             if has_signal(waiter.ok_or(Errno::EAGAIN)?) {
                 return Err(Errno::EINTR);
             }

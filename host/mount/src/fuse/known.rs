@@ -46,6 +46,10 @@ impl Known {
         self.0.lock().entry(ino).and_modify(|facts| facts.place = None);
     }
 
+    pub fn forget_generation(&self, ino: Ino) {
+        self.0.lock().entry(ino).and_modify(|facts| facts.generation = None);
+    }
+
     /// Notes the generation that the kernel caches from now on, and says whether it did so before.
     pub fn is_current(&self, ino: Ino, generation: u64) -> bool {
         let replace = |facts: &mut Facts| facts.generation.replace(generation);

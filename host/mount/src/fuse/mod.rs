@@ -104,7 +104,8 @@ impl Mount {
         let synced = synced.and(volume.sync_plain());
         if let Some((chores, keeper)) = upkeep {
             drop((chores, keeper));
-            volume.tidy(true);
+            volume.tidy(false);
+            _ = crate::collect(volume.remote(), None);
         }
         synced.map_err(io::Error::other)
     }

@@ -3,7 +3,7 @@
 use super::kernel::{Kernel, Place};
 use super::words::{attributes, errno, file_type, kind_of};
 use crate::remote::time_of;
-use crate::volume::Wish;
+use crate::volume::{Handle, Wish};
 use atoll_client::lock::Mode;
 use atoll_fs::{Change, Error, Ino, Inode, Kind, MAX_NAME_BYTES, New, Replace, Result};
 use fuser::{
@@ -19,10 +19,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
-/// All that a file's handle says is whether it may write.
-const READER: FileHandle = FileHandle(0);
-const WRITER: FileHandle = FileHandle(1);
 const O_EXCL: i32 = 0o200;
+const O_TRUNC: i32 = 0o1000;
 const O_APPEND: i32 = 0o2000;
 const O_DSYNC: i32 = 0o10_000;
 /// In the order of `F_RDLCK`, `F_WRLCK` and `F_UNLCK`.
@@ -39,11 +37,11 @@ fn place(directory: INodeNo, name: &OsStr) -> Place<'_> {
 }
 
 fn new(kind: Kind, mode: u32, owner: Owner) -> New<'static> {
-    New::new(kind, mode as u16, (owner.uid, owner.gid))
+    New::of(kind, mode as u16, (owner.uid, owner.gid))
 }
 
-fn handle(flags: OpenFlags) -> FileHandle {
-    if flags.acc_mode() == OpenAccMode::O_RDONLY { READER } else { WRITER }
+fn may_write(flags: OpenFlags) -> bool {
+    flags.acc_mode() != OpenAccMode::O_RDONLY
 }
 
 fn wish(owner: LockOwner, (start, last): (u64, u64), mode: i32) -> Wish {
@@ -77,6 +75,8 @@ impl Requests {
 impl Filesystem for Requests {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
         let mut wanted = InitFlags::FUSE_AUTO_INVAL_DATA | InitFlags::FUSE_PARALLEL_DIROPS;
+        // Else the truncation comes with no handle, and a transactional file would be seen empty.
+        wanted |= InitFlags::FUSE_ATOMIC_O_TRUNC;
         if self.0.is_writable {
             wanted |= InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS;
         }
@@ -105,7 +105,7 @@ impl Filesystem for Requests {
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -130,8 +130,9 @@ impl Filesystem for Requests {
         let (mode, accessed, modified) =
             (mode.map(|it| it as u16), accessed.map(time), modified.map(time));
         let change = Change { mode, uid, gid, accessed, modified, is_transactional: None };
+        let by = (ino, handle.map(|handle| Handle(handle.0)), Some(request.pid()));
         let set = || {
-            size.map_or(Ok(()), |size| volume.truncate(ino, size, handle.is_some()))?;
+            size.map_or(Ok(()), |size| volume.truncate(by, size))?;
             if size.is_none() || change != Change::default() {
                 volume.change(ino, change)?;
             }
@@ -237,9 +238,10 @@ impl Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let created = self.0.create(place(parent, name), new(Kind::File, mode, owner));
-        match created.and_then(|inode| self.0.volume.open(inode.clone()).map(|()| inode)) {
-            Ok(inode) => {
-                let (handle, flags) = (handle(OpenFlags(flags)), FopenFlags::empty());
+        let open = |inode: &Inode| self.0.volume.open(inode.clone(), may_write(OpenFlags(flags)));
+        match created.and_then(|inode| Ok((open(&inode)?, inode))) {
+            Ok((handle, inode)) => {
+                let (handle, flags) = (FileHandle(handle.0), FopenFlags::empty());
                 reply.created(&self.0.ttl, &attributes(&inode), Generation(0), handle, flags);
             }
             // Another mount was first. This has the kernel start over, and open that one's file.
@@ -248,10 +250,18 @@ impl Filesystem for Requests {
         }
     }
 
-    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        match self.0.open(Ino(ino.0)) {
-            Ok(true) => reply.opened(handle(flags), FopenFlags::FOPEN_KEEP_CACHE),
-            Ok(false) => reply.opened(handle(flags), FopenFlags::empty()),
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let ino = Ino(ino.0);
+        let opened = self.0.open(ino, may_write(flags)).and_then(|(handle, is_current)| {
+            if flags.0 & O_TRUNC != 0 {
+                let emptied = self.0.empty(ino, handle, request.uid() == Some(0));
+                emptied.inspect_err(|_| self.0.volume.release(ino, handle, None))?;
+            }
+            Ok((FileHandle(handle.0), is_current))
+        });
+        match opened {
+            Ok((handle, true)) => reply.opened(handle, FopenFlags::FOPEN_KEEP_CACHE),
+            Ok((handle, false)) => reply.opened(handle, FopenFlags::empty()),
             Err(error) => reply.error(errno(error)),
         }
     }
@@ -277,7 +287,7 @@ impl Filesystem for Requests {
         &self,
         request: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         bytes: &[u8],
         origin: WriteFlags,
@@ -285,13 +295,13 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let (ino, volume) = (Ino(ino.0), &self.0.volume);
+        let (ino, handle, volume) = (Ino(ino.0), Handle(handle.0), &self.0.volume);
         let appends = flags.0 & O_APPEND != 0 && !origin.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let written = volume.write((ino, request.pid()), |draft| {
+        let written = volume.write((ino, handle, request.pid()), |draft| {
             if appends { draft.append(offset, bytes) } else { draft.write(offset, bytes) }
         });
-        match written.and_then(|()| if flags.0 & O_DSYNC != 0 { volume.sync(ino) } else { Ok(()) })
-        {
+        let sync = |()| if flags.0 & O_DSYNC != 0 { volume.sync(ino, handle) } else { Ok(()) };
+        match self.0.written(ino, written.and_then(sync)) {
             Ok(()) => reply.written(bytes.len() as u32),
             Err(error) => reply.error(errno(error)),
         }
@@ -305,9 +315,10 @@ impl Filesystem for Requests {
         owner: LockOwner,
         reply: ReplyEmpty,
     ) {
-        let (ino, volume) = (Ino(ino.0), &self.0.volume);
-        let flushed = if handle == WRITER { volume.flush(ino, request.pid()) } else { Ok(()) };
-        done(reply, flushed.and(volume.unlock_all(ino, owner.0)));
+        let (ino, handle, volume) = (Ino(ino.0), Handle(handle.0), &self.0.volume);
+        let flushed =
+            if handle.may_write() { volume.flush(ino, handle, request.pid()) } else { Ok(()) };
+        done(reply, self.0.written(ino, flushed.and(volume.unlock_all(ino, owner.0))));
     }
 
     fn release(
@@ -320,15 +331,13 @@ impl Filesystem for Requests {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let (ino, volume) = (Ino(ino.0), &self.0.volume);
-        let synced = if handle == WRITER { volume.sync(ino) } else { Ok(()) };
-        let unlocked = owner.map_or(Ok(()), |owner| volume.unlock_all(ino, owner.0));
-        volume.close(ino);
-        done(reply, synced.and(unlocked));
+        self.0.volume.release(Ino(ino.0), Handle(handle.0), owner.map(|owner| owner.0));
+        reply.ok();
     }
 
-    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        done(reply, self.0.volume.sync(Ino(ino.0)));
+    fn fsync(&self, _: &Request, ino: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        let ino = Ino(ino.0);
+        done(reply, self.0.written(ino, self.0.volume.sync(ino, Handle(handle.0))));
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -414,7 +423,7 @@ impl Filesystem for Requests {
         &self,
         request: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         owner: LockOwner,
         start: u64,
         last: u64,
@@ -428,7 +437,7 @@ impl Filesystem for Requests {
         // Neither a wait nor the dropping of cached pages may take a thread that serves requests.
         // There are no more of these than threads that wait for them.
         _ = std::thread::Builder::new().spawn(move || {
-            match kernel.lock(Ino(ino.0), wish, waiter) {
+            match kernel.lock((Ino(ino.0), Handle(handle.0)), wish, waiter) {
                 Ok(()) => reply.ok(),
                 Err(errno) => reply.error(errno),
             }

@@ -16,7 +16,7 @@ const CACHED_BYTES: usize = 4_352;
 pub struct Attempt<'a> {
     remote: &'a Remote,
     age: Duration,
-    hold: Duration,
+    is_repeat: bool,
     /// Its version, and a time before it was taken.
     snapshot: Option<(String, Instant)>,
     seen: AHashMap<Vec<u8>, Value>,
@@ -38,12 +38,11 @@ fn lost() -> Error {
 impl<'a> Attempt<'a> {
     pub(super) fn new(remote: &'a Remote, age: Duration, is_repeat: bool) -> Self {
         let (seen, guesses, written, checks, fences, writes) = Default::default();
-        let hold = HOLDS[usize::from(is_repeat)];
         let (snapshot, has_old_guess, is_lost) = (None, false, false);
         Self {
             remote,
             age,
-            hold,
+            is_repeat,
             snapshot,
             seen,
             guesses,
@@ -120,6 +119,10 @@ impl<'a> Attempt<'a> {
         if self.is_lost { Err(lost()) } else { Ok(found) }
     }
 
+    fn hold(&self) -> Duration {
+        HOLDS[usize::from(self.is_repeat)]
+    }
+
     fn note(&self, key: &[u8], value: &Value) {
         let (_, start) = self.snapshot.as_ref().expect("something has been fetched");
         self.remote.cache.lock().note(key, Some(value.clone()), *start);
@@ -137,7 +140,9 @@ impl Store for Attempt<'_> {
             if self.view(key).is_some() {
                 continue;
             }
-            let Some((value, at)) = self.remote.cache.lock().get(key) else {
+            // A repeat does not guess, or a key that changes often could make it lose for ever.
+            let cached = (!self.is_repeat).then(|| self.remote.cache.lock().get(key));
+            let Some((value, at)) = cached.flatten() else {
                 steps.get(key);
                 missed.push(key);
                 continue;
@@ -147,7 +152,7 @@ impl Store for Attempt<'_> {
             self.guesses.push(key.clone());
         }
         if !missed.is_empty() {
-            for (key, found) in missed.into_iter().zip(self.fetch(steps, self.hold)?) {
+            for (key, found) in missed.into_iter().zip(self.fetch(steps, self.hold())?) {
                 let value = found.map(|found| found.value.into_vec());
                 self.note(key, &value);
                 self.seen.insert(key.clone(), value);
@@ -159,7 +164,7 @@ impl Store for Attempt<'_> {
     fn scan(&mut self, start: &[u8], end: &[u8], limit: u32, with_values: bool) -> Result<Page> {
         let mut steps = Steps::default();
         steps.scan(start, end, limit, !with_values);
-        let page = self.fetch(steps, self.hold)?.pop().flatten().unwrap_or_default();
+        let page = self.fetch(steps, self.hold())?.pop().flatten().unwrap_or_default();
         let next = page.next.map(|next| next.into_vec());
         let (version, _) = self.snapshot.as_ref().expect("it has just fetched");
         self.checks.check_range(start, next.as_deref().unwrap_or(end), page.objects.len(), version);
@@ -178,7 +183,7 @@ impl Store for Attempt<'_> {
             return Ok(Vec::new());
         }
         // It is mostly the last read, so at first nothing is kept for more.
-        let hold = if self.hold == HOLDS[0] { Duration::ZERO } else { self.hold };
+        let hold = if self.is_repeat { self.hold() } else { Duration::ZERO };
         let found = self.fetch(steps, hold)?;
         Ok(found.into_iter().map(|found| found.unwrap_or_default().value.into_vec()).collect())
     }

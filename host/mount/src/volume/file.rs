@@ -4,9 +4,10 @@
 //! fills. That of a transactional file goes to a shadow, an orphan with a copy of the file, whose
 //! bytes the file takes over at the next sync.
 
-use super::Shared;
 use super::ahead::Ahead;
+use super::{Handle, Owner, Shared};
 use crate::process::process_of;
+use ahash::AHashMap;
 use atoll_fs::{Change, Draft, Error, Inode, Result, Time};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -24,28 +25,70 @@ pub struct File {
     /// As it was last seen.
     inode: Inode,
     shadow: Option<Inode>,
+    /// The generation of the file that the shadow has bytes of, if it has any.
+    origin: Option<u64>,
     draft: Draft,
     /// When the first write that is not synced came, and the time that the file is to show.
     dirty: Option<(Instant, Time)>,
     /// The draft's part of the volume's dirty bytes.
     counted: usize,
     flight: Option<JoinHandle<Result<Inode>>>,
-    /// Why writes have been lost. The next sync reports it.
-    failure: Option<Error>,
+    /// The handles that may write, each with why writes were lost, until its next sync reports that.
+    handles: AHashMap<Handle, Option<Error>>,
     /// The processes that have written since the last sync, each with its latest thread.
     writers: Vec<(u32, Option<u64>)>,
     pub ahead: Ahead,
+    /// The handle through which each owner last asked for a lock.
+    pub lockers: AHashMap<Owner, Handle>,
+}
+
+/// Fails if another mount has committed since a shadow was made, as one of the two would be lost.
+fn ensure_origin(origin: Option<u64>, inode: &Inode) -> Result<()> {
+    if origin.is_none_or(|generation| generation == inode.generation) {
+        return Ok(());
+    }
+    let message = "another mount has committed to the transactional file meanwhile".into();
+    Err(Error::Store { code: "conflict".into(), message })
 }
 
 impl File {
     pub fn new(shared: Arc<Shared>, inode: Inode) -> Self {
-        let (shadow, draft, dirty, counted, flight, failure, writers, ahead) = Default::default();
-        Self { shared, inode, shadow, draft, dirty, counted, flight, failure, writers, ahead }
+        let (shadow, origin, draft, dirty, counted, flight) = Default::default();
+        let (handles, writers, ahead, lockers) = Default::default();
+        Self {
+            shared,
+            inode,
+            shadow,
+            origin,
+            draft,
+            dirty,
+            counted,
+            flight,
+            handles,
+            writers,
+            ahead,
+            lockers,
+        }
+    }
+
+    pub fn open(&mut self, handle: Handle) {
+        if handle.may_write() {
+            _ = self.land();
+            self.handles.insert(handle, None);
+        }
+    }
+
+    /// The kernel is done with a handle, perhaps long after its `close`.
+    pub fn release(&mut self, handle: Handle) {
+        let was_writer = self.handles.remove(&handle).is_some();
+        if was_writer && (self.handles.is_empty() || !self.is_transactional()) {
+            _ = self.commit();
+        }
     }
 
     /// The inode as this mount's users are to see it. `fetch` gives it as it is stored.
     pub fn stat(&mut self, fetch: impl FnOnce() -> Result<Inode>) -> Result<Inode> {
-        self.land();
+        _ = self.land();
         self.note(fetch()?);
         let mut inode = self.inode.clone();
         if let Some((_, time)) = self.dirty {
@@ -58,7 +101,7 @@ impl File {
 
     /// Its size, if what is stored is all that there is of it.
     pub fn clean_size(&mut self) -> Option<u64> {
-        self.land();
+        _ = self.land();
         (self.draft.is_empty() && self.shadow.is_none()).then_some(self.inode.size)
     }
 
@@ -76,19 +119,24 @@ impl File {
     }
 
     /// Has `change` write to the draft, or truncate it.
-    pub fn edit(&mut self, now: Time, change: impl FnOnce(&mut Draft) -> Result<()>) -> Result<()> {
-        self.failure.clone().map_or(Ok(()), Err)?;
+    pub fn edit(
+        &mut self,
+        handle: Handle,
+        now: Time,
+        change: impl FnOnce(&mut Draft) -> Result<()>,
+    ) -> Result<()> {
+        self.check(handle)?;
         change(&mut self.draft)?;
         self.dirty = Some((self.dirty.map_or_else(Instant::now, |(since, _)| since), now));
         if self.count() > MAX_DIRTY_BYTES || self.draft.weight() >= DRAFT_BYTES {
-            self.send();
+            self.send()?;
         }
-        self.failure.clone().map_or(Ok(()), Err)
+        Ok(())
     }
 
     /// Keeps writes that came before from overriding a time that has been set.
     pub fn set_modified(&mut self, time: Time) {
-        self.land();
+        _ = self.land();
         self.dirty.iter_mut().for_each(|(_, modified)| *modified = time);
     }
 
@@ -107,8 +155,9 @@ impl File {
 
     /// A thread closes a descriptor. So does every child process, and a shell right after it has
     /// opened the file, so a transactional file commits only if that process has written to it.
-    pub fn flush(&mut self, thread: u32) -> Result<()> {
-        if self.is_transactional() && self.failure.is_none() {
+    pub fn flush(&mut self, handle: Handle, thread: u32) -> Result<()> {
+        self.check(handle)?;
+        if self.is_transactional() {
             let closer = process_of(thread);
             let is_closer = |(_, writer): &(u32, _)| [None, closer].contains(writer);
             if !self.writers.iter().any(is_closer) {
@@ -125,31 +174,50 @@ impl File {
         }
     }
 
-    /// As [`Self::sync`], for a caller that may well ignore a failure, which therefore stays.
-    pub fn commit(&mut self) -> Result<()> {
-        self.sync().inspect_err(|error| self.failure = Some(error.clone()))
+    /// As [`Self::commit`], but it also says if writes were lost earlier. A handle that may write
+    /// hears that once, and can then write again.
+    pub fn sync(&mut self, handle: Handle) -> Result<()> {
+        let committed = self.commit();
+        let lost = match self.handles.get_mut(&handle) {
+            Some(failure) => failure.take(),
+            None => self.handles.values().find_map(Clone::clone),
+        };
+        lost.map_or(committed, Err)
     }
 
-    /// Commits all writes, or says why some are lost.
-    pub fn sync(&mut self) -> Result<()> {
-        self.land();
+    /// Commits all writes that are pending.
+    pub fn commit(&mut self) -> Result<()> {
+        self.land()?;
         self.writers.clear();
-        let (draft, dirty, shadow) = (self.take_draft(), self.dirty.take(), self.shadow.take());
-        let (ino, shadow) = (self.inode.ino, shadow.map(|shadow| shadow.ino));
-        let committed = match (self.failure.take(), dirty) {
-            (Some(error), _) => Err(error),
-            (None, None) => return Ok(()),
-            (None, Some((_, time))) => self.shared.run_fenced(ino, |fs| {
-                let inode = fs.apply(shadow.unwrap_or(ino), &draft)?;
-                let Some(shadow) = shadow else { return Ok(inode) };
-                fs.change(shadow, Change { modified: Some(time), ..Change::default() })?;
-                fs.adopt(ino, shadow)
-            }),
+        let (draft, Some((_, time))) = (self.take_draft(), self.dirty.take()) else {
+            return Ok(());
         };
-        if committed.is_err() {
-            self.shared.unwanted.lock().extend(shadow);
-        }
-        committed.map(|inode| self.note(inode))
+        let (ino, shadow, origin) =
+            (self.inode.ino, self.shadow.as_ref().map(|it| it.ino), self.origin);
+        let committed = self.shared.run_fenced(ino, |fs| {
+            let inode = fs.apply(shadow.unwrap_or(ino), &draft)?;
+            let Some(shadow) = shadow else { return Ok(inode) };
+            ensure_origin(origin, &fs.stat(ino)?)?;
+            fs.change(shadow, Change { modified: Some(time), ..Change::default() })?;
+            fs.adopt(ino, shadow)
+        });
+        let inode = committed.inspect_err(|error| self.fail(error))?;
+        (self.shadow, self.origin) = (None, None);
+        self.note(inode);
+        Ok(())
+    }
+
+    fn check(&self, handle: Handle) -> Result<()> {
+        self.handles.get(&handle).cloned().flatten().map_or(Ok(()), Err)
+    }
+
+    /// Drops all that is pending, and has each handle that may write hear of it.
+    fn fail(&mut self, error: &Error) {
+        self.take_draft();
+        (self.dirty, self.origin) = (None, None);
+        self.writers.clear();
+        self.shared.unwanted.lock().extend(self.shadow.take().map(|shadow| shadow.ino));
+        self.handles.values_mut().for_each(|failure| *failure = Some(error.clone()));
     }
 
     fn base(&self) -> &Inode {
@@ -173,31 +241,32 @@ impl File {
     fn take_draft(&mut self) -> Draft {
         let mut draft = std::mem::take(&mut self.draft);
         draft.modified = self.dirty.map(|(_, time)| time);
+        self.origin = self.origin.filter(|_| draft.kept(u64::MAX) > 0);
         self.count();
         draft
     }
 
-    fn send(&mut self) {
-        self.land();
-        if self.failure.is_none() && self.inode.is_transactional && self.shadow.is_none() {
-            self.failure = self.fork().err();
+    fn send(&mut self) -> Result<()> {
+        self.land()?;
+        if self.inode.is_transactional && self.shadow.is_none() {
+            self.fork().inspect_err(|error| self.fail(error))?;
         }
         let (draft, shared) = (self.take_draft(), self.shared.clone());
         let (ino, target) = (self.inode.ino, self.base().ino);
-        if self.failure.is_none() {
-            let commit = move || shared.run_fenced(ino, |fs| fs.apply(target, &draft));
-            self.flight = Some(std::thread::spawn(commit));
-        }
+        let commit = move || shared.run_fenced(ino, |fs| fs.apply(target, &draft));
+        self.flight = Some(std::thread::spawn(commit));
+        Ok(())
     }
 
     /// Waits for the draft that is on its way.
-    fn land(&mut self) {
-        match self.flight.take().map(|flight| flight.join().expect("a commit does not panic")) {
-            Some(Ok(inode)) if self.shadow.is_some() => self.shadow = Some(inode),
-            Some(Ok(inode)) => self.note(inode),
-            Some(Err(error)) => self.failure = Some(error),
-            None => {}
+    fn land(&mut self) -> Result<()> {
+        let Some(flight) = self.flight.take() else { return Ok(()) };
+        let landed = flight.join().expect("a commit does not panic");
+        match landed.inspect_err(|error| self.fail(error))? {
+            inode if self.shadow.is_some() => self.shadow = Some(inode),
+            inode => self.note(inode),
         }
+        Ok(())
     }
 
     /// Makes the shadow, with those of the file's bytes that the draft keeps.
@@ -209,7 +278,8 @@ impl File {
         loop {
             let offset = shadow.size;
             let length = self.draft.kept(u64::MAX).saturating_sub(offset).min(DRAFT_BYTES as u64);
-            let (piece, _) = remote.run(|fs| fs.read(ino, offset, length as usize))?;
+            let (piece, inode) = remote.run(|fs| fs.read(ino, offset, length as usize))?;
+            ensure_origin(self.origin.replace(inode.generation), &inode)?;
             if piece.is_empty() {
                 return Ok(());
             }

@@ -5,6 +5,7 @@ use ahash::AHashMap;
 use atoll_client::lock::{Mode, Reply, Request};
 use atoll_fs::{Error, Ino, Result, Session};
 use parking_lot::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 /// A process, or an open file for `flock`, as the kernel numbers it.
@@ -30,11 +31,12 @@ pub struct Locks {
     lease: Duration,
     /// For each file, who has some of it, and until when that is certain.
     held: Mutex<AHashMap<Ino, AHashMap<Owner, Instant>>>,
+    serial: AtomicU64,
 }
 
 impl Locks {
     pub fn new(session: Session, lease: Duration) -> Self {
-        Self { session, lease, held: Mutex::default() }
+        Self { session, lease, held: Mutex::default(), serial: AtomicU64::new(0) }
     }
 
     pub fn owners(&self, ino: Ino) -> Vec<Owner> {
@@ -59,7 +61,7 @@ impl Locks {
     /// whose lease has run out gets nothing more until it has given up all.
     pub fn set(&self, remote: &Remote, ino: Ino, wish: Wish, patience: Duration) -> Result<bool> {
         let start = Instant::now();
-        let until = self.held.lock().get(&ino).and_then(|owners| owners.get(&wish.owner).copied());
+        let until = self.until(ino, wish.owner);
         if wish.mode != Mode::Unlock && until.is_some_and(|until| until <= start) {
             let message = "the lease of the file's lock has run out".into();
             return Err(Error::Store { code: "precondition_failed".into(), message });
@@ -71,7 +73,10 @@ impl Locks {
         match (wish.mode, &reply) {
             // If the space did not hear of it, the lease ends it.
             (Mode::Unlock, _) if is_all => _ = owners.remove(&wish.owner),
-            (Mode::Unlock, Ok(Reply { held: false, .. })) => _ = owners.remove(&wish.owner),
+            // If it is the lease that has ended the rest, the owner stays, and so does its fence.
+            (Mode::Unlock, Ok(Reply { held: false, .. })) if until > Some(Instant::now()) => {
+                owners.remove(&wish.owner);
+            }
             (Mode::Unlock, _) | (_, Err(_) | Ok(Reply { granted: false, .. })) => {}
             (Mode::Renew, _) if !owners.contains_key(&wish.owner) => {}
             _ => _ = owners.insert(wish.owner, start + self.lease),
@@ -105,7 +110,22 @@ impl Locks {
         let ((name, owner), Wish { mode, start, end, .. }) = (self.names(ino, wish.owner), wish);
         let (ttl_ms, test) = (Some(self.lease.as_millis() as u64), patience.is_none());
         let wait_ms = patience.unwrap_or_default().as_millis() as u64;
-        let request = Request { owner, mode, start, end, ttl_ms, wait_ms, test };
-        remote.wait(remote.space.lock(&name, &request))
+        let mut request =
+            Request { owner, mode, start, end, ttl_ms, wait_ms, test, serial: 0, if_held: false };
+        let is_owner = || self.until(ino, wish.owner).is_some();
+        loop {
+            request.serial = self.serial.fetch_add(1, Relaxed);
+            request.if_held = matches!(mode, Mode::Shared | Mode::Exclusive) && is_owner();
+            match remote.wait(remote.space.lock(&name, &request)) {
+                // Another thread of the same owner has overtaken this one.
+                Err(error) if error.code() == "conflict" => {}
+                Err(error) if error.code() == "precondition_failed" && !is_owner() => {}
+                reply => return reply,
+            }
+        }
+    }
+
+    fn until(&self, ino: Ino, owner: Owner) -> Option<Instant> {
+        self.held.lock().get(&ino)?.get(&owner).copied()
     }
 }

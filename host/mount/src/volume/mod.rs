@@ -16,8 +16,20 @@ use file::File;
 use locks::Locks;
 use parking_lot::Mutex;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
+
+/// One opening of a file. No two have the same number.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Handle(pub u64);
+
+impl Handle {
+    pub fn may_write(self) -> bool {
+        self.0 % 2 == 1
+    }
+}
+
+type OpenFile = Arc<Mutex<File>>;
 
 /// What a volume shares with its files, and with their commits in the background.
 pub struct Shared {
@@ -48,14 +60,15 @@ impl Shared {
 pub struct Volume {
     shared: Arc<Shared>,
     /// Each with the number of times that it is open.
-    files: Mutex<AHashMap<Ino, (usize, Arc<Mutex<File>>)>>,
+    files: Mutex<AHashMap<Ino, (usize, OpenFile)>>,
+    handles: AtomicU64,
 }
 
 impl Volume {
     pub fn new(remote: Arc<Remote>, session: Session, lease: Duration) -> Self {
         let (locks, (dirty_bytes, unwanted)) = (Locks::new(session, lease), Default::default());
         let shared = Arc::new(Shared { remote, session, locks, dirty_bytes, unwanted });
-        Self { shared, files: Mutex::default() }
+        Self { shared, files: Mutex::default(), handles: AtomicU64::new(0) }
     }
 
     pub fn remote(&self) -> &Remote {
@@ -77,15 +90,32 @@ impl Volume {
     }
 
     /// Opens a file that has just been read.
-    pub fn open(&self, inode: Inode) -> Result<()> {
-        let ino = inode.ino;
+    pub fn open(&self, inode: Inode, may_write: bool) -> Result<Handle> {
+        let (ino, handle) =
+            (inode.ino, Handle(self.handles.fetch_add(2, Relaxed) + u64::from(may_write)));
         let new = || (0, Arc::new(Mutex::new(File::new(self.shared.clone(), inode))));
         self.files.lock().entry(ino).or_insert_with(new).0 += 1;
-        self.stat(ino, Duration::MAX).map(drop).inspect_err(|_| self.close(ino))
+        self.stat(ino, Duration::MAX).inspect_err(|_| self.close(ino))?;
+        self.file(ino)?.lock().open(handle);
+        Ok(handle)
     }
 
-    /// Undoes one [`Self::open`]. After the last, all of the file's locks are given up.
-    pub fn close(&self, ino: Ino) {
+    /// Undoes an [`Self::open`], and ends the handle's `flock` if it has one. The kernel may by now
+    /// have given that owner's number to another handle, whose lock must stay.
+    pub fn release(&self, ino: Ino, handle: Handle, flock: Option<Owner>) {
+        let Ok(file) = self.file(ino) else { return };
+        let mut file = file.lock();
+        file.release(handle);
+        if let Some(owner) = flock.filter(|owner| file.lockers.get(owner) == Some(&handle)) {
+            _ = self.unlock(ino, Some(&mut file), Wish::all(owner, Mode::Unlock));
+        }
+        file.lockers.retain(|_, locker| *locker != handle);
+        drop(file);
+        self.close(ino);
+    }
+
+    /// After the last, all of the file's locks are given up.
+    fn close(&self, ino: Ino) {
         let owners = self.shared.locks.owners(ino);
         let mut files = self.files.lock();
         let Some((opens, _)) = files.get_mut(&ino) else { return };
@@ -126,25 +156,36 @@ impl Volume {
     /// Has a thread's `write` go to the file's draft.
     pub fn write(
         &self,
-        (ino, thread): (Ino, u32),
+        (ino, handle, thread): (Ino, Handle, u32),
         write: impl FnOnce(&mut Draft) -> Result<()>,
     ) -> Result<()> {
         let file = self.file(ino)?;
         let mut file = file.lock();
         file.note_writer(thread);
-        file.edit(time_of(SystemTime::now()), write)
+        file.edit(handle, time_of(SystemTime::now()), write)
     }
 
-    /// Sets a file's size. Through a descriptor of a transactional file, that is like any write.
-    pub fn truncate(&self, ino: Ino, size: u64, has_descriptor: bool) -> Result<()> {
-        self.open(self.stat(ino, Duration::MAX)?)?;
-        let cut = self.file(ino).and_then(|file| {
+    /// Sets a file's size. Through a handle of a transactional file, that is like any write. But with
+    /// no `thread` it is part of an open, and the opener's `close` does not commit it.
+    pub fn truncate(
+        &self,
+        (ino, handle, thread): (Ino, Option<Handle>, Option<u32>),
+        size: u64,
+    ) -> Result<()> {
+        let cut = |handle, is_write| {
+            let file = self.file(ino)?;
             let mut file = file.lock();
-            file.edit(time_of(SystemTime::now()), |draft| draft.truncate(size))?;
-            if has_descriptor && file.is_transactional() { Ok(()) } else { file.sync() }
-        });
+            thread.into_iter().for_each(|thread| file.note_writer(thread));
+            file.edit(handle, time_of(SystemTime::now()), |draft| draft.truncate(size))?;
+            if is_write && file.is_transactional() { Ok(()) } else { file.commit() }
+        };
+        if let Some(handle) = handle {
+            return cut(handle, handle.may_write());
+        }
+        let handle = self.open(self.stat(ino, Duration::MAX)?, false)?;
+        let result = cut(handle, false);
         self.close(ino);
-        cut
+        result
     }
 
     pub fn change(&self, ino: Ino, change: Change) -> Result<()> {
@@ -154,13 +195,13 @@ impl Volume {
         self.remote().run(|fs| fs.change(ino, change))
     }
 
-    pub fn sync(&self, ino: Ino) -> Result<()> {
-        self.file(ino).map_or(Ok(()), |file| file.lock().sync())
+    pub fn sync(&self, ino: Ino, handle: Handle) -> Result<()> {
+        self.file(ino)?.lock().sync(handle)
     }
 
     /// A thread closes a descriptor that may write.
-    pub fn flush(&self, ino: Ino, thread: u32) -> Result<()> {
-        self.file(ino)?.lock().flush(thread)
+    pub fn flush(&self, ino: Ino, handle: Handle, thread: u32) -> Result<()> {
+        self.file(ino)?.lock().flush(handle, thread)
     }
 
     /// Who has a lock that is in the way.
@@ -170,22 +211,39 @@ impl Volume {
 
     /// Takes or gives up a lock, and says whether that was granted within `patience`. Whoever has
     /// it next sees all that was written under it.
-    pub fn lock(&self, ino: Ino, wish: Wish, patience: Duration) -> Result<bool> {
-        let set = || self.shared.locks.set(self.remote(), ino, wish, patience);
-        let file = self.file(ino);
-        let mut file = file.as_ref().ok().map(|file| file.lock());
-        let is_owner = self.shared.locks.owners(ino).contains(&wish.owner);
-        let synced = file.iter_mut().filter(|_| is_owner).try_for_each(|file| file.commit());
+    pub fn lock(
+        &self,
+        (ino, handle): (Ino, Handle),
+        wish: Wish,
+        patience: Duration,
+    ) -> Result<bool> {
+        let file = self.file(ino)?;
+        let mut file = file.lock();
         if wish.mode == Mode::Unlock {
-            // The file stays locked here, so that no commit is fenced by what is given up.
-            return if is_owner { synced.and(set()) } else { Ok(true) };
+            return self.unlock(ino, Some(&mut file), wish).map(|()| true);
+        }
+        file.lockers.insert(wish.owner, handle);
+        if self.shared.locks.owners(ino).contains(&wish.owner) {
+            file.commit()?;
         }
         drop(file);
-        synced.and_then(|()| set())
+        self.shared.locks.set(self.remote(), ino, wish, patience)
     }
 
     pub fn unlock_all(&self, ino: Ino, owner: Owner) -> Result<()> {
-        self.lock(ino, Wish::all(owner, Mode::Unlock), Duration::ZERO).map(drop)
+        let file = self.file(ino).ok();
+        let mut file = file.as_ref().map(|file| file.lock());
+        file.iter_mut().for_each(|file| _ = file.lockers.remove(&owner));
+        self.unlock(ino, file.as_deref_mut(), Wish::all(owner, Mode::Unlock))
+    }
+
+    /// The file is held meanwhile, so that no commit is fenced by what is given up.
+    fn unlock(&self, ino: Ino, file: Option<&mut File>, wish: Wish) -> Result<()> {
+        if !self.shared.locks.owners(ino).contains(&wish.owner) {
+            return Ok(());
+        }
+        let committed = file.map_or(Ok(()), File::commit);
+        committed.and(self.shared.locks.set(self.remote(), ino, wish, Duration::ZERO).map(drop))
     }
 
     pub fn renew_locks(&self) {
@@ -208,23 +266,23 @@ impl Volume {
         if tidied.is_err() {
             self.shared.unwanted.lock().extend(unwanted);
         } else if is_thorough {
-            tidied = collect(self.remote());
+            tidied = collect(self.remote(), Some(self.session()));
         }
         _ = tidied.inspect_err(|error| tracing::warn!("cannot delete what is unused: {error}"));
     }
 
     /// Commits the writes of all plain files, as the mount ends.
     pub fn sync_plain(&self) -> Result<()> {
-        let sync = |file: &mut File| if file.is_transactional() { Ok(()) } else { file.sync() };
+        let sync = |file: &mut File| if file.is_transactional() { Ok(()) } else { file.commit() };
         let synced: Vec<_> = self.open_files().iter().map(|file| sync(&mut file.lock())).collect();
         synced.into_iter().collect()
     }
 
-    fn open_files(&self) -> Vec<Arc<Mutex<File>>> {
+    fn open_files(&self) -> Vec<OpenFile> {
         self.files.lock().values().map(|(_, file)| file.clone()).collect()
     }
 
-    fn file(&self, ino: Ino) -> Result<Arc<Mutex<File>>> {
+    fn file(&self, ino: Ino) -> Result<OpenFile> {
         self.files.lock().get(&ino).map(|(_, file)| file.clone()).ok_or(Error::Stale)
     }
 }

@@ -10,8 +10,11 @@ use super::steps::Parser;
 use super::transcode::transcode;
 use crate::work::{Call, Once, Operation, Step, Work, reply};
 use atoll_cluster::Done;
-use atoll_model::{Error, Format, Payload, Result, codec};
+use atoll_model::{Code, Error, Format, Payload, Result, codec};
 use bytes::Bytes;
+
+/// A range check has no reply for `max_read` to bound.
+const MAX_CHECKED: u64 = 100_000;
 
 impl Door {
     pub(super) async fn call(
@@ -122,6 +125,11 @@ impl Door {
                 _ if step.only_reads() => Need::Read,
                 _ => Need::Write,
             })?;
+        }
+        if steps.iter().map(Step::objects_checked).fold(0, u64::saturating_add) > MAX_CHECKED {
+            let message =
+                format!("the counts of a request's range checks add up to over {MAX_CHECKED}");
+            return Err(Error::new(Code::LimitExceeded, message));
         }
         self.charge(&space, steps.len().max(1) as u32)?;
         Ok((steps, request.once(body)?))

@@ -41,7 +41,7 @@ pub(super) async fn check(transaction: &mut Transaction, name: &[u8], owner: &[u
 
 /// Does what is asked, as `fcntl` would, or gives a hold that is in the way.
 fn decide(holds: &mut Vec<Hold>, asked: &Request, expires_at_ms: u64) -> Option<Hold> {
-    let Request { owner, mode, start, end, .. } = asked.clone();
+    let Request { owner, mode, start, end, serial, .. } = asked.clone();
     let limit = |end: Option<u64>| end.map_or(u128::MAX, u128::from);
     let overlaps =
         |hold: &Hold| u128::from(hold.start) < limit(end) && u128::from(start) < limit(hold.end);
@@ -68,7 +68,9 @@ fn decide(holds: &mut Vec<Hold>, asked: &Request, expires_at_ms: u64) -> Option<
             start,
             end,
             expires_at_ms,
+            serial,
         }));
+        own.iter_mut().for_each(|hold| hold.serial = serial);
     }
     own.sort_unstable_by_key(|hold| hold.start);
     own.dedup_by(|next, last| {
@@ -85,6 +87,15 @@ fn decide(holds: &mut Vec<Hold>, asked: &Request, expires_at_ms: u64) -> Option<
 
 async fn attempt(transaction: &mut Transaction, key: &CellKey, asked: &Request) -> Result<Reply> {
     let (before, now_ms) = (load(transaction, key).await?, transaction.now_ms());
+    match before.iter().find(|hold| hold.owner == asked.owner) {
+        None if asked.if_held => {
+            return Err(Error::new(Code::PreconditionFailed, "the owner has none of the lock"));
+        }
+        Some(own) if own.serial > asked.serial && asked.mode != Mode::Renew && !asked.test => {
+            return Err(Error::new(Code::Conflict, "the owner has since sent a higher serial"));
+        }
+        _ => {}
+    }
     let mut holds = before.clone();
     let blocker = decide(&mut holds, asked, now_ms + asked.ttl_ms.unwrap_or(DEFAULT_TTL_MS));
     if holds.len() > MAX_HOLDS {
@@ -165,6 +176,8 @@ mod tests {
                 ttl_ms: None,
                 wait_ms: 0,
                 test: false,
+                serial: 0,
+                if_held: false,
             };
             let others =
                 (0..3).filter(|&it| it != who).flat_map(|it| model[it][start..end].to_vec());

@@ -85,6 +85,12 @@ pub enum Step {
 }
 
 impl Step {
+    /// How many objects it visits, if it checks a range.
+    pub fn objects_checked(&self) -> u64 {
+        let Self::Ranged(ranged) = self else { return 0 };
+        if let Ranged::Check { count, .. } = **ranged { count } else { 0 }
+    }
+
     /// Whether it is sure to write nothing.
     pub fn only_reads(&self) -> bool {
         match self {

@@ -77,3 +77,35 @@ async fn a_mount_that_was_paused_past_its_lease_writes_nothing_under_the_lock_th
     assert!(!stale.wait().await.unwrap().success());
     assert_eq!(fs::read(b.join("f")).unwrap(), b"fresh\n");
 }
+
+#[tokio::test]
+async fn at_a_full_quota_each_writer_hears_of_lost_writes_and_a_large_file_can_be_deleted() {
+    if !has_fuse() {
+        return;
+    }
+    let bed = Bed::single().await;
+    let a = Mounted::on(&bed, 0, "a", "").await;
+    sh(
+        &a.path,
+        "echo old >f; python3 -c \"
+with open('large', 'wb') as file:
+    for chunk in range(300):
+        file.seek(chunk << 20)
+        file.write(b'x')\"",
+    )
+    .await;
+    let open = || File::options().write(true).open(a.join("f")).unwrap();
+    let (mut writer, other) = (open(), open());
+    let door = bed.door(0);
+    door.put("/v1/tenants/acme", r#"{"max_objects": 100}"#).await.expect(200);
+    eventually(async || holds(door.put("objects/x", "").await.status == 507, "not full")).await;
+
+    writer.write_all(b"new").unwrap();
+    assert!(other.sync_all().is_err());
+    drop(other);
+    assert_eq!(writer.sync_all().unwrap_err().kind(), std::io::ErrorKind::StorageFull);
+    drop(writer);
+    assert_eq!(fs::read(a.join("f")).unwrap(), b"old\n");
+    sh(&a.path, "rm large f").await;
+    await_nothing_left(&bed).await;
+}

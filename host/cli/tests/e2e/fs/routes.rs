@@ -52,6 +52,8 @@ async fn a_client_reads_at_a_snapshot_on_any_node_and_commits_only_if_that_still
     })
     .await;
 
+    let many = json!({"op": "check", "count": 60_000});
+    door.post("read", json!([many, many])).await.error(413, "limit_exceeded");
     let delete = json!([{"op": "delete", "key": "b"}]);
     assert_mentions(&door.post("read", delete).await.error(400, "invalid"), &["only get"]);
     for query in ["hold_ms=5001", "at=99999999999", "at=x"] {
@@ -93,6 +95,13 @@ async fn a_lock_excludes_by_range_outlives_its_leader_and_fences_whoever_has_los
     fenced("ada").await.error(412, "precondition_failed");
     assert_eq!(ask(json!({"owner": "ada", "mode": "renew"})).await["granted"], false);
     assert_eq!(ask(json!({"owner": "bob", "mode": "unlock"})).await["held"], false);
+
+    let late =
+        |serial| json!({"owner": "ada", "mode": "shared", "serial": serial, "if_held": true});
+    door.post("locks/a%2Fb", late(1)).await.error(412, "precondition_failed");
+    ask(json!({"owner": "ada", "mode": "exclusive", "serial": 2})).await;
+    door.post("locks/a%2Fb", late(1)).await.error(409, "conflict");
+    assert_eq!(ask(late(3)).await["granted"], true);
 
     let empty = json!({"owner": "ada", "mode": "shared", "start": 5, "end": 5});
     door.post("locks/a", empty.clone()).await.error(400, "invalid");

@@ -182,3 +182,30 @@ async fn a_transactional_files_writes_appear_at_once_and_a_plain_ones_by_themsel
         assert!(fs::read(b.join("whole/f")).unwrap() == bytes);
     }
 }
+
+#[tokio::test]
+async fn a_transactional_file_is_rewritten_in_one_step_and_no_other_commit_is_lost() {
+    if !has_fuse() {
+        return;
+    }
+    let bed = Bed::single().await;
+    let a = Mounted::on(&bed, 0, "a", "--transactional").await;
+    let b = Mounted::on(&bed, 0, "b", "").await;
+    fs::write(a.join("f"), "old").unwrap();
+    // Neither the truncation nor another opener's close commits it.
+    let script = "exec 3>a/f; cat b/f; python3 -c \"
+import os
+os.write(3, b'ne')
+os.system('touch a/f; cat b/f')
+os.write(3, b'w')\"; cat b/f";
+    assert_eq!(sh(bed.folder(), script).await, "oldoldnew");
+
+    let open = |mount: &Mounted| File::options().write(true).open(mount.join("f")).unwrap();
+    let (large, small) = (open(&a), open(&b));
+    large.write_all_at(&noise(1, 9 << 20), 100).unwrap();
+    small.write_all_at(b"N", 0).and_then(|()| small.sync_all()).unwrap();
+    assert!(large.sync_all().is_err());
+    assert_eq!(fs::read(a.join("f")).unwrap(), b"New");
+    large.write_all_at(b"!", 3).and_then(|()| large.sync_all()).unwrap();
+    assert_eq!(fs::read(b.join("f")).unwrap(), b"New!");
+}
