@@ -97,6 +97,11 @@ impl Outcomes {
         Self { encoding, body }
     }
 
+    /// Makes room for these replies, so that large ones are copied once.
+    pub fn reserve(&mut self, replies: &[Bytes]) {
+        self.body.reserve(replies.iter().map(|reply| reply.len() + 64).sum());
+    }
+
     pub fn fail(&mut self, error: &Error) {
         let (status, mut error) = response::detail(error);
         if self.body.len() > ROOMY_BYTES {

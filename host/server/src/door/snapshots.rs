@@ -42,6 +42,7 @@ impl Door {
             });
         }
         let mut list = Outcomes::new(encoding, replies.len());
+        list.reserve(&replies);
         for (step, reply) in steps.iter().zip(replies) {
             list.succeed(step, &Done { version, reply });
         }
