@@ -148,8 +148,15 @@ async fn the_leaders_death_frees_the_locks_of_its_own_workers_and_no_others() {
     let mut bed = Bed::start(3, &[]).await;
     bed.deploy("probe").await;
     let (leader, space) = (bed.leader().await, bed.client().unwrap().space(SPACE).unwrap());
-    let unlocked = turns(&space, "unlocked", "release", false, 6).await;
-    assert!(lost_updates(&space, &unlocked, "unlocked").await > 0, "the check sees no fault");
+    // One worker may take all of a round's turns before the others have started.
+    for round in 0.. {
+        assert!(round < 50, "the check sees no fault");
+        let key = format!("unlocked-{round}");
+        let unlocked = turns(&space, &key, "release", false, 6).await;
+        if lost_updates(&space, &unlocked, &key).await > 0 {
+            break;
+        }
+    }
 
     // Workers go round the nodes, so the first and the fourth are on the leader.
     let doomed = hold(&space, "freed").await;

@@ -66,7 +66,7 @@ async fn a_cut_off_or_altered_backup_is_refused() {
         (file[..end].to_vec(), "cut off"),
         (file[..size - 1].to_vec(), "cut off"),
         (altered(0), "not a backup"),
-        (altered(8), "has format 3"),
+        (altered(9), "has format 514"),
         (altered(20), "checksum"),
         (altered(size - 10_000), "checksum"),
         (altered(size - 10), "checksum"),
