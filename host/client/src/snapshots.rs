@@ -18,7 +18,7 @@ pub struct Steps {
     encoded: Vec<u8>,
 }
 
-/// The fields of a step, as `docs/http.md` has them.
+/// The fields of a step, as `docs/reference/http.md` has them.
 #[derive(Serialize)]
 #[serde(tag = "op", rename_all = "lowercase")]
 enum Step<'a> {

@@ -1,4 +1,4 @@
-//! The shapes that go with backups. `docs/backups.md` describes each field.
+//! The shapes that go with backups. `docs/operating/backups.md` describes each field.
 
 use crate::api::{Space, SpaceOptions};
 use serde::{Deserialize, Serialize};

@@ -1,4 +1,4 @@
-// The parts of the replies in docs/http.md that the console reads.
+// The parts of the replies in docs/reference/http.md that the console reads.
 
 export type Role = "admin" | "owner" | "write" | "read" | "call";
 export type Me = { role: Role; tenant: string | null; token: string | null };

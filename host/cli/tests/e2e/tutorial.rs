@@ -159,7 +159,7 @@ async fn the_tutorial_runs_from_a_release_archive() {
     crate::harness::run(&mut package, None).await.text();
     desk.follow("archive").await;
     for name in
-        ["LICENSE", "README.md", "docs/http.md", "deploy/atoll.service", "completions/_atoll"]
+        ["LICENSE", "README.md", "docs/guests.md", "deploy/atoll.service", "completions/_atoll"]
     {
         assert!(fs::metadata(desk.path("work/atoll").join(name)).unwrap().len() > 0, "{name}");
     }

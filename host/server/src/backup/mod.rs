@@ -1,4 +1,4 @@
-//! Whole spaces, on their way out and in. `docs/backups.md` is the contract.
+//! Whole spaces, on their way out and in. `docs/operating/backups.md` is the contract.
 //!
 //! `export` turns a space into the bytes of a backup, for the door or for the `schedule`. A restore
 //! is a `load` of such bytes into a `staging` space, which gets its real name only at the end.

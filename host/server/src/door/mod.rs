@@ -1,4 +1,4 @@
-//! The HTTP door. `docs/http.md` is its contract.
+//! The HTTP door. `docs/reference/http.md` is its contract.
 //!
 //! `connections` speaks HTTP, `route` reads the path, and `access` decides who may do what, and
 //! `shares` how much at once. Then the route's own module, such as `objects` or `calls`, takes the

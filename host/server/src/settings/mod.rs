@@ -294,7 +294,7 @@ mod tests {
 
     #[test]
     fn the_manual_lists_every_setting_with_its_default() {
-        let manual = include_str!("../../../../docs/settings.md");
+        let manual = include_str!("../../../../docs/reference/settings.md");
         for Setting { name, default, .. } in SETTINGS {
             let row = manual.lines().find(|line| line.starts_with(&format!("| `{name}` |")));
             assert!(row.is_some_and(|row| row.contains(default)), "{name} = {default}");

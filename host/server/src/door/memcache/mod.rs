@@ -1,4 +1,4 @@
-//! The memcached door. `docs/memcached.md` is its contract, and `atoll_memcache` its protocol.
+//! The memcached door: `docs/reference/memcached.md` is its contract, `atoll_memcache` its parser.
 //!
 //! A `connection` works in rounds: it reads what has come, has its `session` answer every whole
 //! command in that, and sends the replies through its `wire`. `login` decides which `space` the
