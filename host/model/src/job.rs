@@ -1,4 +1,4 @@
-//! The structured bodies of the routes for jobs. `docs/guests/jobs.md` describes each field.
+//! The structured bodies of the routes for jobs. `docs/reference/http.md` describes each field.
 //!
 //! Arguments and results are the guest's own, so their types are left open.
 

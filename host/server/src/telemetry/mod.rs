@@ -1,4 +1,4 @@
-//! What a node tells of its tenants' work. `docs/operating/telemetry.md` is its contract.
+//! What a node tells of its tenants' work. `docs/operating/monitoring.md` is its contract.
 //!
 //! Each of the `tenants` has `counts` and a `ring` of its guests' lines on every node that it has
 //! used. `stats` and `logs` put those of all nodes together, by a `survey` of the peers. With a
