@@ -42,6 +42,17 @@ impl Transfer {
     }
 }
 
+/// Appends the argument of the guest's `sum`.
+pub fn write_sum(accounts: &[u32], out: &mut Vec<u8>) {
+    out.extend_from_slice(br#"{"accounts":"#);
+    for (index, &account) in accounts.iter().enumerate() {
+        out.extend_from_slice(if index == 0 { b"[\"" } else { b",\"" });
+        out.extend_from_slice(itoa::Buffer::new().format(account).as_bytes());
+        out.push(b'"');
+    }
+    out.extend_from_slice(b"]}");
+}
+
 /// What each balance must be, given the acknowledged transfers. Their order does not matter.
 pub struct Ledger {
     pub opening: i64,
@@ -59,6 +70,10 @@ impl Ledger {
 
     pub fn total(&self) -> i64 {
         self.opening * i64::from(self.accounts())
+    }
+
+    pub fn balance(&self, account: u32) -> i64 {
+        self.balances[account as usize].load(Relaxed)
     }
 
     pub fn record(&self, transfer: Transfer) {

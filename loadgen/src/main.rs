@@ -20,8 +20,13 @@ mod stage;
 
 use anyhow::{Result, anyhow};
 use clap::Parser;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use std::io::Write;
 use std::process::ExitCode;
+
+/// The node's own, so that the bare server of `bench http` is not the slower for its allocator.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Load, benchmarks and fault runs for Atoll.
 #[derive(Parser)]
@@ -33,25 +38,11 @@ enum Command {
     Call(load::Call),
     /// Measure Atoll beside a peer
     #[command(subcommand)]
-    Bench(Bench),
+    Bench(bench::Bench),
     /// Count words and move money on three nodes, kill the leader, and check the results
     Demo(demo::Demo),
     /// Check strict serializability while nodes are killed, paused, cut off, added and removed
     Faults(faults::Faults),
-}
-
-#[derive(clap::Subcommand)]
-enum Bench {
-    /// Durable bank transfers, beside Redis with a Lua script
-    Transfer(bench::Transfer),
-    /// A cache space under memcaslap, beside memcached
-    Memcached(bench::Memcached),
-    /// Four parallel applications under the three replication policies
-    Replication(replication::Options),
-    /// The hit rate of two holders that split their caches, and of two that do not
-    Splitting(bench::Splitting),
-    /// A mount of a space, beside bindfs
-    Fs(bench::Fs),
 }
 
 impl Command {
@@ -67,11 +58,7 @@ impl Command {
         match self {
             Self::Mixed(mixed) => mixed.run().await,
             Self::Call(call) => call.run().await,
-            Self::Bench(Bench::Transfer(transfer)) => transfer.run().await,
-            Self::Bench(Bench::Memcached(memcached)) => memcached.run().await,
-            Self::Bench(Bench::Replication(options)) => options.run().await,
-            Self::Bench(Bench::Splitting(splitting)) => splitting.run().await,
-            Self::Bench(Bench::Fs(fs)) => fs.run().await,
+            Self::Bench(bench) => bench.run().await,
             Self::Demo(demo) => demo.run().await,
             Self::Faults(faults) => faults.run().await,
         }
@@ -79,6 +66,8 @@ impl Command {
 }
 
 fn run(command: Command) -> Result<()> {
+    let files = getrlimit(Resource::Nofile);
+    _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     if command.threads() > 1 {
         runtime = tokio::runtime::Builder::new_multi_thread();

@@ -1,8 +1,8 @@
 //! What a run that starts its own nodes needs: the `atoll` binary, the guests and a folder.
 
 use anyhow::{Context, Result, ensure};
+use atoll_client::Space;
 use atoll_client::local::Cluster;
-use atoll_client::{Space, Upload};
 use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
@@ -23,7 +23,7 @@ pub struct Stage {
 
 impl Stage {
     /// Does `work` in a new folder, and keeps the folder if that fails.
-    pub async fn run(&self, work: impl AsyncFnOnce(&Path) -> Result<()>) -> Result<()> {
+    pub async fn run<T>(&self, work: impl AsyncFnOnce(&Path) -> Result<T>) -> Result<T> {
         let parent = std::path::absolute(self.data.clone().unwrap_or_else(std::env::temp_dir))?;
         let folder = std::fs::create_dir_all(&parent)
             .and_then(|()| tempfile::Builder::new().prefix("atoll-run-").tempdir_in(&parent))
@@ -53,16 +53,31 @@ impl Stage {
         Ok(cluster)
     }
 
-    /// Deploys a built guest under its own name.
-    pub async fn deploy(&self, space: &Space, guest: &str) -> Result<()> {
+    /// The bytes of a built guest.
+    pub fn guest(&self, name: &str) -> Result<Vec<u8>> {
         let beside = std::env::current_exe()?.with_file_name("../guests");
         let default = if beside.is_dir() { beside } else { "target/guests".into() };
-        let path = self.guests.clone().unwrap_or(default).join(format!("{guest}.wasm"));
+        let path = self.guests.clone().unwrap_or(default).join(format!("{name}.wasm"));
         let shown = path.display();
         ensure!(path.is_file(), "{shown} is missing; run scripts/build-guests, or give --guests");
-        let deployed = space.deploy(guest, Upload::file(&path).await?).await;
-        deployed.map(drop).with_context(|| format!("cannot deploy {shown}"))
+        std::fs::read(&path).with_context(|| format!("cannot read {shown}"))
     }
+
+    /// Deploys a built guest under its own name.
+    pub async fn deploy(&self, space: &Space, guest: &str) -> Result<()> {
+        let deployed = space.deploy(guest, self.guest(guest)?).await;
+        deployed.map(drop).with_context(|| format!("cannot deploy {guest}"))
+    }
+}
+
+/// A module that does the same, and is `bytes` longer and unlike any with another `mark`.
+pub fn with_padding(wasm: &[u8], mark: u64, bytes: usize) -> Vec<u8> {
+    // A custom section: its id, its length as five bytes of LEB128, and a name of one byte.
+    let length =
+        [0, 7, 14, 21, 28].map(|shift| (bytes >> shift) as u8 & 0x7F | u8::from(shift < 28) << 7);
+    let mut padded = [wasm, &[0], &length, b"\x01p", &mark.to_le_bytes()].concat();
+    padded.resize(wasm.len() + 1 + length.len() + bytes, 0);
+    padded
 }
 
 fn setting(text: &str) -> Result<(String, String), &'static str> {

@@ -51,6 +51,26 @@ fn balance(tx: &Tx, args: Balance) -> Result<i64> {
     ACCOUNTS.require(tx, &args.account)
 }
 
+#[derive(Deserialize)]
+struct Sum<'a> {
+    #[serde(borrow)]
+    accounts: Vec<Account<'a>>,
+}
+
+/// Serde lends a string to a field, but not to the element of a list.
+#[derive(Deserialize)]
+struct Account<'a>(#[serde(borrow)] Cow<'a, str>);
+
+#[atoll_sdk::function]
+fn sum(tx: &Tx, Sum { accounts }: Sum<'_>) -> Result<Total> {
+    let (names, mut total) = (accounts.iter().map(|account| &*account.0), 0);
+    for (name, balance) in names.clone().zip(ACCOUNTS.get_many(tx, names)?) {
+        let missing = || Error::with_code("not_found", format!("{name:?} does not exist"));
+        total += i128::from(balance.ok_or_else(missing)?);
+    }
+    Ok(total.into())
+}
+
 #[derive(Serialize)]
 struct Audit {
     accounts: u64,
@@ -65,6 +85,12 @@ enum Total {
     Wide(i128),
 }
 
+impl From<i128> for Total {
+    fn from(total: i128) -> Self {
+        i64::try_from(total).map_or(Self::Wide(total), Self::Narrow)
+    }
+}
+
 #[atoll_sdk::function]
 fn audit(tx: &Tx) -> Result<Audit> {
     let (mut accounts, mut total) = (0, 0);
@@ -72,7 +98,7 @@ fn audit(tx: &Tx) -> Result<Audit> {
         accounts += 1;
         total += i128::from(entry?.1);
     }
-    Ok(Audit { accounts, total: i64::try_from(total).map_or(Total::Wide(total), Total::Narrow) })
+    Ok(Audit { accounts, total: total.into() })
 }
 
 #[cfg(test)]
@@ -136,6 +162,14 @@ mod tests {
             space.call("open", json!({"account": account, "balance": balance})).unwrap_err();
         }
         assert_eq!(space.call("audit", json!({})).unwrap(), json!({"accounts": 1, "total": 10}));
+    }
+
+    #[test]
+    fn a_sum_covers_the_accounts_that_it_names() {
+        let space = bank(&[("ada", 10), ("b\"ob", 5), ("cy", 1)]);
+        assert_eq!(space.call("sum", json!({"accounts": ["ada", "b\"ob", "ada"]})).unwrap(), 25);
+        let error = space.call("sum", json!({"accounts": ["ada", "eve"]})).unwrap_err();
+        assert!(error.message().contains("eve"), "{error}");
     }
 
     #[test]

@@ -1,74 +1,143 @@
-//! Atoll's side of the benchmark: one node with its default settings, and the bank guest.
+//! Atoll's side of a benchmark: nodes with their default settings, and tenants' banks on them.
 
-use super::{SERVER_CORE, Server, Stream};
+use super::SERVER_CORE;
+use super::duel::Side;
+use super::stream::{self, Stream, Work};
 use crate::bank::{self, Ledger};
-use crate::load::http::{Calls, Requests, outcomes};
-use crate::load::{Tally, Workload};
+use crate::load::http::{self, Calls, Requests, outcomes};
+use crate::load::{Plan, Summary, Tally, Workload};
 use crate::stage::Stage;
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use atoll_client::local::Cluster;
 use atoll_client::{Space, api};
 use parking_lot::Mutex;
 use std::path::Path;
 use std::sync::Arc;
 
-pub struct Atoll {
-    cluster: Cluster,
-    space: Space,
-    token: String,
-    ledger: Arc<Ledger>,
+/// Starts nodes. One alone is pinned to the servers' core.
+pub async fn start(
+    stage: &Stage,
+    folder: &Path,
+    nodes: usize,
+    settings: &[(&str, &str)],
+) -> Result<Cluster> {
+    let mut cluster = stage.cluster(folder, settings)?;
+    cluster.core = (nodes == 1).then_some(SERVER_CORE);
+    cluster.grow_to(nodes).await?;
+    Ok(cluster)
 }
 
-impl Atoll {
-    pub async fn start(stage: &Stage, folder: &Path, ledger: Ledger) -> Result<Self> {
-        let mut cluster = stage.cluster(folder, &[])?;
-        cluster.core = Some(SERVER_CORE);
-        cluster.grow_to(1).await?;
-        let space = cluster.create_space("bench/bank", &api::SpaceOptions::default()).await?;
-        stage.deploy(&space, bank::MODULE).await?;
-        bank::open(&space, &ledger).await?;
-        // Load goes under a tenant's token, as an application's does.
-        let token = cluster.client()?.create_token("bench", api::Role::Call).await?.token;
+pub fn pids(cluster: &Cluster) -> Vec<u32> {
+    cluster.nodes.iter().filter_map(|node| node.pid()).collect()
+}
+
+/// A counter of `/metrics`, summed over the nodes.
+pub async fn count(cluster: &Cluster, name: &str) -> Result<u64> {
+    let mut sum = 0;
+    for index in 0..cluster.nodes.len() {
+        let page = cluster.client_of(index)?.metrics().await?;
+        let figure = page.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok());
+        sum += Option::<u64>::context(figure, format!("/metrics has no {name}"))?;
+    }
+    Ok(sum)
+}
+
+/// A space that is used with its tenant's token, as an application's is.
+#[derive(Clone)]
+pub struct Tenant {
+    pub space: Space,
+    pub token: String,
+    urls: Vec<String>,
+}
+
+impl Tenant {
+    pub async fn create(cluster: &Cluster, name: &str, options: api::SpaceOptions) -> Result<Self> {
+        let (client, label) = (cluster.client()?, format!("{name}/main"));
+        cluster.create_space(&label, &options).await?;
+        let token = client.create_token(name, api::Role::Owner).await?.token;
         let token = token.context("the new token has no secret")?;
-        Ok(Self { cluster, space, token, ledger: Arc::new(ledger) })
+        let space = client.with_token(&token).space(&label)?;
+        Ok(Self { space, token, urls: client.urls().to_vec() })
+    }
+
+    /// What writes the requests of one connection. Connections go round the nodes.
+    pub fn requests(&self, connection: usize) -> Result<Requests> {
+        Requests::new(&self.urls[connection % self.urls.len()], &self.token, self.space.path())
     }
 }
 
-impl Server for Atoll {
-    const NAME: &str = "Atoll";
+#[derive(Clone)]
+pub struct Bank {
+    pub tenant: Tenant,
+    ledger: Arc<Ledger>,
+    pids: Vec<u32>,
+}
 
-    fn pid(&self) -> u32 {
-        self.cluster.nodes[0].pid().expect("the benchmark never kills its node")
+impl Bank {
+    pub async fn open(
+        (stage, cluster): (&Stage, &Cluster),
+        name: &str,
+        options: api::SpaceOptions,
+        accounts: u32,
+    ) -> Result<Self> {
+        let (tenant, ledger) =
+            (Tenant::create(cluster, name, options).await?, stream::ledger(accounts));
+        stage.deploy(&tenant.space, bank::MODULE).await?;
+        bank::open(&tenant.space, &ledger).await?;
+        Ok(Self { tenant, ledger, pids: pids(cluster) })
+    }
+}
+
+impl Side for Bank {
+    type Work = Work;
+
+    fn name(&self) -> &'static str {
+        "Atoll"
     }
 
-    fn ledger(&self) -> &Arc<Ledger> {
-        &self.ledger
+    fn pids(&self) -> Vec<u32> {
+        self.pids.clone()
     }
 
-    fn connection(&self, stream: Stream) -> Result<(String, impl Workload)> {
-        let requests = Requests::new(self.cluster.nodes[0].url(), &self.token, self.space.path())?;
-        let address = requests.address.clone();
-        let calls = Calls::new(requests, &self.space, (bank::MODULE, "transfer"), stream.depth)?;
-        Ok((address, Transfers { calls, stream }))
+    async fn load(&self, work: Work, plan: Plan, connections: u32, seed: u32) -> Result<Summary> {
+        let function = (bank::MODULE, if work == Work::Sums { "sum" } else { "transfer" });
+        let connection = |(index, stream)| {
+            let requests = self.tenant.requests(index)?;
+            let address = requests.address.clone();
+            let calls = Calls::new(requests, &self.tenant.space, function, plan.depth)?;
+            Ok((address, Teller { calls, stream }))
+        };
+        let streams = Stream::all(&self.ledger, (work, plan.depth), connections, seed);
+        plan.run(streams.enumerate().map(connection).collect::<Result<_>>()?).await
     }
 
     async fn verify(&self) -> Result<()> {
-        bank::verify(&self.space, &self.ledger).await
+        bank::verify(&self.tenant.space, &self.ledger).await
     }
 }
 
-struct Transfers {
+struct Teller {
     calls: Calls,
     stream: Stream,
 }
 
-impl Workload for Transfers {
+impl Workload for Teller {
     fn request(&mut self, out: &mut Vec<u8>) {
-        let mut transfers = self.stream.next_round().iter();
+        if self.stream.work == Work::Sums {
+            return self.calls.write(out, |body| bank::write_sum(self.stream.next_sum(), body));
+        }
+        let mut transfers = self.stream.next_transfers().iter();
         self.calls.write(out, |body| transfers.next().expect("one for each call").write_json(body));
     }
 
     fn reply(&mut self, input: &[u8], tally: &Mutex<Tally>) -> Result<bool> {
+        if self.stream.work == Work::Sums {
+            let Some((status, body)) = http::parse(input)? else { return Ok(false) };
+            ensure!(status == 200, "a sum failed: {}", String::from_utf8_lossy(&body));
+            self.stream.check_sum(&body)?;
+            tally.lock().succeeded += 1;
+            return Ok(true);
+        }
         outcomes(input, self.stream.depth, tally, |index, outcome, tally| {
             if outcome.count(tally) {
                 self.stream.acknowledge(index);

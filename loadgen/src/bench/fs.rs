@@ -3,7 +3,7 @@
 //! Each takes its turn in every round. It is mounted anew before reading, so that every byte and
 //! attribute comes through FUSE. Behind that, both have their data in memory.
 
-use super::report::median;
+use super::figures::median;
 use crate::stage::Stage;
 use anyhow::{Context, Result, ensure};
 use atoll_client::api;

@@ -1,16 +1,19 @@
-//! Redis's side of the benchmark: a Lua transfer, logged and fsynced before each reply.
+//! Redis's side of a benchmark: the bank as Lua scripts.
 
-use super::{Server, Stream, cpu, resp};
+use super::duel::Side;
+use super::stream::{self, Stream, Work};
+use super::{process, resp};
 use crate::bank::Ledger;
-use crate::load::{Tally, Workload};
+use crate::load::{Plan, Summary, Tally, Workload};
 use anyhow::{Context, Result, bail};
 use atoll_client::local::Poll;
 use parking_lot::Mutex;
 use std::fs;
+use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 use tokio::process::Child;
 
 const START_TIME: Duration = Duration::from_secs(20);
@@ -18,9 +21,8 @@ const COMMANDS_PER_PIPELINE: usize = 1000;
 
 /// Snapshots and rewrites of the log are off: they would take Redis's core, and the log alone
 /// makes it durable. Atoll's checkpoints stay on.
-const SETTINGS: [[&str; 2]; 5] = [
+const SETTINGS: [[&str; 2]; 4] = [
     ["--bind", "127.0.0.1"],
-    ["--appendonly", "yes"],
     ["--appendfsync", "always"],
     ["--save", ""],
     ["--auto-aof-rewrite-percentage", "0"],
@@ -29,48 +31,47 @@ const SETTINGS: [[&str; 2]; 5] = [
 pub struct Redis {
     pub version: String,
     child: Child,
-    address: String,
-    script: String,
+    address: SocketAddr,
     ledger: Arc<Ledger>,
 }
 
 impl Redis {
-    pub async fn start(program: &Path, folder: &Path, ledger: Ledger) -> Result<Self> {
-        // Redis cannot pick a port itself.
-        let address = TcpListener::bind("127.0.0.1:0").await?.local_addr()?;
+    /// With a log, it syncs that before each reply.
+    pub async fn start(
+        program: &Path,
+        folder: &Path,
+        has_log: bool,
+        accounts: u32,
+    ) -> Result<Self> {
+        let address = process::free_addresses(1)?[0];
         fs::create_dir_all(folder)?;
         let log_path = folder.join("redis.log");
-        let mut command = cpu::on_server_core(program, &log_path)?;
+        let mut command = process::peer(program, &log_path, true)?;
         command.args(["--port", &address.port().to_string(), "--dir"]).arg(folder);
+        command.args(["--appendonly", if has_log { "yes" } else { "no" }]);
         command.args(SETTINGS.as_flattened());
         let mut child = command.spawn().context("cannot run setpriv; install util-linux")?;
 
         let poll = Poll::within(START_TIME);
-        let script = loop {
+        let info = loop {
             if child.try_wait()?.is_some() {
                 let log = fs::read_to_string(&log_path)?;
                 bail!("Redis did not start; install redis-server, or give --redis:\n{log}");
             }
-            let load = async {
-                let command = ["SCRIPT", "LOAD", include_str!("transfer.lua")];
-                resp::ask(&mut TcpStream::connect(address).await?, &command).await
-            };
-            match load.await {
-                Ok(script) => break script,
+            match ask(address, &["INFO", "server"]).await {
+                Ok(info) => break info,
                 Err(error) => poll.again(format!("Redis does not answer: {error}")).await?,
             }
         };
-        let info = resp::ask(&mut TcpStream::connect(address).await?, &["INFO", "server"]).await?;
         let version = info.lines().find_map(|line| line.strip_prefix("redis_version:"));
         let version = version.unwrap_or("of unknown version").to_owned();
-        let (address, opening) = (address.to_string(), ledger.opening.to_string());
-        let redis = Self { version, child, address, script, ledger: Arc::new(ledger) };
-        redis.each_account("SET", &[&opening]).await?;
+        let redis = Self { version, child, address, ledger: stream::ledger(accounts) };
+        redis.each_account("SET", &[&redis.ledger.opening.to_string()]).await?;
         Ok(redis)
     }
 
     async fn each_account(&self, verb: &str, rest: &[&str]) -> Result<Vec<String>> {
-        let mut stream = TcpStream::connect(&self.address).await?;
+        let mut stream = TcpStream::connect(self.address).await?;
         let accounts: Vec<_> = (0..self.ledger.accounts()).map(|name| name.to_string()).collect();
         let mut replies = Vec::new();
         for accounts in accounts.chunks(COMMANDS_PER_PIPELINE) {
@@ -84,19 +85,28 @@ impl Redis {
     }
 }
 
-impl Server for Redis {
-    const NAME: &str = "Redis";
+async fn ask(address: SocketAddr, command: &[&str]) -> Result<String> {
+    resp::ask(&mut TcpStream::connect(address).await?, command).await
+}
 
-    fn pid(&self) -> u32 {
-        self.child.id().expect("Redis is not reaped once it has answered")
+impl Side for Redis {
+    type Work = Work;
+
+    fn name(&self) -> &'static str {
+        "Redis"
     }
 
-    fn ledger(&self) -> &Arc<Ledger> {
-        &self.ledger
+    fn pids(&self) -> Vec<u32> {
+        self.child.id().into_iter().collect()
     }
 
-    fn connection(&self, stream: Stream) -> Result<(String, impl Workload)> {
-        Ok((self.address.clone(), Transfers { script: self.script.clone(), stream }))
+    async fn load(&self, work: Work, plan: Plan, connections: u32, seed: u32) -> Result<Summary> {
+        let lua =
+            if work == Work::Sums { include_str!("sum.lua") } else { include_str!("transfer.lua") };
+        let script = ask(self.address, &["SCRIPT", "LOAD", lua]).await?;
+        let streams = Stream::all(&self.ledger, (work, plan.depth), connections, seed);
+        let teller = |stream| (self.address.to_string(), Teller { script: script.clone(), stream });
+        plan.run(streams.map(teller).collect()).await
     }
 
     async fn verify(&self) -> Result<()> {
@@ -106,15 +116,21 @@ impl Server for Redis {
     }
 }
 
-struct Transfers {
+struct Teller {
     script: String,
     stream: Stream,
 }
 
-impl Workload for Transfers {
+impl Workload for Teller {
     fn request(&mut self, out: &mut Vec<u8>) {
         let [mut from, mut to, mut amount] = [itoa::Buffer::new(); 3];
-        for transfer in self.stream.next_round() {
+        if self.stream.work == Work::Sums {
+            let accounts = self.stream.next_sum();
+            let start = ["EVALSHA", &self.script, amount.format(accounts.len())];
+            resp::write_start(out, &start, accounts.len());
+            return accounts.iter().for_each(|&it| resp::write_argument(out, from.format(it)));
+        }
+        for transfer in self.stream.next_transfers() {
             let (from, to) = (from.format(transfer.from), to.format(transfer.to));
             let amount = amount.format(transfer.amount);
             resp::write(out, &["EVALSHA", &self.script, "2", from, to, amount]);
@@ -128,12 +144,11 @@ impl Workload for Transfers {
         let mut tally = tally.lock();
         for (index, reply) in resp::replies(input).enumerate() {
             match reply {
-                Ok(_) => {
-                    tally.succeeded += 1;
-                    self.stream.acknowledge(index);
-                }
+                Ok(sum) if self.stream.work == Work::Sums => self.stream.check_sum(sum)?,
+                Ok(_) => self.stream.acknowledge(index),
                 Err(message) => tally.fail("redis", &String::from_utf8_lossy(message), 1),
             }
+            tally.succeeded += u64::from(reply.is_ok());
         }
         Ok(true)
     }

@@ -9,17 +9,25 @@ use tokio::net::TcpStream;
 pub type Reply<'a> = Result<&'a [u8], &'a [u8]>;
 
 pub fn write(out: &mut Vec<u8>, command: &[&str]) {
-    let header = |out: &mut Vec<u8>, mark: u8, length: usize| {
-        out.push(mark);
-        out.extend_from_slice(itoa::Buffer::new().format(length).as_bytes());
-        out.extend_from_slice(b"\r\n");
-    };
-    header(out, b'*', command.len());
-    for argument in command {
-        header(out, b'$', argument.len());
-        out.extend_from_slice(argument.as_bytes());
-        out.extend_from_slice(b"\r\n");
-    }
+    write_start(out, command, 0);
+}
+
+/// Writes a command but for its last `more` arguments.
+pub fn write_start(out: &mut Vec<u8>, start: &[&str], more: usize) {
+    write_length(out, b'*', start.len() + more);
+    start.iter().for_each(|argument| write_argument(out, argument));
+}
+
+pub fn write_argument(out: &mut Vec<u8>, argument: &str) {
+    write_length(out, b'$', argument.len());
+    out.extend_from_slice(argument.as_bytes());
+    out.extend_from_slice(b"\r\n");
+}
+
+fn write_length(out: &mut Vec<u8>, mark: u8, length: usize) {
+    out.push(mark);
+    out.extend_from_slice(itoa::Buffer::new().format(length).as_bytes());
+    out.extend_from_slice(b"\r\n");
 }
 
 /// The whole replies at the start of `input`.

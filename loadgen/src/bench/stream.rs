@@ -1,37 +1,80 @@
-//! The transfers of one connection, which are the same whichever server they go to.
+//! The requests of one connection to a bank, which are the same whichever server they go to.
 
-use super::Case;
 use crate::bank::{Ledger, Transfer};
-use rand::{SeedableRng, rngs::SmallRng};
+use rand::{Rng, SeedableRng, rngs::SmallRng};
 use std::sync::Arc;
 
 const LARGEST_AMOUNT: u32 = 9;
+const SUMMED_ACCOUNTS: usize = 100;
+/// Enough that no transfer is ever refused.
+const OPENING_BALANCE: i64 = 1_000_000_000;
+
+/// What is asked of a bank.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Work {
+    Transfers,
+    /// Transfers that are all between the same two accounts.
+    HotTransfers,
+    /// Sums of 100 accounts, drawn anew for each.
+    Sums,
+}
+
+pub fn ledger(accounts: u32) -> Arc<Ledger> {
+    Arc::new(Ledger::new(accounts, OPENING_BALANCE))
+}
 
 pub struct Stream {
+    pub work: Work,
     pub depth: u32,
-    accounts: u32,
     random: SmallRng,
     ledger: Arc<Ledger>,
-    in_flight: Vec<Transfer>,
+    transfers: Vec<Transfer>,
+    summed: [u32; SUMMED_ACCOUNTS],
 }
 
 impl Stream {
-    pub fn new(ledger: Arc<Ledger>, case: Case, seed: u64) -> Self {
-        let accounts = if case.hot { 2 } else { ledger.accounts() };
-        let random = SmallRng::seed_from_u64(seed);
-        Self { depth: case.depth, accounts, random, ledger, in_flight: Vec::new() }
+    /// A stream for each of `connections`.
+    pub fn all(
+        ledger: &Arc<Ledger>,
+        (work, depth): (Work, u32),
+        connections: u32,
+        seed: u32,
+    ) -> impl Iterator<Item = Self> {
+        (0..connections).map(move |index| Self {
+            work,
+            depth,
+            random: SmallRng::seed_from_u64(u64::from(seed) << 32 | u64::from(index)),
+            ledger: ledger.clone(),
+            transfers: Vec::new(),
+            summed: [0; _],
+        })
     }
 
     /// Draws the transfers of the next round.
-    pub fn next_round(&mut self) -> &[Transfer] {
-        let draw = |_| Transfer::draw(&mut self.random, self.accounts, LARGEST_AMOUNT);
-        self.in_flight.clear();
-        self.in_flight.extend((0..self.depth).map(draw));
-        &self.in_flight
+    pub fn next_transfers(&mut self) -> &[Transfer] {
+        let accounts = if self.work == Work::HotTransfers { 2 } else { self.ledger.accounts() };
+        let draw = |_| Transfer::draw(&mut self.random, accounts, LARGEST_AMOUNT);
+        self.transfers.clear();
+        self.transfers.extend((0..self.depth).map(draw));
+        &self.transfers
     }
 
     /// Enters the round's transfer at `index` in the ledger.
     pub fn acknowledge(&self, index: usize) {
-        self.ledger.record(self.in_flight[index]);
+        self.ledger.record(self.transfers[index]);
+    }
+
+    /// Draws the accounts of the next sum.
+    pub fn next_sum(&mut self) -> &[u32] {
+        self.summed.fill_with(|| self.random.random_range(0..self.ledger.accounts()));
+        &self.summed
+    }
+
+    /// Fails unless `text` is the sum of those.
+    pub fn check_sum(&self, text: &[u8]) -> anyhow::Result<()> {
+        let sum: i64 = self.summed.iter().map(|&account| self.ledger.balance(account)).sum();
+        let is_right = text == itoa::Buffer::new().format(sum).as_bytes();
+        anyhow::ensure!(is_right, "a sum of {sum} came as {}", String::from_utf8_lossy(text));
+        Ok(())
     }
 }

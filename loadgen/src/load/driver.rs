@@ -1,5 +1,6 @@
 //! Drives a workload on each connection, in a closed loop or at a fixed rate.
 
+use super::pace::Pace;
 use super::{Summary, Tally};
 use anyhow::{Context, Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -7,10 +8,10 @@ use parking_lot::Mutex;
 use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, interval_at, sleep, sleep_until, timeout, timeout_at};
+use tokio::time::{Instant, interval_at, sleep, timeout, timeout_at};
 
 const CONNECT_TIME: Duration = Duration::from_secs(5);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
@@ -40,6 +41,18 @@ pub struct Plan {
 }
 
 impl Plan {
+    /// A closed loop that shows no progress.
+    pub fn closed(duration: Duration, depth: u32) -> Self {
+        Self { duration, depth, rate: None, progress: false }
+    }
+
+    /// The timetable of one of `count` connections, which take turns.
+    pub fn pace(self, start: Instant, index: u32, count: u32) -> Pace {
+        let gap = self.rate.map(|rate| SECOND.mul_f64(f64::from(self.depth) / rate as f64));
+        let due = start + gap.unwrap_or_default() * index;
+        Pace { due, interval: gap.map(|gap| gap * count), end: start + self.duration }
+    }
+
     /// Opens a connection to each address, and drives its workload until the time is up.
     pub async fn run<W: Workload>(self, workloads: Vec<(String, W)>) -> Result<Summary> {
         let mut streams = Vec::new();
@@ -48,11 +61,9 @@ impl Plan {
         }
         let tally = Arc::new(Mutex::new(Tally::default()));
         let (start, count) = (Instant::now(), workloads.len() as u32);
-        let gap = self.rate.map(|rate| SECOND.mul_f64(f64::from(self.depth) / rate as f64));
         let mut tasks = JoinSet::new();
         for (index, ((address, workload), stream)) in (0..).zip(workloads.into_iter().zip(streams))
         {
-            let pace = gap.map(|gap| Pace { due: start + gap * index, interval: gap * count });
             let connection = Connection {
                 address,
                 stream: Some(stream),
@@ -61,7 +72,7 @@ impl Plan {
                 depth: self.depth.into(),
                 tally: tally.clone(),
             };
-            tasks.spawn(connection.drive(pace, start + self.duration));
+            tasks.spawn(connection.drive(self.pace(start, index, count)));
         }
         tokio::select! {
             _ = tasks.join_all() => {}
@@ -91,43 +102,6 @@ impl Plan {
     }
 }
 
-/// A connection's timetable. It never slips, so a stall shows in every round that it delays.
-struct Pace {
-    due: Instant,
-    interval: Duration,
-}
-
-impl Pace {
-    /// Waits for the next round, and gives the time from which its latency counts.
-    async fn next(&mut self, end: Instant) -> Option<Instant> {
-        let (due, now) = (self.due, Instant::now());
-        if due.max(now) >= end {
-            return None;
-        }
-        self.due += self.interval;
-        if due <= now {
-            return Some(due);
-        }
-        // The connection is idle, so the timer's lateness is not the server's doing.
-        sleep_until(due).await;
-        Some(Instant::now())
-    }
-
-    /// Counts the rounds that were due but never sent, with the time that they had waited. Left
-    /// out, they would hide a stall that lasts to the end of the run.
-    fn abandon(&self, end: Instant, depth: u64, tally: &mut Tally) {
-        const MAX_STEPS: u64 = 1000;
-        let behind = end.saturating_duration_since(self.due);
-        let rounds = behind.as_nanos().div_ceil(self.interval.as_nanos().max(1)) as u64;
-        let step = rounds.div_ceil(MAX_STEPS).max(1);
-        for round in (0..rounds).step_by(step as usize) {
-            let waited = behind.mul_f64(1.0 - round as f64 / rounds as f64);
-            tally.time(waited, step.min(rounds - round) * depth);
-        }
-        tally.unsent += rounds * depth;
-    }
-}
-
 struct Connection<W> {
     address: String,
     stream: Option<TcpStream>,
@@ -138,16 +112,11 @@ struct Connection<W> {
 }
 
 impl<W: Workload> Connection<W> {
-    async fn drive(mut self, mut pace: Option<Pace>, end: Instant) {
+    async fn drive(mut self, mut pace: Pace) {
         // One timer for the whole run costs less than one for each round.
-        let mut since = Instant::now();
+        let (mut since, end) = (Instant::now(), pace.end);
         let rounds = async {
-            loop {
-                let next = match &mut pace {
-                    Some(pace) => pace.next(end).await,
-                    None => Some(Instant::now()).filter(|&now| now < end),
-                };
-                let Some(next) = next else { break };
+            while let Some(next) = pace.next().await {
                 since = next;
                 let result = self.round().await;
                 self.tally.lock().time(since.elapsed(), self.depth);
@@ -163,9 +132,7 @@ impl<W: Workload> Connection<W> {
             tally.time(since.elapsed(), self.depth);
             tally.fail("timeout", "no reply had come 10 s after the run's end", self.depth);
         }
-        if let Some(pace) = pace {
-            pace.abandon(end, self.depth, &mut tally);
-        }
+        pace.abandon(self.depth, &mut tally);
     }
 
     /// A round that fails leaves no stream, so the next one connects again.
@@ -174,22 +141,33 @@ impl<W: Workload> Connection<W> {
             Some(stream) => stream,
             None => connect(&self.address).await?,
         };
-        self.buffer.clear();
-        self.workload.request(&mut self.buffer);
-        stream.write_all(&self.buffer).await?;
-        self.buffer.clear();
-        loop {
-            read_more(&mut stream, &mut self.buffer).await?;
-            if self.workload.reply(&self.buffer, &self.tally)? {
-                self.stream = Some(stream);
-                return Ok(());
-            }
+        round_trip(&mut stream, &mut self.buffer, &mut self.workload, &self.tally).await?;
+        self.stream = Some(stream);
+        Ok(())
+    }
+}
+
+/// Sends a workload's next round, and gives it the reply.
+pub async fn round_trip(
+    stream: &mut TcpStream,
+    buffer: &mut Vec<u8>,
+    workload: &mut impl Workload,
+    tally: &Mutex<Tally>,
+) -> Result<()> {
+    buffer.clear();
+    workload.request(buffer);
+    stream.write_all(buffer).await?;
+    buffer.clear();
+    loop {
+        read_more(stream, buffer).await?;
+        if workload.reply(buffer, tally)? {
+            return Ok(());
         }
     }
 }
 
 /// Appends at least one more byte of a reply.
-pub async fn read_more(stream: &mut TcpStream, buffer: &mut Vec<u8>) -> Result<()> {
+pub async fn read_more(stream: &mut (impl AsyncRead + Unpin), buffer: &mut Vec<u8>) -> Result<()> {
     ensure!(buffer.len() < MAX_REPLY_BYTES, "a reply is over {MAX_REPLY_BYTES} bytes");
     buffer.reserve(READ_BYTES);
     ensure!(stream.read_buf(buffer).await? > 0, "the server closed the connection");
@@ -201,27 +179,4 @@ async fn connect(address: &str) -> Result<TcpStream> {
     let stream = connect.await.with_context(|| format!("cannot connect to {address}"))?;
     stream.set_nodelay(true)?;
     Ok(stream)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[tokio::test]
-    async fn rounds_behind_a_stall_count_from_when_they_were_due() {
-        let now = Instant::now();
-        let mut pace = Pace { due: now - SECOND * 3, interval: SECOND };
-        for late in [3, 2, 1] {
-            assert_eq!(pace.next(now + SECOND * 3600).await, Some(now - SECOND * late));
-        }
-    }
-
-    #[test]
-    fn rounds_that_a_stall_kept_from_being_sent_are_in_the_percentiles() {
-        let (due, mut tally) = (Instant::now(), Tally::default());
-        Pace { due, interval: SECOND / 1000 }.abandon(due + SECOND * 10, 4, &mut tally);
-        let summary = tally.summary(SECOND);
-        assert_eq!(summary.unsent, 40_000);
-        assert!((4900.0..5100.0).contains(&summary.latency_ms.p50));
-    }
 }

@@ -35,16 +35,21 @@ impl Requests {
 
     /// Appends a request whose path is the given parts, joined.
     pub fn write(&self, out: &mut Vec<u8>, method: &str, path: &[&str], body: &[u8]) {
+        self.write_head(out, method, path, body.len());
+        out.extend_from_slice(body);
+    }
+
+    /// The same without the body, which has `length` bytes.
+    pub fn write_head(&self, out: &mut Vec<u8>, method: &str, path: &[&str], length: usize) {
         for part in [&[method, " "], path, &[&self.headers]].into_iter().flatten() {
             out.extend_from_slice(part.as_bytes());
         }
         if method != "GET" {
             out.extend_from_slice(b"content-length: ");
-            out.extend_from_slice(itoa::Buffer::new().format(body.len()).as_bytes());
+            out.extend_from_slice(itoa::Buffer::new().format(length).as_bytes());
             out.extend_from_slice(b"\r\n");
         }
         out.extend_from_slice(b"\r\n");
-        out.extend_from_slice(body);
     }
 
     /// Appends a batch of `depth` operations, each of which `operation` writes as JSON.
@@ -144,11 +149,14 @@ pub fn outcomes(
 }
 
 /// The status and body of a reply, once all of it has come.
-fn parse(input: &[u8]) -> Result<Option<(u16, Cow<'_, [u8]>)>> {
+pub fn parse(input: &[u8]) -> Result<Option<(u16, Cow<'_, [u8]>)>> {
     let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
     let mut response = httparse::Response::new(&mut headers);
     let Complete(head) = response.parse(input)? else { return Ok(None) };
     let (status, rest) = (response.code.unwrap_or_default(), &input[head..]);
+    let says_when =
+        || response.headers.iter().any(|it| it.name.eq_ignore_ascii_case("retry-after"));
+    ensure!(!matches!(status, 429 | 503) || says_when(), "a {status} has no Retry-After");
     let mut length = 0;
     for header in response.headers {
         if header.name.eq_ignore_ascii_case("content-length") {

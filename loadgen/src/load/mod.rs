@@ -9,9 +9,10 @@ pub mod http;
 mod keys;
 mod mixed;
 mod options;
+mod pace;
 mod tally;
 
 pub use call::Call;
-pub use driver::{Plan, Workload, read_more};
+pub use driver::{Plan, Workload, read_more, round_trip};
 pub use mixed::Mixed;
-pub use tally::{Summary, Tally};
+pub use tally::{Latency, Summary, Tally};

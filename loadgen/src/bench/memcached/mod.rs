@@ -9,7 +9,7 @@ mod report;
 mod servers;
 mod slap;
 
-use super::{CLIENT_CORE, SERVER_CORE, cpu};
+use super::{CLIENT_CORE, SERVER_CORE, process};
 use crate::stage::Stage;
 use anyhow::{Context, Result};
 use clap::value_parser;
@@ -55,7 +55,7 @@ pub struct Memcached {
 
 impl Memcached {
     pub async fn run(self) -> Result<()> {
-        cpu::pin_self(CLIENT_CORE)?;
+        process::pin_self(CLIENT_CORE)?;
         self.stage.run(async |folder| self.compare(folder).await).await
     }
 

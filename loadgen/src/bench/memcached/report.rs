@@ -2,10 +2,10 @@
 
 use super::Case;
 use super::servers::Contender;
-use crate::bench::report::median;
+use crate::bench::figures::median;
 use serde::Serialize;
 
-const RATE_TARGET: f64 = 0.9;
+const RATE_TARGET: f64 = 1.0;
 const ITEMS_TARGET: f64 = 1.0;
 
 #[derive(Serialize)]

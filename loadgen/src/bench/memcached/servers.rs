@@ -1,6 +1,6 @@
 //! The processes of one contender, and text connections to them.
 
-use crate::bench::{SERVER_CORE, cpu};
+use crate::bench::{SERVER_CORE, process};
 use crate::stage::Stage;
 use anyhow::{Context, Result, bail, ensure};
 use atoll_client::api;
@@ -51,7 +51,7 @@ impl Servers {
     pub async fn memcached(program: &Path, folder: &Path, memory_mib: u32) -> Result<Self> {
         fs::create_dir_all(folder)?;
         let (ports, log) = (folder.join("ports"), folder.join("memcached.log"));
-        let mut command = cpu::on_server_core(program, &log)?;
+        let mut command = process::peer(program, &log, true)?;
         command
             .args("-u root -l 127.0.0.1 -p -1 -U 0 -t 1 -m".split(' '))
             .arg(memory_mib.to_string());
@@ -130,19 +130,11 @@ impl Servers {
 
     /// The processor time of all the processes, once they have done what they put off.
     pub async fn settled_time(&self) -> Result<Duration> {
-        let times =
-            futures_util::future::try_join_all(self.pids.iter().map(|&pid| cpu::await_idle(pid)));
-        Ok(times.await?.into_iter().sum())
+        process::await_idle(&self.pids).await
     }
 
     pub fn resident_bytes(&self) -> Result<u64> {
-        let resident = |pid| -> Result<u64> {
-            let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
-            let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
-            let kib = line.and_then(|line| line.split_whitespace().next()).context("no VmRSS")?;
-            Ok(kib.parse::<u64>()? << 10)
-        };
-        self.pids.iter().map(resident).sum()
+        self.pids.iter().copied().map(process::resident_bytes).sum()
     }
 }
 

@@ -3,7 +3,7 @@
 use super::report::Run;
 use super::servers::Servers;
 use super::{Case, KEY_BYTES};
-use crate::bench::cpu;
+use crate::bench::process;
 use anyhow::{Context, Result, ensure};
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -23,9 +23,10 @@ pub struct Load {
 impl Load {
     pub async fn run(&self, servers: &Servers, folder: &Path) -> Result<Run> {
         servers.reset().await?;
-        let before = (servers.settled_time().await?, cpu::children_time()?, Instant::now());
+        let before = (servers.settled_time().await?, process::children_time()?, Instant::now());
         let report = self.slap(servers, folder).await?;
-        let client_busy = (cpu::children_time()? - before.1).div_duration_f64(before.2.elapsed());
+        let client_busy =
+            (process::children_time()? - before.1).div_duration_f64(before.2.elapsed());
         let server_time = servers.settled_time().await? - before.0;
 
         let claimed = |name: &str| -> Result<u64> {

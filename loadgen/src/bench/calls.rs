@@ -1,0 +1,112 @@
+//! `bench transfer`, `sum` and `etcd`: the bank guest beside the same bank on a peer.
+
+use super::atoll::{self, Bank};
+use super::duel::{Case, Duel, Side};
+use super::etcd::Etcd;
+use super::redis::Redis;
+use super::stream::Work;
+use super::{CLIENT_CORE, process};
+use crate::load::Plan;
+use crate::stage::Stage;
+use anyhow::Result;
+use atoll_client::api::{SpaceKind, SpaceOptions};
+use clap::value_parser;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+const fn case(name: &'static str, work: Work, depth: u32, target: f64) -> Case<Work> {
+    Case { name, work, depth, target }
+}
+
+const DURABLE: [Case<Work>; 4] = [
+    case("durable transfers, 32 in flight", Work::Transfers, 32, 1.5),
+    case("durable transfers, one in flight", Work::Transfers, 1, 1.1),
+    case("two hot accounts, 32 in flight", Work::HotTransfers, 32, 1.0),
+    case("two hot accounts, one in flight", Work::HotTransfers, 1, 0.8),
+];
+const IN_MEMORY: Case<Work> = case("memory transfers, 32 in flight", Work::Transfers, 32, 1.1);
+const SUMS: Case<Work> = case("sums of 100 objects", Work::Sums, 1, 2.0);
+const REPLICATED: Case<Work> = case("transfers on three nodes", Work::Transfers, 32, 10.0);
+
+#[derive(clap::Args)]
+struct Common {
+    #[command(flatten)]
+    duel: Duel,
+    /// How many accounts there are
+    #[arg(long, default_value_t = 100_000, value_parser = value_parser!(u32).range(2..=1_000_000))]
+    accounts: u32,
+    #[command(flatten)]
+    stage: Stage,
+}
+
+#[derive(clap::Args)]
+pub struct BesideRedis {
+    #[command(flatten)]
+    common: Common,
+    /// The Redis server to run
+    #[arg(long, default_value = "redis-server", value_name = "FILE")]
+    redis: PathBuf,
+}
+
+impl BesideRedis {
+    pub async fn transfers(self) -> Result<()> {
+        self.compare(SpaceKind::Durable, &DURABLE).await?;
+        self.compare(SpaceKind::Memory, &[IN_MEMORY]).await
+    }
+
+    pub async fn sums(self) -> Result<()> {
+        self.compare(SpaceKind::Durable, &[SUMS]).await
+    }
+
+    async fn compare(&self, kind: SpaceKind, cases: &[Case<Work>]) -> Result<()> {
+        let Common { duel, accounts, stage } = &self.common;
+        if !cases.iter().any(|case| duel.wants(case.name)) {
+            return Ok(());
+        }
+        process::pin_self(CLIENT_CORE)?;
+        let compare = async |folder: &Path| {
+            let has_log = kind == SpaceKind::Durable;
+            let redis =
+                Redis::start(&self.redis, &folder.join("redis"), has_log, *accounts).await?;
+            let cluster = atoll::start(stage, &folder.join("atoll"), 1, &[]).await?;
+            let options = SpaceOptions { kind: Some(kind), ..SpaceOptions::default() };
+            let bank = Bank::open((stage, &cluster), "bank", options, *accounts).await?;
+            let log = if has_log { "appendfsync always" } else { "no log" };
+            duel.note(&format!("\nRedis {} with {log}, {accounts} accounts", redis.version));
+            // Equal balances would let a sum of the wrong accounts pass.
+            let stirring = Plan::closed(Duration::from_secs(1), 32);
+            bank.load(Work::Transfers, stirring, 8, u32::MAX).await?;
+            redis.load(Work::Transfers, stirring, 8, u32::MAX).await?;
+            for &case in cases {
+                duel.fight(case, &bank, &redis).await?;
+            }
+            Ok(())
+        };
+        stage.run(compare).await
+    }
+}
+
+#[derive(clap::Args)]
+pub struct BesideEtcd {
+    #[command(flatten)]
+    common: Common,
+    /// The etcd to run
+    #[arg(long, default_value = "etcd", value_name = "FILE")]
+    etcd: PathBuf,
+}
+
+impl BesideEtcd {
+    /// Nothing is pinned: three nodes and their client share all cores.
+    pub async fn run(self) -> Result<()> {
+        let Common { duel, accounts, stage } = &self.common;
+        let compare = async |folder: &Path| {
+            let etcd = Etcd::start(&self.etcd, &folder.join("etcd"), *accounts).await?;
+            let mut cluster = atoll::start(stage, &folder.join("atoll"), 3, &[]).await?;
+            let options = SpaceOptions::default();
+            let bank = Bank::open((stage, &cluster), "bank", options, *accounts).await?;
+            cluster.await_settled(3).await?;
+            duel.fight(REPLICATED, &bank, &etcd).await
+        };
+        stage.run(compare).await
+    }
+}
