@@ -13,15 +13,22 @@ use std::path::PathBuf;
 
 const JSON: &str = "application/json";
 
+// What to call, and with what. A doc comment here could replace a command's own in its help.
 #[derive(clap::Args)]
-pub struct Call {
+pub struct Target {
     #[arg(value_name = NAME)]
-    space: String,
-    module: String,
-    function: String,
+    pub space: String,
+    pub module: String,
+    pub function: String,
     /// The argument, or - for standard input [default: {}]
     #[arg(value_name = "JSON", allow_negative_numbers = true)]
-    argument: Option<OsString>,
+    pub argument: Option<OsString>,
+}
+
+#[derive(clap::Args)]
+pub struct Call {
+    #[command(flatten)]
+    target: Target,
     /// Take the argument from a file
     #[arg(long, conflicts_with = "argument")]
     file: Option<PathBuf>,
@@ -35,9 +42,10 @@ pub struct Call {
 
 impl Call {
     pub async fn run(self, client: &Client, output: Output) -> Result<()> {
-        let space = client.space(&self.space)?;
+        let Target { space, module, function, argument } = self.target;
+        let space = client.space(&space)?;
         let nothing = Input::Literal(if self.text || self.bytes { "" } else { "{}" }.into());
-        let input = Input::choose(self.argument, self.file).unwrap_or(nothing);
+        let input = Input::choose(argument, self.file).unwrap_or(nothing);
         let (content_type, argument) = if self.bytes {
             ("application/octet-stream", input.read()?)
         } else if self.text {
@@ -48,7 +56,7 @@ impl Call {
                 input.json().map_err(|error| anyhow!("{error:#}; for plain text, give --text"))?;
             (JSON, json.get().into())
         };
-        let result = space.call_raw(&self.module, &self.function, content_type, argument).await?;
+        let result = space.call_raw(&module, &function, content_type, argument).await?;
         if result.content_type.starts_with(JSON) && !result.body.is_empty() {
             write(&[result.body.trim_ascii_end(), b"\n"].concat())
         } else if output.json {

@@ -1,5 +1,6 @@
 //! `atoll schedule`: calls that the cluster makes later.
 
+use crate::call::Target;
 use crate::connection::duration;
 use crate::input::Input;
 use crate::output::{Output, escape, time, word};
@@ -10,7 +11,6 @@ use atoll_client::Client;
 use atoll_client::schedule::{NewSchedule, Schedule};
 use serde_json::json;
 use serde_json::value::RawValue;
-use std::ffi::OsString;
 use std::time::{Duration, SystemTime};
 
 #[derive(clap::Subcommand)]
@@ -33,13 +33,8 @@ pub enum Command {
 
 #[derive(clap::Args)]
 pub struct Add {
-    #[arg(value_name = NAME)]
-    space: String,
-    module: String,
-    function: String,
-    /// The argument, or - for standard input [default: {}]
-    #[arg(value_name = "JSON", allow_negative_numbers = true)]
-    argument: Option<OsString>,
+    #[command(flatten)]
+    target: Target,
     /// Call after this long, such as 90s or 2h [default: at once]
     #[arg(long = "in", value_name = "TIME", value_parser = duration)]
     delay: Option<Duration>,
@@ -58,7 +53,8 @@ pub struct Add {
 impl Command {
     pub async fn run(self, client: &Client, output: Output) -> Result<()> {
         match self {
-            Self::Add(Add { space, module, function, argument, delay, at, every, id }) => {
+            Self::Add(Add { target, delay, at, every, id }) => {
+                let Target { space, module, function, argument } = target;
                 let in_ms = |time: Duration| time.as_millis().try_into().unwrap_or(u64::MAX);
                 let since_1970 =
                     at.map(|at| at.duration_since(SystemTime::UNIX_EPOCH)).transpose()?;
