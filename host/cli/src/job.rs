@@ -1,7 +1,7 @@
 //! `atoll run` and `atoll job`.
 
 use crate::input::Input;
-use crate::output::{Output, escape, note, size, word, write};
+use crate::output::{Failure, Output, escape, note, size, word, write};
 use crate::space::NAME;
 use crate::table::table;
 use anyhow::{Result, bail};
@@ -12,7 +12,6 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 use serde_json::value::RawValue;
 use std::ffi::OsString;
-use std::fmt;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
@@ -40,19 +39,6 @@ pub struct Run {
     /// Print the job's id, and leave it running
     #[arg(long)]
     detach: bool,
-}
-
-/// A job that did not end well, with the code for `--json`.
-#[derive(Debug)]
-pub struct Failure {
-    pub code: String,
-    message: String,
-}
-
-impl fmt::Display for Failure {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(&self.message)
-    }
 }
 
 impl Run {

@@ -50,7 +50,6 @@ impl Rollback {
 }
 
 #[derive(clap::Subcommand)]
-
 pub enum Command {
     /// List a space's modules
     #[command(visible_alias = "ls")]

@@ -3,12 +3,26 @@
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
+use std::fmt;
 use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
 use std::time::{Duration, SystemTime};
 
 /// What a shell reports of a command that SIGPIPE ended.
 const CLOSED_PIPE: u8 = 141;
+
+/// An error that is not a request's, with a code of its own for `--json`.
+#[derive(Debug)]
+pub struct Failure {
+    pub code: String,
+    pub message: String,
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.message)
+    }
+}
 
 #[derive(Clone, Copy)]
 pub struct Output {
@@ -38,8 +52,8 @@ impl Output {
         let request = error.downcast_ref::<atoll_client::Error>();
         let message = format!("{error:#}");
         if self.json {
-            let job = error.downcast_ref::<crate::job::Failure>().map(|failure| &*failure.code);
-            let code = request.map(|error| error.code()).or(job).unwrap_or("failed");
+            let own = error.downcast_ref::<Failure>().map(|failure| &*failure.code);
+            let code = request.map(|error| error.code()).or(own).unwrap_or("failed");
             note(&serde_json::json!({"error": {"code": code, "message": message}}).to_string());
         } else {
             note(&format!("error: {message}"));
