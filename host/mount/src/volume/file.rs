@@ -24,9 +24,7 @@ pub struct File {
     shared: Arc<Shared>,
     /// As it was last seen.
     inode: Inode,
-    shadow: Option<Inode>,
-    /// The generation of the file that the shadow has bytes of, if it has any.
-    origin: Option<u64>,
+    shadow: Option<Shadow>,
     draft: Draft,
     /// When the first write that is not synced came, and the time that the file is to show.
     dirty: Option<(Instant, Time)>,
@@ -42,6 +40,12 @@ pub struct File {
     pub lockers: AHashMap<Owner, Handle>,
 }
 
+struct Shadow {
+    inode: Inode,
+    /// The generation of the file that it has bytes of, if it has any.
+    origin: Option<u64>,
+}
+
 /// Fails if another mount has committed since a shadow was made, as one of the two would be lost.
 fn ensure_origin(origin: Option<u64>, inode: &Inode) -> Result<()> {
     if origin.is_none_or(|generation| generation == inode.generation) {
@@ -53,13 +57,12 @@ fn ensure_origin(origin: Option<u64>, inode: &Inode) -> Result<()> {
 
 impl File {
     pub fn new(shared: Arc<Shared>, inode: Inode) -> Self {
-        let (shadow, origin, draft, dirty, counted, flight) = Default::default();
+        let (shadow, draft, dirty, counted, flight) = Default::default();
         let (handles, writers, ahead, lockers) = Default::default();
         Self {
             shared,
             inode,
             shadow,
-            origin,
             draft,
             dirty,
             counted,
@@ -192,17 +195,16 @@ impl File {
         let (draft, Some((_, time))) = (self.take_draft(), self.dirty.take()) else {
             return Ok(());
         };
-        let (ino, shadow, origin) =
-            (self.inode.ino, self.shadow.as_ref().map(|it| it.ino), self.origin);
+        let (ino, target) = (self.inode.ino, self.base().ino);
         let committed = self.shared.run_fenced(ino, |fs| {
-            let inode = fs.apply(shadow.unwrap_or(ino), &draft)?;
-            let Some(shadow) = shadow else { return Ok(inode) };
-            ensure_origin(origin, &fs.stat(ino)?)?;
-            fs.change(shadow, Change { modified: Some(time), ..Change::default() })?;
-            fs.adopt(ino, shadow)
+            let inode = fs.apply(target, &draft)?;
+            let Some(shadow) = &self.shadow else { return Ok(inode) };
+            ensure_origin(shadow.origin, &fs.stat(ino)?)?;
+            fs.change(target, Change { modified: Some(time), ..Change::default() })?;
+            fs.adopt(ino, target)
         });
         let inode = committed.inspect_err(|error| self.fail(error))?;
-        (self.shadow, self.origin) = (None, None);
+        self.shadow = None;
         self.note(inode);
         Ok(())
     }
@@ -214,14 +216,14 @@ impl File {
     /// Drops all that is pending, and has each handle that may write hear of it.
     fn fail(&mut self, error: &Error) {
         self.take_draft();
-        (self.dirty, self.origin) = (None, None);
+        self.dirty = None;
         self.writers.clear();
-        self.shared.unwanted.lock().extend(self.shadow.take().map(|shadow| shadow.ino));
+        self.shared.unwanted.lock().extend(self.shadow.take().map(|shadow| shadow.inode.ino));
         self.handles.values_mut().for_each(|failure| *failure = Some(error.clone()));
     }
 
     fn base(&self) -> &Inode {
-        self.shadow.as_ref().unwrap_or(&self.inode)
+        self.shadow.as_ref().map_or(&self.inode, |shadow| &shadow.inode)
     }
 
     fn note(&mut self, inode: Inode) {
@@ -241,7 +243,11 @@ impl File {
     fn take_draft(&mut self) -> Draft {
         let mut draft = std::mem::take(&mut self.draft);
         draft.modified = self.dirty.map(|(_, time)| time);
-        self.origin = self.origin.filter(|_| draft.kept(u64::MAX) > 0);
+        if let Some(shadow) = &mut self.shadow
+            && draft.kept(u64::MAX) == 0
+        {
+            shadow.origin = None;
+        }
         self.count();
         draft
     }
@@ -262,9 +268,10 @@ impl File {
     fn land(&mut self) -> Result<()> {
         let Some(flight) = self.flight.take() else { return Ok(()) };
         let landed = flight.join().expect("a commit does not panic");
-        match landed.inspect_err(|error| self.fail(error))? {
-            inode if self.shadow.is_some() => self.shadow = Some(inode),
-            inode => self.note(inode),
+        let inode = landed.inspect_err(|error| self.fail(error))?;
+        match &mut self.shadow {
+            Some(shadow) => shadow.inode = inode,
+            None => self.note(inode),
         }
         Ok(())
     }
@@ -274,12 +281,12 @@ impl File {
         let (remote, ino) = (&self.shared.remote, self.inode.ino);
         let create =
             remote.run(|fs| fs.create_orphan(self.shared.session).and_then(|it| fs.stat(it)));
-        let shadow = self.shadow.insert(create?);
+        let shadow = self.shadow.insert(Shadow { inode: create?, origin: None });
         loop {
-            let offset = shadow.size;
+            let offset = shadow.inode.size;
             let length = self.draft.kept(u64::MAX).saturating_sub(offset).min(DRAFT_BYTES as u64);
             let (piece, inode) = remote.run(|fs| fs.read(ino, offset, length as usize))?;
-            ensure_origin(self.origin.replace(inode.generation), &inode)?;
+            ensure_origin(shadow.origin.replace(inode.generation), &inode)?;
             if piece.is_empty() {
                 return Ok(());
             }
@@ -287,7 +294,7 @@ impl File {
             let (mut copy, last) = (Draft::default(), piece.len() - 1);
             let skipped = if piece.iter().all(|&byte| byte == 0) { last } else { 0 };
             copy.write(offset + skipped as u64, &piece[skipped..])?;
-            *shadow = remote.run(|fs| fs.apply(shadow.ino, &copy))?;
+            shadow.inode = remote.run(|fs| fs.apply(shadow.inode.ino, &copy))?;
         }
     }
 }
