@@ -13,7 +13,6 @@ mod s3;
 mod transfer;
 
 pub use cell::check_cell;
-pub use connector::{WebClient, web_client};
 pub use folder::Stamp;
 pub use location::Location;
 pub use transfer::{Sink, Source};

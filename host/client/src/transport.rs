@@ -2,17 +2,14 @@
 
 use crate::error::{Error, ErrorKind, Result, root_cause};
 use crate::upload::{Body, Progress};
+use atoll_https::Options;
 use bytes::{Bytes, BytesMut};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::header::{HeaderMap, HeaderName, RETRY_AFTER};
-use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
-use hyper_util::client::legacy::{self, connect::HttpConnector};
-use hyper_util::rt::{TokioExecutor, TokioTimer};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use std::path::Path;
 use std::pin::pin;
-use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::timeout;
 
@@ -22,40 +19,21 @@ const MAX_IDLE_CONNECTIONS: usize = 256;
 /// The largest reply that is gathered in memory. Larger objects are read in chunks.
 const MAX_REPLY_BYTES: usize = 1 << 30;
 
-pub(crate) struct Transport(legacy::Client<HttpsConnector<HttpConnector>, Body>);
+pub(crate) struct Transport(atoll_https::Client<Body>);
 
 impl Transport {
-    /// Reading the system's roots takes a while, so it is done only for `https`.
     pub fn new(https: bool, ca_cert: Option<&Path>) -> Result<Self> {
-        let mut roots = rustls::RootCertStore::empty();
-        if https {
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-            if let Some(path) = ca_cert {
-                trust(&mut roots, path)?;
-            }
+        let mut options = Options {
+            offers_http2: true,
+            connect_time: CONNECT_TIME,
+            idle_time: IDLE_TIME,
+            max_idle: MAX_IDLE_CONNECTIONS,
+            ..Options::new(https)
+        };
+        if https && let Some(path) = ca_cert {
+            trust(&mut options.roots, path)?;
         }
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds anywhere")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let tls = rustls::ClientConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()
-            .expect("ring supports the default TLS versions")
-            .with_root_certificates(roots)
-            .with_no_client_auth();
-        let mut tcp = HttpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        tcp.set_connect_timeout(Some(CONNECT_TIME));
-        let connector = HttpsConnectorBuilder::new()
-            .with_tls_config(tls)
-            .https_or_http()
-            .enable_all_versions()
-            .wrap_connector(tcp);
-        let client = legacy::Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(IDLE_TIME)
-            .pool_max_idle_per_host(MAX_IDLE_CONNECTIONS)
-            .build(connector);
-        Ok(Self(client))
+        Ok(Self(options.client()))
     }
 
     /// Gives up once `patience` passes with no reply and no progress of the upload.

@@ -4,7 +4,6 @@ use crate::Settings;
 use crate::metrics::{Counter, Exposition};
 use anyhow::{Context, Result, ensure};
 use async_trait::async_trait;
-use atoll_backup::{WebClient, web_client};
 use atoll_model::NodeId;
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
@@ -55,7 +54,7 @@ pub struct Collector {
     pub resource: Resource,
     pub runtime: Handle,
     headers: HeaderMap,
-    client: WebClient<Full<Bytes>>,
+    client: atoll_https::Client<Full<Bytes>>,
     is_failing: Arc<AtomicBool>,
 }
 
@@ -68,7 +67,8 @@ impl Collector {
             KeyValue::new("service.instance.id", node.to_string()),
         ]);
         Ok(Some(Self {
-            client: web_client(endpoint.to_lowercase().starts_with("https:")),
+            client: atoll_https::Options::new(endpoint.to_lowercase().starts_with("https:"))
+                .client(),
             endpoint,
             resource: resource.build(),
             runtime: crate::serve::side_runtime("otlp")?,

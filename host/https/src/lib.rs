@@ -1,0 +1,70 @@
+//! Pooled HTTP and HTTPS connections, for the Rust client, S3 and the telemetry collector.
+//!
+//! A [`Client`] follows no redirect and uses no proxy, so a request goes only where its URL says.
+
+use hyper::body::Body;
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy::{self, connect::HttpConnector};
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+use rustls::RootCertStore;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// A client for requests whose bodies are `B`.
+pub type Client<B> = legacy::Client<HttpsConnector<HttpConnector>, B>;
+
+/// How a [`Client`] makes and keeps its connections.
+pub struct Options {
+    /// The authorities that it trusts.
+    pub roots: RootCertStore,
+    /// Whether it offers HTTP/2 over TLS, besides HTTP/1.1.
+    pub offers_http2: bool,
+    /// How long a TCP connection may take to open.
+    pub connect_time: Duration,
+    /// How long an unused connection is kept.
+    pub idle_time: Duration,
+    /// The most unused connections to one host.
+    pub max_idle: usize,
+}
+
+impl Options {
+    /// HTTP/1.1. Reading the system's roots takes a while, so it is done only for `https`.
+    pub fn new(is_https: bool) -> Self {
+        let mut roots = RootCertStore::empty();
+        if is_https {
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        }
+        Self {
+            roots,
+            offers_http2: false,
+            connect_time: Duration::from_secs(5),
+            idle_time: Duration::from_secs(4),
+            max_idle: usize::MAX,
+        }
+    }
+
+    /// Makes the client, which connects at its first request.
+    pub fn client<B: Body<Data: Send> + Send>(self) -> Client<B> {
+        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds anywhere")]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let tls = rustls::ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .expect("ring supports the default TLS versions")
+            .with_root_certificates(self.roots)
+            .with_no_client_auth();
+        let mut tcp = HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        tcp.set_connect_timeout(Some(self.connect_time));
+        let builder = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http();
+        let connector = match self.offers_http2 {
+            true => builder.enable_all_versions().wrap_connector(tcp),
+            false => builder.enable_http1().wrap_connector(tcp),
+        };
+        legacy::Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(self.idle_time)
+            .pool_max_idle_per_host(self.max_idle)
+            .build(connector)
+    }
+}
