@@ -5,8 +5,11 @@
 
 mod chain;
 mod command;
+mod members;
 mod placement;
 mod ring;
+mod spaces;
+mod tenants;
 
 pub use chain::{Chain, Place};
 pub use command::{Applied, Command, Unit};
