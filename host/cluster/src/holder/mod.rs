@@ -19,13 +19,11 @@ mod reads;
 mod reports;
 mod writing;
 
-pub use writing::WritingMessage;
-
 use crate::Table;
 use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::lending::Lender;
-use crate::message::{Feed, Found, Marks};
+use crate::message::{Feed, Found, Marks, WritingMessage};
 use atoll_model::api::CellCounts;
 use atoll_model::{CellKey, LaneId, NodeId, Prefix, SpaceId, Version, codec};
 use atoll_store::Store;

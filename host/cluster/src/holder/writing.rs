@@ -5,26 +5,14 @@
 //! is only a courtesy: a partner that is silent is not waited for.
 
 use crate::context::Context;
-use crate::message::Message;
+use crate::message::{Message, WritingMessage};
 use atoll_model::NodeId;
-use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 
 const REPEAT_MS: u64 = 200;
 const SILENCE_MS: u64 = 600;
 /// The longest wait for partners that keep saying that they write.
 const PATIENCE_MS: u64 = 10_000;
-
-/// What holders say to each other about their turns.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub enum WritingMessage {
-    /// The sender has wanted to write since this time.
-    Ask { wall_ms: u64 },
-    /// The sender writes, or is next.
-    Wait,
-    /// The sender does not write, or no longer.
-    Go,
-}
 
 #[derive(Default)]
 pub(super) struct Writing {

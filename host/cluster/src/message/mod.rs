@@ -1,0 +1,106 @@
+//! Everything that nodes say to each other. Any message may be lost, late or repeated.
+
+mod feed;
+mod fetch;
+mod heartbeat;
+mod question;
+
+pub use feed::{Change, Feed, Marks, Progress, Usage, WritingMessage};
+pub use fetch::{Fetch, Found, Query};
+pub use heartbeat::{Heartbeat, LaneReport};
+pub use question::{Answer, Opening, Question, Request, TenantUsage};
+
+pub use crate::group::VolatileMessage;
+pub use crate::lending::LoanMessage;
+pub use crate::load::Load;
+pub use crate::rates::{Elsewhere, Spending};
+
+use crate::cache::{CacheMessage, Lease};
+use crate::replicas::{Follow, Notices};
+use crate::{Outcome, RaftMessage, ReadSet, SessionId, SpaceRef, TurnId};
+use atoll_model::{LaneId, Result, Version};
+use atoll_store::log::PeerId;
+use serde::{Deserialize, Serialize};
+
+/// A message between nodes. Where it names a lane, lane 0 is the coordinator.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Message {
+    /// Raft's own traffic.
+    Raft { lane: LaneId, message: RaftMessage },
+    /// From a peer that hears from no leader: is it still in the group?
+    Forgotten { lane: LaneId, peer: PeerId },
+    /// The peer has left the group, and may delete its log.
+    Retire { lane: LaneId, peer: PeerId },
+    /// About the part of a `memory` lane's log that is not synced yet.
+    Volatile { lane: LaneId, from: PeerId, message: VolatileMessage },
+
+    /// Asks whoever leads a lane to say so.
+    WhoLeads { lane: LaneId },
+    /// The sender leads, and has applied every entry of earlier terms.
+    Leads { lane: LaneId, term: u64 },
+    /// The sender was taken for the leader, and is not.
+    NotLeader { lane: LaneId },
+    /// A request to a leader that is harmless to repeat.
+    Ask { lane: LaneId, id: u64, question: Question },
+    /// The reply to `Ask`.
+    Answer { lane: LaneId, id: u64, answer: Result<Answer> },
+
+    /// A request that only the leader of `term` may commit. Every number of the session below
+    /// `settled` is no longer waited for.
+    Submit { lane: LaneId, term: u64, session: SessionId, settled: u64, request: Request },
+    /// Asks for the fate of submissions, each a number and its term. Those that the leader has
+    /// not seen it will never accept.
+    Inquire { lane: LaneId, session: SessionId, submissions: Vec<(u64, u64)> },
+    /// The fate of submissions; `None` for one that is still running.
+    Outcomes { lane: LaneId, session: SessionId, outcomes: Vec<(u64, Option<Outcome>)> },
+    /// The sender still reads at this version.
+    Pinned { lane: LaneId, version: Version },
+    /// Asks to be told once any of `reads` has been written after `at`.
+    Watch { id: u64, space: SpaceRef, at: Version, reads: ReadSet },
+    /// The reply to `Watch`.
+    Woken { lane: LaneId, id: u64 },
+    /// Ends a turn that the sender has asked for, or leaves the queue.
+    LeaveTurn { space: SpaceRef, turn: TurnId },
+
+    /// A read at a holder.
+    Fetch(Fetch),
+    /// The reply to `Fetch`; `None` if the holder lacks the region or the version. The asker fills in
+    /// the `confirmed` places from what it said that it had.
+    Fetched { id: u64, found: Option<Found>, confirmed: Vec<u32> },
+    /// The holder waits for a disk or for another node, and will answer.
+    StillFetching { id: u64 },
+    /// About cells that one node keeps in memory for another.
+    Loan(LoanMessage),
+    /// About whose turn it is to write a checkpoint.
+    Writing(WritingMessage),
+    /// Commits, for a holder that does not have the lane's log.
+    Feed(Feed),
+    /// What a lane's holders and voters may forget.
+    Marks(Marks),
+    /// A holder's report to a lane's leader.
+    Progress(Progress),
+    /// From a node that keeps replicas of a space to its lane's leader.
+    Follow(Follow),
+    /// Changes, for such a node.
+    Notices(Notices),
+
+    /// About one region of the cache spaces.
+    Cache { region: u8, message: CacheMessage },
+    /// A later reply to `Heartbeat`, once there are cache spaces.
+    Lease(Lease),
+
+    /// A node's report to the coordinator's leader.
+    Heartbeat(Box<Heartbeat>),
+    /// The reply to `Heartbeat`, with the index of the leader's catalog, and what the sender's
+    /// tenants that have a quota of requests or processor time spend on other nodes.
+    Heard {
+        term: u64,
+        catalog_index: u64,
+        #[serde(default)]
+        elsewhere: Vec<Elsewhere>,
+    },
+    /// The receiver is no longer a member.
+    Removed,
+    /// The sender is shutting down, or its disk is stuck.
+    Unfit,
+}

@@ -1,0 +1,89 @@
+//! What leaders are asked for: questions, which may be repeated, and requests, which apply once.
+
+use super::Change;
+use crate::catalog::{Applied, Command};
+use crate::rates::Spending;
+use crate::{Commit, ReadSet, Table, TurnId};
+use atoll_model::item::Size;
+use atoll_model::{SpaceId, TenantId, Version, api};
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// What a leader may be asked.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Question {
+    /// Nothing; the answer shows that there is a leader.
+    Ping,
+    /// A snapshot with every commit acknowledged so far.
+    Begin(Opening),
+    /// A turn in which nobody else may write `reads`, or with `None` anything in the space.
+    Turn { space: SpaceId, turn: TurnId, reads: Option<ReadSet> },
+    /// Where a lane's regions are.
+    Layout,
+    /// Applies a command to the catalog, once for each `id`.
+    Command { id: u64, command: Command },
+    /// The index of a catalog with every change made so far.
+    Index,
+    /// The cluster's state.
+    Status,
+    /// What each tenant uses.
+    Usage,
+    /// A space's changes in the entries after `after`, up to `to` or as many as fit. The log is then
+    /// kept from `after` on for a while, for `reader`. With `after` at 0, it is kept from now on.
+    Changes { space: SpaceId, reader: u64, after: u64, to: u64 },
+    /// The log need no longer be kept for this reader.
+    EndChanges { reader: u64 },
+    /// The changes of a space's objects in the entries after `after`, or as many as fit. With `None`
+    /// the answer only says where the log stands. If it `may_wait`, it waits a while for any.
+    Events { space: SpaceId, after: Option<u64>, may_wait: bool },
+}
+
+/// What a leader needs to know to give another node a snapshot.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Opening {
+    pub space: SpaceId,
+    /// The asker has the table that was changed at this index.
+    pub table_at: u64,
+    /// The place that it will read first, if it knows, so that the holder can be made ready.
+    pub place: Option<u64>,
+}
+
+/// The reply to a [`Question`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Answer {
+    /// To `Ping`, and to `Turn` once it has come.
+    Pong,
+    /// To `Begin`. The table is left out if the asker has it.
+    Begun { term: u64, version: Version, time_ms: u64, logged_ms: u64, table: Option<Arc<Table>> },
+    /// To `Layout`.
+    Layout(Vec<api::PlacedSpace>),
+    /// To `Command`, once every node that answers heartbeats has applied it.
+    Applied(Applied),
+    /// To `Index`.
+    Index(u64),
+    /// To `Status`.
+    Status(Box<api::Cluster>),
+    /// To `Usage`.
+    Usage(BTreeMap<TenantId, TenantUsage>),
+    /// To `Changes` and `Events`: those up to the entry `to`, in order.
+    Changes { to: u64, changes: Vec<Change> },
+}
+
+/// What a tenant uses in the whole cluster, counting one copy.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct TenantUsage {
+    pub durable: Size,
+    pub cached: Size,
+    pub spending: Spending,
+}
+
+/// What is submitted to a lane's leader.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Request {
+    /// An attempt that ran on the sender.
+    Commit { sequence: u64, commit: Commit },
+    /// Operations for the leader to run, in order and numbered from `first`.
+    Forward { first: u64, space: SpaceId, operations: Vec<Bytes> },
+}
