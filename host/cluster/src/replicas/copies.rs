@@ -4,6 +4,7 @@
 //! that the node does not hold. So the last mark of a cell up to a snapshot in that span is the
 //! cell's state there, in whichever order fetched bytes and notices have come.
 
+use super::entry::{Entry, State};
 use super::message::{News, Notices};
 use super::predictor::{Demand, Monitor, Predictor};
 use atoll_model::api::ReplicaCounts;
@@ -11,82 +12,6 @@ use atoll_model::{Cell, CellKey, Version};
 use bytes::Bytes;
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound;
-
-/// What an entry and a mark cost besides keys and bytes, with their places in the map and the queue.
-const ENTRY_BYTES: usize = 300;
-const MARK_BYTES: usize = 128;
-
-/// What a cell has been since some version.
-enum State {
-    Unknown,
-    Absent,
-    Present(Bytes),
-}
-
-impl State {
-    fn size(&self) -> usize {
-        if let Self::Present(bytes) = self { bytes.len() } else { 0 }
-    }
-}
-
-#[derive(Default)]
-struct Entry {
-    /// In order.
-    marks: VecDeque<(Version, State)>,
-    /// Of all their states.
-    bytes: usize,
-    demand: Demand,
-    /// Whether it has been used since the hand last passed.
-    is_recent: bool,
-}
-
-impl Entry {
-    fn size(&self, key: &CellKey) -> usize {
-        let key = key.as_bytes().len();
-        ENTRY_BYTES + key + self.marks.len() * (MARK_BYTES + key) + self.bytes
-    }
-
-    /// How many marks are no later than `at`.
-    fn count_to(&self, at: Version) -> usize {
-        self.marks.partition_point(|(version, _)| *version <= at)
-    }
-
-    fn at(&self, at: Version) -> Option<Option<(Version, &Bytes)>> {
-        match &self.marks[self.count_to(at).checked_sub(1)?] {
-            (_, State::Unknown) => None,
-            (_, State::Absent) => Some(None),
-            (version, State::Present(bytes)) => Some(Some((*version, bytes))),
-        }
-    }
-
-    fn bytes_of(&self, version: Version) -> Option<&[u8]> {
-        self.at(version)?.filter(|(found, _)| *found == version).map(|(_, bytes)| &bytes[..])
-    }
-
-    fn mark(&mut self, version: Version, state: State) {
-        self.bytes += state.size();
-        match self.marks.binary_search_by_key(&version, |it| it.0) {
-            Ok(_) if matches!(state, State::Unknown) => {}
-            Ok(at) => self.bytes -= std::mem::replace(&mut self.marks[at].1, state).size(),
-            Err(at) => self.marks.insert(at, (version, state)),
-        }
-    }
-
-    fn drop_first(&mut self, count: usize) {
-        self.bytes -= self.marks.drain(..count).map(|(_, state)| state.size()).sum::<usize>();
-        if self.marks.capacity() > 4 * (self.marks.len() + 1) {
-            self.marks.shrink_to_fit();
-        }
-    }
-
-    /// Drops the bytes. The marks above the floor must stay, for what may be installed later.
-    fn evict(&mut self, floor: Version) {
-        self.drop_first(self.count_to(floor));
-        let present = self.marks.iter_mut().filter(|it| matches!(it.1, State::Present(_)));
-        present.for_each(|(_, state)| *state = State::Unknown);
-        self.bytes = 0;
-    }
-}
 
 pub(super) struct Copies {
     entries: BTreeMap<CellKey, Entry>,
@@ -277,6 +202,7 @@ impl Copies {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::replicas::entry::{ENTRY_BYTES, MARK_BYTES};
     use crate::replicas::{Delta, Notice};
     use atoll_model::{CellKind, SpaceId};
 

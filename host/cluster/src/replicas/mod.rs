@@ -9,6 +9,7 @@
 
 mod copies;
 mod delta;
+mod entry;
 mod message;
 mod predictor;
 

@@ -1,0 +1,82 @@
+//! One cell's replica: marks that say what it has been since each version.
+
+use super::predictor::Demand;
+use atoll_model::{CellKey, Version};
+use bytes::Bytes;
+use std::collections::VecDeque;
+
+/// What an entry and a mark cost besides keys and bytes, with their places in the map and the queue.
+pub(super) const ENTRY_BYTES: usize = 300;
+pub(super) const MARK_BYTES: usize = 128;
+
+/// What a cell has been since some version.
+pub(super) enum State {
+    Unknown,
+    Absent,
+    Present(Bytes),
+}
+
+impl State {
+    pub fn size(&self) -> usize {
+        if let Self::Present(bytes) = self { bytes.len() } else { 0 }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Entry {
+    /// In order.
+    pub marks: VecDeque<(Version, State)>,
+    /// Of all their states.
+    bytes: usize,
+    pub demand: Demand,
+    /// Whether it has been used since the hand last passed.
+    pub is_recent: bool,
+}
+
+impl Entry {
+    pub fn size(&self, key: &CellKey) -> usize {
+        let key = key.as_bytes().len();
+        ENTRY_BYTES + key + self.marks.len() * (MARK_BYTES + key) + self.bytes
+    }
+
+    /// How many marks are no later than `at`.
+    pub fn count_to(&self, at: Version) -> usize {
+        self.marks.partition_point(|(version, _)| *version <= at)
+    }
+
+    pub fn at(&self, at: Version) -> Option<Option<(Version, &Bytes)>> {
+        match &self.marks[self.count_to(at).checked_sub(1)?] {
+            (_, State::Unknown) => None,
+            (_, State::Absent) => Some(None),
+            (version, State::Present(bytes)) => Some(Some((*version, bytes))),
+        }
+    }
+
+    pub fn bytes_of(&self, version: Version) -> Option<&[u8]> {
+        self.at(version)?.filter(|(found, _)| *found == version).map(|(_, bytes)| &bytes[..])
+    }
+
+    pub fn mark(&mut self, version: Version, state: State) {
+        self.bytes += state.size();
+        match self.marks.binary_search_by_key(&version, |it| it.0) {
+            Ok(_) if matches!(state, State::Unknown) => {}
+            Ok(at) => self.bytes -= std::mem::replace(&mut self.marks[at].1, state).size(),
+            Err(at) => self.marks.insert(at, (version, state)),
+        }
+    }
+
+    pub fn drop_first(&mut self, count: usize) {
+        self.bytes -= self.marks.drain(..count).map(|(_, state)| state.size()).sum::<usize>();
+        if self.marks.capacity() > 4 * (self.marks.len() + 1) {
+            self.marks.shrink_to_fit();
+        }
+    }
+
+    /// Drops the bytes. The marks above the floor must stay, for what may be installed later.
+    pub fn evict(&mut self, floor: Version) {
+        self.drop_first(self.count_to(floor));
+        let present = self.marks.iter_mut().filter(|it| matches!(it.1, State::Present(_)));
+        present.for_each(|(_, state)| *state = State::Unknown);
+        self.bytes = 0;
+    }
+}
