@@ -1,6 +1,7 @@
 //! The requester: everything that this node is waiting to hear from leaders and holders.
 
 mod route;
+mod submissions;
 
 pub(crate) use route::Route;
 

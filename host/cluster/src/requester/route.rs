@@ -4,6 +4,7 @@
 //! if its fate does not come, the route asks whoever leads by then. The answer is final, so a
 //! transaction is run again only when its earlier try can never commit.
 
+use super::submissions::Submissions;
 use crate::context::Context;
 use crate::lane::WATCH_MS;
 use crate::message::{Answer, Message, Opening, Question};
@@ -11,7 +12,7 @@ use crate::pins::{self, Pins};
 use crate::transaction::Promise;
 use crate::{Done, Later, Outcome, ReadSet, SessionId, Snapshot, SpaceRef, Table};
 use atoll_model::{Code, Error, LaneId, NodeId, Result, SpaceId};
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 /// How long to wait for a reply before asking again.
@@ -19,8 +20,6 @@ const REPEAT_MS: u64 = 400;
 /// How long a leader may be silent, while replies are due, before another is looked for.
 const SILENCE_MS: u64 = 1_000;
 const SEEK_MS: u64 = 100;
-/// The most submissions in flight, counted from the oldest.
-const MAX_SUBMISSIONS: usize = 1 << 20;
 
 pub(super) enum Asker {
     Snapshot(SpaceRef, Promise<Snapshot>),
@@ -33,14 +32,6 @@ struct Asked {
     asked_ms: u64,
     /// When it was last sent, if ever.
     sent_ms: Option<u64>,
-}
-
-struct Submitted {
-    term: u64,
-    promise: Promise<Done>,
-    /// When it was submitted, or last said to be running.
-    alive_ms: u64,
-    inquired_ms: u64,
 }
 
 pub(crate) struct Route {
@@ -57,9 +48,7 @@ pub(crate) struct Route {
     last_question: u64,
     /// Each with when it began. They end with any doubt of the leader, which alone knows of them.
     watches: BTreeMap<u64, (u64, Promise<()>)>,
-    /// The submissions numbered from `settled`; `None` for one whose fate has come.
-    submitted: VecDeque<Option<Submitted>>,
-    settled: u64,
+    submissions: Submissions,
     tables: BTreeMap<SpaceId, Arc<Table>>,
     pins: Pins,
     pins_renewed_ms: u64,
@@ -79,8 +68,7 @@ impl Route {
             // An answer meant for this node's last run must not match.
             last_question: session.nonce >> 16,
             watches: BTreeMap::new(),
-            submitted: VecDeque::new(),
-            settled: 0,
+            submissions: Submissions::default(),
             tables: BTreeMap::new(),
             pins: Pins::default(),
             pins_renewed_ms: 0,
@@ -151,25 +139,12 @@ impl Route {
 
     /// The number that the next submission will have, and the lowest that is still waited for.
     pub fn next_numbers(&self) -> Result<(u64, u64)> {
-        if self.submitted.len() >= MAX_SUBMISSIONS {
-            return Err(Error::new(
-                Code::Overloaded,
-                "too many commits wait for the lane's leader",
-            ));
-        }
-        Ok((self.settled + self.submitted.len() as u64, self.settled))
+        self.submissions.next_numbers()
     }
 
     /// Waits for the fate of the next submission, which has gone to the leader of `term`.
     pub fn await_next(&mut self, cx: &Context, term: u64) -> Later<Done> {
-        let ((promise, later), now_ms) = (Later::new(), cx.now.steady_ms);
-        self.submitted.push_back(Some(Submitted {
-            term,
-            promise,
-            alive_ms: now_ms,
-            inquired_ms: now_ms,
-        }));
-        later
+        self.submissions.await_next(cx, term)
     }
 
     pub fn handle_answer(&mut self, cx: &Context, id: u64, answer: Result<Answer>) {
@@ -193,20 +168,12 @@ impl Route {
             return;
         }
         self.heard_ms = cx.now.steady_ms;
-        for (sequence, outcome) in outcomes {
-            let at = sequence.checked_sub(self.settled).map(|at| at as usize);
-            let Some(slot) = at.and_then(|at| self.submitted.get_mut(at)) else { continue };
-            match outcome {
-                None => slot.iter_mut().for_each(|submitted| submitted.alive_ms = cx.now.steady_ms),
-                Some(outcome) => _ = slot.take().map(|submitted| submitted.promise.send(outcome)),
-            }
-        }
-        self.settle();
+        self.submissions.handle_outcomes(cx, outcomes);
     }
 
     pub(super) fn tick(&mut self, cx: &mut Context) {
         self.watches.retain(|_, (since_ms, _)| cx.since(*since_ms) < WATCH_MS);
-        if self.asked.is_empty() && self.submitted.is_empty() {
+        if self.asked.is_empty() && self.submissions.is_empty() {
             self.heard_ms = cx.now.steady_ms;
         } else {
             self.leader.take_if(|_| cx.since(self.heard_ms) > SILENCE_MS);
@@ -223,7 +190,7 @@ impl Route {
 
     /// Whether it is time to ask around for the leader.
     pub(super) fn should_seek(&mut self, cx: &Context) -> bool {
-        let is_waiting = !self.asked.is_empty() || !self.submitted.is_empty();
+        let is_waiting = !self.asked.is_empty() || !self.submissions.is_empty();
         let is_unsure = self.leader.is_none() || cx.since(self.heard_ms) > REPEAT_MS;
         let is_needed = std::mem::take(&mut self.is_wanted) || (is_waiting && is_unsure);
         is_needed && cx.every(&mut self.sought_ms, SEEK_MS)
@@ -276,11 +243,7 @@ impl Route {
                 cx.send(leader, Message::Ask { lane, id, question: asked.question.clone() });
             }
         }
-        let overdue = (self.settled..).zip(&mut self.submitted).filter_map(|(sequence, slot)| {
-            let submitted = slot.as_mut()?;
-            cx.every(&mut submitted.inquired_ms, after_ms).then_some((sequence, submitted.term))
-        });
-        let submissions: Vec<_> = overdue.collect();
+        let submissions = self.submissions.poll_overdue(cx, after_ms);
         if !submissions.is_empty() {
             cx.send(leader, Message::Inquire { lane, session: self.session, submissions });
         }
@@ -315,17 +278,6 @@ impl Route {
                 Asker::Answer(promise) => _ = promise.send(Err(error)),
             }
         }
-        for slot in &mut self.submitted {
-            if let Some(submitted) = slot.take_if(|it| cx.since(it.alive_ms) > timeout_ms) {
-                _ = submitted.promise.send(Err(unknown()));
-            }
-        }
-        self.settle();
-    }
-
-    fn settle(&mut self) {
-        while self.submitted.pop_front_if(|slot| slot.is_none()).is_some() {
-            self.settled += 1;
-        }
+        self.submissions.expire(cx, unknown);
     }
 }
