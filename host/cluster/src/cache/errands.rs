@@ -1,8 +1,8 @@
 //! The tasks that this node has sent to holders. Each is sent until it is answered, and its
 //! region's receipts see to it that it takes effect once.
 
-use super::link::send;
 use super::message::{CacheMessage, Errand, Reply, Task};
+use super::send;
 use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::transaction::Promise;

@@ -3,9 +3,10 @@
 //! From its first page on the node is the end of the chain, and gets every write. A page may be
 //! ahead of those, which then bring its items to the same state again, but never behind them.
 
-use super::link::send;
+use super::link::Fill;
 use super::message::{CacheMessage, Page};
 use super::regions::Regions;
+use super::send;
 use crate::TICK_MS;
 use crate::catalog::Catalog;
 use crate::context::Context;
@@ -16,26 +17,6 @@ const PAGE_BYTES: usize = 256 << 10;
 /// It doubles with each page that is overdue, up to this many times, and halves with a quick one.
 const PAGE_TIMEOUT_MS: u64 = 300;
 const DOUBLINGS: u32 = 4;
-
-/// How far one region's copy has come.
-#[derive(Default)]
-pub(super) enum Fill {
-    #[default]
-    Start,
-    At(Cursor),
-    /// It has had every page, and is whole once it has the entries up to this one.
-    End(u64),
-}
-
-impl Fill {
-    pub fn has_begun(&self) -> bool {
-        !matches!(self, Self::Start)
-    }
-
-    pub fn is_whole(&self, last: u64) -> bool {
-        matches!(*self, Self::End(needed) if needed <= last)
-    }
-}
 
 struct Asked {
     id: u64,

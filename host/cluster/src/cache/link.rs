@@ -3,13 +3,13 @@
 //! It passes each entry on to the next node, and keeps it until that says that all below have it.
 //! A reply is held until then too, so no client sees what a failure could take back.
 
-use super::fill::Fill;
 use super::message::{CacheMessage, Change, Dropped, Entry, Ledger, Reply};
+use super::send;
 use crate::catalog::Chain;
 use crate::context::Context;
-use crate::message::Message;
 use crate::{CommitId, SessionId, TICK_MS};
 use atoll_model::{NodeId, Result, SpaceId};
+use atoll_store::cache::Cursor;
 use bytes::Bytes;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -27,6 +27,26 @@ struct Held {
     id: CommitId,
     reply: Result<Reply>,
     since_ms: u64,
+}
+
+/// How far one region's copy has come.
+#[derive(Default)]
+pub(super) enum Fill {
+    #[default]
+    Start,
+    At(Cursor),
+    /// It has had every page, and is whole once it has the entries up to this one.
+    End(u64),
+}
+
+impl Fill {
+    pub fn has_begun(&self) -> bool {
+        !matches!(self, Self::Start)
+    }
+
+    pub fn is_whole(&self, last: u64) -> bool {
+        matches!(*self, Self::End(needed) if needed <= last)
+    }
 }
 
 #[derive(Default)]
@@ -77,10 +97,6 @@ fn size_of_entry(entry: &Entry) -> usize {
     let values = outcomes.iter().flatten().flat_map(|it| &it.item).map(|it| it.value.len());
     changes.chain(values).map(|bytes| size_of::<Change>() + bytes).sum::<usize>()
         + size_of::<Entry>()
-}
-
-pub(super) fn send(cx: &mut Context, to: NodeId, region: u8, message: CacheMessage) {
-    cx.send(to, Message::Cache { region, message });
 }
 
 impl Link {

@@ -18,6 +18,7 @@ pub use message::{CacheMessage, Lease, Reply, Report, Task};
 
 use crate::catalog::Catalog;
 use crate::context::Context;
+use crate::message::Message;
 use crate::{Later, SessionId, Time, Vitals, load};
 use atoll_model::item::Size;
 use atoll_model::{NodeId, SpaceId, TenantId};
@@ -34,6 +35,10 @@ use std::sync::Arc;
 pub(crate) const LEASE_MS: u64 = 1_500;
 /// Writes that have not reached every holder may take this part of `memory`, and at least 1 MiB.
 const LOG_PART: u64 = 32;
+
+fn send(cx: &mut Context, to: NodeId, region: u8, message: CacheMessage) {
+    cx.send(to, Message::Cache { region, message });
+}
 
 pub(crate) struct Caches {
     session: SessionId,
@@ -267,7 +272,7 @@ impl Caches {
             let region = reads[0].0;
             for &peer in self.regions.link(region).into_iter().flat_map(|link| &link.peers) {
                 let keys = reads.iter().map(|(_, space, key)| (*space, key.clone())).collect();
-                link::send(cx, peer, region, CacheMessage::Used(keys));
+                send(cx, peer, region, CacheMessage::Used(keys));
             }
         }
         self.used.clear();

@@ -4,8 +4,9 @@
 //! It does not answer for such a key until the primary has removed it everywhere, so that an item
 //! that has been missed never comes back.
 
-use super::link::{Link, send};
+use super::link::Link;
 use super::message::{CacheMessage, Change, Dropped, Entry};
+use super::send;
 use crate::SessionId;
 use crate::catalog::Catalog;
 use crate::context::Context;

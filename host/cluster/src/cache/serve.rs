@@ -1,8 +1,8 @@
 //! Runs tasks on a holder.
 
 use super::Caches;
-use super::link::send;
 use super::message::{CacheMessage, Change, Entry, Errand, Reply, Task};
+use super::send;
 use crate::catalog::Catalog;
 use crate::context::Context;
 use atoll_model::item::{Action, Effect, Meta, Moment, Outcome, Request};
