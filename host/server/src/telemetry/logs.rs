@@ -1,18 +1,15 @@
 //! Guests' lines: into this node's rings, and out of those of all nodes.
-//!
-//! A cursor has a place in each node's lines. So a line is read once, whatever the nodes' clocks
-//! say, and those of a node that did not answer come when it does.
 
+use super::cursor::Cursor;
 use super::ring::{Excerpt, Line};
 use super::survey::{Answer, Finding, Question};
 use super::{Telemetry, Tenant};
 use crate::driver;
 use atoll_model::job::LogLevel;
-use atoll_model::{Code, Error, NodeId, Result, SpaceId, codec};
+use atoll_model::{Code, Error, Result, SpaceId};
 use atoll_runtime::Origin;
-use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use std::collections::BTreeMap;
 use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
@@ -21,31 +18,6 @@ use tokio::time::{Instant, sleep_until};
 const SURVEY_INTERVAL: Duration = Duration::from_millis(20);
 /// How long a reader may have to wait for its turn to ask.
 const MAX_QUEUE_TIME: Duration = Duration::from_secs(2);
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Cursor {
-    space: SpaceId,
-    /// For each node, its run and the number of the next line to read.
-    places: BTreeMap<NodeId, (u64, u64)>,
-}
-
-impl Cursor {
-    /// Reads a client's cursor. One of a space that has since been made anew starts over.
-    fn parse(text: &[u8], space: SpaceId) -> Result<Self> {
-        let bytes = BASE64_URL_SAFE_NO_PAD.decode(text).ok();
-        let cursor =
-            bytes.and_then(|bytes| codec::decode::<Self>(&bytes).ok()).ok_or_else(|| {
-                Error::invalid(
-                    "the cursor is not one that this route gave; leave it out to start over",
-                )
-            })?;
-        Ok(if cursor.space == space { cursor } else { Self { space, ..Self::default() } })
-    }
-
-    pub(super) fn next_of(&self, node: NodeId, run: u64) -> u64 {
-        self.places.get(&node).filter(|place| place.0 == run).map_or(0, |place| place.1)
-    }
-}
 
 /// When a tenant's next survey may start.
 #[derive(Default)]
@@ -139,7 +111,7 @@ fn merge(
     let shown = lines.drain(lines.len().saturating_sub(limit)..);
     Page {
         lines: shown.map(|(node, line)| Shown { node: node.to_string(), line }).collect(),
-        cursor: BASE64_URL_SAFE_NO_PAD.encode(codec::encode(&cursor)),
+        cursor: cursor.to_text(),
         dropped,
     }
 }
@@ -148,6 +120,7 @@ fn merge(
 mod tests {
     use super::super::ring::{Ring, tests::line};
     use super::*;
+    use atoll_model::NodeId;
     use std::collections::BTreeSet;
 
     const SPACE: SpaceId = SpaceId(7);
@@ -184,24 +157,6 @@ mod tests {
                 (text, dropped) = (page.cursor, dropped + page.dropped);
             }
             assert_eq!(read.len() as u64 + dropped, written, "seed {seed}");
-        }
-    }
-
-    #[test]
-    fn a_damaged_cursor_is_refused_or_read_and_never_panics() {
-        let places = BTreeMap::from([(NodeId(1), (u64::MAX, 3)), (NodeId(2), (5, 0))]);
-        let (whole, mut rng) =
-            (codec::encode(&Cursor { space: SPACE, places }), fastrand::Rng::with_seed(1));
-        let parse = |bytes: &[u8], space| {
-            Cursor::parse(BASE64_URL_SAFE_NO_PAD.encode(bytes).as_bytes(), space)
-        };
-        assert_eq!(parse(&whole, SPACE).unwrap().next_of(NodeId(1), u64::MAX), 3);
-        assert_eq!(parse(&whole, SpaceId(8)).unwrap().next_of(NodeId(1), u64::MAX), 0);
-        for _ in 0..2_000 {
-            let mut bytes = whole.clone();
-            assert!(parse(&bytes[..rng.usize(..whole.len())], SPACE).is_err());
-            bytes[rng.usize(..whole.len())] = rng.u8(..);
-            assert!(parse(&bytes, SPACE).is_ok_and(|it| it.space == SPACE) || bytes != whole);
         }
     }
 }

@@ -6,6 +6,7 @@
 
 mod collector;
 mod counts;
+mod cursor;
 mod logs;
 mod push;
 mod ring;

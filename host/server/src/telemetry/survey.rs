@@ -2,7 +2,7 @@
 
 use super::Telemetry;
 use super::counts::Counts;
-use super::logs::Cursor;
+use super::cursor::Cursor;
 use super::ring::Excerpt;
 use crate::peer::Parcel;
 use ahash::AHashMap;
