@@ -2,6 +2,8 @@
 //!
 //! The oldest segment is deleted once every entry in it has been trimmed. If it has the latest
 //! standing or base of a group, that record is first written again, so an idle group pins nothing.
+//! Such records do not count towards a segment's size, or large bases would open a new segment for
+//! each one that is deleted, without end.
 
 mod segment;
 
@@ -22,6 +24,8 @@ pub struct Wal {
     oldest: u64,
     newest: u64,
     segment: Segment,
+    /// The bytes that the newest segment has taken over from deleted ones.
+    carried_bytes: u64,
     groups: BTreeMap<LaneId, Needs>,
     /// Whether a failed write may have left part of a frame behind.
     has_debris: bool,
@@ -98,30 +102,28 @@ impl Wal {
         }
         let segment = segment.expect("the range of segments is not empty");
         let folder = folder.to_owned();
-        Ok((
-            Self { folder, segment_bytes, oldest, newest, segment, groups, has_debris: false },
-            images,
-        ))
+        let wal = Self {
+            folder,
+            segment_bytes,
+            oldest,
+            newest,
+            segment,
+            carried_bytes: 0,
+            groups,
+            has_debris: false,
+        };
+        Ok((wal, images))
     }
 
     /// Writes and syncs records: after a crash, all of them are there or none is. After an error
     /// the call may be repeated, and writes every byte again.
     pub fn append(&mut self, records: &[(LaneId, Record)]) -> io::Result<()> {
-        if self.has_debris {
-            self.segment.cut_tail()?;
-            self.has_debris = false;
-        }
-        if self.segment.used() >= self.segment_bytes {
+        self.clear_debris()?;
+        if self.segment.used() - self.carried_bytes >= self.segment_bytes {
             self.segment = Segment::create(&path_of(&self.folder, self.newest + 1))?;
-            self.newest += 1;
+            (self.newest, self.carried_bytes) = (self.newest + 1, 0);
         }
-        let mut frame = vec![0; FRAME_HEADER_BYTES];
-        codec::encode_into(&mut frame, records);
-        self.segment.append(&mut frame).inspect_err(|_| self.has_debris = true)?;
-        for (lane, record) in records {
-            self.groups.entry(*lane).or_default().note(self.newest, record);
-        }
-        Ok(())
+        self.write_frame(records)
     }
 
     /// Deletes the oldest segment if no group needs its entries. Says whether it did.
@@ -137,13 +139,34 @@ impl Wal {
             carried.extend(latest.filter(|it| it.0 == oldest).map(|it| (lane, it.1.clone())));
         }
         if !carried.is_empty() {
-            self.append(&carried)?;
+            self.clear_debris()?;
+            let used = self.segment.used();
+            self.write_frame(&carried)?;
+            self.carried_bytes += self.segment.used() - used;
         }
         let path = path_of(&self.folder, oldest);
         fs::remove_file(&path)?;
         self.oldest += 1;
         sync_folder_of(&path)?;
         Ok(true)
+    }
+
+    fn clear_debris(&mut self) -> io::Result<()> {
+        if self.has_debris {
+            self.segment.cut_tail()?;
+            self.has_debris = false;
+        }
+        Ok(())
+    }
+
+    fn write_frame(&mut self, records: &[(LaneId, Record)]) -> io::Result<()> {
+        let mut frame = vec![0; FRAME_HEADER_BYTES];
+        codec::encode_into(&mut frame, records);
+        self.segment.append(&mut frame).inspect_err(|_| self.has_debris = true)?;
+        for (lane, record) in records {
+            self.groups.entry(*lane).or_default().note(self.newest, record);
+        }
+        Ok(())
     }
 }
 

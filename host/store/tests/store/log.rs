@@ -113,3 +113,23 @@ fn replaced_entries_of_an_idle_group_pin_no_segment() {
     }
     assert!(segments(folder.path()).len() <= 3);
 }
+
+#[test]
+fn bases_larger_than_a_segment_are_carried_once() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut wal = Wal::open(folder.path(), 400).unwrap().0;
+    let base = Base { index: 1, state: vec![7; 500].into(), ..Base::default() };
+    for lane in 1..=3 {
+        wal.append(&[(LaneId(lane), Record::Trim(base.clone()))]).unwrap();
+    }
+    assert_eq!((0..10).take_while(|_| wal.delete_oldest().unwrap()).count(), 2);
+
+    // The next write starts a segment, which what it takes over does not fill.
+    for (index, deletes) in [(2, true), (3, false)] {
+        wal.append(&[(LaneId(1), entries(index..=index, 1))]).unwrap();
+        assert_eq!(wal.delete_oldest().unwrap(), deletes);
+    }
+    assert_eq!(segments(folder.path()).len(), 1);
+    let images = Wal::open(folder.path(), 400).unwrap().1;
+    assert_eq!(Vec::from_iter(images.values().map(|image| &image.base)), [&base; 3]);
+}
