@@ -64,10 +64,10 @@ impl Segment {
             return Err(fault("was written by a later release of Atoll".into()));
         }
         let salt = word(&bytes, 12).unwrap_or_default();
-        let mut end = HEADER_BYTES;
+        let (mut last_start, mut end) = (HEADER_BYTES, HEADER_BYTES);
         while let Some(payload) = frame_at(&bytes, end, salt) {
             visit(payload)?;
-            end += FRAME_HEADER_BYTES + payload.len();
+            (last_start, end) = (end, end + FRAME_HEADER_BYTES + payload.len());
         }
         let last_used = bytes.iter().rposition(|&byte| byte != 0).unwrap_or_default();
         let frames_follow = || (end + 1..last_used).any(|at| frame_at(&bytes, at, salt).is_some());
@@ -77,8 +77,11 @@ impl Segment {
         let file = File::options().write(true).open(path)?;
         let mut segment = Self { file, salt, end: end as u64, length: bytes.len() as u64 };
         if is_last {
-            // What was read may be only in the page cache, and is about to be acted on.
+            // The last frame and the file's name may be only in memory, and are about to be acted
+            // on. Linux takes pages for clean once their sync has failed, so a sync is not enough.
+            segment.file.write_all_at(&bytes[last_start..end], last_start as u64)?;
             segment.cut_tail()?;
+            sync_folder_of(path)?;
         }
         Ok(segment)
     }
