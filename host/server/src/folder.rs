@@ -3,6 +3,7 @@
 use crate::secret;
 use anyhow::{Context, Result, bail, ensure};
 use atoll_model::{NodeId, codec};
+use atoll_store::Wal;
 use serde::{Deserialize, Serialize};
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
@@ -94,11 +95,14 @@ impl Folder {
             }
             None => {
                 folder.save_identity()?;
-                File::open(path.join("..")).and_then(|parent| parent.sync_all()).ok();
+                // Any of the folders above it may be new too. Those that cannot be read are not.
+                for above in path.canonicalize()?.ancestors().skip(1) {
+                    _ = File::open(above).and_then(|above| above.sync_all());
+                }
             }
         }
         // A node that has forgotten what it acknowledged must not come back under its old id.
-        let has_log = fs::read_dir(path.join(LOG)).is_ok_and(|mut files| files.next().is_some());
+        let has_log = Wal::exists(&path.join(LOG));
         let has_checkpoint = fs::metadata(path.join(CHECKPOINT)).is_ok_and(|file| file.len() > 0);
         let is_whole = !folder.identity.has_storage || (has_log && has_checkpoint);
         ensure!(is_whole, "{shown} has lost its {LOG} or its {CHECKPOINT}. {ADVICE}");

@@ -66,17 +66,16 @@ impl Needs {
 }
 
 impl Wal {
+    /// Whether `folder` has a log, so that opening it would not make an empty one.
+    pub fn exists(folder: &Path) -> bool {
+        numbers_in(folder).is_ok_and(|numbers| !numbers.is_empty())
+    }
+
     /// Opens or makes the log in `folder`, and gives what it holds. A segment is closed once it
     /// has `segment_bytes`.
     pub fn open(folder: &Path, segment_bytes: u64) -> io::Result<(Self, Images)> {
         fs::create_dir_all(folder)?;
-        let mut numbers: Vec<u64> = Vec::new();
-        for file in fs::read_dir(folder)? {
-            let name = file?.file_name();
-            numbers.extend(
-                name.to_str().and_then(|name| name.strip_suffix(".wal")?.parse::<u64>().ok()),
-            );
-        }
+        let numbers = numbers_in(folder)?;
         let oldest = numbers.iter().copied().min().unwrap_or(1);
         let newest = numbers.iter().copied().max().unwrap_or(1);
         let mut segment = match numbers.len() as u64 {
@@ -168,6 +167,16 @@ impl Wal {
         }
         Ok(())
     }
+}
+
+/// The numbers of the segments, in no order.
+fn numbers_in(folder: &Path) -> io::Result<Vec<u64>> {
+    let mut numbers = Vec::new();
+    for file in fs::read_dir(folder)? {
+        let name = file?.file_name();
+        numbers.extend(name.to_str().and_then(|it| it.strip_suffix(".wal")?.parse::<u64>().ok()));
+    }
+    Ok(numbers)
 }
 
 fn path_of(folder: &Path, number: u64) -> PathBuf {

@@ -133,3 +133,12 @@ fn bases_larger_than_a_segment_are_carried_once() {
     let images = Wal::open(folder.path(), 400).unwrap().1;
     assert_eq!(Vec::from_iter(images.values().map(|image| &image.base)), [&base; 3]);
 }
+
+#[test]
+fn an_empty_volume_is_no_log() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::create_dir(folder.path().join("lost+found")).unwrap();
+    assert!(!Wal::exists(folder.path()));
+    Wal::open(folder.path(), 400).unwrap();
+    assert!(Wal::exists(folder.path()));
+}
