@@ -8,7 +8,7 @@ use bytesize::ByteSize;
 use parking_lot::Mutex;
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 const MAX_BALLAST_BYTES: u64 = 32 << 20;
@@ -51,7 +51,8 @@ impl Room {
             .map_or(u64::MAX, |it| it.f_bavail.saturating_mul(it.f_frsize));
         let ballast_bytes = MAX_BALLAST_BYTES.min(self.reserve / 2);
         if state.has_ballast && (free < ballast_bytes || !state.failures.is_empty()) {
-            state.has_ballast = fs::remove_file(self.ballast()).is_err();
+            let removed = fs::remove_file(self.ballast());
+            state.has_ballast = removed.is_err_and(|error| error.kind() != ErrorKind::NotFound);
         } else if !state.has_ballast
             && state.failures.is_empty()
             && free >= self.reserve.saturating_add(ballast_bytes)
