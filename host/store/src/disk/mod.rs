@@ -1,12 +1,14 @@
 //! The checkpoint's file: the rows of [`crate::tier`] in a B-tree, over pages with checksums.
 
 mod pages;
+#[cfg(test)]
+mod tests;
 
 use crate::tier::{self, Checkpointed, Fault, Flush, Flushed, Load, Loaded, Rows, RowsMut, Visit};
 use crate::wal::sync_folder_of;
 use atoll_model::SpaceId;
 use pages::Pages;
-use parking_lot::{RwLock, RwLockWriteGuard};
+use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, Table, TableDefinition};
 use std::fs;
 use std::io::ErrorKind;
@@ -25,6 +27,16 @@ pub struct Disk {
     database: RwLock<Option<Database>>,
     /// After any error, redb must be opened anew.
     has_failed: AtomicBool,
+    doubt: Mutex<Option<Doubt>>,
+}
+
+/// A flush whose commit has failed, and may have taken effect all the same. Writing it again would
+/// then find the sizes changed already, and report no growth.
+struct Doubt {
+    flushed: Flushed,
+    /// A row that it changes, and that row's new value.
+    key: Vec<u8>,
+    value: Option<Vec<u8>>,
 }
 
 /// A table of redb's.
@@ -45,8 +57,8 @@ fn fault(error: impl Into<redb::Error>) -> Fault {
 impl Disk {
     /// Opens or makes the file, with `cache_bytes` of memory for its pages.
     pub fn open(path: &Path, cache_bytes: usize) -> Result<(Self, Checkpointed), Fault> {
-        let (database, has_failed) = Default::default();
-        let disk = Self { path: path.to_owned(), cache_bytes, database, has_failed };
+        let (database, has_failed, doubt) = Default::default();
+        let disk = Self { path: path.to_owned(), cache_bytes, database, has_failed, doubt };
         if !path.exists() {
             disk.write(&mut Flush { is_fresh: true, ..Flush::default() })?;
         }
@@ -54,16 +66,19 @@ impl Disk {
         Ok((disk, found))
     }
 
-    /// Writes and syncs a flush. After an error the call may be repeated.
+    /// Writes and syncs a flush. After an error the next call must be for the same flush, or for a
+    /// fresh one.
     pub fn write(&self, flush: &mut Flush) -> Result<Flushed, Fault> {
+        let mut doubt = self.doubt.lock();
         if !flush.is_fresh {
-            return self.with(|database| write(database, flush));
+            return self.with(|database| write(database, flush, &mut doubt));
         }
+        *doubt = None;
         // The new file takes the old one's place whole, or not at all.
         let unfinished = self.path.with_extension("tmp");
         _ = fs::remove_file(&unfinished);
         let fresh = self.open_database(&unfinished)?;
-        let flushed = write(&fresh, flush)?;
+        let flushed = write(&fresh, flush, &mut None)?;
         let mut database = self.database.write();
         fs::rename(&unfinished, &self.path).map_err(fault)?;
         *database = Some(fresh);
@@ -107,13 +122,31 @@ impl Disk {
     }
 }
 
-fn write(database: &Database, flush: &mut Flush) -> Result<Flushed, Fault> {
+fn write(
+    database: &Database,
+    flush: &mut Flush,
+    doubt: &mut Option<Doubt>,
+) -> Result<Flushed, Fault> {
     let mut transaction = database.begin_write().map_err(fault)?;
     // Without this, opening the file after a crash would read all of it.
     transaction.set_quick_repair(true);
-    let flushed = tier::write(&mut InFile(transaction.open_table(ROWS).map_err(fault)?), flush)?;
-    transaction.commit().map_err(fault)?;
-    Ok(flushed)
+    let mut rows = InFile(transaction.open_table(ROWS).map_err(fault)?);
+    let found = doubt.as_ref().map(|doubt| rows.get(&doubt.key)).transpose()?;
+    if let Some(doubt) = doubt.take().filter(|doubt| found.as_ref() == Some(&doubt.value)) {
+        // The file has been opened anew since, which has written and synced its header.
+        return Ok(doubt.flushed);
+    }
+    let flushed = tier::write(&mut rows, flush)?;
+    let witness = flushed.resized_row().map(|key| rows.get(&key).map(|value| (key, value)));
+    let witness = witness.transpose()?;
+    drop(rows);
+    match transaction.commit() {
+        Ok(()) => Ok(flushed),
+        Err(error) => {
+            *doubt = witness.map(|(key, value)| Doubt { flushed, key, value });
+            Err(fault(error))
+        }
+    }
 }
 
 impl<T: ReadableTable<Bytes, Bytes>> Rows for InFile<T> {

@@ -120,6 +120,16 @@ pub struct Flushed {
     pub purge_next: Option<CellKey>,
 }
 
+impl Flushed {
+    /// The key of a row of sizes that the flush has changed, if there is one.
+    pub(crate) fn resized_row(&self) -> Option<Vec<u8>> {
+        self.growth.iter().find_map(|(&space, sizes)| {
+            let (start, _) = sizes.0.iter().find(|(_, change)| **change != [0, 0])?;
+            Some(row_key(SIZE, space, &[&start.to_be_bytes()]))
+        })
+    }
+}
+
 /// One read of a space in the checkpoint.
 #[derive(Clone, Debug)]
 pub enum Load {
