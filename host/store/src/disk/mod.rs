@@ -50,6 +50,8 @@ fn fault(error: impl Into<redb::Error>) -> Fault {
             Fault::Damaged(error.to_string())
         }
         redb::Error::Corrupted(cause) => Fault::Damaged(cause),
+        // redb takes a file that has lost all its pages for a new one.
+        redb::Error::TableDoesNotExist(_) => Fault::Damaged("it has lost its rows".into()),
         error => Fault::Failed(error.to_string()),
     }
 }

@@ -93,3 +93,12 @@ fn a_flipped_bit_anywhere_is_harmless_or_reported_as_damage() {
     }
     assert!(reported >= 15, "{reported}");
 }
+
+#[test]
+fn a_file_cut_within_its_first_page_is_reported_as_damage() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("cells");
+    Disk::open(&path, 0).unwrap();
+    std::fs::File::options().write(true).open(&path).unwrap().set_len(4_096).unwrap();
+    assert!(matches!(Disk::open(&path, 0), Err(Fault::Damaged(_))));
+}
