@@ -5,9 +5,12 @@
 //! committed entries, and [`Group::trim`] takes its state for the base of the log.
 
 mod log;
+mod losses;
 mod members;
 mod rounds;
 mod steering;
+#[cfg(test)]
+mod tests;
 mod volatile;
 mod wire;
 
@@ -241,7 +244,7 @@ impl Group {
         }
     }
 
-    pub fn step(&mut self, cx: &mut Context, message: RaftMessage) {
+    pub fn step(&mut self, cx: &mut Context, mut message: RaftMessage) {
         let is_restoring = self.raw.raft.raft_log.applied < self.applied;
         if (message.kind == RaftKind::TakeOver && (cx.is_unfit() || is_restoring))
             || self.must_abstain(cx, &message)
@@ -253,6 +256,11 @@ impl Group {
         }
         if self.is_leader() {
             self.note_heard(cx, message.from);
+        }
+        match message.kind {
+            RaftKind::Beat => self.check_beat(cx, &mut message),
+            RaftKind::Beaten if message.reject => self.handle_refused_beat(&message),
+            _ => {}
         }
         // The only error is a reply from a peer that has been removed.
         _ = self.raw.step(message.into_raft());
