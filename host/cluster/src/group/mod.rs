@@ -40,6 +40,8 @@ const ELECTION_TICKS: Range<usize> = 16..26;
 const FORGOTTEN_MS: u64 = 2_000;
 /// How often the state may be encoded for a new base, unless the trim is urgent.
 const BASE_INTERVAL_MS: u64 = 1_000;
+/// A follower with this many batches of replies waiting for its disk ignores further messages.
+const MAX_UNSYNCED: usize = 1_024;
 
 /// What the owner of a group has to act on.
 #[derive(Default)]
@@ -256,6 +258,8 @@ impl Group {
         }
         if self.is_leader() {
             self.note_heard(cx, message.from);
+        } else if self.unsynced.len() >= MAX_UNSYNCED {
+            return;
         }
         match message.kind {
             RaftKind::Beat => self.check_beat(cx, &mut message),

@@ -10,13 +10,14 @@ struct Peer {
     cx: Context,
     group: Group,
     disk: Image,
+    is_stuck: bool,
 }
 
 impl Peer {
     fn found(node: NodeId) -> Self {
         let mut cx = Context::new(node, Config::default(), Time::default(), 1);
         let group = Group::found(&mut cx, LANE, &NODES, Vec::new());
-        Self { cx, group, disk: Image::default() }
+        Self { cx, group, disk: Image::default(), is_stuck: false }
     }
 
     fn restart_from(&mut self, disk: Image) {
@@ -28,6 +29,9 @@ impl Peer {
     fn talk_to(&mut self, other: &mut Self) -> bool {
         loop {
             while self.group.advance(&mut self.cx).is_some() {}
+            if self.is_stuck {
+                break;
+            }
             let Some(records) = self.cx.journal.start_write() else { break };
             records.into_iter().for_each(|(_, record)| self.disk.apply(record));
             self.cx.journal.finish_write();
@@ -83,5 +87,18 @@ fn a_follower_does_not_apply_what_its_lost_write_had_replaced() {
     leader.group.propose(vec![7]);
     (0..3).for_each(|_| beat(&mut leader, &mut follower));
     assert_eq!(follower.disk.entries, leader.disk.entries);
+    assert_eq!(follower.group.applied(), 3);
+}
+
+#[test]
+fn a_follower_with_a_stuck_disk_holds_a_bounded_number_of_replies() {
+    let (mut leader, mut follower) = elect();
+    follower.is_stuck = true;
+    leader.group.propose(vec![7]);
+    (0..2 * MAX_UNSYNCED).for_each(|_| beat(&mut leader, &mut follower));
+    assert_eq!(follower.group.unsynced.len(), MAX_UNSYNCED);
+
+    follower.is_stuck = false;
+    beat(&mut leader, &mut follower);
     assert_eq!(follower.group.applied(), 3);
 }
