@@ -5,14 +5,16 @@
 
 use crate::connector::Connector;
 use anyhow::{Context, Result, ensure};
-use object_store::RetryConfig;
 use object_store::aws::{AmazonS3, AmazonS3Builder};
+use object_store::{BackoffConfig, RetryConfig};
 use std::time::Duration;
 use url::Url;
 
 /// A node keeps its log for a stalled backup for a minute, so a longer struggle is in vain.
 const RETRY_TIME: Duration = Duration::from_secs(45);
 const RETRIES: usize = 6;
+/// The least pause before a retry. The library's own would use them all up within two seconds.
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 /// The first of these variables that is set. The library panics on a value unfit for a header.
 fn variable(names: &[&str]) -> Result<Option<String>> {
@@ -58,8 +60,8 @@ pub(crate) fn open(bucket: &str) -> Result<AmazonS3> {
     let given = variable(&["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT"])?;
     let endpoint = endpoint(&given.unwrap_or(format!("https://s3.{region}.amazonaws.com")))?;
 
-    let retry =
-        RetryConfig { max_retries: RETRIES, retry_timeout: RETRY_TIME, ..Default::default() };
+    let backoff = BackoffConfig { init_backoff: RETRY_PAUSE, ..Default::default() };
+    let retry = RetryConfig { backoff, max_retries: RETRIES, retry_timeout: RETRY_TIME };
     let mut builder = AmazonS3Builder::new()
         .with_http_connector(Connector::new(endpoint.starts_with("https:")))
         .with_endpoint(endpoint)
