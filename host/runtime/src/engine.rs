@@ -37,6 +37,8 @@ impl Layout {
             .wasm_memory64(false)
             .wasm_backtrace_max_frames(MAX_FRAMES)
             .wasm_backtrace_details(WasmBacktraceDetails::Disable)
+            // A trap names functions, never places in them.
+            .generate_address_map(false)
             .native_unwind_info(false);
         if let Self::Compact = self {
             config

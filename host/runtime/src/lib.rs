@@ -25,6 +25,7 @@ mod jobs;
 mod memory;
 mod module;
 mod pool;
+mod returns;
 mod runtime;
 mod schedule;
 mod scheduler;

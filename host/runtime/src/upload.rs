@@ -2,6 +2,7 @@
 
 use crate::bindings::OFFERED;
 use crate::fault::clip;
+use crate::returns;
 use atoll_model::{Code, Error, Result};
 use std::borrow::Cow;
 use std::fmt::Display;
@@ -32,10 +33,16 @@ pub(crate) fn quote(error: &impl Display) -> String {
     clip(&format!("{error:#}"), 1024).into_owned()
 }
 
+fn damaged(error: impl Display) -> Error {
+    refuse(format!("the module is cut off or damaged: {}. Upload it again", quote(&error)))
+}
+
 /// The machine code of an upload, as wasmtime serialises it.
 pub(crate) fn translate(engine: &Engine, upload: &[u8]) -> Result<Vec<u8>> {
+    let component = to_component(upload)?;
+    let component = returns::guard(&component).map_err(damaged)?;
     let image = engine
-        .precompile_component(&to_component(upload)?)
+        .precompile_component(&component)
         .map_err(|error| refuse(format!("the module cannot be compiled: {}", quote(&error))))?;
     if image.len() > MAX_IMAGE_BYTES {
         return Err(refuse(format!(
@@ -97,10 +104,7 @@ struct Survey {
 fn survey(upload: &[u8]) -> Result<Survey> {
     let mut survey = Survey::default();
     for payload in Parser::new(0).parse_all(upload) {
-        let payload = payload.map_err(|error| {
-            refuse(format!("the module is cut off or damaged: {}. Upload it again", quote(&error)))
-        })?;
-        match payload {
+        match payload.map_err(damaged)? {
             Payload::CustomSection(section) => {
                 survey.has_wit |= section.name().starts_with("component-type");
             }

@@ -128,6 +128,21 @@ async fn the_time_limit_covers_a_straight_run_of_imports() {
 }
 
 #[tokio::test]
+async fn the_time_limit_covers_the_way_back_from_a_recursion() {
+    let items = format!(
+        "(func $descend (param i32) (result f64)
+            (if (result f64) (local.get 0)
+                (then (call $descend (i32.sub (local.get 0) (i32.const 1))))
+                (else (f64.const 2)))
+            {})",
+        "f64.sqrt ".repeat(100_000)
+    );
+    let wasm = module(&items, "(drop (call $descend (i32.const 4000)))");
+    let guest = Node::with(time_limit(SHORT), 4).upload(owner(1, 1), wasm).await.unwrap();
+    assert_eq!(guest.call("f", Value::Null).await.unwrap_err().code, Code::GuestTimeout);
+}
+
+#[tokio::test]
 async fn a_name_that_doubles_as_cpp_demangles_it_is_shown_as_it_is() {
     // Each parameter is a template of the one before it, twice.
     let digits = "0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZ".chars();
