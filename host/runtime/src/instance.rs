@@ -56,6 +56,7 @@ impl<T: Objects + 'static> Instance<T> {
         };
         let mut store = Store::new(program.linked.engine(), state);
         store.limiter(|state| &mut state.allowance);
+        store.set_max_component_handles(crate::memory::MAX_LIVE_HANDLES);
         // The fuel counts every byte lifted in one crossing, however many lists alias it.
         store.set_hostcall_fuel(
             limits.max_transaction.saturating_add(limits.max_key + FUEL_SLACK_BYTES),

@@ -13,6 +13,7 @@
 
 mod bindings;
 mod budget;
+mod census;
 mod child;
 mod compiler;
 mod disk;

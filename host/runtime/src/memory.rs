@@ -11,6 +11,14 @@ pub(crate) const MAX_MEMORIES: u32 = 2;
 pub(crate) const MAX_TABLES: u32 = 4;
 pub(crate) const MAX_TABLE_ELEMENTS: usize = 1 << 16;
 
+// Wasmtime takes memory for these without asking, so their counts keep it to a few MiB.
+/// The handles to resources, the host's and its own, that an instance may have at once.
+pub(crate) const MAX_LIVE_HANDLES: usize = 4096;
+/// Each component within a component has a table of them, which never shrinks.
+pub(crate) const MAX_HANDLE_TABLES: usize = 16;
+/// Each core instance has a copy of its module's.
+pub(crate) const MAX_PASSIVE_ELEMENTS: usize = 1024;
+
 /// The bytes that an instance has taken, and may take.
 pub(crate) struct Allowance {
     used: Claim<Arc<Budget>>,

@@ -2,7 +2,7 @@
 
 use crate::bindings::OFFERED;
 use crate::fault::clip;
-use crate::returns;
+use crate::{census, returns};
 use atoll_model::{Code, Error, Result};
 use std::borrow::Cow;
 use std::fmt::Display;
@@ -40,6 +40,9 @@ fn damaged(error: impl Display) -> Error {
 /// The machine code of an upload, as wasmtime serialises it.
 pub(crate) fn translate(engine: &Engine, upload: &[u8]) -> Result<Vec<u8>> {
     let component = to_component(upload)?;
+    if let Some(excess) = census::excess(&component).map_err(damaged)? {
+        return Err(refuse(excess));
+    }
     let component = returns::guard(&component).map_err(damaged)?;
     let image = engine
         .precompile_component(&component)
