@@ -19,9 +19,14 @@ pub(crate) const MAX_HANDLE_TABLES: usize = 16;
 /// Each core instance has a copy of its module's.
 pub(crate) const MAX_PASSIVE_ELEMENTS: usize = 1024;
 
+/// What the host holds for an instance is not counted up to this size.
+const FREE_BYTES: usize = 256 << 10;
+
 /// The bytes that an instance has taken, and may take.
 pub(crate) struct Allowance {
     used: Claim<Arc<Budget>>,
+    /// The part of `used` that the host has held for it. `limit` is for the rest.
+    covered: usize,
     limit: usize,
     /// The setting that `limit` comes from.
     setting: &'static str,
@@ -31,7 +36,7 @@ pub(crate) struct Allowance {
 
 impl Allowance {
     pub(crate) fn new((setting, limit): (&'static str, usize), used: Claim<Arc<Budget>>) -> Self {
-        Self { used, limit, setting, is_crowding: false }
+        Self { used, covered: 0, limit, setting, is_crowding: false }
     }
 
     /// Whether the instance is too large to keep. Wasm memory never shrinks, so one that stayed
@@ -47,7 +52,7 @@ impl Allowance {
 
     /// Traps rather than refuses: a guest's allocator would turn a refusal into a bare abort.
     pub(crate) fn take(&mut self, bytes: usize) -> wasmtime::Result<bool> {
-        let wanted = self.used.amount().saturating_add(bytes);
+        let wanted = (self.used.amount() - self.covered).saturating_add(bytes);
         if wanted > self.limit {
             let message = format!(
                 "the guest asked for {wanted} bytes of memory, but {} is {}; \
@@ -56,13 +61,27 @@ impl Allowance {
             );
             return Err(Error::new(Code::GuestMemory, message).into());
         }
+        self.claim(bytes).map(|()| true)
+    }
+
+    /// Charges the tenant for data on its way to or from the guest, which decides how long that
+    /// takes. The largest such amount stays charged.
+    pub(crate) fn cover(&mut self, bytes: usize) -> wasmtime::Result<()> {
+        if bytes > self.covered.max(FREE_BYTES) {
+            self.claim(bytes - self.covered)?;
+            self.covered = bytes;
+        }
+        Ok(())
+    }
+
+    fn claim(&mut self, bytes: usize) -> wasmtime::Result<()> {
         let fraction = self.used.grow(bytes).ok_or_else(|| {
             let message = "this tenant's share of the node's instance_memory is in use; \
                            retry, with fewer calls at once";
             Error::new(Code::Overloaded, message)
         })?;
         self.is_crowding |= fraction > 0.5;
-        Ok(true)
+        Ok(())
     }
 }
 
@@ -101,5 +120,25 @@ impl ResourceLimiter for Allowance {
 
     fn tables(&self) -> usize {
         MAX_TABLES as usize
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use atoll_model::TenantId;
+
+    #[test]
+    fn what_the_host_holds_counts_against_the_tenant_but_not_the_instance() {
+        const MIB: usize = 1 << 20;
+        let budget = Arc::new(Budget::new(20 * MIB));
+        let mut allowance = Allowance::new(("limit", 2 * MIB), Claim::new(budget, TenantId(1)));
+        for bytes in [4 * MIB, 8 * MIB, 6 * MIB] {
+            allowance.cover(bytes).unwrap();
+        }
+        assert!(allowance.take(2 * MIB).unwrap());
+        let code = |error: wasmtime::Error| error.downcast_ref::<Error>().unwrap().code.clone();
+        assert_eq!(code(allowance.take(1).unwrap_err()), Code::GuestMemory);
+        assert_eq!(code(allowance.cover(8 * MIB + 1).unwrap_err()), Code::Overloaded);
     }
 }

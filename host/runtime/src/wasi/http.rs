@@ -10,6 +10,7 @@ use bytes::Bytes;
 use futures_util::future::try_join;
 use http_body_util::{BodyExt, Full};
 use hyper::header::{CONTENT_LENGTH, HOST};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use tokio::sync::oneshot;
 use wasmtime::component::{ComponentExportIndex, Instance, Linker, Resource, TypedFunc};
 use wasmtime::{Store, StoreContextMut};
@@ -105,6 +106,7 @@ pub(crate) async fn serve<T: Objects + 'static>(
     let request = request.header(HOST, asked.authority).body::<WasiBody>(body.boxed_unsync())?;
 
     let (sender, receiver) = oneshot::channel();
+    let gathered = store.data_mut().wasi().response_bytes.clone();
     let mut http = store.data_mut().http();
     let scheme = if asked.is_https { Scheme::Https } else { Scheme::Http };
     let handles =
@@ -120,7 +122,7 @@ pub(crate) async fn serve<T: Objects + 'static>(
         let Ok(response) = receiver.await else {
             return Ok(Err(failed("it returned without setting a response")));
         };
-        gather(response, asked.method == "HEAD", limits.max_transaction).await
+        gather(response, asked.method == "HEAD", limits.max_transaction, &gathered).await
     };
     Ok(try_join(running, receiving).await?.1?)
 }
@@ -135,6 +137,7 @@ async fn gather(
     response: Result<hyper::Response<WasiBody>, ErrorCode>,
     is_head: bool,
     most: usize,
+    gathered: &AtomicUsize,
 ) -> wasmtime::Result<atoll_model::Result<Payload>> {
     let (head, mut body) = match response {
         Ok(response) => response.into_parts(),
@@ -148,6 +151,7 @@ async fn gather(
             return Err(Error::limit("the response's body", "max_transaction", most).into());
         }
         whole.extend_from_slice(&piece);
+        gathered.store(whole.len(), Relaxed);
     }
     // A response to HEAD, or a 304, gives the length of a body that it does not have.
     let declared = head.headers.get(CONTENT_LENGTH).and_then(|it| it.to_str().ok()?.parse().ok());

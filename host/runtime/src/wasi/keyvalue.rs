@@ -138,15 +138,17 @@ impl<T: Objects> Buckets<'_, T> {
         bucket: &Handle,
         keys: Vec<String>,
     ) -> Outcome<Vec<(String, Option<Vec<u8>>)>> {
-        let mut values = Vec::new();
+        let (mut values, mut bytes) = (Vec::new(), 0);
         // In steps, since each name repeats the prefix.
         for keys in keys.chunks(PAGE_KEYS as usize) {
             let names = keys.iter().map(|key| self.name(bucket, key)).collect::<Outcome<_>>()?;
-            values.extend(self.0.get_many(names).await??);
-            let bytes: usize = values.iter().flatten().map(Vec::len).sum();
+            let found = self.0.get_many(names).await??;
+            bytes += found.iter().flatten().map(Vec::len).sum::<usize>();
             if bytes > self.0.allowance.limit() {
                 return Err(refused("limit_exceeded: the values would not fit in function_memory"));
             }
+            self.0.allowance.cover(bytes)?;
+            values.extend(found);
         }
         Ok(keys.into_iter().zip(values).collect())
     }

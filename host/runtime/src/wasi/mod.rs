@@ -12,6 +12,8 @@ use crate::imports::State;
 use atoll_model::Objects;
 use atoll_model::job::LogLevel;
 use output::Output;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use wasmtime::component::{ComponentType, Lift, Linker, ResourceTable};
 use wasmtime::{CallHook, CallHookHandler, StoreContextMut};
 use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
@@ -29,6 +31,8 @@ pub(crate) struct Wasi {
     offline: http::Offline,
     table: ResourceTable,
     charged_handles: usize,
+    /// The length of the response's body so far.
+    response_bytes: Arc<AtomicUsize>,
     stdout: Output,
     stderr: Output,
 }
@@ -48,7 +52,16 @@ impl Wasi {
         http.set_field_size_limit(http::MAX_HEADER_BYTES);
         table.set_max_capacity(MAX_HANDLES);
         let offline = http::Offline;
-        Box::new(Self { context, http, offline, table, charged_handles: 0, stdout, stderr })
+        Box::new(Self {
+            context,
+            http,
+            offline,
+            table,
+            charged_handles: 0,
+            response_bytes: Arc::default(),
+            stdout,
+            stderr,
+        })
     }
 }
 
@@ -71,14 +84,15 @@ impl<T> State<T> {
         self.wasi.as_ref()?.stderr.take_tail()
     }
 
-    fn charge_handles(&mut self) -> wasmtime::Result<()> {
+    /// Charges for the handles and the response that the host keeps.
+    fn charge_wasi(&mut self) -> wasmtime::Result<()> {
         let Some(wasi) = &mut self.wasi else { return Ok(()) };
         let more = wasi.table.iter_mut().count().saturating_sub(wasi.charged_handles);
         if more > 0 {
             wasi.charged_handles += more;
             self.allowance.take(more * HANDLE_BYTES)?;
         }
-        Ok(())
+        self.allowance.cover(wasi.response_bytes.load(Relaxed))
     }
 }
 
@@ -109,7 +123,7 @@ impl<T: Objects + 'static> CallHookHandler<State<T>> for Hook {
         let state = store.data_mut();
         if matches!(event, CallHook::CallingHost) {
             state.log_output(false);
-            state.charge_handles()?;
+            state.charge_wasi()?;
             state.alarm.heed().await;
         }
         Ok(())
