@@ -12,7 +12,11 @@ pub fn reply(echo: &Echo, outcome: &Outcome, now_ms: u64, output: &mut Vec<u8>) 
         (Verb::Debug, _) => return describe(echo, item, now_ms, output),
         (Verb::Get, Status::Missing) if echo.is_quiet => return,
         (Verb::Get, Status::Missing) => "EN",
-        (Verb::Set | Verb::Delete | Verb::Arithmetic, Status::Done) if echo.is_quiet => return,
+        (Verb::Set | Verb::Delete | Verb::Arithmetic, Status::Done | Status::Created)
+            if echo.is_quiet =>
+        {
+            return;
+        }
         (_, Status::Done | Status::Claimed | Status::Created) => "HD",
         (_, Status::Missing) => "NF",
         (_, Status::NotStored | Status::TooLarge) => "NS",

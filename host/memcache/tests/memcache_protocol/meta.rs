@@ -27,6 +27,7 @@ fn quiet_mode_hides_only_the_usual_outcome() {
         ("mg a q v\r\nms a 1 q\r\n1\r\nma a q\r\nmn\r\n", "MN\r\n"),
         ("mg a q v\r\nms a 1 q ME c\r\nx\r\nmd a q C9\r\n", "VA 1\r\n2\r\nNS c0\r\nEX\r\n"),
         ("md a q\r\nmd a q\r\nma a q\r\n", "NF\r\nNF\r\n"),
+        ("ma a q N0 J7\r\nmg a v\r\n", "VA 1\r\n7\r\n"),
         ("mg broken q\r\n", "SERVER_ERROR no  END  \r\n"),
     ]);
 }

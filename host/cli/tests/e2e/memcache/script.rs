@@ -132,11 +132,9 @@ impl Script {
             68..82 => ("md", None, self.some(&["k", "q", "I", &cas, &touch])),
             82..96 => {
                 let (mode, delta) = (self.pick(&["MI", "MD", "M+", "M-"]), format!("D{count}"));
-                (
-                    "ma",
-                    None,
-                    self.some(&["v", "c", "t", "k", "q", "J99", mode, &delta, &cas, &vivify]),
-                )
+                // 1.6.18 answers a quiet count that makes its item.
+                let either = self.pick(&["q", &vivify]);
+                ("ma", None, self.some(&["v", "c", "t", "k", "J99", mode, &delta, &cas, either]))
             }
             // memcached loses the new expiry of a count that gains a digit.
             _ => ("ma", None, self.some(&["v", first, second]) + " D0"),
