@@ -1,27 +1,14 @@
 //! The cluster under test: its nodes, the proxy in front of each, and which of them are members.
 
 use super::SPACE;
+use super::doors::{Door, Doors};
 use anyhow::{Context, Result};
+use atoll_client::Client;
 use atoll_client::local::{Block, Cluster, Poll, Proxy};
-use atoll_client::{Client, Space};
-use std::cell::RefCell;
-use std::collections::BTreeMap;
-use std::rc::Rc;
 use std::time::Duration;
 
 /// How long a client waits before it calls an outcome unknown.
 const CLIENT_PATIENCE: Duration = Duration::from_secs(3);
-
-/// A handle to the space through each node that takes requests, by the node's index.
-#[derive(Clone, Default)]
-pub struct Doors(Rc<RefCell<BTreeMap<usize, Space>>>);
-
-impl Doors {
-    pub fn pick(&self, client: usize) -> Space {
-        let doors = self.0.borrow();
-        doors.values().nth(client % doors.len()).expect("the index is in range").clone()
-    }
-}
 
 pub struct Fleet {
     pub cluster: Cluster,
@@ -71,8 +58,9 @@ impl Fleet {
             self.cluster.spawn(index).await?;
             self.proxies[index].point_at(Some(self.cluster.nodes[index].peer()));
             let client = self.cluster.client_of(index)?.without_retries();
-            let door = client.with_deadline(CLIENT_PATIENCE).space(SPACE)?;
-            self.doors.0.borrow_mut().insert(index, door);
+            let space = client.with_deadline(CLIENT_PATIENCE).space(SPACE)?;
+            let memcache = self.cluster.nodes[index].memcache().to_owned();
+            self.doors.open(index, Door { space, memcache });
         }
         for &index in indexes {
             self.cluster.await_ready(index).await?;
@@ -91,7 +79,7 @@ impl Fleet {
     /// Kills a node that will never come back.
     pub fn lose(&mut self, index: usize) -> Result<()> {
         self.members.retain(|&member| member != index);
-        self.doors.0.borrow_mut().remove(&index);
+        self.doors.close(index);
         self.kill(index)
     }
 
@@ -126,7 +114,7 @@ impl Fleet {
         for (index, node) in self.cluster.nodes.iter_mut().enumerate() {
             let has_left = !self.members.contains(&index);
             if has_left && node.exit_status().is_some_and(|status| status.success()) {
-                self.doors.0.borrow_mut().remove(&index);
+                self.doors.close(index);
                 self.proxies[index].point_at(None);
             } else {
                 node.check_alive()?;

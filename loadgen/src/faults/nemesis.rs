@@ -92,6 +92,9 @@ impl<'a> Nemesis<'a> {
         for &victim in &victims {
             self.fleet.kill(victim)?;
         }
+        if count > self.failures {
+            self.fleet.doors().note_outage();
+        }
         self.wait(HOLD_MILLISECONDS).await?;
         self.log("  restart");
         self.fleet.start(&victims).await

@@ -1,6 +1,6 @@
 //! Clients that append to lists and read them, each through one node, and never retry.
 
-use super::fleet::Doors;
+use super::doors::{Doors, is_expected};
 use super::history::{Failure, History, Kind, Step};
 use anyhow::{Context, Result};
 use atoll_client::Space;
@@ -103,7 +103,7 @@ impl Workload {
         let mut ticks = tokio::time::interval(interval);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         while !self.stopping.get() {
-            let door = self.doors.pick(number as usize);
+            let door = self.doors.pick(number as usize).space;
             let steps = self.generator.borrow_mut().transaction();
             _ = self.transact(&door, steps).await;
             ticks.tick().await;
@@ -138,10 +138,4 @@ impl Workload {
         self.history.borrow_mut().push(kind, process, asked, Some(failure));
         Err(error)
     }
-}
-
-/// A pause can outlast a request's or a function's deadline. No fault excuses a 404 or a 500.
-fn is_expected(error: &atoll_client::Error) -> bool {
-    matches!(error.code(), "unreachable" | "no_reply" | "guest_timeout")
-        || matches!(error.status(), Some(408 | 429 | 503 | 504))
 }
