@@ -16,6 +16,7 @@ mod demo;
 mod faults;
 mod load;
 mod replication;
+mod restart;
 mod stage;
 
 use anyhow::{Result, anyhow};
@@ -43,6 +44,8 @@ enum Command {
     Demo(demo::Demo),
     /// Check strict serializability while nodes are killed, paused, cut off, added and removed
     Faults(faults::Faults),
+    /// Restart each of three nodes in turn under load, and check that no request fails
+    Restart(restart::Restart),
 }
 
 impl Command {
@@ -50,7 +53,7 @@ impl Command {
         match self {
             Self::Mixed(mixed) => mixed.options.threads.into(),
             Self::Call(call) => call.options.threads.into(),
-            Self::Bench(_) | Self::Demo(_) | Self::Faults(_) => 1,
+            Self::Bench(_) | Self::Demo(_) | Self::Faults(_) | Self::Restart(_) => 1,
         }
     }
 
@@ -61,6 +64,7 @@ impl Command {
             Self::Bench(bench) => bench.run().await,
             Self::Demo(demo) => demo.run().await,
             Self::Faults(faults) => faults.run().await,
+            Self::Restart(restart) => restart.run().await,
         }
     }
 }
