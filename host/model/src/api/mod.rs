@@ -1,7 +1,7 @@
 //! The structured bodies of the HTTP API, shared by the door and the client.
 //!
 //! Ids and versions are strings here, because many JSON readers round numbers above 2^53.
-//! `docs/http.md` describes each field.
+//! `docs/reference/http.md` describes each field.
 
 mod cluster;
 mod spaces;
