@@ -12,7 +12,7 @@ pub struct Stage {
     atoll: Option<PathBuf>,
     /// The folder of built guests [default: target/guests]
     #[arg(long, value_name = "DIR")]
-    pub guests: Option<PathBuf>,
+    guests: Option<PathBuf>,
     /// Where to make the run's folder, which is kept if the run fails [default: $TMPDIR]
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,

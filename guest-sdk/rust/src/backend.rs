@@ -5,9 +5,38 @@ use crate::{
     ScanOptions,
 };
 
+/// Short keys and values stay off the heap.
+pub(crate) type Buffer = smallvec::SmallVec<[u8; 32]>;
+
+/// Keys or values, one after the other.
+#[derive(Default)]
+pub(crate) struct Joined {
+    pub bytes: Vec<u8>,
+    pub lengths: Vec<u32>,
+}
+
+impl Joined {
+    const MISSING: u32 = u32::MAX;
+
+    /// Adds one that is made of these parts, or one that is missing.
+    pub fn push(&mut self, parts: Option<&[&[u8]]>) {
+        let start = self.bytes.len();
+        parts.into_iter().flatten().for_each(|part| self.bytes.extend_from_slice(part));
+        self.lengths.push(parts.map_or(Self::MISSING, |_| (self.bytes.len() - start) as u32));
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Option<&[u8]>> {
+        let mut rest = &self.bytes[..];
+        let lengths =
+            self.lengths.iter().map(|&length| Some(length).filter(|&it| it != Self::MISSING));
+        lengths.map(move |length| rest.split_off(..length? as usize))
+    }
+}
+
 /// The imports of `wit/space.wit`, one for one.
 pub(crate) trait Backend {
-    fn get(&self, name: Name<'_>) -> Result<Option<Vec<u8>>>;
+    fn get(&self, name: Name<'_>) -> Result<Option<Buffer>>;
+    fn get_joined(&self, keys: &Joined) -> Result<Joined>;
     fn get_many(&self, names: &[Name<'_>]) -> Result<Vec<Option<Vec<u8>>>>;
     fn stat(&self, name: Name<'_>) -> Result<Option<Metadata>>;
     fn set(&self, name: Name<'_>, value: &[u8], ttl_ms: Option<u64>) -> Result<()>;

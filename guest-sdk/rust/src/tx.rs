@@ -1,6 +1,6 @@
 //! The transaction that a function runs in, at the level of bytes.
 
-use crate::backend::Backend;
+use crate::backend::{Backend, Buffer};
 use crate::{Entries, KeyRange, Page, Result, ScanOptions};
 use std::fmt;
 use std::time::Duration;
@@ -86,7 +86,7 @@ impl Tx {
 
     /// Reads a whole object.
     pub fn get<'a>(&self, name: impl Into<Name<'a>>) -> Result<Option<Vec<u8>>> {
-        self.backend.get(name.into())
+        Ok(self.backend.get(name.into())?.map(Buffer::into_vec))
     }
 
     /// Reads several objects, with at most one round trip to each node.

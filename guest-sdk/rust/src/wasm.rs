@@ -1,13 +1,13 @@
 //! The guest's side of `wit/`: the imports behind a [`Tx`], and the exported handler.
 
-use crate::backend::{Backend, JobBackend};
+use crate::backend::{Backend, Buffer, JobBackend, Joined};
 use crate::export::{self, Run};
 use crate::job::Identity;
 use crate::{
     Caller, Consistency, Error, Format, Hint, Job, KeyRange, Later, Level, LockMode, Metadata,
     Name, Page, Payload, Result, ScanOptions, Tx,
 };
-use bindings::atoll::space::{host, identity, jobs, locks, objects, schedule, types};
+use bindings::atoll::space::{host, identity, jobs, locks, objects, packed, schedule, types};
 use bindings::exports::atoll::space::handler;
 
 mod bindings {
@@ -34,8 +34,26 @@ fn refused(error: types::Error) -> Error {
 }
 
 impl Backend for Host {
-    fn get(&self, name: Name<'_>) -> Result<Option<Vec<u8>>> {
-        objects::get(name.into()).map_err(refused)
+    fn get(&self, name: Name<'_>) -> Result<Option<Buffer>> {
+        let Name::Key(key) = name else {
+            return Ok(objects::get(name.into()).map_err(refused)?.map(Buffer::from_vec));
+        };
+        Ok(match packed::get(key).map_err(refused)? {
+            packed::Value::Missing => None,
+            packed::Value::Short((length, low, high)) => {
+                let mut bytes = [0; _];
+                bytes[..8].copy_from_slice(&low.to_le_bytes());
+                bytes[8..16].copy_from_slice(&high.to_le_bytes());
+                Some(Buffer::from_buf_and_len(bytes, length.into()))
+            }
+            packed::Value::Long(bytes) => Some(Buffer::from_vec(bytes)),
+        })
+    }
+
+    fn get_joined(&self, Joined { bytes, lengths }: &Joined) -> Result<Joined> {
+        let keys = packed::Joined { bytes: bytes.clone(), lengths: lengths.clone() };
+        let packed::Joined { bytes, lengths } = packed::get_many(&keys).map_err(refused)?;
+        Ok(Joined { bytes, lengths })
     }
 
     fn get_many(&self, names: &[Name<'_>]) -> Result<Vec<Option<Vec<u8>>>> {
@@ -53,7 +71,10 @@ impl Backend for Host {
     }
 
     fn set(&self, name: Name<'_>, value: &[u8], ttl_ms: Option<u64>) -> Result<()> {
-        objects::set(name.into(), value, ttl_ms).map_err(refused)
+        match (name, ttl_ms) {
+            (Name::Key(key), None) => packed::set(key, value).map_err(refused),
+            _ => objects::set(name.into(), value, ttl_ms).map_err(refused),
+        }
     }
 
     fn delete(&self, name: Name<'_>) -> Result<()> {

@@ -6,6 +6,8 @@ use std::collections::BTreeMap;
 
 /// How often meters are read.
 pub(crate) const PERIOD_MS: u64 = 1_000;
+/// What takes a step for each space is done only this often while nothing is seen to change.
+pub(crate) const CALM_PERIOD_MS: u64 = 15_000;
 /// One write in this many is looked at for hot keys.
 const SAMPLE: u64 = 16;
 const TRACKED_KEYS: usize = 32;

@@ -124,6 +124,12 @@ pub trait Objects: Send {
     /// Reads a whole object.
     fn get(&mut self, name: Name<'_>) -> impl Future<Output = Result<Option<Vec<u8>>>> + Send;
 
+    /// As [`Self::get`], if the object is small and at hand. Otherwise it gives `None`.
+    fn try_get(&mut self, name: Name<'_>) -> Option<Result<Option<Vec<u8>>>>;
+
+    /// As [`Self::set`] with no expiry, which for a key never waits.
+    fn put(&mut self, key: &[u8], value: Vec<u8>) -> Result<()>;
+
     /// Reads several objects, asking each node at most once.
     fn get_many(
         &mut self,

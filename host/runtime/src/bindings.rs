@@ -12,8 +12,9 @@ mod generated {
     });
 }
 
-pub(crate) use generated::Guest as World;
-pub(crate) use generated::atoll::space::{host, identity, jobs, locks, objects, schedule, types};
+pub(crate) use generated::atoll::space::{
+    host, identity, jobs, locks, objects, packed, schedule, types,
+};
 pub(crate) use generated::exports::atoll::space::handler;
 
 /// The interface that a guest exports.

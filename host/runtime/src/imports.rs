@@ -8,6 +8,7 @@ use crate::Origin;
 use crate::bindings::host::{self, Level};
 use crate::bindings::objects::{self, KeyRange, Metadata, Page, ScanOptions};
 use crate::bindings::types::{self, Name};
+use crate::bindings::{identity, jobs, locks, schedule};
 use crate::fault::{MAX_MESSAGE_BYTES, clip};
 use crate::jobs::Crew;
 use crate::memory::Allowance;
@@ -19,6 +20,7 @@ use atoll_model::{Code, Error, Objects};
 use ring::rand::{SecureRandom, SystemRandom};
 use std::sync::Arc;
 use std::time::SystemTime;
+use wasmtime::component::{HasSelf, Linker};
 
 pub(crate) const MAX_LOG_LINE_BYTES: usize = 1024;
 pub(crate) const MAX_RANDOM_BYTES: u32 = 64 << 10;
@@ -44,7 +46,33 @@ pub(crate) struct State<T> {
 /// The outer error stops the guest. The inner one is the guest's to handle.
 pub(crate) type Reply<V> = wasmtime::Result<Result<V, types::Error>>;
 
+/// Defines the imports of `wit/`.
+pub(crate) fn link<T: Objects + 'static>(linker: &mut Linker<State<T>>) -> wasmtime::Result<()> {
+    objects::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
+    host::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
+    identity::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
+    schedule::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
+    jobs::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
+    locks::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
+    types::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
+    crate::packed::link(linker)
+}
+
 impl<T> State<T> {
+    /// The transaction, unless the guest must first give way, or has none.
+    pub(crate) fn transaction_now(&mut self) -> Option<&mut T> {
+        self.transaction.as_mut().filter(|_| !self.alarm.is_due())
+    }
+
+    /// Charges for a result, which the host holds for as long as the guest's allocator takes.
+    pub(crate) fn cover<V>(
+        &mut self,
+        result: &atoll_model::Result<V>,
+        bytes: impl FnOnce(&V) -> usize,
+    ) -> wasmtime::Result<()> {
+        self.allowance.cover(result.as_ref().map_or(0, bytes))
+    }
+
     pub(crate) async fn transaction(&mut self) -> wasmtime::Result<&mut T> {
         self.alarm.heed().await;
         self.transaction.as_mut().ok_or_else(|| {
@@ -99,12 +127,14 @@ impl<T> types::Host for State<T> {}
 impl<T: Objects> objects::Host for State<T> {
     async fn get(&mut self, name: Name) -> Reply<Option<Vec<u8>>> {
         let result = self.transaction().await?.get(name.borrowed()).await;
+        self.cover(&result, |value| value.as_ref().map_or(0, Vec::len))?;
         self.reply(result)
     }
 
     async fn get_many(&mut self, names: Vec<Name>) -> Reply<Vec<Option<Vec<u8>>>> {
         let names: Vec<_> = names.iter().map(Name::borrowed).collect();
         let result = self.transaction().await?.get_many(&names).await;
+        self.cover(&result, |values| values.iter().flatten().map(Vec::len).sum())?;
         self.reply(result)
     }
 
@@ -130,6 +160,7 @@ impl<T: Objects> objects::Host for State<T> {
 
     async fn scan(&mut self, range: KeyRange, limit: u32, options: ScanOptions) -> Reply<Page> {
         let page = self.transaction().await?.scan(range.into(), limit, options.into()).await;
+        self.cover(&page, |page| page.entries.iter().map(|it| it.0.len() + it.1.len()).sum())?;
         self.reply(page.map(Into::into))
     }
 
@@ -141,6 +172,7 @@ impl<T: Objects> objects::Host for State<T> {
 
     async fn read(&mut self, name: Name, offset: u64, length: u32) -> Reply<Option<Vec<u8>>> {
         let result = self.transaction().await?.read(name.borrowed(), offset, length).await;
+        self.cover(&result, |value| value.as_ref().map_or(0, Vec::len))?;
         self.reply(result)
     }
 

@@ -25,6 +25,7 @@ mod instance;
 mod jobs;
 mod memory;
 mod module;
+mod packed;
 mod pool;
 mod returns;
 mod runtime;

@@ -17,7 +17,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use wasmtime::component::{Component, ComponentExportIndex, InstancePre, Linker};
 
 const MAX_FUNCTIONS: usize = 1024;
-const MAX_LOADED_MODULES: usize = 4096;
+const MAX_LOADED_MODULES: usize = 2048;
 const MAX_LOADED_BYTES: usize = 1 << 30;
 
 /// A module that has not been used in this many trims is unloaded.

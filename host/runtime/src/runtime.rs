@@ -1,6 +1,5 @@
 //! The way from an upload to a module, and from a call to an instance.
 
-use crate::bindings::World;
 use crate::budget::Budget;
 use crate::compiler::Compiler;
 use crate::disk::Disk;
@@ -12,15 +11,16 @@ use crate::module::{Kind, Loaded, Module, Program};
 use crate::pool::Pool;
 use crate::scheduler::Scheduler;
 use crate::tenant::Tenants;
-use crate::{Config, Digest, Origin, Owner, engine, wasi};
+use crate::{Config, Digest, Origin, Owner, engine, imports, wasi};
 use ahash::AHashMap;
 use atoll_model::api::Isolation;
 use atoll_model::{Error, Limits, Objects, Payload, Result, SpaceId, TenantId, web};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
-use wasmtime::component::{Component, HasSelf, Linker};
+use wasmtime::component::{Component, Linker};
 
 /// Held while a tenant loads a digest, so that a burst of calls to a cold module loads it once.
 type Gate = Arc<tokio::sync::Mutex<()>>;
@@ -38,6 +38,7 @@ pub struct Runtime<T: 'static> {
     modules: Loaded<T>,
     tenants: Tenants,
     gates: Mutex<AHashMap<(TenantId, Digest), Gate>>,
+    metered_at: AtomicU64,
 }
 
 impl<T: Objects + 'static> Runtime<T> {
@@ -46,7 +47,7 @@ impl<T: Objects + 'static> Runtime<T> {
         let Config { cache_dir, limits, cores, max_instances, instance_memory, log_sink } = config;
         let (engine, layout, slots) = engine::build(max_instances.max(1))?;
         let mut linker = Linker::new(&engine);
-        let linkers = World::add_to_linker::<_, HasSelf<_>>(&mut linker, |state| state)
+        let linkers = imports::link(&mut linker)
             .and_then(|()| wasi::link(linker))
             .map_err(|error| Error::internal(format!("cannot define the imports: {error:#}")))?;
         let disk = Disk::open(cache_dir.clone(), engine.clone()).map_err(|error| {
@@ -63,6 +64,7 @@ impl<T: Objects + 'static> Runtime<T> {
             modules: Loaded::new(),
             tenants: Tenants::new(log_sink),
             gates: Mutex::default(),
+            metered_at: AtomicU64::new(0),
             limits,
         })
     }
@@ -145,7 +147,9 @@ impl<T: Objects + 'static> Runtime<T> {
 
     /// The time for which each tenant's guests have run since this was last called.
     pub fn take_cpu(&self) -> Vec<(TenantId, Duration)> {
-        self.tenants.take_cpu()
+        // The clock goes on for a while after any guest has run, so if it stands, none has.
+        let now = self.scheduler.ticks();
+        if self.metered_at.swap(now, Relaxed) == now { Vec::new() } else { self.tenants.take_cpu() }
     }
 
     /// Pauses a tenant's workers until then, from the end of their current slices.

@@ -57,7 +57,7 @@ impl Alarm {
         self.allowed.store(ticks, Relaxed);
     }
 
-    fn is_due(&self) -> bool {
+    pub(crate) fn is_due(&self) -> bool {
         self.look() >= self.allowed.load(Relaxed)
     }
 
@@ -91,6 +91,10 @@ impl Scheduler {
             max_waiting: usize::MAX,
         });
         Ok(Self { ticker, turns, backlog: 2 * cores + 2, time_limit })
+    }
+
+    pub(crate) fn ticks(&self) -> u64 {
+        self.ticker.clock.now()
     }
 
     pub(crate) fn alarm(&self) -> Arc<Alarm> {

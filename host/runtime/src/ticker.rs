@@ -9,9 +9,9 @@ use wasmtime::Engine;
 
 /// Each tick takes a core from whatever runs there, so they come fast only when a call needs it.
 const SLOW_TICK: Duration = Duration::from_millis(4);
-const FAST_TICK: Duration = Duration::from_millis(1);
+const FAST_TICK: Duration = Duration::from_micros(500);
 /// The ticks that stay fast after the last slice of a long call.
-const FAST_TICKS: u32 = 1_000;
+const FAST_TICKS: u32 = 2_000;
 
 /// The thread stays up this long after the last guest, so that steady calls never have to wake it.
 const LINGER_TICKS: u32 = 20;

@@ -1,6 +1,7 @@
 //! Keeps the node moving: gives it the time, and carries off what it wants sent, stored or run.
 //!
 //! Whichever thread has news for the node also advances it, so no event waits for another thread.
+//! Only on a single core are finished writes left to the door.
 
 use crate::peer::{Links, Parcel};
 use crate::storage::Queues;
@@ -19,6 +20,8 @@ pub struct Driver {
     pub links: Links,
     pub bell: Arc<Bell>,
     pub storage: Queues,
+    /// On one core, how the log's thread leaves it to the door's to act on a write.
+    pub written: Option<Notify>,
     /// Bounded by the requests that the other nodes' doors admit.
     pub errands: tokio::sync::mpsc::UnboundedSender<Errand>,
 }
@@ -81,6 +84,22 @@ impl Driver {
         write.into_iter().for_each(|records| _ = self.storage.writes.send(records));
         flush.into_iter().for_each(|flush| _ = self.storage.flushes.send(flush));
         result
+    }
+
+    /// Tells the node that its write is synced. On one core another thread would gain nothing by
+    /// advancing it, and would pay a system call for each request that it woke.
+    pub fn finish_write(self: &Arc<Self>) {
+        let Some(written) = &self.written else { return self.step(Node::handle_written) };
+        self.cluster.lock().handle_written();
+        written.notify_one();
+    }
+
+    /// Advances the node after each write that [`Self::finish_write`] has left to the door.
+    pub async fn follow_writes(self: Arc<Self>) {
+        while let Some(written) = &self.written {
+            written.notified().await;
+            self.step(|_| ());
+        }
     }
 
     pub async fn tick(self: Arc<Self>) {

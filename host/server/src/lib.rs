@@ -5,7 +5,7 @@
 //! `storage`. `serve` starts all of that from the `settings` and the data `folder`, and stops it.
 //! `backup` copies whole spaces out and in, and `telemetry` tells what the tenants are doing.
 //!
-//! Guests run only on the door's threads. Peers and the tick have a thread of their own, and so do
+//! Guests run only on the door's threads, which the `rota` shares out. Peers and the tick have a thread of their own, and so do
 //! the log and the checkpoint, so no guest can delay Raft.
 
 mod backup;
@@ -15,6 +15,7 @@ mod folder;
 mod listen;
 mod metrics;
 mod peer;
+mod rota;
 mod scale;
 mod secret;
 mod serve;

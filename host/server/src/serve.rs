@@ -21,6 +21,7 @@ use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio::runtime::{Builder, Handle};
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::Notify;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::time::{sleep, timeout};
 
@@ -43,6 +44,8 @@ pub fn serve(settings: Settings) -> Result<()> {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let mut builder =
         if cores == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    // A write that has finished must not wait behind many tasks, each of which may run a batch.
+    builder.global_queue_interval(2);
     let runtime = builder.worker_threads(cores).thread_name("door").enable_all().build()?;
     let result = runtime.block_on(run(&settings, cores));
     runtime.shutdown_background();
@@ -71,7 +74,8 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     };
 
     let id = member.node;
-    let parts = Parts { local: Local { credentials, member }, admin, advertised, room, peers };
+    let parts =
+        Parts { local: Local { credentials, member }, admin, advertised, room, peers, cores };
     let (driver, errands) = start_node(settings, &mut folder, parts).await?;
     let worker = Worker::start(settings, driver.clone(), errands, folder.path("compiled"), cores)?;
     crate::scale::start(settings, driver.cluster.clone(), &folder)?;
@@ -88,7 +92,8 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
         () = &mut stop => {
             tracing::info!("stopping");
             driver.step(Node::begin_stop);
-            _ = timeout(HANDOVER_TIME, until(&driver, |node| !node.has_heirs())).await;
+            let handover = timeout(HANDOVER_TIME, until(&driver, |node| !node.has_heirs()));
+            _ = tokio::join!(handover, door.drain_connections());
         }
         () = until(&driver, |node| node.is_removed()) => {
             tracing::info!("node {id} has been removed from the cluster; to use this machine again, empty its data folder");
@@ -164,6 +169,7 @@ struct Parts {
     advertised: Addresses,
     room: Room,
     peers: std::net::TcpListener,
+    cores: usize,
 }
 
 async fn start_node(
@@ -171,7 +177,7 @@ async fn start_node(
     folder: &mut Folder,
     parts: Parts,
 ) -> Result<(Arc<Driver>, UnboundedReceiver<Errand>)> {
-    let Parts { local, admin, advertised, room, peers } = parts;
+    let Parts { local, admin, advertised, room, peers, cores } = parts;
     let (storage, queues, images, checkpoint) = Storage::open(folder, settings.memory)?;
     let me = local.member.node;
     let founding =
@@ -198,6 +204,7 @@ async fn start_node(
         links: Links::new(local, runtime.clone()),
         bell,
         storage: queues,
+        written: (cores == 1).then(Notify::new),
         errands,
     });
     if is_alone {
@@ -206,6 +213,7 @@ async fn start_node(
     }
     storage.start(&driver, room)?;
     tokio::spawn(driver.clone().answer());
+    tokio::spawn(driver.clone().follow_writes());
     let _inside = runtime.enter();
     runtime.spawn(peer::listen(driver.clone(), TcpListener::from_std(peers)?));
     runtime.spawn(peer::reintroduce(driver.clone(), settings.join.clone()));

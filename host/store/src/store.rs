@@ -10,7 +10,7 @@ use crate::slab::SlabPool;
 use crate::space::{INDEX_BYTES, Space, Verdict};
 use atoll_model::item::Size;
 use atoll_model::{Cell, CellKey, Prefix, SpaceId, Version};
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 /// The most cells that one call looks at to evict, or to clear the queues of lapsed places.
 const QUEUE_STEPS: usize = 1 << 16;
@@ -48,6 +48,8 @@ pub struct Store {
     /// The cells of the flush that is on its way, and what it should do to the disk's sizes.
     flushing: Vec<(SpaceId, CellKey)>,
     expected: BTreeMap<SpaceId, Sizes>,
+    /// The spaces that may have cells to sweep, now or later.
+    littered: BTreeSet<SpaceId>,
     index_bytes: usize,
     dirty_bytes: usize,
 }
@@ -87,8 +89,8 @@ impl Store {
         }
     }
 
-    /// Brings the entries of cells that are about to be written into the processor's cache. In so
-    /// tight a loop the misses overlap, as they do not between one write and the next.
+    /// Brings the entries of cells that are about to be used into the processor's cache. In so
+    /// tight a loop the misses overlap, as they do not between one use and the next.
     pub fn prefetch<'a>(&self, cells: impl Iterator<Item = (SpaceId, &'a CellKey)>) {
         let found = cells.filter_map(|(id, key)| self.spaces.get(&id).map(|it| (it, it.hash(key))));
         found.collect::<Vec<_>>().into_iter().for_each(|(space, hash)| space.touch(hash));
@@ -234,6 +236,12 @@ impl Store {
         self.spaces.values().map(Space::cell_count).sum()
     }
 
+    /// The spaces for which [`Self::garbage`] may give anything.
+    pub fn littered(&mut self) -> impl Iterator<Item = SpaceId> {
+        self.littered.retain(|id| self.spaces.get(id).is_some_and(Space::is_littered));
+        self.littered.iter().copied()
+    }
+
     /// Up to `limit` cells in wanted places that have expired, or are records of orphaned runs.
     /// Timers have a limit of their own.
     pub fn garbage(
@@ -285,13 +293,15 @@ impl Store {
     #[inline]
     fn change<T>(
         &mut self,
-        space: SpaceId,
+        id: SpaceId,
         change: impl FnOnce(&mut Space, &mut SlabPool) -> T,
     ) -> Option<T> {
-        let space = self.spaces.get_mut(&space)?;
+        let space = self.spaces.get_mut(&id)?;
+        let was_littered = space.is_littered();
         self.index_bytes -= space.index_bytes();
         self.dirty_bytes -= space.dirty.bytes;
         let result = change(space, &mut self.pool);
+        self.littered.extend((!was_littered && space.is_littered()).then_some(id));
         self.index_bytes += space.index_bytes();
         self.dirty_bytes += space.dirty.bytes;
         Some(result)

@@ -5,6 +5,7 @@ use crate::{Cluster, Detail, Span};
 use atoll_cluster::message::Found;
 use atoll_cluster::{Commit, Node, ReadSet, Snapshot, Write};
 use atoll_model::{Cell, CellKey, CellKind, CellRange, Error, Head, Result, RunId, Version};
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 /// The most cells in one round of fetches, which bounds a reply to about 4 MiB.
@@ -80,18 +81,34 @@ impl Cells {
     }
 
     pub async fn get(&mut self, key: &CellKey) -> Result<Option<Live>> {
-        if !self.needs_stored(key) {
-            return self.view(key, None);
+        if let Some(cell) = self.try_get(key)? {
+            return Ok(cell);
         }
-        let stored = self.get_stored(key).await?;
+        self.note_read(key)?;
+        let stored = self.fetch(key).await?;
         self.view(key, stored)
+    }
+
+    /// As [`Self::get`], if that takes no other node and no disk.
+    pub fn try_get(&mut self, key: &CellKey) -> Result<Option<Option<Live>>> {
+        if !self.needs_stored(key) {
+            return self.view(key, None).map(Some);
+        }
+        let Some(stored) = self.read_with(|node, snapshot| node.get(snapshot, key))? else {
+            return Ok(None);
+        };
+        self.note_read(key)?;
+        self.view(key, stored).map(Some)
     }
 
     pub async fn get_many(&mut self, keys: &[CellKey]) -> Result<Vec<Option<Live>>> {
         let (mut cells, mut bytes) = (Vec::with_capacity(keys.len()), 0);
         for keys in keys.chunks(FETCH_CELLS) {
-            let needed: Vec<_> =
-                keys.iter().filter(|key| self.needs_stored(key)).cloned().collect();
+            let needed: Cow<'_, [CellKey]> = match self.has_writes() {
+                true => keys.iter().filter(|key| self.needs_stored(key)).cloned().collect(),
+                false => keys.into(),
+            };
+            self.reads.keys.reserve(needed.len());
             needed.iter().try_for_each(|key| self.note_read(key))?;
             let mut stored = self.peek_many(&needed).await?.into_iter();
             for key in keys {
@@ -116,9 +133,13 @@ impl Cells {
     pub async fn peek(&mut self, key: &CellKey) -> Result<Option<Cell>> {
         match self.read_with(|node, snapshot| node.get(snapshot, key))? {
             Some(cell) => Ok(cell),
-            // Boxed, because it is rare and would triple the size of every read's future.
-            None => Ok(Box::pin(self.peek_many(std::slice::from_ref(key))).await?.pop().flatten()),
+            None => self.fetch(key).await,
         }
+    }
+
+    /// Boxed, because it is rare and would triple the size of every read's future.
+    async fn fetch(&mut self, key: &CellKey) -> Result<Option<Cell>> {
+        Ok(Box::pin(self.peek_many(std::slice::from_ref(key))).await?.pop().flatten())
     }
 
     /// Up to `limit` cells of `range` in order, and the part of it that is left.

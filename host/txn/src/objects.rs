@@ -100,6 +100,15 @@ impl Transaction {
         }
     }
 
+    /// As [`Self::load`], if the object is small and at hand.
+    pub fn try_load(&mut self, key: &CellKey) -> Result<Option<Option<Vec<u8>>>> {
+        Ok(match self.0.cells.try_get(key)? {
+            Some(Some((_, Head { content: Content::Inline(bytes), .. }))) => Some(Some(bytes)),
+            Some(None) => Some(None),
+            _ => None,
+        })
+    }
+
     /// As [`Self::load`], with the object's version.
     pub async fn load_with_version(&mut self, key: &CellKey) -> Result<Option<(Vec<u8>, Version)>> {
         let Some(cell) = self.0.cells.get(key).await? else { return Ok(None) };
@@ -220,14 +229,26 @@ impl Objects for Transaction {
         self.load(&key).await
     }
 
+    fn try_get(&mut self, name: Name<'_>) -> Option<Result<Option<Vec<u8>>>> {
+        self.head_of(name).and_then(|key| self.try_load(&key)).transpose()
+    }
+
+    fn put(&mut self, key: &[u8], value: Vec<u8>) -> Result<()> {
+        self.store(self.head_of(Name::Key(key))?, value, None)
+    }
+
     async fn get_many(&mut self, names: &[Name<'_>]) -> Result<Vec<Option<Vec<u8>>>> {
-        let keys = names.iter().map(|&name| self.head_of(name)).collect::<Result<Vec<_>>>()?;
+        let mut keys = Vec::with_capacity(names.len());
+        for &name in names {
+            keys.push(self.head_of(name)?);
+        }
         let cells = self.0.cells.get_many(&keys).await?;
         self.0.cells.check_read(cells.iter().flatten().map(|(_, head)| head.size()).sum())?;
         let mut values = Vec::with_capacity(cells.len());
         for cell in cells {
             values.push(match cell {
-                Some((_, head)) => Some(self.content(head, 0..u64::MAX).await?),
+                Some((_, Head { content: Content::Inline(bytes), .. })) => Some(bytes),
+                Some((_, head)) => Some(Box::pin(self.content(head, 0..u64::MAX)).await?),
                 None => None,
             });
         }

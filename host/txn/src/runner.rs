@@ -63,6 +63,11 @@ pub trait Executor: Sync {
         transaction: Transaction,
     ) -> impl Future<Output = (Transaction, Result<Bytes>)> + Send;
 
+    /// Is awaited between the operations of a batch, and may let other work run.
+    fn give_way(&self) -> impl Future<Output = ()> + Send {
+        std::future::ready(())
+    }
+
     /// Is told what each wave of operations took.
     fn count(&self, _space: SpaceRef, _effort: Effort) {}
 
@@ -175,6 +180,7 @@ impl Cluster {
         let reply_bytes = std::sync::atomic::AtomicUsize::new(0);
         let (mut is_cut_short, mut effort) = (false, Effort::default());
         for (id, encoded) in operations {
+            executor.give_way().await;
             let result = match codec::decode::<E::Operation>(&encoded) {
                 _ if is_cut_short => Err(Error::retry()),
                 Err(error) => Err(Error::internal(format!(
@@ -243,6 +249,9 @@ impl Cluster {
         let (mut ended, mut reply_bytes) = (Vec::with_capacity(wave.len()), 0);
         let mut effort = Effort::default();
         for operation in wave {
+            if !ended.is_empty() {
+                executor.give_way().await;
+            }
             let body = |transaction| executor.attempt(operation, transaction);
             let result =
                 Attempts::hasty(self, space, mode, &mut effort).run(body, |reply| reply).await;

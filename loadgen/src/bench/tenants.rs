@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 
 const GUEST: &str = "tally";
 const AT_ONCE: usize = 8;
-const IDLE_TIME: Duration = Duration::from_secs(10);
+const IDLE_TIME: Duration = Duration::from_secs(30);
 const FIRST_CALLS: usize = 200;
 const TARGET_MIB: f64 = 2_048.0;
 const TARGET_IDLE_PERCENT: f64 = 2.0;

@@ -1,12 +1,9 @@
 //! One object as a JSON value.
 
+use crate::backend::Buffer;
 use crate::{Error, Name, Result, Tx};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use smallvec::SmallVec;
-
-/// Short keys and values stay off the heap.
-pub(super) type Buffer = SmallVec<[u8; 64]>;
 
 pub(super) fn encode<V: Serialize>(value: &V) -> Result<Buffer> {
     let mut buffer = Buffer::new();
@@ -22,7 +19,7 @@ pub(super) fn decode<V: DeserializeOwned>(name: Name<'_>, bytes: &[u8]) -> Resul
 }
 
 pub(super) fn get<V: DeserializeOwned>(tx: &Tx, name: Name<'_>) -> Result<Option<V>> {
-    tx.get(name)?.map(|bytes| decode(name, &bytes)).transpose()
+    tx.backend.get(name)?.map(|bytes| decode(name, &bytes)).transpose()
 }
 
 pub(super) fn require<V: DeserializeOwned>(tx: &Tx, name: Name<'_>) -> Result<V> {

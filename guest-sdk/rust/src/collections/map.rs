@@ -1,6 +1,7 @@
 //! Typed values under a prefix.
 
-use super::json::{self, Buffer};
+use super::json;
+use crate::backend::{Buffer, Joined};
 use crate::{Error, Key, KeyRange, Name, Result, ScanOptions, Tx};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -52,12 +53,14 @@ impl<K: Key + ?Sized, V: Serialize + DeserializeOwned> Map<K, V> {
     where
         K: 'a,
     {
-        let keys: Vec<_> = keys.into_iter().map(|key| self.key(key)).collect();
-        let values = tx.get_many(&keys)?;
-        let decode = |(key, value): (&Buffer, Option<Vec<u8>>)| {
-            value.map(|bytes| json::decode(Name::Key(key), &bytes)).transpose()
-        };
-        keys.iter().zip(values).map(decode).collect()
+        let (keys, mut joined) = (keys.into_iter(), Joined::default());
+        joined.lengths.reserve(keys.size_hint().0);
+        keys.for_each(|key| joined.push(Some(&[self.prefix.as_bytes(), &key.encode()])));
+        let mut values = Vec::with_capacity(joined.lengths.len());
+        for (key, value) in joined.iter().flatten().zip(tx.backend.get_joined(&joined)?.iter()) {
+            values.push(value.map(|bytes| json::decode(Name::Key(key), bytes)).transpose()?);
+        }
+        Ok(values)
     }
 
     /// Whether there is a value, without fetching it.

@@ -1,7 +1,7 @@
 //! The host's operations, carried out on a test's space.
 
 use super::objects::{Object, Place, Planned, Shared};
-use crate::backend::Backend;
+use crate::backend::{Backend, Buffer, Joined};
 use crate::{
     Caller, Error, KeyRange, Later, Level, Metadata, Name, Page, Result, ScanOptions, ensure,
 };
@@ -42,12 +42,21 @@ impl Attempt {
 }
 
 impl Backend for Attempt {
-    fn get(&self, name: Name<'_>) -> Result<Option<Vec<u8>>> {
-        self.view(name, |object| object.value.clone())
+    fn get(&self, name: Name<'_>) -> Result<Option<Buffer>> {
+        self.view(name, |object| Buffer::from_slice(&object.value))
+    }
+
+    fn get_joined(&self, keys: &Joined) -> Result<Joined> {
+        let mut values = Joined::default();
+        for key in keys.iter().flatten() {
+            let value = self.get(Name::Key(key))?;
+            values.push(value.as_deref().as_ref().map(std::slice::from_ref));
+        }
+        Ok(values)
     }
 
     fn get_many(&self, names: &[Name<'_>]) -> Result<Vec<Option<Vec<u8>>>> {
-        names.iter().map(|&name| self.get(name)).collect()
+        names.iter().map(|&name| Ok(self.get(name)?.map(Buffer::into_vec))).collect()
     }
 
     fn stat(&self, name: Name<'_>) -> Result<Option<Metadata>> {

@@ -129,9 +129,8 @@ impl Steward {
             self.rounds
                 .wait(self.chains.proposed_at, Claim::Lease(session, heartbeat.cache.sent_ms));
         }
-        let others = self.recent().filter(|it| it.0 != from && !heartbeat.spending.is_empty());
-        let elsewhere =
-            usage::elsewhere(catalog, &heartbeat, &others.map(|it| it.1).collect::<Vec<_>>());
+        let others = || self.recent().filter(|it| it.0 != from).map(|it| it.1);
+        let elsewhere = usage::elsewhere(catalog, &heartbeat, others);
         self.heartbeats.insert(from, heartbeat);
         cx.send(from, Message::Heard { term: self.term, catalog_index: catalog.index, elsewhere });
         self.answer_commands(cx, catalog);
@@ -304,7 +303,8 @@ impl Steward {
         }
         if self.balancer.is_due(cx) {
             if is_all_known {
-                let usage = self.usage();
+                let is_wanted = catalog.tenants.values().any(usage::has_room_quota);
+                let usage = if is_wanted { self.usage() } else { Usages::new() };
                 commands.extend(usage::quota_changes(catalog, &usage));
                 self.stored = Arc::new(usage::beside_caches(catalog, &usage));
             }

@@ -1,6 +1,6 @@
 //! Adds up what nodes report of each tenant.
 
-use crate::catalog::{Catalog, Command};
+use crate::catalog::{Catalog, Command, Tenant};
 use crate::message::{Elsewhere, Heartbeat, LaneReport, Spending, TenantUsage};
 use atoll_model::TenantId;
 use atoll_model::api::{Quotas, SpaceKind};
@@ -28,6 +28,10 @@ pub(super) fn add_up<'a>(
     usages
 }
 
+pub(super) fn has_room_quota(tenant: &Tenant) -> bool {
+    tenant.quotas.max_bytes.or(tenant.quotas.max_objects).is_some()
+}
+
 /// Notes the tenants whose durable spaces have gone over a quota, or back under it.
 pub(super) fn quota_changes(catalog: &Catalog, usages: &Usages) -> Vec<Command> {
     let changes = catalog.tenants.iter().filter_map(|(&tenant, it)| {
@@ -43,7 +47,7 @@ pub(super) fn quota_changes(catalog: &Catalog, usages: &Usages) -> Vec<Command> 
 pub(super) fn beside_caches(catalog: &Catalog, usages: &Usages) -> Vec<(TenantId, Size)> {
     let shares = |tenant: &TenantId| {
         catalog.tenants.get(tenant).is_some_and(|it| {
-            it.quotas.max_bytes.or(it.quotas.max_objects).is_some()
+            has_room_quota(it)
                 && it.spaces.values().any(|space| catalog.spaces[space].kind == SpaceKind::Cache)
         })
     };
@@ -52,10 +56,10 @@ pub(super) fn beside_caches(catalog: &Catalog, usages: &Usages) -> Vec<(TenantId
 }
 
 /// What those of a node's tenants that have a quota for each second spend on the `others`.
-pub(super) fn elsewhere(
+pub(super) fn elsewhere<'a, H: Iterator<Item = &'a Heartbeat>>(
     catalog: &Catalog,
     own: &Heartbeat,
-    others: &[&Heartbeat],
+    others: impl Fn() -> H,
 ) -> Vec<Elsewhere> {
     let has_rate = |it: &Quotas| it.max_requests_per_second.or(it.max_cpu_ms_per_second).is_some();
     let tenants = own.spending.iter().map(|(tenant, _)| *tenant);
@@ -63,7 +67,7 @@ pub(super) fn elsewhere(
         tenants.filter(|it| catalog.tenants.get(it).is_some_and(|it| has_rate(&it.quotas)));
     let add_up = |tenant| {
         let mut elsewhere = Elsewhere { tenant, ..Elsewhere::default() };
-        for other in others {
+        for other in others() {
             let Ok(at) = other.spending.binary_search_by_key(&tenant, |it| it.0) else { continue };
             let spending @ Spending { requests, cpu_us } = other.spending[at].1;
             elsewhere.spending += spending;

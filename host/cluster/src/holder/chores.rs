@@ -71,6 +71,11 @@ impl Chores {
         }
     }
 
+    /// The spaces in which it has found cells to sweep.
+    pub fn with_due(&self) -> impl Iterator<Item = SpaceId> {
+        self.due.iter().filter(|(_, due)| !due.found.is_empty()).map(|(&space, _)| space)
+    }
+
     pub fn take_due(&mut self, space: SpaceId, limit: usize) -> impl Iterator<Item = CellKey> {
         let found = self.due.get_mut(&space).map(|due| &mut due.found);
         found.into_iter().flat_map(move |found| found.drain(..limit.min(found.len())))

@@ -36,7 +36,7 @@ use held::{Held, Part};
 use misses::Misses;
 use purge::Purges;
 use reads::Waiting;
-use reports::Reporter;
+use reports::{Activity, Reporter};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use writing::Writing;
@@ -85,6 +85,7 @@ pub(crate) struct Holder {
     damage: Option<String>,
     counts: CellCounts,
     metered_ms: u64,
+    activity: Activity,
 }
 
 impl Holder {
@@ -105,6 +106,7 @@ impl Holder {
             damage: None,
             counts,
             metered_ms: cx.now.steady_ms,
+            activity: Activity::default(),
         };
         holder.chores.note_due(found.due_ms.into_iter().map(|(space, due)| (space, Some(due))));
         for (lane, note) in found.lanes {

@@ -51,6 +51,11 @@ impl Holder {
         Some(cell)
     }
 
+    /// Readies the processor's cache for reads of these cells.
+    pub fn prefetch(&self, space: SpaceId, keys: &[CellKey]) {
+        self.store.prefetch(keys.iter().map(|key| (space, key)));
+    }
+
     /// Whether a cell is known here to have been written after `at`.
     pub fn has_changed(&self, space: SpaceId, key: &CellKey, at: Version) -> bool {
         self.store.newest_version(space, key).is_some_and(|version| version > at)

@@ -10,6 +10,7 @@ use crate::message::{Progress, Usage};
 use crate::{SpaceRef, Vitals};
 use atoll_model::item::Size;
 use atoll_model::{CellKey, CellKind, LaneId, Prefix, SpaceId, Version};
+use std::collections::BTreeSet;
 
 /// A report goes out this often while it changes, and ten times more rarely while it does not.
 const REPORT_MS: u64 = 100;
@@ -31,6 +32,14 @@ pub(super) struct Reporter {
     usage_sent_ms: Option<u64>,
 }
 
+/// What tells an idle holder from a busy one.
+#[derive(Default)]
+pub(super) struct Activity {
+    digest: u64,
+    changed_ms: u64,
+    measured_ms: u64,
+}
+
 impl Reporter {
     pub fn note_leader(&mut self, cx: &Context, term: u64) {
         if self.leader.is_none_or(|(known, _)| known != term) {
@@ -50,7 +59,7 @@ impl Holder {
     pub fn tick(&mut self, cx: &mut Context, catalog: &Catalog, limit: u64) {
         self.limit = limit;
         let elapsed_ms = cx.since(self.metered_ms);
-        if cx.every(&mut self.metered_ms, load::PERIOD_MS) {
+        if cx.every(&mut self.metered_ms, load::PERIOD_MS) && self.is_worth_measuring(cx) {
             self.measure(elapsed_ms);
             self.store.tidy();
             self.find_cold();
@@ -164,7 +173,9 @@ impl Holder {
 
     /// For each space, up to `limit` cells that this node is primary for and that may be deleted.
     pub fn garbage(&mut self, cx: &Context, limit: usize) -> Vec<(SpaceRef, Vec<CellKey>)> {
-        let in_space = |(&id, held): (&SpaceId, &super::Held)| {
+        let spaces: BTreeSet<_> = self.store.littered().chain(self.chores.with_due()).collect();
+        let in_space = |id: SpaceId| {
+            let held = self.spaces.get(&id)?;
             let is_mine = |place| held.find(place).is_some_and(|at| held.parts[at].is_primary(cx));
             let now_ms = cx.now.wall_ms + self.lanes[&held.lane].ahead_s * 1_000;
             let mut keys = self.store.garbage(id, now_ms, limit, is_mine);
@@ -175,13 +186,27 @@ impl Holder {
             }
             (!keys.is_empty()).then_some((SpaceRef { id, lane: held.lane }, keys))
         };
-        self.spaces.iter().filter_map(in_space).collect()
+        spaces.into_iter().filter_map(in_space).collect()
     }
 
     fn parts(&self) -> impl Iterator<Item = (SpaceId, &Part)> {
         self.spaces
             .iter()
             .flat_map(|(&space, held)| held.parts.iter().map(move |part| (space, part)))
+    }
+
+    /// Whether anything has been read, written or moved in this period or the last.
+    fn is_worth_measuring(&mut self, cx: &Context) -> bool {
+        let lanes = self.lanes.values().map(|it| it.position + it.note.durable + it.note.tables_at);
+        let counts = self.counts.named().into_iter().map(|(_, count)| count);
+        let sizes = [self.store.dirty_bytes(), self.memory(), self.limit, self.copier.moved_in];
+        let sum = lanes.chain(counts).chain(sizes).fold(0, |sum: u64, it| sum.rotate_left(7) ^ it);
+        let Activity { digest, changed_ms, measured_ms } = &mut self.activity;
+        if std::mem::replace(digest, sum) != sum {
+            *changed_ms = cx.now.steady_ms;
+        }
+        let is_calm = cx.since(*changed_ms) > 3 * load::PERIOD_MS;
+        cx.every(measured_ms, if is_calm { load::CALM_PERIOD_MS } else { 0 })
     }
 
     fn measure(&mut self, elapsed_ms: u64) {

@@ -55,6 +55,8 @@ pub(super) struct Feeds {
     window: usize,
     started_ms: u64,
     followers: BTreeMap<NodeId, Follower>,
+    /// Whether a report has differed from the one before it.
+    has_news: bool,
 }
 
 impl Feeds {
@@ -64,6 +66,7 @@ impl Feeds {
             window: cx.config.feed_window,
             started_ms: cx.now.steady_ms,
             followers: BTreeMap::new(),
+            has_news: true,
         };
         feeds.note_tables(state);
         feeds
@@ -88,9 +91,12 @@ impl Feeds {
     ) {
         let follower = self.followers.entry(from).or_default();
         if let Some(usage) = progress.usage.take() {
-            follower.usage =
-                usage.into_iter().map(|(space, prefix, it)| ((space, prefix), it)).collect();
+            let usage = usage.into_iter().map(|(space, prefix, it)| ((space, prefix), it));
+            if !usage.clone().eq(follower.usage.iter().map(|(&region, &it)| (region, it))) {
+                (follower.usage, self.has_news) = (usage.collect(), true);
+            }
         }
+        self.has_news |= follower.report.as_ref().is_none_or(|(_, known)| *known != progress);
         if progress.has_log && group.nodes().any(|node| node == from) {
             follower.cursor = None;
         } else if let Some(cursor) = follower.cursor.as_mut().filter(|_| !progress.rewind) {
@@ -104,6 +110,12 @@ impl Feeds {
             follower.cursor = Some(Cursor { sent, read: sent, tables_sent, ..Cursor::default() });
         }
         follower.report = Some((cx.now.steady_ms, progress));
+    }
+
+    /// Whether a holder is silent, or has said anything new since this was last asked.
+    pub fn take_news(&mut self, cx: &Context) -> bool {
+        let is_any_silent = self.holders().any(|node| self.report(cx, node).is_none());
+        std::mem::replace(&mut self.has_news, is_any_silent) || is_any_silent
     }
 
     /// Shares out the commits of the entry at `index` among the feeds that have read up to it.

@@ -439,7 +439,7 @@ impl Leader {
             self.validator.window.shrink();
             self.feeds.drop_silent(cx);
             self.watches.expire(cx);
-            self.upkeep.is_plan_stale = true;
+            self.upkeep.end_period(cx, self.feeds.take_news(cx));
         }
         self.feeds.catch_up(&replica.group, &replica.state);
         let upkept = self.upkeep.marks(cx, replica, &self.feeds);

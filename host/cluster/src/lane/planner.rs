@@ -51,6 +51,11 @@ pub(super) struct Planner {
 }
 
 impl Planner {
+    /// Whether time alone may call for a change.
+    pub fn is_timing(&self) -> bool {
+        !self.cold_since_ms.is_empty()
+    }
+
     pub fn survey(&mut self, lane: LaneId, facts: Facts<'_>) -> Survey {
         let Facts { catalog, state, .. } = facts;
         let mut survey = Survey::default();

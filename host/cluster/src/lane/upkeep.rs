@@ -7,6 +7,7 @@ use super::feeds::Feeds;
 use super::planner::{Facts, Planner, Survey};
 use crate::catalog::Catalog;
 use crate::context::Context;
+use crate::load::CALM_PERIOD_MS;
 use crate::message::{LaneReport, Marks, Message};
 use atoll_model::{LaneId, NodeId, codec};
 use std::collections::{BTreeMap, BTreeSet};
@@ -26,6 +27,7 @@ pub(super) struct Upkeep {
     survey: Survey,
     proposed_at: u64,
     planned_at: u64,
+    planned_ms: u64,
     /// The index of the catalog by which the voters and the leader were found to be in place.
     steered_at: Option<u64>,
     published: Marks,
@@ -43,11 +45,20 @@ impl Upkeep {
             survey: Survey::default(),
             proposed_at: 0,
             planned_at: 0,
+            planned_ms: cx.now.steady_ms,
             steered_at: None,
             published: Marks::default(),
             published_ms: cx.now.steady_ms,
             removed_since_ms: BTreeMap::new(),
         }
+    }
+
+    /// Has the next plan made, unless all is in place and the holders have had no news.
+    pub fn end_period(&mut self, cx: &Context, has_news: bool) {
+        let Survey { changes, moving_regions, unreachable_regions, .. } = &self.survey;
+        let is_in_place = changes.is_empty() && moving_regions + unreachable_regions == 0;
+        let is_calm = is_in_place && !has_news && !self.planner.is_timing();
+        self.is_plan_stale |= !is_calm || cx.since(self.planned_ms) >= CALM_PERIOD_MS;
     }
 
     /// Plans build on the applied tables, so there is one at a time.
@@ -62,6 +73,7 @@ impl Upkeep {
         let Replica { group, state, .. } = replica;
         self.survey = self.planner.survey(self.lane, Facts { cx, catalog, group, state, feeds });
         (self.is_plan_stale, self.planned_at) = (false, catalog.index);
+        self.planned_ms = cx.now.steady_ms;
 
         for node in state.session_nodes().filter(|&node| catalog.is_removed(node)) {
             self.removed_since_ms.entry(node).or_insert(cx.now.steady_ms);

@@ -20,6 +20,7 @@ use crate::group::Group;
 use crate::holder::Holder;
 use crate::lane::Lane;
 use crate::lending::Lodgers;
+use crate::load::{CALM_PERIOD_MS, PERIOD_MS};
 use crate::message::{Answer, Heartbeat, Message, Question};
 use crate::rates::Rates;
 use crate::replicas::Replicas;
@@ -123,7 +124,9 @@ pub struct Node {
     requester: Requester,
     forwarded: VecDeque<Forwarded>,
     heartbeat_ms: u64,
+    /// When it last looked for what deleted spaces have left, and by which index of the catalog.
     swept_ms: u64,
+    swept_at: u64,
     is_removed: bool,
 }
 
@@ -174,6 +177,7 @@ impl Node {
             forwarded,
             heartbeat_ms: 0,
             swept_ms: 0,
+            swept_at: 0,
             is_removed: false,
         };
         node.follow_catalog();
@@ -230,6 +234,12 @@ impl Node {
         let cpu_us = self.rates.spending().map(|(_, spending)| spending.cpu_us).sum::<u64>();
         vitals.guest_cpu = cpu_us as f64 / 1e6 / self.cx.config.cores as f64;
         vitals
+    }
+
+    /// The sum of the terms of its groups, which each election raises.
+    pub fn terms(&self) -> u64 {
+        let lanes = self.lanes.values().map(|lane| &lane.replica.group);
+        lanes.chain(&self.coordinator.group).map(Group::term).sum()
     }
 
     /// The bytes that this node has sent to others on behalf of a space since it started.
@@ -362,7 +372,9 @@ impl Node {
         if has_news || self.cx.since(self.heartbeat_ms) >= HEARTBEAT_MS {
             self.heartbeat();
         }
-        if self.cx.every(&mut self.swept_ms, 1_000) {
+        let is_calm = self.swept_at == self.coordinator.catalog.index;
+        if self.cx.every(&mut self.swept_ms, if is_calm { CALM_PERIOD_MS } else { PERIOD_MS }) {
+            self.swept_at = self.coordinator.catalog.index;
             self.holder.drop_deleted(&self.coordinator.catalog);
             self.lodgers.drop_deleted(&self.coordinator.catalog);
             self.requester.drop_deleted(&self.coordinator.catalog);

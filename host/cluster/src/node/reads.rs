@@ -53,6 +53,7 @@ impl Node {
     pub fn read(&mut self, snapshot: &Snapshot, keys: &[CellKey]) -> Result<Reading> {
         let (table, at) = self.committed_view(snapshot)?;
         let mut cells = Vec::with_capacity(keys.len());
+        self.holder.prefetch(snapshot.space.id, keys);
         let mut missing = BTreeMap::<NodeId, Vec<usize>>::new();
         for (place, key) in keys.iter().enumerate() {
             let local = self.get(snapshot, key)?;

@@ -71,6 +71,17 @@ impl Objects for Box<Space> {
         }
     }
 
+    fn try_get(&mut self, name: Name<'_>) -> Option<Result<Option<Vec<u8>>>> {
+        let is_at_hand = self.latch.is_none() && self.failure.is_none();
+        is_at_hand.then(|| Ok(self.objects.get(&key(name)?).cloned()))
+    }
+
+    fn put(&mut self, name: &[u8], value: Vec<u8>) -> Result<()> {
+        self.expiries.remove(name);
+        self.objects.insert(key(Name::Key(name))?, value);
+        Ok(())
+    }
+
     async fn get_many(&mut self, names: &[Name<'_>]) -> Result<Vec<Option<Vec<u8>>>> {
         names.iter().map(|&name| Ok(self.objects.get(&key(name)?).cloned())).collect()
     }

@@ -52,6 +52,14 @@ impl Caller {
         }
     }
 
+    /// Whose shares it draws on. No tenant has the admin's id.
+    pub fn account(self) -> TenantId {
+        match self {
+            Self::Admin => TenantId(0),
+            Self::Tenant(grant) => grant.tenant,
+        }
+    }
+
     pub fn require(self, need: Need) -> Result<()> {
         let Self::Tenant(Grant { role, .. }) = self else { return Ok(()) };
         let (may, needed) = match need {

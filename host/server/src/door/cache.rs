@@ -15,6 +15,7 @@ use atoll_model::{Code, Error, Metadata, Result, Version};
 use atoll_txn::Pipeline;
 use bytes::Bytes;
 use hyper::{Method, StatusCode};
+use std::borrow::Cow;
 
 /// How often a conditional write is tried while others keep changing the item.
 const TRIES: usize = 16;
@@ -88,7 +89,7 @@ impl Door {
         let pipeline = &mut Pipeline::new(self.cluster.clone(), space.at.id);
         match part {
             InSpace::Object(key) => self.item(pipeline, key, request).await,
-            InSpace::Batch => self.items(pipeline, (caller, space), request).await,
+            InSpace::Batch => Box::pin(self.items(pipeline, (caller, space), request)).await,
             InSpace::Objects => Err(lacks("order of keys to list them in")),
             InSpace::Txn | InSpace::Read | InSpace::Lock(_) => Err(lacks("transactions")),
             InSpace::Watch => Err(lacks("log of changes to watch")),
@@ -102,7 +103,8 @@ impl Door {
         encoded: &str,
         mut request: Request<'_>,
     ) -> Result<Response> {
-        let key = Bytes::from_iter(percent_encoding::percent_decode_str(encoded));
+        let key: Cow<'_, [u8]> = percent_encoding::percent_decode_str(encoded).into();
+        let key = Bytes::from(key.into_owned());
         let condition = request.condition()?;
         if request.head.method == Method::PUT {
             let (ttl_ms, expires_at_ms) = expiry_of(&request)?;
@@ -140,6 +142,7 @@ impl Door {
             |step: &Step| condition_of(step).is_none() && request_for(step, None).is_ok();
         let runs = steps.chunk_by(|a, b| is_plain(a) && is_plain(b));
         for wave in runs.flat_map(|run| run.chunks(WAVE)) {
+            crate::rota::give_way().await;
             if reply_bytes > most {
                 let error = Error::limit("the batch's reply so far", "max_read", most);
                 wave.iter().for_each(|_| list.fail(&error));

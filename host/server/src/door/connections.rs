@@ -2,6 +2,7 @@
 
 use super::Door;
 use super::response::Response;
+use super::seats::Seat;
 use crate::settings::read_text;
 use crate::{Settings, listen};
 use anyhow::{Context, Result, ensure};
@@ -22,12 +23,15 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Semaphore, watch};
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 /// How long a connection may go without a request, or without taking any of a reply.
-const IDLE_TIME: Duration = Duration::from_secs(120);
+pub(super) const IDLE_TIME: Duration = Duration::from_secs(120);
+/// How long a request that may be on its way is waited for, when the door closes.
+pub(super) const DRAIN_TIME: Duration = Duration::from_millis(250);
+/// The largest body that is read and dropped to keep the connection of a request that is put off.
+const SKIPPED_BYTES: u64 = 1 << 20;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 /// How long the rest of a refused body is read, so that the client gets the refusal and no reset.
 const LINGER_TIME: Duration = Duration::from_secs(2);
@@ -56,34 +60,38 @@ pub fn load_tls(settings: &Settings) -> Result<Option<TlsAcceptor>> {
     Ok(Some(Arc::new(config).into()))
 }
 
-pub(super) async fn accept_all(
-    door: Arc<Door>,
-    listener: TcpListener,
-    tls: Option<TlsAcceptor>,
-    most: usize,
-) {
-    let (slots, mut closing) = (Arc::new(Semaphore::new(most)), door.closing.subscribe());
+pub(super) async fn accept_all(door: Arc<Door>, listener: TcpListener, tls: Option<TlsAcceptor>) {
+    let mut closing = door.closing.subscribe();
     let accepting = async {
-        while let Ok(slot) = slots.clone().acquire_owned().await {
+        loop {
             let (stream, _) = listen::accept(&listener).await;
-            let connection = Connection { closing: door.closing.subscribe(), door: door.clone() };
-            let tls = tls.clone();
-            tokio::spawn(async move {
-                if let Err(error) = connection.open(stream, tls).await {
+            let (shared, tls) = (door.clone(), tls.clone());
+            let serve = |seat| async move {
+                if let Err(error) = (Connection { door: shared, seat }).open(stream, tls).await {
                     tracing::debug!("a client's connection failed: {error:#}");
                 }
-                drop(slot);
-            });
+            };
+            door.seats.seat(serve).await;
         }
     };
+    // Those that have connected by then are served.
     tokio::select! {
+        biased;
         () = accepting => {}
         _ = closing.wait_for(|&is_closing| is_closing) => {}
     }
 }
 
+/// Reads a short body to its end. A new connection would cost a node that is overloaded more.
+pub(super) async fn skip_body(head: &Parts, body: &mut Incoming) {
+    let is_short = body.size_hint().upper().is_some_and(|bytes| bytes <= SKIPPED_BYTES);
+    if is_short && !body.is_end_stream() && !head.headers.contains_key(EXPECT) {
+        _ = timeout(LINGER_TIME, async { while let Some(Ok(_)) = body.frame().await {} }).await;
+    }
+}
+
 /// Fits a response to the protocol of its request, of which `body` is what has not been read.
-pub(super) fn conclude(head: &Parts, mut body: Incoming, response: &mut Response) {
+pub(super) fn conclude(head: &Parts, mut body: Incoming, response: &mut Response, is_last: bool) {
     if head.version == Version::HTTP_2 {
         // Hyper leaves out the body of a HEAD's response only in HTTP/1.
         if head.method == Method::HEAD {
@@ -104,24 +112,24 @@ pub(super) fn conclude(head: &Parts, mut body: Incoming, response: &mut Response
         }
     }
     // Hyper closes a connection whose body is not read, and a client must not count on it.
-    if !is_over {
+    if is_last || !is_over {
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
 }
 
 struct Connection {
     door: Arc<Door>,
-    closing: watch::Receiver<bool>,
+    seat: Arc<Seat>,
 }
 
 impl Connection {
-    async fn open(mut self, stream: TcpStream, tls: Option<TlsAcceptor>) -> Result<()> {
+    async fn open(self, stream: TcpStream, tls: Option<TlsAcceptor>) -> Result<()> {
         listen::tune(&stream, IDLE_TIME)?;
         let mut start = [0; 3];
         tokio::select! {
             biased;
-            peeked = timeout(IDLE_TIME, stream.peek(&mut start)) => peeked??,
-            _ = self.closing.wait_for(|&is_closing| is_closing) => return Ok(()),
+            peeked = stream.peek(&mut start) => peeked?,
+            () = self.seat.dismissal() => timeout(DRAIN_TIME, stream.peek(&mut start)).await??,
         };
         match tls {
             None => self.serve(stream, start == *b"PRI").await,
@@ -134,16 +142,17 @@ impl Connection {
     }
 
     async fn serve(
-        mut self,
+        self,
         mut stream: impl AsyncRead + AsyncWrite + Unpin + Send,
         is_http2: bool,
     ) -> Result<()> {
-        let (door, io) = (self.door.clone(), TokioIo::new(&mut stream));
-        let service = service_fn(move |request| {
-            let door = door.clone();
-            async move { Ok::<_, Infallible>(door.handle(request).await) }
-        });
+        let io = TokioIo::new(&mut stream);
         if is_http2 {
+            // Each request is a task, which may outlive the connection.
+            let service = service_fn(|request| {
+                let (door, seat) = (self.door.clone(), self.seat.clone());
+                async move { Ok::<_, Infallible>(door.handle(request, &seat).await) }
+            });
             let connection = hyper::server::conn::http2::Builder::new(TokioExecutor::new())
                 .timer(TokioTimer::new())
                 .keep_alive_interval(IDLE_TIME)
@@ -154,15 +163,17 @@ impl Connection {
                 .until_closed(connection, |connection| connection.graceful_shutdown())
                 .await;
         }
+        let handle = |request| self.door.handle(request, &self.seat).map(Ok::<_, Infallible>);
         let connection = hyper::server::conn::http1::Builder::new()
-            .timer(TokioTimer::new())
-            .header_read_timeout(IDLE_TIME)
+            .header_read_timeout(None)
             .max_buf_size(HEAD_BYTES)
             .half_close(true)
-            .serve_connection(io, service);
+            .serve_connection(io, service_fn(handle));
         let result =
             self.until_closed(connection, |connection| connection.graceful_shutdown()).await;
-        drop(self);
+        if self.seat.is_dismissed() {
+            return result;
+        }
         let linger = async {
             stream.shutdown().await?;
             tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
@@ -171,9 +182,9 @@ impl Connection {
         result
     }
 
-    /// Drives a connection, and has it `wind_up` once the door is closing.
+    /// Drives a connection, and has it `wind_up` once it is dismissed.
     async fn until_closed<C: Future<Output = hyper::Result<()>>>(
-        &mut self,
+        &self,
         connection: C,
         wind_up: impl FnOnce(Pin<&mut C>),
     ) -> Result<()> {
@@ -181,7 +192,7 @@ impl Connection {
         tokio::select! {
             biased;
             result = &mut connection => return Ok(result?),
-            _ = self.closing.wait_for(|&is_closing| is_closing) => {}
+            () = self.seat.dismissal() => {}
         }
         wind_up(connection.as_mut());
         Ok(connection.await?)

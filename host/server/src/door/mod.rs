@@ -1,12 +1,13 @@
 //! The HTTP door. `docs/reference/http.md` is its contract.
 //!
-//! `connections` speaks HTTP, `route` reads the path, and `access` decides who may do what, and
-//! `shares` how much at once. Then the route's own module, such as `objects` or `calls`, takes the
+//! `connections` speaks HTTP from one of the `seats`, `route` reads the path, `access` decides who
+//! may do what, and `shares` how much at once. Then the route's own module, such as `objects` or `calls`, takes the
 //! `request` and makes the `response`.
 
 mod access;
 mod admin;
 mod backups;
+mod brake;
 mod cache;
 mod calls;
 mod connections;
@@ -25,6 +26,7 @@ mod request;
 mod response;
 mod route;
 mod schedules;
+mod seats;
 mod shares;
 mod snapshots;
 mod status;
@@ -42,11 +44,12 @@ use crate::Settings;
 use crate::backup::{self, Restores};
 use crate::metrics::{Counter, Histogram};
 use crate::work::Worker;
-use access::Need;
+use access::{Caller, Entered, Need};
 use atoll_cluster::catalog::TokenHash;
 use atoll_model::Result;
 use atoll_model::api::SpaceKind;
 use atoll_txn::Cluster;
+use brake::Brake;
 use hyper::body::Incoming;
 use hyper::http::request::Parts;
 use hyper::{Method, StatusCode};
@@ -54,8 +57,10 @@ use pulse::Pulse;
 use request::Request;
 use response::Response;
 use route::{InSpace, Route};
+use seats::{Seat, Seats};
 use shares::Shares;
 use std::pin::pin;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 use tokio::net::TcpListener;
@@ -74,7 +79,11 @@ pub struct Door {
     body_timeout: Duration,
     pulse: Arc<Pulse>,
     restores: Arc<Restores>,
-    /// Each connection listens to it, so it also counts them.
+    seats: Arc<Seats>,
+    brake: Brake,
+    /// Whether clients are told to send their next requests elsewhere.
+    is_draining: AtomicBool,
+    /// Requests that wait for news listen to it.
     closing: tokio::sync::watch::Sender<bool>,
     hub: watch::Hub,
     is_https: bool,
@@ -98,47 +107,58 @@ impl Door {
             admin,
             shares: Shares::new(settings),
             body_timeout: settings.body_timeout,
+            seats: Seats::start(settings.max_connections, Some(connections::IDLE_TIME)),
+            brake: Brake::new(settings.max_connections),
+            is_draining: AtomicBool::new(false),
             closing: tokio::sync::watch::Sender::new(false),
             hub: Default::default(),
             is_https: tls.is_some(),
             this: this.clone(),
         });
-        tokio::spawn(connections::accept_all(
-            door.clone(),
-            listener,
-            tls,
-            settings.max_connections,
-        ));
+        tokio::spawn(connections::accept_all(door.clone(), listener, tls));
         door
+    }
+
+    /// Ends each connection with its next reply, and waits a moment for those that are in use. A
+    /// client then has no request on its way when the door closes.
+    pub async fn drain_connections(&self) {
+        self.is_draining.store(true, Ordering::Relaxed);
+        if self.seats.count() > 0 {
+            tokio::time::sleep(connections::DRAIN_TIME).await;
+        }
     }
 
     /// Takes no more requests, and gives those in progress up to `patience` to end.
     pub async fn close(&self, patience: Duration) {
         self.closing.send_replace(true);
-        _ = tokio::time::timeout(patience, self.closing.closed()).await;
+        _ = tokio::time::timeout(patience, self.seats.close()).await;
     }
 
-    async fn handle(&self, request: hyper::Request<Incoming>) -> Response {
-        let start = Instant::now();
+    async fn handle(&self, request: hyper::Request<Incoming>, seat: &Seat) -> Response {
+        let (start, _busy) = (Instant::now(), seat.begin());
         let (head, mut body) = request.into_parts();
         let mut visit = Visit::new(&self.worker.telemetry, &head);
         let span = visit.span();
-        let result = span.around(pin!(self.dispatch(&head, &mut body, start, &mut visit))).await;
+        let result =
+            span.around(pin!(self.dispatch(&head, &mut body, (seat, start), &mut visit))).await;
         let mut response = result.unwrap_or_else(|error| response::error(&error));
-        connections::conclude(&head, body, &mut response);
         RESPONSES[usize::from(response.status().as_u16())].add(1);
         let time = start.elapsed();
         REQUEST_TIMES.record(time);
         visit.end(response.status(), time);
+        if response.status() == StatusCode::TOO_MANY_REQUESTS {
+            Box::pin(connections::skip_body(&head, &mut body)).await;
+            Box::pin(self.brake.apply()).await;
+        }
+        connections::conclude(&head, body, &mut response, self.is_draining.load(Ordering::Relaxed));
         response
     }
 
-    /// All but calls and batches are boxed, so that the future of every request stays small.
     async fn dispatch(
         &self,
         head: &Parts,
         body: &mut Incoming,
-        start: Instant,
+        (seat, start): (&Seat, Instant),
         visit: &mut Visit<'_>,
     ) -> Result<Response> {
         let route = Route::parse(head.uri.path())?;
@@ -154,6 +174,7 @@ impl Door {
             _ => {}
         }
         let caller = self.identify(head, start).await?;
+        seat.assign(caller.account().0);
         visit.identified(caller, route);
         let _admitted = self.shares.admit(caller)?;
         let request = Request::new(self, caller, head, body);
@@ -182,8 +203,21 @@ impl Door {
         if !matches!(part, InSpace::Batch | InSpace::Txn | InSpace::Read) {
             self.charge(&space, 1)?;
         }
+        self.worker
+            .rota
+            .admit(space.tenant, pin!(self.serve((caller, space), part, request)))
+            .await?
+    }
+
+    /// All but calls, batches and caches are boxed, so that the future of every request stays small.
+    async fn serve(
+        &self,
+        (caller, space): (Caller, Entered),
+        part: InSpace<'_>,
+        request: Request<'_>,
+    ) -> Result<Response> {
         if space.kind == SpaceKind::Cache {
-            return Box::pin(self.cache(caller, space, part, request)).await;
+            return self.cache(caller, space, part, request).await;
         }
         match part {
             InSpace::Call { module, function } => {

@@ -25,6 +25,8 @@ const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
 const LEAST_BYTES_PER_SECOND: u32 = 4 << 10;
 /// The largest body that describes a tenant, a token or a space.
 const OPTIONS_BYTES: usize = 64 << 10;
+/// Once this much of a body has come, the rest that it has announced is believed.
+const LARGE_BYTES: usize = 512 << 10;
 
 type NextFrame = Option<hyper::Result<Frame<Bytes>>>;
 
@@ -217,6 +219,10 @@ impl<'a> Request<'a> {
             self.charge(piece.len())?;
             if whole.is_empty() && self.body.is_end_stream() && piece.len() <= most {
                 return Ok(piece);
+            }
+            // Growing by steps would copy megabytes at once, while other tenants wait.
+            if whole.len() > LARGE_BYTES {
+                whole.reserve(least as usize - whole.len());
             }
             whole.extend_from_slice(&piece);
         }

@@ -73,10 +73,7 @@ impl Shares {
     }
 
     fn budgets(&self, caller: Caller) -> (&Budgets, TenantId) {
-        match caller {
-            Caller::Admin => (&self.admin, TenantId(0)),
-            Caller::Tenant(grant) => (&self.tenants, grant.tenant),
-        }
+        (if let Caller::Admin = caller { &self.admin } else { &self.tenants }, caller.account())
     }
 }
 

@@ -61,9 +61,9 @@ impl Door {
 
     pub(super) async fn metrics(&self) -> Response {
         let mut page = Exposition::default();
-        let (is_ready, vitals) = {
+        let (is_ready, vitals, terms) = {
             let node = self.cluster.lock();
-            (node.is_ready(), node.vitals())
+            (node.is_ready(), node.vitals(), node.terms())
         };
         page.gauge("ready", "1 if the node can serve requests", is_ready.into());
         page.gauge(
@@ -71,6 +71,7 @@ impl Door {
             "1 if the node refuses writes for lack of disk",
             vitals.full.is_some().into(),
         );
+        page.counter("terms_total", "The terms of its Raft groups: each election adds one", terms);
         page.gauge("held_bytes", "Keys and values in the node's regions", vitals.bytes);
         page.gauge("memory_used_bytes", "Slabs, indexes and old versions", vitals.memory_used);
         page.gauge("memory_limit_bytes", "The memory setting", vitals.memory_limit);
@@ -108,11 +109,7 @@ impl Door {
             "Bytes of regions copied by other nodes",
             vitals.moved_out,
         );
-        page.gauge(
-            "http_connections",
-            "Open client connections",
-            self.closing.receiver_count().saturating_sub(1) as u64,
-        );
+        page.gauge("http_connections", "Open client connections", self.seats.count() as u64);
         page.family("http_responses_total", "counter", "Responses by status");
         for (status, count) in RESPONSES.iter().enumerate().filter(|(_, count)| count.get() > 0) {
             page.sample(

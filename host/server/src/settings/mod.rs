@@ -149,8 +149,9 @@ settings! {
         "The memory of all guest instances together, and at least twice `function_memory`";
     max_instances: usize = "256", count(1..=100_000), "How many guest instances may exist at once";
     body_timeout: Duration = "30s", time(100), "How long a request's body may be silent, or how far it may fall behind 4 KiB a second";
-    max_connections: usize = "10000", count(1..=1_000_000), "The most client connections. Others wait to be accepted";
+    max_connections: usize = "10000", count(1..=1_000_000), "The most client connections of each door. Past it, a new one takes the place of one that is quiet";
     max_requests: usize = "4096", count(1..=1_000_000), "The most requests of tenants in progress, and of the admin. Others get 429";
+    queue_time: Duration = "1s", time(1), "How long a request may wait for its tenant's turn on a busy node. It then gets 429";
 }
 
 /// Each setting that is given: its text, and where it came from.

@@ -118,7 +118,7 @@ impl Writer {
         let mut may_shrink = true;
         for records in writes {
             self.insist(LOG, &LOG_WRITES, || wal.append(&records));
-            self.driver.step(|node| node.handle_written());
+            self.driver.finish_write();
             may_shrink |= records.iter().any(|(_, record)| !matches!(record, Record::Entries(_)));
             while may_shrink {
                 may_shrink = wal.delete_oldest().unwrap_or_else(|error| {

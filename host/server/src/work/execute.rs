@@ -2,6 +2,7 @@
 
 use super::guest::observe;
 use super::{Call, Condition, Expected, Operation, Step, Value, Work, Worker, leases, reply};
+use crate::rota;
 use atoll_cluster::SpaceRef;
 use atoll_model::{CellKey, Code, Error, Name, Objects, Result, codec, web};
 use atoll_txn::{Effort, Executor, Site, Span, SpanIds, Transaction};
@@ -57,6 +58,10 @@ impl Executor for Worker {
         (transaction, result)
     }
 
+    fn give_way(&self) -> impl Future<Output = ()> + Send {
+        rota::give_way()
+    }
+
     fn count(&self, space: SpaceRef, Effort { calls, commits, conflicts }: Effort) {
         if calls + commits + conflicts > 0
             && let Some(tenant) = self.telemetry.tenants.of_space(space.id)
@@ -83,6 +88,7 @@ impl Worker {
         let (mut replies, mut bytes, most) =
             (Vec::with_capacity(steps.len()), 0, self.cluster.limits().max_read);
         for (index, step) in steps.iter().enumerate() {
+            rota::give_way().await;
             let result;
             (transaction, result) = self.step(step, transaction).await;
             match result {

@@ -33,6 +33,7 @@ pub use ranges::{Keys, Ranged, Scanned};
 
 use crate::Settings;
 use crate::driver::Driver;
+use crate::rota::Rota;
 use crate::telemetry::{Note, Telemetry};
 use anyhow::Result;
 use atoll_cluster::{Forwarded, Outcome, SpaceRef};
@@ -40,6 +41,7 @@ use atoll_model::NodeId;
 use atoll_runtime::Runtime;
 use atoll_txn::{Cluster, Transaction};
 use std::path::PathBuf;
+use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
@@ -63,6 +65,7 @@ pub enum Errand {
 pub struct Worker {
     pub cluster: Cluster,
     pub telemetry: Arc<Telemetry>,
+    pub rota: Arc<Rota>,
     driver: Arc<Driver>,
     runtime: Runtime<Transaction>,
     sites: sites::Sites,
@@ -100,6 +103,7 @@ impl Worker {
         let worker = Arc::new_cyclic(|this| Self {
             cluster: driver.cluster.clone(),
             telemetry,
+            rota: Rota::start(cores, settings.queue_time),
             driver,
             runtime,
             sites: Default::default(),
@@ -133,7 +137,7 @@ impl Worker {
             let worker = self.clone();
             match errand {
                 Errand::Run(forwarded) => {
-                    tokio::spawn(async move { worker.cluster.serve(&*worker, forwarded).await });
+                    tokio::spawn(async move { worker.serve(forwarded).await });
                 }
                 Errand::Prepare(space, module) => {
                     tokio::spawn(async move { worker.prepare(space, &module).await });
@@ -142,6 +146,13 @@ impl Worker {
                 Errand::Survey(from, note) => self.telemetry.take_note(from, note),
             }
         }
+    }
+
+    /// The node that has forwarded these has admitted them, so they are not refused here.
+    async fn serve(&self, forwarded: Forwarded) {
+        let space =
+            self.cluster.lock().catalog().spaces.get(&forwarded.space.id).map(|it| it.tenant);
+        self.rota.run(space.unwrap_or_default(), pin!(self.cluster.serve(self, forwarded))).await;
     }
 
     async fn sweep(self: Arc<Self>) {

@@ -181,6 +181,10 @@ impl Space {
         next
     }
 
+    pub fn is_littered(&self) -> bool {
+        self.garbage.len() > 0
+    }
+
     pub fn cell_count(&self) -> usize {
         self.entries.count()
     }

@@ -25,11 +25,7 @@ impl Workload for Modules {
     const NEEDED: &[&str] = &["deploys", "calls"];
 
     async fn prepare(site: &Site<'_>) -> Result<Self> {
-        let beside = std::env::current_exe()?.with_file_name("../guests");
-        let default = if beside.is_dir() { beside } else { "target/guests".into() };
-        let folder = site.stage.guests.clone().unwrap_or(default);
-        let read = |guest| std::fs::read(folder.join(format!("{guest}.wasm")));
-        let code = GUESTS.into_iter().map(read).collect::<Result<Vec<_>, _>>()?;
+        let code = GUESTS.into_iter().map(|it| site.stage.guest(it)).collect::<Result<Vec<_>>>()?;
         site.cluster.client()?.space(SHARED)?.deploy(MODULE, code[0].clone()).await?;
         Ok(Self { code, register: Register::default(), deploys: 0 })
     }

@@ -5,17 +5,17 @@
 use super::Memcache;
 use super::session::Session;
 use super::wire::{Pace, Wire};
+use crate::door::seats::Seat;
 use crate::door::shares::{FREE_BYTES, Memory};
 use crate::listen;
 use atoll_memcache::{Ask, Command, Decoder, MAX_LINE};
 use bytes::BytesMut;
 use std::io;
+use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
-use tokio::sync::watch;
 use tokio::time::timeout_at;
 
 /// The size of the input buffer, unless it holds a value for which memory has been claimed.
@@ -28,7 +28,7 @@ const DEAD_TIME: Duration = Duration::from_secs(120);
 
 pub struct Connection {
     memcache: Arc<Memcache>,
-    closing: watch::Receiver<bool>,
+    seat: Arc<Seat>,
     wire: Wire,
     session: Session,
     decoder: Decoder,
@@ -42,9 +42,9 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(memcache: Arc<Memcache>, stream: TcpStream) -> Self {
+    pub fn new(memcache: Arc<Memcache>, seat: Arc<Seat>, stream: TcpStream) -> Self {
         Self {
-            closing: memcache.closing.subscribe(),
+            seat,
             wire: Wire::new(stream, memcache.door.body_timeout),
             session: Session::new(memcache.clone()),
             decoder: Decoder::new(memcache.door.cluster.limits().max_item),
@@ -62,7 +62,7 @@ impl Connection {
         while !self.session.is_over() && self.receive().await? {
             let has_answered = self.answer_all().await?;
             self.wire.send().await?;
-            if has_answered && *self.closing.borrow() {
+            if has_answered && self.seat.is_dismissed() {
                 break;
             }
             if self.input.is_empty() && self.decoder.is_between_requests() {
@@ -71,8 +71,10 @@ impl Connection {
                 self.pace = Some(Pace::new(Instant::now(), self.memcache.door.body_timeout));
             }
         }
-        drop((self.closing, self.session, self.input, self.upload));
-        Box::pin(self.wire.close()).await;
+        drop((self.session, self.input, self.upload));
+        if !self.seat.is_dismissed() {
+            Box::pin(self.wire.close()).await;
+        }
         Ok(())
     }
 
@@ -81,34 +83,23 @@ impl Connection {
         self.input.reserve(self.decoder.awaited().max(READ_BYTES).saturating_sub(self.input.len()));
         let login_deadline = self.session.login.deadline();
         let deadline = self.pace.map(|pace| pace.deadline).into_iter().chain(login_deadline).min();
-        let bytes = loop {
-            let reading = async {
-                let reading = self.wire.stream.read_buf(&mut self.input);
-                match deadline {
-                    None => reading.await,
-                    Some(deadline) => timeout_at(deadline.into(), reading).await?,
-                }
-            };
-            tokio::select! {
-                biased;
-                bytes = reading => break bytes?,
-                _ = self.closing.changed() => {}
+        let reading = async {
+            let reading = self.wire.stream.read_buf(&mut self.input);
+            match deadline {
+                None => reading.await,
+                Some(deadline) => timeout_at(deadline.into(), reading).await?,
             }
-            if self.pace.is_none() && self.is_to_leave() {
-                return Ok(false);
-            }
+        };
+        let bytes = tokio::select! {
+            biased;
+            bytes = reading => bytes?,
+            () = self.seat.dismissal(), if self.pace.is_none() => return Ok(false),
         };
         self.heard_at = Instant::now();
         if let Some(pace) = &mut self.pace {
             pace.advance(bytes, self.heard_at);
         }
         Ok(bytes > 0 && login_deadline.is_none_or(|deadline| self.heard_at < deadline))
-    }
-
-    fn is_to_leave(&self) -> bool {
-        *self.closing.borrow()
-            || self.heard_at.elapsed() > self.memcache.door.body_timeout
-                && self.memcache.is_room_wanted.swap(false, Ordering::Relaxed)
     }
 
     /// Answers every whole command in the input, and says whether there was any.
@@ -124,7 +115,15 @@ impl Connection {
                 break;
             }
             let now = if has_answered { Instant::now() } else { self.heard_at };
-            self.session.answer(&mut self.batch, &mut self.wire, now).await?;
+            let tenant = self.session.login.space().map(|space| space.entered.tenant);
+            tenant.into_iter().for_each(|tenant| self.seat.assign(tenant.0));
+            // Only a login makes it count as in use, so that no stranger keeps a place by talking.
+            let busy = tenant.map(|_| self.seat.begin());
+            {
+                let answering = pin!(self.session.answer(&mut self.batch, &mut self.wire, now));
+                self.memcache.door.worker.rota.run(tenant.unwrap_or_default(), answering).await?;
+            }
+            drop(busy);
             has_answered = true;
             if self.upload.take().is_some() {
                 self.input = BytesMut::from(&self.input[..]);

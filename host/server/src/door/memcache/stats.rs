@@ -156,7 +156,7 @@ pub async fn report(
                 ("uptime", now.steady_ms / 1_000),
                 ("time", now.wall_ms / 1_000),
                 ("pointer_size", usize::BITS.into()),
-                ("max_connections", memcache.max_connections as u64),
+                ("max_connections", memcache.seats.most as u64),
                 ("limit_maxbytes", memory),
                 ("bytes", bytes),
             ];
@@ -172,7 +172,7 @@ pub async fn report(
             ];
             figures = vec![
                 ("maxbytes", memory),
-                ("maxconns", memcache.max_connections as u64),
+                ("maxconns", memcache.seats.most as u64),
                 ("item_size_max", door.cluster.limits().max_item as u64),
                 ("key_size_max", MAX_KEY as u64),
             ];

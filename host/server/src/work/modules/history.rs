@@ -68,8 +68,12 @@ pub fn damaged() -> Error {
 }
 
 pub async fn digest_of(transaction: &mut Transaction, name: &str) -> Result<Digest> {
-    let digest = transaction.load(&digest_key(name)).await?.ok_or_else(|| missing(name))?;
-    digest.try_into().map_err(|_| damaged())
+    let key = digest_key(name);
+    let digest = match transaction.try_load(&key)? {
+        Some(digest) => digest,
+        None => Box::pin(transaction.load(&key)).await?,
+    };
+    digest.ok_or_else(|| missing(name))?.try_into().map_err(|_| damaged())
 }
 
 pub async fn names(transaction: &mut Transaction) -> Result<Vec<String>> {

@@ -1,0 +1,112 @@
+//! The imports that most calls use, written by hand to cross the boundary cheaply.
+//!
+//! The generated ones copy each key to the heap, and box the whole of a read's future. These borrow
+//! the key from the guest, and finish what is at hand before any future is made. Each list that
+//! goes back costs a call of the guest's allocator, so a short value goes as numbers, and many
+//! values as one list.
+
+use crate::bindings::packed::{Joined, Value};
+use crate::bindings::types;
+use crate::imports::{Reply, State};
+use atoll_model::{Error, Name, Objects};
+use smallvec::SmallVec;
+use std::future::ready;
+use wasmtime::StoreContextMut;
+use wasmtime::component::{ComponentType, Lift, Linker, WasmList};
+
+/// In place of a value's length, for an object that does not exist.
+const MISSING: u32 = u32::MAX;
+/// As many as `objects` takes by default, where each costs more of what a crossing may copy.
+const MAX_KEYS: usize = 1 << 19;
+
+type Key = SmallVec<[u8; 64]>;
+type Store<'a, T> = StoreContextMut<'a, State<T>>;
+type Boxed<'a, V> = Box<dyn Future<Output = wasmtime::Result<(V,)>> + Send + 'a>;
+type Answer<'a, V> = Boxed<'a, Result<V, types::Error>>;
+
+#[derive(ComponentType, Lift)]
+#[component(record)]
+struct GuestJoined {
+    bytes: WasmList<u8>,
+    lengths: WasmList<u32>,
+}
+
+pub(crate) fn link<T: Objects + 'static>(linker: &mut Linker<State<T>>) -> wasmtime::Result<()> {
+    let mut packed = linker.instance("atoll:space/packed@0.1.0")?;
+    packed.func_wrap_async("get", get)?;
+    packed.func_wrap_async("get-many", get_many)?;
+    packed.func_wrap_async("set", set)
+}
+
+fn answer<'a, V: Send + 'a>(reply: Reply<V>) -> Answer<'a, V> {
+    Box::new(ready(reply.map(|result| (result,))))
+}
+
+fn get<T: Objects>(mut store: Store<'_, T>, (key,): (WasmList<u8>,)) -> Answer<'_, Value> {
+    let key = Key::from_slice(key.as_le_slice(&store));
+    let state = store.data_mut();
+    if let Some(result) = state.transaction_now().and_then(|it| it.try_get(Name::Key(&key))) {
+        return answer(state.reply(result.map(pack)));
+    }
+    Box::new(async move {
+        let state = store.data_mut();
+        let result = state.transaction().await?.get(Name::Key(&key)).await;
+        state.cover(&result, |value| value.as_ref().map_or(0, Vec::len))?;
+        Ok((state.reply(result.map(pack))?,))
+    })
+}
+
+fn pack(value: Option<Vec<u8>>) -> Value {
+    let (Some(value), mut short) = (value, [0; 16]) else { return Value::Missing };
+    let Some(start) = short.get_mut(..value.len()) else { return Value::Long(value) };
+    start.copy_from_slice(&value);
+    let short = u128::from_le_bytes(short);
+    Value::Short((value.len() as u8, short as u64, (short >> 64) as u64))
+}
+
+fn set<T: Objects>(
+    mut store: Store<'_, T>,
+    (key, value): (WasmList<u8>, WasmList<u8>),
+) -> Answer<'_, ()> {
+    let key = Key::from_slice(key.as_le_slice(&store));
+    // With room for the byte that ends a cell.
+    let mut bytes = Vec::with_capacity(value.len() + 1);
+    bytes.extend_from_slice(value.as_le_slice(&store));
+    let state = store.data_mut();
+    if let Some(transaction) = state.transaction_now() {
+        let result = transaction.put(&key, bytes);
+        return answer(state.reply(result));
+    }
+    Box::new(async move {
+        let state = store.data_mut();
+        let result = state.transaction().await?.put(&key, bytes);
+        Ok((state.reply(result)?,))
+    })
+}
+
+fn get_many<T: Objects>(mut store: Store<'_, T>, (keys,): (GuestJoined,)) -> Answer<'_, Joined> {
+    if keys.lengths.len() > MAX_KEYS {
+        let what = format!("a read of {} keys", keys.lengths.len());
+        return answer(Ok(Err(Error::limit(what, "the most keys of one read", MAX_KEYS).into())));
+    }
+    let bytes = keys.bytes.as_le_slice(&store).to_vec();
+    let lengths = keys.lengths.as_le_slice(&store).to_vec();
+    Box::new(async move {
+        let (state, mut rest) = (store.data_mut(), &bytes[..]);
+        let transaction = state.transaction().await?;
+        let key = |&length: &u32| rest.split_off(..u32::from_le(length) as usize).map(Name::Key);
+        let result = match lengths.iter().map(key).collect::<Option<Vec<_>>>() {
+            Some(names) => transaction.get_many(&names).await.map(join),
+            None => Err(Error::invalid("the lengths of the keys add up to more than their bytes")),
+        };
+        state.cover(&result, |values| values.bytes.len())?;
+        Ok((state.reply(result)?,))
+    })
+}
+
+fn join(values: Vec<Option<Vec<u8>>>) -> Joined {
+    let mut bytes = Vec::with_capacity(values.iter().flatten().map(Vec::len).sum());
+    values.iter().flatten().for_each(|value| bytes.extend_from_slice(value));
+    let lengths = values.iter().map(|value| value.as_ref().map_or(MISSING, |it| it.len() as u32));
+    Joined { bytes, lengths: lengths.collect() }
+}
