@@ -51,9 +51,10 @@ fn fill(
         true => None,
         false => Some(Table::open(&mut text, options, &mut batch.notes)?),
     };
-    let database = Database::builder().set_cache_size(CACHE_BYTES).create(scratch.join("keys"))?;
-    let transaction = database.begin_write()?;
-    let mut lines = transaction.open_table(LINES)?;
+    let create = || Database::builder().set_cache_size(CACHE_BYTES).create(scratch.join("keys"));
+    let database = (!options.last_wins).then(create).transpose()?;
+    let transaction = database.as_ref().map(Database::begin_write).transpose()?;
+    let mut lines = transaction.as_ref().map(|it| it.open_table(LINES)).transpose()?;
     let (mut place, mut records, mut bytes) = (Place::default(), 0, 0);
     loop {
         let raw = match &mut table {
@@ -62,7 +63,7 @@ fn fill(
         };
         let Some(raw) = raw else { break };
         let record = Record::new(raw, options)?;
-        if !options.last_wins
+        if let Some(lines) = &mut lines
             && let Some(first) =
                 lines.insert(&record.key[..], record.line).context("cannot write in TMPDIR")?
         {
