@@ -71,15 +71,16 @@ fn object(text: &mut Text, scratch: Option<&Path>) -> Result<Raw> {
             (Some(_), _) if is_escaped => is_escaped = false,
             (Some(_), b'\\') => is_escaped = true,
             (Some(_), b'"') => string = None,
-            (Some(start), _) if bytes.len() - start == KEPT_BYTES && depth == 1 => {
-                let before = bytes[..start - 1].trim_ascii_end().strip_suffix(b":");
-                let name = before.unwrap_or_default().trim_ascii_end();
-                if let Some(folder) = scratch.filter(|_| name.ends_with(b"\"value_base64\"")) {
-                    let file = spill(&bytes.split_off(start), text, folder);
-                    spilled = Some(file.with_context(|| format!("line {line}: value_base64"))?);
-                }
-            }
             (Some(_), _) => {}
+        }
+        // Of two bytes in a row, one is not the start of an escape.
+        if let (Some(start), Some(folder), 1, false) = (string, scratch, depth, is_escaped)
+            && (KEPT_BYTES..KEPT_BYTES + 2).contains(&(bytes.len() - start))
+            && let Some(name) = bytes[..start - 1].trim_ascii_end().strip_suffix(b":")
+            && name.trim_ascii_end().ends_with(b"\"value_base64\"")
+        {
+            let file = spill(&bytes.split_off(start), text, folder);
+            spilled = Some(file.with_context(|| format!("line {line}: value_base64"))?);
         }
         if bytes.len() > MAX_RECORD_BYTES {
             let parsed = serde_json::from_slice::<serde::de::IgnoredAny>(&bytes);
@@ -112,7 +113,8 @@ pub fn misplaced(error: &serde_json::Error, record: &[u8], line: u64) -> anyhow:
 /// Decodes a string of base64, which begins with `start`, up to its closing quote.
 fn spill(start: &[u8], text: &mut Text, folder: &Path) -> Result<NamedTempFile> {
     let mut file = io::BufWriter::with_capacity(KEPT_BYTES, NamedTempFile::new_in(folder)?);
-    let mut decoder = DecoderReader::new(start.chain(UpToQuote(text)), &BASE64_STANDARD);
+    let start = String::from_utf8_lossy(start).replace(r"\/", "/");
+    let mut decoder = DecoderReader::new(start.as_bytes().chain(UpToQuote(text)), &BASE64_STANDARD);
     let copied = io::copy(&mut decoder, &mut file);
     ensure!(text.peek()?.is_some(), "it never ends; is the file cut off?");
     copied?;
@@ -123,8 +125,13 @@ struct UpToQuote<'a>(&'a mut Text);
 
 impl Read for UpToQuote<'_> {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        // Some programs escape every slash.
+        if !out.is_empty() && self.0.ahead(2)?.starts_with(br"\/") {
+            self.0.advance(1);
+        }
         let ahead = self.0.ahead(1)?;
-        let length = ahead.iter().take(out.len()).take_while(|&&byte| byte != b'"').count();
+        let is_plain = |&(at, &byte): &(usize, &u8)| byte != b'"' && (at == 0 || byte != b'\\');
+        let length = ahead.iter().enumerate().take(out.len()).take_while(is_plain).count();
         out[..length].copy_from_slice(&ahead[..length]);
         self.0.advance(length);
         Ok(length)

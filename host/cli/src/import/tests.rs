@@ -246,3 +246,14 @@ fn an_export_is_read_back_exactly_and_a_cut_one_gives_no_wrong_object() {
         assert!(read(file, "").0.len() <= wanted.len());
     }
 }
+
+#[test]
+fn the_slashes_of_base64_may_be_escaped_at_any_length() {
+    for start in ["////", r"\////"] {
+        for triples in [1, 150_000] {
+            let rest = r"\/\/\/\/".repeat(triples);
+            let file = format!(r#"{{"key":"a","value_base64":"{start}{rest}"}}"#);
+            assert!(objects(file, "") == [("a".into(), vec![0xFF; 3 + 3 * triples], None)]);
+        }
+    }
+}
