@@ -16,6 +16,7 @@ mod console;
 mod deploy;
 mod dev;
 mod failover;
+mod fixtures;
 mod fs;
 mod guests;
 mod idempotency;
