@@ -199,8 +199,9 @@ fn find_header(start: &[u8], options: &Options) -> Result<(Dialect, Vec<Row>)> {
         return Ok(best);
     }
     let starts_json =
-        |line: &[u8]| matches!(line.trim_ascii(), [b'{', ..] | b"[" | [b'[', b'{', ..]);
-    if let Some(at) = start.split(|&byte| byte == b'\n').take(SEARCHED_ROWS).position(starts_json) {
+        |line: &str| matches!(line.trim_ascii().as_bytes(), [b'{', ..] | b"[" | [b'[', b'{', ..]);
+    let lines = String::from_utf8_lossy(start).replace("\r\n", "\n");
+    if let Some(at) = lines.split(['\r', '\n']).take(SEARCHED_ROWS).position(starts_json) {
         bail!("JSON starts on line {}; remove what is above it, such as a comment", at + 1);
     }
     let widest = others.iter().min_by_key(|row| (std::cmp::Reverse(row.filled()), row.line));

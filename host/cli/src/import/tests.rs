@@ -155,6 +155,7 @@ fn a_fault_is_given_with_its_line_after_the_records_before_it() {
         (b"{\"id\":\"a\n{\"id\":3}", "", 0, "line 1: bad JSON"),
         (b"{\"id\":007}", "", 0, "line 1: bad JSON: invalid number, near \"{\\\"id\\\":007}"),
         (b"// People\n[\n{\"id\": \"a\"}]", "", 0, "JSON starts on line 2"),
+        (b"// People\r[\r{\"id\": \"a\"}]", "", 0, "JSON starts on line 2"),
         (b"{\"id\":1,\"id\":2}", "", 0, "two fields are named \"id\""),
         (b"{\"id\":1.0}", "", 0, "a key is a string or a whole number"),
         (b"{\"rows\":[]}", "", 0, "the record has no \"id\"; it has \"rows\""),
@@ -249,11 +250,20 @@ fn an_export_is_read_back_exactly_and_a_cut_one_gives_no_wrong_object() {
 
 #[test]
 fn the_slashes_of_base64_may_be_escaped_at_any_length() {
-    for start in ["////", r"\////"] {
-        for triples in [1, 150_000] {
-            let rest = r"\/\/\/\/".repeat(triples);
-            let file = format!(r#"{{"key":"a","value_base64":"{start}{rest}"}}"#);
-            assert!(objects(file, "") == [("a".into(), vec![0xFF; 3 + 3 * triples], None)]);
-        }
+    // The value goes to a file at each place in and between its escapes.
+    for (plain, escaped) in (0..5).map(|plain| (plain, 220_000)).chain([(0, 1)]) {
+        let value = "////".repeat(plain) + &r"\////".repeat(escaped);
+        let file = format!(r#"{{"key":"a","value_base64":"{value}"}}"#);
+        assert!(objects(file, "") == [("a".into(), vec![0xFF; 3 * (plain + escaped)], None)]);
+    }
+}
+
+#[test]
+fn a_character_that_is_cut_off_is_blamed_on_its_encoding_at_any_length() {
+    for length in 0..70 {
+        let text = format!("id\n{}", "a".repeat(length));
+        let units = text.encode_utf16().chain([0xD800]);
+        let (_, _, fault) = read(Vec::from_iter(units.flat_map(u16::to_le_bytes)), "--key id");
+        assert_eq!(fault.unwrap(), "line 2: this is not sound UTF-16LE", "{length}");
     }
 }

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail, ensure};
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
-use std::io::{self, Cursor, Read};
+use std::io::{self, BufReader, Cursor, Read};
 
 /// The longest record. Only a `value_base64` may be longer, as it is not kept in memory.
 pub const MAX_RECORD_BYTES: usize = 16 << 20;
@@ -40,7 +40,8 @@ impl Text {
         let source = Cursor::new(start).chain(source);
         let mut builder = DecodeReaderBytesBuilder::new();
         let decoded = builder.encoding(encoding).bom_sniffing(false).build(source);
-        let mut text = Self { encoding, ..Self::plain(decoded) };
+        // Asked for under four bytes at the file's end, the decoder drops part of a character.
+        let mut text = Self { encoding, ..Self::plain(BufReader::new(decoded)) };
         while text.skip(MARK)? {}
         Ok(text)
     }
