@@ -130,6 +130,7 @@ impl Image {
 
     /// Whether the log follows on from the base with no entry missing.
     pub fn is_whole(&self) -> bool {
-        self.entries.iter().zip(self.base.index + 1..).all(|(entry, index)| entry.index == index)
+        let mut steps = self.entries.iter().zip(1..);
+        steps.all(|(entry, step)| self.base.index.checked_add(step) == Some(entry.index))
     }
 }

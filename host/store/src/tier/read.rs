@@ -104,7 +104,9 @@ fn due(
     limit: usize,
 ) -> Result<Vec<(u64, CellKey)>, Fault> {
     let start = row_key(DUE, space, &[&first_ms.to_be_bytes(), first.as_bytes()]);
-    let (end, mut found) = (row_key(DUE, SpaceId(space.0 + 1), &[]), Vec::new());
+    let no_space = || Fault::Damaged("a row of the checkpoint is of no space".into());
+    let next = SpaceId(space.0.checked_add(1).ok_or_else(no_space)?);
+    let (end, mut found) = (row_key(DUE, next, &[]), Vec::new());
     rows.walk(&start[..]..&end[..], false, &mut |key, _| {
         let (due_ms, key) = split(rest_of(key))?;
         let due_ms = u64::from_be_bytes(due_ms);

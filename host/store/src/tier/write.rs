@@ -53,7 +53,7 @@ fn grow(rows: &mut impl RowsMut, space: SpaceId, growth: &Sizes) -> Result<(), F
     for (start, change) in growth.0.iter().filter(|(_, change)| **change != [0, 0]) {
         let key = row_key(SIZE, space, &[&start.to_be_bytes()]);
         let old = rows.get(&key)?.map(|value| decode_size(&value)).transpose()?.unwrap_or_default();
-        let new = [old[0] + change[0], old[1] + change[1]];
+        let new = [old[0].saturating_add(change[0]), old[1].saturating_add(change[1])];
         let value = new.map(i64::to_le_bytes);
         rows.replace(&key, (new != [0, 0]).then_some(value.as_flattened()))?;
     }

@@ -53,7 +53,9 @@ impl Needs {
             Record::Entries(entries) => {
                 let Some((first, last)) = entries.first().zip(entries.last()) else { return };
                 // What these replace may never be reached by a trim.
-                self.entries.values_mut().for_each(|it| *it = (first.index - 1).min(*it));
+                self.entries
+                    .values_mut()
+                    .for_each(|it| *it = first.index.saturating_sub(1).min(*it));
                 self.entries.insert(segment, last.index);
             }
             Record::Trim(base) | Record::Restore(base) => {

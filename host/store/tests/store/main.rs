@@ -2,6 +2,7 @@
 
 mod checkpoint;
 mod log;
+mod numbers;
 mod snapshots;
 
 use atoll_model::{CellKey, CellKind, CellRange, Prefix, SpaceId};
