@@ -115,6 +115,14 @@ impl Client {
         self.gather(request).await.map(drop)
     }
 
+    /// Deletes something that must exist. If an earlier attempt may have, it need not any more.
+    pub(crate) async fn remove(&self, path: String) -> Result<()> {
+        match self.done(Request::delete(path)).await {
+            Err(error) if error.status() == Some(404) && error.may_have_committed() => Ok(()),
+            result => result,
+        }
+    }
+
     /// Sends a request and reads its whole reply, retrying a reply that is cut short too.
     pub(crate) async fn gather(&self, request: Request) -> Result<(Reply, Bytes)> {
         let read = |mut reply: Reply| async move {

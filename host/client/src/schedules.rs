@@ -28,6 +28,6 @@ impl Space {
     /// Deletes a schedule. Its call does not commit after this returns.
     pub async fn cancel_schedule(&self, id: &str) -> Result<()> {
         let path = format!("{}/schedules/{}", self.path(), escape(id.as_bytes()));
-        self.client.done(Request::delete(path)).await
+        self.client.remove(path).await
     }
 }

@@ -63,7 +63,7 @@ impl Space {
 
     /// Deletes the space with all its objects and modules.
     pub async fn destroy(&self) -> Result<()> {
-        self.client.done(Request::delete(self.path.clone())).await
+        self.client.remove(self.path.clone()).await
     }
 
     /// Uploads a module. Every call that starts after this returns runs the new version.
@@ -98,7 +98,7 @@ impl Space {
 
     /// Deletes a module. The objects that it wrote stay.
     pub async fn delete_module(&self, module: &str) -> Result<()> {
-        self.client.done(Request::delete(self.module_path(module)?)).await
+        self.client.remove(self.module_path(module)?).await
     }
 
     /// Calls a function that takes and gives JSON.

@@ -92,6 +92,8 @@ pub struct Config {
     pub scrub_interval_ms: u64,
     /// The bytes of cells in one write to the checkpoint.
     pub flush_bytes: usize,
+    /// The cells that are gathered for a flush, or marked as clean after it, at one go.
+    pub flush_steps: usize,
     /// The bytes of logs at which a holder that keeps them from being trimmed is rebuilt.
     pub max_log: u64,
     /// The bytes of a feed, or of a reader's notices, that may be sent and not yet acknowledged.
@@ -145,6 +147,7 @@ impl Default for Config {
             checkpoint_interval_ms: 15_000,
             scrub_interval_ms: 6 * 3_600_000,
             flush_bytes: 4 << 20,
+            flush_steps: 1_024,
             max_log: 128 << 20,
             feed_window: 16 << 20,
             purge_steps: 16_384,

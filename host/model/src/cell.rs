@@ -4,15 +4,13 @@
 //! that run, and a cell for each block. The first byte of a cell's key says which kind it is, so
 //! a tenant's keys can never name a block or a module.
 
+use crate::key_bytes::KeyBytes;
 use crate::{Name, Version};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
-use smallvec::SmallVec;
 use std::fmt;
 
 /// Consecutive blocks that share a place, so that a read of them goes to one node.
 const STRIPE_BLOCKS: u32 = 64;
-/// A key up to this long needs no allocation.
-const INLINE_BYTES: usize = 24;
 
 /// What a cell holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,35 +43,23 @@ pub enum CellKind {
 pub struct RunId(#[serde(with = "serde_bytes")] pub [u8; 16]);
 
 /// The key of a cell within its space.
-#[derive(PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct CellKey(SmallVec<[u8; INLINE_BYTES]>);
-
-/// The derived one goes byte by byte.
-impl Clone for CellKey {
-    #[inline]
-    fn clone(&self) -> Self {
-        Self::from_bytes(&self.0)
-    }
-}
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct CellKey(KeyBytes);
 
 impl CellKey {
     /// The key of the given kind whose remainder is `rest`.
     #[inline]
     pub fn new(kind: CellKind, rest: &[u8]) -> Self {
-        if rest.len() >= INLINE_BYTES {
-            return Self(SmallVec::from_vec([&[kind as u8], rest].concat()));
-        }
-        let mut bytes = [kind as u8; INLINE_BYTES];
-        bytes[1..][..rest.len()].copy_from_slice(rest);
-        Self(SmallVec::from_buf_and_len(bytes, 1 + rest.len()))
+        Self(KeyBytes::join([&[kind as u8], rest]))
     }
 
     /// A key as [`Self::as_bytes`] gave it.
     pub fn from_bytes(bytes: &[u8]) -> Self {
-        Self(SmallVec::from_slice(bytes))
+        Self(KeyBytes::join([bytes]))
     }
 
     /// The head of the named object.
+    #[inline]
     pub fn head(name: Name<'_>) -> Self {
         match name {
             Name::Key(key) => Self::new(CellKind::Key, key),
@@ -83,16 +69,12 @@ impl CellKey {
 
     /// One block of a run.
     pub fn block(run: RunId, index: u32) -> Self {
-        let mut key = Self::new(CellKind::Block, &run.0);
-        key.0.extend_from_slice(&index.to_be_bytes());
-        key
+        Self(KeyBytes::join([&[CellKind::Block as u8], &run.0, &index.to_be_bytes()]))
     }
 
     /// The record of a run that belongs, or is being staged to belong, to the head `owner`.
     pub fn run(run: RunId, owner: &Self) -> Self {
-        let mut key = Self::new(CellKind::Run, &run.0);
-        key.0.extend_from_slice(&owner.0);
-        key
+        Self(KeyBytes::join([&[CellKind::Run as u8], &run.0, &owner.0]))
     }
 
     /// The run and its owner, if this is the key of a run's record.
@@ -114,6 +96,7 @@ impl CellKey {
     }
 
     /// The kind byte, then the remainder.
+    #[inline]
     pub fn as_bytes(&self) -> &[u8] {
         &self.0
     }
@@ -135,9 +118,7 @@ impl CellKey {
 
     /// The least key that is greater than this one.
     pub fn successor(&self) -> Self {
-        let mut key = self.clone();
-        key.0.push(0);
-        key
+        Self(KeyBytes::join([&self.0, &[0]]))
     }
 
     /// Where the cell lies in its space's 64-bit range, which decides its region.

@@ -11,6 +11,7 @@ mod error;
 mod id;
 pub mod item;
 pub mod job;
+mod key_bytes;
 mod limits;
 pub mod lock;
 mod objects;

@@ -79,10 +79,12 @@ impl Driver {
         while let Some(load) = node.poll_load() {
             _ = self.storage.loads.send(load);
         }
-        let (write, flush) = (node.poll_write(), node.poll_flush());
+        let (write, has_flush_steps) = (node.poll_write(), node.has_flush_steps());
         drop(node);
         write.into_iter().for_each(|records| _ = self.storage.writes.send(records));
-        flush.into_iter().for_each(|flush| _ = self.storage.flushes.send(flush));
+        if has_flush_steps {
+            _ = self.storage.flush_wanted.try_send(());
+        }
         result
     }
 

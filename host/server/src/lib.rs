@@ -15,6 +15,7 @@ mod folder;
 mod listen;
 mod metrics;
 mod peer;
+mod priority;
 mod rota;
 mod scale;
 mod secret;

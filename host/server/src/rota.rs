@@ -20,7 +20,7 @@ use tokio::sync::{Notify, oneshot};
 use tokio::task::yield_now;
 
 /// A tenant's allowance on each core while others are active.
-const SHARED: Duration = Duration::from_micros(400);
+const SHARED: Duration = Duration::from_micros(300);
 /// While none is, rounds are longer, so that more commits share a write.
 const ALONE: Duration = Duration::from_millis(4);
 const ALONE_AFTER: Duration = Duration::from_secs(1);
@@ -178,7 +178,11 @@ impl Rota {
 
     fn start_round(&self) -> bool {
         let state = &mut *self.state.lock();
-        state.allowance = if state.latest.1.elapsed() > ALONE_AFTER { ALONE } else { SHARED };
+        state.allowance = if state.latest.1.elapsed() > ALONE_AFTER {
+            if X[0] > 0 { Duration::from_micros(X[0]) } else { ALONE }
+        } else {
+            SHARED
+        };
         let (allowance, mut is_wanted) = (state.allowance * self.cores, false);
         state.accounts.retain(|_, account| {
             account.spent = account.spent.saturating_sub(allowance).min(MAX_DEBT);
@@ -195,18 +199,26 @@ impl Rota {
 /// Ends the step that the rota is driving, if that has gone on for long.
 pub async fn give_way() {
     if STEP_END.get().is_some_and(|end| Instant::now() > end) {
-        // At once, and not after the round: the tenant's allowance says when it goes on.
-        let mut has_paused = false;
-        poll_fn(|context| {
-            if std::mem::replace(&mut has_paused, true) {
-                return Poll::Ready(());
-            }
-            context.waker().wake_by_ref();
-            Poll::Pending
-        })
-        .await;
+        step_aside().await;
     }
 }
+
+/// Lets the tasks that are ready run first, and waits for no round.
+pub fn step_aside() -> impl Future<Output = ()> {
+    let mut has_paused = false;
+    poll_fn(move |context| {
+        if std::mem::replace(&mut has_paused, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+}
+
+pub static X: std::sync::LazyLock<[u64; 4]> = std::sync::LazyLock::new(|| {
+    ["XA", "XP", "XW", "XS"]
+        .map(|it| std::env::var(it).ok().and_then(|it| it.parse().ok()).unwrap_or(0))
+});
 
 #[cfg(test)]
 mod tests {

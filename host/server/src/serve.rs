@@ -8,7 +8,7 @@ use crate::listen::{Addresses, Listeners};
 use crate::peer::{self, Credentials, Links, Local};
 use crate::storage::{Room, Storage};
 use crate::work::{Errand, Worker};
-use crate::{Settings, door, secret};
+use crate::{Settings, door, priority, secret};
 use anyhow::{Context, Result};
 use atoll_cluster::catalog::{Catalog, TokenHash};
 use atoll_cluster::{Node, Start};
@@ -212,6 +212,7 @@ async fn start_node(
         peer::introduce(&driver, &settings.join).await?;
     }
     storage.start(&driver, room)?;
+    runtime.spawn(async { priority::wake_promptly() });
     tokio::spawn(driver.clone().answer());
     tokio::spawn(driver.clone().follow_writes());
     let _inside = runtime.enter();

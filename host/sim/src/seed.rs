@@ -125,6 +125,7 @@ fn random_config(rng: &mut fastrand::Rng) -> Config {
         pin_ms: pick(&[3_000, 10_000]),
         checkpoint_interval_ms: pick(&[100, 1_000, 5_000]),
         flush_bytes: pick(&[500, 10_000, 1 << 22]) as usize,
+        flush_steps: pick(&[4, 1_024]) as usize,
         max_log: pick(&[100_000, 1 << 28]),
         feed_window: pick(&[4_000, 1 << 24]) as usize,
         purge_steps: pick(&[3, 16_384]) as usize,

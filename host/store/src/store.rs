@@ -48,6 +48,8 @@ pub struct Store {
     /// The cells of the flush that is on its way, and what it should do to the disk's sizes.
     flushing: Vec<(SpaceId, CellKey)>,
     expected: BTreeMap<SpaceId, Sizes>,
+    /// The cells of the last flush that have yet to be marked as clean.
+    flushed: VecDeque<(SpaceId, CellKey)>,
     /// The spaces that may have cells to sweep, now or later.
     littered: BTreeSet<SpaceId>,
     index_bytes: usize,
@@ -166,24 +168,33 @@ impl Store {
     /// Takes the cell that has differed from the disk longest for the next flush, in its state at
     /// `floor`, unless the disk has that. However often it was written, it comes once.
     pub fn take_dirty(&mut self, id: SpaceId, floor: Version) -> Option<(CellKey, Option<Cell>)> {
+        debug_assert!(!self.has_unmarked(), "a cell could be marked as clean while it is flushed");
         let mut expected = self.expected.remove(&id).unwrap_or_default();
         let taken = self.change(id, |space, pool| space.take_dirty(pool, floor, &mut expected));
         self.expected.insert(id, expected);
         taken.flatten().inspect(|(key, _)| self.flushing.push((id, key.clone())))
     }
 
-    /// Notes that all that was taken is on disk, whose sizes have changed by `growth`.
-    pub fn note_flushed(
-        &mut self,
-        growth: &BTreeMap<SpaceId, Sizes>,
-        rank: impl Fn(SpaceId, &CellKey) -> Rank,
-    ) {
+    /// Notes that all that was taken is on disk, whose sizes have changed by `growth`. No more may
+    /// be taken until [`Self::mark_clean`] has been through those cells.
+    pub fn note_flushed(&mut self, growth: &BTreeMap<SpaceId, Sizes>) {
         for (changes, sign) in [(&std::mem::take(&mut self.expected), -1), (growth, 1)] {
             for (&space, change) in changes {
                 self.spaces.entry(space).and_modify(|space| space.sizes.add(change, sign));
             }
         }
-        for (space, key) in std::mem::take(&mut self.flushing) {
+        self.flushed = std::mem::take(&mut self.flushing).into();
+    }
+
+    /// Whether any cell of the last flush has yet to be marked as clean.
+    pub fn has_unmarked(&self) -> bool {
+        !self.flushed.is_empty()
+    }
+
+    /// Lets up to `steps` cells of the last flush be evicted.
+    pub fn mark_clean(&mut self, steps: usize, rank: impl Fn(SpaceId, &CellKey) -> Rank) {
+        for _ in 0..steps {
+            let Some((space, key)) = self.flushed.pop_front() else { return };
             let ticket = self.next_ticket();
             if self.change(space, |it, pool| it.note_flushed(pool, &key, ticket)) == Some(true) {
                 self.queues[rank(space, &key) as usize].push_back(Queued { space, key, ticket });

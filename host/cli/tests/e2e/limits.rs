@@ -1,6 +1,6 @@
 //! Each limit lets through what fits, and refuses the rest by naming its setting.
 
-use crate::harness::{Bed, MIB, Reply, Wire, assert_mentions, eventually, guest, holds, noise};
+use crate::harness::{Bed, MIB, Reply, Wire, assert_mentions, guest, noise};
 use serde_json::json;
 
 #[track_caller]
@@ -128,26 +128,23 @@ async fn requests_past_max_requests_are_told_to_come_back() {
 }
 
 #[tokio::test]
-async fn a_connection_past_max_connections_is_served_once_another_closes() {
-    let mut bed = Bed::empty(&[("max_connections", "4")]).await;
-    let index = bed.define_node(&[]);
-    bed.spawn(index).await.unwrap();
-    let door = bed.door(index);
+async fn slow_and_silent_connections_give_their_places_to_new_ones() {
+    let bed = Bed::start(1, &[("max_connections", "8")]).await;
+    let door = bed.door(0);
+    let headers = ["content-length: 1", "expect: 100-continue"];
+    let mut busy = Wire::begin(&door, "PUT", "objects/key", &headers).await;
+    assert_mentions(&busy.head().await, &["HTTP/1.1 100"]);
     let mut held = Vec::new();
-    for _ in 0..4 {
+    for start in ["", "GET /healthz HTTP/1.1\r\nhost", "PRI * HTTP/2.0\r\n"].repeat(4) {
         let mut connection = Wire::connect(&door).await;
-        connection.send(b"HEAD /healthz HTTP/1.1\r\nhost: atoll\r\n\r\n").await;
-        assert_mentions(&connection.head().await, &["HTTP/1.1 200"]);
+        connection.send(start.as_bytes()).await;
         held.push(connection);
     }
-    let wait = std::time::Duration::from_millis(300);
-    let extra = tokio::time::timeout(wait, door.get("/healthz").send()).await;
-    assert!(!matches!(extra, Ok(Ok(Reply { status: 200, .. }))));
 
-    held.clear();
-    eventually(async || {
-        let reply = door.get("/healthz").send().await;
-        holds(matches!(reply, Ok(Reply { status: 200, .. })), reply)
-    })
-    .await;
+    let request = Wire::begin(&door, "GET", "/metrics", &[]).await;
+    let page = request.reply().await;
+    let open = page.lines().find_map(|line| line.strip_prefix("atoll_http_connections "));
+    assert!(open.unwrap().parse::<u32>().unwrap() <= 8, "{open:?}");
+    busy.send(b"v").await;
+    assert_mentions(&busy.reply().await, &["HTTP/1.1 200"]);
 }

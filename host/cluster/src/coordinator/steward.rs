@@ -201,8 +201,13 @@ impl Steward {
         reports
     }
 
-    pub fn usage(&self) -> Usages {
-        usage::add_up(self.lane_reports().values().map(|it| it.1), self.recent().map(|it| it.1))
+    /// That of `only` one tenant, or of all.
+    pub fn usage(&self, only: Option<TenantId>) -> Usages {
+        usage::add_up(
+            only,
+            self.lane_reports().values().map(|it| it.1),
+            self.recent().map(|it| it.1),
+        )
     }
 
     pub fn poll_order(&mut self) -> Option<Order> {
@@ -304,7 +309,7 @@ impl Steward {
         if self.balancer.is_due(cx) {
             if is_all_known {
                 let is_wanted = catalog.tenants.values().any(usage::has_room_quota);
-                let usage = if is_wanted { self.usage() } else { Usages::new() };
+                let usage = if is_wanted { self.usage(None) } else { Usages::new() };
                 commands.extend(usage::quota_changes(catalog, &usage));
                 self.stored = Arc::new(usage::beside_caches(catalog, &usage));
             }

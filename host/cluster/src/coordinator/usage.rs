@@ -10,22 +10,31 @@ use std::collections::BTreeMap;
 pub(super) type Usages = BTreeMap<TenantId, TenantUsage>;
 
 pub(super) fn add_up<'a>(
+    only: Option<TenantId>,
     lanes: impl Iterator<Item = &'a LaneReport>,
     heartbeats: impl Iterator<Item = &'a Heartbeat>,
 ) -> Usages {
     let mut usages = Usages::new();
-    for &(tenant, size) in lanes.flat_map(|report| &report.tenant_sizes) {
+    for &(tenant, size) in lanes.flat_map(|report| select(&report.tenant_sizes, only)) {
         usages.entry(tenant).or_default().durable += size;
     }
     for heartbeat in heartbeats {
-        for &(tenant, size) in &heartbeat.cache.sizes {
+        for &(tenant, size) in
+            heartbeat.cache.sizes.iter().filter(|it| only.is_none_or(|only| it.0 == only))
+        {
             usages.entry(tenant).or_default().cached += size;
         }
-        for &(tenant, spending) in &heartbeat.spending {
+        for &(tenant, spending) in select(&heartbeat.spending, only) {
             usages.entry(tenant).or_default().spending += spending;
         }
     }
     usages
+}
+
+/// Part of a list that is in order of tenants.
+fn select<T>(list: &[(TenantId, T)], only: Option<TenantId>) -> &[(TenantId, T)] {
+    let Some(only) = only else { return list };
+    list.binary_search_by_key(&only, |it| it.0).map_or(&[], |at| &list[at..=at])
 }
 
 pub(super) fn has_room_quota(tenant: &Tenant) -> bool {

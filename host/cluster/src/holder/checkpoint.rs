@@ -5,6 +5,9 @@
 //! the floors were. So the disk always has every change up to its position, and perhaps later ones,
 //! which replaying the log comes to again. What the node holds goes out with the very next flush, so
 //! that the disk never claims a region whose cells are being deleted.
+//!
+//! Requests wait while the node is locked, so a flush is gathered in short steps, and its cells are
+//! marked as clean in such steps too.
 
 use super::held::Reached;
 use super::{Following, Holder, LaneNote};
@@ -30,6 +33,8 @@ pub(super) struct Checkpointer {
     /// Whether the next flush is to start a new file.
     pub is_fresh: bool,
     pub is_flushing: bool,
+    /// A flush that is being put together, with the bytes that it has so far.
+    gathered: Option<(Flush, usize)>,
     running: Option<Running>,
     /// A flush that met damage, and is to be tried again.
     failed: Option<Flush>,
@@ -148,45 +153,63 @@ impl Holder {
         holders.copied().filter(|&node| node != cx.me && !cx.is_suspect(node)).collect()
     }
 
-    /// The next write to the checkpoint, once the one before it is done.
+    /// Whether [`Self::poll_flush`] has a step to take.
+    pub fn has_flush_steps(&self) -> bool {
+        let Checkpointer { gathered, is_flushing, .. } = &self.checkpointer;
+        self.store.has_unmarked() || gathered.is_some() || (self.writing.has_turn() && !is_flushing)
+    }
+
+    /// Takes a step towards the next write to the checkpoint, and gives that once it is whole.
     pub fn poll_flush(&mut self, cx: &Context) -> Option<Flush> {
-        if !self.writing.has_turn() || std::mem::replace(&mut self.checkpointer.is_flushing, true) {
+        self.mark_clean(cx);
+        if self.store.has_unmarked() || !self.has_flush_steps() {
             return None;
         }
+        self.checkpointer.is_flushing = true;
         if self.checkpointer.failed.is_some() {
             return self.checkpointer.failed.take();
         }
-        let mut flush = Flush {
-            is_fresh: std::mem::take(&mut self.checkpointer.is_fresh),
-            purge: self.purges.take_step(&self.spaces, cx.config.purge_steps),
-            ..Flush::default()
-        };
-        self.add_cells(&mut flush, cx.config.flush_bytes);
+        let (mut flush, mut bytes) = self.checkpointer.gathered.take().unwrap_or_default();
+        if !self.add_cells(cx, &mut flush, &mut bytes) {
+            self.checkpointer.gathered = Some((flush, bytes));
+            return None;
+        }
+        flush.is_fresh = std::mem::take(&mut self.checkpointer.is_fresh);
+        flush.purge = self.purges.take_step(&self.spaces, cx.config.purge_steps);
         self.add_notes(&mut flush);
         Some(flush)
     }
 
-    fn add_cells(&mut self, flush: &mut Flush, most_bytes: usize) {
+    fn mark_clean(&mut self, cx: &Context) {
+        self.store.mark_clean(cx.config.flush_steps, |space, key| {
+            self.spaces.get(&space).map_or(Rank::Replicated, |held| held.rank_of(cx, key))
+        });
+    }
+
+    /// Adds one step's cells, and says whether the flush has all that it takes.
+    fn add_cells(&mut self, cx: &Context, flush: &mut Flush, bytes: &mut usize) -> bool {
         let Checkpointer { running: Some(running), changed_spaces, .. } = &mut self.checkpointer
         else {
-            return;
+            return true;
         };
-        let mut bytes = 0;
-        while bytes < most_bytes
+        let (most_bytes, mut steps) = (cx.config.flush_bytes, cx.config.flush_steps);
+        while *bytes < most_bytes
+            && steps > 0
             && let Some((space, mut left)) = running.remaining.pop()
         {
             let Some(held) = self.spaces.get(&space) else { continue };
             let floor = self.lanes[&held.lane].floor.version;
             changed_spaces.insert(space);
-            while left > 0 && bytes < most_bytes {
-                (left, bytes) = (left - 1, bytes + CELL_OVERHEAD);
+            while left > 0 && steps > 0 && *bytes < most_bytes {
+                (left, steps, *bytes) = (left - 1, steps - 1, *bytes + CELL_OVERHEAD);
                 let Some((key, cell)) = self.store.take_dirty(space, floor) else { continue };
-                bytes += cell.as_ref().map_or(0, |cell| cell.bytes.len());
+                *bytes += cell.as_ref().map_or(0, |cell| cell.bytes.len());
                 flush.cells.push((space, key, cell));
             }
             running.remaining.extend((left > 0).then_some((space, left)));
         }
         running.has_cells |= !flush.cells.is_empty();
+        *bytes >= most_bytes || running.remaining.is_empty()
     }
 
     fn add_notes(&mut self, flush: &mut Flush) {
@@ -222,9 +245,8 @@ impl Holder {
         let was_flushing = std::mem::take(&mut self.checkpointer.is_flushing);
         assert!(was_flushing, "a flush finished that never started");
         self.writing.end(cx);
-        self.store.note_flushed(&flushed.growth, |space, key| {
-            self.spaces.get(&space).map_or(Rank::Replicated, |held| held.rank_of(cx, key))
-        });
+        self.store.note_flushed(&flushed.growth);
+        self.mark_clean(cx);
         self.chores.note_due(flushed.due_ms);
         if let Some(space) = self.purges.handle_flushed(flushed.purge_next) {
             self.note_purged(space);

@@ -199,7 +199,7 @@ impl Holder {
     fn is_worth_measuring(&mut self, cx: &Context) -> bool {
         let lanes = self.lanes.values().map(|it| it.position + it.note.durable + it.note.tables_at);
         let counts = self.counts.named().into_iter().map(|(_, count)| count);
-        let sizes = [self.store.dirty_bytes(), self.memory(), self.limit, self.copier.moved_in];
+        let sizes = [self.store.dirty_bytes(), self.memory(), self.copier.moved_in];
         let sum = lanes.chain(counts).chain(sizes).fold(0, |sum: u64, it| sum.rotate_left(7) ^ it);
         let Activity { digest, changed_ms, measured_ms } = &mut self.activity;
         if std::mem::replace(digest, sum) != sum {

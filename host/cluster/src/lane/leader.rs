@@ -355,7 +355,7 @@ impl Leader {
         if (!cx.journal.is_writing() || replica.group.may_run_ahead()) && !cx.is_gathering {
             self.validator.seal(&mut replica.group);
         }
-        if let Some(catalog) = catalog.filter(|it| self.upkeep.is_due(it, replica))
+        if let Some(catalog) = catalog.filter(|it| self.upkeep.is_due(cx, it, replica))
             && self.validator.seal(&mut replica.group)
         {
             self.upkeep.plan(cx, replica, catalog, &self.feeds);

@@ -18,6 +18,7 @@ use atoll_model::item::Size;
 use atoll_model::{LaneId, NodeId, Prefix, SpaceId, TenantId};
 use atoll_store::SIZE_DEPTH;
 use std::collections::BTreeMap;
+use std::ops::Bound::{Excluded, Unbounded};
 use std::sync::Arc;
 
 /// The most tables in one entry.
@@ -41,7 +42,8 @@ pub(super) struct Survey {
     pub changes: Vec<(SpaceId, Option<Arc<Table>>)>,
     pub moving_regions: u32,
     pub unreachable_regions: u32,
-    pub tenant_sizes: BTreeMap<TenantId, Size>,
+    /// In order of the tenants. Every heartbeat has them.
+    pub tenant_sizes: Arc<Vec<(TenantId, Size)>>,
 }
 
 #[derive(Default)]
@@ -58,7 +60,7 @@ impl Planner {
 
     pub fn survey(&mut self, lane: LaneId, facts: Facts<'_>) -> Survey {
         let Facts { catalog, state, .. } = facts;
-        let mut survey = Survey::default();
+        let (mut survey, mut sizes) = (Survey::default(), BTreeMap::<_, Size>::new());
         let was_cold = std::mem::take(&mut self.cold_since_ms);
         let laggard = facts.laggard();
         for &id in catalog.lanes.get(&lane).into_iter().flat_map(|lane| &lane.spaces) {
@@ -75,8 +77,7 @@ impl Planner {
                 survey.unreachable_regions +=
                     u32::from(!region.holder_nodes().any(|it| facts.is_heard(it)));
                 let Usage { bytes, objects: items, .. } = space.usage(region).unwrap_or_default();
-                *survey.tenant_sizes.entry(catalog.spaces[&id].tenant).or_default() +=
-                    Size { items, bytes };
+                *sizes.entry(catalog.spaces[&id].tenant).or_default() += Size { items, bytes };
             }
             if regions != old {
                 survey
@@ -87,8 +88,29 @@ impl Planner {
         let deleted = state.tables.keys().filter(|&&id| catalog.is_deleted(id));
         survey.changes.extend(deleted.map(|&id| (id, None)));
         survey.changes.truncate(TABLES_PER_ENTRY);
-        survey
+        Survey { tenant_sizes: Arc::new(sizes.into_iter().collect()), ..survey }
     }
+}
+
+/// The spaces that are newer than any with a table.
+pub(super) fn newcomers<'a>(
+    lane: LaneId,
+    catalog: &'a Catalog,
+    state: &LaneState,
+) -> impl Iterator<Item = SpaceId> + use<'a> {
+    let after = state.tables.last_key_value().map_or(Unbounded, |(&id, _)| Excluded(id));
+    let lane = catalog.lanes.get(&lane).into_iter();
+    lane.flat_map(move |lane| lane.spaces.range((after, Unbounded))).copied()
+}
+
+/// Their first tables, for which no other space need be looked at.
+pub(super) fn welcome(lane: LaneId, facts: Facts<'_>) -> Vec<(SpaceId, Option<Arc<Table>>)> {
+    let table = |id| {
+        let least_depth = facts.catalog.spaces[&id].least_depth;
+        let regions = SpacePlanner { facts, id, least_depth, laggard: None }.first_regions();
+        (id, Some(Arc::new(Table { changed_at: facts.next_index(), regions })))
+    };
+    newcomers(lane, facts.catalog, facts.state).take(TABLES_PER_ENTRY).map(table).collect()
 }
 
 impl Facts<'_> {

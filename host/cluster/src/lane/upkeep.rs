@@ -4,16 +4,18 @@
 use super::Replica;
 use super::batch::Batch;
 use super::feeds::Feeds;
-use super::planner::{Facts, Planner, Survey};
+use super::planner::{self, Facts, Planner, Survey};
 use crate::catalog::Catalog;
 use crate::context::Context;
-use crate::load::CALM_PERIOD_MS;
+use crate::load::{CALM_PERIOD_MS, PERIOD_MS};
 use crate::message::{LaneReport, Marks, Message};
 use atoll_model::{LaneId, NodeId, codec};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// Marks go out this often while they change, and ten times more rarely while they do not.
 const MARKS_MS: u64 = 100;
+/// Each space past this many adds a millisecond to the time between two surveys.
+const FEW_SPACES: u64 = 32;
 /// A removed node finishes its requests before it exits, so its sessions are kept this long.
 const DEPARTURE_MS: u64 = 120_000;
 
@@ -62,18 +64,32 @@ impl Upkeep {
     }
 
     /// Plans build on the applied tables, so there is one at a time.
-    pub fn is_due(&self, catalog: &Catalog, replica: &Replica) -> bool {
+    pub fn is_due(&self, cx: &Context, catalog: &Catalog, replica: &Replica) -> bool {
         (self.is_plan_stale || self.planned_at < catalog.placed_at(self.lane))
             && self.proposed_at <= replica.group.applied()
             && replica.group.can_propose()
+            && (self.is_rested(cx, replica)
+                || planner::newcomers(self.lane, catalog, &replica.state).next().is_some())
+    }
+
+    /// A survey looks at every space, so a lane with many makes them more rarely.
+    fn is_rested(&self, cx: &Context, replica: &Replica) -> bool {
+        let rest_ms = (replica.state.tables.len() as u64).saturating_sub(FEW_SPACES);
+        self.planned_at == 0 || cx.since(self.planned_ms) >= rest_ms.min(PERIOD_MS)
     }
 
     /// Proposes the next tables, if any differ. No batch may be open.
     pub fn plan(&mut self, cx: &Context, replica: &mut Replica, catalog: &Catalog, feeds: &Feeds) {
+        let is_rested = self.is_rested(cx, replica);
         let Replica { group, state, .. } = replica;
-        self.survey = self.planner.survey(self.lane, Facts { cx, catalog, group, state, feeds });
-        (self.is_plan_stale, self.planned_at) = (false, catalog.index);
-        self.planned_ms = cx.now.steady_ms;
+        let facts = Facts { cx, catalog, group, state, feeds };
+        if is_rested {
+            self.survey = self.planner.survey(self.lane, facts);
+            (self.is_plan_stale, self.planned_at) = (false, catalog.index);
+            self.planned_ms = cx.now.steady_ms;
+        } else {
+            self.survey.changes = planner::welcome(self.lane, facts);
+        }
 
         for node in state.session_nodes().filter(|&node| catalog.is_removed(node)) {
             self.removed_since_ms.entry(node).or_insert(cx.now.steady_ms);
@@ -161,7 +177,7 @@ impl Upkeep {
             moving_regions: *moving_regions,
             unreachable_regions: *unreachable_regions,
             lag: group.lag().max(group.applied().saturating_sub(slowest)),
-            tenant_sizes: tenant_sizes.iter().map(|(&tenant, &size)| (tenant, size)).collect(),
+            tenant_sizes: tenant_sizes.clone(),
             ..LaneReport::default()
         }
     }

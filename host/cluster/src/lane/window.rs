@@ -66,7 +66,7 @@ impl Window {
     }
 
     pub fn push(&mut self, version: Version, space: SpaceId, key: CellKey, bytes: Option<Vec<u8>>) {
-        let hash = self.hasher.hash_one((space, key.as_bytes()));
+        let hash = self.hasher.hash_one((space, &key));
         let number = self.dropped + self.writes.len() as u64 + 1;
         let write = |number: &u64| &self.writes[(number - self.dropped - 1) as usize];
         let is_same = |it: &u64| write(it).space == space && write(it).key == key;
@@ -101,7 +101,7 @@ impl Window {
     pub fn find(&self, space: SpaceId, key: &CellKey, at: Version) -> Option<&Recent> {
         let is_same =
             |it: &u64| self.write(*it).is_some_and(|it| it.space == space && it.key == *key);
-        let hash = self.hasher.hash_one((space, key.as_bytes()));
+        let hash = self.hasher.hash_one((space, key));
         let mut write = self.write(*self.latest.find(hash, is_same)?)?;
         while write.version > at {
             write = self.write(write.previous)?;

@@ -7,6 +7,7 @@ use atoll_model::item::Size;
 use atoll_model::{CellKey, LaneId, NodeId, Prefix, SpaceId, TenantId};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 /// A node's sign of life.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -50,5 +51,5 @@ pub struct LaneReport {
     pub lag: u64,
     pub load: Load,
     pub hot_keys: Vec<(SpaceId, CellKey, u64)>,
-    pub tenant_sizes: Vec<(TenantId, Size)>,
+    pub tenant_sizes: Arc<Vec<(TenantId, Size)>>,
 }

@@ -30,6 +30,8 @@ pub enum Question {
     Status,
     /// What each tenant uses.
     Usage,
+    /// What one tenant uses.
+    UsageOf(TenantId),
     /// A space's changes in the entries after `after`, up to `to` or as many as fit. The log is then
     /// kept from `after` on for a while, for `reader`. With `after` at 0, it is kept from now on.
     Changes { space: SpaceId, reader: u64, after: u64, to: u64 },

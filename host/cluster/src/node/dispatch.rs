@@ -167,7 +167,10 @@ impl Node {
                 (id, Answer::Status(Box::new(coordinator::describe(cx, catalog, Some(steward)))))
             }
             Message::Ask { id, question: Question::Usage, .. } => {
-                (id, Answer::Usage(steward.usage()))
+                (id, Answer::Usage(steward.usage(None)))
+            }
+            Message::Ask { id, question: Question::UsageOf(tenant), .. } => {
+                (id, Answer::Usage(steward.usage(Some(tenant))))
             }
             Message::Ask { id, question: Question::Ping, .. } => (id, Answer::Pong),
             _ => return,

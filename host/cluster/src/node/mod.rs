@@ -422,7 +422,13 @@ impl Node {
         self.cx.journal.start_write()
     }
 
-    /// The next write to the checkpoint. There is none until the last is flushed.
+    /// Whether [`Self::poll_flush`] should be called, though it may give nothing yet.
+    pub fn has_flush_steps(&self) -> bool {
+        self.holder.has_flush_steps()
+    }
+
+    /// Takes a short step towards the next write to the checkpoint, and gives that once it is
+    /// whole. There is none until the last is flushed.
     pub fn poll_flush(&mut self) -> Option<Flush> {
         self.holder.poll_flush(&self.cx)
     }

@@ -32,7 +32,9 @@ pub struct Load {
 impl Load {
     /// What a tenant stores, to be asked before its staging space has any cell.
     async fn usage(cluster: &Cluster, tenant: TenantId) -> Result<Size> {
-        let Answer::Usage(usage) = cluster.ask(LaneId::COORDINATOR, Question::Usage).await? else {
+        let Answer::Usage(usage) =
+            cluster.ask(LaneId::COORDINATOR, Question::UsageOf(tenant)).await?
+        else {
             return Err(Error::internal("the coordinator gave no usage"));
         };
         Ok(usage.get(&tenant).map(|usage| usage.durable).unwrap_or_default())

@@ -166,8 +166,8 @@ impl Door {
 
     async fn describe_tenants(&self, only: Option<TenantId>) -> Result<Vec<api::Tenant>> {
         self.cluster.refresh_catalog().await?;
-        let Answer::Usage(usage) = self.cluster.ask(LaneId::COORDINATOR, Question::Usage).await?
-        else {
+        let question = only.map_or(Question::Usage, Question::UsageOf);
+        let Answer::Usage(usage) = self.cluster.ask(LaneId::COORDINATOR, question).await? else {
             return Err(Error::internal("the coordinator gave no usage"));
         };
         let describe = |(id, tenant): (&TenantId, &catalog::Tenant)| {

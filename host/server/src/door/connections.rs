@@ -168,6 +168,7 @@ impl Connection {
             .header_read_timeout(None)
             .max_buf_size(HEAD_BYTES)
             .half_close(true)
+            .writev(crate::rota::X[2] == 0)
             .serve_connection(io, service_fn(handle));
         let result =
             self.until_closed(connection, |connection| connection.graceful_shutdown()).await;

@@ -46,9 +46,8 @@ pub fn structured(status: StatusCode, encoding: Encoding, value: &impl Serialize
 }
 
 pub fn with_version(mut response: Response, version: Version) -> Response {
-    response
-        .headers_mut()
-        .insert(ETAG, format!("\"{version}\"").try_into().expect("digits fit in a header"));
+    let tag = ["\"", itoa::Buffer::new().format(version.0), "\""].concat();
+    response.headers_mut().insert(ETAG, tag.try_into().expect("digits fit in a header"));
     response
 }
 

@@ -10,6 +10,7 @@ pub use room::Room;
 use crate::driver::Driver;
 use crate::folder::{ADVICE, CHECKPOINT, Folder, LOG};
 use crate::metrics::{Exposition, Histogram};
+use crate::priority;
 use anyhow::{Context, Result, anyhow};
 use atoll_model::{LaneId, SpaceId};
 use atoll_store::log::{Images, Record};
@@ -18,12 +19,14 @@ use atoll_store::{Disk, Wal};
 use parking_lot::Mutex;
 use std::fmt::Display;
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, SyncSender, channel, sync_channel};
 use std::thread;
 use std::time::{Duration, Instant};
 
 const SEGMENT_BYTES: u64 = 8 << 20;
 const RETRY_TIME: Duration = Duration::from_millis(250);
+/// The time that requests get between two steps of gathering a flush.
+const STEP_PAUSE: Duration = Duration::from_micros(200);
 /// How many reads of the checkpoint may be with the disk at once.
 const READERS: usize = 8;
 /// The part of `memory` that caches the checkpoint's pages, most of them its index's.
@@ -42,7 +45,7 @@ pub fn expose(page: &mut Exposition) {
 /// The way to the threads. The node bounds how much it has under way.
 pub struct Queues {
     pub writes: Sender<Vec<(LaneId, Record)>>,
-    pub flushes: Sender<Flush>,
+    pub flush_wanted: SyncSender<()>,
     pub loads: Sender<(u64, SpaceId, Load)>,
 }
 
@@ -50,7 +53,7 @@ pub struct Storage {
     wal: Wal,
     disk: Disk,
     writes: Receiver<Vec<(LaneId, Record)>>,
-    flushes: Receiver<Flush>,
+    flushes: Receiver<()>,
     loads: Receiver<(u64, SpaceId, Load)>,
 }
 
@@ -71,8 +74,8 @@ impl Storage {
             folder.save_identity()?;
         }
         let ((to_write, writes), (to_flush, flushes), (to_load, loads)) =
-            (channel(), channel(), channel());
-        let queues = Queues { writes: to_write, flushes: to_flush, loads: to_load };
+            (channel(), sync_channel(1), channel());
+        let queues = Queues { writes: to_write, flush_wanted: to_flush, loads: to_load };
         Ok((Self { wal, disk, writes, flushes, loads }, queues, images, checkpointed))
     }
 
@@ -115,6 +118,7 @@ struct Writer {
 
 impl Writer {
     fn write_log(&self, mut wal: Wal, writes: &Receiver<Vec<(LaneId, Record)>>) {
+        priority::wake_promptly();
         let mut may_shrink = true;
         for records in writes {
             self.insist(LOG, &LOG_WRITES, || wal.append(&records));
@@ -129,24 +133,34 @@ impl Writer {
         }
     }
 
-    fn write_checkpoints(&self, disk: &Disk, flushes: &Receiver<Flush>) {
-        loop {
-            match flushes.recv_timeout(RETRY_TIME) {
-                Ok(mut flush) => {
-                    let write = || match disk.write(&mut flush) {
-                        Err(Fault::Failed(cause)) => Err(cause),
-                        result => Ok(result),
-                    };
-                    let result = self.insist(CHECKPOINT, &FLUSHES, write);
-                    self.driver.step(|node| match result {
-                        Ok(flushed) => node.handle_flushed(flushed),
-                        Err(damage) => node.handle_flush_damaged(flush, damage.to_string()),
-                    });
-                }
-                Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => return,
+    fn write_checkpoints(&self, disk: &Disk, wanted: &Receiver<()>) {
+        while wanted.recv_timeout(RETRY_TIME) != Err(RecvTimeoutError::Disconnected) {
+            if let Some(mut flush) = self.gather_flush() {
+                let write = || match priority::in_background(|| disk.write(&mut flush)) {
+                    Ok(Err(Fault::Failed(cause))) => Err(cause),
+                    result => result.map_err(|error| format!("cannot start a thread: {error}")),
+                };
+                let result = self.insist(CHECKPOINT, &FLUSHES, write);
+                self.driver.step(|node| match result {
+                    Ok(flushed) => node.handle_flushed(flushed),
+                    Err(damage) => {
+                        node.handle_flush_damaged(std::mem::take(&mut flush), damage.to_string())
+                    }
+                });
             }
             self.report();
+        }
+    }
+
+    fn gather_flush(&self) -> Option<Flush> {
+        loop {
+            let mut node = self.driver.cluster.lock();
+            let flush = node.poll_flush();
+            if flush.is_some() || !node.has_flush_steps() {
+                return flush;
+            }
+            drop(node);
+            thread::sleep(STEP_PAUSE);
         }
     }
 

@@ -27,7 +27,7 @@ impl Entries {
     }
 
     pub fn hash(&self, key: &CellKey) -> u64 {
-        self.hasher.hash_one(key.as_bytes())
+        self.hasher.hash_one(key)
     }
 
     /// The entry that most likely has this hash.
@@ -48,7 +48,7 @@ impl Entries {
     /// Adds an entry whose key has none.
     pub fn insert(&mut self, entry: Entry) {
         let hash = self.hash(&entry.key);
-        let rehash = |entry: &Entry| self.hasher.hash_one(entry.key.as_bytes());
+        let rehash = |entry: &Entry| self.hasher.hash_one(&entry.key);
         let part = &mut self.parts[part_of(hash)];
         // Left to itself, a table that is half full would double for the marks that evictions leave.
         if part.len() == part.capacity() {
@@ -66,7 +66,7 @@ impl Entries {
         let part = &mut self.parts[part_of(hash)];
         let (entry, _) = part.find_entry(hash, |entry| entry.key == *key).ok()?.remove();
         if part.len() < part.capacity() / 8 {
-            part.shrink_to_fit(|entry| self.hasher.hash_one(entry.key.as_bytes()));
+            part.shrink_to_fit(|entry| self.hasher.hash_one(&entry.key));
         }
         self.count -= 1;
         Some(entry)

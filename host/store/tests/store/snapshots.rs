@@ -45,7 +45,8 @@ impl Tiers {
         let cells = taken.map(|(key, cell)| (SPACE, key, cell)).collect();
         let mut flush = Flush { cells, ..Flush::default() };
         let flushed = tier::write(&mut self.rows, &mut flush).unwrap();
-        self.store.note_flushed(&flushed.growth, |_, _| Rank::Single);
+        self.store.note_flushed(&flushed.growth);
+        self.store.mark_clean(usize::MAX, |_, _| Rank::Single);
         flush.cells.len()
     }
 
