@@ -46,6 +46,7 @@ pub use child::isolate_compiler;
 pub use jobs::{Crew, Identity, Pending, Shift};
 pub use module::{Kind, Module};
 pub use runtime::Runtime;
+pub use scheduler::take_turn_awaited;
 
 /// The settings of a [`Runtime`].
 #[derive(Clone)]

@@ -22,6 +22,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use wasmtime::component::{Component, Linker};
 
+const HASHED_BYTES: usize = 256 << 10;
+
 /// Held while a tenant loads a digest, so that a burst of calls to a cold module loads it once.
 type Gate = Arc<tokio::sync::Mutex<()>>;
 
@@ -75,7 +77,7 @@ impl<T: Objects + 'static> Runtime<T> {
             let what = format!("a module of {} bytes", wasm.len());
             return Err(Error::limit(what, "max_module", self.limits.max_module));
         }
-        let digest = digest(wasm.clone()).await?;
+        let digest = digest(&wasm).await;
         let gate = self.gate(owner.tenant, digest);
         let _alone = gate.lock().await;
         if let Some(module) = self.reload(owner, digest).await? {
@@ -216,11 +218,12 @@ impl<T: Objects + 'static> Runtime<T> {
     }
 }
 
-/// Hashes off the async threads, as the largest module takes a good part of a second.
-async fn digest(wasm: Bytes) -> Result<Digest> {
-    let hash = move || ring::digest::digest(&ring::digest::SHA256, &wasm);
-    let hash = tokio::task::spawn_blocking(hash)
-        .await
-        .map_err(|_| Error::unavailable("the node is stopping; retry on another"))?;
-    Ok(hash.as_ref().try_into().expect("SHA-256 has 32 bytes"))
+/// Hashes a piece at a time, as the largest module takes a good part of a second.
+async fn digest(wasm: &[u8]) -> Digest {
+    let mut hash = ring::digest::Context::new(&ring::digest::SHA256);
+    for piece in wasm.chunks(HASHED_BYTES) {
+        hash.update(piece);
+        tokio::task::yield_now().await;
+    }
+    hash.finish().as_ref().try_into().expect("SHA-256 has 32 bytes")
 }

@@ -14,6 +14,7 @@ use crate::fair::{Fair, Permit, Rules, Share};
 use crate::tenant::Tenant;
 use crate::ticker::{Clock, Ticker};
 use atoll_model::{Code, Error, Result};
+use std::cell::Cell;
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -25,6 +26,18 @@ use wasmtime::{Engine, UpdateDeadline};
 
 /// Two, since the first tick may come at any moment.
 const GRACE_TICKS: u64 = 2;
+
+thread_local! {
+    static AWAITS_TURN: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether what this thread has just polled stopped to wait for a turn, which it then forgets.
+///
+/// Such a future may have the turn by the time that it is woken. So it must be polled at once,
+/// whatever its tenant has used, or other tenants' long calls would wait for it.
+pub fn take_turn_awaited() -> bool {
+    AWAITS_TURN.take()
+}
 
 /// Tells a running instance when its slice is over.
 pub(crate) struct Alarm {
@@ -159,9 +172,19 @@ impl Scheduler {
 
     async fn turn(&self, tenant: &Tenant) -> Permit {
         let mut turn = self.turns.request(tenant.id).expect("the queue takes every instance");
-        turn.granted().await;
-        // After the wait, not before: turns pass from task to task without a look at I/O.
-        yield_now().await;
+        {
+            let mut wait = pin!(async {
+                turn.granted().await;
+                // After the wait, not before: turns pass from task to task without a look at I/O.
+                yield_now().await;
+            });
+            poll_fn(|context| {
+                let poll = wait.as_mut().poll(context);
+                AWAITS_TURN.set(poll.is_pending());
+                poll
+            })
+            .await;
+        }
         turn
     }
 

@@ -8,13 +8,14 @@
 
 use ahash::AHashMap;
 use atoll_model::{Code, Error, Result, TenantId};
+use atoll_runtime::take_turn_awaited;
 use parking_lot::Mutex;
 use std::cell::Cell;
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::Poll;
 use std::time::{Duration, Instant};
 use tokio::sync::{Notify, oneshot};
 use tokio::task::yield_now;
@@ -109,32 +110,25 @@ impl Rota {
         mut work: Pin<&mut F>,
         mut turn: Option<oneshot::Receiver<()>>,
     ) -> impl Future<Output = F::Output> {
-        let mut has_asked = true;
+        // The slices of a long call are shared out by the runtime, and neither wait nor count here.
+        let (mut has_asked, mut is_long) = (true, false);
         poll_fn(move |context| {
             if !std::mem::replace(&mut has_asked, true) {
-                turn = self.join(tenant, true);
+                turn = if is_long { None } else { self.join(tenant, true) };
             }
             if let Some(turn) = &mut turn {
                 _ = std::task::ready!(Pin::new(turn).poll(context));
             }
-            has_asked = false;
-            self.step(tenant, work.as_mut(), context)
+            let start = Instant::now();
+            STEP_END.set(Some(start + SHARED));
+            take_turn_awaited();
+            let poll = work.as_mut().poll(context);
+            STEP_END.set(None);
+            let end = Instant::now();
+            self.charge(tenant, if is_long { Duration::ZERO } else { end - start + OVERHEAD }, end);
+            (has_asked, is_long) = (false, take_turn_awaited());
+            poll
         })
-    }
-
-    fn step<F: Future>(
-        &self,
-        tenant: TenantId,
-        work: Pin<&mut F>,
-        context: &mut Context<'_>,
-    ) -> Poll<F::Output> {
-        let start = Instant::now();
-        STEP_END.set(Some(start + SHARED));
-        let poll = work.poll(context);
-        STEP_END.set(None);
-        let end = Instant::now();
-        self.charge(tenant, end - start + OVERHEAD, end);
-        poll
     }
 
     /// A place in the tenant's queue, unless it may run now.
@@ -178,11 +172,7 @@ impl Rota {
 
     fn start_round(&self) -> bool {
         let state = &mut *self.state.lock();
-        state.allowance = if state.latest.1.elapsed() > ALONE_AFTER {
-            if X[0] > 0 { Duration::from_micros(X[0]) } else { ALONE }
-        } else {
-            SHARED
-        };
+        state.allowance = if state.latest.1.elapsed() > ALONE_AFTER { ALONE } else { SHARED };
         let (allowance, mut is_wanted) = (state.allowance * self.cores, false);
         state.accounts.retain(|_, account| {
             account.spent = account.spent.saturating_sub(allowance).min(MAX_DEBT);
@@ -214,11 +204,6 @@ pub fn step_aside() -> impl Future<Output = ()> {
         Poll::Pending
     })
 }
-
-pub static X: std::sync::LazyLock<[u64; 4]> = std::sync::LazyLock::new(|| {
-    ["XA", "XP", "XW", "XS"]
-        .map(|it| std::env::var(it).ok().and_then(|it| it.parse().ok()).unwrap_or(0))
-});
 
 #[cfg(test)]
 mod tests {

@@ -72,14 +72,16 @@ impl Plan {
                 depth: self.depth.into(),
                 tally: tally.clone(),
             };
-            tasks.spawn(connection.drive(self.pace(start, index, count)));
+            tasks.spawn(connection.drive(start, self.pace(start, index, count)));
         }
         tokio::select! {
             _ = tasks.join_all() => {}
             () = self.show_progress(start, &tally), if self.progress => {}
         }
-        // A slow rate can leave nothing to send in the last moments, which still count.
-        Ok(tally.lock().summary(start.elapsed().max(self.duration)))
+        // A slow rate can leave nothing to send in the last moments, which still count. The wait
+        // for the last refusals does not, as the server has no work by then.
+        let tally = tally.lock();
+        Ok(tally.summary(tally.last_success().max(self.duration)))
     }
 
     async fn show_progress(self, start: Instant, tally: &Mutex<Tally>) {
@@ -112,14 +114,18 @@ struct Connection<W> {
 }
 
 impl<W: Workload> Connection<W> {
-    async fn drive(mut self, mut pace: Pace) {
+    async fn drive(mut self, start: Instant, mut pace: Pace) {
         // One timer for the whole run costs less than one for each round.
         let (mut since, end) = (Instant::now(), pace.end);
         let rounds = async {
             while let Some(next) = pace.next().await {
                 since = next;
                 let result = self.round().await;
-                self.tally.lock().time(since.elapsed(), self.depth);
+                {
+                    let (mut tally, now) = (self.tally.lock(), Instant::now());
+                    tally.time(now - since, self.depth);
+                    tally.end_round(now - start);
+                }
                 if let Err(error) = result {
                     self.tally.lock().fail("connection", &format!("{error:#}"), self.depth);
                     sleep(RECONNECT_PAUSE).await;

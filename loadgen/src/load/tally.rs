@@ -17,6 +17,8 @@ pub struct Tally {
     pub unsent: u64,
     errors: BTreeMap<String, Failures>,
     microseconds: Histogram<u64>,
+    /// How many had succeeded by the last round in which any did, and when that ended.
+    last_success: (u64, Duration),
 }
 
 #[derive(Clone, Serialize)]
@@ -28,13 +30,26 @@ pub struct Failures {
 impl Default for Tally {
     fn default() -> Self {
         let microseconds = Histogram::new_with_max(LONGEST_MICROSECONDS, 3).expect("valid bounds");
-        Self { succeeded: 0, hits: 0, misses: 0, unsent: 0, errors: BTreeMap::new(), microseconds }
+        let (succeeded, hits, misses, unsent, errors, last_success) = Default::default();
+        Self { succeeded, hits, misses, unsent, errors, microseconds, last_success }
     }
 }
 
 impl Tally {
     pub fn time(&mut self, latency: Duration, operations: u64) {
         self.microseconds.saturating_record_n(latency.as_micros() as u64, operations);
+    }
+
+    /// Notes that a round has ended, this long after the run began.
+    pub fn end_round(&mut self, elapsed: Duration) {
+        if self.succeeded > self.last_success.0 {
+            self.last_success = (self.succeeded, elapsed);
+        }
+    }
+
+    /// When the last operation that succeeded did so.
+    pub fn last_success(&self) -> Duration {
+        self.last_success.1
     }
 
     pub fn fail(&mut self, code: &str, message: &str, operations: u64) {

@@ -3,8 +3,8 @@
 //! Damage to the log's last write passes for a torn one, and is dropped. The `raft` crate trusts a
 //! heartbeat's commit index, which the leader bases on those acknowledgements: it panics on one beyond
 //! the log, and commits whatever older entries the lost ones had replaced. So a peer takes that index
-//! only for entries that are certainly the leader's, and refuses a heartbeat that is beyond its log.
-//! The leader then probes it anew. There is no election, in which the short log would have a vote.
+//! only for entries that are certainly the leader's, and refuses a heartbeat that would commit any
+//! others. The leader then probes it anew. There is no election, in which the short log would have a vote.
 
 use super::{Group, RaftKind, RaftMessage};
 use crate::context::Context;
@@ -14,13 +14,15 @@ use bytes::Bytes;
 impl Group {
     /// Takes out of a heartbeat a commit index that this peer's log does not bear out.
     pub(super) fn check_beat(&self, cx: &mut Context, beat: &mut RaftMessage) {
-        let is_short = beat.commit > self.last_index();
+        let log = &self.raw.raft.raft_log;
         // A log that ends with an entry of the leader's own is the start of the leader's log.
-        if is_short || self.raw.raft.raft_log.last_term() != beat.term {
+        let is_sure = beat.commit <= log.last_index() && log.last_term() == beat.term;
+        let is_doubtful = !is_sure && beat.commit > log.committed;
+        if !is_sure {
             beat.commit = 0;
         }
-        if is_short && beat.term >= self.term() {
-            tracing::warn!(lane = %self.lane, "the log has lost its end, which is copied anew");
+        if is_doubtful && beat.term >= self.term() {
+            tracing::warn!(lane = %self.lane, "the log may have lost its end, which is checked");
             let message = RaftMessage {
                 kind: RaftKind::Beaten,
                 from: beat.to,

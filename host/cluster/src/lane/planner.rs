@@ -22,7 +22,7 @@ use std::ops::Bound::{Excluded, Unbounded};
 use std::sync::Arc;
 
 /// The most tables in one entry.
-const TABLES_PER_ENTRY: usize = 256;
+pub(super) const TABLES_PER_ENTRY: usize = 256;
 /// How long a holder that answers may keep an overlong log from being trimmed.
 const SLOW_HOLDER_MS: u64 = 60_000;
 

@@ -75,7 +75,8 @@ impl Upkeep {
     /// A survey looks at every space, so a lane with many makes them more rarely.
     fn is_rested(&self, cx: &Context, replica: &Replica) -> bool {
         let rest_ms = (replica.state.tables.len() as u64).saturating_sub(FEW_SPACES);
-        self.planned_at == 0 || cx.since(self.planned_ms) >= rest_ms.min(PERIOD_MS)
+        let is_cut_short = self.survey.changes.len() == planner::TABLES_PER_ENTRY;
+        self.planned_at == 0 || is_cut_short || cx.since(self.planned_ms) >= rest_ms.min(PERIOD_MS)
     }
 
     /// Proposes the next tables, if any differ. No batch may be open.

@@ -99,6 +99,7 @@ impl Window {
 
     /// The last write of a cell up to `at`, if it is in the window.
     pub fn find(&self, space: SpaceId, key: &CellKey, at: Version) -> Option<&Recent> {
+        self.writes.front()?;
         let is_same =
             |it: &u64| self.write(*it).is_some_and(|it| it.space == space && it.key == *key);
         let hash = self.hasher.hash_one((space, key));

@@ -40,9 +40,9 @@ impl Door {
             isolation: space.isolation,
             principal: caller.principal(),
         };
-        if crate::rota::X[1] > 0 {
-            crate::rota::step_aside().await;
-        }
+        // The other requests that have come are parsed first. Each kind of code then runs for
+        // several in a row, from the processor's cache.
+        crate::rota::step_aside().await;
         let done = self
             .worker
             .run_one(space.at, Operation { work: Work::One(Step::Call(call)), once })

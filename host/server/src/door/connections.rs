@@ -1,6 +1,7 @@
 //! Clients' connections: TLS, HTTP/1.1 or HTTP/2, and a close that loses no reply.
 
 use super::Door;
+use super::joining::Joining;
 use super::response::Response;
 use super::seats::Seat;
 use crate::settings::read_text;
@@ -117,6 +118,19 @@ pub(super) fn conclude(head: &Parts, mut body: Incoming, response: &mut Response
     }
 }
 
+/// Makes each part of a streamed reply count as a use of its connection.
+pub(super) fn keep_seat(seat: &Arc<Seat>, mut response: Response) -> Response {
+    if let Either::Right(stream) = response.body_mut() {
+        let seat = seat.clone();
+        let touch = move |frame| {
+            seat.touch();
+            frame
+        };
+        *stream = std::mem::take(stream).map_frame(touch).boxed_unsync();
+    }
+    response
+}
+
 struct Connection {
     door: Arc<Door>,
     seat: Arc<Seat>,
@@ -146,7 +160,7 @@ impl Connection {
         mut stream: impl AsyncRead + AsyncWrite + Unpin + Send,
         is_http2: bool,
     ) -> Result<()> {
-        let io = TokioIo::new(&mut stream);
+        let io = TokioIo::new(Joining::new(&mut stream));
         if is_http2 {
             // Each request is a task, which may outlive the connection.
             let service = service_fn(|request| {
@@ -168,18 +182,14 @@ impl Connection {
             .header_read_timeout(None)
             .max_buf_size(HEAD_BYTES)
             .half_close(true)
-            .writev(crate::rota::X[2] == 0)
             .serve_connection(io, service_fn(handle));
         let result =
             self.until_closed(connection, |connection| connection.graceful_shutdown()).await;
-        if self.seat.is_dismissed() {
-            return result;
-        }
         let linger = async {
             stream.shutdown().await?;
             tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
         };
-        _ = timeout(LINGER_TIME, linger).await;
+        _ = timeout(if self.seat.is_dismissed() { DRAIN_TIME } else { LINGER_TIME }, linger).await;
         result
     }
 
@@ -196,6 +206,11 @@ impl Connection {
             () = self.seat.dismissal() => {}
         }
         wind_up(connection.as_mut());
-        Ok(connection.await?)
+        // Hyper would wait for ever for the rest of a first request's head.
+        match timeout(DRAIN_TIME, &mut connection).await {
+            Ok(result) => Ok(result?),
+            Err(_) if self.seat.is_used() => Ok(connection.await?),
+            Err(_) => Ok(()),
+        }
     }
 }

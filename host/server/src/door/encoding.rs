@@ -46,7 +46,7 @@ impl Encoding {
         let most = limits.max_nesting;
         let is_too_deep = bytes.len() > most
             && match self {
-                Self::Json => json_depth(bytes) > most,
+                Self::Json => count_openings(bytes) > most && json_depth(bytes) > most,
                 Self::MessagePack => matches!(
                     next_value(&mut bytes, most),
                     Err(rmp_serde::decode::Error::DepthLimitExceeded)
@@ -54,6 +54,12 @@ impl Encoding {
             };
         if is_too_deep { Err(too_deep(limits)) } else { Ok(()) }
     }
+}
+
+/// No JSON nests deeper than this, which takes far less time to find than its depth.
+fn count_openings(bytes: &[u8]) -> usize {
+    let count = |part: &[u8]| part.iter().map(|&it| u8::from(it == b'[' || it == b'{')).sum::<u8>();
+    bytes.chunks(128).map(|part| usize::from(count(part))).sum()
 }
 
 pub fn too_deep(limits: &Limits) -> Error {

@@ -14,6 +14,7 @@ mod connections;
 mod console;
 mod encoding;
 mod jobs;
+mod joining;
 mod listing;
 pub mod memcache;
 mod modules;
@@ -134,8 +135,8 @@ impl Door {
         _ = tokio::time::timeout(patience, self.seats.close()).await;
     }
 
-    async fn handle(&self, request: hyper::Request<Incoming>, seat: &Seat) -> Response {
-        let (start, _busy) = (Instant::now(), seat.begin());
+    async fn handle(&self, request: hyper::Request<Incoming>, seat: &Arc<Seat>) -> Response {
+        let (start, busy) = (Instant::now(), seat.begin());
         let (head, mut body) = request.into_parts();
         let mut visit = Visit::new(&self.worker.telemetry, &head);
         let span = visit.span();
@@ -146,12 +147,18 @@ impl Door {
         let time = start.elapsed();
         REQUEST_TIMES.record(time);
         visit.end(response.status(), time);
-        if response.status() == StatusCode::TOO_MANY_REQUESTS {
+        drop(busy);
+        let is_put_off = response.status() == StatusCode::TOO_MANY_REQUESTS;
+        if is_put_off {
             Box::pin(connections::skip_body(&head, &mut body)).await;
-            Box::pin(self.brake.apply()).await;
         }
         connections::conclude(&head, body, &mut response, self.is_draining.load(Ordering::Relaxed));
-        response
+        if is_put_off {
+            // It would keep the buffer that it was read into.
+            drop(head);
+            Box::pin(self.brake.apply(seat.party())).await;
+        }
+        connections::keep_seat(seat, response)
     }
 
     async fn dispatch(

@@ -1,8 +1,9 @@
 //! The places for a door's connections, of which slow or silent ones cannot keep a client out.
 //!
 //! When all are taken and a client waits, whoever has the most loses those that have been quiet
-//! longest. Connections that have shown no token count as one party. No connection sets a timer
-//! for a request: one task ages them all.
+//! longest. Connections that have shown no token count as one party, and are always quiet. If none
+//! is quiet, a party with most of the places is asked for some. No connection sets a timer for a
+//! request: one task ages them all.
 
 use ahash::AHashMap;
 use futures_util::task::AtomicWaker;
@@ -23,6 +24,7 @@ const TICK: Duration = Duration::from_millis(500);
 const SAFE_TICKS: u32 = 2;
 /// This part of the places is freed at once, since finding them takes a look at all.
 const FREED_PART: usize = 64;
+const STRANGERS: u64 = 0;
 
 /// One connection's place.
 #[derive(Default)]
@@ -30,6 +32,7 @@ pub struct Seat {
     party: AtomicU64,
     requests: AtomicU32,
     quiet_ticks: AtomicU32,
+    is_used: AtomicBool,
     is_dismissed: AtomicBool,
     waker: AtomicWaker,
 }
@@ -40,12 +43,30 @@ pub struct Busy<'a>(&'a Seat);
 impl Seat {
     pub fn begin(&self) -> Busy<'_> {
         self.requests.fetch_add(1, Relaxed);
+        self.is_used.store(true, Relaxed);
         Busy(self)
+    }
+
+    /// Whether any request has begun on it.
+    pub fn is_used(&self) -> bool {
+        self.is_used.load(Relaxed)
+    }
+
+    /// Notes that it has sent or received something.
+    pub fn touch(&self) {
+        if self.party() != STRANGERS {
+            self.quiet_ticks.store(0, Relaxed);
+        }
+    }
+
+    pub fn party(&self) -> u64 {
+        self.party.load(Relaxed)
     }
 
     /// Notes whose it is: a tenant's by its id, or the admin's by 0.
     pub fn assign(&self, owner: u64) {
         self.party.store(owner + 1, Relaxed);
+        self.touch();
     }
 
     /// Whether it is to close once it has no request.
@@ -66,13 +87,17 @@ impl Seat {
     }
 
     fn quiet_ticks(&self) -> u32 {
-        if self.requests.load(Relaxed) > 0 { 0 } else { self.quiet_ticks.load(Relaxed) }
+        if self.requests.load(Relaxed) > 0 && self.party() != STRANGERS {
+            0
+        } else {
+            self.quiet_ticks.load(Relaxed)
+        }
     }
 }
 
 impl Drop for Busy<'_> {
     fn drop(&mut self) {
-        self.0.quiet_ticks.store(0, Relaxed);
+        self.0.touch();
         self.0.requests.fetch_sub(1, Relaxed);
     }
 }
@@ -150,17 +175,22 @@ impl Seats {
     fn make_room(&self) {
         let taken = self.taken.lock();
         let mut held = AHashMap::<u64, usize>::new();
-        let party_of = |seat: &Seat| seat.party.load(Relaxed);
-        taken.values().for_each(|(seat, _)| *held.entry(party_of(seat)).or_default() += 1);
-        let largest = held.values().copied().max().unwrap_or(0);
+        taken.values().for_each(|(seat, _)| *held.entry(seat.party()).or_default() += 1);
+        let (party, largest) =
+            held.iter().max_by_key(|it| it.1).map_or((0, 0), |(&it, &count)| (it, count));
+        let wanted = self.most.div_ceil(FREED_PART);
         // A party with few places keeps them, even while none of the largest one's is quiet.
         let mut quiet: Vec<_> = (taken.values())
-            .map(|(seat, task)| (held.get(&party_of(seat)).copied(), seat.quiet_ticks(), task))
+            .map(|(seat, task)| (held.get(&seat.party()).copied(), seat.quiet_ticks(), task))
             .filter(|&(held, ticks, _)| ticks >= SAFE_TICKS && held > Some(largest / 4))
             .collect();
+        if quiet.is_empty() && party != STRANGERS && largest > self.most / 2 {
+            let seats = taken.values().map(|(seat, _)| seat);
+            let staying = seats.filter(|seat| seat.party() == party && !seat.is_dismissed());
+            staying.take(wanted).for_each(|seat| seat.dismiss());
+        }
         quiet.sort_unstable_by_key(|&(held, ticks, _)| Reverse((held, ticks)));
-        quiet.truncate(self.most.div_ceil(FREED_PART));
-        let tasks: Vec<_> = quiet.into_iter().map(|(.., task)| task.clone()).collect();
+        let tasks: Vec<_> = quiet.into_iter().take(wanted).map(|(.., task)| task.clone()).collect();
         drop(taken);
         tasks.iter().for_each(AbortHandle::abort);
     }
@@ -175,5 +205,37 @@ impl Seats {
                 }
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::future::pending;
+
+    /// Fills all four places with connections that keep making requests, and gives how many of
+    /// them have been asked to leave by the time that a fifth has a place.
+    async fn crowd(owner: Option<u64>) -> usize {
+        let (seats, dismissed) = (Seats::start(4, None), Arc::new(AtomicU32::new(0)));
+        for _ in 0..4 {
+            let dismissed = dismissed.clone();
+            let talk = |seat: Arc<Seat>| async move {
+                owner.into_iter().for_each(|owner| seat.assign(owner));
+                while timeout(TICK / 50, seat.dismissal()).await.is_err() {
+                    drop(seat.begin());
+                }
+                dismissed.fetch_add(1, Relaxed);
+            };
+            seats.seat(talk).await;
+        }
+        timeout(TICK * 60, seats.seat(|_| pending())).await.expect("a place is freed");
+        assert!(seats.count() <= 4);
+        dismissed.load(Relaxed) as usize
+    }
+
+    #[tokio::test]
+    async fn talkative_strangers_are_dropped_and_a_tenant_with_every_place_is_asked_for_one() {
+        assert_eq!(crowd(None).await, 0);
+        assert!(crowd(Some(7)).await > 0);
     }
 }

@@ -9,6 +9,7 @@ use crate::door::seats::Seat;
 use crate::door::shares::{FREE_BYTES, Memory};
 use crate::listen;
 use atoll_memcache::{Ask, Command, Decoder, MAX_LINE};
+use atoll_model::TenantId;
 use bytes::BytesMut;
 use std::io;
 use std::pin::pin;
@@ -59,8 +60,11 @@ impl Connection {
 
     pub async fn serve(mut self) -> io::Result<()> {
         listen::tune(&self.wire.stream, DEAD_TIME)?;
+        let seat = self.seat.clone();
         while !self.session.is_over() && self.receive().await? {
+            let _busy = seat.begin();
             let has_answered = self.answer_all().await?;
+            self.tenant().into_iter().for_each(|tenant| seat.assign(tenant.0));
             self.wire.send().await?;
             if has_answered && self.seat.is_dismissed() {
                 break;
@@ -72,10 +76,12 @@ impl Connection {
             }
         }
         drop((self.session, self.input, self.upload));
-        if !self.seat.is_dismissed() {
-            Box::pin(self.wire.close()).await;
-        }
+        Box::pin(self.wire.close(seat.is_dismissed())).await;
         Ok(())
+    }
+
+    fn tenant(&mut self) -> Option<TenantId> {
+        self.session.login.space().map(|space| space.entered.tenant)
     }
 
     /// Reads more, and says whether the connection is to go on.
@@ -115,15 +121,11 @@ impl Connection {
                 break;
             }
             let now = if has_answered { Instant::now() } else { self.heard_at };
-            let tenant = self.session.login.space().map(|space| space.entered.tenant);
-            tenant.into_iter().for_each(|tenant| self.seat.assign(tenant.0));
-            // Only a login makes it count as in use, so that no stranger keeps a place by talking.
-            let busy = tenant.map(|_| self.seat.begin());
+            let tenant = self.tenant().unwrap_or_default();
             {
                 let answering = pin!(self.session.answer(&mut self.batch, &mut self.wire, now));
-                self.memcache.door.worker.rota.run(tenant.unwrap_or_default(), answering).await?;
+                self.memcache.door.worker.rota.run(tenant, answering).await?;
             }
-            drop(busy);
             has_answered = true;
             if self.upload.take().is_some() {
                 self.input = BytesMut::from(&self.input[..]);

@@ -1,6 +1,7 @@
 //! The sending side of a connection, and how long a client may take.
 
 use crate::door::access::Caller;
+use crate::door::connections::DRAIN_TIME;
 use crate::door::shares::{self, FREE_BYTES, Memory, Shares};
 use atoll_model::Result;
 use std::io;
@@ -88,11 +89,11 @@ impl Wire {
         Ok(())
     }
 
-    pub async fn close(mut self) {
+    pub async fn close(mut self, is_hurried: bool) {
         let linger = async {
             self.stream.shutdown().await?;
             tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await
         };
-        _ = timeout(LINGER_TIME, linger).await;
+        _ = timeout(if is_hurried { DRAIN_TIME } else { LINGER_TIME }, linger).await;
     }
 }

@@ -12,11 +12,14 @@ use ahash::AHashMap;
 use atoll_cluster::SpaceRef;
 use atoll_model::{BLOCK_BYTES, Code, Error, Result, SpaceId, Version, api, codec};
 use atoll_runtime::{Module, Owner};
-use atoll_txn::{CHUNK_BYTES, Download, Transaction, Upload};
+use atoll_txn::{Download, Transaction, Upload};
 use bytes::Bytes;
 use history::{Digest, Exports, MAX_MODULES, Release, code_key, damaged, digest_of, missing};
 use parking_lot::Mutex;
 use std::sync::Arc;
+
+/// What one commit takes of a module. Other tenants' commits wait for its write.
+const STAGED_BYTES: usize = 32 * BLOCK_BYTES;
 
 type Guest = Arc<Module<Transaction>>;
 
@@ -61,7 +64,7 @@ impl Worker {
         }
         let code = &code_key(name, &guest.digest());
         let (mut upload, mut staged) = (Upload::new(space, code.clone()), None);
-        for chunk in wasm.chunks(CHUNK_BYTES).filter(|_| wasm.len() > BLOCK_BYTES) {
+        for chunk in wasm.chunks(STAGED_BYTES).filter(|_| wasm.len() > BLOCK_BYTES) {
             staged = Some(upload.push(&self.cluster, chunk).await?);
         }
         let body = |mut transaction: Transaction| async move {
