@@ -82,6 +82,15 @@ impl Staging {
         self.find().ok_or_else(|| Error::not_found("the tenant has been deleted"))
     }
 
+    /// Whether another node has deleted the space, having taken this one for lost.
+    pub async fn is_taken_away(&self) -> bool {
+        let cluster = &self.restores.cluster;
+        // If that fails, so would a restore that was tried again here.
+        cluster.refresh_catalog().await.is_err()
+            || (self.find().is_none()
+                && cluster.lock().catalog().tenants.contains_key(&self.tenant))
+    }
+
     /// Deletes the space now, so that its quota is free when the caller hears of the failure.
     pub async fn abandon(self) {
         if let Some(space) = self.find() {

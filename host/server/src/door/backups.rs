@@ -51,6 +51,10 @@ async fn next_frame(reader: &mut Reader, request: &mut Request<'_>) -> Result<Op
     }
 }
 
+fn cut_off() -> Error {
+    Error::unavailable("the restore was cut off by a failure; nothing was done, so try again")
+}
+
 impl Door {
     pub(super) async fn backup(
         &self,
@@ -114,9 +118,7 @@ impl Door {
             let stage: BoxFuture<'_, Result<Staged>> =
                 Box::pin(self.stage(&staging, &label, &mut request));
             let staged = stage.await.map_err(|error| {
-                let cut_off =
-                    "the restore was cut off by a failure; nothing was done, so try again";
-                if error.code == Code::OutcomeUnknown { Error::unavailable(cut_off) } else { error }
+                if error.code == Code::OutcomeUnknown { cut_off() } else { error }
             })?;
             request.confirm().await?;
             let rename = Command::RenameSpace { space: staged.space.id, name: name.space.into() };
@@ -124,6 +126,9 @@ impl Door {
         };
         let Staged { space, header, size, modules } = match renamed.await {
             Ok(staged) => staged,
+            Err(error) if error.code == Code::NotFound && staging.is_taken_away().await => {
+                return Err(cut_off());
+            }
             Err(error) => {
                 staging.abandon().await;
                 return Err(error);

@@ -119,6 +119,26 @@ async fn a_restore_whose_client_or_node_dies_is_never_seen_and_is_cleared_away()
 }
 
 #[tokio::test]
+async fn a_restore_whose_node_is_taken_for_lost_is_told_to_try_again() {
+    let mut bed = Bed::start(3, &[("down_after", "2s")]).await;
+    let (file, path) =
+        (forge(SpaceOptions::default(), vec![]), format!("/v1/spaces/{COPY}/restore"));
+    let length = format!("content-length: {}", file.len());
+    let mut wire = Wire::begin(&bed.door(2), "POST", &path, &[length.as_str()]).await;
+    wire.send(&file[..file.len() - 1]).await;
+    await_spaces(&bed.door(0), 2).await;
+    bed.nodes[2].pause();
+    eventually(async || {
+        let reply = bed.door(0).get("/v1/tenants/acme").await;
+        holds(reply.status == 200 && reply.json()["spaces"] == 1, reply)
+    })
+    .await;
+    bed.nodes[2].resume();
+    wire.send(&file[file.len() - 1..]).await;
+    assert_mentions(&wire.reply().await, &["HTTP/1.1 503"]);
+}
+
+#[tokio::test]
 async fn a_forged_backup_can_hold_only_what_requests_could_have_stored() {
     let bed = Bed::single().await;
     bed.deploy("bank").await;
