@@ -114,6 +114,7 @@ impl Fleet {
         for (index, node) in self.cluster.nodes.iter_mut().enumerate() {
             let has_left = !self.members.contains(&index);
             if has_left && node.exit_status().is_some_and(|status| status.success()) {
+                node.kill();
                 self.doors.close(index);
                 self.proxies[index].point_at(None);
             } else {

@@ -224,7 +224,10 @@ impl Cluster {
 
     /// The index of the node that leads the lane of the space `TENANT/SPACE`, once one does.
     pub async fn leader_of(&self, space: &str) -> Result<usize> {
-        let (client, poll) = (self.client()?, Poll::within(self.patience));
+        // The port of a node that is gone may be another cluster's by now.
+        let urls: Vec<_> =
+            self.nodes.iter().filter(|it| it.pid().is_some()).map(Node::url).collect();
+        let (client, poll) = (self.connect(&urls.join(","))?, Poll::within(self.patience));
         loop {
             let mut lanes = client.cluster().await?.lanes.into_iter();
             let lane = lanes.find(|lane| lane.spaces.iter().any(|placed| placed.name == space));
