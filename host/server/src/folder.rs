@@ -96,8 +96,10 @@ impl Folder {
             None => {
                 folder.save_identity()?;
                 // Any of the folders above it may be new too. Those that cannot be read are not.
-                for above in path.canonicalize()?.ancestors().skip(1) {
-                    _ = File::open(above).and_then(|above| above.sync_all());
+                let mut above = path.to_owned();
+                for _ in path.components() {
+                    above.push("..");
+                    _ = File::open(&above).and_then(|above| above.sync_all());
                 }
             }
         }
