@@ -147,7 +147,7 @@ impl Default for Config {
             checkpoint_interval_ms: 15_000,
             scrub_interval_ms: 6 * 3_600_000,
             flush_bytes: 4 << 20,
-            flush_steps: 1_024,
+            flush_steps: 256,
             max_log: 128 << 20,
             feed_window: 16 << 20,
             purge_steps: 16_384,

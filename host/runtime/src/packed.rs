@@ -92,10 +92,9 @@ fn get_many<T: Objects>(mut store: Store<'_, T>, (keys,): (GuestJoined,)) -> Ans
     let bytes = keys.bytes.as_le_slice(&store).to_vec();
     let lengths = keys.lengths.as_le_slice(&store).to_vec();
     Box::new(async move {
-        let (state, mut rest) = (store.data_mut(), &bytes[..]);
+        let state = store.data_mut();
         let transaction = state.transaction().await?;
-        let key = |&length: &u32| rest.split_off(..u32::from_le(length) as usize).map(Name::Key);
-        let result = match lengths.iter().map(key).collect::<Option<Vec<_>>>() {
+        let result = match split(&bytes, &lengths) {
             Some(names) => transaction.get_many(&names).await.map(join),
             None => Err(Error::invalid("the lengths of the keys add up to more than their bytes")),
         };
@@ -104,9 +103,25 @@ fn get_many<T: Objects>(mut store: Store<'_, T>, (keys,): (GuestJoined,)) -> Ans
     })
 }
 
+fn split<'a>(mut bytes: &'a [u8], lengths: &[u32]) -> Option<Vec<Name<'a>>> {
+    let key = |&length: &u32| bytes.split_off(..u32::from_le(length) as usize).map(Name::Key);
+    lengths.iter().map(key).collect()
+}
+
 fn join(values: Vec<Option<Vec<u8>>>) -> Joined {
     let mut bytes = Vec::with_capacity(values.iter().flatten().map(Vec::len).sum());
     values.iter().flatten().for_each(|value| bytes.extend_from_slice(value));
     let lengths = values.iter().map(|value| value.as_ref().map_or(MISSING, |it| it.len() as u32));
     Joined { bytes, lengths: lengths.collect() }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lengths_that_outrun_their_bytes_are_refused() {
+        assert_eq!(split(b"abc", &[1, 2]), Some(vec![Name::Key(b"a"), Name::Key(b"bc")]));
+        assert_eq!([[1, 3], [MISSING, 0]].map(|lengths| split(b"abc", &lengths)), [None, None]);
+    }
 }

@@ -15,7 +15,7 @@ async fn a_module_is_uploaded_described_and_deleted() {
         "version": module["version"].as_str().unwrap(),
         "size": wasm.len(),
         "sha256": hex::encode(ring::digest::digest(&ring::digest::SHA256, &wasm)),
-        "functions": ["audit", "balance", "open", "transfer"],
+        "functions": ["audit", "balance", "open", "sum", "transfer"],
         "jobs": [],
         "http": false,
         "deployed_at_ms": module["deployed_at_ms"].as_u64().unwrap(),

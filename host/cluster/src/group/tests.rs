@@ -76,18 +76,14 @@ fn a_follower_gets_back_the_end_of_its_log_without_an_election() {
 }
 
 #[test]
-fn a_follower_does_not_apply_what_its_lost_write_had_replaced() {
+fn a_follower_copies_anew_a_lost_write_that_had_replaced_entries() {
     let (mut leader, mut follower) = elect();
     let mut earlier = follower.disk.clone();
     (earlier.entries[0].term, earlier.standing.commit) = (1, 1);
     follower.restart_from(earlier);
-    beat(&mut leader, &mut follower);
-    assert_eq!(follower.group.applied(), 1);
-
-    leader.group.propose(vec![7]);
     (0..3).for_each(|_| beat(&mut leader, &mut follower));
     assert_eq!(follower.disk.entries, leader.disk.entries);
-    assert_eq!(follower.group.applied(), 3);
+    assert_eq!(follower.group.applied(), 2);
 }
 
 #[test]

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 #[tokio::test]
 async fn the_bank_moves_money_and_refuses_an_overdraft() {
     let bank = Node::new().deploy(1, "bank").await;
-    assert_eq!(bank.module.functions(), ["audit", "balance", "open", "transfer"]);
+    assert_eq!(bank.module.functions(), ["audit", "balance", "open", "sum", "transfer"]);
     let space = &mut Box::default();
     for account in 0..100 {
         let args = json!({"account": account.to_string(), "balance": 10});
@@ -22,6 +22,20 @@ async fn the_bank_moves_money_and_refuses_an_overdraft() {
     assert_eq!(space.text("account/1"), Some("16"));
     let audit = bank.call_in(space, "audit", json!({})).await;
     assert_eq!(audit, Ok(json!({"accounts": 100, "total": 1000})));
+    let sum = bank.call_in(space, "sum", json!({"accounts": ["0", "1", "99"]})).await;
+    assert_eq!(sum, Ok(json!(30)));
+    let missing = bank.call_in(space, "sum", json!({"accounts": ["0", "eve", "1"]})).await;
+    assert!(missing.unwrap_err().message.contains("eve"));
+}
+
+#[tokio::test]
+async fn values_come_back_whole_whether_they_cross_as_numbers_or_as_a_list() {
+    let (probe, space) = (Node::new().deploy(1, "probe").await, &mut Box::default());
+    for length in 0..=34 {
+        let value: String = ('A'..).take(length).collect();
+        probe.call_in(space, "set", json!({"key": "k", "value": value})).await.unwrap();
+        assert_eq!(probe.call_in(space, "get", json!({"key": "k"})).await, Ok(json!(value)));
+    }
 }
 
 #[tokio::test]

@@ -16,7 +16,7 @@ fn cache_files(node: &Node) -> Vec<PathBuf> {
 async fn what_is_no_guest_is_refused_with_the_reason() {
     let node = Node::new();
     node.deploy(1, "rogue").await;
-    let precompiled = fs::read(&cache_files(&node)[0]).unwrap().split_off(4);
+    let precompiled = fs::read(&cache_files(&node)[0]).unwrap();
     let wat = |text: &str| wat::parse_str(text).unwrap();
     let importing = |name: &str| {
         wat(&format!(r#"(component (import "{name}" (instance (export "get" (func)))))"#))

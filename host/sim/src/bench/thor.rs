@@ -108,6 +108,7 @@ fn measure(options: &ThorOptions, load: Load, scheme: Scheme) -> Result<Vec<Figu
         lending: Lending::Off,
         checkpoint_interval_ms: u64::MAX,
         flush_bytes: 1_000 * FLUSHED_BYTES,
+        flush_steps: usize::MAX,
         ..Config::default()
     };
     let mut pages = Pages::new(config, 3, SEGMENTS, SEGMENT_BYTES)?;
