@@ -18,6 +18,8 @@ use std::time::{Duration, Instant};
 
 const GUEST: &str = "tally";
 const AT_ONCE: usize = 8;
+/// By then the last checkpoint has been written, and the warm instances have been dropped.
+const SETTLING_TIME: Duration = Duration::from_secs(20);
 const IDLE_TIME: Duration = Duration::from_secs(30);
 const FIRST_CALLS: usize = 200;
 const TARGET_MIB: f64 = 2_048.0;
@@ -45,6 +47,7 @@ impl Tenants {
         let (pids, mut tenants) = (atoll::pids(&cluster), Vec::new());
         for count in [self.tenants / 10, self.tenants] {
             tenants.extend(self.add(&cluster, tenants.len() as u32..count).await?);
+            tokio::time::sleep(SETTLING_TIME).await;
             let busy = process::await_idle(&pids).await?;
             tokio::time::sleep(IDLE_TIME).await;
             let idle = (process::time(&pids)? - busy).div_duration_f64(IDLE_TIME) * 100.0;
