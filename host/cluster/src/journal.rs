@@ -24,6 +24,11 @@ impl Journal {
         self.started + 1
     }
 
+    /// The number of the write that carries the latest record.
+    pub fn latest(&self) -> u64 {
+        self.started + u64::from(!self.gathered.is_empty())
+    }
+
     pub fn is_writing(&self) -> bool {
         self.started > self.finished
     }

@@ -9,7 +9,7 @@ use crate::engine::Layout;
 use crate::fault::clip;
 use crate::upload::{self, refuse};
 use atoll_model::{Error, Result};
-use rustix::process::{Resource, Rlimit, getrlimit, setpriority_process, setrlimit};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use std::io::{self, Read, Write};
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
@@ -103,7 +103,9 @@ fn serve(layout: Layout) -> wasmtime::Result<i32> {
 
 /// Makes this process give way to the node. Not every system offers each of these.
 fn confine() {
-    let _ = setpriority_process(None, 10);
+    // On Linux it has inherited this from the thread that started it.
+    #[cfg(not(target_os = "linux"))]
+    let _ = rustix::process::setpriority_process(None, 10);
     #[cfg(target_os = "linux")]
     let _ = std::fs::write("/proc/self/oom_score_adj", "1000");
     let bounds = [

@@ -4,7 +4,7 @@ use crate::disk::Disk;
 use crate::engine::Layout;
 use crate::fair::{Fair, Rules, Share};
 use crate::upload::{self, quote, refuse};
-use crate::{Digest, child};
+use crate::{Digest, child, priority};
 use atoll_model::{Code, Error, Result, TenantId};
 use bytes::Bytes;
 use std::sync::Arc;
@@ -57,9 +57,7 @@ impl Compiler {
         let job = move || {
             // The thread keeps the permit, as it goes on even if the uploader hangs up.
             let _permit = permit;
-            // On Linux a priority is the thread's own, and the child inherits it.
-            #[cfg(target_os = "linux")]
-            let _ = rustix::process::setpriority_process(None, 10);
+            priority::lower(10);
             // The same upload may have been ahead of this one in the queue.
             let cached = disk.load(&(tenant, digest)).map(Ok);
             let _ = sender.send(cached.unwrap_or_else(|| {

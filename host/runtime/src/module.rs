@@ -4,7 +4,7 @@ use crate::Digest;
 use crate::bindings::handler::EntryPoint;
 use crate::bindings::{HANDLER, OFFERED};
 use crate::fault::clip;
-use crate::imports::State;
+use crate::state::State;
 use crate::tenant::Tenant;
 use crate::upload::{quote, refuse};
 use crate::wasi::http;

@@ -7,7 +7,7 @@
 
 use crate::bindings::packed::{Joined, Value};
 use crate::bindings::types;
-use crate::imports::{Reply, State};
+use crate::state::{Reply, State};
 use atoll_model::{Error, Name, Objects};
 use smallvec::SmallVec;
 use std::future::ready;

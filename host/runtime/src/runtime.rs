@@ -2,14 +2,14 @@
 
 use crate::budget::Budget;
 use crate::compiler::Compiler;
+use crate::crew::Shift;
 use crate::disk::Disk;
 use crate::fair::Permit;
-use crate::imports::State;
 use crate::instance::Instance;
-use crate::jobs::Shift;
 use crate::module::{Kind, Loaded, Module, Program};
 use crate::pool::Pool;
 use crate::scheduler::Scheduler;
+use crate::state::State;
 use crate::tenant::Tenants;
 use crate::{Config, Digest, Origin, Owner, engine, imports, wasi};
 use ahash::AHashMap;

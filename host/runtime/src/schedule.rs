@@ -1,7 +1,7 @@
 //! The host's side of `identity` and `schedule`.
 
 use crate::bindings::{identity, schedule};
-use crate::imports::{Reply, State};
+use crate::state::{Reply, State};
 use atoll_model::schedule::Plan;
 use atoll_model::{Objects, Principal, token_id};
 

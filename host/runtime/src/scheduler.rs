@@ -125,6 +125,7 @@ impl Scheduler {
         let mut call = Call { scheduler: self, tenant, alarm, work: pin!(work), ticks: 0 };
         let graced = tenant.long_calls.load(Relaxed) < self.backlog;
         if graced && let Poll::Ready(output) = call.slice().await {
+            self.ticker.note_short_call(tenant.id);
             if call.ticks > 0 {
                 // A task that makes short calls back to back must not keep its thread either.
                 yield_now().await;
@@ -159,7 +160,7 @@ impl Scheduler {
             }
             let slice = poll_fn(|context| {
                 alarm.set(1);
-                self.ticker.hurry();
+                self.ticker.hurry(tenant.id);
                 Poll::Ready(self.charge(tenant, || work.as_mut().poll(context)))
             });
             if let Poll::Ready(output) = slice.await {
@@ -216,7 +217,7 @@ impl<F: Future> Call<'_, F> {
             self.ticks += self.alarm.look();
             if self.ticks >= GRACE_TICKS {
                 self.tenant.long_calls.fetch_add(usize::from(grace > 0), Relaxed);
-                ticker.hurry();
+                ticker.hurry(self.tenant.id);
             }
             Poll::Ready(poll)
         })

@@ -1,5 +1,6 @@
 //! The thread that advances wasmtime's epoch while guests run, and sleeps while none does.
 
+use atoll_model::TenantId;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
@@ -10,7 +11,9 @@ use wasmtime::Engine;
 /// Each tick takes a core from whatever runs there, so they come fast only when a call needs it.
 const SLOW_TICK: Duration = Duration::from_millis(4);
 const FAST_TICK: Duration = Duration::from_micros(500);
-/// The ticks that stay fast after the last slice of a long call.
+/// A short call waits for several slices of a long one, which are this short if it is another tenant's.
+const FASTEST_TICK: Duration = Duration::from_micros(200);
+/// The ticks that stay fast after the last call that needed it.
 const FAST_TICKS: u32 = 2_000;
 
 /// The thread stays up this long after the last guest, so that steady calls never have to wake it.
@@ -23,6 +26,9 @@ pub(crate) struct Clock {
     running: AtomicUsize,
     used: AtomicBool,
     hurried: AtomicBool,
+    /// The tenant of the latest long call, and whether another has made a short one.
+    hurrier: AtomicU64,
+    crowded: AtomicBool,
     asleep: AtomicBool,
     stopped: AtomicBool,
 }
@@ -33,7 +39,9 @@ impl Clock {
     }
 
     fn tick_until_stopped(&self, engine: &Engine) {
-        let (mut idle_ticks, mut fast_ticks) = (LINGER_TICKS, 0u32);
+        // A guest would otherwise keep its core, and the tick from coming, for milliseconds.
+        crate::priority::wake_promptly();
+        let (mut idle_ticks, mut fast_ticks, mut crowded_ticks) = (LINGER_TICKS, 0, 0);
         while !self.stopped.load(SeqCst) {
             if idle_ticks >= LINGER_TICKS {
                 // Either this load sees a guest that has just started, or that guest sees the flag.
@@ -44,9 +52,16 @@ impl Clock {
                 self.asleep.store(false, SeqCst);
                 idle_ticks = 0;
             }
-            let is_hurried = self.hurried.swap(false, Relaxed);
-            fast_ticks = if is_hurried { FAST_TICKS } else { fast_ticks.saturating_sub(1) };
-            thread::sleep(if fast_ticks > 0 { FAST_TICK } else { SLOW_TICK });
+            let renew = |flag: &AtomicBool, ticks: u32| {
+                if flag.swap(false, Relaxed) { FAST_TICKS } else { ticks.saturating_sub(1) }
+            };
+            fast_ticks = renew(&self.hurried, fast_ticks);
+            crowded_ticks = renew(&self.crowded, crowded_ticks);
+            thread::sleep(match (fast_ticks, crowded_ticks) {
+                (0, _) => SLOW_TICK,
+                (_, 0) => FAST_TICK,
+                _ => FASTEST_TICK,
+            });
             self.ticks.fetch_add(1, SeqCst);
             engine.increment_epoch();
             let busy = self.used.swap(false, Relaxed) || self.running.load(Relaxed) > 0;
@@ -70,9 +85,16 @@ impl Ticker {
         Ok(Self { clock, thread: handle.thread().clone() })
     }
 
-    /// Makes the ticks fast for a while.
-    pub(crate) fn hurry(&self) {
+    /// Makes the ticks fast for a while, as a tenant has a long call.
+    pub(crate) fn hurry(&self, tenant: TenantId) {
+        self.clock.hurrier.store(tenant.0, Relaxed);
         self.clock.hurried.store(true, Relaxed);
+    }
+
+    pub(crate) fn note_short_call(&self, tenant: TenantId) {
+        if self.clock.hurrier.load(Relaxed) != tenant.0 {
+            self.clock.crowded.store(true, Relaxed);
+        }
     }
 
     /// Keeps the clock going for as long as `guest` runs.

@@ -4,12 +4,15 @@
 //! Only on a single core are finished writes left to the door.
 
 use crate::peer::{Links, Parcel};
-use crate::storage::Queues;
 use crate::work::Errand;
 use atoll_cluster::{Node, TICK_MS, Time};
+use atoll_model::{LaneId, SpaceId};
+use atoll_store::log::Record;
+use atoll_store::tier::Load;
 use atoll_txn::Cluster;
 use rustix::time::{ClockId, clock_gettime};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{Sender, SyncSender};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, SystemTime};
 use tokio::sync::Notify;
@@ -24,6 +27,13 @@ pub struct Driver {
     pub written: Option<Notify>,
     /// Bounded by the requests that the other nodes' doors admit.
     pub errands: tokio::sync::mpsc::UnboundedSender<Errand>,
+}
+
+/// The way to the threads of `storage`. The node bounds how much it has under way.
+pub struct Queues {
+    pub writes: Sender<Vec<(LaneId, Record)>>,
+    pub flush_wanted: SyncSender<()>,
+    pub loads: Sender<(u64, SpaceId, Load)>,
 }
 
 /// How the transactions of the door's threads ask for the node to be advanced.

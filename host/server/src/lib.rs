@@ -15,7 +15,6 @@ mod folder;
 mod listen;
 mod metrics;
 mod peer;
-mod priority;
 mod rota;
 mod scale;
 mod secret;

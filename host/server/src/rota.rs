@@ -9,13 +9,13 @@
 use ahash::AHashMap;
 use atoll_model::{Code, Error, Result, TenantId};
 use atoll_runtime::take_turn_awaited;
+use atoll_txn::step_aside;
 use parking_lot::Mutex;
 use std::cell::Cell;
 use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::Poll;
 use std::time::{Duration, Instant};
 use tokio::sync::{Notify, oneshot};
 use tokio::task::yield_now;
@@ -166,6 +166,10 @@ impl Rota {
             while is_wanted {
                 yield_now().await;
                 is_wanted = self.start_round();
+                // The kernel may leave the log's thread waiting for the core until its next tick.
+                if self.cores == 1 && self.state.lock().allowance == SHARED {
+                    std::thread::yield_now();
+                }
             }
         }
     }
@@ -191,18 +195,6 @@ pub async fn give_way() {
     if STEP_END.get().is_some_and(|end| Instant::now() > end) {
         step_aside().await;
     }
-}
-
-/// Lets the tasks that are ready run first, and waits for no round.
-pub fn step_aside() -> impl Future<Output = ()> {
-    let mut has_paused = false;
-    poll_fn(move |context| {
-        if std::mem::replace(&mut has_paused, true) {
-            return Poll::Ready(());
-        }
-        context.waker().wake_by_ref();
-        Poll::Pending
-    })
 }
 
 #[cfg(test)]

@@ -8,10 +8,11 @@ use crate::listen::{Addresses, Listeners};
 use crate::peer::{self, Credentials, Links, Local};
 use crate::storage::{Room, Storage};
 use crate::work::{Errand, Worker};
-use crate::{Settings, door, priority, secret};
+use crate::{Settings, door, secret};
 use anyhow::{Context, Result};
 use atoll_cluster::catalog::{Catalog, TokenHash};
 use atoll_cluster::{Node, Start};
+use atoll_runtime::priority;
 use atoll_txn::Cluster;
 use futures_util::future::OptionFuture;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -26,6 +27,8 @@ use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::time::{sleep, timeout};
 
 const POLL_TIME: Duration = Duration::from_millis(20);
+/// For what is watched for as long as the node runs.
+const SLOW_POLL_TIME: Duration = Duration::from_millis(250);
 const HANDOVER_TIME: Duration = Duration::from_secs(3);
 /// The log has everything, so a checkpoint that takes longer is not waited for.
 const CHECKPOINT_TIME: Duration = Duration::from_secs(5);
@@ -92,16 +95,16 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
         () = &mut stop => {
             tracing::info!("stopping");
             driver.step(Node::begin_stop);
-            let handover = timeout(HANDOVER_TIME, until(&driver, |node| !node.has_heirs()));
+            let handover = timeout(HANDOVER_TIME, until(&driver, POLL_TIME, |node| !node.has_heirs()));
             _ = tokio::join!(handover, door.drain_connections());
         }
-        () = until(&driver, |node| node.is_removed()) => {
+        () = until(&driver, SLOW_POLL_TIME, |node| node.is_removed()) => {
             tracing::info!("node {id} has been removed from the cluster; to use this machine again, empty its data folder");
         }
     }
     let closing = memcache.as_ref().map(|memcache| memcache.close(settings.request_timeout));
     tokio::join!(door.close(settings.request_timeout), OptionFuture::from(closing));
-    let checkpoint = timeout(CHECKPOINT_TIME, until(&driver, |node| !node.checkpoint()));
+    let checkpoint = timeout(CHECKPOINT_TIME, until(&driver, POLL_TIME, |node| !node.checkpoint()));
     _ = tokio::join!(checkpoint, telemetry.flush());
     tracing::info!("stopped");
     // The other threads may still be writing, so the folder stays locked until the process ends.
@@ -109,9 +112,9 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     Ok(())
 }
 
-async fn until(driver: &Arc<Driver>, holds: impl Fn(&mut Node) -> bool) {
+async fn until(driver: &Arc<Driver>, pause: Duration, holds: impl Fn(&mut Node) -> bool) {
     while !holds(&mut driver.cluster.lock()) {
-        sleep(POLL_TIME).await;
+        sleep(pause).await;
     }
 }
 

@@ -10,6 +10,10 @@ use std::time::Instant;
 /// A run stops once this many seeds have failed.
 const MAX_FAILURES: usize = 10;
 
+/// The node's own, in which a seed takes less time too.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 thread_local! {
     static SEED: Cell<u64> = const { Cell::new(0) };
 }
@@ -34,7 +38,7 @@ enum Command {
     BenchRing(bench::Options),
     /// Replay the access patterns of four applications under each replication policy
     BenchReplication(bench::ReplicationOptions),
-    /// Measure the slab pool beside the system's allocator
+    /// Measure the slab pool beside the node's allocator
     BenchSlab,
     /// Measure cache splitting and coordinated writing with the parameters of Thor's paper
     BenchThor(bench::ThorOptions),

@@ -1,7 +1,7 @@
 //! One attempt's view of a space's cells: its snapshot, with its own writes on top.
 
 use crate::writes::Writes;
-use crate::{Cluster, Detail, Span};
+use crate::{Cluster, Detail, Span, step_aside};
 use atoll_cluster::message::Found;
 use atoll_cluster::{Commit, Node, ReadSet, Snapshot, Write};
 use atoll_model::{Cell, CellKey, CellKind, CellRange, Error, Head, Result, RunId, Version};
@@ -12,6 +12,8 @@ use std::collections::BTreeMap;
 const FETCH_CELLS: usize = 1_024;
 /// What remembering a read costs besides its key.
 const ENTRY_BYTES: usize = 32;
+/// A scan lets other work run each time that it has dealt with this many cells.
+const STEP_CELLS: usize = 512;
 const SHORT_REPLY_BYTES: usize = 256;
 
 /// A cell that is there, with its version; 0 if this attempt wrote it.
@@ -166,6 +168,9 @@ impl Cells {
             pages.push(page);
         }
         drop(span);
+        if pages.iter().any(|page| page.cells.len() > STEP_CELLS) {
+            step_aside().await;
+        }
 
         // Past the first place where any holder stopped, cells may be missing.
         let stops = pages.iter().filter_map(|page| page.stopped_at.as_ref());
@@ -189,6 +194,9 @@ impl Cells {
             }
             if let Some(cell) = self.view(&key, stored)? {
                 cells.push((key, cell));
+                if cells.len().is_multiple_of(STEP_CELLS) {
+                    step_aside().await;
+                }
             }
         }
 

@@ -14,6 +14,7 @@
 //! - `views` reads at a snapshot that a client carries from one request to the next.
 //! - `dump` reads a whole space for a backup, and writes one for a restore.
 
+mod aside;
 mod attempts;
 mod cells;
 mod dump;
@@ -33,6 +34,7 @@ mod sweeper;
 mod views;
 mod writes;
 
+pub use aside::step_aside;
 pub use dump::{Batch, Dump};
 pub use handle::Cluster;
 pub use objects::Transaction;

@@ -2,7 +2,7 @@
 //!
 //! It only finds where each one ends, so that a list of any length takes little memory.
 
-use super::record::Raw;
+use super::record::{Raw, misplaced};
 use super::text::{MARK, MAX_RECORD_BYTES, Text};
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use base64::{prelude::BASE64_STANDARD, read::DecoderReader};
@@ -91,23 +91,6 @@ fn object(text: &mut Text, scratch: Option<&Path>) -> Result<Raw> {
         }
     }
     Ok(Raw { line, json: text.string(bytes, line)?, spilled })
-}
-
-/// The parser's error about a record that starts on `line`, with its line in the file.
-pub fn misplaced(error: &serde_json::Error, record: &[u8], line: u64) -> anyhow::Error {
-    let message = error.to_string();
-    let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
-    let text = record.split(|&byte| byte == b'\n').nth(error.line().saturating_sub(1));
-    let near = text.unwrap_or_default().iter().skip(error.column().saturating_sub(20)).take(40);
-    let near = Vec::from_iter(near.copied());
-    let cause = format!("{cause}, near {:?}", String::from_utf8_lossy(near.trim_ascii()));
-    // Column 0 is the end of the line before.
-    let below = (error.line() as u64).saturating_sub(if error.column() == 0 { 2 } else { 1 });
-    match below {
-        _ if error.is_eof() => anyhow!("line {line}: the record never ends; is the file cut off?"),
-        0 => anyhow!("line {line}: bad JSON: {cause}"),
-        _ => anyhow!("line {}: bad JSON in the record from line {line}: {cause}", line + below),
-    }
 }
 
 /// Decodes a string of base64, which begins with `start`, up to its closing quote.

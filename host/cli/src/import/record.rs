@@ -1,9 +1,8 @@
 //! Makes a key and a value of a JSON object. Numbers stay as they are written.
 
 use super::Options;
-use super::json::misplaced;
 use super::text::MAX_FIELDS;
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde::de::{self, Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
@@ -167,5 +166,22 @@ impl<'a> Visitor<'a> for Fields<'a> {
             self.0.insert(name, map.next_value()?);
         }
         Ok(self)
+    }
+}
+
+/// The parser's error about a record that starts on `line`, with its line in the file.
+pub fn misplaced(error: &serde_json::Error, record: &[u8], line: u64) -> anyhow::Error {
+    let message = error.to_string();
+    let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
+    let text = record.split(|&byte| byte == b'\n').nth(error.line().saturating_sub(1));
+    let near = text.unwrap_or_default().iter().skip(error.column().saturating_sub(20)).take(40);
+    let near = Vec::from_iter(near.copied());
+    let cause = format!("{cause}, near {:?}", String::from_utf8_lossy(near.trim_ascii()));
+    // Column 0 is the end of the line before.
+    let below = (error.line() as u64).saturating_sub(if error.column() == 0 { 2 } else { 1 });
+    match below {
+        _ if error.is_eof() => anyhow!("line {line}: the record never ends; is the file cut off?"),
+        0 => anyhow!("line {line}: bad JSON: {cause}"),
+        _ => anyhow!("line {}: bad JSON in the record from line {line}: {cause}", line + below),
     }
 }

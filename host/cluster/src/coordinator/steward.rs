@@ -49,6 +49,8 @@ pub(crate) struct Steward {
     pub(super) chains: Chains,
     /// What tenants with quotas have in durable spaces, which their cache spaces may not have.
     stored: Arc<Vec<(TenantId, Size)>>,
+    /// The index of a catalog in which no tenant has such a quota, so that none need be looked at.
+    unlimited_at: Option<u64>,
     balancer: Balancer,
     pub(super) scaler: Scaler,
     /// The catalog index by which the coordinator's own members were found to be in place.
@@ -67,6 +69,7 @@ impl Steward {
             rounds: Rounds::new(),
             chains: Chains::default(),
             stored: Arc::default(),
+            unlimited_at: None,
             balancer: Balancer::new(cx),
             scaler: Scaler::default(),
             steered_at: None,
@@ -308,14 +311,23 @@ impl Steward {
         }
         if self.balancer.is_due(cx) {
             if is_all_known {
-                let is_wanted = catalog.tenants.values().any(usage::has_room_quota);
-                let usage = if is_wanted { self.usage(None) } else { Usages::new() };
-                commands.extend(usage::quota_changes(catalog, &usage));
-                self.stored = Arc::new(usage::beside_caches(catalog, &usage));
+                commands.extend(self.check_quotas(catalog));
             }
             commands.extend(self.balancer.decide(cx, catalog, loads, is_calm));
         }
         commands
+    }
+
+    fn check_quotas(&mut self, catalog: &Catalog) -> Vec<Command> {
+        if self.unlimited_at == Some(catalog.index) {
+            return Vec::new();
+        }
+        let is_limited = catalog.tenants.values().any(usage::has_room_quota);
+        let usage = if is_limited { self.usage(None) } else { Usages::new() };
+        let changes = usage::quota_changes(catalog, &usage);
+        self.stored = Arc::new(usage::beside_caches(catalog, &usage));
+        self.unlimited_at = (!is_limited && changes.is_empty()).then_some(catalog.index);
+        changes
     }
 
     fn plan_chains(&mut self, cx: &mut Context, group: &mut Group, catalog: &Catalog) {

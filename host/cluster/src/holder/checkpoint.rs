@@ -21,6 +21,8 @@ use std::collections::{BTreeMap, BTreeSet};
 const CELL_OVERHEAD: usize = 128;
 /// A checkpoint starts once dirty cells have this part of the memory.
 const DIRTY_PART: u64 = 5;
+/// With this part it is urgent, since at half of the memory writers wait.
+const URGENT_PART: u64 = 3;
 /// The wait after a flush that met damage, or a checkpoint that the floors let write nothing.
 const PAUSE_MS: u64 = 250;
 /// A holder asks for turns to write while it has read its disk within this time.
@@ -38,6 +40,8 @@ pub(super) struct Checkpointer {
     running: Option<Running>,
     /// A flush that met damage, and is to be tried again.
     failed: Option<Flush>,
+    /// How many checkpoints have finished.
+    pub count: u64,
     finished_ms: u64,
     paused_until_ms: u64,
 }
@@ -82,6 +86,10 @@ impl Holder {
         self.raise_all_floors();
         self.start_checkpoint(cx);
         self.checkpointer.running.is_some()
+    }
+
+    pub fn checkpoints(&self) -> u64 {
+        self.checkpointer.count
     }
 
     fn has_unsaved_copy(&self) -> bool {
@@ -176,8 +184,19 @@ impl Holder {
         }
         flush.is_fresh = std::mem::take(&mut self.checkpointer.is_fresh);
         flush.purge = self.purges.take_step(&self.spaces, cx.config.purge_steps);
+        flush.is_urgent = self.is_urgent(cx);
         self.add_notes(&mut flush);
         Some(flush)
+    }
+
+    /// Whether writers may soon have to wait for the checkpoint.
+    fn is_urgent(&self, cx: &Context) -> bool {
+        // It cannot see how long another node's log is.
+        let is_awaited = |it: &Following| it.reporter.is_fed() && it.note.durable < it.flush_to;
+        cx.stopping
+            || self.store.dirty_bytes() > self.limit / URGENT_PART
+            || cx.logs.0 > cx.config.max_log / 4 * 3
+            || self.lanes.values().any(is_awaited)
     }
 
     fn mark_clean(&mut self, cx: &Context) {
@@ -262,6 +281,7 @@ impl Holder {
 
     fn finish_checkpoint(&mut self, cx: &Context, finished: Running) {
         self.checkpointer.finished_ms = cx.now.steady_ms;
+        self.checkpointer.count += 1;
         if !finished.has_cells {
             self.checkpointer.paused_until_ms = cx.now.steady_ms + PAUSE_MS;
         }

@@ -1,7 +1,7 @@
 //! What a holder tells the lanes' leaders, the coordinator and the sweeper about its regions.
 
 use super::Holder;
-use super::held::{Part, Reached};
+use super::held::Reached;
 use super::reads::WAIT_MS;
 use crate::catalog::Catalog;
 use crate::context::Context;
@@ -32,9 +32,14 @@ pub(super) struct Reporter {
     usage_sent_ms: Option<u64>,
 }
 
-/// What tells an idle holder from a busy one.
+/// The sums of the last measurement, so that a heartbeat takes no step for each space.
 #[derive(Default)]
 pub(super) struct Activity {
+    bytes: u64,
+    reads_per_second: u64,
+    /// The regions that this node was primary for and served the most reads of.
+    busiest: Vec<(SpaceId, Prefix, Load)>,
+    /// Of every count that work changes, which tells an idle holder from a busy one.
     digest: u64,
     changed_ms: u64,
     measured_ms: u64,
@@ -46,6 +51,11 @@ impl Reporter {
             (self.sent, self.usage_sent_ms) = Default::default();
         }
         self.leader = Some((term, cx.now.steady_ms));
+    }
+
+    /// Whether this node had no log of the lane when it last reported.
+    pub fn is_fed(&self) -> bool {
+        !self.sent.has_log
     }
 
     /// Whether a leader lists this node, which may not know yet what it holds.
@@ -60,7 +70,7 @@ impl Holder {
         self.limit = limit;
         let elapsed_ms = cx.since(self.metered_ms);
         if cx.every(&mut self.metered_ms, load::PERIOD_MS) && self.is_worth_measuring(cx) {
-            self.measure(elapsed_ms);
+            self.measure(cx, elapsed_ms);
             self.store.tidy();
             self.find_cold();
         }
@@ -143,11 +153,9 @@ impl Holder {
     }
 
     pub fn vitals(&self, cx: &Context) -> Vitals {
-        let usage =
-            self.lanes.values().flat_map(|following| &following.reporter.usage).map(|it| it.2);
         Vitals {
-            bytes: usage.clone().map(|usage| usage.bytes).sum(),
-            requests_per_second: usage.map(|usage| usage.reads_per_second).sum(),
+            bytes: self.activity.bytes,
+            requests_per_second: self.activity.reads_per_second,
             memory_used: self.memory(),
             cell_memory: self.memory(),
             memory_limit: cx.config.memory,
@@ -162,13 +170,11 @@ impl Holder {
 
     /// The regions that this node is primary for and serves the most reads of.
     pub fn busiest_regions(&self, cx: &Context) -> Vec<(SpaceId, Prefix, Load)> {
-        let busy =
-            self.parts().filter(|(_, part)| part.is_primary(cx) && part.reads.load.total > 0);
-        let mut regions: Vec<_> =
-            busy.map(|(space, part)| (space, part.prefix, part.reads.load)).collect();
-        regions.sort_by_key(|(.., load)| std::cmp::Reverse(load.total));
-        regions.truncate(BUSIEST_REGIONS);
-        regions
+        let is_still_primary = |(space, prefix, _): &(SpaceId, Prefix, Load)| {
+            let mut parts = self.spaces.get(space).into_iter().flat_map(|held| &held.parts);
+            parts.any(|part| part.prefix == *prefix && part.is_primary(cx))
+        };
+        self.activity.busiest.iter().copied().filter(is_still_primary).collect()
     }
 
     /// For each space, up to `limit` cells that this node is primary for and that may be deleted.
@@ -189,19 +195,13 @@ impl Holder {
         spaces.into_iter().filter_map(in_space).collect()
     }
 
-    fn parts(&self) -> impl Iterator<Item = (SpaceId, &Part)> {
-        self.spaces
-            .iter()
-            .flat_map(|(&space, held)| held.parts.iter().map(move |part| (space, part)))
-    }
-
-    /// Whether anything has been read, written or moved in this period or the last.
+    /// Whether anything has been read, written or moved in the last three periods.
     fn is_worth_measuring(&mut self, cx: &Context) -> bool {
         let lanes = self.lanes.values().map(|it| it.position + it.note.durable + it.note.tables_at);
         let counts = self.counts.named().into_iter().map(|(_, count)| count);
         let sizes = [self.store.dirty_bytes(), self.memory(), self.copier.moved_in];
         let sum = lanes.chain(counts).chain(sizes).fold(0, |sum: u64, it| sum.rotate_left(7) ^ it);
-        let Activity { digest, changed_ms, measured_ms } = &mut self.activity;
+        let Activity { digest, changed_ms, measured_ms, .. } = &mut self.activity;
         if std::mem::replace(digest, sum) != sum {
             *changed_ms = cx.now.steady_ms;
         }
@@ -209,7 +209,9 @@ impl Holder {
         cx.every(measured_ms, if is_calm { load::CALM_PERIOD_MS } else { 0 })
     }
 
-    fn measure(&mut self, elapsed_ms: u64) {
+    fn measure(&mut self, cx: &Context, elapsed_ms: u64) {
+        let sums = &mut self.activity;
+        (sums.bytes, sums.reads_per_second, sums.busiest) = Default::default();
         for following in self.lanes.values_mut() {
             let mut usage = Vec::new();
             for &space in &following.spaces {
@@ -218,6 +220,11 @@ impl Holder {
                 {
                     part.reads.end_period(elapsed_ms);
                     let Size { items: objects, bytes } = self.store.size_of(space, part.prefix);
+                    sums.bytes += bytes;
+                    sums.reads_per_second += part.reads.load.total;
+                    if part.reads.load.total > 0 && part.is_primary(cx) {
+                        sums.busiest.push((space, part.prefix, part.reads.load));
+                    }
                     usage.push((
                         space,
                         part.prefix,
@@ -234,5 +241,7 @@ impl Holder {
                 (following.reporter.usage, following.reporter.usage_sent_ms) = (usage, None);
             }
         }
+        sums.busiest.sort_by_key(|&(space, _, load)| (std::cmp::Reverse(load.total), space));
+        sums.busiest.truncate(BUSIEST_REGIONS);
     }
 }

@@ -7,6 +7,7 @@
 use super::batch::Batch;
 use super::logged::Logged;
 use super::state::LaneState;
+use crate::Table;
 use crate::context::Context;
 use crate::group::Group;
 use crate::message::{Change, Feed, Message, Progress, Usage};
@@ -74,9 +75,12 @@ impl Feeds {
 
     pub fn note_tables(&mut self, state: &LaneState) {
         self.followers.values_mut().for_each(|follower| follower.oldest_holding = None);
-        for holding in
-            state.tables.values().flat_map(|it| &it.regions).flat_map(|it| it.followers())
-        {
+        state.tables.values().for_each(|table| self.note_new_table(table));
+    }
+
+    /// As [`Self::note_tables`], when no table has changed but for one that has been added.
+    pub fn note_new_table(&mut self, table: &Table) {
+        for holding in table.regions.iter().flat_map(|region| region.followers()) {
             let oldest = &mut self.followers.entry(holding.node).or_default().oldest_holding;
             *oldest = Some(holding.since.min(oldest.unwrap_or(u64::MAX)));
         }

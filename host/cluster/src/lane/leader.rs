@@ -7,6 +7,7 @@ use super::claims::{Claim, Claims};
 use super::feeds::Feeds;
 use super::logged::Logged;
 use super::readers::{Bases, Readers};
+use super::state::LaneState;
 use super::streams::{self, Asker, Streams};
 use super::tails::Tails;
 use super::upkeep::Upkeep;
@@ -20,9 +21,10 @@ use crate::message::{Answer, LaneReport, Marks, Message, Opening, Progress};
 use crate::pins::{Leases, Pins};
 use crate::replicas::Follow;
 use crate::transaction::Promise;
-use crate::{Commit, CommitId, Later, Outcome, ReadSet, SessionId, Snapshot, SpaceRef};
+use crate::{Commit, CommitId, Later, Outcome, ReadSet, SessionId, Snapshot, SpaceRef, Table};
 use atoll_model::{Code, Error, LaneId, NodeId, Result, SpaceId, Version, api};
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 /// A reply that waits for a quorum round.
 enum Waiter {
@@ -323,6 +325,15 @@ impl Leader {
         }
     }
 
+    /// `added` has the new tables, if no other has changed.
+    pub(super) fn note_tables(&mut self, state: &LaneState, added: Option<Vec<Arc<Table>>>) {
+        match added {
+            Some(added) => added.iter().for_each(|table| self.feeds.note_new_table(table)),
+            None => self.feeds.note_tables(state),
+        }
+        self.upkeep.is_plan_stale = true;
+    }
+
     pub(super) fn note_applied(
         &mut self,
         cx: &Context,
@@ -330,10 +341,6 @@ impl Leader {
         (index, commits): (u64, &[(Version, Logged<'_>)]),
         bases: Bases<'_>,
     ) {
-        if replica.state.tables_at == index {
-            self.feeds.note_tables(&replica.state);
-            self.upkeep.is_plan_stale = true;
-        }
         self.feeds.offer(&replica.state, index, commits);
         self.readers.offer(cx, (catalog, &replica.state), (index, commits), bases);
         self.watches.note_applied(commits);

@@ -192,6 +192,9 @@ impl Lane {
                     tables.iter().filter_map(|(id, table)| Some((*id, table.as_deref()?)));
                 holder.set_tables(cx, self.id, entry.index, present, catalog);
                 state.tables_at = entry.index;
+                let added = (tables.iter())
+                    .map(|(id, table)| table.clone().filter(|_| !state.tables.contains_key(id)))
+                    .collect();
                 for (space, table) in tables {
                     match table {
                         Some(table) => state.tables.insert(space, table),
@@ -199,6 +202,9 @@ impl Lane {
                     };
                 }
                 departed.into_iter().for_each(|node| state.forget(node));
+                if let Some(leader) = &mut self.leader {
+                    leader.note_tables(state, added);
+                }
             }
             None => {}
         }

@@ -6,33 +6,35 @@
 mod dispatch;
 mod memory;
 mod reads;
+mod reports;
 mod tenants;
 mod transactions;
+mod vitals;
 
 pub use reads::{Reading, Scanning};
 pub use transactions::Begin;
+pub use vitals::Vitals;
 
 use crate::cache::{Caches, Reply, Task};
 use crate::catalog::{Catalog, Command, Member, TokenHash};
 use crate::context::Context;
-use crate::coordinator::{self, Coordinator};
+use crate::coordinator::Coordinator;
 use crate::group::Group;
 use crate::holder::Holder;
 use crate::lane::Lane;
 use crate::lending::Lodgers;
 use crate::load::{CALM_PERIOD_MS, PERIOD_MS};
-use crate::message::{Answer, Heartbeat, Message, Question};
+use crate::message::{Answer, Message, Question};
 use crate::rates::Rates;
 use crate::replicas::Replicas;
 use crate::requester::Requester;
 use crate::{CommitId, Config, Later, Order, SpaceRef, Time};
 use atoll_model::item::{Outcome, Request};
-use atoll_model::{CellKey, LaneId, NodeId, Result, SpaceId, api, codec};
+use atoll_model::{CellKey, LaneId, NodeId, Result, SpaceId, codec};
 use atoll_store::log::{Images, PeerId, Record};
 use atoll_store::tier::{Checkpointed, Fault, Flush, Flushed, Load, Loaded};
 use bytes::Bytes;
-use serde::{Deserialize, Serialize};
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 
 const HEARTBEAT_MS: u64 = 250;
 
@@ -50,53 +52,6 @@ pub struct Start {
     pub checkpoint: Checkpointed,
     /// For the founder: its folder's name and the admin token. They count only if the log is empty.
     pub founding: Option<(String, TokenHash)>,
-}
-
-/// Figures about one node.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Vitals {
-    /// The bytes of the keys and values that it holds.
-    pub bytes: u64,
-    /// The transactions that it begins as a leader, and the reads and cache requests that it
-    /// serves as a holder.
-    pub requests_per_second: u64,
-    /// The memory of its cells, replicas and cache items.
-    pub memory_used: u64,
-    /// Its `memory` setting.
-    pub memory_limit: u64,
-    /// Why it can take no more data, if it cannot.
-    pub full: Option<String>,
-    /// The bytes of regions that it has copied from others since it started.
-    pub moved_in: u64,
-    /// The bytes that others have copied from it.
-    pub moved_out: u64,
-    /// The part of `memory_used` that cache spaces have.
-    #[serde(default)]
-    pub cache_memory: u64,
-    /// The part of its cores that guests keep busy.
-    #[serde(default)]
-    pub guest_cpu: f64,
-    /// The part of `memory_used` that replicas have.
-    #[serde(default)]
-    pub replica_memory: u64,
-    /// What its replicas have done since it started.
-    #[serde(default)]
-    pub replicas: api::ReplicaCounts,
-    /// The part of `cache_memory` that tenants with a quota of bytes have.
-    #[serde(default)]
-    pub protected_memory: u64,
-    /// The part of `memory_used` that the cells of its own regions have.
-    #[serde(default)]
-    pub cell_memory: u64,
-    /// The part that it keeps for other nodes.
-    #[serde(default)]
-    pub lodged_memory: u64,
-    /// Where it has found the cells of its regions.
-    #[serde(default)]
-    pub cells: api::CellCounts,
-    /// What is wrong with its checkpoint, if anything.
-    #[serde(default)]
-    pub damage: Option<String>,
 }
 
 /// Operations that another node has sent to this one, as their lane's leader, to run in order.
@@ -128,6 +83,8 @@ pub struct Node {
     swept_ms: u64,
     swept_at: u64,
     is_removed: bool,
+    /// The write and the count of checkpoints that [`Self::checkpoint`] waits for at most.
+    last_goal: Option<(u64, u64)>,
 }
 
 impl Node {
@@ -179,6 +136,7 @@ impl Node {
             swept_ms: 0,
             swept_at: 0,
             is_removed: false,
+            last_goal: None,
         };
         node.follow_catalog();
         Ok(node)
@@ -221,35 +179,6 @@ impl Node {
     /// Whether the cluster has let this node go, so that it should exit.
     pub fn is_removed(&self) -> bool {
         self.is_removed
-    }
-
-    /// Figures about this node.
-    pub fn vitals(&self) -> Vitals {
-        let mut vitals = self.holder.vitals(&self.cx);
-        self.caches.add_to(&mut vitals);
-        (vitals.replica_memory, vitals.replicas) = (self.replicas.memory(), self.replicas.counts);
-        vitals.lodged_memory = self.lodgers.memory();
-        vitals.memory_used += vitals.replica_memory + vitals.lodged_memory;
-        vitals.requests_per_second += self.lanes.values().map(Lane::load).sum::<u64>();
-        let cpu_us = self.rates.spending().map(|(_, spending)| spending.cpu_us).sum::<u64>();
-        vitals.guest_cpu = cpu_us as f64 / 1e6 / self.cx.config.cores as f64;
-        vitals
-    }
-
-    /// The sum of the terms of its groups, which each election raises.
-    pub fn terms(&self) -> u64 {
-        let lanes = self.lanes.values().map(|lane| &lane.replica.group);
-        lanes.chain(&self.coordinator.group).map(Group::term).sum()
-    }
-
-    /// The bytes that this node has sent to others on behalf of a space since it started.
-    pub fn bytes_sent(&self, space: SpaceId) -> u64 {
-        self.cx.bytes_sent.get(&space).copied().unwrap_or(0)
-    }
-
-    /// The cluster as this node alone knows it, for when the coordinator cannot be asked.
-    pub fn local_status(&self) -> api::Cluster {
-        coordinator::describe(&self.cx, self.catalog(), None)
     }
 
     /// Asks the leader of a lane, or of the coordinator.
@@ -303,10 +232,15 @@ impl Node {
             || self.caches.has_peers()
     }
 
-    /// Starts a checkpoint unless the disk is up to date, and says whether anything is still to be
-    /// written, there or in the log.
+    /// For a node that is about to exit: starts a checkpoint unless the disk is up to date, and says
+    /// whether to wait, for that or for the log. Other nodes may go on writing, so it waits no
+    /// longer than it takes to store what it had at the first call.
     pub fn checkpoint(&mut self) -> bool {
-        self.holder.checkpoint_all(&self.cx) || !self.cx.journal.is_idle()
+        let (journal, count) = (&self.cx.journal, self.holder.checkpoints());
+        // The first to finish may have started earlier.
+        let (write, enough) = *self.last_goal.get_or_insert((journal.latest(), count + 2));
+        (count < enough || !journal.is_synced(write))
+            && (self.holder.checkpoint_all(&self.cx) || !journal.is_idle())
     }
 
     /// Sets or clears the reason why the disk can take no more.
@@ -470,70 +404,5 @@ impl Node {
                     .insert(id, Lane::found(&mut self.cx, id, lane, &mut self.holder, catalog));
             }
         }
-    }
-
-    fn heartbeat(&mut self) {
-        let (vitals, cx) = (self.vitals(), &mut self.cx);
-        self.heartbeat_ms = cx.now.steady_ms;
-        if cx.is_unfit() {
-            for &node in self.coordinator.catalog.members.keys() {
-                cx.send(node, Message::Unfit);
-            }
-        }
-        let route = self.requester.route(LaneId::COORDINATOR);
-        route.is_wanted |= route.leader().is_none() || self.coordinator.is_leader_silent(cx);
-        let Some((leader, _)) = route.leader() else { return };
-        let led = self.lanes.values_mut().filter_map(Lane::leading);
-        let heartbeat = Heartbeat {
-            catalog_index: self.coordinator.catalog.index,
-            url: cx.config.url.clone(),
-            peer: cx.config.peer.clone(),
-            failures: cx.config.failures,
-            vitals,
-            lanes: led.map(|(leader, replica)| leader.report(cx, replica)).collect(),
-            regions: self.holder.busiest_regions(cx),
-            cache: self.caches.report(cx, &self.coordinator.catalog),
-            spending: self.rates.spending().collect(),
-            scale_name: cx.config.scale_name.clone(),
-            can_scale: cx.config.scaling.is_some(),
-        };
-        cx.send(leader, Message::Heartbeat(Box::new(heartbeat)));
-    }
-
-    fn report_progress(&mut self, lane: LaneId) {
-        let route = self.requester.route(lane);
-        route.is_wanted |= self.holder.is_unheard(&self.cx, lane);
-        let Some((leader, _)) = route.leader() else {
-            route.is_wanted = true;
-            return;
-        };
-        let has_log = self.lanes.get(&lane).is_some_and(|lane| lane.replica.group.base().index > 0);
-        if let Some(progress) = self.holder.poll_progress(&self.cx, lane, has_log) {
-            self.cx.send(leader, Message::Progress(progress));
-        }
-    }
-
-    fn seek_leaders(&mut self) {
-        for lane in self.requester.poll_seeks(&self.cx) {
-            self.send_to_voters(lane, Message::WhoLeads { lane });
-        }
-    }
-
-    /// Sends to every node that may be a voter of `lane`, by any account that this node has.
-    fn send_to_voters(&mut self, lane: LaneId, message: Message) {
-        let catalog = &self.coordinator.catalog;
-        let mut nodes = BTreeSet::new();
-        if lane == LaneId::COORDINATOR {
-            nodes.extend(self.coordinator.group.iter().flat_map(Group::voters));
-            // All the voters that it knows of may have been replaced while it was away.
-            nodes.extend(self.cx.rng.choice(catalog.members.keys()));
-        } else {
-            nodes.extend(
-                self.lanes.get(&lane).into_iter().flat_map(|lane| lane.replica.group.voters()),
-            );
-            nodes.extend(catalog.lanes.get(&lane).into_iter().flat_map(|lane| &lane.voters));
-            nodes.extend(catalog.plan_lane(lane, std::iter::empty()).voters);
-        }
-        nodes.into_iter().for_each(|node| self.cx.send(node, message.clone()));
     }
 }

@@ -3,7 +3,7 @@
 //! Both bodies are whole in memory. An attempt may have to run again, and nothing of a response may
 //! be seen before its transaction has committed.
 
-use crate::imports::State;
+use crate::state::State;
 use crate::upload::{quote, refuse};
 use atoll_model::{Code, Error, Limits, Objects, Payload, web};
 use bytes::Bytes;

@@ -7,7 +7,7 @@
 
 use crate::bindings::objects::{Host, KeyRange, ScanOptions};
 use crate::bindings::types::{self, Name};
-use crate::imports::State;
+use crate::state::State;
 use atoll_model::Objects;
 use wasmtime::StoreContextMut;
 use wasmtime::component::{

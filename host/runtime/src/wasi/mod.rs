@@ -8,7 +8,7 @@ pub(crate) mod http;
 mod keyvalue;
 mod output;
 
-use crate::imports::State;
+use crate::state::State;
 use atoll_model::Objects;
 use atoll_model::job::LogLevel;
 use output::Output;

@@ -1,7 +1,7 @@
 //! A guest's standard output or standard error, cut into lines for its log.
 
 use crate::fault::MAX_MESSAGE_BYTES;
-use crate::imports::MAX_LOG_LINE_BYTES;
+use crate::state::MAX_LOG_LINE_BYTES;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use std::sync::Arc;

@@ -45,8 +45,18 @@ impl Restores {
     }
 
     async fn patrol(self: Arc<Self>) {
+        // The index of a catalog with no staging space, which need not be searched again.
+        let mut clean_at = None;
         loop {
             tokio::time::sleep(PATROL_INTERVAL).await;
+            {
+                let node = self.cluster.lock();
+                let (index, spaces) = (Some(node.catalog().index), &node.catalog().spaces);
+                if clean_at == index || !spaces.values().any(Space::is_staging) {
+                    clean_at = index;
+                    continue;
+                }
+            }
             for space in self.abandoned() {
                 tracing::info!(%space, "deleting what a broken restore has left");
                 self.delete(space).await;

@@ -42,7 +42,7 @@ impl Door {
         };
         // The other requests that have come are parsed first. Each kind of code then runs for
         // several in a row, from the processor's cache.
-        crate::rota::step_aside().await;
+        atoll_txn::step_aside().await;
         let done = self
             .worker
             .run_one(space.at, Operation { work: Work::One(Step::Call(call)), once })

@@ -1,9 +1,10 @@
 //! Clients' connections: TLS, HTTP/1.1 or HTTP/2, and a close that loses no reply.
 
 use super::Door;
-use super::joining::Joining;
 use super::response::Response;
 use super::seats::Seat;
+use super::sockets::{self, DRAIN_TIME, LINGER_TIME};
+use super::thrifty::Thrifty;
 use crate::settings::read_text;
 use crate::{Settings, listen};
 use anyhow::{Context, Result, ensure};
@@ -22,20 +23,16 @@ use std::convert::Infallible;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 /// How long a connection may go without a request, or without taking any of a reply.
 pub(super) const IDLE_TIME: Duration = Duration::from_secs(120);
-/// How long a request that may be on its way is waited for, when the door closes.
-pub(super) const DRAIN_TIME: Duration = Duration::from_millis(250);
 /// The largest body that is read and dropped to keep the connection of a request that is put off.
 const SKIPPED_BYTES: u64 = 1 << 20;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
-/// How long the rest of a refused body is read, so that the client gets the refusal and no reset.
-const LINGER_TIME: Duration = Duration::from_secs(2);
 /// Room for the longest key, percent-encoded.
 const HEAD_BYTES: usize = 128 << 10;
 const STREAMS: u32 = 256;
@@ -62,25 +59,8 @@ pub fn load_tls(settings: &Settings) -> Result<Option<TlsAcceptor>> {
 }
 
 pub(super) async fn accept_all(door: Arc<Door>, listener: TcpListener, tls: Option<TlsAcceptor>) {
-    let mut closing = door.closing.subscribe();
-    let accepting = async {
-        loop {
-            let (stream, _) = listen::accept(&listener).await;
-            let (shared, tls) = (door.clone(), tls.clone());
-            let serve = |seat| async move {
-                if let Err(error) = (Connection { door: shared, seat }).open(stream, tls).await {
-                    tracing::debug!("a client's connection failed: {error:#}");
-                }
-            };
-            door.seats.seat(serve).await;
-        }
-    };
-    // Those that have connected by then are served.
-    tokio::select! {
-        biased;
-        () = accepting => {}
-        _ = closing.wait_for(|&is_closing| is_closing) => {}
-    }
+    let serve = |seat, stream| Connection { door: door.clone(), seat }.open(stream, tls.clone());
+    sockets::accept_all(listener, &door.seats, door.closing.subscribe(), serve).await;
 }
 
 /// Reads a short body to its end. A new connection would cost a node that is overloaded more.
@@ -160,7 +140,6 @@ impl Connection {
         mut stream: impl AsyncRead + AsyncWrite + Unpin + Send,
         is_http2: bool,
     ) -> Result<()> {
-        let io = TokioIo::new(Joining::new(&mut stream));
         if is_http2 {
             // Each request is a task, which may outlive the connection.
             let service = service_fn(|request| {
@@ -172,7 +151,7 @@ impl Connection {
                 .keep_alive_interval(IDLE_TIME)
                 .max_concurrent_streams(STREAMS)
                 .max_header_list_size(HEAD_BYTES as u32)
-                .serve_connection(io, service);
+                .serve_connection(TokioIo::new(stream), service);
             return self
                 .until_closed(connection, |connection| connection.graceful_shutdown())
                 .await;
@@ -182,14 +161,10 @@ impl Connection {
             .header_read_timeout(None)
             .max_buf_size(HEAD_BYTES)
             .half_close(true)
-            .serve_connection(io, service_fn(handle));
+            .serve_connection(TokioIo::new(Thrifty::new(&mut stream)), service_fn(handle));
         let result =
             self.until_closed(connection, |connection| connection.graceful_shutdown()).await;
-        let linger = async {
-            stream.shutdown().await?;
-            tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
-        };
-        _ = timeout(if self.seat.is_dismissed() { DRAIN_TIME } else { LINGER_TIME }, linger).await;
+        sockets::close(stream, &self.seat).await;
         result
     }
 

@@ -70,6 +70,7 @@ impl Door {
             (transaction, page)
         };
         let (Page { objects, values, next }, _) = self.cluster.transact(space, body).await?;
+        crate::rota::give_way().await;
         let (encoding, mut values) = (request.reply_encoding(), values.iter());
         let entry = |(key, found): &(Vec<u8>, Metadata)| Entry {
             listed: listed(key, found),

@@ -13,8 +13,8 @@ mod calls;
 mod connections;
 mod console;
 mod encoding;
+mod fields;
 mod jobs;
-mod joining;
 mod listing;
 pub mod memcache;
 mod modules;
@@ -30,9 +30,11 @@ mod schedules;
 mod seats;
 mod shares;
 mod snapshots;
+mod sockets;
 mod status;
 mod steps;
 mod telemetry;
+mod thrifty;
 mod transcode;
 mod visit;
 mod watch;
@@ -125,7 +127,7 @@ impl Door {
     pub async fn drain_connections(&self) {
         self.is_draining.store(true, Ordering::Relaxed);
         if self.seats.count() > 0 {
-            tokio::time::sleep(connections::DRAIN_TIME).await;
+            tokio::time::sleep(sockets::DRAIN_TIME).await;
         }
     }
 
@@ -184,7 +186,7 @@ impl Door {
         seat.assign(caller.account().0);
         visit.identified(caller, route);
         let _admitted = self.shares.admit(caller)?;
-        let request = Request::new(self, caller, head, body);
+        let mut request = Request::new(self, caller, head, body);
         if !matches!(
             route,
             Route::InSpace(_, InSpace::Objects | InSpace::Object(_) | InSpace::Jobs(_))
@@ -209,6 +211,9 @@ impl Door {
         visit.entered(&space, name);
         if !matches!(part, InSpace::Batch | InSpace::Txn | InSpace::Read) {
             self.charge(&space, 1)?;
+        }
+        if matches!(part, InSpace::Call { .. } | InSpace::Batch | InSpace::Txn) {
+            request.read_early().await?;
         }
         self.worker
             .rota

@@ -3,7 +3,8 @@
 //! An operation whose text is that of the one before it, but for its argument, is not parsed
 //! again. The shortcut gives up at the first fault, and leaves it to `steps` to describe.
 
-use super::steps::{Fields, Parser};
+use super::fields::Fields;
+use super::steps::Parser;
 use crate::work::{Call, Step};
 use serde::Deserialize;
 use serde_json::Deserializer;

@@ -13,7 +13,9 @@ use futures_util::FutureExt;
 use http_body_util::BodyExt;
 use hyper::StatusCode;
 use hyper::body::{Body, Frame, Incoming};
-use hyper::header::{ACCEPT, CONTENT_ENCODING, CONTENT_TYPE, HeaderName, IF_MATCH, IF_NONE_MATCH};
+use hyper::header::{
+    ACCEPT, CONTENT_ENCODING, CONTENT_TYPE, EXPECT, HeaderName, IF_MATCH, IF_NONE_MATCH,
+};
 use hyper::http::request::Parts;
 use ring::digest::{Context, SHA256};
 use serde::Serialize;
@@ -27,6 +29,9 @@ const LEAST_BYTES_PER_SECOND: u32 = 4 << 10;
 const OPTIONS_BYTES: usize = 64 << 10;
 /// Once this much of a body has come, the rest that it has announced is believed.
 const LARGE_BYTES: usize = 512 << 10;
+
+/// The largest body that is read before its request's turn.
+const EARLY_BYTES: usize = 64 << 10;
 
 type NextFrame = Option<hyper::Result<Frame<Bytes>>>;
 
@@ -42,6 +47,8 @@ pub struct Request<'a> {
     /// The bytes of the body that are in memory, and the claim on those that are not free.
     held: usize,
     memory: Option<Memory>,
+    /// The whole body, if it has been read early.
+    early: Option<Bytes>,
 }
 
 /// An idempotency key, with the hash of its request so far.
@@ -66,7 +73,19 @@ impl Fingerprint {
 impl<'a> Request<'a> {
     pub fn new(door: &'a Door, caller: Caller, head: &'a Parts, body: &'a mut Incoming) -> Self {
         let patience = door.body_timeout;
-        Self { head, body, door, caller, patience, has_begun: false, held: 0, memory: None }
+        let (has_begun, held, memory, early) = Default::default();
+        Self { head, body, door, caller, patience, has_begun, held, memory, early }
+    }
+
+    /// Reads a short body now, for [`Self::gather`] to give. A request that spent its first turn
+    /// waiting for its body would count as begun, and could no longer be refused under overload.
+    pub async fn read_early(&mut self) -> Result<()> {
+        let most = EARLY_BYTES.min(self.door.cluster.limits().max_transaction);
+        let is_short = self.body.size_hint().upper().is_some_and(|bytes| bytes <= most as u64);
+        if is_short && !self.head.headers.contains_key(EXPECT) {
+            self.early = Some(self.gather("max_transaction", most).await?);
+        }
+        Ok(())
     }
 
     /// What the body's content type says that it is.
@@ -205,6 +224,9 @@ impl<'a> Request<'a> {
 
     /// The whole body, which the setting named `setting` limits to `most` bytes.
     pub async fn gather(&mut self, setting: &str, most: usize) -> Result<Bytes> {
+        if let Some(body) = self.early.take() {
+            return Ok(body);
+        }
         let mut whole = BytesMut::new();
         loop {
             let least = whole.len() as u64 + self.announced_bytes();

@@ -7,19 +7,19 @@ mod room;
 
 pub use room::Room;
 
-use crate::driver::Driver;
+use crate::driver::{Driver, Queues};
 use crate::folder::{ADVICE, CHECKPOINT, Folder, LOG};
 use crate::metrics::{Exposition, Histogram};
-use crate::priority;
 use anyhow::{Context, Result, anyhow};
 use atoll_model::{LaneId, SpaceId};
+use atoll_runtime::priority;
 use atoll_store::log::{Images, Record};
 use atoll_store::tier::{Checkpointed, Fault, Flush, Load};
 use atoll_store::{Disk, Wal};
 use parking_lot::Mutex;
 use std::fmt::Display;
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, SyncSender, channel, sync_channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, channel, sync_channel};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -40,13 +40,6 @@ pub fn expose(page: &mut Exposition) {
     page.histogram("log_write_seconds", "Writes to the log, each with its sync", &LOG_WRITES);
     page.histogram("checkpoint_write_seconds", "Writes to the checkpoint", &FLUSHES);
     page.histogram("checkpoint_read_seconds", "Reads of the checkpoint", &LOADS);
-}
-
-/// The way to the threads. The node bounds how much it has under way.
-pub struct Queues {
-    pub writes: Sender<Vec<(LaneId, Record)>>,
-    pub flush_wanted: SyncSender<()>,
-    pub loads: Sender<(u64, SpaceId, Load)>,
 }
 
 pub struct Storage {
@@ -110,6 +103,16 @@ fn read_checkpoint(
     }
 }
 
+/// Says whether there was one to delete.
+fn delete_segment(wal: &mut Wal) -> bool {
+    let deleted = wal.delete_oldest().unwrap_or_else(|error| {
+        tracing::warn!(%error, "cannot delete an old part of the log");
+        None
+    });
+    // If no thread can be started, the file is closed here.
+    deleted.map(|file| thread::Builder::new().spawn(move || drop(file))).is_some()
+}
+
 #[derive(Clone)]
 struct Writer {
     driver: Arc<Driver>,
@@ -120,20 +123,26 @@ impl Writer {
     fn write_log(&self, mut wal: Wal, writes: &Receiver<Vec<(LaneId, Record)>>) {
         priority::wake_promptly();
         let mut may_shrink = true;
-        for records in writes {
-            self.insist(LOG, &LOG_WRITES, || wal.append(&records));
-            self.driver.finish_write();
-            may_shrink |= records.iter().any(|(_, record)| !matches!(record, Record::Entries(_)));
-            while may_shrink {
-                may_shrink = wal.delete_oldest().unwrap_or_else(|error| {
-                    tracing::warn!(%error, "cannot delete an old part of the log");
-                    false
+        loop {
+            // Old segments go one at a time, between the writes.
+            let next = if may_shrink { writes.try_recv().ok() } else { writes.recv().ok() };
+            if let Some(records) = next {
+                self.insist(LOG, &LOG_WRITES, || {
+                    // The disk may be full of them.
+                    wal.append(&records).inspect_err(|_| while delete_segment(&mut wal) {})
                 });
+                self.driver.finish_write();
+                may_shrink |= records.iter().any(|it| !matches!(it.1, Record::Entries(_)));
+            } else if !may_shrink {
+                return;
             }
+            may_shrink = may_shrink && delete_segment(&mut wal);
         }
     }
 
     fn write_checkpoints(&self, disk: &Disk, wanted: &Receiver<()>) {
+        // It works in short stints, each of which would otherwise wait out another thread's slice.
+        priority::wake_promptly();
         while wanted.recv_timeout(RETRY_TIME) != Err(RecvTimeoutError::Disconnected) {
             if let Some(mut flush) = self.gather_flush() {
                 let write = || match priority::in_background(|| disk.write(&mut flush)) {
@@ -143,6 +152,7 @@ impl Writer {
                 let result = self.insist(CHECKPOINT, &FLUSHES, write);
                 self.driver.step(|node| match result {
                     Ok(flushed) => node.handle_flushed(flushed),
+                    // Taken, so that a flush that has worked is freed without the node's lock.
                     Err(damage) => {
                         node.handle_flush_damaged(std::mem::take(&mut flush), damage.to_string())
                     }

@@ -1,4 +1,4 @@
-//! The slab pool beside the system's allocator: what an item costs in time and in memory.
+//! The slab pool beside the node's allocator: what an item costs in time and in memory.
 //!
 //! Unlike the other benchmarks here, this one depends on the machine.
 
@@ -34,9 +34,9 @@ impl Allocator for SlabPool {
     }
 }
 
-struct System;
+struct Heap;
 
-impl Allocator for System {
+impl Allocator for Heap {
     type Item = Box<[u8]>;
 
     fn store(&mut self, bytes: &[u8]) -> Box<[u8]> {
@@ -81,14 +81,11 @@ fn measure<A: Allocator>(
 pub fn slab() -> io::Result<()> {
     println!("Replacing random items among 64 MiB of them, {REPLACEMENTS} times");
     println!("                ns for each         bytes of overhead for each");
-    println!("item bytes     slabs   system        slabs   system");
+    println!("item bytes     slabs     heap        slabs     heap");
     for sizes in &SIZES {
-        let (ours, system) = (measure(SlabPool::for_items(), sizes)?, measure(System, sizes)?);
+        let (ours, heap) = (measure(SlabPool::for_items(), sizes)?, measure(Heap, sizes)?);
         let label = format!("{}-{}", sizes.start(), sizes.end());
-        println!(
-            "{label:>10}  {:8.0} {:8.0}     {:8.1} {:8.1}",
-            ours.0, system.0, ours.1, system.1
-        );
+        println!("{label:>10}  {:8.0} {:8.0}     {:8.1} {:8.1}", ours.0, heap.0, ours.1, heap.1);
     }
     Ok(())
 }

@@ -343,7 +343,7 @@ impl World {
                 Err(flush) => node.handle_flush_damaged(flush, "a page fails its checksum".into()),
             },
             Happening::Message(from, bytes) => {
-                bytes.hash(&mut self.trace);
+                crc32fast::hash(&bytes).hash(&mut self.trace);
                 let message = codec::decode(&bytes).expect("a message decodes");
                 tracing::trace!("from {from}: {message:?}");
                 node.handle_message(from, message);

@@ -154,3 +154,17 @@ fn a_space_that_fits_is_read_into_memory_after_a_restart() {
         assert_eq!((stage.read(stage.leader, 1), total(stage, |it| it.loaded)), (0, 0));
     });
 }
+
+#[test]
+fn a_node_that_stops_does_not_wait_for_what_others_go_on_writing() {
+    play(Config::default(), 3, 0, |stage| {
+        let node = stage.others[0];
+        stage.commit(stage.leader, set(1));
+        assert_eq!(stage.sim.world.cluster(node).map(|it| it.lock().checkpoint()), Some(true));
+        let waits = (0..100).take_while(|_| {
+            stage.commit(stage.leader, set(1));
+            stage.sim.world.cluster(node).unwrap().lock().checkpoint()
+        });
+        assert!(waits.count() < 100);
+    });
+}

@@ -1,5 +1,6 @@
 //! The checkpoint's file: the rows of [`crate::tier`] in a B-tree, over pages with checksums.
 
+mod pace;
 mod pages;
 #[cfg(test)]
 mod tests;
@@ -73,7 +74,9 @@ impl Disk {
     pub fn write(&self, flush: &mut Flush) -> Result<Flushed, Fault> {
         let mut doubt = self.doubt.lock();
         if !flush.is_fresh {
-            return self.with(|database| write(database, flush, &mut doubt));
+            let is_urgent = flush.is_urgent;
+            let mut write = || self.with(|database| write(database, flush, &mut doubt));
+            return if is_urgent { write() } else { pace::gently(&self.path, write) };
         }
         *doubt = None;
         // The new file takes the old one's place whole, or not at all.
@@ -142,6 +145,7 @@ fn write(
     let witness = flushed.resized_row().map(|key| rows.get(&key).map(|value| (key, value)));
     let witness = witness.transpose()?;
     drop(rows);
+    pace::begin_commit();
     match transaction.commit() {
         Ok(()) => Ok(flushed),
         Err(error) => {
@@ -175,5 +179,9 @@ impl RowsMut for InFile<Table<'_, Bytes, Bytes>> {
             None => self.0.remove(key),
         };
         Ok(old.map_err(fault)?.map(|old| old.value().to_vec()))
+    }
+
+    fn give_way(&self) {
+        pace::step();
     }
 }

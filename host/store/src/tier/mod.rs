@@ -67,6 +67,9 @@ pub trait Rows {
 pub trait RowsMut: Rows {
     /// Sets or removes a row, and gives its old value.
     fn replace(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<Option<Vec<u8>>, Fault>;
+
+    /// Is called every few microseconds of a write, and may let other work run.
+    fn give_way(&self) {}
 }
 
 /// One atomic write to the checkpoint, in the order of its fields.
@@ -82,6 +85,8 @@ pub struct Flush {
     pub spaces: Vec<(SpaceId, Option<Vec<u8>>)>,
     /// The same for lanes.
     pub lanes: Vec<(LaneId, Vec<u8>)>,
+    /// Whether to write at full speed, at the cost of requests' latency.
+    pub is_urgent: bool,
 }
 
 /// The regions whose cells stay, in order, each with a version that they must be newer than.

@@ -23,7 +23,10 @@ struct Writer<'a, R> {
 /// Carries out a flush, but for `is_fresh`. The caller makes that atomic.
 pub fn write(rows: &mut impl RowsMut, flush: &mut Flush) -> Result<Flushed, Fault> {
     // In key order, neighbouring writes share pages. The sort is stable.
-    flush.cells.sort_by(|a, b| (a.0, &a.1).cmp(&(b.0, &b.1)));
+    flush.cells.sort_by(|a, b| {
+        rows.give_way();
+        (a.0, &a.1).cmp(&(b.0, &b.1))
+    });
     let (growth, records, value) = Default::default();
     let mut writer = Writer { rows, growth, records, value };
     for (space, key, cell) in &flush.cells {
@@ -62,6 +65,7 @@ fn grow(rows: &mut impl RowsMut, space: SpaceId, growth: &Sizes) -> Result<(), F
 
 impl<R: RowsMut> Writer<'_, R> {
     fn put(&mut self, space: SpaceId, key: &CellKey, cell: Option<&Cell>) -> Result<(), Fault> {
+        self.rows.give_way();
         self.value.clear();
         if let Some(cell) = cell {
             self.value.extend_from_slice(&cell.version.0.to_le_bytes());

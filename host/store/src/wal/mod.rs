@@ -13,7 +13,7 @@ use crate::log::{Images, Record};
 use atoll_model::{LaneId, codec};
 use segment::{FRAME_HEADER_BYTES, Segment};
 use std::collections::BTreeMap;
-use std::fs;
+use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
@@ -127,12 +127,13 @@ impl Wal {
         self.write_frame(records)
     }
 
-    /// Deletes the oldest segment if no group needs its entries. Says whether it did.
-    pub fn delete_oldest(&mut self) -> io::Result<bool> {
+    /// Deletes the oldest segment if no group needs its entries. Its blocks are freed, which takes
+    /// milliseconds, when the result is dropped.
+    pub fn delete_oldest(&mut self) -> io::Result<Option<File>> {
         let oldest = self.oldest;
         if oldest == self.newest || self.groups.values().any(|it| it.entries.contains_key(&oldest))
         {
-            return Ok(false);
+            return Ok(None);
         }
         let mut carried = Vec::new();
         for (&lane, needs) in &self.groups {
@@ -146,10 +147,11 @@ impl Wal {
             self.carried_bytes += self.segment.used() - used;
         }
         let path = path_of(&self.folder, oldest);
+        let file = File::open(&path)?;
         fs::remove_file(&path)?;
         self.oldest += 1;
         sync_folder_of(&path)?;
-        Ok(true)
+        Ok(Some(file))
     }
 
     fn clear_debris(&mut self) -> io::Result<()> {

@@ -43,7 +43,7 @@ fn the_log_reopens_to_the_same_images_and_deletes_what_is_trimmed() {
             }
             wal.append(&records).unwrap();
             records.into_iter().for_each(|(_, record)| image.apply(record));
-            while wal.delete_oldest().unwrap() {}
+            while wal.delete_oldest().unwrap().is_some() {}
             if rng.u8(..6) == 0 {
                 let images;
                 (wal, images) = Wal::open(folder.path(), 400).unwrap();
@@ -54,7 +54,7 @@ fn the_log_reopens_to_the_same_images_and_deletes_what_is_trimmed() {
             let index = image.base.index + 1000;
             wal.append(&[(lane, Record::Trim(Base { index, ..Base::default() }))]).unwrap();
         }
-        while wal.delete_oldest().unwrap() {}
+        while wal.delete_oldest().unwrap().is_some() {}
         assert_eq!(segments(folder.path()).len(), 1);
     }
 }
@@ -109,7 +109,7 @@ fn replaced_entries_of_an_idle_group_pin_no_segment() {
     }
     for index in 1..100 {
         wal.append(&[(LaneId(2), entries(index..=index, 1)), (LaneId(2), trim(index))]).unwrap();
-        while wal.delete_oldest().unwrap() {}
+        while wal.delete_oldest().unwrap().is_some() {}
     }
     assert!(segments(folder.path()).len() <= 3);
 }
@@ -122,12 +122,12 @@ fn bases_larger_than_a_segment_are_carried_once() {
     for lane in 1..=3 {
         wal.append(&[(LaneId(lane), Record::Trim(base.clone()))]).unwrap();
     }
-    assert_eq!((0..10).take_while(|_| wal.delete_oldest().unwrap()).count(), 2);
+    assert_eq!((0..10).take_while(|_| wal.delete_oldest().unwrap().is_some()).count(), 2);
 
     // The next write starts a segment, which what it takes over does not fill.
     for (index, deletes) in [(2, true), (3, false)] {
         wal.append(&[(LaneId(1), entries(index..=index, 1))]).unwrap();
-        assert_eq!(wal.delete_oldest().unwrap(), deletes);
+        assert_eq!(wal.delete_oldest().unwrap().is_some(), deletes);
     }
     assert_eq!(segments(folder.path()).len(), 1);
     let images = Wal::open(folder.path(), 400).unwrap().1;

@@ -7,6 +7,7 @@ use super::session::Session;
 use super::wire::{Pace, Wire};
 use crate::door::seats::Seat;
 use crate::door::shares::{FREE_BYTES, Memory};
+use crate::door::sockets;
 use crate::listen;
 use atoll_memcache::{Ask, Command, Decoder, MAX_LINE};
 use atoll_model::TenantId;
@@ -76,7 +77,7 @@ impl Connection {
             }
         }
         drop((self.session, self.input, self.upload));
-        Box::pin(self.wire.close(seat.is_dismissed())).await;
+        Box::pin(sockets::close(self.wire.stream, &seat)).await;
         Ok(())
     }
 

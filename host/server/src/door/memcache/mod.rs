@@ -12,9 +12,9 @@ mod space;
 mod stats;
 mod wire;
 
-use super::Door;
 use super::seats::Seats;
-use crate::{Settings, listen};
+use super::{Door, sockets};
+use crate::Settings;
 use connection::Connection;
 use std::sync::Arc;
 use std::time::Duration;
@@ -48,21 +48,7 @@ impl Memcache {
     }
 
     async fn accept_all(self: Arc<Self>, listener: TcpListener) {
-        let mut closing = self.door.closing.subscribe();
-        let accepting = async {
-            loop {
-                let ((stream, _), memcache) = (listen::accept(&listener).await, self.clone());
-                let serve = |seat| async move {
-                    if let Err(error) = Connection::new(memcache, seat, stream).serve().await {
-                        tracing::debug!(%error, "a memcached client's connection failed");
-                    }
-                };
-                self.seats.seat(serve).await;
-            }
-        };
-        tokio::select! {
-            () = accepting => {}
-            _ = closing.wait_for(|&is_closing| is_closing) => {}
-        }
+        let serve = |seat, stream| Connection::new(self.clone(), seat, stream).serve();
+        sockets::accept_all(listener, &self.seats, self.door.closing.subscribe(), serve).await;
     }
 }

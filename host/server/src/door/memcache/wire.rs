@@ -1,21 +1,18 @@
 //! The sending side of a connection, and how long a client may take.
 
 use crate::door::access::Caller;
-use crate::door::connections::DRAIN_TIME;
 use crate::door::shares::{self, FREE_BYTES, Memory, Shares};
 use atoll_model::Result;
 use std::io;
 use std::time::{Duration, Instant};
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
-use tokio::time::{timeout, timeout_at};
+use tokio::time::timeout_at;
 
 /// Replies are sent once they are this long, so the buffer holds at most this and one value.
 const SEND_BYTES: usize = 32 << 10;
 /// The rate that a request or a reply must keep up.
 const SLOWEST_BYTES_PER_S: f64 = 4_096.0;
-/// How long further requests are read and dropped, so that the client gets its replies and no reset.
-const LINGER_TIME: Duration = Duration::from_secs(2);
 
 /// When a transfer has been silent for too long, or has fallen too far behind the slowest rate.
 #[derive(Clone, Copy)]
@@ -87,13 +84,5 @@ impl Wire {
             sent += bytes;
         }
         Ok(())
-    }
-
-    pub async fn close(mut self, is_hurried: bool) {
-        let linger = async {
-            self.stream.shutdown().await?;
-            tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await
-        };
-        _ = timeout(if is_hurried { DRAIN_TIME } else { LINGER_TIME }, linger).await;
     }
 }

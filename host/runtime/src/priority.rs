@@ -25,12 +25,18 @@ pub fn wake_promptly() {
     }
 }
 
+/// Lets this thread, and the processes that it starts, give way to the others.
+pub(crate) fn lower(niceness: i32) {
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::nice(niceness);
+}
+
 /// Does `work` on a thread that gets a quarter of a core which another wants all of. It must take
 /// no lock that requests wait for.
 pub fn in_background<T: Send>(work: impl FnOnce() -> T + Send) -> std::io::Result<T> {
     let lowered = || {
-        #[cfg(target_os = "linux")]
-        let _ = rustix::process::nice(5);
+        lower(5);
+        wake_promptly();
         work()
     };
     std::thread::scope(|scope| {

@@ -1,0 +1,99 @@
+//! What the host keeps for one instance, and what all imports do with it.
+
+use crate::Origin;
+use crate::bindings::types;
+use crate::crew::Crew;
+use crate::fault::clip;
+use crate::memory::Allowance;
+use crate::scheduler::Alarm;
+use crate::tenant::Tenant;
+use crate::wasi::Wasi;
+use atoll_model::job::LogLevel;
+use atoll_model::{Code, Error};
+use std::sync::Arc;
+
+pub(crate) const MAX_LOG_LINE_BYTES: usize = 1024;
+
+pub(crate) struct State<T> {
+    /// There is none while start functions and `describe` run.
+    pub transaction: Option<T>,
+    /// Nor is there one of these.
+    pub origin: Option<Origin>,
+    /// Only a job's worker has one.
+    pub crew: Option<Box<dyn Crew<T>>>,
+    /// Whether a worker's open transaction has to run again.
+    pub is_lost: bool,
+    pub panic: Option<String>,
+    pub wasi: Option<Box<Wasi>>,
+    pub allowance: Allowance,
+    pub alarm: Arc<Alarm>,
+    pub tenant: Arc<Tenant>,
+    pub label: Arc<str>,
+}
+
+/// The outer error stops the guest. The inner one is the guest's to handle.
+pub(crate) type Reply<V> = wasmtime::Result<Result<V, types::Error>>;
+
+impl<T> State<T> {
+    /// The transaction, unless the guest must first give way, or has none.
+    pub(crate) fn transaction_now(&mut self) -> Option<&mut T> {
+        self.transaction.as_mut().filter(|_| !self.alarm.is_due())
+    }
+
+    /// Charges for a result, which the host holds for as long as the guest's allocator takes.
+    pub(crate) fn cover<V>(
+        &mut self,
+        result: &atoll_model::Result<V>,
+        bytes: impl FnOnce(&V) -> usize,
+    ) -> wasmtime::Result<()> {
+        self.allowance.cover(result.as_ref().map_or(0, bytes))
+    }
+
+    pub(crate) async fn transaction(&mut self) -> wasmtime::Result<&mut T> {
+        self.alarm.heed().await;
+        self.transaction.as_mut().ok_or_else(|| {
+            let message = "the guest used objects outside a transaction; only a function may, \
+                           or a job that has begun one";
+            Error::new(Code::GuestTrap, message).into()
+        })
+    }
+
+    pub(crate) fn origin(&self) -> wasmtime::Result<&Origin> {
+        let message = "the guest asked for its caller, or scheduled a call, before it was called";
+        Ok(self.origin.as_ref().ok_or_else(|| Error::new(Code::GuestTrap, message))?)
+    }
+
+    pub(crate) fn write_log(&mut self, level: LogLevel, text: &str) {
+        let line = clip(text, MAX_LOG_LINE_BYTES);
+        if let Some(origin) = &self.origin {
+            (self.tenant.log_sink)(origin, level, &line);
+        }
+        if let Some(crew) = &mut self.crew {
+            crew.log(level, &line);
+        }
+        let Some(dropped) = self.tenant.admit_log_line() else { return };
+        let space = &*self.label;
+        if dropped > 0 {
+            tracing::warn!(target: "guest", space, "the tenant logs too fast: {dropped} lines dropped");
+        }
+        // `Debug` escapes the text, so that it can neither forge a line nor drive a terminal.
+        match level {
+            LogLevel::Debug => tracing::debug!(target: "guest", space, "{line:?}"),
+            LogLevel::Info => tracing::info!(target: "guest", space, "{line:?}"),
+            LogLevel::Warn => tracing::warn!(target: "guest", space, "{line:?}"),
+            LogLevel::Error => tracing::error!(target: "guest", space, "{line:?}"),
+        }
+    }
+
+    /// A function's lost attempt is stopped. A worker keeps its memory, and so is told instead.
+    pub(crate) fn reply<V>(&mut self, result: atoll_model::Result<V>) -> Reply<V> {
+        match result {
+            Err(error) if error.code == Code::Retry && self.crew.is_some() => {
+                self.is_lost = true;
+                Ok(Err(Error::new(Code::Retry, "the transaction is lost; run it again").into()))
+            }
+            Err(error) if error.ends_attempt() => Err(error.into()),
+            result => Ok(result.map_err(Into::into)),
+        }
+    }
+}
