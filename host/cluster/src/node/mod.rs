@@ -34,7 +34,7 @@ use atoll_model::{CellKey, LaneId, NodeId, Result, SpaceId, codec};
 use atoll_store::log::{Images, PeerId, Record};
 use atoll_store::tier::{Checkpointed, Fault, Flush, Flushed, Load, Loaded};
 use bytes::Bytes;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 const HEARTBEAT_MS: u64 = 250;
 
@@ -83,6 +83,8 @@ pub struct Node {
     swept_ms: u64,
     swept_at: u64,
     is_removed: bool,
+    /// Members to ask while it has no catalog. It may be removed before it is sent one.
+    contacts: BTreeSet<NodeId>,
     /// The write and the count of checkpoints that [`Self::checkpoint`] waits for at most.
     last_goal: Option<(u64, u64)>,
 }
@@ -136,6 +138,7 @@ impl Node {
             swept_ms: 0,
             swept_at: 0,
             is_removed: false,
+            contacts: BTreeSet::new(),
             last_goal: None,
         };
         node.follow_catalog();
@@ -257,6 +260,11 @@ impl Node {
         if is_news {
             self.caches.handle_unreachable(&mut self.cx, &self.coordinator.catalog, node);
         }
+    }
+
+    /// Notes that a member has answered at one of this node's `join` addresses.
+    pub fn handle_introduction(&mut self, node: NodeId) {
+        self.contacts.extend(self.catalog().members.is_empty().then_some(node));
     }
 
     /// Notes that the records from the last [`Self::poll_write`] are synced.

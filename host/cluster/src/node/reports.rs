@@ -61,6 +61,7 @@ impl Node {
         let mut nodes = BTreeSet::new();
         if lane == LaneId::COORDINATOR {
             nodes.extend(self.coordinator.group.iter().flat_map(Group::voters));
+            nodes.extend(self.contacts.iter().filter(|_| catalog.members.is_empty()));
             // All the voters that it knows of may have been replaced while it was away.
             nodes.extend(self.cx.rng.choice(catalog.members.keys()));
         } else {

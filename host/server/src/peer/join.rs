@@ -64,7 +64,10 @@ pub async fn introduce(driver: &Driver, addresses: &[String]) -> Result<()> {
     for address in addresses.iter().filter(|&address| *address != credentials.address) {
         let purpose = Purpose::Send { from: member.clone(), to: None };
         match timeout(INTRODUCTION_TIME, credentials.dial(address, purpose)).await {
-            Ok(Ok((_, welcome))) => driver.links.learn(welcome.member.node, welcome.address),
+            Ok(Ok((_, welcome))) => {
+                driver.links.learn(welcome.member.node, welcome.address);
+                driver.cluster.lock().handle_introduction(welcome.member.node);
+            }
             Ok(Err(error)) if is_final(&error) => {
                 result = Err(error.context(format!("cannot join through {address}")))
             }

@@ -130,6 +130,7 @@ impl World {
 
     /// Starts a node from its disk, unless it runs. An unknown one gets a new machine.
     pub fn start(&mut self, node: NodeId) {
+        let others = self.nodes().into_iter().filter(|&other| other != node);
         let machine = self.machines.entry(node).or_default();
         if machine.process.is_some() {
             return;
@@ -145,7 +146,9 @@ impl World {
         };
         assert!(start.images.values().all(|image| image.is_whole()), "a stored log has a gap");
         let started = Node::new(self.config.clone(), machine.time(self.now_us), start);
-        machine.process = Some(Process::new(started.expect("a checkpoint opens"), self.now_us));
+        let mut started = started.expect("a checkpoint opens");
+        others.for_each(|other| started.handle_introduction(other));
+        machine.process = Some(Process::new(started, self.now_us));
         machine.run += 1;
         let phase_us = self.rng.u64(..TICK_MS * 1_000);
         self.schedule(phase_us, node, false, Happening::Tick);

@@ -295,3 +295,20 @@ fn one_of_two_survivors_can_be_drained() {
         assert_eq!(stage.sim.world.running(), [stage.others[1]]);
     });
 }
+
+#[test]
+fn a_node_that_is_removed_before_it_has_the_catalog_finds_out() {
+    play(Config::default(), 3, 0, |Stage { sim, leader, .. }| {
+        let node = NodeId(4);
+        sim.world.tap(move |_, to, _| if to == node { Verdict::Drop } else { Verdict::Pass });
+        assert_eq!(sim.join().unwrap(), node);
+        sim.insist(Command::DrainNode { node }).unwrap();
+        sim.until("it is removed", |sim| {
+            sim.world.cluster(*leader)?.lock().catalog().is_removed(node).then_some(())
+        })
+        .unwrap();
+        sim.run_for(2_000);
+        sim.world.untap();
+        sim.until("it exits", |sim| sim.world.cluster(node).is_none().then_some(())).unwrap();
+    });
+}
