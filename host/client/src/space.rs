@@ -120,7 +120,17 @@ impl Space {
         argument: impl Into<Upload>,
     ) -> Result<Returned> {
         let request = Request::new(Method::POST, self.call_path(module, function)?, Effect::Keyed);
-        let (reply, body) = self.client.gather(request.body(content_type, argument)).await?;
+        self.fetch(request.body(content_type, argument)).await
+    }
+
+    /// Sends a module's `wasi:http` handler a GET of `/path`. A status other than 2xx is an error.
+    pub async fn visit(&self, module: &str, path: &str) -> Result<Returned> {
+        let path = format!("{}/http/{}/{path}", self.path, name("module", module)?);
+        self.fetch(Request::new(Method::GET, path, Effect::Keyed)).await
+    }
+
+    async fn fetch(&self, request: Request) -> Result<Returned> {
+        let (reply, body) = self.client.gather(request).await?;
         let content_type = reply.header(CONTENT_TYPE).unwrap_or_default().to_owned();
         Ok(Returned { content_type, body })
     }

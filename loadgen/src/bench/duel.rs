@@ -3,8 +3,8 @@
 //! Each finishes the work that it has put off before the other starts. The machine's speed drifts,
 //! so the ratio is taken within each round, and its median is the result.
 
-use super::figures::{Spread, median, percentiles, verdict};
 use super::process;
+use crate::figures::{Spread, median, percentiles, verdict};
 use crate::load::{Latency, Plan, Summary};
 use anyhow::{Context, Result, ensure};
 use clap::value_parser;

@@ -3,15 +3,16 @@
 //! Each takes its turn in every round. It is mounted anew before reading, so that every byte and
 //! attribute comes through FUSE. Behind that, both have their data in memory.
 
-use super::figures::median;
+use crate::figures::median;
+use crate::mount::Mount;
 use crate::stage::Stage;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use atoll_client::api;
-use atoll_client::local::{Cluster, Poll};
+use atoll_client::local::Cluster;
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
+use std::path::Path;
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 const SPACE: &str = "bench/files";
@@ -41,40 +42,6 @@ pub struct Fs {
     rounds: u32,
     #[command(flatten)]
     stage: Stage,
-}
-
-/// A command that mounts, and its process while it does.
-struct Mount {
-    command: Command,
-    path: PathBuf,
-    process: Option<Child>,
-}
-
-impl Mount {
-    async fn remount(&mut self) -> Result<()> {
-        self.stop();
-        fs::create_dir_all(&self.path)?;
-        let program = self.command.get_program().display().to_string();
-        self.process = Some(self.command.spawn().with_context(|| format!("cannot run {program}"))?);
-        let poll = Poll::within(Duration::from_secs(20));
-        while !fs::read_to_string("/proc/mounts")?.contains(&*self.path.to_string_lossy()) {
-            poll.again(format!("{program} has not mounted")).await?;
-        }
-        Ok(())
-    }
-
-    fn stop(&mut self) {
-        if let Some(mut process) = self.process.take() {
-            _ = Command::new("fusermount3").arg("-uz").arg(&self.path).status();
-            _ = process.kill().and_then(|()| process.wait());
-        }
-    }
-}
-
-impl Drop for Mount {
-    fn drop(&mut self) {
-        self.stop();
-    }
 }
 
 fn rate(count: usize, work: impl FnOnce() -> Result<()>) -> Result<f64> {
@@ -136,14 +103,12 @@ impl Fs {
 
     fn mounts(&self, cluster: &Cluster, folder: &Path) -> Result<[Mount; 2]> {
         let (mut atoll, mut bindfs) = (Command::new(self.stage.binary()?), Command::new("bindfs"));
-        atoll.args(["mount", SPACE]).env("ATOLL_URL", cluster.urls(0)).stderr(Stdio::null());
+        atoll.args(["mount", SPACE]).env("ATOLL_URL", cluster.urls(0));
         atoll.env("ATOLL_TOKEN", cluster.admin_token());
         fs::create_dir(folder.join("under"))?;
         bindfs.args(["-f", "--no-allow-other"]).arg(folder.join("under"));
-        Ok([(atoll, "atoll"), (bindfs, "bindfs")].map(|(mut command, name)| {
-            command.arg(folder.join(name));
-            Mount { command, path: folder.join(name), process: None }
-        }))
+        Ok([(atoll, "atoll"), (bindfs, "bindfs")]
+            .map(|(command, name)| Mount::new(command, folder.join(name))))
     }
 
     /// A rate for each of [`CASES`].

@@ -3,8 +3,8 @@
 //! Each run has a new node, which is sent objects in transactions and then asked for them all.
 
 use super::atoll::{self, Tenant};
-use super::figures::{MIB, Spread, median, verdict};
 use super::{CLIENT_CORE, process};
+use crate::figures::{MIB, Spread, median, verdict};
 use crate::stage::Stage;
 use anyhow::{Result, ensure};
 use atoll_client::Operation;

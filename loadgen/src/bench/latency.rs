@@ -2,9 +2,9 @@
 
 use super::atoll::{self, Bank};
 use super::duel::Side;
-use super::figures::percentiles;
 use super::stream::Work;
 use super::{CLIENT_CORE, process};
+use crate::figures::percentiles;
 use crate::load::Plan;
 use crate::stage::Stage;
 use anyhow::{Result, ensure};

@@ -1,8 +1,8 @@
 //! `bench limits`: input just past each default limit, to a node that the kernel gives little memory.
 
 use super::atoll::{self, Tenant};
-use super::figures::{MIB, verdict};
 use super::{CLIENT_CORE, process};
+use crate::figures::{MIB, verdict};
 use crate::load::http::{self, Requests};
 use crate::load::read_more;
 use crate::stage::Stage;

@@ -10,7 +10,6 @@ mod cache;
 mod calls;
 mod duel;
 mod etcd;
-mod figures;
 mod fs;
 mod growth;
 mod latency;

@@ -5,10 +5,10 @@
 
 use super::atoll::{self, Bank};
 use super::duel::Side;
-use super::figures::{Spread, median, verdict};
 use super::stream::Work;
 use super::{CLIENT_CORE, process};
 use crate::bank;
+use crate::figures::{Spread, median, verdict};
 use crate::load::Plan;
 use crate::stage::{Stage, with_padding};
 use anyhow::{Result, bail, ensure};

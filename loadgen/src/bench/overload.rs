@@ -6,9 +6,9 @@
 
 use super::atoll::{self, Bank};
 use super::duel::Side;
-use super::figures::{MIB, Spread, median, verdict};
 use super::stream::Work;
 use super::{CLIENT_CORE, process};
+use crate::figures::{MIB, Spread, median, verdict};
 use crate::load::Plan;
 use crate::stage::Stage;
 use anyhow::{Result, ensure};

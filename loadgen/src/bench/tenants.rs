@@ -3,8 +3,8 @@
 //! It is measured with a tenth of them and with all, so that it shows what grows faster than they do.
 
 use super::atoll::{self, Tenant};
-use super::figures::{MIB, Spread, verdict};
 use super::process;
+use crate::figures::{MIB, Spread, verdict};
 use crate::stage::{Stage, with_padding};
 use anyhow::{Result, ensure};
 use atoll_client::api::SpaceOptions;

@@ -34,6 +34,16 @@ impl Doors {
         open.values().nth(client % open.len()).expect("the index is in range").clone()
     }
 
+    /// With commas.
+    pub fn urls(&self) -> String {
+        let open = self.open.borrow();
+        open.values()
+            .flat_map(|door| door.space.client().urls())
+            .cloned()
+            .collect::<Vec<_>>()
+            .join(",")
+    }
+
     /// How often more than `failures` nodes have been killed at once.
     pub fn outages(&self) -> u64 {
         self.outages.get()

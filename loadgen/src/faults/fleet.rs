@@ -2,9 +2,11 @@
 
 use super::SPACE;
 use super::doors::{Door, Doors};
+use super::provider::Provider;
 use anyhow::{Context, Result};
 use atoll_client::Client;
 use atoll_client::local::{Block, Cluster, Poll, Proxy};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 /// How long a client waits before it calls an outcome unknown.
@@ -18,11 +20,15 @@ pub struct Fleet {
     leaving: Vec<usize>,
     proxies: Vec<Proxy>,
     doors: Doors,
+    provider: Option<Provider>,
+    /// The autoscaler's nodes by name. They are no members: it alone decides when they go.
+    scaled: BTreeMap<String, usize>,
 }
 
 impl Fleet {
-    pub fn new(cluster: Cluster) -> Self {
-        Self { cluster, members: vec![], leaving: vec![], proxies: vec![], doors: Doors::default() }
+    pub fn new(cluster: Cluster, provider: Option<Provider>) -> Self {
+        let (members, leaving, proxies, doors, scaled) = Default::default();
+        Self { cluster, members, leaving, proxies, doors, provider, scaled }
     }
 
     pub fn doors(&self) -> Doors {
@@ -33,7 +39,7 @@ impl Fleet {
     pub fn client(&self) -> Result<Client> {
         let urls: Vec<_> =
             self.members.iter().map(|&index| self.cluster.nodes[index].url()).collect();
-        Ok(Client::new(&urls.join(","), self.cluster.admin_token())?)
+        self.cluster.connect(&urls.join(","))
     }
 
     /// The ids of some nodes, for the run's log.
@@ -43,12 +49,49 @@ impl Fleet {
 
     /// Adds a node, and gives its index once it is ready.
     pub async fn join(&mut self) -> Result<usize> {
-        let proxy = Proxy::bind().await?;
-        let index = self.cluster.define_node(&[("advertise_peer", &proxy.address.to_string())]);
-        self.proxies.push(proxy);
-        self.start(&[index]).await?;
+        let index = self.add(None).await?;
         self.members.push(index);
         Ok(index)
+    }
+
+    async fn add(&mut self, scale_name: Option<&str>) -> Result<usize> {
+        let proxy = Proxy::bind().await?;
+        let address = proxy.address.to_string();
+        let mut settings = vec![("advertise_peer", address.as_str())];
+        settings.extend(scale_name.map(|name| ("scale_name", name)));
+        let index = self.cluster.define_node(&settings);
+        self.proxies.push(proxy);
+        self.start(&[index]).await.map(|()| index)
+    }
+
+    /// Starts and stops the nodes that the autoscaler has asked its provider to.
+    pub async fn obey_autoscaler(&mut self) -> Result<()> {
+        let Some(wanted) = self.provider.as_ref().map(Provider::wanted).transpose()? else {
+            return Ok(());
+        };
+        self.check_alive()?;
+        for (name, index) in self.scaled.clone() {
+            if !wanted.contains(&name) {
+                self.lose(index)?;
+            }
+        }
+        for name in wanted {
+            if !self.scaled.contains_key(&name) {
+                let index = self.add(Some(&name)).await?;
+                self.scaled.insert(name, index);
+            }
+        }
+        Ok(())
+    }
+
+    /// How many nodes the autoscaler has started and how many of them are gone, if it is on.
+    pub fn scaled(&mut self) -> Option<(usize, usize)> {
+        let started = self.provider.as_ref().map(|_| self.scaled.len())?;
+        Some((started, started - self.running_scaled()))
+    }
+
+    fn running_scaled(&mut self) -> usize {
+        self.scaled.values().filter(|&&index| self.cluster.nodes[index].is_running()).count()
     }
 
     /// Starts nodes together, since one alone may lack a quorum, and waits until they are ready.
@@ -138,8 +181,15 @@ impl Fleet {
                 self.leaving.pop();
             }
         }
-        let settled = self.cluster.await_settled(self.members.len()).await;
-        self.check_alive()?;
-        settled.map(drop)
+        loop {
+            self.obey_autoscaler().await?;
+            let up = self.members.len() + self.running_scaled();
+            let settled = self.cluster.settled(up).await;
+            self.check_alive()?;
+            match settled {
+                Ok(_) => return Ok(()),
+                Err(error) => poll.again(format!("the cluster is not settled: {error:#}")).await?,
+            }
+        }
     }
 }

@@ -10,6 +10,8 @@ mod doors;
 mod fleet;
 mod history;
 mod nemesis;
+mod provider;
+mod shell;
 mod sides;
 mod workload;
 
@@ -20,8 +22,10 @@ use clap::value_parser;
 use counts::Counts;
 use fleet::Fleet;
 use nemesis::Nemesis;
+use provider::Provider;
+use shell::Shell;
 use sides::{Collector, Sides, Site};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 use workload::Workload;
 
@@ -53,6 +57,15 @@ pub struct Faults {
     /// The cluster's setting of this name, and how many nodes are lost for good at once
     #[arg(long, default_value_t = 1, value_parser = value_parser!(u8).range(1..=2))]
     failures: u8,
+    /// Also work through a mount, which needs FUSE
+    #[arg(long)]
+    mount: bool,
+    /// Also let the autoscaler add and drain nodes
+    #[arg(long)]
+    autoscaler: bool,
+    /// Where scheduled backups go, such as s3://BUCKET/PATH [default: the run's folder]
+    #[arg(long, value_name = "URL")]
+    backup_url: Option<String>,
     #[command(flatten)]
     stage: Stage,
 }
@@ -70,13 +83,28 @@ impl Faults {
     }
 
     async fn test(&self, folder: &Path, seed: u64) -> Result<()> {
-        let (failures, memory) = (self.failures.to_string(), MEMORY.to_string());
         let collector = Collector::bind().await?;
-        let for_sides = sides::settings(folder, &collector);
-        let mut settings =
-            vec![("down_after", DOWN_AFTER), ("failures", &failures), ("memory", &memory)];
-        settings.extend(for_sides.iter().map(|(name, value)| (*name, value.as_str())));
-        let mut fleet = Fleet::new(self.stage.cluster(folder, &settings)?);
+        let local = format!("file://{}/backups", folder.display()).replace('%', "%25");
+        let backup_url = self.backup_url.as_deref().unwrap_or(&local).trim_end_matches('/');
+        let provider = self.autoscaler.then(|| Provider::create(folder)).transpose()?;
+        let (ca_cert, key) = make_certificate(folder)?;
+        let mut cluster = {
+            let mut settings = vec![
+                ("down_after", DOWN_AFTER.to_owned()),
+                ("failures", self.failures.to_string()),
+                ("memory", MEMORY.to_string()),
+                ("tls_cert", ca_cert.display().to_string()),
+                ("tls_key", key.display().to_string()),
+            ];
+            settings.extend(sides::settings(backup_url, &collector));
+            settings.extend(provider.iter().flat_map(Provider::settings));
+            let settings: Vec<_> = settings.iter().map(|(name, it)| (*name, it.as_str())).collect();
+            self.stage.cluster(folder, &settings)?
+        };
+        cluster.ca_cert = Some(ca_cert.clone());
+        let shell =
+            Shell { binary: self.stage.binary()?, token: cluster.admin_token().into(), ca_cert };
+        let mut fleet = Fleet::new(cluster, provider);
         for _ in 0..FIRST_NODES {
             fleet.join().await?;
         }
@@ -85,8 +113,8 @@ impl Faults {
         let space = fleet.cluster.create_space(SPACE, &options).await?;
         self.stage.deploy(&space, workload::MODULE).await?;
         let (cluster, doors, stage) = (&fleet.cluster, fleet.doors(), &self.stage);
-        let mut sides =
-            Sides::prepare(&Site { cluster, doors, stage, folder, collector: &collector }).await?;
+        let site = Site { cluster, doors, stage, folder, collector: &collector, shell, backup_url };
+        let mut sides = Sides::prepare(&site, self.mount).await?;
         fleet.settle().await?;
 
         let (doors, mut counts) = (fleet.doors(), Counts::default());
@@ -101,6 +129,7 @@ impl Faults {
             ran = workload.read_all(&fleet.client()?.space(SPACE)?).await;
         }
         ran = ran.and_then(|()| fleet.check_alive());
+        let scaled = fleet.scaled();
         drop(fleet);
 
         // A run that broke off still has a history worth checking.
@@ -111,6 +140,14 @@ impl Faults {
         match ran {
             Ok(()) => findings.extend(check::completeness(&history, self.least_commits())),
             Err(error) => findings.insert(0, format!("{error:#}")),
+        }
+        if let Some((started, stopped)) = scaled {
+            say!("Autoscaler: {started} nodes started, {stopped} stopped");
+            findings.extend(
+                (stopped == 0).then(|| {
+                    "the autoscaler has stopped no node, so the run shows too little".into()
+                }),
+            );
         }
         if self.seconds >= SECONDS_FOR_EVERYTHING {
             findings.extend(sides.omissions().chain(counts.findings()));
@@ -129,4 +166,13 @@ impl Faults {
     fn least_commits(&self) -> usize {
         (self.seconds * LEAST_COMMITS_PER_SECOND) as usize
     }
+}
+
+/// The files of the certificate that every door has, and of its key.
+fn make_certificate(folder: &Path) -> Result<(PathBuf, PathBuf)> {
+    let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()])?;
+    let (cert, key) = (folder.join("cert.pem"), folder.join("key.pem"));
+    std::fs::write(&cert, made.cert.pem())?;
+    std::fs::write(&key, made.signing_key.serialize_pem())?;
+    Ok((cert, key))
 }

@@ -17,6 +17,7 @@ use tokio::time::sleep;
 const MOST_MEMBERS: usize = 7;
 const HOLD_MILLISECONDS: Range<u64> = 500..4500;
 const CALM_MILLISECONDS: Range<u64> = 500..1500;
+const REST_TIME: Duration = Duration::from_secs(12);
 /// Most faults are aimed at the lane's leader, where they do the most harm.
 const LEADER_CHANCE: f64 = 0.6;
 
@@ -30,6 +31,8 @@ enum Fault {
     Join,
     Remove,
     Lose,
+    /// No fault, for as long as the autoscaler needs to take a step.
+    Rest,
 }
 
 const DECK: [Fault; 9] = {
@@ -57,8 +60,10 @@ impl<'a> Nemesis<'a> {
         let mut deck = Vec::new();
         while self.started.elapsed() < duration {
             self.wait(CALM_MILLISECONDS).await?;
+            self.fleet.obey_autoscaler().await?;
             if deck.is_empty() {
                 deck.extend(DECK);
+                deck.extend(self.fleet.scaled().map(|_| Fault::Rest));
                 deck.shuffle(&mut self.random);
             }
             self.inject(deck.pop().expect("the deck is refilled")).await?;
@@ -76,6 +81,7 @@ impl<'a> Nemesis<'a> {
         match fault {
             Fault::Kill => self.kill(1).await,
             Fault::KillSeveral => self.kill(several).await,
+            Fault::Rest => self.rest().await,
             Fault::Pause => self.pause().await,
             Fault::Partition => self.partition(several / 2, false).await,
             Fault::OneWayPartition => self.partition(several / 2, true).await,
@@ -84,6 +90,16 @@ impl<'a> Nemesis<'a> {
             Fault::Join if members >= MOST_MEMBERS => self.remove().await,
             Fault::Join | Fault::Remove | Fault::Lose => self.join().await,
         }
+    }
+
+    async fn rest(&mut self) -> Result<()> {
+        self.log("rest");
+        let start = Instant::now();
+        while start.elapsed() < REST_TIME {
+            self.wait(CALM_MILLISECONDS).await?;
+            self.fleet.obey_autoscaler().await?;
+        }
+        Ok(())
     }
 
     async fn kill(&mut self, count: usize) -> Result<()> {

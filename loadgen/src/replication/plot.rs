@@ -2,8 +2,9 @@
 //!
 //! Each panel has a scale of its own from 0, since it is the policies that are compared.
 
-use super::report::{MIB, Run, groups};
+use super::report::{Run, groups};
 use super::{Policy, name};
+use crate::figures::MIB;
 
 const LEFT: usize = 200;
 const TOP: usize = 70;

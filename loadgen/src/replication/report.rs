@@ -2,10 +2,10 @@
 
 use super::application::Application;
 use super::{Policy, name};
+use crate::figures::{self, MIB, verdict};
 use serde::Serialize;
 use std::fmt;
 
-pub const MIB: f64 = (1 << 20) as f64;
 const MOST_BEHIND: f64 = 1.1;
 const LEAST_AHEAD: f64 = 1.5;
 const MOST_OVER_NATIVE: f64 = 1.5;
@@ -56,9 +56,7 @@ impl fmt::Display for Run {
 }
 
 fn median<T>(runs: &[&T], of: impl Fn(&T) -> f64) -> f64 {
-    let mut values: Vec<_> = runs.iter().map(|run| of(run)).collect();
-    values.sort_by(f64::total_cmp);
-    values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
+    figures::median(runs.iter().map(|run| of(run)))
 }
 
 /// The items with equal keys, in the order of their first appearance.
@@ -71,10 +69,6 @@ pub fn groups<T, K: PartialEq>(items: &[T], key: impl Fn(&T) -> K) -> Vec<Vec<&T
         }
     }
     groups
-}
-
-fn verdict(is_met: bool) -> &'static str {
-    if is_met { "met" } else { "MISSED" }
 }
 
 impl Results {

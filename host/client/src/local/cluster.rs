@@ -256,7 +256,8 @@ impl Cluster {
         self.nodes.iter_mut().for_each(Node::kill);
     }
 
-    async fn settled(&mut self, up: usize) -> Result<api::Cluster> {
+    /// One try of [`Cluster::await_settled`].
+    pub async fn settled(&mut self, up: usize) -> Result<api::Cluster> {
         let mut last = None;
         for index in self.running() {
             if self.nodes[index].is_paused() {
@@ -276,7 +277,8 @@ impl Cluster {
         Ok(self.client_of(index)?.without_retries().with_deadline(PROBE_TIME))
     }
 
-    fn connect(&self, urls: &str) -> Result<Client> {
+    /// An admin client of some URLs, with commas.
+    pub fn connect(&self, urls: &str) -> Result<Client> {
         Ok(Client::with_ca_cert(urls, &self.admin_token, self.ca_cert.as_deref())?)
     }
 }

@@ -2,7 +2,7 @@
 
 use super::Case;
 use super::servers::Contender;
-use crate::bench::figures::median;
+use crate::figures::{Spread, median, verdict};
 use serde::Serialize;
 
 const RATE_TARGET: f64 = 1.0;
@@ -63,18 +63,20 @@ pub fn render(rates: &[Rates], held: &[Held]) -> String {
         "GETS:SETS", "SERVER", "MEDIAN/S", "LOWEST", "HIGHEST", "CPU US", "CLIENT", "RATIO"
     );
     for result in rates {
-        let rate = |runs: &[Run]| median(runs.iter().map(|run| run.per_second));
         for (who, runs) in Contender::ALL.into_iter().zip(&result.runs) {
-            let each = || runs.iter().map(|run| run.per_second);
+            let spread = Spread::of(runs.iter().map(|run| run.per_second));
+            // The machine's speed drifts, so a ratio is taken within each round.
+            let rounds = runs.iter().zip(&result.runs[0]);
+            let ratios = rounds.map(|(ours, theirs)| ours.per_second / theirs.per_second);
             text += &format!(
                 "{} {:>9.0} {:>9.0} {:>9.0} {:>7.2} {:>6.0}% {}\n",
                 label(&result.name(), who),
-                rate(runs),
-                each().fold(f64::MAX, f64::min),
-                each().fold(0.0, f64::max),
+                spread.median,
+                spread.lowest,
+                spread.highest,
                 median(runs.iter().map(|run| run.server_cpu_us)),
                 median(runs.iter().map(|run| run.client_busy)) * 100.0,
-                verdict(who, rate(runs) / rate(&result.runs[0]), RATE_TARGET),
+                judge(who, Spread::of(ratios).median, RATE_TARGET),
             );
         }
     }
@@ -91,7 +93,7 @@ pub fn render(rates: &[Rates], held: &[Held]) -> String {
                 fill.idle_bytes >> 20,
                 fill.resident_bytes >> 20,
                 fill.resident_bytes.saturating_sub(fill.idle_bytes) / fill.items as u64,
-                verdict(who, fill.items as f64 / fills[0].items as f64, ITEMS_TARGET),
+                judge(who, fill.items as f64 / fills[0].items as f64, ITEMS_TARGET),
             );
         }
     }
@@ -104,10 +106,10 @@ fn label(case: &str, who: Contender) -> String {
 }
 
 /// Only one node has a target.
-fn verdict(who: Contender, ratio: f64, target: f64) -> String {
+fn judge(who: Contender, ratio: f64, target: f64) -> String {
     match who {
         Contender::Atoll(1) => {
-            let word = if ratio >= target { "met" } else { "MISSED" };
+            let word = verdict(ratio >= target);
             format!("{ratio:>6.2}x  target {target:.2}x, {word}")
         }
         _ => format!("{ratio:>6.2}x"),

@@ -1,11 +1,11 @@
 //! A backup that is made during transfers restores to one moment, with all that came before it.
 
-use super::{Side, Site, Workload, scheduled_backups};
+use super::{Side, Site, Workload};
+use crate::faults::shell::Shell;
 use anyhow::{Context, Result, ensure};
 use atoll_client::api::SpaceKind;
 use atoll_client::{Entry, Operation, Space, Upload};
 use std::convert::Infallible;
-use std::path::PathBuf;
 use std::time::Duration;
 
 const TENANT: &str = "faults";
@@ -21,7 +21,9 @@ const COPY_NAMES: u64 = 16;
 pub struct Backups {
     acknowledged: i64,
     copies: u64,
-    scheduled: PathBuf,
+    shell: Shell,
+    /// The URL of the space's scheduled backups.
+    scheduled: String,
 }
 
 impl Workload for Backups {
@@ -37,7 +39,8 @@ impl Workload for Backups {
         Ok(Self {
             acknowledged: 0,
             copies: 0,
-            scheduled: scheduled_backups(site.folder).join(SPACE),
+            shell: site.shell.clone(),
+            scheduled: format!("{}/{SPACE}", site.backup_url),
         })
     }
 
@@ -54,11 +57,12 @@ impl Workload for Backups {
     }
 
     async fn conclude(&mut self, side: &Side) -> Result<()> {
-        let files = self.scheduled.read_dir().context("no scheduled backup was made")?;
-        let files = files.filter_map(|file| Some(file.ok()?.path()));
-        let newest = files.filter(|file| file.extension().is_some_and(|it| it == "atoll")).max();
-        let backup = std::fs::read(newest.context("no scheduled backup is left")?)?;
-        self.restore(side, backup.into(), 0).await?;
+        let copy = format!("{TENANT}/scheduled-{}", rand::random::<u32>());
+        let mut command = tokio::process::Command::from(self.shell.command(&side.doors));
+        let ended = command.args(["restore", &copy, &self.scheduled]).output().await?;
+        let cause = String::from_utf8_lossy(&ended.stderr);
+        ensure!(ended.status.success(), "cannot restore a scheduled backup: {cause}");
+        judge(&side.list(&copy, "").await?, 0)?;
         side.count("scheduled ones restored");
         Ok(())
     }

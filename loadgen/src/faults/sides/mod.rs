@@ -10,8 +10,10 @@ mod expiry;
 mod files;
 mod jobs;
 mod large;
+mod locks;
 mod memory;
 mod modules;
+mod mounts;
 mod quotas;
 mod register;
 mod retries;
@@ -19,8 +21,10 @@ mod schedules;
 mod side;
 mod telemetry;
 mod watch;
+mod web;
 
 use super::doors::Doors;
+use super::shell::Shell;
 use crate::stage::Stage;
 use anyhow::{Context, Result};
 use atoll_client::Space;
@@ -29,30 +33,25 @@ use atoll_client::local::Cluster;
 pub use collector::Collector;
 use futures_util::future::{FutureExt, LocalBoxFuture, join_all};
 use side::{Side, Workload};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::rc::Rc;
 
 /// The space of the workloads that need none of their own. It has the guest [`PROBE`].
 const SHARED: &str = "faults/shared";
 const PROBE: &str = "probe";
 
-/// What the workloads need of every node, in a run with this folder.
-pub fn settings(folder: &Path, collector: &Collector) -> [(&'static str, String); 8] {
-    let backups = scheduled_backups(folder).display().to_string().replace('%', "%25");
+/// What the workloads need of every node.
+pub fn settings(backup_url: &str, collector: &Collector) -> [(&'static str, String); 8] {
     [
         ("memcache_listen", "127.0.0.1:0".into()),
         ("memcache_space", cache::SPACE.into()),
-        ("backup_url", format!("file://{backups}")),
+        ("backup_url", backup_url.into()),
         ("backup_interval", "30s".into()),
         ("backup_keep", "2".into()),
         ("otlp_endpoint", collector.url.clone()),
         ("otlp_interval", "5s".into()),
         ("scrub_interval", "20s".into()),
     ]
-}
-
-fn scheduled_backups(folder: &Path) -> PathBuf {
-    folder.join("backups")
 }
 
 /// A cluster before its first fault.
@@ -62,6 +61,9 @@ pub struct Site<'a> {
     pub stage: &'a Stage,
     pub folder: &'a Path,
     pub collector: &'a Collector,
+    pub shell: Shell,
+    /// Where the scheduled backups go.
+    pub backup_url: &'a str,
 }
 
 impl Site<'_> {
@@ -79,7 +81,7 @@ pub struct Sides {
 }
 
 impl Sides {
-    pub async fn prepare(site: &Site<'_>) -> Result<Self> {
+    pub async fn prepare(site: &Site<'_>, may_mount: bool) -> Result<Self> {
         let shared = site.create(SHARED, SpaceKind::Durable, 4).await?;
         site.stage.deploy(&shared, PROBE).await?;
         let mut sides = Self::default();
@@ -96,6 +98,11 @@ impl Sides {
         sides.add::<modules::Modules>(site).await?;
         sides.add::<telemetry::Telemetry>(site).await?;
         sides.add::<quotas::Limited>(site).await?;
+        sides.add::<locks::Locks>(site).await?;
+        sides.add::<web::Web>(site).await?;
+        if may_mount {
+            sides.add::<mounts::Mounts>(site).await?;
+        }
         Ok(sides)
     }
 
