@@ -27,7 +27,7 @@ const MEMORY_MIB: f64 = 1_024.0;
 #[derive(clap::Args)]
 pub struct Overload {
     /// The length of each run
-    #[arg(long, default_value_t = 5, value_parser = value_parser!(u64).range(1..=600))]
+    #[arg(long, default_value_t = 15, value_parser = value_parser!(u64).range(1..=600))]
     seconds: u64,
     /// How often each case runs
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u32).range(1..=100))]
@@ -56,6 +56,8 @@ impl Overload {
             for round in 0..self.rounds {
                 let peak = bank.load(Work::Transfers, plan, PEAK_CONNECTIONS, round).await?;
                 ensure!(peak.failed == 0, "transfers failed before any overload:\n{peak}");
+                // Or the overloaded run would write the peak's checkpoint too.
+                process::await_idle(&bank.pids()).await?;
                 let plan = Plan { rate: Some((TIMES * peak.per_second) as u64), ..plan };
                 let run = bank.load(Work::Transfers, plan, CONNECTIONS, round).await?;
                 // The client takes a refusal with no `Retry-After` for a broken connection.

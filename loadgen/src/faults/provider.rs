@@ -6,10 +6,10 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-/// With these the nemesis's joins and losses often put the cluster outside the bounds.
+/// With these the nemesis's joins and losses always give it something to do.
 const SETTINGS: [(&str, &str); 4] = [
     ("scale_provider", "command"),
-    ("scale_min", "5"),
+    ("scale_min", "6"),
     ("scale_max", "6"),
     ("scale_cooldown", "3s"),
 ];

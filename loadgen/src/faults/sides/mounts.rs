@@ -6,11 +6,9 @@ use crate::mount::Mount;
 use anyhow::{Result, ensure};
 use atoll_client::Space;
 use serde_json::json;
-use std::fs::{self, File};
-use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::Duration;
-use tokio::task::spawn_blocking;
+use tokio::process::Command;
 
 /// After this many it mounts anew, by the nodes that there are then.
 const STEPS_PER_MOUNT: u64 = 40;
@@ -46,19 +44,16 @@ impl Workload for Mounts {
             return Ok(());
         }
         let (name, line) = (format!("mounted-{}", self.steps), format!("{:<5000}\n", self.steps));
-        let (path, bytes) = (self.folder.join(&name), line.clone());
-        let write = move || {
-            let mut file = File::create(path)?;
-            file.write_all(bytes.as_bytes()).and_then(|()| file.sync_all())
-        };
-        let Some(()) = excuse(side, spawn_blocking(write).await?)? else { return Ok(()) };
+        let write = r#"printf %s "$2" | dd of="$1" conv=fsync status=none"#;
+        if self.run(side, write, &name, &line).await?.is_none() {
+            return Ok(());
+        }
 
         let (argument, whole) = (json!({"path": name, "text": "end"}), line + "end");
         let append = async |space: Space| space.call(PROBE, "append_file", &argument).await;
         let found: String = side.insist(SHARED, append).await?;
         ensure!(found == whole, "a guest finds {:?} in {name}", found.replace(' ', ""));
-        let path = self.folder.join(&name);
-        if let Some(found) = excuse(side, spawn_blocking(|| fs::read_to_string(path)).await?)? {
+        if let Some(found) = self.run(side, r#"cat "$1""#, &name, "").await? {
             ensure!(found == whole, "the mount shows {:?} in {name}", found.replace(' ', ""));
             side.count("files");
         }
@@ -66,13 +61,25 @@ impl Workload for Mounts {
     }
 }
 
-/// A fault explains EIO, and no other error.
-fn excuse<T>(side: &Side, result: io::Result<T>) -> io::Result<Option<T>> {
-    match result {
-        Err(error) if error.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error()) => {
+impl Mounts {
+    /// Runs a script on a file, and gives its output, or `None` for EIO, which a fault explains.
+    /// If this process had the file open, starting a node would close a copy, and wait for that.
+    async fn run(
+        &self,
+        side: &Side,
+        script: &str,
+        name: &str,
+        text: &str,
+    ) -> Result<Option<String>> {
+        let mut command = Command::new("sh");
+        command.env("LC_ALL", "C").args(["-c", script, "sh"]).arg(self.folder.join(name)).arg(text);
+        let ended = command.output().await?;
+        let cause = String::from_utf8_lossy(&ended.stderr);
+        if cause.contains("Input/output error") {
             side.count("errors");
-            Ok(None)
+            return Ok(None);
         }
-        result => result.map(Some),
+        ensure!(ended.status.success(), "{cause}");
+        Ok(Some(String::from_utf8(ended.stdout)?))
     }
 }
