@@ -146,7 +146,7 @@ impl Default for Config {
             pin_ms: 10_000,
             checkpoint_interval_ms: 15_000,
             scrub_interval_ms: 6 * 3_600_000,
-            flush_bytes: 4 << 20,
+            flush_bytes: 16 << 20,
             flush_steps: 256,
             max_log: 128 << 20,
             feed_window: 16 << 20,

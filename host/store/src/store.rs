@@ -50,8 +50,8 @@ pub struct Store {
     expected: BTreeMap<SpaceId, Sizes>,
     /// The cells of the last flush that have yet to be marked as clean.
     flushed: VecDeque<(SpaceId, CellKey)>,
-    /// The spaces that may have cells to sweep, now or later.
-    littered: BTreeSet<SpaceId>,
+    /// The spaces that may have cells to sweep, each after the time from which it may.
+    littered: BTreeSet<(u64, SpaceId)>,
     index_bytes: usize,
     dirty_bytes: usize,
 }
@@ -247,10 +247,9 @@ impl Store {
         self.spaces.values().map(Space::cell_count).sum()
     }
 
-    /// The spaces for which [`Self::garbage`] may give anything.
-    pub fn littered(&mut self) -> impl Iterator<Item = SpaceId> {
-        self.littered.retain(|id| self.spaces.get(id).is_some_and(Space::is_littered));
-        self.littered.iter().copied()
+    /// The spaces for which [`Self::garbage`] may give anything at `now_ms`.
+    pub fn littered(&self, now_ms: u64) -> impl Iterator<Item = SpaceId> {
+        self.littered.iter().take_while(move |it| it.0 <= now_ms).map(|it| it.1)
     }
 
     /// Up to `limit` cells in wanted places that have expired, or are records of orphaned runs.
@@ -308,11 +307,15 @@ impl Store {
         change: impl FnOnce(&mut Space, &mut SlabPool) -> T,
     ) -> Option<T> {
         let space = self.spaces.get_mut(&id)?;
-        let was_littered = space.is_littered();
+        let old_ms = space.littered_ms();
         self.index_bytes -= space.index_bytes();
         self.dirty_bytes -= space.dirty.bytes;
         let result = change(space, &mut self.pool);
-        self.littered.extend((!was_littered && space.is_littered()).then_some(id));
+        let new_ms = space.littered_ms();
+        if new_ms != old_ms {
+            old_ms.map(|old_ms| self.littered.remove(&(old_ms, id)));
+            self.littered.extend(new_ms.map(|new_ms| (new_ms, id)));
+        }
         self.index_bytes += space.index_bytes();
         self.dirty_bytes += space.dirty.bytes;
         Some(result)

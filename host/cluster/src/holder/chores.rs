@@ -45,6 +45,8 @@ struct Warming {
 pub(super) struct Chores {
     running: Option<(u64, Chore)>,
     due: BTreeMap<SpaceId, Due>,
+    /// None of those is due before this.
+    earliest_ms: u64,
     cold: Vec<SpaceId>,
     warming: Option<Warming>,
     /// The row at which the scrub that is under way goes on.
@@ -64,6 +66,7 @@ impl Chores {
     /// Notes when spaces next have a cell to sweep on disk.
     pub fn note_due(&mut self, times: impl IntoIterator<Item = (SpaceId, Option<u64>)>) {
         for (space, time_ms) in times {
+            self.earliest_ms = self.earliest_ms.min(time_ms.unwrap_or(u64::MAX));
             match time_ms {
                 Some(time_ms) => self.due.entry(space).or_default().first_ms = time_ms,
                 None => _ = self.due.remove(&space),
@@ -134,19 +137,31 @@ impl Holder {
         }
     }
 
+    /// The time in the lane that is furthest ahead of this node's clock.
+    pub(super) fn latest_time_ms(&self, cx: &Context) -> u64 {
+        cx.now.wall_ms + self.lanes.values().map(|it| it.ahead_s).max().unwrap_or(0) * 1_000
+    }
+
     fn next_due(&mut self, cx: &Context) -> Option<(SpaceId, Load, Chore)> {
+        let latest_ms = self.latest_time_ms(cx);
+        (self.chores.earliest_ms <= latest_ms).then_some(())?;
+        self.chores.earliest_ms =
+            self.chores.due.values().map(|it| it.first_ms).min().unwrap_or(u64::MAX);
         let has_room = |due: &Due| due.found.len() < DUE_ROWS / 2;
         let rested = self.chores.due.iter().filter(|it| it.1.paused_until_ms <= cx.now.steady_ms);
-        let ready = rested.filter(|(_, due)| has_room(due)).filter_map(|(&space, due)| {
-            let held = self.spaces.get(&space)?;
-            // Memory knows when its own cells expire, but not every run that has been orphaned.
-            let now_ms = match self.store.is_whole(space, Version::MAX) {
-                true => 0,
-                false => cx.now.wall_ms + self.lanes[&held.lane].ahead_s * 1_000,
-            };
-            let is_due = due.first_ms <= now_ms && held.parts.iter().any(|it| it.is_primary(cx));
-            is_due.then_some((space, due, now_ms))
-        });
+        let ready = rested
+            .filter(|(_, due)| due.first_ms <= latest_ms && has_room(due))
+            .filter_map(|(&space, due)| {
+                let held = self.spaces.get(&space)?;
+                // Memory knows when its own cells expire, but not every run that has been orphaned.
+                let now_ms = match self.store.is_whole(space, Version::MAX) {
+                    true => 0,
+                    false => cx.now.wall_ms + self.lanes[&held.lane].ahead_s * 1_000,
+                };
+                let is_due =
+                    due.first_ms <= now_ms && held.parts.iter().any(|it| it.is_primary(cx));
+                is_due.then_some((space, due, now_ms))
+            });
         let (space, due, now_ms) = ready.min_by_key(|(_, due, _)| due.paused_until_ms)?;
         let first = due.next.clone().unwrap_or((0, CellRange::all().start));
         Some((space, Load::Due { first, now_ms, limit: DUE_ROWS }, Chore::Due(space)))

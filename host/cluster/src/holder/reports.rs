@@ -179,7 +179,8 @@ impl Holder {
 
     /// For each space, up to `limit` cells that this node is primary for and that may be deleted.
     pub fn garbage(&mut self, cx: &Context, limit: usize) -> Vec<(SpaceRef, Vec<CellKey>)> {
-        let spaces: BTreeSet<_> = self.store.littered().chain(self.chores.with_due()).collect();
+        let littered = self.store.littered(self.latest_time_ms(cx));
+        let spaces: BTreeSet<_> = littered.chain(self.chores.with_due()).collect();
         let in_space = |id: SpaceId| {
             let held = self.spaces.get(&id)?;
             let is_mine = |place| held.find(place).is_some_and(|at| held.parts[at].is_primary(cx));

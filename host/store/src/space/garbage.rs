@@ -19,6 +19,13 @@ impl Garbage {
         self.expiring.len() + self.timers.len() + self.doubtful_runs.len()
     }
 
+    /// The time from which [`Self::due`] may give anything.
+    #[inline]
+    pub fn first_ms(&self) -> Option<u64> {
+        let times = [&self.expiring, &self.timers].into_iter().filter_map(|it| Some(it.first()?.0));
+        times.chain(self.doubtful_runs.first().map(|_| 0)).min()
+    }
+
     /// Notes that `bytes` are the newest of `key`.
     pub fn note(&mut self, key: &CellKey, bytes: &[u8]) {
         match Head::expiry_of(bytes) {

@@ -181,8 +181,9 @@ impl Space {
         next
     }
 
-    pub fn is_littered(&self) -> bool {
-        self.garbage.len() > 0
+    /// The time from which it may have cells to sweep.
+    pub fn littered_ms(&self) -> Option<u64> {
+        self.garbage.first_ms()
     }
 
     pub fn cell_count(&self) -> usize {

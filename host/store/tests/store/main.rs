@@ -1,6 +1,7 @@
 //! The store in memory, and the files behind it.
 
 mod checkpoint;
+mod garbage;
 mod log;
 mod numbers;
 mod snapshots;
