@@ -64,10 +64,12 @@ impl Connection {
         let seat = self.seat.clone();
         while !self.session.is_over() && self.receive().await? {
             let _busy = seat.begin();
+            // One that comes during this round leaves the next request, if begun, its own round.
+            let is_dismissed = seat.is_dismissed();
             let has_answered = self.answer_all().await?;
             self.tenant().into_iter().for_each(|tenant| seat.assign(tenant.0));
             self.wire.send().await?;
-            if has_answered && self.seat.is_dismissed() {
+            if has_answered && is_dismissed {
                 break;
             }
             if self.input.is_empty() && self.decoder.is_between_requests() {
