@@ -5,6 +5,8 @@
 //! every one, in order, through an [`Encoder`]. A multi-get is one command for each key, so its
 //! length costs no memory.
 //!
+//! `command`, `decoder` and `encoder` each have a file for each protocol.
+//!
 //! ```
 //! use atoll_memcache::{Answer, Ask, Decoder, Encoder};
 //! use atoll_model::item::{Outcome, Status};
@@ -21,12 +23,9 @@
 //! assert_eq!(output, b"END\r\n");
 //! ```
 
-mod binary;
 mod command;
 mod decoder;
 mod encoder;
-mod meta;
-mod text;
 mod words;
 
 pub use command::{Answer, Ask, Command, Credentials, Form, Group, too_large};

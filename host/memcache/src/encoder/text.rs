@@ -1,6 +1,7 @@
 //! Writes the replies to classic commands, and the errors of meta commands too.
 
 use super::NOT_COUNTER;
+use crate::command::text::Verb;
 use crate::words::{push_line, push_number};
 use atoll_model::item::{Item, Outcome, Status};
 use atoll_model::{Code, Error};
@@ -8,29 +9,18 @@ use atoll_model::{Code, Error};
 /// Clients read a line into a buffer of about a kilobyte.
 const MESSAGE_BYTES: usize = 400;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verb {
-    Store,
-    Delete,
-    Touch,
-    Count,
-    Stats,
-}
-
-impl Verb {
-    pub fn reply(self, outcome: &Outcome, output: &mut Vec<u8>) {
-        let line = match (outcome.status, self, &outcome.item) {
-            (Status::Missing, ..) => "NOT_FOUND",
-            (Status::NotStored | Status::TooLarge, ..) => "NOT_STORED",
-            (Status::Changed, ..) => "EXISTS",
-            (Status::NotCounter, ..) => NOT_COUNTER,
-            (_, Self::Count, Some(item)) => return push_line(output, &item.value),
-            (_, Self::Delete, _) => "DELETED",
-            (_, Self::Touch, _) => "TOUCHED",
-            _ => "STORED",
-        };
-        push_line(output, line);
-    }
+pub fn reply(verb: Verb, outcome: &Outcome, output: &mut Vec<u8>) {
+    let line = match (outcome.status, verb, &outcome.item) {
+        (Status::Missing, ..) => "NOT_FOUND",
+        (Status::NotStored | Status::TooLarge, ..) => "NOT_STORED",
+        (Status::Changed, ..) => "EXISTS",
+        (Status::NotCounter, ..) => NOT_COUNTER,
+        (_, Verb::Count, Some(item)) => return push_line(output, &item.value),
+        (_, Verb::Delete, _) => "DELETED",
+        (_, Verb::Touch, _) => "TOUCHED",
+        _ => "STORED",
+    };
+    push_line(output, line);
 }
 
 pub fn push_value(key: &[u8], item: &Item, with_version: bool, output: &mut Vec<u8>) {

@@ -1,20 +1,14 @@
 //! The binary protocol: a header of 24 bytes, then extras, a key and a value.
 
-mod parse;
-mod reply;
-
-pub use parse::{parse, plain};
-pub use reply::reply;
-
 use atoll_model::item::Mode;
 use bytes::Bytes;
 
 /// The first byte of every request.
 pub const REQUEST: u8 = 0x80;
-const HEADER_BYTES: usize = 24;
+pub const HEADER_BYTES: usize = 24;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Verb {
+pub enum Verb {
     Get {
         with_key: bool,
         touches: bool,
@@ -39,7 +33,7 @@ enum Verb {
 
 impl Verb {
     /// The verb of an opcode, and whether it is quiet.
-    fn of(opcode: u8) -> (Self, bool) {
+    pub fn of(opcode: u8) -> (Self, bool) {
         let verb = match opcode {
             0x00 | 0x09 => Self::Get { with_key: false, touches: false },
             0x0C | 0x0D => Self::Get { with_key: true, touches: false },
@@ -70,7 +64,7 @@ impl Verb {
 
 /// A status other than success.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Fault {
+pub enum Fault {
     Missing = 0x01,
     Exists = 0x02,
     TooLarge = 0x03,
@@ -88,10 +82,10 @@ enum Fault {
 /// What the reply repeats of its request.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Echo {
-    opcode: u8,
-    opaque: u32,
-    verb: Verb,
-    is_quiet: bool,
+    pub opcode: u8,
+    pub opaque: u32,
+    pub verb: Verb,
+    pub is_quiet: bool,
     /// Empty unless the reply is to have it.
-    key: Bytes,
+    pub key: Bytes,
 }

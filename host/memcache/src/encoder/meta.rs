@@ -1,7 +1,7 @@
 //! Writes the reply to a meta command.
 
-use super::{Echo, Verb};
-use crate::text::NOT_COUNTER;
+use super::NOT_COUNTER;
+use crate::command::meta::{Echo, Verb};
 use crate::words::{Words, push_line, push_number};
 use atoll_model::item::{Item, Outcome, Status};
 

@@ -1,9 +1,14 @@
 //! Writes replies.
 
+mod binary;
+mod meta;
+mod text;
+
 use crate::command::{Answer, Form, Shape};
 use crate::words::push_line;
-use crate::{binary, meta, text};
 use atoll_model::Error;
+
+const NOT_COUNTER: &str = "CLIENT_ERROR cannot increment or decrement non-numeric value";
 
 /// The writing side of one connection.
 #[derive(Default)]
@@ -35,7 +40,7 @@ impl Encoder {
                 }
             }
             (Shape::Text(_), Ok(Answer::Stats(stats))) => text::push_stats(stats, output),
-            (Shape::Text(verb), Ok(Answer::Item(outcome))) => verb.reply(outcome, output),
+            (Shape::Text(verb), Ok(Answer::Item(outcome))) => text::reply(*verb, outcome, output),
             (Shape::Meta(echo), Ok(Answer::Item(outcome))) => {
                 meta::reply(echo, outcome, now_ms(), output);
             }
@@ -51,6 +56,6 @@ impl Encoder {
     }
 }
 
-pub(crate) fn unfit() -> Error {
+fn unfit() -> Error {
     Error::internal("the answer does not fit the command")
 }

@@ -1,12 +1,5 @@
 //! The meta commands: a key, then flags that say what to do and what to tell.
 
-mod flags;
-mod parse;
-mod reply;
-
-pub use parse::parse;
-pub use reply::reply;
-
 use bytes::Bytes;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,14 +27,14 @@ impl Verb {
 /// What the reply repeats of its request.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Echo {
-    verb: Verb,
+    pub verb: Verb,
     /// As it was sent, which may be in base64.
-    key: Bytes,
+    pub key: Bytes,
     /// As they were sent, since the reply keeps their order.
-    flags: Bytes,
-    is_base64: bool,
-    is_quiet: bool,
-    with_value: bool,
+    pub flags: Bytes,
+    pub is_base64: bool,
+    pub is_quiet: bool,
+    pub with_value: bool,
     /// The version whose value the client has already.
-    known_version: Option<u64>,
+    pub known_version: Option<u64>,
 }

@@ -1,9 +1,9 @@
-//! Reads a request, up to its value.
+//! Reads a binary request, up to its value.
 
-use super::{Echo, Fault, HEADER_BYTES, REQUEST, Verb};
+use super::Head;
 use crate::MAX_KEY;
+use crate::command::binary::{Echo, Fault, HEADER_BYTES, REQUEST, Verb};
 use crate::command::{Ask, Command, Credentials, Group, Shape, expiry};
-use crate::decoder::Head;
 use atoll_model::item::{Action, Count, Delete, Expiry, Get, Mode, Request, Store};
 use bytes::{Buf, Bytes, BytesMut};
 
@@ -19,7 +19,7 @@ struct Parts {
 }
 
 /// `None` means that more bytes are needed.
-pub fn parse(input: &mut BytesMut) -> Option<Head> {
+pub(super) fn parse(input: &mut BytesMut) -> Option<Head> {
     let mut header = input.get(..HEADER_BYTES)?;
     let (magic, opcode) = (header.get_u8(), header.get_u8());
     let (key, extras) = (usize::from(header.get_u16()), usize::from(header.get_u8()));

@@ -75,7 +75,7 @@ impl Flags {
             b'C' => self.if_version = Some(number(token).ok_or(BAD_TOKEN)?),
             // To clients, 0 stands for no version.
             b'E' => self.new_version = Some(number(token).ok_or(BAD_TOKEN)?).filter(|&it| it != 0),
-            b'F' => self.client_flags = number(token).ok_or(crate::text::BAD_LINE)?,
+            b'F' => self.client_flags = number(token).ok_or(super::BAD_LINE)?,
             b'T' => self.touch = Some(expiry(seconds()?)),
             b'N' => self.vivify = Some(expiry(seconds()?)),
             b'R' => self.recache_s = Some(seconds()?.clamp(0, u32::MAX.into()) as u32),

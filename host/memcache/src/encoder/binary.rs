@@ -1,9 +1,9 @@
-//! Writes the packets that answer a request.
+//! Writes the packets that answer a binary request.
 
-use super::{Echo, Fault, HEADER_BYTES, Verb};
+use super::unfit;
 use crate::VERSION;
+use crate::command::binary::{Echo, Fault, HEADER_BYTES, Verb};
 use crate::command::{Answer, too_large};
-use crate::encoder::unfit;
 use crate::words::number;
 use atoll_model::item::{Item, Mode, Outcome, Status};
 use atoll_model::{Code, Error};

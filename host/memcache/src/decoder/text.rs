@@ -1,10 +1,10 @@
 //! Reads a command line other than a get.
 
-use super::{BAD_EXPIRY, BAD_LINE, UNKNOWN, Verb, complaint};
-use crate::command::{Ask, Command, Group, Shape, expiry};
-use crate::decoder::Head;
+use super::{BAD_EXPIRY, BAD_LINE, Head, UNKNOWN, complaint, meta};
+use crate::MAX_KEY;
+use crate::command::text::Verb;
+use crate::command::{self, Ask, Command, Group, Shape, expiry};
 use crate::words::{Words, number};
-use crate::{MAX_KEY, meta};
 use atoll_model::item::{Action, Count, Delete, Get, Mode, Request, Store};
 use bytes::Bytes;
 
@@ -22,10 +22,10 @@ struct Line<'a> {
 
 type Parsed<T> = Result<T, &'static str>;
 
-pub fn parse(bytes: &Bytes) -> Head {
+pub(super) fn parse(bytes: &Bytes) -> Head {
     let mut words = Words(bytes);
     let name = words.next().unwrap_or_default();
-    if let Some(verb) = meta::Verb::named(name) {
+    if let Some(verb) = command::meta::Verb::named(name) {
         return meta::parse(verb, bytes, words);
     }
     let mut arguments = [&[][..]; ARGUMENTS];

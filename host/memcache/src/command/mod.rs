@@ -1,6 +1,9 @@
 //! What a client asks, whichever protocol it speaks, and what it can be answered.
 
-use crate::{binary, meta, text};
+pub(crate) mod binary;
+pub(crate) mod meta;
+pub(crate) mod text;
+
 use atoll_model::item::{Action, Expiry, Mode, Outcome, Request, Store};
 use atoll_model::{Code, Error};
 use bytes::Bytes;
@@ -129,15 +132,6 @@ impl Command {
         };
         let shape = if *shape == Shape::Silent { Shape::Silent } else { Shape::Line("STORED") };
         Self::new(Ask::Login(credentials), shape)
-    }
-
-    /// Gives it the value that followed it.
-    pub(crate) fn fill(&mut self, value: Bytes) {
-        match &mut self.ask {
-            Ask::Item(Request { action: Action::Store(store), .. }) => store.value = value,
-            Ask::Login(credentials) => *credentials = binary::plain(&value),
-            _ => {}
-        }
     }
 
     /// What it becomes if its value is not read.

@@ -1,11 +1,10 @@
 //! Turns a meta command into an action.
 
 use super::flags::{Flags, LONG_OPAQUE};
-use super::{Echo, Verb};
+use super::{BAD_LINE, Head, UNKNOWN};
 use crate::MAX_KEY;
+use crate::command::meta::{Echo, Verb};
 use crate::command::{Command, Shape};
-use crate::decoder::Head;
-use crate::text::{BAD_LINE, UNKNOWN};
 use crate::words::{Words, number};
 use atoll_model::item::{Action, Count, Delete, Get, Mode, Store};
 use base64::Engine;
@@ -13,7 +12,7 @@ use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
 
 /// `words` is what follows the command's name in `line`.
-pub fn parse(verb: Verb, line: &Bytes, mut words: Words<'_>) -> Head {
+pub(super) fn parse(verb: Verb, line: &Bytes, mut words: Words<'_>) -> Head {
     let Some(key) = words.next() else {
         return Head::Whole(Command::line(if verb == Verb::Debug { BAD_LINE } else { UNKNOWN }));
     };

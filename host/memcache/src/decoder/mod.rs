@@ -2,11 +2,24 @@
 //!
 //! What it decides depends on the bytes alone, never on how they arrive.
 
+mod binary;
+mod flags;
+mod keys;
+mod meta;
+mod text;
+
+use crate::MAX_LINE;
+use crate::command::binary::REQUEST;
 use crate::command::{Ask, Command, Shape, too_large};
-use crate::text::{self, Keys};
-use crate::{MAX_LINE, binary};
 use atoll_model::Error;
+use atoll_model::item::{Action, Request};
 use bytes::{Buf, Bytes, BytesMut};
+use keys::Keys;
+
+const UNKNOWN: &str = "ERROR";
+const BAD_CHUNK: &str = "CLIENT_ERROR bad data chunk";
+const BAD_EXPIRY: &str = "CLIENT_ERROR invalid exptime argument";
+const BAD_LINE: &str = "CLIENT_ERROR bad command line format";
 
 /// The reading side of one connection.
 ///
@@ -30,7 +43,7 @@ enum State {
 }
 
 /// What the head of a request turns out to be.
-pub(crate) enum Head {
+enum Head {
     Whole(Command),
     Keys(Keys),
     /// A value of this length follows.
@@ -52,7 +65,7 @@ impl Decoder {
             match &mut self.state {
                 State::Between => {
                     let first = *input.first()?;
-                    let is_binary = *self.is_binary.get_or_insert(first == binary::REQUEST);
+                    let is_binary = *self.is_binary.get_or_insert(first == REQUEST);
                     let head = if is_binary { binary::parse(input)? } else { text_head(input)? };
                     if let Some(command) = self.begin(head) {
                         return Some(command);
@@ -75,9 +88,9 @@ impl Decoder {
                     let (value, is_ended) = (input.split_to(length), input.starts_with(ending));
                     input.advance(ending.len());
                     if !is_ended {
-                        return Some(text::complaint(&command.form.0, text::BAD_CHUNK));
+                        return Some(complaint(&command.form.0, BAD_CHUNK));
                     }
-                    command.fill(value.freeze());
+                    fill(&mut command, value.freeze());
                     return Some(command);
                 }
                 State::Skip(left) if input.len() < *left => {
@@ -151,6 +164,23 @@ impl Decoder {
                 None
             }
         }
+    }
+}
+
+/// The refusal of a malformed command. A client that said `noreply` reads nothing, so it gets none.
+fn complaint(shape: &Shape, line: &'static str) -> Command {
+    match shape {
+        Shape::Silent => Command::new(Ask::Nothing, Shape::Silent),
+        _ => Command::line(line),
+    }
+}
+
+/// Gives a command the value that followed it.
+fn fill(command: &mut Command, value: Bytes) {
+    match &mut command.ask {
+        Ask::Item(Request { action: Action::Store(store), .. }) => store.value = value,
+        Ask::Login(credentials) => *credentials = binary::plain(&value),
+        _ => {}
     }
 }
 
