@@ -8,6 +8,9 @@
 #[path = "../../host/server/src/peer/frame.rs"]
 mod frame;
 #[allow(dead_code)]
+#[path = "../../host/cluster/src/message/group.rs"]
+mod message;
+#[allow(dead_code)]
 #[path = "../../host/cluster/src/group/wire.rs"]
 mod wire;
 
@@ -46,8 +49,8 @@ fn check(input: &[u8]) -> bool {
 
 /// The conversion to Raft's types and back loses nothing but the order of members.
 fn check_raft(message: &RaftMessage) {
-    let mut ours: wire::RaftMessage = codec::decode(&codec::encode(message)).unwrap();
-    let back = wire::RaftMessage::from_raft(ours.clone().into_raft()).expect("it may be sent");
+    let mut ours: message::RaftMessage = codec::decode(&codec::encode(message)).unwrap();
+    let back = message::RaftMessage::from_raft(ours.clone().into_raft()).expect("it may be sent");
     if let Some(base) = &mut ours.base {
         base.voters.sort();
         base.learners.sort();

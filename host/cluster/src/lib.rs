@@ -36,8 +36,8 @@ mod transaction;
 
 pub use config::{Config, Fetching, Lending, Scaling, TICK_MS, Time};
 pub use coordinator::Order;
-pub use group::{RaftKind, RaftMessage};
-pub use node::{Begin, Forwarded, Node, Reading, Scanning, Start, Vitals};
+pub use message::{RaftKind, RaftMessage, Vitals};
+pub use node::{Begin, Forwarded, Node, Reading, Scanning, Start};
 pub use table::Table;
 pub use transaction::{
     Commit, CommitId, Done, Later, Outcome, ReadSet, SessionId, Snapshot, SpaceRef, TurnId, Write,

@@ -1,10 +1,10 @@
 //! The tasks that this node has sent to holders. Each is sent until it is answered, and its
 //! region's receipts see to it that it takes effect once.
 
-use super::message::{CacheMessage, Errand, Reply, Task};
 use super::send;
 use crate::catalog::Catalog;
 use crate::context::Context;
+use crate::message::cache::{CacheMessage, Errand, Reply, Task};
 use crate::transaction::Promise;
 use crate::{CommitId, Later, SessionId};
 use atoll_model::{Code, Error, NodeId, Result, SpaceId};

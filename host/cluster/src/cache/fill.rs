@@ -4,12 +4,12 @@
 //! ahead of those, which then bring its items to the same state again, but never behind them.
 
 use super::link::Fill;
-use super::message::{CacheMessage, Page};
 use super::regions::Regions;
 use super::send;
 use crate::TICK_MS;
 use crate::catalog::Catalog;
 use crate::context::Context;
+use crate::message::cache::{CacheMessage, Page};
 use atoll_model::NodeId;
 use atoll_store::cache::{Arrival, Cursor, Name};
 

@@ -3,10 +3,10 @@
 //! It passes each entry on to the next node, and keeps it until that says that all below have it.
 //! A reply is held until then too, so no client sees what a failure could take back.
 
-use super::message::{CacheMessage, Change, Dropped, Entry, Ledger, Reply};
 use super::send;
 use crate::catalog::Chain;
 use crate::context::Context;
+use crate::message::cache::{CacheMessage, Change, Dropped, Entry, Ledger, Reply};
 use crate::{CommitId, SessionId, TICK_MS};
 use atoll_model::{NodeId, Result, SpaceId};
 use atoll_store::cache::Cursor;

@@ -9,17 +9,17 @@
 mod errands;
 mod fill;
 mod link;
-mod message;
 mod regions;
 mod serve;
 
+pub use crate::message::cache::{CacheMessage, Reply, Task};
 pub use atoll_store::cache::{MAX_KEY, Name};
-pub use message::{CacheMessage, Lease, Reply, Report, Task};
 
 use crate::catalog::Catalog;
 use crate::context::Context;
-use crate::message::Message;
-use crate::{Later, SessionId, Time, Vitals, load};
+use crate::message::cache::{Lease, Report};
+use crate::message::{Message, Vitals};
+use crate::{Later, SessionId, Time, load};
 use atoll_model::item::Size;
 use atoll_model::{NodeId, SpaceId, TenantId};
 use atoll_store::cache::REGIONS;

@@ -5,11 +5,11 @@
 //! that has been missed never comes back.
 
 use super::link::Link;
-use super::message::{CacheMessage, Change, Dropped, Entry};
 use super::send;
 use crate::SessionId;
 use crate::catalog::Catalog;
 use crate::context::Context;
+use crate::message::cache::{CacheMessage, Change, Dropped, Entry};
 use atoll_model::item::Meta;
 use atoll_model::{NodeId, SpaceId};
 use atoll_store::cache::{Arrival, Cache, Name, REGIONS};

@@ -1,10 +1,10 @@
 //! Runs tasks on a holder.
 
 use super::Caches;
-use super::message::{CacheMessage, Change, Entry, Errand, Reply, Task};
 use super::send;
 use crate::catalog::Catalog;
 use crate::context::Context;
+use crate::message::cache::{CacheMessage, Change, Entry, Errand, Reply, Task};
 use atoll_model::item::{Action, Effect, Meta, Moment, Outcome, Request};
 use atoll_model::{Code, Error, Result, SpaceId, TenantId};
 use atoll_store::cache::{self, Arrival, Found, Name};

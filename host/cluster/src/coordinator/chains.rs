@@ -5,8 +5,9 @@
 //! knows that all those of earlier terms end within a lease's time of its own start.
 
 use crate::SessionId;
-use crate::cache::{LEASE_MS, Report};
+use crate::cache::LEASE_MS;
 use crate::catalog::{Catalog, Chain, Place};
+use crate::message::cache::Report;
 use atoll_model::NodeId;
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -10,7 +10,8 @@
 
 use crate::catalog::{Catalog, Command, Retired};
 use crate::context::Context;
-use crate::{Config, Scaling, Vitals};
+use crate::message::Vitals;
+use crate::{Config, Scaling};
 use atoll_model::NodeId;
 use atoll_model::api::NodeState;
 

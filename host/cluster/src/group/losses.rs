@@ -6,9 +6,9 @@
 //! only for entries that are certainly the leader's, and refuses a heartbeat that would commit any
 //! others. The leader then probes it anew. There is no election, in which the short log would have a vote.
 
-use super::{Group, RaftKind, RaftMessage};
+use super::Group;
 use crate::context::Context;
-use crate::message::Message;
+use crate::message::{Message, RaftKind, RaftMessage};
 use bytes::Bytes;
 
 impl Group {

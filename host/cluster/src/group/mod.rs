@@ -16,11 +16,9 @@ mod wire;
 
 pub(crate) use members::Plan;
 pub(crate) use rounds::Rounds;
-pub use volatile::VolatileMessage;
-pub use wire::{RaftKind, RaftMessage};
 
 use crate::context::Context;
-use crate::message::Message;
+use crate::message::{Message, RaftKind, RaftMessage};
 use atoll_model::{LaneId, NodeId, codec};
 use atoll_store::log::{Base, Entry, Image, PeerId, Record, Standing};
 use bytes::Bytes;

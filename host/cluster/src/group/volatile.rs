@@ -10,30 +10,15 @@
 //! what it has. Each term begins with as many empty entries as may have been lost, so that no version
 //! is given twice.
 
-use super::{Group, RaftKind, RaftMessage};
+use super::Group;
 use crate::context::Context;
-use crate::message::Message;
+use crate::message::{Message, RaftKind, RaftMessage, Reach, VolatileMessage};
 use atoll_store::log::PeerId;
 use raft::eraftpb::{self, MessageType};
-use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
 /// How far past the commit index entries may be acknowledged.
 const AHEAD_ENTRIES: u64 = 64;
-
-/// The term and the index of a log's last entry, by which Raft compares logs.
-type Reach = (u64, u64);
-
-/// What the peers of a `memory` lane say to each other besides Raft's messages.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub enum VolatileMessage {
-    /// The sender has the log of this term's leader in memory, up to `index`.
-    Received { term: u64, index: u64 },
-    /// The sender has restarted, and asks how far the log has come.
-    Recovering { nonce: u64 },
-    /// The reply to that, with the latest term in which the sender has led since it started.
-    Reached { nonce: u64, reach: Reach, led_term: u64 },
-}
 
 #[derive(Default)]
 pub(super) struct Volatile {

@@ -1,19 +1,11 @@
 //! Raft's messages and entries in our own encoding, so that no peer's bytes reach a protobuf parser.
 
+use crate::message::{RaftKind, RaftMessage};
 use atoll_store::log::{Base, Entry, PeerId};
-use bytes::Bytes;
 use raft::eraftpb::{self, ConfState, EntryType, MessageType};
-use serde::{Deserialize, Serialize};
 
 macro_rules! kinds {
     ($($ours:ident = $theirs:ident,)*) => {
-        /// The Raft messages that may cross the network. Proposals and reads are not among them: only
-        /// a leader makes those, for itself.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-        pub enum RaftKind {
-            $($ours,)*
-        }
-
         impl RaftKind {
             fn from_raft(kind: MessageType) -> Option<Self> {
                 match kind {
@@ -42,31 +34,6 @@ kinds! {
     Vote = MsgRequestVote,
     Voted = MsgRequestVoteResponse,
     TakeOver = MsgTimeoutNow,
-}
-
-impl RaftKind {
-    /// Whether only a leader sends it.
-    pub fn is_from_leader(self) -> bool {
-        matches!(self, Self::Append | Self::Snapshot | Self::Beat)
-    }
-}
-
-/// The fields of a Raft message that we use. They mean what the `raft` crate says.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct RaftMessage {
-    pub kind: RaftKind,
-    pub from: PeerId,
-    pub to: PeerId,
-    pub term: u64,
-    pub log_term: u64,
-    pub index: u64,
-    pub commit: u64,
-    pub commit_term: u64,
-    pub reject: bool,
-    pub reject_hint: u64,
-    pub context: Bytes,
-    pub entries: Vec<Entry>,
-    pub base: Option<Box<Base>>,
 }
 
 impl RaftMessage {

@@ -8,8 +8,7 @@
 use super::Holder;
 use crate::SpaceRef;
 use crate::context::Context;
-use crate::lending::LoanMessage;
-use crate::message::{Fetch, Found, Message, Query};
+use crate::message::{Fetch, Found, LoanMessage, Message, Query};
 use atoll_model::{Cell, CellKey, NodeId, SpaceId, Version};
 use atoll_store::tier::{Load, Loaded};
 use atoll_store::{Overlay, Scan};

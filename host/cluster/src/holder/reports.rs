@@ -3,11 +3,11 @@
 use super::Holder;
 use super::held::Reached;
 use super::reads::WAIT_MS;
+use crate::SpaceRef;
 use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::load::{self, Load};
-use crate::message::{Progress, Usage};
-use crate::{SpaceRef, Vitals};
+use crate::message::{Progress, Usage, Vitals};
 use atoll_model::item::Size;
 use atoll_model::{CellKey, CellKind, LaneId, Prefix, SpaceId, Version};
 use std::collections::BTreeSet;

@@ -4,11 +4,10 @@ use super::intentions::Intentions;
 use super::lodgers::size_of_lodger;
 use super::recency::Recency;
 use super::rooms::Rooms;
-use super::{LoanMessage, Room};
 use crate::Lending;
 use crate::catalog::Catalog;
 use crate::context::Context;
-use crate::message::Message;
+use crate::message::{LoanMessage, Message, Room};
 use atoll_model::{Cell, CellKey, NodeId, SpaceId, Version};
 use std::collections::BTreeMap;
 

@@ -1,10 +1,9 @@
 //! The keeper's side: other nodes' cells, in the memory that this one has no use for.
 
 use super::recency::{Name, Recency};
-use super::{LoanMessage, Room};
 use crate::catalog::Catalog;
 use crate::context::Context;
-use crate::message::Message;
+use crate::message::{LoanMessage, Message, Room};
 use atoll_model::{Cell, CellKey, NodeId, SpaceId, Version};
 use std::collections::BTreeMap;
 

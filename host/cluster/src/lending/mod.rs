@@ -13,24 +13,3 @@ mod rooms;
 
 pub(crate) use lender::Lender;
 pub(crate) use lodgers::Lodgers;
-pub use rooms::Room;
-
-use atoll_model::{Cell, CellKey, SpaceId, Version};
-use serde::{Deserialize, Serialize};
-
-/// What holders and keepers say to each other.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum LoanMessage {
-    /// From a holder that evicts.
-    AskRoom,
-    /// The reply to that.
-    Room(Room),
-    /// Cells to keep. Unless they `may_displace` older ones, those that do not fit are dropped.
-    Lend { space: SpaceId, cells: Vec<(CellKey, Cell)>, may_displace: bool },
-    /// Takes cells back.
-    Recall { id: u64, space: SpaceId, cells: Vec<(CellKey, Version)> },
-    /// The reply to that, in the same order.
-    Recalled { id: u64, cells: Vec<Option<Cell>> },
-    /// The keeper no longer has these.
-    Dropped(Vec<(SpaceId, CellKey)>),
-}

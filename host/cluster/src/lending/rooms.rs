@@ -1,29 +1,16 @@
 //! What a holder knows of other nodes' spare memory, and how it picks a keeper by that.
 
-use super::LoanMessage;
 use crate::Lending;
 use crate::catalog::Catalog;
 use crate::context::Context;
-use crate::message::Message;
+use crate::message::{LoanMessage, Message, Room};
 use atoll_model::NodeId;
-use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
 /// While it evicts, a holder asks this many nodes this often.
 const ASKED_NODES: usize = 16;
 const ASK_MS: u64 = 250;
 const FORGET_MS: u64 = 2_000;
-
-/// A node's memory for the cells of others.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Room {
-    /// All of it.
-    pub limit: u64,
-    /// The part that is not taken.
-    pub free: u64,
-    /// How long the cell that would go first has been unused.
-    pub idle_ms: u64,
-}
 
 #[derive(Default)]
 pub(super) struct Rooms {

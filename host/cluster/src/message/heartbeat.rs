@@ -1,10 +1,10 @@
 //! What a node reports to the coordinator's leader.
 
-use crate::cache;
+use super::cache;
 use crate::load::Load;
 use crate::rates::Spending;
 use atoll_model::item::Size;
-use atoll_model::{CellKey, LaneId, NodeId, Prefix, SpaceId, TenantId};
+use atoll_model::{CellKey, LaneId, NodeId, Prefix, SpaceId, TenantId, api};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -16,7 +16,7 @@ pub struct Heartbeat {
     pub url: String,
     pub peer: String,
     pub failures: Option<u8>,
-    pub vitals: crate::Vitals,
+    pub vitals: Vitals,
     /// The lanes that it leads.
     pub lanes: Vec<LaneReport>,
     /// The regions that it serves the most reads of.
@@ -52,4 +52,51 @@ pub struct LaneReport {
     pub load: Load,
     pub hot_keys: Vec<(SpaceId, CellKey, u64)>,
     pub tenant_sizes: Arc<Vec<(TenantId, Size)>>,
+}
+
+/// Figures about one node.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Vitals {
+    /// The bytes of the keys and values that it holds.
+    pub bytes: u64,
+    /// The transactions that it begins as a leader, and the reads and cache requests that it
+    /// serves as a holder.
+    pub requests_per_second: u64,
+    /// The memory of its cells, replicas and cache items.
+    pub memory_used: u64,
+    /// Its `memory` setting.
+    pub memory_limit: u64,
+    /// Why it can take no more data, if it cannot.
+    pub full: Option<String>,
+    /// The bytes of regions that it has copied from others since it started.
+    pub moved_in: u64,
+    /// The bytes that others have copied from it.
+    pub moved_out: u64,
+    /// The part of `memory_used` that cache spaces have.
+    #[serde(default)]
+    pub cache_memory: u64,
+    /// The part of its cores that guests keep busy.
+    #[serde(default)]
+    pub guest_cpu: f64,
+    /// The part of `memory_used` that replicas have.
+    #[serde(default)]
+    pub replica_memory: u64,
+    /// What its replicas have done since it started.
+    #[serde(default)]
+    pub replicas: api::ReplicaCounts,
+    /// The part of `cache_memory` that tenants with a quota of bytes have.
+    #[serde(default)]
+    pub protected_memory: u64,
+    /// The part of `memory_used` that the cells of its own regions have.
+    #[serde(default)]
+    pub cell_memory: u64,
+    /// The part that it keeps for other nodes.
+    #[serde(default)]
+    pub lodged_memory: u64,
+    /// Where it has found the cells of its regions.
+    #[serde(default)]
+    pub cells: api::CellCounts,
+    /// What is wrong with its checkpoint, if anything.
+    #[serde(default)]
+    pub damage: Option<String>,
 }

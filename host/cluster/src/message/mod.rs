@@ -1,25 +1,32 @@
 //! Everything that nodes say to each other. Any message may be lost, late or repeated.
 
+pub(crate) mod cache;
+mod delta;
 mod feed;
 mod fetch;
+mod group;
 mod heartbeat;
+mod loan;
 mod question;
+mod replicas;
 
+pub use delta::Delta;
 pub use feed::{Change, Feed, Marks, Progress, Usage, WritingMessage};
 pub use fetch::{Fetch, Found, Query};
-pub use heartbeat::{Heartbeat, LaneReport};
+pub(crate) use group::Reach;
+pub use group::{RaftKind, RaftMessage, VolatileMessage};
+pub use heartbeat::{Heartbeat, LaneReport, Vitals};
+pub use loan::{LoanMessage, Room};
 pub use question::{Answer, Opening, Question, Request, TenantUsage};
+pub use replicas::{Follow, News, Notice, Notices};
 
-pub use crate::group::VolatileMessage;
-pub use crate::lending::LoanMessage;
 pub use crate::load::Load;
 pub use crate::rates::{Elsewhere, Spending};
 
-use crate::cache::{CacheMessage, Lease};
-use crate::replicas::{Follow, Notices};
-use crate::{Outcome, RaftMessage, ReadSet, SessionId, SpaceRef, TurnId};
+use crate::{Outcome, ReadSet, SessionId, SpaceRef, TurnId};
 use atoll_model::{LaneId, Result, Version};
 use atoll_store::log::PeerId;
+use cache::{CacheMessage, Lease};
 use serde::{Deserialize, Serialize};
 
 /// A message between nodes. Where it names a lane, lane 0 is the coordinator.

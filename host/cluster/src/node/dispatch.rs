@@ -2,10 +2,9 @@
 
 use super::{Forwarded, Node};
 use crate::coordinator;
-use crate::group::{Group, RaftMessage};
+use crate::group::Group;
 use crate::lane::{Lane, Taker};
-use crate::message::{Answer, LoanMessage, Message, Question, Request};
-use crate::replicas::Follow;
+use crate::message::{Answer, Follow, LoanMessage, Message, Question, RaftMessage, Request};
 use crate::{CommitId, SessionId, SpaceRef};
 use atoll_model::{LaneId, NodeId};
 use atoll_store::log::PeerId;

@@ -13,7 +13,6 @@ mod vitals;
 
 pub use reads::{Reading, Scanning};
 pub use transactions::Begin;
-pub use vitals::Vitals;
 
 use crate::cache::{Caches, Reply, Task};
 use crate::catalog::{Catalog, Command, Member, TokenHash};

@@ -4,55 +4,8 @@ use super::Node;
 use crate::coordinator;
 use crate::group::Group;
 use crate::lane::Lane;
+use crate::message::Vitals;
 use atoll_model::{SpaceId, api};
-use serde::{Deserialize, Serialize};
-
-/// Figures about one node.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Vitals {
-    /// The bytes of the keys and values that it holds.
-    pub bytes: u64,
-    /// The transactions that it begins as a leader, and the reads and cache requests that it
-    /// serves as a holder.
-    pub requests_per_second: u64,
-    /// The memory of its cells, replicas and cache items.
-    pub memory_used: u64,
-    /// Its `memory` setting.
-    pub memory_limit: u64,
-    /// Why it can take no more data, if it cannot.
-    pub full: Option<String>,
-    /// The bytes of regions that it has copied from others since it started.
-    pub moved_in: u64,
-    /// The bytes that others have copied from it.
-    pub moved_out: u64,
-    /// The part of `memory_used` that cache spaces have.
-    #[serde(default)]
-    pub cache_memory: u64,
-    /// The part of its cores that guests keep busy.
-    #[serde(default)]
-    pub guest_cpu: f64,
-    /// The part of `memory_used` that replicas have.
-    #[serde(default)]
-    pub replica_memory: u64,
-    /// What its replicas have done since it started.
-    #[serde(default)]
-    pub replicas: api::ReplicaCounts,
-    /// The part of `cache_memory` that tenants with a quota of bytes have.
-    #[serde(default)]
-    pub protected_memory: u64,
-    /// The part of `memory_used` that the cells of its own regions have.
-    #[serde(default)]
-    pub cell_memory: u64,
-    /// The part that it keeps for other nodes.
-    #[serde(default)]
-    pub lodged_memory: u64,
-    /// Where it has found the cells of its regions.
-    #[serde(default)]
-    pub cells: api::CellCounts,
-    /// What is wrong with its checkpoint, if anything.
-    #[serde(default)]
-    pub damage: Option<String>,
-}
 
 impl Node {
     /// Figures about this node.

@@ -5,8 +5,8 @@
 //! cell's state there, in whichever order fetched bytes and notices have come.
 
 use super::entry::{Entry, State};
-use super::message::{News, Notices};
 use super::predictor::{Demand, Monitor, Predictor};
+use crate::message::{News, Notices};
 use atoll_model::api::ReplicaCounts;
 use atoll_model::{Cell, CellKey, Version};
 use bytes::Bytes;
@@ -202,8 +202,8 @@ impl Copies {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::message::{Delta, Notice};
     use crate::replicas::entry::{ENTRY_BYTES, MARK_BYTES};
-    use crate::replicas::{Delta, Notice};
     use atoll_model::{CellKind, SpaceId};
 
     fn key(number: u8) -> CellKey {

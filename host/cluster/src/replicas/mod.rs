@@ -2,24 +2,20 @@
 //!
 //! A node follows a space from its first such read until it has been idle for a while. The lane's
 //! leader then sends it a notice of every change there (`lane::readers`), which the space's policy
-//! makes an update, a `delta` or only an invalidation. `copies` turns those into reads that take no
+//! makes an update, a delta or only an invalidation. `copies` turns those into reads that take no
 //! round trip, and under the adaptive policy the `predictor` says which updates are wanted.
 //!
 //! Nothing here is repeated or repaired. After a gap in the notices the replicas are emptied.
 
 mod copies;
-mod delta;
 mod entry;
-mod message;
 mod predictor;
 
-pub use delta::Delta;
-pub use message::{Follow, News, Notice, Notices};
 pub use predictor::Predictor;
 
 use crate::catalog::Catalog;
 use crate::context::Context;
-use crate::message::{Found, Message};
+use crate::message::{Follow, Found, Message, Notice, Notices};
 use crate::requester::Requester;
 use crate::{Outcome, SpaceRef};
 use atoll_model::api::{ReplicaCounts, Replication};

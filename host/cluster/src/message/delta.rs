@@ -38,7 +38,7 @@ impl Delta {
     }
 
     /// The new bytes, given those of the base.
-    pub(super) fn apply(&self, base: &[u8]) -> Vec<u8> {
+    pub(crate) fn apply(&self, base: &[u8]) -> Vec<u8> {
         let mut bytes = vec![0; self.length];
         let kept = base.len().min(self.length);
         bytes[..kept].copy_from_slice(&base[..kept]);

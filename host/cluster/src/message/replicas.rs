@@ -57,7 +57,7 @@ pub enum News {
 
 impl News {
     /// What it takes to send, beyond an invalidation.
-    pub(super) fn size(&self) -> usize {
+    pub(crate) fn size(&self) -> usize {
         match self {
             Self::Stale | Self::Deleted => 0,
             Self::Bytes(bytes) => bytes.len(),
