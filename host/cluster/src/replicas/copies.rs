@@ -151,13 +151,13 @@ impl Copies {
                     (State::Absent, &mut counts.updates)
                 }
                 News::Bytes(bytes) => (State::Present(bytes), &mut counts.updates),
-                News::Delta(delta) => match delta
-                    .base
-                    .map_or(Some(&[][..]), |it| entry.bytes_of(it))
-                {
-                    Some(base) => (State::Present(delta.apply(base).into()), &mut counts.deltas),
-                    None => (State::Unknown, &mut counts.invalidations),
-                },
+                News::Delta(delta) => {
+                    let base = delta.base.map_or(Some(&[][..]), |it| entry.bytes_of(it));
+                    match base.and_then(|base| delta.apply(base)) {
+                        Some(bytes) => (State::Present(bytes.into()), &mut counts.deltas),
+                        None => (State::Unknown, &mut counts.invalidations),
+                    }
+                }
             };
             *count += 1;
             let size = state.size();
