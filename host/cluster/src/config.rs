@@ -1,7 +1,5 @@
 //! What a node's driver tells it: settings and the time.
 
-use crate::replicas::Predictor;
-
 /// How often [`crate::Node::handle_tick`] is to be called.
 pub const TICK_MS: u64 = 50;
 
@@ -55,6 +53,17 @@ pub enum Lending {
     Oldest,
     /// None.
     Off,
+}
+
+/// How a node predicts whether it will read a replica again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Predictor {
+    /// A cell that has been read is wanted until its unread updates have cost as much as a fetch.
+    /// As with renting skis, that never costs more than twice what foresight would.
+    #[default]
+    Rental,
+    /// ECRAM's access monitor: a cell is wanted until aging has worn down its count of reads.
+    Aging,
 }
 
 /// A node's settings.

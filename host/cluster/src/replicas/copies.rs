@@ -5,7 +5,8 @@
 //! cell's state there, in whichever order fetched bytes and notices have come.
 
 use super::entry::{Entry, State};
-use super::predictor::{Demand, Monitor, Predictor};
+use super::predictor::{Demand, Monitor};
+use crate::config::Predictor;
 use crate::message::{News, Notices};
 use atoll_model::api::ReplicaCounts;
 use atoll_model::{Cell, CellKey, Version};

@@ -11,7 +11,7 @@ mod copies;
 mod entry;
 mod predictor;
 
-pub use predictor::Predictor;
+pub use crate::config::Predictor;
 
 use crate::catalog::Catalog;
 use crate::context::Context;

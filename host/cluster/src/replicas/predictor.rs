@@ -2,22 +2,13 @@
 //!
 //! The reader predicts and not the leader, since only the reader sees its hits.
 
+use crate::config::Predictor;
+
 /// What a fetch costs besides its bytes: a round trip, valued as this many.
 const FETCH_BYTES: usize = 1_024;
 /// The paper's bounds on the time between two agings. It is shortest from this many counters on.
 const AGING_MS: [u64; 2] = [500, 2_500];
 const CROWD: u64 = 4_096;
-
-/// How a node predicts.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Predictor {
-    /// A cell that has been read is wanted until its unread updates have cost as much as a fetch.
-    /// As with renting skis, that never costs more than twice what foresight would.
-    #[default]
-    Rental,
-    /// ECRAM's access monitor: a cell is wanted until aging has worn down its count of reads.
-    Aging,
-}
 
 /// What is known of one cell's use.
 #[derive(Default)]
