@@ -41,7 +41,7 @@ pub(super) struct Checkpointer {
     /// A flush that met damage, and is to be tried again.
     failed: Option<Flush>,
     /// How many checkpoints have finished.
-    pub count: u64,
+    count: u64,
     finished_ms: u64,
     paused_until_ms: u64,
 }
