@@ -32,11 +32,10 @@ pub(crate) fn lower(niceness: i32) {
 }
 
 /// Does `work` on a thread that gets a quarter of a core which another wants all of. It must take
-/// no lock that requests wait for.
+/// no lock that requests wait for. The thread inherits what [`wake_promptly`] did for its caller.
 pub fn in_background<T: Send>(work: impl FnOnce() -> T + Send) -> std::io::Result<T> {
     let lowered = || {
         lower(5);
-        wake_promptly();
         work()
     };
     std::thread::scope(|scope| {
