@@ -45,36 +45,31 @@ impl Restores {
     }
 
     async fn patrol(self: Arc<Self>) {
-        // The index of a catalog with no staging space, which need not be searched again.
         let mut clean_at = None;
         loop {
             tokio::time::sleep(PATROL_INTERVAL).await;
-            {
-                let node = self.cluster.lock();
-                let (index, spaces) = (Some(node.catalog().index), &node.catalog().spaces);
-                if clean_at == index || !spaces.values().any(Space::is_staging) {
-                    clean_at = index;
-                    continue;
-                }
-            }
-            for space in self.abandoned() {
+            for space in self.abandoned(&mut clean_at) {
                 tracing::info!(%space, "deleting what a broken restore has left");
                 self.delete(space).await;
             }
         }
     }
 
-    fn abandoned(&self) -> Vec<SpaceId> {
+    /// `clean_at` is the index of a catalog with no staging space, which need not be searched again.
+    fn abandoned(&self, clean_at: &mut Option<u64>) -> Vec<SpaceId> {
         let node = self.cluster.lock();
-        if !node.is_ready() {
+        let catalog = node.catalog();
+        if !node.is_ready() || *clean_at == Some(catalog.index) {
             return Vec::new();
         }
-        let (catalog, names) = (node.catalog(), self.names.lock());
+        let staging: Vec<_> = catalog.spaces.iter().filter(|(_, it)| it.is_staging()).collect();
+        *clean_at = staging.is_empty().then_some(catalog.index);
+        let names = self.names.lock();
         let is_abandoned = |space: &Space| match space.restorer() {
             Some(restorer) if restorer == node.id() => !names.contains(&space.name),
             restorer => restorer.is_some_and(|restorer| catalog.is_lost(restorer)),
         };
-        catalog.spaces.iter().filter(|(_, space)| is_abandoned(space)).map(|(&id, _)| id).collect()
+        staging.into_iter().filter(|(_, space)| is_abandoned(space)).map(|(&id, _)| id).collect()
     }
 
     /// If it fails, the next patrol tries again.
