@@ -184,11 +184,10 @@ impl Fleet {
         loop {
             self.obey_autoscaler().await?;
             let up = self.members.len() + self.running_scaled();
-            let settled = self.cluster.settled(up).await;
+            let settled = self.cluster.poll_settled(up, &poll).await;
             self.check_alive()?;
-            match settled {
-                Ok(_) => return Ok(()),
-                Err(error) => poll.again(format!("the cluster is not settled: {error:#}")).await?,
+            if settled?.is_some() {
+                return Ok(());
             }
         }
     }

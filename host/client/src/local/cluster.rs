@@ -215,9 +215,19 @@ impl Cluster {
     pub async fn await_settled(&mut self, up: usize) -> Result<api::Cluster> {
         let poll = Poll::within(self.patience);
         loop {
-            match self.settled(up).await {
-                Ok(state) => return Ok(state),
-                Err(error) => poll.again(format!("the cluster is not settled: {error:#}")).await?,
+            if let Some(state) = self.poll_settled(up, &poll).await? {
+                return Ok(state);
+            }
+        }
+    }
+
+    /// One turn of [`Cluster::await_settled`], for a caller that has work between turns. It gives
+    /// `None` after a pause if the cluster has not settled, and fails once `poll` has run out.
+    pub async fn poll_settled(&mut self, up: usize, poll: &Poll) -> Result<Option<api::Cluster>> {
+        match self.settled(up).await {
+            Ok(state) => Ok(Some(state)),
+            Err(error) => {
+                poll.again(format!("the cluster is not settled: {error:#}")).await.map(|()| None)
             }
         }
     }
@@ -256,8 +266,7 @@ impl Cluster {
         self.nodes.iter_mut().for_each(Node::kill);
     }
 
-    /// One try of [`Cluster::await_settled`].
-    pub async fn settled(&mut self, up: usize) -> Result<api::Cluster> {
+    async fn settled(&mut self, up: usize) -> Result<api::Cluster> {
         let mut last = None;
         for index in self.running() {
             if self.nodes[index].is_paused() {
