@@ -71,7 +71,7 @@ impl Fleet {
         };
         self.check_alive()?;
         for (name, index) in self.scaled.clone() {
-            if !wanted.contains(&name) {
+            if !wanted.contains(&name) && self.cluster.nodes[index].pid().is_some() {
                 self.lose(index)?;
             }
         }
