@@ -14,6 +14,7 @@ mod driver;
 mod folder;
 mod listen;
 mod metrics;
+mod parcel;
 mod peer;
 mod rota;
 mod scale;

@@ -1,11 +1,11 @@
 //! Takes connections from other nodes, and gives the node what they send.
 
+use super::REFUSED;
 use super::frame::{self, Reader};
 use super::handshake::{Purpose, Refusal, Visitor};
-use super::{Parcel, REFUSED};
 use crate::driver::Driver;
 use crate::listen::accept;
-use crate::work::Errand;
+use crate::parcel::{Errand, Parcel};
 use anyhow::{Context, Result};
 use atoll_cluster::catalog::{Applied, Command};
 use atoll_model::{Code, NodeId};

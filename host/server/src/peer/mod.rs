@@ -16,11 +16,6 @@ pub use join::{introduce, join, reintroduce};
 pub use outbound::Links;
 
 use crate::metrics::{Counter, Exposition};
-use crate::telemetry::Note;
-use crate::work::Memo;
-use atoll_cluster::SpaceRef;
-use atoll_cluster::message::Message;
-use serde::{Deserialize, Serialize};
 
 static SENT_BYTES: Counter = Counter::new();
 static DROPPED: Counter = Counter::new();
@@ -38,17 +33,4 @@ pub fn expose(page: &mut Exposition) {
         "Connections to the peer port that were refused",
         REFUSED.get(),
     );
-}
-
-/// What one node sends another. Any may be lost.
-#[derive(Serialize, Deserialize)]
-pub enum Parcel {
-    /// For the cluster core.
-    Message(Message),
-    /// A hint to compile a module before its first call.
-    Deployed { space: SpaceRef, module: String },
-    /// Between a job's supervisor and the nodes of its workers.
-    Job(Memo),
-    /// A question about tenants' counts or lines, or its answer.
-    Survey(Note),
 }

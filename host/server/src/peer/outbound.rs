@@ -1,8 +1,9 @@
 //! A queue and a connection for each node that this one sends to.
 
 use super::handshake::{Local, Purpose};
-use super::{DROPPED, Parcel, SENT_BYTES, frame};
+use super::{DROPPED, SENT_BYTES, frame};
 use crate::driver::Driver;
+use crate::parcel::Parcel;
 use anyhow::{Context, Result, bail};
 use atoll_model::NodeId;
 use parking_lot::Mutex;

@@ -4,7 +4,7 @@ use super::Telemetry;
 use super::counts::Counts;
 use super::cursor::Cursor;
 use super::ring::Excerpt;
-use crate::peer::Parcel;
+use crate::parcel::Parcel;
 use ahash::AHashMap;
 use atoll_model::{NodeId, SpaceId, TenantId};
 use parking_lot::Mutex;

@@ -27,17 +27,17 @@ mod ranges;
 mod schedules;
 mod sites;
 
-pub use jobs::{Memo, Submission};
+pub use jobs::Submission;
 pub use operation::{Call, Condition, Expected, Once, Operation, Step, Tags, Value, Work, reply};
 pub use ranges::{Keys, Ranged, Scanned};
 
 use crate::Settings;
 use crate::driver::Driver;
+use crate::parcel::Errand;
 use crate::rota::Rota;
-use crate::telemetry::{Note, Telemetry};
+use crate::telemetry::Telemetry;
 use anyhow::Result;
 use atoll_cluster::{Forwarded, Outcome, SpaceRef};
-use atoll_model::NodeId;
 use atoll_runtime::Runtime;
 use atoll_txn::{Cluster, Transaction};
 use std::path::PathBuf;
@@ -52,15 +52,6 @@ use tokio::time::{sleep, timeout};
 const METER_INTERVAL: Duration = Duration::from_millis(50);
 const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
 const TRIM_INTERVAL: Duration = Duration::from_secs(1);
-
-/// Work from other nodes for the door's threads.
-pub enum Errand {
-    Run(Forwarded),
-    /// A module has been deployed, and may soon be called here.
-    Prepare(SpaceRef, String),
-    Job(NodeId, Memo),
-    Survey(NodeId, Note),
-}
 
 pub struct Worker {
     pub cluster: Cluster,

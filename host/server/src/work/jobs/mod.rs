@@ -22,14 +22,13 @@ mod tally;
 
 pub use requests::Submission;
 
-use super::{Errand, Worker};
+use super::Worker;
 use crate::Settings;
-use crate::peer::Parcel;
+use crate::parcel::job::Memo;
+use crate::parcel::{Errand, Parcel};
 use atoll_cluster::SpaceRef;
 use atoll_model::NodeId;
 use atoll_model::api::NodeState;
-use atoll_model::job::{Log, Progress};
-use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -59,36 +58,6 @@ impl Jobs {
     pub fn trim(&self) {
         self.stints.trim();
     }
-}
-
-/// What nodes tell each other of jobs.
-#[derive(Serialize, Deserialize)]
-pub enum Memo {
-    /// To a lane's leader: the records of this space's jobs have changed.
-    Attend(SpaceRef),
-    Order(Order),
-    Report(Report),
-}
-
-/// From a job's supervisor to every node that is up, whether or not it has workers.
-#[derive(Serialize, Deserialize)]
-pub struct Order {
-    space: SpaceRef,
-    job: String,
-    round: u64,
-    /// The workers to run. Any others are to stop.
-    workers: Vec<u32>,
-}
-
-/// The answer to an order.
-#[derive(Serialize, Deserialize)]
-pub struct Report {
-    job: String,
-    round: u64,
-    usage: tally::Usage,
-    /// These two have only what is new since the last report.
-    progress: Vec<(u32, Progress)>,
-    log: Log,
 }
 
 impl Worker {

@@ -1,7 +1,8 @@
 //! Gives a supervisor to each job of the lanes that this node leads.
 
 use super::supervisor::{Mail, Supervisor};
-use super::{ROUND, Report, Worker, records};
+use super::{ROUND, Worker, records};
+use crate::parcel::job::Report;
 use ahash::AHashMap;
 use atoll_cluster::SpaceRef;
 use atoll_model::api::SpaceKind;

@@ -5,7 +5,8 @@
 use super::locks::{self, Owner};
 use super::records::{self, Keys, Post, Record};
 use super::tally::{self, Tally};
-use super::{Memo, Order, ROUND, Report, Worker};
+use super::{ROUND, Worker};
+use crate::parcel::job::{Memo, Order, Report};
 use ahash::AHashMap;
 use atoll_cluster::SpaceRef;
 use atoll_model::job::{Log, State};

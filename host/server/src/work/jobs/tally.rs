@@ -1,5 +1,6 @@
 //! A job's figures and log, gathered from the nodes' reports.
 
+use crate::parcel::job::Usage;
 use atoll_model::NodeId;
 use atoll_model::job::{Log, Progress};
 use serde::{Deserialize, Serialize};
@@ -7,15 +8,6 @@ use std::collections::BTreeMap;
 
 pub const MAX_LOG_LINES: usize = 1_000;
 const MAX_LOG_BYTES: usize = 64 << 10;
-
-/// What one node has spent on a job in one stint.
-#[derive(Clone, Copy, Default, Serialize, Deserialize)]
-pub struct Usage {
-    /// Random. A node that has forgotten the job counts from 0 again, under another.
-    pub stint: u64,
-    pub bytes_sent: u64,
-    pub conflicts: u64,
-}
 
 #[derive(Default, Serialize, Deserialize)]
 pub struct Tally {

@@ -7,7 +7,7 @@ mod history;
 mod staged;
 
 use super::{Once, Worker};
-use crate::peer::Parcel;
+use crate::parcel::Parcel;
 use ahash::AHashMap;
 use atoll_cluster::SpaceRef;
 use atoll_model::{BLOCK_BYTES, Code, Error, Result, SpaceId, Version, api, codec};

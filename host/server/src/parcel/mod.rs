@@ -1,0 +1,32 @@
+//! What nodes send each other, and what the driver hands on to the door's threads.
+
+pub mod job;
+
+use crate::telemetry::Note;
+use atoll_cluster::message::Message;
+use atoll_cluster::{Forwarded, SpaceRef};
+use atoll_model::NodeId;
+use job::Memo;
+use serde::{Deserialize, Serialize};
+
+/// What one node sends another. Any may be lost.
+#[derive(Serialize, Deserialize)]
+pub enum Parcel {
+    /// For the cluster core.
+    Message(Message),
+    /// A hint to compile a module before its first call.
+    Deployed { space: SpaceRef, module: String },
+    /// Between a job's supervisor and the nodes of its workers.
+    Job(Memo),
+    /// A question about tenants' counts or lines, or its answer.
+    Survey(Note),
+}
+
+/// Work from other nodes for the door's threads.
+pub enum Errand {
+    Run(Forwarded),
+    /// A module has been deployed, and may soon be called here.
+    Prepare(SpaceRef, String),
+    Job(NodeId, Memo),
+    Survey(NodeId, Note),
+}
