@@ -2,11 +2,11 @@
 
 use crate::door::Door;
 use crate::door::memcache::Memcache;
-use crate::driver::{self, Bell, Driver};
+use crate::driver::{self, Bell, Driver, Links};
 use crate::folder::{ADDRESSES, ADMIN_TOKEN, CLUSTER_KEY, Folder, Membership};
 use crate::listen::{Addresses, Listeners};
 use crate::parcel::Errand;
-use crate::peer::{self, Credentials, Links, Local};
+use crate::peer::{self, Credentials, Local};
 use crate::storage::{Room, Storage};
 use crate::work::Worker;
 use crate::{Settings, door, secret};
@@ -213,15 +213,15 @@ async fn start_node(
     });
     if is_alone {
         // It was meant to join, and founded a cluster of its own on an earlier start.
-        peer::introduce(&driver, &settings.join).await?;
+        driver::introduce(&driver, &settings.join).await?;
     }
     storage.start(&driver, room)?;
     runtime.spawn(async { priority::wake_promptly() });
     tokio::spawn(driver.clone().answer());
     tokio::spawn(driver.clone().follow_writes());
     let _inside = runtime.enter();
-    runtime.spawn(peer::listen(driver.clone(), TcpListener::from_std(peers)?));
-    runtime.spawn(peer::reintroduce(driver.clone(), settings.join.clone()));
+    runtime.spawn(driver::listen(driver.clone(), TcpListener::from_std(peers)?));
+    runtime.spawn(driver::reintroduce(driver.clone(), settings.join.clone()));
     runtime.spawn(driver.clone().tick());
     Ok((driver, to_run))
 }

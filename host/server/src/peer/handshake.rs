@@ -117,7 +117,7 @@ impl Credentials {
     }
 
     /// Opens a connection. The error is a [`Refusal`] if the other end said why not.
-    pub(super) async fn dial(
+    pub async fn dial(
         &self,
         address: &str,
         purpose: Purpose,
@@ -154,7 +154,7 @@ impl Credentials {
 }
 
 /// A dialler that has proved that it has the cluster key, and waits to be answered.
-pub(super) struct Visitor {
+pub struct Visitor {
     pub stream: server::TlsStream<TcpStream>,
     pub address: String,
     pub purpose: Purpose,

@@ -2,24 +2,21 @@
 //!
 //! Each carries parcels one way, from the node that dialled. It opens with a `handshake`, which
 //! sets up TLS and proves that both ends have the cluster key, and then carries `frame`s.
+//! The `driver` opens and takes them for a node that runs.
 
-mod frame;
+pub(crate) mod frame;
 mod handshake;
-mod inbound;
 mod join;
-mod outbound;
 pub(crate) mod tls;
 
-pub use handshake::{Credentials, Local};
-pub use inbound::listen;
-pub use join::{introduce, join, reintroduce};
-pub use outbound::Links;
+pub use handshake::{Credentials, Local, Purpose, Refusal, Visitor};
+pub use join::{is_final, join};
 
 use crate::metrics::{Counter, Exposition};
 
-static SENT_BYTES: Counter = Counter::new();
-static DROPPED: Counter = Counter::new();
-static REFUSED: Counter = Counter::new();
+pub static SENT_BYTES: Counter = Counter::new();
+pub static DROPPED: Counter = Counter::new();
+pub static REFUSED: Counter = Counter::new();
 
 pub fn expose(page: &mut Exposition) {
     page.counter("peer_sent_bytes_total", "Bytes sent to other nodes", SENT_BYTES.get());

@@ -1,11 +1,10 @@
 //! Takes connections from other nodes, and gives the node what they send.
 
-use super::REFUSED;
-use super::frame::{self, Reader};
-use super::handshake::{Purpose, Refusal, Visitor};
-use crate::driver::Driver;
+use super::Driver;
 use crate::listen::accept;
 use crate::parcel::{Errand, Parcel};
+use crate::peer::frame::{self, Reader};
+use crate::peer::{Purpose, REFUSED, Refusal, Visitor};
 use anyhow::{Context, Result};
 use atoll_cluster::catalog::{Applied, Command};
 use atoll_model::{Code, NodeId};

@@ -3,8 +3,15 @@
 //! Whichever thread has news for the node also advances it, so no event waits for another thread.
 //! Only on a single core are finished writes left to the door.
 
+mod inbound;
+mod introductions;
+mod outbound;
+
+pub use inbound::listen;
+pub use introductions::{introduce, reintroduce};
+pub use outbound::Links;
+
 use crate::parcel::{Errand, Parcel};
-use crate::peer::Links;
 use atoll_cluster::{Node, TICK_MS, Time};
 use atoll_model::{LaneId, SpaceId};
 use atoll_store::log::Record;

@@ -1,9 +1,8 @@
 //! A queue and a connection for each node that this one sends to.
 
-use super::handshake::{Local, Purpose};
-use super::{DROPPED, SENT_BYTES, frame};
-use crate::driver::Driver;
+use super::Driver;
 use crate::parcel::Parcel;
+use crate::peer::{DROPPED, Local, Purpose, SENT_BYTES, frame};
 use anyhow::{Context, Result, bail};
 use atoll_model::NodeId;
 use parking_lot::Mutex;
