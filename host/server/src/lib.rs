@@ -25,6 +25,5 @@ mod storage;
 mod telemetry;
 mod work;
 
-pub use scale::Provider;
 pub use serve::serve;
-pub use settings::{SETTINGS, Setting, Settings};
+pub use settings::{Provider, SETTINGS, Setting, Settings};

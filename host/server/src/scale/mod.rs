@@ -5,7 +5,8 @@ mod process;
 
 use crate::Settings;
 use crate::folder::{CLUSTER_KEY, Folder};
-use anyhow::{Context, Result, anyhow, bail};
+use crate::settings::Provider;
+use anyhow::{Context, Result};
 use atoll_cluster::Order;
 use atoll_txn::Cluster;
 use std::fs::File;
@@ -20,31 +21,6 @@ use tokio::time::{sleep, timeout};
 const POLL_TIME: Duration = Duration::from_millis(100);
 /// How much of a program's output a failure quotes.
 const QUOTED_BYTES: u64 = 300;
-
-/// How nodes are started and stopped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Provider {
-    /// As processes on this machine.
-    Process,
-    /// By the operator's programs.
-    Command,
-}
-
-impl Provider {
-    pub(crate) fn parse(text: &str) -> Result<Self> {
-        match text {
-            "process" => Ok(Self::Process),
-            "command" => Ok(Self::Command),
-            _ => bail!("{text:?} is neither process nor command"),
-        }
-    }
-}
-
-/// A name becomes a folder's, and an argument of the operator's programs.
-pub(crate) fn parse_name(text: &str) -> Result<String> {
-    atoll_model::check_name("node", text).map_err(|error| anyhow!(error.message))?;
-    Ok(text.into())
-}
 
 /// What both providers work with.
 struct Site {

@@ -1,6 +1,7 @@
 //! The process provider: runs nodes on this machine, each in a folder named after it.
 
 use super::{POLL_TIME, Site, last_words, variable};
+use crate::settings::node_name;
 use anyhow::{Context, Result, bail};
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -89,7 +90,7 @@ fn root(site: &Site) -> Result<PathBuf> {
 }
 
 fn folder_of(site: &Site, name: &str) -> Result<PathBuf> {
-    Ok(root(site)?.join(super::parse_name(name)?))
+    Ok(root(site)?.join(node_name(name)?))
 }
 
 fn is_in_use(folder: &Path) -> bool {

@@ -2,17 +2,18 @@
 //! its default.
 
 mod file;
+mod headers;
 mod parse;
 
 pub(crate) use file::read_text;
+pub(crate) use parse::node_name;
 
-use crate::scale::{self, Provider};
-use crate::telemetry::{Headers, parse_headers};
 use anyhow::{Context, Result, bail, ensure};
 use atoll_backup::Location;
 use atoll_cluster::replicas::Predictor;
 use atoll_cluster::{Fetching, Lending};
 use atoll_model::Limits;
+use headers::{Headers, parse_headers};
 use parse::{address, addresses, count, optional, path, secret, size, switch, time, url};
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -21,6 +22,15 @@ use std::time::Duration;
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
 const GIB: u64 = 1 << 30;
+
+/// How the autoscaler starts and stops nodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Provider {
+    /// As processes on this machine.
+    Process,
+    /// By the operator's programs.
+    Command,
+}
 
 /// The description of one setting.
 pub struct Setting {
@@ -104,7 +114,7 @@ settings! {
         "How this node picks the updates that it wants for its replicas: rental or aging";
     idempotency_time: Duration = "5m", time(1), "How long the reply to an Idempotency-Key is kept";
 
-    scale_provider: Option<Provider> = "", optional(Provider::parse),
+    scale_provider: Option<Provider> = "", optional(parse::provider),
         "What the autoscaler starts nodes with: process or command. Unset, it is off";
     scale_min: usize = "3", count(1..=256), "The fewest nodes that the autoscaler keeps";
     scale_max: usize = "8", count(1..=256), "The most nodes that the autoscaler allows";
@@ -115,7 +125,7 @@ settings! {
     scale_stop: Option<PathBuf> = "", optional(path), "The command provider's program that stops one";
     scale_folder: Option<PathBuf> = "", optional(path),
         "Where the process provider keeps its nodes' data folders. Unset: `nodes` in the data folder";
-    scale_name: Option<String> = "", optional(scale::parse_name),
+    scale_name: Option<String> = "", optional(node_name),
         "What the provider calls this node. Only a node that has a name is drained by the autoscaler";
 
     backup_url: Option<Location> = "", optional(Location::parse),

@@ -1,5 +1,6 @@
 //! The kinds of value that a setting can have. An error says what is wanted.
 
+use super::Provider;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use atoll_cluster::replicas::Predictor;
 use atoll_cluster::{Fetching, Lending};
@@ -95,6 +96,20 @@ pub fn lending(text: &str) -> Result<Lending> {
         "off" => Ok(Lending::Off),
         _ => bail!("{text:?} is not intention, lottery, random, oldest or off"),
     }
+}
+
+pub fn provider(text: &str) -> Result<Provider> {
+    match text {
+        "process" => Ok(Provider::Process),
+        "command" => Ok(Provider::Command),
+        _ => bail!("{text:?} is neither process nor command"),
+    }
+}
+
+/// A name becomes a folder's, and an argument of the operator's programs.
+pub fn node_name(text: &str) -> Result<String> {
+    check_name("node", text).map_err(|error| anyhow!(error.message))?;
+    Ok(text.into())
 }
 
 pub fn count<T: FromStr + PartialOrd + Display>(

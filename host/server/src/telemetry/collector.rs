@@ -2,12 +2,11 @@
 
 use crate::Settings;
 use crate::metrics::{Counter, Exposition};
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use async_trait::async_trait;
 use atoll_model::NodeId;
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
-use hyper::header::{HeaderName, HeaderValue};
 use hyper::{HeaderMap, Request, Response};
 use opentelemetry::KeyValue;
 use opentelemetry_http::{HttpClient, HttpError};
@@ -24,27 +23,6 @@ static FAILURES: Counter = Counter::new();
 
 pub fn expose(page: &mut Exposition) {
     page.counter("otlp_failures_total", "Requests that the collector did not take", FAILURES.get());
-}
-
-pub type Headers = Vec<(HeaderName, HeaderValue)>;
-
-/// Reads `NAME=VALUE,...`, with percent-encoded values. No error quotes them, as they are secrets.
-pub fn parse_headers(text: &str) -> Result<Headers> {
-    let parse = |pair: &str| {
-        let (name, value) = pair.split_once('=')?;
-        let value: Vec<u8> = percent_encoding::percent_decode_str(value.trim()).collect();
-        let mut value = HeaderValue::from_bytes(&value).ok()?;
-        value.set_sensitive(true);
-        Some((name.trim().parse().ok()?, value))
-    };
-    ensure!(text.len() <= 8 << 10, "the headers are longer than 8 KiB");
-    let pairs = text.split(',').filter(|pair| !pair.trim().is_empty()).zip(1..);
-    let header = |(pair, place): (&str, usize)| {
-        parse(pair).with_context(|| {
-            format!("header {place} is not NAME=VALUE; write a comma in a value as %2C")
-        })
-    };
-    pairs.map(header).collect()
 }
 
 #[derive(Clone, Debug)]
@@ -122,22 +100,5 @@ impl HttpClient for Collector {
             result
         });
         sending.await?
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn headers_are_decoded_and_a_bad_one_is_named_by_its_place_alone() {
-        let headers = parse_headers(" Authorization = Basic%20YQ== ,x-team=a%2Cb,").unwrap();
-        let texts: Vec<_> =
-            headers.iter().map(|(name, it)| (name.as_str(), it.to_str().unwrap())).collect();
-        assert_eq!(texts, [("authorization", "Basic YQ=="), ("x-team", "a,b")]);
-        for text in ["a=b,hunter22", "a=b,c d=hunter22", "a=b,c=hunter22%0A"] {
-            let error = format!("{:#}", parse_headers(text).unwrap_err());
-            assert!(error.contains("header 2") && !error.contains("hunter22"), "{error}");
-        }
     }
 }

@@ -16,7 +16,6 @@ mod survey;
 mod tenants;
 mod traces;
 
-pub use collector::{Headers, parse_headers};
 pub use counts::Meters;
 pub use survey::Note;
 pub use tenants::Tenant;
