@@ -1,12 +1,10 @@
 //! What stands behind a [`crate::Tx`] and a [`crate::Job`]: the host, or the in-memory space of a test.
 
+use crate::buffer::{Buffer, Writer};
 use crate::{
     Caller, Consistency, Hint, KeyRange, Later, Level, LockMode, Metadata, Name, Page, Result,
     ScanOptions,
 };
-
-/// Short keys and values stay off the heap.
-pub(crate) type Buffer = smallvec::SmallVec<[u8; 32]>;
 
 /// Keys or values, one after the other.
 #[derive(Default)]
@@ -18,11 +16,12 @@ pub(crate) struct Joined {
 impl Joined {
     const MISSING: u32 = u32::MAX;
 
-    /// Adds one that is made of these parts, or one that is missing.
-    pub fn push(&mut self, parts: Option<&[&[u8]]>) {
+    /// Adds one, or one that is missing.
+    #[inline]
+    pub fn push(&mut self, written: Option<&Writer>) {
         let start = self.bytes.len();
-        parts.into_iter().flatten().for_each(|part| self.bytes.extend_from_slice(part));
-        self.lengths.push(parts.map_or(Self::MISSING, |_| (self.bytes.len() - start) as u32));
+        written.inspect(|written| written.append_to(&mut self.bytes));
+        self.lengths.push(written.map_or(Self::MISSING, |_| (self.bytes.len() - start) as u32));
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Option<&[u8]>> {
@@ -36,7 +35,8 @@ impl Joined {
 /// The imports of `wit/space.wit`, one for one.
 pub(crate) trait Backend {
     fn get(&self, name: Name<'_>) -> Result<Option<Buffer>>;
-    fn get_joined(&self, keys: &Joined) -> Result<Joined>;
+    /// It leaves `keys` as they were.
+    fn get_joined(&self, keys: &mut Joined) -> Result<Joined>;
     fn get_many(&self, names: &[Name<'_>]) -> Result<Vec<Option<Vec<u8>>>>;
     fn stat(&self, name: Name<'_>) -> Result<Option<Metadata>>;
     fn set(&self, name: Name<'_>, value: &[u8], ttl_ms: Option<u64>) -> Result<()>;

@@ -31,6 +31,7 @@
 //! ```
 
 mod backend;
+mod buffer;
 mod collections;
 mod error;
 mod export;

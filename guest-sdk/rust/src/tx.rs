@@ -1,6 +1,7 @@
 //! The transaction that a function runs in, at the level of bytes.
 
-use crate::backend::{Backend, Buffer};
+use crate::backend::Backend;
+use crate::buffer::Buffer;
 use crate::{Entries, KeyRange, Page, Result, ScanOptions};
 use std::fmt;
 use std::time::Duration;

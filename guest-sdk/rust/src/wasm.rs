@@ -1,6 +1,7 @@
 //! The guest's side of `wit/`: the imports behind a [`Tx`], and the exported handler.
 
-use crate::backend::{Backend, Buffer, JobBackend, Joined};
+use crate::backend::{Backend, JobBackend, Joined};
+use crate::buffer::Buffer;
 use crate::export::{self, Run};
 use crate::job::Identity;
 use crate::{
@@ -50,9 +51,12 @@ impl Backend for Host {
         })
     }
 
-    fn get_joined(&self, Joined { bytes, lengths }: &Joined) -> Result<Joined> {
-        let keys = packed::Joined { bytes: bytes.clone(), lengths: lengths.clone() };
-        let packed::Joined { bytes, lengths } = packed::get_many(&keys).map_err(refused)?;
+    fn get_joined(&self, keys: &mut Joined) -> Result<Joined> {
+        let Joined { bytes, lengths } = std::mem::take(keys);
+        let lent = packed::Joined { bytes, lengths };
+        let values = packed::get_many(&lent);
+        *keys = Joined { bytes: lent.bytes, lengths: lent.lengths };
+        let packed::Joined { bytes, lengths } = values.map_err(refused)?;
         Ok(Joined { bytes, lengths })
     }
 

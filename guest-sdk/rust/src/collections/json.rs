@@ -1,14 +1,14 @@
 //! One object as a JSON value.
 
-use crate::backend::Buffer;
+use crate::buffer::{Buffer, Writer};
 use crate::{Error, Name, Result, Tx};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub(super) fn encode<V: Serialize>(value: &V) -> Result<Buffer> {
-    let mut buffer = Buffer::new();
-    serde_json::to_writer(&mut buffer, value)?;
-    Ok(buffer)
+    let mut writer = Writer::default();
+    serde_json::to_writer(&mut writer, value)?;
+    Ok(writer.finish())
 }
 
 pub(super) fn decode<V: DeserializeOwned>(name: Name<'_>, bytes: &[u8]) -> Result<V> {

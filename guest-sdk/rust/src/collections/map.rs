@@ -1,7 +1,8 @@
 //! Typed values under a prefix.
 
 use super::json;
-use crate::backend::{Buffer, Joined};
+use crate::backend::Joined;
+use crate::buffer::{Buffer, Writer};
 use crate::{Error, Key, KeyRange, Name, Result, ScanOptions, Tx};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -55,9 +56,10 @@ impl<K: Key + ?Sized, V: Serialize + DeserializeOwned> Map<K, V> {
     {
         let (keys, mut joined) = (keys.into_iter(), Joined::default());
         joined.lengths.reserve(keys.size_hint().0);
-        keys.for_each(|key| joined.push(Some(&[self.prefix.as_bytes(), &key.encode()])));
+        keys.for_each(|key| joined.push(Some(&self.write_key(key))));
+        let found = tx.backend.get_joined(&mut joined)?;
         let mut values = Vec::with_capacity(joined.lengths.len());
-        for (key, value) in joined.iter().flatten().zip(tx.backend.get_joined(&joined)?.iter()) {
+        for (key, value) in joined.iter().flatten().zip(found.iter()) {
             values.push(value.map(|bytes| json::decode(Name::Key(key), bytes)).transpose()?);
         }
         Ok(values)
@@ -132,14 +134,13 @@ impl<K: Key + ?Sized, V: Serialize + DeserializeOwned> Map<K, V> {
     }
 
     pub(super) fn key(&self, key: &K) -> Buffer {
-        let (prefix, rest) = (self.prefix.as_bytes(), key.encode());
-        let mut inline = [0; _];
-        let Some(whole) = inline.get_mut(..prefix.len() + rest.len()) else {
-            return [prefix, &rest].concat().into();
-        };
-        let (start, end) = whole.split_at_mut(prefix.len());
-        start.copy_from_slice(prefix);
-        end.copy_from_slice(&rest);
-        Buffer::from_buf_and_len(inline, prefix.len() + rest.len())
+        self.write_key(key).finish()
+    }
+
+    fn write_key(&self, key: &K) -> Writer {
+        let mut writer = Writer::default();
+        writer.push(self.prefix.as_bytes());
+        writer.push(&key.encode());
+        writer
     }
 }

@@ -1,7 +1,8 @@
 //! The host's operations, carried out on a test's space.
 
 use super::objects::{Object, Place, Planned, Shared};
-use crate::backend::{Backend, Buffer, Joined};
+use crate::backend::{Backend, Joined};
+use crate::buffer::{Buffer, Writer};
 use crate::{
     Caller, Error, KeyRange, Later, Level, Metadata, Name, Page, Result, ScanOptions, ensure,
 };
@@ -46,11 +47,12 @@ impl Backend for Attempt {
         self.view(name, |object| Buffer::from_slice(&object.value))
     }
 
-    fn get_joined(&self, keys: &Joined) -> Result<Joined> {
+    fn get_joined(&self, keys: &mut Joined) -> Result<Joined> {
         let mut values = Joined::default();
         for key in keys.iter().flatten() {
-            let value = self.get(Name::Key(key))?;
-            values.push(value.as_deref().as_ref().map(std::slice::from_ref));
+            let mut writer = Writer::default();
+            let found = self.get(Name::Key(key))?.map(|value| writer.push(&value));
+            values.push(found.map(|()| &writer));
         }
         Ok(values)
     }
