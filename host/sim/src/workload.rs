@@ -78,7 +78,7 @@ impl Step {
             4..6 => Self::GetMany((0..3).map(|_| rng.u16(any.clone())).collect()),
             6..8 => Self::Scan {
                 keys: key..key + rng.u16(..9),
-                limit: rng.u32(1..9),
+                limit: if rng.u8(..4) == 0 { 1_000 } else { rng.u32(1..9) },
                 reverse: rng.bool(),
             },
             8 => Self::Think(if rng.u8(..40) == 0 { rng.u64(..2_500) } else { rng.u64(..20) }),

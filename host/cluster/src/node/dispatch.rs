@@ -61,7 +61,7 @@ impl Node {
             }
             Message::Fetched { id, found, confirmed } => {
                 let keep = |found: Option<&_>| self.replicas.handle_fetched(id, found);
-                self.requester.handle_fetched(id, (found, &confirmed), keep);
+                self.requester.handle_fetched(cx, id, (found, &confirmed), keep);
             }
             Message::StillFetching { id } => {
                 self.holder.handle_still_fetching(cx, id);

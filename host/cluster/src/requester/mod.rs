@@ -1,8 +1,10 @@
 //! The requester: everything that this node is waiting to hear from leaders and holders.
 
+mod lines;
 mod route;
 mod submissions;
 
+pub(crate) use lines::SMALL_PAGE_CELLS;
 pub(crate) use route::Route;
 
 use crate::catalog::Catalog;
@@ -11,6 +13,8 @@ use crate::message::{Fetch, Found, Message, Query};
 use crate::transaction::Promise;
 use crate::{Later, SessionId, SpaceRef};
 use atoll_model::{Cell, Error, LaneId, NodeId, Version};
+use atoll_store::Scan;
+use lines::{LineId, Lines};
 use std::collections::BTreeMap;
 
 /// After this much silence an attempt starts over, and goes to another holder.
@@ -22,13 +26,19 @@ struct Fetching {
     /// What has been lent to this node of the cells that it asks for, by their places.
     lodged: Vec<(u32, Cell)>,
     heard_ms: u64,
+    /// The line that it holds up, if it is a long scan.
+    line: Option<LineId>,
 }
+
+/// A long scan that has not been sent.
+type Queued = (SpaceRef, Version, Scan, Promise<Found>);
 
 pub(crate) struct Requester {
     pub session: SessionId,
     routes: BTreeMap<LaneId, Route>,
     fetches: BTreeMap<u64, Fetching>,
     last_fetch: u64,
+    lines: Lines<Queued>,
     /// Attempts that back off until the next tick.
     pauses: Vec<Promise<()>>,
 }
@@ -36,9 +46,9 @@ pub(crate) struct Requester {
 impl Requester {
     pub fn new(cx: &mut Context) -> Self {
         let session = SessionId { node: cx.me, nonce: cx.rng.u64(..) };
-        let (routes, fetches, pauses) = Default::default();
+        let (routes, fetches, lines, pauses) = Default::default();
         // A reply meant for this node's last run must not match.
-        Self { session, routes, fetches, last_fetch: session.nonce >> 16, pauses }
+        Self { session, routes, fetches, last_fetch: session.nonce >> 16, lines, pauses }
     }
 
     pub fn route(&mut self, lane: LaneId) -> &mut Route {
@@ -54,22 +64,65 @@ impl Requester {
         lodged: Vec<(u32, Cell)>,
     ) -> (u64, Later<Found>) {
         let (promise, later) = Later::new();
-        self.last_fetch += 1;
-        let mut fetch = Fetch::new(self.last_fetch, space, at, query);
-        fetch.lodged.extend(lodged.iter().map(|(place, cell)| (*place, cell.version)));
-        let fetching = Fetching { holder, promise, lodged, heard_ms: cx.now.steady_ms };
-        self.fetches.insert(self.last_fetch, fetching);
-        cx.send_for(space.id, holder, Message::Fetch(fetch));
-        (self.last_fetch, later)
+        let fetching = Fetching { holder, promise, lodged, heard_ms: cx.now.steady_ms, line: None };
+        (self.send(cx, (space, at), query, fetching), later)
     }
 
-    pub fn handle_still_fetching(&mut self, cx: &Context, id: u64) {
-        self.fetches.entry(id).and_modify(|fetching| fetching.heard_ms = cx.now.steady_ms);
+    /// As [`Self::fetch`], when its turn in `line` has come.
+    pub fn fetch_in_line(
+        &mut self,
+        cx: &mut Context,
+        line: LineId,
+        (space, at): (SpaceRef, Version),
+        scan: Scan,
+    ) -> Later<Found> {
+        let (promise, later) = Later::new();
+        self.lines.push(line, (space, at, scan, promise));
+        self.send_from(cx, line);
+        later
+    }
+
+    fn send_from(&mut self, cx: &mut Context, line: LineId) {
+        while let Some((space, at, scan, promise)) = self.lines.pop(line) {
+            let (holder, lodged, heard_ms) = (line.0, Vec::new(), cx.now.steady_ms);
+            let fetching = Fetching { holder, promise, lodged, heard_ms, line: Some(line) };
+            self.send(cx, (space, at), Query::Scan(scan), fetching);
+        }
+    }
+
+    fn leave_line(&mut self, cx: &mut Context, line: Option<LineId>, was_large: bool) {
+        if let Some(line) = line {
+            self.lines.end(line, was_large);
+            self.send_from(cx, line);
+        }
+    }
+
+    fn send(
+        &mut self,
+        cx: &mut Context,
+        (space, at): (SpaceRef, Version),
+        query: Query,
+        fetching: Fetching,
+    ) -> u64 {
+        self.last_fetch += 1;
+        let mut fetch = Fetch::new(self.last_fetch, space, at, query);
+        fetch.lodged.extend(fetching.lodged.iter().map(|(place, cell)| (*place, cell.version)));
+        cx.send_for(space.id, fetching.holder, Message::Fetch(fetch));
+        self.fetches.insert(self.last_fetch, fetching);
+        self.last_fetch
+    }
+
+    pub fn handle_still_fetching(&mut self, cx: &mut Context, id: u64) {
+        let Some(fetching) = self.fetches.get_mut(&id) else { return };
+        fetching.heard_ms = cx.now.steady_ms;
+        let line = fetching.line.take();
+        self.leave_line(cx, line, false);
     }
 
     /// Completes what was found with the cells that are `confirmed`, and shows it to `observe`.
     pub fn handle_fetched(
         &mut self,
+        cx: &mut Context,
         id: u64,
         (mut found, confirmed): (Option<Found>, &[u32]),
         observe: impl FnOnce(Option<&Found>),
@@ -83,7 +136,10 @@ impl Requester {
             }
         }
         observe(found.as_ref());
+        let is_large =
+            matches!(&found, Some(Found::Page(page)) if page.cells.len() > SMALL_PAGE_CELLS);
         _ = fetching.promise.send(found.ok_or_else(Error::retry));
+        self.leave_line(cx, fetching.line, is_large);
     }
 
     /// Resolves at the next tick.
@@ -97,13 +153,16 @@ impl Requester {
     pub fn doubt(&mut self, node: NodeId) {
         self.routes.values_mut().for_each(|route| route.doubt(node));
         self.fetches.retain(|_, fetching| fetching.holder != node);
+        self.lines.forget(node);
     }
 
     pub fn tick(&mut self, cx: &mut Context) {
         self.routes.values_mut().for_each(|route| route.tick(cx));
         let silent = self.fetches.extract_if(.., |_, it| cx.since(it.heard_ms) > FETCH_TIMEOUT_MS);
-        let holders: Vec<_> = silent.map(|(_, fetching)| fetching.holder).collect();
-        holders.into_iter().for_each(|holder| cx.suspect(holder));
+        for (_, Fetching { holder, line, .. }) in silent.collect::<Vec<_>>() {
+            cx.suspect(holder);
+            self.leave_line(cx, line, false);
+        }
         self.pauses.drain(..).for_each(|promise| _ = promise.send(Ok(())));
     }
 
