@@ -36,12 +36,17 @@ fn check_batch(bytes: &[u8]) -> bool {
     true
 }
 
+fn encode(commit: &Logged<'_>, out: &mut Vec<u8>) {
+    let writes = commit.writes.iter().map(|(key, bytes)| (key, *bytes));
+    logged::encode(out, (commit.id, commit.settled), commit.space, writes, commit.reply);
+}
+
 /// A commit is encoded as itself, in no more bytes than it came in, and not without its last.
 fn check_commits(mut rest: &[u8]) -> bool {
     while !rest.is_empty() {
         let (before, mut encoded) = (rest.len(), Vec::new());
         let Some(commit) = Logged::decode(&mut rest) else { return false };
-        commit.encode(&mut encoded);
+        encode(&commit, &mut encoded);
         assert!(encoded.len() <= before - rest.len());
         assert_eq!(Logged::decode(&mut &encoded[..encoded.len() - 1]), None);
         let again = Logged::decode(&mut &encoded[..]).unwrap();
@@ -55,7 +60,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
     for id in samples::<CommitId>(2) {
         let writes = [(b"ka", Some(&b"value\0"[..])), (b"kb", None)];
         let writes = writes.into_iter().map(|(key, it)| (CellKey::from_bytes(key), it)).collect();
-        Logged { id, settled: u64::MAX, space, writes, reply: b"ok" }.encode(&mut commits);
+        encode(&Logged { id, settled: u64::MAX, space, writes, reply: b"ok" }, &mut commits);
     }
     let tables = samples::<Table>(3).into_iter().map(|table| (space, Some(table.into()))).collect();
     let batches = [

@@ -232,3 +232,26 @@ pub struct Cell {
     #[serde(with = "serde_bytes")]
     pub bytes: Vec<u8>,
 }
+
+/// A [`Cell`] that borrows its bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CellRef<'a> {
+    /// The commit that wrote it.
+    pub version: Version,
+    /// Its bytes.
+    pub bytes: &'a [u8],
+}
+
+impl Cell {
+    /// Lends its bytes.
+    pub fn borrowed(&self) -> CellRef<'_> {
+        CellRef { version: self.version, bytes: &self.bytes }
+    }
+}
+
+impl CellRef<'_> {
+    /// Copies the bytes of a cell, if there is one.
+    pub fn copied(cell: Option<CellRef<'_>>) -> Option<Cell> {
+        cell.map(|CellRef { version, bytes }| Cell { version, bytes: bytes.to_vec() })
+    }
+}

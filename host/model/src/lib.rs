@@ -22,7 +22,7 @@ pub mod watch;
 pub mod web;
 
 pub use caller::{Principal, token_id};
-pub use cell::{Cell, CellKey, CellKind, CellRange, RunId};
+pub use cell::{Cell, CellKey, CellKind, CellRange, CellRef, RunId};
 pub use error::{Code, Error, Result};
 pub use id::{LaneId, NodeId, SpaceId, TenantId, Version};
 pub use limits::{BLOCK_BYTES, Limits, check_name};

@@ -124,17 +124,31 @@ pub trait Objects: Send {
     /// Reads a whole object.
     fn get(&mut self, name: Name<'_>) -> impl Future<Output = Result<Option<Vec<u8>>>> + Send;
 
-    /// As [`Self::get`], if the object is small and at hand. Otherwise it gives `None`.
-    fn try_get(&mut self, name: Name<'_>) -> Option<Result<Option<Vec<u8>>>>;
+    /// Shows `see` an object if it is small and at hand, and gives what comes of that.
+    fn try_get<V>(&mut self, key: &[u8], see: impl FnMut(Option<&[u8]>) -> V) -> Result<Option<V>>;
 
     /// As [`Self::set`] with no expiry, which for a key never waits.
     fn put(&mut self, key: &[u8], value: Vec<u8>) -> Result<()>;
 
-    /// Reads several objects, asking each node at most once.
+    /// Shows `see` several objects in turn, asking each node at most once. It must be quick, as
+    /// the node may be locked.
+    fn get_each(
+        &mut self,
+        names: &[Name<'_>],
+        see: impl FnMut(Option<&[u8]>) + Send,
+    ) -> impl Future<Output = Result<()>> + Send;
+
+    /// As [`Self::get_each`], with a copy of each.
     fn get_many(
         &mut self,
         names: &[Name<'_>],
-    ) -> impl Future<Output = Result<Vec<Option<Vec<u8>>>>> + Send;
+    ) -> impl Future<Output = Result<Vec<Option<Vec<u8>>>>> + Send {
+        async {
+            let mut values = Vec::with_capacity(names.len());
+            self.get_each(names, |value| values.push(value.map(<[u8]>::to_vec))).await?;
+            Ok(values)
+        }
+    }
 
     /// Reads an object's metadata.
     fn stat(&mut self, name: Name<'_>) -> impl Future<Output = Result<Option<Metadata>>> + Send;

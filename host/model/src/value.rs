@@ -163,6 +163,15 @@ impl Head {
         Some(u64::from_le_bytes(*time))
     }
 
+    /// The object in the cell with these bytes, unless it is large or has marks.
+    pub fn value_of(bytes: &[u8]) -> Option<&[u8]> {
+        match bytes.split_last()? {
+            (0, value) => Some(value),
+            (&EXPIRES, rest) => Some(rest.split_last_chunk::<8>()?.0),
+            _ => None,
+        }
+    }
+
     /// Whether the cell with these bytes neither expires nor points at a run.
     pub fn is_plain(bytes: &[u8]) -> bool {
         bytes.last().is_some_and(|fields| fields & (EXPIRES | RUN) == 0)

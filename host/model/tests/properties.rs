@@ -43,6 +43,11 @@ proptest! {
         let bytes = head.clone().encode();
         prop_assert_eq!(Head::expiry_of(&bytes), head.expires_at_ms);
         prop_assert_eq!(Head::is_run(&bytes), head.run().is_some());
+        let value = match &head.content {
+            Content::Inline(value) if head.marks == Marks::default() => Some(&value[..]),
+            _ => None,
+        };
+        prop_assert_eq!(Head::value_of(&bytes), value);
         prop_assert_eq!(Head::decode(bytes), Ok(head));
     }
 

@@ -18,6 +18,7 @@ use wasmtime::component::{ComponentType, Lift, Linker, WasmList};
 const MISSING: u32 = u32::MAX;
 /// As many as `objects` takes by default, where each costs more of what a crossing may copy.
 const MAX_KEYS: usize = 1 << 19;
+const SHORT_BYTES: usize = 16;
 
 type Key = SmallVec<[u8; 64]>;
 type Store<'a, T> = StoreContextMut<'a, State<T>>;
@@ -45,21 +46,26 @@ fn answer<'a, V: Send + 'a>(reply: Reply<V>) -> Answer<'a, V> {
 fn get<T: Objects>(mut store: Store<'_, T>, (key,): (WasmList<u8>,)) -> Answer<'_, Value> {
     let key = Key::from_slice(key.as_le_slice(&store));
     let state = store.data_mut();
-    if let Some(result) = state.transaction_now().and_then(|it| it.try_get(Name::Key(&key))) {
-        return answer(state.reply(result.map(pack)));
+    if let Some(result) = state.transaction_now().and_then(|it| it.try_get(&key, pack).transpose())
+    {
+        return answer(state.reply(result));
     }
     Box::new(async move {
         let state = store.data_mut();
         let result = state.transaction().await?.get(Name::Key(&key)).await;
         state.cover(&result, |value| value.as_ref().map_or(0, Vec::len))?;
-        Ok((state.reply(result.map(pack))?,))
+        let packed = result.map(|value| match value {
+            Some(long) if long.len() > SHORT_BYTES => Value::Long(long),
+            value => pack(value.as_deref()),
+        });
+        Ok((state.reply(packed)?,))
     })
 }
 
-fn pack(value: Option<Vec<u8>>) -> Value {
-    let (Some(value), mut short) = (value, [0; 16]) else { return Value::Missing };
-    let Some(start) = short.get_mut(..value.len()) else { return Value::Long(value) };
-    start.copy_from_slice(&value);
+fn pack(value: Option<&[u8]>) -> Value {
+    let (Some(value), mut short) = (value, [0; SHORT_BYTES]) else { return Value::Missing };
+    let Some(start) = short.get_mut(..value.len()) else { return Value::Long(value.into()) };
+    start.copy_from_slice(value);
     let short = u128::from_le_bytes(short);
     Value::Short((value.len() as u8, short as u64, (short >> 64) as u64))
 }
@@ -95,10 +101,10 @@ fn get_many<T: Objects>(mut store: Store<'_, T>, (keys,): (GuestJoined,)) -> Ans
         let state = store.data_mut();
         let transaction = state.transaction().await?;
         let result = match split(&bytes, &lengths) {
-            Some(names) => transaction.get_many(&names).await.map(join),
+            Some(names) => join(transaction, &names).await,
             None => Err(Error::invalid("the lengths of the keys add up to more than their bytes")),
         };
-        state.cover(&result, |values| values.bytes.len())?;
+        state.cover(&result, |values| values.bytes.capacity())?;
         Ok((state.reply(result)?,))
     })
 }
@@ -108,11 +114,15 @@ fn split<'a>(mut bytes: &'a [u8], lengths: &[u32]) -> Option<Vec<Name<'a>>> {
     lengths.iter().map(key).collect()
 }
 
-fn join(values: Vec<Option<Vec<u8>>>) -> Joined {
-    let mut bytes = Vec::with_capacity(values.iter().flatten().map(Vec::len).sum());
-    values.iter().flatten().for_each(|value| bytes.extend_from_slice(value));
-    let lengths = values.iter().map(|value| value.as_ref().map_or(MISSING, |it| it.len() as u32));
-    Joined { bytes, lengths: lengths.collect() }
+async fn join(transaction: &mut impl Objects, names: &[Name<'_>]) -> atoll_model::Result<Joined> {
+    let mut bytes = Vec::with_capacity(SHORT_BYTES * names.len());
+    let mut lengths = Vec::with_capacity(names.len());
+    let append = |value: Option<&[u8]>| {
+        bytes.extend_from_slice(value.unwrap_or_default());
+        lengths.push(value.map_or(MISSING, |value| value.len() as u32));
+    };
+    transaction.get_each(names, append).await?;
+    Ok(Joined { bytes, lengths })
 }
 
 #[cfg(test)]

@@ -92,8 +92,10 @@ impl Ticker {
     }
 
     pub(crate) fn note_short_call(&self, tenant: TenantId) {
-        if self.clock.hurrier.load(Relaxed) != tenant.0 {
-            self.clock.crowded.store(true, Relaxed);
+        let Clock { hurrier, crowded, .. } = &*self.clock;
+        // Read first, so that cores do not take the flag's line of the cache from each other.
+        if hurrier.load(Relaxed) != tenant.0 && !crowded.load(Relaxed) {
+            crowded.store(true, Relaxed);
         }
     }
 

@@ -9,7 +9,7 @@ use crate::sizes::Sizes;
 use crate::slab::SlabPool;
 use crate::space::{INDEX_BYTES, Space, Verdict};
 use atoll_model::item::Size;
-use atoll_model::{Cell, CellKey, Prefix, SpaceId, Version};
+use atoll_model::{Cell, CellKey, CellRef, Prefix, SpaceId, Version};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 /// The most cells that one call looks at to evict, or to clear the queues of lapsed places.
@@ -52,6 +52,9 @@ pub struct Store {
     flushed: VecDeque<(SpaceId, CellKey)>,
     /// The spaces that may have cells to sweep, each after the time from which it may.
     littered: BTreeSet<(u64, SpaceId)>,
+    /// The spaces whose sizes or wholeness may have changed since this was last taken.
+    changed: Vec<SpaceId>,
+    cell_count: usize,
     index_bytes: usize,
     dirty_bytes: usize,
 }
@@ -64,7 +67,12 @@ impl Store {
     }
 
     /// The newest version of a cell that is no newer than `at`, unless only the disk knows.
-    pub fn get(&mut self, space: SpaceId, key: &CellKey, at: Version) -> Option<Option<Cell>> {
+    pub fn get(
+        &mut self,
+        space: SpaceId,
+        key: &CellKey,
+        at: Version,
+    ) -> Option<Option<CellRef<'_>>> {
         self.spaces.get_mut(&space).map_or(Some(None), |space| space.get(&self.pool, key, at))
     }
 
@@ -120,7 +128,7 @@ impl Store {
     /// Notes that every cell of a space has been installed by the version `at`, with none evicted
     /// meanwhile.
     pub fn note_whole(&mut self, space: SpaceId, at: Version) {
-        self.spaces.entry(space).and_modify(|space| space.whole_from = space.whole_from.min(at));
+        self.change(space, |space, _| space.whole_from = space.whole_from.min(at));
     }
 
     /// Drops the versions that no read at `floor` or later can see, and says whether old ones remain.
@@ -180,7 +188,7 @@ impl Store {
     pub fn note_flushed(&mut self, growth: &BTreeMap<SpaceId, Sizes>) {
         for (changes, sign) in [(&std::mem::take(&mut self.expected), -1), (growth, 1)] {
             for (&space, change) in changes {
-                self.spaces.entry(space).and_modify(|space| space.sizes.add(change, sign));
+                self.change(space, |space, _| space.sizes.add(change, sign));
             }
         }
         self.flushed = std::mem::take(&mut self.flushing).into();
@@ -227,7 +235,7 @@ impl Store {
         count
     }
 
-    /// Clears the queues of the places that deleted cells leave. It takes a step for each space.
+    /// Clears the queues of the places that deleted cells leave.
     pub fn tidy(&mut self) {
         let cells = self.cell_count();
         for queue in self.queues.iter_mut().filter(|queue| queue.len() > cells + cells / 2) {
@@ -242,9 +250,18 @@ impl Store {
         }
     }
 
-    /// How many cells are in memory. It takes a step for each space.
+    /// How many cells are in memory.
     pub fn cell_count(&self) -> usize {
-        self.spaces.values().map(Space::cell_count).sum()
+        self.cell_count
+    }
+
+    /// The spaces for which [`Self::size_of`] or [`Self::is_whole`] may say anything new since the
+    /// last call.
+    pub fn take_changed(&mut self) -> Vec<SpaceId> {
+        for id in &self.changed {
+            self.spaces.entry(*id).and_modify(|space| space.is_changed = false);
+        }
+        std::mem::take(&mut self.changed)
     }
 
     /// The spaces for which [`Self::garbage`] may give anything at `now_ms`.
@@ -307,7 +324,11 @@ impl Store {
         change: impl FnOnce(&mut Space, &mut SlabPool) -> T,
     ) -> Option<T> {
         let space = self.spaces.get_mut(&id)?;
+        if !std::mem::replace(&mut space.is_changed, true) {
+            self.changed.push(id);
+        }
         let old_ms = space.littered_ms();
+        self.cell_count -= space.cell_count();
         self.index_bytes -= space.index_bytes();
         self.dirty_bytes -= space.dirty.bytes;
         let result = change(space, &mut self.pool);
@@ -316,6 +337,7 @@ impl Store {
             old_ms.map(|old_ms| self.littered.remove(&(old_ms, id)));
             self.littered.extend(new_ms.map(|new_ms| (new_ms, id)));
         }
+        self.cell_count += space.cell_count();
         self.index_bytes += space.index_bytes();
         self.dirty_bytes += space.dirty.bytes;
         Some(result)

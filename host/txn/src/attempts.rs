@@ -216,7 +216,7 @@ impl<'a> Attempts<'a> {
             _ if cells.is_doomed && !cells.snapshot.is_tentative() => {
                 return Ok(Ok(Some(Ended::Reading(None, Err(Error::retry())))));
             }
-            _ if cells.is_doomed => return Ok(Err(self.conflict(|| cells.take_reads()))),
+            _ if cells.is_doomed => return Ok(Err(self.conflict(|| cells.reads.take()))),
             Err(error) if error.code == Code::Retry => return Ok(Err(Lost::Fault)),
             Err(error) if error.ends_attempt() => return Err(error),
             // It is logged with the commit if another node waits for it, or if it has a key.
@@ -228,7 +228,7 @@ impl<'a> Attempts<'a> {
                 Err(error) => error,
             },
             // Without a later time in the log, the next leader's clock could bring the object back.
-            _ if cells.needs_logged_time => {
+            _ if cells.reads.needs_logged_time => {
                 match self.cluster.drive(|node| node.commit(&cells.snapshot, cells.tick_commit())) {
                     Ok(fate) => {
                         let is_logged = cells.snapshot.is_tentative() || fate.await.is_ok();

@@ -1,17 +1,18 @@
 //! One attempt's view of a space's cells: its snapshot, with its own writes on top.
 
+use crate::reads::Reads;
 use crate::writes::Writes;
 use crate::{Cluster, Detail, Span, step_aside};
 use atoll_cluster::message::Found;
 use atoll_cluster::{Commit, Node, ReadSet, Snapshot, Write};
-use atoll_model::{Cell, CellKey, CellKind, CellRange, Error, Head, Result, RunId, Version};
+use atoll_model::{
+    Cell, CellKey, CellKind, CellRange, CellRef, Error, Head, Result, RunId, Version,
+};
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 /// The most cells in one round of fetches, which bounds a reply to about 4 MiB.
 const FETCH_CELLS: usize = 1_024;
-/// What remembering a read costs besides its key.
-const ENTRY_BYTES: usize = 32;
 /// A scan lets other work run each time that it has dealt with this many cells.
 const STEP_CELLS: usize = 512;
 const SHORT_REPLY_BYTES: usize = 256;
@@ -22,15 +23,10 @@ pub(crate) type Live = (Version, Head);
 pub(crate) struct Cells {
     pub cluster: Cluster,
     pub snapshot: Snapshot,
-    reads: ReadSet,
-    read_bytes: usize,
+    pub reads: Reads,
     pub writes: Writes,
     /// The runs that it has started.
     pub made_runs: Vec<RunId>,
-    /// The earliest expiry among the cells that it saw alive.
-    valid_until_ms: u64,
-    /// Whether it saw a cell as expired by a time that is not in the log yet.
-    pub needs_logged_time: bool,
     /// Whether it is the host's own cleaning up, which goes on when there is no room.
     pub is_cleanup: bool,
     /// Whether a read has failed, so that it must start over.
@@ -62,14 +58,11 @@ fn fetch_span(fetches: usize) -> Span {
 impl Cells {
     pub fn new(cluster: Cluster, snapshot: Snapshot) -> Self {
         Self {
+            reads: Reads::new(cluster.limits().max_read),
             cluster,
             snapshot,
-            reads: ReadSet::default(),
-            read_bytes: 0,
             writes: Writes::default(),
             made_runs: Vec::new(),
-            valid_until_ms: u64::MAX,
-            needs_logged_time: false,
             is_cleanup: false,
             is_lost: false,
             is_doomed: false,
@@ -83,24 +76,52 @@ impl Cells {
     }
 
     pub async fn get(&mut self, key: &CellKey) -> Result<Option<Live>> {
-        if let Some(cell) = self.try_get(key)? {
-            return Ok(cell);
-        }
-        self.note_read(key)?;
-        let stored = self.fetch(key).await?;
+        let stored = if self.needs_stored(key) { self.get_stored(key).await? } else { None };
         self.view(key, stored)
     }
 
-    /// As [`Self::get`], if that takes no other node and no disk.
-    pub fn try_get(&mut self, key: &CellKey) -> Result<Option<Option<Live>>> {
-        if !self.needs_stored(key) {
-            return self.view(key, None).map(Some);
-        }
-        let Some(stored) = self.read_with(|node, snapshot| node.get(snapshot, key))? else {
-            return Ok(None);
+    /// Shows `see` the objects with these heads, for as long as they are small and take no other
+    /// node and no disk. Gives how many it has shown. Nothing is copied or waited for.
+    pub fn show_at_hand(
+        &mut self,
+        keys: &[CellKey],
+        mut see: impl FnMut(Option<&[u8]>),
+    ) -> Result<usize> {
+        let keys = &keys[..keys.len().min(FETCH_CELLS)];
+        let mut show = |bytes: Option<&[u8]>| match bytes {
+            Some(bytes) => Head::value_of(bytes).map(|value| see(Some(value))).is_some(),
+            None => {
+                see(None);
+                true
+            }
         };
-        self.note_read(key)?;
-        self.view(key, stored).map(Some)
+        self.read_with(|node, snapshot, reads, writes| {
+            if keys.len() > 1 {
+                node.prefetch(snapshot.space, keys);
+                reads.set.keys.reserve(keys.len());
+            }
+            for (count, key) in keys.iter().enumerate() {
+                let is_shown = match writes.get(key) {
+                    Some(Write::Put(bytes)) => show(Some(bytes)),
+                    Some(Write::Delete) => show(None),
+                    Some(Write::Add { .. }) => false,
+                    None => {
+                        let show_alive = |cell: Option<CellRef<'_>>| {
+                            show(cell.map(|it| it.bytes).filter(|it| reads.is_alive(it, snapshot)))
+                        };
+                        let is_shown = node.get(snapshot, key, show_alive)? == Some(true);
+                        if is_shown && let Err(refusal) = reads.note(key) {
+                            return Ok(Err(refusal));
+                        }
+                        is_shown
+                    }
+                };
+                if !is_shown {
+                    return Ok(Ok(count));
+                }
+            }
+            Ok(Ok(keys.len()))
+        })?
     }
 
     pub async fn get_many(&mut self, keys: &[CellKey]) -> Result<Vec<Option<Live>>> {
@@ -110,8 +131,8 @@ impl Cells {
                 true => keys.iter().filter(|key| self.needs_stored(key)).cloned().collect(),
                 false => keys.into(),
             };
-            self.reads.keys.reserve(needed.len());
-            needed.iter().try_for_each(|key| self.note_read(key))?;
+            self.reads.set.keys.reserve(needed.len());
+            needed.iter().try_for_each(|key| self.reads.note(key))?;
             let mut stored = self.peek_many(&needed).await?.into_iter();
             for key in keys {
                 let stored = self.needs_stored(key).then(|| stored.next().flatten()).flatten();
@@ -127,13 +148,13 @@ impl Cells {
 
     /// A cell at the snapshot, whether or not it has expired or this attempt has written it.
     pub async fn get_stored(&mut self, key: &CellKey) -> Result<Option<Cell>> {
-        self.note_read(key)?;
+        self.reads.note(key)?;
         self.peek(key).await
     }
 
     /// As [`Self::get_stored`], but a later write of the cell is no conflict.
     pub async fn peek(&mut self, key: &CellKey) -> Result<Option<Cell>> {
-        match self.read_with(|node, snapshot| node.get(snapshot, key))? {
+        match self.read_with(|node, snapshot, _, _| node.get(snapshot, key, CellRef::copied))? {
             Some(cell) => Ok(cell),
             None => self.fetch(key).await,
         }
@@ -154,9 +175,7 @@ impl Cells {
         if range.is_empty() || limit == 0 {
             return Ok((Vec::new(), Some(range).filter(|range| !range.is_empty())));
         }
-        self.note_read_bytes(
-            range.start.as_bytes().len() + range.end.as_bytes().len() + ENTRY_BYTES,
-        )?;
+        self.reads.charge(range.start.as_bytes().len() + range.end.as_bytes().len())?;
         let scanning = self.cluster.drive(|node| node.scan(&self.snapshot, &range, limit, reverse));
         let scanning = self.unless_lost(scanning)?;
         let mut pages = Vec::from_iter(scanning.local);
@@ -201,7 +220,7 @@ impl Cells {
         }
 
         let (covered, rest) = stop.map(|stop| range.cut_after(&stop, reverse)).unzip();
-        self.reads.ranges.push(covered.unwrap_or(range));
+        self.reads.set.ranges.push(covered.unwrap_or(range));
         Ok((cells, rest.filter(|rest| !rest.is_empty())))
     }
 
@@ -244,13 +263,6 @@ impl Cells {
         self.writes.add(key, delta, self.snapshot.time_ms)
     }
 
-    /// What it has read so far, which it then forgets.
-    pub fn take_reads(&mut self) -> ReadSet {
-        self.reads.normalize();
-        self.read_bytes = 0;
-        std::mem::take(&mut self.reads)
-    }
-
     /// Everything that it has read and written, for the validator.
     pub async fn take_commit(&mut self) -> Result<Commit> {
         let mut commit = self.tick_commit();
@@ -260,7 +272,7 @@ impl Cells {
         if commit.writes.iter().any(|(_, write)| matches!(write, Write::Add { .. })) {
             Box::pin(self.find_bases(&mut commit.writes)).await?;
         }
-        (commit.reads, commit.valid_until_ms) = (self.take_reads(), self.valid_until_ms);
+        (commit.reads, commit.valid_until_ms) = (self.reads.take(), self.reads.valid_until_ms);
         Ok(commit)
     }
 
@@ -326,15 +338,7 @@ impl Cells {
     }
 
     fn unless_expired(&mut self, cell: Option<Cell>) -> Option<Cell> {
-        match Head::expiry_of(&cell.as_ref()?.bytes) {
-            Some(time_ms) if time_ms <= self.snapshot.time_ms => {
-                self.needs_logged_time |= time_ms > self.snapshot.logged_ms;
-                return None;
-            }
-            Some(time_ms) => self.valid_until_ms = self.valid_until_ms.min(time_ms),
-            None => {}
-        }
-        cell
+        cell.filter(|cell| self.reads.is_alive(&cell.bytes, &self.snapshot))
     }
 
     fn unless_lost<T>(&mut self, result: Result<T>) -> Result<T> {
@@ -343,23 +347,29 @@ impl Cells {
     }
 
     /// Reads, unless it is a writer that can no longer commit. That is looked at once in a tick.
-    fn read_with<T>(&mut self, read: impl FnOnce(&mut Node, &Snapshot) -> Result<T>) -> Result<T> {
+    fn read_with<T>(
+        &mut self,
+        read: impl FnOnce(&mut Node, &Snapshot, &mut Reads, &Writes) -> Result<T>,
+    ) -> Result<T> {
         let mut node = self.cluster.lock();
         let now_ms = node.now().steady_ms;
         if self.checked_ms.replace(now_ms).is_some_and(|checked_ms| checked_ms != now_ms) {
             self.is_doomed = self.is_doomed
                 || (self.is_strict
                     && self.has_writes()
-                    && node.is_overtaken(&self.snapshot, &self.reads.keys));
+                    && node.is_overtaken(&self.snapshot, &self.reads.set.keys));
         }
-        let result =
-            if self.is_doomed { Err(Error::retry()) } else { read(&mut node, &self.snapshot) };
+        let result = if self.is_doomed {
+            Err(Error::retry())
+        } else {
+            read(&mut node, &self.snapshot, &mut self.reads, &self.writes)
+        };
         drop(node);
         self.unless_lost(result)
     }
 
     async fn peek_many(&mut self, keys: &[CellKey]) -> Result<Vec<Option<Cell>>> {
-        let mut reading = self.read_with(|node, snapshot| node.read(snapshot, keys))?;
+        let mut reading = self.read_with(|node, snapshot, _, _| node.read(snapshot, keys))?;
         let _span = fetch_span(reading.fetches.len());
         if !reading.fetches.is_empty() {
             self.cluster.drive(|_| ());
@@ -371,24 +381,5 @@ impl Cells {
             places.into_iter().zip(cells).for_each(|(place, cell)| reading.cells[place] = cell);
         }
         Ok(reading.cells)
-    }
-
-    fn note_read(&mut self, key: &CellKey) -> Result<()> {
-        self.note_read_bytes(key.as_bytes().len() + ENTRY_BYTES)?;
-        self.reads.keys.push(key.clone());
-        Ok(())
-    }
-
-    fn note_read_bytes(&mut self, bytes: usize) -> Result<()> {
-        let most = self.cluster.limits().max_read;
-        if self.read_bytes + bytes > most {
-            return Err(Error::limit(
-                "the list of what this transaction has read",
-                "max_read",
-                most,
-            ));
-        }
-        self.read_bytes += bytes;
-        Ok(())
     }
 }

@@ -3,7 +3,7 @@
 //! This is async code that needs no runtime: it only waits for answers from the node, and the node
 //! keeps the time. So the simulator runs it as it is. From the bottom up:
 //!
-//! - `cells` reads cells at a snapshot, buffers writes, and remembers what was read.
+//! - `cells` reads cells at a snapshot, buffers its `writes`, and remembers its `reads`.
 //! - `objects` and `runs` make objects of any size out of cells.
 //! - `attempts` runs one transaction until it commits, and `runner` decides on which node.
 //! - `session` lets a worker open and end its own transactions, at any of the `levels`.
@@ -23,11 +23,13 @@ mod items;
 mod levels;
 mod objects;
 mod pipeline;
+mod reads;
 mod replies;
 mod runner;
 mod runs;
 mod schedules;
 mod session;
+mod sorted;
 mod spans;
 mod streams;
 mod sweeper;

@@ -100,13 +100,15 @@ impl Transaction {
         }
     }
 
-    /// As [`Self::load`], if the object is small and at hand.
-    pub fn try_load(&mut self, key: &CellKey) -> Result<Option<Option<Vec<u8>>>> {
-        Ok(match self.0.cells.try_get(key)? {
-            Some(Some((_, Head { content: Content::Inline(bytes), .. }))) => Some(Some(bytes)),
-            Some(None) => Some(None),
-            _ => None,
-        })
+    /// Shows `see` the object with this head if it is small and at hand, and gives what comes of that.
+    pub fn try_load<V>(
+        &mut self,
+        key: &CellKey,
+        mut see: impl FnMut(Option<&[u8]>) -> V,
+    ) -> Result<Option<V>> {
+        let mut seen = None;
+        self.0.cells.show_at_hand(std::slice::from_ref(key), |value| seen = Some(see(value)))?;
+        Ok(seen)
     }
 
     /// As [`Self::load`], with the object's version.
@@ -229,30 +231,37 @@ impl Objects for Transaction {
         self.load(&key).await
     }
 
-    fn try_get(&mut self, name: Name<'_>) -> Option<Result<Option<Vec<u8>>>> {
-        self.head_of(name).and_then(|key| self.try_load(&key)).transpose()
+    fn try_get<V>(&mut self, key: &[u8], see: impl FnMut(Option<&[u8]>) -> V) -> Result<Option<V>> {
+        self.try_load(&self.head_of(Name::Key(key))?, see)
     }
 
     fn put(&mut self, key: &[u8], value: Vec<u8>) -> Result<()> {
         self.store(self.head_of(Name::Key(key))?, value, None)
     }
 
-    async fn get_many(&mut self, names: &[Name<'_>]) -> Result<Vec<Option<Vec<u8>>>> {
-        let mut keys = Vec::with_capacity(names.len());
+    async fn get_each(
+        &mut self,
+        names: &[Name<'_>],
+        mut see: impl FnMut(Option<&[u8]>) + Send,
+    ) -> Result<()> {
+        let (mut keys, mut bytes) = (Vec::with_capacity(names.len()), 0);
         for &name in names {
             keys.push(self.head_of(name)?);
         }
-        let cells = self.0.cells.get_many(&keys).await?;
-        self.0.cells.check_read(cells.iter().flatten().map(|(_, head)| head.size()).sum())?;
-        let mut values = Vec::with_capacity(cells.len());
-        for cell in cells {
-            values.push(match cell {
-                Some((_, Head { content: Content::Inline(bytes), .. })) => Some(bytes),
-                Some((_, head)) => Some(Box::pin(self.content(head, 0..u64::MAX)).await?),
-                None => None,
-            });
+        let shown = self.0.cells.show_at_hand(&keys, |value| {
+            bytes += value.map_or(0, <[u8]>::len) as u64;
+            see(value);
+        })?;
+        let rest = self.0.cells.get_many(&keys[shown..]).await?;
+        self.0.cells.check_read(rest.iter().flatten().fold(bytes, |sum, it| sum + it.1.size()))?;
+        for cell in rest {
+            match cell {
+                Some((_, Head { content: Content::Inline(value), .. })) => see(Some(&value)),
+                Some((_, head)) => see(Some(&Box::pin(self.content(head, 0..u64::MAX)).await?)),
+                None => see(None),
+            }
         }
-        Ok(values)
+        Ok(())
     }
 
     async fn stat(&mut self, name: Name<'_>) -> Result<Option<Metadata>> {

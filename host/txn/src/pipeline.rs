@@ -47,16 +47,18 @@ impl Pipeline {
 
     /// Queues a request. The caller bounds how many wait.
     pub fn push(&mut self, request: Request) {
-        let key = &request.key;
-        let checked = self.cluster.limits().check_key(key).and_then(|()| match key.len() {
-            ..=MAX_KEY => Ok(()),
-            length => {
-                let what = format_args!("a key of {length} bytes");
-                Err(Error::limit(what, "the longest key in a cache space", MAX_KEY))
-            }
-        });
-        let region = Name::new(self.space, key).region;
-        self.queue.push_back(Queued { request, region, outcome: checked.err().map(Err) });
+        let outcome = self.check(&request.key).err().map(Err);
+        let region = Name::new(self.space, &request.key).region;
+        self.queue.push_back(Queued { request, region, outcome });
+    }
+
+    fn check(&self, key: &[u8]) -> Result<()> {
+        self.cluster.limits().check_key(key)?;
+        if key.len() > MAX_KEY {
+            let what = format_args!("a key of {} bytes", key.len());
+            return Err(Error::limit(what, "the longest key in a cache space", MAX_KEY));
+        }
+        Ok(())
     }
 
     /// The outcome of the first request that is waiting. If this is dropped before it resolves, so
@@ -90,8 +92,13 @@ impl Pipeline {
 
     /// Runs one request, when none is waiting.
     pub async fn run(&mut self, request: Request) -> Result<Outcome> {
+        self.check(&request.key)?;
+        let region = Name::new(self.space, &request.key).region;
+        if let Some(outcome) = self.cluster.lock_now().run_item(self.space, region, &request) {
+            return outcome;
+        }
         self.push(request);
-        self.next().await.expect("a request has an outcome")
+        Box::pin(self.next()).await.expect("a request has an outcome")
     }
 
     /// Removes all items of the space, now or at a time in milliseconds since 1970.

@@ -98,7 +98,7 @@ impl Session {
         let mut version = cells.snapshot.version;
         if self.level == Level::Release {
             cells.writes.keep();
-            cells.take_reads();
+            cells.reads.take();
             let is_large = cells.writes.bytes() > LOCAL_BYTES;
             self.local = Some(attempt.cells);
             if is_large {
@@ -122,7 +122,7 @@ impl Session {
         let mut cells = transaction.0.cells;
         let is_lost = cells.is_lost;
         if cells.is_doomed {
-            return self.count_loss(Some(cells.take_reads())).await;
+            return self.count_loss(Some(cells.reads.take())).await;
         }
         if self.level == Level::Release {
             self.set_aside(cells);
@@ -164,7 +164,7 @@ impl Session {
     /// changed.
     pub async fn wait(&mut self, transaction: Transaction) -> Result<()> {
         let mut cells = transaction.0.cells;
-        let mut reads = cells.take_reads();
+        let mut reads = cells.reads.take();
         self.guard(&mut reads);
         let woken = self.cluster.drive(|node| node.watch(&cells.snapshot, reads));
         self.leave_turn();
@@ -236,7 +236,7 @@ impl Session {
 
     fn set_aside(&mut self, mut cells: Cells) {
         cells.writes.roll_back();
-        cells.take_reads();
+        cells.reads.take();
         self.local = Some(cells);
     }
 
@@ -248,7 +248,7 @@ impl Session {
     async fn submit(&mut self, cells: &mut Cells) -> Result<Version> {
         let mut commit = match cells.take_commit().await {
             Err(error) if error.code == Code::Retry => {
-                return self.start_over(cells.is_doomed.then(|| cells.take_reads())).await;
+                return self.start_over(cells.is_doomed.then(|| cells.reads.take())).await;
             }
             commit => Commit { turn: self.turn, ..commit? },
         };
@@ -269,7 +269,7 @@ impl Session {
     async fn confirm(&mut self, cells: &mut Cells) -> Result<()> {
         self.leave_turn();
         // Without a later time in the log, the next leader's clock could bring an object back.
-        let confirmed = if cells.needs_logged_time {
+        let confirmed = if cells.reads.needs_logged_time {
             let fate = self.cluster.drive(|node| node.commit(&cells.snapshot, cells.tick_commit()));
             self.has_logged_time = async { fate?.await }.await.is_ok();
             Err(Error::retry())

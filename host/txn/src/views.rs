@@ -39,7 +39,7 @@ impl Cluster {
                         (_, Err(error)) if error.code == Code::Retry => failed_reads += 1,
                         // Without a later time in the log, the next leader's clock could bring an
                         // object back.
-                        (mut done, _) if done.0.cells.needs_logged_time => {
+                        (mut done, _) if done.0.cells.reads.needs_logged_time => {
                             let cells = &mut done.0.cells;
                             cells.snapshot.version = latest;
                             let tick =

@@ -1,16 +1,16 @@
 //! The writes that an attempt has buffered.
 
+use crate::sorted::Sorted;
 use atoll_cluster::Write;
 use atoll_model::{CellKey, CellKind, CellRange, Error, Head, Result};
 use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
 
 /// The least that a write counts as.
 const ENTRY_BYTES: usize = 32;
 
 #[derive(Default)]
 pub(crate) struct Writes {
-    by_key: BTreeMap<CellKey, Write>,
+    by_key: Sorted<Write>,
     bytes: usize,
     savepoint: Option<Savepoint>,
 }
@@ -46,21 +46,16 @@ impl Writes {
     }
 
     pub fn keys_in<'a>(&'a self, range: &CellRange) -> impl Iterator<Item = &'a CellKey> + use<'a> {
-        self.by_key.range(&range.start..&range.end).map(|(key, _)| key)
+        self.by_key.keys_in(range)
     }
 
     pub fn insert(&mut self, key: CellKey, write: Write) {
-        self.bytes += weight(&key, &write);
+        let old = self.by_key.get(&key);
+        self.bytes = self.bytes + weight(&key, &write) - old.map_or(0, |old| weight(&key, old));
         if let Some(savepoint) = &mut self.savepoint {
-            savepoint.before.entry(key.clone()).or_insert_with(|| self.by_key.get(&key).cloned());
+            savepoint.before.entry(key.clone()).or_insert_with(|| old.cloned());
         }
-        match self.by_key.entry(key) {
-            Entry::Vacant(entry) => _ = entry.insert(write),
-            Entry::Occupied(mut entry) => {
-                self.bytes -= weight(entry.key(), entry.get());
-                entry.insert(write);
-            }
-        }
+        self.by_key.insert(key, write);
     }
 
     pub fn add(&mut self, key: CellKey, delta: i64, now_ms: u64) -> Result<()> {
@@ -95,12 +90,12 @@ impl Writes {
             match write {
                 Some(write) => self.by_key.insert(key, write),
                 None => self.by_key.remove(&key),
-            };
+            }
         }
     }
 
     /// All of them, in order of their keys.
     pub fn into_list(self) -> Vec<(CellKey, Write)> {
-        self.by_key.into_iter().collect()
+        self.by_key.into_list()
     }
 }

@@ -313,14 +313,17 @@ impl Leader {
     ) {
         let is_new = self.told < index;
         self.told = self.told.max(index);
-        for (version, commit) in commits {
-            let is_due = match is_synced {
-                true => self.patient.remove(version) || is_new,
-                false => !self.patient.contains(version),
-            };
-            if is_due {
-                self.tell(commit.id, Some(Ok(commit.done(*version))));
-            }
+        let mut is_due = |version| match is_synced {
+            true => self.patient.remove(version) || is_new,
+            false => !self.patient.contains(version),
+        };
+        for run in commits.chunk_by(|one, next| one.1.id.session == next.1.id.session) {
+            let mut due = run.iter().filter(|(version, _)| is_due(version)).peekable();
+            let Some(session) = due.peek().map(|(_, commit)| commit.id.session) else { continue };
+            let outcomes = self.outcomes.entry(session).or_default();
+            outcomes.reserve(run.len());
+            outcomes
+                .extend(due.map(|(at, commit)| (commit.id.sequence, Some(Ok(commit.done(*at))))));
         }
     }
 

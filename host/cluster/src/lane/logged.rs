@@ -31,22 +31,6 @@ impl<'a> Logged<'a> {
         Done { version, reply: Bytes::copy_from_slice(self.reply) }
     }
 
-    pub fn encode(&self, out: &mut Vec<u8>) {
-        put_number(out, self.id.session.node.0.into());
-        out.extend_from_slice(&self.id.session.nonce.to_le_bytes());
-        for number in [self.id.sequence, self.settled, self.space.0, self.writes.len() as u64] {
-            put_number(out, number);
-        }
-        for (key, bytes) in &self.writes {
-            put_number(out, key.as_bytes().len() as u64);
-            out.extend_from_slice(key.as_bytes());
-            put_number(out, bytes.map_or(0, |bytes| bytes.len() as u64 + 1));
-            out.extend_from_slice(bytes.unwrap_or_default());
-        }
-        put_number(out, self.reply.len() as u64);
-        out.extend_from_slice(self.reply);
-    }
-
     /// Takes one commit off the front of `rest`.
     pub fn decode(rest: &mut &'a [u8]) -> Option<Self> {
         let node = NodeId(take_number(rest)?.try_into().ok()?);
@@ -64,6 +48,29 @@ impl<'a> Logged<'a> {
         }
         Some(Self { id, settled, space, writes, reply: take_counted(rest)? })
     }
+}
+
+/// Appends what [`Logged::decode`] reads.
+pub(super) fn encode<'a>(
+    out: &mut Vec<u8>,
+    (id, settled): (CommitId, u64),
+    space: SpaceId,
+    writes: impl ExactSizeIterator<Item = (&'a CellKey, Option<&'a [u8]>)>,
+    reply: &[u8],
+) {
+    put_number(out, id.session.node.0.into());
+    out.extend_from_slice(&id.session.nonce.to_le_bytes());
+    for number in [id.sequence, settled, space.0, writes.len() as u64] {
+        put_number(out, number);
+    }
+    for (key, bytes) in writes {
+        put_number(out, key.as_bytes().len() as u64);
+        out.extend_from_slice(key.as_bytes());
+        put_number(out, bytes.map_or(0, |bytes| bytes.len() as u64 + 1));
+        out.extend_from_slice(bytes.unwrap_or_default());
+    }
+    put_number(out, reply.len() as u64);
+    out.extend_from_slice(reply);
 }
 
 fn put_number(out: &mut Vec<u8>, mut number: u64) {
@@ -113,7 +120,8 @@ mod tests {
                 .map(|_| (CellKey::from_bytes(some()), Some(some()).filter(|it| it.len() % 3 != 1)))
                 .collect();
             let commit = Logged { id, settled, space, writes, reply: some() };
-            commit.encode(&mut encoded);
+            let writes = commit.writes.iter().map(|(key, bytes)| (key, *bytes));
+            encode(&mut encoded, (id, settled), space, writes, commit.reply);
             assert!((0..encoded.len()).all(|end| Logged::decode(&mut &encoded[..end]).is_none()));
             let mut rest = &encoded[..];
             assert_eq!((Logged::decode(&mut rest), rest), (Some(commit), &[][..]));

@@ -30,7 +30,7 @@ use crate::group::Group;
 use crate::holder::Holder;
 use crate::message::Message;
 use crate::replicas::Replicas;
-use atoll_model::{CellKey, LaneId, Version, codec};
+use atoll_model::{CellKey, CellRef, LaneId, Version, codec};
 use atoll_store::log::{Base, Entry};
 use batch::Batch;
 use state::LaneState;
@@ -220,7 +220,7 @@ impl Lane {
             let (lane, before) = (self.id, Version::end_of(entry.index - 1));
             let bases = &mut |id, key: &CellKey| {
                 let held = holder.get(SpaceRef { id, lane }, key, before, None);
-                held.or_else(|| replicas.peek(id, key, before))
+                held.map(CellRef::copied).or_else(|| replicas.peek(id, key, before))
             };
             leader.note_applied(cx, (&self.replica, catalog), (entry.index, &commits), bases);
         }

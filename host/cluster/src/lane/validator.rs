@@ -5,7 +5,7 @@
 //! that nothing read here may reach a client before the log has caught up; see `rounds`.
 
 use super::batch::Batch;
-use super::logged::Logged;
+use super::logged;
 use super::turns::Turns;
 use super::window::Window;
 use crate::context::Context;
@@ -14,7 +14,6 @@ use crate::load::HotKeys;
 use crate::{Commit, CommitId, Write};
 use atoll_model::{Code, Error, Head, Result, Version, codec};
 use serde_bytes::Bytes;
-use smallvec::SmallVec;
 
 /// A batch that has this many commits, or bytes, does not wait for the disk to be free.
 const BATCH_COMMITS: u16 = 8_192;
@@ -34,6 +33,14 @@ pub(crate) struct Validator {
     /// The commits that will be the log's next entry.
     open: Vec<u8>,
     open_count: u16,
+}
+
+fn bytes_of(write: &Write) -> Option<&[u8]> {
+    match write {
+        Write::Put(bytes) => Some(bytes),
+        Write::Delete => None,
+        Write::Add { .. } => unreachable!("an add has been resolved"),
+    }
 }
 
 impl Validator {
@@ -94,35 +101,28 @@ impl Validator {
             return Err(Error::retry());
         }
 
-        let Commit { space, snapshot, writes, .. } = commit;
-        let mut resolved = SmallVec::<[_; 2]>::with_capacity(writes.len());
-        for (key, write) in writes {
-            let bytes = match write {
-                Write::Put(bytes) => Some(bytes),
-                Write::Delete => None,
-                Write::Add { delta, base } => {
-                    let later = self
-                        .window
-                        .find(space, &key, Version::MAX)
-                        .filter(|it| it.version > snapshot);
-                    let base = later.map_or(base.as_deref(), |write| write.bytes.as_deref());
-                    Some(Head::add(base, delta, self.time_ms)?)
-                }
-            };
-            resolved.push((key, bytes));
+        let Commit { space, snapshot, mut writes, .. } = commit;
+        for (key, write) in &mut writes {
+            if let Write::Add { delta, base } = write {
+                let later =
+                    self.window.find(space, key, Version::MAX).filter(|it| it.version > snapshot);
+                let base = later.map_or(base.as_deref(), |write| write.bytes.as_deref());
+                *write = Write::Put(Head::add(base, *delta, self.time_ms)?);
+            }
         }
 
-        let writes = resolved.iter().map(|(key, bytes)| (key.clone(), bytes.as_deref())).collect();
         let start = self.open.len();
-        Logged { id, settled, space, writes, reply }.encode(&mut self.open);
+        let resolved = writes.iter().map(|(key, write)| (key, bytes_of(write)));
+        logged::encode(&mut self.open, (id, settled), space, resolved, reply);
         if let copies @ 1.. = group.nodes().count() - 1 {
             cx.count_sent(space, copies * (self.open.len() - start));
         }
         let version = Version::new(group.last_index() + 1, self.open_count);
         self.open_count += 1;
         self.logged_ms = self.time_ms;
-        for (key, bytes) in resolved {
+        for (key, write) in writes {
             self.hot_keys.count(&mut cx.rng, space, &key);
+            let bytes = if let Write::Put(bytes) = write { Some(bytes) } else { None };
             self.window.push(version, space, key, bytes);
         }
         Ok(())

@@ -5,7 +5,7 @@
 //! leader read those.
 
 use crate::ReadSet;
-use atoll_model::{Cell, CellKey, CellRange, SpaceId, Version};
+use atoll_model::{Cell, CellKey, CellRange, CellRef, SpaceId, Version};
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 use smallvec::SmallVec;
@@ -28,8 +28,8 @@ pub(crate) struct Recent {
 }
 
 impl Recent {
-    pub fn cell(&self) -> Option<Cell> {
-        self.bytes.as_ref().map(|bytes| Cell { version: self.version, bytes: bytes.to_vec() })
+    pub fn cell(&self) -> Option<CellRef<'_>> {
+        self.bytes.as_ref().map(|bytes| CellRef { version: self.version, bytes })
     }
 
     fn size(&self) -> usize {
@@ -121,7 +121,7 @@ impl Window {
         let mut cells = BTreeMap::new();
         for write in self.newest_first(after) {
             if write.version <= at && write.space == space && range.contains(&write.key) {
-                cells.entry(write.key.clone()).or_insert_with(|| write.cell());
+                cells.entry(write.key.clone()).or_insert_with(|| CellRef::copied(write.cell()));
             }
         }
         cells

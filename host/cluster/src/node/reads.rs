@@ -4,9 +4,10 @@ use super::Node;
 use super::transactions::leader_in;
 use crate::lane::Lane;
 use crate::message::{Found, Query};
+use crate::requester::SMALL_PAGE_CELLS;
 use crate::table::{Region, Table};
 use crate::{Commit, Later, Snapshot, SpaceRef, Write};
-use atoll_model::{Cell, CellKey, CellRange, NodeId, Result, Version};
+use atoll_model::{Cell, CellKey, CellRange, CellRef, NodeId, Result, Version};
 use atoll_store::{Scan, ScanPage};
 use bytes::Bytes;
 use std::collections::BTreeMap;
@@ -33,30 +34,44 @@ pub struct Scanning {
 }
 
 impl Node {
-    /// A cell, if this node can read it without asking another.
-    pub fn get(&mut self, snapshot: &Snapshot, key: &CellKey) -> Result<Option<Option<Cell>>> {
+    /// Shows `see` a cell, if this node can read it without asking another.
+    #[inline]
+    pub fn get<V>(
+        &mut self,
+        snapshot: &Snapshot,
+        key: &CellKey,
+        see: impl FnOnce(Option<CellRef<'_>>) -> V,
+    ) -> Result<Option<V>> {
         let Snapshot { space, version, .. } = *snapshot;
         let (mut at, mut origin) = (version, Some(self.cx.me));
         if snapshot.is_tentative() {
             let (leader, replica) = leader_in(&mut self.lanes, space.lane, snapshot.term)?;
             if let Some(write) = leader.validator.window.find(space.id, key, version) {
-                return Ok(Some(write.cell()));
+                return Ok(Some(see(write.cell())));
             }
             // The lane's load already counts this transaction.
             (at, origin) = (version.min(replica.applied_version()), None);
         }
-        let held = self.holder.get(space, key, at, origin);
-        Ok(held.or_else(|| self.replicas.get(&self.cx, space.id, key, at)))
+        if let Some(cell) = self.holder.get(space, key, at, origin) {
+            return Ok(Some(see(cell)));
+        }
+        let replica = self.replicas.get(&self.cx, space.id, key, at);
+        Ok(replica.map(|cell| see(cell.as_ref().map(Cell::borrowed))))
+    }
+
+    /// Readies the processor's cache for reads of these cells.
+    pub fn prefetch(&self, space: SpaceRef, keys: &[CellKey]) {
+        self.holder.prefetch(space.id, keys);
     }
 
     /// Reads cells, asking each holder at most once.
     pub fn read(&mut self, snapshot: &Snapshot, keys: &[CellKey]) -> Result<Reading> {
         let (table, at) = self.committed_view(snapshot)?;
         let mut cells = Vec::with_capacity(keys.len());
-        self.holder.prefetch(snapshot.space.id, keys);
+        self.prefetch(snapshot.space, keys);
         let mut missing = BTreeMap::<NodeId, Vec<usize>>::new();
         for (place, key) in keys.iter().enumerate() {
-            let local = self.get(snapshot, key)?;
+            let local = self.get(snapshot, key, CellRef::copied)?;
             if local.is_none() {
                 let holder = self.holder_to_ask(table.region_of(key), Some(key));
                 missing.entry(holder).or_default().push(place);
@@ -68,7 +83,7 @@ impl Node {
             let is_kept = snapshot.keeps_replicas
                 && keys.iter().all(|key| self.may_replicate(&table, at, key));
             let kept = is_kept.then(|| keys.clone());
-            let (id, found) = self.fetch(holder, snapshot.space, at, Query::Cells(keys));
+            let (id, found) = self.fetch(holder, snapshot.space, at, keys);
             if let Some(keys) = kept {
                 let catalog = &self.coordinator.catalog;
                 self.replicas.await_fetch(&self.cx, catalog, (snapshot.space, id), at, keys);
@@ -108,7 +123,7 @@ impl Node {
                 .or_else(|| holder.is_none().then(|| self.holder.scan(space, &scan, at)).flatten());
             if holder.is_some() || scanning.local.is_none() {
                 let holder = holder.unwrap_or(self.cx.me);
-                scanning.fetches.push(self.fetch(holder, space, at, Query::Scan(scan)).1);
+                scanning.fetches.push(self.fetch_page(holder, space, at, scan));
             }
         }
         Ok(scanning)
@@ -171,15 +186,33 @@ impl Node {
         holder: NodeId,
         space: SpaceRef,
         at: Version,
-        query: Query,
+        keys: Vec<CellKey>,
     ) -> (u64, Later<Found>) {
+        self.feed_before_fetch(holder, space, at);
+        let lodged = self.lodgers.find(&self.cx, space.id, &keys);
+        self.requester.fetch(&mut self.cx, holder, (space, at), Query::Cells(keys), lodged)
+    }
+
+    fn fetch_page(
+        &mut self,
+        holder: NodeId,
+        space: SpaceRef,
+        at: Version,
+        scan: Scan,
+    ) -> Later<Found> {
+        self.feed_before_fetch(holder, space, at);
+        let (cx, found) = (&mut self.cx, self.coordinator.catalog.spaces.get(&space.id));
+        match found.filter(|_| holder != cx.me && scan.limit as usize > SMALL_PAGE_CELLS) {
+            Some(found) => {
+                self.requester.fetch_in_line(cx, (holder, found.tenant), (space, at), scan)
+            }
+            None => self.requester.fetch(cx, holder, (space, at), Query::Scan(scan), Vec::new()).1,
+        }
+    }
+
+    fn feed_before_fetch(&mut self, holder: NodeId, space: SpaceRef, at: Version) {
         if let Some((leader, replica)) = self.lanes.get_mut(&space.lane).and_then(Lane::leading) {
             leader.feed_before_fetch(&mut self.cx, replica, holder, at);
         }
-        let lodged = match &query {
-            Query::Cells(keys) => self.lodgers.find(&self.cx, space.id, keys),
-            Query::Scan(_) | Query::Copy(_) => Vec::new(),
-        };
-        self.requester.fetch(&mut self.cx, holder, (space, at), query, lodged)
     }
 }

@@ -71,9 +71,14 @@ impl Objects for Box<Space> {
         }
     }
 
-    fn try_get(&mut self, name: Name<'_>) -> Option<Result<Option<Vec<u8>>>> {
+    fn try_get<V>(
+        &mut self,
+        name: &[u8],
+        mut see: impl FnMut(Option<&[u8]>) -> V,
+    ) -> Result<Option<V>> {
         let is_at_hand = self.latch.is_none() && self.failure.is_none();
-        is_at_hand.then(|| Ok(self.objects.get(&key(name)?).cloned()))
+        let key = key(Name::Key(name))?;
+        Ok(is_at_hand.then(|| see(self.objects.get(&key).map(Vec::as_slice))))
     }
 
     fn put(&mut self, name: &[u8], value: Vec<u8>) -> Result<()> {
@@ -82,8 +87,14 @@ impl Objects for Box<Space> {
         Ok(())
     }
 
-    async fn get_many(&mut self, names: &[Name<'_>]) -> Result<Vec<Option<Vec<u8>>>> {
-        names.iter().map(|&name| Ok(self.objects.get(&key(name)?).cloned())).collect()
+    async fn get_each(
+        &mut self,
+        names: &[Name<'_>],
+        mut see: impl FnMut(Option<&[u8]>) + Send,
+    ) -> Result<()> {
+        names.iter().try_for_each(|&name| {
+            key(name).map(|key| see(self.objects.get(&key).map(Vec::as_slice)))
+        })
     }
 
     async fn stat(&mut self, name: Name<'_>) -> Result<Option<Metadata>> {

@@ -2,7 +2,7 @@
 
 use crate::sizes::size_of_cell;
 use crate::slab::{SlabPool, Slot};
-use atoll_model::{Cell, CellKey, Head, Version};
+use atoll_model::{Cell, CellKey, CellRef, Head, Version};
 
 /// `previous` leads to the version before this one.
 pub const HAS_PREVIOUS: u8 = 1;
@@ -41,7 +41,11 @@ impl Stored {
     }
 
     pub fn cell(&self, pool: &SlabPool) -> Option<Cell> {
-        Some(Cell { version: self.version, bytes: pool.get(self.slot.as_ref()?).to_vec() })
+        CellRef::copied(self.borrowed(pool))
+    }
+
+    pub fn borrowed<'a>(&'a self, pool: &'a SlabPool) -> Option<CellRef<'a>> {
+        Some(CellRef { version: self.version, bytes: pool.get(self.slot.as_ref()?) })
     }
 
     pub fn size(&self, key: &CellKey) -> u32 {

@@ -18,7 +18,7 @@ pub(crate) use spill::Verdict;
 use crate::scan::{Overlay, SCAN_BYTES, SCAN_STEPS, Scan};
 use crate::sizes::{Sizes, size_of_cell};
 use crate::slab::SlabPool;
-use atoll_model::{Cell, CellKey, Version};
+use atoll_model::{CellKey, CellRef, Version};
 use entries::Entries;
 use entry::{DIRTY, Entry, FLUSHING, HAS_PREVIOUS, PLAIN, READ, RECENT, Stored};
 use garbage::Garbage;
@@ -47,6 +47,8 @@ pub(crate) struct Space {
     pub whole_from: Version,
     /// How many cells it has ever lost to eviction.
     pub evictions: u64,
+    /// Whether the store lists it as changed.
+    pub is_changed: bool,
 }
 
 impl Space {
@@ -60,12 +62,18 @@ impl Space {
     }
 
     /// A cell at `at`, unless only the disk knows. It counts as a use.
-    pub fn get(&mut self, pool: &SlabPool, key: &CellKey, at: Version) -> Option<Option<Cell>> {
+    pub fn get<'a>(
+        &'a mut self,
+        pool: &'a SlabPool,
+        key: &CellKey,
+        at: Version,
+    ) -> Option<Option<CellRef<'a>>> {
+        let is_whole = self.is_whole(at);
         let stored = self.entries.get_mut(key).and_then(|entry| {
             entry.newest.flags |= RECENT | READ;
             version_at(&self.replaced, self.collected, &entry.newest, at)
         });
-        stored.map(|stored| stored.cell(pool)).or_else(|| self.is_whole(at).then_some(None))
+        stored.map(|stored| stored.borrowed(pool)).or(is_whole.then_some(None))
     }
 
     pub fn newest_version(&self, key: &CellKey) -> Option<Version> {

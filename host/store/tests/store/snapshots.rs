@@ -16,7 +16,7 @@ struct Tiers {
 
 impl Tiers {
     fn get(&mut self, key: &CellKey, at: Version) -> Option<Cell> {
-        self.store.get(SPACE, key, at).unwrap_or_else(|| {
+        self.store.get(SPACE, key, at).map(atoll_model::CellRef::copied).unwrap_or_else(|| {
             let loaded = tier::load(&self.rows, SPACE, &Load::Cells(vec![key.clone()]));
             let Ok(Loaded::Cells(mut cells)) = loaded else { panic!("{loaded:?}") };
             self.store.install(SPACE, (key, cells[0].as_ref()), Rank::Single, true);

@@ -69,11 +69,13 @@ pub fn damaged() -> Error {
 
 pub async fn digest_of(transaction: &mut Transaction, name: &str) -> Result<Digest> {
     let key = digest_key(name);
-    let digest = match transaction.try_load(&key)? {
-        Some(digest) => digest,
-        None => Box::pin(transaction.load(&key)).await?,
+    let parse = |bytes: Option<&[u8]>| {
+        bytes.ok_or_else(|| missing(name))?.try_into().map_err(|_| damaged())
     };
-    digest.ok_or_else(|| missing(name))?.try_into().map_err(|_| damaged())
+    match transaction.try_load(&key, parse)? {
+        Some(digest) => digest,
+        None => parse(Box::pin(transaction.load(&key)).await?.as_deref()),
+    }
 }
 
 pub async fn names(transaction: &mut Transaction) -> Result<Vec<String>> {
