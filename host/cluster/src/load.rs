@@ -36,6 +36,11 @@ impl Meter {
         *self.counts.entry(origin).or_default() += 1;
     }
 
+    /// Whether it has counted nothing in this period.
+    pub fn is_idle(&self) -> bool {
+        self.counts.is_empty()
+    }
+
     pub fn end_period(&mut self, elapsed_ms: u64) {
         let counts = std::mem::take(&mut self.counts);
         let rates = counts.iter().map(|(&node, count)| (node, count * 1_000 / elapsed_ms));

@@ -241,6 +241,11 @@ impl Catalog {
         space.0 <= self.last_id && !self.spaces.contains_key(&space)
     }
 
+    /// How many tenants and spaces have ever been deleted.
+    pub fn deletions(&self) -> u64 {
+        self.last_id - (self.tenants.len() + self.spaces.len()) as u64
+    }
+
     /// Whether a node is gone for good, and not merely too new for this copy of the catalog.
     pub fn is_removed(&self, node: NodeId) -> bool {
         node <= self.last_node && !self.members.contains_key(&node)

@@ -86,11 +86,8 @@ impl Chores {
 }
 
 impl Holder {
-    /// Lists the spaces to read into memory. It takes a step for each space.
-    pub(super) fn find_cold(&mut self) {
-        let spaces = self.spaces.keys().copied();
-        let mut cold: Vec<_> =
-            spaces.filter(|&it| !self.store.is_whole(it, Version::MAX)).collect();
+    /// Has those of the `cold` spaces read into memory that fit.
+    pub(super) fn warm_up(&mut self, mut cold: Vec<SpaceId>) {
         if cold.is_empty() || !self.chores.cold.is_empty() || self.chores.warming.is_some() {
             return;
         }

@@ -141,10 +141,12 @@ impl Part {
     }
 
     /// A stripe counts as one read, or any pass over a large object would look like a hot spot.
-    pub fn count_read(&mut self, key: &CellKey, origin: Option<NodeId>) {
-        if let Some(origin) = origin.filter(|_| !key.is_within_stripe()) {
-            self.reads.count(origin);
-        }
+    /// Says whether this is the first in the period.
+    pub fn count_read(&mut self, key: &CellKey, origin: Option<NodeId>) -> bool {
+        let Some(origin) = origin.filter(|_| !key.is_within_stripe()) else { return false };
+        let is_first = self.reads.is_idle();
+        self.reads.count(origin);
+        is_first
     }
 
     /// Whether this node has all of it at `at`.

@@ -125,9 +125,11 @@ impl Holder {
             }
             let following = holder.lanes.entry(held.lane).or_default();
             following.spaces.extend((!held.parts.is_empty()).then_some(space));
+            holder.activity.note(held.lane, space);
             holder.spaces.insert(space, held);
         }
-        holder.find_cold();
+        let spaces = holder.spaces.keys().copied();
+        holder.warm_up(spaces.filter(|&it| !holder.store.is_whole(it, Version::MAX)).collect());
         Ok(holder)
     }
 
@@ -356,6 +358,7 @@ impl Holder {
             return;
         }
         following.spaces.extend((!parts.is_empty()).then_some(space));
+        self.activity.note(lane, space);
         let new = || Held { lane, parts: Vec::new(), leftovers: BTreeSet::new() };
         let held = self.spaces.entry(space).or_insert_with(new);
         let old = std::mem::replace(&mut held.parts, parts);

@@ -6,7 +6,7 @@ use super::misses::{Miss, Want};
 use crate::SpaceRef;
 use crate::context::Context;
 use crate::message::{Fetch, Found, Message, Query};
-use atoll_model::{Cell, CellKey, LaneId, NodeId, Prefix, SpaceId, Version};
+use atoll_model::{CellKey, CellRef, LaneId, NodeId, Prefix, SpaceId, Version};
 use atoll_store::{Scan, ScanPage};
 use std::collections::BTreeMap;
 
@@ -42,11 +42,13 @@ impl Holder {
         key: &CellKey,
         at: Version,
         origin: Option<NodeId>,
-    ) -> Option<Option<Cell>> {
+    ) -> Option<Option<CellRef<'_>>> {
         self.has_reached(space.lane, at)?;
         let part = readable(&mut self.spaces, space.id, key, at)?;
         let cell = self.store.get(space.id, key, at)?;
-        part.count_read(key, origin);
+        if part.count_read(key, origin) {
+            self.activity.note(space.lane, space.id);
+        }
         self.counts.hits += 1;
         Some(cell)
     }
@@ -151,9 +153,11 @@ impl Holder {
         let reader = origin.filter(|_| !self.store.is_whole(space.id, at));
         let (mut cells, mut missing, mut confirmed) = (Vec::new(), Vec::new(), Vec::new());
         for (place, key) in keys.iter().enumerate() {
-            readable(&mut self.spaces, space.id, key, at)?.count_read(key, origin);
+            if readable(&mut self.spaces, space.id, key, at)?.count_read(key, origin) {
+                self.activity.note(space.lane, space.id);
+            }
             reader.into_iter().for_each(|it| self.lender.note_read(cx, space.id, key, it));
-            let cell = self.store.get(space.id, key, at);
+            let cell = self.store.get(space.id, key, at).map(CellRef::copied);
             let is_lodged = |version| lodged.binary_search(&(place as u32, version)).is_ok();
             if cell.is_some() {
                 self.counts.hits += 1;

@@ -10,7 +10,7 @@ use crate::load::{self, Load};
 use crate::message::{Progress, Usage, Vitals};
 use atoll_model::item::Size;
 use atoll_model::{CellKey, CellKind, LaneId, Prefix, SpaceId, Version};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// A report goes out this often while it changes, and ten times more rarely while it does not.
 const REPORT_MS: u64 = 100;
@@ -39,10 +39,16 @@ pub(super) struct Activity {
     reads_per_second: u64,
     /// The regions that this node was primary for and served the most reads of.
     busiest: Vec<(SpaceId, Prefix, Load)>,
-    /// Of every count that work changes, which tells an idle holder from a busy one.
-    digest: u64,
-    changed_ms: u64,
+    /// The spaces that are to be measured again, by their lanes. An idle one costs no step.
+    unmeasured: BTreeMap<LaneId, BTreeSet<SpaceId>>,
     measured_ms: u64,
+}
+
+impl Activity {
+    /// Notes that a space has been read or changed.
+    pub fn note(&mut self, lane: LaneId, space: SpaceId) {
+        self.unmeasured.entry(lane).or_default().insert(space);
+    }
 }
 
 impl Reporter {
@@ -72,7 +78,8 @@ impl Holder {
         if cx.every(&mut self.metered_ms, load::PERIOD_MS) && self.is_worth_measuring(cx) {
             self.measure(cx, elapsed_ms);
             self.store.tidy();
-            self.find_cold();
+            let spilled = self.usage().filter(|(.., usage)| usage.is_spilled);
+            self.warm_up(spilled.map(|it| it.0).collect::<BTreeSet<_>>().into_iter().collect());
         }
         for following in self.lanes.values_mut() {
             following.waiting.retain(|fetch| cx.since(fetch.since_ms) < WAIT_MS);
@@ -196,53 +203,70 @@ impl Holder {
         spaces.into_iter().filter_map(in_space).collect()
     }
 
-    /// Whether anything has been read, written or moved in the last three periods.
+    /// Whether any space has been read or changed since the last measurement, or that is old.
     fn is_worth_measuring(&mut self, cx: &Context) -> bool {
-        let lanes = self.lanes.values().map(|it| it.position + it.note.durable + it.note.tables_at);
-        let counts = self.counts.named().into_iter().map(|(_, count)| count);
-        let sizes = [self.store.dirty_bytes(), self.memory(), self.copier.moved_in];
-        let sum = lanes.chain(counts).chain(sizes).fold(0, |sum: u64, it| sum.rotate_left(7) ^ it);
-        let Activity { digest, changed_ms, measured_ms, .. } = &mut self.activity;
-        if std::mem::replace(digest, sum) != sum {
-            *changed_ms = cx.now.steady_ms;
+        for space in self.store.take_changed() {
+            self.spaces.get(&space).inspect(|held| self.activity.note(held.lane, space));
         }
-        let is_calm = cx.since(*changed_ms) > 3 * load::PERIOD_MS;
-        cx.every(measured_ms, if is_calm { load::CALM_PERIOD_MS } else { 0 })
+        let Activity { unmeasured, measured_ms, .. } = &mut self.activity;
+        cx.every(measured_ms, if unmeasured.is_empty() { load::CALM_PERIOD_MS } else { 0 })
+    }
+
+    /// That of each region, as last measured.
+    fn usage(&self) -> impl Iterator<Item = &(SpaceId, Prefix, Usage)> {
+        self.lanes.values().flat_map(|following| &following.reporter.usage)
     }
 
     fn measure(&mut self, cx: &Context, elapsed_ms: u64) {
-        let sums = &mut self.activity;
-        (sums.bytes, sums.reads_per_second, sums.busiest) = Default::default();
-        for following in self.lanes.values_mut() {
-            let mut usage = Vec::new();
-            for &space in &following.spaces {
+        let mut busiest = Vec::new();
+        for (lane, spaces) in std::mem::take(&mut self.activity.unmeasured) {
+            let reporter = &mut self.lanes.entry(lane).or_default().reporter;
+            let mut usage = reporter.usage.clone();
+            usage.retain(|(space, ..)| !spaces.contains(space));
+            for space in spaces {
                 let is_spilled = !self.store.is_whole(space, Version::MAX);
                 for part in self.spaces.get_mut(&space).into_iter().flat_map(|held| &mut held.parts)
                 {
                     part.reads.end_period(elapsed_ms);
-                    let Size { items: objects, bytes } = self.store.size_of(space, part.prefix);
-                    sums.bytes += bytes;
-                    sums.reads_per_second += part.reads.load.total;
-                    if part.reads.load.total > 0 && part.is_primary(cx) {
-                        sums.busiest.push((space, part.prefix, part.reads.load));
+                    let reads_per_second = part.reads.load.total;
+                    if reads_per_second > 0 {
+                        // Its load must be seen to fall.
+                        self.activity.note(lane, space);
+                        busiest.extend(part.is_primary(cx).then_some((
+                            space,
+                            part.prefix,
+                            part.reads.load,
+                        )));
                     }
+                    let Size { items: objects, bytes } = self.store.size_of(space, part.prefix);
                     usage.push((
                         space,
                         part.prefix,
-                        Usage {
-                            bytes,
-                            reads_per_second: part.reads.load.total,
-                            objects,
-                            is_spilled,
-                        },
+                        Usage { bytes, reads_per_second, objects, is_spilled },
                     ));
                 }
             }
-            if usage != following.reporter.usage {
-                (following.reporter.usage, following.reporter.usage_sent_ms) = (usage, None);
+            // The sort is stable, so a space's regions stay in order.
+            usage.sort_by_key(|&(space, ..)| space);
+            if usage != reporter.usage {
+                (reporter.usage, reporter.usage_sent_ms) = (usage, None);
             }
         }
-        sums.busiest.sort_by_key(|&(space, _, load)| (std::cmp::Reverse(load.total), space));
-        sums.busiest.truncate(BUSIEST_REGIONS);
+        busiest.sort_by_key(|&(space, _, load)| (std::cmp::Reverse(load.total), space));
+        busiest.truncate(BUSIEST_REGIONS);
+        self.activity.busiest = busiest;
+        self.activity.bytes = self.usage().map(|it| it.2.bytes).sum();
+        self.activity.reads_per_second = self.usage().map(|it| it.2.reads_per_second).sum();
+        debug_assert!(self.is_measured_right(), "a space has changed unnoticed");
+    }
+
+    fn is_measured_right(&self) -> bool {
+        let parts =
+            self.lanes.values().flat_map(|following| &following.spaces).flat_map(|&space| {
+                let is_spilled = !self.store.is_whole(space, Version::MAX);
+                let prefixes = self.spaces[&space].parts.iter().map(|part| part.prefix);
+                prefixes.map(move |it| (space, it, self.store.size_of(space, it).bytes, is_spilled))
+            });
+        parts.eq(self.usage().map(|&(space, it, usage)| (space, it, usage.bytes, usage.is_spilled)))
     }
 }

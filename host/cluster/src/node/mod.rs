@@ -78,7 +78,7 @@ pub struct Node {
     requester: Requester,
     forwarded: VecDeque<Forwarded>,
     heartbeat_ms: u64,
-    /// When it last looked for what deleted spaces have left, and by which index of the catalog.
+    /// When it last looked for what deleted spaces have left, and after how many deletions.
     swept_ms: u64,
     swept_at: u64,
     is_removed: bool,
@@ -313,9 +313,9 @@ impl Node {
         if has_news || self.cx.since(self.heartbeat_ms) >= HEARTBEAT_MS {
             self.heartbeat();
         }
-        let is_calm = self.swept_at == self.coordinator.catalog.index;
+        let is_calm = self.swept_at == self.coordinator.catalog.deletions();
         if self.cx.every(&mut self.swept_ms, if is_calm { CALM_PERIOD_MS } else { PERIOD_MS }) {
-            self.swept_at = self.coordinator.catalog.index;
+            self.swept_at = self.coordinator.catalog.deletions();
             self.holder.drop_deleted(&self.coordinator.catalog);
             self.lodgers.drop_deleted(&self.coordinator.catalog);
             self.requester.drop_deleted(&self.coordinator.catalog);

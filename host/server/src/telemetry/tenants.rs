@@ -43,7 +43,7 @@ pub struct Tenants {
     log_memory: usize,
     /// Each tenant's equal part of that. It depends on how many there are, not on what they do.
     log_share: AtomicUsize,
-    /// The index of the catalog at the last trim.
+    /// The catalog's count of deletions at the last trim.
     trimmed_at: AtomicU64,
 }
 
@@ -83,21 +83,26 @@ impl Tenants {
 
     /// Forgets deleted tenants and spaces, and gives new tenants their room for lines.
     pub fn trim(&self) {
+        self.forget_deleted();
+        let share = log_share(self.log_memory, self.cluster.lock().catalog());
+        if self.log_share.swap(share, Relaxed) > share {
+            let all: Vec<_> = self.tables.read().tenants.values().cloned().collect();
+            all.iter().for_each(|tenant| tenant.log.lock().shrink_to(share));
+        }
+    }
+
+    fn forget_deleted(&self) {
         let node = self.cluster.lock();
         let catalog = node.catalog();
-        if self.trimmed_at.swap(catalog.index, Relaxed) == catalog.index {
+        if self.trimmed_at.swap(catalog.deletions(), Relaxed) == catalog.deletions() {
             return;
         }
         let mut tables = self.tables.write();
         let gone: Vec<_> = tables.spaces.extract_if(|id, _| catalog.is_deleted(*id)).collect();
         let _freed_later: Vec<_> =
             tables.tenants.extract_if(|id, _| !catalog.tenants.contains_key(id)).collect();
-        let share = log_share(self.log_memory, catalog);
         drop((tables, node));
         gone.into_iter().for_each(|(space, tenant)| tenant.log.lock().forget(space));
-        if self.log_share.swap(share, Relaxed) > share {
-            self.all().iter().for_each(|tenant| tenant.log.lock().shrink_to(share));
-        }
     }
 
     fn add(&self, catalog: &Catalog, id: TenantId) -> Option<Arc<Tenant>> {
