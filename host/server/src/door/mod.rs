@@ -172,7 +172,7 @@ impl Door {
     ) -> Result<Response> {
         let route = Route::parse(head.uri.path())?;
         let method = &head.method;
-        if !route.methods().split(", ").any(|allowed| allowed == method.as_str()) {
+        if !route.takes(method.as_str()) {
             return Ok(response::method_not_allowed(method, route.methods()));
         }
         match route {

@@ -224,18 +224,16 @@ impl<'a> Request<'a> {
 
     /// The whole body, which the setting named `setting` limits to `most` bytes.
     pub async fn gather(&mut self, setting: &str, most: usize) -> Result<Bytes> {
+        let too_large =
+            |least| Error::limit(format_args!("a body of at least {least} bytes"), setting, most);
         if let Some(body) = self.early.take() {
-            return Ok(body);
+            return if body.len() > most { Err(too_large(body.len() as u64)) } else { Ok(body) };
         }
         let mut whole = BytesMut::new();
         loop {
             let least = whole.len() as u64 + self.announced_bytes();
             if least > most as u64 {
-                return Err(Error::limit(
-                    format_args!("a body of at least {least} bytes"),
-                    setting,
-                    most,
-                ));
+                return Err(too_large(least));
             }
             let Some(piece) = self.piece().await? else { return Ok(whole.freeze()) };
             self.charge(piece.len())?;
@@ -264,9 +262,8 @@ impl<'a> Request<'a> {
         names: [&str; COUNT],
     ) -> Result<[Option<Vec<u8>>; COUNT]> {
         let mut values = [const { None }; COUNT];
-        for pair in
-            self.head.uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty())
-        {
+        let Some(query) = self.head.uri.query() else { return Ok(values) };
+        for pair in query.split('&').filter(|pair| !pair.is_empty()) {
             let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
             let at = names.iter().position(|&known| known == name).ok_or_else(|| {
                 let shown: String = name.chars().take(64).collect();

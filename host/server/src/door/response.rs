@@ -46,8 +46,9 @@ pub fn structured(status: StatusCode, encoding: Encoding, value: &impl Serialize
 }
 
 pub fn with_version(mut response: Response, version: Version) -> Response {
-    let tag = ["\"", itoa::Buffer::new().format(version.0), "\""].concat();
-    response.headers_mut().insert(ETAG, tag.try_into().expect("digits fit in a header"));
+    let tag = Bytes::from(["\"", itoa::Buffer::new().format(version.0), "\""].concat());
+    let tag = HeaderValue::from_maybe_shared(tag).expect("digits fit in a header");
+    response.headers_mut().insert(ETAG, tag);
     response
 }
 

@@ -76,10 +76,12 @@ pub fn check_job(id: &str) -> Result<&str> {
 
 impl<'a> Route<'a> {
     pub fn parse(path: &'a str) -> Result<Self> {
-        let (mut parts, mut count) = ([""; 7], 0);
-        for (slot, part) in parts.iter_mut().zip(path.splitn(7, '/')) {
-            (*slot, count) = (part, count + 1);
+        // The parts are so short that a search for each would take longer than a look at each byte.
+        let (mut parts, mut count, mut start) = ([""; 7], 0, 0);
+        for (slash, _) in path.bytes().enumerate().filter(|&(_, byte)| byte == b'/').take(6) {
+            (parts[count], count, start) = (&path[start..slash], count + 1, slash + 1);
         }
+        (parts[count], count) = (&path[start..], count + 1);
         let name = |what: &str, name: &'a str| check_name(what, name).map(|()| name);
         let unknown = || {
             let shown: String = path.chars().take(200).collect();
@@ -149,6 +151,11 @@ impl<'a> Route<'a> {
             ["", "metrics"] => Self::Metrics,
             _ => return Err(unknown()),
         })
+    }
+
+    pub fn takes(self, method: &str) -> bool {
+        let allowed = self.methods().as_bytes().split(|&byte| byte == b',');
+        allowed.map(<[u8]>::trim_ascii_start).any(|allowed| allowed == method.as_bytes())
     }
 
     /// The methods that it takes, as in an `Allow` header.

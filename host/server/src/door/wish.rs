@@ -43,13 +43,15 @@ impl Wish<'_> {
             return Ok(response);
         }
         let status = if range.is_some() { StatusCode::PARTIAL_CONTENT } else { StatusCode::OK };
+        let length = range.as_ref().map_or(size, |range| range.end - range.start);
+        // Hyper gives the length of a whole body by itself, and at less cost.
+        let is_whole = length > 0 && body.len() as u64 == length;
         let response = response::bytes(status, Format::Bytes, body);
         let mut response = response::with_version(response, found.version);
         let headers = response.headers_mut();
         headers.insert(ACCEPT_RANGES, HeaderValue::from_static("bytes"));
         headers.extend(found.expires_at_ms.map(|time_ms| (EXPIRES_AT_MS, time_ms.into())));
-        let length = range.as_ref().map_or(size, |range| range.end - range.start);
-        headers.insert(CONTENT_LENGTH, length.into());
+        headers.extend((!is_whole).then(|| (CONTENT_LENGTH, length.into())));
         headers.extend(range.map(|range| {
             (CONTENT_RANGE, span(format!("bytes {}-{}/{size}", range.start, range.end - 1)))
         }));
