@@ -44,17 +44,20 @@ impl Tenants {
         // Not pinned, so that the compiler has every core.
         let mut cluster = self.stage.cluster(folder, &[])?;
         cluster.grow_to(1).await?;
-        let (pids, mut tenants) = (atoll::pids(&cluster), Vec::new());
+        let (pids, mut tenants, mut making) = (atoll::pids(&cluster), Vec::new(), Duration::ZERO);
         for count in [self.tenants / 10, self.tenants] {
+            let start = Instant::now();
             tenants.extend(self.add(&cluster, tenants.len() as u32..count).await?);
+            making += start.elapsed();
             tokio::time::sleep(SETTLING_TIME).await;
             let busy = process::await_idle(&pids).await?;
             tokio::time::sleep(IDLE_TIME).await;
             let idle = (process::time(&pids)? - busy).div_duration_f64(IDLE_TIME) * 100.0;
             let peak = process::peak_bytes(pids[0])? as f64 / MIB;
             say!(
-                "{count} tenants took {busy:.1?} of the node, besides its compiler. It had \
-                 {peak:.0} MiB at most, {}, and idles at {idle:.1}% of a core, {}",
+                "{count} tenants took {making:.1?} to make, and {busy:.1?} of the node besides its \
+                 compiler. It had {peak:.0} MiB at most, {}, and idles at {idle:.1}% of a \
+                 core, {}",
                 verdict(peak < TARGET_MIB),
                 verdict(idle < TARGET_IDLE_PERCENT),
             );
