@@ -61,6 +61,12 @@ impl Version {
         Self::new(index, u16::MAX)
     }
 
+    /// The last entry of the log of which this snapshot sees all.
+    pub fn whole_entries(self) -> u64 {
+        let index = self.index();
+        if self == Self::end_of(index) { index } else { index.saturating_sub(1) }
+    }
+
     /// The log index that a holder must have applied to read at this version.
     pub fn index(self) -> u64 {
         self.0 >> 16

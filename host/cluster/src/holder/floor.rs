@@ -1,4 +1,7 @@
 //! A lane's floor on one holder: the oldest snapshot that it serves, and the newest that its disk has.
+//!
+//! It is never within an entry, though a snapshot on the leader may be. A checkpoint says up to
+//! which entry the disk has every change, and the log is replayed only from there.
 
 use atoll_model::Version;
 use std::collections::BTreeMap;
@@ -38,6 +41,7 @@ impl Floor {
     pub fn rise(&mut self, position: u64) -> bool {
         let pinned = self.pins.first_key_value().map_or(Version::MAX, |(version, _)| *version);
         let highest = self.allowed.min(Version::end_of(position)).min(pinned);
+        let highest = highest.min(Version::end_of(highest.whole_entries()));
         let has_risen = self.version < highest;
         self.version = self.version.max(highest);
         has_risen

@@ -59,6 +59,33 @@ fn a_read_of_memory_does_not_wait_for_a_read_of_the_disk() {
 }
 
 #[test]
+fn a_checkpoint_beside_a_read_from_the_middle_of_an_entry_loses_none_of_that_entry() {
+    play(Config { pin_ms: 50, ..small_memory() }, 1, 0, |stage| {
+        fill(stage, None);
+        // The next checkpoint is then due after the leader has given up the read's snapshot.
+        let rows = stage.sim.world.stored_rows(stage.leader);
+        stage.commit(stage.leader, set(3));
+        let (sim, leader) = (&mut stage.sim, stage.leader);
+        sim.until("a checkpoint", |sim| (sim.world.stored_rows(leader) > rows).then_some(()))
+            .unwrap();
+        stage.sim.world.weather.spindle = Some(Spindle { read_us: 2_000_000, cell_us: 0 });
+        // The last three gather while the first is being logged.
+        let slow = vec![Step::Think(20), Step::Get(KEYS.start)];
+        let [_, before, slow, after] = [vec![set(0)], vec![set(1)], slow, vec![set(2)]]
+            .map(|steps| stage.send(stage.leader, Operation::new(steps)));
+        let [before, after] = [before, after].map(|call| match stage.sim.fate(call).unwrap() {
+            Fate::Done(version, _) => version,
+            fate => panic!("{fate:?}"),
+        });
+        assert_eq!(before.index(), after.index());
+        stage.sim.fate(slow).unwrap();
+        stage.sim.world.crash(stage.leader);
+        stage.sim.heal();
+        assert_ne!(stage.read(stage.leader, 2), 0);
+    });
+}
+
+#[test]
 fn what_the_disk_gives_late_does_not_replace_a_later_write() {
     play(small_memory(), 1, 0, |stage| {
         fill(stage, None);

@@ -50,12 +50,6 @@ struct Watch {
     sent_at: Instant,
 }
 
-/// The last entry of the log of which a reader at `position` has had all.
-fn whole_entries(position: Version) -> u64 {
-    let index = position.index();
-    if position == Version::end_of(index) { index } else { index.saturating_sub(1) }
-}
-
 impl Door {
     pub(super) async fn watch(
         &self,
@@ -78,7 +72,7 @@ impl Door {
             let ((), latest) = self.cluster.transact(space.at, look).await?;
             (resumed.index() <= latest.index()).then_some(()).ok_or_else(unfit)?;
         }
-        let from = resumed.map(whole_entries);
+        let from = resumed.map(Version::whole_entries);
         let first = self.hub.catch_up(&self.cluster, space, from, &door.lender(space)).await?;
 
         let (reader, mut pieces) = mpsc::channel(1);
@@ -141,8 +135,8 @@ impl Watch {
             })?;
             // If it has lagged, the next stretch shows the gap.
             let Ok(stretch) = next else { continue };
-            while whole_entries(self.position) < stretch.from {
-                let from = Some(whole_entries(self.position));
+            while self.position.whole_entries() < stretch.from {
+                let from = Some(self.position.whole_entries());
                 let lend = self.door.lender(self.space);
                 let missed =
                     self.door.hub.catch_up(&self.door.cluster, self.space, from, &lend).await?;
