@@ -23,7 +23,7 @@ pub use check::{Flaw, Violation};
 pub use history::{CallId, Fate};
 pub use items::{Deed, ItemCall, Told};
 pub use plant::Plant;
-pub use seed::{Coverage, Report, run_seed};
+pub use seed::{Coverage, FAULT_SECONDS, Report, run_seed};
 pub use sim::Sim;
 pub use workload::{Key, Operation, Seen, Step};
 pub use world::{Spindle, Verdict, Weather, World};

@@ -1,7 +1,7 @@
 //! The simulator's command: runs seeds, replays one, or runs a benchmark.
 
-use atoll_sim::{Coverage, Plant, bench, run_seed};
-use clap::{Args, Parser};
+use atoll_sim::{Coverage, FAULT_SECONDS, Plant, bench, run_seed};
+use clap::{Args, Parser, value_parser};
 use parking_lot::Mutex;
 use std::cell::Cell;
 use std::process::ExitCode;
@@ -27,6 +27,8 @@ enum Command {
     /// Run one seed, and print what happens
     Replay {
         seed: u64,
+        #[command(flatten)]
+        length: Length,
         /// `info` for faults and decisions, `debug` for calls too, `trace` for every message
         #[arg(long, default_value = "info")]
         log: tracing::Level,
@@ -54,14 +56,24 @@ struct Run {
     /// The first of them
     #[arg(long, default_value_t = 0)]
     first: u64,
+    #[command(flatten)]
+    length: Length,
+}
+
+#[derive(Args, Clone, Copy)]
+struct Length {
+    /// The simulated seconds of faults in a seed
+    // Below the time for which a restarted voter of a memory lane waits.
+    #[arg(long, default_value_t = FAULT_SECONDS, value_parser = value_parser!(u8).range(1..=40))]
+    seconds: u8,
 }
 
 fn main() -> ExitCode {
     let is_clean = match Command::parse() {
         Command::Run(options) => run(&options),
-        Command::Replay { seed, log, plant } => {
+        Command::Replay { seed, length, log, plant } => {
             tracing_subscriber::fmt().with_max_level(log).without_time().with_target(false).init();
-            let result = run_seed(seed, plant);
+            let result = run_seed(seed, length.seconds, plant);
             match &result {
                 Ok(report) => println!("clean; trace {:016x}; {}", report.trace, report.coverage),
                 Err(violation) => println!("{violation}"),
@@ -81,12 +93,13 @@ fn has_passed(result: Result<(), impl std::fmt::Display>) -> bool {
     result.map_err(|cause| eprintln!("{cause}")).is_ok()
 }
 
-fn print_failure(seed: u64, cause: &dyn std::fmt::Display) {
-    println!("seed {seed} fails: {cause}\n  replay it with: atoll-sim replay {seed}");
+fn print_failure(seed: u64, seconds: u8, cause: &dyn std::fmt::Display) {
+    let replay = format!("atoll-sim replay {seed} --seconds {seconds}");
+    println!("seed {seed} fails: {cause}\n  replay it with: {replay}");
 }
 
-fn run(&Run { seeds, first }: &Run) -> bool {
-    std::panic::set_hook(Box::new(|panic| print_failure(SEED.get(), panic)));
+fn run(&Run { seeds, first, length: Length { seconds } }: &Run) -> bool {
+    std::panic::set_hook(Box::new(move |panic| print_failure(SEED.get(), seconds, panic)));
     let start = Instant::now();
     let pending = Mutex::new(first..first.saturating_add(seeds));
     let tally = Mutex::new((0u64, 0, Coverage::default()));
@@ -94,7 +107,8 @@ fn run(&Run { seeds, first }: &Run) -> bool {
         while let Some(seed) = { pending.lock().next() } {
             SEED.set(seed);
             let report = std::panic::catch_unwind(|| {
-                run_seed(seed, None).map_err(|violation| print_failure(seed, &violation)).ok()
+                let result = run_seed(seed, seconds, None);
+                result.map_err(|violation| print_failure(seed, seconds, &violation)).ok()
             });
             let (clean, failed, coverage) = &mut *tally.lock();
             match report.ok().flatten() {

@@ -43,7 +43,7 @@ impl Nemesis {
                 nodes.iter().for_each(|&node| world.crash(node));
                 nodes.iter().for_each(|&node| world.start(node));
             }
-            11 => stop_gently(sim, victim),
+            11 => sim.stop_gently(victim),
             12..14 => {
                 coverage.pauses += 1;
                 world.pause(victim);
@@ -141,18 +141,6 @@ fn choose_victim(sim: &mut Sim) -> NodeId {
     let (leader, nodes) = (sim.leader(lane), sim.world.nodes());
     let rng = &mut sim.world.rng;
     leader.filter(|_| rng.bool()).or_else(|| rng.choice(nodes)).expect("a machine is left")
-}
-
-/// As SIGTERM does.
-fn stop_gently(sim: &mut Sim, node: NodeId) {
-    drop(sim.world.spawn(node, async |cluster, _| cluster.lock().begin_stop()));
-    for _ in 0..20 {
-        sim.run_for(20);
-        if sim.world.cluster(node).is_none_or(|cluster| !cluster.lock().has_heirs()) {
-            break;
-        }
-    }
-    sim.world.crash(node);
 }
 
 fn partition(sim: &mut Sim, victim: NodeId) {

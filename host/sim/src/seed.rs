@@ -11,7 +11,8 @@ use std::fmt;
 use std::ops::AddAssign;
 use std::sync::Arc;
 
-const FAULT_TIME_MS: u64 = 25_000;
+/// How long the faults of a run last, unless it is asked for another time.
+pub const FAULT_SECONDS: u8 = 25;
 
 macro_rules! counts {
     ($($(#[doc = $doc:literal])* $name:ident,)*) => {
@@ -145,8 +146,9 @@ fn random_config(rng: &mut fastrand::Rng) -> Config {
     }
 }
 
-/// Runs one seed.
-pub fn run_seed(seed: u64, plant: Option<Plant>) -> Result<Report, Violation> {
+/// Runs one seed, with faults for `seconds`. In a short run they come closer together.
+pub fn run_seed(seed: u64, seconds: u8, plant: Option<Plant>) -> Result<Report, Violation> {
+    let fault_ms = u64::from(seconds) * 1_000;
     let mut rng = fastrand::Rng::with_seed(seed);
     let config = random_config(&mut rng);
     tracing::info!("{config:?}");
@@ -163,8 +165,8 @@ pub fn run_seed(seed: u64, plant: Option<Plant>) -> Result<Report, Violation> {
     sim.traffic_gap_ms = Some(rng.u64(8..50));
 
     let (mut coverage, mut tables) = (Coverage::default(), BTreeMap::new());
-    let longest_calm_ms = rng.u64(200..2_500);
-    let end_us = sim.world.now_us() + FAULT_TIME_MS * 1_000;
+    let longest_calm_ms = rng.u64(200..(fault_ms / 10).max(700));
+    let end_us = sim.world.now_us() + fault_ms * 1_000;
     while sim.world.now_us() < end_us {
         nemesis.strike(&mut sim, &mut coverage);
         sim.run_for(rng.u64(..longest_calm_ms));
@@ -173,7 +175,7 @@ pub fn run_seed(seed: u64, plant: Option<Plant>) -> Result<Report, Violation> {
         }
     }
     sim.heal();
-    sim.run_for(2_000);
+    sim.run_for(fault_ms * 2 / 25);
     for cluster in sim.world.running().into_iter().filter_map(|node| sim.world.cluster(node)) {
         let Vitals { replicas: counts, cells, .. } = cluster.lock().vitals();
         coverage.loaded += cells.loaded;

@@ -235,6 +235,18 @@ impl Sim {
         up.map(|node| node.id.clone()).eq(running).then_some(status)
     }
 
+    /// Stops a node as SIGTERM does.
+    pub fn stop_gently(&mut self, node: NodeId) {
+        drop(self.world.spawn(node, async |cluster, _| cluster.lock().begin_stop()));
+        for _ in 0..20 {
+            self.run_for(20);
+            if self.world.cluster(node).is_none_or(|cluster| !cluster.lock().has_heirs()) {
+                break;
+            }
+        }
+        self.world.crash(node);
+    }
+
     /// Ends every fault that can be ended.
     pub fn heal(&mut self) {
         self.world.weather = Weather::default();

@@ -1,9 +1,11 @@
 //! The things that are yet to happen, in order of time.
 
+use atoll_cluster::message::Message;
 use atoll_model::{NodeId, SpaceId};
 use atoll_store::tier::{Fault, Load, Loaded};
 use futures_channel::oneshot;
-use std::collections::BTreeMap;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 
 pub(super) enum Happening {
     Tick,
@@ -13,10 +15,10 @@ pub(super) enum Happening {
     Written,
     Flushed,
     /// A read of the checkpoint takes place.
-    Load(u64, SpaceId, Load),
+    Load(u64, SpaceId, Box<Load>),
     /// The node hears of it.
-    Loaded(u64, Result<Loaded, Fault>),
-    Message(NodeId, Vec<u8>),
+    Loaded(u64, Box<Result<Loaded, Fault>>),
+    Message(NodeId, Box<Message>),
     Unreachable(NodeId),
 }
 
@@ -31,18 +33,28 @@ pub(super) struct Event {
 
 #[derive(Default)]
 pub(super) struct Events {
-    by_time: BTreeMap<(u64, u64), Event>,
+    /// Each with its time, how many were pushed before it, and its slot.
+    order: BinaryHeap<Reverse<(u64, u64, usize)>>,
+    slots: Vec<Option<Event>>,
+    free_slots: Vec<usize>,
     pushed: u64,
 }
 
 impl Events {
     pub fn push(&mut self, at_us: u64, event: Event) {
+        let slot = self.free_slots.pop().unwrap_or_else(|| {
+            self.slots.push(None);
+            self.slots.len() - 1
+        });
+        self.slots[slot] = Some(event);
+        self.order.push(Reverse((at_us, self.pushed, slot)));
         self.pushed += 1;
-        self.by_time.insert((at_us, self.pushed), event);
     }
 
     pub fn pop_until(&mut self, until_us: u64) -> Option<(u64, Event)> {
-        let first = self.by_time.first_entry().filter(|first| first.key().0 <= until_us)?;
-        Some((first.key().0, first.remove()))
+        let &Reverse((at_us, _, slot)) = self.order.peek().filter(|it| it.0.0 <= until_us)?;
+        self.order.pop();
+        self.free_slots.push(slot);
+        Some((at_us, self.slots[slot].take().expect("a queued event has a slot")))
     }
 }

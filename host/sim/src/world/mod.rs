@@ -4,6 +4,7 @@ mod disk;
 mod events;
 mod network;
 mod process;
+mod trace;
 
 pub use disk::Spindle;
 pub use network::{Verdict, Weather};
@@ -20,12 +21,17 @@ use futures_channel::oneshot;
 use network::Network;
 use process::Process;
 use std::collections::BTreeMap;
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::hash::{Hash, Hasher};
+use std::mem::discriminant;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
+use trace::Trace;
 
 /// The wall time at which every world begins.
 const EPOCH_MS: u64 = 1_800_000_000_000;
+/// One message in this many is encoded and decoded on its way. For all, that would take a quarter
+/// of a run's time.
+const ENCODED_ONE_IN: u64 = 17;
 
 #[derive(Default)]
 struct Machine {
@@ -71,7 +77,9 @@ pub struct World {
     machines: BTreeMap<NodeId, Machine>,
     network: Network,
     events: Events,
-    trace: DefaultHasher,
+    trace: Trace,
+    /// Where a node's messages wait between its lock and the network.
+    outbox: Vec<(NodeId, Box<Message>)>,
 }
 
 impl World {
@@ -88,7 +96,8 @@ impl World {
             machines: BTreeMap::new(),
             network: Network::default(),
             events: Events::default(),
-            trace: DefaultHasher::new(),
+            trace: Trace::default(),
+            outbox: Vec::new(),
         }
     }
 
@@ -97,7 +106,7 @@ impl World {
         self.now_us
     }
 
-    /// A digest of every event so far, with its time and its bytes.
+    /// A digest of every event so far, with its time and its kind, and the bytes of some messages.
     pub fn trace(&self) -> u64 {
         self.trace.finish()
     }
@@ -319,13 +328,13 @@ impl World {
         }
         if let Happening::Load(load_id, space, load) = &event.what {
             // A flush may begin and end before the node hears of it.
-            let loaded = Happening::Loaded(*load_id, machine.disk.load(*space, load));
+            let loaded = Happening::Loaded(*load_id, Box::new(machine.disk.load(*space, load)));
             let late_us = if self.weather.spindle.is_some() { 0 } else { self.disk_time_us(10) };
             return self.schedule(late_us, id, event.is_requested, loaded);
         }
 
         let _span = tracing::info_span!("node", %id, ms = now_us / 1_000).entered();
-        (now_us, id, std::mem::discriminant(&event.what)).hash(&mut self.trace);
+        (now_us, id, discriminant(&event.what)).hash(&mut self.trace);
         let (time, is_tick) = (machine.time(now_us), matches!(event.what, Happening::Tick));
         let process = machine.process.as_mut().expect("it runs");
         process.guests.set_time(now_us);
@@ -335,7 +344,7 @@ impl World {
         match event.what {
             Happening::Tick => node.handle_tick(time),
             Happening::Work | Happening::Load(..) => {}
-            Happening::Loaded(id, result) => node.handle_loaded(id, result),
+            Happening::Loaded(id, result) => node.handle_loaded(id, *result),
             Happening::Timer(sender) => _ = sender.send(()),
             Happening::Written => {
                 machine.disk.sync_write();
@@ -345,11 +354,10 @@ impl World {
                 Ok(flushed) => node.handle_flushed(flushed),
                 Err(flush) => node.handle_flush_damaged(flush, "a page fails its checksum".into()),
             },
-            Happening::Message(from, bytes) => {
-                crc32fast::hash(&bytes).hash(&mut self.trace);
-                let message = codec::decode(&bytes).expect("a message decodes");
+            Happening::Message(from, message) => {
+                discriminant(&*message).hash(&mut self.trace);
                 tracing::trace!("from {from}: {message:?}");
-                node.handle_message(from, message);
+                node.handle_message(from, *message);
             }
             Happening::Unreachable(other) => node.handle_unreachable(other),
         }
@@ -374,7 +382,10 @@ impl World {
         let machine = self.machines.get_mut(&id).expect("it exists");
         let process = machine.process.as_ref().expect("it runs");
         let (timers, mut node) = (process.guests.take_timers(), process.cluster.lock());
-        let messages: Vec<_> = std::iter::from_fn(|| node.poll_message()).collect();
+        let mut messages = std::mem::take(&mut self.outbox);
+        while let Some((to, message)) = node.poll_message() {
+            messages.push((to, Box::new(message)));
+        }
         let loads: Vec<_> = std::iter::from_fn(|| node.poll_load()).collect();
         let (write, flush) = (node.poll_write(), node.poll_flush());
         drop(node);
@@ -384,14 +395,16 @@ impl World {
             disk.writes_began_us = [disk.writes_began_us[1], self.now_us];
             disk.unsynced_write = write;
         }
-        disk.unsynced_flush = flush.or(disk.unsynced_flush.take());
+        if flush.is_some() {
+            disk.unsynced_flush = flush;
+        }
         if has_write {
             let delay_us = self.disk_time_us(1);
             self.schedule(delay_us, id, is_requested, Happening::Written);
         }
         for (load_id, space, load) in loads {
             let delay_us = self.spin(id, |it| it.read_us).unwrap_or_else(|| self.disk_time_us(1));
-            self.schedule(delay_us, id, is_requested, Happening::Load(load_id, space, load));
+            self.schedule(delay_us, id, is_requested, Happening::Load(load_id, space, load.into()));
         }
         if let Some(cells) = flushed_cells {
             let spun_us = self.spin(id, |spindle| cells * spindle.cell_us);
@@ -401,9 +414,10 @@ impl World {
         for (ms, sender) in timers {
             self.schedule(ms * 1_000, id, false, Happening::Timer(sender));
         }
-        for (to, message) in messages {
+        for (to, message) in messages.drain(..) {
             self.send(id, to, is_requested, message);
         }
+        self.outbox = messages;
     }
 
     fn disk_time_us(&mut self, slowness: u64) -> u64 {
@@ -418,31 +432,45 @@ impl World {
     }
 
     /// Puts a message on the network. `is_requested` says whether a client caused it.
-    pub fn send(&mut self, from: NodeId, to: NodeId, is_requested: bool, mut message: Message) {
+    pub fn send(
+        &mut self,
+        from: NodeId,
+        to: NodeId,
+        is_requested: bool,
+        mut message: Box<Message>,
+    ) {
         *if is_requested { &mut self.requested_messages } else { &mut self.upkeep_messages } += 1;
         match self.network.tap.as_mut().map_or(Verdict::Pass, |tap| tap(from, to, &mut message)) {
             Verdict::Pass => {}
             Verdict::Drop => return,
             Verdict::Forge(reply) => {
-                self.schedule(1, from, is_requested, Happening::Message(to, codec::encode(&reply)));
+                self.schedule(1, from, is_requested, Happening::Message(to, reply));
             }
         }
-        if self.network.carries(from, to, &message) {
-            for delay_us in self.weather.delays_us(&mut self.rng).into_iter().flatten() {
-                let bytes = codec::encode(&message);
-                let queued_us = self.weather.megabits.map_or(0, |megabits| {
-                    let (until_ns, now_ns) =
-                        (self.network.busy_until_ns.entry(from).or_default(), self.now_us * 1_000);
-                    *until_ns = now_ns.max(*until_ns) + bytes.len() as u64 * 8_000 / megabits;
-                    (*until_ns - now_ns) / 1_000
-                });
-                self.schedule(
-                    queued_us + delay_us,
-                    to,
-                    is_requested,
-                    Happening::Message(from, bytes),
-                );
-            }
+        if !self.network.carries(from, to, &message) {
+            return;
+        }
+        if (self.requested_messages + self.upkeep_messages).is_multiple_of(ENCODED_ONE_IN) {
+            let bytes = codec::encode(&message);
+            self.trace.write(&bytes);
+            *message = codec::decode(&bytes).expect("a message decodes");
+        }
+        let [delay_us, second_delay_us] = self.weather.delays_us(&mut self.rng);
+        let double = second_delay_us.map(|delay_us| (delay_us, message.clone()));
+        for (delay_us, message) in delay_us.zip(Some(message)).into_iter().chain(double) {
+            let queued_us = self.weather.megabits.map_or(0, |megabits| {
+                let (until_ns, now_ns) =
+                    (self.network.busy_until_ns.entry(from).or_default(), self.now_us * 1_000);
+                let bytes = codec::encoded_len(&message) as u64;
+                *until_ns = now_ns.max(*until_ns) + bytes * 8_000 / megabits;
+                (*until_ns - now_ns) / 1_000
+            });
+            self.schedule(
+                queued_us + delay_us,
+                to,
+                is_requested,
+                Happening::Message(from, message),
+            );
         }
     }
 }

@@ -20,6 +20,8 @@ use std::rc::Rc;
 
 /// Each scenario runs with this many different timings.
 const TIMINGS: u64 = 3;
+/// The faults of the short seeds of `scripts/bench soak` last this long.
+const BURST_SECONDS: u8 = 3;
 
 /// A settled cluster with one space.
 struct Stage {
@@ -111,7 +113,7 @@ fn hold_back(stage: &mut Stage, is_held: fn(&Message) -> bool) -> Held {
 fn let_through(stage: &mut Stage, held: &Held) {
     let (from, to, message) = held.take().unwrap();
     stage.sim.world.untap();
-    stage.sim.world.send(from, to, false, message);
+    stage.sim.world.send(from, to, false, message.into());
 }
 
 fn set(key: Key) -> Step {

@@ -1,8 +1,8 @@
 //! Each fault that a checker is there to catch, planted.
 
-use crate::{Stage, set};
+use crate::{BURST_SECONDS, Stage, set};
 use atoll_cluster::Config;
-use atoll_sim::{Flaw, Operation, Plant, Step, run_seed};
+use atoll_sim::{FAULT_SECONDS, Flaw, Operation, Plant, Step, run_seed};
 use clap::ValueEnum;
 use std::panic::catch_unwind;
 
@@ -56,7 +56,10 @@ fn reading_without_a_quorum_round_is_caught() {
 fn random_runs_find_every_plant() {
     for plant in Plant::value_variants().iter().copied() {
         // Raft's own assertions may notice a forged acknowledgement before the checkers do.
-        let is_caught = |seed| !matches!(catch_unwind(|| run_seed(seed, Some(plant))), Ok(Ok(_)));
-        assert!((0..50).any(is_caught), "{plant:?} goes unnoticed");
+        for (seconds, mut seeds) in [(FAULT_SECONDS, 0..50), (BURST_SECONDS, 0..300)] {
+            let run = |seed| catch_unwind(|| run_seed(seed, seconds, Some(plant)));
+            let is_caught = seeds.any(|seed| !matches!(run(seed), Ok(Ok(_))));
+            assert!(is_caught, "{plant:?} goes unnoticed in runs of {seconds} s");
+        }
     }
 }

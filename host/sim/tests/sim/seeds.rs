@@ -1,11 +1,11 @@
-use atoll_sim::{Coverage, run_seed};
+use atoll_sim::{Coverage, FAULT_SECONDS, run_seed};
 use std::ops::Range;
 use std::panic::catch_unwind;
 
 fn are_clean_and_cover_everything(seeds: Range<u64>) {
     let mut coverage = Coverage::default();
     for seed in seeds {
-        match catch_unwind(|| run_seed(seed, None)) {
+        match catch_unwind(|| run_seed(seed, FAULT_SECONDS, None)) {
             Ok(Ok(report)) => coverage += report.coverage,
             failure => panic!("{failure:?}\nreplay it with: atoll-sim replay {seed}"),
         }
@@ -26,7 +26,7 @@ fn the_second_hundred_seeds_are_clean() {
 
 #[test]
 fn a_seed_gives_the_same_trace_each_time_and_another_does_not() {
-    let [first, again, other] = [7, 7, 8].map(|seed| run_seed(seed, None).unwrap());
+    let [first, again, other] = [7, 7, 8].map(|seed| run_seed(seed, FAULT_SECONDS, None).unwrap());
     assert_eq!(first, again);
     assert_ne!(first.trace, other.trace);
 }
