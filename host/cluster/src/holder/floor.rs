@@ -47,3 +47,37 @@ impl Floor {
         has_risen
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_stops_at_the_last_whole_entry_that_is_allowed_applied_and_not_pinned() {
+        let (mut floor, within) = (Floor::default(), |index| Version::new(index, 3));
+        floor.allow(within(5));
+        assert!(floor.rise(2));
+        assert_eq!(floor.version, Version::end_of(2));
+        floor.pin(within(4));
+        floor.pin(within(4));
+        assert!(floor.rise(9));
+        assert_eq!(floor.version, Version::end_of(3));
+        floor.unpin(within(4));
+        assert!(!floor.rise(9));
+        floor.unpin(within(4));
+        assert!(floor.rise(9));
+        assert_eq!(floor.version, Version::end_of(4));
+        floor.allow(Version::end_of(5));
+        assert!(floor.rise(9));
+        assert!(!floor.rise(1));
+        assert_eq!(floor.version, Version::end_of(5));
+    }
+
+    #[test]
+    fn it_does_not_rise_past_a_snapshot_within_the_first_entry() {
+        let mut floor = Floor::default();
+        floor.allow(Version::new(0, 3));
+        floor.rise(9);
+        assert!(floor.version <= Version::new(0, 3));
+    }
+}
