@@ -98,7 +98,16 @@ impl Context {
         self.suspected_until.insert(node, self.now.steady_ms + SUSPICION_MS);
     }
 
+    pub fn trust(&mut self, node: NodeId) {
+        self.suspected_until.remove(&node);
+    }
+
     pub fn is_suspect(&self, node: NodeId) -> bool {
-        self.suspected_until.get(&node).is_some_and(|&until| until > self.now.steady_ms)
+        self.suspicion_ms(node) > 0
+    }
+
+    /// How much longer a node is passed over. Of two, the one with more has failed more lately.
+    pub fn suspicion_ms(&self, node: NodeId) -> u64 {
+        self.suspected_until.get(&node).map_or(0, |until| until.saturating_sub(self.now.steady_ms))
     }
 }

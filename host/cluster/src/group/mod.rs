@@ -272,6 +272,7 @@ impl Group {
         self.recover(cx);
         if self.is_leader() {
             self.leader_heard_ms = cx.now.steady_ms;
+            self.end_hopeless_handover(cx);
         } else if self.is_recovering() {
             // It stands for no election, but must not stay loyal to a leader that has fallen silent.
             let elapsed = &mut self.raw.raft.election_elapsed;

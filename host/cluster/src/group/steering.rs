@@ -62,6 +62,13 @@ impl Group {
         }
     }
 
+    /// No writes are taken during a handover, and a node that is stopping will not take over.
+    pub(super) fn end_hopeless_handover(&mut self, cx: &Context) {
+        if self.raw.raft.lead_transferee.is_some_and(|heir| cx.is_suspect(PeerId(heir).node())) {
+            self.raw.raft.abort_leader_transfer();
+        }
+    }
+
     /// Whether every live voter knows that the last change of members is committed. Until then a
     /// removed peer's vote may still be needed.
     pub fn is_change_known(&self, cx: &Context) -> bool {

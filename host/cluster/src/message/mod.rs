@@ -110,4 +110,6 @@ pub enum Message {
     Removed,
     /// The sender is shutting down, or its disk is stuck.
     Unfit,
+    /// The sender has started and is ready, so it need no longer be passed over.
+    Ready,
 }

@@ -91,10 +91,12 @@ impl Node {
                 self.rates.handle_elsewhere(elsewhere);
                 self.coordinator.handle_heard(cx, catalog_index);
                 self.note_leader(LaneId::COORDINATOR, from, term);
+                self.announce_if_ready();
             }
             Message::Removed => self.is_removed = true,
             Message::Unfit if from == cx.me => {}
             Message::Unfit => cx.suspect(from),
+            Message::Ready => cx.trust(from),
 
             Message::Heartbeat(_) | Message::Ask { lane: LaneId::COORDINATOR, .. } => {
                 self.handle_as_steward(from, message);

@@ -78,6 +78,8 @@ pub struct Node {
     requester: Requester,
     forwarded: VecDeque<Forwarded>,
     heartbeat_ms: u64,
+    /// Whether it has told the others that it is ready.
+    has_announced: bool,
     /// When it last looked for what deleted spaces have left, and after how many deletions.
     swept_ms: u64,
     swept_at: u64,
@@ -134,6 +136,7 @@ impl Node {
             requester,
             forwarded,
             heartbeat_ms: 0,
+            has_announced: false,
             swept_ms: 0,
             swept_at: 0,
             is_removed: false,

@@ -175,8 +175,9 @@ impl Node {
     fn holder_to_ask(&mut self, region: &Region, key: Option<&CellKey>) -> NodeId {
         let preferred = key.and_then(|key| region.preferred(&mut self.cx, || key.place()));
         let cost = |&node: &NodeId| {
-            let is_doubtful = self.cx.is_suspect(node) || self.catalog().is_lost(node);
-            (is_doubtful, node != self.cx.me, Some(node) != preferred)
+            let suspicion_ms = self.cx.suspicion_ms(node);
+            let is_doubtful = suspicion_ms > 0 || self.catalog().is_lost(node);
+            (is_doubtful, suspicion_ms, node != self.cx.me, Some(node) != preferred)
         };
         region.holder_nodes().min_by_key(cost).expect("a region has a holder")
     }

@@ -36,6 +36,17 @@ impl Node {
         cx.send(leader, Message::Heartbeat(Box::new(heartbeat)));
     }
 
+    /// Others pass over a node that has stopped. In a rolling restart the next stops before that
+    /// wears off, and this one may then be the only heir of a lane or holder of a region.
+    pub(super) fn announce_if_ready(&mut self) {
+        if !self.has_announced && self.is_ready() {
+            self.has_announced = true;
+            for &node in self.coordinator.catalog.members.keys() {
+                self.cx.send(node, Message::Ready);
+            }
+        }
+    }
+
     pub(super) fn report_progress(&mut self, lane: LaneId) {
         let route = self.requester.route(lane);
         route.is_wanted |= self.holder.is_unheard(&self.cx, lane);

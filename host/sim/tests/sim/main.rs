@@ -6,6 +6,7 @@ mod moves;
 mod planted;
 mod races;
 mod replicas;
+mod restarts;
 mod scans;
 mod seeds;
 mod tier;
