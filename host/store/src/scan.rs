@@ -38,6 +38,13 @@ pub struct ScanPage {
     pub stopped_at: Option<CellKey>,
 }
 
+impl ScanPage {
+    /// The size of its keys and values.
+    pub fn bytes(&self) -> u64 {
+        self.cells.iter().map(|(key, cell)| (key.as_bytes().len() + cell.bytes.len()) as u64).sum()
+    }
+}
+
 /// What memory knows of a scan's range, deletions included. It outranks the disk.
 #[derive(Default)]
 pub struct Overlay {

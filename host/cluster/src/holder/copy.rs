@@ -12,7 +12,7 @@ use crate::SpaceRef;
 use crate::context::Context;
 use crate::message::{Fetch, Found, Message, Query};
 use atoll_model::{CellRange, NodeId, Prefix, SpaceId, Version};
-use atoll_store::{Scan, ScanPage};
+use atoll_store::Scan;
 use std::collections::BTreeSet;
 
 const PAGE_CELLS: u32 = 2_048;
@@ -53,10 +53,6 @@ impl Copier {
             asked.sent_ms = cx.now.steady_ms;
         }
     }
-}
-
-pub(super) fn bytes_of(page: &ScanPage) -> u64 {
-    page.cells.iter().map(|(key, cell)| (key.as_bytes().len() + cell.bytes.len()) as u64).sum()
 }
 
 impl Holder {
@@ -138,8 +134,8 @@ impl Holder {
                 held.parts.iter_mut().filter(|it| is_asked(it)).flat_map(|it| &mut it.copy);
             return copies.for_each(|copy| copy.failed_ms = cx.now.steady_ms);
         };
-        self.copier.moved_in += bytes_of(&page);
-        self.copier.paid_until_us = paid_us + bytes_of(&page) * 1_000_000 / cx.config.move_rate;
+        self.copier.moved_in += page.bytes();
+        self.copier.paid_until_us = paid_us + page.bytes() * 1_000_000 / cx.config.move_rate;
 
         for (key, cell) in &page.cells {
             if held.find_key(key).is_some_and(|at| is_asked(&held.parts[at])) {

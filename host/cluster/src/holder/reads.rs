@@ -182,7 +182,7 @@ impl Holder {
         if !is_copy {
             return Found::Page(page);
         }
-        self.copier.moved_out += super::copy::bytes_of(&page);
+        self.copier.moved_out += page.bytes();
         Found::Copy(at, page)
     }
 

@@ -4,7 +4,7 @@ use super::Node;
 use super::transactions::leader_in;
 use crate::lane::Lane;
 use crate::message::{Found, Query};
-use crate::requester::SMALL_PAGE_CELLS;
+use crate::requester::SHORT_SCAN_CELLS;
 use crate::table::{Region, Table};
 use crate::{Commit, Later, Snapshot, SpaceRef, Write};
 use atoll_model::{Cell, CellKey, CellRange, CellRef, NodeId, Result, Version};
@@ -203,7 +203,7 @@ impl Node {
     ) -> Later<Found> {
         self.feed_before_fetch(holder, space, at);
         let (cx, found) = (&mut self.cx, self.coordinator.catalog.spaces.get(&space.id));
-        match found.filter(|_| holder != cx.me && scan.limit as usize > SMALL_PAGE_CELLS) {
+        match found.filter(|_| holder != cx.me && scan.limit > SHORT_SCAN_CELLS) {
             Some(found) => {
                 self.requester.fetch_in_line(cx, (holder, found.tenant), (space, at), scan)
             }

@@ -5,14 +5,21 @@
 //! finds few, or waits for a disk, and each that does lets more of its line go at once.
 
 use atoll_model::{NodeId, TenantId};
+use atoll_store::ScanPage;
 use std::collections::{BTreeMap, VecDeque};
 
-/// A page of more cells than this is large.
-pub(crate) const SMALL_PAGE_CELLS: usize = 256;
+/// A scan for no more cells than this cannot find a large page, and needs no line.
+pub(crate) const SHORT_SCAN_CELLS: u32 = 32;
+const SMALL_PAGE_CELLS: usize = 256;
+const SMALL_PAGE_BYTES: u64 = 256 << 10;
 const MAX_WINDOW: usize = 64;
 
 /// A holder and a tenant.
 pub(crate) type LineId = (NodeId, TenantId);
+
+pub(super) fn is_large(page: &ScanPage) -> bool {
+    page.cells.len() > SMALL_PAGE_CELLS || page.bytes() > SMALL_PAGE_BYTES
+}
 
 struct Line<T> {
     /// Bounded by the requests that the doors admit.

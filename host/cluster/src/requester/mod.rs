@@ -4,7 +4,7 @@ mod lines;
 mod route;
 mod submissions;
 
-pub(crate) use lines::SMALL_PAGE_CELLS;
+pub(crate) use lines::SHORT_SCAN_CELLS;
 pub(crate) use route::Route;
 
 use crate::catalog::Catalog;
@@ -84,6 +84,10 @@ impl Requester {
 
     fn send_from(&mut self, cx: &mut Context, line: LineId) {
         while let Some((space, at, scan, promise)) = self.lines.pop(line) {
+            if promise.is_canceled() {
+                self.lines.end(line, false);
+                continue;
+            }
             let (holder, lodged, heard_ms) = (line.0, Vec::new(), cx.now.steady_ms);
             let fetching = Fetching { holder, promise, lodged, heard_ms, line: Some(line) };
             self.send(cx, (space, at), Query::Scan(scan), fetching);
@@ -136,8 +140,7 @@ impl Requester {
             }
         }
         observe(found.as_ref());
-        let is_large =
-            matches!(&found, Some(Found::Page(page)) if page.cells.len() > SMALL_PAGE_CELLS);
+        let is_large = matches!(&found, Some(Found::Page(page)) if lines::is_large(page));
         _ = fetching.promise.send(found.ok_or_else(Error::retry));
         self.leave_line(cx, fetching.line, is_large);
     }

@@ -46,3 +46,14 @@ fn a_tenants_large_pages_come_from_a_holder_one_at_a_time_and_outlive_a_lost_one
         assert!(most_in_flight(stage, 1_000, true) <= 2);
     });
 }
+
+#[test]
+fn a_page_of_few_long_values_is_large_too() {
+    play(Config::default(), 4, 0, |stage| {
+        stage.sim.world.weather.delay_us = 500..=500;
+        let sets = (0..100).map(|key| Step::Set { key, size: 3_000, ttl_ms: None });
+        let filled = stage.call(stage.leader, Operation::new(Vec::from_iter(sets)));
+        assert!(matches!(filled, Fate::Done(..)), "{filled:?}");
+        assert_eq!(most_in_flight(stage, 100, false), 1);
+    });
+}
