@@ -6,8 +6,14 @@ use crate::{Config, Time};
 use atoll_model::{NodeId, SpaceId, codec};
 use std::collections::{BTreeMap, VecDeque};
 
-/// How long a node that failed to answer is passed over.
+/// How long a node that failed to answer, or said that it is unfit, is passed over.
 const SUSPICION_MS: u64 = 2_000;
+
+#[derive(Default)]
+struct Suspect {
+    until_ms: u64,
+    failed_ms: Option<u64>,
+}
 
 pub(crate) struct Context {
     pub me: NodeId,
@@ -31,7 +37,7 @@ pub(crate) struct Context {
     pub logs: (u64, u64),
     /// The bytes that have gone to other nodes on behalf of each space.
     pub bytes_sent: BTreeMap<SpaceId, u64>,
-    suspected_until: BTreeMap<NodeId, u64>,
+    suspects: BTreeMap<NodeId, Suspect>,
 }
 
 impl Context {
@@ -50,7 +56,7 @@ impl Context {
             reserved_memory: 0,
             logs: (0, 0),
             bytes_sent: BTreeMap::new(),
-            suspected_until: BTreeMap::new(),
+            suspects: BTreeMap::new(),
         }
     }
 
@@ -94,20 +100,27 @@ impl Context {
     }
 
     /// Prefers other nodes to this one for a while. It is a hint: safety never depends on it.
+    pub fn pass_over(&mut self, node: NodeId) {
+        self.suspects.entry(node).or_default().until_ms = self.now.steady_ms + SUSPICION_MS;
+    }
+
+    /// The same, for a node that has failed to answer.
     pub fn suspect(&mut self, node: NodeId) {
-        self.suspected_until.insert(node, self.now.steady_ms + SUSPICION_MS);
+        let now_ms = self.now.steady_ms;
+        let suspect = Suspect { until_ms: now_ms + SUSPICION_MS, failed_ms: Some(now_ms) };
+        self.suspects.insert(node, suspect);
     }
 
     pub fn trust(&mut self, node: NodeId) {
-        self.suspected_until.remove(&node);
+        self.suspects.remove(&node);
     }
 
     pub fn is_suspect(&self, node: NodeId) -> bool {
-        self.suspicion_ms(node) > 0
+        self.suspects.get(&node).is_some_and(|it| it.until_ms > self.now.steady_ms)
     }
 
-    /// How much longer a node is passed over. Of two, the one with more has failed more lately.
-    pub fn suspicion_ms(&self, node: NodeId) -> u64 {
-        self.suspected_until.get(&node).map_or(0, |until| until.saturating_sub(self.now.steady_ms))
+    /// When a node last failed to answer, if that was lately.
+    pub fn failed_ms(&self, node: NodeId) -> Option<u64> {
+        self.suspects.get(&node)?.failed_ms.filter(|&ms| self.since(ms) < SUSPICION_MS)
     }
 }

@@ -95,7 +95,7 @@ impl Node {
             }
             Message::Removed => self.is_removed = true,
             Message::Unfit if from == cx.me => {}
-            Message::Unfit => cx.suspect(from),
+            Message::Unfit => cx.pass_over(from),
             Message::Ready => cx.trust(from),
 
             Message::Heartbeat(_) | Message::Ask { lane: LaneId::COORDINATOR, .. } => {

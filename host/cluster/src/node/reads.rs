@@ -171,13 +171,14 @@ impl Node {
             && table.region_of(key).holder_nodes().all(|it| it != self.cx.me)
     }
 
-    /// This node if it is a holder, else the cell's home, else the primary, else a backup.
+    /// This node if it is a holder, else the cell's home, else the primary, else a backup. If
+    /// all are in doubt, the one that has gone longest without failing.
     fn holder_to_ask(&mut self, region: &Region, key: Option<&CellKey>) -> NodeId {
         let preferred = key.and_then(|key| region.preferred(&mut self.cx, || key.place()));
         let cost = |&node: &NodeId| {
-            let suspicion_ms = self.cx.suspicion_ms(node);
-            let is_doubtful = suspicion_ms > 0 || self.catalog().is_lost(node);
-            (is_doubtful, suspicion_ms, node != self.cx.me, Some(node) != preferred)
+            let is_lost = self.catalog().is_lost(node);
+            let doubt = (is_lost || self.cx.is_suspect(node), self.cx.failed_ms(node), is_lost);
+            (doubt, node != self.cx.me, Some(node) != preferred)
         };
         region.holder_nodes().min_by_key(cost).expect("a region has a holder")
     }

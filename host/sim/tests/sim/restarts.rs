@@ -54,13 +54,17 @@ fn a_handover_to_a_node_that_stops_is_given_up() {
 }
 
 #[test]
-fn of_two_holders_that_have_failed_the_one_that_did_so_first_is_asked() {
+fn of_two_holders_in_doubt_the_one_that_failed_last_is_not_asked() {
     play(Config::default(), 4, 0, |stage| {
         let (reader, table) = (stage.others[2], stage.sim.table(stage.space).unwrap());
         let [primary, backup] = [0, 1].map(|at| table.regions[0].holders[at].node);
-        stage.sim.world.send(backup, reader, false, Message::Unfit.into());
-        stage.sim.run_for(100);
         stage.sim.stop_gently(primary);
+        for node in [backup, primary] {
+            stage.sim.world.cluster(reader).unwrap().lock().handle_unreachable(node);
+            stage.sim.run_for(100);
+        }
+        stage.sim.world.send(backup, reader, false, Message::Unfit.into());
+        stage.sim.run_for(10);
         let began_us = stage.sim.world.now_us();
         stage.call(reader, Operation::staying([Step::Get(1)]));
         assert!(stage.sim.world.now_us() - began_us < PROMPT_MS * 1_000);
