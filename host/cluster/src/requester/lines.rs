@@ -43,10 +43,15 @@ impl<T> Lines<T> {
         self.0.entry(id).or_insert_with(new).waiting.push_back(scan);
     }
 
-    /// The next that may be sent. It is in flight until [`Self::end`].
-    pub fn pop(&mut self, id: LineId) -> Option<T> {
+    /// The next that is still wanted, if it may be sent. It is in flight until [`Self::end`].
+    pub fn pop(&mut self, id: LineId, is_wanted: impl Fn(&T) -> bool) -> Option<T> {
         let line = self.0.get_mut(&id).filter(|line| line.in_flight < line.window)?;
-        line.waiting.pop_front().inspect(|_| line.in_flight += 1)
+        let next = std::iter::from_fn(|| line.waiting.pop_front()).find(is_wanted);
+        line.in_flight += usize::from(next.is_some());
+        if line.in_flight == 0 {
+            self.0.remove(&id);
+        }
+        next
     }
 
     /// Notes that one no longer keeps the holder busy.
@@ -73,7 +78,9 @@ mod tests {
     fn small_pages_widen_a_line_and_a_large_one_narrows_it_for_its_own_tenant_alone() {
         let [own, other] = [1, 2].map(|tenant| (NodeId(1), TenantId(tenant)));
         let mut lines = Lines::default();
-        let take = |lines: &mut Lines<u8>, id| Vec::from_iter(std::iter::from_fn(|| lines.pop(id)));
+        let take = |lines: &mut Lines<u8>, id| {
+            Vec::from_iter(std::iter::from_fn(|| lines.pop(id, |_| true)))
+        };
         (0..4).for_each(|scan| lines.push(own, scan));
         lines.push(other, 9);
         assert_eq!((take(&mut lines, own), take(&mut lines, other)), (vec![0], vec![9]));
@@ -82,6 +89,19 @@ mod tests {
             assert_eq!(take(&mut lines, own), sent);
         }
         lines.end(other, false);
+        assert!(lines.0.is_empty());
+    }
+
+    #[test]
+    fn scans_that_nobody_waits_for_are_dropped_and_widen_nothing() {
+        let (id, mut lines) = ((NodeId(1), TenantId(1)), Lines::default());
+        (0..9).for_each(|scan| lines.push(id, scan));
+        let is_wanted = |scan: &u8| (5..7).contains(scan);
+        for scan in [5, 6] {
+            assert_eq!([(); 2].map(|()| lines.pop(id, is_wanted)), [Some(scan), None]);
+            lines.end(id, true);
+        }
+        assert_eq!(lines.pop(id, is_wanted), None);
         assert!(lines.0.is_empty());
     }
 }

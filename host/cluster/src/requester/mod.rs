@@ -83,11 +83,8 @@ impl Requester {
     }
 
     fn send_from(&mut self, cx: &mut Context, line: LineId) {
-        while let Some((space, at, scan, promise)) = self.lines.pop(line) {
-            if promise.is_canceled() {
-                self.lines.end(line, false);
-                continue;
-            }
+        let is_wanted = |(.., promise): &Queued| !promise.is_canceled();
+        while let Some((space, at, scan, promise)) = self.lines.pop(line, is_wanted) {
             let (holder, lodged, heard_ms) = (line.0, Vec::new(), cx.now.steady_ms);
             let fetching = Fetching { holder, promise, lodged, heard_ms, line: Some(line) };
             self.send(cx, (space, at), Query::Scan(scan), fetching);
