@@ -1,6 +1,7 @@
 //! Batches and transactions.
 
-use crate::harness::{Bed, Door, assert_mentions};
+use crate::harness::{Bed, Door, assert_mentions, eventually};
+use atoll_client::Operation;
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 
@@ -189,4 +190,33 @@ async fn a_batch_with_anything_that_is_not_understood_is_refused_whole() {
     door.post("batch?ttl=5", sound.clone()).await.error(400, "invalid");
     door.post("batch", sound).header("content-encoding", "gzip").await.error(400, "invalid");
     assert_eq!(door.keys("").await, [""; 0]);
+}
+
+#[tokio::test]
+async fn the_clients_checks_guard_a_txn_and_its_ttl_makes_an_object_expire() {
+    let bed = Bed::single().await;
+    let space = bed.space(0);
+    space.set("a", "1").await.unwrap();
+    let old = space.get("a").await.unwrap().unwrap().version;
+    space.set("a", "2").await.unwrap();
+    let new = space.get("a").await.unwrap().unwrap().version;
+    for (holds, fails) in [
+        (Operation::check_version("a", &new), Operation::check_version("a", &old)),
+        (Operation::check_value("a", "2"), Operation::check_value("a", "1")),
+        (Operation::check_exists("a", true), Operation::check_exists("a", false)),
+    ] {
+        let refusal = space.txn(&[Operation::add("count", 100), fails]).await.unwrap_err();
+        assert_eq!(refusal.code(), "precondition_failed");
+        space.txn(&[Operation::add("count", 1), holds]).await.unwrap();
+    }
+    assert_eq!(space.get("count").await.unwrap().unwrap().value, "3");
+
+    let sets = [Operation::set("brief", "").ttl(1), Operation::set("long", "").ttl(900)];
+    space.txn(&sets).await.unwrap();
+    eventually(async || match space.get("brief").await.unwrap() {
+        Some(_) => Err("it has not expired".into()),
+        None => Ok(()),
+    })
+    .await;
+    assert!(space.get("long").await.unwrap().is_some());
 }
