@@ -1,6 +1,6 @@
 //! Arguments and results, and how they are encoded.
 
-use crate::{Error, Result, text};
+use crate::{Error, Result};
 use serde::{Deserialize, Serialize};
 use std::fmt::Display;
 
@@ -44,6 +44,25 @@ pub trait Reply {
     fn encode(self, request: Format) -> Result<Payload>;
 }
 
+/// If `body` starts with a byte-order mark, rewrites it as UTF-8 without one.
+pub(crate) fn resolve_byte_order_mark(body: &mut Vec<u8>) -> Result<()> {
+    *body = match body.as_slice() {
+        [0xef, 0xbb, 0xbf, rest @ ..] => rest.to_vec(),
+        [0xff, 0xfe, rest @ ..] => from_utf16(rest, u16::from_le_bytes)?,
+        [0xfe, 0xff, rest @ ..] => from_utf16(rest, u16::from_be_bytes)?,
+        _ => return Ok(()),
+    };
+    Ok(())
+}
+
+fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Vec<u8>> {
+    let (pairs, odd) = bytes.as_chunks();
+    match char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>() {
+        Ok(text) if odd.is_empty() => Ok(text.into_bytes()),
+        _ => Err(invalid_argument("the text starts as UTF-16 but is damaged; save it as UTF-8")),
+    }
+}
+
 pub(crate) fn invalid_argument(cause: impl Display) -> Error {
     Error::with_code("invalid_argument", format!("the argument does not fit: {cause}"))
 }
@@ -53,7 +72,7 @@ impl<'a, T: Deserialize<'a>> Argument<'a> for T {
         const NIL: u8 = 0xc0;
         let packed = payload.format == Format::MessagePack;
         if !packed {
-            text::resolve_byte_order_mark(&mut payload.body)?;
+            resolve_byte_order_mark(&mut payload.body)?;
         }
         let body = payload.body.as_slice();
         match (packed, body) {

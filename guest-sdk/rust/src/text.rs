@@ -1,6 +1,6 @@
 //! Plain text as an argument or a result, in the encodings that editors save.
 
-use crate::payload::invalid_argument;
+use crate::payload::{invalid_argument, resolve_byte_order_mark};
 use crate::{Argument, Format, Payload, Reply, Result};
 use std::ops::Deref;
 
@@ -60,24 +60,5 @@ fn from_utf8(bytes: Vec<u8>) -> Result<String> {
 impl Reply for Text {
     fn encode(self, _: Format) -> Result<Payload> {
         Ok(Payload { format: Format::Text, body: self.0.into_bytes() })
-    }
-}
-
-/// If `body` starts with a byte-order mark, rewrites it as UTF-8 without one.
-pub(crate) fn resolve_byte_order_mark(body: &mut Vec<u8>) -> Result<()> {
-    *body = match body.as_slice() {
-        [0xef, 0xbb, 0xbf, rest @ ..] => rest.to_vec(),
-        [0xff, 0xfe, rest @ ..] => from_utf16(rest, u16::from_le_bytes)?,
-        [0xfe, 0xff, rest @ ..] => from_utf16(rest, u16::from_be_bytes)?,
-        _ => return Ok(()),
-    };
-    Ok(())
-}
-
-fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Vec<u8>> {
-    let (pairs, odd) = bytes.as_chunks();
-    match char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>() {
-        Ok(text) if odd.is_empty() => Ok(text.into_bytes()),
-        _ => Err(invalid_argument("the text starts as UTF-16 but is damaged; save it as UTF-8")),
     }
 }

@@ -7,37 +7,10 @@
 use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::load;
+use crate::message::{Elsewhere, Spending};
 use atoll_model::api::Quotas;
 use atoll_model::{Code, Error, Result, TenantId};
-use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
-
-/// Requests, and the microseconds of guests.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Spending {
-    /// Requests that doors have admitted.
-    pub requests: u64,
-    /// Processor time.
-    pub cpu_us: u64,
-}
-
-impl std::ops::AddAssign for Spending {
-    fn add_assign(&mut self, other: Self) {
-        *self =
-            Self { requests: self.requests + other.requests, cpu_us: self.cpu_us + other.cpu_us };
-    }
-}
-
-/// What a tenant spends in a second on the other nodes.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Elsewhere {
-    /// The tenant.
-    pub tenant: TenantId,
-    /// On all of them.
-    pub spending: Spending,
-    /// On how many it spends requests, and processor time.
-    pub nodes: Spending,
-}
 
 /// It holds up to a second's worth, and starts full.
 struct Bucket {

@@ -9,14 +9,12 @@ use crate::bindings::objects::{self, KeyRange, Metadata, Page, ScanOptions};
 use crate::bindings::types::{self, Name};
 use crate::bindings::{identity, jobs, locks, schedule};
 use crate::fault::{MAX_MESSAGE_BYTES, clip};
-use crate::state::{Reply, State};
+use crate::state::{MAX_RANDOM_BYTES, Reply, State};
 use atoll_model::job::LogLevel;
 use atoll_model::{Code, Error, Objects};
 use ring::rand::{SecureRandom, SystemRandom};
 use std::time::SystemTime;
 use wasmtime::component::{HasSelf, Linker};
-
-pub(crate) const MAX_RANDOM_BYTES: u32 = 64 << 10;
 
 /// Defines the imports of `wit/`.
 pub(crate) fn link<T: Objects + 'static>(linker: &mut Linker<State<T>>) -> wasmtime::Result<()> {

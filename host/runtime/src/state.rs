@@ -13,6 +13,7 @@ use atoll_model::{Code, Error};
 use std::sync::Arc;
 
 pub(crate) const MAX_LOG_LINE_BYTES: usize = 1024;
+pub(crate) const MAX_RANDOM_BYTES: u32 = 64 << 10;
 
 pub(crate) struct State<T> {
     /// There is none while start functions and `describe` run.

@@ -23,6 +23,7 @@ mod serve;
 mod settings;
 mod storage;
 mod telemetry;
+mod threads;
 mod work;
 
 pub use serve::serve;

@@ -8,6 +8,7 @@ use crate::listen::{Addresses, Listeners};
 use crate::parcel::Errand;
 use crate::peer::{self, Credentials, Local};
 use crate::storage::{Room, Storage};
+use crate::threads::side_runtime;
 use crate::work::Worker;
 use crate::{Settings, door, secret};
 use anyhow::{Context, Result};
@@ -21,7 +22,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::net::TcpListener;
-use tokio::runtime::{Builder, Handle};
+use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::Notify;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
@@ -224,14 +225,4 @@ async fn start_node(
     runtime.spawn(driver::reintroduce(driver.clone(), settings.join.clone()));
     runtime.spawn(driver.clone().tick());
     Ok((driver, to_run))
-}
-
-/// A runtime on a thread of its own.
-pub(crate) fn side_runtime(name: &str) -> Result<Handle> {
-    let runtime = Builder::new_current_thread().enable_all().build()?;
-    let handle = runtime.handle().clone();
-    std::thread::Builder::new()
-        .name(name.into())
-        .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
-    Ok(handle)
 }

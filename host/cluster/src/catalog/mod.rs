@@ -13,6 +13,7 @@ mod tenants;
 
 pub use chain::{Chain, Place};
 pub use command::{Applied, Command, Unit};
+pub(crate) use placement::Plan;
 pub use ring::Ring;
 
 use crate::SpaceRef;

@@ -5,9 +5,22 @@
 //! lane's leader, where calls read it with no round trip, and a split moves only the upper half.
 
 use super::Catalog;
-use crate::group::Plan;
 use atoll_model::api::NodeState;
 use atoll_model::{LaneId, NodeId, Prefix, SpaceId};
+
+/// Who should be in a group.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Plan {
+    /// The voters.
+    pub voters: Vec<NodeId>,
+    /// Nodes that should have the log without voting.
+    pub learners: Vec<NodeId>,
+    /// Nodes that are down and have no replacement. They keep a vote that they have: it costs no
+    /// availability, and gives it back the moment they return.
+    pub spared: Vec<NodeId>,
+    /// Who should lead, if it matters.
+    pub leader: Option<NodeId>,
+}
 
 /// Lanes 1, 2, 3, 4... lie at 0, 1/2, 1/4, 3/4... of the ring, so any number of them spreads evenly.
 fn anchor(lane: LaneId) -> u64 {

@@ -3,23 +3,10 @@
 //! A node is added as a learner, becomes a voter once it has caught up, and only then is the voter
 //! that it replaces removed. A leader never removes itself: it hands over first.
 
+use crate::catalog::Plan;
 use atoll_model::NodeId;
 use atoll_store::log::PeerId;
 use serde::{Deserialize, Serialize};
-
-/// Who should be in a group.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Plan {
-    /// The voters.
-    pub voters: Vec<NodeId>,
-    /// Nodes that should have the log without voting.
-    pub learners: Vec<NodeId>,
-    /// Nodes that are down and have no replacement. They keep a vote that they have: it costs no
-    /// availability, and gives it back the moment they return.
-    pub spared: Vec<NodeId>,
-    /// Who should lead, if it matters.
-    pub leader: Option<NodeId>,
-}
 
 /// A peer as its leader sees it.
 #[derive(Clone, Copy, Debug)]

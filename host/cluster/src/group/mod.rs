@@ -14,7 +14,6 @@ mod tests;
 mod volatile;
 mod wire;
 
-pub(crate) use members::Plan;
 pub(crate) use rounds::Rounds;
 
 use crate::context::Context;

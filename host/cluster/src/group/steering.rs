@@ -1,7 +1,8 @@
 //! What a group's leader knows of its peers, and the steps that it takes with that knowledge.
 
 use super::Group;
-use super::members::{self, Plan, Seen, Step};
+use super::members::{self, Seen, Step};
+use crate::catalog::Plan;
 use crate::context::Context;
 use crate::message::Message;
 use atoll_model::codec;

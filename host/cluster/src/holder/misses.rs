@@ -107,6 +107,18 @@ impl Want {
     }
 }
 
+pub(super) fn reply(
+    cx: &mut Context,
+    (to, id): (NodeId, u64),
+    space: SpaceId,
+    found: Option<Found>,
+    confirmed: Vec<u32>,
+) {
+    let is_move = matches!(found, Some(Found::Copy(..)));
+    let message = Message::Fetched { id, found, confirmed };
+    if is_move { cx.send(to, message) } else { cx.send_for(space, to, message) }
+}
+
 impl Holder {
     /// Seeks what a fetch lacks. With too many under way, the asker is told to start over.
     pub(super) fn seek(&mut self, cx: &mut Context, miss: Miss) {
@@ -317,6 +329,6 @@ impl Holder {
         confirmed: Vec<u32>,
     ) {
         self.unpin(space.lane, at);
-        super::reads::reply(cx, (from, id), space.id, found, confirmed);
+        reply(cx, (from, id), space.id, found, confirmed);
     }
 }

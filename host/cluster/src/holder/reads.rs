@@ -2,10 +2,10 @@
 
 use super::Holder;
 use super::held::{Held, Part};
-use super::misses::{Miss, Want};
+use super::misses::{Miss, Want, reply};
 use crate::SpaceRef;
 use crate::context::Context;
-use crate::message::{Fetch, Found, Message, Query};
+use crate::message::{Fetch, Found, Query};
 use atoll_model::{CellKey, CellRef, LaneId, NodeId, Prefix, SpaceId, Version};
 use atoll_store::{Scan, ScanPage};
 use std::collections::BTreeMap;
@@ -20,18 +20,6 @@ pub(super) struct Waiting {
     from: NodeId,
     pub fetch: Fetch,
     pub since_ms: u64,
-}
-
-pub(super) fn reply(
-    cx: &mut Context,
-    (to, id): (NodeId, u64),
-    space: SpaceId,
-    found: Option<Found>,
-    confirmed: Vec<u32>,
-) {
-    let is_move = matches!(found, Some(Found::Copy(..)));
-    let message = Message::Fetched { id, found, confirmed };
-    if is_move { cx.send(to, message) } else { cx.send_for(space, to, message) }
 }
 
 impl Holder {

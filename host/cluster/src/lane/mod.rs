@@ -21,7 +21,6 @@ mod window;
 
 pub(crate) use leader::Leader;
 pub(crate) use turns::Taker;
-pub(crate) use watches::WATCH_MS;
 
 use crate::SpaceRef;
 use crate::catalog::{self, Catalog};

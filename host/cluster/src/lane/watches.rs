@@ -3,11 +3,10 @@
 use super::logged::Logged;
 use crate::ReadSet;
 use crate::context::Context;
+use crate::message::WATCH_MS;
 use atoll_model::{NodeId, SpaceId, Version};
 use std::collections::BTreeMap;
 
-/// A watch ends after this long at both ends, in case a message was lost.
-pub(crate) const WATCH_MS: u64 = 10_000;
 /// Each commit is compared with every watch of its space. Further ones just run out their time.
 const WATCHES_PER_SPACE: usize = 4_096;
 

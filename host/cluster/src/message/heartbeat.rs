@@ -1,8 +1,7 @@
 //! What a node reports to the coordinator's leader.
 
-use super::cache;
+use super::{Spending, cache};
 use crate::load::Load;
-use crate::rates::Spending;
 use atoll_model::item::Size;
 use atoll_model::{CellKey, LaneId, NodeId, Prefix, SpaceId, TenantId, api};
 use serde::{Deserialize, Serialize};

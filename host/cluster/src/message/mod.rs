@@ -9,6 +9,7 @@ mod heartbeat;
 mod loan;
 mod question;
 mod replicas;
+mod spending;
 
 pub use delta::Delta;
 pub use feed::{Change, Feed, Marks, Progress, Usage, WritingMessage};
@@ -19,15 +20,18 @@ pub use heartbeat::{Heartbeat, LaneReport, Vitals};
 pub use loan::{LoanMessage, Room};
 pub use question::{Answer, Opening, Question, Request, TenantUsage};
 pub use replicas::{Follow, News, Notice, Notices};
+pub use spending::{Elsewhere, Spending};
 
 pub use crate::load::Load;
-pub use crate::rates::{Elsewhere, Spending};
 
 use crate::{Outcome, ReadSet, SessionId, SpaceRef, TurnId};
 use atoll_model::{LaneId, Result, Version};
 use atoll_store::log::PeerId;
 use cache::{CacheMessage, Lease};
 use serde::{Deserialize, Serialize};
+
+/// A watch ends after this long at both ends, in case a message was lost.
+pub(crate) const WATCH_MS: u64 = 10_000;
 
 /// A message between nodes. Where it names a lane, lane 0 is the coordinator.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -1,8 +1,7 @@
 //! What leaders are asked for: questions, which may be repeated, and requests, which apply once.
 
-use super::Change;
+use super::{Change, Spending};
 use crate::catalog::{Applied, Command};
-use crate::rates::Spending;
 use crate::{Commit, ReadSet, Table, TurnId};
 use atoll_model::item::Size;
 use atoll_model::{SpaceId, TenantId, Version, api};

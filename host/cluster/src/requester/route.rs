@@ -6,8 +6,7 @@
 
 use super::submissions::Submissions;
 use crate::context::Context;
-use crate::lane::WATCH_MS;
-use crate::message::{Answer, Message, Opening, Question};
+use crate::message::{Answer, Message, Opening, Question, WATCH_MS};
 use crate::pins::{self, Pins};
 use crate::transaction::Promise;
 use crate::{Done, Later, Outcome, ReadSet, SessionId, Snapshot, SpaceRef, Table};

@@ -8,7 +8,7 @@ pub(crate) mod http;
 mod keyvalue;
 mod output;
 
-use crate::state::State;
+use crate::state::{MAX_RANDOM_BYTES, State};
 use atoll_model::Objects;
 use atoll_model::job::LogLevel;
 use output::Output;
@@ -43,7 +43,7 @@ impl Wasi {
         let context = WasiCtx::builder()
             .stdout(stdout.clone())
             .stderr(stderr.clone())
-            .max_random_size(crate::imports::MAX_RANDOM_BYTES.into())
+            .max_random_size(MAX_RANDOM_BYTES.into())
             .allow_tcp(false)
             .allow_udp(false)
             .allow_ip_name_lookup(false)

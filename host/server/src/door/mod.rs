@@ -22,7 +22,6 @@ mod objects;
 mod openapi;
 mod outcomes;
 mod pulse;
-mod repeats;
 mod request;
 mod response;
 mod route;

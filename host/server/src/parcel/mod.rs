@@ -1,13 +1,15 @@
 //! What nodes send each other, and what the driver hands on to the door's threads.
 
+pub mod cursor;
 pub mod job;
+pub mod survey;
 
-use crate::telemetry::Note;
 use atoll_cluster::message::Message;
 use atoll_cluster::{Forwarded, SpaceRef};
 use atoll_model::NodeId;
 use job::Memo;
 use serde::{Deserialize, Serialize};
+use survey::Note;
 
 /// What one node sends another. Any may be lost.
 #[derive(Serialize, Deserialize)]

@@ -49,7 +49,7 @@ impl Collector {
                 .client(),
             endpoint,
             resource: resource.build(),
-            runtime: crate::serve::side_runtime("otlp")?,
+            runtime: crate::threads::side_runtime("otlp")?,
             headers: settings.otlp_headers.iter().cloned().collect(),
             is_failing: Arc::default(),
         }))

@@ -1,12 +1,10 @@
 //! What is counted of each tenant, and its form at `/metrics`.
 
 use super::Telemetry;
-use crate::metrics::{Counter, Exposition, Histogram, Times};
-use serde::{Deserialize, Serialize};
+use crate::metrics::{Counter, Exposition, Histogram};
+use crate::parcel::survey::{CLASSES, Counts};
 use std::sync::Arc;
 use std::time::Duration;
-
-pub const CLASSES: [&str; 4] = ["2xx", "3xx", "4xx", "5xx"];
 
 /// The counters of one tenant on this node.
 #[derive(Default)]
@@ -17,17 +15,6 @@ pub struct Meters {
     pub commits: Counter,
     pub conflicts: Counter,
     cpu_ns: Counter,
-}
-
-/// A reading of [`Meters`].
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Counts {
-    pub requests: [u64; CLASSES.len()],
-    pub times: Times,
-    pub calls: u64,
-    pub commits: u64,
-    pub conflicts: u64,
-    pub cpu_us: u64,
 }
 
 /// A figure that has one value for each tenant.

@@ -1,10 +1,10 @@
 //! Guests' lines: into this node's rings, and out of those of all nodes.
 
-use super::cursor::Cursor;
-use super::ring::{Excerpt, Line};
-use super::survey::{Answer, Finding, Question};
+use super::survey::Answer;
 use super::{Telemetry, Tenant};
 use crate::driver;
+use crate::parcel::cursor::Cursor;
+use crate::parcel::survey::{Excerpt, Finding, Line, Question};
 use atoll_model::job::LogLevel;
 use atoll_model::{Code, Error, Result, SpaceId};
 use atoll_runtime::Origin;

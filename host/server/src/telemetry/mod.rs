@@ -6,7 +6,6 @@
 
 mod collector;
 mod counts;
-mod cursor;
 mod logs;
 mod push;
 mod ring;
@@ -17,7 +16,6 @@ mod tenants;
 mod traces;
 
 pub use counts::Meters;
-pub use survey::Note;
 pub use tenants::Tenant;
 pub use traces::Root;
 

@@ -3,10 +3,11 @@
 //! The messages are made from the meters as they are. The SDK's instruments would take a lock for
 //! each request, keep the series of deleted tenants, and lump together those past a limit.
 
-use super::counts::{CLASSES, CPU_HELP, Counts, FIGURES, REQUESTS_HELP, STORED_HELP, TIMES_HELP};
+use super::counts::{CPU_HELP, FIGURES, REQUESTS_HELP, STORED_HELP, TIMES_HELP};
 use super::{Telemetry, Tenant};
 use crate::driver;
 use crate::metrics::BUCKETS_US;
+use crate::parcel::survey::{CLASSES, Counts};
 use hyper::header::CONTENT_TYPE;
 use opentelemetry_http::HttpClient;
 use opentelemetry_proto::tonic::collector::metrics::v1::ExportMetricsServiceRequest;

@@ -2,32 +2,13 @@
 //!
 //! Each space's lines are numbered from 0, so a reader knows where it is and how many it has missed.
 
+use crate::parcel::survey::{Excerpt, Line};
 use ahash::AHashMap;
 use atoll_model::SpaceId;
-use atoll_model::job::LogLevel;
-use serde::{Deserialize, Serialize};
 use std::collections::VecDeque;
-use std::sync::Arc;
 
 /// What a line takes besides its texts: its slot, as much again to grow into, and the texts' heads.
 const LINE_BYTES: usize = 2 * size_of::<Entry>() + 48;
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Line {
-    pub at_ms: u64,
-    pub level: LogLevel,
-    pub module: Arc<str>,
-    pub function: Arc<str>,
-    pub message: Arc<str>,
-}
-
-/// Some lines of a space, with no gap among them.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct Excerpt {
-    /// The number of the first, or with none, of the next to be written.
-    pub first: u64,
-    pub lines: Vec<Line>,
-}
 
 struct Entry {
     space: SpaceId,
@@ -93,6 +74,7 @@ impl Ring {
 #[cfg(test)]
 pub(super) mod tests {
     use super::*;
+    use atoll_model::job::LogLevel;
 
     pub fn line(at_ms: u64, message: &str) -> Line {
         let (module, function) = ("m".into(), "f".into());

@@ -3,10 +3,10 @@
 //! All are cached, so however often they are polled, the peers are asked twice a second at most.
 
 use super::Telemetry;
-use super::counts::Counts;
-use super::survey::{ANSWER_TIME, Answer, Finding, Question};
+use super::survey::{ANSWER_TIME, Answer};
 use crate::driver;
 use crate::metrics::BUCKETS_US;
+use crate::parcel::survey::{Counts, Finding, Question};
 use atoll_cluster::message;
 use atoll_model::api::HotKey;
 use atoll_model::{LaneId, TenantId};

@@ -1,41 +1,17 @@
 //! Puts a question to all nodes that are not down, and takes the answers that come in time.
 
 use super::Telemetry;
-use super::counts::Counts;
-use super::cursor::Cursor;
-use super::ring::Excerpt;
 use crate::parcel::Parcel;
+use crate::parcel::survey::{Excerpt, Finding, Note, Question};
 use ahash::AHashMap;
-use atoll_model::{NodeId, SpaceId, TenantId};
+use atoll_model::NodeId;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout_at};
 
 pub const ANSWER_TIME: Duration = Duration::from_millis(500);
-
-#[derive(Clone, Serialize, Deserialize)]
-pub enum Question {
-    /// The counts of one tenant, or of all.
-    Counts(Option<TenantId>),
-    /// The lines of a space from a cursor on, or the latest.
-    Lines { space: SpaceId, cursor: Option<Cursor>, limit: usize },
-}
-
-#[derive(Serialize, Deserialize)]
-pub enum Finding {
-    Counts(Vec<(String, Counts)>),
-    Lines(Excerpt),
-}
-
-/// What nodes send each other for a survey.
-#[derive(Serialize, Deserialize)]
-pub enum Note {
-    Ask { id: u64, question: Question },
-    Tell { id: u64, run: u64, finding: Finding },
-}
 
 /// What one run of one node has found.
 pub struct Answer<T = Finding> {

@@ -2,11 +2,12 @@
 //!
 //! A `connection` works in rounds: it reads what has come, has its `session` answer every whole
 //! command in that, and sends the replies through its `wire`. `login` decides which `space` the
-//! commands reach, and `stats` counts them.
+//! commands reach, `stats` counts them, and `report` tells the counts.
 
 mod connection;
 mod durable;
 mod login;
+mod report;
 mod session;
 mod space;
 mod stats;

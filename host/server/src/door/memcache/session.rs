@@ -2,8 +2,9 @@
 
 use super::Memcache;
 use super::login::Login;
+use super::report::report;
 use super::space::Space;
-use super::stats::{self, Kind};
+use super::stats::Kind;
 use super::wire::Wire;
 use crate::door::access::Need;
 use crate::door::shares::{self, Memory};
@@ -138,7 +139,7 @@ impl Session {
             }
             Ask::Stats(group) => {
                 let space = self.admit(1, now).await?;
-                return stats::report(&memcache, space, group).await.map(Answer::Stats);
+                return report(&memcache, space, group).await.map(Answer::Stats);
             }
             Ask::ResetStats => {
                 let space = self.admit(1, now).await?;

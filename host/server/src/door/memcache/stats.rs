@@ -1,13 +1,10 @@
-//! What `stats` tells. Every counter belongs to one space, so none tells of another tenant.
+//! What is counted for `stats`. Every counter belongs to one space, so none tells of another tenant.
 
-use super::Memcache;
-use super::space::Space;
+use crate::Settings;
 use crate::metrics::Counter;
-use crate::{Settings, driver};
 use ahash::AHashMap;
-use atoll_memcache::{Group, MAX_KEY, VERSION};
+use atoll_model::SpaceId;
 use atoll_model::item::{Action, Count, Get, Status, Store};
-use atoll_model::{Result, SpaceId};
 use atoll_txn::Cluster;
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -79,7 +76,7 @@ struct Counters {
 /// The counters of the spaces that exist and have been entered.
 pub struct Registry {
     spaces: Mutex<AHashMap<SpaceId, Arc<Counters>>>,
-    memory: u64,
+    pub memory: u64,
 }
 
 /// One connection's hold on its space's counters. Their count is that of its connections.
@@ -122,7 +119,7 @@ impl Visit {
         counters.for_each(|counter| counter.store(0, Relaxed));
     }
 
-    fn figures(&self) -> impl Iterator<Item = (&'static str, u64)> {
+    pub fn figures(&self) -> impl Iterator<Item = (&'static str, u64)> {
         let sum = |kinds: &[Kind], ends: &[End]| -> u64 {
             let rows = kinds.iter().map(|&kind| &self.0.commands[kind as usize]);
             rows.flat_map(|row| ends.iter().map(|&end| row[end as usize].load(Relaxed))).sum()
@@ -134,52 +131,4 @@ impl Visit {
         ];
         own.into_iter().chain(COUNTERS.map(|(name, kinds, ends)| (name, sum(kinds, ends))))
     }
-}
-
-pub async fn report(
-    memcache: &Memcache,
-    space: &mut Space,
-    group: Group,
-) -> Result<Vec<(&'static str, String)>> {
-    let (door, memory) = (&memcache.door, memcache.stats.memory);
-    let (mut words, mut figures) = (Vec::new(), Vec::new());
-    match group {
-        Group::General => {
-            let ((items, bytes), now) = (space.size(door).await?, driver::now());
-            words = vec![
-                ("version", VERSION),
-                ("atoll_version", env!("CARGO_PKG_VERSION")),
-                ("atoll_space", &space.name),
-            ];
-            figures = vec![
-                ("pid", std::process::id().into()),
-                ("uptime", now.steady_ms / 1_000),
-                ("time", now.wall_ms / 1_000),
-                ("pointer_size", usize::BITS.into()),
-                ("max_connections", memcache.seats.most as u64),
-                ("limit_maxbytes", memory),
-                ("bytes", bytes),
-            ];
-            figures.extend(items.map(|items| ("curr_items", items)));
-            figures.extend(space.visit.figures());
-        }
-        Group::Settings => {
-            words = vec![
-                ("evictions", if space.is_cache() { "on" } else { "off" }),
-                ("cas_enabled", "yes"),
-                ("flush_enabled", "yes"),
-                ("binding_protocol", "auto-negotiate"),
-            ];
-            figures = vec![
-                ("maxbytes", memory),
-                ("maxconns", memcache.seats.most as u64),
-                ("item_size_max", door.cluster.limits().max_item as u64),
-                ("key_size_max", MAX_KEY as u64),
-            ];
-        }
-        // All tenants' items share the size classes.
-        Group::Classes => {}
-    }
-    let figures = figures.into_iter().map(|(name, figure)| (name, figure.to_string()));
-    Ok(figures.chain(words.into_iter().map(|(name, word)| (name, word.to_owned()))).collect())
 }

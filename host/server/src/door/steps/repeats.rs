@@ -3,8 +3,8 @@
 //! An operation whose text is that of the one before it, but for its argument, is not parsed
 //! again. The shortcut gives up at the first fault, and leaves it to `steps` to describe.
 
-use super::fields::Fields;
-use super::steps::Parser;
+use super::Parser;
+use crate::door::fields::Fields;
 use crate::work::{Call, Step};
 use serde::Deserialize;
 use serde_json::Deserializer;
@@ -70,8 +70,8 @@ pub(super) fn calls<'a>(parser: &Parser<'a>, body: &'a [u8], most: usize) -> Opt
 
 #[cfg(test)]
 mod tests {
-    use super::super::encoding::Encoding;
     use super::*;
+    use crate::door::encoding::Encoding;
     use atoll_model::{Limits, codec};
     use bytes::Bytes;
 

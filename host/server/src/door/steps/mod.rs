@@ -2,9 +2,10 @@
 //!
 //! Arguments and values are never decoded: they go on as the slices of the body that they are.
 
+mod repeats;
+
 use super::encoding::Encoding;
 use super::fields::{Field, Fields, NAMES, each_in_json, each_in_message_pack};
-use super::repeats;
 use super::transcode::{Refusal, transcode};
 use crate::work::{Call, Expected, Keys, Ranged, Step, Value};
 use atoll_model::api::Isolation;
@@ -76,7 +77,7 @@ impl<'a> Parser<'a> {
             .map_or_else(|| self.any_steps(), Ok)
     }
 
-    pub(super) fn any_steps(&self) -> Result<Vec<Step>> {
+    fn any_steps(&self) -> Result<Vec<Step>> {
         let mut steps = Vec::new();
         let mut push = |fields| {
             let (index, most) = (steps.len(), self.limits.max_operations);
@@ -96,7 +97,7 @@ impl<'a> Parser<'a> {
         Ok(steps)
     }
 
-    pub(super) fn step(&self, mut fields: Fields<'a>) -> Result<Step> {
+    fn step(&self, mut fields: Fields<'a>) -> Result<Step> {
         let fields = &mut fields;
         let op = self.text(fields, Field::Op)?.ok_or_else(|| missing("op"))?;
         let step = match &op[..] {
@@ -189,7 +190,7 @@ impl<'a> Parser<'a> {
         })
     }
 
-    pub(super) fn argument(&self, raw: &'a [u8]) -> Result<Payload> {
+    fn argument(&self, raw: &'a [u8]) -> Result<Payload> {
         self.encoding.check_nesting(raw, self.limits)?;
         Ok(Payload { format: self.encoding.format(), body: self.body.slice_ref(raw) })
     }
