@@ -10,6 +10,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 const BALLAST_BYTES: u64 = 1_500 * 4_000;
+const PAGE_BYTES: u64 = 1 << 20;
 const MOVE_RATE: u64 = 1 << 20;
 
 fn slow_moves() -> Config {
@@ -59,16 +60,18 @@ fn a_move_is_throttled_and_pins_the_log_only_until_it_is_done() {
 
 #[test]
 fn a_move_resumes_where_it_was_when_its_target_crashed() {
-    play(slow_moves(), 4, 0, |stage| {
+    // A page is saved once no snapshot from before it is in use, and those have leases. At this
+    // rate they end before the next page comes, so a crash loses the last page at most.
+    play(Config { move_rate: PAGE_BYTES / 5, ..slow_moves() }, 4, 0, |stage| {
         let target = begin_move(stage);
-        // A page is saved once no snapshot from before it is in use, and those have leases.
-        stage.sim.run_for(1_000);
-        assert!(moved_in(&stage.sim, target) < BALLAST_BYTES * 3 / 4);
+        let before = moved_in(&stage.sim, target);
+        assert!(before > PAGE_BYTES * 3 / 2);
         stage.sim.world.crash(target);
         stage.sim.run_for(2_000);
         stage.sim.world.start(target);
         stage.sim.settle().unwrap();
-        assert!(moved_in(&stage.sim, target) < BALLAST_BYTES * 3 / 4);
+        let twice = (before + moved_in(&stage.sim, target)).saturating_sub(BALLAST_BYTES);
+        assert!(twice < PAGE_BYTES * 3 / 2, "{twice} bytes were copied twice");
     });
 }
 
