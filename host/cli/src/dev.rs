@@ -106,7 +106,8 @@ fn announce(cluster: &Cluster, output: Output) -> Result<()> {
 
 /// Reports nodes as they end. Killing one is a way to try failover, so the others go on.
 async fn watch(cluster: &mut Cluster) -> Result<()> {
-    let mut running = cluster.running();
+    // All of them, since one may have ended already.
+    let mut running = Vec::from_iter(0..cluster.nodes.len());
     while !running.is_empty() {
         tokio::time::sleep(WATCH_INTERVAL).await;
         running.retain(|&index| {

@@ -1,6 +1,6 @@
 //! The autoscaler, with each of its providers.
 
-use crate::harness::{Bed, Door, assert_mentions, eventually, holds};
+use crate::harness::{Bed, Door, assert_mentions, eventually, holds, is_running};
 use atoll_client::api::NodeState;
 use futures_util::future::join_all;
 use serde_json::json;
@@ -14,12 +14,6 @@ const KEYS: usize = 2_000;
 /// Longer than the autoscaler takes to make a step, which only time can show that it does not.
 const STILL_TIME: Duration = Duration::from_secs(5);
 
-/// Whether a process that a provider has started still runs. One that nobody reaps does not.
-fn is_running(pid: &str) -> bool {
-    let stat = fs::read_to_string(format!("/proc/{}/stat", pid.trim()));
-    stat.is_ok_and(|stat| !stat.contains(") Z "))
-}
-
 /// The processes of the nodes that the process provider has folders for.
 fn pids(bed: &Bed) -> Vec<String> {
     let folders = fs::read_dir(bed.nodes[0].data().join("nodes")).unwrap().flatten();
@@ -29,7 +23,7 @@ fn pids(bed: &Bed) -> Vec<String> {
 /// The provider's nodes share the first one's standard input, which closes with the bed too.
 async fn assert_all_stop(bed: &mut Bed, pids: &[String]) {
     bed.nodes[0].kill();
-    eventually(async || holds(!pids.iter().any(|pid| is_running(pid)), pids)).await;
+    eventually(async || holds(!pids.iter().any(is_running), pids)).await;
 }
 
 fn set(key: usize) -> serde_json::Value {
@@ -185,7 +179,8 @@ async fn programs_that_fail_or_hang_are_reported_and_tried_again_ever_later() {
     eventually(async || holds(lines("starts").len() == 4, lines("starts"))).await;
     let starts = lines("starts");
     bed.add_node(&[("scale_name", &starts[3][2])]).await.unwrap();
-    for (run, wait_ms) in starts.windows(2).zip([1_000, 2_000, 2_000 + 4_000]) {
+    // A run's timeout begins before its stamp, so only the back-off surely lies between two stamps.
+    for (run, wait_ms) in starts.windows(2).zip([1_000, 2_000, 4_000]) {
         let [before, after] = [0, 1].map(|at| run[at][0].parse::<u64>().unwrap());
         assert!(after - before >= wait_ms - 500, "{starts:?}");
         let name = &run[0][2];

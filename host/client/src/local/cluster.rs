@@ -211,12 +211,16 @@ impl Cluster {
     }
 
     /// Waits until every node that runs and is not paused says that the cluster has settled with
-    /// `up` nodes up, and gives the state as the last of them sees it.
+    /// `up` nodes up, and gives the state as the last of them sees it. It fails at once if so many
+    /// have ended by themselves that fewer are left.
     pub async fn await_settled(&mut self, up: usize) -> Result<api::Cluster> {
         let poll = Poll::within(self.patience);
         loop {
             if let Some(state) = self.poll_settled(up, &poll).await? {
                 return Ok(state);
+            }
+            if self.running().len() < up {
+                self.nodes.iter_mut().try_for_each(Node::check_alive)?;
             }
         }
     }

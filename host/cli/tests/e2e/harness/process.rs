@@ -6,8 +6,8 @@ use serde_json::Value;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Stdio};
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
-use tokio::process::{Child, Command};
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
+use tokio::process::{Child, ChildStdout, Command};
 use tokio::time::timeout;
 
 pub const ATOLL: &str = env!("CARGO_BIN_EXE_atoll");
@@ -40,6 +40,13 @@ pub async fn run(command: &mut Command, input: Option<&[u8]>) -> Ran {
     let output = output.expect("the command ends").unwrap();
     let stderr = String::from_utf8_lossy(&output.stderr).into_owned();
     Ran { code: output.status.code(), stdout: output.stdout, stderr }
+}
+
+/// Whether a process still runs. One that nobody reaps stays as a zombie, which does not count. It
+/// shows as one once its first thread has gone, while the others may still hold its files.
+pub fn is_running(pid: impl std::fmt::Display) -> bool {
+    let status = fs::read_to_string(format!("/proc/{}/status", pid.to_string().trim()));
+    status.is_ok_and(|status| !(status.contains("State:\tZ") && status.contains("Threads:\t1\n")))
 }
 
 pub struct Ran {
@@ -104,13 +111,15 @@ impl Shell {
 /// A command that keeps running. Dropping it kills it.
 pub struct Process {
     child: Child,
+    stdout: Lines<BufReader<ChildStdout>>,
     log: PathBuf,
 }
 
 impl Process {
     pub fn start(command: &mut Command, log: PathBuf) -> Self {
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(File::create(&log).unwrap());
-        Self { child: command.kill_on_drop(true).spawn().unwrap(), log }
+        let mut child = command.kill_on_drop(true).spawn().unwrap();
+        Self { stdout: BufReader::new(child.stdout.take().unwrap()).lines(), child, log }
     }
 
     pub fn pid(&self) -> u32 {
@@ -122,12 +131,11 @@ impl Process {
         fs::read_to_string(&self.log).unwrap()
     }
 
-    /// The first lines that it prints, or fewer if it ends.
+    /// The next lines that it prints, or fewer if it ends.
     pub async fn lines(&mut self, count: usize) -> Vec<String> {
-        let mut lines = BufReader::new(self.child.stdout.as_mut().unwrap()).lines();
         let mut read = Vec::new();
         while read.len() < count
-            && let Some(line) = timeout(PATIENCE, lines.next_line()).await.unwrap().unwrap()
+            && let Some(line) = timeout(PATIENCE, self.stdout.next_line()).await.unwrap().unwrap()
         {
             read.push(line);
         }
