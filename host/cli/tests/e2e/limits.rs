@@ -128,6 +128,37 @@ async fn requests_past_max_requests_are_told_to_come_back() {
 }
 
 #[tokio::test]
+async fn requests_whose_short_bodies_come_late_are_still_refused_past_queue_time() {
+    let mut bed = Bed::start(1, &[("queue_time", "1ms")]).await;
+    let door = bed.door(0);
+    let body = json!(vec![json!({"op": "add", "key": "count", "delta": 1}); 1_000]).to_string();
+    let (length, mut held) = (format!("content-length: {}", body.len()), Vec::new());
+    for _ in 0..100 {
+        held.push(Wire::begin(&door, "POST", "txn", &[&length]).await);
+        door.get("/healthz").await.expect(200);
+    }
+    // To the node, all the bodies come at once.
+    bed.nodes[0].pause();
+    for request in &mut held {
+        request.send(body.as_bytes()).await;
+    }
+    bed.nodes[0].resume();
+
+    let mut served = 0;
+    for request in held {
+        match request.reply().await {
+            reply if reply.starts_with("HTTP/1.1 200") => served += 1,
+            reply => assert_mentions(&reply, &["HTTP/1.1 429", "retry-after", "queue_time"]),
+        }
+    }
+    assert!((1..100).contains(&served), "{served}");
+    assert_eq!(
+        bed.space(0).get("count").await.unwrap().unwrap().value,
+        (served * 1_000).to_string()
+    );
+}
+
+#[tokio::test]
 async fn slow_and_silent_connections_give_their_places_to_new_ones() {
     let bed = Bed::start(1, &[("max_connections", "8")]).await;
     let door = bed.door(0);
