@@ -112,7 +112,13 @@ async fn the_quota_of_requests_is_for_all_nodes_together_and_spares_other_tenant
         holds((0.8 * QUOTA..1.2 * QUOTA).contains(&rates.iter().sum()), rates)
     })
     .await;
-    await_usage(&bed.door(0), |used| used("requests_per_second") > 0).await;
+    // The rate is that of the last second, so the load has to go on.
+    eventually(async || {
+        bed.door(0).get("objects/a").await;
+        let tenant = bed.door(0).get(TENANT).await.expect(200).json();
+        holds(tenant["requests_per_second"].as_u64().unwrap() > 0, tenant)
+    })
+    .await;
 }
 
 #[tokio::test]

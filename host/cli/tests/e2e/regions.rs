@@ -116,12 +116,14 @@ async fn a_throttled_move_survives_the_death_of_either_end() {
     let total = 4 * MIB;
     let mut bed = Bed::with_regions(3, 4, &[("move_rate", "1MiB")]).await;
     fill(&bed, total).await;
-    let newcomer = bed.add_node(&[]).await.unwrap();
+    // The first page comes at once, and the rate decides how long the move is then under way.
+    let newcomer = bed.add_node(&[("move_rate", "16KiB")]).await.unwrap();
     let source_of_move = |state: &api::Cluster| {
         let moving = regions_of(state).iter().find(|region| !region.incoming.is_empty())?;
         (state.nodes[newcomer].moved_in > 0).then(|| moving.holders[0].clone())
     };
     bed.await_state(source_of_move).await;
+    bed.nodes[newcomer].settings.insert("move_rate".into(), "200KiB".into());
     bed.restart(newcomer).await.unwrap();
     let source = bed.index_of(&bed.await_state(source_of_move).await).unwrap();
     bed.restart(source).await.unwrap();

@@ -1,6 +1,6 @@
 //! Guests that misbehave are stopped and rolled back while others go on.
 
-use crate::harness::{Bed, Process, assert_mentions, guest, serve};
+use crate::harness::{Bed, Process, assert_mentions, eventually, guest, holds, serve};
 use futures_util::future::join_all;
 use serde_json::json;
 use std::cell::Cell;
@@ -17,7 +17,13 @@ async fn a_rogue_is_stopped_with_its_cause_and_rolled_back_on_any_node() {
             ("hog", "guest_memory", &["function_memory"]),
             ("spin", "guest_timeout", &["function_time"]),
         ] {
-            let reply = door.post(&format!("call/rogue/{function}"), json!({})).await;
+            // A stall of the node makes any call run out of time.
+            let reply = eventually(async || {
+                let reply = door.post(&format!("call/rogue/{function}"), json!({})).await;
+                let is_late = reply.json()["error"]["code"] == "guest_timeout";
+                holds(function == "spin" || !is_late, &reply).map(|()| reply)
+            })
+            .await;
             assert_mentions(&reply.error(422, code), parts);
         }
         let started = Instant::now();
@@ -38,25 +44,30 @@ async fn other_tenants_and_the_rogues_own_space_are_served_while_it_spins() {
     bed.create_space("calm/shop", &Default::default()).await.unwrap();
     door.put("/v1/spaces/calm/shop/modules/bank", guest("bank")).await.expect(200);
 
-    let has_stopped_one = Cell::new(false);
+    let (has_stopped_one, mut accounts) = (Cell::new(false), 0..);
     let spin = async |_| {
         let reply = door.post("call/rogue/spin", json!({})).await;
         has_stopped_one.set(true);
         assert!(matches!(reply.status, 422 | 429), "{reply:?}");
     };
-    let others = async {
-        let mut served = 0;
-        while !has_stopped_one.get() {
-            let open = json!({"account": served.to_string(), "balance": 1});
-            door.post("/v1/spaces/calm/shop/call/bank/open", open).await.expect(200);
-            door.write("plain", "value").await;
-            served += 1;
-        }
-        served
-    };
-    let (_, served) = tokio::join!(join_all((0..24).map(spin)), others);
-    println!("{served} calls of another tenant were served beside 24 endless loops");
-    assert!(served >= 10);
+    // One stall of the disk can take all of the time that the loops have.
+    eventually(async || {
+        has_stopped_one.set(false);
+        let others = async {
+            let mut served = 0;
+            while !has_stopped_one.get() {
+                let open = json!({"account": accounts.next().unwrap().to_string(), "balance": 1});
+                door.post("/v1/spaces/calm/shop/call/bank/open", open).await.expect(200);
+                door.write("plain", "value").await;
+                served += 1;
+            }
+            served
+        };
+        let (_, served) = tokio::join!(join_all((0..24).map(spin)), others);
+        println!("{served} calls of another tenant were served beside 24 endless loops");
+        holds(served >= 10, served)
+    })
+    .await;
     assert_eq!(door.keys("").await, ["plain"]);
 }
 

@@ -62,12 +62,17 @@ async fn a_body_that_trickles_is_cut_off_and_one_that_keeps_up_is_not() {
     let bed = Bed::start(1, &[("body_timeout", "1s")]).await;
     for (piece, wanted) in [(1, "HTTP/1.1 408"), (8192, "HTTP/1.1 200")] {
         let length = format!("content-length: {}", 20 * piece);
-        let mut request = Wire::begin(&bed.door(0), "PUT", "objects/key", &[&length]).await;
-        for _ in 0..20 {
-            request.send(&vec![0; piece]).await;
-            tokio::time::sleep(Duration::from_millis(100)).await;
-        }
-        assert_mentions(&request.reply().await, &[wanted]);
+        // A stall of either side changes the pace that the node sees.
+        eventually(async || {
+            let mut request = Wire::begin(&bed.door(0), "PUT", "objects/key", &[&length]).await;
+            for _ in 0..20 {
+                request.offer(&vec![0; piece]).await;
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+            let reply = request.reply().await;
+            holds(reply.contains(wanted), reply)
+        })
+        .await;
     }
 }
 

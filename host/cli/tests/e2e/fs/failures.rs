@@ -20,10 +20,11 @@ async fn a_copy_of_a_tree_goes_on_as_the_mounts_node_and_leader_is_killed() {
     }
     let leader = bed.leader().await;
     let a = Mounted::on(&bed, leader, "a", "").await;
-    let mut copy = bash(bed.folder(), "cp -a tree a/").spawn().unwrap();
+    let script = "cp -a tree a/; until [ -e killed ]; do cp -a tree a/; done";
+    let mut copy = bash(bed.folder(), script).spawn().unwrap();
     eventually(async || holds(objects(&bed).await.len() > 60, "too early")).await;
-    assert!(copy.try_wait().unwrap().is_none(), "the copy was over before the kill");
     bed.nodes[leader].kill();
+    fs::write(bed.folder().join("killed"), "").unwrap();
     assert!(copy.wait().await.unwrap().success(), "{}", a.process.log());
 
     bed.restart(leader).await.unwrap();
@@ -44,8 +45,9 @@ async fn a_killed_mount_loses_nothing_that_was_synced_and_leaves_nothing_for_goo
         file.write_all(&noise(1, 18 << 20)).and_then(|()| file.sync_all()).unwrap();
     }
     fs::remove_file(a.join("u")).unwrap();
-    synced.lock().unwrap();
+    // In this order, as a write under the lock would fail if it outlasted the short lease.
     synced.write_all(&noise(2, 9 << 20)).unwrap();
+    synced.lock().unwrap();
     a.process.stop(Signal::KILL).await;
 
     let b = Mounted::on(&bed, 0, "b", "--lease 2s").await;

@@ -29,6 +29,11 @@ impl Wire {
         self.0.write_all(bytes).await.unwrap();
     }
 
+    /// Sends, unless the node has closed the connection.
+    pub async fn offer(&mut self, bytes: &[u8]) {
+        _ = self.0.write_all(bytes).await;
+    }
+
     /// Sends one chunk of a chunked body. An empty one ends the body.
     pub async fn send_chunk(&mut self, bytes: &[u8]) {
         self.send(&[format!("{:x}\r\n", bytes.len()).as_bytes(), bytes, b"\r\n"].concat()).await;

@@ -1,8 +1,8 @@
 //! The guest `mining` against brute force.
 
 use super::answers::text;
-use super::{done, ended, run, start};
-use crate::harness::{Bed, assert_mentions, eventually, holds};
+use super::{await_scratch, done, ended, kill_during, run, start};
+use crate::harness::{Bed, SPACE, assert_mentions};
 use serde_json::{Value, json};
 
 const ITEMS: u32 = 12;
@@ -25,20 +25,23 @@ fn supports(file: &str) -> Vec<u64> {
 async fn itemsets_and_rules_are_right_when_a_node_is_killed_during_the_scans() {
     let mut bed = Bed::start(3, &[]).await;
     bed.deploy("mining").await;
-    let leader = bed.leader().await;
-    let space = bed.space(leader);
+    let space = bed.client().unwrap().space(SPACE).unwrap();
     run(&space, "mining/generate", 1, json!({"baskets": 200_000, "items": ITEMS})).await;
     let (supports, least) = (supports(&text(&space, "baskets").await), 10_000);
 
     let args = json!({
         "input": "baskets", "min_support": least, "min_confidence": 0.5, "max_rules": 50_000,
     });
-    let id = start(&space, "mining/run", 3, args).await;
-    let first = format!("jobs/{id}/scan/0/frequent");
-    eventually(async || holds(space.get(&first).await.unwrap().is_some(), &first)).await;
-    bed.nodes[(leader + 1) % 3].kill();
-    let (job, answer) = done(&space, &id).await;
-    assert!(job.restarts > 0, "{job:?}");
+    let mut answer = Value::Null;
+    kill_during(&mut bed, 1, async |bed, victim| {
+        let id = start(&space, "mining/run", 3, args.clone()).await;
+        await_scratch(bed, &id, "scan/0/frequent").await;
+        bed.nodes[victim].kill();
+        let job;
+        (job, answer) = done(&space, &id).await;
+        job.restarts
+    })
+    .await;
 
     let frequent = Vec::from_iter((1..supports.len()).filter(|&set| supports[set] >= least));
     assert_eq!(answer["itemsets"], frequent.len());

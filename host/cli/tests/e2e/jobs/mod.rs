@@ -10,7 +10,7 @@ mod oo7;
 mod refusals;
 mod restarts;
 
-use crate::harness::{Door, PATIENCE, eventually, holds};
+use crate::harness::{Bed, Door, PATIENCE, eventually, holds};
 use atoll_client::Space;
 use atoll_client::job::{Job, NewJob, State};
 use serde_json::Value;
@@ -46,6 +46,33 @@ async fn await_progress(space: &Space, id: &str, least: u64) {
         let job: Job<Value> = space.job(id, Duration::ZERO).await.unwrap();
         assert_eq!(job.state, State::Running, "{job:?}");
         holds(job.progress.done >= least, job)
+    })
+    .await;
+}
+
+/// Waits until a job has written this key of its own, or has ended. Progress is reported too
+/// seldom to catch a short job in the act.
+async fn await_scratch(bed: &Bed, id: &str, name: &str) {
+    let (door, key) = (bed.door(0), format!("jobs/{id}/{name}"));
+    eventually(async || {
+        let has_ended = door.get(&format!("jobs/{id}")).await.json()["state"] != "running";
+        holds(has_ended || door.read(&key).await.is_some(), &key)
+    })
+    .await;
+}
+
+/// Has `run` kill the node that is `distance` after the leader of three, and give its job's
+/// restarts. A run that ends before the kill proves nothing, and is repeated.
+async fn kill_during(
+    bed: &mut Bed,
+    distance: usize,
+    mut run: impl AsyncFnMut(&mut Bed, usize) -> u64,
+) {
+    eventually(async || {
+        bed.restart_all().await.unwrap();
+        bed.settle().await;
+        let victim = (bed.leader().await + distance) % 3;
+        holds(run(bed, victim).await > 0, "no worker was restarted")
     })
     .await;
 }

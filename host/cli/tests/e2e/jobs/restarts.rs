@@ -1,37 +1,30 @@
 //! Jobs outlive the nodes that they run on.
 
 use super::answers::{check_kmeans, text};
-use super::{await_progress, done, run, start};
+use super::{await_progress, await_scratch, done, kill_during, run, start};
 use crate::harness::{Bed, PATIENCE, SPACE, eventually, holds};
+use atoll_client::job::State;
 use serde_json::json;
-
-/// Waits until a job has written this key of its own, or has ended. Progress is reported too
-/// seldom to catch a short job in the act.
-async fn await_scratch(bed: &Bed, id: &str, name: &str) {
-    let (door, key) = (bed.door(0), format!("jobs/{id}/{name}"));
-    eventually(async || {
-        let has_ended = door.get(&format!("jobs/{id}")).await.json()["state"] != "running";
-        holds(has_ended || door.read(&key).await.is_some(), &key)
-    })
-    .await;
-}
 
 #[tokio::test]
 async fn counters_are_exact_when_the_leader_is_killed() {
     let mut bed = Bed::start(3, &[]).await;
     bed.deploy("maxp").await;
-    let (leader, space) = (bed.leader().await, bed.client().unwrap().space(SPACE).unwrap());
-    let own = start(&space, "maxp/run", 3, json!({"increments": 1_500})).await;
-    let shared = start(&space, "maxp/run", 3, json!({"increments": 500, "shared": true})).await;
-    await_scratch(&bed, &shared, "counter/0").await;
-    bed.nodes[leader].kill();
-    let mut restarts = 0;
-    for (id, counter) in [(own, 4_500), (shared, 1_500)] {
-        let (job, result) = done(&space, &id).await;
-        assert_eq!(result["counter"], counter);
-        restarts += job.restarts;
-    }
-    assert!(restarts > 0);
+    let space = bed.client().unwrap().space(SPACE).unwrap();
+    kill_during(&mut bed, 0, async |bed, victim| {
+        let own = start(&space, "maxp/run", 3, json!({"increments": 1_500})).await;
+        let shared = start(&space, "maxp/run", 3, json!({"increments": 500, "shared": true})).await;
+        await_scratch(bed, &shared, "counter/0").await;
+        bed.nodes[victim].kill();
+        let mut restarts = 0;
+        for (id, counter) in [(own, 4_500), (shared, 1_500)] {
+            let (job, result) = done(&space, &id).await;
+            assert_eq!(result["counter"], counter);
+            restarts += job.restarts;
+        }
+        restarts
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -47,17 +40,13 @@ async fn kmeans_gives_the_same_answer_when_any_node_is_killed_during_it() {
 
     // The leader has worker 0, which reduces.
     for distance in [0, 1] {
-        // A run that ends before the kill proves nothing, and is repeated.
-        eventually(async || {
-            let victim = (bed.leader().await + distance) % 3;
+        kill_during(&mut bed, distance, async |bed, victim| {
             let id = start(&space, "kmeans/run", 3, args.clone()).await;
-            await_scratch(&bed, &id, "rounds/hand/2").await;
+            await_scratch(bed, &id, "rounds/hand/2").await;
             bed.nodes[victim].kill();
             let (job, result) = done(&space, &id).await;
             assert_eq!(result, answer);
-            bed.restart(victim).await.unwrap();
-            bed.settle().await;
-            holds(job.restarts > 0, job)
+            job.restarts
         })
         .await;
     }
@@ -97,16 +86,22 @@ async fn a_job_goes_on_after_a_node_is_drained_and_after_all_are_killed() {
 async fn a_worker_that_was_paused_and_replaced_commits_nothing_more() {
     let mut bed = Bed::start(3, &[]).await;
     bed.deploy("maxp").await;
-    let leader = bed.leader().await;
-    let (space, victim) = (bed.space(leader), (leader + 1) % 3);
-    let id = start(&space, "maxp/run", 3, json!({"increments": 3_000})).await;
-    await_scratch(&bed, &id, "counter/1").await;
-    bed.nodes[victim].pause();
+    // A run that ends before the pause proves nothing, and is repeated.
     eventually(async || {
-        let job = space.job::<serde_json::Value>(&id, Default::default()).await.unwrap();
+        let leader = bed.leader().await;
+        let (space, victim) = (bed.space(leader), (leader + 1) % 3);
+        let id = start(&space, "maxp/run", 3, json!({"increments": 3_000})).await;
+        await_scratch(&bed, &id, "counter/1").await;
+        bed.nodes[victim].pause();
+        eventually(async || {
+            let job = space.job::<serde_json::Value>(&id, Default::default()).await.unwrap();
+            holds(job.restarts > 0 || job.state != State::Running, job)
+        })
+        .await;
+        bed.nodes[victim].resume();
+        let (job, result) = done(&space, &id).await;
+        assert_eq!(result["counter"], 9_000);
         holds(job.restarts > 0, job)
     })
     .await;
-    bed.nodes[victim].resume();
-    assert_eq!(done(&space, &id).await.1["counter"], 9_000);
 }

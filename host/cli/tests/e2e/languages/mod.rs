@@ -8,7 +8,7 @@ mod checks;
 mod formats;
 mod projects;
 
-use crate::harness::{ATOLL, Bed, SPACE, assert_mentions};
+use crate::harness::{ATOLL, Bed, SPACE, assert_mentions, eventually};
 use serde_json::{Value, json};
 use std::cell::Cell;
 use std::fs;
@@ -111,7 +111,11 @@ async fn a_large_python_project_runs_under_the_defaults_and_its_sleep_is_cut_sho
     bed.restart_all().await.unwrap();
     let door = bed.door(0);
     // The first call loads the module, which is no part of the sleep.
-    bed.space(0).call::<Value>("app", "chance", &json!({})).await.unwrap();
+    let (space, none) = (bed.space(0), json!({}));
+    eventually(async || {
+        space.call::<Value>("app", "chance", &none).await.map_err(|it| it.to_string())
+    })
+    .await;
     let started = Instant::now();
     door.post("call/app/nap", json!({})).await.error(422, "guest_timeout");
     let bounds = Duration::from_millis(300)..Duration::from_secs(4);

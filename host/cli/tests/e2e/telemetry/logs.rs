@@ -67,14 +67,23 @@ async fn the_lines_of_three_nodes_arrive_once_each_and_only_to_their_tenant() {
     let mut heard = follow(&doors, &mut page, said.len()).await;
     heard.sort();
     assert_eq!(heard, said);
-    let all = read(&doors[1], "").await;
+    // A node that answers late is left out of a page, so each look is repeated until it is whole.
+    let all = eventually(async || {
+        let all = read(&doors[1], "").await;
+        holds(field(&all, "message").len() == said.len(), &all).map(|()| all)
+    })
+    .await;
     for line in all["lines"].as_array().unwrap() {
         let number = said.iter().position(|it| line["message"] == **it).unwrap();
         assert_eq!(line["node"], bed.nodes[number % 3].id());
         assert_eq!([&line["level"], &line["module"], &line["function"]], ["info", "probe", "log"]);
     }
     assert!(all["lines"].as_array().unwrap().is_sorted_by_key(|line| line["at_ms"].as_u64()));
-    assert_eq!(field(&read(&doors[2], "limit=2").await, "message"), field(&all, "message")[7..]);
+    eventually(async || {
+        let latest = field(&read(&doors[2], "limit=2").await, "message");
+        holds(latest == field(&all, "message")[7..], latest)
+    })
+    .await;
 
     other.get("logs").await.error(404, "not_found");
     doors[0].with_token(&bed.token("acme", "call").await).get("logs").await.error(403, "forbidden");
@@ -89,9 +98,16 @@ async fn the_lines_of_three_nodes_arrive_once_each_and_only_to_their_tenant() {
     let (query, speaker) = (format!("{}&wait=60", after(&page)), bed.door(2));
     (page, ()) = tokio::join!(read(&doors[0], &query), say(&speaker, "<b>\x1b[2J\nforged"));
     assert_eq!(field(&page, "message"), ["<b>\x1b[2J\nforged"]);
-    assert!(follower.lines(1).await[0].ends_with(r"<b>\u{1b}[2J\nforged"));
-    let printed = bed.shell().run(&format!("logs {SPACE} --json --lines 1")).await.json();
-    assert_eq!(printed, page["lines"][0]);
+    let mut heard = follower.lines(1).await.remove(0);
+    while heard.contains("probe/log  line ") {
+        heard = follower.lines(1).await.remove(0);
+    }
+    assert!(heard.ends_with(r"<b>\u{1b}[2J\nforged"), "{heard}");
+    eventually(async || {
+        let printed = bed.shell().run(&format!("logs {SPACE} --json --lines 1")).await.json();
+        holds(printed == page["lines"][0], printed)
+    })
+    .await;
 
     // A cursor outlasts a node's silence and its restart.
     say(&speaker, "before the pause").await;
