@@ -9,6 +9,7 @@ use wasmtime_wasi::I32Exit;
 
 /// The longest text of a guest's that an error quotes.
 pub(crate) const MAX_MESSAGE_BYTES: usize = 4096;
+pub(crate) const MAX_LOG_LINE_BYTES: usize = 1024;
 const MAX_WORD_BYTES: usize = 64;
 const MAX_FRAME_BYTES: usize = 200;
 const MAX_MANGLED_BYTES: usize = 2048;

@@ -31,6 +31,7 @@ mod pool;
 pub mod priority;
 mod returns;
 mod runtime;
+mod sandbox;
 mod schedule;
 mod scheduler;
 mod state;

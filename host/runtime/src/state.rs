@@ -3,17 +3,14 @@
 use crate::Origin;
 use crate::bindings::types;
 use crate::crew::Crew;
-use crate::fault::clip;
+use crate::fault::{MAX_LOG_LINE_BYTES, clip};
 use crate::memory::Allowance;
+use crate::sandbox::Sandbox;
 use crate::scheduler::Alarm;
 use crate::tenant::Tenant;
-use crate::wasi::Wasi;
 use atoll_model::job::LogLevel;
 use atoll_model::{Code, Error};
 use std::sync::Arc;
-
-pub(crate) const MAX_LOG_LINE_BYTES: usize = 1024;
-pub(crate) const MAX_RANDOM_BYTES: u32 = 64 << 10;
 
 pub(crate) struct State<T> {
     /// There is none while start functions and `describe` run.
@@ -25,7 +22,7 @@ pub(crate) struct State<T> {
     /// Whether a worker's open transaction has to run again.
     pub is_lost: bool,
     pub panic: Option<String>,
-    pub wasi: Option<Box<Wasi>>,
+    pub wasi: Option<Box<Sandbox>>,
     pub allowance: Allowance,
     pub alarm: Arc<Alarm>,
     pub tenant: Arc<Tenant>,

@@ -168,8 +168,8 @@ impl Sim {
         self.send_items(node, &deeds);
     }
 
-    /// Demands that every node of a settled cluster serves every key, and checks the history.
-    pub(crate) fn verify_items(&mut self) -> Result<(), Violation> {
+    /// Demands that every node of a settled cluster serves every key.
+    pub(crate) fn read_all_items(&mut self) -> Result<(), Violation> {
         for node in
             self.world.running().into_iter().filter(|_| self.cache.is_some()).collect::<Vec<_>>()
         {
@@ -184,6 +184,6 @@ impl Sim {
                 return Flaw::Stuck.shown_by(format!("node {node} refuses cache requests"));
             }
         }
-        crate::check::check_items(&self.items.borrow())
+        Ok(())
     }
 }

@@ -276,7 +276,8 @@ impl Sim {
         replays: &mut BTreeMap<SpaceId, Replay>,
     ) -> Result<(), Violation> {
         self.settle()?;
-        self.verify_items()?;
+        self.read_all_items()?;
+        check::check_items(&self.items.borrow())?;
         for node in self.world.running() {
             for space in self.spaces.clone() {
                 let Some(audit) = self.audit(node, space)? else { continue };

@@ -18,38 +18,16 @@ use wasmtime_wasi_http::p2::bindings::http::types::{self, ErrorCode, Method, Sch
 use wasmtime_wasi_http::p2::types::{
     HostIncomingRequest, HostOutgoingRequest, HostResponseOutparam,
 };
-use wasmtime_wasi_http::{RequestOptions, WasiBody, WasiHttpHooks, WasiHttpView};
+use wasmtime_wasi_http::{WasiBody, WasiHttpView};
 
 /// Any 0.2.x is found by this name.
 pub(crate) const HANDLER: &str = "wasi:http/incoming-handler@0.2.0";
 /// The version under which wasmtime defines it.
 const TYPES: &str = "wasi:http/types@0.2.12";
-pub(super) const MAX_HEADER_BYTES: usize = 32 << 10;
 /// The longest method or authority.
 const MAX_NAME_BYTES: usize = 1_024;
-const CHUNK_BYTES: usize = 32 << 10;
 
 type Handle = TypedFunc<(Resource<HostIncomingRequest>, Resource<HostResponseOutparam>), ()>;
-type Sending = Box<dyn Future<Output = wasmtime_wasi_http::Result<()>> + Send>;
-type Sent = wasmtime_wasi_http::Result<(hyper::Response<WasiBody>, Sending)>;
-
-/// Denies every request that a guest makes: it could not be rolled back.
-pub(super) struct Offline;
-
-impl WasiHttpHooks for Offline {
-    fn send_request(
-        &mut self,
-        _: hyper::Request<WasiBody>,
-        _: Option<RequestOptions>,
-        _: Sending,
-    ) -> Box<dyn Future<Output = Sent> + Send> {
-        Box::new(async { Err(wasmtime_wasi_http::Error::HttpRequestDenied) })
-    }
-
-    fn p2_outgoing_body_chunk_size(&mut self) -> usize {
-        CHUNK_BYTES
-    }
-}
 
 pub(super) fn link<T: Objects + 'static>(linker: &mut Linker<State<T>>) -> wasmtime::Result<()> {
     wasmtime_wasi_http::p2::add_only_http_to_linker_async(linker)?;

@@ -1,73 +1,28 @@
 //! The standard interfaces: WASI 0.2 with nothing granted, `keyvalue` over the transaction, and
-//! `http` handlers. What a guest prints goes to its log, through `output`.
+//! `http` handlers. What a guest prints goes to its log.
 //!
 //! Most of WASI is wasmtime's, which knows nothing of our scheduler or of a tenant's share of
 //! memory. So a hook around each of such a guest's calls to the host sees to both.
 
 pub(crate) mod http;
 mod keyvalue;
-mod output;
 
-use crate::state::{MAX_RANDOM_BYTES, State};
+use crate::sandbox::Sandbox;
+use crate::state::State;
 use atoll_model::Objects;
 use atoll_model::job::LogLevel;
-use output::Output;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use wasmtime::component::{ComponentType, Lift, Linker, ResourceTable};
+use std::sync::atomic::Ordering::Relaxed;
+use wasmtime::component::{ComponentType, Lift, Linker};
 use wasmtime::{CallHook, CallHookHandler, StoreContextMut};
-use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
-use wasmtime_wasi_http::{WasiHttpCtx, WasiHttpCtxView, WasiHttpView};
+use wasmtime_wasi::{WasiCtxView, WasiView};
+use wasmtime_wasi_http::{WasiHttpCtxView, WasiHttpView};
 
-/// The streams, buckets, headers and so on that an instance may have open at once.
-const MAX_HANDLES: usize = 1_024;
-/// What each is charged as memory: about the most that the host keeps for one.
+/// What each open handle is charged as memory: about the most that the host keeps for one.
 const HANDLE_BYTES: usize = 64 << 10;
 
-/// What the host keeps for an instance that has used WASI.
-pub(crate) struct Wasi {
-    context: WasiCtx,
-    http: WasiHttpCtx,
-    offline: http::Offline,
-    table: ResourceTable,
-    charged_handles: usize,
-    /// The length of the response's body so far.
-    response_bytes: Arc<AtomicUsize>,
-    stdout: Output,
-    stderr: Output,
-}
-
-impl Wasi {
-    fn new() -> Box<Self> {
-        let (stdout, stderr) = (Output::default(), Output::default());
-        let context = WasiCtx::builder()
-            .stdout(stdout.clone())
-            .stderr(stderr.clone())
-            .max_random_size(MAX_RANDOM_BYTES.into())
-            .allow_tcp(false)
-            .allow_udp(false)
-            .allow_ip_name_lookup(false)
-            .build();
-        let (mut http, mut table) = (WasiHttpCtx::new(), ResourceTable::new());
-        http.set_field_size_limit(http::MAX_HEADER_BYTES);
-        table.set_max_capacity(MAX_HANDLES);
-        let offline = http::Offline;
-        Box::new(Self {
-            context,
-            http,
-            offline,
-            table,
-            charged_handles: 0,
-            response_bytes: Arc::default(),
-            stdout,
-            stderr,
-        })
-    }
-}
-
 impl<T> State<T> {
-    fn wasi(&mut self) -> &mut Wasi {
-        self.wasi.get_or_insert_with(Wasi::new)
+    fn wasi(&mut self) -> &mut Sandbox {
+        self.wasi.get_or_insert_with(Sandbox::new)
     }
 
     /// Logs the lines that the guest has printed. Once a call `is_over`, a part of one counts too.
@@ -98,14 +53,14 @@ impl<T> State<T> {
 
 impl<T: Send> WasiView for State<T> {
     fn ctx(&mut self) -> WasiCtxView<'_> {
-        let Wasi { context, table, .. } = self.wasi();
+        let Sandbox { context, table, .. } = self.wasi();
         WasiCtxView { ctx: context, table }
     }
 }
 
 impl<T: Send> WasiHttpView for State<T> {
     fn http(&mut self) -> WasiHttpCtxView<'_> {
-        let Wasi { http, offline, table, .. } = self.wasi();
+        let Sandbox { http, offline, table, .. } = self.wasi();
         WasiHttpCtxView { ctx: http, hooks: offline, table }
     }
 }

@@ -1,7 +1,6 @@
 //! A guest's standard output or standard error, cut into lines for its log.
 
-use crate::fault::MAX_MESSAGE_BYTES;
-use crate::state::MAX_LOG_LINE_BYTES;
+use crate::fault::{MAX_LOG_LINE_BYTES, MAX_MESSAGE_BYTES};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -13,7 +12,7 @@ use wasmtime_wasi::p2::{OutputStream, Pollable, StreamError, StreamResult};
 const WRITE_BYTES: usize = 4_096;
 
 #[derive(Clone, Default)]
-pub(super) struct Output(Arc<Mutex<Written>>);
+pub(crate) struct Output(Arc<Mutex<Written>>);
 
 #[derive(Default)]
 struct Written {
@@ -25,7 +24,7 @@ struct Written {
 
 impl Output {
     /// The whole lines, and the rest too if that is long or the call `is_over`.
-    pub(super) fn take_lines(&self, is_over: bool) -> Vec<String> {
+    pub(crate) fn take_lines(&self, is_over: bool) -> Vec<String> {
         let pending = &mut self.0.lock().pending;
         let whole = pending.iter().rposition(|&byte| byte == b'\n').map_or(0, |at| at + 1);
         let is_all = is_over || pending.len() - whole > MAX_LOG_LINE_BYTES;
@@ -36,7 +35,7 @@ impl Output {
         lines
     }
 
-    pub(super) fn take_tail(&self) -> Option<String> {
+    pub(crate) fn take_tail(&self) -> Option<String> {
         let tail = std::mem::take(&mut self.0.lock().tail);
         Some(String::from_utf8_lossy(&tail).trim().to_owned()).filter(|text| !text.is_empty())
     }
