@@ -179,10 +179,11 @@ async fn programs_that_fail_or_hang_are_reported_and_tried_again_ever_later() {
     eventually(async || holds(lines("starts").len() == 4, lines("starts"))).await;
     let starts = lines("starts");
     bed.add_node(&[("scale_name", &starts[3][2])]).await.unwrap();
-    // A run's timeout begins before its stamp, so only the back-off surely lies between two stamps.
+    // The third run's timeout begins before its own stamp, so it is measured from the second's.
+    let stamp = |run: &[String]| run[0].parse::<u64>().unwrap();
+    assert!(stamp(&starts[3]) - stamp(&starts[1]) >= 2_000 + 2_000 + 4_000 - 500, "{starts:?}");
     for (run, wait_ms) in starts.windows(2).zip([1_000, 2_000, 4_000]) {
-        let [before, after] = [0, 1].map(|at| run[at][0].parse::<u64>().unwrap());
-        assert!(after - before >= wait_ms - 500, "{starts:?}");
+        assert!(stamp(&run[1]) - stamp(&run[0]) >= wait_ms - 500, "{starts:?}");
         let name = &run[0][2];
         assert_eq!(run[0][1..], ["1", name, name, bed.nodes[0].peer(), bed.cluster_key()]);
     }

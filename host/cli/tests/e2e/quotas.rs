@@ -113,12 +113,11 @@ async fn the_quota_of_requests_is_for_all_nodes_together_and_spares_other_tenant
     })
     .await;
     // The rate is that of the last second, so the load has to go on.
-    eventually(async || {
-        bed.door(0).get("objects/a").await;
-        let tenant = bed.door(0).get(TENANT).await.expect(200).json();
-        holds(tenant["requests_per_second"].as_u64().unwrap() > 0, tenant)
-    })
-    .await;
+    let door = bed.door(0);
+    tokio::select! {
+        () = await_usage(&door, |used| used("requests_per_second") > 0) => {}
+        () = async { loop { served(bed.door(0)).await; } } => {}
+    }
 }
 
 #[tokio::test]

@@ -23,6 +23,7 @@ async fn a_copy_of_a_tree_goes_on_as_the_mounts_node_and_leader_is_killed() {
     let script = "cp -a tree a/; until [ -e killed ]; do cp -a tree a/; done";
     let mut copy = bash(bed.folder(), script).spawn().unwrap();
     eventually(async || holds(objects(&bed).await.len() > 60, "too early")).await;
+    assert!(copy.try_wait().unwrap().is_none(), "the copy was over before the kill");
     bed.nodes[leader].kill();
     fs::write(bed.folder().join("killed"), "").unwrap();
     assert!(copy.wait().await.unwrap().success(), "{}", a.process.log());

@@ -32,34 +32,32 @@ async fn itemsets_and_rules_are_right_when_a_node_is_killed_during_the_scans() {
     let args = json!({
         "input": "baskets", "min_support": least, "min_confidence": 0.5, "max_rules": 50_000,
     });
-    let mut answer = Value::Null;
-    kill_during(&mut bed, 1, async |bed, victim| {
-        let id = start(&space, "mining/run", 3, args.clone()).await;
-        await_scratch(bed, &id, "scan/0/frequent").await;
-        bed.nodes[victim].kill();
-        let job;
-        (job, answer) = done(&space, &id).await;
-        job.restarts
-    })
-    .await;
-
     let frequent = Vec::from_iter((1..supports.len()).filter(|&set| supports[set] >= least));
-    assert_eq!(answer["itemsets"], frequent.len());
     let mut expected = Vec::new();
-    for set in frequent {
+    for &set in &frequent {
         let is_premise = |it: &usize| it & set == *it && 2 * supports[set] >= supports[*it];
         expected.extend((1..set).filter(is_premise).map(|it| (it, set ^ it, supports[set])));
     }
-    let rule = |line| {
+    expected.sort_unstable();
+    let rule = |line: &str| {
         let rule: Value = serde_json::from_str(line).unwrap();
         let side = |name: &str| mask(rule[name].as_array().unwrap().iter().flat_map(Value::as_u64));
         (side("if"), side("then"), rule["support"].as_u64().unwrap())
     };
-    let lines = text(&space, answer["rules"].as_str().unwrap()).await;
-    let mut found = Vec::from_iter(lines.lines().map(rule));
-    found.sort_unstable();
-    expected.sort_unstable();
-    assert!(!found.is_empty() && found == expected, "{} {}", found.len(), expected.len());
+
+    kill_during(&mut bed, 1, async |bed, victim| {
+        let id = start(&space, "mining/run", 3, args.clone()).await;
+        await_scratch(bed, &id, "scan/0/frequent").await;
+        bed.nodes[victim].kill();
+        let (job, answer) = done(&space, &id).await;
+        assert_eq!(answer["itemsets"], frequent.len());
+        let lines = text(&space, answer["rules"].as_str().unwrap()).await;
+        let mut found = Vec::from_iter(lines.lines().map(rule));
+        found.sort_unstable();
+        assert!(!found.is_empty() && found == expected, "{} {}", found.len(), expected.len());
+        job.restarts
+    })
+    .await;
 }
 
 #[tokio::test]

@@ -69,10 +69,11 @@ async fn kill_during(
     mut run: impl AsyncFnMut(&mut Bed, usize) -> u64,
 ) {
     eventually(async || {
-        bed.restart_all().await.unwrap();
-        bed.settle().await;
         let victim = (bed.leader().await + distance) % 3;
-        holds(run(bed, victim).await > 0, "no worker was restarted")
+        let restarts = run(bed, victim).await;
+        bed.restart(victim).await.unwrap();
+        bed.settle().await;
+        holds(restarts > 0, "no worker was restarted")
     })
     .await;
 }

@@ -112,8 +112,9 @@ async fn a_large_python_project_runs_under_the_defaults_and_its_sleep_is_cut_sho
     let door = bed.door(0);
     // The first call loads the module, which is no part of the sleep.
     let (space, none) = (bed.space(0), json!({}));
-    eventually(async || {
-        space.call::<Value>("app", "chance", &none).await.map_err(|it| it.to_string())
+    eventually(async || match space.call::<Value>("app", "chance", &none).await {
+        Err(error) if error.code() == "guest_timeout" => Err(error.to_string()),
+        result => Ok(result.unwrap()),
     })
     .await;
     let started = Instant::now();

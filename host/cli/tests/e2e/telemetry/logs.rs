@@ -98,11 +98,7 @@ async fn the_lines_of_three_nodes_arrive_once_each_and_only_to_their_tenant() {
     let (query, speaker) = (format!("{}&wait=60", after(&page)), bed.door(2));
     (page, ()) = tokio::join!(read(&doors[0], &query), say(&speaker, "<b>\x1b[2J\nforged"));
     assert_eq!(field(&page, "message"), ["<b>\x1b[2J\nforged"]);
-    let mut heard = follower.lines(1).await.remove(0);
-    while heard.contains("probe/log  line ") {
-        heard = follower.lines(1).await.remove(0);
-    }
-    assert!(heard.ends_with(r"<b>\u{1b}[2J\nforged"), "{heard}");
+    assert!(follower.lines(1).await[0].ends_with(r"<b>\u{1b}[2J\nforged"));
     eventually(async || {
         let printed = bed.shell().run(&format!("logs {SPACE} --json --lines 1")).await.json();
         holds(printed == page["lines"][0], printed)
