@@ -1,6 +1,6 @@
 //! Compiled modules on disk.
 //!
-//! A file is named for the tenant, the upload's digest and the engine's settings. It holds
+//! A file is named for the tenant, the upload's digest, the engine's settings and the rewrite. It holds
 //! wasmtime's image and then a checksum, and is mapped, so that code which is not run takes no
 //! memory. Files appear by rename but are not synced: one that a crash
 //! tears fails its checksum and is compiled again.
@@ -39,6 +39,7 @@ impl Disk {
         DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
         let mut hasher = DefaultHasher::new();
         engine.precompile_compatibility_hash().hash(&mut hasher);
+        crate::rewrite::VERSION.hash(&mut hasher);
         Ok(Self { folder, engine, compatibility: hasher.finish(), used: Mutex::default() })
     }
 

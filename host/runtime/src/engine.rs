@@ -35,6 +35,8 @@ impl Layout {
         config
             .epoch_interruption(true)
             .wasm_memory64(false)
+            // Write faults must come as signals, for `pristine`.
+            .macos_use_mach_ports(false)
             .wasm_backtrace_max_frames(MAX_FRAMES)
             .wasm_backtrace_details(WasmBacktraceDetails::Disable)
             // A trap names functions, never places in them.
@@ -80,6 +82,7 @@ fn pooled(slots: usize) -> Config {
     let mut pool = PoolingAllocationConfig::new();
     pool.total_component_instances(slots)
         .total_stacks(slots)
+        .total_gc_heaps(slots)
         .total_core_instances(slots * MAX_CORE_INSTANCES)
         .total_memories(slots * MAX_MEMORIES)
         .total_tables(slots * MAX_TABLES)

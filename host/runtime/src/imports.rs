@@ -116,6 +116,7 @@ impl<T: Objects> host::Host for State<T> {
             );
             return Err(Error::new(Code::LimitExceeded, message).into());
         }
+        self.has_drawn_random = true;
         Ok(random(length)?)
     }
 

@@ -1,35 +1,33 @@
 //! One sandbox: a wasmtime store with a guest in it.
 
 use crate::Origin;
-use crate::bindings::Argument;
-use crate::bindings::handler::{self, EntryPoint, Failure};
+use crate::bindings::handler::EntryPoint;
 use crate::budget::{Budget, Claim};
 use crate::crew::Crew;
-use crate::fault;
+use crate::guest::{self, Guest};
 use crate::memory::Allowance;
-use crate::module::{Program, wrong_export};
+use crate::module::Program;
+use crate::pristine::Snapshots;
 use crate::scheduler::{Alarm, Scheduler};
 use crate::state::State;
-use crate::wasi::{self, http};
-use atoll_model::{Error, Limits, Objects, Payload, Result};
+use crate::{fault, wasi};
+use atoll_model::{Limits, Objects, Payload, Result};
 use std::sync::Arc;
 use wasmtime::Store;
-use wasmtime::component::TypedFunc;
 
 /// Room for the lists' own headers, so that the transaction, not the fuel, judges a close case.
 const FUEL_SLACK_BYTES: usize = 64 << 10;
-
-type CallFunc<'a> = TypedFunc<(&'a str, Argument<'a>), (Result<handler::Payload, Failure>,)>;
 
 /// The outer error is the scheduler's, and the inner one the guest's.
 type Outcome<V> = Result<wasmtime::Result<V>>;
 
 pub(crate) struct Instance<T: 'static> {
+    /// There is none before the first call. It comes first, to be dropped before its store.
+    guest: Option<Guest>,
     store: Store<State<T>>,
     alarm: Arc<Alarm>,
-    /// Set while the guest is instantiated and at rest: not before its first call, nor after one
-    /// that was cut short.
-    call: Option<CallFunc<'static>>,
+    /// Whether its last attempt has been undone.
+    is_pristine: bool,
 }
 
 impl<T: Objects + 'static> Instance<T> {
@@ -45,6 +43,9 @@ impl<T: Objects + 'static> Instance<T> {
         let state = State {
             transaction: None,
             origin: None,
+            is_called: false,
+            has_drawn_random: false,
+            has_lost_handles: false,
             wasi: None,
             crew: None,
             is_lost: false,
@@ -68,92 +69,66 @@ impl<T: Objects + 'static> Instance<T> {
         if program.imports_wasi {
             store.call_hook_async(wasi::Hook);
         }
-        Self { store, alarm, call: None }
+        Self { guest: None, store, alarm, is_pristine: false }
     }
 
+    /// Whether it is as it was after start-up, and worth keeping.
     pub(crate) fn is_reusable(&self) -> bool {
-        self.call.is_some() && !self.store.data().allowance.is_bloated()
+        self.is_pristine && !self.store.data().allowance.is_bloated()
     }
 
-    /// Starts the guest, checks the types of its exports, and asks what it offers.
+    /// Starts the guest, and gives what it offers, and whether it has drawn random numbers.
     pub(crate) async fn describe(
         mut self,
         program: &Program<T>,
         scheduler: &Scheduler,
         limits: &Limits,
-    ) -> Result<Vec<EntryPoint>> {
-        let store = &mut self.store;
-        store.set_epoch_deadline(1);
-        let work = async {
-            let guest = program.linked.instantiate_async(&mut *store).await?;
-            program.http.iter().try_for_each(|it| http::handler(store, guest, it).map(drop))?;
-            let Some(handler) = &program.handler else { return Ok((Vec::new(),)) };
-            call_of(store, guest, program)?;
-            let describe = guest
-                .get_typed_func::<(), (Vec<EntryPoint>,)>(&mut *store, &handler.describe)
-                .map_err(|error| wrong_export("describe", &error))?;
-            describe.call_async(store, ()).await
-        };
+    ) -> Result<(Vec<EntryPoint>, bool)> {
+        self.store.set_epoch_deadline(1);
+        let work = guest::describe(&mut self.store, program);
         let outcome = scheduler.run(&program.tenant, &self.alarm, work).await;
-        self.explain(outcome, limits).map(|(entries,)| entries)
+        Ok((self.explain(outcome, limits)?, self.store.data().has_drawn_random))
     }
 
-    /// Runs one attempt. However it ends, `transaction` is there again afterwards.
+    /// Runs one attempt, after start-up if the instance is new. With `snapshots` it is then reset.
+    /// However it ends, `transaction` is there again afterwards.
     pub(crate) async fn call(
         &mut self,
-        program: &Program<T>,
+        (program, snapshots): (&Program<T>, Option<&Snapshots>),
         scheduler: &Scheduler,
         limits: &Limits,
         (origin, argument): (Origin, &Payload),
         transaction: &mut Option<T>,
     ) -> Result<Payload> {
-        let Self { store, alarm, call: at_rest } = self;
+        let Self { guest, store, alarm, is_pristine } = self;
+        let is_first = !std::mem::take(is_pristine);
         store.set_epoch_deadline(1);
         let work = async {
-            let call = match at_rest.take() {
-                Some(call) => call,
-                None => Box::pin(instantiate(store, program)).await?,
-            };
             let function = origin.function.clone();
             store.data_mut().origin = Some(origin);
-            store.data_mut().transaction = transaction.take();
-            let (reply,) = CallFunc::call_async(&call, store, (&function, argument.into())).await?;
-            *at_rest = Some(call);
-            wasmtime::Result::<_>::Ok(reply)
+            let guest = match guest {
+                Some(guest) => guest,
+                None => {
+                    let snapshots = snapshots.filter(|_| program.backoff.is_over());
+                    guest.insert(Box::pin(Guest::start(store, program, snapshots)).await?)
+                }
+            };
+            let enter = |state: &mut State<T>| state.transaction = transaction.take();
+            let reply = guest.run(store, (&function, argument), limits, enter).await?;
+            if let Some(snapshot) = &mut guest.snapshot {
+                *is_pristine =
+                    !store.data().allowance.is_bloated() && snapshot.restore(store).await;
+                if is_first && !*is_pristine {
+                    program.backoff.begin();
+                }
+            }
+            Ok(reply)
         };
         let outcome = scheduler.run(&program.tenant, alarm, work).await;
-        self.give_back(transaction);
-        self.conclude(outcome, limits)
-    }
-
-    /// As [`Self::call`], for an HTTP request.
-    pub(crate) async fn serve(
-        mut self,
-        program: &Program<T>,
-        scheduler: &Scheduler,
-        limits: &Limits,
-        (origin, request): (Origin, &Payload),
-        transaction: &mut Option<T>,
-    ) -> Result<Payload> {
-        let store = &mut self.store;
-        store.set_epoch_deadline(1);
-        let work = async {
-            let export = program.http.as_ref().expect("the module has been checked");
-            let guest = program.linked.instantiate_async(&mut *store).await?;
-            let handle = http::handler(store, guest, export)?;
-            store.data_mut().origin = Some(origin);
-            store.data_mut().transaction = transaction.take();
-            http::serve(store, handle, request, limits).await
-        };
-        let outcome = scheduler.run(&program.tenant, &self.alarm, work).await;
-        self.give_back(transaction);
-        self.explain(outcome, limits)
-    }
-
-    fn give_back(&mut self, transaction: &mut Option<T>) {
         if let Some(lent) = self.store.data_mut().transaction.take() {
             *transaction = Some(lent);
         }
+        self.explain(outcome, limits)?
     }
 
     /// Runs one worker of a job, for as long as it takes.
@@ -168,53 +143,30 @@ impl<T: Objects + 'static> Instance<T> {
         let store = &mut self.store;
         store.set_epoch_deadline(1);
         let work = async {
-            let (call, job) = (instantiate(store, program).await?, origin.function.clone());
+            let job = origin.function.clone();
             store.data_mut().origin = Some(origin);
-            store.data_mut().crew = Some(crew);
-            let (reply,) =
-                CallFunc::call_async(&call, &mut *store, (&job, argument.into())).await?;
+            let mut guest = Guest::start(store, program, None).await?;
+            let enter = |state: &mut State<T>| state.crew = Some(crew);
+            let reply = guest.run(store, (&job, argument), limits, enter).await?;
             if reply.is_ok() {
                 store.data_mut().clock_off().await?;
             }
             Ok(reply)
         };
         let outcome = scheduler.run_long(&program.tenant, &self.alarm, work).await;
-        self.conclude(Ok(outcome), limits)
+        self.explain(Ok(outcome), limits)?
     }
 
-    fn conclude(
-        &mut self,
-        outcome: Outcome<Result<handler::Payload, Failure>>,
-        limits: &Limits,
-    ) -> Result<Payload> {
-        let result = self.explain(outcome, limits)?.map_err(|failure| fault::refusal(&failure))?;
-        if result.body.len() > limits.max_transaction {
-            let what = format!("a result of {} bytes", result.body.len());
-            return Err(Error::limit(what, "max_transaction", limits.max_transaction));
-        }
-        Ok(result.into())
-    }
-
+    /// Ends a call, and says why if the guest was stopped.
     fn explain<V>(&mut self, outcome: Outcome<V>, limits: &Limits) -> Result<V> {
         let state = self.store.data_mut();
         let last_words = (state.panic.take(), state.end_output());
+        state.is_called = false;
         outcome?.map_err(|error| fault::stop(&error, last_words, limits))
     }
-}
 
-async fn instantiate<T: Objects + 'static>(
-    store: &mut Store<State<T>>,
-    program: &Program<T>,
-) -> wasmtime::Result<CallFunc<'static>> {
-    let guest = program.linked.instantiate_async(&mut *store).await?;
-    Ok(call_of(store, guest, program)?)
-}
-
-fn call_of<T>(
-    store: &mut Store<State<T>>,
-    guest: wasmtime::component::Instance,
-    program: &Program<T>,
-) -> Result<CallFunc<'static>> {
-    let handler = program.handler.as_ref().expect("only a handler has functions and jobs");
-    guest.get_typed_func(store, handler.call).map_err(|error| wrong_export("call", &error))
+    #[cfg(test)]
+    pub(crate) fn snapshot(&self) -> &crate::pristine::Snapshot {
+        self.guest.as_ref().unwrap().snapshot.as_ref().unwrap()
+    }
 }

@@ -1,8 +1,9 @@
 //! Runs tenants' WebAssembly against a transaction.
 //!
-//! An upload passes through `upload` (what is this file?), `compiler`, `child` and `disk`, and is kept as a
-//! [`Module`]. A call takes an `instance` from the `pool` and runs it under the `scheduler`, while
-//! `imports` and `wasi` serve its requests from the transaction. Whatever tenants compete for (instances,
+//! An upload passes through `upload` (what is this file?), `rewrite`, `compiler`, `child` and `disk`, and is
+//! kept as a [`Module`]. A call takes an `instance` from the `pool` and runs its `guest` under the
+//! `scheduler`, while `imports` and `wasi` serve its requests from the transaction. Then `pristine`
+//! undoes what the attempt did to the instance. Whatever tenants compete for (instances,
 //! cores, the compiler) is handed out by a `fair` semaphore, and memory from a `budget`.
 //!
 //! A job's worker has an instance to itself, and opens its own transactions through `jobs`.
@@ -21,6 +22,7 @@ mod disk;
 mod engine;
 mod fair;
 mod fault;
+mod guest;
 mod imports;
 mod instance;
 mod jobs;
@@ -29,7 +31,8 @@ mod module;
 mod packed;
 mod pool;
 pub mod priority;
-mod returns;
+mod pristine;
+mod rewrite;
 mod runtime;
 mod sandbox;
 mod schedule;
@@ -98,3 +101,18 @@ pub struct Origin {
 
 /// The SHA-256 of an upload.
 type Digest = [u8; 32];
+
+// The tests of `pristine` look inside an instance, and share their set-up with those in `tests/`.
+#[cfg(test)]
+extern crate self as atoll_runtime;
+#[cfg(test)]
+#[path = "../tests/runtime/handmade.rs"]
+mod handmade;
+#[cfg(test)]
+#[path = "../tests/runtime/node.rs"]
+#[allow(dead_code)]
+mod node;
+#[cfg(test)]
+#[path = "../tests/runtime/space.rs"]
+#[allow(dead_code)]
+mod space;

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use wasmtime::ResourceLimiter;
 
 // A component may be made of several core modules. The pool reserves this much for each one.
-pub(crate) const MAX_CORE_INSTANCES: u32 = 128;
+/// The guest's 128, and the one that `rewrite` adds.
+pub(crate) const MAX_CORE_INSTANCES: u32 = 129;
 pub(crate) const MAX_MEMORIES: u32 = 2;
 pub(crate) const MAX_TABLES: u32 = 4;
 pub(crate) const MAX_TABLE_ELEMENTS: usize = 1 << 16;
@@ -40,8 +41,7 @@ impl Allowance {
     }
 
     /// Whether the instance is too large to keep. Wasm memory never shrinks, so one that stayed
-    /// would pin it while idle, and a slow leak would in the end fail an innocent call. Nor may
-    /// idle instances fill the share that their tenant's calls need.
+    /// would pin it while idle. Nor may idle instances fill the share that their tenant's calls need.
     pub(crate) fn is_bloated(&self) -> bool {
         self.used.amount() > self.limit / 4 || self.is_crowding
     }
@@ -95,6 +95,7 @@ impl ResourceLimiter for Allowance {
         if desired <= self.limit && maximum.is_some_and(|maximum| desired > maximum) {
             return Ok(false);
         }
+        crate::pristine::before_growth();
         self.take(desired.saturating_sub(current))
     }
 

@@ -4,6 +4,7 @@ use crate::Digest;
 use crate::bindings::handler::EntryPoint;
 use crate::bindings::{HANDLER, OFFERED};
 use crate::fault::clip;
+use crate::pristine::Accessors;
 use crate::state::State;
 use crate::tenant::Tenant;
 use crate::upload::{quote, refuse};
@@ -33,8 +34,31 @@ pub(crate) struct Program<T: 'static> {
     pub handler: Option<Handler>,
     pub http: Option<ComponentExportIndex>,
     pub imports_wasi: bool,
+    /// Without them, each attempt takes a new instance.
+    pub accessors: Option<Accessors>,
+    /// Whether start-up has been seen to draw random numbers.
+    pub start_draws_random: bool,
+    pub backoff: Backoff,
     pub tenant: Arc<Tenant>,
     pub label: Arc<str>,
+}
+
+/// Tracking writes costs a new instance more than it gains if that serves only one attempt. So after
+/// one that could not be reset even once, the next few are not tracked.
+#[derive(Default)]
+pub(crate) struct Backoff(AtomicU64);
+
+impl Backoff {
+    const INSTANCES: u64 = 15;
+
+    pub(crate) fn begin(&self) {
+        self.0.store(Self::INSTANCES, Relaxed);
+    }
+
+    /// Counts one new instance.
+    pub(crate) fn is_over(&self) -> bool {
+        self.0.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_err()
+    }
 }
 
 pub(crate) struct Handler {
@@ -71,7 +95,17 @@ impl<T> Program<T> {
         }
         let shape = component.component_type();
         let imports_wasi = shape.imports(linker.engine()).any(|it| it.0.starts_with("wasi:"));
-        Ok(Self { linked, handler, http, imports_wasi, tenant, label: label.into() })
+        Ok(Self {
+            linked,
+            handler,
+            http,
+            imports_wasi,
+            accessors: Accessors::find(component),
+            start_draws_random: false,
+            backoff: Backoff::default(),
+            tenant,
+            label: label.into(),
+        })
     }
 }
 

@@ -8,13 +8,14 @@ use crate::fair::Permit;
 use crate::instance::Instance;
 use crate::module::{Kind, Loaded, Module, Program};
 use crate::pool::Pool;
+use crate::pristine::Snapshots;
 use crate::scheduler::Scheduler;
 use crate::state::State;
 use crate::tenant::Tenants;
 use crate::{Config, Digest, Origin, Owner, engine, imports, wasi};
 use ahash::AHashMap;
 use atoll_model::api::Isolation;
-use atoll_model::{Error, Limits, Objects, Payload, Result, SpaceId, TenantId, web};
+use atoll_model::{Error, Limits, Objects, Payload, Result, SpaceId, TenantId};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -36,6 +37,8 @@ pub struct Runtime<T: 'static> {
     compiler: Compiler,
     scheduler: Scheduler,
     pool: Pool<Instance<T>>,
+    snapshots: Snapshots,
+    instances_started: AtomicU64,
     memory: Arc<Budget>,
     modules: Loaded<T>,
     tenants: Tenants,
@@ -57,6 +60,8 @@ impl<T: Objects + 'static> Runtime<T> {
         })?;
         Ok(Self {
             linkers,
+            snapshots: Snapshots::new(&engine, layout),
+            instances_started: AtomicU64::new(0),
             compiler: Compiler::new(engine.clone(), layout, disk),
             scheduler: Scheduler::start(engine, cores.max(1), limits.function_time)?,
             pool: Pool::new(slots, limits.function_time),
@@ -114,21 +119,13 @@ impl<T: Objects + 'static> Runtime<T> {
             let Self { pool, scheduler, limits, .. } = self;
             module.check(Kind::Function, &origin.function)?;
             let slot = pool.slot(module.program.tenant.id).await?;
-            // Handlers are written for hosts that give each request a new instance.
-            let is_http = &*origin.function == web::FUNCTION;
-            let pooled = isolation == Isolation::Pooled && !is_http;
-            let warm = if pooled { pool.take(&slot, &module.key) } else { None };
+            let snapshots = (isolation == Isolation::Pooled).then_some(&self.snapshots);
+            let warm = snapshots.and_then(|_| pool.take(&slot, &module.key));
             let mut instance = warm
                 .unwrap_or_else(|| self.instance(&slot, &module.program, self.function_memory()));
-            let request = (origin, argument);
-            if is_http {
-                let serving =
-                    instance.serve(&module.program, scheduler, limits, request, &mut transaction);
-                return Box::pin(serving).await;
-            }
-            let result =
-                instance.call(&module.program, scheduler, limits, request, &mut transaction).await;
-            if pooled && instance.is_reusable() {
+            let (program, request) = ((&module.program, snapshots), (origin, argument));
+            let result = instance.call(program, scheduler, limits, request, &mut transaction).await;
+            if instance.is_reusable() {
                 pool.keep(&slot, module.key, instance);
             }
             result
@@ -152,6 +149,11 @@ impl<T: Objects + 'static> Runtime<T> {
         // The clock goes on for a while after any guest has run, so if it stands, none has.
         let now = self.scheduler.ticks();
         if self.metered_at.swap(now, Relaxed) == now { Vec::new() } else { self.tenants.take_cpu() }
+    }
+
+    /// How many instances have been made. It stands still while calls find one that has been reset.
+    pub fn instances_started(&self) -> u64 {
+        self.instances_started.load(Relaxed)
     }
 
     /// Pauses a tenant's workers until then, from the end of their current slices.
@@ -178,6 +180,7 @@ impl<T: Objects + 'static> Runtime<T> {
         most_memory: (&'static str, usize),
     ) -> Instance<T> {
         self.pool.vacate(slot);
+        self.instances_started.fetch_add(1, Relaxed);
         Instance::new(program, &self.scheduler, &self.limits, &self.memory, most_memory)
     }
 
@@ -205,16 +208,33 @@ impl<T: Objects + 'static> Runtime<T> {
         component: Component,
     ) -> Result<Arc<Module<T>>> {
         let tenant = self.tenants.get(owner.tenant);
-        let program = Program::link(&self.linkers, &component, tenant, &owner.label)?;
+        let mut program = Program::link(&self.linkers, &component, tenant, &owner.label)?;
         let slot = self.pool.slot(owner.tenant).await?;
         let instance = self.instance(&slot, &program, self.function_memory());
-        let offer =
+        let offer;
+        (offer, program.start_draws_random) =
             instance.describe(&program, &self.scheduler, &self.limits).await.map_err(|error| {
                 Error::new(error.code, format!("the module does not start: {}", error.message))
             })?;
         let module = Arc::new(Module::new((owner.space, digest), program, offer)?);
         self.modules.insert(module.clone());
         Ok(module)
+    }
+}
+
+#[cfg(test)]
+impl<T: Objects + 'static> Runtime<T> {
+    /// Looks at the instance that would serve the module's next call.
+    pub(crate) async fn inspect<R>(
+        &self,
+        module: &Module<T>,
+        look: impl FnOnce(&Instance<T>) -> R,
+    ) -> R {
+        let slot = self.pool.slot(module.program.tenant.id).await.unwrap();
+        let instance = self.pool.take(&slot, &module.key).expect("an instance has been kept");
+        let seen = look(&instance);
+        self.pool.keep(&slot, module.key, instance);
+        seen
     }
 }
 

@@ -13,10 +13,15 @@ use atoll_model::{Code, Error};
 use std::sync::Arc;
 
 pub(crate) struct State<T> {
-    /// There is none while start functions and `describe` run.
+    /// There is none during start-up.
     pub transaction: Option<T>,
-    /// Nor is there one of these.
+    /// The call under way. Start-up logs in the name of the call that waits for it.
     pub origin: Option<Origin>,
+    /// Whether start-up is over, and the guest may know of `origin`.
+    pub is_called: bool,
+    pub has_drawn_random: bool,
+    /// Whether the host has closed handles that the guest still has.
+    pub has_lost_handles: bool,
     /// Only a job's worker has one.
     pub crew: Option<Box<dyn Crew<T>>>,
     /// Whether a worker's open transaction has to run again.
@@ -51,14 +56,19 @@ impl<T> State<T> {
         self.alarm.heed().await;
         self.transaction.as_mut().ok_or_else(|| {
             let message = "the guest used objects outside a transaction; only a function may, \
-                           or a job that has begun one";
+                           or a job that has begun one, and no start-up code";
             Error::new(Code::GuestTrap, message).into()
         })
     }
 
     pub(crate) fn origin(&self) -> wasmtime::Result<&Origin> {
         let message = "the guest asked for its caller, or scheduled a call, before it was called";
-        Ok(self.origin.as_ref().ok_or_else(|| Error::new(Code::GuestTrap, message))?)
+        let origin = self.origin.as_ref().filter(|_| self.is_called);
+        Ok(origin.ok_or_else(|| Error::new(Code::GuestTrap, message))?)
+    }
+
+    pub(crate) fn has_handles(&self) -> bool {
+        self.has_lost_handles || self.wasi.as_ref().is_some_and(|wasi| !wasi.table.is_empty())
     }
 
     pub(crate) fn write_log(&mut self, level: LogLevel, text: &str) {

@@ -2,7 +2,7 @@
 
 use crate::bindings::OFFERED;
 use crate::fault::clip;
-use crate::{census, returns};
+use crate::{census, rewrite};
 use atoll_model::{Code, Error, Result};
 use std::borrow::Cow;
 use std::fmt::Display;
@@ -43,7 +43,12 @@ pub(crate) fn translate(engine: &Engine, upload: &[u8]) -> Result<Vec<u8>> {
     if let Some(excess) = census::excess(&component).map_err(damaged)? {
         return Err(refuse(excess));
     }
-    let component = returns::guard(&component).map_err(damaged)?;
+    if let Some(name) = rewrite::reserved_export(&component).map_err(damaged)? {
+        return Err(refuse(format!(
+            "the export `{name}` has a name that the host uses; rename it"
+        )));
+    }
+    let component = rewrite::apply(&component).map_err(damaged)?;
     let image = engine
         .precompile_component(&component)
         .map_err(|error| refuse(format!("the module cannot be compiled: {}", quote(&error))))?;

@@ -30,7 +30,7 @@ fn main() {
 
 async fn a_guest_that_the_child_has_compiled_runs() {
     let node = Node::new();
-    assert_eq!(node.deploy(1, "probe").await.uses().await, 1);
+    assert_eq!(node.deploy(1, "probe").await.count().await, 1);
     let error = node.upload(owner(1, 1), Vec::new()).await.err().unwrap();
     assert!(error.message.contains("is empty"), "{error}");
 }

@@ -27,7 +27,8 @@ const TYPES: &str = "wasi:http/types@0.2.12";
 /// The longest method or authority.
 const MAX_NAME_BYTES: usize = 1_024;
 
-type Handle = TypedFunc<(Resource<HostIncomingRequest>, Resource<HostResponseOutparam>), ()>;
+pub(crate) type Handle =
+    TypedFunc<(Resource<HostIncomingRequest>, Resource<HostResponseOutparam>), ()>;
 
 pub(super) fn link<T: Objects + 'static>(linker: &mut Linker<State<T>>) -> wasmtime::Result<()> {
     wasmtime_wasi_http::p2::add_only_http_to_linker_async(linker)?;
@@ -85,15 +86,19 @@ pub(crate) async fn serve<T: Objects + 'static>(
 
     let (sender, receiver) = oneshot::channel();
     let gathered = store.data_mut().wasi().response_bytes.clone();
+    gathered.store(0, Relaxed);
     let mut http = store.data_mut().http();
     let scheme = if asked.is_https { Scheme::Https } else { Scheme::Http };
     let handles =
         (http.new_incoming_request(scheme, request)?, http.new_response_outparam(sender)?);
     let running = async {
         handle.call_async(&mut *store, handles).await?;
-        // What it has left open would keep the response from ending.
-        store.data_mut().end_output();
-        store.data_mut().wasi = None;
+        let state = store.data_mut();
+        if state.has_handles() {
+            // What it has left open would keep the response from ending.
+            state.end_output();
+            (state.wasi, state.has_lost_handles) = (None, true);
+        }
         wasmtime::Result::<_>::Ok(())
     };
     let receiving = async {

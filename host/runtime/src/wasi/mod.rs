@@ -14,6 +14,8 @@ use atoll_model::job::LogLevel;
 use std::sync::atomic::Ordering::Relaxed;
 use wasmtime::component::{ComponentType, Lift, Linker};
 use wasmtime::{CallHook, CallHookHandler, StoreContextMut};
+use wasmtime_wasi::p2::bindings::random::{insecure, random};
+use wasmtime_wasi::random::{WasiRandom, WasiRandomCtx};
 use wasmtime_wasi::{WasiCtxView, WasiView};
 use wasmtime_wasi_http::{WasiHttpCtxView, WasiHttpView};
 
@@ -104,12 +106,24 @@ enum Severity {
     Critical,
 }
 
+/// Puts a note of each draw before wasmtime's random numbers, as no snapshot may have one.
+fn link_random<T: Send + 'static>(linker: &mut Linker<State<T>>) -> wasmtime::Result<()> {
+    fn draw<T>(state: &mut State<T>) -> &mut WasiRandomCtx {
+        state.has_drawn_random = true;
+        state.wasi().context.random()
+    }
+    linker.allow_shadowing(true);
+    random::add_to_linker::<_, WasiRandom>(linker, draw)?;
+    insecure::add_to_linker::<_, WasiRandom>(linker, draw)
+}
+
 /// Adds the standard interfaces. It gives a linker for each form of `wasi:keyvalue` that goes by
 /// the same name.
 pub(crate) fn link<T: Objects + 'static>(
     mut linker: Linker<State<T>>,
 ) -> wasmtime::Result<[Linker<State<T>>; 2]> {
     wasmtime_wasi::p2::add_to_linker_async(&mut linker)?;
+    link_random(&mut linker)?;
     http::link(&mut linker)?;
     linker.instance("wasi:logging/logging@0.1.0-draft")?.func_wrap(
         "log",

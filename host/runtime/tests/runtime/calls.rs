@@ -83,37 +83,37 @@ async fn an_unknown_function_is_answered_with_those_that_exist() {
 async fn an_instance_is_reused_only_within_its_space_and_only_if_pooled() {
     let node = Node::new();
     let mut probe = node.deploy(1, "probe").await;
-    assert_eq!([probe.uses().await, probe.uses().await], [1, 2]);
+    assert_eq!([probe.is_warm().await, probe.is_warm().await], [false, true]);
     let neighbour = node.upload(owner(1, 2), built("probe")).await.unwrap();
-    assert_eq!(neighbour.uses().await, 1);
+    assert!(!neighbour.is_warm().await);
     probe.isolation = Isolation::Fresh;
-    assert_eq!([probe.uses().await, probe.uses().await], [1, 1]);
+    assert_eq!([probe.is_warm().await, probe.is_warm().await], [false, false]);
 }
 
 #[tokio::test]
 async fn a_refused_operation_goes_to_the_guest_but_a_lost_attempt_stops_it() {
     let probe = Node::new().deploy(1, "probe").await;
-    probe.uses().await;
+    probe.count().await;
     let refused = probe.call("get", json!({"key": "k".repeat(2000)})).await.unwrap_err();
     assert_eq!(refused.code, Code::Guest("limit_exceeded".into()));
-    assert_eq!(probe.uses().await, 2);
+    assert!(probe.is_warm().await);
 
     let mut space = Box::<Space>::default();
     space.failure = Some(Error::retry());
     assert_eq!(probe.call_in(&mut space, "get", json!({"key": "k"})).await, Err(Error::retry()));
-    assert_eq!(probe.uses().await, 1);
+    assert!(!probe.is_warm().await);
 }
 
 #[tokio::test]
 async fn the_instance_of_an_abandoned_call_is_dropped() {
     let probe = Node::new().deploy(1, "probe").await;
-    probe.uses().await;
+    probe.count().await;
     let (space, latch) = Space::latched();
     let call = probe.spawn(space, "get", json!({"key": "k"}));
     latch.arrived.acquire().await.unwrap().forget();
     call.abort();
     assert!(call.await.unwrap_err().is_cancelled());
-    assert_eq!(probe.uses().await, 1);
+    assert!(!probe.is_warm().await);
 }
 
 #[tokio::test]
@@ -121,11 +121,11 @@ async fn trims_drop_idle_instances_and_then_unused_modules() {
     let node = Node::new();
     let probe = node.deploy(1, "probe").await;
     let (owner, digest) = (owner(1, 1), probe.module.digest());
-    probe.uses().await;
+    probe.count().await;
     node.runtime.trim();
-    assert_eq!(probe.uses().await, 2);
+    assert!(probe.is_warm().await);
     (0..60).for_each(|_| node.runtime.trim());
-    assert_eq!(probe.uses().await, 1);
+    assert!(!probe.is_warm().await);
     assert!(node.runtime.loaded(owner.space, &digest).is_some());
     (0..3600).for_each(|_| node.runtime.trim());
     assert!(node.runtime.loaded(owner.space, &digest).is_none());

@@ -64,7 +64,7 @@ async fn a_tenant_takes_half_the_slots_and_its_other_calls_wait_for_those() {
     let calls: Vec<_> =
         (0..10).map(|_| greedy.spawn(Space::behind(&latch), "get", json!({"key": "k"}))).collect();
     latch.arrived.acquire_many(2).await.unwrap().forget();
-    assert_eq!(modest.uses().await, 1);
+    assert_eq!(modest.count().await, 1);
     assert_eq!(latch.arrived.available_permits(), 0);
     latch.open.add_permits(calls.len());
     for call in calls {
@@ -82,13 +82,13 @@ async fn the_wait_for_a_slot_is_bounded() {
         codes.push(call.await.unwrap().unwrap_err().code);
     }
     assert!(codes.contains(&Code::GuestTimeout) && codes.contains(&Code::Overloaded), "{codes:?}");
-    assert_eq!(probe.uses().await, 1);
+    assert_eq!(probe.count().await, 1);
 }
 
 #[tokio::test]
 async fn idle_instances_make_way_for_other_spaces() {
     let node = Node::with(time_limit(FOREVER), 2);
     for tenant in 1..20 {
-        assert_eq!(node.deploy(tenant, "probe").await.uses().await, 1);
+        assert_eq!(node.deploy(tenant, "probe").await.count().await, 1);
     }
 }

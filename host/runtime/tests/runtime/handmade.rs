@@ -5,7 +5,9 @@ use wasmparser::{Parser, Payload};
 
 /// A core module with one function, `f`. `items` come first, so they may be imports. `call` is the
 /// body of `f`, which leaves its reply at address 64; the zeros there are an empty JSON result.
+/// If `items` has a function `$describing`, `describe` calls it.
 pub fn module(items: &str, call: &str) -> Vec<u8> {
+    let describing = if items.contains("$describing") { "call $describing" } else { "" };
     let text = format!(
         r#"(module {items}
             (memory $memory (export "memory") 32)
@@ -16,7 +18,7 @@ pub fn module(items: &str, call: &str) -> Vec<u8> {
                 (if (result i32) (i32.ge_u (local.get 3) (i32.const 32768))
                     (then (i32.shl (memory.grow $memory (i32.const 2)) (i32.const 16)))
                     (else (i32.const 1024))))
-            (func (export "atoll:space/handler@0.1.0#describe") (result i32) i32.const 0)
+            (func (export "atoll:space/handler@0.1.0#describe") (result i32) {describing} i32.const 0)
             (func (export "atoll:space/handler@0.1.0#call") (param i32 i32 i32 i32 i32) (result i32)
                 (local $i i32) {call} i32.const 64))"#
     );

@@ -7,5 +7,6 @@ mod handmade;
 mod jobs;
 mod logs;
 mod node;
+mod pristine;
 mod space;
 mod uploads;

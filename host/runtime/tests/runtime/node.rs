@@ -23,6 +23,7 @@ pub struct Guest {
     runtime: Arc<Runtime<Box<Space>>>,
     pub module: Arc<Module<Box<Space>>>,
     pub isolation: Isolation,
+    instances_before: u64,
 }
 
 pub fn built(name: &str) -> Vec<u8> {
@@ -68,7 +69,8 @@ impl Node {
 
     pub async fn upload(&self, owner: Owner, wasm: Vec<u8>) -> Result<Guest> {
         let module = self.runtime.compile(&owner, wasm.into()).await?;
-        Ok(Guest { runtime: self.runtime.clone(), module, isolation: Isolation::Pooled })
+        let (runtime, instances_before) = (self.runtime.clone(), self.runtime.instances_started());
+        Ok(Guest { runtime, module, isolation: Isolation::Pooled, instances_before })
     }
 
     /// Loads a guest into the tenant's one space.
@@ -103,9 +105,21 @@ impl Guest {
         self.call_in(&mut Box::default(), function, args).await
     }
 
-    /// How many times the instance that serves this call has been asked so.
-    pub async fn uses(&self) -> Value {
+    /// What the probe counts in a global.
+    pub async fn count(&self) -> Value {
         self.call("counter", Value::Null).await.unwrap()
+    }
+
+    /// How many instances the node has made since the upload.
+    pub fn new_instances(&self) -> u64 {
+        self.runtime.instances_started() - self.instances_before
+    }
+
+    /// Makes a call, and says whether that found an instance to reuse.
+    pub async fn is_warm(&self) -> bool {
+        let before = self.new_instances();
+        assert_eq!(self.count().await, 1);
+        self.new_instances() == before
     }
 
     pub fn spawn(

@@ -35,6 +35,12 @@ async fn what_is_no_guest_is_refused_with_the_reason() {
         (module(foreign, ""), ["env", "offers atoll:space/objects@0.1.0"]),
         (importing("acme:mail/send@1.0.0"), ["acme:mail/send@1.0.0", "offers atoll:space/"]),
         (importing("atoll:space/objects@0.2.0"), ["objects@0.2.0", "objects@0.1.0"]),
+        (module("(memory 1 1 shared)", ""), ["cannot be compiled", "threads"]),
+        (module("", "try catch_all end"), ["cannot be compiled", "legacy"]),
+        (
+            wat(r#"(component (component $c) (export "atoll-host-save" (component $c)))"#),
+            ["atoll-host-save", "rename"],
+        ),
         (module("", &"nop ".repeat(3 << 20)), ["bytes of code", "split it"]),
         (
             module(r#"(func $s (i32.store8 (i32.const 32) (i32.const 47))) (start $s)"#, ""),

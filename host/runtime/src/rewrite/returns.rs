@@ -17,7 +17,7 @@ const LONG_BYTES: usize = 256;
 const EMPTY_LOOP: [u8; 3] = [0x03, 0x40, 0x0B];
 
 /// The module or component, with the loops put in.
-pub(crate) fn guard(wasm: &[u8]) -> Result<Vec<u8>> {
+pub(super) fn guard(wasm: &[u8]) -> Result<Vec<u8>> {
     // The innermost module or component so far, and those around it.
     let (mut output, mut outer) = (Vec::new(), Vec::new());
     let (mut code, mut bodies_left) = (Vec::new(), 0);
@@ -80,7 +80,10 @@ fn guard_function(body: &FunctionBody<'_>) -> Result<Vec<u8>> {
             copied = at;
         }
         match operator {
-            Operator::Block { .. } | Operator::Loop { .. } | Operator::If { .. } => depth += 1,
+            Operator::Block { .. }
+            | Operator::Loop { .. }
+            | Operator::If { .. }
+            | Operator::TryTable { .. } => depth += 1,
             Operator::End => depth = depth.saturating_sub(1),
             Operator::Call { .. } | Operator::CallIndirect { .. } | Operator::CallRef { .. } => {
                 has_called = true;
@@ -92,11 +95,11 @@ fn guard_function(body: &FunctionBody<'_>) -> Result<Vec<u8>> {
     Ok(output)
 }
 
-/// `depth` is the number of blocks around it. A tail call looks at the epoch as any call does, and
-/// the engine takes no exceptions.
+/// `depth` is the number of blocks around it. A tail call looks at the epoch as any call does. An
+/// exception that passes through has done so at its `throw`, or at the call that it came from.
 fn may_return(operator: &Operator<'_>, depth: u32) -> bool {
     match operator {
-        Operator::Return => true,
+        Operator::Return | Operator::Throw { .. } | Operator::ThrowRef => true,
         Operator::End => depth == 0,
         Operator::Br { relative_depth }
         | Operator::BrIf { relative_depth }
@@ -132,7 +135,9 @@ mod tests {
                             local.get 0 if {look} return end
                             local.get 0 {look} br_table 1 0
                         end
+                        try_table local.get 0 br_if 0 {look} throw 0 end
                         {look})
+                    (tag)
                     (data \"kept\"))))"
             );
             wat::parse_str(text).unwrap()
