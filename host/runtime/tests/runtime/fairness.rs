@@ -12,10 +12,10 @@ async fn a_thousand_spinning_calls_stop_neither_short_nor_long_calls_of_others()
     let (rogue, probe) = (node.deploy(1, "rogue").await, node.deploy(2, "probe").await);
     let spins: Vec<_> =
         (0..1000).map(|_| rogue.spawn(Box::default(), "spin", Value::Null)).collect();
-    for uses in 1..=100 {
+    for _ in 0..100 {
         assert_eq!(
             probe.spawn(Box::default(), "counter", Value::Null).await.unwrap(),
-            Ok(uses.into())
+            Ok(1.into())
         );
     }
     assert_eq!(
