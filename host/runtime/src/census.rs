@@ -1,13 +1,18 @@
-//! Counts the parts of a component for which wasmtime takes memory without asking the limiter.
+//! Counts the parts of a component for which wasmtime takes memory without asking the limiter, or time
+//! without looking at the epoch.
 
 use crate::memory::{MAX_HANDLE_TABLES, MAX_PASSIVE_ELEMENTS};
 use wasmparser::{
     ComponentAlias, ComponentExternalKind, ComponentInstance, ComponentOuterAliasKind,
-    ComponentTypeRef, Element, ElementItems, ElementKind, Encoding, Parser, Payload, Result,
+    ComponentTypeRef, Element, ElementItems, ElementKind, Encoding, FunctionBody, Operator, Parser,
+    Payload, Result,
 };
 
 /// The tables of a component that is known only once it is passed in.
 const UNKNOWN: usize = usize::MAX;
+
+/// A `throw` looks at each `catch` that is in force in each frame, and cannot be stopped meanwhile.
+const MAX_CATCHES: usize = 256;
 
 /// A module or component that is being read.
 #[derive(Default)]
@@ -31,6 +36,7 @@ impl Scope {
 pub(crate) fn excess(component: &[u8]) -> Result<Option<String>> {
     let (mut scope, mut outer) = (Scope::default(), Vec::new());
     let (mut tables, mut elements) = (0, 0);
+    let (mut has_tags, mut bodies) = (false, Vec::new());
     for payload in Parser::new(0).parse_all(component) {
         match payload? {
             Payload::Version { encoding, .. } => {
@@ -48,8 +54,14 @@ pub(crate) fn excess(component: &[u8]) -> Result<Option<String>> {
                     elements += passive_elements(&segment?);
                 }
             }
+            Payload::TagSection(_) => has_tags = true,
+            Payload::CodeSectionEntry(body) => bodies.push(body),
             other => note(other, &mut scope, &outer)?,
         }
+    }
+    let mut catches = 0;
+    for body in bodies.iter().filter(|_| has_tags) {
+        catches = catches.max(most_catches(body)?);
     }
     Ok(if tables > MAX_HANDLE_TABLES {
         Some(format!(
@@ -61,9 +73,32 @@ pub(crate) fn excess(component: &[u8]) -> Result<Option<String>> {
             "the module has {elements} passive segments and elements, and at most \
              {MAX_PASSIVE_ELEMENTS} are loaded; make the segments active"
         ))
+    } else if catches > MAX_CATCHES {
+        Some(format!(
+            "a wasm function has {catches} catch clauses in force at once, and at most \
+             {MAX_CATCHES} are run; split it, or inline less"
+        ))
     } else {
         None
     })
+}
+
+/// The most catch clauses that are in force at any point of a function.
+fn most_catches(body: &FunctionBody<'_>) -> Result<usize> {
+    let (mut most, mut now, mut outer) = (0, 0, Vec::new());
+    for operator in body.get_operators_reader()? {
+        match operator? {
+            Operator::Block { .. } | Operator::Loop { .. } | Operator::If { .. } => outer.push(now),
+            Operator::TryTable { try_table } => {
+                outer.push(now);
+                now += try_table.catches.len();
+                most = most.max(now);
+            }
+            Operator::End => now = outer.pop().unwrap_or(0),
+            _ => {}
+        }
+    }
+    Ok(most)
 }
 
 /// The segment itself counts as one.
@@ -156,6 +191,14 @@ mod tests {
         assert!(composed(MAX_HANDLE_TABLES / 2 + 1).unwrap().contains("compose it of fewer"));
         let passed = r#"(import "c" (component $c)) (instance (instantiate $c))"#;
         assert!(excess_of(passed).unwrap().contains("passes components"));
+    }
+
+    #[test]
+    fn catch_clauses_add_up_only_while_they_nest() {
+        let open = format!("try_table {} block ", "(catch 0 0)".repeat(MAX_CATCHES / 2 + 1));
+        let with = |code: String| excess_of(&format!("(core module (tag) (func {code}))"));
+        assert_eq!(with(format!("{open} end end {open} end end")), None);
+        assert!(with(format!("{open} {open} end end end end")).unwrap().contains("258 catch"));
     }
 
     #[test]

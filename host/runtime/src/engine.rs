@@ -11,13 +11,16 @@ const MAX_FRAMES: Option<NonZeroUsize> = NonZeroUsize::new(24);
 
 /// What a pooled instance reserves. Each memory takes its whole 32-bit range and a guard, which
 /// is what lets compiled code do without bounds checks.
-const SLOT_ADDRESS_BYTES: u64 = MAX_MEMORIES as u64 * ((4 << 30) + (64 << 20));
+const SLOT_ADDRESS_BYTES: u64 = SLOT_MEMORIES as u64 * ((4 << 30) + (64 << 20));
+
+/// A GC heap is a memory to the pool.
+const SLOT_MEMORIES: u32 = MAX_MEMORIES + 1;
 
 /// A pool that would have to shrink below this many instances is not worth having.
 const MIN_SHRUNK_POOL: usize = 16;
 
 /// The largest pool that is tried: half of a 47-bit address space.
-const MAX_POOL: usize = 8000;
+const MAX_POOL: usize = 5300;
 
 /// How a guest's memory is laid out, which compiled code depends on.
 #[derive(Clone, Copy)]
@@ -84,7 +87,7 @@ fn pooled(slots: usize) -> Config {
         .total_stacks(slots)
         .total_gc_heaps(slots)
         .total_core_instances(slots * MAX_CORE_INSTANCES)
-        .total_memories(slots * MAX_MEMORIES)
+        .total_memories(slots * SLOT_MEMORIES)
         .total_tables(slots * MAX_TABLES)
         .max_core_instances_per_component(MAX_CORE_INSTANCES)
         .max_memories_per_component(MAX_MEMORIES)

@@ -162,7 +162,8 @@ impl<T: Objects + 'static> Instance<T> {
         let state = self.store.data_mut();
         let last_words = (state.panic.take(), state.end_output());
         state.is_called = false;
-        outcome?.map_err(|error| fault::stop(&error, last_words, limits))
+        let refusal = state.allowance.refusal.take();
+        outcome?.map_err(|error| refusal.unwrap_or_else(|| fault::stop(&error, last_words, limits)))
     }
 
     #[cfg(test)]

@@ -28,16 +28,20 @@ pub(crate) struct Allowance {
     used: Claim<Arc<Budget>>,
     /// The part of `used` that the host has held for it. `limit` is for the rest.
     covered: usize,
+    /// The part that is the snapshot's copies of pages, which `limit` is not for either.
+    copied: usize,
     limit: usize,
     /// The setting that `limit` comes from.
     setting: &'static str,
     /// Whether it has grown while its tenant held over half of its share.
     is_crowding: bool,
+    /// The latest refusal. Wasmtime loses that of a GC heap's growth.
+    pub refusal: Option<Error>,
 }
 
 impl Allowance {
     pub(crate) fn new((setting, limit): (&'static str, usize), used: Claim<Arc<Budget>>) -> Self {
-        Self { used, covered: 0, limit, setting, is_crowding: false }
+        Self { used, covered: 0, copied: 0, limit, setting, is_crowding: false, refusal: None }
     }
 
     /// Whether the instance is too large to keep. Wasm memory never shrinks, so one that stayed
@@ -52,14 +56,14 @@ impl Allowance {
 
     /// Traps rather than refuses: a guest's allocator would turn a refusal into a bare abort.
     pub(crate) fn take(&mut self, bytes: usize) -> wasmtime::Result<bool> {
-        let wanted = (self.used.amount() - self.covered).saturating_add(bytes);
+        let wanted = (self.used.amount() - self.covered - self.copied).saturating_add(bytes);
         if wanted > self.limit {
             let message = format!(
                 "the guest asked for {wanted} bytes of memory, but {} is {}; \
                  hold less at once, or raise that setting",
                 self.setting, self.limit
             );
-            return Err(Error::new(Code::GuestMemory, message).into());
+            return Err(self.refusal.insert(Error::new(Code::GuestMemory, message)).clone().into());
         }
         self.claim(bytes).map(|()| true)
     }
@@ -74,11 +78,20 @@ impl Allowance {
         Ok(())
     }
 
+    /// Charges the tenant for a snapshot's copies of pages. The largest amount stays charged.
+    pub(crate) fn cover_copies(&mut self, bytes: usize) -> wasmtime::Result<()> {
+        if bytes > self.copied {
+            self.claim(bytes - self.copied)?;
+            self.copied = bytes;
+        }
+        Ok(())
+    }
+
     fn claim(&mut self, bytes: usize) -> wasmtime::Result<()> {
         let fraction = self.used.grow(bytes).ok_or_else(|| {
             let message = "this tenant's share of the node's instance_memory is in use; \
                            retry, with fewer calls at once";
-            Error::new(Code::Overloaded, message)
+            self.refusal.insert(Error::new(Code::Overloaded, message)).clone()
         })?;
         self.is_crowding |= fraction > 0.5;
         Ok(())

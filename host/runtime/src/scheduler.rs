@@ -122,7 +122,7 @@ impl Scheduler {
         alarm: &Alarm,
         work: F,
     ) -> Result<F::Output> {
-        let mut call = Call { scheduler: self, tenant, alarm, work: pin!(work), ticks: 0 };
+        let mut call = Call { scheduler: self, tenant, alarm, work: pin!(Some(work)), ticks: 0 };
         let graced = tenant.long_calls.load(Relaxed) < self.backlog;
         if graced && let Poll::Ready(output) = call.slice().await {
             self.ticker.note_short_call(tenant.id);
@@ -201,7 +201,8 @@ struct Call<'a, F> {
     scheduler: &'a Scheduler,
     tenant: &'a Tenant,
     alarm: &'a Alarm,
-    work: Pin<&'a mut F>,
+    /// It is there until the call is dropped.
+    work: Pin<&'a mut Option<F>>,
     /// The ticks that have come while it was on the CPU.
     ticks: u64,
 }
@@ -213,7 +214,8 @@ impl<F: Future> Call<'_, F> {
             let ticker = &self.scheduler.ticker;
             let grace = GRACE_TICKS.saturating_sub(self.ticks);
             self.alarm.set(grace.max(1));
-            let poll = self.scheduler.charge(self.tenant, || self.work.as_mut().poll(context));
+            let work = self.work.as_mut().as_pin_mut().expect("the call has not been dropped");
+            let poll = self.scheduler.charge(self.tenant, || work.poll(context));
             self.ticks += self.alarm.look();
             if self.ticks >= GRACE_TICKS {
                 self.tenant.long_calls.fetch_add(usize::from(grace > 0), Relaxed);
@@ -245,6 +247,8 @@ impl<F> Drop for Call<'_, F> {
     fn drop(&mut self) {
         if self.ticks >= GRACE_TICKS {
             self.tenant.long_calls.fetch_sub(1, Relaxed);
+            // A guest that is stopped while it collects garbage finishes that first.
+            self.scheduler.charge(self.tenant, || self.work.set(None));
         }
     }
 }

@@ -120,7 +120,7 @@ impl Snapshot {
         }
         let more_runs = self.pages.runs().saturating_sub(self.runs.amount());
         (more_runs == 0 || self.runs.grow(more_runs).is_some())
-            && store.data_mut().allowance.cover(self.pages.copied_bytes()).is_ok()
+            && store.data_mut().allowance.cover_copies(self.pages.copied_bytes()).is_ok()
     }
 
     /// Turns the new pages into slack, whose count moves to the new end of the memory.

@@ -17,7 +17,9 @@ pub(crate) use module::SLACK_BYTES;
 
 use sections::Sections;
 use wasm_encoder::ComponentSectionId;
-use wasmparser::{CanonicalFunction, Encoding, Parser, Payload, Result};
+use wasmparser::{
+    CanonicalFunction, ComponentAlias, ComponentExternalKind, Parser, Payload, Result,
+};
 
 /// Part of the name of each compiled file. Raise it when a rewritten upload comes out differently.
 pub(crate) const VERSION: u32 = 2;
@@ -54,13 +56,32 @@ fn make_resettable(component: &[u8]) -> Result<Option<Vec<u8>>> {
     Ok(accessors::append(sections.encode()))
 }
 
-/// Whether it has resources of its own, whose handles outlive a call, or is composed of components
-/// that have code. Toolchains nest components without code to give exports their types.
+/// Whether it has resources of its own, whose handles outlive a call, or may have core instances whose
+/// exports cannot be seen: those of inner components, and of modules that have been given another
+/// type. Toolchains do nest components without code, to give exports their types.
 fn has_hidden_state(component: &[u8]) -> Result<bool> {
     let mut depth = 0;
     for payload in Parser::new(0).parse_all(component) {
         match payload? {
-            Payload::Version { encoding: Encoding::Module, .. } if depth > 1 => return Ok(true),
+            Payload::InstanceSection(_) if depth > 1 => return Ok(true),
+            Payload::ComponentExportSection(exports) => {
+                for export in exports {
+                    if export?.kind == ComponentExternalKind::Module {
+                        return Ok(true);
+                    }
+                }
+            }
+            Payload::ComponentAliasSection(aliases) => {
+                for alias in aliases {
+                    if let ComponentAlias::InstanceExport {
+                        kind: ComponentExternalKind::Module,
+                        ..
+                    } = alias?
+                    {
+                        return Ok(true);
+                    }
+                }
+            }
             Payload::Version { .. } => depth += 1,
             Payload::End(_) => depth -= 1,
             Payload::ComponentCanonicalSection(functions) => {
@@ -105,6 +126,22 @@ mod tests {
             (instance_of(""), false),
             (instance_of("(memory 1) (memory 1)"), false),
             (instance_of(set_reference), false),
+            (
+                instance_of(r#"(memory 1) (data (i32.const 1) "a") (data (i32.const 0) "\00\00")"#),
+                false,
+            ),
+            (
+                format!(
+                    "{plain} (component (alias outer 1 0 (core module)) (core instance (instantiate 0)))"
+                ),
+                false,
+            ),
+            (
+                format!(
+                    r#"{plain} (export "m" (core module $m) (core module)) (core instance (instantiate 1))"#
+                ),
+                false,
+            ),
             (format!("{plain} (core instance (instantiate $m))"), false),
             (format!("{plain} (component {plain})"), false),
             (

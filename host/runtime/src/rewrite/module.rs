@@ -29,7 +29,7 @@ pub(super) const MEMORY: &str = "atoll:memory";
 pub(super) const GLOBAL: &str = "atoll:global";
 pub(super) const CHANGED: &str = "atoll:changed";
 pub(super) const ENTROPY: &str = "atoll:entropy";
-/// An address in the memory's initial data.
+/// An address in the memory's image, which leaves out the zeros at both ends of the initial data.
 pub(super) const DATA: &str = "atoll:data";
 
 /// The size of the last word of a memory, which counts its slack.
@@ -151,7 +151,13 @@ impl<'a> Survey<'a> {
                         else {
                             return Ok(None);
                         };
-                        survey.data = survey.data.or((!segment.data.is_empty()).then_some(value));
+                        let erases =
+                            |at: i32| (at.wrapping_sub(value) as usize) < segment.data.len();
+                        match segment.data.iter().position(|&byte| byte != 0) {
+                            Some(at) => survey.data = Some(value.wrapping_add(at as i32)),
+                            None if survey.data.is_some_and(erases) => return Ok(None),
+                            None => {}
+                        }
                     }
                 }
                 Payload::CustomSection(section) => survey.find_rand(section.as_known()),

@@ -113,6 +113,10 @@ fn link_random<T: Send + 'static>(linker: &mut Linker<State<T>>) -> wasmtime::Re
         state.wasi().context.random()
     }
     linker.allow_shadowing(true);
+    // Wasmtime's stays the same for as long as the instance lasts.
+    linker
+        .instance("wasi:random/insecure-seed@0.2.12")?
+        .func_wrap("insecure-seed", |_, ()| Ok(((fastrand::u64(..), fastrand::u64(..)),)))?;
     random::add_to_linker::<_, WasiRandom>(linker, draw)?;
     insecure::add_to_linker::<_, WasiRandom>(linker, draw)
 }

@@ -67,6 +67,13 @@ async fn the_memory_limit_counts_memories_and_tables_together() {
 }
 
 #[tokio::test]
+async fn the_memory_limit_covers_a_gc_heap() {
+    let grow = "(drop (array.new_default $bytes (i32.const 9000000)))";
+    let error = failure_of("(type $bytes (array i8))", grow).await;
+    assert_eq!(error.code, Code::GuestMemory, "{error}");
+}
+
+#[tokio::test]
 async fn lists_that_alias_one_buffer_cannot_multiply_it() {
     let import = r#"(import "atoll:space/objects@0.1.0" "get-many"
         (func $get_many (param i32 i32 i32)))"#;

@@ -146,7 +146,7 @@ fn tracking_gives_back_the_mappings_that_it_took() {
         return assert!(report.contains("ok. 1 passed"), "{report}");
     }
     let mappings = || std::fs::read_to_string("/proc/self/maps").unwrap().lines().count();
-    // Its data reaches to the middle of its memory, and it writes to every other page.
+    // The function writes to every other page, in and after the image of the initial data.
     let items = r#"(data (memory $memory) (i32.const 1000000) "z")"#;
     let scatter = "(loop (i32.store8 offset=8192 (local.get $i) (i32.const 1))
         (br_if 0 (i32.lt_u (local.tee $i (i32.add (local.get $i) (i32.const 8192))) (i32.const 2000000))))";

@@ -26,7 +26,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
 const MAGIC: &[u8; 4] = b"ATOL";
-const PROTOCOL: u16 = 1;
+const PROTOCOL: u16 = 2;
 /// The largest frame before the other end has proved itself.
 const HELLO_BYTES: usize = 4 << 10;
 /// A connection whose bytes go unacknowledged this long is dialled anew, as TCP would back off for
