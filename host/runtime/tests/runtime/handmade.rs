@@ -8,17 +8,17 @@ use wasmparser::{Parser, Payload};
 /// If `items` has a function `$describing`, `describe` calls it.
 pub fn module(items: &str, call: &str) -> Vec<u8> {
     let describing = if items.contains("$describing") { "call $describing" } else { "" };
+    let name_and_kind = [b"ffun", b"ctio", b"n   "].map(|word| u32::from_le_bytes(*word));
+    let entry_points = store(0, &[8, 1, 32, 1, 33, 8]) + &store(32, &name_and_kind);
     let text = format!(
         r#"(module {items}
             (memory $memory (export "memory") 32)
-            (data (memory $memory) (i32.const 0) "\08\00\00\00\01\00\00\00")
-            (data (memory $memory) (i32.const 8) "\20\00\00\00\01\00\00\00\21\00\00\00\08\00\00\00")
-            (data (memory $memory) (i32.const 32) "ffunction")
             (func (export "cabi_realloc") (param i32 i32 i32 i32) (result i32)
                 (if (result i32) (i32.ge_u (local.get 3) (i32.const 32768))
                     (then (i32.shl (memory.grow $memory (i32.const 2)) (i32.const 16)))
                     (else (i32.const 1024))))
-            (func (export "atoll:space/handler@0.1.0#describe") (result i32) {describing} i32.const 0)
+            (func (export "atoll:space/handler@0.1.0#describe") (result i32)
+                {entry_points} {describing} i32.const 0)
             (func (export "atoll:space/handler@0.1.0#call") (param i32 i32 i32 i32 i32) (result i32)
                 (local $i i32) {call} i32.const 64))"#
     );

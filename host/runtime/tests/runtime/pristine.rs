@@ -146,8 +146,8 @@ fn tracking_gives_back_the_mappings_that_it_took() {
         return assert!(report.contains("ok. 1 passed"), "{report}");
     }
     let mappings = || std::fs::read_to_string("/proc/self/maps").unwrap().lines().count();
-    // The function writes to every other page, in and after the image of the initial data.
-    let items = r#"(data (memory $memory) (i32.const 1000000) "z")"#;
+    // The function writes to every other page, and start-up to none in the image of the initial data.
+    let items = r#"(data (i32.const 0) "\00") (data (i32.const 200000) "a") (data (i32.const 1000000) "z")"#;
     let scatter = "(loop (i32.store8 offset=8192 (local.get $i) (i32.const 1))
         (br_if 0 (i32.lt_u (local.tee $i (i32.add (local.get $i) (i32.const 8192))) (i32.const 2000000))))";
     tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {

@@ -43,7 +43,7 @@ async fn what_is_no_guest_is_refused_with_the_reason() {
         ),
         (module("", &"nop ".repeat(3 << 20)), ["bytes of code", "split it"]),
         (
-            module(r#"(func $s (i32.store8 (i32.const 32) (i32.const 47))) (start $s)"#, ""),
+            module("(func $describing (i32.store8 (i32.const 32) (i32.const 47)))", ""),
             ["\"/\"", "cannot name a function"],
         ),
     ] {
