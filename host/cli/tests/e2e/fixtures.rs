@@ -3,6 +3,7 @@
 
 use crate::harness::{Bed, Door, Reply, files_in};
 use serde_json::{Value, json};
+use std::collections::HashSet;
 use std::fs;
 use std::path::Path;
 use tokio::process::Command;
@@ -12,7 +13,7 @@ const YEAR_2100_MS: u64 = 4_102_444_800_000;
 #[tokio::test]
 async fn the_folders_backups_and_guests_of_earlier_builds_still_work() {
     let archives = files_in(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures"));
-    assert!(!archives.is_empty());
+    let mut with_all_languages = 0;
     for archive in archives {
         println!("{}", archive.display());
         let mut bed = Bed::empty(&[]).await;
@@ -38,6 +39,40 @@ async fn the_folders_backups_and_guests_of_earlier_builds_still_work() {
         Shop { door: &door, space: "acme/late" }.check_guest().await;
         let job = bed.shell().run("run acme/late probe lockstep 2 --workers 2").await;
         assert_eq!(job.json(), json!([2, 4]));
+
+        // The first archive has only a guest in Rust.
+        if folder.join("guests.atoll").exists() {
+            let backup = read("guests.atoll");
+            door.request("POST", "/v1/spaces/acme/twin/restore", backup).await.expect(201);
+            check_languages(&door, "acme/guests").await;
+            check_languages(&door, "acme/twin").await;
+            with_all_languages += 1;
+        }
+    }
+    assert!(with_all_languages > 0);
+}
+
+/// Each `add` gives a total, how often it has been called by a global's count, and random numbers.
+async fn check_languages(door: &Door, space: &str) {
+    let mut total = 3;
+    for language in ["python", "js", "c"] {
+        let call = async |function: &str, argument| {
+            let path = format!("/v1/spaces/{space}/call/{language}/{function}");
+            door.post(&path, argument).await.expect(200).json()
+        };
+        let mut numbers = HashSet::new();
+        for _ in 0..4 {
+            let result = call("add", json!({"key": "sum", "delta": 1})).await;
+            let (counts, drawn) = result.as_array().unwrap().split_at(2);
+            total += 1;
+            assert_eq!(counts, [total, 1], "{language}");
+            assert!(drawn.iter().all(|it| numbers.insert(it.to_string())), "{language}: {drawn:?}");
+        }
+        for _ in 0..2 {
+            call("say", json!({})).await;
+        }
+        let logs = door.get(&format!("/v1/spaces/{space}/logs")).await.expect(200).text();
+        assert_eq!(logs.matches(&format!("said in {language}")).count(), 2, "{logs}");
     }
 }
 
@@ -121,6 +156,9 @@ impl Shop<'_> {
         ];
         for (function, argument, result) in calls {
             assert_eq!(self.call(function, argument).await, result, "{function}");
+        }
+        for _ in 0..2 {
+            assert_eq!(self.call("counter", json!({})).await, 1);
         }
         assert_eq!(self.call("stat", json!({"key": "b"})).await["size"], 1);
         assert_eq!(self.call("caller", json!({})).await["role"], "owner");
