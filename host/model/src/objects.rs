@@ -161,6 +161,10 @@ pub trait Objects: Send {
         ttl_ms: Option<u64>,
     ) -> impl Future<Output = Result<()>> + Send;
 
+    /// Replaces an object's bytes and keeps its expiry, which counts as a read of it.
+    fn update(&mut self, name: Name<'_>, value: Vec<u8>)
+    -> impl Future<Output = Result<()>> + Send;
+
     /// Removes an object, if it is there.
     fn delete(&mut self, name: Name<'_>) -> impl Future<Output = Result<()>> + Send;
 

@@ -21,6 +21,7 @@ const MAX_KEYS: usize = 1 << 19;
 const SHORT_BYTES: usize = 16;
 
 type Key = SmallVec<[u8; 64]>;
+type Entry = (WasmList<u8>, WasmList<u8>);
 type Store<'a, T> = StoreContextMut<'a, State<T>>;
 type Boxed<'a, V> = Box<dyn Future<Output = wasmtime::Result<(V,)>> + Send + 'a>;
 type Answer<'a, V> = Boxed<'a, Result<V, types::Error>>;
@@ -36,7 +37,8 @@ pub(crate) fn link<T: Objects + 'static>(linker: &mut Linker<State<T>>) -> wasmt
     let mut packed = linker.instance("atoll:space/packed@0.1.0")?;
     packed.func_wrap_async("get", get)?;
     packed.func_wrap_async("get-many", get_many)?;
-    packed.func_wrap_async("set", set)
+    packed.func_wrap_async("set", set)?;
+    packed.func_wrap_async("update", update)
 }
 
 fn answer<'a, V: Send + 'a>(reply: Reply<V>) -> Answer<'a, V> {
@@ -70,14 +72,16 @@ fn pack(value: Option<&[u8]>) -> Value {
     Value::Short((value.len() as u8, short as u64, (short >> 64) as u64))
 }
 
-fn set<T: Objects>(
-    mut store: Store<'_, T>,
-    (key, value): (WasmList<u8>, WasmList<u8>),
-) -> Answer<'_, ()> {
-    let key = Key::from_slice(key.as_le_slice(&store));
+/// The key and the value of a write, copied out of the guest.
+fn copy_entry<T>(store: &Store<'_, T>, (key, value): Entry) -> (Key, Vec<u8>) {
     // With room for the byte that ends a cell.
     let mut bytes = Vec::with_capacity(value.len() + 1);
-    bytes.extend_from_slice(value.as_le_slice(&store));
+    bytes.extend_from_slice(value.as_le_slice(store));
+    (Key::from_slice(key.as_le_slice(store)), bytes)
+}
+
+fn set<T: Objects>(mut store: Store<'_, T>, entry: Entry) -> Answer<'_, ()> {
+    let (key, bytes) = copy_entry(&store, entry);
     let state = store.data_mut();
     if let Some(transaction) = state.transaction_now() {
         let result = transaction.put(&key, bytes);
@@ -86,6 +90,15 @@ fn set<T: Objects>(
     Box::new(async move {
         let state = store.data_mut();
         let result = state.transaction().await?.put(&key, bytes);
+        Ok((state.reply(result)?,))
+    })
+}
+
+fn update<T: Objects>(mut store: Store<'_, T>, entry: Entry) -> Answer<'_, ()> {
+    let (key, bytes) = copy_entry(&store, entry);
+    Box::new(async move {
+        let state = store.data_mut();
+        let result = state.transaction().await?.update(Name::Key(&key), bytes).await;
         Ok((state.reply(result)?,))
     })
 }

@@ -126,7 +126,15 @@ impl Transaction {
 
     /// Replaces the object with this head.
     pub fn store(&mut self, key: CellKey, value: Vec<u8>, ttl_ms: Option<u64>) -> Result<()> {
-        let expires_at_ms = self.expiry(ttl_ms)?;
+        self.store_until(key, value, self.expiry(ttl_ms)?)
+    }
+
+    fn store_until(
+        &mut self,
+        key: CellKey,
+        value: Vec<u8>,
+        expires_at_ms: Option<u64>,
+    ) -> Result<()> {
         let cells = &mut self.0.cells;
         cells.cluster.limits().check_object(value.len() as u64)?;
         cells.reserve(key.rest().len() + value.len())?;
@@ -277,6 +285,16 @@ impl Objects for Transaction {
         self.store(key, value, ttl_ms)
     }
 
+    async fn update(&mut self, name: Name<'_>, value: Vec<u8>) -> Result<()> {
+        let key = self.head_of(name)?;
+        let expires_at_ms = match (self.0.cells.get(&key).await?, name) {
+            (Some((_, head)), _) => head.expires_at_ms,
+            (None, Name::Key(_)) => None,
+            (None, Name::Id(id)) => return Err(no_such_id(id)),
+        };
+        self.store_until(key, value, expires_at_ms)
+    }
+
     async fn delete(&mut self, name: Name<'_>) -> Result<()> {
         self.remove(self.head_of(name)?)
     }
@@ -374,8 +392,7 @@ impl Objects for Transaction {
             Content::Inline(mut whole) => {
                 whole.resize(whole.len().max(end as usize), 0);
                 whole[offset as usize..end as usize].copy_from_slice(&bytes);
-                let ttl_ms = expires_at_ms.map(|time_ms| time_ms - self.now_ms());
-                self.store(key, whole, ttl_ms)?;
+                self.store_until(key, whole, expires_at_ms)?;
             }
         }
         Ok(())
