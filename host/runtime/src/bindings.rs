@@ -13,7 +13,7 @@ mod generated {
 }
 
 pub(crate) use generated::atoll::space::{
-    host, identity, jobs, locks, objects, packed, schedule, types,
+    host, identity, jobs, locks, objects, packed, schedule, text, types,
 };
 pub(crate) use generated::exports::atoll::space::handler;
 

@@ -7,7 +7,7 @@
 use crate::bindings::host::{self, Level};
 use crate::bindings::objects::{self, KeyRange, Metadata, Page, ScanOptions};
 use crate::bindings::types::{self, Name};
-use crate::bindings::{identity, jobs, locks, schedule};
+use crate::bindings::{identity, jobs, locks, schedule, text};
 use crate::fault::{MAX_MESSAGE_BYTES, clip};
 use crate::sandbox::MAX_RANDOM_BYTES;
 use crate::state::{Reply, State};
@@ -25,6 +25,7 @@ pub(crate) fn link<T: Objects + 'static>(linker: &mut Linker<State<T>>) -> wasmt
     schedule::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
     jobs::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
     locks::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
+    text::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
     types::add_to_linker::<_, HasSelf<_>>(linker, |state| state)?;
     crate::packed::link(linker)
 }
@@ -52,6 +53,11 @@ impl<T: Objects> objects::Host for State<T> {
 
     async fn set(&mut self, name: Name, value: Vec<u8>, ttl_ms: Option<u64>) -> Reply<()> {
         let result = self.transaction().await?.set(name.borrowed(), value, ttl_ms).await;
+        self.reply(result)
+    }
+
+    async fn update(&mut self, name: Name, value: Vec<u8>) -> Reply<()> {
+        let result = self.transaction().await?.update(name.borrowed(), value).await;
         self.reply(result)
     }
 

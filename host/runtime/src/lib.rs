@@ -39,6 +39,7 @@ mod schedule;
 mod scheduler;
 mod state;
 mod tenant;
+mod text;
 mod ticker;
 mod upload;
 mod wasi;

@@ -114,6 +114,11 @@ impl Objects for Box<Space> {
         Ok(())
     }
 
+    async fn update(&mut self, name: Name<'_>, value: Vec<u8>) -> Result<()> {
+        self.objects.insert(key(name)?, value);
+        Ok(())
+    }
+
     async fn delete(&mut self, name: Name<'_>) -> Result<()> {
         self.objects.remove(&key(name)?);
         Ok(())
