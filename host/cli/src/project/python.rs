@@ -8,18 +8,24 @@ use tokio::process::Command;
 const ADVICE: &str =
     "Python 3.10 or later with pip is missing (on Debian: sudo apt-get install python3-pip)";
 
+/// Prints what pip chooses packages by, if Python is new enough.
+const PLATFORM: &str = "import pip, sys, sysconfig
+print(sys.implementation.cache_tag, sysconfig.get_platform())
+sys.exit(sys.version_info < (3, 10))";
+
 pub async fn build(project: &Project, module: &Path) -> Result<()> {
-    let trial = "import sys, pip; sys.exit(sys.version_info < (3, 10))";
-    tool::require(Command::new("python3").args(["-c", trial]), ADVICE).await?;
-    let compiler = packages("componentize-py", kit::text("guest-sdk/python/tools.txt")).await?;
+    let platform = tool::require(Command::new("python3").args(["-c", PLATFORM]), ADVICE).await?;
+    let tools = kit::text("guest-sdk/python/tools.txt");
+    let compiler = packages("componentize-py", &platform, tools).await?;
     let libraries = kit::text("guest-sdk/python/requirements.txt");
-    let mut paths = vec![project.sdk(), packages("python-libraries", libraries).await?];
+    let mut paths = vec![project.sdk(), packages("python-libraries", &platform, libraries).await?];
     paths.push(project.folder.clone());
     let requirements = project.folder.join("requirements.txt");
     if requirements.exists() {
         let pins = std::fs::read(&requirements).context("cannot read requirements.txt")?;
         let install = async |folder: &Path| pip(&requirements, folder).await;
-        paths.push(tool::fetched("requirements", &pins.escape_ascii().to_string(), install).await?);
+        let pins = format!("{platform}{}", pins.escape_ascii());
+        paths.push(tool::fetched("requirements", &pins, install).await?);
     }
 
     // An empty environment keeps the packages of this machine's Python out of the guest.
@@ -36,13 +42,13 @@ pub async fn build(project: &Project, module: &Path) -> Result<()> {
     tool::run(command.current_dir(environment.path())).await
 }
 
-async fn packages(name: &str, pins: &str) -> Result<PathBuf> {
+async fn packages(name: &str, platform: &str, pins: &str) -> Result<PathBuf> {
     let install = async |folder: &Path| {
         let list = folder.join("requirements.txt");
         kit::write(&list, pins.as_bytes())?;
         pip(&list, folder).await
     };
-    tool::fetched(name, pins, install).await
+    tool::fetched(name, &format!("{platform}{pins}"), install).await
 }
 
 async fn pip(requirements: &Path, folder: &Path) -> Result<()> {

@@ -23,10 +23,10 @@ pub async fn read(command: &mut Command) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
-/// Fails with `advice` unless a trial of a program succeeds.
-pub async fn require(trial: &mut Command, advice: &str) -> Result<()> {
-    let tried = read(trial.stdout(Stdio::null()).stderr(Stdio::null())).await;
-    tried.ok().with_context(|| advice.to_owned()).map(drop)
+/// What a trial of a program prints. Fails with `advice` unless it succeeds.
+pub async fn require(trial: &mut Command, advice: &str) -> Result<String> {
+    let tried = read(trial.stdout(Stdio::piped()).stderr(Stdio::null())).await;
+    tried.ok().with_context(|| advice.to_owned())
 }
 
 /// A folder in `parent` that is deleted when it is dropped.

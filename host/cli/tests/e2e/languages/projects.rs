@@ -5,6 +5,7 @@ use crate::harness::{Bed, Process, Shell, assert_mentions, eventually, holds, ru
 use rustix::process::Signal;
 use serde_json::Value;
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 
 #[tokio::test]
 async fn a_refusal_says_what_to_do_and_overwrites_nothing() {
@@ -14,7 +15,7 @@ async fn a_refusal_says_what_to_do_and_overwrites_nothing() {
     for (language, advice) in [
         ("rust", "rustup.rs"),
         ("python", "apt-get install python3-pip"),
-        ("ts", "Node.js 18"),
+        ("ts", "Node.js 20.10"),
         ("c", "apt-get install clang lld wasi-libc"),
     ] {
         succeed(home, &format!("new {language} --lang {language}")).await;
@@ -36,6 +37,29 @@ async fn a_refusal_says_what_to_do_and_overwrites_nothing() {
     }
     assert_eq!(fs::read_to_string(home.join("c/app.c")).unwrap(), "mine");
     assert!(!home.join("café").exists() && !home.join("c/app.py").exists());
+}
+
+#[tokio::test]
+async fn an_old_node_or_a_fetch_that_leaves_a_part_out_leaves_no_tools_behind() {
+    let home = tempfile::tempdir().unwrap();
+    let home = home.path();
+    succeed(home, "new app --lang js").await;
+    // This npm succeeds and installs nothing, as the real one does with an optional package.
+    fs::write(home.join("npm"), "#!/bin/sh\n").unwrap();
+    fs::set_permissions(home.join("npm"), fs::Permissions::from_mode(0o755)).unwrap();
+    let path = format!("{}:{}", home.display(), std::env::var("PATH").unwrap());
+    for (version, cause) in
+        [("18.20.8", "Node.js 20.10"), ("20.9.0", "Node.js 20.10"), ("22.1.0", "npm left out")]
+    {
+        let pose =
+            format!("Object.defineProperty(process.versions, 'node', {{value: '{version}'}})");
+        fs::write(home.join("pose.cjs"), pose).unwrap();
+        let mut build = atoll_in(home, "build app");
+        build.env("PATH", &path).env("XDG_CACHE_HOME", home);
+        build.env("NODE_OPTIONS", format!("--require {}/pose.cjs", home.display()));
+        assert_mentions(&run(&mut build, None).await.failure(1), &[cause]);
+        assert_eq!(fs::read_dir(home.join("atoll/tools")).map_or(0, Iterator::count), 0);
+    }
 }
 
 #[tokio::test]
