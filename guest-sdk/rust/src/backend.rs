@@ -40,6 +40,7 @@ pub(crate) trait Backend {
     fn get_many(&self, names: &[Name<'_>]) -> Result<Vec<Option<Vec<u8>>>>;
     fn stat(&self, name: Name<'_>) -> Result<Option<Metadata>>;
     fn set(&self, name: Name<'_>, value: &[u8], ttl_ms: Option<u64>) -> Result<()>;
+    fn update(&self, name: Name<'_>, value: &[u8]) -> Result<()>;
     fn delete(&self, name: Name<'_>) -> Result<()>;
     fn add(&self, name: Name<'_>, delta: i64) -> Result<()>;
     fn scan(&self, range: KeyRange, limit: u32, options: ScanOptions) -> Result<Page>;

@@ -35,6 +35,7 @@ mod buffer;
 mod collections;
 mod error;
 mod export;
+mod finite;
 pub mod fs;
 mod job;
 mod locks;
@@ -44,6 +45,7 @@ mod payload;
 mod queue;
 mod scan;
 mod schedule;
+mod startup;
 #[cfg(not(target_family = "wasm"))]
 pub mod testing;
 mod text;
@@ -57,8 +59,8 @@ mod wasm;
 /// It takes [`&Tx`](Tx) and at most one [`Argument`], and returns a [`Result`] of a [`Reply`]. One
 /// without an argument ignores the request's body.
 ///
-/// After a conflict the host calls it again, perhaps in another instance, so it must keep nothing
-/// in globals that matters to its result.
+/// After a conflict the host calls it again. Each attempt starts from the memory that
+/// [`macro@startup`] left, so nothing that it puts in a global outlasts it.
 pub use atoll_sdk_macros::function;
 /// Exports a job of the guest under its own name. Each of the job's workers runs it.
 ///
@@ -68,6 +70,25 @@ pub use atoll_sdk_macros::function;
 /// A worker whose node dies runs it again from the top, so it must find in the space how far it
 /// had come.
 pub use atoll_sdk_macros::job;
+/// Runs a function once in each instance, before any function or job.
+///
+/// It takes [`&Startup`](Startup) and returns `Result<()>`. What it puts in statics is there in
+/// every attempt, whereas a `LazyLock` that a function is the first to use is made anew in each.
+/// An error or a panic refuses the module. Hooks run in the order of their files' names and lines.
+///
+/// ```
+/// use atoll_sdk::{Result, Startup};
+/// use std::sync::LazyLock;
+///
+/// static SQUARES: LazyLock<Vec<u64>> = LazyLock::new(|| (0..1000).map(|n| n * n).collect());
+///
+/// #[atoll_sdk::startup]
+/// fn prepare(_: &Startup) -> Result<()> {
+///     LazyLock::force(&SQUARES);
+///     Ok(())
+/// }
+/// ```
+pub use atoll_sdk_macros::startup;
 pub use collections::{Counters, Id, Key, Map, Single};
 pub use error::{Error, Result};
 pub use job::{Consistency, Hint, Job};
@@ -76,11 +97,13 @@ pub use payload::{Argument, Bytes, Format, Payload, Reply};
 pub use queue::WorkQueue;
 pub use scan::{Entries, KeyRange, Page, ScanOptions};
 pub use schedule::{Caller, Later};
+pub use startup::Startup;
 pub use text::Text;
 pub use tx::{Level, Metadata, Name, Tx};
 
 #[doc(hidden)]
 pub mod __private {
     pub use crate::export::{Export, Run};
+    pub use crate::startup::Hook;
     pub use inventory::submit;
 }

@@ -1,7 +1,8 @@
 //! Arguments and results, and how they are encoded.
 
-use crate::{Error, Result};
+use crate::{Error, Result, finite, text};
 use serde::{Deserialize, Serialize};
+use std::borrow::Cow;
 use std::fmt::Display;
 
 /// How a [`Payload`] is encoded, as its sender labelled it.
@@ -32,7 +33,7 @@ pub struct Payload {
 /// may borrow from the request. An empty body stands for `null`, and `null` for `{}` if the type
 /// has no use for it.
 pub trait Argument<'a>: Sized {
-    /// Decodes the request's body, which it may rewrite or take.
+    /// Decodes the request's body, which it may take.
     fn decode(payload: &'a mut Payload) -> Result<Self>;
 }
 
@@ -44,25 +45,6 @@ pub trait Reply {
     fn encode(self, request: Format) -> Result<Payload>;
 }
 
-/// If `body` starts with a byte-order mark, rewrites it as UTF-8 without one.
-pub(crate) fn resolve_byte_order_mark(body: &mut Vec<u8>) -> Result<()> {
-    *body = match body.as_slice() {
-        [0xef, 0xbb, 0xbf, rest @ ..] => rest.to_vec(),
-        [0xff, 0xfe, rest @ ..] => from_utf16(rest, u16::from_le_bytes)?,
-        [0xfe, 0xff, rest @ ..] => from_utf16(rest, u16::from_be_bytes)?,
-        _ => return Ok(()),
-    };
-    Ok(())
-}
-
-fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Vec<u8>> {
-    let (pairs, odd) = bytes.as_chunks();
-    match char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>() {
-        Ok(text) if odd.is_empty() => Ok(text.into_bytes()),
-        _ => Err(invalid_argument("the text starts as UTF-16 but is damaged; save it as UTF-8")),
-    }
-}
-
 pub(crate) fn invalid_argument(cause: impl Display) -> Error {
     Error::with_code("invalid_argument", format!("the argument does not fit: {cause}"))
 }
@@ -70,20 +52,20 @@ pub(crate) fn invalid_argument(cause: impl Display) -> Error {
 impl<'a, T: Deserialize<'a>> Argument<'a> for T {
     fn decode(payload: &'a mut Payload) -> Result<Self> {
         const NIL: u8 = 0xc0;
-        let packed = payload.format == Format::MessagePack;
-        if !packed {
-            resolve_byte_order_mark(&mut payload.body)?;
+        if payload.format == Format::MessagePack {
+            return match payload.body.as_slice() {
+                [] | [NIL] => from_nothing(),
+                body => rmp_serde::from_slice(body).map_err(invalid_argument),
+            };
         }
-        let body = payload.body.as_slice();
-        match (packed, body) {
-            (true, [] | [NIL]) => from_nothing(),
-            (true, _) => rmp_serde::from_slice(body).map_err(invalid_argument),
-            _ if matches!(body.trim_ascii(), b"" | b"null") => from_nothing(),
-            // One check of the whole text is much cheaper than one for each string in it.
-            _ => match str::from_utf8(body) {
-                Ok(text) => serde_json::from_str(text).map_err(invalid_argument),
-                Err(_) => serde_json::from_slice(body).map_err(invalid_argument),
-            },
+        let text = match text::decode(&payload.body)? {
+            Cow::Borrowed(text) => text,
+            // The argument may borrow from it. The host resets all memory after the call.
+            Cow::Owned(text) => text.leak(),
+        };
+        match text.trim_ascii() {
+            "" | "null" => from_nothing(),
+            _ => serde_json::from_str(text).map_err(invalid_argument),
         }
     }
 }
@@ -99,7 +81,11 @@ impl<T: Serialize> Reply for T {
             Format::MessagePack => {
                 Payload { format: request, body: rmp_serde::to_vec_named(&self)? }
             }
-            _ => Payload { format: Format::Json, body: serde_json::to_vec(&self)? },
+            _ => {
+                let body = serde_json::to_vec(&self)?;
+                finite::check(&self, &body)?;
+                Payload { format: Format::Json, body }
+            }
         })
     }
 }

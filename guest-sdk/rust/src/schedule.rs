@@ -55,7 +55,9 @@ fn in_ms(time: Duration) -> u64 {
 impl Later {
     /// A call of one of this module's functions, which is due at once.
     pub fn call(function: &str, argument: &(impl Serialize + ?Sized)) -> Result<Self> {
-        let (function, argument) = (function.into(), serde_json::to_string(argument)?);
+        let json = serde_json::to_string(argument)?;
+        crate::finite::check(argument, json.as_bytes())?;
+        let (function, argument) = (function.into(), json);
         let (id, module, at_ms, every_ms) = Default::default();
         Ok(Self { id, module, function, argument, at_ms, every_ms, delay_ms: 0 })
     }

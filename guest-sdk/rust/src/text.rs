@@ -1,22 +1,23 @@
 //! Plain text as an argument or a result, in the encodings that editors save.
 
-use crate::payload::{invalid_argument, resolve_byte_order_mark};
+use crate::payload::invalid_argument;
 use crate::{Argument, Format, Payload, Reply, Result};
+use std::borrow::Cow;
 use std::ops::Deref;
 
 /// An argument or a result that is plain text.
 ///
 /// As an argument it is the body under any label, so `curl --data-binary @FILE` works. A body that
 /// is one JSON or MessagePack string, and is labelled so, is unquoted; that is how text comes in a
-/// batch. The text must be UTF-8, or UTF-16 with a byte-order mark. The mark is dropped.
+/// batch. The text must be UTF-8, or UTF-16 with a byte-order mark. The mark is dropped. A NUL is
+/// refused, since UTF-16 without a mark would pass for UTF-8; take such a body as [`crate::Bytes`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Text(pub String);
 
 impl Text {
     /// Reads a file's bytes: UTF-8, or UTF-16 with a byte-order mark. The mark is dropped.
-    pub fn from_file(mut bytes: Vec<u8>) -> Result<Self> {
-        resolve_byte_order_mark(&mut bytes)?;
-        from_utf8(bytes).map(Self)
+    pub fn from_file(bytes: Vec<u8>) -> Result<Self> {
+        Ok(Self(decode(&bytes)?.into_owned()))
     }
 }
 
@@ -30,31 +31,28 @@ impl Deref for Text {
 
 impl Argument<'_> for Text {
     fn decode(payload: &mut Payload) -> Result<Self> {
-        let mut body = std::mem::take(&mut payload.body);
-        if payload.format == Format::MessagePack
-            && let Ok(Some(inner)) = rmp_serde::from_slice::<Option<&[u8]>>(&body)
-        {
-            body = inner.to_vec();
-        }
-        resolve_byte_order_mark(&mut body)?;
-        if payload.format == Format::Json
-            && let Ok(unquoted) = serde_json::from_slice::<String>(&body)
-        {
-            body = unquoted.into_bytes();
-            resolve_byte_order_mark(&mut body)?;
-        }
-        from_utf8(body).map(Self)
+        let body = std::mem::take(&mut payload.body);
+        let unquoted = match payload.format {
+            Format::MessagePack => rmp_serde::from_slice::<&[u8]>(&body).ok().map(Vec::from),
+            Format::Json => serde_json::from_str::<String>(&decode(&body)?).ok().map(Vec::from),
+            Format::Text | Format::Bytes => None,
+        };
+        Self::from_file(unquoted.unwrap_or(body))
     }
 }
 
-fn from_utf8(bytes: Vec<u8>) -> Result<String> {
-    String::from_utf8(bytes).map_err(|error| {
-        let offset = error.utf8_error().valid_up_to();
-        let line = 1 + error.as_bytes()[..offset].iter().filter(|&&byte| byte == b'\n').count();
-        invalid_argument(format_args!(
-            "the text is not UTF-8 at byte {offset}, on line {line}; save it as UTF-8"
-        ))
-    })
+/// Does what the host's interface `text` does, without the cost of a call to the host.
+pub(crate) fn decode(bytes: &[u8]) -> Result<Cow<'_, str>> {
+    let (text, encoding, is_damaged) = encoding_rs::UTF_8.decode(bytes);
+    let fault = if text.contains('\0') {
+        "the text has a NUL, as UTF-16 without a byte-order mark has".into()
+    } else if is_damaged {
+        let sound_lines = text.split('\n').take_while(|line| !line.contains('\u{fffd}'));
+        format!("line {} of the text is not {}", sound_lines.count() + 1, encoding.name())
+    } else {
+        return Ok(text);
+    };
+    Err(invalid_argument(format_args!("{fault}; save it as UTF-8")))
 }
 
 impl Reply for Text {

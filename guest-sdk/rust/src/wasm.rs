@@ -6,7 +6,7 @@ use crate::export::{self, Run};
 use crate::job::Identity;
 use crate::{
     Caller, Consistency, Error, Format, Hint, Job, KeyRange, Later, Level, LockMode, Metadata,
-    Name, Page, Payload, Result, ScanOptions, Tx,
+    Name, Page, Payload, Result, ScanOptions, Startup, Tx, startup,
 };
 use bindings::atoll::space::{host, identity, jobs, locks, objects, packed, schedule, types};
 use bindings::exports::atoll::space::handler;
@@ -18,6 +18,9 @@ mod bindings {
         ownership: Borrowing { duplicate_if_necessary: false },
     });
 }
+
+/// Heap that is there already when a call starts, so that most calls need not grow the memory.
+const SPARE_BYTES: usize = 96 << 10;
 
 struct Host;
 
@@ -78,6 +81,13 @@ impl Backend for Host {
         match (name, ttl_ms) {
             (Name::Key(key), None) => packed::set(key, value).map_err(refused),
             _ => objects::set(name.into(), value, ttl_ms).map_err(refused),
+        }
+    }
+
+    fn update(&self, name: Name<'_>, value: &[u8]) -> Result<()> {
+        match name {
+            Name::Key(key) => packed::update(key, value).map_err(refused),
+            Name::Id(_) => objects::update(name.into(), value).map_err(refused),
         }
     }
 
@@ -215,6 +225,17 @@ fn run(name: &str, mut argument: Payload) -> Result<Payload> {
     }
 }
 
+/// Does all that must not be left to calls, each of which starts from the memory that this leaves.
+fn start() {
+    std::panic::set_hook(Box::new(report_panic));
+    let log = |level, message: &str| Host.log(level, message);
+    if let Err(message) = startup::run(&Startup { log: &log, now_ms: &host::now_ms }) {
+        host::panicking(&message);
+        std::process::abort();
+    }
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(SPARE_BYTES)));
+}
+
 struct Handler;
 
 #[cfg(target_family = "wasm")]
@@ -222,6 +243,7 @@ bindings::export!(Handler with_types_in bindings);
 
 impl handler::Guest for Handler {
     fn describe() -> Vec<handler::EntryPoint> {
+        start();
         let entry = |export: &export::Export| {
             let kind = match export.run {
                 Run::Function(_) => "function",
@@ -236,9 +258,6 @@ impl handler::Guest for Handler {
         name: String,
         argument: handler::Payload,
     ) -> Result<handler::Payload, handler::Failure> {
-        static HOOK: std::sync::Once = std::sync::Once::new();
-        HOOK.call_once(|| std::panic::set_hook(Box::new(report_panic)));
-
         let format = match argument.format {
             handler::Format::Json => Format::Json,
             handler::Format::MessagePack => Format::MessagePack,

@@ -90,8 +90,10 @@ fn bytes_are_left_alone() {
 #[test]
 fn an_argument_that_does_not_fit_is_refused_with_the_place() {
     for (function, body, why) in [
-        ("text", &b"a\ncaf\xe9"[..], "byte 5, on line 2"),
-        ("text", b"\xff\xfe\x00", "UTF-16"),
+        ("text", &b"a\ncaf\xe9"[..], "line 2 of the text is not UTF-8"),
+        ("text", b"\xff\xfe\x00", "not UTF-16LE"),
+        ("text", b"h\0i\0", "UTF-16 without a byte-order mark"),
+        ("greeting", b"\0{\0}", "UTF-16 without a byte-order mark"),
         ("greeting", br#"{"name": 1}"#, "line 1 column 10"),
     ] {
         let error = call(function, Format::Json, body).unwrap_err();

@@ -1,55 +1,39 @@
 //! A file of baskets: on each line, the numbers of one basket's items.
 //!
-//! A worker has the lines that start in its equal share of the file. It reads them a piece at a
-//! time, and counts outside any transaction, so neither memory nor a snapshot bounds the file.
+//! A worker has the lines that follow a line end in its equal share of the file, and worker 0 the
+//! first line too. It reads them a piece at a time, and counts outside any transaction, so neither
+//! memory nor a snapshot bounds the file.
 
 use crate::scans::damaged;
 use atoll_sdk::Consistency::Strict;
 use atoll_sdk::{Error, Job, Result, Tx, ensure};
+use encoding_rs::{Encoding, UTF_8};
 use serde::{Deserialize, Serialize};
+use std::ops::Range;
 
-/// The characters of one read, and so of the longest line.
+/// The bytes of one read, and of the longest line.
 const PIECE: u64 = 1 << 20;
+/// The bytes of one read past a share, where only the rest of a line is wanted.
+const TAIL: u64 = 4 << 10;
 /// Within this, no count of baskets overflows.
 const MAX_BYTES: u64 = 4 << 30;
-
-#[derive(Clone, Copy, Serialize, Deserialize)]
-enum Encoding {
-    Utf8,
-    Utf16Le,
-    Utf16Be,
-}
 
 /// What the first worker to look found. All hold the file to it.
 #[derive(Serialize, Deserialize)]
 struct File {
     version: u64,
-    encoding: Encoding,
-    mark_bytes: u64,
-    /// In the units of its encoding, as all positions are, and without the byte-order mark.
-    length: u64,
+    size: u64,
+    /// Enough for a byte-order mark.
+    first_bytes: Vec<u8>,
 }
 
 pub struct Input<'a> {
     job: &'a Job,
     key: &'a str,
-    file: File,
-}
-
-impl Encoding {
-    fn unit_bytes(self) -> u64 {
-        if matches!(self, Self::Utf8) { 1 } else { 2 }
-    }
-
-    /// One byte for each unit. Only ASCII means anything in this file.
-    fn narrow(self, bytes: Vec<u8>) -> Vec<u8> {
-        let unit = match self {
-            Self::Utf8 => return bytes,
-            Self::Utf16Le => u16::from_le_bytes,
-            Self::Utf16Be => u16::from_be_bytes,
-        };
-        bytes.as_chunks().0.iter().map(|&pair| u8::try_from(unit(pair)).unwrap_or(0xff)).collect()
-    }
+    version: u64,
+    encoding: &'static Encoding,
+    /// Where the text is in the file.
+    text: Range<u64>,
 }
 
 impl File {
@@ -57,21 +41,8 @@ impl File {
         let missing = || Error::with_code("not_found", format!("{key:?} does not exist"));
         let object = tx.stat(key)?.ok_or_else(missing)?;
         ensure!(object.size <= MAX_BYTES, code = "limit_exceeded", "{key:?} is over 4 GiB");
-        let (encoding, mark_bytes) = match tx.read(key, 0, 3)?.unwrap_or_default()[..] {
-            [0xef, 0xbb, 0xbf] => (Encoding::Utf8, 3),
-            [0xff, 0xfe, ..] => (Encoding::Utf16Le, 2),
-            [0xfe, 0xff, ..] => (Encoding::Utf16Be, 2),
-            _ => (Encoding::Utf8, 0),
-        };
-        let bytes = object.size - mark_bytes;
-        ensure!(bytes > 0, code = "invalid_input", "{key:?} is empty");
-        ensure!(
-            bytes.is_multiple_of(encoding.unit_bytes()),
-            code = "invalid_input",
-            "{key:?} starts as UTF-16 but is damaged; save it as UTF-8"
-        );
-        let length = bytes / encoding.unit_bytes();
-        Ok(Self { version: object.version, encoding, mark_bytes, length })
+        let first_bytes = tx.read(key, 0, 3)?.unwrap_or_default();
+        Ok(Self { version: object.version, size: object.size, first_bytes })
     }
 }
 
@@ -83,6 +54,11 @@ fn ends_line(byte: &u8) -> bool {
 /// Reads a line's items, in order and each once. A blank line or a `#` comment has none.
 fn parse(line: &[u8], basket: &mut Vec<u32>) -> Result<(), String> {
     basket.clear();
+    if line.contains(&0) {
+        return Err(
+            "it has a NUL, as UTF-16 without a byte-order mark has; save it as UTF-8".into()
+        );
+    }
     if line.trim_ascii_start().starts_with(b"#") {
         return Ok(());
     }
@@ -106,69 +82,96 @@ fn parse(line: &[u8], basket: &mut Vec<u32>) -> Result<(), String> {
 impl<'a> Input<'a> {
     pub fn open(job: &'a Job, key: &'a str) -> Result<Self> {
         let note = job.key("input");
-        let file = job.transact(Strict, |tx| {
+        let file: File = job.transact(Strict, |tx| {
             if let Some(noted) = tx.get(&note)? {
                 return serde_json::from_slice(&noted).map_err(|_| damaged());
             }
             let file = File::examine(tx, key)?;
             tx.set(&note, serde_json::to_vec(&file)?).map(|()| file)
         })?;
-        Ok(Self { job, key, file })
+        let (encoding, mark_bytes) = Encoding::for_bom(&file.first_bytes).unwrap_or((UTF_8, 0));
+        let text = mark_bytes as u64..file.size;
+        ensure!(!text.is_empty(), code = "invalid_input", "{key:?} is empty");
+        Ok(Self { job, key, version: file.version, encoding, text })
+    }
+
+    /// Where a worker's share starts. Shares and pieces are of even sizes, and so cut no unit of
+    /// UTF-16. They may cut a longer character, but only ASCII means anything in this file.
+    fn border(&self, worker: u32) -> u64 {
+        let Range { start, end } = self.text;
+        let offset = (end - start) * u64::from(worker) / u64::from(self.job.workers());
+        end.min(start + offset.next_multiple_of(2))
     }
 
     /// Visits each basket of this worker's share.
     pub fn scan(&self, mut visit: impl FnMut(&mut Vec<u32>) -> Result<()>) -> Result<()> {
-        let border = |worker| self.file.length * u64::from(worker) / u64::from(self.job.workers());
-        let (start, end) = (border(self.job.index()), border(self.job.index() + 1));
-        // The line that has the unit before the share is another worker's.
-        let (mut at, mut is_foreign, mut basket) = (start.saturating_sub(1), start > 0, Vec::new());
-        while at < end {
-            let mut piece = self.read(at)?;
-            if at + (piece.len() as u64) < self.file.length {
-                let too_long = || self.blame(at, format!("it has over {PIECE} characters"));
-                piece.truncate(piece.iter().rposition(ends_line).ok_or_else(too_long)? + 1);
-            }
-            for line in piece.split_inclusive(ends_line) {
-                if at < end && !std::mem::take(&mut is_foreign) {
-                    parse(line, &mut basket).map_err(|cause| self.blame(at, cause))?;
-                    visit(&mut basket)?;
+        let (start, end) = (self.border(self.job.index()), self.border(self.job.index() + 1));
+        let (mut at, mut line, mut basket) = (start, Vec::new(), Vec::new());
+        // How many line ends it has passed. What comes before the first is an earlier worker's.
+        let mut passed = 0;
+        let is_own = |passed| passed > 0 || self.job.index() == 0;
+        let mut finish = |line: &[u8], passed| {
+            parse(line, &mut basket).map_err(|cause| self.blame(start, passed, cause))?;
+            visit(&mut basket)
+        };
+        while at < self.text.end && (at < end || is_own(passed)) {
+            let next = if at < end { end.min(at + PIECE) } else { self.text.end.min(at + TAIL) };
+            for part in self.read(at..next)?.as_bytes().split_inclusive(ends_line) {
+                if is_own(passed) {
+                    line.extend_from_slice(part);
                 }
-                at += line.len() as u64;
+                if line.len() as u64 > PIECE {
+                    return Err(self.blame(start, passed, format!("it has over {PIECE} bytes")));
+                }
+                if part.last().is_some_and(ends_line) {
+                    finish(&line, passed)?;
+                    if at >= end {
+                        return Ok(());
+                    }
+                    line.clear();
+                    passed += 1;
+                }
             }
+            at = next;
         }
-        Ok(())
+        finish(&line, passed)
     }
 
-    /// The piece that starts at a position within the file. It is never empty.
-    fn read(&self, at: u64) -> Result<Vec<u8>> {
-        let (key, File { version, encoding, mark_bytes, .. }) = (self.key, &self.file);
-        let (offset, length) =
-            (mark_bytes + at * encoding.unit_bytes(), PIECE * encoding.unit_bytes());
+    fn read(&self, part: Range<u64>) -> Result<String> {
+        let key = self.key;
         let bytes = self.job.transact(Strict, |tx| {
-            let is_same = tx.stat(key)?.is_some_and(|object| object.version == *version);
-            if is_same { tx.read(key, offset, length as u32) } else { Ok(None) }
-        })?;
-        bytes.map(|bytes| encoding.narrow(bytes)).filter(|it| !it.is_empty()).ok_or_else(|| {
-            Error::with_code(
-                "conflict",
-                format!("{key:?} has changed during the job; run it again"),
-            )
-        })
-    }
-
-    fn blame(&self, at: u64, cause: String) -> Error {
-        let with_line = |line| format!("{:?}: line {line}: {cause}", self.key);
-        self.line_of(at).map_or_else(|it| it, |it| Error::with_code("invalid_input", with_line(it)))
-    }
-
-    /// A worker does not know how many lines come before its share, until it has to.
-    fn line_of(&self, position: u64) -> Result<u64> {
-        let (mut line, mut at, mut last) = (1, 0, 0);
-        while at < position {
-            for byte in self.read(at)?.into_iter().take((position - at).min(PIECE) as usize) {
-                line += u64::from(ends_line(&byte) && [last, byte] != *b"\r\n");
-                (at, last) = (at + 1, byte);
+            let is_same = tx.stat(key)?.is_some_and(|object| object.version == self.version);
+            if is_same {
+                tx.read(key, part.start, (part.end - part.start) as u32)
+            } else {
+                Ok(None)
             }
+        })?;
+        let changed = || format!("{key:?} has changed during the job; run it again");
+        let bytes = bytes.ok_or_else(|| Error::with_code("conflict", changed()))?;
+        Ok(self.encoding.decode_without_bom_handling(&bytes).0.into_owned())
+    }
+
+    fn blame(&self, start: u64, passed: usize, cause: String) -> Error {
+        let with_line = |line| format!("{:?}: line {line}: {cause}", self.key);
+        let line = self.line_of(start, passed);
+        line.map_or_else(|it| it, |it| Error::with_code("invalid_input", with_line(it)))
+    }
+
+    /// The number of the line that comes so many line ends after `start`. A worker does not know
+    /// how many lines come before its share, until it has to.
+    fn line_of(&self, start: u64, mut passed: usize) -> Result<u64> {
+        let (mut line, mut at, mut last) = (1, self.text.start, 0);
+        while at < start || passed > 0 {
+            let next = (at + PIECE).min(if at < start { start } else { self.text.end });
+            for byte in self.read(at..next)?.into_bytes() {
+                if ends_line(&byte) && (at < start || passed > 0) {
+                    line += u64::from([last, byte] != *b"\r\n");
+                    passed -= usize::from(at >= start);
+                }
+                last = byte;
+            }
+            at = next;
         }
         Ok(line)
     }

@@ -112,6 +112,7 @@ fn what_cannot_be_done_is_refused_with_the_cause() {
         ("1", json!({"min_support": 1, "min_confidence": 80}), "from 0 to 1"),
         ("1", json!({"min_support": 1, "max_rules": 50_001}), "at most 50000"),
         ("1", json!({"min_support": 1, "output": "baskets"}), "another key"),
+        ("1\0\n\0", json!({"min_support": 1}), "UTF-16 without a byte-order mark"),
         ("", json!({"min_support": 1}), "is empty"),
         (&wide, json!({"min_support": 1}), "raise min_support"),
     ] {

@@ -6,12 +6,12 @@
 mod files;
 mod jobs;
 mod locks;
+mod pristine;
 mod schedules;
 
 use atoll_sdk::{Id, KeyRange, Level, Map, Name, Result, ScanOptions, Tx, bail};
 use serde::Deserialize;
 use serde_json::{Value, json};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 /// The arguments of all functions. Each reads those that it needs.
@@ -136,13 +136,6 @@ fn random(tx: &Tx, args: Args) -> Result<String> {
     let mut bytes = vec![0; args.length as usize];
     tx.fill_random(&mut bytes);
     Ok(bytes.iter().map(|byte| format!("{byte:02x}")).collect())
-}
-
-/// How often this instance has run this function, which shows whether instances are reused.
-#[atoll_sdk::function]
-fn counter(_: &Tx) -> Result<u64> {
-    static CALLS: AtomicU64 = AtomicU64::new(0);
-    Ok(CALLS.fetch_add(1, Relaxed) + 1)
 }
 
 #[atoll_sdk::function]

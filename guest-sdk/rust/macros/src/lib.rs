@@ -1,4 +1,4 @@
-//! The `function` and `job` attributes. Use them through `atoll-sdk`, which documents them.
+//! The `function`, `job` and `startup` attributes. Use them through `atoll-sdk`, which documents them.
 
 use proc_macro2::TokenStream;
 use quote::{quote, quote_spanned};
@@ -11,7 +11,7 @@ pub fn function(
     options: proc_macro::TokenStream,
     item: proc_macro::TokenStream,
 ) -> proc_macro::TokenStream {
-    export(options.into(), item, &quote!(Function), "a function takes `&Tx`")
+    annotate(options.into(), item, |it| register(it, &quote!(Function), "a function takes `&Tx`"))
 }
 
 #[proc_macro_attribute]
@@ -19,35 +19,52 @@ pub fn job(
     options: proc_macro::TokenStream,
     item: proc_macro::TokenStream,
 ) -> proc_macro::TokenStream {
-    export(options.into(), item, &quote!(Job), "a job takes `&Job`")
+    annotate(options.into(), item, |it| register(it, &quote!(Job), "a job takes `&Job`"))
 }
 
-fn export(
+#[proc_macro_attribute]
+pub fn startup(
+    options: proc_macro::TokenStream,
+    item: proc_macro::TokenStream,
+) -> proc_macro::TokenStream {
+    annotate(options.into(), item, register_hook)
+}
+
+/// Gives the function back as it is, with what `register` makes of its signature.
+fn annotate(
     options: TokenStream,
     item: proc_macro::TokenStream,
-    kind: &TokenStream,
-    usage: &str,
+    register: impl FnOnce(&Signature) -> syn::Result<TokenStream>,
 ) -> proc_macro::TokenStream {
     let function = syn::parse_macro_input!(item as ItemFn);
-    let entry =
-        register(options, &function.sig, kind, usage).unwrap_or_else(Error::into_compile_error);
+    let entry = if !options.is_empty() {
+        Err(Error::new_spanned(options, "this attribute takes no options"))
+    } else if let Some(token) = function.sig.asyncness {
+        Err(Error::new_spanned(token, "remove `async`: calls to the host simply block"))
+    } else {
+        register(&function.sig)
+    };
+    let entry = entry.unwrap_or_else(Error::into_compile_error);
     quote!(#function #entry).into()
 }
 
-fn register(
-    options: TokenStream,
-    signature: &Signature,
-    kind: &TokenStream,
-    usage: &str,
-) -> syn::Result<TokenStream> {
+fn register_hook(signature: &Signature) -> syn::Result<TokenStream> {
+    if signature.inputs.len() != 1 {
+        let message = "a start-up hook takes `&Startup`, and nothing else";
+        return Err(Error::new(signature.paren_token.span.join(), message));
+    }
     let ident = &signature.ident;
     let name = ident.unraw().to_string();
-    if !options.is_empty() {
-        return Err(Error::new_spanned(options, "this attribute takes no options"));
-    }
-    if let Some(token) = signature.asyncness {
-        return Err(Error::new_spanned(token, "remove `async`: calls to the host simply block"));
-    }
+    Ok(quote! {
+        ::atoll_sdk::__private::submit! {
+            ::atoll_sdk::__private::Hook { name: #name, place: (file!(), line!()), run: #ident }
+        }
+    })
+}
+
+fn register(signature: &Signature, kind: &TokenStream, usage: &str) -> syn::Result<TokenStream> {
+    let ident = &signature.ident;
+    let name = ident.unraw().to_string();
     if !name.is_ascii() || name.len() > 64 {
         return Err(Error::new_spanned(ident, "use a name of at most 64 ASCII characters"));
     }

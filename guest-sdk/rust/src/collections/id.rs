@@ -63,7 +63,8 @@ impl<V: Serialize + DeserializeOwned> Id<V> {
         tx.set(self, json::encode(value)?)
     }
 
-    /// Does [`Self::require`] and then [`Self::set`].
+    /// Changes a value that must exist. It keeps its expiry, and the stored fields that `V` does not
+    /// name.
     pub fn update(self, tx: &Tx, change: impl FnOnce(V) -> V) -> Result<()> {
         json::update(tx, self.into(), change)
     }

@@ -1,14 +1,17 @@
 //! One object as a JSON value.
 
+use super::unnamed;
 use crate::buffer::{Buffer, Writer};
-use crate::{Error, Name, Result, Tx};
+use crate::{Error, Name, Result, Tx, finite};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub(super) fn encode<V: Serialize>(value: &V) -> Result<Buffer> {
     let mut writer = Writer::default();
     serde_json::to_writer(&mut writer, value)?;
-    Ok(writer.finish())
+    let json = writer.finish();
+    finite::check(value, &json)?;
+    Ok(json)
 }
 
 pub(super) fn decode<V: DeserializeOwned>(name: Name<'_>, bytes: &[u8]) -> Result<V> {
@@ -22,8 +25,12 @@ pub(super) fn get<V: DeserializeOwned>(tx: &Tx, name: Name<'_>) -> Result<Option
     tx.backend.get(name)?.map(|bytes| decode(name, &bytes)).transpose()
 }
 
+fn missing(name: Name<'_>) -> Error {
+    Error::with_code("not_found", format!("{name} does not exist"))
+}
+
 pub(super) fn require<V: DeserializeOwned>(tx: &Tx, name: Name<'_>) -> Result<V> {
-    get(tx, name)?.ok_or_else(|| Error::with_code("not_found", format!("{name} does not exist")))
+    get(tx, name)?.ok_or_else(|| missing(name))
 }
 
 pub(super) fn update<V: Serialize + DeserializeOwned>(
@@ -31,5 +38,14 @@ pub(super) fn update<V: Serialize + DeserializeOwned>(
     name: Name<'_>,
     change: impl FnOnce(V) -> V,
 ) -> Result<()> {
-    tx.set(name, encode(&change(require(tx, name)?))?)
+    let stored = tx.backend.get(name)?.ok_or_else(|| missing(name))?;
+    let value: V = decode(name, &stored)?;
+    // Only an object has fields, and most were written by this very type.
+    let before = stored.contains(&b'{').then(|| serde_json::to_vec(&value)).transpose()?;
+    let after = encode(&change(value))?;
+    let Some(before) = before.filter(|before| **before != *stored) else {
+        return tx.backend.update(name, &after);
+    };
+    let fits = |json: &str| serde_json::from_str::<V>(json).is_ok();
+    tx.backend.update(name, unnamed::keep(name, [&stored, &before, &after], &fits)?.as_bytes())
 }

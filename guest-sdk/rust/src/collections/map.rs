@@ -80,7 +80,8 @@ impl<K: Key + ?Sized, V: Serialize + DeserializeOwned> Map<K, V> {
         tx.set_with_ttl(&self.key(key), json::encode(value)?, ttl)
     }
 
-    /// Does [`Self::require`] and then [`Self::set`], so the new value never expires.
+    /// Changes a value that must exist. It keeps its expiry, and the stored fields that `V` does not
+    /// name.
     pub fn update(&self, tx: &Tx, key: &K, change: impl FnOnce(V) -> V) -> Result<()> {
         json::update(tx, Name::Key(&self.key(key)), change)
     }

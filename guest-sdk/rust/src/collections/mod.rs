@@ -6,6 +6,7 @@ mod json;
 mod key;
 mod map;
 mod single;
+mod unnamed;
 
 pub use counters::Counters;
 pub use id::Id;

@@ -43,7 +43,8 @@ impl<V: Serialize + DeserializeOwned> Single<V> {
         self.0.set_with_ttl(tx, "", value, ttl)
     }
 
-    /// Does [`Self::require`] and then [`Self::set`], so the new value never expires.
+    /// Changes a value that must exist. It keeps its expiry, and the stored fields that `V` does not
+    /// name.
     pub fn update(&self, tx: &Tx, change: impl FnOnce(V) -> V) -> Result<()> {
         self.0.update(tx, "", change)
     }

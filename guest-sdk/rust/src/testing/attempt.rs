@@ -76,6 +76,11 @@ impl Backend for Attempt {
         })
     }
 
+    fn update(&self, name: Name<'_>, value: &[u8]) -> Result<()> {
+        self.view(name, |_| ())?;
+        self.change(name, value.len(), |object, _| object.value = value.to_vec())
+    }
+
     fn delete(&self, name: Name<'_>) -> Result<()> {
         self.0.lock().write(Place::of(name)?, None, 0)
     }

@@ -2,6 +2,9 @@
 //!
 //! It keeps the host's rules for objects and its default limits on keys and writes. Its transactions
 //! run one at a time, and it has no limit on time or memory.
+//!
+//! Start-up hooks run once in a test's process. Unlike the host, it cannot reset statics, so what a
+//! function puts in one is still there in the next call.
 
 mod attempt;
 mod locks;
@@ -9,11 +12,13 @@ mod objects;
 mod workers;
 
 use crate::export::{self, Run};
-use crate::{Caller, Error, Format, Level, Payload, Result, Tx, bail};
+use crate::{Caller, Error, Format, Level, Payload, Result, Startup, Tx, bail, startup};
 use attempt::Attempt;
 use objects::{Planned, Shared};
 use std::any::Any;
+use std::cell::RefCell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 pub use serde_json::{Value, json};
@@ -30,18 +35,40 @@ pub use workers::Workers;
 /// assert_eq!(space.run(|tx| tx.get("session"))?, None);
 /// # atoll_sdk::Result::<()>::Ok(())
 /// ```
-#[derive(Default)]
 pub struct Space(Shared);
 
+type Logs = Vec<(Level, String)>;
+
+/// What the start-up hooks logged, and how they ended.
+static STARTED: LazyLock<(Logs, Result<()>)> = LazyLock::new(|| {
+    let logs = RefCell::new(Vec::new());
+    let log = |level, message: &str| logs.borrow_mut().push((level, message.to_owned()));
+    let context = Startup { log: &log, now_ms: &|| Shared::default().lock().now_ms };
+    let start =
+        || startup::run(&context).map_err(|message| Error::with_code("guest_trap", message));
+    let outcome = catch_unwind(AssertUnwindSafe(start)).unwrap_or_else(trapped);
+    (logs.into_inner(), outcome)
+});
+
+impl Default for Space {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 impl Space {
-    /// A space with no objects, at the start of 2030.
+    /// A space with no objects, at the start of 2030. Its log starts with the lines of the start-up
+    /// hooks. If one of those has failed, so does all that is run in it.
     pub fn new() -> Self {
-        Self::default()
+        let shared = Shared::default();
+        shared.lock().logs.clone_from(&STARTED.0);
+        Self(shared)
     }
 
     /// Runs `work` as one transaction. An error rolls it back. So does a panic, which comes back
     /// as an error with the code `guest_trap`.
     pub fn run<R>(&self, work: impl FnOnce(&Tx) -> Result<R>) -> Result<R> {
+        STARTED.1.clone()?;
         self.0.lock().begin();
         let tx = Tx::new(Attempt(self.0.clone()));
         let result = catch_unwind(AssertUnwindSafe(|| work(&tx))).unwrap_or_else(trapped);
@@ -68,6 +95,7 @@ impl Space {
 
     /// Runs one of this crate's jobs by name, with JSON in and out.
     pub fn run_job(&self, job: &str, workers: Workers, argument: Value) -> Result<Value> {
+        STARTED.1.clone()?;
         let Run::Job(work) = export::find(job)? else {
             bail!(code = "invalid", "{job:?} is a function, not a job");
         };
