@@ -6,7 +6,7 @@
 //         const char *item = atoll_as_string(atoll_field(atoll_argument(), "item"));
 //         int64_t left = atoll_as_int(atoll_map_require(STOCK, item));
 //         if (left == 0) return atoll_fail("sold_out", "no %s is left", item);
-//         atoll_map_set(STOCK, item, atoll_int(left - 1));
+//         atoll_map_update(STOCK, item, atoll_int(left - 1));
 //         return atoll_int(left - 1);
 //     }
 //
@@ -16,6 +16,8 @@
 //
 // Nothing is freed by hand. What the SDK gives lasts until the function returns or, if a job's
 // transaction is open, until that ends. NULL is a valid value everywhere, and stands for null.
+//
+// Each attempt starts from the memory that start-up left, so no global outlasts a call.
 
 #ifndef ATOLL_H
 #define ATOLL_H
@@ -44,9 +46,15 @@ typedef struct atoll_value atoll_value;
 #define ATOLL_FUNCTION(name) ATOLL_EXPORT_(#name, "function", name##_function)
 #define ATOLL_JOB(name) ATOLL_EXPORT_(#name, "job", name##_job)
 
+// Followed by a body that returns nothing. It runs once in each instance, before any function or
+// job, and what it allocates or puts in globals is there in all of them. It may log, but not use
+// objects. If it fails, the module is refused.
+#define ATOLL_STARTUP(name) ATOLL_HOOK_(#name, name##_startup)
+
 // The argument: as MessagePack under that label, and as JSON under any other.
 atoll_value *atoll_argument(void);
-// The body as text. One that is a JSON or MessagePack string is unquoted.
+// The body as text: UTF-8, or UTF-16 with a byte-order mark. One that is a JSON or MessagePack
+// string is unquoted.
 const char *atoll_argument_text(void);
 // The body, untouched.
 atoll_bytes atoll_argument_bytes(void);
@@ -141,6 +149,8 @@ atoll_bytes atoll_get(atoll_name name);
 atoll_bytes *atoll_get_many(const atoll_name *names, size_t count);
 atoll_metadata atoll_stat(atoll_name name);
 void atoll_set(atoll_name name, atoll_bytes value, uint64_t ttl_ms);
+// Replaces the bytes, and keeps the expiry.
+void atoll_update(atoll_name name, atoll_bytes value);
 void atoll_delete(atoll_name name);
 // Adds to a counter in decimal text. Adds do not conflict, so none gives the sum.
 void atoll_add(atoll_name name, int64_t delta);
@@ -177,6 +187,8 @@ atoll_value *atoll_map_require(atoll_map map, const char *key);
 bool atoll_map_has(atoll_map map, const char *key);
 void atoll_map_set(atoll_map map, const char *key, const atoll_value *value);
 void atoll_map_set_ttl(atoll_map map, const char *key, const atoll_value *value, uint64_t ttl_ms);
+// Stores a value that was read and changed. Unlike `atoll_map_set`, it keeps the expiry.
+void atoll_map_update(atoll_map map, const char *key, const atoll_value *value);
 void atoll_map_delete(atoll_map map, const char *key);
 atoll_cursor *atoll_map_scan(atoll_map map);
 bool atoll_map_next(atoll_cursor *cursor, const char **key, atoll_value **value);
@@ -279,5 +291,21 @@ void atoll_register_(atoll_export_ *entry);
         atoll_register_(&entry);                                    \
     }                                                               \
     static atoll_value *run(void)
+
+typedef struct atoll_hook_ {
+    const char *name;
+    void (*run)(void);
+    struct atoll_hook_ *next;
+} atoll_hook_;
+
+void atoll_register_hook_(atoll_hook_ *hook);
+
+#define ATOLL_HOOK_(name, run)                                      \
+    static void run(void);                                          \
+    __attribute__((constructor)) static void run##_register(void) { \
+        static atoll_hook_ hook = {name, run, NULL};                \
+        atoll_register_hook_(&hook);                                \
+    }                                                               \
+    static void run(void)
 
 #endif

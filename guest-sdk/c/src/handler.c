@@ -1,7 +1,6 @@
 // The component's export: finds the function, and decodes and encodes for it.
 
 #include "internal.h"
-#include <stdio.h>
 
 #define FORMAT(name) EXPORTS_ATOLL_SPACE_HANDLER_FORMAT_##name
 
@@ -19,37 +18,19 @@ void atoll_register_(atoll_export_ *entry) {
     exports_end = &entry->next;
 }
 
-static atoll_bytes from_utf16(atoll_bytes units, bool is_big_endian) {
-    buffer text = {0};
-    uint32_t high = 0;
-    bool is_sound = units.size % 2 == 0;
-    atoll_push_(&text, "", 0);
-    for (size_t at = 2; is_sound && at < units.size; at += 2) {
-        uint32_t unit = units.data[at + !is_big_endian] << 8 | units.data[at + is_big_endian];
-        is_sound = (unit >> 10 == 0x37) == (high != 0);
-        if (high) unit = 0x10000 + ((high & 0x3ff) << 10 | (unit & 0x3ff));
-        high = unit >> 10 == 0x36 ? unit : 0;
-        if (!high) atoll_push_utf8_(&text, unit);
+static atoll_bytes text_of(atoll_bytes bytes) {
+    guest_string_t text, fault;
+    if (atoll_space_text_decode(HOST_LIST(bytes), &text, &fault)) {
+        return atoll_adopt_((guest_list_u8_t){text.ptr, text.len});
     }
-    if (!is_sound || high) {
-        atoll_blame_(ARGUMENT, "the text starts as UTF-16 but is damaged; save it as UTF-8");
-    }
-    return (atoll_bytes){text.data, text.size};
-}
-
-// As UTF-8, without a byte-order mark.
-static atoll_bytes unmarked(atoll_bytes text) {
-    const char *start = (const char *)text.data;
-    if (!strncmp(start, "\xef\xbb\xbf", 3)) return (atoll_bytes){text.data + 3, text.size - 3};
-    if (!strncmp(start, "\xff\xfe", 2)) return from_utf16(text, false);
-    if (!strncmp(start, "\xfe\xff", 2)) return from_utf16(text, true);
-    return text;
+    atoll_blame_(ARGUMENT, atoll_adopt_string_(fault));
+    return atoll_bytes_of("");
 }
 
 static atoll_value *decode(void) {
     bool is_packed = format == FORMAT(MESSAGE_PACK);
     if (is_packed && body.size) return atoll_read_packed_(body, ARGUMENT);
-    atoll_bytes text = unmarked(body);
+    atoll_bytes text = text_of(body);
     bool is_blank = strspn((const char *)text.data, " \t\r\n") == text.size;
     return atoll_read_json_(is_blank ? atoll_bytes_of("null") : text, ARGUMENT);
 }
@@ -71,14 +52,7 @@ const char *atoll_argument_text(void) {
     if (format == FORMAT(JSON) || format == FORMAT(MESSAGE_PACK)) inner = atoll_argument();
     atoll_catch(ARGUMENT.code);
     bool is_quoted = atoll_kind_of(inner) == ATOLL_STRING || atoll_kind_of(inner) == ATOLL_BINARY;
-    atoll_value text = {.kind = ATOLL_STRING, .from = ARGUMENT};
-    text.bytes = unmarked(is_quoted ? inner->bytes : body);
-    size_t sound = atoll_utf8_prefix_(text.bytes);
-    if (sound < text.bytes.size) {
-        atoll_blame_(ARGUMENT,
-                     atoll_format("the text is not UTF-8 at byte %zu; save it as UTF-8", sound));
-    }
-    return atoll_failed() ? "" : atoll_as_string(&text);
+    return (const char *)text_of(is_quoted ? inner->bytes : body).data;
 }
 
 atoll_bytes atoll_argument_bytes(void) { return body; }
@@ -106,6 +80,7 @@ static atoll_bytes encode(const atoll_value *result, uint8_t *as) {
 }
 
 void exports_atoll_space_handler_describe(exports_atoll_space_handler_list_entry_point_t *list) {
+    atoll_start_();
     buffer entries = {0};
     list->len = 0;
     for (atoll_export_ *it = exports; it; it = it->next, list->len++) {
@@ -122,14 +97,12 @@ bool exports_atoll_space_handler_call(guest_string_t *name, payload *argument, p
     format = argument->format;
     body = atoll_adopt_(argument->body);
     decoded = NULL;
-    atoll_failure_.is_set = false;
 
     atoll_export_ *found = exports;
     while (found && strcmp(found->name, wanted)) found = found->next;
     if (!found) atoll_fail("not_found", "the module has no function \"%s\"", wanted);
     atoll_bytes encoded = encode(found ? found->run() : NULL, &result->format);
-    // The program never exits, which is when libc would do this.
-    fflush(NULL);
+    atoll_flush_();
 
     if (atoll_failed()) {
         refusal->code = hand_over_string(atoll_failure_.code);
@@ -137,6 +110,6 @@ bool exports_atoll_space_handler_call(guest_string_t *name, payload *argument, p
     } else {
         result->body = hand_over(encoded.data, encoded.size);
     }
-    atoll_release_(&atoll_call_arena_);
+    // The call's arena is not released: the host resets all memory.
     return !atoll_failed();
 }

@@ -55,9 +55,14 @@ bool atoll_accepted_(bool is_ok) {
 void atoll_panic(const char *format, ...) {
     char text[1024];
     (void)FORMAT(text, sizeof text, format);
-    guest_string_t message = atoll_host_string_(text);
-    atoll_space_host_panicking(&message);
-    abort();
+    atoll_trap_(text);
+}
+
+void atoll_trap_(const char *message) {
+    atoll_flush_();
+    guest_string_t sound = atoll_host_string_(message);
+    atoll_space_host_panicking(&sound);
+    __builtin_trap();
 }
 
 // Takes the place of libc's, whose message would reach the log but not the caller.

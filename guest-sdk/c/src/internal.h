@@ -84,6 +84,14 @@ typedef struct {
 
 extern failure atoll_failure_;
 
+// Runs the hooks, and ends start-up.
+void atoll_start_(void);
+extern bool atoll_has_started_;
+// Ends the output of a call or of start-up, and logs the lines that were left open.
+void atoll_flush_(void);
+// Stops the guest, and has the caller see this message.
+_Noreturn void atoll_trap_(const char *message);
+
 // Where the host's operations put a refusal.
 extern atoll_space_types_error_t atoll_refusal_;
 bool atoll_accepted_(bool is_ok);

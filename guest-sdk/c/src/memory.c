@@ -15,7 +15,7 @@ void *atoll_alloc_in_(arena *owner, size_t size) {
     struct block *block = fits ? calloc(1, sizeof(struct block) + size) : NULL;
     if (!block) {
         atoll_space_host_panicking(&(guest_string_t){(uint8_t *)"out of memory", 13});
-        abort();
+        __builtin_trap();
     }
     block->next = *owner;
     *owner = block;

@@ -52,6 +52,10 @@ void atoll_set(atoll_name name, atoll_bytes value, uint64_t ttl_ms) {
     (void)ASK(objects_set, HOST_NAME(name), HOST_LIST(value), UNLESS_FOREVER(ttl_ms));
 }
 
+void atoll_update(atoll_name name, atoll_bytes value) {
+    (void)ASK(objects_update, HOST_NAME(name), HOST_LIST(value));
+}
+
 void atoll_delete(atoll_name name) { (void)ASK(objects_delete, HOST_NAME(name)); }
 
 void atoll_add(atoll_name name, int64_t delta) { (void)ASK(objects_add, HOST_NAME(name), delta); }
@@ -168,6 +172,10 @@ void atoll_map_set(atoll_map map, const char *key, const atoll_value *value) {
 
 void atoll_map_set_ttl(atoll_map map, const char *key, const atoll_value *value, uint64_t ttl_ms) {
     atoll_set(name_in(map, key), atoll_bytes_of(atoll_to_json(value)), ttl_ms);
+}
+
+void atoll_map_update(atoll_map map, const char *key, const atoll_value *value) {
+    atoll_update(name_in(map, key), atoll_bytes_of(atoll_to_json(value)));
 }
 
 void atoll_map_delete(atoll_map map, const char *key) { atoll_delete(name_in(map, key)); }

@@ -10,6 +10,20 @@ const ADVICE: &str = "a C compiler for WebAssembly is missing. On Debian or Ubun
     install clang lld wasi-libc libclang-rt-dev-wasm32. Elsewhere: unpack a release of \
     https://github.com/WebAssembly/wasi-sdk and set WASI_SDK_PATH to its folder";
 
+/// The functions of libc that the SDK's `chance.c` stands in front of.
+const WRAPPED: [&str; 10] = [
+    "random",
+    "srandom",
+    "initstate",
+    "setstate",
+    "drand48",
+    "lrand48",
+    "mrand48",
+    "srand48",
+    "seed48",
+    "lcong48",
+];
+
 pub async fn build(project: &Project, module: &Path) -> Result<()> {
     let mut trial = clang();
     trial.args(["-xc", "-include", "stdlib.h", "-", "-o"]).arg(module);
@@ -25,6 +39,7 @@ pub async fn build(project: &Project, module: &Path) -> Result<()> {
     clang.args(["-std=gnu11", "-O2", "-Wall", "-Werror=implicit-function-declaration"]);
     // With the stack first, its overflow traps rather than overwrites the program's data.
     clang.args(["-Wl,--stack-first", "-Wl,-z,stack-size=262144", "-Wl,--strip-debug"]);
+    clang.args(WRAPPED.map(|name| format!("-Wl,--wrap={name}")));
     clang.arg("-I").arg(sdk.join("include")).arg("-o").arg(module);
     // Relative paths keep messages short, and this machine's folders out of the module.
     clang.args(
