@@ -1,32 +1,53 @@
-"""The component's entry point. It is imported at build time, and imports the user's `app.py`."""
+"""The component's entry point. It is imported at build time, and imports the user's `app.py`.
 
+Each attempt starts from the memory that `describe` leaves. So all set-up is done by then, and as
+much of it as possible at build time.
+"""
+
+import gc
 import importlib
-import random
+import os
+import time
 import traceback
 
-from atoll import Error, _exports
+from atoll import Error, _chance, _exports, _output, _rehearsal, _shapes, _startup
 from componentize_py_types import Err
 from wit_world import exports
 from wit_world.exports.handler import EntryPoint, Failure, Payload
+from wit_world.imports import host
 
 MAX_FRAMES = 24
 MAX_MESSAGE = 1000
+#: Heap that is there already when a call starts, so that most calls need not grow the memory.
+SPARE_BYTES = 512 << 10
 
+_chance.install()
+_output.install()
 importlib.import_module("app")
 EXPORTS = _exports.resolve()
 
 
 class Handler(exports.Handler):
-    # Every instance starts from one snapshot of the heap, with the generator's state in it.
-    is_seeded = False
-
     def describe(self) -> list[EntryPoint]:
+        _startup.has_host = True
+        for hook in _startup.hooks:
+            try:
+                hook()
+            except BaseException as error:  # noqa: BLE001
+                _output.finish()
+                cause = f"the start-up hook `{hook.__name__}` failed: {explain(error)}"
+                host.panicking(printable(cause))
+                os.abort()
+        _output.finish()
+        _chance.finish()
+        settle()
+        # The first use of WASI sets its adapter up.
+        time.monotonic()
+        bytes(SPARE_BYTES)
+        _startup.is_running = False
         return [EntryPoint(name, export.kind) for name, export in EXPORTS.items()]
 
     def call(self, name: str, argument: Payload) -> Payload:
-        if not Handler.is_seeded:
-            random.seed()
-            Handler.is_seeded = True
         try:
             if name not in EXPORTS:
                 known = ", ".join(EXPORTS)
@@ -37,7 +58,20 @@ class Handler(exports.Handler):
             code, message = error.code, str(error)
         except BaseException as error:  # noqa: BLE001
             code, message = "guest_trap", explain(error)
+        finally:
+            if _output.unfinished:
+                _output.finish()
         raise Err(Failure(printable(code), printable(message)))
+
+
+def settle() -> None:
+    """Finishes what is made on first use, and keeps the collector off all that exists."""
+    seen: set[int] = set()
+    for kind in _startup.types:
+        _shapes.prepare(kind, seen)
+    _startup.types.clear()
+    gc.collect()
+    gc.freeze()
 
 
 def printable(text: object) -> str:
@@ -62,3 +96,7 @@ def explain(error: BaseException) -> str:
 
 def headline(error: BaseException) -> str:
     return f"{type(error).__name__}: {str(error)[:MAX_MESSAGE]}"
+
+
+_rehearsal.run(EXPORTS, Handler().call)
+settle()

@@ -10,13 +10,14 @@
         return STOCK[item]
 
 Maps, counters and `objects` work on the current transaction: the function's own, or the one that a
-job's worker has opened.
+job's worker has opened. Each attempt starts from the memory that start-up left, so no global
+outlasts a call.
 """
 
 from . import objects, schedule
 from ._collections import Counters, Map
 from ._errors import Error, NotFound
-from ._exports import function, job
+from ._exports import function, job, startup
 from ._host import Caller, caller, log, now_ms
 from ._jobs import Job
 from ._locks import Locks
@@ -38,4 +39,5 @@ __all__ = [
     "now_ms",
     "objects",
     "schedule",
+    "startup",
 ]

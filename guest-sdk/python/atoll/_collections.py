@@ -3,13 +3,24 @@
 from collections.abc import Iterable, Iterator, MutableMapping
 from typing import Any, Generic, TypeVar, cast, overload
 
-from . import objects
+from componentize_py_types import Err
+from wit_world.imports import objects as host
+from wit_world.imports import packed
+from wit_world.imports.types import Name_Key
+
+from . import _startup, _unnamed, objects
 from ._errors import Error, NotFound
-from ._shapes import convert, from_json, to_json
-from ._wire import U64, Duration, data, number
+from ._json import from_json, to_json
+from ._shapes import convert
+from ._wire import U64, Duration, data, number, refused
 
 K = TypeVar("K", str, bytes, int)
 V = TypeVar("V")
+
+#: The keys whose values the current transaction has read through a map.
+read_keys: set[bytes] = set()
+
+_MISFITS = (ValueError, OverflowError, RecursionError)
 
 
 class Map(MutableMapping[K, V]):
@@ -17,6 +28,9 @@ class Map(MutableMapping[K, V]):
 
     Keys are `str`, `bytes`, or `int` from 0 to 2**64 - 1. A value that is read is a copy, so store
     it again after changing it.
+
+    Assigning to a key that the transaction has read, as `m[key] -= 1` does, is an update: the value
+    keeps its expiry, and the stored fields that its type does not name. `set` replaces both.
     """
 
     @overload
@@ -27,23 +41,40 @@ class Map(MutableMapping[K, V]):
     def __init__(self: "Map[str, Any]", prefix: str) -> None: ...
     def __init__(self, prefix: str, value: Any = Any, *, key: Any = str) -> None:
         self._prefix, self._value, self._key = prefix.encode(), value, key
+        if _startup.is_running:
+            _startup.types.append(value)
 
     def key(self, key: K) -> bytes:
         """The object's whole key. A number takes twenty digits, which sort as numbers do."""
         own: Any = key
+        if type(own) is self._key is str:
+            return self._prefix + own.encode()
         return self._prefix + (
             b"%020d" % number(own, U64) if self._key is int else data(own)
         )
 
     def __getitem__(self, key: K) -> V:
         name = self.key(key)
-        stored = objects.get(name)
+        try:
+            stored = host.get(Name_Key(name))
+        except Err as refusal:
+            raise refused(refusal) from None
         if stored is None:
             raise NotFound(f"{_show(name)} does not exist")
         return self._decode(name, stored)
 
     def __setitem__(self, key: K, value: V) -> None:
-        self.set(key, value)
+        name = self.key(key)
+        text = self._encode(name, value)
+        try:
+            if name not in read_keys:
+                packed.set(name, text.encode())
+            elif "{" in text and self._value is not Any:
+                packed.update(name, self._with_unnamed(name, text).encode())
+            else:
+                packed.update(name, text.encode())
+        except Err as refusal:
+            raise refused(refusal) from None
 
     def __delitem__(self, key: K) -> None:
         if key not in self:
@@ -65,8 +96,9 @@ class Map(MutableMapping[K, V]):
         return any(objects.scan(self._prefix, keys_only=True))
 
     def set(self, key: K, value: V, *, ttl: Duration | None = None) -> None:
-        """Stores a value, which expires after `ttl` if that is given."""
-        objects.set(self.key(key), to_json(value), ttl=ttl)
+        """Replaces a value and its expiry. It expires after `ttl` if that is given."""
+        name = self.key(key)
+        objects.set(name, self._encode(name, value), ttl=ttl)
 
     def discard(self, key: K) -> None:
         """Removes a value, if there is one, without reading it."""
@@ -104,10 +136,38 @@ class Map(MutableMapping[K, V]):
             raise Error(message, code="invalid_value") from None
 
     def _decode(self, name: bytes, stored: bytes) -> V:
+        read_keys.add(name)
         try:
-            return cast(V, convert(from_json(stored.decode()), self._value))
-        except (ValueError, OverflowError, RecursionError) as cause:
+            value: V = convert(from_json(stored.decode()), self._value)
+        except _MISFITS as cause:
             message = f"{_show(name)} holds another type: {cause}"
+            raise Error(message, code="invalid_value") from None
+        return value
+
+    def _encode(self, name: bytes, value: V) -> str:
+        """Refuses what could not be read back."""
+        kind = self._value
+        try:
+            text = to_json(value)
+            if not (kind is Any or (type(value) is kind and kind in (int, str))):
+                convert(from_json(text), kind)
+        except (TypeError, *_MISFITS) as cause:
+            message = f"the value does not fit {_show(name)}: {cause}"
+            raise Error(message, code="invalid_value") from None
+        return text
+
+    def _with_unnamed(self, name: bytes, text: str) -> str:
+        found = objects.get(name)
+        try:
+            stored = from_json((found or b"").decode())
+            before = from_json(to_json(convert(stored, self._value)))
+        except _MISFITS:
+            # It is gone, or of another type, and so has no fields to keep.
+            return text
+        try:
+            return to_json(_unnamed.keep(stored, before, from_json(text)))
+        except ValueError as cause:
+            message = f"cannot update {_show(name)}: {cause}"
             raise Error(message, code="invalid_value") from None
 
 

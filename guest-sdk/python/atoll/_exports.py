@@ -1,4 +1,4 @@
-"""The decorators that offer a function or a job, and the fitting of an argument to parameters."""
+"""The decorators that mark a function, a job or a hook, and the fitting of an argument to parameters."""
 
 import inspect
 import typing
@@ -7,12 +7,13 @@ from typing import Any, TypeVar
 
 from wit_world.exports.handler import Payload
 
-from . import _payload
+from . import _payload, _startup
 from ._errors import Error
 from ._jobs import Job
-from ._shapes import convert, convert_fields
+from ._shapes import convert, convert_fields, fields
 
 F = TypeVar("F", bound=Callable[..., Any])
+H = TypeVar("H", bound=Callable[[], object])
 
 _marked: dict[str, tuple[str, Callable[..., Any]]] = {}
 
@@ -29,6 +30,17 @@ def function(code: F) -> F:
 def job(code: F) -> F:
     """Offers a job. Its first parameter is the `Job`, and the others are as a function's."""
     return _mark("job", code)
+
+
+def startup(code: H) -> H:
+    """Runs a function once in each instance, before any other. It may log, but not use objects.
+
+    What it puts in globals is there in every attempt. An exception refuses the module.
+    """
+    if inspect.iscoroutinefunction(code):
+        raise TypeError(f"{code.__name__} is async, and a guest has no event loop")
+    _startup.hooks.append(code)
+    return code
 
 
 def _mark(kind: str, code: F) -> F:
@@ -52,7 +64,9 @@ class Export:
             del parameters[0]
         hints = typing.get_type_hints(code)
         self._kinds = {it.name: hints.get(it.name, Any) for it in parameters}
-        self._required = {it.name for it in parameters if it.default is it.empty}
+        required = {it.name for it in parameters if it.default is it.empty}
+        self._fields = fields(self._kinds, required)
+        _startup.types.extend(self._kinds.values())
         self._is_whole = len(parameters) == 1 and (
             parameters[0].kind is inspect.Parameter.POSITIONAL_ONLY
             or self._kinds[parameters[0].name] in (bytes, _payload.Text)
@@ -67,20 +81,18 @@ class Export:
 
     def run(self, argument: Payload) -> Payload:
         args: list[Any] = [Job()] if self.kind == "job" else []
-        fields = {}
+        named = {}
         try:
             if self._is_whole:
                 args.append(_whole(argument, *self._kinds.values()))
             elif self._kinds:
                 value = _payload.decode(argument)
-                fields = convert_fields(
-                    {} if value is None else value, self._kinds, self._required
-                )
+                named = convert_fields({} if value is None else value, self._fields)
         except (ValueError, OverflowError, RecursionError) as cause:
             raise Error(
                 f"the argument does not fit: {cause}", code="invalid_argument"
             ) from None
-        return _payload.encode(self._code(*args, **fields), argument.format)
+        return _payload.encode(self._code(*args, **named), argument.format)
 
 
 def _whole(argument: Payload, kind: Any) -> Any:

@@ -6,6 +6,7 @@ from typing import Literal, TypeVar, overload
 from wit_world.imports import jobs as host
 
 from . import _locks, _wire
+from ._collections import read_keys
 from ._errors import Error
 from ._host import now_ms
 from ._wire import U32, U64, Duration, Name, ask, number
@@ -41,7 +42,7 @@ class Job:
         What `work` does to anything but objects is not undone. Transactions do not nest.
         """
         while True:
-            host.begin(host.Consistency[level.upper()])
+            _begin(host.Consistency[level.upper()])
             try:
                 result = work()
             except BaseException:
@@ -66,7 +67,7 @@ class Job:
         until_ms = None if patience_ms is None else now_ms() + patience_ms
         while True:
             left_ms = None if until_ms is None else max(0, until_ms - now_ms())
-            host.begin(host.Consistency.STRICT)
+            _begin(host.Consistency.STRICT)
             try:
                 found = look()
             except BaseException:
@@ -109,3 +110,8 @@ class Job:
             return _locks.run(work)
         finally:
             self._is_locking = False
+
+
+def _begin(level: host.Consistency) -> None:
+    read_keys.clear()
+    host.begin(level)

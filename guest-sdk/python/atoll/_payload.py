@@ -1,16 +1,16 @@
 """Arguments and results, in each format that they travel in."""
 
-import codecs
 import contextlib
 from typing import Any
 
 import msgpack  # type: ignore
+from componentize_py_types import Err
 from wit_world.exports.handler import Format, Payload
+from wit_world.imports import text as host
 
-from ._shapes import from_json, plain, to_json
-
-# Looked up now, while there are files to load it from.
-_UTF_16 = codecs.lookup("utf-16")
+from ._json import from_json, to_json
+from ._shapes import plain
+from ._wire import BINARY
 
 
 class Text(str):
@@ -41,27 +41,19 @@ def decode_text(payload: Payload) -> Text:
         with contextlib.suppress(ValueError, RecursionError):
             inner = decode(payload)
     if isinstance(inner, str):
-        return Text(inner.removeprefix("\ufeff"))
+        inner = inner.encode()
     return Text(_characters(inner if isinstance(inner, bytes) else payload.body))
 
 
 def _characters(body: bytes) -> str:
-    is_utf_16 = body.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        return (
-            _UTF_16.decode(body)[0]
-            if is_utf_16
-            else body.decode().removeprefix("\ufeff")
-        )
-    except UnicodeDecodeError as error:
-        line = 1 + body.count(b"\n", 0, error.start)
-        fault = f"is not UTF-8 at byte {error.start}, on line {line}"
-        fault = "starts as UTF-16 but is damaged" if is_utf_16 else fault
-        raise ValueError(f"the text {fault}; save it as UTF-8") from None
+        return host.decode(body)
+    except Err as fault:
+        raise ValueError(fault.value) from None
 
 
 def encode(result: object, request: Format) -> Payload:
-    if isinstance(result, bytes | bytearray | memoryview):
+    if isinstance(result, BINARY):
         return Payload(Format.BYTES, bytes(result))
     if isinstance(result, Text):
         return Payload(Format.TEXT, result.encode())

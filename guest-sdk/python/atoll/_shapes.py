@@ -1,21 +1,15 @@
 """Turns plain data into the types that annotations name, and back."""
 
+import contextlib
 import dataclasses
 import enum
 import functools
-import itertools
-import json
 import keyword
-import re
 import reprlib
 import types
 import typing
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal
-
-_MAX_DEPTH = 128
-_ALL_BUT_BRACKETS = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"?|[^"\[\]{}]+')
-_STEPS = {"[": 1, "{": 1, "]": -1, "}": -1}
 
 
 class Mismatch(ValueError):
@@ -38,7 +32,7 @@ def convert(value: Any, kind: Any, path: str = "") -> Any:
         return convert(value, kind.__supertype__, path)
     elif hasattr(kind, "__value__"):
         return convert(value, kind.__value__, path)
-    elif dataclasses.is_dataclass(kind) or typing.is_typeddict(kind):
+    elif _is_record(kind):
         return _convert_record(value, kind, path)
     elif isinstance(kind, enum.EnumMeta):
         try:
@@ -67,23 +61,31 @@ def convert(value: Any, kind: Any, path: str = "") -> Any:
     raise _mismatch(value, kind, path)
 
 
-def convert_fields(
-    value: Any, kinds: Mapping[str, Any], required: Collection[str], path: str = ""
-) -> dict[str, Any]:
-    """The fields of an object that `kinds` names. Others are ignored, as in Rust."""
+#: For each field: its name in Python, its name in the data, its type, and whether it is required.
+Fields = tuple[tuple[str, str, Any, bool], ...]
+
+
+def fields(kinds: Mapping[str, Any], required: Collection[str]) -> Fields:
+    return tuple(
+        (name, _field(name), kind, name in required) for name, kind in kinds.items()
+    )
+
+
+def convert_fields(value: Any, wanted: Fields, path: str = "") -> dict[str, Any]:
+    """The fields of an object that are wanted. Others are ignored, as in Rust."""
     if not isinstance(value, dict):
         raise _mismatch(value, "an object", path)
-    fields = {}
-    for name, kind in kinds.items():
-        field = _field(name)
+    found = {}
+    for name, field, kind, is_required in wanted:
         where = f"{path}.{field}" if path else field
         if field in value:
-            fields[name] = convert(value[field], kind, where)
-        elif name in required:
+            item = value[field]
+            found[name] = item if type(item) is kind else convert(item, kind, where)
+        elif is_required:
             if type(None) not in typing.get_args(kind):
                 raise Mismatch(f"missing field `{where}`")
-            fields[name] = None
-    return fields
+            found[name] = None
+    return found
 
 
 def _convert_union(value: Any, kind: Any, path: str) -> Any:
@@ -101,22 +103,41 @@ def _convert_union(value: Any, kind: Any, path: str) -> Any:
 
 
 def _convert_record(value: Any, kind: Any, path: str) -> Any:
-    return kind(**convert_fields(value, *_fields_of(kind), path))
+    return kind(**convert_fields(value, _fields_of(kind), path))
 
 
 @functools.cache
-def _fields_of(kind: Any) -> tuple[dict[str, Any], Collection[str]]:
+def _fields_of(kind: Any) -> Fields:
     hints = typing.get_type_hints(kind)
     if typing.is_typeddict(kind):
-        return hints, kind.__required_keys__
-    fields = [field for field in dataclasses.fields(kind) if field.init]
+        return fields(hints, kind.__required_keys__)
+    taken = [field for field in dataclasses.fields(kind) if field.init]
     missing = dataclasses.MISSING
     required = {
         it.name
-        for it in fields
+        for it in taken
         if it.default is missing and it.default_factory is missing
     }
-    return {field.name: hints[field.name] for field in fields}, required
+    return fields({field.name: hints[field.name] for field in taken}, required)
+
+
+def prepare(kind: Any, seen: set[int]) -> None:
+    """Resolves the annotations of each record within a type, which is too slow for every call."""
+    if id(kind) in seen:
+        return
+    seen.add(id(kind))
+    parts = list(typing.get_args(kind))
+    # An annotation that names nothing is reported if a value ever reaches it.
+    with contextlib.suppress(NameError, TypeError):
+        if _is_record(kind):
+            parts += [part for _, _, part, _ in _fields_of(kind)]
+        parts += [getattr(kind, it, None) for it in ("__supertype__", "__value__")]
+    for part in parts:
+        prepare(part, seen)
+
+
+def _is_record(kind: Any) -> bool:
+    return dataclasses.is_dataclass(kind) or typing.is_typeddict(kind)
 
 
 def _convert_key(key: Any, kind: Any, path: str) -> Any:
@@ -149,22 +170,3 @@ def plain(value: Any) -> Any:
     if isinstance(value, set | frozenset):
         return list(value)
     raise TypeError(f"cannot encode this {type(value).__name__}: {reprlib.repr(value)}")
-
-
-def _refuse_constant(word: str) -> None:
-    raise ValueError(f"{word} is not JSON")
-
-
-to_json = json.JSONEncoder(
-    ensure_ascii=False, allow_nan=False, separators=(",", ":"), default=plain
-).encode
-_decoder = json.JSONDecoder(parse_constant=_refuse_constant)
-
-
-def from_json(text: str) -> Any:
-    # The decoder recurses in C, where it would overflow the stack before it noticed.
-    if text.count("[") + text.count("{") > _MAX_DEPTH:
-        steps = map(_STEPS.__getitem__, _ALL_BUT_BRACKETS.sub("", text))
-        if max(itertools.accumulate(steps), default=0) > _MAX_DEPTH:
-            raise ValueError(f"it nests over {_MAX_DEPTH} deep")
-    return _decoder.decode(text)

@@ -20,6 +20,8 @@ Name = Data | int
 #: A number is seconds.
 Duration = timedelta | float
 
+BINARY = (bytes, bytearray, memoryview)
+
 U32 = range(1 << 32)
 U64 = range(1 << 64)
 I64 = range(-(1 << 63), 1 << 63)
@@ -29,13 +31,17 @@ def ask(operation: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> T:
     try:
         return operation(*args, **kwargs)
     except Err as refusal:
-        raise Error(refusal.value.message, code=refusal.value.code) from None
+        raise refused(refusal) from None
+
+
+def refused(refusal: Err[types.Error]) -> Error:
+    return Error(refusal.value.message, code=refusal.value.code)
 
 
 def data(value: Data) -> bytes:
     if isinstance(value, str):
         return value.encode()
-    if isinstance(value, bytes | bytearray | memoryview):
+    if isinstance(value, BINARY):
         return bytes(value)
     raise TypeError(f"expected str or bytes, not {type(value).__name__}")
 

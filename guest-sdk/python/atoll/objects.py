@@ -33,6 +33,11 @@ def set(name: Name, value: Data, *, ttl: Duration | None = None) -> None:
     ask(host.set, _wire.name(name), data(value), _wire.milliseconds(ttl))
 
 
+def update(name: Name, value: Data) -> None:
+    """Replaces an object's bytes, and keeps its expiry."""
+    ask(host.update, _wire.name(name), data(value))
+
+
 def delete(name: Name) -> None:
     """Removes an object, if it is there."""
     ask(host.delete, _wire.name(name))

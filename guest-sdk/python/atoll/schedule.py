@@ -6,7 +6,7 @@ from datetime import datetime
 from wit_world.imports import schedule as host
 
 from ._host import now_ms
-from ._shapes import to_json
+from ._json import to_json
 from ._wire import U64, Duration, ask, milliseconds, number, text
 
 
