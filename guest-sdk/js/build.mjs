@@ -20,6 +20,7 @@ function checkTypes() {
 
 async function bundle() {
   const contents = `
+    import ${JSON.stringify(join(sdk, "src/console.ts"))};
     import * as app from ${JSON.stringify(`./${main}`)};
     import { handlerOf } from ${JSON.stringify(join(sdk, "src/handler.ts"))};
     export const handler = handlerOf(app);`;

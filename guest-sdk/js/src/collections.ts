@@ -1,10 +1,12 @@
 // Typed values under a prefix, each an object of its own that holds JSON.
 
-import { AtollError, reading } from "./error.ts";
+import * as host from "atoll:space/objects@0.1.0";
+import { AtollError, blame, reading } from "./error.ts";
 import { fromJson, toJson } from "./json.ts";
 import * as objects from "./objects.ts";
 import * as t from "./types.ts";
-import { utf8 } from "./wire.ts";
+import { keepUnnamed } from "./unnamed.ts";
+import { bytes, refused, utf8 } from "./wire.ts";
 
 /** The keys from `start` up to but without `end`. */
 export interface Range {
@@ -33,15 +35,13 @@ export class Table<V = unknown> {
   }
 
   get(key: string): V | undefined {
-    const stored = objects.get(this.key(key));
+    const stored = this.#fetch(key);
     return stored && this.#decode(key, stored);
   }
 
   /** The value, or an error with the code `not_found`. */
   require(key: string): V {
-    const stored = objects.get(this.key(key));
-    if (!stored) throw new AtollError(`${toJson(this.key(key))} does not exist`, "not_found");
-    return this.#decode(key, stored);
+    return this.#decode(key, this.#require(key));
   }
 
   /** The values of several keys, with at most one round trip to each node. */
@@ -54,15 +54,25 @@ export class Table<V = unknown> {
     return objects.stat(this.key(key)) !== undefined;
   }
 
-  /** Stores a value, which expires after `ttlMs` if that is given. */
+  /** Replaces a value and its expiry. It expires after `ttlMs` if that is given. */
   set(key: string, value: V, options?: { ttlMs?: number }): void {
-    objects.set(this.key(key), toJson(value), options);
+    objects.set(this.key(key), this.#encode(key, value), options);
   }
 
-  /** Does `require` and then `set`, and gives the new value. */
+  /**
+   * Changes a value that must exist, and gives the new one. It keeps its expiry, and the stored
+   * fields that the type does not name.
+   */
   update(key: string, change: (value: V) => V): V {
-    const value = change(this.require(key));
-    this.set(key, value);
+    const found = this.#require(key);
+    const old = this.#decode(key, found);
+    const what = () => `cannot update ${toJson(this.key(key))}`;
+    const [stored, before] = [utf8(found), reading("invalid_value", what, () => toJson(old))];
+    const value = change(old);
+    const after = this.#encode(key, value);
+    const merge = () => toJson(keepUnnamed(fromJson(stored), fromJson(before), fromJson(after)));
+    const text = stored === before ? after : reading("invalid_value", what, merge);
+    objects.update(this.key(key), text);
     return value;
   }
 
@@ -97,9 +107,39 @@ export class Table<V = unknown> {
     }
   }
 
+  /** As `objects.get`, without the copy that only code outside the SDK needs. */
+  #fetch(key: string): Uint8Array | undefined {
+    try {
+      return host.get({ tag: "key", val: bytes(this.key(key)) });
+    } catch (error) {
+      throw refused(error);
+    }
+  }
+
+  #require(key: string): Uint8Array {
+    const stored = this.#fetch(key);
+    if (!stored) throw new AtollError(`${toJson(this.key(key))} does not exist`, "not_found");
+    return stored;
+  }
+
+  /** Refuses what could not be read back. */
+  #encode(key: string, value: V): string {
+    try {
+      const text = toJson(value);
+      const read = this.#type.parse(fromJson(text));
+      if (value === undefined && read !== undefined) throw new TypeError("it is undefined");
+      return text;
+    } catch (cause) {
+      throw blame("invalid_value", `the value does not fit ${toJson(this.key(key))}`, cause);
+    }
+  }
+
   #decode(key: string, stored: Uint8Array): V {
-    const what = () => `${toJson(this.key(key))} holds another type`;
-    return reading("invalid_value", what, () => this.#type.parse(fromJson(utf8(stored))));
+    try {
+      return this.#type.parse(fromJson(utf8(stored)));
+    } catch (cause) {
+      throw blame("invalid_value", `${toJson(this.key(key))} holds another type`, cause);
+    }
   }
 }
 

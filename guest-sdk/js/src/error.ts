@@ -19,6 +19,10 @@ export function reading<T>(code: string, what: () => string, read: () => T): T {
   try {
     return read();
   } catch (cause) {
-    throw new AtollError(`${what()}: ${cause instanceof Error ? cause.message : cause}`, code);
+    throw blame(code, what(), cause);
   }
+}
+
+export function blame(code: string, what: string, cause: unknown): AtollError {
+  return new AtollError(`${what}: ${cause instanceof Error ? cause.message : cause}`, code);
 }

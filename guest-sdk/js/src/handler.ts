@@ -1,11 +1,13 @@
 // The component's export, made of what the main file exports.
 
-import { AtollError, reading } from "./error.ts";
+import * as host from "atoll:space/host@0.1.0";
+import { AtollError, blame } from "./error.ts";
 import { type Signature, signatures } from "./exports.ts";
 import { Job } from "./job.ts";
 import { type Payload, decode, encode } from "./payload.ts";
+import { rehearse } from "./rehearsal.ts";
+import { hooks, stage } from "./startup.ts";
 import * as t from "./types.ts";
-import { adopt } from "./wire.ts";
 
 const MAX_FRAMES = 24;
 const MAX_MESSAGE = 1000;
@@ -32,30 +34,59 @@ export function handlerOf(app: Record<string, unknown>) {
       throw new AtollError(`the module has no function "${name}"; it has ${known}`, "not_found");
     }
     const { kind, argument: type, code } = found;
-    const what = () => "the argument does not fit";
     let argument: unknown;
     try {
-      argument = type && reading("invalid_argument", what, () => decode(payload, type));
-    } catch (error) {
+      argument = type && decode(payload, type);
+    } catch (cause) {
       // A plain function that needs no argument takes any body.
-      if (type !== unchecked || code.length > 0) throw error;
+      if (type !== unchecked || code.length > 0) {
+        throw blame("invalid_argument", "the argument does not fit", cause);
+      }
     }
     return kind === "job" ? code(new Job(), argument) : code(argument);
   }
 
   return {
-    describe: () => Array.from(exports, ([name, { kind }]) => ({ name, kind })),
-    async call(name: string, { format, body }: Payload): Promise<Payload> {
+    async describe(): Promise<{ name: string; kind: string }[]> {
+      await start();
+      return Array.from(exports, ([name, { kind }]) => ({ name, kind }));
+    },
+    // Not `async`, since each step of a promise costs more than a read of an object.
+    call(name: string, payload: Payload): Payload | Promise<Payload> {
       try {
-        return encode(await run(name, { format, body: adopt(body) }), format);
+        const result = run(name, payload);
+        if (typeof (result as Partial<Promise<unknown>>)?.then !== "function") {
+          return encode(result, payload.format);
+        }
+        return Promise.resolve(result)
+          .then((value) => encode(value, payload.format))
+          .catch(fail);
       } catch (error) {
-        // The bindings take a thrown object that is no `Error` for the result's failure.
-        throw error instanceof AtollError
-          ? { code: String(error.code), message: error.message }
-          : { code: "guest_trap", message: explain(error) };
+        fail(error);
       }
     },
   };
+}
+
+/** The bindings take a thrown object that is no `Error` for the result's failure. */
+function fail(error: unknown): never {
+  throw error instanceof AtollError
+    ? { code: String(error.code), message: error.message }
+    : { code: "guest_trap", message: explain(error) };
+}
+
+/** Each call starts from the memory that this leaves. */
+async function start(): Promise<void> {
+  stage.hasHost = true;
+  try {
+    for (const hook of hooks) await hook();
+  } catch (error) {
+    host.panicking(`a start-up hook failed: ${explain(error)}`);
+    // `describe` has no way to fail, so this traps.
+    throw error;
+  }
+  stage.hasStarted = true;
+  rehearse();
 }
 
 function explain(error: unknown): string {

@@ -1,5 +1,5 @@
 // What the SDK imports and a project does not install: the host's interfaces as componentize-js
-// binds them, and the parts of two libraries that `atoll build` supplies.
+// binds them, and the parts of the libraries that `atoll build` supplies.
 
 declare module "atoll:space/objects@0.1.0" {
   export type Name = { tag: "key"; val: Uint8Array } | { tag: "id"; val: bigint };
@@ -10,6 +10,7 @@ declare module "atoll:space/objects@0.1.0" {
     name: Name,
   ): { size: bigint; version: bigint; expiresAtMs: bigint | undefined } | undefined;
   export function set(name: Name, value: Uint8Array, ttlMs: bigint | undefined): void;
+  export function update(name: Name, value: Uint8Array): void;
   function remove(name: Name): void;
   export { remove as delete };
   export function add(name: Name, delta: bigint): void;
@@ -23,9 +24,18 @@ declare module "atoll:space/objects@0.1.0" {
   export function write(name: Name, offset: bigint, bytes: Uint8Array): void;
 }
 
+declare module "atoll:space/packed@0.1.0" {
+  export function set(key: Uint8Array, value: Uint8Array): void;
+}
+
+declare module "atoll:space/text@0.1.0" {
+  export function decode(bytes: Uint8Array): string;
+}
+
 declare module "atoll:space/host@0.1.0" {
   export function log(level: string, message: string): void;
   export function nowMs(): bigint;
+  export function panicking(message: string): void;
 }
 
 declare module "atoll:space/identity@0.1.0" {
@@ -71,4 +81,8 @@ declare module "@msgpack/msgpack" {
 declare module "lossless-json" {
   export function parse(text: string, reviver: null, number: (text: string) => unknown): unknown;
   export function stringify(value: unknown): string | undefined;
+}
+
+declare module "loupe" {
+  export function inspect(value: unknown, options: { truncate: number }): string;
 }

@@ -13,7 +13,8 @@
  *     });
  *
  * Tables, counters and `objects` work on the current transaction: the function's own, or the one
- * that a job's worker has opened. None of them needs `await`.
+ * that a job's worker has opened. None of them needs `await`. Each attempt starts from the memory
+ * that start-up left, so no global outlasts a call.
  */
 
 export { Counters, Table } from "./collections.ts";
@@ -25,4 +26,5 @@ export type { Locks } from "./locks.ts";
 export * as objects from "./objects.ts";
 export { PlainText } from "./payload.ts";
 export * as schedule from "./schedule.ts";
+export { startup } from "./startup.ts";
 export * as t from "./types.ts";

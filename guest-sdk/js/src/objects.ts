@@ -1,6 +1,7 @@
 // The space's objects as bytes.
 
 import * as host from "atoll:space/objects@0.1.0";
+import * as packed from "atoll:space/packed@0.1.0";
 import * as wire from "./wire.ts";
 import { type Data, type Name, adopt, ask, bytes, compare, unsigned } from "./wire.ts";
 
@@ -44,8 +45,18 @@ export function stat(name: Name): Metadata | undefined {
 }
 
 /** Replaces an object, and its expiry. */
-export function set(name: Name, value: Data, options: { ttlMs?: number } = {}): void {
-  ask(() => host.set(wire.name(name), bytes(value), wire.milliseconds(options.ttlMs)));
+export function set(name: Name, value: Data, options?: { ttlMs?: number }): void {
+  try {
+    if (options === undefined && typeof name !== "bigint") packed.set(bytes(name), bytes(value));
+    else host.set(wire.name(name), bytes(value), wire.milliseconds(options?.ttlMs));
+  } catch (error) {
+    throw wire.refused(error);
+  }
+}
+
+/** Replaces an object's bytes, and keeps its expiry. */
+export function update(name: Name, value: Data): void {
+  ask(() => host.update(wire.name(name), bytes(value)));
 }
 
 /** Removes an object, if it is there. */

@@ -1,9 +1,10 @@
 // Arguments and results, in each format that they travel in.
 
 import * as msgpack from "@msgpack/msgpack";
-import { fromJson, toJson } from "./json.ts";
+import * as host from "atoll:space/text@0.1.0";
+import { ensureData, fromJson, step, toJson } from "./json.ts";
 import * as t from "./types.ts";
-import { bytes, utf8 } from "./wire.ts";
+import { adopt, bytes } from "./wire.ts";
 
 export interface Payload {
   format: "json" | "message-pack" | "text" | "bytes";
@@ -21,7 +22,7 @@ export class PlainText {
 
 /** An empty body stands for `null`, and `null` for `{}` if the type has no use for it. */
 export function decode<T>(payload: Payload, type: t.Type<T>): T {
-  if (type === t.bytes) return type.parse(payload.body);
+  if (type === t.bytes) return type.parse(adopt(payload.body));
   if (type === t.text) return type.parse(textOf(payload));
   const value = valueOf(payload);
   try {
@@ -34,7 +35,8 @@ export function decode<T>(payload: Payload, type: t.Type<T>): T {
 
 function valueOf({ format, body }: Payload): unknown {
   if (format !== "message-pack") return fromJson(characters(body).trim() || "null");
-  return body.length === 0 ? null : withIntegers(msgpack.decode(body, { useBigInt64: true }), 53);
+  if (body.length === 0) return null;
+  return withIntegers(msgpack.decode(adopt(body), { useBigInt64: true }), 53);
 }
 
 /** The body under any label. One that is a JSON or MessagePack string is unquoted. */
@@ -45,19 +47,15 @@ function textOf(payload: Payload): string {
   } catch {
     // `curl --data-binary` labels any text as what the door takes for JSON.
   }
-  if (typeof inner === "string") return inner.replace(/^\ufeff/, "");
-  return characters(inner instanceof Uint8Array ? inner : payload.body);
+  const isQuoted = typeof inner === "string" || inner instanceof Uint8Array;
+  return characters(isQuoted ? bytes(inner as string | Uint8Array) : payload.body);
 }
 
 function characters(body: Uint8Array): string {
-  const mark = (body[0] << 8) | body[1];
-  const wide = mark === 0xfffe ? "utf-16le" : mark === 0xfeff ? "utf-16be" : undefined;
   try {
-    if (wide) return new TextDecoder(wide, { fatal: true }).decode(body);
-    return utf8(mark === 0xefbb && body[2] === 0xbf ? body.subarray(3) : body);
-  } catch {
-    const fault = wide ? "starts as UTF-16 but is damaged" : "is not UTF-8";
-    throw new TypeError(`the text ${fault}; save it as UTF-8`);
+    return host.decode(body);
+  } catch (error) {
+    throw new TypeError((error as { payload: string }).payload);
   }
 }
 
@@ -71,7 +69,7 @@ export function encode(result: unknown, request: Payload["format"]): Payload {
 }
 
 /** A copy in which integers of up to so many bits are numbers, and longer ones bigints. */
-function withIntegers(value: unknown, bits: number): unknown {
+function withIntegers(value: unknown, bits: number, path = ""): unknown {
   if (typeof value === "bigint" || Number.isSafeInteger(value)) {
     const whole = value as number | bigint;
     if (whole >= 2n ** 64n || whole < -(2n ** 63n)) {
@@ -79,11 +77,12 @@ function withIntegers(value: unknown, bits: number): unknown {
     }
     return Math.abs(Number(whole)) < 2 ** bits ? Number(whole) : BigInt(whole);
   }
-  if (typeof value !== "object" || value === null || value instanceof Uint8Array) return value;
-  if (Array.isArray(value)) return value.map((item) => withIntegers(item, bits));
-  if ("toJSON" in value && typeof value.toJSON === "function") {
-    return withIntegers(value.toJSON(), bits);
-  }
-  const entries = Object.entries(value).map(([key, item]) => [key, withIntegers(item, bits)]);
-  return Object.fromEntries(entries);
+  if (value instanceof Uint8Array) return value;
+  const source = value as { toJSON?: unknown } | null | undefined;
+  if (typeof source?.toJSON === "function") return withIntegers(source.toJSON(), bits, path);
+  ensureData(value, "MessagePack", path);
+  if (typeof value !== "object" || value === null) return value;
+  const convert = (it: unknown, key: string | number) => withIntegers(it, bits, step(path, key));
+  if (Array.isArray(value)) return value.map(convert);
+  return Object.fromEntries(Object.entries(value).map(([key, it]) => [key, convert(it, key)]));
 }

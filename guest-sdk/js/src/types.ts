@@ -1,6 +1,6 @@
 // Types that are checked at run time, for arguments and stored values.
 
-import { toJson } from "./json.ts";
+import { step, toJson } from "./json.ts";
 
 /** Gives the value as a `T`, or throws. The schemas of zod are of this shape too. */
 export interface Type<T> {
@@ -19,8 +19,8 @@ class Mismatch extends TypeError {
     this.#path = path;
   }
 
-  within(step: string): Mismatch {
-    return new Mismatch(this.#complaint, step + this.#path);
+  within(key: string | number): Mismatch {
+    return new Mismatch(this.#complaint, step("", key) + this.#path);
   }
 }
 
@@ -33,11 +33,11 @@ function check<T>(wanted: string, fits: (value: unknown) => boolean): Type<T> {
   return { parse: (value) => (fits(value) ? (value as T) : refuse(wanted, value)) };
 }
 
-function part<T>(type: Type<T>, value: unknown, step: string): T {
+function part<T>(type: Type<T>, value: unknown, key: string | number): T {
   try {
     return type.parse(value);
   } catch (error) {
-    throw error instanceof Mismatch ? error.within(step) : error;
+    throw error instanceof Mismatch ? error.within(key) : error;
   }
 }
 
@@ -89,14 +89,14 @@ export function array<T>(item: Type<T>): Type<T[]> {
   return {
     parse: (value) =>
       Array.isArray(value)
-        ? value.map((each, at) => part(item, each, `[${at}]`))
+        ? value.map((each, at) => part(item, each, at))
         : refuse("an array", value),
   };
 }
 
 /** An object with any keys. */
 export function record<T>(item: Type<T>): Type<Record<string, T>> {
-  const parse = ([key, each]: [string, unknown]) => [key, part(item, each, `.${key}`)];
+  const parse = ([key, each]: [string, unknown]) => [key, part(item, each, key)];
   return { parse: (value) => Object.fromEntries(Object.entries(fields.parse(value)).map(parse)) };
 }
 
@@ -104,13 +104,15 @@ export function record<T>(item: Type<T>): Type<Record<string, T>> {
 export function object<S extends Record<string, Type<unknown>>>(
   shape: S,
 ): Type<{ [K in keyof S]: Infer<S[K]> }> {
-  const wanted = Object.entries(shape);
+  const [keys, types] = [Object.keys(shape), Object.values(shape)];
   return {
     parse(value) {
       const given = fields.parse(value);
       const parsed: Record<string, unknown> = {};
-      for (const [key, type] of wanted) {
-        parsed[key] = part(type, Object.hasOwn(given, key) ? given[key] : undefined, `.${key}`);
+      // By index, since the engine interprets, and iterators cost more than the checks.
+      for (let at = 0; at < keys.length; at++) {
+        const key = keys[at];
+        parsed[key] = part(types[at], Object.hasOwn(given, key) ? given[key] : undefined, key);
       }
       return parsed as { [K in keyof S]: Infer<S[K]> };
     },

@@ -15,9 +15,14 @@ export function ask<T>(operation: () => T): T {
   try {
     return operation();
   } catch (error) {
-    const refusal = (error as { payload?: { code: string; message: string } }).payload;
-    throw refusal ? new AtollError(refusal.message, refusal.code) : error;
+    throw refused(error);
   }
+}
+
+/** What the bindings have thrown, as an `AtollError` if it is a refusal of the host's. */
+export function refused(error: unknown): unknown {
+  const refusal = (error as { payload?: { code: string; message: string } }).payload;
+  return refusal ? new AtollError(refusal.message, refusal.code) : error;
 }
 
 export function bytes(data: Data): Uint8Array {
