@@ -1,6 +1,6 @@
 //! What the probe of each language must do, as the module `app`.
 
-use super::formats;
+use super::{formats, pristine, values};
 use crate::harness::{Bed, Door, assert_mentions, eventually, holds};
 use crate::jobs::{done, start};
 use serde_json::json;
@@ -14,6 +14,9 @@ pub async fn all(bed: &Bed, trace: &[&str]) {
     failures(&door, trace).await;
     schedules(&door).await;
     a_job(bed).await;
+    values::an_update_loses_nothing(&door).await;
+    pristine::all(bed).await;
+    pristine::printing(bed).await;
     chance(&door).await;
 }
 
@@ -74,5 +77,6 @@ async fn chance(door: &Door) {
     let mut drawn = HashSet::new();
     for _ in 0..8 {
         assert!(drawn.insert(door.call("app/chance", json!({})).await), "{drawn:?}");
+        assert_eq!(door.call("app/wear", json!({})).await["square"], 999 * 999);
     }
 }

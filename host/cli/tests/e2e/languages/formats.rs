@@ -103,6 +103,10 @@ async fn text_and_bytes(door: &Door) {
                 .contains("UTF-8")
         );
     }
+    for (function, bytes) in [("quote", &b"h\0i\0"[..]), ("echo", b"\0{\0}")] {
+        let message = send(door, function, TEXT, bytes).await.error(422, "invalid_argument");
+        assert!(message.contains("UTF-16 without a byte-order mark"), "{message}");
+    }
     for body in [&b"\xff\xfe\0{"[..], b""] {
         let reply = send(door, "raw", JSON, body).await.expect(200);
         assert_eq!((reply.header("content-type"), &*reply.body), (BYTES, body));

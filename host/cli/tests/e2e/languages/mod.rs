@@ -6,7 +6,9 @@
 mod banks;
 mod checks;
 mod formats;
+mod pristine;
 mod projects;
+mod values;
 
 use crate::harness::{ATOLL, Bed, SPACE, assert_mentions, eventually};
 use serde_json::{Value, json};
@@ -74,6 +76,12 @@ async fn a_c_project_goes_from_an_empty_folder_to_functions_and_jobs() {
     let bed = Bed::single().await;
     deploy_and_count(&bed, &build(&bed, "c", &[("probe.c", include_str!("probe.c"))]).await).await;
     checks::all(&bed, &["boom", "at innermost", "at explode"]).await;
+    let door = bed.door(0);
+    pristine::seeding(&door).await;
+    for (exits, cause) in [(true, "status 3"), (false, "abort")] {
+        let reply = door.post("call/app/give_up", json!(exits)).await;
+        assert_mentions(&reply.error(422, "guest_trap"), &[cause, "the last words"]);
+    }
 }
 
 #[tokio::test]
@@ -85,6 +93,11 @@ async fn a_javascript_project_goes_from_an_empty_folder_to_functions_and_jobs() 
     let line = 1 + probe.lines().position(|line| line.contains("boom")).unwrap();
     let frame = format!("at innermost (probe.js:{line})");
     checks::all(&bed, &["RangeError: boom", &frame, "at explode (probe.js:"]).await;
+    let door = bed.door(0);
+    values::misfits_are_refused(&door).await;
+    let packed = door.request("POST", "call/app/misfit", &b"\x81\xa4what\xa6result"[..]);
+    let refusal = packed.header("content-type", "application/msgpack").await.expect(422);
+    assert_mentions(&refusal.text(), &["Set cannot be written as MessagePack, at `lines[0]`"]);
 }
 
 #[tokio::test]
@@ -99,6 +112,8 @@ async fn a_large_python_project_runs_under_the_defaults_and_its_sleep_is_cut_sho
     checks::all(&bed, &["ValueError: boom", &frame, "at explode (probe.py:"]).await;
 
     let door = bed.door(0);
+    values::misfits_are_refused(&door).await;
+    assert_eq!(pristine::seeding(&door).await, 0.323_832_764_833_162_37);
     let order = json!({"lines": [{"item": "tea", "count": 3}, {"item": "cup"}], "other": 0});
     let lines = json!([{"item": "tea", "count": 3}, {"item": "cup", "count": 1}]);
     let priced = json!({"lines": lines, "note": Value::Null, "total": 6.0});

@@ -2,6 +2,8 @@
 
 #include <atoll.h>
 #include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
 
 static const atoll_map ITEMS = {"item/"}, VISITS = {"visits/"};
 
@@ -45,7 +47,6 @@ ATOLL_FUNCTION(refuse) {
 
 ATOLL_FUNCTION(tour) {
     atoll_log(ATOLL_WARN, "logged on %s", "tour");
-    puts("libc buffers the lines after its first");
     puts("printed on tour");
     for (int at = 0; at < 100; at++) atoll_map_set(ITEMS, atoll_format("%03d", at), atoll_int(at));
     atoll_map_delete(ITEMS, "099");
@@ -130,4 +131,71 @@ ATOLL_JOB(tally) {
     atoll_put(report, "locked", atoll_wait_for(look_for_two, "locked", ATOLL_FOREVER));
     atoll_transact(ATOLL_STRICT, finish, report);
     return atoll_put(report, "absent", atoll_wait_for(look, "absent", 10));
+}
+
+// What pristine.rs calls.
+
+static int64_t calls, started_ms;
+static atoll_value *squares;
+
+ATOLL_STARTUP(prepare) {
+    squares = atoll_array();
+    for (int number = 0; number < 1000; number++) atoll_append(squares, atoll_int(number * number));
+    started_ms = atoll_now_ms();
+    srandom(rand() + random() + lrand48());
+    puts("the hook ran");
+}
+
+ATOLL_FUNCTION(counter) { return atoll_int(++calls); }
+
+ATOLL_FUNCTION(count_and_fail) { return atoll_fail("counted", "%d", (int)++calls); }
+
+ATOLL_FUNCTION(count_and_grow) {
+    memset(atoll_alloc(8 << 20), 1, 8 << 20);
+    return atoll_int(++calls);
+}
+
+ATOLL_FUNCTION(count_and_collide) {
+    calls++;
+    set("collided", "yes", ATOLL_FOREVER);
+    if (atoll_get(atoll_key("gate")).data) return atoll_int(calls);
+    atoll_log(ATOLL_INFO, "waiting at the gate");
+    for (volatile unsigned step = 0; !atoll_failed(); step++) {
+        if (step % 1000000 == 0) atoll_get(atoll_key("gate"));
+    }
+    return NULL;
+}
+
+ATOLL_FUNCTION(wear) {
+    printf("a line of %s\nhalf a line of wear", "wear");
+    fputs("a warning of wear\n", stderr);
+    atoll_value *report = atoll_object(), *draws = atoll_array();
+    atoll_append(draws, atoll_string(atoll_format("%d %d", rand(), rand())));
+    atoll_append(draws, atoll_int(random()));
+    atoll_append(draws, atoll_float(drand48()));
+    atoll_put(report, "square", atoll_item(squares, 999));
+    atoll_put(report, "started_ms", atoll_int(started_ms));
+    return atoll_put(report, "draws", draws);
+}
+
+ATOLL_FUNCTION(seeded) {
+    srandom(7);
+    srand48(7);
+    srand(7);
+    return atoll_string(atoll_format("%ld %ld %d", random(), lrand48(), rand()));
+}
+
+ATOLL_FUNCTION(give_up) {
+    fputs("the last words\n", stderr);
+    if (atoll_as_bool(atoll_argument())) exit(3);
+    abort();
+}
+
+ATOLL_FUNCTION(one_more) {
+    atoll_map carts = {"cart/"};
+    atoll_value *cart = atoll_map_require(carts, "ada");
+    atoll_value *line = atoll_item(atoll_field(cart, "lines"), 0);
+    atoll_put(line, "count", atoll_int(atoll_as_int(atoll_field(line, "count")) + 1));
+    atoll_map_update(carts, "ada", cart);
+    return NULL;
 }

@@ -83,3 +83,67 @@ export const tally = atoll.job(t.object({ rounds: t.integer }), (job, { rounds }
   const absent = job.waitFor(() => counts.get("absent"), 10) ?? null;
   return { strict: job.transact(() => counts.require("strict")), locked, absent };
 });
+
+// What pristine.rs calls.
+
+let calls = 0;
+let started;
+const draw = Math.random;
+draw();
+
+atoll.startup(async () => {
+  await Promise.resolve();
+  const squares = Array.from({ length: 1000 }, (_, number) => number * number);
+  started = { squares, ms: atoll.now(), draw: draw() };
+  console.log("the hook ran");
+});
+
+export const counter = () => ++calls;
+
+export function count_and_fail() {
+  throw new AtollError(String(counter()), "counted");
+}
+
+export function count_and_grow() {
+  started.ballast = new Uint8Array(8 << 20).fill(1);
+  return counter();
+}
+
+export function count_and_collide() {
+  const count = counter();
+  objects.set("collided", "yes");
+  if (objects.get("gate")) return count;
+  atoll.log("waiting at the gate");
+  for (let step = 0; ; step++) if (step % 10_000 === 0) objects.get("gate");
+}
+
+export function wear() {
+  console.log("a line of wear\nhalf a line of wear", new Map([[1, { two: 2n }]]));
+  console.error("a warning of wear");
+  const draws = [draw(), crypto.getRandomValues(new Uint32Array(2)).join()];
+  return { square: started.squares[999], started_ms: started.ms, draws };
+}
+
+const Line = t.object({ item: t.string, count: t.integer });
+const carts = new Table("cart/", t.object({ lines: t.array(Line) }));
+
+export function one_more() {
+  carts.update("ada", ({ lines: [{ count, item }, ...rest] }) => ({
+    lines: [{ count: count + 1, item }, ...rest],
+  }));
+}
+
+export function rearrange({ edits }) {
+  carts.update("ada", (cart) => {
+    cart.lines.reverse()[0].count += Number(edits);
+    return cart;
+  });
+}
+
+export function misfit({ what }) {
+  if (what === "result") return { lines: [new Set([1])] };
+  if (what === "schedule") schedule.enqueue("echo", { lines: [NaN] });
+  const cart = (count) => ({ lines: [{ item: "tea", count }] });
+  if (what === "type") carts.set("misfit", cart("many"));
+  new Table("cart/").set("misfit", cart(what === "nan" ? NaN : new Map([[1, 2]])));
+}

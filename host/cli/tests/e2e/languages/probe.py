@@ -1,9 +1,12 @@
 """What checks.rs calls. probe.js and probe.c answer alike."""
 
+import logging
 import os
 import random
+import sys
 import time
 from dataclasses import dataclass
+from random import random as draw
 
 import atoll
 from atoll import objects
@@ -139,3 +142,100 @@ def tally(job: atoll.Job, rounds: int):
         "locked": locked,
         "absent": absent,
     }
+
+
+# What pristine.rs calls.
+
+CALLS: list[None] = []
+STARTED = {}
+OWN = random.Random()
+random.seed(draw() + OWN.random())
+logging.basicConfig(format="%(message)s")
+
+
+@atoll.startup
+def prepare():
+    STARTED["squares"] = [number * number for number in range(1000)]
+    STARTED["ms"] = atoll.now_ms()
+    STARTED["draws"] = [random.gauss(), OWN.random(), random.Random().random()]
+    print("the hook ran")
+
+
+@atoll.function
+def counter():
+    CALLS.append(None)
+    return len(CALLS)
+
+
+@atoll.function
+def count_and_fail():
+    raise atoll.Error(str(counter()), code="counted")
+
+
+@atoll.function
+def count_and_grow():
+    STARTED["ballast"] = b"1" * (8 << 20)
+    return counter()
+
+
+@atoll.function
+def count_and_collide():
+    calls = counter()
+    objects.set("collided", "yes")
+    if objects.get("gate") is None:
+        atoll.log("waiting at the gate")
+        while True:
+            sum(range(10_000))
+            objects.get("gate")
+    return calls
+
+
+@atoll.function
+def wear():
+    print("a line of wear")
+    logging.getLogger("probe").warning("a warning of wear")
+    sys.stdout.write("half a line of wear")
+    return {
+        "square": STARTED["squares"][999],
+        "started_ms": STARTED["ms"],
+        "draws": [random.gauss(), draw(), OWN.randrange(2**60), os.urandom(8).hex()],
+    }
+
+
+@atoll.function
+def seeded():
+    random.seed(7)
+    return draw()
+
+
+@dataclass
+class Cart:
+    lines: list[Line]
+
+
+CARTS = atoll.Map("cart/", Cart)
+
+
+@atoll.function
+def one_more():
+    cart = CARTS["ada"]
+    cart.lines[0].count += 1
+    CARTS["ada"] = cart
+
+
+@atoll.function
+def rearrange(edits: bool):
+    cart = CARTS["ada"]
+    cart.lines.reverse()
+    cart.lines[0].count += edits
+    CARTS["ada"] = cart
+
+
+@atoll.function
+def misfit(what: str):
+    if what == "result":
+        return {"lines": [float("nan")]}
+    if what == "schedule":
+        atoll.schedule.enqueue("echo", {"lines": [float("nan")]})
+    counts = {"type": "many", "nan": float("nan"), "opaque": object()}
+    CARTS["misfit"] = Cart([Line("tea", counts[what])])
