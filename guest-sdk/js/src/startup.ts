@@ -19,7 +19,7 @@ export function startup(hook: () => unknown): void {
 }
 
 // The engine's `Math.random` asks the host for each number. There is no host at build time, and it
-// cannot use a snapshot twice if a hook has asked. So start-up draws from a fixed sequence.
+// runs the hooks before each attempt if one has asked. So start-up draws from a fixed sequence.
 const draw = Math.random;
 let state = 1;
 

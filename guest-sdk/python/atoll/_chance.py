@@ -1,8 +1,8 @@
 """Makes `random` differ in every attempt, though each starts from the same memory.
 
 A generator that start-up made without a seed of the program's own is stale. It gets a new seed when
-an attempt first draws from it. Start-up itself asks the host for none, since the host could then
-not use its snapshot twice.
+an attempt first draws from it. Start-up itself asks the host for none, since the host would then
+run it again before each attempt.
 """
 
 import random
