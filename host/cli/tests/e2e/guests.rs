@@ -145,17 +145,15 @@ async fn a_guest_has_a_log_a_clock_and_random_numbers() {
 }
 
 #[tokio::test]
-async fn instances_are_reused_unless_the_space_asks_for_fresh_ones() {
+async fn no_global_outlasts_a_call_under_either_isolation() {
     let bed = Bed::single().await;
     bed.deploy("probe").await;
     let door = bed.door(0);
-    for (isolation, is_reused) in [("pooled", true), ("fresh", false)] {
+    for isolation in ["pooled", "fresh"] {
         door.put("", json!({"isolation": isolation}).to_string()).await.expect(200);
-        let mut uses = Vec::new();
         for _ in 0..10 {
-            uses.push(door.call("probe/counter", json!({})).await);
+            assert_eq!(door.call("probe/counter", json!({})).await, 1);
         }
-        assert_eq!(uses.iter().any(|count| count != 1), is_reused, "{uses:?}");
     }
 }
 
