@@ -2,7 +2,7 @@
 
 use super::{Catalog, Chain, Grant, Member, Retired, Space, TokenHash};
 use atoll_model::api::{Isolation, Quotas, Replication, Role, SpaceKind};
-use atoll_model::{LaneId, NodeId, Prefix, Result, SpaceId, TenantId};
+use atoll_model::{LaneId, NodeId, Prefix, Result, SpaceId, SpaceIdentity, TenantId};
 use serde::{Deserialize, Serialize};
 
 /// A command is repeated for seconds at most, so this many cover every repeat.
@@ -62,6 +62,9 @@ pub enum Command {
         kind: Option<SpaceKind>,
         #[serde(default)]
         replication: Option<Replication>,
+        /// Random. A space that exists keeps its own.
+        #[serde(default)]
+        identity: Option<SpaceIdentity>,
     },
     /// Deletes a space.
     DeleteSpace { space: SpaceId },
@@ -78,6 +81,8 @@ pub enum Command {
     /// Deletes a space if it is still being restored. The sender cannot know that: a rename whose
     /// outcome it never learned may come first.
     DropStaging { space: SpaceId },
+    /// Gives each space that has no identity one that is derived from a random `seed`.
+    IdentifySpaces { seed: SpaceIdentity },
 }
 
 /// What came of a command.
@@ -145,9 +150,9 @@ impl Catalog {
                 self.add_token(hash, Grant { tenant, role, id })?
             }
             Command::RevokeToken { tenant, id } => self.revoke_token(tenant, id)?,
-            Command::PutSpace { tenant, name, depth, isolation, kind, replication } => {
+            Command::PutSpace { tenant, name, depth, isolation, kind, replication, identity } => {
                 self.check_regions(tenant, &name, depth.unwrap_or(0))?;
-                let (space, applied) = self.find_or_add_space(tenant, name, kind)?;
+                let (space, applied) = self.find_or_add_space(tenant, name, kind, identity)?;
                 space.least_depth = depth.unwrap_or(space.least_depth);
                 space.isolation = isolation.unwrap_or(space.isolation);
                 space.replication = replication.unwrap_or(space.replication);
@@ -162,6 +167,7 @@ impl Catalog {
                 }
             }
             Command::RenameSpace { space, name } => self.rename_space(space, name)?,
+            Command::IdentifySpaces { seed } => self.identify_spaces(seed),
             Command::SetChains { chains } => {
                 for (region, chain) in chains {
                     self.chains[usize::from(region)] = chain;

@@ -18,7 +18,9 @@ pub use ring::Ring;
 
 use crate::SpaceRef;
 use atoll_model::api::{Isolation, NodeState, Quotas, Replication, Role, SpaceKind};
-use atoll_model::{LaneId, NodeId, Prefix, Result, SpaceId, TenantId};
+use atoll_model::{
+    LaneId, NodeId, Prefix, Result, SpaceId, SpaceIdentity, TenantId, VersionOffset,
+};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -147,6 +149,13 @@ pub struct Space {
     /// How its replicas are kept fresh.
     #[serde(default)]
     pub replication: Replication,
+    /// Never given to another space. One that was stored without it has `None` until the
+    /// coordinator's next [`Command::IdentifySpaces`].
+    #[serde(default)]
+    pub identity: Option<SpaceIdentity>,
+    /// What its versions are above its lane's. It never changes, as clients keep versions.
+    #[serde(default)]
+    pub version_offset: VersionOffset,
 }
 
 impl Space {

@@ -2,7 +2,7 @@
 
 use super::{Applied, Catalog, Chain, Lane, Space};
 use atoll_model::api::SpaceKind;
-use atoll_model::{Code, Error, LaneId, Result, SpaceId, TenantId};
+use atoll_model::{Code, Error, LaneId, Result, SpaceId, SpaceIdentity, TenantId};
 use atoll_store::cache::REGIONS;
 
 const LEAST_LANES: usize = 16;
@@ -17,6 +17,7 @@ impl Catalog {
         tenant: TenantId,
         name: String,
         kind: Option<SpaceKind>,
+        identity: Option<SpaceIdentity>,
     ) -> Result<(&mut Space, Applied)> {
         let id = SpaceId(self.last_id + 1);
         let owner = self.tenant_mut(tenant)?;
@@ -46,9 +47,31 @@ impl Catalog {
         };
         self.change_lane(lane).map(|lane| lane.spaces.insert(id));
         let (least_depth, isolation, primaries, replication) = Default::default();
-        let space =
-            Space { tenant, name, lane, least_depth, isolation, primaries, kind, replication };
+        let version_offset = identity.map(SpaceIdentity::version_offset).unwrap_or_default();
+        let space = Space {
+            tenant,
+            name,
+            lane,
+            least_depth,
+            isolation,
+            primaries,
+            kind,
+            replication,
+            identity,
+            version_offset,
+        };
         Ok((self.spaces.entry(id).or_insert(space), Applied::Created))
+    }
+
+    /// Whether any space has no identity. Those are older than all that have one.
+    pub(crate) fn lacks_identities(&self) -> bool {
+        self.spaces.values().next().is_some_and(|oldest| oldest.identity.is_none())
+    }
+
+    pub(super) fn identify_spaces(&mut self, seed: SpaceIdentity) {
+        for (id, space) in &mut self.spaces {
+            space.identity.get_or_insert(seed.derive(id.0));
+        }
     }
 
     pub(super) fn delete_space(&mut self, id: SpaceId) -> Result<()> {

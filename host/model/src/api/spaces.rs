@@ -57,6 +57,9 @@ pub struct Space {
     pub isolation: Isolation,
     #[serde(default)]
     pub replication: Replication,
+    /// Random, and never given to another space. See [`SpaceIdentity`](crate::SpaceIdentity).
+    #[serde(default)]
+    pub identity: Option<String>,
 }
 
 /// The reply to `GET /v1/spaces/{tenant}`.
