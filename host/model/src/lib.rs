@@ -9,6 +9,7 @@ mod cell;
 pub mod codec;
 mod error;
 mod id;
+mod identity;
 pub mod item;
 pub mod job;
 mod key_bytes;
@@ -25,6 +26,7 @@ pub use caller::{Principal, token_id};
 pub use cell::{Cell, CellKey, CellKind, CellRange, CellRef, RunId};
 pub use error::{Code, Error, Result};
 pub use id::{LaneId, NodeId, SpaceId, TenantId, Version};
+pub use identity::{SpaceIdentity, VersionOffset};
 pub use limits::{BLOCK_BYTES, Limits, check_name};
 pub use objects::{
     Format, Hint, KeyRange, Level, Metadata, Name, Objects, Page, Payload, ScanOptions,

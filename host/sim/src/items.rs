@@ -116,7 +116,16 @@ impl Sim {
         let tenant = self.look_up(|catalog| Some(catalog.tenant(TENANT)?.0))?;
         let (name, kind) = (TENANT.into(), Some(SpaceKind::Cache));
         let (depth, isolation, replication) = Default::default();
-        self.insist(Command::PutSpace { tenant, name, depth, isolation, kind, replication })?;
+        let identity = Some(atoll_model::SpaceIdentity::new(u128::MAX));
+        self.insist(Command::PutSpace {
+            tenant,
+            name,
+            depth,
+            isolation,
+            kind,
+            replication,
+            identity,
+        })?;
         let space = self.look_up(|catalog| Some(catalog.space(TENANT, TENANT)?.0.id))?;
         Ok(*self.cache.insert(space))
     }

@@ -7,7 +7,7 @@ use crate::{CallId, Fate, Flaw, Operation, Violation, Weather, World};
 use atoll_cluster::catalog::{Applied, Catalog, Command};
 use atoll_cluster::message::{Answer, Opening, Question};
 use atoll_cluster::{Config, SpaceRef, Table};
-use atoll_model::{LaneId, NodeId, Result, SpaceId, TenantId, api};
+use atoll_model::{LaneId, NodeId, Result, SpaceId, SpaceIdentity, TenantId, api};
 use atoll_txn::{Cluster, Session};
 use futures_channel::oneshot::Receiver;
 use std::cell::RefCell;
@@ -109,7 +109,16 @@ impl Sim {
         replication: Option<api::Replication>,
     ) -> Command {
         let (tenant, name) = (TenantId(1), index.to_string());
-        Command::PutSpace { tenant, name, depth, isolation: None, kind: None, replication }
+        let identity = Some(SpaceIdentity::new(0).derive(index as u64));
+        Command::PutSpace {
+            tenant,
+            name,
+            depth,
+            isolation: None,
+            kind: None,
+            replication,
+            identity,
+        }
     }
 
     /// Waits until some node's catalog has what `find` looks for.

@@ -150,11 +150,11 @@ async fn a_space_is_created_changed_and_listed() {
     let (door, path) = (bed.door(0), "/v1/spaces/acme/Two_2.x-y");
     let options = r#"{"kind": "durable", "replication": "adaptive", "isolation": "fresh"}"#;
     let made = door.put(path, options).await.expect(201).json();
-    let space = |name, isolation| json!({"name": name, "kind": "durable", "isolation": isolation, "replication": "adaptive"});
-    assert_eq!(made, space("Two_2.x-y", "fresh"));
+    let space = |name, isolation, shown: &serde_json::Value| json!({"name": name, "kind": "durable", "isolation": isolation, "replication": "adaptive", "identity": shown["identity"]});
+    assert_eq!(made, space("Two_2.x-y", "fresh", &made));
     assert_eq!(door.put(path, "").await.expect(200).json(), made);
     assert_eq!(door.get(path).await.expect(200).json(), made);
-    let shop = space("shop", "pooled");
+    let shop = space("shop", "pooled", &door.get("").await.json());
     assert_eq!(door.get("/v1/spaces/acme").await.json(), json!({"spaces": [made, shop]}));
 
     door.put("", r#"{"regions": 5}"#).await.expect(200);

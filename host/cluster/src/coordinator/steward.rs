@@ -12,7 +12,7 @@ use crate::message::cache::Lease;
 use crate::message::{Answer, Heartbeat, LaneReport, Message};
 use crate::{SessionId, TICK_MS};
 use atoll_model::item::Size;
-use atoll_model::{LaneId, NodeId, Result, TenantId, codec};
+use atoll_model::{LaneId, NodeId, Result, SpaceIdentity, TenantId, codec};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -295,6 +295,9 @@ impl Steward {
             commands.push(Command::SetFailures { failures });
         }
         drop(asked_for);
+        if catalog.lacks_identities() {
+            commands.push(Command::IdentifySpaces { seed: SpaceIdentity::new(cx.rng.u128(..)) });
+        }
 
         let is_calm =
             is_all_known && commands.is_empty() && reports.values().all(|it| it.1.in_place);

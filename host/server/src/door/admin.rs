@@ -8,7 +8,7 @@ use super::route::{Route, SpaceName};
 use crate::secret;
 use atoll_cluster::catalog::{self, Applied, Catalog, Command};
 use atoll_cluster::message::{Answer, Question, TenantUsage};
-use atoll_model::{Error, LaneId, Result, TenantId, api, token_id};
+use atoll_model::{Error, LaneId, Result, SpaceIdentity, TenantId, api, token_id};
 use atoll_txn::Pipeline;
 use hyper::{Method, StatusCode};
 use serde_json::{Value, json};
@@ -25,6 +25,7 @@ pub(super) fn describe_space(space: &catalog::Space) -> api::Space {
         kind: space.kind,
         replication: space.replication,
         isolation: space.isolation,
+        identity: space.identity.map(|identity| identity.to_string()),
     }
 }
 
@@ -63,6 +64,7 @@ pub(super) fn put_space(
         isolation: options.isolation,
         kind: options.kind,
         replication: options.replication,
+        identity: Some(SpaceIdentity::new(u128::from_le_bytes(secret::random()))),
     })
 }
 
