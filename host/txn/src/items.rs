@@ -83,7 +83,7 @@ impl Transaction {
         let version = self.describe(key, cell).await?.version;
         // A write into a run leaves the head as it is, but clears the marks like any other write.
         let Marks { flags, cas, is_stale, is_claimed } =
-            if version == cell.0 { cell.1.marks } else { Marks::default() };
+            if version == self.public_version(cell.0)? { cell.1.marks } else { Marks::default() };
         let (version, expires_at_ms) = (cas.unwrap_or(version.0), cell.1.expires_at_ms);
         Ok(Meta { version, flags, expires_at_ms, is_stale, is_claimed })
     }

@@ -11,6 +11,7 @@
 //! - `streams` moves large objects in many transactions, and `sweeper` deletes what they leave.
 //! - `spans` marks the steps of a request that is traced.
 //! - `schedules` keeps the calls that are to be made later.
+//! - `versions` gives each space's versions a range of their own.
 //! - `views` reads at a snapshot that a client carries from one request to the next.
 //! - `dump` reads a whole space for a backup, and writes one for a restore.
 
@@ -33,6 +34,7 @@ mod sorted;
 mod spans;
 mod streams;
 mod sweeper;
+mod versions;
 mod views;
 mod writes;
 

@@ -5,7 +5,7 @@ use atoll_cluster::{SpaceRef, Write};
 use atoll_model::schedule::Plan;
 use atoll_model::{
     BLOCK_BYTES, CellKey, CellKind, CellRange, Content, Error, Head, Hint, KeyRange, Metadata,
-    Name, Objects, Page, Result, Run, ScanOptions, Version,
+    Name, Objects, Page, Result, Run, ScanOptions, Version, VersionOffset,
 };
 use std::ops::Range;
 
@@ -26,11 +26,23 @@ pub(crate) struct Attempt {
     pub hints: Vec<(CellKey, Hint)>,
     /// How many guests have run in it.
     pub calls: usize,
+    /// The space's, once it has been needed.
+    pub version_offset: Option<VersionOffset>,
+    /// The lane's latest version, if the attempt reads at an earlier one.
+    pub reached: Version,
 }
 
 impl Transaction {
     pub(crate) fn new(cells: Cells) -> Self {
-        Self(Box::new(Attempt { cells, reported: None, hints: Vec::new(), calls: 0 }))
+        let (version_offset, reached) = Default::default();
+        Self(Box::new(Attempt {
+            cells,
+            reported: None,
+            hints: Vec::new(),
+            calls: 0,
+            version_offset,
+            reached,
+        }))
     }
 
     /// The space that it runs in.
@@ -191,6 +203,7 @@ impl Transaction {
                 self.0.cells.get(&CellKey::run(run.id, key)).await?.map_or(*version, |it| it.0)
             }
         };
+        let version = self.public_version(version)?;
         Ok(Metadata { size: head.size(), version, expires_at_ms: head.expires_at_ms })
     }
 

@@ -104,12 +104,13 @@ impl Cluster {
     where
         F: Future<Output = (Transaction, Result<T>)>,
     {
+        let offset = self.await_version_offset(space.id).await?;
         let (mode, mut losses) = (Mode::Free(first_read.map(CellKey::place)), Losses::NONE);
         loop {
             let ended = Attempts::new(self, space, mode).run(&mut body, |_| &[]).await;
             let result = settle(span_of(&ended), ended).await;
             if !is_lost(&result) {
-                return result;
+                return result.map(|(value, version)| (value, offset.to_public(version)));
             }
             losses.count(self, true).await?;
         }
@@ -122,6 +123,10 @@ impl Cluster {
         space: SpaceRef,
         operations: &[E::Operation],
     ) -> Vec<Outcome> {
+        let offset = match self.await_version_offset(space.id).await {
+            Ok(offset) => offset,
+            Err(error) => return vec![Err(error); operations.len()],
+        };
         let mut outcomes: Vec<Outcome> = operations.iter().map(|_| Err(Error::retry())).collect();
         let mut pending: VecDeque<usize> = (0..operations.len()).collect();
         let (mut losses, mut reply_bytes) = (Losses::NONE, 0);
@@ -152,7 +157,8 @@ impl Cluster {
                     is_overtaken |=
                         outcome.as_ref().err().is_none_or(|it| it.code == Code::OutcomeUnknown);
                     reply_bytes += outcome.as_ref().map_or(0, |done| done.reply.len());
-                    outcomes[at] = outcome;
+                    outcomes[at] = outcome
+                        .map(|done| Done { version: offset.to_public(done.version), ..done });
                 }
             }
             if pending.len() < before {

@@ -9,7 +9,7 @@ use crate::levels::written_cells;
 use crate::{Cluster, Transaction};
 use atoll_cluster::replicas::Interest;
 use atoll_cluster::{Begin, Commit, Done, Later, ReadSet, SpaceRef, TurnId, Write};
-use atoll_model::{CellKey, Code, Content, Error, Level, Result, RunId, Version};
+use atoll_model::{CellKey, Code, Content, Error, Level, Result, RunId, Version, VersionOffset};
 
 /// Local commits are published without a sync once they have written this much.
 const LOCAL_BYTES: usize = 4 << 20;
@@ -35,6 +35,8 @@ pub struct Session {
     turn: Option<TurnId>,
     /// Whether the last transaction put the time in the log, for the next to judge expiry by.
     has_logged_time: bool,
+    /// The space's, from the first transaction on.
+    version_offset: Option<VersionOffset>,
     _interest: Interest,
 }
 
@@ -60,6 +62,7 @@ impl Session {
             conflicts: 0,
             turn: None,
             has_logged_time: false,
+            version_offset: None,
         }
     }
 
@@ -71,6 +74,9 @@ impl Session {
     /// Opens a transaction, to be given to [`Self::commit`], [`Self::abandon`] or [`Self::wait`].
     /// One at another level than release first publishes the local commits.
     pub async fn begin(&mut self, level: Level) -> Result<Transaction> {
+        if self.version_offset.is_none() {
+            self.version_offset = Some(self.cluster.await_version_offset(self.space.id).await?);
+        }
         if level != Level::Release || self.unpublished.is_some() {
             self.sync().await?;
         }
@@ -113,7 +119,7 @@ impl Session {
             self.cluster.drive(|node| node.hint(self.space, hints));
         }
         self.losses = Losses::NONE;
-        Ok(version)
+        Ok(self.version_offset.unwrap_or_default().to_public(version))
     }
 
     /// Ends a transaction without its writes, because it failed or one of its operations gave

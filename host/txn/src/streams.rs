@@ -85,10 +85,11 @@ impl Download {
         let body = |mut transaction: Transaction| {
             let range = range.clone();
             async move {
-                let cells = &mut transaction.0.cells;
                 let result = async {
+                    let cells = &mut transaction.0.cells;
                     let is_kept = cells.get(record).await?.is_some();
                     let (bytes, latest) = cells.read_run(run.id, range).await?;
+                    let latest = transaction.public_version(latest)?;
                     let changed =
                         || Error::new(Code::Conflict, "the object changed while it was being read");
                     (is_kept && latest <= version).then_some(bytes).ok_or_else(changed)

@@ -11,31 +11,41 @@ use atoll_model::{Code, Error, Result, Version};
 /// A read below a holder's floor fails as any other may, so it is tried a few times.
 const TRIES_AT_VERSION: usize = 3;
 
+fn foreign_snapshot() -> Error {
+    let message = "this space has not given that snapshot, though one that had its name may have; \
+                   read at a new one";
+    Error::new(Code::TooFarBehind, message)
+}
+
 impl Cluster {
-    /// Runs `body`, which only reads, at a version, or else at all that has committed. The versions
-    /// that the snapshot needs are kept while it lives.
+    /// Runs `body`, which only reads, at a version, or else at all that has committed. It also gives
+    /// the version that it read at, and a snapshot that keeps what that needs while it lives.
     pub async fn view<T, F>(
         &self,
         space: SpaceRef,
         at: Option<Version>,
         mut body: impl FnMut(Transaction) -> F,
-    ) -> Result<(T, Snapshot)>
+    ) -> Result<(T, Version, Snapshot)>
     where
         F: Future<Output = (Transaction, Result<T>)>,
     {
+        let offset = self.await_version_offset(space.id).await?;
+        let at = at.map(|at| offset.to_lane(at).ok_or_else(foreign_snapshot)).transpose()?;
         let (mut losses, mut failed_reads) = (Losses::NONE, 0);
         while at.is_none() || failed_reads < TRIES_AT_VERSION {
             match self.drive(|node| node.begin_committed(space, None))?.await {
                 Err(error) if error.code == Code::Retry => {}
                 Err(error) => return Err(error),
                 Ok(snapshot) if at.is_some_and(|at| at > snapshot.version) => {
-                    return Err(Error::invalid("the space has not given that version"));
+                    return Err(foreign_snapshot());
                 }
                 Ok(mut snapshot) => {
                     let latest = snapshot.version;
                     snapshot.version = at.unwrap_or(latest);
-                    let cells = Cells::new(self.clone(), snapshot);
-                    match body(Transaction::new(cells)).await {
+                    let version = offset.to_public(snapshot.version);
+                    let mut transaction = Transaction::new(Cells::new(self.clone(), snapshot));
+                    transaction.0.reached = latest;
+                    match body(transaction).await {
                         (_, Err(error)) if error.code == Code::Retry => failed_reads += 1,
                         // Without a later time in the log, the next leader's clock could bring an
                         // object back.
@@ -50,7 +60,9 @@ impl Cluster {
                                 Err(error) => return Err(error),
                             }
                         }
-                        (done, result) => return result.map(|it| (it, done.0.cells.snapshot)),
+                        (done, result) => {
+                            return result.map(|it| (it, version, done.0.cells.snapshot));
+                        }
                     }
                 }
             }

@@ -38,9 +38,12 @@ impl Door {
             JobRoute::All => {
                 caller.require(Need::Read)?;
                 let [cursor] = request.query(["cursor"])?;
-                let cursor = cursor.as_deref().map(String::from_utf8_lossy).unwrap_or_default();
+                let cursors = self.cursors(space)?;
+                let cursor = cursors.decode(cursor)?;
                 let first = if cursor.is_empty() { "" } else { check_job(&cursor)? };
-                request.report(&self.worker.list_jobs(space, first).await?)
+                let mut page = self.worker.list_jobs(space, first).await?;
+                page.cursor = cursors.encode(page.cursor);
+                request.report(&page)
             }
             JobRoute::One(id) => {
                 if let [Some(wait)] = request.query(["wait"])? {

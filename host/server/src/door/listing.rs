@@ -48,7 +48,8 @@ impl Door {
     pub(super) async fn list(&self, space: SpaceRef, request: Request<'_>) -> Result<Response> {
         let [prefix, limit, cursor, values] =
             request.query(["prefix", "limit", "cursor", "values"])?;
-        let [prefix, limit, cursor] = [prefix, limit, cursor].map(Option::unwrap_or_default);
+        let [prefix, limit] = [prefix, limit].map(Option::unwrap_or_default);
+        let cursors = self.cursors(space)?;
         let limit = if limit.is_empty() {
             DEFAULT_LISTED
         } else {
@@ -60,7 +61,7 @@ impl Door {
             Some(_) => return Err(Error::invalid("values is true or false")),
         };
         let resumed = BASE64_URL_SAFE_NO_PAD
-            .decode(cursor)
+            .decode(cursors.decode(cursor)?)
             .map_err(|_| Error::invalid("the cursor is not one that a listing gave"))?;
         let range =
             &KeyRange { start: resumed.max(prefix.clone()), ..KeyRange::with_prefix(&prefix) };
@@ -80,8 +81,8 @@ impl Door {
                 .map(|bytes| Value::new(encoding, bytes)),
         };
         let objects = objects.iter().map(entry).collect();
-        request
-            .report(&Listing { objects, cursor: next.map(|it| BASE64_URL_SAFE_NO_PAD.encode(it)) })
+        let cursor = cursors.encode(next.map(|it| BASE64_URL_SAFE_NO_PAD.encode(it)));
+        request.report(&Listing { objects, cursor })
     }
 }
 

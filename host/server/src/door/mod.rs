@@ -12,6 +12,7 @@ mod cache;
 mod calls;
 mod connections;
 mod console;
+mod cursors;
 mod encoding;
 mod fields;
 mod jobs;

@@ -21,9 +21,12 @@ impl Door {
     ) -> Result<Response> {
         if request.head.method != Method::POST {
             let [cursor] = request.query(["cursor"])?;
-            let first = hex::decode(cursor.unwrap_or_default())
+            let cursors = self.cursors(space)?;
+            let first = hex::decode(cursors.decode(cursor)?)
                 .map_err(|_| Error::invalid("the cursor is not one that a listing gave"))?;
-            return request.report_json(&self.worker.schedules(space, &first).await?);
+            let mut page = self.worker.schedules(space, &first).await?;
+            page.cursor = cursors.encode(page.cursor);
+            return request.report_json(&page);
         }
         let [] = request.query([])?;
         let (body, once) = request.json("the size of a schedule", 2 * MAX_ARGUMENT_BYTES).await?;

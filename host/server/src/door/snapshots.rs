@@ -33,8 +33,8 @@ impl Door {
             return Err(Error::invalid(message));
         }
         let body = |transaction| self.worker.steps(&steps, transaction);
-        let (replies, snapshot) = self.cluster.view(space.at, at, body).await?;
-        let (version, encoding) = (snapshot.version, request.reply_encoding());
+        let (replies, version, snapshot) = self.cluster.view(space.at, at, body).await?;
+        let encoding = request.reply_encoding();
         if hold_ms > 0 {
             tokio::spawn(async move {
                 tokio::time::sleep(Duration::from_millis(hold_ms)).await;

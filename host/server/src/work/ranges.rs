@@ -86,6 +86,9 @@ async fn check(
 ) -> Result<()> {
     let fails =
         |fault: &str| Error::new(Code::PreconditionFailed, format!("the check fails: {fault}"));
+    if version != Version::MAX && !transaction.has_reached(version)? {
+        return Err(fails("this space has not given that version"));
+    }
     let (mut found, mut rest) = (0, Some(keys.range()));
     while let Some(range) = rest.filter(|_| found <= count) {
         let limit = (count - found).saturating_add(1).try_into().unwrap_or(u32::MAX);

@@ -1,6 +1,7 @@
 //! Simulated runs: random seeds, planted faults, and the schedules that the design must survive.
 
 mod caches;
+mod identities;
 mod memory;
 mod moves;
 mod planted;
@@ -13,8 +14,8 @@ mod tier;
 
 use atoll_cluster::message::Message;
 use atoll_cluster::{Config, SpaceRef};
-use atoll_model::NodeId;
 use atoll_model::api::SpaceKind;
+use atoll_model::{NodeId, Version};
 use atoll_sim::{Fate, Key, Operation, Sim, Step, Verdict};
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -69,6 +70,12 @@ impl Stage {
     fn read(&mut self, node: NodeId, key: Key) -> u64 {
         let fate = self.call(node, Operation::new([Step::Get(key)]));
         fate.seen().unwrap_or_else(|| panic!("{fate:?}")).reads[0]
+    }
+
+    /// The log index of a version that a call has given.
+    fn index_of(&self, version: Version) -> u64 {
+        let cluster = self.sim.world.cluster(self.sim.world.running()[0]).unwrap();
+        cluster.version_offset(self.space.id).unwrap().to_lane(version).unwrap().index()
     }
 
     fn await_new_leader(&mut self) -> NodeId {

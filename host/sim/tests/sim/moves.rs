@@ -162,7 +162,7 @@ fn fed_holder(stage: &mut Stage) -> NodeId {
 fn write_all(stage: &mut Stage, step: fn(Key) -> Step) -> u64 {
     let all = Operation::new((0..40).map(step).collect::<Vec<_>>());
     let Fate::Done(version, _) = stage.call(stage.leader, all) else { panic!("it failed") };
-    version.index()
+    stage.index_of(version)
 }
 
 /// Lets the feed of `fed` bring new tables, but only the commits up to `last`, as it does while a

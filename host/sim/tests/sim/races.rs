@@ -144,7 +144,7 @@ fn a_commit_is_recalled_after_a_trim_a_restart_and_a_new_leader() {
         stage.sim.world.untap();
         let fate = stage.sim.fate(add).unwrap();
         assert!(
-            matches!(fate, Fate::Done(version, _) if version.index() <= trimmed_to),
+            matches!(fate, Fate::Done(version, _) if stage.index_of(version) <= trimmed_to),
             "{fate:?}"
         );
     });

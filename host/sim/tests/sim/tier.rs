@@ -77,7 +77,7 @@ fn a_checkpoint_beside_a_read_from_the_middle_of_an_entry_loses_none_of_that_ent
             Fate::Done(version, _) => version,
             fate => panic!("{fate:?}"),
         });
-        assert_eq!(before.index(), after.index());
+        assert_eq!(stage.index_of(before), stage.index_of(after));
         stage.sim.fate(slow).unwrap();
         stage.sim.world.crash(stage.leader);
         stage.sim.heal();

@@ -56,7 +56,8 @@ async fn a_client_reads_at_a_snapshot_on_any_node_and_commits_only_if_that_still
     door.post("read", json!([many, many])).await.error(413, "limit_exceeded");
     let delete = json!([{"op": "delete", "key": "b"}]);
     assert_mentions(&door.post("read", delete).await.error(400, "invalid"), &["only get"]);
-    for query in ["hold_ms=5001", "at=99999999999", "at=x"] {
+    door.post("read?at=99999999999", json!([])).await.error(410, "too_far_behind");
+    for query in ["hold_ms=5001", "at=x"] {
         door.post(&format!("read?{query}"), json!([])).await.error(400, "invalid");
     }
     door.with_token(&bed.token("acme", "call").await)
