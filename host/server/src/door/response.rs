@@ -4,8 +4,10 @@ use super::encoding::Encoding;
 use atoll_model::api::{ErrorBody, ErrorDetail};
 use atoll_model::{Code, Error, Format, Version};
 use bytes::Bytes;
+use futures_util::Stream;
 use http_body_util::combinators::UnsyncBoxBody;
-use http_body_util::{Either, Full};
+use http_body_util::{BodyExt, Either, Full, StreamBody};
+use hyper::body::Frame;
 use hyper::header::{
     ALLOW, CONTENT_TYPE, ETAG, HeaderValue, RETRY_AFTER, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS,
 };
@@ -43,6 +45,17 @@ pub fn text(status: StatusCode, text: impl Into<Bytes>) -> Response {
 
 pub fn structured(status: StatusCode, encoding: Encoding, value: &impl Serialize) -> Response {
     bytes(status, encoding.format(), encoding.encode(value))
+}
+
+/// Gives a response a body whose reader needs each frame as soon as it is made. Unless it is told
+/// not to, nginx holds frames back until its buffer is full.
+pub fn live(
+    mut response: Response,
+    frames: impl Stream<Item = Result<Frame<Bytes>, Error>> + Send + 'static,
+) -> Response {
+    *response.body_mut() = Either::Right(StreamBody::new(frames).boxed_unsync());
+    response.headers_mut().insert("x-accel-buffering", HeaderValue::from_static("no"));
+    response
 }
 
 pub fn with_version(mut response: Response, version: Version) -> Response {
