@@ -48,7 +48,8 @@ impl Watch {
         self.position.as_deref().unwrap_or_default()
     }
 
-    /// The next commit. The error `too_far_behind` means that the cluster no longer has it.
+    /// The next commit. The error `too_far_behind` means that the cluster no longer has it, or
+    /// that another space has taken the name.
     pub async fn next(&mut self) -> Result<Event> {
         loop {
             if let Some(event) = self.step().await? {

@@ -51,7 +51,7 @@ async fn a_watch_reports_whole_commits_under_its_prefix() {
     let token = bed.token("acme", "read").await;
     let (reader, resume) = (door.with_token(&token), format!("last-event-id: {start}"));
     let mut wire = Wire::begin(&reader, "GET", "watch?prefix=a/large", &[&resume]).await;
-    assert_mentions(&wire.head().await, &["200 OK", "text/event-stream"]);
+    assert_mentions(&wire.head().await, &["200 OK", "text/event-stream", "x-accel-buffering: no"]);
     wire.until(&format!("id: {version}\ndata: {{")).await;
     let id = door.get("/v1/tenants/acme/tokens").await.json()["tokens"][0]["id"].clone();
     door.delete(&format!("/v1/tenants/acme/tokens/{}", id.as_str().unwrap())).await.expect(204);
@@ -61,7 +61,7 @@ async fn a_watch_reports_whole_commits_under_its_prefix() {
     assert!(!stream.contains("secret"), "{stream}");
 
     door.get("watch?after=soon").await.error(400, "invalid");
-    door.get(&format!("watch?after={}", u64::MAX)).await.error(400, "invalid");
+    door.get(&format!("watch?after={}", u64::MAX)).await.error(410, "too_far_behind");
     door.with_token(&bed.token("acme", "call").await).get("watch").await.error(403, "forbidden");
     door.with_token(&bed.token("rival", "owner").await).get("watch").await.error(404, "not_found");
     door.delete("").await.expect(204);

@@ -19,7 +19,6 @@ use atoll_model::{Code, Error, Format, Result};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use futures_util::stream;
-use http_body_util::{BodyExt, Either, StreamBody};
 use hyper::StatusCode;
 use std::time::Duration;
 
@@ -91,9 +90,7 @@ impl Door {
                 Ok(Some((hyper::body::Frame::data(lease.cover(piece)), next)))
             }
         });
-        let mut response = response::bytes(StatusCode::OK, Format::Bytes, Bytes::new());
-        *response.body_mut() = Either::Right(StreamBody::new(pieces).boxed_unsync());
-        Ok(response)
+        Ok(response::live(response::bytes(StatusCode::OK, Format::Bytes, Bytes::new()), pieces))
     }
 
     pub(super) async fn restore(

@@ -4,13 +4,13 @@ use crate::door::encoding::Encoding;
 use crate::door::outcomes::text;
 use atoll_cluster::message::Change;
 use atoll_model::watch::{self, Event};
-use atoll_model::{CellKind, Content, Head, Version};
+use atoll_model::{CellKind, Content, Head, Version, VersionOffset};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use std::collections::BTreeMap;
 use std::io::Write;
 
 /// Appends the event of one commit's changes, if any is under `prefix`.
-pub fn commit(out: &mut Vec<u8>, commit: &[Change], prefix: &[u8]) {
+pub fn commit(out: &mut Vec<u8>, commit: &[Change], prefix: &[u8], offset: VersionOffset) {
     let mut changes = BTreeMap::new();
     for Change { key, bytes, .. } in commit {
         let owner = key.as_run().map(|(_, owner)| owner);
@@ -33,6 +33,7 @@ pub fn commit(out: &mut Vec<u8>, commit: &[Change], prefix: &[u8]) {
     let Some(Change { version, .. }) = commit.first().filter(|_| !changes.is_empty()) else {
         return;
     };
+    let version = offset.to_public(*version);
     let named = |(key, change): (Vec<u8>, _)| watch::Change {
         key: String::from_utf8_lossy(&key).into_owned(),
         key_base64: str::from_utf8(&key).is_err().then(|| BASE64_STANDARD.encode(&key)),

@@ -2,7 +2,8 @@
 //!
 //! A watch is nothing but a version, up to which it has sent all. It takes stretches of the lane's
 //! log from the `hub`, and asks the leader for any that lie between. Versions are places in that
-//! log, so a watch goes on through a failover, and a reader can resume it on any node.
+//! log, so a watch goes on through a failover, and a reader can resume it on any node. The reader sees
+//! them with the space's offset, so it cannot resume in another space.
 
 mod events;
 mod hub;
@@ -16,10 +17,9 @@ use super::response::{self, Response};
 use super::shares::Lease;
 use atoll_cluster::catalog::Grant;
 use atoll_model::api::{ErrorBody, Role};
-use atoll_model::{Code, Error, Result, Version};
+use atoll_model::{Code, Error, Result, Version, VersionOffset};
 use bytes::Bytes;
 use futures_util::stream;
-use http_body_util::{BodyExt, Either, StreamBody};
 use hub::{Lender, Stretch};
 use hyper::StatusCode;
 use hyper::body::Frame;
@@ -44,10 +44,17 @@ struct Watch {
     caller: Caller,
     space: Entered,
     prefix: Vec<u8>,
-    /// All up to here has been sent.
+    offset: VersionOffset,
+    /// All up to this version of the lane has been sent.
     position: Version,
     reader: mpsc::Sender<Bytes>,
     sent_at: Instant,
+}
+
+fn foreign_version() -> Error {
+    let message = "this space has not given that version, though one that had its name may have; \
+                   start a new watch, and then read the objects again";
+    Error::new(Code::TooFarBehind, message)
 }
 
 impl Door {
@@ -63,6 +70,9 @@ impl Door {
         let parse = |text| str::from_utf8(text).ok()?.parse().ok().map(Version);
         let unfit = || Error::invalid("a watch resumes from a version that this space has given");
         let resumed = resumed.map(|text| parse(text).ok_or_else(unfit)).transpose()?;
+        let offset = self.cluster.version_offset(space.at.id)?;
+        let to_lane = |version| offset.to_lane(version).ok_or_else(foreign_version);
+        let resumed = resumed.map(to_lane).transpose()?;
         let counted = self.shares.watch(caller)?;
 
         let door = self.this.upgrade().expect("the door is in use");
@@ -70,7 +80,9 @@ impl Door {
         if let Some(resumed) = resumed {
             let look = |transaction| async { (transaction, Ok(())) };
             let ((), latest) = self.cluster.transact(space.at, look).await?;
-            (resumed.index() <= latest.index()).then_some(()).ok_or_else(unfit)?;
+            if resumed.index() > to_lane(latest)?.index() {
+                return Err(foreign_version());
+            }
         }
         let from = resumed.map(Version::whole_entries);
         let first = self.hub.catch_up(&self.cluster, space, from, &door.lender(space)).await?;
@@ -79,7 +91,7 @@ impl Door {
         let position = resumed.unwrap_or(Version::end_of(first.to));
         let (head, prefix) = (request.head.clone(), prefix.unwrap_or_default());
         let sent_at = Instant::now();
-        let watch = Watch { door, head, caller, space, prefix, position, reader, sent_at };
+        let watch = Watch { door, head, caller, space, prefix, offset, position, reader, sent_at };
         tokio::spawn(async move {
             watch.run(first, stretches).await;
             drop(counted);
@@ -87,8 +99,7 @@ impl Door {
         let frames = stream::poll_fn(move |context| {
             pieces.poll_recv(context).map(|piece| piece.map(|piece| Ok(Frame::data(piece))))
         });
-        let mut response = response::empty(StatusCode::OK);
-        *response.body_mut() = Either::Right(StreamBody::new(frames).boxed_unsync());
+        let mut response = response::live(response::empty(StatusCode::OK), frames);
         response.headers_mut().extend([
             (CONTENT_TYPE, HeaderValue::from_static("text/event-stream")),
             (CACHE_CONTROL, HeaderValue::from_static("no-store")),
@@ -126,7 +137,7 @@ impl Watch {
         first: Stretch,
         mut stretches: Receiver<Arc<Stretch>>,
     ) -> Result<()> {
-        self.send(events::progress(self.position)).await?;
+        self.send(self.progress()).await?;
         self.tell(&first).await?;
         drop(first);
         loop {
@@ -155,16 +166,20 @@ impl Watch {
         let mut piece = Vec::new();
         let new = stretch.changes.partition_point(|change| change.version <= self.position);
         for commit in stretch.changes[new..].chunk_by(|one, next| one.version == next.version) {
-            events::commit(&mut piece, commit, &self.prefix);
+            events::commit(&mut piece, commit, &self.prefix, self.offset);
             if piece.len() > PIECE_BYTES {
                 self.send(std::mem::take(&mut piece)).await?;
             }
         }
         self.position = self.position.max(Version::end_of(stretch.to));
         if piece.is_empty() && self.sent_at.elapsed() >= QUIET_TIME {
-            piece = events::progress(self.position);
+            piece = self.progress();
         }
         if piece.is_empty() { Ok(()) } else { self.send(piece).await }
+    }
+
+    fn progress(&self) -> Vec<u8> {
+        events::progress(self.offset.to_public(self.position))
     }
 
     /// Nothing is sent under a token that has been revoked.
