@@ -7,7 +7,7 @@ use atoll_store::Wal;
 use serde::{Deserialize, Serialize};
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 const FORMAT: u32 = 3;
@@ -108,7 +108,21 @@ impl Folder {
         let has_checkpoint = fs::metadata(path.join(CHECKPOINT)).is_ok_and(|file| file.len() > 0);
         let is_whole = !folder.identity.has_storage || (has_log && has_checkpoint);
         ensure!(is_whole, "{shown} has lost its {LOG} or its {CHECKPOINT}. {ADVICE}");
+        if let Err(error) = folder.make_private() {
+            tracing::warn!("cannot keep other users from reading the data in {shown}: {error}");
+        }
         Ok(folder)
+    }
+
+    /// The folder itself may be the operator's, with any mode. So what holds tenants' data is closed
+    /// to other users by its own mode.
+    fn make_private(&self) -> io::Result<()> {
+        let restrict = |name: &str, mode: u32| {
+            fs::set_permissions(self.path(name), fs::Permissions::from_mode(mode))
+        };
+        DirBuilder::new().recursive(true).mode(0o700).create(self.path(LOG))?;
+        restrict(LOG, 0o700)?;
+        if self.path(CHECKPOINT).exists() { restrict(CHECKPOINT, 0o600) } else { Ok(()) }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {

@@ -10,7 +10,7 @@ use super::pace;
 use redb::{BackendError, StorageBackend};
 use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
 const PAGE_BYTES: usize = 4_096;
@@ -36,7 +36,8 @@ fn span(offset: u64, length: usize) -> (u64, usize, usize) {
 
 impl Pages {
     pub fn open(path: &Path) -> io::Result<Self> {
-        File::options().read(true).write(true).create(true).truncate(false).open(path).map(Self)
+        let mut options = File::options();
+        options.read(true).write(true).create(true).truncate(false).mode(0o600).open(path).map(Self)
     }
 
     /// Pages that have never been written are zeros, and pass only if `may_be_blank`.
