@@ -1,10 +1,24 @@
-//! Folders of backups: `FOLDER/TENANT/SPACE/TIME.atoll`, and `TIME-auto.atoll` if it was scheduled.
+//! Folders of backups: `FOLDER/TENANT/SPACE/TIME.atoll`, and for those that are scheduled
+//! `FOLDER/TENANT/SPACE/id=IDENTITY/TIME-auto.atoll`.
+//!
+//! The schedule lists and prunes only the folder of one identity. So no space can push out the backups
+//! of another that has had its name, in this cluster or any other.
 
 use crate::{Location, Source};
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
+use atoll_model::SpaceIdentity;
 use object_store::ObjectStoreExt;
 use object_store::path::Path;
 use std::time::{Duration, UNIX_EPOCH};
+
+/// Ends the name of each backup that Atoll names.
+pub(crate) const SUFFIX: &str = ".atoll";
+/// Starts the name of an identity's folder. No tenant or space can have such a name.
+const IDENTITY_PREFIX: &str = "id=";
+
+pub(crate) fn is_identity_folder(name: &str) -> bool {
+    name.starts_with(IDENTITY_PREFIX)
+}
 
 /// What the name of a backup in a folder says. The order is that of time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -20,7 +34,11 @@ impl Stamp {
     fn name(self) -> String {
         let time = UNIX_EPOCH + Duration::from_millis(self.time_ms);
         let time = humantime::format_rfc3339_millis(time).to_string().replace(':', "-");
-        format!("{time}{}.atoll", if self.is_scheduled { "-auto" } else { "" })
+        format!("{time}{}{SUFFIX}", if self.is_scheduled { "-auto" } else { "" })
+    }
+
+    pub(crate) fn of(file: &Source) -> Option<Self> {
+        Self::parse(file.name())
     }
 
     /// Takes only what [`Self::name`] gives, so that no other file passes for ours.
@@ -29,7 +47,7 @@ impl Stamp {
         let (day, clock) = time.split_once('T')?;
         let text = format!("{day}T{}Z", clock.replace('-', ":"));
         let time = humantime::parse_rfc3339(&text).ok()?.duration_since(UNIX_EPOCH).ok()?;
-        let stamp = Self { time_ms: time.as_millis() as u64, is_scheduled: rest != ".atoll" };
+        let stamp = Self { time_ms: time.as_millis() as u64, is_scheduled: rest != SUFFIX };
         (stamp.name() == name).then_some(stamp)
     }
 }
@@ -40,6 +58,11 @@ impl Location {
         space.split('/').fold(self.clone(), |folder, name| folder.child(name, true))
     }
 
+    /// The folder within a space's for the scheduled backups of one identity.
+    pub fn folder_of_identity(&self, identity: SpaceIdentity) -> Self {
+        self.child(&format!("{IDENTITY_PREFIX}{identity}"), true)
+    }
+
     /// The backup in it that has this stamp.
     pub fn file(&self, stamp: Stamp) -> Self {
         self.child(&stamp.name(), false)
@@ -47,7 +70,9 @@ impl Location {
 
     /// The backups in it, the oldest first.
     pub async fn stamps(&self) -> Result<Vec<Stamp>> {
-        Ok(self.list().await?.0)
+        let mut stamps: Vec<_> = self.list().await?.0.iter().filter_map(Stamp::of).collect();
+        stamps.sort_unstable();
+        Ok(stamps)
     }
 
     /// Deletes the backup in it that has this stamp, if it is there.
@@ -60,7 +85,7 @@ impl Location {
     }
 
     /// Deletes what nodes that died have left in a local folder of scheduled backups begun before
-    /// `time_ms`. The library writes to `NAME#NUMBER`, and neither lists nor deletes such files.
+    /// `time_ms`. Those are named `NAME#NUMBER`, and the library neither lists nor deletes them.
     pub async fn delete_unfinished(&self, time_ms: u64) -> Result<()> {
         let Some(folder) = self.local_path() else { return Ok(()) };
         let is_stale = |name: &str| {
@@ -80,45 +105,17 @@ impl Location {
         sweep.await.with_context(|| format!("cannot delete unfinished backups in {self}"))
     }
 
-    /// Opens this file, or the newest backup in this folder. Among the folders of tenants and then
-    /// of spaces, it takes the one that `space` names, or else the only one.
-    pub async fn find(&self, space: &str) -> Result<Source> {
-        if !self.is_folder
-            && let Some(source) = Source::open(self).await?
-        {
-            return Ok(source);
-        }
-        let (tenant, name) = space.split_once('/').unwrap_or_default();
-        let mut folder = self.clone();
-        for depth in 0..3 {
-            let (stamps, folders) = folder.list().await?;
-            if let Some(&newest) = stamps.last() {
-                let file = folder.file(newest);
-                return Source::open(&file).await?.with_context(|| format!("{file} is gone"));
-            }
-            let wanted = if depth == 0 { &[tenant, name][..] } else { &[name][..] };
-            let named = wanted.iter().find_map(|name| folders.iter().find(|it| it == name));
-            folder = match (named, folders.as_slice()) {
-                (Some(child), _) | (None, [child]) => folder.child(child, true),
-                (None, []) => break,
-                (None, [one, other, ..]) => bail!(
-                    "{folder} has no backup of {space}, but folders such as {one:?} and {other:?}; \
-                     add the one to restore from to the URL"
-                ),
-            };
-        }
-        bail!("there is no backup at {self}")
-    }
-
-    /// The backups in it, in order, and the names of its folders.
-    async fn list(&self) -> Result<(Vec<Stamp>, Vec<String>)> {
+    /// The files in it, and the names of its folders.
+    pub(crate) async fn list(&self) -> Result<(Vec<Source>, Vec<String>)> {
         let listed = self.store.list_with_delimiter(Some(&self.path)).await;
         let listed = listed.map_err(|error| self.failed("list", error))?;
-        let files = listed.objects.iter().filter_map(|file| file.location.filename());
-        let mut stamps: Vec<_> = files.filter_map(Stamp::parse).collect();
-        stamps.sort_unstable();
+        let files = listed.objects.into_iter().map(|file| {
+            let mut location = self.clone();
+            (location.path, location.is_folder) = (file.location, false);
+            Source::new(location, file.size)
+        });
         let folders = listed.common_prefixes.iter().filter_map(Path::filename);
-        Ok((stamps, folders.map(str::to_owned).collect()))
+        Ok((files.collect(), folders.map(str::to_owned).collect()))
     }
 }
 

@@ -8,11 +8,15 @@ mod cell;
 mod connector;
 mod folder;
 pub mod format;
+mod local;
 mod location;
+mod multipart;
 mod s3;
+mod search;
 mod transfer;
 
 pub use cell::check_cell;
 pub use folder::Stamp;
 pub use location::Location;
+pub use search::{Candidate, Findings};
 pub use transfer::{Sink, Source};

@@ -1,80 +1,59 @@
 //! Writes and reads one file, in bounded memory.
 
 use crate::Location;
-use anyhow::{Result, ensure};
+use crate::local::PrivateFile;
+use crate::multipart::Multipart;
+use anyhow::{Result, anyhow};
+use atoll_model::backup::Header;
 use bytes::Bytes;
-use object_store::{MultipartUpload, ObjectStoreExt};
+use object_store::ObjectStoreExt;
 
-/// S3 takes 10,000 parts. They double after each thousand, up to 256 MiB, so a file may have 1.4 TiB.
-const FIRST_PART_BYTES: usize = 8 << 20;
-const PARTS_PER_SIZE: usize = 1_000;
-const MAX_DOUBLINGS: usize = 5;
-const MAX_PARTS: usize = 10_000;
 const RANGE_BYTES: u64 = 4 << 20;
 
-/// A file on its way to a location. It appears, in place of any other, only when it is finished.
-pub struct Sink {
-    location: Location,
-    buffer: Vec<u8>,
-    /// A file that is smaller than a part needs none.
-    upload: Option<Box<dyn MultipartUpload>>,
-    parts: usize,
+/// A backup on its way to a location. It appears, in place of any other file, only when it is finished.
+pub struct Sink(Target);
+
+enum Target {
+    Local(Location, PrivateFile),
+    Bucket(Multipart),
+}
+
+fn unwritable(location: &Location, error: std::io::Error) -> anyhow::Error {
+    anyhow!("cannot write {location}: {error}")
 }
 
 impl Sink {
-    /// Sends nothing yet.
-    pub fn new(location: Location) -> Self {
-        Self { location, buffer: Vec::new(), upload: None, parts: 0 }
+    /// For the backup that starts with `header`. It writes nothing yet, not even that.
+    pub fn new(location: Location, header: &Header) -> Result<Self> {
+        if location.local_path().is_none() {
+            return Ok(Self(Target::Bucket(Multipart::new(location, header.space_bytes))));
+        }
+        let file = PrivateFile::new(&location.path).map_err(|it| location.failed("write", it))?;
+        Ok(Self(Target::Local(location, file)))
     }
 
     /// Adds bytes.
-    pub async fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
-        while !bytes.is_empty() {
-            let part_bytes = FIRST_PART_BYTES << (self.parts / PARTS_PER_SIZE).min(MAX_DOUBLINGS);
-            if self.buffer.len() == part_bytes {
-                self.send_part().await?;
-                continue;
-            }
-            let fitting;
-            (fitting, bytes) = bytes.split_at(bytes.len().min(part_bytes - self.buffer.len()));
-            self.buffer.extend_from_slice(fitting);
+    pub async fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        match &mut self.0 {
+            Target::Local(at, file) => file.write(bytes).await.map_err(|it| unwritable(at, it)),
+            Target::Bucket(upload) => upload.write(bytes).await,
         }
-        Ok(())
     }
 
     /// Makes the file appear, and waits until it is stored safely.
     pub async fn finish(&mut self) -> Result<()> {
-        if self.upload.is_some() {
-            self.send_part().await?;
+        match &mut self.0 {
+            Target::Local(at, file) => file.finish().await.map_err(|it| unwritable(at, it)),
+            Target::Bucket(upload) => upload.finish().await,
         }
-        let Location { store, path, .. } = &self.location;
-        let stored = match &mut self.upload {
-            Some(upload) => upload.complete().await,
-            None => store.put(path, std::mem::take(&mut self.buffer).into()).await,
-        };
-        stored.map_err(|error| self.location.failed("write", error))?;
-        self.upload = None;
-        Ok(())
     }
 
-    /// Deletes what has been sent, unless it is finished. S3 would keep and bill the parts.
+    /// Deletes what has been written, unless it is finished.
     pub async fn close(self) {
-        if let Some(mut upload) = self.upload {
-            _ = upload.abort().await;
+        match self.0 {
+            Target::Local(_, file) => file.close().await,
+            Target::Bucket(upload) => upload.close().await,
         }
-    }
-
-    async fn send_part(&mut self) -> Result<()> {
-        let location = &self.location;
-        ensure!(self.parts < MAX_PARTS, "{location} would have over {MAX_PARTS} parts");
-        let failed = |error| location.failed("write", error);
-        let upload = match self.upload.take() {
-            Some(upload) => upload,
-            None => location.store.put_multipart(&location.path).await.map_err(failed)?,
-        };
-        self.parts += 1;
-        let part = std::mem::take(&mut self.buffer).into();
-        self.upload.insert(upload).put_part(part).await.map_err(failed)
     }
 }
 
@@ -86,10 +65,14 @@ pub struct Source {
 }
 
 impl Source {
+    pub(crate) fn new(location: Location, size: u64) -> Self {
+        Self { location, size, offset: 0 }
+    }
+
     /// `None` if there is no such file.
     pub(crate) async fn open(location: &Location) -> Result<Option<Self>> {
         match location.store.head(&location.path).await {
-            Ok(found) => Ok(Some(Self { location: location.clone(), size: found.size, offset: 0 })),
+            Ok(found) => Ok(Some(Self::new(location.clone(), found.size))),
             Err(object_store::Error::NotFound { .. }) => Ok(None),
             Err(error) => Err(location.failed("read", error)),
         }
@@ -100,6 +83,10 @@ impl Source {
         &self.location
     }
 
+    pub(crate) fn name(&self) -> &str {
+        self.location.path.filename().unwrap_or_default()
+    }
+
     /// The file's length in bytes.
     pub fn size(&self) -> u64 {
         self.size
@@ -107,12 +94,18 @@ impl Source {
 
     /// The next bytes, or `None` at the end.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>> {
-        let range = self.offset..self.size.min(self.offset + RANGE_BYTES);
+        let chunk = self.read(self.offset, RANGE_BYTES).await?;
+        self.offset += chunk.len() as u64;
+        Ok(Some(chunk).filter(|chunk| !chunk.is_empty()))
+    }
+
+    /// Up to `length` bytes from `offset` on.
+    pub(crate) async fn read(&self, offset: u64, length: u64) -> Result<Bytes> {
+        let range = offset..self.size.min(offset + length);
         if range.is_empty() {
-            return Ok(None);
+            return Ok(Bytes::new());
         }
-        self.offset = range.end;
         let read = self.location.store.get_range(&self.location.path, range).await;
-        read.map(Some).map_err(|error| self.location.failed("read", error))
+        read.map_err(|error| self.location.failed("read", error))
     }
 }

@@ -1,13 +1,15 @@
 //! `atoll backup` and `restore`. The bytes pass through this process, which reads and writes the URL
 //! with the rights of its own user. No node learns of the URL.
 
-use crate::output::{Output, escape, progress, size};
+use crate::output::{Output, escape, note, progress, size, time};
 use crate::space::NAME;
+use crate::table::{or_dash, table};
 use anyhow::{Result, anyhow};
-use atoll_backup::format::Reader;
-use atoll_backup::{Location, Sink, Source, Stamp};
+use atoll_backup::format::{Frame, Reader};
+use atoll_backup::{Candidate, Findings, Location, Sink, Source, Stamp};
 use atoll_client::local::interrupted;
-use atoll_client::{Client, Space, Upload};
+use atoll_client::{Client, Upload};
+use atoll_model::backup::Header;
 use indicatif::ProgressBar;
 use serde_json::json;
 use std::time::UNIX_EPOCH;
@@ -33,9 +35,11 @@ impl Backup {
             file = file.folder_of(&self.space).file(Stamp { time_ms, is_scheduled: false });
         }
         let bar = progress(output, "{binary_bytes} at {binary_bytes_per_sec}", 0)?;
-        let (mut sink, interrupt) = (Sink::new(file.clone()), interrupted()?);
+        let mut download = Download { backup: space.backup().await?, reader: Reader::default() };
+        let (header, start) = download.header().await?;
+        let (mut sink, interrupt) = (Sink::new(file.clone(), &header)?, interrupted()?);
         let copied = tokio::select! {
-            copied = copy(&space, &mut sink, &bar) => copied,
+            copied = download.copy(start, &mut sink, &bar) => copied,
             () = interrupt => Err(anyhow!("the backup was interrupted")),
         };
         sink.close().await;
@@ -48,17 +52,48 @@ impl Backup {
     }
 }
 
-/// Checks the bytes on their way, so that only a whole backup becomes a file.
-async fn copy(space: &Space, sink: &mut Sink, bar: &ProgressBar) -> Result<()> {
-    let (mut backup, mut reader) = (space.backup().await?, Reader::default());
-    while let Some(chunk) = backup.chunk().await? {
-        reader.push(&chunk);
-        while reader.poll().map_err(|error| anyhow!(error.message))?.is_some() {}
-        sink.write(&chunk).await?;
-        bar.inc(chunk.len() as u64);
+/// A backup whose bytes are checked on their way, so that only a whole one becomes a file.
+struct Download {
+    backup: atoll_client::Backup,
+    reader: Reader,
+}
+
+impl Download {
+    /// The header, and all the bytes that were read to get it.
+    async fn header(&mut self) -> Result<(Header, Vec<u8>)> {
+        let mut start = Vec::new();
+        while let Some(chunk) = self.backup.chunk().await? {
+            start.extend_from_slice(&chunk);
+            if let Some(header) = self.check(&chunk)? {
+                return Ok((header, start));
+            }
+        }
+        Err(anyhow!("the node's reply ended before the backup began; try again"))
     }
-    reader.finish().map_err(|error| anyhow!(error.message))?;
-    sink.finish().await
+
+    async fn copy(&mut self, start: Vec<u8>, sink: &mut Sink, bar: &ProgressBar) -> Result<()> {
+        sink.write(&start).await?;
+        bar.inc(start.len() as u64);
+        while let Some(chunk) = self.backup.chunk().await? {
+            self.check(&chunk)?;
+            sink.write(&chunk).await?;
+            bar.inc(chunk.len() as u64);
+        }
+        self.reader.finish().map_err(|error| anyhow!(error.message))?;
+        sink.finish().await
+    }
+
+    /// Gives the header, if it ends in this chunk.
+    fn check(&mut self, chunk: &[u8]) -> Result<Option<Header>> {
+        self.reader.push(chunk);
+        let mut found = None;
+        while let Some(frame) = self.reader.poll().map_err(|error| anyhow!(error.message))? {
+            if let Frame::Header(header) = frame {
+                found = Some(header);
+            }
+        }
+        Ok(found)
+    }
 }
 
 #[derive(clap::Args)]
@@ -69,12 +104,25 @@ pub struct Restore {
     /// file:///PATH or s3://BUCKET/PATH. Of a folder, the newest backup is taken
     #[arg(value_name = "URL")]
     source: String,
+    /// Only list the backups that it would choose from, the newest first
+    #[arg(long)]
+    list: bool,
 }
 
 impl Restore {
     pub async fn run(self, client: &Client, output: Output) -> Result<()> {
         let space = client.space(&self.space)?;
-        let source = Location::parse(&self.source)?.find(&self.space).await?;
+        let Findings { mut backups, warnings } =
+            Location::parse(&self.source)?.find(&self.space).await?;
+        warnings.iter().for_each(|warning| note(&format!("warning: {warning}")));
+        if self.list {
+            return list(&backups, output);
+        }
+        let newest = backups.remove(0);
+        if !output.json && backups.iter().any(|older| older.identity() != newest.identity()) {
+            note("There are also backups of an earlier space of that name. --list shows them.");
+        }
+        let source = newest.source;
         let url = source.location().to_string();
         let bar = progress(output, "{bar} {binary_bytes} of {binary_total_bytes}", source.size())?;
         let (reader, writer) = tokio::io::duplex(AHEAD_BYTES);
@@ -87,15 +135,38 @@ impl Restore {
         shown["url"] = url.as_str().into();
         output.show(&shown, || {
             escape(&format!(
-                "restored {} from {url}, a backup of {} (objects: {}, modules: {}, size: {})",
+                "restored {} from {url}, a backup of {} at {} (objects: {}, modules: {}, size: {})",
                 self.space,
                 restored.source,
+                time(restored.started_at_ms),
                 restored.objects,
                 restored.modules.len(),
                 size(restored.bytes)
             ))
         })
     }
+}
+
+fn list(backups: &[Candidate], output: Output) -> Result<()> {
+    let url = |backup: &Candidate| backup.source.location().to_string();
+    let describe = |it: &Candidate| {
+        json!({
+            "url": url(it), "source": it.space(), "identity": it.identity(),
+            "started_at_ms": it.time_ms, "bytes": it.source.size(),
+        })
+    };
+    let row = |it: &Candidate| {
+        [
+            time(it.time_ms),
+            or_dash(it.space()),
+            or_dash(it.identity()),
+            size(it.source.size()),
+            url(it),
+        ]
+    };
+    output.show(&json!({"backups": Vec::from_iter(backups.iter().map(describe))}), || {
+        table(["TIME", "SPACE", "IDENTITY", "SIZE", "URL"], backups.iter().map(row))
+    })
 }
 
 /// Stops quietly if the request has ended, as that has its own error to tell.

@@ -4,7 +4,7 @@ use crate::api::{Space, SpaceOptions};
 use serde::{Deserialize, Serialize};
 
 /// What a backup says of itself.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
     /// The space that it was made of, as `TENANT/SPACE`.
     pub source: String,
@@ -12,6 +12,12 @@ pub struct Header {
     pub started_at_ms: u64,
     /// The options of that space.
     pub options: SpaceOptions,
+    /// The identity of that space.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub identity: Option<String>,
+    /// About how much that space held when the backup was begun, if the cluster knew.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub space_bytes: Option<u64>,
 }
 
 /// The reply to `POST S/restore`.

@@ -32,6 +32,8 @@ pub const FRAME_BYTES: usize = 1 << 20;
 const FRAME_CELLS: usize = 4_096;
 /// The most that a header or a failure holds.
 const NOTE_BYTES: usize = 4 << 10;
+/// The header lies within this much of the start.
+pub const START_BYTES: u64 = 2 * NOTE_BYTES as u64;
 
 /// Cells in order of their keys, each with its bytes, or `None` if it is to be deleted.
 pub type Cells = Vec<(CellKey, Option<Vec<u8>>)>;

@@ -7,7 +7,7 @@ use atoll_model::{Code, Limits, Result};
 use fastrand::Rng;
 
 fn header() -> Header {
-    Header { source: "acme/shop".into(), started_at_ms: 7, options: Default::default() }
+    Header { source: "acme/shop".into(), started_at_ms: 7, ..Header::default() }
 }
 
 fn noise(rng: &mut Rng, length: usize) -> Vec<u8> {

@@ -2,6 +2,8 @@
 //!
 //! A test drops one bed before it starts the next, as only a few may exist at once.
 
+mod folders;
+mod histories;
 mod refusals;
 mod s3;
 
@@ -129,7 +131,7 @@ async fn modules_large_objects_expiry_ids_and_options_are_restored_on_more_nodes
     let bed = Bed::single().await;
     let (door, large) = (bed.door(0), noise(1, 2 * MIB + 5));
     let options = json!({"regions": 4, "replication": "invalidate", "isolation": "fresh"});
-    let space = door.put("", options.to_string()).await.expect(200).json();
+    let mut space = door.put("", options.to_string()).await.expect(200).json();
     bed.deploy("probe").await;
     let module = door.get("modules/probe").await.expect(200).json();
     door.write("large", noise(2, 3 * MIB / 2)).await;
@@ -146,6 +148,8 @@ async fn modules_large_objects_expiry_ids_and_options_are_restored_on_more_nodes
 
     let bed = vacant(3).await;
     let restored = restore(&bed.door(1), SPACE, file).await.expect(201).json();
+    assert_ne!(restored["space"]["identity"], space["identity"]);
+    space["identity"] = restored["space"]["identity"].clone();
     assert_eq!(restored["space"], space);
     assert_eq!((&restored["source"], &restored["objects"]), (&json!(SPACE), &json!(5)));
     let door = bed.door(2);
@@ -210,32 +214,20 @@ async fn only_an_owner_backs_up_and_restores_and_only_within_its_tenant_and_quot
 #[tokio::test]
 async fn the_schedule_keeps_its_newest_backups_and_deletes_nothing_else() {
     let folder = tempfile::tempdir().unwrap();
-    let (url, ours) = (url_of(folder.path()), folder.path().join(SPACE));
+    let url = url_of(folder.path());
+    let settings = [("backup_url", url.as_str()), ("backup_interval", "1s"), ("backup_keep", "2")];
+    let bed = Bed::start(3, &settings).await;
+    let identity = histories::identity(&bed.door(0)).await;
+    let ours = folder.path().join(format!("{SPACE}/id={identity}"));
     fs::create_dir_all(&ours).unwrap();
     let spared = ["2001-01-01T00-00-00.000Z.atoll", "notes.txt"];
     let unfinished = "2001-01-01T00-00-00.000Z-auto.atoll#1";
     for name in [spared[0], spared[1], unfinished] {
         fs::write(ours.join(name), "old").unwrap();
     }
-    let scheduled = || {
-        let names = fs::read_dir(&ours).unwrap().map(|entry| entry.unwrap().file_name());
-        let names = names.map(|name| name.into_string().unwrap());
-        names.filter(|name| name.ends_with("-auto.atoll")).collect::<BTreeSet<_>>()
-    };
 
-    let settings = [("backup_url", url.as_str()), ("backup_interval", "1s"), ("backup_keep", "2")];
-    let bed = Bed::start(3, &settings).await;
     bed.door(0).write("key", "value").await;
-    let earlier = eventually(async || {
-        let names = scheduled();
-        holds(!names.is_empty(), "there is no backup").map(|()| names)
-    })
-    .await;
-    eventually(async || {
-        let names = scheduled();
-        holds(names.len() == 2 && names.is_disjoint(&earlier), names)
-    })
-    .await;
+    folders::await_turnover(&ours).await;
     assert!(spared.iter().all(|name| ours.join(name).exists()) && !ours.join(unfinished).exists());
 
     let restored = bed.shell().run(&format!("restore acme/copy {url} --json")).await.json();

@@ -2,7 +2,8 @@
 //!
 //! Time is cut into periods of `backup_interval`. In each, the leader of a lane backs up those of its
 //! spaces that have no scheduled backup of that period yet. The destination is the only record of
-//! what is done, so a new leader, or a node that restarts, carries on.
+//! what is done, so a new leader, or a node that restarts, carries on. Each space has a folder of its own
+//! there, named by its identity.
 
 use super::Export;
 use crate::Settings;
@@ -11,7 +12,7 @@ use ahash::AHashMap;
 use anyhow::Result;
 use atoll_backup::{Location, Sink, Stamp};
 use atoll_cluster::SpaceRef;
-use atoll_model::SpaceId;
+use atoll_model::{SpaceId, SpaceIdentity};
 use atoll_txn::Cluster;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -66,8 +67,8 @@ impl Schedule {
             tokio::time::sleep(POLL_TIME).await;
             let mut earlier = std::mem::take(&mut tries);
             let spaces = self.led_spaces();
-            tries.extend(spaces.iter().filter_map(|space| earlier.remove_entry(&space.id)));
-            for space in spaces {
+            tries.extend(spaces.iter().filter_map(|(space, _)| earlier.remove_entry(&space.id)));
+            for (space, identity) in spaces {
                 let now_ms = self.now_ms();
                 let period = now_ms / self.interval_ms;
                 let is_due = tries.get(&space.id).is_none_or(|last| {
@@ -75,7 +76,8 @@ impl Schedule {
                         || last.failed_at_ms.is_some_and(|at_ms| now_ms >= at_ms + RETRY_MS)
                 });
                 if is_due {
-                    let failed_at_ms = (!self.attend(space, now_ms).await).then(|| self.now_ms());
+                    let is_well = self.attend(space, identity, now_ms).await;
+                    let failed_at_ms = (!is_well).then(|| self.now_ms());
                     tries.insert(space.id, Try { period, failed_at_ms });
                 }
             }
@@ -88,22 +90,23 @@ impl Schedule {
         self.cluster.lock().now().wall_ms
     }
 
-    /// Cache spaces are in no lane.
-    fn led_spaces(&self) -> Vec<SpaceRef> {
+    /// Cache spaces are in no lane. A space that has no identity gets one in a moment.
+    fn led_spaces(&self) -> Vec<(SpaceRef, SpaceIdentity)> {
         let mut node = self.cluster.lock();
         let (me, mut lanes) = (node.id(), Vec::from_iter(node.catalog().lanes.keys().copied()));
         lanes.retain(|&lane| node.leader_of(lane).is_some_and(|(leader, _)| leader == me));
         let spaces = node.catalog().spaces.iter();
         let led = spaces.filter(|(_, space)| lanes.contains(&space.lane) && !space.is_staging());
-        led.map(|(&id, space)| SpaceRef { id, lane: space.lane }).collect()
+        led.filter_map(|(&id, it)| Some((SpaceRef { id, lane: it.lane }, it.identity?))).collect()
     }
 
     /// Says whether all is well.
-    async fn attend(&self, space: SpaceRef, now_ms: u64) -> bool {
+    async fn attend(&self, space: SpaceRef, identity: SpaceIdentity, now_ms: u64) -> bool {
         let label = || self.cluster.lock().catalog().label(space.id);
         let Some(name) = label() else { return true };
         let stamp = Stamp { time_ms: now_ms, is_scheduled: true };
-        match self.back_up(space, &self.destination.folder_of(&name), stamp).await {
+        let folder = self.destination.folder_of(&name).folder_of_identity(identity);
+        match self.back_up(space, &folder, stamp).await {
             // It is no failure that a space was deleted meanwhile.
             Err(error) if label().is_some() => {
                 FAILURES.add(1);
@@ -117,8 +120,9 @@ impl Schedule {
     /// Old backups go only once the period has its own, so failures never use up the good ones.
     async fn back_up(&self, space: SpaceRef, folder: &Location, stamp: Stamp) -> Result<()> {
         if !self.is_done(folder, stamp).await? {
-            let mut sink = Sink::new(folder.file(stamp));
-            let written = self.write(space, folder, stamp, &mut sink).await;
+            let export = Export::start(&self.cluster, space).await?;
+            let mut sink = Sink::new(folder.file(stamp), &export.header)?;
+            let written = self.write(export, folder, stamp, &mut sink).await;
             sink.close().await;
             written?;
         }
@@ -134,12 +138,12 @@ impl Schedule {
 
     async fn write(
         &self,
-        space: SpaceRef,
+        mut export: Export,
         folder: &Location,
         stamp: Stamp,
         sink: &mut Sink,
     ) -> Result<()> {
-        let (mut export, mut bytes) = (Export::start(&self.cluster, space).await?, 0);
+        let mut bytes = 0;
         while let Some(piece) = export.next().await? {
             sink.write(&piece).await?;
             bytes += piece.len();

@@ -40,7 +40,7 @@ async fn backed_up() -> (Bed, Bytes) {
 
 /// A file whose checksums and digest are right, whatever it holds.
 fn forge(options: SpaceOptions, frames: Vec<Cells>) -> Vec<u8> {
-    let header = Header { source: SPACE.into(), started_at_ms: 0, options };
+    let header = Header { source: SPACE.into(), options, ..Header::default() };
     let (mut writer, mut file) = Writer::start(&header);
     for cells in frames {
         file.extend(writer.cells(cells).unwrap());
