@@ -1,9 +1,9 @@
 //! Spaces' identities, and the versions that go with them.
 
 use crate::{Stage, TIMINGS, set};
-use atoll_cluster::catalog::Command;
+use atoll_cluster::catalog::{Catalog, Command};
 use atoll_cluster::{Config, SpaceRef};
-use atoll_model::{LaneId, SpaceIdentity, Version};
+use atoll_model::{NodeId, SpaceIdentity, Version};
 use atoll_sim::{Fate, Operation, Sim};
 
 /// Waits until every running node has an identity for each space, and gives them if they agree.
@@ -34,7 +34,8 @@ fn all_nodes_agree_on_lasting_identities_for_spaces_that_were_logged_without() {
             }
             sim.insist(command).unwrap();
         }
-        sim.world.crash(sim.leader(LaneId::COORDINATOR).unwrap());
+        // The founder leads the coordinator, so another has to finish what it has begun.
+        sim.world.crash(Catalog::FOUNDER);
         let identities = agreed_identities(&mut sim, 2);
 
         sim.world.nodes().into_iter().for_each(|node| sim.world.crash(node));
@@ -58,7 +59,7 @@ fn no_version_of_one_space_lies_among_those_of_another() {
             Fate::Done(version, _) => version,
             fate => panic!("{fate:?}"),
         };
-        (1..=3).map(atoll_model::NodeId).map(write).collect()
+        (1..=3).map(NodeId).map(write).collect()
     };
     let [one, other] = spaces.map(write_through_each_node);
     assert!(one.is_sorted() && other.is_sorted(), "{one:?} {other:?}");
