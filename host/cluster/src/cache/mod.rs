@@ -229,6 +229,10 @@ impl Caches {
         vitals.moved_out += self.filler.moved_out;
     }
 
+    pub fn evictions(&self, space: SpaceId) -> u64 {
+        self.regions.items.evictions(space)
+    }
+
     /// Whether it holds a region that would wait for its lease to end if it stopped now.
     pub fn has_peers(&self) -> bool {
         self.regions.links().any(|(_, link)| link.fill.is_none() && !link.peers.is_empty())

@@ -21,6 +21,7 @@ use crate::message::{Answer, Follow, LaneReport, Marks, Message, Opening, Progre
 use crate::pins::{Leases, Pins};
 use crate::transaction::Promise;
 use crate::{Commit, CommitId, Later, Outcome, ReadSet, SessionId, Snapshot, SpaceRef, Table};
+use atoll_model::item::Size;
 use atoll_model::{Code, Error, LaneId, NodeId, Result, SpaceId, Version, api};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -489,6 +490,16 @@ impl Leader {
             Some(api::PlacedSpace { name: catalog.label(space)?, regions: regions.collect() })
         });
         placed.collect()
+    }
+
+    /// One copy of a space, if the holders of all its regions have reported.
+    pub fn size_of(&self, replica: &Replica, space: SpaceId) -> Option<Size> {
+        let mut size = Size::default();
+        for region in &replica.state.tables.get(&space)?.regions {
+            let usage = self.feeds.usage(space, region.prefix, region.holder_nodes())?;
+            size += Size { items: usage.objects, bytes: usage.bytes };
+        }
+        Some(size)
     }
 
     fn floor(&mut self, cx: &Context, replica: &Replica) -> Version {

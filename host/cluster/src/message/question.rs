@@ -39,6 +39,8 @@ pub enum Question {
     /// The changes of a space's objects in the entries after `after`, or as many as fit. With `None`
     /// the answer only says where the log stands. If it `may_wait`, it waits a while for any.
     Events { space: SpaceId, after: Option<u64>, may_wait: bool },
+    /// The objects and bytes of a space, as its holders last reported them.
+    Size(SpaceId),
 }
 
 /// What a leader needs to know to give another node a snapshot.
@@ -70,6 +72,8 @@ pub enum Answer {
     Usage(BTreeMap<TenantId, TenantUsage>),
     /// To `Changes` and `Events`: those up to the entry `to`, in order.
     Changes { to: u64, changes: Vec<Change> },
+    /// To `Size`. There is none until every region has been reported.
+    Size(Option<Size>),
 }
 
 /// What a tenant uses in the whole cluster, counting one copy.

@@ -209,6 +209,10 @@ impl Node {
             Message::Ask { id, question: Question::Events { space, after, may_wait }, .. } => {
                 leader.ask_events(cx, replica, (from, id), (space, after, may_wait));
             }
+            Message::Ask { id, question: Question::Size(space), .. } => {
+                let answer = Ok(Answer::Size(leader.size_of(replica, space)));
+                cx.send(from, Message::Answer { lane, id, answer });
+            }
             Message::Ask { id, question: Question::Layout, .. } => {
                 let answer = Ok(Answer::Layout(leader.layout(replica, catalog)));
                 cx.send(from, Message::Answer { lane, id, answer });

@@ -32,6 +32,11 @@ impl Node {
         self.cx.bytes_sent.get(&space).copied().unwrap_or(0)
     }
 
+    /// How many items of a cache space this node has evicted to make room.
+    pub fn evictions(&self, space: SpaceId) -> u64 {
+        self.caches.evictions(space)
+    }
+
     /// The cluster as this node alone knows it, for when the coordinator cannot be asked.
     pub fn local_status(&self) -> api::Cluster {
         coordinator::describe(&self.cx, self.catalog(), None)

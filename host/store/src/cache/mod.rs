@@ -87,6 +87,7 @@ pub struct Cache {
     discarded: Vec<(u32, usize)>,
     spaces: BTreeMap<SpaceId, Box<[u32; REGIONS]>>,
     owners: BTreeMap<TenantId, Owner>,
+    evictions: BTreeMap<SpaceId, u64>,
     /// The tenant without a quota that had the most when it was last looked for.
     largest: Option<TenantId>,
     index_bytes: usize,
@@ -117,6 +118,7 @@ impl Cache {
             discarded: Vec::new(),
             spaces: BTreeMap::new(),
             owners: BTreeMap::new(),
+            evictions: BTreeMap::new(),
             largest: None,
             index_bytes: 0,
             limit: limit.min(records::MAX_BYTES),
@@ -235,6 +237,11 @@ impl Cache {
         sizes
     }
 
+    /// How many of a space's items have been evicted to make room.
+    pub fn evictions(&self, space: SpaceId) -> u64 {
+        self.evictions.get(&space).copied().unwrap_or_default()
+    }
+
     /// The spaces that it has, or has had, items of.
     pub fn spaces(&self) -> Vec<SpaceId> {
         self.spaces.keys().copied().collect()
@@ -255,6 +262,7 @@ impl Cache {
     pub fn discard_space(&mut self, space: SpaceId) {
         (0..=u8::MAX).for_each(|region| self.discard(space, region));
         self.spaces.remove(&space);
+        self.evictions.remove(&space);
     }
 
     fn shelf_of(&self, space: SpaceId, region: u8) -> Option<u32> {

@@ -135,7 +135,13 @@ impl Cache {
     /// Says whether the tenant had anything.
     fn evict_from(&mut self, tenant: TenantId, evicted: Evicted<'_>) -> bool {
         let oldest = self.owners.get(&tenant).map(|it| it.oldest).filter(|&it| it != NOWHERE);
-        oldest.map(|oldest| self.evict(Found(oldest), evicted)).is_some()
+        let Some(oldest) = oldest else { return false };
+        let shelf = &self.shelves[self.records.get(oldest, Word::Shelf) as usize];
+        if !shelf.is_discarded {
+            *self.evictions.entry(shelf.space).or_default() += 1;
+        }
+        self.evict(Found(oldest), evicted);
+        true
     }
 
     /// Frees one item or table that has been discarded, if there is one.
