@@ -2,10 +2,12 @@
 //!
 //! An item's CAS value is its object's version, unless the head has another among its marks. That
 //! keeps it the same across a touch, which rewrites the head.
+//!
+//! The objects of the space's file system are no items: no request reaches them, and no flush.
 
 use crate::Transaction;
 use crate::cells::Live;
-use atoll_model::item::{Effect, Item, Meta, Moment, Outcome, Request};
+use atoll_model::item::{Effect, Item, Meta, Moment, Outcome, Request, Size};
 use atoll_model::{
     BLOCK_BYTES, CellKey, CellKind, CellRange, Content, Error, Head, Marks, Name, Objects, Result,
     Run,
@@ -15,10 +17,25 @@ use atoll_model::{
 const FLUSH_OBJECTS: u32 = 512;
 /// What one of them may add to the transaction, besides its key and content.
 const FLUSH_MARGIN_BYTES: usize = 128;
+/// The prefix of the file system's keys, and the first key past those.
+const FILES: &[u8] = b".fs/";
+const FILES_END: &[u8] = b".fs0";
+
+/// Where the objects lie that are items, in order.
+fn item_ranges() -> [CellRange; 3] {
+    [
+        CellRange::within(CellKind::Id, b"", None),
+        CellRange::within(CellKind::Key, b"", Some(FILES)),
+        CellRange::within(CellKind::Key, FILES_END, None),
+    ]
+}
 
 impl Transaction {
     /// Carries out a request. In the outcome, version 0 stands for that of this commit.
     pub async fn act(&mut self, Request { key, action }: &Request) -> Result<Outcome> {
+        if key.starts_with(FILES) {
+            return Err(Error::invalid("keys under .fs/ hold the space's files; use another key"));
+        }
         let (key, max_item) =
             (self.head_of(Name::Key(key))?, self.0.cells.cluster.limits().max_item);
         let (mut found, mut content) = (None, None);
@@ -45,20 +62,20 @@ impl Transaction {
         Ok(outcome)
     }
 
-    /// Deletes some of the objects from `start` on, or from the first, and gives the start of the
+    /// Deletes some of the items from `start` on, or from the first, and gives the start of the
     /// rest. If `at_ms` is still to come, it makes them expire by then instead.
     pub async fn flush(
         &mut self,
         start: Option<&CellKey>,
         at_ms: Option<u64>,
     ) -> Result<Option<CellKey>> {
-        let keys = CellRange::within(CellKind::Key, b"", None);
-        let mut range = match start {
-            Some(start) if keys.contains(start) => keys.clone(),
-            _ => CellRange::within(CellKind::Id, b"", None),
-        };
-        range.start = start.map_or(range.start, CellKey::clone);
-        let next_kind = (range.end != keys.end).then_some(keys.start);
+        let is_past = |range: &CellRange| start.is_some_and(|start| *start >= range.end);
+        let mut ranges = item_ranges().into_iter().skip_while(is_past);
+        let Some(mut range) = ranges.next() else { return Ok(None) };
+        if let Some(start) = start.filter(|start| range.contains(start)) {
+            range.start = start.clone();
+        }
+        let next_range = ranges.next().map(|range| range.start);
         let at_ms = at_ms.filter(|&time_ms| time_ms > self.now_ms());
 
         let (cells, rest) = self.0.cells.scan(range, FLUSH_OBJECTS, false).await?;
@@ -76,7 +93,32 @@ impl Transaction {
                 }
             }
         }
-        Ok(rest.map(|rest| rest.start).or(next_kind))
+        Ok(rest.map(|rest| rest.start).or(next_range))
+    }
+
+    /// What the items come to, unless there are more than `most`.
+    pub async fn measure_items(&mut self, most: u32) -> Result<Option<Size>> {
+        self.measure(item_ranges().into(), most).await
+    }
+
+    /// The same for the objects of the file system.
+    pub async fn measure_files(&mut self, most: u32) -> Result<Option<Size>> {
+        self.measure(vec![CellRange::within(CellKind::Key, FILES, Some(FILES_END))], most).await
+    }
+
+    async fn measure(&mut self, mut ranges: Vec<CellRange>, most: u32) -> Result<Option<Size>> {
+        let mut size = Size::default();
+        while let Some(range) = ranges.pop() {
+            let (cells, rest) = self.0.cells.scan(range, FLUSH_OBJECTS, false).await?;
+            for (key, (_, head)) in cells {
+                size += Size { items: 1, bytes: key.rest().len() as u64 + head.size() };
+            }
+            if size.items > most.into() {
+                return Ok(None);
+            }
+            ranges.extend(rest);
+        }
+        Ok(Some(size))
     }
 
     async fn meta(&mut self, key: &CellKey, cell: &Live) -> Result<Meta> {
