@@ -7,6 +7,7 @@ use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::{self, connect::HttpConnector};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use rustls::RootCertStore;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,6 +18,8 @@ pub type Client<B> = legacy::Client<HttpsConnector<HttpConnector>, B>;
 pub struct Options {
     /// The authorities that it trusts.
     pub roots: RootCertStore,
+    /// The certificate that it presents to a server that asks for one.
+    pub identity: Option<Arc<CertifiedKey>>,
     /// Whether it offers HTTP/2 over TLS, besides HTTP/1.1.
     pub offers_http2: bool,
     /// How long a TCP connection may take to open.
@@ -36,6 +39,7 @@ impl Options {
         }
         Self {
             roots,
+            identity: None,
             offers_http2: false,
             connect_time: Duration::from_secs(5),
             idle_time: Duration::from_secs(4),
@@ -50,8 +54,11 @@ impl Options {
         let tls = rustls::ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .expect("ring supports the default TLS versions")
-            .with_root_certificates(self.roots)
-            .with_no_client_auth();
+            .with_root_certificates(self.roots);
+        let tls = match self.identity {
+            Some(it) => tls.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(it))),
+            None => tls.with_no_client_auth(),
+        };
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
