@@ -187,7 +187,7 @@ impl Watch {
         let piece = Lease::new(&self.door.shares, self.caller, piece.len())?.cover(piece);
         let hung_up = |_| Error::new(Code::RequestTimeout, "the reader has hung up");
         let room = self.reader.reserve().await.map_err(hung_up)?;
-        self.door.identify(&self.head, Instant::now()).await?;
+        self.door.identify(&self.head, super::uptime::Uptime::now()).await?;
         room.send(piece);
         self.sent_at = Instant::now();
         Ok(())
