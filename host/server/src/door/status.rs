@@ -1,7 +1,7 @@
 //! The operator's routes: readiness, metrics, the cluster's state, and removing a node.
 
 use super::response::{self, Response};
-use super::{Door, REQUEST_TIMES, RESPONSES};
+use super::{Door, REQUEST_TIMES};
 use crate::metrics::Exposition;
 use crate::{backup, peer, storage};
 use atoll_cluster::catalog::Command;
@@ -91,14 +91,10 @@ impl Door {
             vitals.lodged_memory,
         );
         page.gauge("damaged", "1 while the checkpoint is damaged", vitals.damage.is_some().into());
-        page.family("cell_events_total", "counter", "Where held cells were found, and evictions");
-        for (kind, count) in vitals.cells.named() {
-            page.sample("cell_events_total", format_args!("{{kind=\"{kind}\"}}"), count);
-        }
-        page.family("replica_events_total", "counter", "Reads, notices and gaps of replicas");
-        for (kind, count) in vitals.replicas.named() {
-            page.sample("replica_events_total", format_args!("{{kind=\"{kind}\"}}"), count);
-        }
+        let help = "Where held cells were found, and evictions";
+        page.counters_by("cell_events_total", help, "kind", vitals.cells.named());
+        let help = "Reads, notices and gaps of replicas";
+        page.counters_by("replica_events_total", help, "kind", vitals.replicas.named());
         page.counter(
             "moved_in_bytes_total",
             "Bytes of regions copied from other nodes",
@@ -110,14 +106,7 @@ impl Door {
             vitals.moved_out,
         );
         page.gauge("http_connections", "Open client connections", self.seats.count() as u64);
-        page.family("http_responses_total", "counter", "Responses by status");
-        for (status, count) in RESPONSES.iter().enumerate().filter(|(_, count)| count.get() > 0) {
-            page.sample(
-                "http_responses_total",
-                format_args!("{{status=\"{status}\"}}"),
-                count.get(),
-            );
-        }
+        super::expose_responses(&mut page);
         page.histogram(
             "http_request_seconds",
             "From a request's head to its response's",
@@ -126,6 +115,6 @@ impl Door {
         storage::expose(&mut page);
         peer::expose(&mut page);
         backup::expose(&mut page);
-        response::text(StatusCode::OK, self.worker.telemetry.expose(page).await.0)
+        response::metrics(self.worker.telemetry.expose(page).await)
     }
 }
