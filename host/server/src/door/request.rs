@@ -3,19 +3,19 @@
 use super::Door;
 use super::access::Caller;
 use super::encoding::Encoding;
+use super::headers;
 use super::response::{self, Response};
 use super::shares::{self, FREE_BYTES, Lease, Memory};
 use super::transcode::{Refusal, transcode};
-use crate::work::{Condition, Once, Tags};
-use atoll_model::{Code, Error, Format, Limits, Result, Version};
+use super::uptime::Uptime;
+use crate::work::{Condition, Once};
+use atoll_model::{Code, Error, Format, Limits, Result};
 use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
 use http_body_util::BodyExt;
 use hyper::StatusCode;
 use hyper::body::{Body, Frame, Incoming};
-use hyper::header::{
-    ACCEPT, CONTENT_ENCODING, CONTENT_TYPE, EXPECT, HeaderName, IF_MATCH, IF_NONE_MATCH,
-};
+use hyper::header::{ACCEPT, CONTENT_TYPE, EXPECT, HeaderName, IF_MATCH, IF_NONE_MATCH};
 use hyper::http::request::Parts;
 use ring::digest::{Context, SHA256};
 use serde::Serialize;
@@ -99,10 +99,8 @@ impl<'a> Request<'a> {
     }
 
     pub fn reply_encoding(&self) -> Encoding {
-        let accepted = self.head.headers.get(ACCEPT).map_or(&[][..], |value| value.as_bytes());
-        let asks = accepted
-            .split(|&byte| byte == b',')
-            .any(|label| format_of(label) == Some(Format::MessagePack));
+        let asks = headers::list(&self.head.headers, ACCEPT)
+            .any(|label| format_of(label) == Some(Format::MessagePack) && !is_ruled_out(label));
         if asks { Encoding::MessagePack } else { self.body_encoding() }
     }
 
@@ -113,10 +111,8 @@ impl<'a> Request<'a> {
 
     /// The next piece of the body.
     pub async fn piece(&mut self) -> Result<Option<Bytes>> {
-        if self.head.headers.get(CONTENT_ENCODING).is_some_and(|coding| coding != "identity") {
-            return Err(Error::invalid(
-                "a body cannot have a Content-Encoding; send it as it is to be used",
-            ));
+        if !self.has_begun {
+            headers::check_codings(&self.head.headers)?;
         }
         while !self.body.is_end_stream() {
             // Only a first piece that came with the head leaves no time for a token to be revoked.
@@ -159,7 +155,7 @@ impl<'a> Request<'a> {
 
     /// Refuses if the token has been revoked since the request began. Its role never changes.
     pub async fn confirm(&self) -> Result<()> {
-        self.door.identify(self.head, Instant::now()).await.map(drop)
+        self.door.identify(self.head, Uptime::now()).await.map(drop)
     }
 
     /// Claims memory for this much more of the body, until the request ends.
@@ -282,12 +278,13 @@ impl<'a> Request<'a> {
         if !(1..=255).contains(&key.len()) {
             return Err(Error::invalid("an Idempotency-Key has 1 to 255 bytes"));
         }
-        let header = |name| headers.get(name).map_or(&[][..], |value| value.as_bytes());
+        let header = |name| {
+            Vec::from_iter(headers.get_all(name).iter().map(|line| line.as_bytes())).join(&b',')
+        };
+        let (matches, differs) = (header(IF_MATCH), header(IF_NONE_MATCH));
         let target = uri.path_and_query().map_or("", |target| target.as_str());
         let mut hash = Context::new(&SHA256);
-        for part in
-            [method.as_str().as_bytes(), target.as_bytes(), header(IF_MATCH), header(IF_NONE_MATCH)]
-        {
+        for part in [method.as_str().as_bytes(), target.as_bytes(), &matches, &differs] {
             hash.update(part);
             hash.update(b"\n");
         }
@@ -304,28 +301,16 @@ impl<'a> Request<'a> {
     }
 
     pub fn condition(&self) -> Result<Option<Box<Condition>>> {
-        let (matches, differs) = (self.tags(IF_MATCH)?, self.tags(IF_NONE_MATCH)?);
-        Ok((matches.is_some() || differs.is_some())
-            .then(|| Box::new(Condition { matches, differs })))
+        headers::condition(&self.head.headers)
     }
+}
 
-    /// A tag that is no version matches nothing. Quotes may be left out.
-    fn tags(&self, name: HeaderName) -> Result<Option<Tags>> {
-        let mut versions = None::<Vec<_>>;
-        for value in self.head.headers.get_all(&name) {
-            let text = value
-                .to_str()
-                .map_err(|_| Error::invalid(format!("{name} is not a list of ETags")))?;
-            if text.trim() == "*" {
-                return Ok(Some(Tags::Any));
-            }
-            let version = |tag: &str| {
-                tag.trim().trim_start_matches("W/").trim_matches('"').parse().ok().map(Version)
-            };
-            versions.get_or_insert_default().extend(text.split(',').filter_map(version));
-        }
-        Ok(versions.map(Tags::Of))
-    }
+/// Whether a member of `Accept` has the weight 0, which rules its type out.
+fn is_ruled_out(member: &[u8]) -> bool {
+    member.split(|&byte| byte == b';').any(|parameter| match parameter.trim_ascii() {
+        [b'q' | b'Q', b'=', b'0', decimals @ ..] => decimals.iter().all(|it| b".0".contains(it)),
+        _ => false,
+    })
 }
 
 fn format_of(label: &[u8]) -> Option<Format> {

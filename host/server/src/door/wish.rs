@@ -63,25 +63,36 @@ impl Wish<'_> {
         tags.is_some_and(|tags| tags.include(Some(found.version)))
     }
 
+    /// HTTP defines ranges for GET alone. `If-Range` holds only with the object's own, strong tag.
     fn range_of(&self, found: &Metadata) -> Option<Range<u64>> {
         let headers = &self.head.headers;
+        let range = headers.get(RANGE).filter(|_| self.head.method == Method::GET)?;
         let is_same =
             headers.get(IF_RANGE).is_none_or(|tag| *tag == format!("\"{}\"", found.version));
-        parse_range(headers.get(RANGE).filter(|_| is_same)?.to_str().ok()?, found.size)
+        parse_range(range.to_str().ok().filter(|_| is_same)?, found.size)
     }
 }
 
 /// The part of an object that a `Range` header names: empty if there is none. HTTP has a header that
 /// is not understood ignored, and that is `None`.
 fn parse_range(header: &str, size: u64) -> Option<Range<u64>> {
-    let (first, last) = header.strip_prefix("bytes=")?.trim().split_once('-')?;
-    let range = match (first.parse::<u64>(), last.parse::<u64>()) {
-        (Ok(first), Ok(last)) if first <= last => first..last.saturating_add(1),
-        (Ok(first), _) if last.is_empty() => first..size,
-        (_, Ok(length)) if first.is_empty() => size.saturating_sub(length)..size,
+    let (_, range) = header.split_once('=').filter(|it| it.0.eq_ignore_ascii_case("bytes"))?;
+    let (first, last) = range.trim().split_once('-')?;
+    let range = match (position(first), position(last)) {
+        (Some(first), Some(last)) if first <= last => first..last.saturating_add(1),
+        (Some(first), _) if last.is_empty() => first..size,
+        // The end of an empty object is all of it, which no `Content-Range` can say.
+        (_, Some(1..)) if first.is_empty() && size == 0 => return None,
+        (_, Some(length)) if first.is_empty() => size.saturating_sub(length)..size,
         _ => return None,
     };
     Some(range.start.min(size)..range.end.min(size))
+}
+
+/// Any number of digits, and nothing else.
+fn position(text: &str) -> Option<u64> {
+    let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
+    is_number.then(|| text.parse().unwrap_or(u64::MAX))
 }
 
 #[cfg(test)]
@@ -98,11 +109,14 @@ mod tests {
             ("bytes=9-18446744073709551615", Some(9..10)),
             ("bytes=10-", Some(10..10)),
             ("bytes=-0", Some(10..10)),
+            ("Bytes=9-99999999999999999999999", Some(9..10)),
+            ("bytes=+2-4", None),
             ("bytes=4-2", None),
             ("bytes=0-1,3-4", None),
             ("lines=0-1", None),
         ] {
             assert_eq!(parse_range(header, 10), wanted, "{header}");
         }
+        assert_eq!((parse_range("bytes=-3", 0), parse_range("bytes=0-", 0)), (None, Some(0..0)));
     }
 }
