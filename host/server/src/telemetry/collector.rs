@@ -1,22 +1,25 @@
 //! The way to an OpenTelemetry collector: OTLP over HTTP, from a thread that does nothing else.
 
-use crate::Settings;
 use crate::metrics::{Counter, Exposition};
-use anyhow::Result;
+use crate::settings::otel::Destination;
 use async_trait::async_trait;
 use atoll_model::NodeId;
 use bytes::Bytes;
+use flate2::Compression;
+use flate2::write::GzEncoder;
 use http_body_util::{BodyExt, Full, Limited};
+use hyper::header::{CONTENT_ENCODING, HeaderValue};
 use hyper::{HeaderMap, Request, Response};
 use opentelemetry::KeyValue;
 use opentelemetry_http::{HttpClient, HttpError};
 use opentelemetry_sdk::Resource;
+use opentelemetry_sdk::resource::TelemetryResourceDetector;
+use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 use tokio::runtime::Handle;
 
-const REQUEST_TIME: Duration = Duration::from_secs(10);
 const REPLY_BYTES: usize = 64 << 10;
 
 static FAILURES: Counter = Counter::new();
@@ -25,38 +28,50 @@ pub fn expose(page: &mut Exposition) {
     page.counter("otlp_failures_total", "Requests that the collector did not take", FAILURES.get());
 }
 
+/// Says which node speaks. The operator's `attributes` beat the node's own.
+pub fn resource(node: NodeId, attributes: Vec<KeyValue>) -> Resource {
+    Resource::builder_empty()
+        .with_detector(Box::new(TelemetryResourceDetector))
+        .with_service_name("atoll")
+        .with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION")))
+        .with_attribute(KeyValue::new("service.instance.id", node.to_string()))
+        .with_attributes(attributes)
+        .build()
+}
+
+/// A collector, as it takes one signal: traces or metrics.
 #[derive(Clone, Debug)]
 pub struct Collector {
-    pub endpoint: String,
-    /// Says which node speaks.
+    pub url: String,
     pub resource: Resource,
-    pub runtime: Handle,
+    /// How long one request may take.
+    pub timeout: Duration,
+    runtime: Handle,
     headers: HeaderMap,
+    is_gzipped: bool,
     client: atoll_https::Client<Full<Bytes>>,
     is_failing: Arc<AtomicBool>,
 }
 
 impl Collector {
-    /// There is none unless `otlp_endpoint` is set.
-    pub fn new(settings: &Settings, node: NodeId) -> Result<Option<Self>> {
-        let Some(endpoint) = settings.otlp_endpoint.clone() else { return Ok(None) };
-        let resource = Resource::builder().with_service_name("atoll").with_attributes([
-            KeyValue::new("service.version", env!("CARGO_PKG_VERSION")),
-            KeyValue::new("service.instance.id", node.to_string()),
-        ]);
-        Ok(Some(Self {
-            client: atoll_https::Options::new(endpoint.to_lowercase().starts_with("https:"))
-                .client(),
-            endpoint,
-            resource: resource.build(),
-            runtime: crate::threads::side_runtime("otlp")?,
-            headers: settings.otlp_headers.iter().cloned().collect(),
-            is_failing: Arc::default(),
-        }))
+    pub fn new(destination: Destination, resource: Resource, runtime: Handle) -> Self {
+        let Destination { url, headers, timeout, is_gzipped, roots, identity } = destination;
+        let is_https = url.to_lowercase().starts_with("https:");
+        let mut options = atoll_https::Options::new(is_https && roots.is_none());
+        options.roots.add_parsable_certificates(roots.unwrap_or_default());
+        options.identity = identity;
+        let (client, is_failing) = (options.client(), Arc::default());
+        Self { url, resource, timeout, runtime, headers, is_gzipped, client, is_failing }
     }
 
     async fn exchange(&self, mut request: Request<Bytes>) -> Result<Response<Bytes>, HttpError> {
         request.headers_mut().extend(self.headers.clone());
+        if self.is_gzipped {
+            let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
+            encoder.write_all(request.body())?;
+            *request.body_mut() = encoder.finish()?.into();
+            request.headers_mut().insert(CONTENT_ENCODING, HeaderValue::from_static("gzip"));
+        }
         let (head, body) = self.client.request(request.map(Full::new)).await?.into_parts();
         let body = Limited::new(body, REPLY_BYTES).collect().await?;
         Ok(Response::from_parts(head, body.to_bytes()))
@@ -75,16 +90,11 @@ impl Collector {
         FAILURES.add(cause.is_some().into());
         match (self.is_failing.swap(cause.is_some(), Relaxed), cause) {
             (false, Some(cause)) => {
-                tracing::warn!("cannot send {path} to `otlp_endpoint`: {cause}")
+                tracing::warn!("cannot send {path} to the collector: {cause}")
             }
-            (true, None) => tracing::info!("`otlp_endpoint` takes {path}"),
+            (true, None) => tracing::info!("the collector takes {path}"),
             _ => {}
         }
-    }
-
-    /// The same collector, for another kind of data, which it may take or refuse on its own.
-    pub fn for_other_signal(&self) -> Self {
-        Self { is_failing: Arc::default(), ..self.clone() }
     }
 }
 
@@ -94,7 +104,7 @@ impl HttpClient for Collector {
         let this = self.clone();
         let sending = self.runtime.spawn(async move {
             let path = request.uri().path().to_owned();
-            let result = tokio::time::timeout(REQUEST_TIME, this.exchange(request)).await;
+            let result = tokio::time::timeout(this.timeout, this.exchange(request)).await;
             let result = result.unwrap_or_else(|_| Err("it does not answer".into()));
             this.report(&path, &result);
             result

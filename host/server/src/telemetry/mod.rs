@@ -20,6 +20,7 @@ pub use tenants::Tenant;
 pub use traces::Root;
 
 use crate::driver::Driver;
+use crate::settings::otel::{Export, Pushing};
 use crate::{Settings, secret};
 use anyhow::Result;
 use collector::Collector;
@@ -39,15 +40,26 @@ pub struct Telemetry {
     surveys: survey::Surveys,
     caches: stats::Caches,
     roster: parking_lot::Mutex<roster::Roster>,
-    collector: Option<Collector>,
+    /// Where the counts are pushed, and how.
+    metrics: Option<(Collector, Pushing)>,
     pub traces: Option<Arc<Traces>>,
 }
 
 impl Telemetry {
     pub fn start(settings: &Settings, driver: Arc<Driver>) -> Result<Arc<Self>> {
         let node = driver.links.local.member.node;
-        let collector = Collector::new(settings, node)?;
-        let traces = collector.as_ref().map(|it| Traces::start(settings, it)).transpose()?;
+        let Export { attributes, traces, metrics, warnings } =
+            Export::new(settings, std::env::vars_os());
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        let exports = traces.is_some() || metrics.is_some();
+        let runtime = exports.then(|| crate::threads::side_runtime("otlp")).transpose()?;
+        let resource = collector::resource(node, attributes);
+        let reach = |destination, runtime| Collector::new(destination, resource.clone(), runtime);
+        let traces = traces.zip(runtime.clone()).map(|((destination, options), runtime)| {
+            Traces::start(reach(destination, runtime), options, settings.trace_spans)
+        });
+        let metrics = (metrics.zip(runtime.clone()))
+            .map(|((destination, options), runtime)| (reach(destination, runtime), options));
         let telemetry = Arc::new(Self {
             tenants: Tenants::new(driver.cluster.clone(), settings.log_memory as usize),
             driver,
@@ -55,19 +67,21 @@ impl Telemetry {
             surveys: Default::default(),
             caches: Default::default(),
             roster: Default::default(),
-            collector,
-            traces,
+            metrics,
+            traces: traces.transpose()?,
         });
-        if let Some(collector) = &telemetry.collector {
-            collector.runtime.spawn(telemetry.clone().keep_pushing(settings.otlp_interval));
+        if let Some(runtime) = runtime {
+            runtime.spawn(telemetry.clone().keep_pushing());
         }
         Ok(telemetry)
     }
 
     /// Sends the collector what it has not had yet, unless that takes long.
     pub async fn flush(&self) {
-        let Some(traces) = self.traces.clone() else { return };
-        let spans = tokio::task::spawn_blocking(move || traces.flush(FLUSH_TIME));
+        let traces = self.traces.clone();
+        let spans = tokio::task::spawn_blocking(move || {
+            traces.iter().for_each(|traces| traces.flush(FLUSH_TIME));
+        });
         _ = tokio::time::timeout(FLUSH_TIME, async { tokio::join!(spans, self.push()) }).await;
     }
 }

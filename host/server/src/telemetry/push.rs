@@ -21,23 +21,22 @@ use opentelemetry_proto::tonic::resource::v1::Resource;
 use opentelemetry_proto::transform::common::tonic::ResourceAttributesWithSchema;
 use prost::Message;
 use std::sync::Arc;
-use std::time::Duration;
 
 /// It keeps a request under 1 MiB.
 const TENANTS_PER_REQUEST: usize = 500;
 const CUMULATIVE: i32 = AggregationTemporality::Cumulative as i32;
 
 impl Telemetry {
-    pub(super) async fn keep_pushing(self: Arc<Self>, interval: Duration) {
-        loop {
-            tokio::time::sleep(interval).await;
-            self.push().await;
+    pub(super) async fn keep_pushing(self: Arc<Self>) {
+        while let Some((_, options)) = &self.metrics {
+            tokio::time::sleep(options.interval).await;
+            _ = tokio::time::timeout(options.export_time, self.push()).await;
         }
     }
 
     /// Stops at the first failure. The counts are cumulative, so the next push makes up for it.
     pub(super) async fn push(&self) -> Option<()> {
-        let collector = self.collector.as_ref()?;
+        let (collector, _) = self.metrics.as_ref()?;
         let (stored, tenants) = (self.stored_bytes().await, self.tenants.all());
         let now_ns = driver::now().wall_ms * 1_000_000;
         let (mut counted, mut sized) =
@@ -48,7 +47,7 @@ impl Telemetry {
             if metrics.is_empty() {
                 return Some(());
             }
-            let request = hyper::Request::post(format!("{}/v1/metrics", collector.endpoint))
+            let request = hyper::Request::post(collector.url.as_str())
                 .header(CONTENT_TYPE, "application/x-protobuf")
                 .body(encode(&collector.resource, metrics).into());
             collector.send_bytes(request.ok()?).await.ok().filter(|it| it.status().is_success())?;

@@ -5,7 +5,7 @@
 
 use super::Tenant;
 use super::collector::Collector;
-use crate::Settings;
+use crate::settings::otel::Tracing;
 use anyhow::{Context as _, Result};
 use atoll_txn::{Detail, Recorder, Span, SpanIds};
 use hyper::HeaderMap;
@@ -17,14 +17,12 @@ use opentelemetry::trace::{
 use opentelemetry::{Context, KeyValue};
 use opentelemetry_otlp::{SpanExporter, WithExportConfig, WithHttpConfig};
 use opentelemetry_sdk::propagation::TraceContextPropagator;
-use opentelemetry_sdk::trace::{self as sdk, BatchConfigBuilder, BatchSpanProcessor, Sampler};
+use opentelemetry_sdk::trace::{
+    self as sdk, BatchConfigBuilder, BatchSpanProcessor, Sampler, SamplingDecision, ShouldSample,
+};
 use parking_lot::Mutex;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
-
-/// Spans that end while this many wait for the collector are dropped.
-const QUEUE_SPANS: usize = 8_192;
-const EXPORT_DELAY: Duration = Duration::from_millis(500);
 
 /// The spans that a tenant has had in the current second.
 #[derive(Default)]
@@ -44,7 +42,7 @@ impl Allowance {
 pub struct Traces {
     provider: sdk::SdkTracerProvider,
     tracer: sdk::SdkTracer,
-    ratio: f64,
+    options: Tracing,
     spans_per_second: u32,
 }
 
@@ -62,37 +60,52 @@ impl Extractor for Parent<'_> {
 }
 
 impl Traces {
-    pub(super) fn start(settings: &Settings, collector: &Collector) -> Result<Arc<Self>> {
+    pub(super) fn start(
+        mut collector: Collector,
+        options: Tracing,
+        spans_per_second: u32,
+    ) -> Result<Arc<Self>> {
+        // A batch is one request.
+        collector.timeout = collector.timeout.min(options.export_time);
+        let resource = collector.resource.clone();
         let exporter = SpanExporter::builder()
             .with_http()
-            .with_endpoint(format!("{}/v1/traces", collector.endpoint))
-            .with_http_client(collector.for_other_signal())
+            .with_endpoint(collector.url.clone())
+            .with_timeout(collector.timeout)
+            .with_http_client(collector)
             .build()
-            .context("cannot export traces to `otlp_endpoint`")?;
+            .context("cannot export traces to the collector")?;
         let batches = BatchConfigBuilder::default()
-            .with_max_queue_size(QUEUE_SPANS)
-            .with_scheduled_delay(EXPORT_DELAY.min(settings.otlp_interval));
+            .with_max_queue_size(options.queue_spans)
+            .with_max_export_batch_size(options.batch_spans)
+            .with_scheduled_delay(options.delay);
         let processor = BatchSpanProcessor::builder(exporter).with_batch_config(batches.build());
+        // Whether a request is traced is decided before any span is made, in `sample`.
         let provider = sdk::SdkTracerProvider::builder()
             .with_span_processor(processor.build())
             .with_sampler(Sampler::AlwaysOn)
-            .with_resource(collector.resource.clone())
+            .with_max_attributes_per_span(options.attributes)
+            .with_resource(resource)
             .build();
-        let (ratio, spans_per_second) = (settings.trace_ratio, settings.trace_spans);
-        Ok(Arc::new(Self { tracer: provider.tracer("atoll"), provider, ratio, spans_per_second }))
+        Ok(Arc::new(Self { tracer: provider.tracer("atoll"), provider, options, spans_per_second }))
     }
 
-    /// The root of a request's trace, if its `traceparent` asks for one or, with none, chance does.
+    /// The root of a request's trace, if the sampler wants one.
     pub fn sample(self: &Arc<Self>, headers: &HeaderMap) -> Option<Arc<Root>> {
-        let header = headers.get("traceparent").and_then(|value| value.to_str().ok());
+        let header = headers.get("traceparent").filter(|_| self.options.reads_traceparent);
         let extract = |text| {
             TraceContextPropagator::new().extract_with_context(&Context::new(), &Parent(text))
         };
-        let parent = header.map(extract).filter(Context::has_active_span);
-        let is_sampled = match &parent {
-            Some(parent) => parent.span().span_context().is_sampled(),
-            None => fastrand::f64() < self.ratio,
+        let parent = header.and_then(|value| value.to_str().ok()).map(extract);
+        let parent = parent.filter(Context::has_active_span);
+        let trace = match &parent {
+            Some(parent) => parent.span().span_context().trace_id(),
+            None => TraceId::from(fastrand::u128(..)),
         };
+        let sampler = &self.options.sampler;
+        let sampling =
+            sampler.should_sample(parent.as_ref(), trace, "", &SpanKind::Server, &[], &[]);
+        let is_sampled = sampling.decision == SamplingDecision::RecordAndSample;
         is_sampled.then(|| {
             let (traces, parent) = (self.clone(), parent.unwrap_or_default());
             Arc::new(Root { traces, parent, start: SystemTime::now(), live: OnceLock::new() })
@@ -151,7 +164,10 @@ impl Recorder for Live {
     fn set(&self, key: &'static str, detail: Detail<'_>) {
         self.span.lock().set_attribute(match detail {
             Detail::Number(number) => KeyValue::new(key, number as i64),
-            Detail::Word(word) => KeyValue::new(key, word.to_owned()),
+            Detail::Word(word) => {
+                let kept = word.chars().take(self.traces.options.attribute_chars);
+                KeyValue::new(key, kept.collect::<String>())
+            }
         });
     }
 

@@ -14,14 +14,17 @@ use opentelemetry_proto::tonic::metrics::v1::Metric;
 use opentelemetry_proto::tonic::resource::v1::Resource;
 use opentelemetry_proto::tonic::trace::v1::Span;
 use prost::Message;
+use std::io::Read;
 use std::sync::{Arc, Mutex, MutexGuard};
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
+use tokio_rustls::TlsAcceptor;
 
 /// All that has come. Spans and metrics are listed with the ids of their nodes.
 #[derive(Default)]
 pub struct Received {
-    pub connections: usize,
     pub requests: Vec<(HeaderMap, Bytes)>,
+    pub resources: Vec<Vec<KeyValue>>,
     pub spans: Vec<(String, Span)>,
     pub metrics: Vec<(String, Metric)>,
     /// While this is set, requests are counted in `stalled` and never answered.
@@ -36,16 +39,23 @@ pub struct Collector {
 
 impl Collector {
     pub async fn start() -> Self {
+        Self::start_with(None).await
+    }
+
+    pub async fn start_with(tls: Option<TlsAcceptor>) -> Self {
+        let scheme = if tls.is_some() { "https" } else { "http" };
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let url = format!("http://{}", listener.local_addr().unwrap());
+        let url = format!("{scheme}://{}", listener.local_addr().unwrap());
         let collector = Self { url, received: Arc::default() };
         let received = collector.received.clone();
         tokio::spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
-                received.lock().unwrap().connections += 1;
-                let received = received.clone();
-                let service = service_fn(move |request| take(received.clone(), request));
-                tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
+                match &tls {
+                    None => tokio::spawn(serve(stream, received.clone())),
+                    Some(tls) => {
+                        tokio::spawn(serve(tls.accept(stream).await.unwrap(), received.clone()))
+                    }
+                };
             }
         });
         collector
@@ -54,6 +64,11 @@ impl Collector {
     pub fn received(&self) -> MutexGuard<'_, Received> {
         self.received.lock().unwrap()
     }
+}
+
+async fn serve(stream: impl AsyncRead + AsyncWrite + Unpin, received: Arc<Mutex<Received>>) {
+    let service = service_fn(move |request| take(received.clone(), request));
+    _ = http1::Builder::new().serve_connection(TokioIo::new(stream), service).await;
 }
 
 async fn take(
@@ -69,14 +84,19 @@ async fn take(
 }
 
 impl Received {
-    fn accept(&mut self, path: &str, headers: HeaderMap, body: Bytes) -> bool {
+    fn accept(&mut self, path: &str, headers: HeaderMap, mut body: Bytes) -> bool {
         if self.is_stalling {
             self.stalled += 1;
             return false;
         }
-        let node_of = |resource: Option<Resource>| {
+        if headers.contains_key("content-encoding") {
+            let mut plain = Vec::new();
+            flate2::read::GzDecoder::new(&body[..]).read_to_end(&mut plain).unwrap();
+            body = plain.into();
+        }
+        let mut node_of = |resource: Option<Resource>| {
             let attributes = resource.unwrap().attributes;
-            assert_eq!(attribute(&attributes, "service.name"), "atoll");
+            self.resources.push(attributes.clone());
             attribute(&attributes, "service.instance.id")
         };
         if path == "/v1/traces" {

@@ -4,6 +4,7 @@ mod collector;
 mod logs;
 mod otlp;
 mod stats;
+mod variables;
 
 use crate::harness::{Bed, guest};
 

@@ -1,10 +1,9 @@
 //! Traces and metrics, as a collector gets them.
 
 use super::collector::{Collector, attribute};
-use crate::harness::{Bed, Process, SPACE, eventually, holds, regions_of, serve};
+use crate::harness::{Bed, eventually, holds, regions_of};
 use opentelemetry_proto::tonic::metrics::v1::{metric::Data, number_data_point::Value};
 use opentelemetry_proto::tonic::trace::v1::Span;
-use rustix::process::Signal;
 use serde_json::json;
 use std::time::Instant;
 
@@ -127,6 +126,7 @@ async fn a_trace_follows_its_request_across_nodes_and_holds_no_data() {
 
     let received = collector.received();
     assert!(received.spans.iter().all(|it| it.1.trace_id <= 4_u128.to_be_bytes().to_vec()));
+    assert!(received.resources.iter().all(|it| attribute(it, "service.name") == "atoll"));
     for (headers, body) in &received.requests {
         assert_eq!(headers["x-api-key"], "open sesame");
         assert_eq!(headers["content-type"], "application/x-protobuf");
@@ -169,27 +169,4 @@ async fn a_tenant_s_spans_are_bounded_and_a_stalled_collector_holds_up_no_reques
     }
     bed.nodes[0].terminate();
     assert!(bed.nodes[0].await_exit(crate::harness::PATIENCE).await.unwrap().success());
-}
-
-#[tokio::test]
-async fn nothing_is_sent_until_the_node_s_own_setting_asks_for_it() {
-    let (collector, folder) = (Collector::start().await, tempfile::tempdir().unwrap());
-    let (data, file) = (folder.path().join("data"), folder.path().join("atoll.toml"));
-    for endpoint in ["", &collector.url] {
-        let text = format!("otlp_endpoint = \"{endpoint}\"\ntrace_ratio = 1.0\n");
-        std::fs::write(&file, text).unwrap();
-        let mut command = serve(&data);
-        command.arg("--config").arg(&file).env("ATOLL_ADMIN_TOKEN", "admin-token");
-        command.env("OTEL_EXPORTER_OTLP_ENDPOINT", &collector.url);
-        let mut node = Process::start(&mut command, folder.path().join("log"));
-        let door = node.door(&data).await.with_token("admin-token");
-        door.put("/v1/tenants/acme", "").await;
-        door.put(&format!("/v1/spaces/{SPACE}"), "").await;
-        door.put("objects/a", "").header("traceparent", traceparent(1, "01")).await.expect(200);
-        // A node sends what it has before it ends.
-        assert!(node.stop(Signal::TERM).await.success());
-        let received = collector.received();
-        let sent = [received.connections, received.spans.len(), received.metrics.len()];
-        assert_eq!(sent.map(|count| count > 0), [!endpoint.is_empty(); 3], "{}", node.log());
-    }
 }
