@@ -43,6 +43,13 @@ pub fn text(status: StatusCode, text: impl Into<Bytes>) -> Response {
     bytes(status, Format::Text, text)
 }
 
+/// A page in Prometheus's text format, whose version a scraper learns from the media type.
+pub fn metrics(page: String) -> Response {
+    let mut response = text(StatusCode::OK, page);
+    response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(prometheus::TEXT_FORMAT));
+    response
+}
+
 pub fn structured(status: StatusCode, encoding: Encoding, value: &impl Serialize) -> Response {
     bytes(status, encoding.format(), encoding.encode(value))
 }

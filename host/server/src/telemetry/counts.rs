@@ -1,7 +1,7 @@
 //! What is counted of each tenant, and its form at `/metrics`.
 
 use super::Telemetry;
-use crate::metrics::{Counter, Exposition, Histogram};
+use crate::metrics::{Counter, Exposition, Histogram, Labels, label};
 use crate::parcel::survey::{CLASSES, Counts};
 use std::sync::Arc;
 use std::time::Duration;
@@ -71,48 +71,35 @@ impl Counts {
 }
 
 impl Telemetry {
-    /// Adds the tenants' metrics to the page. With thousands that takes too long for a door's thread.
-    pub async fn expose(self: &Arc<Self>, mut page: Exposition) -> Exposition {
+    /// The text of the page, with the tenants' metrics added. With thousands of tenants that takes
+    /// too long for a door's thread.
+    pub async fn expose(self: &Arc<Self>, mut page: Exposition) -> String {
         let (stored, this) = (self.stored_bytes().await, self.clone());
         let writing = tokio::task::spawn_blocking(move || {
-            // A tenant's name has no character that a label would have to escape.
-            let row =
-                |it: Arc<super::Tenant>| (format!("tenant=\"{}\"", it.name), it.meters.read());
+            let row = |it: Arc<super::Tenant>| (vec![label("tenant", &it.name)], it.meters.read());
             let rows: Vec<_> = this.tenants.all().into_iter().map(row).collect();
-            write_counts(&mut page, &rows);
-            page.family("tenant_stored_bytes", "gauge", STORED_HELP);
-            for (name, bytes) in stored.iter() {
-                page.sample("tenant_stored_bytes", format_args!("{{tenant=\"{name}\"}}"), bytes);
-            }
+            add_counts(&mut page, &rows);
+            let stored = stored.iter().map(|(name, bytes)| (vec![label("tenant", name)], *bytes));
+            page.gauges("tenant_stored_bytes", STORED_HELP, stored);
             super::collector::expose(&mut page);
-            page
+            page.text()
         });
         writing.await.unwrap_or_default()
     }
 }
 
-fn write_counts(page: &mut Exposition, rows: &[(String, Counts)]) {
-    page.family("tenant_requests_total", "counter", REQUESTS_HELP);
-    for (label, counts) in rows {
-        for (class, count) in CLASSES.iter().zip(counts.requests) {
-            let labels = format_args!("{{{label},class=\"{class}\"}}");
-            page.sample("tenant_requests_total", labels, count);
-        }
-    }
+fn add_counts(page: &mut Exposition, rows: &[(Labels, Counts)]) {
+    let requests = rows.iter().flat_map(|(tenant, counts)| {
+        let labels = move |class| [tenant.clone(), vec![label("class", class)]].concat();
+        CLASSES.into_iter().map(labels).zip(counts.requests.map(|count| count as f64))
+    });
+    page.counters("tenant_requests_total", REQUESTS_HELP, requests);
     for Figure { name, help, of } in FIGURES {
-        let name = format!("tenant_{name}_total");
-        page.family(&name, "counter", help);
-        for (label, counts) in rows {
-            page.sample(&name, format_args!("{{{label}}}"), of(counts));
-        }
+        let series = rows.iter().map(|(tenant, counts)| (tenant.clone(), of(counts) as f64));
+        page.counters(&format!("tenant_{name}_total"), help, series);
     }
-    page.family("tenant_cpu_seconds_total", "counter", CPU_HELP);
-    for (label, counts) in rows {
-        let seconds = counts.cpu_us as f64 / 1e6;
-        page.sample("tenant_cpu_seconds_total", format_args!("{{{label}}}"), seconds);
-    }
-    page.family("tenant_request_seconds", "histogram", TIMES_HELP);
-    for (label, counts) in rows {
-        page.times("tenant_request_seconds", label, &counts.times);
-    }
+    let seconds = rows.iter().map(|(tenant, counts)| (tenant.clone(), counts.cpu_us as f64 / 1e6));
+    page.counters("tenant_cpu_seconds_total", CPU_HELP, seconds);
+    let times = rows.iter().map(|(tenant, counts)| (tenant.clone(), &counts.times));
+    page.histograms("tenant_request_seconds", TIMES_HELP, times);
 }
