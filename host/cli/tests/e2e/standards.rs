@@ -92,9 +92,14 @@ async fn a_handler_is_confined_and_commits_unless_it_fails() {
     let reach = door.get("http/standards/reach").await.expect(200).text();
     assert_eq!(reach, "ErrorCode::HttpRequestDenied false 0 0 false");
 
-    for status in [204, 429, 503] {
-        door.get(&format!("http/standards/{status}")).await.expect(status);
+    for (status, writes) in [(204, "committed"), (429, "committed"), (503, "rolled-back")] {
+        let reply = door.get(&format!("http/standards/{status}")).await.expect(status);
+        assert_eq!((reply.header("atoll-handler"), reply.header("retry-after")), (writes, ""));
     }
+    let metrics = bed.door(0).get("/metrics").await.expect(200);
+    assert_eq!(metrics.header("content-type"), "text/plain; version=0.0.4");
+    assert_mentions(&metrics.text(), &["atoll_handler_responses_total{status=\"429\"} 1\n"]);
+    assert!(!metrics.text().contains("atoll_http_responses_total{status=\"429\"}"));
     for (path, status, code, cause) in [
         ("crash", 422, "guest_trap", "out of tea"),
         ("sleep", 422, "guest_timeout", "function_time"),
@@ -103,8 +108,9 @@ async fn a_handler_is_confined_and_commits_unless_it_fails() {
         ("short", 422, "guest_error", "length that it declared"),
         ("100", 422, "guest_error", "no final status"),
     ] {
-        let refusal = door.get(&format!("http/standards/{path}")).await.error(status, code);
-        assert_mentions(&refusal, &[cause]);
+        let refusal = door.get(&format!("http/standards/{path}")).await;
+        assert_mentions(&refusal.error(status, code), &[cause]);
+        assert_eq!(refusal.header("atoll-handler"), "");
     }
     let kept = ["", "204", "429", "a//b?c=%20", "page", "reach"].map(|path| format!("mark/{path}"));
     assert_eq!(bed.door(0).keys("prefix=mark").await, kept);

@@ -12,6 +12,8 @@ use hyper::header::{
     CONTENT_SECURITY_POLICY, CONTENT_TYPE, HOST, HeaderName, HeaderValue, X_CONTENT_TYPE_OPTIONS,
 };
 
+/// Marks a response as a handler's, and says what became of its writes.
+const HANDLER: HeaderName = HeaderName::from_static("atoll-handler");
 /// Tells the handler under which path it is served.
 const PREFIX: &str = "x-forwarded-prefix";
 /// The caller's token is not the guest's to see. Nor is a cookie, which another tenant's page on
@@ -73,6 +75,11 @@ impl Door {
     }
 }
 
+/// Whether a handler chose the response's status, which then says nothing of the node.
+pub(super) fn is_from_handler(response: &Response) -> bool {
+    response.headers().contains_key(HANDLER)
+}
+
 /// Gives a response the guest's status and headers, in such a way that no browser takes it for a
 /// page of this origin.
 fn confine(mut response: Response, given: &web::Response<'_>) -> Option<Response> {
@@ -90,8 +97,28 @@ fn confine(mut response: Response, given: &web::Response<'_>) -> Option<Response
         let name = HeaderName::from_bytes(name.as_bytes()).ok()?;
         headers.try_append(name, HeaderValue::from_bytes(value).ok()?).ok()?;
     }
+    // It takes the place of any that the guest has set.
+    let outcome = if status.is_server_error() { "rolled-back" } else { "committed" };
+    headers.insert(HANDLER, HeaderValue::from_static(outcome));
     headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     // A browser enforces every policy that it is given, so the guest's own cannot loosen this one.
     headers.append(CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox"));
     Some(response)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_handler_cannot_choose_what_is_said_of_its_writes() {
+        for (status, forged, wanted) in
+            [(429, "rolled-back", "committed"), (500, "committed", "rolled-back")]
+        {
+            let headers = vec![("atoll-handler", forged.as_bytes().into()); 2];
+            let given = web::Response { status, headers, body: b""[..].into() };
+            let response = confine(response::empty(StatusCode::OK), &given).unwrap();
+            assert_eq!(Vec::from_iter(response.headers().get_all(HANDLER)), [wanted]);
+        }
+    }
 }
