@@ -10,7 +10,7 @@ use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::time::Duration;
 use tokio::net::TcpStream;
 
-const BACKLOG: i32 = 4_096;
+pub const BACKLOG: i32 = 4_096;
 
 /// Where a node listens. It is saved for scripts to read, and to get the same ports next time.
 #[derive(Default, Serialize, Deserialize)]

@@ -1,7 +1,7 @@
 //! The routes for tenants, tokens and spaces, which live in the catalog.
 
 use super::Door;
-use super::access::{Caller, Need, no_space, no_tenant};
+use super::access::{Caller, Need, TOKEN_PREFIX, no_space, no_tenant};
 use super::request::Request;
 use super::response::{self, Response};
 use super::route::{Route, SpaceName};
@@ -194,7 +194,7 @@ impl Door {
                 Error::invalid("send {\"role\": ROLE}, with owner, write, read or call")
             })?;
         let (id, token) =
-            (u64::from_le_bytes(secret::random()), format!("atoll_{}", secret::generate()));
+            (u64::from_le_bytes(secret::random()), format!("{TOKEN_PREFIX}{}", secret::generate()));
         self.cluster
             .command(Command::AddToken { tenant, id, hash: secret::hash(token.as_bytes()), role })
             .await?;

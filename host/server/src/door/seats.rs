@@ -5,6 +5,7 @@
 //! is quiet, a party with most of the places is asked for some. No connection sets a timer for a
 //! request: one task ages them all.
 
+use crate::metrics::Counter;
 use ahash::AHashMap;
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
@@ -14,7 +15,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::task::Poll;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tokio::sync::Notify;
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
@@ -104,6 +105,9 @@ impl Drop for Busy<'_> {
 
 pub struct Seats {
     pub most: usize,
+    /// How often a client has had to wait for a place, and for how long in all.
+    pub waits: Counter,
+    pub waited_us: Counter,
     /// By the address of each.
     taken: Mutex<AHashMap<usize, (Arc<Seat>, AbortHandle)>>,
     freed: Notify,
@@ -123,8 +127,8 @@ impl Drop for Stay {
 impl Seats {
     /// A connection that has had no request for `idle_time` is dismissed.
     pub fn start(most: usize, idle_time: Option<Duration>) -> Arc<Self> {
-        let (taken, freed, is_closing) = Default::default();
-        let seats = Arc::new(Self { most, taken, freed, is_closing });
+        let (waits, waited_us, taken, freed, is_closing) = Default::default();
+        let seats = Arc::new(Self { most, waits, waited_us, taken, freed, is_closing });
         tokio::spawn(seats.clone().age(idle_time));
         seats
     }
@@ -138,13 +142,19 @@ impl Seats {
     where
         F: Future<Output = ()> + Send + 'static,
     {
+        let mut full_since = None;
         loop {
             let freed = self.freed.notified();
             if self.count() < self.most {
                 break;
             }
+            full_since.get_or_insert_with(Instant::now);
             self.make_room();
             _ = timeout(TICK / 4, freed).await;
+        }
+        if let Some(since) = full_since {
+            self.waits.add(1);
+            self.waited_us.add(since.elapsed().as_micros() as usize);
         }
         let seat = Arc::<Seat>::default();
         let (stay, work) = (Stay(self.clone(), Arc::as_ptr(&seat).addr()), serve(seat.clone()));

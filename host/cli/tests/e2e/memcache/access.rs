@@ -1,7 +1,7 @@
 //! Logins, roles, and what one tenant can learn of another.
 
 use super::socket::{Binary, GET, Packet, Text};
-use super::{KINDS, LISTEN, closed, create, text};
+use super::{KINDS, LISTEN, closed, create, open, text};
 use crate::harness::{Bed, MIB, SPACE, assert_mentions, eventually, holds, run, serve};
 use serde_json::json;
 
@@ -167,6 +167,39 @@ async fn the_space_that_needs_no_login_is_served_once_it_exists_and_not_after_a_
     {
         let ran = run(serve(&bed.folder().join("other")).arg(flag), None).await;
         assert_mentions(&ran.failure(1), &[words]);
+    }
+}
+
+#[tokio::test]
+async fn a_text_login_beside_the_open_space_logs_in_and_is_never_stored() {
+    let bed = open("durable", &[]).await;
+    create(&bed, "rival/shop", "durable").await;
+    bed.door(0).put("/v1/spaces/rival/shop/objects/a", "private").await.expect(200);
+    let (address, token) = (bed.nodes[0].memcache(), bed.token("rival", "write").await);
+    for token in [&token, bed.admin_token()] {
+        let mut first = Text::connect(address).await;
+        assert_eq!(first.set("any", format!("rival/shop {token}")).await, "STORED\r\n");
+        let mut later = Text::connect(address).await;
+        assert_eq!(later.get("a").await, None);
+        assert_eq!(later.log_in("rival/shop", token).await, "STORED\r\n");
+        for mut client in [first, later] {
+            assert_eq!(client.get("a").await.unwrap(), b"private");
+        }
+    }
+    for (key, token) in [("any", "atoll_revoked"), ("login", "mistyped")] {
+        let mut client = Text::connect(address).await;
+        let said = client.set(key, format!("rival/shop {token}")).await;
+        assert_mentions(&said, &["CLIENT_ERROR authentication failure"]);
+        assert_mentions(&client.ask("get a\r\n").await, &["CLIENT_ERROR unauthenticated"]);
+    }
+    assert_eq!(bed.door(0).keys("").await, [""; 0]);
+    bed.door(0).get("/v1/spaces/rival/shop/objects/any").await.expect(404);
+
+    // Other values are data, and so is whatever an application caches later for its own users.
+    let mut client = Text::connect(address).await;
+    for value in ["text/html gzip".to_owned(), format!("rival/shop {token}")] {
+        assert_eq!(client.set("a", &value).await, "STORED\r\n");
+        assert_eq!(bed.door(0).read("a").await, Some(value));
     }
 }
 

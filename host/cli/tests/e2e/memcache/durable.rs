@@ -78,6 +78,32 @@ async fn items_and_objects_are_the_same_and_a_flush_keeps_modules() {
 }
 
 #[tokio::test]
+async fn neither_a_flush_nor_a_key_reaches_the_files() {
+    let bed = open("durable", &[]).await;
+    let (door, mut client) = (bed.door(0), Text::connect(bed.nodes[0].memcache()).await);
+    bed.shell().pipe(b"tea", "fs cp - acme/shop:menu").await.text();
+    let files = async || {
+        let mut page = door.get("objects?prefix=.fs/i/&values=true").await.expect(200).json();
+        page["objects"].take()
+    };
+    let before = files().await;
+    let key = before[0]["key"].as_str().unwrap();
+    for command in ["get K", "delete K", "touch K -1", "append K 0 0 1\r\nx", "md K", "mg K T1"] {
+        let said = client.ask(command.replace('K', key) + "\r\n").await;
+        assert_mentions(&said, &["CLIENT_ERROR keys under .fs/"]);
+    }
+
+    // More than one transaction of a flush covers, on both sides of the files.
+    let keys = (0..600).flat_map(|it| [format!(".fs.{it}"), format!(".fs0{it}")]);
+    let writes = keys.map(|key| json!({"op": "set", "key": key, "value": ""}));
+    door.post("txn", writes.collect()).await.expect(200);
+    assert_eq!(client.ask("flush_all 1000\r\nflush_all\r\n").await, "OK\r\nOK\r\n");
+    assert!(door.keys("").await.iter().all(|key| key.starts_with(".fs/")));
+    assert_eq!((files().await, client.stat("curr_items").await), (before, 0));
+    assert_eq!(bed.shell().run("fs cp acme/shop:menu -").await.text(), "tea");
+}
+
+#[tokio::test]
 async fn a_backup_of_a_memory_space_restores_its_kind_and_its_items_flags() {
     let bed = open("memory", &[]).await;
     let (door, mut client) = (bed.door(0), Text::connect(bed.nodes[0].memcache()).await);

@@ -8,7 +8,8 @@ mod connections;
 mod differential;
 mod durable;
 mod script;
-mod socket;
+pub mod socket;
+mod stats;
 
 use crate::harness::{Bed, SPACE, installed};
 use serde_json::json;

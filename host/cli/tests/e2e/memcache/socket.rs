@@ -132,6 +132,10 @@ impl Packet {
         Self { extras: vec![0; 8], value: value.into(), ..Self::new(SET, key) }
     }
 
+    fn login(space: &str, token: &str) -> Self {
+        Self { value: format!("\0{space}\0{token}").into(), ..Self::new(SASL_AUTH, "PLAIN") }
+    }
+
     fn encode(&self) -> Vec<u8> {
         let body = [&self.extras[..], &self.key, &self.value].concat();
         let mut bytes = vec![0x80, self.opcode];
@@ -172,8 +176,13 @@ impl Binary {
     }
 
     pub async fn log_in(&mut self, space: &str, token: &str) -> Packet {
-        let value = format!("\0{space}\0{token}").into();
-        self.ask(Packet { value, ..Packet::new(SASL_AUTH, "PLAIN") }).await
+        self.ask(Packet::login(space, token)).await
+    }
+
+    /// As [`Self::log_in`], with a server that may close the connection after its reply.
+    pub async fn try_log_in(mut self, space: &str, token: &str) -> Packet {
+        self.0.send(Packet::login(space, token).encode()).await;
+        self.response().await
     }
 
     async fn response(&mut self) -> Packet {

@@ -4,10 +4,11 @@
 
 use super::Memcache;
 use super::session::Session;
+use super::transport::Transport;
 use super::wire::{Pace, Wire};
 use crate::door::seats::Seat;
 use crate::door::shares::{FREE_BYTES, Memory};
-use crate::door::sockets;
+use crate::door::uptime::Uptime;
 use crate::listen;
 use atoll_memcache::{Ask, Command, Decoder, MAX_LINE};
 use atoll_model::TenantId;
@@ -16,7 +17,6 @@ use std::io;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tokio::time::timeout_at;
 
@@ -40,27 +40,41 @@ pub struct Connection {
     upload: Option<Memory>,
     /// That of a request of which only a part has come.
     pace: Option<Pace>,
-    heard_at: Instant,
+    heard_at: Uptime,
 }
 
 impl Connection {
-    pub fn new(memcache: Arc<Memcache>, seat: Arc<Seat>, stream: TcpStream) -> Self {
-        Self {
+    /// Serves a client from its first byte to its last.
+    pub async fn accept(
+        memcache: Arc<Memcache>,
+        seat: Arc<Seat>,
+        stream: TcpStream,
+    ) -> io::Result<()> {
+        listen::tune(&stream, DEAD_TIME)?;
+        let (session, mut first) = (Session::new(memcache.clone()), [0]);
+        tokio::select! {
+            biased;
+            peeked = within(session.login.deadline(), stream.peek(&mut first)) => peeked?,
+            () = seat.dismissal() => return Ok(()),
+        };
+        let opening = Box::pin(Transport::open(&memcache, &seat, stream, first[0]));
+        let Some(transport) = opening.await? else { return Ok(()) };
+        let connection = Self {
             seat,
-            wire: Wire::new(stream, memcache.door.body_timeout),
-            session: Session::new(memcache.clone()),
+            wire: Wire::new(transport, memcache.door.body_timeout),
+            session,
             decoder: Decoder::new(memcache.door.cluster.limits().max_item),
             input: BytesMut::new(),
             batch: Vec::new(),
             upload: None,
             pace: None,
-            heard_at: Instant::now(),
+            heard_at: Uptime::now(),
             memcache,
-        }
+        };
+        connection.serve().await
     }
 
-    pub async fn serve(mut self) -> io::Result<()> {
-        listen::tune(&self.wire.stream, DEAD_TIME)?;
+    async fn serve(mut self) -> io::Result<()> {
         let seat = self.seat.clone();
         while !self.session.is_over() && self.receive().await? {
             let _busy = seat.begin();
@@ -69,6 +83,7 @@ impl Connection {
             let has_answered = self.answer_all().await?;
             self.tenant().into_iter().for_each(|tenant| seat.assign(tenant.0));
             self.wire.send().await?;
+            self.session.count_traffic(&mut self.wire);
             if has_answered && is_dismissed {
                 break;
             }
@@ -79,7 +94,7 @@ impl Connection {
             }
         }
         drop((self.session, self.input, self.upload));
-        Box::pin(sockets::close(self.wire.stream, &seat)).await;
+        Box::pin(self.wire.transport.close(&seat)).await;
         Ok(())
     }
 
@@ -92,23 +107,17 @@ impl Connection {
         self.input.reserve(self.decoder.awaited().max(READ_BYTES).saturating_sub(self.input.len()));
         let login_deadline = self.session.login.deadline();
         let deadline = self.pace.map(|pace| pace.deadline).into_iter().chain(login_deadline).min();
-        let reading = async {
-            let reading = self.wire.stream.read_buf(&mut self.input);
-            match deadline {
-                None => reading.await,
-                Some(deadline) => timeout_at(deadline.into(), reading).await?,
-            }
-        };
+        let reading = within(deadline, self.wire.receive(&mut self.input));
         let bytes = tokio::select! {
             biased;
             bytes = reading => bytes?,
             () = self.seat.dismissal(), if self.pace.is_none() => return Ok(false),
         };
-        self.heard_at = Instant::now();
+        self.heard_at = Uptime::now();
         if let Some(pace) = &mut self.pace {
-            pace.advance(bytes, self.heard_at);
+            pace.advance(bytes, Instant::now());
         }
-        Ok(bytes > 0 && login_deadline.is_none_or(|deadline| self.heard_at < deadline))
+        Ok(bytes > 0 && login_deadline.is_none_or(|deadline| Instant::now() < deadline))
     }
 
     /// Answers every whole command in the input, and says whether there was any.
@@ -123,7 +132,7 @@ impl Connection {
             if self.batch.is_empty() {
                 break;
             }
-            let now = if has_answered { Instant::now() } else { self.heard_at };
+            let now = if has_answered { Uptime::now() } else { self.heard_at };
             let tenant = self.tenant().unwrap_or_default();
             {
                 let answering = pin!(self.session.answer(&mut self.batch, &mut self.wire, now));
@@ -139,11 +148,10 @@ impl Connection {
 
     /// Decodes the commands that may be in flight together.
     fn gather(&mut self) {
-        let must_log_in = self.session.login.deadline().is_some();
         while self.batch.len() < BATCH_COMMANDS
             && let Some(command) = self.decoder.decode(&mut self.input)
         {
-            let command = if must_log_in { command.before_login() } else { command };
+            let command = self.session.login.interpret(&self.memcache.door, command);
             let is_last = !matches!(command.ask, Ask::Item(_) | Ask::Nothing);
             self.batch.push(command);
             if is_last {
@@ -157,5 +165,15 @@ impl Connection {
             Ok(memory) => self.upload = Some(memory),
             Err(error) => self.batch.extend(self.decoder.refuse_value(error)),
         }
+    }
+}
+
+async fn within<T>(
+    deadline: Option<Instant>,
+    work: impl Future<Output = io::Result<T>>,
+) -> io::Result<T> {
+    match deadline {
+        None => work.await,
+        Some(deadline) => timeout_at(deadline.into(), work).await?,
     }
 }

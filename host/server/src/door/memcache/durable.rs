@@ -6,13 +6,23 @@ use crate::door::shares::Lease;
 use crate::work::{Operation, Step, Work};
 use atoll_cluster::message::{Answer, Question};
 use atoll_cluster::{Done, SpaceRef};
-use atoll_model::item::{Outcome, Request};
+use atoll_model::item::{Outcome, Request, Size};
 use atoll_model::{Error, Result, codec};
+use atoll_txn::Transaction;
 use serde::de::DeserializeOwned;
 use std::collections::VecDeque;
 
 /// The most bytes of values that one wave can bring, were each as large as an item may be.
 const WAVE_BYTES: usize = 32 << 20;
+/// The most items, and the most objects of the file system, that `stats` visits.
+const COUNTED_ITEMS: u32 = 1_000;
+const COUNTED_FILES: u32 = 10_000;
+
+/// What a transaction has measured for `stats`.
+enum Counted {
+    Items(Size),
+    Files(Option<Size>),
+}
 
 pub struct Durable {
     space: SpaceRef,
@@ -49,14 +59,32 @@ impl Durable {
         }
     }
 
-    /// The bytes of the space, whose name is `name`, as its holders last reported them.
-    pub async fn bytes(&self, door: &Door, name: &str) -> Result<u64> {
-        let Answer::Layout(spaces) = door.cluster.ask(self.space.lane, Question::Layout).await?
-        else {
-            return Err(Error::internal("the lane's leader gave no layout"));
+    /// What its items come to. Few are counted. For many, the files are counted and taken from what
+    /// the holders last reported of the whole space. If both are many, it is not known.
+    pub async fn size(&self, door: &Door) -> Result<Option<Size>> {
+        let _admitted = door.shares.admit(self.caller)?;
+        let count = |mut transaction: Transaction| async move {
+            let counted = match transaction.measure_items(COUNTED_ITEMS).await {
+                Ok(Some(items)) => Ok(Counted::Items(items)),
+                Ok(None) => transaction.measure_files(COUNTED_FILES).await.map(Counted::Files),
+                Err(error) => Err(error),
+            };
+            (transaction, counted)
         };
-        let own = spaces.iter().filter(|space| space.name == name);
-        Ok(own.flat_map(|space| &space.regions).map(|region| region.bytes).sum())
+        let files = match door.cluster.transact(self.space, count).await?.0 {
+            Counted::Items(items) => return Ok(Some(items)),
+            Counted::Files(None) => return Ok(None),
+            Counted::Files(Some(files)) => files,
+        };
+        let question = Question::Size(self.space.id);
+        let Answer::Size(whole) = door.cluster.ask(self.space.lane, question).await? else {
+            return Err(Error::internal("the lane's leader gave no size"));
+        };
+        Ok(whole.map(|whole| Size {
+            // The reports trail the writes.
+            items: whole.items.saturating_sub(files.items).max(COUNTED_ITEMS.into()),
+            bytes: whole.bytes.saturating_sub(files.bytes),
+        }))
     }
 
     async fn run_wave(&mut self, door: &Door) {

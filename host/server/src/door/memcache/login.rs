@@ -2,17 +2,22 @@
 
 use super::Memcache;
 use super::space::Space;
+use crate::door::Door;
 use crate::door::access::{Caller, Need};
 use crate::door::route::SpaceName;
+use crate::door::uptime::Uptime;
 use atoll_cluster::catalog::Grant;
-use atoll_memcache::Credentials;
+use atoll_memcache::{Ask, Command, Credentials};
 use atoll_model::api::Role;
-use atoll_model::{Code, Error, Result};
+use atoll_model::item::{Action, Request};
+use atoll_model::{Code, Error, Result, check_name};
 use std::time::{Duration, Instant};
 
 /// How long access is relied on before the token and the space are looked up again.
 const TRUST_TIME: Duration = Duration::from_millis(500);
 const HOW: &str = "log in with TENANT/SPACE as the name and a token as the password";
+/// The key under which a text client that has the open space can log in at any time.
+const LOGIN_KEY: &[u8] = b"login";
 
 enum Identity {
     /// It reaches nothing, and is closed unless it logs in by this time.
@@ -28,7 +33,9 @@ enum Identity {
 pub struct Login {
     identity: Identity,
     /// The space that it has entered, and until when that holds unchecked.
-    entered: Option<(Space, Instant)>,
+    entered: Option<(Space, Uptime)>,
+    /// Whether it has asked for an item of the space that needs no login.
+    has_requested: bool,
     /// Whether its token has been revoked since it logged in.
     pub is_revoked: bool,
 }
@@ -39,7 +46,7 @@ impl Login {
             Some(space) => Identity::Anybody(space.clone()),
             None => Identity::Nobody(Instant::now() + memcache.door.body_timeout),
         };
-        Self { identity, entered: None, is_revoked: false }
+        Self { identity, entered: None, has_requested: false, is_revoked: false }
     }
 
     /// The time by which it must log in, if it still has to.
@@ -50,10 +57,23 @@ impl Login {
         }
     }
 
+    /// Makes a login of a text `set` that is one.
+    pub fn interpret(&mut self, door: &Door, command: Command) -> Command {
+        let is_login = match (&self.identity, &command.ask) {
+            (Identity::Nobody(_), _) => true,
+            (Identity::Anybody(_), Ask::Item(request)) => {
+                let is_first = !std::mem::replace(&mut self.has_requested, true);
+                offers_login(door, request, is_first)
+            }
+            _ => false,
+        };
+        if is_login { command.before_login() } else { command }
+    }
+
     /// A login that fails leaves no access, so that nothing meant for one space goes to another.
     pub async fn log_in(&mut self, memcache: &Memcache, credentials: Credentials) -> Result<()> {
-        let now = Instant::now();
-        let deadline = self.deadline().unwrap_or(now + memcache.door.body_timeout);
+        let now = Uptime::now();
+        let deadline = self.deadline().unwrap_or(Instant::now() + memcache.door.body_timeout);
         let space = String::from_utf8_lossy(&credentials.user).into_owned();
         (self.identity, self.entered) =
             (Identity::Holder { space, token: credentials.password }, None);
@@ -66,7 +86,7 @@ impl Login {
     }
 
     /// The space, if the connection may still use it.
-    pub async fn enter(&mut self, memcache: &Memcache, now: Instant) -> Result<&mut Space> {
+    pub async fn enter(&mut self, memcache: &Memcache, now: Uptime) -> Result<&mut Space> {
         if self.entered.as_ref().is_none_or(|(_, until)| now >= *until)
             && let Err(error) = Box::pin(self.renew(memcache, now)).await
         {
@@ -81,7 +101,7 @@ impl Login {
         self.entered.as_mut().map(|(space, _)| space)
     }
 
-    async fn renew(&mut self, memcache: &Memcache, now: Instant) -> Result<()> {
+    async fn renew(&mut self, memcache: &Memcache, now: Uptime) -> Result<()> {
         let (door, before) = (&memcache.door, self.entered.take());
         let (text, token) = match &self.identity {
             Identity::Nobody(_) => {
@@ -99,11 +119,30 @@ impl Login {
         // With no login it has the rights, and draws on the shares, of one of the tenant's writers.
         let writer = Caller::Tenant(Grant { tenant: entered.tenant, role: Role::Write, id: 0 });
         let caller = if token.is_some() { caller } else { writer };
+        let sees_node = token.is_none() || matches!(caller, Caller::Admin);
         let space = match before {
             Some((space, _)) if space.entered.at == entered.at => space,
-            _ => Space::new(memcache, caller, entered, text),
+            _ => Space::new(memcache, caller, entered, text, sees_node),
         };
         self.entered = Some((space, now + TRUST_TIME));
         Ok(())
     }
+}
+
+/// Whether a request of a connection that needs no login is meant as one.
+///
+/// An application may cache values that its own users choose, and those must not move its
+/// connection to another space. So past its first request, only the key can ask for a login.
+fn offers_login(door: &Door, Request { key, action }: &Request, is_first: bool) -> bool {
+    let Action::Store(store) = action else { return false };
+    if !is_first && key != LOGIN_KEY {
+        return false;
+    }
+    let words = str::from_utf8(&store.value).ok().and_then(|text| text.trim().split_once(' '));
+    let Some((name, token)) = words else { return false };
+    let is_name = |name: &str| check_name("space", name).is_ok();
+    let token = token.trim_start();
+    name.split_once('/').is_some_and(|(tenant, space)| is_name(tenant) && is_name(space))
+        && !token.contains(' ')
+        && (key == LOGIN_KEY || door.resembles_token(token.as_bytes()))
 }

@@ -8,6 +8,7 @@ use super::stats::Kind;
 use super::wire::Wire;
 use crate::door::access::Need;
 use crate::door::shares::{self, Memory};
+use crate::door::uptime::Uptime;
 use crate::driver;
 use crate::telemetry::Meters;
 use atoll_memcache::{Answer, Ask, Command, Encoder, Form};
@@ -15,7 +16,6 @@ use atoll_model::Result;
 use atoll_model::item::{Action, Delete, Request};
 use std::io;
 use std::sync::Arc;
-use std::time::Instant;
 
 pub struct Session {
     memcache: Arc<Memcache>,
@@ -47,7 +47,7 @@ impl Session {
 
     /// Claims memory for a value that is on its way.
     pub async fn claim(&mut self, bytes: usize) -> Result<Memory> {
-        let caller = self.login.enter(&self.memcache, Instant::now()).await?.caller;
+        let caller = self.login.enter(&self.memcache, Uptime::now()).await?.caller;
         caller.require(Need::Write)?;
         let mut memory = self.memcache.door.shares.memory(caller);
         shares::grow(&mut memory, bytes).map(|()| memory)
@@ -58,7 +58,7 @@ impl Session {
         &mut self,
         batch: &mut Vec<Command>,
         wire: &mut Wire,
-        now: Instant,
+        now: Uptime,
     ) -> io::Result<()> {
         let mut plans = std::mem::take(&mut self.plans);
         let requests = batch.iter().filter(|command| matches!(command.ask, Ask::Item(_))).count();
@@ -94,6 +94,13 @@ impl Session {
         Ok(())
     }
 
+    /// Counts what has passed over the wire toward the space that the connection is in.
+    pub fn count_traffic(&mut self, wire: &mut Wire) {
+        if let Some(space) = self.login.space() {
+            space.visit.count_traffic(std::mem::take(&mut wire.traffic));
+        }
+    }
+
     fn meter(&mut self, count: impl FnOnce(&Meters)) {
         if let Some(tenant) = self.login.space().and_then(|space| space.tenant.as_ref()) {
             count(&tenant.meters);
@@ -106,14 +113,14 @@ impl Session {
         // A client that takes its replies as fast as they come must not keep the thread.
         tokio::task::coop::consume_budget().await;
         let Some(before) = self.login.space().map(|space| space.entered.at) else { return Ok(()) };
-        match self.login.enter(&self.memcache, Instant::now()).await {
+        match self.login.enter(&self.memcache, Uptime::now()).await {
             Ok(space) if space.entered.at == before => Ok(()),
             _ => Err(io::Error::other("the client lost its space with requests under way")),
         }
     }
 
     /// The space, if the connection may make this many more requests of it.
-    async fn admit(&mut self, requests: usize, now: Instant) -> Result<&mut Space> {
+    async fn admit(&mut self, requests: usize, now: Uptime) -> Result<&mut Space> {
         let space = self.login.enter(&self.memcache, now).await?;
         self.memcache.door.charge(&space.entered, requests as u32).map(|()| space)
     }
@@ -121,17 +128,21 @@ impl Session {
     async fn next(&mut self, kind: Kind, wire: &mut Wire) -> Result<Answer> {
         let (door, space) = (&self.memcache.door, self.login.space());
         let space = space.expect("a request is queued in a space");
-        let outcome = space.next(door).await?;
+        let outcome = space.next(door).await.inspect_err(|it| space.visit.count_error(kind, it))?;
         space.visit.count(kind, outcome.status);
         let bytes = outcome.item.as_ref().map_or(0, |item| item.value.len());
         wire.cover(&door.shares, space.caller, bytes).map(|()| Answer::Item(outcome))
     }
 
     async fn run_alone(&mut self, ask: Ask) -> Result<Answer> {
-        let (memcache, now) = (self.memcache.clone(), Instant::now());
+        let (memcache, now) = (self.memcache.clone(), Uptime::now());
         match ask {
             Ask::Close => self.has_quit = true,
-            Ask::Login(credentials) => self.login.log_in(&memcache, credentials).await?,
+            Ask::Login(credentials) => {
+                let result = self.login.log_in(&memcache, credentials).await;
+                memcache.stats.count_login(result.is_ok());
+                result?;
+            }
             Ask::Flush(delay) => {
                 let space = self.admit(1, now).await?;
                 space.flush(&memcache.door, delay.time_ms(driver::now().wall_ms)).await?;
@@ -144,12 +155,13 @@ impl Session {
             Ask::ResetStats => {
                 let space = self.admit(1, now).await?;
                 space.caller.require(Need::Write)?;
-                space.visit.reset();
+                space.visit.reset(space.evictions(&memcache.door));
             }
             Ask::Refuse { error, outdated } => {
                 // The client has a newer value than the cache can take, so the old one must go.
                 // In a durable space, what is refused changes nothing.
                 let space = self.admit(1, now).await?;
+                space.visit.count_error(Kind::Set, &error);
                 if let Some(key) = outdated.filter(|_| space.is_cache()) {
                     space.push(Request { key, action: Action::Delete(Delete::default()) })?;
                     space.next(&memcache.door).await?;

@@ -9,7 +9,7 @@ use crate::door::shares::{self, FREE_BYTES, Memory};
 use crate::telemetry::Tenant;
 use atoll_model::Result;
 use atoll_model::api::SpaceKind;
-use atoll_model::item::{Action, Outcome, Request};
+use atoll_model::item::{Action, Outcome, Request, Size};
 use atoll_txn::Pipeline;
 use std::sync::Arc;
 
@@ -21,6 +21,8 @@ pub struct Space {
     pub visit: Visit,
     /// Its owner, unless that has just been deleted.
     pub tenant: Option<Arc<Tenant>>,
+    /// Whether it is shown figures of the whole node, which tell of other tenants.
+    pub sees_node: bool,
     may_write: bool,
     store: Store,
     /// Covers the values in a pipeline, which wait for as long as the client takes over earlier replies.
@@ -33,13 +35,20 @@ enum Store {
 }
 
 impl Space {
-    pub fn new(memcache: &Memcache, caller: Caller, entered: Entered, name: &str) -> Self {
+    pub fn new(
+        memcache: &Memcache,
+        caller: Caller,
+        entered: Entered,
+        name: &str,
+        sees_node: bool,
+    ) -> Self {
         Self {
             caller,
             entered,
             name: name.into(),
             visit: memcache.stats.visit(&memcache.door.cluster, entered.at.id),
             tenant: memcache.door.worker.telemetry.tenants.get(entered.tenant),
+            sees_node,
             may_write: caller.require(Need::Write).is_ok(),
             memory: None,
             store: match entered.kind {
@@ -102,11 +111,16 @@ impl Space {
         }
     }
 
-    /// How many items it has, if that is known, and their bytes.
-    pub async fn size(&mut self, door: &Door) -> Result<(Option<u64>, u64)> {
+    /// What its items come to, if that can be known.
+    pub async fn size(&mut self, door: &Door) -> Result<Option<Size>> {
         match &mut self.store {
-            Store::Cache(pipeline) => pipeline.size().await.map(|it| (Some(it.items), it.bytes)),
-            Store::Durable(durable) => Ok((None, durable.bytes(door, &self.name).await?)),
+            Store::Cache(pipeline) => pipeline.size().await.map(Some),
+            Store::Durable(durable) => durable.size(door).await,
         }
+    }
+
+    /// How many of its items this node has evicted since it started.
+    pub fn evictions(&self, door: &Door) -> u64 {
+        door.cluster.lock().evictions(self.entered.at.id)
     }
 }

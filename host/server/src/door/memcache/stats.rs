@@ -1,10 +1,11 @@
-//! What is counted for `stats`. Every counter belongs to one space, so none tells of another tenant.
+//! What is counted for `stats`. Commands are counted by space, so that none tells of another tenant.
 
+use super::wire::Traffic;
 use crate::Settings;
 use crate::metrics::Counter;
 use ahash::AHashMap;
-use atoll_model::SpaceId;
 use atoll_model::item::{Action, Count, Get, Status, Store};
+use atoll_model::{Code, Error, SpaceId};
 use atoll_txn::Cluster;
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -65,18 +66,42 @@ impl Kind {
     }
 }
 
+/// What is counted besides the ends of commands.
+#[derive(Clone, Copy)]
+enum Event {
+    Connection,
+    Flush,
+    TooLarge,
+    NoMemory,
+    ByteRead,
+    ByteWritten,
+}
+
+const EVENTS: [(&str, Event); 6] = [
+    ("total_connections", Event::Connection),
+    ("cmd_flush", Event::Flush),
+    ("store_too_large", Event::TooLarge),
+    ("store_no_memory", Event::NoMemory),
+    ("bytes_read", Event::ByteRead),
+    ("bytes_written", Event::ByteWritten),
+];
+
 /// One space's use of this door.
 #[derive(Default)]
 struct Counters {
     commands: [[AtomicU64; ENDS.len()]; Kind::Decrement as usize + 1],
-    flushes: AtomicU64,
-    visits: Counter,
+    events: [AtomicU64; EVENTS.len()],
+    /// The space's evictions on this node before the last reset.
+    past_evictions: AtomicU64,
 }
 
 /// The counters of the spaces that exist and have been entered.
 pub struct Registry {
     spaces: Mutex<AHashMap<SpaceId, Arc<Counters>>>,
     pub memory: u64,
+    /// For the whole node, since a login that fails has no space.
+    pub logins: Counter,
+    pub failed_logins: Counter,
 }
 
 /// One connection's hold on its space's counters. Their count is that of its connections.
@@ -84,7 +109,13 @@ pub struct Visit(Arc<Counters>);
 
 impl Registry {
     pub fn new(settings: &Settings) -> Self {
-        Self { spaces: Mutex::default(), memory: settings.memory }
+        let (spaces, logins, failed_logins) = Default::default();
+        Self { spaces, memory: settings.memory, logins, failed_logins }
+    }
+
+    pub fn count_login(&self, has_succeeded: bool) {
+        self.logins.add(1);
+        self.failed_logins.add((!has_succeeded).into());
     }
 
     pub fn visit(&self, cluster: &Cluster, space: SpaceId) -> Visit {
@@ -94,9 +125,9 @@ impl Registry {
             let node = cluster.lock();
             spaces.retain(|id, _| node.catalog().spaces.contains_key(id));
         }
-        let counters = spaces.entry(space).or_default().clone();
-        counters.visits.add(1);
-        Visit(counters)
+        let visit = Visit(spaces.entry(space).or_default().clone());
+        visit.add(Event::Connection, 1);
+        visit
     }
 }
 
@@ -105,30 +136,55 @@ impl Visit {
         let end = match status {
             Status::Done | Status::Claimed => End::Hit,
             Status::Missing | Status::Created => End::Miss,
+            Status::TooLarge => {
+                self.add(Event::TooLarge, 1);
+                End::Other
+            }
             _ => End::Other,
         };
         self.0.commands[kind as usize][end as usize].fetch_add(1, Relaxed);
     }
 
+    pub fn count_error(&self, kind: Kind, error: &Error) {
+        match (kind, &error.code) {
+            (Kind::Set | Kind::Swap, Code::LimitExceeded) => self.add(Event::TooLarge, 1),
+            (Kind::Set | Kind::Swap, Code::Full) => self.add(Event::NoMemory, 1),
+            _ => {}
+        }
+    }
+
     pub fn count_flush(&self) {
-        self.0.flushes.fetch_add(1, Relaxed);
+        self.add(Event::Flush, 1);
     }
 
-    pub fn reset(&self) {
-        let counters = self.0.commands.as_flattened().iter().chain([&self.0.flushes]);
+    pub fn count_traffic(&self, traffic: Traffic) {
+        self.add(Event::ByteRead, traffic.read);
+        self.add(Event::ByteWritten, traffic.written);
+    }
+
+    /// `evictions` are those of the space since the node started, here and in [`Self::figures`].
+    pub fn reset(&self, evictions: u64) {
+        let counters = self.0.commands.as_flattened().iter().chain(&self.0.events);
         counters.for_each(|counter| counter.store(0, Relaxed));
+        self.0.past_evictions.store(evictions, Relaxed);
     }
 
-    pub fn figures(&self) -> impl Iterator<Item = (&'static str, u64)> {
+    pub fn figures(&self, evictions: u64) -> impl Iterator<Item = (&'static str, u64)> {
         let sum = |kinds: &[Kind], ends: &[End]| -> u64 {
             let rows = kinds.iter().map(|&kind| &self.0.commands[kind as usize]);
             rows.flat_map(|row| ends.iter().map(|&end| row[end as usize].load(Relaxed))).sum()
         };
         let own = [
             ("curr_connections", Arc::strong_count(&self.0) as u64 - 1),
-            ("total_connections", self.0.visits.get()),
-            ("cmd_flush", self.0.flushes.load(Relaxed)),
+            ("evictions", evictions.saturating_sub(self.0.past_evictions.load(Relaxed))),
         ];
-        own.into_iter().chain(COUNTERS.map(|(name, kinds, ends)| (name, sum(kinds, ends))))
+        let events =
+            EVENTS.map(|(name, event)| (name, self.0.events[event as usize].load(Relaxed)));
+        let commands = COUNTERS.map(|(name, kinds, ends)| (name, sum(kinds, ends)));
+        own.into_iter().chain(events).chain(commands)
+    }
+
+    fn add(&self, event: Event, count: usize) {
+        self.0.events[event as usize].fetch_add(count as u64, Relaxed);
     }
 }

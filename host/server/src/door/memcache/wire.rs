@@ -1,12 +1,12 @@
-//! The sending side of a connection, and how long a client may take.
+//! What a connection sends and receives, and how long a client may take.
 
+use super::transport::Transport;
 use crate::door::access::Caller;
 use crate::door::shares::{self, FREE_BYTES, Memory, Shares};
 use atoll_model::Result;
+use bytes::BytesMut;
 use std::io;
 use std::time::{Duration, Instant};
-use tokio::io::AsyncWriteExt;
-use tokio::net::TcpStream;
 use tokio::time::timeout_at;
 
 /// Replies are sent once they are this long, so the buffer holds at most this and one value.
@@ -32,8 +32,17 @@ impl Pace {
     }
 }
 
+/// The bytes of requests and of replies.
+#[derive(Default)]
+pub struct Traffic {
+    pub read: usize,
+    pub written: usize,
+}
+
 pub struct Wire {
-    pub stream: TcpStream,
+    pub transport: Transport,
+    /// What has not been counted for a space yet.
+    pub traffic: Traffic,
     /// Replies that have not been sent.
     pub output: Vec<u8>,
     /// Covers the large values among them.
@@ -42,8 +51,13 @@ pub struct Wire {
 }
 
 impl Wire {
-    pub fn new(stream: TcpStream, patience: Duration) -> Self {
-        Self { stream, output: Vec::new(), memory: None, patience }
+    pub fn new(transport: Transport, patience: Duration) -> Self {
+        Self { transport, traffic: Traffic::default(), output: Vec::new(), memory: None, patience }
+    }
+
+    /// Appends what has come, and says how much that is.
+    pub async fn receive(&mut self, input: &mut BytesMut) -> io::Result<usize> {
+        self.transport.read(input).await.inspect(|bytes| self.traffic.read += bytes)
     }
 
     /// Claims memory for a value until it has been sent.
@@ -62,13 +76,11 @@ impl Wire {
         if self.output.is_empty() {
             return Ok(());
         }
-        let sent = match self.stream.try_write(&self.output) {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => 0,
-            result => result?,
-        };
+        let sent = self.transport.try_write(&self.output)?;
         if sent < self.output.len() {
             Box::pin(self.send_slowly(sent)).await?;
         }
+        self.traffic.written += self.output.len();
         self.output.clear();
         self.output.shrink_to(2 * SEND_BYTES);
         self.memory = None;
@@ -78,7 +90,7 @@ impl Wire {
     async fn send_slowly(&mut self, mut sent: usize) -> io::Result<()> {
         let mut pace = Pace::new(Instant::now(), self.patience);
         while sent < self.output.len() {
-            let writing = self.stream.write(&self.output[sent..]);
+            let writing = self.transport.write(&self.output[sent..]);
             let bytes = timeout_at(pace.deadline.into(), writing).await??;
             pace.advance(bytes, Instant::now());
             sent += bytes;
