@@ -2,6 +2,7 @@
 
 use crate::door::Door;
 use crate::door::memcache::Memcache;
+use crate::door::tls::Certificate;
 use crate::driver::{self, Bell, Driver, Links};
 use crate::folder::{ADDRESSES, ADMIN_TOKEN, CLUSTER_KEY, Folder, Membership};
 use crate::listen::{Addresses, Listeners};
@@ -10,7 +11,7 @@ use crate::peer::{self, Credentials, Local};
 use crate::storage::{Room, Storage};
 use crate::threads::side_runtime;
 use crate::work::Worker;
-use crate::{Settings, door, secret};
+use crate::{Settings, secret};
 use anyhow::{Context, Result};
 use atoll_cluster::catalog::{Catalog, TokenHash};
 use atoll_cluster::{Node, Start};
@@ -23,7 +24,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio::runtime::Builder;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::Notify;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::time::{sleep, timeout};
@@ -66,7 +67,9 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
             _ = interrupt.recv() => {}
         }
     });
-    let tls = door::load_tls(settings)?;
+    let hangups = signal(SignalKind::hangup())?;
+    let tls = Certificate::load(settings)?;
+    tokio::spawn(reload_on_hangup(hangups, tls.clone()));
     let mut folder = Folder::open(&settings.data)?;
     let room = Room::new(&settings.data, settings.disk_reserve);
     let Listeners { door, peers, memcache, bound, advertised } =
@@ -85,10 +88,10 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     let worker = Worker::start(settings, driver.clone(), errands, folder.path("compiled"), cores)?;
     crate::scale::start(settings, driver.cluster.clone(), &folder)?;
     let telemetry = worker.telemetry.clone();
-    let door = Door::open(settings, worker, admin, TcpListener::from_std(door)?, tls);
+    let door = Door::open(settings, worker, admin, TcpListener::from_std(door)?, tls.clone());
     tracing::info!("node {id} serves {}, and its peers at {}", bound.url, bound.peer);
     let memcache = memcache.map(TcpListener::from_std).transpose()?;
-    let memcache = memcache.map(|listener| Memcache::open(settings, door.clone(), listener));
+    let memcache = memcache.map(|listener| Memcache::open(settings, door.clone(), listener, tls));
     if let Some(address) = &bound.memcache {
         tracing::info!("node {id} serves memcached clients at {address}");
     }
@@ -112,6 +115,20 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     // The other threads may still be writing, so the folder stays locked until the process ends.
     std::mem::forget(folder);
     Ok(())
+}
+
+async fn reload_on_hangup(mut hangups: Signal, certificate: Option<Arc<Certificate>>) {
+    while hangups.recv().await.is_some() {
+        let Some(certificate) = certificate.clone() else {
+            tracing::info!("SIGHUP changes nothing, as `tls_cert` is not set");
+            continue;
+        };
+        let reloading = tokio::task::spawn_blocking(move || certificate.reload());
+        match reloading.await.map_err(Into::into).flatten() {
+            Ok(()) => tracing::info!("read `tls_cert` and `tls_key` again"),
+            Err(error) => tracing::error!("the old certificate stays in use: {error:#}"),
+        }
+    }
 }
 
 async fn until(driver: &Arc<Driver>, pause: Duration, holds: impl Fn(&mut Node) -> bool) {

@@ -5,6 +5,7 @@
 
 use super::Door;
 use super::route::SpaceName;
+use super::uptime::Uptime;
 use crate::secret;
 use atoll_cluster::SpaceRef;
 use atoll_cluster::catalog::{Catalog, Grant};
@@ -12,7 +13,11 @@ use atoll_model::api::{Isolation, Role, SpaceKind};
 use atoll_model::{Code, Error, Principal, Result, TenantId};
 use hyper::header::AUTHORIZATION;
 use hyper::http::request::Parts;
-use std::time::Instant;
+use std::io;
+use tokio::net::TcpStream;
+
+/// How every token of a tenant starts.
+pub const TOKEN_PREFIX: &str = "atoll_";
 
 #[derive(Clone, Copy)]
 pub enum Caller {
@@ -99,7 +104,33 @@ pub fn no_space(name: SpaceName<'_>) -> Error {
 }
 
 impl Door {
-    pub(super) async fn identify(&self, head: &Parts, now: Instant) -> Result<Caller> {
+    /// What a client that has connected without TLS is told, unless `plaintext_from` has it.
+    pub(super) fn plaintext_refusal(&self, stream: &TcpStream) -> io::Result<Option<Error>> {
+        let client = stream.peer_addr()?.ip().to_canonical();
+        if self.plaintext_from.contains(client, stream.local_addr()?.ip()) {
+            return Ok(None);
+        }
+        let remedy = if self.is_https {
+            "connect with TLS"
+        } else {
+            "give the node `tls_cert` and `tls_key`"
+        };
+        let message = format!(
+            "{client} is not served without TLS, as others could read its tokens and data; \
+             {remedy}, or add the address to the node's `plaintext_from`"
+        );
+        Ok(Some(Error::new(Code::Forbidden, message)))
+    }
+
+    /// Whether these bytes are an admin token, or have the form of a tenant's.
+    pub(super) fn resembles_token(&self, word: &[u8]) -> bool {
+        let hash = secret::hash(word);
+        word.starts_with(TOKEN_PREFIX.as_bytes())
+            || self.admin == Some(hash)
+            || self.cluster.lock().catalog().admin == hash
+    }
+
+    pub(super) async fn identify(&self, head: &Parts, now: Uptime) -> Result<Caller> {
         let header =
             head.headers.get(AUTHORIZATION).and_then(|it| it.as_bytes().split_at_checked(7));
         let (_, token) = header
@@ -108,7 +139,7 @@ impl Door {
         self.identify_token(token, now).await
     }
 
-    pub(super) async fn identify_token(&self, token: &[u8], now: Instant) -> Result<Caller> {
+    pub(super) async fn identify_token(&self, token: &[u8], now: Uptime) -> Result<Caller> {
         // Hashes are compared, so the time that it takes tells nothing of any token.
         let hash = secret::hash(token.trim_ascii());
         if self.admin == Some(hash) {

@@ -5,9 +5,10 @@ use super::response::Response;
 use super::seats::Seat;
 use super::sockets::{self, DRAIN_TIME, LINGER_TIME};
 use super::thrifty::Thrifty;
-use crate::settings::read_text;
-use crate::{Settings, listen};
-use anyhow::{Context, Result, ensure};
+use super::tls::{Certificate, HANDSHAKE_TIME};
+use crate::listen;
+use anyhow::Result;
+use atoll_model::Error;
 use futures_util::FutureExt;
 use http_body_util::{BodyExt, Either, Full};
 use hyper::body::{Body, Incoming};
@@ -16,9 +17,6 @@ use hyper::http::request::Parts;
 use hyper::service::service_fn;
 use hyper::{Method, Version};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use rustls::ServerConfig;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use std::convert::Infallible;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -32,34 +30,19 @@ use tokio_rustls::TlsAcceptor;
 pub(super) const IDLE_TIME: Duration = Duration::from_secs(120);
 /// The largest body that is read and dropped to keep the connection of a request that is put off.
 const SKIPPED_BYTES: u64 = 1 << 20;
-const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 /// Room for the longest key, percent-encoded.
 const HEAD_BYTES: usize = 128 << 10;
 const STREAMS: u32 = 256;
 
-/// Reads the door's certificate, if it has one.
-pub fn load_tls(settings: &Settings) -> Result<Option<TlsAcceptor>> {
-    let Some((cert, key)) = settings.tls_cert.as_ref().zip(settings.tls_key.as_ref()) else {
-        return Ok(None);
+pub(super) async fn accept_all(
+    door: Arc<Door>,
+    listener: TcpListener,
+    certificate: Option<Arc<Certificate>>,
+) {
+    let tls = certificate.map(|it| it.acceptor(&[b"h2", b"http/1.1"]));
+    let serve = |seat, stream| {
+        Connection { door: door.clone(), seat, refusal: None }.open(stream, tls.clone())
     };
-    let read = |path, setting| read_text(path).with_context(|| format!("bad value of `{setting}`"));
-    let (cert_text, key_text) = (read(cert, "tls_cert")?, read(key, "tls_key")?);
-    let chain = CertificateDer::pem_slice_iter(cert_text.as_bytes()).collect::<Result<Vec<_>, _>>();
-    let chain = chain.with_context(|| format!("cannot read `tls_cert` from {}", cert.display()))?;
-    ensure!(!chain.is_empty(), "`tls_cert` {} holds no PEM certificate", cert.display());
-    let key = PrivateKeyDer::from_pem_slice(key_text.as_bytes())
-        .with_context(|| format!("cannot read a PEM key, `tls_key`, from {}", key.display()))?;
-    let mut config = ServerConfig::builder_with_provider(crate::peer::tls::provider())
-        .with_safe_default_protocol_versions()?
-        .with_no_client_auth()
-        .with_single_cert(chain, key)
-        .context("`tls_key` does not go with `tls_cert`")?;
-    config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
-    Ok(Some(Arc::new(config).into()))
-}
-
-pub(super) async fn accept_all(door: Arc<Door>, listener: TcpListener, tls: Option<TlsAcceptor>) {
-    let serve = |seat, stream| Connection { door: door.clone(), seat }.open(stream, tls.clone());
     sockets::accept_all(listener, &door.seats, door.closing.subscribe(), serve).await;
 }
 
@@ -111,13 +94,16 @@ pub(super) fn keep_seat(seat: &Arc<Seat>, mut response: Response) -> Response {
     response
 }
 
+#[derive(Clone)]
 struct Connection {
     door: Arc<Door>,
     seat: Arc<Seat>,
+    /// Why its requests are refused, if they are.
+    refusal: Option<Arc<Error>>,
 }
 
 impl Connection {
-    async fn open(self, stream: TcpStream, tls: Option<TlsAcceptor>) -> Result<()> {
+    async fn open(mut self, stream: TcpStream, tls: Option<TlsAcceptor>) -> Result<()> {
         listen::tune(&stream, IDLE_TIME)?;
         let mut start = [0; 3];
         tokio::select! {
@@ -126,7 +112,10 @@ impl Connection {
             () = self.seat.dismissal() => timeout(DRAIN_TIME, stream.peek(&mut start)).await??,
         };
         match tls {
-            None => self.serve(stream, start == *b"PRI").await,
+            None => {
+                self.refusal = self.door.plaintext_refusal(&stream)?.map(Arc::new);
+                self.serve(stream, start == *b"PRI").await
+            }
             Some(tls) => {
                 let stream = timeout(HANDSHAKE_TIME, tls.accept(stream)).await??;
                 let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
@@ -143,8 +132,8 @@ impl Connection {
         if is_http2 {
             // Each request is a task, which may outlive the connection.
             let service = service_fn(|request| {
-                let (door, seat) = (self.door.clone(), self.seat.clone());
-                async move { Ok::<_, Infallible>(door.handle(request, &seat).await) }
+                let Self { door, seat, refusal } = self.clone();
+                async move { Ok::<_, Infallible>(door.handle(request, &seat, refusal.as_deref()).await) }
             });
             let connection = hyper::server::conn::http2::Builder::new(TokioExecutor::new())
                 .timer(TokioTimer::new())
@@ -156,7 +145,9 @@ impl Connection {
                 .until_closed(connection, |connection| connection.graceful_shutdown())
                 .await;
         }
-        let handle = |request| self.door.handle(request, &self.seat).map(Ok::<_, Infallible>);
+        let handle = |request| {
+            self.door.handle(request, &self.seat, self.refusal.as_deref()).map(Ok::<_, Infallible>)
+        };
         let connection = hyper::server::conn::http1::Builder::new()
             .header_read_timeout(None)
             .max_buf_size(HEAD_BYTES)

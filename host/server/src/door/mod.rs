@@ -15,6 +15,7 @@ mod console;
 mod cursors;
 mod encoding;
 mod fields;
+mod headers;
 mod jobs;
 mod listing;
 pub mod memcache;
@@ -35,22 +36,23 @@ mod status;
 mod steps;
 mod telemetry;
 mod thrifty;
+pub mod tls;
 mod transcode;
+mod uptime;
 mod visit;
 mod watch;
 mod web;
 mod wish;
 
-pub use connections::load_tls;
-
 use crate::Settings;
 use crate::backup::{self, Restores};
-use crate::metrics::{Counter, Histogram};
+use crate::metrics::{Counter, Exposition, Histogram};
+use crate::settings::Networks;
 use crate::work::Worker;
 use access::{Caller, Entered, Need};
 use atoll_cluster::catalog::TokenHash;
-use atoll_model::Result;
 use atoll_model::api::SpaceKind;
+use atoll_model::{Error, Result};
 use atoll_txn::Cluster;
 use brake::Brake;
 use hyper::body::Incoming;
@@ -65,13 +67,27 @@ use shares::Shares;
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
+use tls::Certificate;
 use tokio::net::TcpListener;
-use tokio_rustls::TlsAcceptor;
+use uptime::Uptime;
 use visit::Visit;
 
+/// The node's own responses, by their status.
 static RESPONSES: [Counter; 600] = [const { Counter::new() }; _];
+/// Those of `wasi:http` handlers, whose status says nothing of the node.
+static HANDLER_RESPONSES: [Counter; 600] = [const { Counter::new() }; _];
 static REQUEST_TIMES: Histogram = Histogram::new();
+
+fn expose_responses(page: &mut Exposition) {
+    for (name, help, counters) in [
+        ("http_responses_total", "The node's own responses, by status", &RESPONSES),
+        ("handler_responses_total", "Responses of wasi:http handlers", &HANDLER_RESPONSES),
+    ] {
+        let counts = counters.iter().map(Counter::get).enumerate();
+        page.counters_by(name, help, "status", counts.filter(|&(_, count)| count > 0));
+    }
+}
 
 pub struct Door {
     worker: Arc<Worker>,
@@ -90,6 +106,7 @@ pub struct Door {
     closing: tokio::sync::watch::Sender<bool>,
     hub: watch::Hub,
     is_https: bool,
+    plaintext_from: Networks,
     this: Weak<Self>,
 }
 
@@ -99,7 +116,7 @@ impl Door {
         worker: Arc<Worker>,
         admin: Option<TokenHash>,
         listener: TcpListener,
-        tls: Option<TlsAcceptor>,
+        tls: Option<Arc<Certificate>>,
     ) -> Arc<Self> {
         backup::start_schedule(settings, worker.cluster.clone());
         let door = Arc::new_cyclic(|this| Self {
@@ -116,6 +133,7 @@ impl Door {
             closing: tokio::sync::watch::Sender::new(false),
             hub: Default::default(),
             is_https: tls.is_some(),
+            plaintext_from: settings.plaintext_from.clone(),
             this: this.clone(),
         });
         tokio::spawn(connections::accept_all(door.clone(), listener, tls));
@@ -137,20 +155,29 @@ impl Door {
         _ = tokio::time::timeout(patience, self.seats.close()).await;
     }
 
-    async fn handle(&self, request: hyper::Request<Incoming>, seat: &Arc<Seat>) -> Response {
-        let (start, busy) = (Instant::now(), seat.begin());
+    /// `refusal` is what a connection that lacks TLS and may not is told.
+    async fn handle(
+        &self,
+        request: hyper::Request<Incoming>,
+        seat: &Arc<Seat>,
+        refusal: Option<&Error>,
+    ) -> Response {
+        let (start, busy) = (Uptime::now(), seat.begin());
         let (head, mut body) = request.into_parts();
         let mut visit = Visit::new(&self.worker.telemetry, &head);
         let span = visit.span();
-        let result =
-            span.around(pin!(self.dispatch(&head, &mut body, (seat, start), &mut visit))).await;
+        let result = span
+            .around(pin!(self.dispatch(&head, &mut body, (seat, refusal, start), &mut visit)))
+            .await;
         let mut response = result.unwrap_or_else(|error| response::error(&error));
-        RESPONSES[usize::from(response.status().as_u16())].add(1);
+        let is_from_handler = web::is_from_handler(&response);
+        let counters = if is_from_handler { &HANDLER_RESPONSES } else { &RESPONSES };
+        counters[usize::from(response.status().as_u16())].add(1);
         let time = start.elapsed();
         REQUEST_TIMES.record(time);
         visit.end(response.status(), time);
         drop(busy);
-        let is_put_off = response.status() == StatusCode::TOO_MANY_REQUESTS;
+        let is_put_off = response.status() == StatusCode::TOO_MANY_REQUESTS && !is_from_handler;
         if is_put_off {
             Box::pin(connections::skip_body(&head, &mut body)).await;
         }
@@ -167,10 +194,14 @@ impl Door {
         &self,
         head: &Parts,
         body: &mut Incoming,
-        (seat, start): (&Seat, Instant),
+        (seat, refusal, start): (&Seat, Option<&Error>, Uptime),
         visit: &mut Visit<'_>,
     ) -> Result<Response> {
         let route = Route::parse(head.uri.path())?;
+        // A load balancer's probes carry no secret, and may come from anywhere.
+        if let Some(refusal) = refusal.filter(|_| !matches!(route, Route::Health | Route::Ready)) {
+            return Err(refusal.clone());
+        }
         let method = &head.method;
         if !route.takes(method.as_str()) {
             return Ok(response::method_not_allowed(method, route.methods()));
@@ -186,6 +217,7 @@ impl Door {
         seat.assign(caller.account().0);
         visit.identified(caller, route);
         let _admitted = self.shares.admit(caller)?;
+        headers::check(head, route)?;
         let mut request = Request::new(self, caller, head, body);
         if !matches!(
             route,

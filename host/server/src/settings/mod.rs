@@ -3,9 +3,12 @@
 
 mod file;
 mod headers;
+mod networks;
+pub(crate) mod otel;
 mod parse;
 
 pub(crate) use file::read_text;
+pub(crate) use networks::Networks;
 pub(crate) use parse::node_name;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -84,8 +87,10 @@ settings! {
     memcache_listen: Option<String> = "", optional(address), "Where to serve the memcached protocol. Unset, it is not served";
     memcache_space: Option<String> = "", optional(parse::space), "A space, as TENANT/SPACE, that memcached clients use with no login";
     join: Vec<String> = "", addresses, "Peer addresses of the cluster to join, with commas";
-    tls_cert: Option<PathBuf> = "", optional(path), "A PEM certificate chain. With it the door speaks only HTTPS";
+    tls_cert: Option<PathBuf> = "", optional(path), "A PEM certificate chain. With it `listen` speaks only HTTPS, and `memcache_listen` TLS too. SIGHUP reads it again";
     tls_key: Option<PathBuf> = "", optional(path), "The PEM private key of `tls_cert`";
+    plaintext_from: Networks = "private", Networks::parse,
+        "The clients that are served without TLS, with commas: private, any, or networks such as 203.0.113.0/24";
     admin_token: Option<String> = "", optional(secret), "The token that may do everything. Unset, the founder makes one";
     cluster_key: Option<String> = "", optional(secret), "The secret that all nodes share. Unset, the founder makes one";
     log_level: tracing::Level = "info", parse::level, "error, warn, info, debug or trace";
@@ -134,7 +139,7 @@ settings! {
     backup_keep: usize = "7", count(1..=10_000), "How many scheduled backups of each space are kept";
 
     otlp_endpoint: Option<String> = "", optional(url),
-        "An OpenTelemetry collector's URL for OTLP over HTTP, such as http://10.0.0.9:4318. Unset, nothing is exported";
+        "An OpenTelemetry collector's URL for OTLP over HTTP, such as http://10.0.0.9:4318. Unset, the OTEL_* variables decide";
     otlp_headers: Headers = "", parse_headers, "Headers for the collector, as NAME=VALUE with commas";
     otlp_interval: Duration = "30s", time(100), "How often the tenants' metrics are sent to the collector";
     trace_ratio: f64 = "0.01", parse::ratio, "The part of the requests with no traceparent that is traced, from 0 to 1";
@@ -221,6 +226,10 @@ impl Settings {
             "the command provider needs both `scale_start` and `scale_stop`"
         );
         Ok(settings)
+    }
+
+    fn is_given(&self, name: &str) -> bool {
+        self.given.iter().any(|(given, _)| given == name)
     }
 
     pub(crate) fn peer_listen(&self) -> String {
