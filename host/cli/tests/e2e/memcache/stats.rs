@@ -24,8 +24,13 @@ async fn items_traffic_and_refusals_are_counted_as_they_happen() {
         ] {
             assert_mentions(&stats, &[&format!("STAT {name} {figure}\r\n")]);
         }
-        let seconds = stats.lines().find_map(|line| line.strip_prefix("STAT rusage_user "));
-        assert!(seconds.unwrap().parse::<f64>().unwrap() > 0.0);
+        // The kernel counts in ticks, of which a node that has just started may have had none.
+        eventually(async || {
+            let stats = client.ask("stats\r\n").await;
+            let seconds = stats.lines().find_map(|line| line.strip_prefix("STAT rusage_user "));
+            holds(seconds.unwrap().parse::<f64>().unwrap() > 0.0, &stats)
+        })
+        .await;
         client.ask("delete a\r\n").await;
         assert_eq!(client.stat("curr_items").await, 1, "{kind}");
     }

@@ -78,8 +78,7 @@ impl Export {
         environment: impl IntoIterator<Item = (OsString, OsString)>,
     ) -> Self {
         let mut variables = Variables::new(environment);
-        let is_disabled = variables.get("SDK_DISABLED", one_of(&["true", "false"]));
-        if is_disabled == Some("true") {
+        if variables.get("SDK_DISABLED", one_of(&["true", "false"])) == Some("true") {
             let warning = "`otlp_endpoint` is ignored, as OTEL_SDK_DISABLED is true";
             let warnings = settings.otlp_endpoint.iter().map(|_| warning.into()).collect();
             return Self { warnings, ..Self::default() };
