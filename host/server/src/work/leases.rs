@@ -14,7 +14,7 @@ use tokio::time::timeout;
 const MAX_NAME_BYTES: usize = 256;
 const MAX_HOLDS: usize = 1_024;
 const DEFAULT_TTL_MS: u64 = 30_000;
-const MAX_TTL_MS: u64 = 3_600_000;
+const MAX_TTL_MS: u64 = 86_400_000;
 const MAX_WAIT_MS: u64 = 60_000;
 
 fn key(name: &[u8]) -> Result<CellKey> {
@@ -123,7 +123,7 @@ impl Worker {
             (asked.end.is_none_or(|end| end > asked.start), "end must be above start"),
             (
                 asked.ttl_ms.is_none_or(|it| (1..=MAX_TTL_MS).contains(&it)),
-                "ttl_ms is 1 to 3600000",
+                "ttl_ms is 1 to 86400000",
             ),
             (asked.wait_ms <= MAX_WAIT_MS, "wait_ms is at most 60000"),
         ] {
