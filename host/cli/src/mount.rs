@@ -27,7 +27,7 @@ pub struct Mount {
     /// How old a name or an attribute may be. An open always sees the latest
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = duration)]
     cache_time: Duration,
-    /// How long locks and unlinked files outlast a mount that is killed or cut off
+    /// How long locks outlast a mount that is killed or cut off
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = duration)]
     lease: Duration,
     /// Let other users in, as far as modes allow

@@ -8,6 +8,7 @@
 
 mod copy;
 mod fuse;
+mod grace;
 mod process;
 mod remote;
 mod session;

@@ -1,7 +1,9 @@
 //! Keeps a session alive, and deletes what nobody keeps any more.
 
 use crate::Remote;
+use crate::grace::is_spared;
 use crate::remote::random;
+use ahash::AHashMap;
 use atoll_fs::{Ino, Result, Session};
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -79,13 +81,26 @@ pub(crate) fn purge(remote: &Remote, mut orphans: &[Ino]) -> Result<()> {
 }
 
 /// Deletes the orphans of sessions that have ended, and the rest of large files that are gone.
-/// Those of the caller's `own` session stay, even if it could not be renewed.
+/// Those of the caller's `own` session stay, and so do those of a mount in its grace period.
 pub fn collect(remote: &Remote, own: Option<Session>) -> Result<()> {
     let mut next = Some(Ino::ROOT);
     while let Some(first) = next {
-        let orphans;
-        (orphans, next) = remote.run(|fs| fs.abandoned(first, own))?;
-        purge(remote, &orphans)?;
+        let (orphans, keepers);
+        (orphans, keepers, next) = remote.run(|fs| {
+            let (orphans, next) = fs.abandoned(first, own)?;
+            fs.keepers(&orphans).map(|keepers| (orphans, keepers, next))
+        })?;
+        let mut by_session = AHashMap::<Session, Vec<Ino>>::new();
+        for (orphan, keeper) in orphans.into_iter().zip(keepers) {
+            if let Some(keeper) = keeper {
+                by_session.entry(keeper).or_default().push(orphan);
+            }
+        }
+        for (session, orphans) in by_session {
+            if !is_spared(remote, session)? {
+                purge(remote, &orphans)?;
+            }
+        }
     }
     while remote.run(|fs| fs.sweep())? {}
     Ok(())

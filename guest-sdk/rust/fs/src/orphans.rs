@@ -1,7 +1,7 @@
 //! Files with no name: those that are unlinked but in use, and those that are still being written.
 //!
-//! Each is kept by a session, which is an object that expires. Once that has gone, anyone may delete
-//! them. So a program that dies leaves nothing behind for good.
+//! Each is kept by a session, which is an object that expires. Once that has gone they are abandoned.
+//! So a program that dies leaves nothing behind for good.
 
 use crate::{Fs, Ino, Inode, Kind, New, Result, Store, layout};
 
@@ -10,8 +10,13 @@ const PAGE_ORPHANS: u32 = 256;
 const SWEPT_CHUNKS: usize = 96;
 
 /// One run of a program that keeps orphans. It picks a random number.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Session(pub u64);
+
+/// The session that an orphan's object names.
+fn keeper(value: &[u8]) -> Session {
+    Session(value.try_into().map_or(0, u64::from_le_bytes))
+}
 
 impl<S: Store> Fs<S> {
     /// Keeps a session's orphans for this long from now.
@@ -88,7 +93,6 @@ impl<S: Store> Fs<S> {
     ) -> Result<(Vec<Ino>, Option<Ino>)> {
         let (start, end) = (layout::orphan(first), layout::end_of(layout::ORPHANS));
         let (found, rest) = self.0.scan(&start, &end, PAGE_ORPHANS, true)?;
-        let keeper = |value: &[u8]| Session(value.try_into().map_or(0, u64::from_le_bytes));
         let keys: Vec<_> = found.iter().map(|(_, value)| layout::session(keeper(value))).collect();
         let ended = found
             .iter()
@@ -101,6 +105,12 @@ impl<S: Store> Fs<S> {
             None => layout::number_of(&rest),
         });
         Ok((orphans, next.map(Ino)))
+    }
+
+    /// The session that keeps each of these, if it is an orphan.
+    pub fn keepers(&mut self, orphans: &[Ino]) -> Result<Vec<Option<Session>>> {
+        let keys: Vec<_> = orphans.iter().map(|&ino| layout::orphan(ino)).collect();
+        Ok(self.0.get(&keys)?.iter().map(|value| value.as_deref().map(keeper)).collect())
     }
 
     /// Deletes some chunks of large files that are gone. Says whether there may be more.

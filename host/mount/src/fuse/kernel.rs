@@ -10,7 +10,7 @@ use crate::volume::{Handle, Volume, Wish};
 use ahash::AHashMap;
 use atoll_client::lock::Mode;
 use atoll_fs::{Change, Error, Ino, Inode, Kind, New, Result};
-use fuser::{Errno, INodeNo, Notifier};
+use fuser::{Errno, FopenFlags, INodeNo, Notifier, OpenAccMode};
 use parking_lot::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
@@ -28,6 +28,8 @@ pub struct Kernel {
     /// How long the kernel keeps a name or an attribute, which may have been as old when it came.
     pub ttl: Duration,
     pub has_ended: AtomicBool,
+    /// Whether a handle that passes the cache by can be mapped with `MAP_SHARED`: from Linux 6.6.
+    pub maps_direct_files: AtomicBool,
     pub known: Known,
     pub listings: Mutex<AHashMap<u64, Arc<Mutex<Listing>>>>,
     last_listing: AtomicU64,
@@ -36,7 +38,8 @@ pub struct Kernel {
 
 impl Kernel {
     pub fn new(volume: Arc<Volume>, options: Options, is_writable: bool) -> Self {
-        let (has_ended, known, listings, last_listing, notifier) = Default::default();
+        let (has_ended, maps_direct_files, known, listings, last_listing, notifier) =
+            Default::default();
         let ttl = options.cache_time / 2;
         Self {
             volume,
@@ -44,6 +47,7 @@ impl Kernel {
             is_writable,
             ttl,
             has_ended,
+            maps_direct_files,
             known,
             listings,
             last_listing,
@@ -79,7 +83,8 @@ impl Kernel {
 
     pub fn unlink(&self, place: Place<'_>) -> Result<()> {
         let remote = self.volume.remote();
-        match remote.run(|fs| fs.unlink(place, Some(self.volume.session()))) {
+        let keeper = self.volume.grace().keeper();
+        match keeper.and_then(|keeper| remote.run(|fs| fs.unlink(place, Some(keeper)))) {
             Err(error) if error.code() == "full" => match remote.run(|fs| fs.find(place))? {
                 Some(entry) if self.volume.is_open(entry.ino) => Err(error),
                 _ => session::unlink(remote, place),
@@ -94,9 +99,9 @@ impl Kernel {
         unknown.into_iter().for_each(|orphan| self.volume.abandon(orphan));
     }
 
-    /// Opens a file as it is now, and says whether the kernel may keep the bytes that it has.
+    /// Opens a file as it is now, and says how the kernel is to cache its bytes.
     /// [`Error::Stale`] has the kernel look the name up again.
-    pub fn open(&self, ino: Ino, may_write: bool) -> Result<(Handle, bool)> {
+    pub fn open(&self, ino: Ino, access: OpenAccMode) -> Result<(Handle, FopenFlags)> {
         let place = self.known.place(ino);
         let inode = self.volume.remote().run(|fs| {
             if let Some((directory, name)) = &place
@@ -111,7 +116,22 @@ impl Kernel {
         if !is_current {
             self.invalidate(ino, false);
         }
-        self.volume.open(inode, may_write).map(|handle| (handle, is_current))
+        // All handles share the kernel's cache, so one that is to read a commit of its own cannot use it.
+        let is_direct = inode.is_transactional
+            && match access {
+                OpenAccMode::O_RDONLY => true,
+                OpenAccMode::O_WRONLY => false,
+                OpenAccMode::O_RDWR => self.maps_direct_files.load(Relaxed),
+            };
+        let handle = self.volume.open(inode, access != OpenAccMode::O_RDONLY)?;
+        if is_direct {
+            let isolated = self.volume.isolate(ino, handle);
+            isolated.inspect_err(|_| self.volume.release(ino, handle, None))?;
+        }
+        let mut flags = FopenFlags::empty();
+        flags.set(FopenFlags::FOPEN_KEEP_CACHE, is_current);
+        flags.set(FopenFlags::FOPEN_DIRECT_IO, is_direct);
+        Ok((handle, flags))
     }
 
     /// Empties a file as part of its open. The kernel leaves it to this to drop the set-id bits.

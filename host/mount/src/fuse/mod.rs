@@ -30,7 +30,7 @@ pub struct Options {
     pub name: String,
     /// How old a name or an attribute may be.
     pub cache_time: Duration,
-    /// How long locks and unlinked files outlast a mount that is killed or cut off.
+    /// How long locks outlast a mount that is killed or cut off.
     pub lease: Duration,
     /// Whether new files are transactional, whatever their directories say.
     pub is_transactional: bool,
@@ -104,6 +104,7 @@ impl Mount {
         let synced = synced.and(volume.sync_plain());
         if let Some((chores, keeper)) = upkeep {
             drop((chores, keeper));
+            volume.grace().end();
             volume.tidy(false);
             _ = crate::collect(volume.remote(), None);
         }
@@ -118,5 +119,5 @@ fn chores(volume: &Arc<Volume>, lease: Duration) -> [Chore; 2] {
         tidying.tidy(is_thorough);
         collected_at = if is_thorough { Some(Instant::now()) } else { collected_at };
     };
-    [Chore::start(lease / 3, move || locking.renew_locks()), Chore::start(TIDY_INTERVAL, tidy)]
+    [Chore::start(lease / 3, move || locking.renew()), Chore::start(TIDY_INTERVAL, tidy)]
 }

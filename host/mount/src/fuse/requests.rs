@@ -80,6 +80,9 @@ impl Filesystem for Requests {
         if self.0.is_writable {
             wanted |= InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS;
         }
+        wanted |= InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+        let maps = config.capabilities().contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
+        self.0.maps_direct_files.store(maps, Relaxed);
         _ = config.add_capabilities(wanted & config.capabilities());
         _ = config.set_max_write(1 << 20);
         Ok(())
@@ -221,7 +224,8 @@ impl Filesystem for Requests {
             _ => return reply.error(Errno::EINVAL),
         };
         let (places, volume) = ((place(parent, name), place(new_parent, new_name)), &self.0.volume);
-        let renamed = volume.remote().run(|fs| fs.rename(places, replace, Some(volume.session())));
+        let rename = |keeper| volume.remote().run(|fs| fs.rename(places, replace, Some(keeper)));
+        let renamed = volume.grace().keeper().and_then(rename);
         done(reply, renamed.map(|orphan| self.0.keep(orphan)));
     }
 
@@ -252,16 +256,15 @@ impl Filesystem for Requests {
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let ino = Ino(ino.0);
-        let opened = self.0.open(ino, may_write(flags)).and_then(|(handle, is_current)| {
+        let opened = self.0.open(ino, flags.acc_mode()).and_then(|(handle, caching)| {
             if flags.0 & O_TRUNC != 0 {
                 let emptied = self.0.empty(ino, handle, request.uid() == Some(0));
                 emptied.inspect_err(|_| self.0.volume.release(ino, handle, None))?;
             }
-            Ok((FileHandle(handle.0), is_current))
+            Ok((FileHandle(handle.0), caching))
         });
         match opened {
-            Ok((handle, true)) => reply.opened(handle, FopenFlags::FOPEN_KEEP_CACHE),
-            Ok((handle, false)) => reply.opened(handle, FopenFlags::empty()),
+            Ok((handle, caching)) => reply.opened(handle, caching),
             Err(error) => reply.error(errno(error)),
         }
     }
@@ -270,14 +273,16 @@ impl Filesystem for Requests {
         &self,
         _: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         length: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.0.volume.read(Ino(ino.0), offset, length as usize, |bytes| match bytes {
+        // A read that fills the kernel's cache, as for a mapping, has no owner.
+        let direct = owner.map(|_| (Handle(handle.0), self.0.ttl));
+        self.0.volume.read((Ino(ino.0), direct), (offset, length as usize), |bytes| match bytes {
             Ok(bytes) => reply.data(bytes),
             Err(error) => reply.error(errno(error)),
         });

@@ -17,15 +17,28 @@ static CHUNKS: AtomicUsize = AtomicUsize::new(0);
 pub struct Chunk {
     ino: Ino,
     index: u64,
-    bytes: OnceLock<Option<Vec<u8>>>,
+    /// With the generation of the file that they are of.
+    bytes: OnceLock<Option<(Vec<u8>, u64)>>,
 }
 
 impl Chunk {
-    /// Its part of these bytes of the file, or `None` if it could not be fetched.
-    pub fn part(&self, remote: &Remote, offset: u64, length: usize) -> Option<&[u8]> {
+    /// Its part of these bytes of the file, or `None` if it could not be fetched, or is not of the
+    /// generation that is `wanted`.
+    pub fn part(
+        &self,
+        remote: &Remote,
+        (offset, length): (u64, usize),
+        wanted: Option<u64>,
+    ) -> Option<&[u8]> {
         let start = self.index * CHUNK;
-        let fetch = || Some(remote.run(|fs| fs.read(self.ino, start, CHUNK_BYTES)).ok()?.0);
-        let bytes = self.bytes.get_or_init(fetch).as_ref()?;
+        let fetch = || {
+            let (bytes, inode) = remote.run(|fs| fs.read(self.ino, start, CHUNK_BYTES)).ok()?;
+            Some((bytes, inode.generation))
+        };
+        let (bytes, generation) = self.bytes.get_or_init(fetch).as_ref()?;
+        if wanted.is_some_and(|wanted| wanted != *generation) {
+            return None;
+        }
         let within = |at: u64| at.saturating_sub(start).min(bytes.len() as u64) as usize;
         Some(&bytes[within(offset)..within(offset + length as u64)])
     }
@@ -72,7 +85,8 @@ impl Ahead {
                 self.chunks.insert(index, chunk.clone());
                 let remote = remote.clone();
                 // Without a thread, the reader fetches it.
-                _ = std::thread::Builder::new().spawn(move || _ = chunk.part(&remote, 0, 0));
+                _ = std::thread::Builder::new()
+                    .spawn(move || _ = chunk.part(&remote, (0, 0), None));
             }
         }
         (first..=last).map(|index| self.chunks.get(&index).cloned()).collect()

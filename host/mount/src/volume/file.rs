@@ -5,12 +5,13 @@
 //! bytes the file takes over at the next sync.
 
 use super::ahead::Ahead;
+use super::reader::{Commit, Reader};
 use super::{Handle, Owner, Shared};
 use crate::process::process_of;
 use ahash::AHashMap;
 use atoll_fs::{Change, Draft, Error, Inode, Result, Time};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -36,6 +37,9 @@ pub struct File {
     /// The processes that have written since the last sync, each with its latest thread.
     writers: Vec<(u32, Option<u64>)>,
     pub ahead: Ahead,
+    /// The handles that read one commit at a time, and the last commit that one of them took.
+    readers: AHashMap<Handle, Reader>,
+    last_commit: Weak<Commit>,
     /// The handle through which each owner last asked for a lock.
     pub lockers: AHashMap<Owner, Handle>,
 }
@@ -58,7 +62,7 @@ fn ensure_origin(origin: Option<u64>, inode: &Inode) -> Result<()> {
 impl File {
     pub fn new(shared: Arc<Shared>, inode: Inode) -> Self {
         let (shadow, draft, dirty, counted, flight) = Default::default();
-        let (handles, writers, ahead, lockers) = Default::default();
+        let (handles, writers, ahead, readers, last_commit, lockers) = Default::default();
         Self {
             shared,
             inode,
@@ -70,6 +74,8 @@ impl File {
             handles,
             writers,
             ahead,
+            readers,
+            last_commit,
             lockers,
         }
     }
@@ -81,8 +87,51 @@ impl File {
         }
     }
 
+    /// Has a handle read one commit at a time. One that can only read takes its commit now, so that
+    /// an `fstat` right after the `open` tells that commit's size.
+    pub fn isolate(&mut self, handle: Handle) -> Result<()> {
+        let reader = if handle.may_write() || self.clean_size().is_none() {
+            Reader::default()
+        } else {
+            Reader::of(Commit::latest(&self.shared.remote, &self.inode, &mut self.last_commit)?)
+        };
+        self.readers.insert(handle, reader);
+        Ok(())
+    }
+
+    /// The commit that a read is to be of. `None` if the handle reads the file as it is by then.
+    pub fn commit_for(
+        &mut self,
+        handle: Handle,
+        range: (u64, usize),
+        age: Duration,
+    ) -> Result<Option<Arc<Commit>>> {
+        let (shared, ino) = (self.shared.clone(), self.inode.ino);
+        let stat = || shared.remote.run_within(age, |fs| fs.stat(ino));
+        let is_clean = self.clean_size().is_some();
+        let Some(reader) = self.readers.get_mut(&handle).filter(|_| is_clean) else {
+            // The kernel does not ask for attributes before a read that passes its cache by.
+            return self.stat(stat).map(|_| None);
+        };
+        let latest = |known: &Inode| Commit::latest(&shared.remote, known, &mut self.last_commit);
+        let commit = reader.commit_for(range, stat, latest)?;
+        if commit.part(0, 0).is_none() && commit.generation != self.inode.generation {
+            self.stat(stat)?;
+        }
+        Ok(Some(commit))
+    }
+
+    /// A handle has been granted a lock, and is to see what was written before. Locks of ranges let
+    /// others commit meanwhile by design, so their taker reads the file as it is from then on.
+    pub fn note_lock(&mut self, handle: Handle, is_whole: bool) {
+        if self.readers.remove(&handle).is_some() && is_whole {
+            self.readers.insert(handle, Reader::default());
+        }
+    }
+
     /// The kernel is done with a handle, perhaps long after its `close`.
     pub fn release(&mut self, handle: Handle) {
+        self.readers.remove(&handle);
         let was_writer = self.handles.remove(&handle).is_some();
         if was_writer && (self.handles.is_empty() || !self.is_transactional()) {
             _ = self.commit();
@@ -130,6 +179,9 @@ impl File {
     ) -> Result<()> {
         self.check(handle)?;
         change(&mut self.draft)?;
+        // A mount's programs see each other's writes at once.
+        self.readers.remove(&handle);
+        self.readers.values_mut().for_each(|reader| *reader = Reader::default());
         self.dirty = Some((self.dirty.map_or_else(Instant::now, |(since, _)| since), now));
         if self.count() > MAX_DIRTY_BYTES || self.draft.weight() >= DRAFT_BYTES {
             self.send()?;
@@ -279,8 +331,8 @@ impl File {
     /// Makes the shadow, with those of the file's bytes that the draft keeps.
     fn fork(&mut self) -> Result<()> {
         let (remote, ino) = (&self.shared.remote, self.inode.ino);
-        let create =
-            remote.run(|fs| fs.create_orphan(self.shared.session).and_then(|it| fs.stat(it)));
+        let keeper = self.shared.grace.keeper()?;
+        let create = remote.run(|fs| fs.create_orphan(keeper).and_then(|it| fs.stat(it)));
         let shadow = self.shadow.insert(Shadow { inode: create?, origin: None });
         loop {
             let offset = shadow.inode.size;

@@ -3,10 +3,12 @@
 mod ahead;
 mod file;
 mod locks;
+mod reader;
 
 pub use locks::{Owner, Wish};
 
 use crate::Remote;
+use crate::grace::Grace;
 use crate::remote::{Attempt, time_of};
 use crate::session::{collect, purge};
 use ahash::AHashMap;
@@ -35,6 +37,7 @@ type OpenFile = Arc<Mutex<File>>;
 pub struct Shared {
     remote: Arc<Remote>,
     session: Session,
+    grace: Grace,
     locks: Locks,
     dirty_bytes: AtomicUsize,
     /// Orphans that are to be deleted.
@@ -67,7 +70,8 @@ pub struct Volume {
 impl Volume {
     pub fn new(remote: Arc<Remote>, session: Session, lease: Duration) -> Self {
         let (locks, (dirty_bytes, unwanted)) = (Locks::new(session, lease), Default::default());
-        let shared = Arc::new(Shared { remote, session, locks, dirty_bytes, unwanted });
+        let grace = Grace::new(remote.clone(), session);
+        let shared = Arc::new(Shared { remote, session, grace, locks, dirty_bytes, unwanted });
         Self { shared, files: Mutex::default(), handles: AtomicU64::new(0) }
     }
 
@@ -75,8 +79,8 @@ impl Volume {
         &self.shared.remote
     }
 
-    pub fn session(&self) -> Session {
-        self.shared.session
+    pub fn grace(&self) -> &Grace {
+        &self.shared.grace
     }
 
     pub fn is_open(&self, ino: Ino) -> bool {
@@ -98,6 +102,11 @@ impl Volume {
         self.stat(ino, Duration::MAX).inspect_err(|_| self.close(ino))?;
         self.file(ino)?.lock().open(handle);
         Ok(handle)
+    }
+
+    /// Has a handle's direct reads be of one commit at a time.
+    pub fn isolate(&self, ino: Ino, handle: Handle) -> Result<()> {
+        self.file(ino)?.lock().isolate(handle)
     }
 
     /// Undoes an [`Self::open`], and ends the handle's `flock` if it has one. The kernel may by now
@@ -127,29 +136,49 @@ impl Volume {
         }
     }
 
-    /// Hands `reply` the bytes, which are fewer only at the file's end.
-    pub fn read(&self, ino: Ino, offset: u64, length: usize, reply: impl FnOnce(Result<&[u8]>)) {
+    /// Hands `reply` the bytes, which are fewer only at the file's end. A read that is `direct` is
+    /// for one handle and not for the kernel's cache, and comes with how far behind it may be.
+    pub fn read(
+        &self,
+        (ino, direct): (Ino, Option<(Handle, Duration)>),
+        (offset, length): (u64, usize),
+        reply: impl FnOnce(Result<&[u8]>),
+    ) {
         let (remote, file) = (&self.shared.remote, self.file(ino));
         let Ok(mut file) = file.as_ref().map(|file| file.lock()) else {
             return reply(Err(Error::Stale));
         };
+        let commit = direct.map(|(handle, age)| file.commit_for(handle, (offset, length), age));
+        let commit = match commit.transpose() {
+            Ok(commit) => commit.flatten(),
+            Err(error) => return reply(Err(error)),
+        };
+        if let Some(bytes) = commit.as_ref().and_then(|commit| commit.part(offset, length)) {
+            drop(file);
+            return reply(Ok(bytes));
+        }
         let Some(size) = file.clean_size() else {
             return reply(file.read_dirty(offset, length).as_deref().map_err(Error::clone));
         };
         let chunks = file.ahead.chunks_for(remote, (ino, size), (offset, length));
         drop(file);
+        let wanted = commit.map(|commit| commit.generation);
         let parts = chunks.as_ref().and_then(|chunks| {
-            chunks.iter().map(|it| it.part(remote, offset, length)).collect::<Option<Vec<_>>>()
+            let parts = chunks.iter().map(|it| it.part(remote, (offset, length), wanted));
+            parts.collect::<Option<Vec<_>>>()
         });
         match parts.as_deref() {
             Some([whole]) => reply(Ok(whole)),
             Some(parts) if parts.iter().map(|part| part.len()).sum::<usize>() == length => {
                 reply(Ok(&parts.concat()))
             }
-            _ => {
-                let read = remote.run(|fs| fs.read(ino, offset, length));
-                reply(read.as_ref().map(|(bytes, _)| &bytes[..]).map_err(Error::clone))
-            }
+            _ => match remote.run(|fs| fs.read(ino, offset, length)) {
+                Ok((_, inode)) if wanted.is_some_and(|it| it != inode.generation) => {
+                    reply(Err(Error::Stale))
+                }
+                Ok((bytes, _)) => reply(Ok(&bytes)),
+                Err(error) => reply(Err(error)),
+            },
         }
     }
 
@@ -227,7 +256,11 @@ impl Volume {
             file.commit()?;
         }
         drop(file);
-        self.shared.locks.set(self.remote(), ino, wish, patience)
+        let is_granted = self.shared.locks.set(self.remote(), ino, wish, patience)?;
+        if is_granted {
+            self.file(ino)?.lock().note_lock(handle, wish.start == 0 && wish.end.is_none());
+        }
+        Ok(is_granted)
     }
 
     pub fn unlock_all(&self, ino: Ino, owner: Owner) -> Result<()> {
@@ -246,8 +279,10 @@ impl Volume {
         committed.and(self.shared.locks.set(self.remote(), ino, wish, Duration::ZERO).map(drop))
     }
 
-    pub fn renew_locks(&self) {
+    /// Renews its hold on locks and on orphans.
+    pub fn renew(&self) {
         self.shared.locks.renew_all(self.remote());
+        self.shared.grace.renew();
     }
 
     /// Has an orphan deleted soon.
@@ -266,7 +301,7 @@ impl Volume {
         if tidied.is_err() {
             self.shared.unwanted.lock().extend(unwanted);
         } else if is_thorough {
-            tidied = collect(self.remote(), Some(self.session()));
+            tidied = collect(self.remote(), Some(self.shared.session));
         }
         _ = tidied.inspect_err(|error| tracing::warn!("cannot delete what is unused: {error}"));
     }

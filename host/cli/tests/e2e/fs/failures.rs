@@ -112,3 +112,61 @@ with open('large', 'wb') as file:
     sh(&a.path, "rm large f").await;
     await_nothing_left(&bed).await;
 }
+
+/// Has a process of its own keep a file open that it has unlinked. After a line, it compares that
+/// with the original, which it has not read through the mount before.
+async fn keep_unlinked(bed: &Bed, mount: &Mounted) -> tokio::process::Child {
+    fs::write(bed.folder().join("original"), noise(1, 2 << 20)).unwrap();
+    let script = "cp ../original f; exec 3<f; rm f; : >../unlinked; read -r; cmp - ../original <&3";
+    let user = bash(&mount.path, script).stdin(std::process::Stdio::piped()).spawn().unwrap();
+    eventually(async || holds(bed.folder().join("unlinked").exists(), "not unlinked")).await;
+    user
+}
+
+/// Waits until the only mount's session has lapsed, and has the command clean up.
+async fn collect_after_lapse(bed: &Bed) {
+    eventually(async || holds(bed.door(0).keys("prefix=.fs/s/").await.is_empty(), "renewed")).await;
+    bed.shell().run("fs rm acme/shop spare").await.text();
+    let left = objects(bed).await;
+    assert_eq!(left.iter().filter(|key| key.starts_with(".fs/d/")).count(), 2, "{left:?}");
+}
+
+async fn assert_still_reads(mut user: tokio::process::Child) {
+    tokio::io::AsyncWriteExt::write_all(user.stdin.as_mut().unwrap(), b"\n").await.unwrap();
+    assert!(user.wait().await.unwrap().success());
+}
+
+#[tokio::test]
+async fn a_mount_that_was_paused_past_its_lease_keeps_its_unlinked_files() {
+    if !has_fuse() {
+        return;
+    }
+    let bed = Bed::single().await;
+    bed.shell().pipe(b"", "fs cp - acme/shop:spare").await.text();
+    let a = Mounted::on(&bed, 0, "a", "--lease 1s").await;
+    let user = keep_unlinked(&bed, &a).await;
+    let pid = Pid::from_raw(a.process.pid() as i32).unwrap();
+    kill_process(pid, Signal::STOP).unwrap();
+    collect_after_lapse(&bed).await;
+    kill_process(pid, Signal::CONT).unwrap();
+    assert_still_reads(user).await;
+    await_nothing_left(&bed).await;
+}
+
+#[tokio::test]
+async fn a_mount_whose_tenant_is_full_keeps_its_unlinked_files() {
+    if !has_fuse() {
+        return;
+    }
+    let bed = Bed::single().await;
+    bed.shell().pipe(b"", "fs cp - acme/shop:spare").await.text();
+    let a = Mounted::on(&bed, 0, "a", "--lease 1s").await;
+    let user = keep_unlinked(&bed, &a).await;
+    let door = bed.door(0);
+    door.put("/v1/tenants/acme", r#"{"max_bytes": 1000}"#).await.expect(200);
+    eventually(async || holds(door.put("objects/x", "").await.status == 507, "not full")).await;
+    collect_after_lapse(&bed).await;
+    assert!(!a.process.log().contains("cannot renew the hold"), "{}", a.process.log());
+    assert_still_reads(user).await;
+    await_nothing_left(&bed).await;
+}

@@ -3,6 +3,7 @@
 mod command;
 mod failures;
 mod programs;
+mod readers;
 mod routes;
 mod sharing;
 
