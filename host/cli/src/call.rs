@@ -7,6 +7,7 @@ use crate::space::NAME;
 use crate::table::{or_dash, table};
 use anyhow::{Context, Result, anyhow, ensure};
 use atoll_client::{Client, Outcome, decode_text};
+use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -50,7 +51,10 @@ impl Call {
             ("application/octet-stream", input.read()?)
         } else if self.text {
             let text = decode_text(&input.read()?);
-            ("text/plain", text.context("the input is not UTF-8 or UTF-16; try --bytes")?.into())
+            (
+                "text/plain",
+                text.context("the input is not text (--bytes sends it as it is)")?.into(),
+            )
         } else {
             let json =
                 input.json().map_err(|error| anyhow!("{error:#}; for plain text, give --text"))?;
@@ -104,6 +108,14 @@ fn report(outcomes: &[Outcome], output: Output) -> Result<()> {
     });
     output.show(&outcomes, || table(["OP", "STATUS", "RESULT"], rows))?;
     let failed = outcomes.iter().filter(|outcome| outcome.error.is_some()).count();
-    ensure!(failed == 0, "{failed} of {} operations failed", outcomes.len());
+    let summary = format!("{failed} of {} operations failed", outcomes.len());
+    let mut errors = outcomes.iter().filter(|outcome| outcome.error.is_some());
+    let in_doubt = |outcome: &Outcome| {
+        outcome.json::<IgnoredAny>().err().filter(atoll_client::Error::may_have_committed)
+    };
+    if let Some(error) = errors.find_map(in_doubt) {
+        return Err(error).context(summary);
+    }
+    ensure!(failed == 0, summary);
     Ok(())
 }

@@ -51,13 +51,12 @@ impl Input {
 
     /// Reads JSON and leaves it as it is written, so that no number is rounded.
     pub fn json(self) -> Result<Box<RawValue>> {
-        let fault = match &self {
+        let fault: String = match &self {
             Self::Literal(_) => "the argument is not JSON (quote it for the shell)".into(),
             Self::Stdin => "standard input is not JSON".into(),
             Self::File(path) => format!("{} is not JSON", path.display()),
         };
-        let text = atoll_client::decode_text(&self.read()?);
-        let text = text.with_context(|| format!("{fault}: it must be saved as UTF-8 or UTF-16"))?;
+        let text = atoll_client::decode_text(&self.read()?).with_context(|| fault.clone())?;
         serde_json::from_str(&text).context(fault)
     }
 }

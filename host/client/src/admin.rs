@@ -28,7 +28,7 @@ impl Client {
 
     /// Starts to drain a node. It is gone once [`Client::cluster`] no longer lists it.
     pub async fn remove_node(&self, id: &str) -> Result<()> {
-        self.done(Request::delete(format!("/v1/cluster/nodes/{}", escape(id.as_bytes())))).await
+        self.remove(format!("/v1/cluster/nodes/{}", escape(id.as_bytes()))).await
     }
 
     /// The tenants that the token may see.
@@ -48,7 +48,7 @@ impl Client {
 
     /// Deletes a tenant that has no spaces.
     pub async fn delete_tenant(&self, tenant: &str) -> Result<()> {
-        self.done(Request::delete(tenant_path(tenant)?)).await
+        self.remove(tenant_path(tenant)?).await
     }
 
     /// Makes a token. Only this reply holds its secret.
@@ -67,7 +67,7 @@ impl Client {
     /// Revokes the token with this id.
     pub async fn revoke_token(&self, tenant: &str, id: &str) -> Result<()> {
         let path = format!("{}/tokens/{}", tenant_path(tenant)?, escape(id.as_bytes()));
-        self.done(Request::delete(path)).await
+        self.remove(path).await
     }
 
     /// A tenant's spaces.

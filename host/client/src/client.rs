@@ -19,6 +19,8 @@ const DEFAULT_DEADLINE: Duration = Duration::from_secs(30);
 const FIRST_CONTACT: Duration = Duration::from_secs(1);
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+/// A key protects a repeat only while its reply is kept: 5 minutes, by default.
+const KEY_TIME: Duration = Duration::from_secs(240);
 const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
 
 /// A handle to a cluster. Clones are cheap and share connections.
@@ -101,6 +103,18 @@ impl Client {
         &self.nodes.urls
     }
 
+    /// The same client, with one idempotency key for all that it sends.
+    pub(crate) fn with_one_key(&self) -> Self {
+        let random = || self.retries.then(|| random_secret().into());
+        Self { idempotency_key: self.idempotency_key.clone().or_else(random), ..self.clone() }
+    }
+
+    /// The same client, with the time that is left to repeat a keyed write that began at `started`.
+    pub(crate) fn with_time_left(&self, started: Instant) -> Option<Self> {
+        let left = self.deadline.min(KEY_TIME).checked_sub(started.elapsed());
+        left.filter(|_| self.retries).map(|left| self.with_deadline(left))
+    }
+
     /// Has requests go to another node first.
     pub(crate) fn prefer_next(&self) {
         let next = (self.nodes.preferred.load(Relaxed) + 1) % self.nodes.urls.len();
@@ -140,9 +154,9 @@ impl Client {
         let request = self.keyed(request);
         let (started, count) = (Instant::now(), self.nodes.urls.len());
         let first = self.nodes.preferred.load(Relaxed);
-        let (mut node, mut pause, mut in_doubt) = (first, FIRST_PAUSE, false);
+        let (mut node, mut pause, mut doubted_since) = (first, FIRST_PAUSE, None::<Instant>);
         loop {
-            let progress = Arc::default();
+            let (progress, sent_at) = (Arc::default(), Instant::now());
             let attempt = async { read(self.attempt(node, &request, &progress).await?).await };
             let result = attempt.await;
             if !result.as_ref().is_err_and(|error| error.kind == ErrorKind::Unreachable) {
@@ -153,8 +167,10 @@ impl Client {
                 Err(error) => error,
             };
             // Doubt outlives later refusals: a stalled node may still run the earlier attempt.
-            in_doubt |= error.is_ambiguous() && request.effect != Effect::None;
-            error.in_doubt |= in_doubt;
+            if error.is_ambiguous() && request.effect != Effect::None {
+                doubted_since.get_or_insert(sent_at);
+            }
+            error.in_doubt |= doubted_since.is_some();
             if !error.is_transient() {
                 return Err(error);
             }
@@ -171,8 +187,12 @@ impl Client {
                     deadline = deadline.min(FIRST_CONTACT);
                 }
             }
-            let repeatable = request.body.can_repeat(&progress)
-                && !(in_doubt && request.effect == Effect::Additive);
+            let is_safe = match request.effect {
+                Effect::None | Effect::Idempotent => true,
+                Effect::Keyed => doubted_since.is_none_or(|at| at.elapsed() + wait < KEY_TIME),
+                Effect::KeyedUnlessCache | Effect::Additive => doubted_since.is_none(),
+            };
+            let repeatable = is_safe && request.body.can_repeat(&progress);
             if !self.retries || !repeatable || started.elapsed() + wait >= deadline {
                 return Err(error);
             }
@@ -182,7 +202,7 @@ impl Client {
 
     fn keyed(&self, request: Request) -> Request {
         match &self.idempotency_key {
-            _ if request.effect != Effect::Keyed => request,
+            _ if !matches!(request.effect, Effect::Keyed | Effect::KeyedUnlessCache) => request,
             Some(key) => request.header(IDEMPOTENCY_KEY, &**key),
             None if self.retries => request.header(IDEMPOTENCY_KEY, random_secret()),
             None => request,

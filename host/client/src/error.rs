@@ -21,6 +21,9 @@ pub enum ErrorKind {
     Broken,
     /// The node replied with an error.
     Status { status: u16, code: String },
+    /// A guest's `wasi:http` handler ran, and its reply is not a success or was cut short. The
+    /// status is the handler's own, and means nothing to the host.
+    Handler { status: u16, has_committed: bool },
     /// The request succeeded, but its reply does not have the expected shape.
     Reply,
 }
@@ -36,7 +39,8 @@ pub struct Error {
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        let in_doubt = kind == ErrorKind::Reply;
+        let in_doubt =
+            matches!(kind, ErrorKind::Reply | ErrorKind::Handler { has_committed: true, .. });
         Self { kind, message: message.into(), in_doubt, retry_after: None }
     }
 
@@ -57,7 +61,7 @@ impl Error {
         Self::new(ErrorKind::Status { status, code }, message)
     }
 
-    /// The HTTP status, if a node replied with an error.
+    /// The HTTP status, if a node replied with an error. A handler's is in [`ErrorKind::Handler`].
     pub fn status(&self) -> Option<u16> {
         match self.kind {
             ErrorKind::Status { status, .. } => Some(status),
@@ -72,6 +76,7 @@ impl Error {
             ErrorKind::Unreachable => "unreachable",
             ErrorKind::Broken => "no_reply",
             ErrorKind::Status { code, .. } => code,
+            ErrorKind::Handler { .. } => "handler",
             ErrorKind::Reply => "unexpected_reply",
         }
     }
@@ -100,7 +105,9 @@ impl fmt::Display for Error {
         if self.status().is_some() {
             write!(formatter, " ({})", self.code())?;
         }
-        if self.in_doubt && self.kind != ErrorKind::Reply {
+        if matches!(self.kind, ErrorKind::Handler { has_committed: true, .. }) {
+            formatter.write_str("; what it wrote is committed")?;
+        } else if self.in_doubt && self.kind != ErrorKind::Reply {
             formatter.write_str("; it may have taken effect, so check before repeating it")?;
         }
         Ok(())

@@ -1,7 +1,8 @@
 //! The Rust client for Atoll's HTTP API.
 //!
 //! A [`Client`] knows several nodes. It fails over among them and retries within a deadline, and
-//! it gives each write an idempotency key, so that a retry applies once.
+//! it gives each write an idempotency key, so that a retry applies once. What could apply twice
+//! is not sent again: its error [says that it may have committed](Error::may_have_committed).
 //!
 //! ```no_run
 //! # async fn run() -> atoll_client::Result<()> {
@@ -17,6 +18,7 @@
 
 mod admin;
 mod backup;
+mod batch;
 mod client;
 mod error;
 mod jobs;

@@ -18,6 +18,8 @@ pub enum Condition {
     Version(String),
     /// It does not have this version. For reads only.
     ChangedFrom(String),
+    /// It exists.
+    Present,
     /// It does not exist. For sets only.
     Absent,
 }
@@ -28,6 +30,7 @@ impl Condition {
             Self::Always => request,
             Self::Version(version) => request.header(IF_MATCH, format!("\"{version}\"")),
             Self::ChangedFrom(version) => request.header(IF_NONE_MATCH, format!("\"{version}\"")),
+            Self::Present => request.header(IF_MATCH, "*"),
             Self::Absent => request.header(IF_NONE_MATCH, "*"),
         }
     }

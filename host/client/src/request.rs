@@ -23,6 +23,8 @@ pub(crate) enum Effect {
     Idempotent,
     /// An `Idempotency-Key` makes it apply once.
     Keyed,
+    /// It has an `Idempotency-Key`, but may be for a space that ignores those.
+    KeyedUnlessCache,
     /// It would apply twice.
     Additive,
 }

@@ -123,7 +123,8 @@ impl Space {
         self.fetch(request.body(content_type, argument)).await
     }
 
-    /// Sends a module's `wasi:http` handler a GET of `/path`. A status other than 2xx is an error.
+    /// Sends a module's `wasi:http` handler a GET of `/path`. If it answers with a status other
+    /// than 2xx, that is an [`ErrorKind::Handler`](crate::ErrorKind::Handler), and is not retried.
     pub async fn visit(&self, module: &str, path: &str) -> Result<Returned> {
         let path = format!("{}/http/{}/{path}", self.path, name("module", module)?);
         self.fetch(Request::new(Method::GET, path, Effect::Keyed)).await
@@ -141,13 +142,7 @@ impl Space {
         Ok(format!("{}/call/{module}/{function}", self.path))
     }
 
-    /// Runs a list of [`Operation`](crate::Operation)s, or of their JSON, each as a transaction of
-    /// its own. One that fails shows in its outcome, and is not retried.
-    pub async fn batch(&self, operations: &(impl Serialize + ?Sized)) -> Result<Vec<Outcome>> {
-        self.client.json(self.post("batch").json(operations)?).await
-    }
-
-    /// Runs a list of operations as one transaction.
+    /// Runs a list of [`Operation`](crate::Operation)s, or of their JSON, as one transaction.
     pub async fn txn(&self, operations: &(impl Serialize + ?Sized)) -> Result<Vec<Outcome>> {
         self.client.json(self.post("txn").json(operations)?).await
     }

@@ -1,19 +1,19 @@
 //! Turning text files, as editors save them, into the UTF-8 that Atoll takes.
 
-/// Decodes UTF-8, or UTF-16 with a byte-order mark, and drops the mark. Gives `None` for anything
-/// else, and for bytes that hold a NUL, which mark a binary file.
-pub fn decode_text(bytes: &[u8]) -> Option<String> {
-    let text = match bytes {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => std::str::from_utf8(rest).ok()?.to_owned(),
-    };
-    (!text.contains('\0')).then_some(text)
-}
+use crate::{Error, Result};
 
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<String> {
-    let (pairs, []) = bytes.as_chunks() else { return None };
-    char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
+/// Decodes UTF-8, or UTF-16 with a byte-order mark, and drops the mark. A zero byte is refused:
+/// no text has one, and UTF-16 with no mark would otherwise pass for UTF-8.
+pub fn decode_text(bytes: &[u8]) -> Result<String> {
+    let (text, encoding, is_malformed) = encoding_rs::UTF_8.decode(bytes);
+    if text.contains('\0') {
+        let message = "it has zero bytes, as binary files and UTF-16 with no byte-order mark do";
+        return Err(Error::input(format!("{message}; save it as UTF-8")));
+    }
+    if is_malformed {
+        return Err(Error::input(format!("it is not valid {}; save it as UTF-8", encoding.name())));
+    }
+    Ok(text.into_owned())
 }
 
 #[cfg(test)]
@@ -28,14 +28,20 @@ mod tests {
             b"\xff\xfe\xe9\0a\0",
             b"\xfe\xff\0\xe9\0a",
         ] {
-            assert_eq!(decode_text(bytes).as_deref(), Some("éa"));
+            assert_eq!(decode_text(bytes).unwrap(), "éa");
         }
     }
 
     #[test]
-    fn binary_and_cut_off_files_are_not_text() {
-        for bytes in [&b"\0asm"[..], b"\x89PNG", b"\xff\xfea\0b"] {
-            assert_eq!(decode_text(bytes), None);
+    fn what_is_not_text_is_refused_with_the_cause() {
+        for (bytes, cause) in [
+            (&b"\0asm"[..], "zero bytes"),
+            (b"\xe9\0a\0", "UTF-16 with no byte-order mark"),
+            (b"caf\xe9", "not valid UTF-8"),
+            (b"\xff\xfea\0b", "not valid UTF-16LE"),
+        ] {
+            let message = decode_text(bytes).unwrap_err().to_string();
+            assert!(message.contains(cause), "{message}");
         }
     }
 }

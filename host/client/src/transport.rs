@@ -1,6 +1,6 @@
 //! One attempt of a request on one node, over pooled HTTP or HTTPS connections.
 
-use crate::error::{Error, ErrorKind, Result, root_cause};
+use crate::error::{Error, ErrorKind, Result, quote, root_cause};
 use crate::upload::{Body, Progress};
 use atoll_https::Options;
 use bytes::{Bytes, BytesMut};
@@ -18,6 +18,8 @@ const IDLE_TIME: Duration = Duration::from_secs(20);
 const MAX_IDLE_CONNECTIONS: usize = 256;
 /// The largest reply that is gathered in memory. Larger objects are read in chunks.
 const MAX_REPLY_BYTES: usize = 1 << 30;
+/// Marks the reply of a guest's `wasi:http` handler: `committed` or `rolled-back`.
+const HANDLER: HeaderName = HeaderName::from_static("atoll-handler");
 
 pub(crate) struct Transport(atoll_https::Client<Body>);
 
@@ -56,12 +58,16 @@ impl Transport {
             }
         };
         let (head, body) = response.into_parts();
-        let mut reply = Reply { url: url.to_owned(), headers: head.headers, body, patience };
+        let (status, headers) = (head.status.as_u16(), head.headers);
+        let mut reply = Reply { url: url.to_owned(), status, headers, body, patience };
         if head.status.is_success() {
             return Ok(reply);
         }
         let body = reply.gather().await.unwrap_or_default();
-        let mut error = Error::from_reply(url, head.status.as_u16(), &body);
+        if let Some(kind) = reply.handler() {
+            return Err(Error::new(kind, format!("the handler said {status} {}", quote(&body))));
+        }
+        let mut error = Error::from_reply(url, status, &body);
         let seconds = reply.header(RETRY_AFTER).and_then(|seconds| seconds.parse::<u16>().ok());
         error.retry_after = seconds.map(|seconds| Duration::from_secs(seconds.into()));
         Err(error)
@@ -71,6 +77,7 @@ impl Transport {
 /// A successful reply whose body is still arriving.
 pub(crate) struct Reply {
     url: String,
+    status: u16,
     headers: HeaderMap,
     body: Incoming,
     patience: Duration,
@@ -81,7 +88,19 @@ impl Reply {
         self.headers.get(name)?.to_str().ok()
     }
 
+    /// What an error of this reply is, if a guest's handler gave it and not the host.
+    fn handler(&self) -> Option<ErrorKind> {
+        let has_committed = self.headers.get(HANDLER)? != "rolled-back";
+        Some(ErrorKind::Handler { status: self.status, has_committed })
+    }
+
     pub async fn chunk(&mut self) -> Result<Option<Bytes>> {
+        // A handler has run by the time that its reply begins, however that ends.
+        let chunk = self.next_data().await;
+        chunk.map_err(|error| Error::new(self.handler().unwrap_or(error.kind), error.message))
+    }
+
+    async fn next_data(&mut self) -> Result<Option<Bytes>> {
         loop {
             let frame = timeout(self.patience, self.body.frame()).await;
             let Some(frame) = frame.map_err(|_| silent(&self.url, self.patience))? else {
@@ -113,8 +132,8 @@ fn trust(roots: &mut rustls::RootCertStore, path: &Path) -> Result<()> {
         Error::input(format!("cannot trust {path}: {cause}; give a PEM file of CA certificates"))
     };
     let bytes = std::fs::read(path).map_err(|error| unfit(error.to_string()))?;
-    let text = crate::decode_text(&bytes).map_or(bytes, String::into_bytes);
-    let certificates: Vec<_> = CertificateDer::pem_slice_iter(&text)
+    let text = crate::decode_text(&bytes).map_err(|error| unfit(error.to_string()))?;
+    let certificates: Vec<_> = CertificateDer::pem_slice_iter(text.as_bytes())
         .collect::<std::result::Result<_, _>>()
         .map_err(|error| unfit(error.to_string()))?;
     match roots.add_parsable_certificates(certificates) {

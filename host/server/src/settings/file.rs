@@ -24,12 +24,20 @@ pub(crate) fn read_text(path: &Path) -> Result<String> {
     text_in(&bytes, &name)
 }
 
+/// Gives the text with plain line ends, whatever they were.
 fn text_in(bytes: &[u8], name: &str) -> Result<String> {
-    decode(bytes).with_context(|| {
-        let sound = bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid());
+    let (text, encoding, is_malformed) = encoding_rs::UTF_8.decode(bytes);
+    ensure!(
+        !text.contains('\0'),
+        "{name} has zero bytes, as UTF-16 with no byte-order mark does; save it as UTF-8"
+    );
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    if is_malformed {
+        let sound = text.split(char::REPLACEMENT_CHARACTER).next().unwrap_or_default();
         let line = sound.matches('\n').count() + 1;
-        format!("{name}, line {line}: this is not UTF-8 or UTF-16 text; save the file as UTF-8")
-    })
+        bail!("{name}, line {line}: this is not {}; save the file as UTF-8", encoding.name());
+    }
+    Ok(text)
 }
 
 fn parse(text: &str, name: &str) -> Result<Given> {
@@ -88,20 +96,6 @@ fn text_of(value: Value) -> Result<String> {
     }
 }
 
-/// Gives the text with plain line ends, whatever they were.
-fn decode(bytes: &[u8]) -> Option<String> {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let (pairs, []) = bytes.as_chunks() else { return None };
-        String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>()).ok()
-    };
-    let text = match bytes {
-        [0xFF, 0xFE, ..] | [1..=255, 0, ..] => utf16(u16::from_le_bytes)?,
-        [0xFE, 0xFF, ..] | [0, 1..=255, ..] => utf16(u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes.to_vec()).ok()?,
-    };
-    Some(text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n").replace('\r', "\n"))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -117,7 +111,12 @@ mod tests {
             let little: Vec<_> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
             let big: Vec<_> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
             for bytes in [text.as_bytes(), &little, &big] {
-                assert_eq!(parse(&text_in(bytes, "f").unwrap(), "f").unwrap(), clean);
+                let read = text_in(bytes, "f");
+                if mark.is_empty() && bytes != text.as_bytes() {
+                    assert!(read.unwrap_err().to_string().contains("no byte-order mark"));
+                } else {
+                    assert_eq!(parse(&read.unwrap(), "f").unwrap(), clean);
+                }
             }
         }
     }
