@@ -79,7 +79,7 @@ impl Corpus {
         );
         let mut bytes = Vec::new();
         File::open(path)?.take(room as u64).read_to_end(&mut bytes)?;
-        let text = decode_text(&bytes).or_else(|| latin1(&bytes)).context("it is not text")?;
+        let text = decode_text(&bytes)?;
         self.bytes += text.len();
         self.texts.push(text);
         Ok(())
@@ -90,12 +90,6 @@ impl std::fmt::Display for Corpus {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(out, "the words of {} files ({})", self.texts.len(), ByteSize(self.bytes as u64))
     }
-}
-
-/// Older text files are in Latin-1. What tells them from binaries is that they lack control bytes.
-fn latin1(bytes: &[u8]) -> Option<String> {
-    let is_text = bytes.iter().all(|byte| !byte.is_ascii_control() || byte.is_ascii_whitespace());
-    is_text.then(|| bytes.iter().copied().map(char::from).collect())
 }
 
 /// Cuts at the end of the first word that reaches `size` bytes.
@@ -119,7 +113,7 @@ mod tests {
     }
 
     #[test]
-    fn text_in_any_encoding_is_read_and_binaries_and_loops_are_skipped() {
+    fn unicode_text_is_read_and_other_files_and_loops_are_skipped() {
         let folder = tempfile::tempdir().unwrap();
         let files: [&[u8]; 4] = [b"\xc3\xa9", b"\xff\xfe\xe9\0", b"\xe9", b"\x89PNG\r\n\x1a\n\0"];
         for (name, bytes) in files.iter().enumerate() {
@@ -127,6 +121,6 @@ mod tests {
         }
         std::os::unix::fs::symlink(folder.path(), folder.path().join("loop")).unwrap();
         let corpus = Corpus::read(&[folder.path().into()]).unwrap();
-        assert_eq!((corpus.texts, corpus.skipped), (vec!["é".to_owned(); 3], 2));
+        assert_eq!((corpus.texts, corpus.skipped), (vec!["é".to_owned(); 2], 3));
     }
 }
