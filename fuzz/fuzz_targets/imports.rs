@@ -7,13 +7,15 @@
 #[path = "../../host/cli/src/import"]
 mod import {
     mod cells;
+    mod header;
     mod json;
+    mod numbers;
     pub mod record;
     pub mod records;
     mod table;
     mod text;
 
-    /// These three are the command's, without its parser of arguments.
+    /// These four are the command's, without its parser of arguments.
     #[derive(Clone, Copy, PartialEq, Eq)]
     pub enum Format {
         Csv,
@@ -22,15 +24,23 @@ mod import {
         Jsonl,
     }
 
+    #[derive(Clone, Copy)]
+    pub enum Decimal {
+        Point,
+        Comma,
+    }
+
     pub struct Options {
         pub key: Option<String>,
         pub value: Option<String>,
         pub prefix: Option<String>,
         pub numbers: Vec<String>,
+        pub decimal: Option<Decimal>,
         pub last_wins: bool,
         pub skip: u64,
         pub format: Option<Format>,
         pub delimiter: Option<u8>,
+        pub header_line: Option<u64>,
         pub trim: bool,
         pub no_quotes: bool,
         pub encoding: Option<&'static encoding_rs::Encoding>,
@@ -44,7 +54,7 @@ mod import {
 use atoll_fuzz::input::pieces;
 use encoding_rs::{BIG5, EUC_JP, EUC_KR, GB18030, ISO_2022_JP, SHIFT_JIS, UTF_16BE, WINDOWS_1252};
 use import::record::Value;
-use import::{Format, Options, records};
+use import::{Decimal, Format, Options, records};
 use serde_json::value::RawValue;
 use std::collections::VecDeque;
 use std::io::{self, Read};
@@ -92,6 +102,8 @@ fn options(flags: u8, dialect: u8, encoding: u8) -> Options {
         key: has(0).then(|| "id".into()),
         value: (has(0) && has(1)).then(|| "name".into()),
         numbers: has(2).then(|| "n".into()).into_iter().collect(),
+        decimal: [Decimal::Point, Decimal::Comma].get(place(encoding >> 4)).copied(),
+        header_line: has(7).then_some(2),
         prefix: has(3).then(|| "p/".into()),
         trim: has(4),
         no_quotes: has(5),
@@ -100,7 +112,7 @@ fn options(flags: u8, dialect: u8, encoding: u8) -> Options {
         last_wins: true,
         format: formats.get(place(dialect >> 4)).copied(),
         delimiter: b",;\t| a".get(place(dialect & 15)).copied(),
-        encoding: encodings.get(place(encoding)).copied(),
+        encoding: encodings.get(place(encoding & 15)).copied(),
     }
 }
 
@@ -108,10 +120,12 @@ fn options(flags: u8, dialect: u8, encoding: u8) -> Options {
 fn save_otherwise(file: &[u8], way: u8) -> Option<Vec<u8>> {
     let text = str::from_utf8(file).ok()?;
     // These are signs of a zip file or of damage.
-    if text.starts_with("PK\x03\x04") || text.contains(['\0', '\u{FFFD}']) {
+    if text.starts_with("PK\x03\x04") || text.contains('\0') {
         return None;
     }
-    let end = if text.contains('\r') { "\n" } else { ["\n", "\r\n", "\r"][usize::from(way % 3)] };
+    // A line end in quotes is part of a cell.
+    let ends = if text.contains(['\r', '"']) { ["\n"; 3] } else { ["\n", "\r\n", "\r"] };
+    let end = ends[usize::from(way % 3)];
     let text = format!("\u{FEFF}{}", text.replace('\n', end));
     Some(match way / 3 % 3 {
         0 => text.into(),
@@ -152,6 +166,7 @@ fn seeds() -> Vec<Vec<u8>> {
     let files = [
         (0b001, "id,name\n7,\"Zoë, \"\"Z\"\"\nJr\"\n8,Bob\n"),
         (0b101, "[Staff];;\n\nid;name;n;\n7; Ann;-1.5;\n;;\ntotal;;;\n\x1A"),
+        (0b101, "Sorted by,id\n,ID,name,n\n0,a,Bolt,1.250\n"),
         (0b011, "id | name\n7 | \"a|b\" \n"),
         (0b001, "{\"id\": 7, \"name\": [1, {\"a\": \"\\\"}\"}]}\n\n{\"id\": \"\\u00e9\"}"),
         (0b011, "[\n  {\"id\": \"a\", \"name\": null},\n  {\"id\": -2, \"name\": \"日本\"}\n]\n"),

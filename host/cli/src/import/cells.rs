@@ -1,7 +1,9 @@
 //! Splits a table into rows and cells, by RFC 4180.
 //!
-//! The usual CSV readers accept any quoting, so one stray quote silently joins many rows into a
-//! cell. This one refuses a quote that is never closed, or that has text after it.
+//! This is not left to a library because one stray quote must not silently join many rows into a
+//! cell. `csv` and `csv-core` have no such error by design (they prefer any parse to none), and
+//! `simd-csv` and `lazycsv` are lenient too. This splitter refuses a quote that is never closed, or
+//! that has text after it.
 
 use super::text::{MARK, MAX_FIELDS, MAX_RECORD_BYTES, Text};
 use anyhow::{Result, bail, ensure};
@@ -93,7 +95,7 @@ impl Dialect {
     fn quoted(self, text: &mut Text, room: usize) -> Result<Cell> {
         let (line, mut bytes) = (text.line, Vec::new());
         loop {
-            match text.take()? {
+            match text.take_exact()? {
                 Some(b'"') if !text.skip(b"\"")? => break,
                 Some(byte) if bytes.len() < room => bytes.push(byte),
                 Some(_) => bail!("line {line}: a quote is still open after 16 MiB; {QUOTE_ADVICE}"),

@@ -1,11 +1,14 @@
 //! `atoll import`: a file's records become objects, in order, in one pass and in bounded memory.
 //!
-//! `text` decodes the bytes. Then `table`, from its `cells`, or `json` gives each record as a JSON
-//! object, and `record` makes a key and a value of that. `records` runs all this on a thread of its
-//! own, a little ahead of the `writer`, which knows how many records are in the space.
+//! `text` decodes the bytes. Then `table`, from its `header`, `cells` and `numbers`, or `json` gives
+//! each record as a JSON object, and `record` makes a key and a value of that. `records` runs all this
+//! on a thread of its own, a little ahead of the `writer`, which knows how many records are in
+//! the space.
 
 mod cells;
+mod header;
 mod json;
+mod numbers;
 mod record;
 mod records;
 mod table;
@@ -43,6 +46,12 @@ enum Format {
     Jsonl,
 }
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Decimal {
+    Point,
+    Comma,
+}
+
 #[derive(clap::Args)]
 pub struct Import {
     #[arg(value_name = NAME)]
@@ -72,6 +81,9 @@ struct Options {
     /// Columns of a table to store as numbers, with commas. All others are strings
     #[arg(long, value_name = "COLUMNS", value_delimiter = ',')]
     numbers: Vec<String>,
+    /// The decimal separator of --numbers, as in 1,234.5 or 1.234,5 [default: plain numbers only]
+    #[arg(long, requires = "numbers")]
+    decimal: Option<Decimal>,
     /// Let a record replace an earlier one with the same key, which is otherwise an error
     #[arg(long)]
     last_wins: bool,
@@ -84,13 +96,16 @@ struct Options {
     /// What parts a table's cells, such as ; or tab [default: the one in the header]
     #[arg(long, value_name = "CHARACTER", value_parser = delimiter)]
     delimiter: Option<u8>,
+    /// The line of a table's header [default: the row that names the key's column]
+    #[arg(long, value_name = "LINE")]
+    header_line: Option<u64>,
     /// Remove spaces from both ends of a table's unquoted cells
     #[arg(long)]
     trim: bool,
     /// Read a table's quotes as ordinary characters
     #[arg(long)]
     no_quotes: bool,
-    /// Such as windows-1252 or shift_jis [default: UTF-8 or UTF-16]
+    /// Such as windows-1252 or shift_jis [default: UTF-8, or UTF-16 with a byte-order mark]
     #[arg(long, value_name = "NAME", value_parser = encoding)]
     encoding: Option<&'static Encoding>,
 }

@@ -105,11 +105,33 @@ impl Fields<'_> {
 
     fn get(&self, name: &str) -> Result<&RawValue> {
         let missing = || format!("the record has no {}; it has {}", excerpt(name), self.names());
-        self.0.get(name).copied().with_context(missing)
+        let found = find_name(self.0.keys().map(String::as_str), name)?.with_context(missing)?;
+        Ok(self.0[found])
     }
 
     fn names(&self) -> String {
         if self.0.is_empty() { "nothing".into() } else { names(self.0.keys().map(String::as_str)) }
+    }
+}
+
+pub fn equal_but_for_case(one: &str, other: &str) -> bool {
+    one.chars().flat_map(char::to_lowercase).eq(other.chars().flat_map(char::to_lowercase))
+}
+
+/// The name that is `wanted`, or else the only one that differs from it in case alone.
+pub fn find_name<'a>(
+    names: impl Iterator<Item = &'a str> + Clone,
+    wanted: &str,
+) -> Result<Option<&'a str>> {
+    if let Some(exact) = names.clone().find(|name| *name == wanted) {
+        return Ok(Some(exact));
+    }
+    let mut alike = names.filter(|name| equal_but_for_case(name, wanted));
+    match (alike.next(), alike.next()) {
+        (Some(one), Some(other)) => {
+            bail!("{} and {} differ only in case; name one exactly", excerpt(one), excerpt(other))
+        }
+        (found, _) => Ok(found),
     }
 }
 

@@ -102,10 +102,11 @@ fn is_json(text: &mut Text, options: &Options) -> Result<bool> {
         }
         (None, start) => start.starts_with(b"{"),
     };
-    let Options { numbers, delimiter, trim, no_quotes, .. } = options;
+    let Options { numbers, delimiter, header_line, trim, no_quotes, .. } = options;
+    let has_layout = delimiter.is_some() || header_line.is_some() || *no_quotes;
     ensure!(
-        !is_json || (numbers.is_empty() && delimiter.is_none() && !trim && !no_quotes),
-        "this is JSON, and --numbers, --delimiter, --trim and --no-quotes are for tables"
+        !is_json || (numbers.is_empty() && !has_layout && !trim),
+        "this is JSON, and --numbers, --delimiter, --header-line, --trim and --no-quotes are for tables"
     );
     Ok(is_json)
 }

@@ -1,19 +1,13 @@
 //! A table's rows as JSON objects.
-//!
-//! The header is the row that names the key's column, which also shows what the delimiter is.
 
 use super::cells::{Cell, Dialect, Row};
-use super::record::{Raw, excerpt, names};
+use super::numbers::Numbers;
+use super::record::{Raw, equal_but_for_case, excerpt, find_name, names};
 use super::text::Text;
-use super::{Format, Options};
-use anyhow::{Result, anyhow, bail, ensure};
+use super::{Options, header};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use std::collections::HashSet;
-use std::io::Cursor;
 
-const DELIMITERS: &[u8] = b",;\t|";
-/// The header is looked for in this many rows, within this many bytes.
-const SEARCHED_ROWS: usize = 20;
-const SEARCHED_BYTES: usize = 256 << 10;
 /// Keys that a spreadsheet's row of sums has.
 const TOTALS: [&str; 5] = ["total", "totals", "subtotal", "grand total", "sum"];
 
@@ -21,7 +15,8 @@ struct Column {
     /// Empty for a column that must stay empty, as those that a spreadsheet adds at the end.
     name: String,
     is_key: bool,
-    is_number: bool,
+    /// `None` if its cells are strings.
+    numbers: Option<Numbers>,
 }
 
 pub struct Table {
@@ -30,63 +25,65 @@ pub struct Table {
     trims: bool,
     has_noted_padding: bool,
     has_noted_total: bool,
+    has_noted_row_numbers: bool,
 }
 
 impl Table {
     /// Reads up to and including the header.
     pub fn open(text: &mut Text, options: &Options, notes: &mut Vec<String>) -> Result<Self> {
-        let (dialect, rows) = find_header(text.ahead(SEARCHED_BYTES)?, options)?;
-        let mut next = || dialect.row(text)?.ok_or_else(|| anyhow!("the header is cut off"));
-        let titles = (1..rows.len()).map(|_| next()).collect::<Result<Vec<_>>>()?;
-        let header = next()?;
-        let line = header.line;
-        if let Some(row) = titles.iter().find(|row| row.filled() >= header.filled()) {
-            bail!(
-                "line {line} names the key's column, but line {} could be the header too; remove what is above the header",
-                row.line
-            );
-        }
-        if !titles.is_empty() {
-            notes.push(format!("the header is on line {line}; what is above it is left out"));
-        }
-
-        let column = |cell: &Cell| Column {
-            name: cell.trimmed().to_owned(),
-            is_key: is_key(cell, options),
-            is_number: options.numbers.iter().any(|name| name == cell.trimmed()),
+        let (dialect, Row { line, cells }) = header::read(text, options, notes)?;
+        // With no --key the columns stand for export's fields, and their names are not stored.
+        let name = |cell: &Cell| match options.key {
+            Some(_) => cell.trimmed().to_owned(),
+            None => cell.trimmed().to_lowercase(),
         };
-        let columns: Vec<_> = header.cells.iter().map(column).collect();
-        let mut seen = HashSet::new();
-        for Column { name, .. } in columns.iter().filter(|column| !column.name.is_empty()) {
+        let all: Vec<_> = cells.iter().map(name).collect();
+        let (named, mut seen) = (all.iter().map(String::as_str), HashSet::new());
+        let named = named.filter(|name| !name.is_empty());
+        for name in named.clone() {
             ensure!(seen.insert(name), "line {line}: two columns are named {}", excerpt(name));
         }
-        if let Some(name) = options.numbers.iter().find(|name| !seen.contains(name)) {
-            let known = names(header.cells.iter().map(Cell::trimmed));
-            bail!("line {line}: there is no column {}, only {known}", excerpt(name));
-        }
-        let is_spaced = header.cells.len() > 1 && header.cells[1..].iter().all(Cell::is_padded);
-        if is_spaced && !options.trim {
-            notes.push("the header has spaces around its names, so all cells are trimmed".into());
-        }
+        let find = |wanted: &String| {
+            let missing =
+                || format!("there is no column {}, only {}", excerpt(wanted), names(named.clone()));
+            let found = find_name(named.clone(), wanted).and_then(|it| it.with_context(missing));
+            found.with_context(|| format!("line {line}"))
+        };
+        let key = options.key.as_ref().map(find).transpose()?;
+        let numeric = options.numbers.iter().map(find).collect::<Result<Vec<_>>>()?;
+        let column = |name: &String| Column {
+            name: name.clone(),
+            is_key: key.map_or(name == "key" || name == "key_base64", |key| key == name),
+            numbers: (numeric.contains(&name.as_str()))
+                .then(|| Numbers::new(options.decimal, dialect.delimiter)),
+        };
         Ok(Self {
             dialect,
-            columns,
-            trims: options.trim || is_spaced,
+            columns: all.iter().map(column).collect(),
+            trims: options.trim,
             has_noted_padding: false,
             has_noted_total: false,
+            has_noted_row_numbers: false,
         })
     }
 
     pub fn next(&mut self, text: &mut Text, notes: &mut Vec<String>) -> Result<Option<Raw>> {
-        let Some(Row { line, cells }) = self.dialect.row(text)? else { return Ok(None) };
+        let Some(Row { line, mut cells }) = self.dialect.row(text)? else { return Ok(None) };
+        // pandas and R number their rows in a first column that has no name.
+        if self.columns[0].name.is_empty() && cells[0].trimmed().parse::<u64>().is_ok() {
+            cells[0].text.clear();
+            if !std::mem::replace(&mut self.has_noted_row_numbers, true) {
+                notes.push("the first column has row numbers and no name; it is left out".into());
+            }
+        }
         self.check_shape(line, &cells)?;
         let mut json = b"{".to_vec();
-        for (column, cell) in self.columns.iter().zip(&cells) {
+        for (column, cell) in self.columns.iter_mut().zip(&cells) {
             let name = &column.name;
             if name.is_empty() {
                 continue;
             }
-            if !self.trims && !column.is_number && cell.is_padded() {
+            if !self.trims && column.numbers.is_none() && cell.is_padded() {
                 let fault = format!("line {line}: {} has spaces around it", excerpt(&cell.text));
                 ensure!(
                     !column.is_key || cell.is_blank(),
@@ -108,17 +105,16 @@ impl Table {
             serde_json::to_writer(&mut json, name)?;
             json.push(b':');
             let content = if self.trims || column.is_key { cell.trimmed() } else { &cell.text };
-            match content.trim() {
-                _ if !column.is_number => serde_json::to_writer(&mut json, content)?,
-                "" => json.extend(b"null"),
-                number if number.parse::<serde_json::Number>().is_ok() => {
-                    json.extend(number.bytes())
+            match (&mut column.numbers, content.trim()) {
+                (None, _) => serde_json::to_writer(&mut json, content)?,
+                (Some(_), "") => json.extend(b"null"),
+                (Some(numbers), number) => {
+                    let plain = numbers.read(number).map_err(|fault| {
+                        let (number, name) = (excerpt(number), excerpt(name));
+                        anyhow!("line {line}: {number} in the column {name} {fault}")
+                    })?;
+                    json.extend(plain.bytes());
                 }
-                other => bail!(
-                    "line {line}: {} in the column {} is no plain number, such as -1234.5; mend it, or leave the column out of --numbers",
-                    excerpt(other),
-                    excerpt(name)
-                ),
             }
         }
         json.push(b'}');
@@ -145,76 +141,10 @@ impl Table {
             );
         }
         ensure!(
-            named == 1 || !cells().all(|(index, cell)| name(index) == cell.trimmed()),
+            named == 1
+                || !cells().all(|(index, cell)| equal_but_for_case(name(index), cell.trimmed())),
             "line {line}: this is the header again; remove it"
         );
         Ok(())
-    }
-}
-
-fn is_key(cell: &Cell, options: &Options) -> bool {
-    match &options.key {
-        Some(key) => cell.trimmed() == key,
-        None => matches!(cell.trimmed(), "key" | "key_base64"),
-    }
-}
-
-/// The dialect in which the text has a header, and its rows up to that.
-fn find_header(start: &[u8], options: &Options) -> Result<(Dialect, Vec<Row>)> {
-    let given = options.delimiter.or((options.format == Some(Format::Tsv)).then_some(b'\t'));
-    let (mut found, mut others, mut fault) = (Vec::new(), Vec::new(), None);
-    for &delimiter in given.as_ref().map_or(DELIMITERS, std::slice::from_ref) {
-        let dialect = Dialect { delimiter, has_quotes: !options.no_quotes };
-        let (mut text, mut rows) = (Text::plain(Cursor::new(start.to_vec())), Vec::new());
-        while rows.len() < SEARCHED_ROWS {
-            match dialect.row(&mut text) {
-                Ok(Some(row)) => rows.push(row),
-                Ok(None) => break,
-                Err(error) => {
-                    fault.get_or_insert(error);
-                    break;
-                }
-            }
-        }
-        let has_key = |row: &Row| row.cells.iter().any(|cell| is_key(cell, options));
-        // A title may be the key's name alone.
-        let header = rows.iter().position(|row| has_key(row) && row.filled() > 1);
-        match header.or_else(|| rows.iter().position(has_key)) {
-            Some(header) => {
-                rows.truncate(header + 1);
-                found.push((dialect, rows));
-            }
-            None => others.extend(rows),
-        }
-    }
-    let width = |rows: &[Row]| rows.last().map_or(0, |header| header.cells.len());
-    found.sort_by_key(|(_, rows)| std::cmp::Reverse(width(rows)));
-    if let [(one, _), (other, rows), ..] = &found[..]
-        && width(rows) > 1
-    {
-        let (one, other) = (one.delimiter as char, other.delimiter as char);
-        bail!("cells could be parted by {one:?} or by {other:?}; give --delimiter");
-    }
-    if let Some(best) = found.into_iter().next() {
-        return Ok(best);
-    }
-    let starts_json =
-        |line: &str| matches!(line.trim_ascii().as_bytes(), [b'{', ..] | b"[" | [b'[', b'{', ..]);
-    let lines = String::from_utf8_lossy(start).replace("\r\n", "\n");
-    if let Some(at) = lines.split(['\r', '\n']).take(SEARCHED_ROWS).position(starts_json) {
-        bail!("JSON starts on line {}; remove what is above it, such as a comment", at + 1);
-    }
-    let widest = others.iter().min_by_key(|row| (std::cmp::Reverse(row.filled()), row.line));
-    let (line, known) = match (widest, fault) {
-        (Some(row), fault) if row.filled() > 1 || fault.is_none() => {
-            (row.line, names(row.cells.iter().map(Cell::trimmed)))
-        }
-        (_, fault) => return Err(fault.unwrap_or_else(|| anyhow!("the table has no header"))),
-    };
-    match &options.key {
-        Some(key) => {
-            bail!("no header has exactly the name {}; line {line} has {known}", excerpt(key))
-        }
-        None => bail!("say with --key which column has the key; line {line} has {known}"),
     }
 }

@@ -47,11 +47,17 @@ fn plain(pairs: &[(&str, &str)]) -> Objects {
     pairs.iter().map(|&(key, value)| (key.into(), value.into(), None)).collect()
 }
 
-/// The text with each line end, and in each encoding.
+/// The text in each encoding, with each line end outside of quotes.
 fn saved(text: &str) -> Vec<Vec<u8>> {
-    let mut files = Vec::new();
-    for (mark, end) in [("", "\n"), ("\u{FEFF}", "\r\n"), ("", "\r")] {
-        let text = format!("{mark}{}", text.replace('\n', end));
+    let mut files = vec![text.into()];
+    let is_json = text.trim_start().starts_with(['{', '[']) && !text.starts_with("[S");
+    for end in ["\n", "\r\n", "\r"] {
+        let convert = |(index, part): (usize, &str)| match is_json || index % 2 == 0 {
+            true => part.replace('\n', end),
+            false => part.to_owned(),
+        };
+        let parts: Vec<_> = text.split('"').enumerate().map(convert).collect();
+        let text = format!("\u{FEFF}{}", parts.join("\""));
         files.push(text.encode_utf16().flat_map(u16::to_le_bytes).collect());
         files.push(text.encode_utf16().flat_map(u16::to_be_bytes).collect());
         files.push(text.into());
@@ -70,7 +76,9 @@ fn the_way_that_a_file_was_saved_makes_no_difference() {
         format!("sep=;\n\"id\";\"name\"\n\"007\";{name}\n\"8\";\"Bob\"\n"),
         format!("id\tname\n\n007\t{name}\n\t\n  \n8\tBob\n\n\x1A"),
         format!("[Staff],,\nid\n\nid,name,\n007,{name},\n,,\n8,Bob,\n"),
-        format!("id | name\n007 | {name} \n8 | Bob\n"),
+        format!("id | name\n007| {name} \n8|Bob\n"),
+        format!(",id,name\n0,007,{name}\n1,8,Bob\n"),
+        format!("\"\",\"id\",\"name\"\n\"1\",007,{name}\n\"2\",8,Bob\n"),
         format!("{zoe}\n\n\u{FEFF}{bob}"),
         format!("[{zoe},{bob}]"),
         format!(" [\n  {},\n  {bob}\n]\n", zoe.replace("\":", "\" :\n\t")),
@@ -81,6 +89,82 @@ fn the_way_that_a_file_was_saved_makes_no_difference() {
     }
     let western = b"id,name\n007,\"Zo\xEB, \"\"Z\"\"\nJr\"\n8,Bob";
     assert_eq!(objects(western, "--key id --encoding windows-1252"), wanted);
+    let text = format!("id,name\n007,{name}\n8,Bob");
+    let unmarked = Vec::from_iter(text.encode_utf16().flat_map(u16::to_be_bytes));
+    assert_eq!(objects(unmarked, "--key id --encoding utf-16be"), wanted);
+    assert_eq!(objects(format!("\u{FEFF}{text}"), "--key id --encoding windows-1252"), wanted);
+}
+
+#[test]
+fn cells_are_stored_as_they_are_written() {
+    for cell in ["a\r\nb", "a\rb", "a\n\r\n", "\u{FFFD}"] {
+        for file in saved(&format!("key,value\nk,\"{cell}\"\n")) {
+            assert_eq!(objects(file, ""), plain(&[("k", cell)]));
+        }
+    }
+    let spaced = "id, x, y\n1, a , \" b\"\n";
+    assert_eq!(objects(spaced, "--key id"), plain(&[("1", r#"{"id":"1","x":" a ","y":" b"}"#)]));
+    let trimmed = plain(&[("1", r#"{"id":"1","x":"a","y":" b"}"#)]);
+    assert_eq!(objects(spaced, "--key id --trim"), trimmed);
+}
+
+#[test]
+fn a_name_may_differ_in_case_and_the_exact_one_wins() {
+    for (file, flags, value) in [
+        ("ID,Größe\na,5", "--key id --numbers GRÖßE", r#"{"ID":"a","Größe":5}"#),
+        ("ID,Name\na,b", "--key id --value name", "b"),
+        ("ID,id\nb,a", "--key id --value ID", "b"),
+        ("Key,Value\na,b", "", "b"),
+        (r#"{"ID":"a","NAME":"b"}"#, "--key id --value name", "b"),
+    ] {
+        assert_eq!(objects(file, flags), plain(&[("a", value)]), "{file}");
+    }
+}
+
+#[test]
+fn the_header_is_told_from_a_title_or_a_record_that_names_the_key() {
+    for (file, flags) in [
+        ("Sorted by,id\nid,x,y\n1,ID,b", ""),
+        ("Sorted by,id,\nID,x,y\n1,ID,b", ""),
+        ("Sorted by,id\n\nid,x\n1,ID", "--header-line 3"),
+        ("id,x\n1,ID", ""),
+        ("id;x;y\n1;ID;Boise,ID", ""),
+    ] {
+        let flags = format!("--key id --value x {flags}");
+        assert_eq!(objects(file, &flags), plain(&[("1", "ID")]), "{file}");
+    }
+    assert_eq!(objects("id,x\na,id", "--key id --value x --header-line 1"), plain(&[("a", "id")]));
+}
+
+#[test]
+fn a_number_is_read_with_the_separators_that_are_named() {
+    let number = |cell: &str, flags: &str| {
+        let flags = format!("--key id --value n --numbers n {flags}");
+        let (objects, ..) = read(format!("id;n\na;{cell}"), &flags);
+        objects.first().map(|(_, value, _)| String::from_utf8(value.clone()).unwrap())
+    };
+    for (cell, wanted) in [
+        ("1.250", [None, Some("1.250"), Some("1250")]),
+        ("-1,250", [None, Some("-1250"), Some("-1.250")]),
+        ("0.250", [Some("0.250"), Some("0.250"), None]),
+        ("1.25", [Some("1.25"), Some("1.25"), None]),
+        ("1.234.567,5", [None, None, Some("1234567.5")]),
+        ("1\u{202F}234,5", [None, None, Some("1234.5")]),
+        ("1'234.5", [None, Some("1234.5"), None]),
+        ("1,5E+3", [None, None, Some("1.5E+3")]),
+        ("\u{2212}7", [Some("-7"); 3]),
+        ("12,34,5", [None; 3]),
+        ("007", [None; 3]),
+    ] {
+        let found = ["", "--decimal point", "--decimal comma"].map(|flags| number(cell, flags));
+        assert_eq!(found.each_ref().map(|it| it.as_deref()), wanted, "{cell}");
+    }
+    assert_eq!(
+        objects("id,n\na,1.250", "--key id --value n --numbers n"),
+        plain(&[("a", "1.250")])
+    );
+    let settled = objects("id;n\na;0.5\nb;1.250", "--key id --value n --numbers n");
+    assert_eq!(settled, plain(&[("a", "0.5"), ("b", "1.250")]));
 }
 
 #[test]
@@ -108,7 +192,8 @@ fn what_is_left_out_or_may_surprise_is_noted() {
     for (file, wanted) in [
         ("Staff\n\nid,x\n1,2", "the header is on line 3"),
         ("id,x\nTotal,2", "line 2 may be a row of sums"),
-        ("id, x\n1, 2", "all cells are trimmed"),
+        ("id, x\n1, 2", "kept unless --trim is given"),
+        (",id\n0,a", "the first column has row numbers"),
         ("id,x\n1,2 ", "line 2: \"2 \" has spaces around it"),
     ] {
         let (objects, notes, fault) = read(file, "--key id");
@@ -137,13 +222,29 @@ fn a_fault_is_given_with_its_line_after_the_records_before_it() {
             0,
             "line 2: \"007\" in the column \"x\" is no plain number",
         ),
-        (b"id;x\n1;1,5", "--numbers x", 0, "\"1,5\" in the column"),
+        (b"id;x\n1;1,5", "--numbers x", 0, "\"1,5\" in the column \"x\" has separators"),
         (b"id,x\n1,2", "--numbers y", 0, "there is no column \"y\""),
-        (b"ID;x\n1;a", "", 0, "no header has exactly the name \"id\"; line 1 has \"ID\", \"x\""),
-        (b"ID,x\n1,id\n2,b", "", 0, "line 1 could be the header too"),
+        (
+            b"id;x\n1;2\n2;1.250",
+            "--numbers x",
+            1,
+            "line 3: \"1.250\" in the column \"x\" could have",
+        ),
+        (b"No;x\n1;a", "", 0, "no header has the name \"id\"; line 1 has \"No\", \"x\""),
+        (b"ID,Id\n1,a", "", 0, "line 1: \"ID\" and \"Id\" differ only in case"),
+        (b"{\"ID\":1,\"Id\":2}", "", 0, "differ only in case"),
+        (b"No,x\n1,id\n2,b", "", 0, "line 1 or line 2 could be the header"),
+        (b"Sorted by,id\nid,x\n1,a", "", 0, "line 1 or line 2 could be the header"),
+        (b"Sorted by,id\nID,x\n1,a", "", 0, "line 1 or line 2 could be the header"),
+        (b"id,x\n1,a", "--header-line 5", 0, "no row starts on line 5"),
+        (b",id\n0,a\nMazda,b", "", 1, "line 3: cell 1 is \"Mazda\", and the header has no name"),
+        (b"id,x\r\n1,\"a\r\nb\rc\"\r\n,d", "", 1, "line 5: the key is empty"),
+        (b"i\0d\0\n\0a\0", "", 0, "UTF-16 with no byte-order mark"),
+        (b"\0{\0}", "", 0, "UTF-16 with no byte-order mark"),
+        (b"\x1F\x8B\x08\0", "", 0, "zcat"),
         (b"id,x;id\n1,2;3", "", 0, "give --delimiter"),
         (b"id,x\n1,a\n2,caf\xE9", "", 1, "line 3: this is not UTF-8"),
-        (b"\xFF\xFEi\0d\0\n\0\0\xD8", "", 0, "line 2: this is not sound UTF-16LE"),
+        (b"\xFF\xFEi\0d\0\n\0\0\xD8", "", 0, "line 2: this is not UTF-16LE"),
         (b"PK\x03\x04", "", 0, "save it as CSV"),
         (
             b"{\"id\":1}\n{\"id\":2,\n{\"id\":3}",
@@ -179,7 +280,8 @@ fn a_fault_is_given_with_its_line_after_the_records_before_it() {
 }
 
 fn awkward(rng: &mut Rng) -> String {
-    let pieces = [",", ";", "\t", "|", "\"", "\n", "\\", "{", "]", " ", "0", "é", "😀", "\u{2028}"];
+    let pieces =
+        [",", ";", "\t", "|", "\"", "\n", "\r", "\\", "{", "]", " ", "0", "é", "😀", "\u{2028}"];
     (0..rng.usize(..6)).map(|_| rng.choice(pieces).unwrap()).collect()
 }
 
@@ -261,9 +363,19 @@ fn the_slashes_of_base64_may_be_escaped_at_any_length() {
 #[test]
 fn a_character_that_is_cut_off_is_blamed_on_its_encoding_at_any_length() {
     for length in 0..70 {
-        let text = format!("id\n{}", "a".repeat(length));
+        let text = format!("\u{FEFF}id\n{}", "a".repeat(length));
         let units = text.encode_utf16().chain([0xD800]);
         let (_, _, fault) = read(Vec::from_iter(units.flat_map(u16::to_le_bytes)), "--key id");
-        assert_eq!(fault.unwrap(), "line 2: this is not sound UTF-16LE", "{length}");
+        assert!(fault.unwrap().starts_with("line 2: this is not UTF-16LE"), "{length}");
+    }
+}
+
+#[test]
+fn a_character_may_lie_across_two_reads() {
+    for padding in 0..4 {
+        let value = "x".repeat(padding) + &"😀".repeat(40_000);
+        for file in saved(&format!("key,value\nk,{value}")).into_iter().take(4) {
+            assert!(objects(file, "") == plain(&[("k", &value)]), "{padding}");
+        }
     }
 }

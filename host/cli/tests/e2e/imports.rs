@@ -111,3 +111,29 @@ async fn an_expiry_can_be_given_and_read_as_a_time() {
     assert_mentions(&in_seconds.error(400, "invalid"), &["seconds"]);
     assert_eq!(door.read("a").await.as_deref(), Some("1"));
 }
+
+#[tokio::test]
+async fn tables_are_imported_as_people_save_them() {
+    let bed = Bed::single().await;
+    let (shell, door) = (bed.shell(), bed.door(0));
+    for (file, flags, stored) in [
+        (",id,name\n0,A1,Bolt\n", "", r#"{"id":"A1","name":"Bolt"}"#),
+        ("ID,name\nA1,Bolt\n", "", r#"{"ID":"A1","name":"Bolt"}"#),
+        ("id, name\r\nA1,\"Bolt\r\nM8\"\r\n", " --value name", "Bolt\r\nM8"),
+        ("id, name\nA1, Bolt\n", " --value name", " Bolt"),
+        ("id, name\nA1, Bolt\n", " --value name --trim", "Bolt"),
+        ("Sorted by,id\nid,name\nA1,Nut\n", " --value name --header-line 2", "Nut"),
+        ("id;n\nA1;1.250\n", " --numbers n --decimal comma", r#"{"id":"A1","n":1250}"#),
+    ] {
+        shell.pipe(file.as_bytes(), &format!("import acme/shop - --key id{flags}")).await.text();
+        assert_eq!(door.read("A1").await.as_deref(), Some(stored));
+    }
+    for (file, flags, doubt) in [
+        ("Sorted by,id\nid,name\nA2,Nut\n", "", "--header-line"),
+        ("id;n\nA2;1.250\n", " --numbers n", "--decimal"),
+        ("i\0d\0\n\0", "", "byte-order mark"),
+    ] {
+        let ran = shell.pipe(file.as_bytes(), &format!("import acme/shop - --key id{flags}")).await;
+        assert_mentions(&ran.failure(1), &["nothing was written", doubt]);
+    }
+}
