@@ -4,6 +4,7 @@ mod allocator;
 mod backup;
 mod call;
 mod completions;
+mod confirm;
 mod connection;
 mod dev;
 mod export;

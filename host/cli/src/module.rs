@@ -1,5 +1,6 @@
 //! `atoll deploy`, `rollback` and `module`: a space's guest modules.
 
+use crate::confirm::Confirm;
 use crate::input::Input;
 use crate::output::{Output, size, time};
 use crate::space::NAME;
@@ -75,6 +76,8 @@ pub enum Command {
         #[arg(value_name = NAME)]
         space: String,
         module: String,
+        #[command(flatten)]
+        confirm: Confirm,
     },
 }
 
@@ -93,7 +96,11 @@ impl Command {
                 let versions = client.space(&space)?.history(&module).await?;
                 output.show(&json!({"modules": versions}), || history(&versions))
             }
-            Self::Delete { space, module } => {
+            Self::Delete { space, module, confirm } => {
+                if confirm.is_needed() {
+                    client.space(&space)?.module(&module).await?;
+                }
+                confirm.ask(&format!("the module {module} of {space}, with all its versions"))?;
                 client.space(&space)?.delete_module(&module).await?;
                 output.deleted("module", &module)
             }

@@ -103,9 +103,20 @@ pub struct Del {
 
 impl Del {
     pub async fn run(self, client: &Client, output: Output) -> Result<()> {
-        let condition = self.if_version.map_or(Condition::Always, Condition::Version);
-        client.space(&self.space)?.delete_if(self.key.as_bytes(), &condition).await?;
-        output.deleted("object", &self.key.to_string_lossy())
+        let (has_version, key) = (self.if_version.is_some(), self.key.to_string_lossy());
+        // The route says 204 whether or not the object was there, so only a condition tells.
+        let condition = self.if_version.map_or(Condition::Present, Condition::Version);
+        match client.space(&self.space)?.delete_if(self.key.as_bytes(), &condition).await {
+            Err(error) if !has_version && error.status() == Some(412) => {
+                // An attempt whose reply was lost may have deleted it.
+                let tense = if error.may_have_committed() { "is now" } else { "was" };
+                output.show(&json!({"deleted": null}), || {
+                    escape(&format!("there {tense} no object {key}"))
+                })
+            }
+            Err(error) => Err(error.into()),
+            Ok(()) => output.deleted("object", &key),
+        }
     }
 }
 

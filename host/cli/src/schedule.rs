@@ -11,7 +11,7 @@ use atoll_client::Client;
 use atoll_client::schedule::{NewSchedule, Schedule};
 use serde_json::json;
 use serde_json::value::RawValue;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -38,10 +38,9 @@ pub struct Add {
     /// Call after this long, such as 90s or 2h [default: at once]
     #[arg(long = "in", value_name = "TIME", value_parser = duration)]
     delay: Option<Duration>,
-    /// Call at this time in UTC, such as 2030-01-31T06:00:00Z
-    #[arg(long, value_name = "TIME", value_parser = humantime::parse_rfc3339)]
-    #[arg(conflicts_with = "delay")]
-    at: Option<SystemTime>,
+    /// Call at this RFC 3339 time, such as 2030-01-31T06:00:00Z or 2030-01-31T08:00:00+02:00
+    #[arg(long = "at", value_name = "TIME", value_parser = time_ms, conflicts_with = "delay")]
+    at_ms: Option<u64>,
     /// Call again this often
     #[arg(long, value_name = "TIME", value_parser = duration)]
     every: Option<Duration>,
@@ -50,20 +49,26 @@ pub struct Add {
     id: Option<String>,
 }
 
+/// Parses a time into milliseconds since 1970. One before that is as overdue as any in the past.
+fn time_ms(text: &str) -> Result<u64, String> {
+    let time = chrono::DateTime::parse_from_rfc3339(text).map_err(|error| {
+        format!("{error}; give a date, a time and Z or an offset, as in 2030-01-31T08:00:00+02:00")
+    })?;
+    Ok(time.timestamp_millis().try_into().unwrap_or(0))
+}
+
 impl Command {
     pub async fn run(self, client: &Client, output: Output) -> Result<()> {
         match self {
-            Self::Add(Add { target, delay, at, every, id }) => {
+            Self::Add(Add { target, delay, at_ms, every, id }) => {
                 let Target { space, module, function, argument } = target;
                 let in_ms = |time: Duration| time.as_millis().try_into().unwrap_or(u64::MAX);
-                let since_1970 =
-                    at.map(|at| at.duration_since(SystemTime::UNIX_EPOCH)).transpose()?;
                 let call = NewSchedule {
                     id,
                     module,
                     function,
                     args: Input::choose(argument, None).map(|input| input.json()).transpose()?,
-                    at_ms: since_1970.map(in_ms),
+                    at_ms,
                     delay_ms: delay.map(in_ms),
                     every_ms: every.map(in_ms),
                 };

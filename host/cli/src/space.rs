@@ -1,5 +1,6 @@
 //! `atoll space`: a tenant's spaces.
 
+use crate::confirm::Confirm;
 use crate::output::{Output, from_word, word};
 use crate::table::table;
 use anyhow::Result;
@@ -42,6 +43,8 @@ pub enum Command {
     Delete {
         #[arg(value_name = NAME)]
         space: String,
+        #[command(flatten)]
+        confirm: Confirm,
     },
 }
 
@@ -57,7 +60,11 @@ impl Command {
                 let spaces = client.spaces(&tenant).await?;
                 return output.show(&json!({"spaces": spaces}), || list(&spaces));
             }
-            Self::Delete { space } => {
+            Self::Delete { space, confirm } => {
+                if confirm.is_needed() {
+                    client.space(&space)?.describe().await?;
+                }
+                confirm.ask(&format!("the space {space}, with all its objects and modules"))?;
                 client.space(&space)?.destroy().await?;
                 return output.deleted("space", &space);
             }

@@ -1,5 +1,6 @@
 //! `atoll tenant`: tenants and their quotas.
 
+use crate::confirm::Confirm;
 use crate::output::{Output, size};
 use crate::table::table;
 use anyhow::Result;
@@ -36,7 +37,11 @@ pub enum Command {
     Show { tenant: String },
     /// Delete a tenant that has no spaces
     #[command(visible_alias = "rm")]
-    Delete { tenant: String },
+    Delete {
+        tenant: String,
+        #[command(flatten)]
+        confirm: Confirm,
+    },
 }
 
 impl Command {
@@ -64,7 +69,11 @@ impl Command {
                 let tenants = client.tenants().await?;
                 return output.show(&json!({"tenants": tenants}), || list(&tenants));
             }
-            Self::Delete { tenant } => {
+            Self::Delete { tenant, confirm } => {
+                if confirm.is_needed() {
+                    client.tenant(&tenant).await?;
+                }
+                confirm.ask(&format!("the tenant {tenant}, with all its tokens"))?;
                 client.delete_tenant(&tenant).await?;
                 return output.deleted("tenant", &tenant);
             }

@@ -2,6 +2,7 @@
 
 mod copy;
 
+use crate::confirm::Confirm;
 use crate::output::{Output, escape, size, time};
 use crate::space::NAME;
 use crate::table::table;
@@ -48,6 +49,8 @@ pub enum Command {
         /// Delete a directory with all that is in it
         #[arg(short, long)]
         recursive: bool,
+        #[command(flatten)]
+        confirm: Confirm,
     },
     /// Choose how a file's writes appear, or those of the files that a directory gets from now on
     Data {
@@ -107,10 +110,14 @@ impl Command {
                 }
                 output.show(&json!({"files": files, "bytes": bytes}), || summary)
             }
-            Self::Rm { space, path, recursive } => {
+            Self::Rm { space, path, recursive, confirm } => {
                 let remote = open(&space)?;
                 let name = path.display().to_string();
                 let place = remote.run(|fs| fs.place(bytes(&path))).context(name.clone())?;
+                let is_tree = |entry: Entry| recursive && entry.kind == Kind::Directory;
+                if confirm.is_needed() && remote.run(|fs| fs.find(place))?.is_some_and(is_tree) {
+                    confirm.ask(&format!("{name} in {space}, with all that is in it"))?;
+                }
                 remove(&remote, place, recursive).context(name.clone())?;
                 collect(&remote, None)?;
                 output.deleted("path", &name)

@@ -1,8 +1,10 @@
 //! The `atoll` command as a client.
 
-use crate::harness::{Bed, MIB, PATIENCE, Shell, assert_mentions, guest_path, noise, run};
+use crate::harness::{ATOLL, Bed, MIB, PATIENCE, Shell, assert_mentions, guest_path, noise, run};
 use serde_json::{Value, json};
 use std::process::Stdio;
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::net::{TcpListener, TcpStream};
 
 #[tokio::test]
 async fn tenants_tokens_and_spaces_are_managed() {
@@ -140,4 +142,131 @@ async fn exit_codes_tell_wrong_usage_from_failure_and_from_doubt() {
     assert_mentions(&doubt, &["may have taken effect"]);
     bed.nodes[0].kill();
     assert_mentions(&shell.run("status").await.failure(1), &["cannot connect", bed.nodes[0].url()]);
+}
+
+/// Runs a command on a pseudo-terminal at which `typed` waits. Gives its exit code and the screen.
+async fn at_terminal(bed: &Bed, line: &str, typed: &str) -> (i32, String) {
+    const SCRIPT: &str = "import os, pty, sys
+sys.exit(os.waitstatus_to_exitcode(pty.spawn(sys.argv[1:])))";
+    let mut command = tokio::process::Command::new("python3");
+    command.args(["-c", SCRIPT, ATOLL]).args(line.split(' '));
+    command.env("ATOLL_URL", bed.urls(0)).env("ATOLL_TOKEN", bed.admin_token());
+    let ran = run(&mut command, Some(typed.as_bytes())).await;
+    (ran.code.unwrap(), String::from_utf8_lossy(&ran.stdout).into_owned())
+}
+
+#[tokio::test]
+async fn at_a_terminal_a_large_deletion_is_asked_about_first() {
+    let bed = Bed::single().await;
+    bed.deploy("bank").await;
+    let shell = bed.shell();
+    shell.pipe(b"", "fs cp - acme/shop:tree/file").await.text();
+    for (line, look, what) in [
+        ("fs rm -r acme/shop tree", "fs ls acme/shop tree/file", "tree in acme/shop"),
+        ("module delete acme/shop bank", "module show acme/shop bank", "the module bank"),
+        ("space delete acme/shop", "space show acme/shop", "the space acme/shop"),
+        ("tenant delete acme", "tenant show acme", "the tenant acme"),
+    ] {
+        // The last is Ctrl-D.
+        for refusal in ["n\n", "\n", "\x04"] {
+            let (code, screen) = at_terminal(&bed, line, refusal).await;
+            assert_mentions(&screen, &[&format!("Delete {what}"), "nothing was deleted"]);
+            assert_eq!(code, 1);
+        }
+        shell.run(look).await.text();
+        assert_eq!(at_terminal(&bed, line, "y\n").await.0, 0);
+        shell.run(look).await.failure(1);
+        let (code, screen) = at_terminal(&bed, line, "y\n").await;
+        assert!(code == 1 && !screen.contains("[y/N]"), "{screen}");
+    }
+    shell.run("tenant create beta").await.text();
+    let (code, screen) = at_terminal(&bed, "tenant delete beta --yes", "n\n").await;
+    assert!(code == 0 && !screen.contains("[y/N]"), "{screen}");
+}
+
+#[tokio::test]
+async fn no_command_claims_to_have_deleted_what_was_not_there() {
+    let bed = Bed::single().await;
+    bed.create_cache("acme/cache").await;
+    let shell = bed.shell();
+    for space in ["acme/shop", "acme/cache"] {
+        shell.run(&format!("set {space} k v")).await.text();
+        let line = format!("del {space} k");
+        assert_eq!(shell.run(&line).await.text(), "deleted object k\n");
+        assert_eq!(shell.run(&line).await.text(), "there was no object k\n");
+        assert_eq!(shell.run(&format!("{line} --json")).await.json(), json!({"deleted": null}));
+    }
+    for line in [
+        "del acme/none k",
+        "space delete acme/none",
+        "tenant delete none",
+        "token revoke acme 1",
+        "node remove 9",
+        "module delete acme/shop none",
+        "schedule cancel acme/shop none",
+        "job cancel acme/shop none",
+    ] {
+        assert_mentions(&shell.run(line).await.failure(1), &["not_found"]);
+    }
+    assert_mentions(&shell.run("fs rm acme/shop none").await.failure(1), &["no such file"]);
+}
+
+#[tokio::test]
+async fn a_call_is_scheduled_at_any_rfc_3339_time() {
+    let bed = Bed::single().await;
+    bed.deploy("bank").await;
+    let shell = bed.shell();
+    let add = async |time: &str| {
+        run(shell.command("schedule add acme/shop bank audit --id a --at").arg(time), None).await
+    };
+    for (time, at_ms) in [
+        ("2100-01-01T06:00:00Z", 4_102_466_400_000u64),
+        ("2100-01-01T08:00:01+02:00", 4_102_466_401_000),
+        ("2100-01-01 00:30:00.25-05:30", 4_102_466_400_250),
+        ("2100-01-01t05:59:60z", 4_102_466_400_000),
+    ] {
+        add(time).await.text();
+        let listed = shell.run("schedule list acme/shop --json").await.json();
+        assert_eq!(listed["schedules"][0]["at_ms"], at_ms, "{time}");
+    }
+    add("1969-12-31T23:00:00Z").await.text();
+    assert_mentions(&add("2100-01-01T08:00:00").await.failure(2), &["Z or an offset"]);
+}
+
+/// A proxy in front of a node, which drops the reply to the first request and relays the rest.
+async fn losing_first_reply(node: &str) -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    let node = node.trim_start_matches("http://").to_owned();
+    tokio::spawn(async move {
+        let mut first = listener.accept().await.unwrap().0;
+        let (replies, mut requests) = TcpStream::connect(&node).await.unwrap().into_split();
+        let (mut replies, mut status) = (BufReader::new(replies), String::new());
+        tokio::select! {
+            _ = tokio::io::copy(&mut first, &mut requests) => {}
+            _ = replies.read_line(&mut status) => {}
+        }
+        drop(first);
+        loop {
+            let mut client = listener.accept().await.unwrap().0;
+            let mut node = TcpStream::connect(&node).await.unwrap();
+            tokio::spawn(
+                async move { tokio::io::copy_bidirectional(&mut client, &mut node).await },
+            );
+        }
+    });
+    url
+}
+
+#[tokio::test]
+async fn an_add_whose_reply_is_lost_counts_once() {
+    let bed = Bed::single().await;
+    bed.create_cache("acme/cache").await;
+    for (space, code) in [("acme/shop", 0), ("acme/cache", 3)] {
+        let shell = Shell::new(&losing_first_reply(bed.nodes[0].url()).await, bed.admin_token());
+        let ran =
+            shell.run(&format!(r#"batch {space} [{{"op":"add","key":"n","delta":1}}]"#)).await;
+        assert_eq!(bed.shell().run(&format!("get {space} n")).await.text(), "1");
+        assert_eq!(ran.code, Some(code), "{}", ran.stderr);
+    }
 }
