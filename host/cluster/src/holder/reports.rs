@@ -185,7 +185,12 @@ impl Holder {
     }
 
     /// For each space, up to `limit` cells that this node is primary for and that may be deleted.
-    pub fn garbage(&mut self, cx: &Context, limit: usize) -> Vec<(SpaceRef, Vec<CellKey>)> {
+    pub fn garbage(
+        &mut self,
+        cx: &Context,
+        limit: usize,
+        wanted: impl Fn(SpaceId) -> bool,
+    ) -> Vec<(SpaceRef, Vec<CellKey>)> {
         let littered = self.store.littered(self.latest_time_ms(cx));
         let spaces: BTreeSet<_> = littered.chain(self.chores.with_due()).collect();
         let in_space = |id: SpaceId| {
@@ -200,7 +205,7 @@ impl Holder {
             }
             (!keys.is_empty()).then_some((SpaceRef { id, lane: held.lane }, keys))
         };
-        spaces.into_iter().filter_map(in_space).collect()
+        spaces.into_iter().filter(|&id| wanted(id)).filter_map(in_space).collect()
     }
 
     /// Whether any space has been read or changed since the last measurement, or that is old.

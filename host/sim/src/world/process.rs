@@ -40,7 +40,12 @@ impl Process {
         process.spawn(async move {
             loop {
                 guests.sleep(SWEEP_INTERVAL_MS).await;
-                while cluster.sweep(|_, _| ()).await {}
+                let mut is_behind = true;
+                while std::mem::take(&mut is_behind) {
+                    for garbage in cluster.find_garbage(|_| true) {
+                        is_behind |= cluster.sweep(garbage.space, &garbage.cells).await;
+                    }
+                }
             }
         });
         process
