@@ -37,6 +37,11 @@ impl Catalog {
         self.choose(exceptions, region.start() ^ anchor(space.lane), usize::from(self.failures) + 1)
     }
 
+    /// The nodes in the order in which they should hold a region of the cache spaces.
+    pub(crate) fn cache_ring(&self, region: u8) -> impl Iterator<Item = NodeId> {
+        self.ring.walk_from(u64::from(region) << 56)
+    }
+
     /// Who should vote in a lane, and lead it.
     pub(crate) fn plan_lane(&self, lane: LaneId, current: impl Iterator<Item = NodeId>) -> Plan {
         let migrated = self.lanes.get(&lane).and_then(|lane| lane.leader);

@@ -92,6 +92,7 @@ impl Node {
                 self.coordinator.handle_heard(cx, catalog_index);
                 self.note_leader(LaneId::COORDINATOR, from, term);
                 self.announce_if_ready();
+                self.note_filled_caches();
             }
             Message::Removed => self.is_removed = true,
             Message::Unfit if from == cx.me => {}

@@ -5,6 +5,7 @@
 
 mod dispatch;
 mod memory;
+mod readiness;
 mod reads;
 mod reports;
 mod tenants;
@@ -80,6 +81,7 @@ pub struct Node {
     heartbeat_ms: u64,
     /// Whether it has told the others that it is ready.
     has_announced: bool,
+    has_filled_caches: bool,
     /// When it last looked for what deleted spaces have left, and after how many deletions.
     swept_ms: u64,
     swept_at: u64,
@@ -137,6 +139,7 @@ impl Node {
             forwarded,
             heartbeat_ms: 0,
             has_announced: false,
+            has_filled_caches: false,
             swept_ms: 0,
             swept_at: 0,
             is_removed: false,
@@ -214,9 +217,13 @@ impl Node {
         self.caches.start(&mut self.cx, &self.coordinator.catalog, (space, region), task)
     }
 
-    /// For each space, up to `limit` cells that this node should sweep.
-    pub fn garbage(&mut self, limit: usize) -> Vec<(SpaceRef, Vec<CellKey>)> {
-        let mut garbage = self.holder.garbage(&self.cx, limit);
+    /// For each space that is `wanted`, up to `limit` cells that this node should sweep.
+    pub fn garbage(
+        &mut self,
+        limit: usize,
+        wanted: impl Fn(SpaceId) -> bool,
+    ) -> Vec<(SpaceRef, Vec<CellKey>)> {
+        let mut garbage = self.holder.garbage(&self.cx, limit, wanted);
         let spaces = &self.coordinator.catalog.spaces;
         garbage.retain(|(space, _)| spaces.get(&space.id).is_some_and(|it| !it.is_staging()));
         garbage

@@ -4,7 +4,7 @@ use crate::{Stage, hold_back, play, set};
 use atoll_cluster::message::Message;
 use atoll_cluster::{Config, RaftKind};
 use atoll_model::NodeId;
-use atoll_sim::{Operation, Sim, Step};
+use atoll_sim::{Deed, Operation, Sim, Step, Told};
 
 /// Half of the least election timeout.
 const PROMPT_MS: u64 = 400;
@@ -68,5 +68,29 @@ fn of_two_holders_in_doubt_the_one_that_failed_last_is_not_asked() {
         let began_us = stage.sim.world.now_us();
         stage.call(reader, Operation::staying([Step::Get(1)]));
         assert!(stage.sim.world.now_us() - began_us < PROMPT_MS * 1_000);
+    });
+}
+
+#[test]
+fn a_rolling_restart_that_waits_for_filled_caches_loses_no_item() {
+    play(Config { move_rate: 5_000, ..Config::default() }, 3, 0, |stage| {
+        stage.sim.add_cache(None).unwrap();
+        stage.sim.settle().unwrap();
+        let nodes = stage.sim.world.nodes();
+        let all = |deed| Vec::from_iter((0..600).map(|key| (key, deed)));
+        stage.sim.send_items(nodes[0], &all(Deed::Set(None)));
+        stage.sim.run_for(1_000);
+        for &node in nodes.iter().cycle().take(6) {
+            stage.sim.stop_gently(node);
+            stage.sim.world.start(node);
+            let is_filled =
+                |sim: &mut Sim| sim.world.cluster(node)?.lock().has_filled_caches().then_some(());
+            stage.sim.until("it has its regions", is_filled).unwrap();
+        }
+        stage.sim.send_items(nodes[0], &all(Deed::Get));
+        stage.sim.run_for(3_000);
+        let calls = stage.sim.item_calls();
+        let lost = calls.iter().find(|call| !matches!(call.told, Told::Done | Told::Value(_)));
+        assert!(lost.is_none(), "{lost:?}");
     });
 }
