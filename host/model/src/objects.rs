@@ -202,8 +202,8 @@ pub trait Objects: Send {
         bytes: Vec<u8>,
     ) -> impl Future<Output = Result<()>> + Send;
 
-    /// Schedules a call, in place of any other with this id.
-    fn enqueue(&mut self, id: &str, plan: &Plan) -> Result<()>;
+    /// Schedules a call, in place of any other with this id. Its function must exist.
+    fn enqueue(&mut self, id: &str, plan: &Plan) -> impl Future<Output = Result<()>> + Send;
 
     /// Deletes a schedule, and says whether there was one.
     fn cancel(&mut self, id: &str) -> impl Future<Output = Result<bool>> + Send;

@@ -10,8 +10,8 @@
 //! - `pipeline` runs requests to cache spaces, which have no transactions.
 //! - `streams` moves large objects in many transactions, and `sweeper` deletes what they leave.
 //! - `spans` marks the steps of a request that is traced.
-//! - `schedules` keeps the calls that are to be made later.
 //! - `versions` gives each space's versions a range of their own.
+//! - `schedules` keeps the calls that are to be made later, of functions that `releases` lists.
 //! - `views` reads at a snapshot that a client carries from one request to the next.
 //! - `dump` reads a whole space for a backup, and writes one for a restore.
 
@@ -25,6 +25,7 @@ mod levels;
 mod objects;
 mod pipeline;
 mod reads;
+pub mod releases;
 mod replies;
 mod runner;
 mod runs;
@@ -47,3 +48,4 @@ pub use runner::{Effort, Executor, Site};
 pub use session::Session;
 pub use spans::{Detail, Recorder, Span, SpanIds};
 pub use streams::{CHUNK_BYTES, Download, Upload};
+pub use sweeper::Garbage;

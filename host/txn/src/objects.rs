@@ -183,6 +183,19 @@ impl Transaction {
         Ok(Page { entries, rest: rest.map(|rest| key_range(kind, &rest)) })
     }
 
+    /// The greatest key among the objects of one kind in a range.
+    pub async fn last_key(&mut self, kind: CellKind, range: KeyRange) -> Result<Option<Vec<u8>>> {
+        let mut rest = Some(self.cell_range(kind, &range)?);
+        while let Some(range) = rest {
+            let cells;
+            (cells, rest) = self.0.cells.scan(range, 1, true).await?;
+            if let Some((key, _)) = cells.first() {
+                return Ok(Some(key.rest().to_vec()));
+            }
+        }
+        Ok(None)
+    }
+
     pub(crate) fn expiry(&self, ttl_ms: Option<u64>) -> Result<Option<u64>> {
         if ttl_ms == Some(0) {
             return Err(Error::invalid(
@@ -411,8 +424,8 @@ impl Objects for Transaction {
         Ok(())
     }
 
-    fn enqueue(&mut self, id: &str, plan: &Plan) -> Result<()> {
-        self.put_plan(id, plan)
+    async fn enqueue(&mut self, id: &str, plan: &Plan) -> Result<()> {
+        Box::pin(self.add_plan(id, plan)).await
     }
 
     async fn cancel(&mut self, id: &str) -> Result<bool> {

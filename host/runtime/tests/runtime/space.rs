@@ -48,7 +48,7 @@ fn key(name: Name<'_>) -> Result<Vec<u8>> {
 }
 
 impl Objects for Box<Space> {
-    fn enqueue(&mut self, _: &str, _: &atoll_model::schedule::Plan) -> Result<()> {
+    async fn enqueue(&mut self, _: &str, _: &atoll_model::schedule::Plan) -> Result<()> {
         Err(Error::invalid("a bare map has no schedules"))
     }
 
