@@ -28,7 +28,7 @@ impl<T: Objects> schedule::Host for State<T> {
             Some(id) => id,
             None => hex::encode(crate::imports::random(12)?),
         };
-        let result = self.transaction().await?.enqueue(&id, &plan);
+        let result = self.transaction().await?.enqueue(&id, &plan).await;
         self.reply(result.map(|()| id))
     }
 

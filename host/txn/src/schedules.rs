@@ -7,7 +7,9 @@
 
 use crate::Transaction;
 use atoll_model::schedule::{Plan, check_id};
-use atoll_model::{CellKey, CellKind, Content, Error, Head, KeyRange, Objects, Result, codec};
+use atoll_model::{
+    CellKey, CellKind, Code, Content, Error, Head, KeyRange, Objects, Result, codec,
+};
 
 /// How long a call that has failed, and does not repeat, can still be looked at.
 const FAILURE_MS: u64 = 7 * 24 * 3_600_000;
@@ -21,8 +23,31 @@ fn timer_key(id: &str) -> CellKey {
 }
 
 impl Transaction {
-    pub(crate) fn put_plan(&mut self, id: &str, plan: &Plan) -> Result<()> {
+    /// Stores a new plan, provided that the running version of its module has its function.
+    pub(crate) async fn add_plan(&mut self, id: &str, plan: &Plan) -> Result<()> {
         check_id(id).and(plan.check())?;
+        let Plan { module, function, .. } = plan;
+        let (code, cause) = match self.releases(module).await?.first().map(|it| &it.exports) {
+            Some(exports) if exports.functions.contains(function) => {
+                return self.put_plan(id, plan);
+            }
+            Some(exports) if exports.jobs.contains(function) => {
+                (Code::Invalid, format!("it is a job of {module:?}, not a function"))
+            }
+            Some(_) => (
+                Code::NotFound,
+                format!(
+                    "the module {module:?} has no function of that name; see `atoll module show`"
+                ),
+            ),
+            None => {
+                (Code::NotFound, format!("the space has no module {module:?}; deploy it first"))
+            }
+        };
+        Err(Error::new(code, format!("cannot schedule {function:?}: {cause}")))
+    }
+
+    fn put_plan(&mut self, id: &str, plan: &Plan) -> Result<()> {
         self.store(plan_key(id), codec::encode(plan), None)?;
         self.0.cells.put(timer_key(id), Head::new(Content::Inline(Vec::new()), Some(plan.at_ms)));
         Ok(())

@@ -1,57 +1,15 @@
 //! A module's cells: the digest that it runs, the list of its versions, and the code of each.
 
-use atoll_model::{CellKey, CellKind, Error, KeyRange, Objects, Result, Version, api, codec};
+use atoll_model::{CellKey, CellKind, Error, KeyRange, Objects, Result, codec};
 use atoll_txn::Transaction;
-use serde::{Deserialize, Serialize};
+
+pub use atoll_txn::releases::{Digest, Exports, Release, damaged, history_key};
 
 pub const MAX_MODULES: u32 = 1_000;
 pub const MAX_RELEASES: usize = 10;
 
-pub type Digest = [u8; 32];
-
-/// One version of a module.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Release {
-    #[serde(with = "serde_bytes")]
-    pub digest: Digest,
-    pub size: u64,
-    pub exports: Exports,
-    pub deployed_at_ms: u64,
-    /// The commit that made it. That of the newest is its cell's, and is stored with the next.
-    pub version: Version,
-    /// If it is a rollback, the upload that it brings back.
-    pub restores: Option<Version>,
-}
-
-#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Exports {
-    pub functions: Vec<String>,
-    pub jobs: Vec<String>,
-    pub http: bool,
-}
-
-impl Release {
-    pub fn describe(self, name: &str) -> api::Module {
-        api::Module {
-            name: name.into(),
-            version: self.version.to_string(),
-            size: self.size,
-            sha256: hex::encode(self.digest),
-            functions: self.exports.functions,
-            jobs: self.exports.jobs,
-            http: self.exports.http,
-            deployed_at_ms: self.deployed_at_ms,
-            restores: self.restores.map(|version| version.to_string()),
-        }
-    }
-}
-
 pub fn digest_key(name: &str) -> CellKey {
     CellKey::new(CellKind::Module, name.as_bytes())
-}
-
-pub fn history_key(name: &str) -> CellKey {
-    CellKey::new(CellKind::Code, name.as_bytes())
 }
 
 /// No module has a slash in its name.
@@ -61,10 +19,6 @@ pub fn code_key(name: &str, digest: &Digest) -> CellKey {
 
 pub fn missing(name: &str) -> Error {
     Error::not_found(format!("the space has no module {name:?}; upload one with `atoll deploy`"))
-}
-
-pub fn damaged() -> Error {
-    Error::internal("a stored module is damaged; delete it, and deploy it again")
 }
 
 pub async fn digest_of(transaction: &mut Transaction, name: &str) -> Result<Digest> {
@@ -88,16 +42,6 @@ pub async fn names(transaction: &mut Transaction) -> Result<Vec<String>> {
         rest = page.rest;
     }
     Ok(names)
-}
-
-/// A module's versions, newest first. One that does not exist has none.
-pub async fn load(transaction: &mut Transaction, name: &str) -> Result<Vec<Release>> {
-    let Some((bytes, version)) = transaction.load_with_version(&history_key(name)).await? else {
-        return Ok(Vec::new());
-    };
-    let mut history: Vec<Release> = codec::decode(&bytes).map_err(|_| damaged())?;
-    history.first_mut().ok_or_else(damaged)?.version = version;
-    Ok(history)
 }
 
 /// Makes `release`, whose code is stored, the running version. The oldest may go, with its code.

@@ -58,7 +58,7 @@ impl Worker {
         guest: &Guest,
         wasm: &[u8],
     ) -> Result<api::Module> {
-        let history = transact!(self.cluster, space, |it| history::load(it, name).await)?;
+        let history = transact!(self.cluster, space, |it| it.releases(name).await)?;
         if let Some(running) = history.into_iter().next().filter(|it| it.digest == guest.digest()) {
             return Ok(running.describe(name));
         }
@@ -69,7 +69,7 @@ impl Worker {
         }
         let body = |mut transaction: Transaction| async move {
             let result = async {
-                let history = history::load(&mut transaction, name).await?;
+                let history = transaction.releases(name).await?;
                 if history.is_empty()
                     && history::names(&mut transaction).await?.len() >= MAX_MODULES as usize
                 {
@@ -115,7 +115,7 @@ impl Worker {
         version: Option<Version>,
         once: Option<&Once>,
     ) -> Result<Release> {
-        let history = history::load(transaction, name).await?;
+        let history = transaction.releases(name).await?;
         if let Some(Once { key, fingerprint }) = once
             && let Some(release) = transaction.recall(key, fingerprint).await?
         {
@@ -162,7 +162,7 @@ impl Worker {
         transact!(self.cluster, space, |transaction| {
             let mut modules = Vec::new();
             for name in history::names(transaction).await? {
-                let running = history::load(transaction, &name).await?.into_iter().next();
+                let running = transaction.releases(&name).await?.into_iter().next();
                 modules.push(running.ok_or_else(damaged)?.describe(&name));
             }
             Ok(modules)
@@ -171,7 +171,7 @@ impl Worker {
 
     /// A module's versions, the running one first.
     pub async fn history(&self, space: SpaceRef, name: &str) -> Result<Vec<api::Module>> {
-        let history = transact!(self.cluster, space, |it| history::load(it, name).await)?;
+        let history = transact!(self.cluster, space, |it| it.releases(name).await)?;
         if history.is_empty() {
             return Err(missing(name));
         }
@@ -181,7 +181,7 @@ impl Worker {
     pub async fn undeploy(&self, space: SpaceRef, name: &str) -> Result<()> {
         transact!(self.cluster, space, |transaction| {
             digest_of(transaction, name).await?;
-            let history = history::load(transaction, name).await?;
+            let history = transaction.releases(name).await?;
             let codes = history.iter().map(|release| code_key(name, &release.digest));
             let mut keys = codes.chain([history::digest_key(name), history::history_key(name)]);
             keys.try_for_each(|key| transaction.remove(key))

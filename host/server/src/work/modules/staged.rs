@@ -69,7 +69,7 @@ impl Worker {
 
     async fn staged_history(&self, space: SpaceRef, name: &str) -> Result<Vec<Release>> {
         let history = transact!(self.cluster, space, |transaction| {
-            Ok(match history::load(transaction, name).await {
+            Ok(match transaction.releases(name).await {
                 Err(error) if error.code == Code::Internal => Vec::new(),
                 history => history?,
             })
