@@ -21,6 +21,7 @@ fn note_caller(tx: &Tx) -> Result<()> {
 #[serde(default, deny_unknown_fields)]
 struct Enqueue {
     id: Option<String>,
+    module: Option<String>,
     function: String,
     args: Value,
     delay_ms: u64,
@@ -34,6 +35,9 @@ fn enqueue(tx: &Tx, args: Enqueue) -> Result<String> {
     let mut later = Later::call(&args.function, &args.args)?;
     if let Some(id) = &args.id {
         later = later.id(id);
+    }
+    if let Some(module) = &args.module {
+        later = later.module(module);
     }
     if let Some(every_ms) = args.every_ms {
         later = later.every(Duration::from_millis(every_ms));
@@ -58,6 +62,10 @@ mod tests {
         let space = Space::new();
         let tick = json!({"id": "t", "function": "note_caller", "delay_ms": 500, "every_ms": 500});
         space.call("enqueue", json!({"function": "note_caller", "fail": true})).unwrap_err();
+        for wrong in ["nothing", "lockstep"] {
+            let refusal = space.call("enqueue", json!({"function": wrong})).unwrap_err();
+            assert!(refusal.to_string().contains(wrong), "{refusal}");
+        }
         space.call("enqueue", tick).unwrap();
         for (ms, calls) in [(499, 0), (1, 1), (0, 0), (2_000, 1)] {
             space.advance(Duration::from_millis(ms));

@@ -177,6 +177,16 @@ impl Backend for Attempt {
             code = "invalid",
             "a call can repeat every {MIN_EVERY_MS} ms at most"
         );
+        if later.module.is_none() {
+            let is_function =
+                matches!(crate::export::find(&later.function)?, crate::export::Run::Function(_));
+            ensure!(
+                is_function,
+                code = "invalid",
+                "cannot schedule {:?}: it is a job",
+                later.function
+            );
+        }
         let mut objects = self.0.lock();
         objects.last_id += 1;
         let id = later.id.clone().unwrap_or_else(|| objects.last_id.to_string());
