@@ -6,7 +6,7 @@ use crate::cells::Cells;
 use crate::runs::recorded_size;
 use crate::{CHUNK_BYTES, Cluster, Transaction};
 use atoll_cluster::SpaceRef;
-use atoll_model::{CellKey, CellKind, CellRange, Head, Result, Run, RunId};
+use atoll_model::{CellKey, CellKind, CellRange, Head, Result, Run, RunId, SpaceId};
 
 /// The most candidates, and the most blocks, in one transaction.
 const CANDIDATES: usize = 256;
@@ -16,32 +16,43 @@ const BLOCKS: u32 = 4_096;
 const GRACE_MS: u64 = 5_000;
 const GRACE_BYTES_PER_MS: u64 = 20 << 10;
 
+/// What this node's regions of one space have that is due.
+pub struct Garbage {
+    /// The space.
+    pub space: SpaceRef,
+    /// The ids of the schedules whose time has come, the earliest first.
+    pub schedules: Vec<String>,
+    /// The cells to give to [`Cluster::sweep`].
+    pub cells: Vec<CellKey>,
+}
+
 impl Cluster {
-    /// Sweeps each space once, and hands `ring` the ids of its schedules that are due, the earliest
-    /// first. Says whether there was so much to sweep that it should go on at once.
-    pub async fn sweep(&self, mut ring: impl FnMut(SpaceRef, Vec<String>)) -> bool {
-        let mut garbage = self.lock().garbage(CANDIDATES);
-        let mut is_behind = false;
-        for (space, keys) in &mut garbage {
-            let timers = keys.extract_if(.., |key| key.is(CellKind::Timer));
-            let ids: Vec<_> =
-                timers.map(|key| String::from_utf8_lossy(key.rest()).into()).collect();
-            if !ids.is_empty() {
-                ring(*space, ids);
-            }
+    /// Looks into each space that is `wanted`. It waits for nothing, so a space that is out of
+    /// reach delays no other.
+    pub fn find_garbage(&self, wanted: impl Fn(SpaceId) -> bool) -> Vec<Garbage> {
+        let found = self.lock().garbage(CANDIDATES, wanted);
+        let divide = |(space, mut cells): (SpaceRef, Vec<CellKey>)| {
+            let timers = cells.extract_if(.., |key| key.is(CellKind::Timer));
+            let schedules = timers.map(|key| String::from_utf8_lossy(key.rest()).into()).collect();
+            Garbage { space, schedules, cells }
+        };
+        found.into_iter().map(divide).collect()
+    }
+
+    /// Deletes those of `cells` that are garbage still, in one transaction. Says whether there was
+    /// so much that the space should be looked into again at once.
+    pub async fn sweep(&self, space: SpaceRef, cells: &[CellKey]) -> bool {
+        if cells.is_empty() {
+            return false;
         }
-        for (space, keys) in garbage.into_iter().filter(|(_, keys)| !keys.is_empty()) {
-            let keys = &keys;
-            let body = |mut transaction: Transaction| async move {
-                let result = transaction.0.cells.sweep(keys).await;
-                (transaction, result)
-            };
-            match self.transact(space, body).await {
-                Ok((was_full, _)) => is_behind |= was_full,
-                Err(error) => tracing::debug!(space = %space.id, %error, "a sweep failed"),
-            }
-        }
-        is_behind
+        let body = |mut transaction: Transaction| async move {
+            let result = transaction.0.cells.sweep(cells).await;
+            (transaction, result)
+        };
+        let swept = self.transact(space, body).await;
+        let swept =
+            swept.inspect_err(|error| tracing::debug!(space = %space.id, %error, "a sweep failed"));
+        swept.is_ok_and(|(was_full, _)| was_full)
     }
 }
 

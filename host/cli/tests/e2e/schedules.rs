@@ -1,6 +1,7 @@
 //! Scheduled calls, and who a guest's caller is.
 
-use crate::harness::{Bed, Door, assert_mentions, eventually, holds};
+use crate::harness::{Bed, Door, Reply, assert_mentions, eventually, guest, holds};
+use atoll_client::api;
 use serde_json::{Value, json};
 
 async fn await_value(door: &Door, key: &str) -> String {
@@ -52,14 +53,18 @@ async fn a_schedule_commits_with_its_transaction_and_can_be_replaced_cancelled_a
     assert_eq!(door.keys("").await, ["made"]);
     assert!(schedules(&door).await.is_empty());
 
-    // One fails in the guest, one would fail only as it commits, and one has no function.
+    // One fails in the guest, one would fail only as it commits, and one has lost its module.
     door.write("text", "no counter").await;
     shell.run(r#"schedule add acme/shop probe set {} --id 1"#).await.text();
     shell.run(r#"schedule add acme/shop probe add {"key":"text","delta":1} --id 2"#).await.text();
-    door.call("probe/enqueue", json!({"id": "3", "function": "nothing"})).await;
+    door.put("modules/twin", guest("probe")).await.expect(200);
+    let repeating = json!({"id": "3", "module": "twin", "function": "now", "every_ms": 250});
+    door.post("schedules", repeating).await.expect(201);
+    door.delete("modules/twin").await.expect(204);
     let codes = eventually(async || {
         let all = schedules(&door).await;
-        holds(all.iter().all(|it| it["state"] == "failed"), &all)?;
+        holds(all.iter().all(|it| !it["error"].is_null()), &all)?;
+        assert!(all[..2].iter().all(|it| it["state"] == "failed"), "{all:?}");
         Ok(Value::from_iter(all.iter().map(|it| it["error"]["code"].clone())))
     });
     assert_eq!(codes.await, json!(["guest_error", "invalid", "not_found"]));
@@ -137,4 +142,78 @@ async fn calls_that_are_stuck_at_a_full_quota_keep_nothing_from_expiring() {
     door.put("objects/bulk?ttl=5", vec![1; 1 << 20]).await.expect(200);
     door.put("/v1/tenants/acme", json!({"max_bytes": 1 << 20}).to_string()).await.expect(200);
     eventually(async || holds(door.read("n").await.is_some_and(|n| n == "300"), "some wait")).await;
+}
+
+#[tokio::test]
+async fn only_a_function_that_exists_can_be_scheduled_by_a_guest_or_a_client() {
+    let bed = Bed::single().await;
+    bed.deploy("probe").await;
+    let door = bed.door(0);
+    for (module, function, status, code, cause) in [
+        ("probe", "nothing", 404, "not_found", "no function"),
+        ("probe", "lockstep", 400, "invalid", "a job"),
+        ("absent", "now", 404, "not_found", "no module \"absent\""),
+    ] {
+        let call = json!({"module": module, "function": function, "delay_ms": 3_600_000});
+        let refusal = door.post("schedules", call.clone()).await.error(status, code);
+        assert_mentions(&refusal, &[function, cause]);
+        let refusal = door.post("call/probe/enqueue", call).await.expect(422).json();
+        assert_mentions(refusal["error"]["message"].as_str().unwrap(), &[function, cause]);
+    }
+    assert!(schedules(&door).await.is_empty());
+
+    door.put("modules/absent", guest("probe")).await.expect(200);
+    let call = json!({"module": "absent", "function": "set", "args": {"key": "made"}});
+    door.call("probe/enqueue", call).await;
+    await_value(&door, "made").await;
+}
+
+#[tokio::test]
+async fn expired_objects_in_a_lane_without_a_leader_delay_no_other_tenants_calls() {
+    const CALLS: usize = 32;
+    const TTL_S: u64 = 3;
+    // A sweep waits for a leader for longer than the test may take, and nothing is moved.
+    let settings = [("request_timeout", "1h"), ("down_after", "1h"), ("migration", "false")];
+    let mut bed = Bed::empty(&settings).await;
+    bed.grow_to(4).await.unwrap();
+    let options = api::SpaceOptions { regions: Some(4), ..Default::default() };
+    for tenant in 0..4 {
+        bed.create_space(&format!("t{tenant}/main"), &options).await.unwrap();
+    }
+    let state = bed.settle().await;
+
+    // The last node has no vote in the coordinator, and shares no region with the one opposite it.
+    let mut ring = Vec::from_iter(state.nodes.iter().map(|node| (&node.arc, &node.id)));
+    ring.sort();
+    let last = ring.iter().position(|(_, id)| *id == bed.nodes[3].id()).unwrap();
+    let victims = [ring[last].1, ring[(last + 2) % 4].1];
+    let [stuck, sound] = [2, 1].map(|lost| {
+        let loses = |lane: &&api::Lane| {
+            victims.iter().filter(|id| lane.voters.contains(id)).count() == lost
+        };
+        let space = state.lanes.iter().filter(loses).find_map(|lane| lane.spaces.first());
+        format!("/v1/spaces/{}", space.unwrap_or_else(|| panic!("{state:?}")).name)
+    });
+    let door = bed.door(bed.index_of(ring[(last + 1) % 4].1).unwrap());
+    door.put(&format!("{sound}/modules/probe"), guest("probe")).await.expect(200);
+    for number in 0..CALLS {
+        let (id, args) = (number.to_string(), json!({"key": "ticks", "delta": 1}));
+        let call =
+            json!({"id": id, "module": "probe", "function": "add", "args": args, "every_ms": 500});
+        door.post(&format!("{sound}/schedules"), call).await.expect(201);
+    }
+    let set = |key: u32| json!({"op": "set", "key": key.to_string(), "value": "v", "ttl": TTL_S});
+    let outcomes = door.post(&format!("{stuck}/batch"), (0..64).map(set).collect()).await.json();
+    assert!(outcomes.as_array().unwrap().iter().all(|it| it["status"] == 200), "{outcomes}");
+    for index in victims.map(|id| bed.index_of(id).unwrap()) {
+        bed.nodes[index].kill();
+    }
+
+    let number = |reply: Reply| reply.expect(200).json().as_u64().unwrap();
+    let now_ms = async || number(door.post(&format!("{sound}/call/probe/now"), json!({})).await);
+    let expired_ms = now_ms().await + (TTL_S + 1) * 1_000;
+    eventually(async || holds(now_ms().await > expired_ms, "nothing has expired")).await;
+    let ticks = async || number(door.get(&format!("{sound}/objects/ticks")).await);
+    let wanted = ticks().await + 2 * CALLS as u64;
+    eventually(async || holds(ticks().await > wanted, "the calls have stopped")).await;
 }

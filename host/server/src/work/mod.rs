@@ -2,7 +2,7 @@
 //!
 //! An `operation` is what a door makes of a request. It runs here or, forwarded, on its lane's
 //! leader; `sites` decides which. A call finds its guest through `modules`. What runs long is
-//! in `jobs`, and what runs later in `schedules`.
+//! in `jobs`, and what runs later in `schedules`, once `sweeps` finds it due.
 
 /// Runs a block as a transaction. An async closure would do, could it be known to be `Send`.
 macro_rules! transact {
@@ -26,6 +26,7 @@ mod operation;
 mod ranges;
 mod schedules;
 mod sites;
+mod sweeps;
 
 pub use jobs::Submission;
 pub use operation::{Call, Condition, Expected, Once, Operation, Step, Tags, Value, Work, reply};
@@ -38,6 +39,7 @@ use crate::rota::Rota;
 use crate::telemetry::Telemetry;
 use anyhow::Result;
 use atoll_cluster::{Forwarded, Outcome, SpaceRef};
+use atoll_model::TenantId;
 use atoll_runtime::Runtime;
 use atoll_txn::{Cluster, Transaction};
 use std::path::PathBuf;
@@ -45,12 +47,10 @@ use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
-use tokio::sync::Notify;
 use tokio::sync::mpsc::UnboundedReceiver;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 const METER_INTERVAL: Duration = Duration::from_millis(50);
-const SWEEP_INTERVAL: Duration = Duration::from_millis(250);
 const TRIM_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Worker {
@@ -62,8 +62,7 @@ pub struct Worker {
     sites: sites::Sites,
     loading: modules::Loading,
     jobs: jobs::Jobs,
-    ringing: schedules::Ringing,
-    sweep_soon: Notify,
+    sweeps: sweeps::Sweeps,
     idempotency_ms: u64,
     /// Whether any tenant has used up its processor time, so that calls must ask the node.
     is_rationing: AtomicBool,
@@ -100,8 +99,7 @@ impl Worker {
             sites: Default::default(),
             loading: Default::default(),
             jobs: jobs::Jobs::new(settings),
-            ringing: Default::default(),
-            sweep_soon: Notify::new(),
+            sweeps: Default::default(),
             idempotency_ms: settings.idempotency_time.as_millis() as u64,
             is_rationing: AtomicBool::new(false),
             this: this.clone(),
@@ -141,16 +139,13 @@ impl Worker {
 
     /// The node that has forwarded these has admitted them, so they are not refused here.
     async fn serve(&self, forwarded: Forwarded) {
-        let space =
-            self.cluster.lock().catalog().spaces.get(&forwarded.space.id).map(|it| it.tenant);
-        self.rota.run(space.unwrap_or_default(), pin!(self.cluster.serve(self, forwarded))).await;
+        let tenant = self.tenant_of(forwarded.space);
+        self.rota.run(tenant, pin!(self.cluster.serve(self, forwarded))).await;
     }
 
-    async fn sweep(self: Arc<Self>) {
-        loop {
-            _ = timeout(SWEEP_INTERVAL, self.sweep_soon.notified()).await;
-            while self.cluster.sweep(|space, ids| self.ring(space, ids)).await {}
-        }
+    /// In whose turns a space's work runs. A space that has been deleted is nobody's.
+    fn tenant_of(&self, space: SpaceRef) -> TenantId {
+        self.cluster.lock().catalog().spaces.get(&space.id).map(|it| it.tenant).unwrap_or_default()
     }
 
     /// Charges tenants for their guests' time, and pauses the workers of those that have none left.

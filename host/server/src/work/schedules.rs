@@ -2,17 +2,13 @@
 
 use super::{Call, Once, Operation, Step, Work, Worker};
 use crate::secret;
-use ahash::AHashSet;
 use atoll_cluster::SpaceRef;
 use atoll_model::api::{ErrorDetail, Isolation};
 use atoll_model::schedule::{NewSchedule, Plan, Schedule, Schedules, State, check_id};
-use atoll_model::{Code, Error, Format, Objects, Payload, Principal, Result, SpaceId};
-use atoll_runtime::Kind;
+use atoll_model::{Code, Error, Format, Objects, Payload, Principal, Result};
 use atoll_txn::Transaction;
 use bytes::Bytes;
-use parking_lot::Mutex;
 use serde_json::value::RawValue;
-use std::sync::Arc;
 use std::time::Duration;
 
 const PAGE_SCHEDULES: u32 = 100;
@@ -20,10 +16,6 @@ const PAGE_SCHEDULES: u32 = 100;
 const STUCK_PAUSE: Duration = Duration::from_secs(2);
 
 type Json = Box<RawValue>;
-
-/// The spaces whose due calls this node is making. Each has one task, so they come in order.
-#[derive(Default)]
-pub(super) struct Ringing(Mutex<AHashSet<SpaceId>>);
 
 fn describe(id: String, plan: Plan) -> Schedule<Json> {
     let Plan { module, function, argument, at_ms, every_ms, error, .. } = plan;
@@ -69,9 +61,7 @@ impl Worker {
                 principal: principal.clone(),
                 error: None,
             };
-            transaction.enqueue(id, &plan)?;
-            let module = self.module_for(transaction, &plan.module).await?;
-            module.check(Kind::Function, &plan.function)?;
+            transaction.enqueue(id, &plan).await?;
             if let Some(Once { key, fingerprint }) = once {
                 transaction.remember(key, fingerprint, id.as_bytes(), self.idempotency_ms)?;
             }
@@ -98,24 +88,8 @@ impl Worker {
         existed.then_some(()).ok_or_else(|| missing(id))
     }
 
-    /// Starts to make the calls of these schedules, unless it is at those of this space already.
-    /// Whatever is left undone stays due, and the next sweep finds it again.
-    pub(super) fn ring(self: &Arc<Self>, space: SpaceRef, ids: Vec<String>) {
-        if !self.ringing.0.lock().insert(space.id) {
-            return;
-        }
-        let worker = self.clone();
-        tokio::spawn(async move {
-            let is_going_well = worker.make_due(space, ids).await;
-            worker.ringing.0.lock().remove(&space.id);
-            if is_going_well {
-                worker.sweep_soon.notify_one();
-            }
-        });
-    }
-
-    /// Says whether there were many, and all are done.
-    async fn make_due(&self, space: SpaceRef, ids: Vec<String>) -> bool {
+    /// Makes the calls of these schedules, in order. Says whether there were many, and all are done.
+    pub(super) async fn make_due(&self, space: SpaceRef, ids: Vec<String>) -> bool {
         let isolation = {
             let mut node = self.cluster.lock();
             let found = node.catalog().spaces.get(&space.id).map(|it| (it.tenant, it.isolation));
