@@ -3,6 +3,7 @@
 use super::{await_no_scratch, await_progress, done, ended, run, start};
 use crate::harness::{Bed, assert_mentions, eventually, holds};
 use atoll_client::job::State;
+use futures_util::future::join_all;
 use serde_json::{Value, json};
 
 #[tokio::test]
@@ -135,4 +136,26 @@ async fn a_job_ends_and_is_cleared_away_while_its_tenant_is_over_its_quota() {
     assert_eq!(ended(&space, &writing).await.error.unwrap().code, "full");
     assert_eq!(space.cancel_job(&waiting).await.unwrap(), State::Cancelled);
     await_no_scratch(&door).await;
+}
+
+#[tokio::test]
+async fn jobs_are_listed_in_the_order_of_their_starts_through_any_node() {
+    let bed = Bed::start(3, &[]).await;
+    bed.deploy("probe").await;
+    let spaces = [0, 1, 2].map(|index| bed.space(index));
+    let start_on = |space| start(space, "probe/lockstep", 1, json!(1));
+    let mut started = Vec::new();
+    for space in spaces.iter().cycle().take(12) {
+        started.push(start_on(space).await);
+    }
+    // These share milliseconds. Whichever order they commit in, each is after the last.
+    let burst = join_all(spaces.iter().cycle().take(24).map(start_on)).await;
+    let last = start_on(&spaces[0]).await;
+    for space in &spaces {
+        let jobs = space.jobs().await.unwrap();
+        assert!(jobs.is_sorted_by_key(|job| job.started_at_ms), "{jobs:?}");
+        let listed: Vec<_> = jobs.into_iter().map(|job| job.id).collect();
+        assert_eq!((&listed[..12], &listed[36..]), (&started[..], std::slice::from_ref(&last)));
+        assert!(burst.iter().all(|id| listed[12..36].contains(id)), "{listed:?}");
+    }
 }

@@ -11,6 +11,7 @@
 //! one. A space without jobs therefore costs nothing.
 
 mod crew;
+mod ids;
 mod locks;
 mod patrol;
 mod records;

@@ -2,9 +2,8 @@
 
 use super::records::{self, Keys, Post, RECORDS, Record};
 use super::tally::Tally;
-use super::{ROUND, Worker};
+use super::{ROUND, Worker, ids};
 use crate::work::Once;
-use crate::{driver, secret};
 use atoll_cluster::SpaceRef;
 use atoll_model::api::ErrorDetail;
 use atoll_model::job::{Job, Jobs, Log, State};
@@ -37,11 +36,6 @@ pub struct Submission<'a> {
     pub keep: Option<Duration>,
     pub once: Option<Once>,
     pub principal: Principal,
-}
-
-/// The time comes first, so that ids sort by age. The rest cannot be guessed.
-fn new_id() -> String {
-    format!("{:011x}{}", driver::now().wall_ms, hex::encode(secret::random::<8>()))
 }
 
 async fn describe<R>(transaction: &mut Transaction, id: &str) -> Result<Job<R>> {
@@ -133,7 +127,7 @@ impl Worker {
         // that follow go on round the nodes from where it stops.
         let leader = self.cluster.lock().leader_of(transaction.space().lane).map(|(node, _)| node);
         let first = nodes.iter().position(|&node| Some(node) == leader).unwrap_or(0);
-        let id = new_id();
+        let id = ids::next(transaction).await?;
         for (index, &node) in (0..workers).zip(nodes.iter().cycle().skip(first + running as usize))
         {
             let post = Post { node, incarnation: 0, outcome: None };
