@@ -74,6 +74,7 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     let room = Room::new(&settings.data, settings.disk_reserve);
     let Listeners { door, peers, memcache, bound, advertised } =
         Listeners::bind(settings, &folder)?;
+    let starting = door::Starting::open(&door, tls.clone())?;
     let (admin, credentials) = secrets(settings, &folder, &advertised)?;
     folder.write(ADDRESSES, &serde_json::to_string(&bound)?)?;
     let member = tokio::select! {
@@ -87,6 +88,7 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     let (driver, errands) = start_node(settings, &mut folder, parts).await?;
     let worker = Worker::start(settings, driver.clone(), errands, folder.path("compiled"), cores)?;
     crate::scale::start(settings, driver.cluster.clone(), &folder)?;
+    starting.close().await;
     let telemetry = worker.telemetry.clone();
     let door = Door::open(settings, worker, admin, TcpListener::from_std(door)?, tls.clone());
     tracing::info!("node {id} serves {}, and its peers at {}", bound.url, bound.peer);

@@ -32,6 +32,7 @@ mod seats;
 mod shares;
 mod snapshots;
 mod sockets;
+mod starting;
 mod status;
 mod steps;
 mod telemetry;
@@ -43,6 +44,8 @@ mod visit;
 mod watch;
 mod web;
 mod wish;
+
+pub use starting::Starting;
 
 use crate::Settings;
 use crate::backup::{self, Restores};
