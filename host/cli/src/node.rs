@@ -29,8 +29,9 @@ impl Command {
     pub async fn run(self, client: &Client, output: Output) -> Result<()> {
         match self {
             Self::List => {
-                let nodes = client.cluster().await?.nodes;
-                output.show(&json!({"nodes": nodes}), || list(&nodes))
+                let cluster = client.cluster().await?;
+                output.show(&json!({"nodes": cluster.nodes}), || crate::status::nodes(&cluster))?;
+                crate::status::check_known(&cluster)
             }
             Self::Remove { id, no_wait } => {
                 // The node that is asked may be the one that leaves, so learn of others first.
@@ -67,15 +68,16 @@ async fn await_removal(client: &Client, id: &str) -> Result<()> {
 pub fn list(nodes: &[api::Node]) -> String {
     let row = |node: &api::Node| {
         let silent = !node.responsive && node.state != api::NodeState::Down;
+        let heard = |figure: String| or_dash(node.responsive.then_some(figure));
         [
             node.id.clone(),
             format!("{}{}", node.state, if silent { ", silent" } else { "" }),
             node.url.clone(),
             or_dash(node.arc.as_ref()),
             format!("{:.1}%", node.share * 100.0),
-            size(node.bytes),
-            format!("{} of {}", size(node.memory_used), size(node.memory_limit)),
-            node.load.to_string(),
+            heard(size(node.bytes)),
+            heard(format!("{} of {}", size(node.memory_used), size(node.memory_limit))),
+            heard(node.load.to_string()),
         ]
     };
     let headings = ["NODE", "STATE", "URL", "ARC", "SHARE", "HOLDS", "MEMORY", "LOAD/S"];
