@@ -52,7 +52,6 @@ spec:
   replicas: 3
   # After a stop of all, none is ready until a majority runs, so they cannot start in turn.
   podManagementPolicy: Parallel
-  minReadySeconds: 30
   selector:
     matchLabels: { app.kubernetes.io/name: atoll }
   template:
@@ -105,19 +104,18 @@ spec:
           ports:
             - { name: http, containerPort: 7400 }
             - { name: peer, containerPort: 7401 }
+          # ATOLL_MEMORY and ATOLL_INSTANCE_MEMORY, 1 GiB of requests' bodies, 1 GiB of modules'
+          # machine code, and the 8 GiB that compiling one upload may take. Past the limit, the
+          # kernel kills the whole container, and not the compiler alone.
           resources:
-            requests: { cpu: "2", memory: 6Gi }
-            limits: { memory: 6Gi }
-          # A node answers only once it has joined and read its log.
-          startupProbe:
-            httpGet: { path: /healthz, port: http }
-            periodSeconds: 2
-            failureThreshold: 300
+            requests: { cpu: "2", memory: 13Gi }
+            limits: { memory: 13Gi }
           # Not /readyz: a restart does not help a node that is cut off.
           livenessProbe:
             httpGet: { path: /healthz, port: http }
             timeoutSeconds: 5
             failureThreshold: 6
+          # A pod is ready once it has copied its cache regions, so a rollout loses no item.
           readinessProbe:
             httpGet: { path: /readyz, port: http }
             periodSeconds: 2

@@ -2,7 +2,7 @@
 
 use crate::output::{Output, escape, size};
 use crate::table::{or_dash, table};
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use atoll_client::{Client, api};
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
@@ -20,12 +20,13 @@ pub struct Status {
 impl Status {
     pub async fn run(self, client: &Client, output: Output) -> Result<()> {
         let cluster = client.cluster().await?;
-        output.show(&cluster, || self.render(&cluster))
+        output.show(&cluster, || self.render(&cluster))?;
+        check_known(&cluster)
     }
 
     fn render(&self, cluster: &api::Cluster) -> String {
-        let mut sections = vec![summary(cluster), crate::node::list(&cluster.nodes)];
-        if !cluster.lanes.is_empty() {
+        let mut sections = vec![summary(cluster), nodes(cluster)];
+        if is_known(cluster) && !cluster.lanes.is_empty() {
             sections.push(lanes(cluster));
         }
         if placed_spaces(cluster).next().is_some() {
@@ -42,16 +43,45 @@ impl Status {
     }
 }
 
-fn summary(cluster: &api::Cluster) -> String {
-    let up = cluster.nodes.iter().filter(|node| node.state == api::NodeState::Up).count();
-    let mut text = format!(
-        "{}: {up} of {} nodes up, failures = {}, coordinator {}, answered by node {}\n",
-        if cluster.settled { "Settled" } else { "Not settled" },
-        cluster.nodes.len(),
-        cluster.failures,
-        cluster.coordinator.as_ref().map_or("unknown".into(), |id| format!("on node {id}")),
-        cluster.answered_by,
+/// Without the coordinator, a node has only its own copy of the catalog, of any age.
+fn is_known(cluster: &api::Cluster) -> bool {
+    cluster.coordinator.is_some()
+}
+
+/// Fails unless the node that has answered knows the cluster's present state.
+pub fn check_known(cluster: &api::Cluster) -> Result<()> {
+    ensure!(
+        is_known(cluster),
+        "node {} cannot reach a majority of the coordinator's voters, so it cannot tell which nodes \
+         are up or which spaces work; start the nodes that are down, or ask another node",
+        cluster.answered_by
     );
+    Ok(())
+}
+
+/// The table of nodes, with only what is known of them.
+pub fn nodes(cluster: &api::Cluster) -> String {
+    if is_known(cluster) {
+        return crate::node::list(&cluster.nodes);
+    }
+    let row = |node: &api::Node| {
+        let state = if node.id == cluster.answered_by { "answers" } else { "unknown" };
+        [node.id.clone(), state.into(), node.url.clone()]
+    };
+    table(["NODE", "STATE", "URL"], cluster.nodes.iter().map(row))
+}
+
+fn summary(cluster: &api::Cluster) -> String {
+    let api::Cluster { nodes, failures, answered_by, .. } = cluster;
+    let up = nodes.iter().filter(|it| it.state == api::NodeState::Up && it.responsive).count();
+    let (state, count) = (if cluster.settled { "Settled" } else { "Not settled" }, nodes.len());
+    let mut text = match &cluster.coordinator {
+        Some(id) => format!(
+            "{state}: {up} of {count} nodes up, failures = {failures}, coordinator on node {id}"
+        ),
+        None => format!("Unknown: no word from the coordinator on which of {count} nodes are up"),
+    };
+    text += &format!(", answered by node {answered_by}\n");
     for problem in &cluster.problems {
         text += &format!("  ! {}\n", escape(problem));
     }

@@ -16,6 +16,7 @@ use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 const MAX_CPU_SECONDS: u64 = 120;
+/// The files in `deploy` leave room for this.
 const MAX_ADDRESS_GIB: u64 = 8;
 
 const EXIT_FAILED: i32 = 2;

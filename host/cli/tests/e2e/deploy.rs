@@ -1,7 +1,11 @@
 //! What can be tried of the files in `deploy/` without their platforms, and the completions.
 
-use crate::harness::{ATOLL, Door, Process, assert_mentions, atoll, eventually, holds, run, serve};
+use crate::harness::{
+    ATOLL, Bed, Door, PATIENCE, Process, Shell, assert_mentions, atoll, eventually, holds, run,
+    serve,
+};
 use rustix::process::Signal;
+use serde_json::json;
 use std::path::Path;
 use tokio::process::Command;
 
@@ -83,4 +87,80 @@ async fn pods_form_one_cluster_which_the_first_joins_if_it_loses_its_volume() {
     pods[2] = pod(folder, 0, "", &peers);
     let door = pods[2].door(&first).await.with_token(SECRET);
     assert_mentions(&door.get("/v1/tenants").await.expect(200).text(), &["acme"]);
+}
+
+#[tokio::test]
+async fn a_pod_has_room_for_its_node_and_for_all_that_the_compiler_may_take() {
+    let folder = tempfile::tempdir().unwrap();
+    // It confines itself, and then waits for an upload.
+    let compiler =
+        Process::start(&mut atoll(&["--compile-guest=reserved"]), folder.path().join("log"));
+    let compiler_bytes: u64 = eventually(async || {
+        let limits = std::fs::read_to_string(format!("/proc/{}/limits", compiler.pid())).unwrap();
+        let line = limits.lines().find_map(|line| line.strip_prefix("Max address space")).unwrap();
+        line.split_whitespace().next().unwrap().parse().map_err(|_| limits.clone())
+    })
+    .await;
+    let manifest = read("kubernetes.yaml");
+    let gib_after = |start: &str| -> u64 {
+        let rest = manifest.split_once(start).unwrap().1;
+        rest.split_once("Gi").unwrap().0.parse().unwrap()
+    };
+    // Requests' bodies and modules' machine code have 1 GiB each.
+    let beside_settings = 2 + compiler_bytes.div_ceil(1 << 30);
+    let settings = gib_after("ATOLL_MEMORY, value: ") + gib_after("ATOLL_INSTANCE_MEMORY, value: ");
+    assert_eq!(gib_after("limits: { memory: "), settings + beside_settings);
+    assert_mentions(&read("atoll.service"), &[&format!("and {beside_settings} GiB")]);
+}
+
+#[tokio::test]
+async fn a_rollout_that_waits_only_for_readyz_loses_no_cache_item() {
+    // A node takes longer to copy its 2 MB than the next waits for its heirs when it stops.
+    let mut bed = Bed::with_cache(3, &[("move_rate", "400KiB")]).await;
+    let value = |key: u32| format!("{key:<1000}");
+    for first in (0..3_000).step_by(500) {
+        let set = |key: u32| json!({"op": "set", "key": key.to_string(), "value": value(key)});
+        let outcomes = bed.door(0).batch((first..first + 500).map(set)).await;
+        assert!(outcomes.iter().all(|outcome| outcome["status"] == 200));
+    }
+    for index in (0..3).rev() {
+        bed.nodes[index].terminate();
+        assert!(bed.nodes[index].await_exit(PATIENCE).await.unwrap().success());
+        bed.spawn(index).await.unwrap();
+        let door = bed.door(index);
+        eventually(async || holds(door.get("/readyz").await.status == 200, "not ready")).await;
+    }
+    for first in (0..3_000).step_by(500) {
+        let get = |key: u32| json!({"op": "get", "key": key.to_string()});
+        for (key, outcome) in (first..).zip(bed.door(0).batch((first..first + 500).map(get)).await)
+        {
+            assert_eq!(outcome["result"]["value"], value(key), "{key} gave {outcome}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn without_a_majority_status_fails_and_a_joining_node_answers_that_it_is_not_ready() {
+    let mut bed = Bed::start(3, &[]).await;
+    let leader = bed.settle().await.coordinator.and_then(|id| bed.index_of(&id)).unwrap();
+    let shell = Shell::new(bed.nodes[leader].url(), bed.admin_token());
+    (1..3).for_each(|distance| bed.nodes[(leader + distance) % 3].kill());
+    for line in ["status", "node list", "status --json"] {
+        let ran = shell.run(line).await;
+        assert_mentions(&ran.failure(1), &["majority", "cannot tell which nodes are up"]);
+        let shown = String::from_utf8_lossy(&ran.stdout);
+        assert!(shown.contains(bed.nodes[leader].url()) && !shown.contains("3 of 3"), "{shown}");
+        assert!(line.ends_with("json") || shown.matches("unknown").count() == 2, "{shown}");
+    }
+
+    let joiner = bed.define_node(&[]);
+    bed.spawn(joiner).await.unwrap();
+    for door in [bed.door(joiner), bed.door(joiner).over_http2()] {
+        door.get("/healthz").await.expect(200);
+        assert_mentions(&door.get("/readyz").await.error(503, "unavailable"), &["joining"]);
+        door.put("objects/key", "value").await.error(503, "unavailable");
+    }
+    bed.restart_all().await.unwrap();
+    bed.settle().await;
+    assert_mentions(&shell.run("status").await.text(), &["4 of 4 nodes up"]);
 }

@@ -7,7 +7,7 @@ use crate::{backup, peer, storage};
 use atoll_cluster::catalog::Command;
 use atoll_cluster::message::{Answer, Question};
 use atoll_model::{Error, LaneId, NodeId, Result, api};
-use futures_util::future::join_all;
+use futures_util::future::{join_all, try_join};
 use hyper::StatusCode;
 use std::time::Duration;
 use tokio::time::timeout;
@@ -18,18 +18,23 @@ const LANE_TIME: Duration = Duration::from_millis(500);
 
 impl Door {
     pub(super) fn readiness(&self) -> Result<Response> {
-        if !self.cluster.lock().is_ready() {
+        let node = self.cluster.lock();
+        if !node.is_ready() {
             return Err(Error::unavailable(
                 "this node is joining, leaving or out of touch with the coordinator",
             ));
+        }
+        if !node.has_filled_caches() {
+            return Err(Error::unavailable("this node is still copying its cache regions"));
         }
         Ok(response::text(StatusCode::OK, "ready\n"))
     }
 
     pub(super) async fn status(&self) -> api::Cluster {
-        let Ok(Ok(Answer::Status(mut status))) =
-            timeout(COORDINATOR_TIME, self.cluster.ask(LaneId::COORDINATOR, Question::Status))
-                .await
+        let ask = |question| self.cluster.ask(LaneId::COORDINATOR, question);
+        // A leader that has just lost its majority still gives a status, but no index.
+        let asking = try_join(ask(Question::Status), ask(Question::Index));
+        let Ok(Ok((Answer::Status(mut status), _))) = timeout(COORDINATOR_TIME, asking).await
         else {
             return self.cluster.lock().local_status();
         };
