@@ -34,7 +34,11 @@ impl Mount {
         Ok(())
     }
 
-    fn stop(&mut self) {
+    pub fn pid(&self) -> Option<u32> {
+        self.process.as_ref().map(Child::id)
+    }
+
+    pub fn stop(&mut self) {
         if let Some(mut process) = self.process.take() {
             _ = Command::new("fusermount3").arg("-uz").arg(&self.path).output();
             _ = process.kill().and_then(|()| process.wait());

@@ -5,7 +5,7 @@ use atoll_client::Space;
 use atoll_client::local::Cluster;
 use std::path::{Path, PathBuf};
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct Stage {
     /// The atoll binary [default: beside this one]
     #[arg(long, value_name = "FILE")]
@@ -33,6 +33,17 @@ impl Stage {
             say!("The run's data and logs are kept in {}", folder.keep().display());
         }
         result
+    }
+
+    /// The same with the release build and the guests of another checkout.
+    pub fn of_checkout(&self, root: &Path) -> Result<Self> {
+        let (atoll, guests) = (root.join("target/release/atoll"), root.join("target/guests"));
+        ensure!(
+            atoll.is_file(),
+            "{} is missing; run that checkout's scripts/build",
+            atoll.display()
+        );
+        Ok(Self { atoll: Some(atoll), guests: Some(guests), ..self.clone() })
     }
 
     /// The `atoll` binary.

@@ -4,6 +4,7 @@ use super::SERVER_CORE;
 use super::duel::Side;
 use super::stream::{self, Stream, Work};
 use crate::bank::{self, Ledger};
+use crate::bulk::call_each;
 use crate::load::http::{self, Calls, Requests, outcomes};
 use crate::load::{Plan, Summary, Tally, Workload};
 use crate::stage::Stage;
@@ -11,6 +12,7 @@ use anyhow::{Context, Result, ensure};
 use atoll_client::local::Cluster;
 use atoll_client::{Space, api};
 use parking_lot::Mutex;
+use serde_json::json;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -52,7 +54,16 @@ pub struct Tenant {
 
 impl Tenant {
     pub async fn create(cluster: &Cluster, name: &str, options: api::SpaceOptions) -> Result<Self> {
-        let (client, label) = (cluster.client()?, format!("{name}/main"));
+        Self::with_space(cluster, (name, "main"), options).await
+    }
+
+    /// The tenant may have other spaces, with which this one then shares compiled modules.
+    pub async fn with_space(
+        cluster: &Cluster,
+        (name, space): (&str, &str),
+        options: api::SpaceOptions,
+    ) -> Result<Self> {
+        let (client, label) = (cluster.client()?, format!("{name}/{space}"));
         cluster.create_space(&label, &options).await?;
         let token = client.create_token(name, api::Role::Owner).await?.token;
         let token = token.context("the new token has no secret")?;
@@ -68,6 +79,7 @@ impl Tenant {
 
 #[derive(Clone)]
 pub struct Bank {
+    pub name: &'static str,
     pub tenant: Tenant,
     ledger: Arc<Ledger>,
     pids: Vec<u32>,
@@ -80,19 +92,38 @@ impl Bank {
         options: api::SpaceOptions,
         accounts: u32,
     ) -> Result<Self> {
-        let (tenant, ledger) =
-            (Tenant::create(cluster, name, options).await?, stream::ledger(accounts));
-        stage.deploy(&tenant.space, bank::MODULE).await?;
+        let tenant = Tenant::create(cluster, name, options).await?;
+        Self::with_guest((cluster, tenant), stage.guest(bank::MODULE)?, accounts).await
+    }
+
+    /// `wasm` is the bank in any language.
+    pub async fn with_guest(
+        (cluster, tenant): (&Cluster, Tenant),
+        wasm: Vec<u8>,
+        accounts: u32,
+    ) -> Result<Self> {
+        let ledger = stream::ledger(accounts);
+        tenant.space.deploy(bank::MODULE, wasm).await.context("cannot deploy the bank")?;
         bank::open(&tenant.space, &ledger).await?;
-        Ok(Self { tenant, ledger, pids: pids(cluster) })
+        Ok(Self { name: "Atoll", tenant, ledger, pids: pids(cluster) })
+    }
+
+    /// Asks for `count` balances, in batches, and checks each. Nothing is written.
+    pub async fn read_balances(&self, count: usize) -> Result<()> {
+        let accounts = (0..self.ledger.accounts()).cycle().take(count);
+        let arguments = accounts.clone().map(|account| json!({"account": account.to_string()}));
+        let found: Vec<i64> =
+            call_each(&self.tenant.space, bank::MODULE, "balance", arguments).await?;
+        ensure!(accounts.map(|it| self.ledger.balance(it)).eq(found), "a balance is wrong");
+        Ok(())
     }
 }
 
 impl Side for Bank {
     type Work = Work;
 
-    fn name(&self) -> &'static str {
-        "Atoll"
+    fn name(&self) -> &str {
+        self.name
     }
 
     fn pids(&self) -> Vec<u32> {

@@ -52,7 +52,7 @@ impl Http {
         let theirs = Server { name: "hyper", pids, url, tenant };
         ours.set_all().await?;
         theirs.set_all().await?;
-        self.duel.fight(CASE, &ours, &theirs).await
+        self.duel.fight(CASE, &ours, &[theirs]).await
     }
 }
 
@@ -86,7 +86,7 @@ impl Server<'_> {
 impl Side for Server<'_> {
     type Work = ();
 
-    fn name(&self) -> &'static str {
+    fn name(&self) -> &str {
         self.name
     }
 

@@ -43,9 +43,9 @@ struct Common {
 pub struct BesideRedis {
     #[command(flatten)]
     common: Common,
-    /// The Redis server to run
-    #[arg(long, default_value = "redis-server", value_name = "FILE")]
-    redis: PathBuf,
+    /// A Valkey or Redis server to run. May be repeated: Atoll is held against the fastest
+    #[arg(long, required = true, value_name = "FILE")]
+    redis: Vec<PathBuf>,
 }
 
 impl BesideRedis {
@@ -66,19 +66,28 @@ impl BesideRedis {
         process::pin_self(CLIENT_CORE)?;
         let compare = async |folder: &Path| {
             let has_log = kind == SpaceKind::Durable;
-            let redis =
-                Redis::start(&self.redis, &folder.join("redis"), has_log, *accounts).await?;
+            let mut servers = Vec::new();
+            for (number, program) in self.redis.iter().enumerate() {
+                let folder = folder.join(format!("redis-{number}"));
+                servers.push(Redis::start(program, &folder, has_log, *accounts).await?);
+            }
             let cluster = atoll::start(stage, &folder.join("atoll"), 1, &[]).await?;
             let options = SpaceOptions { kind: Some(kind), ..SpaceOptions::default() };
             let bank = Bank::open((stage, &cluster), "bank", options, *accounts).await?;
             let log = if has_log { "appendfsync always" } else { "no log" };
-            duel.note(&format!("\nRedis {} with {log}, {accounts} accounts", redis.version));
-            // Equal balances would let a sum of the wrong accounts pass.
-            let stirring = Plan::closed(Duration::from_secs(1), 32);
-            bank.load(Work::Transfers, stirring, 8, u32::MAX).await?;
-            redis.load(Work::Transfers, stirring, 8, u32::MAX).await?;
+            duel.note(&format!("\n{accounts} accounts; the peers have {log}"));
+            let mut peers = Vec::from_iter(servers.iter().map(Redis::by_script));
+            if cases.iter().all(|case| case.work == Work::Sums) {
+                // Equal balances would let a sum of the wrong accounts pass.
+                let stirring = Plan::closed(Duration::from_secs(1), 32);
+                bank.load(Work::Transfers, stirring, 8, u32::MAX).await?;
+                for peer in &peers {
+                    peer.load(Work::Transfers, stirring, 8, u32::MAX).await?;
+                }
+                peers.extend(servers.iter().map(Redis::by_mget));
+            }
             for &case in cases {
-                duel.fight(case, &bank, &redis).await?;
+                duel.fight(case, &bank, &peers).await?;
             }
             Ok(())
         };
@@ -105,7 +114,7 @@ impl BesideEtcd {
             let options = SpaceOptions::default();
             let bank = Bank::open((stage, &cluster), "bank", options, *accounts).await?;
             cluster.await_settled(3).await?;
-            duel.fight(REPLICATED, &bank, &etcd).await
+            duel.fight(REPLICATED, &bank, &[etcd]).await
         };
         stage.run(compare).await
     }

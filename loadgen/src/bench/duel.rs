@@ -1,24 +1,27 @@
-//! The same work on Atoll and on a peer, in turns.
+//! The same work on Atoll and on its peers, in turns.
 //!
-//! Each finishes the work that it has put off before the other starts. The machine's speed drifts,
-//! so the ratio is taken within each round, and its median is the result.
+//! Outside its turns a server is stopped. So a checkpoint, or other work that it puts off, never
+//! slows another server and is never done off the clock: it goes on in the server's own next turn.
+//! The result is the ratio of the rates over all turns, since a median would drop the turns that
+//! such work falls into. The turns are short and alternate, because the machine's speed drifts.
 
 use super::process;
-use crate::figures::{Spread, median, percentiles, verdict};
+use crate::figures::{Spread, percentiles, verdict};
 use crate::load::{Latency, Plan, Summary};
 use anyhow::{Context, Result, ensure};
 use clap::value_parser;
 use serde::Serialize;
+use serde_json::json;
 use std::time::Duration;
 
 const WARM_UP: Duration = Duration::from_secs(1);
 
-/// One of the two servers, ready for load.
+/// One of the servers, ready for load.
 pub trait Side {
     /// What the work is, if the server takes several kinds.
     type Work: Copy;
 
-    fn name(&self) -> &'static str;
+    fn name(&self) -> &str;
 
     fn pids(&self) -> Vec<u32>;
 
@@ -46,7 +49,7 @@ pub struct Case<W> {
 
 #[derive(clap::Args)]
 pub struct Duel {
-    /// The length of each run
+    /// The length of each turn
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u64).range(1..=3600))]
     seconds: u64,
     /// How often each case runs on each server
@@ -58,27 +61,29 @@ pub struct Duel {
     /// Run only the cases that have this in their names
     #[arg(long, default_value = "", value_name = "TEXT")]
     only: String,
-    /// Print every run, as a line of JSON for each case
+    /// Print every turn, as a line of JSON for each case
     #[arg(long)]
-    json: bool,
+    pub json: bool,
 }
 
-/// One run on one server.
+/// One turn of one server.
 #[derive(Serialize)]
-struct Run {
-    per_second: f64,
+struct Turn {
+    succeeded: u64,
+    /// With the time to write out what the server has left with the kernel.
+    seconds: f64,
     latency_ms: Latency,
-    /// The server's processor time for each operation, with the work that it put off.
-    server_cpu_us: f64,
-    /// The share of a core that the client used. Near 1, the client is the limit.
-    client_busy: f64,
+    server_cpu_seconds: f64,
+    client_cpu_seconds: f64,
 }
 
+/// One server's part in a case.
 #[derive(Serialize)]
-struct Runs {
-    server: &'static str,
-    at_peak: Vec<Run>,
-    at_half: Run,
+pub struct Turns {
+    server: String,
+    at_peak: Vec<Turn>,
+    /// The latency at half of its rate, if that was measured.
+    at_half: Option<Latency>,
 }
 
 impl Duel {
@@ -92,95 +97,157 @@ impl Duel {
         }
     }
 
-    /// Runs a case on both servers, checks them, and prints the result.
+    /// Runs a case on Atoll and on each peer, checks them all, and prints the ratio to the fastest.
     pub async fn fight<W: Copy>(
         &self,
         case: Case<W>,
         atoll: &impl Side<Work = W>,
-        peer: &impl Side<Work = W>,
+        peers: &[impl Side<Work = W>],
     ) -> Result<()> {
         if !self.wants(case.name) {
             return Ok(());
         }
-        let plan = Plan::closed(Duration::from_secs(self.seconds), case.depth);
-        let warm_up = Plan { duration: WARM_UP, ..plan };
-        self.measure(atoll, case.work, warm_up, 0).await?;
-        self.measure(peer, case.work, warm_up, 0).await?;
-        let (mut ours, mut theirs) = (Vec::new(), Vec::new());
-        for round in 1..=self.rounds {
-            // Going first may help or harm, so the servers take turns at it.
-            for is_ours in [round % 2 == 1, round % 2 == 0] {
-                match is_ours {
-                    true => ours.push(self.measure(atoll, case.work, plan, round).await?),
-                    false => theirs.push(self.measure(peer, case.work, plan, round).await?),
-                }
-            }
-        }
-        let ours = self.conclude(atoll, case.work, plan, ours).await?;
-        let theirs = self.conclude(peer, case.work, plan, theirs).await?;
-        let pairs = ours.at_peak.iter().zip(&theirs.at_peak);
-        let ratio = Spread::of(pairs.map(|(ours, theirs)| ours.per_second / theirs.per_second));
-        let Case { name, target, .. } = case;
-        if self.json {
-            let servers = [ours, theirs];
-            let ratio = ratio.median;
-            say!("{}", serde_json::json!({"case": name, "ratio": ratio, "servers": servers}));
-        } else {
-            let verdict = verdict(ratio.median >= target);
-            say!("\n{name}: {ratio:.2} times {}; target {target}, {verdict}", peer.name());
-            say!("{}\n{}", ours.describe(), theirs.describe());
-        }
+        let Case { name, work, depth, target } = case;
+        let mut all = self.alternate((work, depth), std::slice::from_ref(atoll), peers).await?;
+        let fastest = (1..all.len()).max_by(|&a, &b| all[a].rate().total_cmp(&all[b].rate()));
+        let fastest = fastest.context("there is no peer")?;
+        all[0].at_half = Some(self.at_half(atoll, case, &all[0]).await?);
+        all[fastest].at_half = Some(self.at_half(&peers[fastest - 1], case, &all[fastest]).await?);
+        self.report(name, Some(target), (&all[0], &all[fastest]), &all);
         Ok(())
     }
 
-    async fn conclude<S: Side>(
+    /// Gives each side its turns, and checks it. The result has `ours` first. All are left paused.
+    pub async fn alternate<W: Copy>(
         &self,
-        side: &S,
-        work: S::Work,
-        plan: Plan,
-        at_peak: Vec<Run>,
-    ) -> Result<Runs> {
-        let half = median(at_peak.iter().map(|run| run.per_second)) / 2.0;
-        let paced = Plan { rate: Some(half.ceil() as u64), ..plan };
-        let at_half = self.measure(side, work, paced, self.rounds + 1).await?;
-        side.verify().await.with_context(|| format!("{} has lost or made up data", side.name()))?;
-        process::await_idle(&side.pids()).await?;
-        Ok(Runs { server: side.name(), at_peak, at_half })
+        (work, depth): (W, u32),
+        ours: &[impl Side<Work = W>],
+        theirs: &[impl Side<Work = W>],
+    ) -> Result<Vec<Turns>> {
+        let sides = ours.iter().map(|it| (it.name(), it.pids()));
+        let mut all = Vec::new();
+        for (name, pids) in sides.chain(theirs.iter().map(|it| (it.name(), it.pids()))) {
+            process::pause(&pids)?;
+            all.push(Turns { server: name.into(), at_peak: Vec::new(), at_half: None });
+        }
+        for round in 0..=self.rounds {
+            let duration = if round == 0 { WARM_UP } else { Duration::from_secs(self.seconds) };
+            let plan = Plan::closed(duration, depth);
+            // Going first may help or harm, so the order is reversed in each round.
+            let mut order = Vec::from_iter(0..all.len());
+            if round % 2 == 0 {
+                order.reverse();
+            }
+            for index in order {
+                let turn = match ours.get(index) {
+                    Some(side) => self.turn(side, work, plan, round).await?,
+                    None => self.turn(&theirs[index - ours.len()], work, plan, round).await?,
+                };
+                all[index].at_peak.extend((round > 0).then_some(turn));
+            }
+        }
+        for side in ours {
+            verify(side).await?;
+        }
+        for side in theirs {
+            verify(side).await?;
+        }
+        Ok(all)
     }
 
-    async fn measure<S: Side>(
+    /// Prints the ratio of two servers' rates, and the figures of those that are `shown`.
+    pub fn report<'a>(
+        &self,
+        case: &str,
+        target: Option<f64>,
+        (ours, theirs): (&Turns, &Turns),
+        shown: impl IntoIterator<Item = &'a Turns>,
+    ) {
+        let ratio = ours.rate() / theirs.rate();
+        if self.json {
+            let (peer, servers) = (&theirs.server, Vec::from_iter(shown));
+            let line = json!({"case": case, "ratio": ratio, "peer": peer, "servers": servers});
+            say!("{line}");
+            return;
+        }
+        let pairs = ours.at_peak.iter().zip(&theirs.at_peak);
+        let Spread { lowest, highest, .. } = Spread::of(pairs.map(|(a, b)| a.rate() / b.rate()));
+        let goal = |target| format!("; target {target}, {}", verdict(ratio >= target));
+        let (peer, goal) = (&theirs.server, target.map(goal).unwrap_or_default());
+        say!("\n{case}: {ratio:.2} ({lowest:.2} to {highest:.2}) times {peer}{goal}");
+        for turns in shown {
+            say!("{}", turns.describe());
+        }
+    }
+
+    async fn at_half<S: Side>(
         &self,
         side: &S,
-        work: S::Work,
-        plan: Plan,
-        seed: u32,
-    ) -> Result<Run> {
+        Case { work, depth, .. }: Case<S::Work>,
+        peak: &Turns,
+    ) -> Result<Latency> {
+        let (duration, half) = (Duration::from_secs(self.seconds), peak.rate() / 2.0);
+        let plan = Plan { rate: Some(half.ceil() as u64), ..Plan::closed(duration, depth) };
+        // Its first requests are not to wait for it to recover from the pause.
+        process::resume(&side.pids())?;
+        process::await_idle(&side.pids()).await?;
+        let turn = self.turn(side, work, plan, self.rounds + 1).await?;
+        verify(side).await.map(|()| turn.latency_ms)
+    }
+
+    async fn turn<S: Side>(&self, side: &S, work: S::Work, plan: Plan, seed: u32) -> Result<Turn> {
         let (server, client) = (side.pids(), [std::process::id()]);
         let before = (process::time(&server)?, process::time(&client)?);
+        process::resume(&server)?;
         let summary = side.load(work, plan, self.connections, seed).await?;
         let client_time = process::time(&client)? - before.1;
+        let write_back = process::pause(&server)?;
         let is_clean = summary.failed + summary.misses == 0 && summary.succeeded > 0;
         ensure!(is_clean, "requests failed on {}:\n{summary}", side.name());
-        let server_time = process::await_idle(&server).await? - before.0;
-        Ok(Run {
-            per_second: summary.per_second,
-            server_cpu_us: server_time.as_secs_f64() * 1e6 / summary.succeeded as f64,
-            client_busy: client_time.as_secs_f64() / summary.seconds,
+        Ok(Turn {
+            succeeded: summary.succeeded,
+            seconds: summary.seconds + write_back.as_secs_f64(),
             latency_ms: summary.latency_ms,
+            server_cpu_seconds: (process::time(&server)? - before.0).as_secs_f64(),
+            client_cpu_seconds: client_time.as_secs_f64(),
         })
     }
 }
 
-impl Runs {
+async fn verify(side: &impl Side) -> Result<()> {
+    process::resume(&side.pids())?;
+    side.verify().await.with_context(|| format!("{} has lost or made up data", side.name()))?;
+    process::pause(&side.pids()).map(drop)
+}
+
+impl Turn {
+    fn rate(&self) -> f64 {
+        self.succeeded as f64 / self.seconds
+    }
+}
+
+impl Turns {
+    fn total(&self, figure: fn(&Turn) -> f64) -> f64 {
+        self.at_peak.iter().map(figure).sum()
+    }
+
+    fn rate(&self) -> f64 {
+        self.total(|turn| turn.succeeded as f64) / self.total(|turn| turn.seconds)
+    }
+
+    /// A client that is near 100% busy is the limit.
     fn describe(&self) -> String {
-        let all = |figure: fn(&Run) -> f64| Spread::of(self.at_peak.iter().map(figure));
+        let Spread { lowest, highest, .. } = Spread::of(self.at_peak.iter().map(Turn::rate));
+        let at_half =
+            self.at_half.as_ref().map(|it| format!("; at half that rate {}", percentiles(it)));
         format!(
-            "  {:<6} {:26} a second, {:.1} µs each, client {:.0}% busy; at half that rate {}",
+            "  {:<20} {:26} a second, {:.1} µs each, client {:.0}% busy{}",
             self.server,
-            all(|run| run.per_second),
-            all(|run| run.server_cpu_us).median,
-            all(|run| run.client_busy).median * 100.0,
-            percentiles(&self.at_half.latency_ms),
+            format!("{:.0} ({lowest:.0} to {highest:.0})", self.rate()),
+            1e6 * self.total(|turn| turn.server_cpu_seconds)
+                / self.total(|turn| turn.succeeded as f64),
+            100.0 * self.total(|turn| turn.client_cpu_seconds) / self.total(|turn| turn.seconds),
+            at_half.unwrap_or_default(),
         )
     }
 }

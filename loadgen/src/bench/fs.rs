@@ -1,12 +1,14 @@
 //! `atoll-loadgen bench fs`: a mount of a durable space on one node, beside bindfs on the same disk.
 //!
 //! Each takes its turn in every round. It is mounted anew before reading, so that every byte and
-//! attribute comes through FUSE. Behind that, both have their data in memory.
+//! attribute comes through FUSE. Behind that, both have their data in memory. A turn ends once its side
+//! is idle and the disk has all that it wrote, and the node is stopped for the turns of bindfs.
 
-use crate::figures::median;
+use super::{atoll, process};
+use crate::figures::{Spread, median};
 use crate::mount::Mount;
 use crate::stage::Stage;
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use atoll_client::api;
 use atoll_client::local::Cluster;
 use std::fs::{self, File};
@@ -38,6 +40,7 @@ pub struct Fs {
     /// The entries of the large directory
     #[arg(long, default_value_t = 100_000)]
     entries: usize,
+    /// How many turns each side has
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
     #[command(flatten)]
@@ -51,6 +54,14 @@ fn rate(count: usize, work: impl FnOnce() -> Result<()>) -> Result<f64> {
 
 fn create(folder: &Path, names: impl Iterator<Item = String>) -> Result<()> {
     names.into_iter().try_for_each(|name| Ok(File::create_new(folder.join(name)).map(drop)?))
+}
+
+/// Lets a side finish its background work, and stops it. Gives the time that took.
+async fn end_turn(mount: &mut Mount, server: &[u32]) -> Result<Duration> {
+    let start = Instant::now();
+    process::await_idle(&Vec::from_iter(server.iter().copied().chain(mount.pid()))).await?;
+    mount.stop();
+    process::pause(server).map(|_| start.elapsed())
 }
 
 impl Fs {
@@ -77,10 +88,18 @@ impl Fs {
                 threads.into_iter().try_for_each(|thread| thread.join().expect("no panic"))
             })?;
         }
-        let mut runs = [Vec::new(), Vec::new()];
+        let servers = [atoll::pids(&cluster), Vec::new()];
+        for (mount, server) in mounts.iter_mut().zip(&servers) {
+            end_turn(mount, server).await?;
+        }
+        let (mut runs, mut tails) = ([Vec::new(), Vec::new()], [Vec::new(), Vec::new()]);
         for round in 0..self.rounds as usize {
-            for (mount, runs) in mounts.iter_mut().zip(&mut runs) {
-                runs.push(self.measure(mount, round).await?);
+            // Going first may help or harm, so the two take turns at it.
+            for side in [round % 2, 1 - round % 2] {
+                process::resume(&servers[side])?;
+                mounts[side].remount().await?;
+                runs[side].push(self.measure(&mut mounts[side], round).await?);
+                tails[side].push(end_turn(&mut mounts[side], &servers[side]).await?.as_secs_f64());
             }
         }
         say!("{:40} {:>26} {:>26} {:>6}", "MEDIAN (LOWEST TO HIGHEST)", "ATOLL", "BINDFS", "RATIO");
@@ -93,6 +112,8 @@ impl Fs {
             say!("{case:40} {:>26} {:>26} {:>5.2}x", atoll.1, bindfs.1, atoll.0 / bindfs.0);
         }
         let cost = median(runs[0].iter().map(|run| run[0] / run[1]));
+        let [atoll, bindfs] = tails.map(|seconds| Spread::of(seconds.into_iter()));
+        say!("Seconds from a round's end until idle and synced: {atoll:.2}, and {bindfs:.2}.");
         say!("Sequential transfer is to reach 0.50x.");
         say!(
             "A create among {} entries costs {cost:.2}x, and is to cost at most 1.50x.",
@@ -106,6 +127,12 @@ impl Fs {
         atoll.args(["mount", SPACE]).env("ATOLL_URL", cluster.urls(0));
         atoll.env("ATOLL_TOKEN", cluster.admin_token());
         fs::create_dir(folder.join("under"))?;
+        // FUSE 2 otherwise cuts each write into 4 KiB. FUSE 3 does not, and refuses the option.
+        let library = Command::new("bindfs").arg("--fuse-version").output();
+        let library = library.context("cannot run bindfs; install it")?.stdout;
+        if String::from_utf8_lossy(&library).contains("version 2") {
+            bindfs.args(["-o", "big_writes"]);
+        }
         bindfs.args(["-f", "--no-allow-other"]).arg(folder.join("under"));
         Ok([(atoll, "atoll"), (bindfs, "bindfs")]
             .map(|(command, name)| Mount::new(command, folder.join(name))))
@@ -144,8 +171,6 @@ impl Fs {
         let stat = |name| Ok(fs::metadata(small.join(name)).map(drop)?);
         let stats = rate(self.files, || names().try_for_each(stat))?;
         fs::remove_file(&big)?;
-        // Both free the file's room in the background.
-        tokio::time::sleep(Duration::from_secs(3)).await;
         Ok([creates, crowded, listed, stats, written, read])
     }
 }

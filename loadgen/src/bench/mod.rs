@@ -17,6 +17,7 @@ mod limits;
 mod memcached;
 mod neighbours;
 mod overload;
+mod pristine;
 mod process;
 mod redis;
 mod resp;
@@ -31,12 +32,14 @@ const CLIENT_CORE: usize = 1;
 
 #[derive(clap::Subcommand)]
 pub enum Bench {
-    /// Bank transfers, durable and in memory, beside Redis with a Lua script
+    /// Bank transfers, durable and in memory, beside the faster of Valkey and Redis
     Transfer(calls::BesideRedis),
-    /// A guest that sums 100 objects, beside Redis with a Lua script
+    /// A guest that sums 100 objects, beside the faster of Valkey and Redis
     Sum(calls::BesideRedis),
     /// Transfers on three nodes, beside three of etcd
     Etcd(calls::BesideEtcd),
+    /// Transfers in each language, beside another checkout's build
+    Pristine(pristine::Pristine),
     /// Gets and sets over HTTP in a cache space, beside a bare server on a map
     Http(cache::Http),
     /// A cache space under memcaslap, beside memcached
@@ -70,6 +73,7 @@ impl Bench {
             Self::Transfer(options) => options.transfers().await,
             Self::Sum(options) => options.sums().await,
             Self::Etcd(options) => options.run().await,
+            Self::Pristine(options) => options.run().await,
             Self::Http(options) => options.run().await,
             Self::Memcached(options) => options.run().await,
             Self::Latency(options) => options.run().await,

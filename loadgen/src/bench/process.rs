@@ -1,12 +1,13 @@
-//! Pinning to a core, and the processor time and memory that processes have used. Linux only.
+//! Pinning to a core, pausing, and the processor time and memory that processes have used. Linux only.
 
 use super::SERVER_CORE;
 use anyhow::{Context, Result, ensure};
+use rustix::process::{Pid, Signal, kill_process};
 use std::fs::{self, File};
 use std::net::{SocketAddr, TcpListener};
 use std::path::Path;
 use std::process::{Command, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// The unit of times in /proc, which Linux keeps at 100 a second whatever its timer does.
 const TICK: Duration = Duration::from_millis(10);
@@ -38,6 +39,26 @@ pub fn peer(program: &Path, log: &Path, is_pinned: bool) -> Result<tokio::proces
 pub fn free_addresses(count: usize) -> Result<Vec<SocketAddr>> {
     let listeners: Vec<_> = (0..count).map(|_| TcpListener::bind("127.0.0.1:0")).collect();
     listeners.into_iter().map(|listener| Ok(listener?.local_addr()?)).collect()
+}
+
+/// Ends a server's turn: stops its processes, so that whatever they have put off waits for their
+/// next turn, and has the kernel write out what they have left with it. Gives the time that took.
+pub fn pause(pids: &[u32]) -> Result<Duration> {
+    let start = Instant::now();
+    signal(pids, Signal::STOP)?;
+    rustix::fs::sync();
+    Ok(start.elapsed())
+}
+
+pub fn resume(pids: &[u32]) -> Result<()> {
+    signal(pids, Signal::CONT)
+}
+
+fn signal(pids: &[u32], signal: Signal) -> Result<()> {
+    pids.iter().try_for_each(|&pid| {
+        let process = Pid::from_raw(pid.try_into()?).context("no process has the id 0")?;
+        kill_process(process, signal).with_context(|| format!("cannot signal process {pid}"))
+    })
 }
 
 /// The user and system time of all these processes' threads.

@@ -1,4 +1,4 @@
-//! Redis's side of a benchmark: the bank as Lua scripts.
+//! The side of Redis or Valkey in a benchmark: the bank as Lua scripts, or its sums by `MGET`.
 
 use super::duel::Side;
 use super::stream::{self, Stream, Work};
@@ -29,7 +29,8 @@ const SETTINGS: [[&str; 2]; 4] = [
 ];
 
 pub struct Redis {
-    pub version: String,
+    /// With its version.
+    name: String,
     child: Child,
     address: SocketAddr,
     ledger: Arc<Ledger>,
@@ -56,18 +57,35 @@ impl Redis {
         let info = loop {
             if child.try_wait()?.is_some() {
                 let log = fs::read_to_string(&log_path)?;
-                bail!("Redis did not start; install redis-server, or give --redis:\n{log}");
+                bail!(
+                    "{} did not start; give --redis a server that does:\n{log}",
+                    program.display()
+                );
             }
             match ask(address, &["INFO", "server"]).await {
                 Ok(info) => break info,
                 Err(error) => poll.again(format!("Redis does not answer: {error}")).await?,
             }
         };
-        let version = info.lines().find_map(|line| line.strip_prefix("redis_version:"));
-        let version = version.unwrap_or("of unknown version").to_owned();
-        let redis = Self { version, child, address, ledger: stream::ledger(accounts) };
+        // Valkey also gives the version of Redis that it is compatible with.
+        let name = [("Valkey", "valkey_version:"), ("Redis", "redis_version:")].iter().find_map(
+            |(name, field)| {
+                Some(format!("{name} {}", info.lines().find_map(|line| line.strip_prefix(field))?))
+            },
+        );
+        let name = name.with_context(|| format!("{} gives no version", program.display()))?;
+        let redis = Self { name, child, address, ledger: stream::ledger(accounts) };
         redis.each_account("SET", &[&redis.ledger.opening.to_string()]).await?;
         Ok(redis)
+    }
+
+    pub fn by_script(&self) -> Peer<'_> {
+        Peer { server: self, name: format!("{}, Lua", self.name), has_script: true }
+    }
+
+    /// For sums alone, which the client then adds up.
+    pub fn by_mget(&self) -> Peer<'_> {
+        Peer { server: self, name: format!("{}, MGET", self.name), has_script: false }
     }
 
     async fn each_account(&self, verb: &str, rest: &[&str]) -> Result<Vec<String>> {
@@ -89,30 +107,62 @@ async fn ask(address: SocketAddr, command: &[&str]) -> Result<String> {
     resp::ask(&mut TcpStream::connect(address).await?, command).await
 }
 
-impl Side for Redis {
+/// A server, and one way to use it.
+pub struct Peer<'a> {
+    server: &'a Redis,
+    name: String,
+    has_script: bool,
+}
+
+impl Side for Peer<'_> {
     type Work = Work;
 
-    fn name(&self) -> &'static str {
-        "Redis"
+    fn name(&self) -> &str {
+        &self.name
     }
 
     fn pids(&self) -> Vec<u32> {
-        self.child.id().into_iter().collect()
+        self.server.child.id().into_iter().collect()
     }
 
     async fn load(&self, work: Work, plan: Plan, connections: u32, seed: u32) -> Result<Summary> {
+        let Redis { address, ledger, .. } = self.server;
+        let streams = Stream::all(ledger, (work, plan.depth), connections, seed);
+        if !self.has_script {
+            return plan.run(streams.map(|it| (address.to_string(), Adder(it))).collect()).await;
+        }
         let lua =
             if work == Work::Sums { include_str!("sum.lua") } else { include_str!("transfer.lua") };
-        let script = ask(self.address, &["SCRIPT", "LOAD", lua]).await?;
-        let streams = Stream::all(&self.ledger, (work, plan.depth), connections, seed);
-        let teller = |stream| (self.address.to_string(), Teller { script: script.clone(), stream });
+        let script = ask(*address, &["SCRIPT", "LOAD", lua]).await?;
+        let teller = |stream| (address.to_string(), Teller { script: script.clone(), stream });
         plan.run(streams.map(teller).collect()).await
     }
 
     async fn verify(&self) -> Result<()> {
-        let balances = self.each_account("GET", &[]).await?;
+        let balances = self.server.each_account("GET", &[]).await?;
         let balances = balances.iter().map(|balance| balance.parse());
-        self.ledger.check(&balances.collect::<Result<Vec<_>, _>>()?)
+        self.server.ledger.check(&balances.collect::<Result<Vec<_>, _>>()?)
+    }
+}
+
+fn write_accounts(out: &mut Vec<u8>, start: &[&str], accounts: &[u32]) {
+    resp::write_start(out, start, accounts.len());
+    accounts.iter().for_each(|&it| resp::write_argument(out, itoa::Buffer::new().format(it)));
+}
+
+/// Gets the balances with one `MGET`, and adds them up itself.
+struct Adder(Stream);
+
+impl Workload for Adder {
+    fn request(&mut self, out: &mut Vec<u8>) {
+        write_accounts(out, &["MGET"], self.0.next_sum());
+    }
+
+    fn reply(&mut self, input: &[u8], tally: &Mutex<Tally>) -> Result<bool> {
+        let Some(sum) = resp::sum_of_array(input)? else { return Ok(false) };
+        self.0.check_sum(itoa::Buffer::new().format(sum).as_bytes())?;
+        tally.lock().succeeded += 1;
+        Ok(true)
     }
 }
 
@@ -127,8 +177,7 @@ impl Workload for Teller {
         if self.stream.work == Work::Sums {
             let accounts = self.stream.next_sum();
             let start = ["EVALSHA", &self.script, amount.format(accounts.len())];
-            resp::write_start(out, &start, accounts.len());
-            return accounts.iter().for_each(|&it| resp::write_argument(out, from.format(it)));
+            return write_accounts(out, &start, accounts);
         }
         for transfer in self.stream.next_transfers() {
             let (from, to) = (from.format(transfer.from), to.format(transfer.to));

@@ -1,4 +1,4 @@
-//! Just enough of Redis's protocol: commands out, and replies that are one value each.
+//! Just enough of Redis's protocol: commands out, and replies that are values or flat arrays.
 
 use crate::load::read_more;
 use anyhow::{Result, bail};
@@ -30,14 +30,14 @@ fn write_length(out: &mut Vec<u8>, mark: u8, length: usize) {
     out.extend_from_slice(b"\r\n");
 }
 
-/// The whole replies at the start of `input`.
+/// The whole replies at the start of `input`. An array comes as its length, and then its values.
 pub fn replies(mut input: &[u8]) -> impl Iterator<Item = Reply<'_>> {
     std::iter::from_fn(move || {
         let (line, rest) = input.split_at(input.iter().position(|&byte| byte == b'\n')? + 1);
         let (&mark, text) = line.trim_ascii_end().split_first()?;
         input = rest;
         match mark {
-            b'+' | b':' => Some(Ok(text)),
+            b'+' | b':' | b'*' => Some(Ok(text)),
             b'$' if text == b"-1" => Some(Err(b"no such key".as_slice())),
             b'$' => {
                 let length: usize = std::str::from_utf8(text).ok()?.parse().ok()?;
@@ -47,6 +47,18 @@ pub fn replies(mut input: &[u8]) -> impl Iterator<Item = Reply<'_>> {
             _ => Some(Err(text)),
         }
     })
+}
+
+/// The sum of an array of integers, once `input` holds all of it.
+pub fn sum_of_array(input: &[u8]) -> Result<Option<i64>> {
+    let mut numbers = replies(input).map(|reply| match reply {
+        Ok(digits) => Ok(str::from_utf8(digits)?.parse::<i64>()?),
+        Err(message) => bail!("Redis said: {}", String::from_utf8_lossy(message)),
+    });
+    let Some(length) = numbers.next().transpose()? else { return Ok(None) };
+    let (count, sum) =
+        numbers.try_fold((0, 0), |(count, sum), it| it.map(|it| (count + 1, sum + it)))?;
+    Ok((count == length).then_some(sum))
 }
 
 /// Sends `count` commands at once and gives their replies, failing if any is an error.
@@ -84,5 +96,13 @@ mod tests {
         let all: [Reply; 3] = [Ok(b"1"), Err(b"ERR no"), Ok(b"a\nb")];
         assert_eq!(replies(input).collect::<Vec<_>>(), all);
         assert_eq!(replies(&input[..input.len() - 1]).collect::<Vec<_>>(), all[..2]);
+    }
+
+    #[test]
+    fn an_array_is_summed_once_it_is_whole_and_a_missing_key_fails_it() {
+        let input = b"*2\r\n$2\r\n40\r\n$1\r\n2\r\n";
+        assert_eq!(sum_of_array(input).unwrap(), Some(42));
+        assert!((0..input.len()).all(|end| sum_of_array(&input[..end]).unwrap().is_none()));
+        assert!(sum_of_array(b"*2\r\n$1\r\n4\r\n$-1\r\n").is_err());
     }
 }

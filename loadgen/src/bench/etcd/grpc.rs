@@ -1,4 +1,4 @@
-//! Just enough of etcd's gRPC API: transactions of ranges and puts.
+//! Just enough of etcd's gRPC API: transactions of ranges, puts and other transactions.
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
@@ -35,25 +35,33 @@ pub struct Compare {
 #[derive(Message)]
 pub struct Operation {
     #[prost(message, tag = 1)]
-    range: Option<Pair>,
+    get: Option<Get>,
     #[prost(message, tag = 2)]
-    put: Option<Pair>,
+    put: Option<Put>,
+    #[prost(message, tag = 4)]
+    txn: Option<Txn>,
 }
 
-/// A key, with the end of a range or the value of a put.
+/// A key, and whether the node that is asked may answer from its own state.
 #[derive(Message)]
-struct Pair(#[prost(string, tag = 1)] String, #[prost(string, tag = 2)] String);
+struct Get(#[prost(string, tag = 1)] String, #[prost(bool, tag = 7)] bool);
+
+#[derive(Message)]
+struct Put(#[prost(string, tag = 1)] String, #[prost(string, tag = 2)] String);
 
 #[derive(Message)]
 pub struct Outcome {
     #[prost(bool, tag = 2)]
-    pub succeeded: bool,
+    succeeded: bool,
     #[prost(message, repeated, tag = 3)]
     responses: Vec<Response>,
 }
 
 #[derive(Message)]
-struct Response(#[prost(message, tag = 1)] Option<Range>);
+struct Response(
+    #[prost(message, tag = 1)] Option<Range>,
+    #[prost(message, tag = 4)] Option<Outcome>,
+);
 
 #[derive(Message)]
 struct Range(#[prost(message, repeated, tag = 2)] Vec<Found>);
@@ -70,15 +78,29 @@ pub struct Found {
 
 impl Operation {
     pub fn get(key: u32) -> Self {
-        Self { range: Some(Pair(key.to_string(), String::new())), put: None }
+        Self { get: Some(Get(key.to_string(), false)), ..Self::default() }
+    }
+
+    /// A read that takes no quorum round, and so may be stale.
+    pub fn get_locally(key: u32) -> Self {
+        Self { get: Some(Get(key.to_string(), true)), ..Self::default() }
     }
 
     pub fn put(key: u32, value: i64) -> Self {
-        Self { range: None, put: Some(Pair(key.to_string(), value.to_string())) }
+        Self { put: Some(Put(key.to_string(), value.to_string())), ..Self::default() }
+    }
+
+    pub fn nested(txn: Txn) -> Self {
+        Self { txn: Some(txn), ..Self::default() }
     }
 }
 
 impl Outcome {
+    /// Whether the comparisons held, for each of its nested transactions.
+    pub fn nested(self) -> Vec<bool> {
+        self.responses.into_iter().flat_map(|response| response.1).map(|it| it.succeeded).collect()
+    }
+
     /// What its ranges found, in order.
     pub fn found(self) -> Vec<Found> {
         self.responses.into_iter().flat_map(|response| response.0).flat_map(|it| it.0).collect()

@@ -1,4 +1,8 @@
-//! etcd's side of a benchmark: three nodes, and a transfer as a read and a compare-and-swap.
+//! etcd's side of a benchmark: three nodes, and transfers in batches, as Atoll gets them.
+//!
+//! A batch is two requests: one reads all its accounts, and one has a compare-and-swap for each
+//! transfer, nested in a single transaction. So it is one Raft entry, and a conflict fails only the
+//! transfer that has it, which goes with the next batch.
 
 mod grpc;
 
@@ -12,6 +16,7 @@ use atoll_client::local::Poll;
 use futures_util::future::try_join_all;
 use grpc::{Channel, Found, Operation, Txn};
 use parking_lot::Mutex;
+use std::collections::VecDeque;
 use std::fs;
 use std::net::SocketAddr;
 use std::path::Path;
@@ -26,6 +31,8 @@ const START_TIME: Duration = Duration::from_secs(30);
 const OPERATIONS_PER_TXN: usize = 128;
 
 pub struct Etcd {
+    /// With its version.
+    name: String,
     children: Vec<Child>,
     addresses: Vec<SocketAddr>,
     ledger: Arc<Ledger>,
@@ -33,6 +40,10 @@ pub struct Etcd {
 
 impl Etcd {
     pub async fn start(program: &Path, folder: &Path, accounts: u32) -> Result<Self> {
+        let said = std::process::Command::new(program).arg("--version").output();
+        let said = said.context("cannot run etcd; install it, or give --etcd")?.stdout;
+        let said = String::from_utf8_lossy(&said);
+        let name = said.lines().next().unwrap_or("etcd").replace(" Version:", "");
         fs::create_dir_all(folder)?;
         let mut addresses = process::free_addresses(2 * NODES)?;
         let peers = addresses.split_off(NODES);
@@ -56,7 +67,7 @@ impl Etcd {
             }
             children.push(command.spawn().context("cannot run setpriv; install util-linux")?);
         }
-        let mut etcd = Self { children, addresses, ledger: stream::ledger(accounts) };
+        let mut etcd = Self { name, children, addresses, ledger: stream::ledger(accounts) };
         let (poll, opening) = (Poll::within(START_TIME), etcd.ledger.opening);
         while let Err(error) = etcd.each_account(|it| Operation::put(it, opening)).await {
             if etcd.children[0].try_wait()?.is_some() {
@@ -64,6 +75,11 @@ impl Etcd {
                 bail!("etcd did not start; install it, or give --etcd:\n{log}");
             }
             poll.again(format!("etcd does not answer: {error}")).await?;
+        }
+        // Local reads need every node to have the accounts, which a quorum read there waits for.
+        for &address in &etcd.addresses {
+            let read = Txn { compare: Vec::new(), success: vec![Operation::get(0)] };
+            Channel::open(address).await?.txn(read).await?;
         }
         Ok(etcd)
     }
@@ -81,35 +97,34 @@ impl Etcd {
 impl Side for Etcd {
     type Work = Work;
 
-    fn name(&self) -> &'static str {
-        "etcd"
+    fn name(&self) -> &str {
+        &self.name
     }
 
     fn pids(&self) -> Vec<u32> {
         self.children.iter().filter_map(Child::id).collect()
     }
 
-    /// Each of a connection's `depth` streams goes on by itself, and waits for no other.
     async fn load(&self, work: Work, plan: Plan, connections: u32, seed: u32) -> Result<Summary> {
         let nodes = self.addresses.iter().cycle().take(connections as usize);
         let channels = try_join_all(nodes.copied().map(Channel::open)).await?;
         let (tally, start) = (&Mutex::new(Tally::default()), Instant::now());
-        let count = connections * plan.depth;
-        let teller = async |(index, mut stream): (u32, Stream)| {
-            let mut channel = channels[index as usize % channels.len()].clone();
-            let mut pace = Plan { depth: 1, ..plan }.pace(start, index, count);
+        let teller = async |((index, mut stream), channel): ((u32, Stream), Channel)| {
+            let mut teller =
+                Teller { channel, waiting: VecDeque::new(), ledger: &self.ledger, tally };
+            let (mut pace, depth) = (plan.pace(start, index, connections), plan.depth as usize);
+            // At a fixed rate no transfer is to wait for the next batch to be due.
+            let least = if plan.rate.is_some() { 1 } else { depth };
             while let Some(since) = pace.next().await {
-                transfer(&mut channel, stream.next_transfers()[0]).await?;
-                stream.acknowledge(0);
-                let mut tally = tally.lock();
-                tally.succeeded += 1;
-                tally.time(since.elapsed(), 1);
+                teller.waiting.extend(stream.next_transfers().iter().map(|&it| (it, since)));
+                teller.work_off(least, depth).await?;
             }
-            pace.abandon(1, &mut tally.lock());
+            teller.work_off(1, depth).await?;
+            pace.abandon(plan.depth.into(), &mut tally.lock());
             anyhow::Ok(())
         };
-        let streams = (0..).zip(Stream::all(&self.ledger, (work, 1), count, seed));
-        try_join_all(streams.map(teller)).await?;
+        let streams = (0..).zip(Stream::all(&self.ledger, (work, plan.depth), connections, seed));
+        try_join_all(streams.zip(channels).map(teller)).await?;
         Ok(tally.lock().summary(start.elapsed()))
     }
 
@@ -119,20 +134,63 @@ impl Side for Etcd {
     }
 }
 
-async fn transfer(channel: &mut Channel, Transfer { from, to, amount }: Transfer) -> Result<()> {
-    loop {
-        let success = vec![Operation::get(from), Operation::get(to)];
-        let found = channel.txn(Txn { compare: Vec::new(), success }).await?.found();
-        let [debited, credited] = &found[..] else { bail!("etcd has no {from} or no {to}") };
-        let (funds, amount) = (debited.value.parse::<i64>()?, i64::from(amount));
-        ensure!(funds >= amount, "insufficient funds in {}", debited.key);
-        let success = vec![
-            Operation::put(from, funds - amount),
-            Operation::put(to, credited.value.parse::<i64>()? + amount),
-        ];
-        let compare = vec![debited.unchanged(), credited.unchanged()];
-        if channel.txn(Txn { compare, success }).await?.succeeded {
-            return Ok(());
+/// One connection.
+struct Teller<'a> {
+    channel: Channel,
+    /// Under two batches' worth, each with the time from which its latency counts.
+    waiting: VecDeque<(Transfer, Instant)>,
+    ledger: &'a Ledger,
+    tally: &'a Mutex<Tally>,
+}
+
+impl Teller<'_> {
+    /// Sends batches of up to `depth` for as long as `least` transfers wait.
+    async fn work_off(&mut self, least: usize, depth: usize) -> Result<()> {
+        while self.waiting.len() >= least {
+            // etcd refuses a transaction that writes a key twice.
+            let (mut batch, mut accounts) = (Vec::new(), Vec::new());
+            self.waiting.retain(|&(transfer, since)| {
+                let pair = [transfer.from, transfer.to];
+                let fits = batch.len() < depth && !pair.iter().any(|it| accounts.contains(it));
+                if fits {
+                    batch.push((transfer, since));
+                    accounts.extend(pair);
+                }
+                !fits
+            });
+            // The comparisons catch a stale read.
+            let success = accounts.iter().copied().map(Operation::get_locally).collect();
+            let found = self.channel.txn(Txn { compare: Vec::new(), success }).await?.found();
+            ensure!(found.len() == accounts.len(), "etcd lacks one of {accounts:?}");
+            let swaps = batch.iter().zip(found.as_chunks().0).map(|(it, pair)| swap(it.0, pair));
+            let success = swaps.collect::<Result<_>>()?;
+            let held = self.channel.txn(Txn { compare: Vec::new(), success }).await?.nested();
+            ensure!(held.len() == batch.len(), "etcd's reply does not match the batch in length");
+            let mut tally = self.tally.lock();
+            for ((transfer, since), has_held) in batch.into_iter().zip(held) {
+                if has_held {
+                    self.ledger.record(transfer);
+                    tally.succeeded += 1;
+                    tally.time(since.elapsed(), 1);
+                } else {
+                    self.waiting.push_front((transfer, since));
+                }
+            }
         }
+        Ok(())
     }
+}
+
+/// The transfer, if neither account has changed since it was read.
+fn swap(
+    Transfer { from, to, amount }: Transfer,
+    [debited, credited]: &[Found; 2],
+) -> Result<Operation> {
+    let (funds, amount) = (debited.value.parse::<i64>()?, i64::from(amount));
+    ensure!(funds >= amount, "insufficient funds in {}", debited.key);
+    let success = vec![
+        Operation::put(from, funds - amount),
+        Operation::put(to, credited.value.parse::<i64>()? + amount),
+    ];
+    Ok(Operation::nested(Txn { compare: vec![debited.unchanged(), credited.unchanged()], success }))
 }

@@ -1,8 +1,9 @@
 //! `atoll-loadgen bench memcached`: a cache space on one node and on three, beside memcached.
 //!
 //! Every server process is on one core and the client on the other, so three nodes show what a
-//! backup and a hop cost, not what three machines can do. The servers take turns, each run starts
-//! from an empty cache, and the server's own counts must bear out what the client claims.
+//! backup and a hop cost, not what three machines can do. The servers take turns, and are
+//! stopped between them. Each run starts from an empty cache, and the server's own counts must bear
+//! out what the client claims.
 
 mod capacity;
 mod report;
@@ -103,7 +104,10 @@ impl Memcached {
         let run = async |servers: &Servers, case, seconds| {
             let load = slap::Load { case, seconds, connections };
             let name = servers.contender.name();
-            load.run(servers, folder).await.with_context(|| format!("a run on {name} failed"))
+            process::resume(&servers.pids)?;
+            let run = load.run(servers, folder).await;
+            process::pause(&servers.pids)?;
+            run.with_context(|| format!("a run on {name} failed"))
         };
         for servers in &all {
             run(servers, results[0].case, 1).await?;
