@@ -1,7 +1,7 @@
 //! The same work on Atoll and on its peers, in turns.
 //!
 //! Outside its turns a server is stopped. So a checkpoint, or other work that it puts off, never
-//! slows another server and is never done off the clock: it goes on in the server's own next turn.
+//! slows another server and is not done off the clock: it goes on in the server's own next turn.
 //! The result is the ratio of the rates over all turns, since a median would drop the turns that
 //! such work falls into. The turns are short and alternate, because the machine's speed drifts.
 
@@ -189,7 +189,7 @@ impl Duel {
         let (duration, half) = (Duration::from_secs(self.seconds), peak.rate() / 2.0);
         let plan = Plan { rate: Some(half.ceil() as u64), ..Plan::closed(duration, depth) };
         // Its first requests are not to wait for it to recover from the pause.
-        process::resume(&side.pids())?;
+        process::resume(&side.pids()).await?;
         process::await_idle(&side.pids()).await?;
         let turn = self.turn(side, work, plan, self.rounds + 1).await?;
         verify(side).await.map(|()| turn.latency_ms)
@@ -198,7 +198,7 @@ impl Duel {
     async fn turn<S: Side>(&self, side: &S, work: S::Work, plan: Plan, seed: u32) -> Result<Turn> {
         let (server, client) = (side.pids(), [std::process::id()]);
         let before = (process::time(&server)?, process::time(&client)?);
-        process::resume(&server)?;
+        process::resume(&server).await?;
         let summary = side.load(work, plan, self.connections, seed).await?;
         let client_time = process::time(&client)? - before.1;
         let write_back = process::pause(&server)?;
@@ -215,7 +215,7 @@ impl Duel {
 }
 
 async fn verify(side: &impl Side) -> Result<()> {
-    process::resume(&side.pids())?;
+    process::resume(&side.pids()).await?;
     side.verify().await.with_context(|| format!("{} has lost or made up data", side.name()))?;
     process::pause(&side.pids()).map(drop)
 }

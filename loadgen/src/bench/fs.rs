@@ -96,7 +96,7 @@ impl Fs {
         for round in 0..self.rounds as usize {
             // Going first may help or harm, so the two take turns at it.
             for side in [round % 2, 1 - round % 2] {
-                process::resume(&servers[side])?;
+                process::resume(&servers[side]).await?;
                 mounts[side].remount().await?;
                 runs[side].push(self.measure(&mut mounts[side], round).await?);
                 tails[side].push(end_turn(&mut mounts[side], &servers[side]).await?.as_secs_f64());

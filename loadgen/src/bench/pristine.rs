@@ -17,6 +17,8 @@ use serde_json::json;
 use std::path::{Path, PathBuf};
 
 const DEPTH: u32 = 32;
+/// A slow guest's batches are to wait, and not to be refused.
+const SETTINGS: [(&str, &str); 1] = [("queue_time", "60s")];
 /// Calls before the first look at the memory, which make the instances and buffers that stay.
 const FIRST_CALLS: usize = 10_000;
 
@@ -87,7 +89,7 @@ impl Pristine {
 
     async fn measure(&self, language: Language, other: &Stage, folder: &Path) -> Result<()> {
         let (name, guest, target) = language.facts();
-        let node = atoll::start(&self.stage, &folder.join("this"), 1, &[]).await?;
+        let node = atoll::start(&self.stage, &folder.join("this"), 1, &SETTINGS).await?;
         let (mut banks, mut targets) = (Vec::new(), Vec::new());
         for (row, label, stage, isolation) in [
             (Row::Pooled, "pooled", &self.stage, None),
@@ -106,7 +108,7 @@ impl Pristine {
         if banks.is_empty() {
             return Ok(());
         }
-        let other_node = atoll::start(other, &folder.join("other"), 1, &[]).await?;
+        let other_node = atoll::start(other, &folder.join("other"), 1, &SETTINGS).await?;
         let yardstick =
             [self.open(&other_node, ("other-checkout", None), other.guest(guest)?).await?];
         let all = self.duel.alternate((Work::Transfers, DEPTH), &banks, &yardstick).await?;

@@ -13,6 +13,8 @@ use std::time::{Duration, Instant};
 const TICK: Duration = Duration::from_millis(10);
 const IDLE_WINDOW: Duration = Duration::from_millis(200);
 const MAX_IDLE_WINDOWS: u32 = 300;
+/// For a server's overdue timers to fire. A request that came before would count the pause as its wait.
+const WAKE_TIME: Duration = Duration::from_millis(25);
 
 pub fn pin_self(core: usize) -> Result<()> {
     let pid = std::process::id().to_string();
@@ -50,8 +52,11 @@ pub fn pause(pids: &[u32]) -> Result<Duration> {
     Ok(start.elapsed())
 }
 
-pub fn resume(pids: &[u32]) -> Result<()> {
-    signal(pids, Signal::CONT)
+/// Starts a server's turn.
+pub async fn resume(pids: &[u32]) -> Result<()> {
+    signal(pids, Signal::CONT)?;
+    tokio::time::sleep(WAKE_TIME).await;
+    Ok(())
 }
 
 fn signal(pids: &[u32], signal: Signal) -> Result<()> {

@@ -73,7 +73,7 @@ fn of_two_holders_in_doubt_the_one_that_failed_last_is_not_asked() {
 
 #[test]
 fn a_rolling_restart_that_waits_for_filled_caches_loses_no_item() {
-    play(Config { move_rate: 5_000, ..Config::default() }, 3, 0, |stage| {
+    play(Config { move_rate: 100_000, ..Config::default() }, 3, 0, |stage| {
         stage.sim.add_cache(None).unwrap();
         stage.sim.settle().unwrap();
         let nodes = stage.sim.world.nodes();

@@ -104,7 +104,9 @@ impl Memcached {
         let run = async |servers: &Servers, case, seconds| {
             let load = slap::Load { case, seconds, connections };
             let name = servers.contender.name();
-            process::resume(&servers.pids)?;
+            process::resume(&servers.pids).await?;
+            // A node has to renew its lease first.
+            servers.settled_time().await?;
             let run = load.run(servers, folder).await;
             process::pause(&servers.pids)?;
             run.with_context(|| format!("a run on {name} failed"))
