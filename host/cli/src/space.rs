@@ -26,7 +26,7 @@ pub enum Command {
         /// How replicas are kept fresh: adaptive, update or invalidate
         #[arg(long, value_parser = from_word::<api::Replication>)]
         replication: Option<api::Replication>,
-        /// pooled reuses guest instances; fresh makes one for each attempt
+        /// pooled resets a guest's instance after each attempt; fresh makes a new one, which is slower
         #[arg(long, value_parser = from_word::<api::Isolation>)]
         isolation: Option<api::Isolation>,
     },

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Isolation {
-    /// An instance serves many calls of one space and module version.
+    /// An instance is reset after each attempt, and serves many of one space and module version.
     #[default]
     Pooled,
     /// Each attempt gets a new instance.

@@ -33,13 +33,14 @@ const SKIPPED_BYTES: u64 = 1 << 20;
 /// Room for the longest key, percent-encoded.
 const HEAD_BYTES: usize = 128 << 10;
 const STREAMS: u32 = 256;
+pub(super) const PROTOCOLS: &[&[u8]] = &[b"h2", b"http/1.1"];
 
 pub(super) async fn accept_all(
     door: Arc<Door>,
     listener: TcpListener,
     certificate: Option<Arc<Certificate>>,
 ) {
-    let tls = certificate.map(|it| it.acceptor(&[b"h2", b"http/1.1"]));
+    let tls = certificate.map(|it| it.acceptor(PROTOCOLS));
     let serve = |seat, stream| {
         Connection { door: door.clone(), seat, refusal: None }.open(stream, tls.clone())
     };

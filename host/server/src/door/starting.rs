@@ -7,6 +7,7 @@
 use super::connections;
 use super::response::{self, Response};
 use super::route::Route;
+use super::tls::Certificate;
 use crate::listen;
 use anyhow::Result;
 use atoll_model::Error;
@@ -17,6 +18,7 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
 use std::convert::Infallible;
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
@@ -33,7 +35,11 @@ pub struct Starting(watch::Sender<()>);
 
 impl Starting {
     /// Answers until it is closed or dropped.
-    pub fn open(listener: &std::net::TcpListener, tls: Option<TlsAcceptor>) -> Result<Self> {
+    pub fn open(
+        listener: &std::net::TcpListener,
+        certificate: Option<Arc<Certificate>>,
+    ) -> Result<Self> {
+        let tls = certificate.map(|it| it.acceptor(connections::PROTOCOLS));
         let (listener, (close, closing)) = (listener.try_clone()?, watch::channel(()));
         let runtime = Builder::new_current_thread().enable_all().build()?;
         std::thread::Builder::new().name("starting".into()).spawn(move || {

@@ -117,6 +117,7 @@ impl Door {
             "From a request's head to its response's",
             &REQUEST_TIMES,
         );
+        self.worker.expose(&mut page);
         storage::expose(&mut page);
         peer::expose(&mut page);
         backup::expose(&mut page);

@@ -34,6 +34,7 @@ pub use ranges::{Keys, Ranged, Scanned};
 
 use crate::Settings;
 use crate::driver::Driver;
+use crate::metrics::Exposition;
 use crate::parcel::Errand;
 use crate::rota::Rota;
 use crate::telemetry::Telemetry;
@@ -70,6 +71,12 @@ pub struct Worker {
 }
 
 impl Worker {
+    pub fn expose(&self, page: &mut Exposition) {
+        let help =
+            "New instances of guests. An attempt that finds one that has been reset makes none.";
+        page.counter("guest_instances_started_total", help, self.runtime.instances_started());
+    }
+
     /// Starts the guest runtime, and the tasks that work for other nodes and clean up.
     pub fn start(
         settings: &Settings,
