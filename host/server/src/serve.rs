@@ -1,8 +1,8 @@
 //! The life of a node's process: start, serve, hand over, stop.
 
-use crate::door::Door;
 use crate::door::memcache::Memcache;
 use crate::door::tls::Certificate;
+use crate::door::{Door, Starting};
 use crate::driver::{self, Bell, Driver, Links};
 use crate::folder::{ADDRESSES, ADMIN_TOKEN, CLUSTER_KEY, Folder, Membership};
 use crate::listen::{Addresses, Listeners};
@@ -74,7 +74,7 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     let room = Room::new(&settings.data, settings.disk_reserve);
     let Listeners { door, peers, memcache, bound, advertised } =
         Listeners::bind(settings, &folder)?;
-    let starting = door::Starting::open(&door, tls.clone())?;
+    let starting = Starting::open(&door, tls.clone())?;
     let (admin, credentials) = secrets(settings, &folder, &advertised)?;
     folder.write(ADDRESSES, &serde_json::to_string(&bound)?)?;
     let member = tokio::select! {
