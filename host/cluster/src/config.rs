@@ -1,4 +1,4 @@
-//! What a node's driver tells it: settings and the time.
+//! What a node's driver tells it: settings, the time, and the room on its disk.
 
 /// How often [`crate::Node::handle_tick`] is to be called.
 pub const TICK_MS: u64 = 50;
@@ -8,8 +8,18 @@ pub const TICK_MS: u64 = 50;
 pub struct Time {
     /// Never falls. Only the leases of cache spaces depend on its rate, to within a tenth.
     pub steady_ms: u64,
-    /// Milliseconds since 1970. A lane's leader stamps it on the log, to judge expiry by.
+    /// Milliseconds since 1970. The driver gives the machine's. The node goes by that only while it
+    /// is close to the cluster's time.
     pub wall_ms: u64,
+}
+
+/// The room on a node's disk.
+#[derive(Clone, Copy, Debug)]
+pub struct DiskSpace {
+    /// What its files can grow by.
+    pub free_bytes: u64,
+    /// What new data may take of that.
+    pub spare_bytes: u64,
 }
 
 /// What the autoscaler goes by.

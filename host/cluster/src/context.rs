@@ -1,5 +1,7 @@
 //! What every part of a node may look at or add to.
 
+use crate::clock::Clock;
+use crate::disk_budget::DiskBudget;
 use crate::journal::Journal;
 use crate::message::Message;
 use crate::{Config, Time};
@@ -18,7 +20,9 @@ struct Suspect {
 pub(crate) struct Context {
     pub me: NodeId,
     pub config: Config,
+    /// The time of the last tick, as `clock` gives it.
     pub now: Time,
+    pub clock: Clock,
     pub rng: fastrand::Rng,
     pub journal: Journal,
     /// Messages for other nodes. The driver empties it after every call.
@@ -31,6 +35,7 @@ pub(crate) struct Context {
     pub is_gathering: bool,
     /// Why the disk can take no more, if it cannot.
     pub disk_fault: Option<String>,
+    pub disk: DiskBudget,
     /// The memory that cache spaces do not give up to other kinds.
     pub reserved_memory: u64,
     /// The memory of the logs of all its lanes at the last tick, and how many those were.
@@ -46,6 +51,7 @@ impl Context {
             me,
             config,
             now,
+            clock: Clock::new(now),
             rng: fastrand::Rng::with_seed(seed),
             journal: Journal::default(),
             outbox: VecDeque::new(),
@@ -53,6 +59,7 @@ impl Context {
             stopping: false,
             is_gathering: false,
             disk_fault: None,
+            disk: DiskBudget::UNLIMITED,
             reserved_memory: 0,
             logs: (0, 0),
             bytes_sent: BTreeMap::new(),
@@ -78,6 +85,18 @@ impl Context {
 
     pub fn count_sent(&mut self, space: SpaceId, bytes: usize) {
         *self.bytes_sent.entry(space).or_default() += bytes as u64;
+    }
+
+    /// Sets the cluster's time, as an offset from the steady clock.
+    pub fn set_clock(&mut self, offset_ms: i64) {
+        let was_set = self.clock.is_set();
+        self.clock.set(offset_ms);
+        // The last tick went by the machine's clock alone, and a lane may be led before the next.
+        if !was_set {
+            let now = self.clock.now();
+            let since_tick_ms = now.steady_ms.saturating_sub(self.now.steady_ms);
+            self.now.wall_ms = now.wall_ms.saturating_sub(since_tick_ms);
+        }
     }
 
     /// The milliseconds since a reading of the steady clock.

@@ -16,9 +16,11 @@
 
 pub mod cache;
 pub mod catalog;
+mod clock;
 mod config;
 mod context;
 mod coordinator;
+mod disk_budget;
 mod group;
 mod holder;
 mod journal;
@@ -34,7 +36,7 @@ mod requester;
 mod table;
 mod transaction;
 
-pub use config::{Config, Fetching, Lending, Scaling, TICK_MS, Time};
+pub use config::{Config, DiskSpace, Fetching, Lending, Scaling, TICK_MS, Time};
 pub use coordinator::Order;
 pub use message::{RaftKind, RaftMessage, Vitals};
 pub use node::{Begin, Forwarded, Node, Reading, Scanning, Start};

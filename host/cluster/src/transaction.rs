@@ -32,6 +32,9 @@ pub struct Snapshot {
     /// The latest time in the log up to `version`. A reply that relies on something having
     /// expired after this must first put a later time in the log.
     pub logged_ms: u64,
+    /// What is taken off those times, and off the expiry times in cells, before a user sees them. It
+    /// is 0 unless the lane's time has been set back.
+    pub time_offset_ms: u64,
     /// Whether what is fetched at it is kept in the replicas.
     pub keeps_replicas: bool,
     /// The regions, for a snapshot of committed state. Without them this node is the leader, and
@@ -109,7 +112,7 @@ pub struct Commit {
     pub space: SpaceId,
     /// The version that it read at.
     pub snapshot: Version,
-    /// The snapshot's time. The commit's is no earlier.
+    /// The snapshot's time. The commit's is no earlier, unless this is far ahead of the cluster's.
     pub time_ms: u64,
     /// The first moment at which something that it read will have expired.
     pub valid_until_ms: u64,

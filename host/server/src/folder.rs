@@ -9,11 +9,13 @@ use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 const FORMAT: u32 = 3;
 const IDENTITY: &str = "node.json";
 pub const ADDRESSES: &str = "addresses.json";
 pub const ADMIN_TOKEN: &str = "admin-token";
+pub const CLOCK: &str = "clock.json";
 pub const CLUSTER_KEY: &str = "cluster-key";
 pub const LOG: &str = "log";
 pub const CHECKPOINT: &str = "checkpoint.redb";
@@ -132,6 +134,19 @@ impl Folder {
     pub fn save_identity(&self) -> Result<()> {
         let sealed = Sealed { identity: &self.identity, checksum: self.identity.checksum() };
         self.write(IDENTITY, &serde_json::to_string_pretty(&sealed)?)
+    }
+
+    /// If they are the same as before it takes no room, since the disk may be full. Scripts still
+    /// see by the file's time that the node has started.
+    pub fn save_addresses(&self, text: &str) -> Result<()> {
+        match self.read(ADDRESSES)? {
+            Some(before) if before == text => {
+                let path = self.path(ADDRESSES);
+                let touched = File::open(&path).and_then(|it| it.set_modified(SystemTime::now()));
+                touched.with_context(|| format!("cannot write {}", path.display()))
+            }
+            _ => self.write(ADDRESSES, text),
+        }
     }
 
     /// A small file's text without the space around it, if the file is there.

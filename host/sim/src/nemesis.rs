@@ -19,17 +19,20 @@ pub(crate) struct Nemesis {
     drained: BTreeSet<NodeId>,
     /// The lost machines that nobody has asked to remove yet.
     destroyed: Vec<NodeId>,
+    /// The one node whose clock takes large steps, so that no majority agrees on them.
+    erratic: Option<NodeId>,
 }
 
 impl Nemesis {
     pub fn new(failures: u8) -> Self {
-        Self { failures: failures.into(), drained: BTreeSet::new(), destroyed: Vec::new() }
+        let (drained, destroyed) = Default::default();
+        Self { failures: failures.into(), drained, destroyed, erratic: None }
     }
 
     pub fn strike(&mut self, sim: &mut Sim, coverage: &mut Coverage) {
         let victim = choose_victim(sim);
         let (nodes, world) = (sim.world.nodes(), &mut sim.world);
-        match world.rng.u8(..38) {
+        match world.rng.u8(..41) {
             0..7 => sim.heal(),
             7..10 => {
                 coverage.crashes += 1;
@@ -87,6 +90,15 @@ impl Nemesis {
             }
             31..33 => world.deafen(victim),
             33..35 => coverage.damages += u64::from(self.damage(sim, victim)),
+            35..38 => {
+                coverage.clock_steps += 1;
+                // From 16 s to a year, either way, for less than the minute that a lone node waits.
+                let step_ms =
+                    (1_i64 << world.rng.u8(14..36)) * if world.rng.u8(..4) == 0 { -1 } else { 1 };
+                let (step_ms, lasting_ms) =
+                    (step_ms + world.rng.i64(0..4_000), world.rng.u64(..20_000));
+                world.step_clock(*self.erratic.get_or_insert(victim), step_ms, lasting_ms);
+            }
             _ => migrate(sim, victim),
         }
     }

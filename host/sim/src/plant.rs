@@ -19,6 +19,8 @@ pub enum Plant {
     HideGaps,
     /// A cache region's primary takes a write for stored by its backup as soon as it has sent it.
     SkipBackup,
+    /// The coordinator's leader takes the other voters' clocks for a minute ahead.
+    MisreadClocks,
 }
 
 impl Plant {
@@ -60,6 +62,10 @@ impl Plant {
                 let (epoch, last) = (*epoch, *first + entries.len() as u64 - 1);
                 let message = CacheMessage::Applied { epoch, last, is_new: false };
                 Verdict::Forge(Box::new(Message::Cache { region: *region, message }))
+            }
+            (Self::MisreadClocks, Message::Heartbeat(heartbeat)) => {
+                heartbeat.clock.wall_ms += 60_000;
+                Verdict::Pass
             }
             _ => Verdict::Pass,
         }

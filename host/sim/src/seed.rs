@@ -50,6 +50,8 @@ counts! {
     pauses,
     /// Links cut.
     partitions,
+    /// Large steps of a wall clock.
+    clock_steps,
     /// Nodes added.
     joins,
     /// Nodes told to leave.

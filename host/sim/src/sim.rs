@@ -3,6 +3,7 @@
 use crate::check::{self, Audit, Replay};
 use crate::history::History;
 use crate::items::ItemHistory;
+use crate::world::true_time_ms;
 use crate::{CallId, Fate, Flaw, Operation, Violation, Weather, World};
 use atoll_cluster::catalog::{Applied, Catalog, Command};
 use atoll_cluster::message::{Answer, Opening, Question};
@@ -23,6 +24,8 @@ const MAX_REQUESTS: usize = 48;
 const WORKER_MS: u64 = 400;
 /// How often a client sends a call with an idempotency key.
 const TRIES: u32 = 3;
+/// How far ahead a time may be: the nodes' tolerance, and a tick.
+const AHEAD_MS: u64 = 3_050;
 
 /// A simulated cluster.
 pub struct Sim {
@@ -32,6 +35,8 @@ pub struct Sim {
     pub spaces: Vec<SpaceRef>,
     /// The mean time between the requests of random clients, if there are any.
     pub traffic_gap_ms: Option<u64>,
+    /// The most that a majority of the clocks has been ahead, and so the lanes may be.
+    pub agreed_ahead_ms: u64,
     pub(crate) history: Rc<RefCell<History>>,
     pub(crate) cache: Option<SpaceId>,
     pub(crate) items: Rc<RefCell<ItemHistory>>,
@@ -54,6 +59,7 @@ impl Sim {
             world,
             spaces,
             traffic_gap_ms: None,
+            agreed_ahead_ms: 0,
             history,
             cache: None,
             items: Rc::default(),
@@ -285,11 +291,13 @@ impl Sim {
         replays: &mut BTreeMap<SpaceId, Replay>,
     ) -> Result<(), Violation> {
         self.settle()?;
+        self.check_times()?;
         self.read_all_items()?;
         check::check_items(&self.items.borrow())?;
         for node in self.world.running() {
             for space in self.spaces.clone() {
                 let Some(audit) = self.audit(node, space)? else { continue };
+                check::check_time(audit.now_ms, self.latest_time_ms(u64::MAX), "an audit")?;
                 // A call whose client has given up may still commit between two audits.
                 if replays.get(&space.id).is_none_or(|replay| !replay.has_all_of(&audit)) {
                     self.excuse_losses(space, &audit);
@@ -301,6 +309,20 @@ impl Sim {
             }
         }
         Ok(())
+    }
+
+    fn check_times(&self) -> Result<(), Violation> {
+        for (call, &(_, end_us)) in self.history.borrow().calls.iter().zip(&self.spans_us) {
+            if let Some(seen) = call.fate.seen() {
+                check::check_time(seen.now_ms, self.latest_time_ms(end_us), call)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The latest time that a transaction may have seen by `end_us`.
+    fn latest_time_ms(&self, end_us: u64) -> u64 {
+        true_time_ms(end_us.min(self.world.now_us())) + self.agreed_ahead_ms + AHEAD_MS
     }
 
     /// A commit of a memory space may be lost if a majority crashed before syncing it.
@@ -354,13 +376,14 @@ impl Sim {
         self.until("a command is applied", |sim| sim.command(command.clone()))
     }
 
-    fn ask(&mut self, lane: LaneId, question: Question) -> Option<Answer> {
+    /// Asks a lane's leader through any node, once.
+    pub fn ask(&mut self, lane: LaneId, question: Question) -> Option<Answer> {
         let node = self.any_node()?;
         self.on(node, async move |cluster| cluster.ask(lane, question).await)
     }
 
     /// Runs a task on a node, and gives its result if that is good and comes within two seconds.
-    fn on<T: 'static>(
+    pub fn on<T: 'static>(
         &mut self,
         node: NodeId,
         task: impl AsyncFnOnce(Cluster) -> Result<T> + 'static,

@@ -1,6 +1,9 @@
 //! The disk: full, damaged, or written to for a long time.
 
-use crate::harness::{Bed, MIB, Process, assert_mentions, eventually, files_in, holds, noise};
+use crate::harness::{
+    Bed, MIB, PATIENCE, Process, assert_mentions, eventually, files_in, holds, noise,
+};
+use serde_json::{Value, json};
 use std::fs;
 use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::{Path, PathBuf};
@@ -31,6 +34,18 @@ impl SmallDisk {
         Some(Self { path: format!("/proc/{pid}/root{}", point.display()).into(), _holder: holder })
     }
 
+    /// A cluster of one node whose data folder is on such a disk.
+    async fn with_node(settings: &[(&str, &str)]) -> Option<(Self, Bed)> {
+        let mut bed = Bed::empty(settings).await;
+        let disk = Self::mount(bed.folder()).await?;
+        let index = bed.define_node(&[]);
+        fs::create_dir(disk.path.join("data")).unwrap();
+        symlink(disk.path.join("data"), bed.nodes[index].data()).unwrap();
+        bed.restart(index).await.unwrap();
+        bed.furnish(1).await;
+        Some((disk, bed))
+    }
+
     fn fill(&self) {
         let full = fs::write(self.path.join("ballast"), vec![1; 64 * MIB]).unwrap_err();
         assert_eq!(full.kind(), std::io::ErrorKind::StorageFull);
@@ -43,13 +58,8 @@ impl SmallDisk {
 
 #[tokio::test]
 async fn a_full_disk_refuses_writes_with_the_cause_and_recovers_unaided() {
-    let mut bed = Bed::empty(&[("disk_reserve", "8MiB"), ("checkpoint_interval", "200ms")]).await;
-    let Some(disk) = SmallDisk::mount(bed.folder()).await else { return };
-    let index = bed.define_node(&[]);
-    fs::create_dir(disk.path.join("data")).unwrap();
-    symlink(disk.path.join("data"), bed.nodes[index].data()).unwrap();
-    bed.restart(index).await.unwrap();
-    bed.furnish(1).await;
+    let settings = [("disk_reserve", "8MiB"), ("checkpoint_interval", "200ms")];
+    let Some((disk, mut bed)) = SmallDisk::with_node(&settings).await else { return };
 
     let (mut acknowledged, mut next) = (Vec::new(), 0);
     let mut write_until = async |bed: &Bed, status| {
@@ -70,7 +80,7 @@ async fn a_full_disk_refuses_writes_with_the_cause_and_recovers_unaided() {
             .await;
         assert!(bed.door(0).get("objects/1").await.expect(200).body == noise(1, 100_000));
         if restarts {
-            bed.nodes[index].kill();
+            bed.nodes[0].kill();
         }
         disk.free();
         bed.restart_all().await.unwrap();
@@ -78,6 +88,76 @@ async fn a_full_disk_refuses_writes_with_the_cause_and_recovers_unaided() {
     write_until(&bed, 200).await;
     for key in acknowledged {
         assert!(bed.door(0).get(&format!("objects/{key}")).await.body == noise(key, 100_000));
+    }
+}
+
+/// The objects in one transaction.
+const GROUP: u64 = 200;
+
+/// Consecutive numbers give keys that are far apart, so that a flush changes many pages.
+fn scattered_key(number: u64) -> String {
+    format!("{:016x}", number.wrapping_mul(0x9E37_79B9_7F4A_7C15))
+}
+
+fn value_of(number: u64) -> String {
+    format!("{number:01000}")
+}
+
+/// Sends one transaction with an operation on each object of a group, and gives its status.
+async fn on_group(bed: &Bed, group: u64, operation: &str) -> u16 {
+    let describe = |number| match operation {
+        "set" => json!({"op": "set", "key": scattered_key(number), "value": value_of(number)}),
+        _ => json!({"op": operation, "key": scattered_key(number)}),
+    };
+    let operations: Value = (group * GROUP..(group + 1) * GROUP).map(describe).collect();
+    bed.door(0).post("txn", operations).await.status
+}
+
+async fn assert_has_group(bed: &Bed, group: u64, is_there: bool) {
+    let number = group * GROUP;
+    let value = bed.door(0).read(&scattered_key(number)).await;
+    assert_eq!(value, is_there.then(|| value_of(number)));
+}
+
+#[tokio::test]
+async fn a_disk_that_writes_have_filled_serves_reads_and_deletes_and_the_node_starts_on_it() {
+    // No checkpoint comes by the clock, so all that is accepted is pending.
+    let settings = [("disk_reserve", "16MiB"), ("checkpoint_interval", "1h")];
+    let Some((disk, mut bed)) = SmallDisk::with_node(&settings).await else { return };
+    let mut groups = 0;
+    // A stop checkpoints, after which the log's room may be free for more.
+    for _ in 0..3 {
+        loop {
+            match on_group(&bed, groups, "set").await {
+                200 => groups += 1,
+                507 => break,
+                status => panic!("a write got {status}"),
+            }
+        }
+        bed.nodes[0].terminate();
+        bed.nodes[0].await_exit(PATIENCE).await.unwrap();
+        bed.restart(0).await.unwrap();
+    }
+    assert!(groups * GROUP > 15_000, "it took only {groups} groups");
+    for group in 0..groups / 3 {
+        assert_eq!(on_group(&bed, group, "delete").await, 200);
+    }
+    assert!(!bed.log(0).contains("fails to write"), "{}", bed.log(0));
+
+    // With not a byte free, first with the node's ballast and then without.
+    for (has_ballast, group) in [(true, groups - 1), (false, groups - 2)] {
+        bed.nodes[0].kill();
+        if !has_ballast {
+            fs::remove_file(bed.nodes[0].data().join("ballast")).unwrap();
+        }
+        disk.fill();
+        bed.restart(0).await.unwrap();
+        assert_eq!(on_group(&bed, groups, "set").await, 507);
+        assert_has_group(&bed, group, true).await;
+        assert_eq!(on_group(&bed, group, "delete").await, 200);
+    }
+    for group in 0..groups {
+        assert_has_group(&bed, group, (groups / 3..groups - 2).contains(&group)).await;
     }
 }
 

@@ -5,6 +5,7 @@
 
 mod balancer;
 mod chains;
+mod clocks;
 mod scaler;
 mod status;
 mod steward;

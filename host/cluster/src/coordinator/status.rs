@@ -2,8 +2,9 @@
 
 use super::Steward;
 use crate::catalog::{Catalog, Member};
+use crate::clock::{TOLERANCE_MS, show_distance};
 use crate::context::Context;
-use crate::message::{Heartbeat, LaneReport};
+use crate::message::{ClockReading, Heartbeat, LaneReport};
 use atoll_model::api::{self, NodeState};
 use atoll_model::{CellKind, LaneId, NodeId};
 
@@ -166,6 +167,16 @@ impl Notes {
         if let Some(cause) = &heartbeat.vitals.full {
             self.problems.push(format!("node {id} refuses writes: {cause}"));
         }
+        if let ClockReading { wall_ms, cluster_ms: Some(cluster_ms), .. } = heartbeat.clock
+            && wall_ms.abs_diff(cluster_ms) > TOLERANCE_MS
+        {
+            let distance = show_distance(wall_ms.abs_diff(cluster_ms));
+            let side = if wall_ms > cluster_ms { "ahead of" } else { "behind" };
+            self.problems.push(format!(
+                "the clock of node {id} is {distance} {side} the cluster's time; check that it is \
+                 synchronised"
+            ));
+        }
         if let Some(cause) = &heartbeat.vitals.damage {
             self.unsettled(format!(
                 "the checkpoint of node {id} is damaged ({cause}); it is rebuilt once other nodes \
@@ -184,6 +195,12 @@ impl Notes {
             return self
                 .unsettled(format!("lane {id} has no leader, so its spaces are unavailable"));
         };
+        if let Some(distance) = report.ahead_ms.map(show_distance) {
+            self.problems.push(format!(
+                "the time of lane {id} is {distance} ahead of the cluster's; once the clocks are \
+                 right, run `atoll node reset-time`"
+            ));
+        }
         if report.unreachable_regions > 0 {
             self.unsettled(format!(
                 "no holder answers for {} region(s) of lane {id}",

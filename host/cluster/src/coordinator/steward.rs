@@ -3,13 +3,14 @@
 
 use super::balancer::Balancer;
 use super::chains::Chains;
+use super::clocks::Clocks;
 use super::scaler::{Look, Order, Scaler};
 use super::usage::{self, Usages};
 use crate::catalog::{Applied, Catalog, Command};
 use crate::context::Context;
 use crate::group::{Group, Rounds};
 use crate::message::cache::Lease;
-use crate::message::{Answer, Heartbeat, LaneReport, Message};
+use crate::message::{Answer, ClockReply, Heartbeat, LaneReport, Message};
 use crate::{SessionId, TICK_MS};
 use atoll_model::item::Size;
 use atoll_model::{LaneId, NodeId, Result, SpaceIdentity, TenantId, codec};
@@ -47,6 +48,7 @@ pub(crate) struct Steward {
     pending: BTreeMap<u64, Pending>,
     pub(super) rounds: Rounds<Claim>,
     pub(super) chains: Chains,
+    clocks: Clocks,
     /// What tenants with quotas have in durable spaces, which their cache spaces may not have.
     stored: Arc<Vec<(TenantId, Size)>>,
     /// The index of a catalog in which no tenant has such a quota, so that none need be looked at.
@@ -68,6 +70,7 @@ impl Steward {
             pending,
             rounds: Rounds::new(),
             chains: Chains::default(),
+            clocks: Clocks::default(),
             stored: Arc::default(),
             unlimited_at: None,
             balancer: Balancer::new(cx),
@@ -115,11 +118,12 @@ impl Steward {
     pub fn handle_heartbeat(
         &mut self,
         cx: &mut Context,
-        catalog: &Catalog,
+        (group, catalog): (&Group, &Catalog),
         from: NodeId,
         heartbeat: Heartbeat,
     ) {
         self.heard_ms.insert(from, self.clock_ms);
+        self.clocks.hear(cx, &group.voters().collect::<Vec<_>>(), from, heartbeat.clock);
         if !catalog.chains.is_empty() {
             let session = SessionId { node: from, nonce: heartbeat.cache.nonce };
             self.chains.hear(
@@ -134,8 +138,13 @@ impl Steward {
         }
         let others = || self.recent().filter(|it| it.0 != from).map(|it| it.1);
         let elsewhere = usage::elsewhere(catalog, &heartbeat, others);
+        // A reply lets the node serve requests, for which it needs the time.
+        if let Some(cluster_ms) = cx.clock.cluster_ms() {
+            let clock = ClockReply { asked_ms: heartbeat.clock.steady_ms, cluster_ms };
+            let (term, catalog_index) = (self.term, catalog.index);
+            cx.send(from, Message::Heard { term, catalog_index, elsewhere, clock });
+        }
         self.heartbeats.insert(from, heartbeat);
-        cx.send(from, Message::Heard { term: self.term, catalog_index: catalog.index, elsewhere });
         self.answer_commands(cx, catalog);
     }
 

@@ -178,9 +178,16 @@ impl Group {
         self.raw.store().bytes
     }
 
+    /// The bytes of the entries that it has, and has yet to apply.
+    pub fn unapplied_bytes(&self) -> u64 {
+        let entries = (self.applied + 1..).map_while(|index| self.entry(index));
+        entries.map(|entry| entry.data.len() as u64).sum()
+    }
+
     /// Whether holders should checkpoint for the log's sake.
     pub fn is_trim_urgent(&self, cx: &Context) -> bool {
-        self.has_waiting_learner() || self.log_load(cx) > cx.config.max_log / 2
+        self.has_waiting_learner()
+            || self.log_load(cx) > (cx.config.max_log / 2).min(cx.disk.log_bytes())
     }
 
     /// Whether snapshots, backups and silent holders should no longer be waited for.
@@ -191,6 +198,11 @@ impl Group {
     /// Whether writers should wait.
     pub fn is_log_full(&self, cx: &Context) -> bool {
         self.log_load(cx) > cx.config.max_log.saturating_add(cx.config.max_log / 2)
+    }
+
+    /// Whether even deletes should, though a full disk keeps the log from being trimmed.
+    pub fn is_log_overfull(&self, cx: &Context) -> bool {
+        self.log_load(cx) > cx.config.max_log.saturating_mul(2)
     }
 
     /// All of a node's logs share one bound, for which those that are longer than most answer.
@@ -221,6 +233,11 @@ impl Group {
         self.raw.raft.state == StateRole::Leader
     }
 
+    /// A lane's leader stamps the time on its log, so it must have learnt that from the coordinator.
+    fn lacks_time(&self, cx: &Context) -> bool {
+        self.lane != LaneId::COORDINATOR && !cx.clock.is_set()
+    }
+
     /// Whether [`Self::propose`] would take an entry: not while leadership is being handed over.
     pub fn can_propose(&self) -> bool {
         self.is_leader() && self.raw.raft.lead_transferee.is_none()
@@ -245,7 +262,8 @@ impl Group {
 
     pub fn step(&mut self, cx: &mut Context, mut message: RaftMessage) {
         let is_restoring = self.raw.raft.raft_log.applied < self.applied;
-        if (message.kind == RaftKind::TakeOver && (cx.is_unfit() || is_restoring))
+        if (message.kind == RaftKind::TakeOver
+            && (cx.is_unfit() || is_restoring || self.lacks_time(cx)))
             || self.must_abstain(cx, &message)
         {
             return;
@@ -272,7 +290,7 @@ impl Group {
         if self.is_leader() {
             self.leader_heard_ms = cx.now.steady_ms;
             self.end_hopeless_handover(cx);
-        } else if self.is_recovering() {
+        } else if self.is_recovering() || self.lacks_time(cx) {
             // It stands for no election, but must not stay loyal to a leader that has fallen silent.
             let elapsed = &mut self.raw.raft.election_elapsed;
             *elapsed = (*elapsed + 1).min(ELECTION_TICKS.start);

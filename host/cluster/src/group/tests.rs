@@ -16,6 +16,7 @@ struct Peer {
 impl Peer {
     fn found(node: NodeId) -> Self {
         let mut cx = Context::new(node, Config::default(), Time::default(), 1);
+        cx.set_clock(0);
         let group = Group::found(&mut cx, LANE, &NODES, Vec::new());
         Self { cx, group, disk: Image::default(), is_stuck: false }
     }

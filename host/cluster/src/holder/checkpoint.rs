@@ -37,6 +37,8 @@ pub(super) struct Checkpointer {
     pub is_flushing: bool,
     /// A flush that is being put together, with the bytes that it has so far.
     gathered: Option<(Flush, usize)>,
+    /// The bytes of the flush that is gathered or on its way, whose cells no longer count as dirty.
+    taken_bytes: usize,
     running: Option<Running>,
     /// A flush that met damage, and is to be tried again.
     failed: Option<Flush>,
@@ -71,7 +73,8 @@ impl Holder {
             it.note.durable < it.flush_to && it.flush_to <= it.floor.version.index()
         };
         let is_rested = self.checkpointer.paused_until_ms <= cx.now.steady_ms;
-        let is_due = (is_rested && self.store.dirty_bytes() > self.limit / DIRTY_PART)
+        let is_much = self.store.dirty_bytes() > self.limit / DIRTY_PART || cx.disk.is_half_used();
+        let is_due = (is_rested && is_much)
             || cx.since(self.checkpointer.finished_ms) >= cx.config.checkpoint_interval_ms
             || self.lanes.values().any(|it| !it.spaces.is_empty() && is_awaited(it))
             || self.has_unsaved_copy();
@@ -86,6 +89,11 @@ impl Holder {
         self.raise_all_floors();
         self.start_checkpoint(cx);
         self.checkpointer.running.is_some()
+    }
+
+    /// About the bytes of the cells that the checkpoint has yet to take.
+    pub fn unflushed_bytes(&self) -> u64 {
+        self.store.dirty_bytes() + self.checkpointer.taken_bytes as u64
     }
 
     pub fn checkpoints(&self) -> u64 {
@@ -178,12 +186,15 @@ impl Holder {
             return self.checkpointer.failed.take();
         }
         let (mut flush, mut bytes) = self.checkpointer.gathered.take().unwrap_or_default();
-        if !self.add_cells(cx, &mut flush, &mut bytes) {
+        let is_whole = self.add_cells(cx, &mut flush, &mut bytes);
+        self.checkpointer.taken_bytes = bytes;
+        if !is_whole {
             self.checkpointer.gathered = Some((flush, bytes));
             return None;
         }
         flush.is_fresh = std::mem::take(&mut self.checkpointer.is_fresh);
-        flush.purge = self.purges.take_step(&self.spaces, cx.config.purge_steps);
+        let purge_steps = cx.config.purge_steps.min(cx.disk.flush_cells());
+        flush.purge = self.purges.take_step(&self.spaces, purge_steps);
         flush.is_urgent = self.is_urgent(cx);
         self.add_notes(&mut flush);
         Some(flush)
@@ -194,6 +205,7 @@ impl Holder {
         // It cannot see how long another node's log is.
         let is_awaited = |it: &Following| it.reporter.is_fed() && it.note.durable < it.flush_to;
         cx.stopping
+            || cx.disk.is_half_used()
             || self.store.dirty_bytes() > self.limit / URGENT_PART
             || cx.logs.0 > cx.config.max_log / 4 * 3
             || self.lanes.values().any(is_awaited)
@@ -211,7 +223,8 @@ impl Holder {
         else {
             return true;
         };
-        let (most_bytes, mut steps) = (cx.config.flush_bytes, cx.config.flush_steps);
+        let (most_bytes, most_cells) = (cx.config.flush_bytes, cx.disk.flush_cells());
+        let mut steps = cx.config.flush_steps.min(most_cells.saturating_sub(flush.cells.len()));
         while *bytes < most_bytes
             && steps > 0
             && let Some((space, mut left)) = running.remaining.pop()
@@ -228,7 +241,7 @@ impl Holder {
             running.remaining.extend((left > 0).then_some((space, left)));
         }
         running.has_cells |= !flush.cells.is_empty();
-        *bytes >= most_bytes || running.remaining.is_empty()
+        *bytes >= most_bytes || flush.cells.len() >= most_cells || running.remaining.is_empty()
     }
 
     fn add_notes(&mut self, flush: &mut Flush) {
@@ -263,6 +276,7 @@ impl Holder {
     pub fn handle_flushed(&mut self, cx: &mut Context, flushed: Flushed) {
         let was_flushing = std::mem::take(&mut self.checkpointer.is_flushing);
         assert!(was_flushing, "a flush finished that never started");
+        self.checkpointer.taken_bytes = 0;
         self.writing.end(cx);
         self.store.note_flushed(&flushed.growth);
         self.mark_clean(cx);

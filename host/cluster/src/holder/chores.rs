@@ -134,9 +134,9 @@ impl Holder {
         }
     }
 
-    /// The time in the lane that is furthest ahead of this node's clock.
+    /// The time in the lane that is furthest ahead.
     pub(super) fn latest_time_ms(&self, cx: &Context) -> u64 {
-        cx.now.wall_ms + self.lanes.values().map(|it| it.ahead_s).max().unwrap_or(0) * 1_000
+        self.lanes.values().map(|it| it.time_ms(cx)).max().unwrap_or(0)
     }
 
     fn next_due(&mut self, cx: &Context) -> Option<(SpaceId, Load, Chore)> {
@@ -153,7 +153,7 @@ impl Holder {
                 // Memory knows when its own cells expire, but not every run that has been orphaned.
                 let now_ms = match self.store.is_whole(space, Version::MAX) {
                     true => 0,
-                    false => cx.now.wall_ms + self.lanes[&held.lane].ahead_s * 1_000,
+                    false => self.lanes[&held.lane].time_ms(cx),
                 };
                 let is_due =
                     due.first_ms <= now_ms && held.parts.iter().any(|it| it.is_primary(cx));

@@ -65,6 +65,7 @@ impl Holder {
         }
         let has_room = self.store.dirty_bytes() < self.limit / DIRTY_PART
             && cx.disk_fault.is_none()
+            && !cx.disk.is_used_up()
             && self.damage.is_none();
         let is_throttled = self.copier.paid_until_us > (cx.now.steady_ms + crate::TICK_MS) * 1_000;
         if self.copier.asked.is_some() || is_throttled || !has_room {

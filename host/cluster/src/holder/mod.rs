@@ -60,12 +60,20 @@ struct Following {
     floor: Floor,
     /// The leader waits for a checkpoint up to here.
     flush_to: u64,
-    ahead_s: u64,
+    /// The lane's stored time by its leader's last word, and the steady clock when that came.
+    time: Option<(u64, u64)>,
     spaces: BTreeSet<SpaceId>,
     /// The spaces that have old versions.
     uncollected: BTreeSet<SpaceId>,
     waiting: Vec<Waiting>,
     reporter: Reporter,
+}
+
+impl Following {
+    /// The time by which its cells are due for sweeping. With no leader none can be swept.
+    fn time_ms(&self, cx: &Context) -> u64 {
+        self.time.map_or(0, |(time_ms, heard_ms)| time_ms + cx.since(heard_ms))
+    }
 }
 
 pub(crate) struct Holder {
@@ -236,9 +244,9 @@ impl Holder {
         self.serve_waiting(cx, feed.lane);
     }
 
-    pub fn handle_marks(&mut self, cx: &Context, marks: Marks) {
+    pub fn handle_marks(&mut self, cx: &Context, marks: Marks, time_ms: u64) {
         let following = self.lanes.entry(marks.lane).or_default();
-        (following.flush_to, following.ahead_s) = (marks.flush_to, marks.ahead_s);
+        (following.flush_to, following.time) = (marks.flush_to, Some((time_ms, cx.now.steady_ms)));
         following.reporter.note_leader(cx, marks.term);
         self.raise_floor(marks.lane, marks.floor);
     }

@@ -117,7 +117,7 @@ impl Holder {
 
     /// The report for a lane's leader, if one is due.
     pub fn poll_progress(&mut self, cx: &Context, lane: LaneId, has_log: bool) -> Option<Progress> {
-        let (full, is_pressed) = (cx.disk_fault.clone(), self.is_pressed());
+        let (full, is_pressed) = (cx.disk_fault.clone(), self.is_pressed() || cx.disk.is_used_up());
         let following = self.lanes.get_mut(&lane)?;
         let copying = self.copier.spaces.intersection(&following.spaces);
         let parts =
@@ -196,7 +196,7 @@ impl Holder {
         let in_space = |id: SpaceId| {
             let held = self.spaces.get(&id)?;
             let is_mine = |place| held.find(place).is_some_and(|at| held.parts[at].is_primary(cx));
-            let now_ms = cx.now.wall_ms + self.lanes[&held.lane].ahead_s * 1_000;
+            let now_ms = self.lanes[&held.lane].time_ms(cx);
             let mut keys = self.store.garbage(id, now_ms, limit, is_mine);
             let room = limit - keys.iter().filter(|key| !key.is(CellKind::Timer)).count();
             let on_disk: Vec<_> = self.chores.take_due(id, room).collect();

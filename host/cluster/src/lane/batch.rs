@@ -21,6 +21,8 @@ pub(super) enum Batch<'a> {
     },
     /// New tables, `None` for a deleted space, and removed nodes whose sessions can go.
     Layout { term: u64, tables: Vec<(SpaceId, Option<Arc<Table>>)>, departed: Vec<NodeId> },
+    /// A new offset between the stored times and those that users see.
+    TimeOffset { term: u64, offset_ms: u64 },
 }
 
 impl<'a> Batch<'a> {
@@ -30,7 +32,9 @@ impl<'a> Batch<'a> {
             return None;
         }
         let batch = codec::decode(&entry.data).expect("a committed entry decodes");
-        let (Self::Commits { term, .. } | Self::Layout { term, .. }) = batch;
+        let (Self::Commits { term, .. }
+        | Self::Layout { term, .. }
+        | Self::TimeOffset { term, .. }) = batch;
         (term == entry.term).then_some(batch)
     }
 

@@ -22,7 +22,7 @@ use crate::pins::{Leases, Pins};
 use crate::transaction::Promise;
 use crate::{Commit, CommitId, Later, Outcome, ReadSet, SessionId, Snapshot, SpaceRef, Table};
 use atoll_model::item::Size;
-use atoll_model::{Code, Error, LaneId, NodeId, Result, SpaceId, Version, api};
+use atoll_model::{Code, Error, LaneId, NodeId, Result, SpaceId, Version, api, codec};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -32,8 +32,9 @@ enum Waiter {
     Local(Promise<()>),
     /// A snapshot for another node.
     Begin { node: NodeId, id: u64, opening: Opening },
-    /// Word that a turn has come. Its snapshot must have all that was validated before it.
-    Turn { node: NodeId, id: u64 },
+    /// Word that a turn has come, or that the time is reset. The asker's next snapshot must have all
+    /// that was validated before it.
+    Pong { node: NodeId, id: u64 },
     /// The fate of a submission that logged nothing.
     Outcome(CommitId, Outcome),
 }
@@ -74,7 +75,7 @@ impl Leader {
         Self {
             lane,
             term,
-            validator: Validator::new(cx, term, replica.group.applied(), replica.state.time_ms),
+            validator: Validator::new(cx, term, replica.group.applied(), &replica.state),
             rounds: Rounds::new(),
             claims: Claims::default(),
             feeds: Feeds::new(cx, lane, &replica.state),
@@ -107,8 +108,9 @@ impl Leader {
             space,
             term: self.term,
             version: self.validator.latest(&replica.group),
-            time_ms: self.validator.time_ms(cx),
+            time_ms: self.validator.time.now_ms(cx),
             logged_ms: self.validator.logged_ms(),
+            time_offset_ms: replica.state.time_offset_ms,
             keeps_replicas: false,
             table: None,
             _pin: self.pins.pin(cx, replica.applied_version()),
@@ -261,7 +263,23 @@ impl Leader {
         }
     }
 
-    fn answer(&self, cx: &mut Context, (node, id): Asker, answer: Result<Answer>) {
+    /// Sets the lane's time back to the cluster's if it is ahead, and answers once that is applied.
+    pub fn reset_time(&mut self, cx: &Context, replica: &mut Replica, (node, id): Asker) {
+        let group = &mut replica.group;
+        if let Some(ahead_ms) = self.validator.time.ahead_ms(cx) {
+            // The asker repeats its question, to this leader or its heir.
+            if !self.validator.seal(group) || !group.can_propose() {
+                return;
+            }
+            tracing::info!(lane = %self.lane, ahead_ms, "setting the lane's time back");
+            let offset_ms = self.validator.time.offset_ms + ahead_ms;
+            group.propose(codec::encode(&Batch::TimeOffset { term: self.term, offset_ms }));
+        }
+        self.rounds.wait(self.validator.latest(group).index(), Waiter::Pong { node, id });
+    }
+
+    pub fn answer(&self, cx: &mut Context, (node, id): Asker, answer: Result<Answer>) {
+        let answer = answer.map(|answer| self.validator.time.remove_offset(answer));
         cx.send(node, Message::Answer { lane: self.lane, id, answer });
     }
 
@@ -372,7 +390,7 @@ impl Leader {
         }
         while let Some((node, id)) = self.validator.turns.started.pop() {
             let index = self.validator.latest(&replica.group).index();
-            self.rounds.wait(index, Waiter::Turn { node, id });
+            self.rounds.wait(index, Waiter::Pong { node, id });
         }
         self.rounds.start_if_needed(&mut replica.group);
     }
@@ -389,7 +407,7 @@ impl Leader {
             match waiter {
                 Waiter::Local(promise) => _ = promise.send(Ok(())),
                 Waiter::Outcome(id, outcome) => self.close(id, outcome),
-                Waiter::Turn { node, id } => self.answer(cx, (node, id), Ok(Answer::Pong)),
+                Waiter::Pong { node, id } => self.answer(cx, (node, id), Ok(Answer::Pong)),
                 Waiter::Begin { node, id, opening } => {
                     let (lane, answer) = (self.lane, self.begun(cx, replica, node, opening));
                     cx.send_for(opening.space, node, Message::Answer { lane, id, answer });
@@ -457,11 +475,11 @@ impl Leader {
         let marks = Marks {
             trim: read.map_or(upkept.trim, |read| read.min(upkept.trim)),
             floor: self.floor(cx, replica),
-            ahead_s: (self.validator.time_ms(cx) - cx.now.wall_ms) / 1_000,
             ..upkept
         };
         self.readers.tick(cx, (replica.group.applied(), marks.floor));
-        self.upkeep.publish(cx, replica, &mut self.feeds, marks);
+        let time_ms = self.validator.time.now_ms(cx);
+        self.upkeep.publish(cx, replica, &mut self.feeds, (marks, time_ms));
         if self.validator.seal(&mut replica.group) {
             self.upkeep.steer(cx, replica, catalog);
         }
@@ -472,6 +490,7 @@ impl Leader {
         LaneReport {
             load: self.meter.load,
             hot_keys,
+            ahead_ms: self.validator.time.ahead_ms(cx),
             ..self.upkeep.report(cx, replica, &self.feeds)
         }
     }
@@ -533,8 +552,9 @@ impl Leader {
         Ok(Answer::Begun {
             term: self.term,
             version,
-            time_ms: self.validator.time_ms(cx),
+            time_ms: self.validator.time.now_ms(cx),
             logged_ms: replica.state.time_ms,
+            time_offset_ms: replica.state.time_offset_ms,
             table: (table.changed_at != table_at).then(|| table.clone()),
         })
     }
@@ -550,6 +570,10 @@ impl Leader {
         }
     }
 
+    fn is_any_disk_full(&self, cx: &Context) -> bool {
+        cx.disk_fault.is_some() || self.feeds.unready(cx).any(|(_, report)| report.full.is_some())
+    }
+
     /// Refuses a commit for which there is no room.
     fn admit(
         &self,
@@ -560,7 +584,12 @@ impl Leader {
     ) -> Result<()> {
         let table = replica.state.tables.get(&commit.space).ok_or_else(Error::retry)?;
         // A writer waits while the holders catch up, unless they have long been at it.
-        if replica.group.is_log_full(cx) {
+        // On a full disk they may never do so unless deletes go on.
+        let is_spared = || {
+            !commit.takes_room && self.is_any_disk_full(cx) && !replica.group.is_log_overfull(cx)
+        };
+        let is_refused = commit.takes_room && cx.disk_fault.is_some();
+        if replica.group.is_log_full(cx) && !is_refused && !is_spared() {
             let is_stuck = cx.since(self.roomy_ms) > cx.config.request_timeout_ms;
             let stuck =
                 || Error::new(Code::Overloaded, "the log is full until its holders catch up");
@@ -571,6 +600,9 @@ impl Leader {
         }
         if let Some(cause) = &cx.disk_fault {
             return Err(Error::new(Code::Full, format!("node {}: {cause}", cx.me)));
+        }
+        if cx.disk.is_used_up() {
+            return Err(Error::retry());
         }
         for (node, report) in self.feeds.unready(cx) {
             let holds = |key| table.region_of(key).holder_nodes().any(|holder| holder == node);

@@ -13,6 +13,7 @@ mod readers;
 mod state;
 mod streams;
 mod tails;
+mod time;
 mod turns;
 mod upkeep;
 mod validator;
@@ -105,6 +106,12 @@ impl Lane {
         self.leader.as_ref().map_or(0, |leader| leader.meter.load.total)
     }
 
+    /// The bytes of the commits that this node has accepted or logged, and has yet to apply.
+    pub fn unapplied_bytes(&self) -> u64 {
+        let open_bytes = self.leader.as_ref().map_or(0, |leader| leader.validator.open_bytes());
+        open_bytes + self.replica.group.unapplied_bytes()
+    }
+
     /// `plan` is the catalog if it is known to be current.
     pub fn tick(&mut self, cx: &mut Context, plan: Option<&Catalog>) {
         if let Some((leader, replica)) = self.leading() {
@@ -112,7 +119,7 @@ impl Lane {
         }
         let Replica { group, state, retention } = &mut self.replica;
         group.tick(cx);
-        if self.is_eager && group.term() == 1 {
+        if self.is_eager && group.term() == 1 && cx.clock.is_set() {
             group.campaign();
         }
         let trim = if retention.delays_trim(cx, group) { 0 } else { self.trim };
@@ -203,6 +210,12 @@ impl Lane {
                 departed.into_iter().for_each(|node| state.forget(node));
                 if let Some(leader) = &mut self.leader {
                     leader.note_tables(state, added);
+                }
+            }
+            Some(Batch::TimeOffset { offset_ms, .. }) => {
+                state.time_offset_ms = offset_ms;
+                if let Some(leader) = &mut self.leader {
+                    leader.validator.time.offset_ms = offset_ms;
                 }
             }
             None => {}

@@ -23,6 +23,9 @@ pub(crate) struct LaneState {
     /// Whether commits are acknowledged before they are synced.
     #[serde(default)]
     pub is_volatile: bool,
+    /// How far the times in its log and its cells are ahead of those that users see.
+    #[serde(default)]
+    pub time_offset_ms: u64,
 }
 
 /// The commits of a session that it may still ask about. It bounds how many it has in flight.

@@ -135,7 +135,7 @@ impl Upkeep {
         cx: &mut Context,
         replica: &Replica,
         feeds: &mut Feeds,
-        marks: Marks,
+        (marks, time_ms): (Marks, u64),
     ) {
         let period_ms = match self.published {
             old if old == marks => 10 * MARKS_MS,
@@ -151,7 +151,7 @@ impl Upkeep {
             self.published = marks;
             feeds.flush(cx, &replica.group, &replica.state, |_, _| true);
             for node in nodes_in_use(replica, feeds) {
-                cx.send(node, Message::Marks(marks));
+                cx.send(node, Message::Marks(marks, time_ms));
             }
         }
     }

@@ -6,6 +6,8 @@
 
 use super::batch::Batch;
 use super::logged;
+use super::state::LaneState;
+use super::time::LaneTime;
 use super::turns::Turns;
 use super::window::Window;
 use crate::context::Context;
@@ -24,10 +26,7 @@ pub(crate) struct Validator {
     pub window: Window,
     pub turns: Turns,
     pub hot_keys: HotKeys,
-    /// The time of the latest snapshot or commit. It never falls.
-    time_ms: u64,
-    /// The steady clock when `time_ms` was last set.
-    timed_ms: u64,
+    pub time: LaneTime,
     /// The time of the latest commit.
     logged_ms: u64,
     /// The commits that will be the log's next entry.
@@ -45,25 +44,21 @@ fn bytes_of(write: &Write) -> Option<&[u8]> {
 
 impl Validator {
     /// Starts a term, knowing of no write: so snapshots from before it cannot be validated.
-    pub fn new(cx: &Context, term: u64, applied: u64, logged_ms: u64) -> Self {
+    pub fn new(cx: &Context, term: u64, applied: u64, state: &LaneState) -> Self {
         Self {
             term,
             window: Window::new(Version::end_of(applied)),
             turns: Turns::default(),
             hot_keys: HotKeys::default(),
-            time_ms: logged_ms,
-            timed_ms: cx.now.steady_ms,
-            logged_ms,
+            time: LaneTime::new(cx, state),
+            logged_ms: state.time_ms,
             open: Vec::new(),
             open_count: 0,
         }
     }
 
-    /// The lane's time. While the wall clock is behind the log, it goes on by the steady clock.
-    pub fn time_ms(&mut self, cx: &Context) -> u64 {
-        self.time_ms = (self.time_ms + cx.since(self.timed_ms)).max(cx.now.wall_ms);
-        self.timed_ms = cx.now.steady_ms;
-        self.time_ms
+    pub fn open_bytes(&self) -> u64 {
+        self.open.len() as u64
     }
 
     pub fn logged_ms(&self) -> u64 {
@@ -96,8 +91,8 @@ impl Validator {
                 "writes arrive faster than the log takes them",
             ));
         }
-        self.time_ms = self.time_ms(cx).max(commit.time_ms);
-        if self.is_overtaken(&commit) || self.turns.blocks(&commit) {
+        let time_ms = self.time.now_for_commit_ms(cx, commit.time_ms);
+        if self.is_overtaken(&commit, time_ms) || self.turns.blocks(&commit) {
             return Err(Error::retry());
         }
 
@@ -107,7 +102,7 @@ impl Validator {
                 let later =
                     self.window.find(space, key, Version::MAX).filter(|it| it.version > snapshot);
                 let base = later.map_or(base.as_deref(), |write| write.bytes.as_deref());
-                *write = Write::Put(Head::add(base, *delta, self.time_ms)?);
+                *write = Write::Put(Head::add(base, *delta, time_ms)?);
             }
         }
 
@@ -117,9 +112,10 @@ impl Validator {
         if let copies @ 1.. = group.nodes().count() - 1 {
             cx.count_sent(space, copies * (self.open.len() - start));
         }
+        cx.disk.count_commit((self.open.len() - start) as u64);
         let version = Version::new(group.last_index() + 1, self.open_count);
         self.open_count += 1;
-        self.logged_ms = self.time_ms;
+        self.logged_ms = time_ms;
         for (key, write) in writes {
             self.hot_keys.count(&mut cx.rng, space, &key);
             let bytes = if let Write::Put(bytes) = write { Some(bytes) } else { None };
@@ -149,13 +145,13 @@ impl Validator {
         self.open_count == BATCH_COMMITS || self.open.len() >= BATCH_BYTES
     }
 
-    fn is_overtaken(&self, commit: &Commit) -> bool {
+    fn is_overtaken(&self, commit: &Commit, time_ms: u64) -> bool {
         if commit.snapshot < self.window.floor() {
             let has_adds =
                 commit.writes.iter().any(|(_, write)| matches!(write, Write::Add { .. }));
             return has_adds || !commit.reads.is_empty();
         }
-        commit.valid_until_ms <= self.time_ms
+        commit.valid_until_ms <= time_ms
             || self.window.conflicts(commit.space, &commit.reads, commit.snapshot)
     }
 }

@@ -42,8 +42,6 @@ pub struct Marks {
     pub trim: u64,
     /// The leader waits for holders to checkpoint up to here.
     pub flush_to: u64,
-    /// The seconds by which the lane's time is ahead of the wall clock.
-    pub ahead_s: u64,
     /// Whether the voters are to keep the log for watches.
     #[serde(default)]
     pub is_watched: bool,
@@ -71,7 +69,7 @@ pub struct Progress {
     pub copied: Vec<(SpaceId, Prefix, u64)>,
     /// Its regions of this lane; left out while they stay the same.
     pub usage: Option<Vec<(SpaceId, Prefix, Usage)>>,
-    /// Whether so much of its memory waits for its disk that writers should wait too.
+    /// Whether so much waits for its disk, by its memory or by the room there, that writers should wait.
     #[serde(default)]
     pub is_pressed: bool,
     /// Whether its checkpoint is damaged, so that it should hold nothing.

@@ -30,6 +30,25 @@ pub struct Heartbeat {
     /// Whether it would run the autoscaler if it led the coordinator.
     #[serde(default)]
     pub can_scale: bool,
+    pub clock: ClockReading,
+}
+
+/// A node's clocks at one moment.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct ClockReading {
+    pub steady_ms: u64,
+    /// The machine's wall clock.
+    pub wall_ms: u64,
+    /// The cluster's time, once the node has learnt it.
+    pub cluster_ms: Option<u64>,
+}
+
+/// The cluster's time, in reply to a [`ClockReading`].
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct ClockReply {
+    /// The reading's steady clock.
+    pub asked_ms: u64,
+    pub cluster_ms: u64,
 }
 
 /// A lane, as its leader sees it.
@@ -51,6 +70,8 @@ pub struct LaneReport {
     pub load: Load,
     pub hot_keys: Vec<(SpaceId, CellKey, u64)>,
     pub tenant_sizes: Arc<Vec<(TenantId, Size)>>,
+    /// How far its time is ahead of the cluster's, if that is enough to be wrong.
+    pub ahead_ms: Option<u64>,
 }
 
 /// Figures about one node.

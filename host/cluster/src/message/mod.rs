@@ -16,7 +16,7 @@ pub use feed::{Change, Feed, Marks, Progress, Usage, WritingMessage};
 pub use fetch::{Fetch, Found, Query};
 pub(crate) use group::Reach;
 pub use group::{RaftKind, RaftMessage, VolatileMessage};
-pub use heartbeat::{Heartbeat, LaneReport, Vitals};
+pub use heartbeat::{ClockReading, ClockReply, Heartbeat, LaneReport, Vitals};
 pub use loan::{LoanMessage, Room};
 pub use question::{Answer, Opening, Question, Request, TenantUsage};
 pub use replicas::{Follow, News, Notice, Notices};
@@ -86,8 +86,8 @@ pub enum Message {
     Writing(WritingMessage),
     /// Commits, for a holder that does not have the lane's log.
     Feed(Feed),
-    /// What a lane's holders and voters may forget.
-    Marks(Marks),
+    /// What a lane's holders and voters may forget, and its stored time, by which they sweep.
+    Marks(Marks, u64),
     /// A holder's report to a lane's leader.
     Progress(Progress),
     /// From a node that keeps replicas of a space to its lane's leader.
@@ -109,6 +109,7 @@ pub enum Message {
         catalog_index: u64,
         #[serde(default)]
         elsewhere: Vec<Elsewhere>,
+        clock: ClockReply,
     },
     /// The receiver is no longer a member.
     Removed,

@@ -21,6 +21,8 @@ pub enum Question {
     Turn { space: SpaceId, turn: TurnId, reads: Option<ReadSet> },
     /// Where a lane's regions are.
     Layout,
+    /// Sets a lane's time back to the cluster's, if it is ahead.
+    ResetTime,
     /// Applies a command to the catalog, once for each `id`.
     Command { id: u64, command: Command },
     /// The index of a catalog with every change made so far.
@@ -56,10 +58,17 @@ pub struct Opening {
 /// The reply to a [`Question`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Answer {
-    /// To `Ping`, and to `Turn` once it has come.
+    /// To `Ping` and `ResetTime`, and to `Turn` once it has come.
     Pong,
     /// To `Begin`. The table is left out if the asker has it.
-    Begun { term: u64, version: Version, time_ms: u64, logged_ms: u64, table: Option<Arc<Table>> },
+    Begun {
+        term: u64,
+        version: Version,
+        time_ms: u64,
+        logged_ms: u64,
+        time_offset_ms: u64,
+        table: Option<Arc<Table>>,
+    },
     /// To `Layout`.
     Layout(Vec<api::PlacedSpace>),
     /// To `Command`, once every node that answers heartbeats has applied it.

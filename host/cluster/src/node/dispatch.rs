@@ -71,8 +71,8 @@ impl Node {
             Message::Writing(message) => self.holder.handle_writing(cx, from, message),
             Message::Notices(notices) => self.replicas.handle_notices(cx, notices),
             Message::Feed(feed) => self.holder.handle_feed(cx, feed, catalog),
-            Message::Marks(marks) => {
-                self.holder.handle_marks(cx, marks);
+            Message::Marks(marks, time_ms) => {
+                self.holder.handle_marks(cx, marks, time_ms);
                 if let Some(lane) = self.lanes.get_mut(&marks.lane) {
                     lane.trim = lane.trim.max(marks.trim);
                     if marks.is_watched && from != cx.me {
@@ -85,11 +85,19 @@ impl Node {
             Message::Cache { region, message } => {
                 self.caches.handle_message(cx, catalog, (from, region), message);
             }
+            Message::Lease(_) if !cx.clock.is_set() => {}
             Message::Lease(lease) => self.caches.handle_lease(catalog, lease),
 
-            Message::Heard { term, catalog_index, elsewhere } => {
+            Message::Heard { term, catalog_index, elsewhere, clock } => {
+                if let Some(offset_ms) = cx.clock.judge_reply(term, clock).filter(|_| from != cx.me)
+                {
+                    cx.set_clock(offset_ms);
+                    self.caches.now = cx.clock.now();
+                }
                 self.rates.handle_elsewhere(elsewhere);
-                self.coordinator.handle_heard(cx, catalog_index);
+                if cx.clock.is_set() {
+                    self.coordinator.handle_heard(cx, catalog_index);
+                }
                 self.note_leader(LaneId::COORDINATOR, from, term);
                 self.announce_if_ready();
                 self.note_filled_caches();
@@ -157,7 +165,7 @@ impl Node {
         };
         let (id, answer) = match message {
             Message::Heartbeat(heartbeat) => {
-                return steward.handle_heartbeat(cx, catalog, from, *heartbeat);
+                return steward.handle_heartbeat(cx, (group, catalog), from, *heartbeat);
             }
             Message::Ask { id: asked, question: Question::Command { id, command }, .. } => {
                 return steward.handle_command(group, (from, asked), id, command);
@@ -201,7 +209,7 @@ impl Node {
                 id, question: Question::Changes { space, reader, after, to }, ..
             } => {
                 let answer = leader.tails.read(cx, &replica.group, (space, reader), (after, to));
-                cx.send(from, Message::Answer { lane, id, answer });
+                leader.answer(cx, (from, id), answer);
             }
             Message::Ask { id, question: Question::EndChanges { reader }, .. } => {
                 leader.tails.end(reader);
@@ -213,6 +221,9 @@ impl Node {
             Message::Ask { id, question: Question::Size(space), .. } => {
                 let answer = Ok(Answer::Size(leader.size_of(replica, space)));
                 cx.send(from, Message::Answer { lane, id, answer });
+            }
+            Message::Ask { id, question: Question::ResetTime, .. } => {
+                leader.reset_time(cx, replica, (from, id));
             }
             Message::Ask { id, question: Question::Layout, .. } => {
                 let answer = Ok(Answer::Layout(leader.layout(replica, catalog)));

@@ -28,7 +28,7 @@ use crate::message::{Answer, Message, Question};
 use crate::rates::Rates;
 use crate::replicas::Replicas;
 use crate::requester::Requester;
-use crate::{CommitId, Config, Later, Order, SpaceRef, Time};
+use crate::{CommitId, Config, DiskSpace, Later, Order, SpaceRef, Time};
 use atoll_model::item::{Outcome, Request};
 use atoll_model::{CellKey, LaneId, NodeId, Result, SpaceId, codec};
 use atoll_store::log::{Images, PeerId, Record};
@@ -155,9 +155,19 @@ impl Node {
         self.cx.me
     }
 
-    /// The time of the last tick.
+    /// The time of the last tick. Its wall time is the cluster's if the machine's is far from that.
     pub fn now(&self) -> Time {
         self.cx.now
+    }
+
+    /// The cluster's time as of the last [`Self::handle_time`], once this node has learnt it.
+    pub fn cluster_time_ms(&self) -> Option<u64> {
+        self.cx.clock.cluster_ms()
+    }
+
+    /// Gives what [`Self::cluster_time_ms`] would be if the node's last run had gone on until now.
+    pub fn resume_time(&mut self, time_ms: u64) {
+        self.cx.clock.resumed_ms = Some(self.cx.clock.offset_of(time_ms));
     }
 
     /// This node's settings.
@@ -260,6 +270,12 @@ impl Node {
         self.cx.disk_fault = fault;
     }
 
+    /// Gives the room on the disk. Until the first call it is taken to have no end.
+    pub fn handle_disk_space(&mut self, space: DiskSpace) {
+        self.cx.disk.space = space;
+        self.recount_disk();
+    }
+
     /// Notes that a connection to `node` broke or could not be made.
     pub fn handle_unreachable(&mut self, node: NodeId) {
         let is_news = !self.cx.is_suspect(node);
@@ -299,13 +315,14 @@ impl Node {
     /// Gives the time at which the next messages and requests had arrived. A process that has been
     /// paused may meet those before its next tick, and must not answer them under an old lease.
     pub fn handle_time(&mut self, now: Time) {
-        self.caches.now = now;
+        self.caches.now = self.cx.clock.advance(now);
     }
 
     /// Lets time pass. A late tick is not made up for.
     pub fn handle_tick(&mut self, now: Time) {
-        self.cx.now = now;
         self.handle_time(now);
+        self.cx.now = self.cx.clock.now();
+        self.recount_disk();
         self.cx.journal.tick();
         self.coordinator.tick(&mut self.cx);
         let plan = self.coordinator.is_current(&self.cx).then_some(&self.coordinator.catalog);
@@ -404,6 +421,11 @@ impl Node {
         if let Some((steward, ..)) = self.coordinator.leading() {
             steward.handle_order_result(&self.cx, order, result);
         }
+    }
+
+    fn recount_disk(&mut self) {
+        let unapplied_bytes = self.lanes.values().map(Lane::unapplied_bytes).sum();
+        self.cx.disk.recount(unapplied_bytes, self.holder.unflushed_bytes());
     }
 
     fn follow_catalog(&mut self) {

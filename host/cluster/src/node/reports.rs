@@ -32,6 +32,7 @@ impl Node {
             spending: self.rates.spending().collect(),
             scale_name: cx.config.scale_name.clone(),
             can_scale: cx.config.scaling.is_some(),
+            clock: cx.clock.reading(),
         };
         cx.send(leader, Message::Heartbeat(Box::new(heartbeat)));
     }

@@ -212,7 +212,8 @@ impl Route {
     }
 
     fn snapshot(&mut self, cx: &Context, space: SpaceRef, answer: Answer) -> Result<Snapshot> {
-        let Answer::Begun { term, version, time_ms, logged_ms, table } = answer else {
+        let Answer::Begun { term, version, time_ms, logged_ms, time_offset_ms, table } = answer
+        else {
             return Err(Error::retry());
         };
         let known = self.tables.get(&space.id);
@@ -227,6 +228,7 @@ impl Route {
             version,
             time_ms,
             logged_ms,
+            time_offset_ms,
             keeps_replicas: false,
             table: Some(table),
             _pin: self.pins.pin(cx, version),

@@ -58,12 +58,14 @@ impl Bell {
     }
 }
 
+/// Unlike `Instant`, this clock goes on while the machine is suspended, so leases end in time.
+pub fn uptime_ms() -> u64 {
+    let time = clock_gettime(ClockId::Boottime);
+    time.tv_sec as u64 * 1_000 + time.tv_nsec as u64 / 1_000_000
+}
+
+/// The machine's clocks. What may expire goes by [`Node::now`], which no step of them misleads.
 pub fn now() -> Time {
-    // Unlike `Instant`, this clock goes on while the machine is suspended, so leases end in time.
-    fn uptime_ms() -> u64 {
-        let time = clock_gettime(ClockId::Boottime);
-        time.tv_sec as u64 * 1_000 + time.tv_nsec as u64 / 1_000_000
-    }
     static START_MS: LazyLock<u64> = LazyLock::new(uptime_ms);
     let start_ms = *START_MS;
     let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();

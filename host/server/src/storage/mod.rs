@@ -3,12 +3,13 @@
 //! A write that fails is repeated until it works, and meanwhile the node refuses new data. Damage to
 //! the checkpoint is the node's to deal with.
 
+mod clock_file;
 mod room;
 
 pub use room::Room;
 
 use crate::driver::{Driver, Queues};
-use crate::folder::{ADVICE, CHECKPOINT, Folder, LOG};
+use crate::folder::{ADVICE, CHECKPOINT, CLOCK, Folder, LOG};
 use crate::metrics::{Exposition, Histogram};
 use anyhow::{Context, Result, anyhow};
 use atoll_model::{LaneId, SpaceId};
@@ -16,8 +17,10 @@ use atoll_runtime::priority;
 use atoll_store::log::{Images, Record};
 use atoll_store::tier::{Checkpointed, Fault, Flush, Load};
 use atoll_store::{Disk, Wal};
+use clock_file::ClockFile;
 use parking_lot::Mutex;
 use std::fmt::Display;
+use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, channel, sync_channel};
 use std::thread;
@@ -25,6 +28,8 @@ use std::time::{Duration, Instant};
 
 const SEGMENT_BYTES: u64 = 8 << 20;
 const RETRY_TIME: Duration = Duration::from_millis(250);
+/// The room on the disk is measured each time that the log has grown by this much.
+const MEASURE_BYTES: usize = 1 << 20;
 /// The time that requests get between two steps of gathering a flush.
 const STEP_PAUSE: Duration = Duration::from_micros(200);
 /// How many reads of the checkpoint may be with the disk at once.
@@ -45,6 +50,7 @@ pub fn expose(page: &mut Exposition) {
 pub struct Storage {
     wal: Wal,
     disk: Disk,
+    clock: ClockFile,
     writes: Receiver<Vec<(LaneId, Record)>>,
     flushes: Receiver<()>,
     loads: Receiver<(u64, SpaceId, Load)>,
@@ -69,11 +75,13 @@ impl Storage {
         let ((to_write, writes), (to_flush, flushes), (to_load, loads)) =
             (channel(), sync_channel(1), channel());
         let queues = Queues { writes: to_write, flush_wanted: to_flush, loads: to_load };
-        Ok((Self { wal, disk, writes, flushes, loads }, queues, images, checkpointed))
+        let clock = ClockFile::new(folder.path(CLOCK));
+        Ok((Self { wal, disk, clock, writes, flushes, loads }, queues, images, checkpointed))
     }
 
     pub fn start(self, driver: &Arc<Driver>, room: Room) -> Result<()> {
-        let Self { wal, disk, writes, flushes, loads } = self;
+        let Self { wal, disk, clock, writes, flushes, loads } = self;
+        clock.resume(&driver.cluster);
         let (disk, loads) = (Arc::new(disk), Arc::new(Mutex::new(loads)));
         let named = |name: &str| thread::Builder::new().name(name.into());
         for _ in 0..READERS {
@@ -84,7 +92,7 @@ impl Storage {
         let other = writer.clone();
         writer.report();
         named("log").spawn(move || writer.write_log(wal, &writes))?;
-        named("checkpoint").spawn(move || other.write_checkpoints(&disk, &flushes))?;
+        named("checkpoint").spawn(move || other.write_checkpoints(&disk, clock, &flushes))?;
         Ok(())
     }
 }
@@ -113,6 +121,14 @@ fn delete_segment(wal: &mut Wal) -> bool {
     deleted.map(|file| thread::Builder::new().spawn(move || drop(file))).is_some()
 }
 
+fn entry_bytes(records: &[(LaneId, Record)]) -> usize {
+    let bytes = |(_, record): &(LaneId, Record)| match record {
+        Record::Entries(entries) => entries.iter().map(|entry| entry.data.len()).sum::<usize>(),
+        _ => 0,
+    };
+    records.iter().map(bytes).sum()
+}
+
 #[derive(Clone)]
 struct Writer {
     driver: Arc<Driver>,
@@ -122,16 +138,18 @@ struct Writer {
 impl Writer {
     fn write_log(&self, mut wal: Wal, writes: &Receiver<Vec<(LaneId, Record)>>) {
         priority::wake_promptly();
-        let mut may_shrink = true;
+        let (mut may_shrink, mut unmeasured_bytes) = (true, 0);
         loop {
             // Old segments go one at a time, between the writes.
             let next = if may_shrink { writes.try_recv().ok() } else { writes.recv().ok() };
             if let Some(records) = next {
-                self.insist(LOG, &LOG_WRITES, || {
-                    // The disk may be full of them.
-                    wal.append(&records).inspect_err(|_| while delete_segment(&mut wal) {})
-                });
+                self.insist(LOG, &LOG_WRITES, || self.append(&mut wal, &records));
                 self.driver.finish_write();
+                unmeasured_bytes += entry_bytes(&records);
+                if unmeasured_bytes >= MEASURE_BYTES {
+                    unmeasured_bytes = 0;
+                    self.report();
+                }
                 may_shrink |= records.iter().any(|it| !matches!(it.1, Record::Entries(_)));
             } else if !may_shrink {
                 return;
@@ -140,16 +158,34 @@ impl Writer {
         }
     }
 
-    fn write_checkpoints(&self, disk: &Disk, wanted: &Receiver<()>) {
+    /// On a full disk it takes as much of the ballast as it needs.
+    fn append(&self, wal: &mut Wal, records: &[(LaneId, Record)]) -> io::Result<()> {
+        loop {
+            let Err(error) = wal.append(records) else { return Ok(()) };
+            // The disk may be full of them.
+            while delete_segment(wal) {}
+            let is_full = matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded);
+            if !is_full || !self.room.release_for_log() {
+                return Err(error);
+            }
+        }
+    }
+
+    fn write_checkpoints(&self, disk: &Disk, mut clock: ClockFile, wanted: &Receiver<()>) {
         // It works in short stints, each of which would otherwise wait out another thread's slice.
         priority::wake_promptly();
         while wanted.recv_timeout(RETRY_TIME) != Err(RecvTimeoutError::Disconnected) {
             if let Some(mut flush) = self.gather_flush() {
                 let write = || match priority::in_background(|| disk.write(&mut flush)) {
-                    Ok(Err(Fault::Failed(cause))) => Err(cause),
+                    Ok(Err(Fault::Failed(cause))) => {
+                        self.room.release_for_checkpoint();
+                        Err(cause)
+                    }
                     result => result.map_err(|error| format!("cannot start a thread: {error}")),
                 };
                 let result = self.insist(CHECKPOINT, &FLUSHES, write);
+                // The node is about to stop counting the flush as pending.
+                self.report();
                 self.driver.step(|node| match result {
                     Ok(flushed) => node.handle_flushed(flushed),
                     // Taken, so that a flush that has worked is freed without the node's lock.
@@ -159,6 +195,7 @@ impl Writer {
                 });
             }
             self.report();
+            clock.save(&self.driver.cluster);
         }
     }
 
@@ -201,7 +238,9 @@ impl Writer {
     }
 
     fn report(&self) {
-        let fault = self.room.fault();
-        self.driver.cluster.lock().handle_disk_fault(fault);
+        let (space, fault) = self.room.measure();
+        let mut node = self.driver.cluster.lock();
+        node.handle_disk_space(space);
+        node.handle_disk_fault(fault);
     }
 }

@@ -1,17 +1,30 @@
-//! Keeps room on the disk for the writes that a node has already promised.
+//! Measures the room on the disk, and keeps some for the log.
 //!
-//! New data is refused while less than `disk_reserve` is free. Another program can still fill the
-//! disk at a stroke, so the node also owns a file of ballast, which it deletes then. That leaves
-//! enough for the writes in flight, for elections and for deletions.
+//! | Part of `disk_reserve` | Is for |
+//! |---|---|
+//! | The first quarter | Writes that were accepted before the disk was full |
+//! | The middle half | The copies of pages that a flush makes, and deletes |
+//! | The last quarter, up to 32 MiB | The log, and so elections and deletes, when all else is taken |
+//!
+//! Another program can fill the disk at a stroke, so the node holds that last part as a file of
+//! ballast, which it cuts shorter whenever the log needs room.
 
+use crate::folder::CHECKPOINT;
+use atoll_cluster::DiskSpace;
+use atoll_store::Disk;
 use bytesize::ByteSize;
 use parking_lot::Mutex;
+use rustix::fs::{FallocateFlags, fallocate, statvfs};
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{self, ErrorKind};
+use std::io;
 use std::path::{Path, PathBuf};
 
 const MAX_BALLAST_BYTES: u64 = 32 << 20;
+/// As much as the log grows by at a time, so that the checkpoint finds none of it left over.
+const LOG_STEP_BYTES: u64 = 256 << 10;
+/// What a node needs for its small files and its first elections.
+const START_BYTES: u64 = 1 << 20;
 
 pub struct Room {
     folder: PathBuf,
@@ -23,15 +36,33 @@ pub struct Room {
 struct State {
     /// The files that cannot be written, each with the error.
     failures: BTreeMap<&'static str, String>,
-    has_ballast: bool,
+    ballast_bytes: u64,
+    /// The part of that which only the log may have.
+    log_bytes: u64,
     was_faulty: bool,
 }
 
 impl Room {
+    /// Also makes the room that a start takes, if the disk is full. The checkpoint must not be open.
     pub fn new(folder: &Path, reserve: u64) -> Self {
         let room = Self { folder: folder.to_owned(), reserve, state: Mutex::default() };
-        // Starting takes a little room too.
-        _ = fs::remove_file(room.ballast());
+        let ballast_bytes = fs::metadata(room.ballast()).map_or(0, |file| file.len());
+        room.state.lock().ballast_bytes = ballast_bytes;
+        let lacking = START_BYTES.saturating_sub(room.free_bytes());
+        room.cut_ballast(|bytes| bytes.min(room.whole_ballast_bytes()).saturating_sub(lacking));
+
+        let checkpoint = folder.join(CHECKPOINT);
+        if room.free_bytes() < LOG_STEP_BYTES && checkpoint.exists() {
+            tracing::warn!("the disk is full, so the checkpoint is compacted before the start");
+            if let Err(error) = Disk::compact(&checkpoint) {
+                tracing::warn!(%error, "cannot compact the checkpoint");
+            }
+        }
+        // Or else a checkpoint that is too large for the disk would leave the log nothing.
+        let mut state = room.state.lock();
+        let bytes = state.ballast_bytes + room.free_bytes() / 2;
+        room.grow_ballast(&mut state, bytes.min(room.whole_ballast_bytes()));
+        drop(state);
         room
     }
 
@@ -44,27 +75,31 @@ impl Room {
         };
     }
 
-    /// Why the disk can take no more data, if it cannot.
-    pub(super) fn fault(&self) -> Option<String> {
+    /// Frees a little of the ballast, and says whether there was any.
+    pub(super) fn release_for_log(&self) -> bool {
+        self.cut_ballast(|bytes| bytes.saturating_sub(LOG_STEP_BYTES))
+    }
+
+    /// Frees half of the ballast, since only a finished checkpoint lets the log shrink.
+    pub(super) fn release_for_checkpoint(&self) {
+        let log_bytes = self.state.lock().log_bytes;
+        self.cut_ballast(|_| log_bytes);
+    }
+
+    /// The room on the disk, and why it can take no more data, if it cannot.
+    pub(super) fn measure(&self) -> (DiskSpace, Option<String>) {
         let mut state = self.state.lock();
-        let free = rustix::fs::statvfs(&self.folder)
-            .map_or(u64::MAX, |it| it.f_bavail.saturating_mul(it.f_frsize));
-        let ballast_bytes = MAX_BALLAST_BYTES.min(self.reserve / 2);
-        if state.has_ballast && (free < ballast_bytes || !state.failures.is_empty()) {
-            let removed = fs::remove_file(self.ballast());
-            state.has_ballast = removed.is_err_and(|error| error.kind() != ErrorKind::NotFound);
-        } else if !state.has_ballast
-            && state.failures.is_empty()
-            && free >= self.reserve.saturating_add(ballast_bytes)
-        {
-            // If it cannot be made, the node does without.
-            _ = self.make_ballast(ballast_bytes);
-            state.has_ballast = true;
+        let whole = self.whole_ballast_bytes();
+        let missing = whole.saturating_sub(state.ballast_bytes);
+        if missing > 0 && state.failures.is_empty() && self.free_bytes() >= missing + whole {
+            self.grow_ballast(&mut state, whole);
         }
 
+        let free_bytes = self.free_bytes();
+        let unused = free_bytes.saturating_add(state.ballast_bytes);
         let fault = match state.failures.first_key_value() {
             Some((file, error)) => Some(format!("its disk fails to write the {file}: {error}")),
-            None if free < self.reserve => Some(format!(
+            None if unused < self.reserve => Some(format!(
                 "its disk is full, with less than the disk_reserve of {} free; free some room",
                 ByteSize(self.reserve)
             )),
@@ -75,12 +110,40 @@ impl Room {
             (true, None) => tracing::info!("the disk takes writes again"),
             _ => {}
         }
-        fault
+        let spare_bytes = unused.saturating_sub(self.reserve / 4 * 3);
+        (DiskSpace { free_bytes, spare_bytes }, fault)
     }
 
-    fn make_ballast(&self, bytes: u64) -> io::Result<()> {
-        let file = File::create(self.ballast())?;
-        Ok(rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, bytes)?)
+    fn free_bytes(&self) -> u64 {
+        statvfs(&self.folder).map_or(u64::MAX, |it| it.f_bavail.saturating_mul(it.f_frsize))
+    }
+
+    fn whole_ballast_bytes(&self) -> u64 {
+        MAX_BALLAST_BYTES.min(self.reserve / 4)
+    }
+
+    /// If that fails, the node does with what it has.
+    fn grow_ballast(&self, state: &mut State, bytes: u64) {
+        let grow = || -> io::Result<()> {
+            let file = File::options().create(true).append(true).open(self.ballast())?;
+            Ok(fallocate(&file, FallocateFlags::empty(), 0, bytes)?)
+        };
+        if grow().is_ok() {
+            state.ballast_bytes = bytes;
+        }
+        state.log_bytes = state.ballast_bytes / 2;
+    }
+
+    /// Cuts the ballast to what `keep` makes of its length, and says whether that has freed any.
+    fn cut_ballast(&self, keep: impl FnOnce(u64) -> u64) -> bool {
+        let bytes = &mut self.state.lock().ballast_bytes;
+        let kept = keep(*bytes);
+        let cut = || File::options().write(true).open(self.ballast())?.set_len(kept);
+        let is_cut = kept < *bytes && cut().is_ok();
+        if is_cut {
+            *bytes = kept;
+        }
+        is_cut
     }
 
     fn ballast(&self) -> PathBuf {

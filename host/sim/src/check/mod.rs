@@ -31,6 +31,8 @@ pub enum Flaw {
     Stale,
     /// An object came back after it had expired.
     Revived,
+    /// A transaction saw a time that had not come yet, so objects could expire early.
+    Early,
     /// A client got an error that no fault excuses.
     Surprise,
     /// The cluster did not recover once the faults had ended.
@@ -92,6 +94,19 @@ pub(crate) fn check_state(replay: &Replay, audit: &Audit) -> Result<(), Violatio
     match names.find(|name| expected.get(*name) != audit.objects.get(*name)) {
         Some(name) => Flaw::Unserializable.shown_by(format!("{} ends wrong", name.escape_ascii())),
         None => Ok(()),
+    }
+}
+
+/// Checks that a transaction saw no time after `latest_ms`. The replay judges all expiry by the
+/// times that were seen, so together they show that nothing expired before its time had come.
+pub(crate) fn check_time(
+    seen_ms: u64,
+    latest_ms: u64,
+    who: impl fmt::Debug,
+) -> Result<(), Violation> {
+    match seen_ms.checked_sub(latest_ms) {
+        Some(ms @ 1..) => Flaw::Early.shown_by(format!("{who:?} saw a time {ms} ms too far ahead")),
+        _ => Ok(()),
     }
 }
 

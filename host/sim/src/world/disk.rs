@@ -67,6 +67,13 @@ impl Disk {
         tier::open(&self.rows).expect("the rows are whole")
     }
 
+    /// Whether the stored log may make this node the coordinator's only voter.
+    pub fn may_vote_alone(&self) -> bool {
+        self.images.get(&LaneId::COORDINATOR).is_none_or(|image| {
+            image.base.voters.len() < 2 || image.entries.iter().any(|entry| entry.changes_members)
+        })
+    }
+
     pub fn row_count(&self) -> usize {
         self.rows.len()
     }

@@ -33,6 +33,11 @@ const EPOCH_MS: u64 = 1_800_000_000_000;
 /// of a run's time.
 const ENCODED_ONE_IN: u64 = 17;
 
+/// What a right wall clock shows at a moment of the world's.
+pub(crate) fn true_time_ms(now_us: u64) -> u64 {
+    EPOCH_MS + now_us / 1_000
+}
+
 #[derive(Default)]
 struct Machine {
     disk: Disk,
@@ -41,6 +46,8 @@ struct Machine {
     /// What has come for it while it is paused.
     backlog: Option<Vec<Event>>,
     clock_error_ms: i64,
+    /// A further error, and when it ends.
+    clock_step: Option<(i64, u64)>,
     /// Once it has been removed, it has until then to finish its requests.
     exits_at_us: Option<u64>,
 }
@@ -48,7 +55,8 @@ struct Machine {
 impl Machine {
     fn time(&self, now_us: u64) -> Time {
         let started_us = self.process.as_ref().map_or(now_us, |process| process.started_us);
-        let wall_ms = (EPOCH_MS + now_us / 1_000).saturating_add_signed(self.clock_error_ms);
+        let step_ms = self.clock_step.filter(|it| now_us < it.1).map_or(0, |it| it.0);
+        let wall_ms = true_time_ms(now_us).saturating_add_signed(self.clock_error_ms + step_ms);
         Time { steady_ms: (now_us - started_us) / 1_000, wall_ms }
     }
 }
@@ -106,6 +114,11 @@ impl World {
         self.now_us
     }
 
+    /// What a right wall clock shows.
+    pub fn true_time_ms(&self) -> u64 {
+        true_time_ms(self.now_us)
+    }
+
     /// A digest of every event so far, with its time and its kind, and the bytes of some messages.
     pub fn trace(&self) -> u64 {
         self.trace.finish()
@@ -145,6 +158,7 @@ impl World {
             return;
         }
         tracing::info!(ms = self.now_us / 1_000, "node {node} starts");
+        machine.clock_step.take_if(|_| machine.disk.may_vote_alone());
         let start = Start {
             me: node,
             seed: self.rng.u64(..),
@@ -230,6 +244,14 @@ impl World {
     /// Sets a machine's wall clock wrong.
     pub fn set_clock(&mut self, node: NodeId, error_ms: i64) {
         self.machines.entry(node).and_modify(|machine| machine.clock_error_ms = error_ms);
+    }
+
+    /// Adds an error to a machine's wall clock for a while. It ends early if the node starts with
+    /// no other voter, as nothing could then tell it from time that has passed.
+    pub(crate) fn step_clock(&mut self, node: NodeId, step_ms: i64, lasting_ms: u64) {
+        tracing::info!(ms = self.now_us / 1_000, "the clock of node {node} steps by {step_ms} ms");
+        let step = Some((step_ms, self.now_us + lasting_ms * 1_000));
+        self.machines.entry(node).and_modify(|machine| machine.clock_step = step);
     }
 
     /// Loses all messages from one machine to another.

@@ -2,6 +2,7 @@
 
 mod caches;
 mod identities;
+mod clocks;
 mod memory;
 mod moves;
 mod planted;

@@ -53,6 +53,15 @@ fn reading_without_a_quorum_round_is_caught() {
 }
 
 #[test]
+fn a_time_that_no_clock_shows_is_caught() {
+    let flaw = flaw_with(Plant::MisreadClocks, |stage| {
+        stage.sim.run_for(1_000);
+        stage.commit(stage.leader, set(1));
+    });
+    assert_eq!(flaw, Flaw::Early);
+}
+
+#[test]
 fn random_runs_find_every_plant() {
     for plant in Plant::value_variants().iter().copied() {
         // Raft's own assertions may notice a forged acknowledgement before the checkers do.

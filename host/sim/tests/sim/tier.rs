@@ -1,8 +1,8 @@
 //! Spaces that are larger than their holders' memory.
 
 use crate::{Stage, lose, play, set};
-use atoll_cluster::Config;
 use atoll_cluster::message::{Found, LoanMessage, Message};
+use atoll_cluster::{Config, DiskSpace};
 use atoll_model::NodeId;
 use atoll_model::api::CellCounts;
 use atoll_sim::{Fate, Key, Operation, Spindle, Step};
@@ -193,5 +193,28 @@ fn a_node_that_stops_does_not_wait_for_what_others_go_on_writing() {
             stage.sim.world.cluster(node).unwrap().lock().checkpoint()
         });
         assert!(waits.count() < 100);
+    });
+}
+
+#[test]
+fn writers_wait_while_what_a_holder_has_accepted_may_not_fit_on_its_disk() {
+    play(Config::default(), 3, 0, |stage| {
+        let backup = stage.others[0];
+        let space = DiskSpace { free_bytes: 1 << 20, spare_bytes: 20_000 };
+        stage.sim.world.cluster(backup).unwrap().lock().handle_disk_space(space);
+        stage.commit(stage.leader, set(0));
+        stage.sim.world.stall_disk(backup, 2_000);
+        let mut calls = Vec::new();
+        for key in 1..12 {
+            let set = Step::Set { key, size: 2_000, ttl_ms: None };
+            calls.push(stage.send(stage.leader, Operation::new([set])));
+            stage.sim.run_for(150);
+        }
+        let fates = stage.sim.fates();
+        let accepted = calls.iter().filter(|&&call| matches!(fates[call], Fate::Done(..))).count();
+        assert!((1..6).contains(&accepted), "{accepted} were accepted");
+        for call in calls {
+            assert!(matches!(stage.sim.fate(call).unwrap(), Fate::Done(..)));
+        }
     });
 }

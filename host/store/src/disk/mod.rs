@@ -10,7 +10,10 @@ use crate::wal::sync_folder_of;
 use atoll_model::SpaceId;
 use pages::Pages;
 use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
-use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, Table, TableDefinition};
+use redb::{
+    CompactionMode, Database, ReadOnlyTable, ReadableDatabase, ReadableTable, Table,
+    TableDefinition,
+};
 use std::fs;
 use std::io::ErrorKind;
 use std::ops::Range;
@@ -20,6 +23,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 type Bytes = &'static [u8];
 
 const ROWS: TableDefinition<Bytes, Bytes> = TableDefinition::new("rows");
+const COMPACTION_CACHE_BYTES: usize = 16 << 20;
 
 /// The open file. One thread at a time may write, while any number read.
 pub struct Disk {
@@ -69,6 +73,13 @@ impl Disk {
         Ok((disk, found))
     }
 
+    /// Gives the free pages of a file that is not open back to the file system. It reads the whole
+    /// file, so it is a last resort.
+    pub fn compact(path: &Path) -> Result<(), Fault> {
+        let mut database = open_database(path, COMPACTION_CACHE_BYTES)?;
+        database.compact(CompactionMode::Balanced).map(drop).map_err(fault)
+    }
+
     /// Writes and syncs a flush. After an error the next call must be for the same flush, or for a
     /// fresh one.
     pub fn write(&self, flush: &mut Flush) -> Result<Flushed, Fault> {
@@ -82,7 +93,7 @@ impl Disk {
         // The new file takes the old one's place whole, or not at all.
         let unfinished = self.path.with_extension("tmp");
         _ = fs::remove_file(&unfinished);
-        let fresh = self.open_database(&unfinished)?;
+        let fresh = open_database(&unfinished, self.cache_bytes)?;
         let flushed = write(&fresh, flush, &mut None)?;
         let mut database = self.database.write();
         fs::rename(&unfinished, &self.path).map_err(fault)?;
@@ -112,19 +123,18 @@ impl Disk {
             let mut closed = self.database.write();
             if self.has_failed.swap(false, Relaxed) || closed.is_none() {
                 *closed = None;
-                *closed = Some(self.open_database(&self.path)?);
+                *closed = Some(open_database(&self.path, self.cache_bytes)?);
             }
             database = RwLockWriteGuard::downgrade(closed);
         }
         let database = database.as_ref().expect("it has been opened");
         act(database).inspect_err(|_| self.has_failed.store(true, Relaxed))
     }
+}
 
-    fn open_database(&self, path: &Path) -> Result<Database, Fault> {
-        let pages = Pages::open(path).map_err(fault)?;
-        let mut builder = Database::builder();
-        builder.set_cache_size(self.cache_bytes).create_with_backend(pages).map_err(fault)
-    }
+fn open_database(path: &Path, cache_bytes: usize) -> Result<Database, Fault> {
+    let pages = Pages::open(path).map_err(fault)?;
+    Database::builder().set_cache_size(cache_bytes).create_with_backend(pages).map_err(fault)
 }
 
 fn write(

@@ -138,6 +138,8 @@ impl Space {
             old_size = old.size(key);
             if !old.has(DIRTY) {
                 self.dirty.push(key.clone(), old_size, new_size);
+            } else if new_size > old_size {
+                self.dirty.grow(new_size - old_size);
             }
             match &old.slot {
                 Some(slot) if !old.has(PLAIN) => self.garbage.note_replaced(key, pool.get(slot)),

@@ -33,6 +33,14 @@ impl DirtyKeys {
         self.keys.push_back(DirtyKey { key, stored_size, charge });
     }
 
+    /// Counts what a dirty cell has grown by. Its own key is not at hand, so the last one is charged,
+    /// which is flushed no sooner.
+    pub(super) fn grow(&mut self, bytes: u32) {
+        let Some(last) = self.keys.back_mut() else { return };
+        let charge = last.charge.saturating_add(bytes);
+        self.bytes += (charge - std::mem::replace(&mut last.charge, charge)) as usize;
+    }
+
     fn pop(&mut self) -> Option<(CellKey, u32)> {
         let DirtyKey { key, stored_size, charge } = self.keys.pop_front()?;
         self.bytes -= charge as usize;
