@@ -105,6 +105,18 @@ impl Head {
         Self::new(Content::Inline(bytes), None)
     }
 
+    /// The cell as it is stored in a lane whose times are `offset_ms` ahead of those that users see.
+    pub fn with_time_offset(self, offset_ms: u64) -> Self {
+        let stored =
+            |time_ms: u64| time_ms.saturating_add(offset_ms).min(u64::MAX - 1).max(time_ms);
+        Self { expires_at_ms: self.expires_at_ms.map(stored), ..self }
+    }
+
+    /// The reverse of [`Self::with_time_offset`].
+    pub fn without_time_offset(self, offset_ms: u64) -> Self {
+        Self { expires_at_ms: self.expires_at_ms.map(|ms| ms.saturating_sub(offset_ms)), ..self }
+    }
+
     /// The object's length in bytes.
     pub fn size(&self) -> u64 {
         match &self.content {

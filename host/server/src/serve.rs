@@ -4,7 +4,7 @@ use crate::door::memcache::Memcache;
 use crate::door::tls::Certificate;
 use crate::door::{Door, Starting};
 use crate::driver::{self, Bell, Driver, Links};
-use crate::folder::{ADDRESSES, ADMIN_TOKEN, CLUSTER_KEY, Folder, Membership};
+use crate::folder::{ADMIN_TOKEN, CLUSTER_KEY, Folder, Membership};
 use crate::listen::{Addresses, Listeners};
 use crate::parcel::Errand;
 use crate::peer::{self, Credentials, Local};
@@ -76,7 +76,7 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
         Listeners::bind(settings, &folder)?;
     let starting = Starting::open(&door, tls.clone())?;
     let (admin, credentials) = secrets(settings, &folder, &advertised)?;
-    folder.write(ADDRESSES, &serde_json::to_string(&bound)?)?;
+    folder.save_addresses(&serde_json::to_string(&bound)?)?;
     let member = tokio::select! {
         member = membership(settings, &mut folder, &credentials, &advertised) => member?,
         () = &mut stop => return Ok(()),

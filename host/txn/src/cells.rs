@@ -252,6 +252,7 @@ impl Cells {
     }
 
     pub fn put(&mut self, key: CellKey, head: Head) {
+        let head = head.with_time_offset(self.snapshot.time_offset_ms);
         self.writes.insert(key, Write::Put(head.encode()));
     }
 
@@ -331,10 +332,20 @@ impl Cells {
             }
             None => {
                 let live = self.unless_expired(stored);
-                return live.map(|cell| Ok((cell.version, Head::decode(cell.bytes)?))).transpose();
+                return live.map(|cell| Ok((cell.version, self.decode(cell.bytes)?))).transpose();
             }
         };
-        Ok(Some((Version::default(), Head::decode(bytes)?)))
+        Ok(Some((Version::default(), self.decode(bytes)?)))
+    }
+
+    /// A stored cell, with its expiry as users see it.
+    pub fn decode(&self, bytes: Vec<u8>) -> Result<Head> {
+        Ok(Head::decode(bytes)?.without_time_offset(self.snapshot.time_offset_ms))
+    }
+
+    /// The snapshot's time as users see it.
+    pub fn now_ms(&self) -> u64 {
+        self.snapshot.time_ms.saturating_sub(self.snapshot.time_offset_ms)
     }
 
     fn unless_expired(&mut self, cell: Option<Cell>) -> Option<Cell> {

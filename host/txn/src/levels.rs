@@ -37,7 +37,7 @@ impl Cells {
         }
         for (key, write) in writes {
             let head = match write {
-                Write::Put(bytes) if Head::is_run(bytes) => Some(Head::decode(bytes.clone())?),
+                Write::Put(bytes) if Head::is_run(bytes) => Some(self.decode(bytes.clone())?),
                 _ => None,
             };
             let owned = head.as_ref().and_then(Head::run);

@@ -257,7 +257,7 @@ fn no_such_id(id: u64) -> Error {
 
 impl Objects for Transaction {
     fn now_ms(&self) -> u64 {
-        self.0.cells.snapshot.time_ms
+        self.0.cells.now_ms()
     }
 
     async fn get(&mut self, name: Name<'_>) -> Result<Option<Vec<u8>>> {

@@ -6,6 +6,7 @@
 //! conflict, and so the call is applied once.
 
 use crate::Transaction;
+use atoll_cluster::Write;
 use atoll_model::schedule::{Plan, check_id};
 use atoll_model::{
     CellKey, CellKind, Code, Content, Error, Head, KeyRange, Objects, Result, codec,
@@ -67,7 +68,17 @@ impl Transaction {
     pub async fn plan(&mut self, id: &str) -> Result<Option<Plan>> {
         let bytes = self.load(&plan_key(id)).await?;
         let plan = bytes.and_then(|bytes| codec::decode::<Plan>(&bytes).ok());
-        Ok(plan.filter(|plan| plan.check().is_ok()))
+        let Some(plan) = plan.filter(|plan| plan.check().is_ok()) else { return Ok(None) };
+        // Setting the lane's time back moves the timer, and not the time within the plan.
+        let is_put = matches!(self.0.cells.writes.get(&timer_key(id)), Some(Write::Put(_)));
+        let due_ms = if is_put { None } else { self.due_ms(id).await? };
+        Ok(Some(Plan { at_ms: due_ms.unwrap_or(plan.at_ms), ..plan }))
+    }
+
+    /// When a schedule's stored timer expires.
+    async fn due_ms(&mut self, id: &str) -> Result<Option<u64>> {
+        let Some(timer) = self.0.cells.get_stored(&timer_key(id)).await? else { return Ok(None) };
+        Ok(self.0.cells.decode(timer.bytes)?.expires_at_ms)
     }
 
     /// About `limit` schedules from the id `first` on, and the id to go on from.
@@ -87,8 +98,7 @@ impl Transaction {
     /// If a schedule is due, moves it on to its next time or deletes it, and gives the call to make.
     pub async fn take_due(&mut self, id: &str) -> Result<Option<Plan>> {
         let now_ms = self.now_ms();
-        let timer = self.0.cells.get_stored(&timer_key(id)).await?;
-        if timer.and_then(|timer| Head::expiry_of(&timer.bytes)).is_none_or(|at| at > now_ms) {
+        if self.due_ms(id).await?.is_none_or(|at| at > now_ms) {
             return Ok(None);
         }
         self.0.cells.delete(timer_key(id));

@@ -86,7 +86,7 @@ impl Session {
         };
         if level == Level::Release {
             cells.writes.save();
-            let wall_ms = self.cluster.lock().now().wall_ms;
+            let wall_ms = self.cluster.lock().now().wall_ms + cells.snapshot.time_offset_ms;
             cells.snapshot.time_ms = cells.snapshot.time_ms.max(wall_ms);
         }
         (self.level, cells.is_strict) = (level, level == Level::Strict);

@@ -67,10 +67,10 @@ impl Cells {
     /// Says whether it did as much as one transaction may.
     async fn sweep(&mut self, keys: &[CellKey]) -> Result<bool> {
         self.is_cleanup = true;
-        let (now_ms, mut blocks_left) = (self.snapshot.time_ms, BLOCKS);
+        let (now_ms, mut blocks_left) = (self.now_ms(), BLOCKS);
         for key in keys {
             let Some(cell) = self.get_stored(key).await? else { continue };
-            let head = Head::decode(cell.bytes)?;
+            let head = self.decode(cell.bytes)?;
             let is_expired = head.expires_at_ms.is_some_and(|time_ms| time_ms <= now_ms);
             let Some((id, owner)) = key.as_run() else {
                 if is_expired {

@@ -29,6 +29,9 @@ async fn load(transaction: &mut Transaction, key: &CellKey) -> Result<Vec<Hold>>
     let mut holds: Vec<Hold> =
         codec::decode(&bytes).map_err(|_| Error::internal("a lock is damaged"))?;
     holds.retain(|hold| hold.expires_at_ms > transaction.now_ms());
+    // The lane's time may have been set back since they were taken.
+    let latest_ms = transaction.now_ms() + MAX_TTL_MS;
+    holds.iter_mut().for_each(|hold| hold.expires_at_ms = hold.expires_at_ms.min(latest_ms));
     Ok(holds)
 }
 

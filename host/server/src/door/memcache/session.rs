@@ -9,7 +9,6 @@ use super::wire::Wire;
 use crate::door::access::Need;
 use crate::door::shares::{self, Memory};
 use crate::door::uptime::Uptime;
-use crate::driver;
 use crate::telemetry::Meters;
 use atoll_memcache::{Answer, Ask, Command, Encoder, Form};
 use atoll_model::Result;
@@ -79,7 +78,7 @@ impl Session {
                 failed += 1;
                 self.meter(|meters| meters.count_requests(error.code.status(), 1));
             }
-            let now_ms = || driver::now().wall_ms;
+            let now_ms = || self.memcache.door.cluster.lock().now().wall_ms;
             self.encoder.encode(&form, answer.as_ref(), now_ms, &mut wire.output);
             if wire.is_full() {
                 drop(answer);
@@ -145,7 +144,8 @@ impl Session {
             }
             Ask::Flush(delay) => {
                 let space = self.admit(1, now).await?;
-                space.flush(&memcache.door, delay.time_ms(driver::now().wall_ms)).await?;
+                let now_ms = memcache.door.cluster.lock().now().wall_ms;
+                space.flush(&memcache.door, delay.time_ms(now_ms)).await?;
                 space.visit.count_flush();
             }
             Ask::Stats(group) => {
