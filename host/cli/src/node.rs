@@ -23,6 +23,8 @@ pub enum Command {
         #[arg(long)]
         no_wait: bool,
     },
+    /// Set the time back in spaces that a wrong clock has carried ahead
+    ResetTime,
 }
 
 impl Command {
@@ -32,6 +34,10 @@ impl Command {
                 let cluster = client.cluster().await?;
                 output.show(&json!({"nodes": cluster.nodes}), || crate::status::nodes(&cluster))?;
                 crate::status::check_known(&cluster)
+            }
+            Self::ResetTime => {
+                client.reset_time().await?;
+                output.show(&json!({}), || "every space now goes by the cluster's time".into())
             }
             Self::Remove { id, no_wait } => {
                 // The node that is asked may be the one that leaves, so learn of others first.

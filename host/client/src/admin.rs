@@ -31,6 +31,12 @@ impl Client {
         self.remove(format!("/v1/cluster/nodes/{}", escape(id.as_bytes()))).await
     }
 
+    /// Sets the time of every lane that is ahead back to the cluster's.
+    pub async fn reset_time(&self) -> Result<()> {
+        let path = "/v1/cluster/reset-time".to_owned();
+        self.done(Request::new(Method::POST, path, Effect::Idempotent)).await
+    }
+
     /// The tenants that the token may see.
     pub async fn tenants(&self) -> Result<Vec<api::Tenant>> {
         Ok(self.json::<api::Tenants>(Request::get("/v1/tenants")).await?.tenants)

@@ -40,8 +40,12 @@ fn tenant_routes() -> Vec<Route> {
     ]
 }
 
-const ADMIN_ROUTES: [(&str, &str); 3] =
-    [("GET", "/v1/cluster"), ("DELETE", "/v1/cluster/nodes/1"), ("GET", "/metrics")];
+const ADMIN_ROUTES: [(&str, &str); 4] = [
+    ("GET", "/v1/cluster"),
+    ("POST", "/v1/cluster/reset-time"),
+    ("DELETE", "/v1/cluster/nodes/1"),
+    ("GET", "/metrics"),
+];
 
 async fn furnished() -> Bed {
     let bed = Bed::single().await;

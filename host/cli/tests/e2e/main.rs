@@ -48,5 +48,6 @@ mod suspension;
 mod telemetry;
 mod tier;
 mod tls;
+mod time;
 mod tutorial;
 mod watches;

@@ -87,6 +87,10 @@ impl Door {
                 return Ok(response::structured(StatusCode::OK, encoding, &self.status().await));
             }
             (Route::Node(id), _) => return self.drain(id).await,
+            (Route::ResetTime, _) => {
+                caller.require(Need::Admin)?;
+                return self.reset_time().await;
+            }
             (Route::Me, _) => return request.report(&self.describe_caller(caller)?),
             (Route::Tenants, _) => {
                 let tenants = self.describe_tenants(None).await?;

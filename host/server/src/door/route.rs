@@ -19,6 +19,7 @@ pub enum Route<'a> {
     Stats,
     Cluster,
     Node(&'a str),
+    ResetTime,
     Me,
     Tenants,
     Tenant(&'a str),
@@ -144,6 +145,7 @@ impl<'a> Route<'a> {
             ["", "v1", "tenants", tenant, "tokens", id] => Self::Token(name("tenant", tenant)?, id),
             ["", "v1", "cluster"] => Self::Cluster,
             ["", "v1", "cluster", "nodes", id] => Self::Node(id),
+            ["", "v1", "cluster", "reset-time"] => Self::ResetTime,
             ["", "v1", "stats"] => Self::Stats,
             ["", "healthz"] => Self::Health,
             ["", "readyz"] => Self::Ready,
@@ -174,7 +176,7 @@ impl<'a> Route<'a> {
             Self::InSpace(_, InSpace::Schedule(_)) => "GET, HEAD, DELETE",
             Self::Node(_) | Self::Token(..) => "DELETE",
             Self::Backup(_) => "GET",
-            Self::Restore(_) => "POST",
+            Self::Restore(_) | Self::ResetTime => "POST",
             _ => "GET, HEAD",
         }
     }

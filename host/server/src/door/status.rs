@@ -64,6 +64,13 @@ impl Door {
         Ok(response::empty(StatusCode::ACCEPTED))
     }
 
+    pub(super) async fn reset_time(&self) -> Result<Response> {
+        let lanes: Vec<_> = self.cluster.lock().catalog().lanes.keys().copied().collect();
+        let asking = lanes.into_iter().map(|lane| self.cluster.ask(lane, Question::ResetTime));
+        join_all(asking).await.into_iter().try_for_each(|answer| answer.map(drop))?;
+        Ok(response::empty(StatusCode::NO_CONTENT))
+    }
+
     pub(super) async fn metrics(&self) -> Response {
         let mut page = Exposition::default();
         let (is_ready, vitals, terms) = {

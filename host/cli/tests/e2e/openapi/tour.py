@@ -162,6 +162,7 @@ def the_rest() -> None:
         get(path)
     for path in (S, "/v1/spaces/tour/copy", "/v1/tenants/tour"):
         ask("DELETE", path, status=204)
+    ask("POST", "/v1/cluster/reset-time", status=204)
     ask("DELETE", f"/v1/cluster/nodes/{OTHER_NODE}", status=202)
 
 
