@@ -52,7 +52,7 @@ impl Room {
         room.cut_ballast(|bytes| bytes.min(room.whole_ballast_bytes()).saturating_sub(lacking));
 
         let checkpoint = folder.join(CHECKPOINT);
-        if room.free_bytes() < LOG_STEP_BYTES && checkpoint.exists() {
+        if room.free_bytes() < START_BYTES / 2 && checkpoint.exists() {
             tracing::warn!("the disk is full, so the checkpoint is compacted before the start");
             if let Err(error) = Disk::compact(&checkpoint) {
                 tracing::warn!(%error, "cannot compact the checkpoint");
