@@ -1,6 +1,7 @@
 //! The data folder: its lock, its format, and the small files that say whose it is.
 
 use crate::secret;
+use crate::settings::read_text;
 use anyhow::{Context, Result, bail, ensure};
 use atoll_model::{NodeId, codec};
 use atoll_store::Wal;
@@ -151,13 +152,10 @@ impl Folder {
 
     /// A small file's text without the space around it, if the file is there.
     pub fn read(&self, name: &str) -> Result<Option<String>> {
-        match fs::read_to_string(self.path(name)) {
-            Ok(text) => Ok(Some(text.trim_start_matches('\u{FEFF}').trim().to_owned())),
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            Err(error) => {
-                Err(error).with_context(|| format!("cannot read {}", self.path(name).display()))
-            }
-        }
+        let path = self.path(name);
+        let is_there =
+            path.try_exists().with_context(|| format!("cannot read {}", path.display()))?;
+        is_there.then(|| Ok(read_text(&path)?.trim().to_owned())).transpose()
     }
 
     /// Replaces a small file, wholly or not at all. Only its owner may read it.

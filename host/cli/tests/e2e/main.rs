@@ -47,7 +47,7 @@ mod streams;
 mod suspension;
 mod telemetry;
 mod tier;
-mod tls;
 mod time;
+mod tls;
 mod tutorial;
 mod watches;

@@ -1,8 +1,8 @@
 //! Simulated runs: random seeds, planted faults, and the schedules that the design must survive.
 
 mod caches;
-mod identities;
 mod clocks;
+mod identities;
 mod memory;
 mod moves;
 mod planted;
