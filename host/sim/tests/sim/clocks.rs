@@ -4,9 +4,10 @@ use crate::{Stage, play, set};
 use atoll_cluster::Config;
 use atoll_cluster::message::{Answer, Message, Question, Request};
 use atoll_model::schedule::Plan;
-use atoll_model::{CellKey, CellKind, Head, Name, NodeId, Objects};
+use atoll_model::{CellKey, CellKind, Head, Name, NodeId, Objects, codec};
 use atoll_sim::{Deed, Key, Operation, Step, Told, Verdict};
 use atoll_txn::Transaction;
+use atoll_txn::releases::{Exports, Release, history_key};
 
 const MINUTE_MS: u64 = 60_000;
 const HOUR_MS: u64 = 60 * MINUTE_MS;
@@ -271,10 +272,17 @@ fn schedules_and_watches_go_by_the_time_that_has_been_set_back() {
                 let [module, function, argument] = ["reports", "make", "null"].map(String::from);
                 let (at_ms, every_ms) = (it.now_ms() + 20_000, Some(MINUTE_MS));
                 let (principal, error) = Default::default();
-                it.enqueue(
-                    "report",
-                    &Plan { module, function, argument, at_ms, every_ms, principal, error },
-                )
+                let release = Release {
+                    digest: [0; 32],
+                    size: 0,
+                    exports: Exports { functions: vec![function.clone()], ..Exports::default() },
+                    deployed_at_ms: 0,
+                    version: Default::default(),
+                    restores: None,
+                };
+                it.store(history_key(&module), codec::encode(&vec![release]), None)?;
+                let plan = Plan { module, function, argument, at_ms, every_ms, principal, error };
+                it.enqueue("report", &plan).await
             })
         });
         stage.reset_time();
