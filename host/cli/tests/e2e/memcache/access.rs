@@ -178,7 +178,10 @@ async fn a_text_login_beside_the_open_space_logs_in_and_is_never_stored() {
     let (address, token) = (bed.nodes[0].memcache(), bed.token("rival", "write").await);
     for token in [&token, bed.admin_token()] {
         let mut first = Text::connect(address).await;
-        assert_eq!(first.set("any", format!("rival/shop {token}")).await, "STORED\r\n");
+        let said = first.set("any", format!("rival/shop {token}")).await;
+        assert_mentions(&said, &["CLIENT_ERROR authentication failure", "under the key `login`"]);
+        assert_mentions(&first.ask("get a\r\n").await, &["CLIENT_ERROR unauthenticated"]);
+        assert_eq!(first.log_in("rival/shop", token).await, "STORED\r\n");
         let mut later = Text::connect(address).await;
         assert_eq!(later.get("a").await, None);
         assert_eq!(later.log_in("rival/shop", token).await, "STORED\r\n");
@@ -186,6 +189,13 @@ async fn a_text_login_beside_the_open_space_logs_in_and_is_never_stored() {
             assert_eq!(client.get("a").await.unwrap(), b"private");
         }
     }
+    // Within the tenant any key will do, and a connection may log in again.
+    let (mut own, reader) = (Text::connect(address).await, bed.token("acme", "read").await);
+    assert_eq!(own.set("any", format!("{SPACE} {reader}")).await, "STORED\r\n");
+    assert_mentions(&own.set("b", "1").await, &["ERROR"]);
+    assert_eq!(own.log_in("rival/shop", &token).await, "STORED\r\n");
+    assert_eq!(own.get("a").await.unwrap(), b"private");
+
     for (key, token) in [("any", "atoll_revoked"), ("login", "mistyped")] {
         let mut client = Text::connect(address).await;
         let said = client.set(key, format!("rival/shop {token}")).await;

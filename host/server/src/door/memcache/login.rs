@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 /// How long access is relied on before the token and the space are looked up again.
 const TRUST_TIME: Duration = Duration::from_millis(500);
 const HOW: &str = "log in with TENANT/SPACE as the name and a token as the password";
-/// The key under which a text client that has the open space can log in at any time.
+/// The key under which a text client can log in at any time.
 const LOGIN_KEY: &[u8] = b"login";
 
 enum Identity {
@@ -36,6 +36,8 @@ pub struct Login {
     entered: Option<(Space, Uptime)>,
     /// Whether it has asked for an item of the space that needs no login.
     has_requested: bool,
+    /// Whether the login at hand is to another tenant, under a key that may not ask for that.
+    is_misdirected: bool,
     /// Whether its token has been revoked since it logged in.
     pub is_revoked: bool,
 }
@@ -46,7 +48,13 @@ impl Login {
             Some(space) => Identity::Anybody(space.clone()),
             None => Identity::Nobody(Instant::now() + memcache.door.body_timeout),
         };
-        Self { identity, entered: None, has_requested: false, is_revoked: false }
+        Self {
+            identity,
+            entered: None,
+            has_requested: false,
+            is_misdirected: false,
+            is_revoked: false,
+        }
     }
 
     /// The time by which it must log in, if it still has to.
@@ -58,12 +66,24 @@ impl Login {
     }
 
     /// Makes a login of a text `set` that is one.
+    ///
+    /// An application may cache values that its own users choose, and those must not move its
+    /// connection to another's space. So only the key can ask for a login past the first request, or
+    /// for one to another tenant.
     pub fn interpret(&mut self, door: &Door, command: Command) -> Command {
         let is_login = match (&self.identity, &command.ask) {
             (Identity::Nobody(_), _) => true,
-            (Identity::Anybody(_), Ask::Item(request)) => {
+            (Identity::Anybody(open), Ask::Item(request)) => {
                 let is_first = !std::mem::replace(&mut self.has_requested, true);
-                offers_login(door, request, is_first)
+                let is_named = request.key == LOGIN_KEY;
+                let offer = Some(request).filter(|_| is_first || is_named).and_then(credentials_in);
+                let offer = offer.filter(|(_, token)| is_named || door.resembles_token(token));
+                let is_foreign = |(tenant, _)| open.split('/').next() != Some(tenant);
+                self.is_misdirected = !is_named && offer.is_some_and(is_foreign);
+                offer.is_some()
+            }
+            (Identity::Holder { .. }, Ask::Item(request)) if request.key == LOGIN_KEY => {
+                credentials_in(request).is_some_and(|(_, token)| door.resembles_token(token))
             }
             _ => false,
         };
@@ -74,6 +94,11 @@ impl Login {
     pub async fn log_in(&mut self, memcache: &Memcache, credentials: Credentials) -> Result<()> {
         let now = Uptime::now();
         let deadline = self.deadline().unwrap_or(Instant::now() + memcache.door.body_timeout);
+        if std::mem::take(&mut self.is_misdirected) {
+            (self.identity, self.entered) = (Identity::Nobody(deadline), None);
+            let message = "authentication failure: log in to another tenant under the key `login`";
+            return Err(Error::new(Code::Unauthorized, message));
+        }
         let space = String::from_utf8_lossy(&credentials.user).into_owned();
         (self.identity, self.entered) =
             (Identity::Holder { space, token: credentials.password }, None);
@@ -129,20 +154,12 @@ impl Login {
     }
 }
 
-/// Whether a request of a connection that needs no login is meant as one.
-///
-/// An application may cache values that its own users choose, and those must not move its
-/// connection to another space. So past its first request, only the key can ask for a login.
-fn offers_login(door: &Door, Request { key, action }: &Request, is_first: bool) -> bool {
-    let Action::Store(store) = action else { return false };
-    if !is_first && key != LOGIN_KEY {
-        return false;
-    }
-    let words = str::from_utf8(&store.value).ok().and_then(|text| text.trim().split_once(' '));
-    let Some((name, token)) = words else { return false };
+/// The tenant and the token, if the request stores a value that has the form of a login.
+fn credentials_in(request: &Request) -> Option<(&str, &[u8])> {
+    let Action::Store(store) = &request.action else { return None };
+    let (name, token) = str::from_utf8(&store.value).ok()?.trim().split_once(' ')?;
+    let ((tenant, space), token) = (name.split_once('/')?, token.trim_start());
     let is_name = |name: &str| check_name("space", name).is_ok();
-    let token = token.trim_start();
-    name.split_once('/').is_some_and(|(tenant, space)| is_name(tenant) && is_name(space))
-        && !token.contains(' ')
-        && (key == LOGIN_KEY || door.resembles_token(token.as_bytes()))
+    (is_name(tenant) && is_name(space) && !token.contains(' '))
+        .then_some((tenant, token.as_bytes()))
 }
