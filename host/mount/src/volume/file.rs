@@ -123,7 +123,9 @@ impl File {
 
     /// A handle has been granted a lock, and is to see what was written before. Locks of ranges let
     /// others commit meanwhile by design, so their taker reads the file as it is from then on.
+    /// The taker may read through another handle, so each of those starts its next pass at the latest.
     pub fn note_lock(&mut self, handle: Handle, is_whole: bool) {
+        self.readers.values_mut().for_each(|reader| reader.is_before_lock = true);
         if self.readers.remove(&handle).is_some() && is_whole {
             self.readers.insert(handle, Reader::default());
         }

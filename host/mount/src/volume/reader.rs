@@ -86,6 +86,8 @@ pub struct Reader {
     read_to: Option<u64>,
     /// The generation that it last found not to extend its commit.
     passed_over: Option<u64>,
+    /// Whether the mount has been granted a lock on the file since the commit was taken.
+    pub is_before_lock: bool,
 }
 
 impl Reader {
@@ -104,13 +106,13 @@ impl Reader {
         latest: impl FnOnce(&Inode) -> Result<Arc<Commit>>,
     ) -> Result<Arc<Commit>> {
         let goes_on = |commit: &Arc<Commit>| match self.read_to {
-            Some(read_to) => offset > 0 || read_to < commit.size,
-            None => commit.copy.is_some(),
+            Some(read_to) => offset > 0 || (read_to < commit.size && !self.is_before_lock),
+            None => commit.copy.is_some() && !self.is_before_lock,
         };
         let commit = match self.commit.clone().filter(goes_on) {
             None => {
                 let commit = latest(&stat()?)?;
-                (self.read_to, self.passed_over) = (None, None);
+                *self = Self::default();
                 commit
             }
             Some(commit) if offset < commit.size || commit.copy.is_none() => commit,

@@ -68,6 +68,12 @@ async fn a_descriptor_moves_on_with_an_append_a_new_pass_or_a_lock() {
     commit(&a, b"locked");
     file.lock_shared().unwrap();
     assert_eq!(at(1), "ocked");
+    file.unlock().unwrap();
+
+    let mut unread = File::open(b.join("f")).unwrap();
+    commit(&a, b"through another descriptor");
+    file.lock().unwrap();
+    assert_eq!(std::io::read_to_string(&mut unread).unwrap(), "through another descriptor");
 }
 
 #[tokio::test]
