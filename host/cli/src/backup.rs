@@ -4,7 +4,7 @@
 use crate::output::{Output, escape, note, progress, size, time};
 use crate::space::NAME;
 use crate::table::{or_dash, table};
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use atoll_backup::format::{Frame, Reader};
 use atoll_backup::{Candidate, Findings, Location, Sink, Source, Stamp};
 use atoll_client::local::interrupted;
@@ -12,7 +12,7 @@ use atoll_client::{Client, Upload};
 use atoll_model::backup::Header;
 use indicatif::ProgressBar;
 use serde_json::json;
-use std::time::UNIX_EPOCH;
+use std::time::{Duration, UNIX_EPOCH};
 use tokio::io::{AsyncWriteExt, DuplexStream};
 
 /// How far reading a backup may run ahead of the node.
@@ -119,6 +119,15 @@ impl Restore {
             return list(&backups, output);
         }
         let newest = backups.remove(0);
+        let tomorrow_ms = (UNIX_EPOCH.elapsed()? + Duration::from_secs(86_400)).as_millis() as u64;
+        let is_future = |it: &Candidate| it.header.is_some() && it.time_ms > tomorrow_ms;
+        ensure!(
+            !is_future(&newest) || backups.iter().all(is_future),
+            "{} is dated {}, so a clock has been wrong, and it may not be the newest; see --list, \
+             and add the file to restore from to the URL",
+            newest.source.location(),
+            time(newest.time_ms)
+        );
         if !output.json && backups.iter().any(|older| older.identity() != newest.identity()) {
             note("There are also backups of an earlier space of that name. --list shows them.");
         }

@@ -50,6 +50,11 @@ impl Clock {
         Some(self.machine.steady_ms.saturating_add_signed(self.offset_ms?))
     }
 
+    /// Whether the machine's wall clock is further ahead of the cluster's time than is tolerated.
+    pub fn is_behind_wall(&self) -> bool {
+        self.cluster_ms().is_some_and(|time_ms| time_ms + TOLERANCE_MS < self.machine.wall_ms)
+    }
+
     /// Until it is set, the node must let nothing expire.
     pub fn is_set(&self) -> bool {
         self.offset_ms.is_some()

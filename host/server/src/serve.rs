@@ -71,10 +71,11 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     let tls = Certificate::load(settings)?;
     tokio::spawn(reload_on_hangup(hangups, tls.clone()));
     let mut folder = Folder::open(&settings.data)?;
-    let room = Room::new(&settings.data, settings.disk_reserve);
     let Listeners { door, peers, memcache, bound, advertised } =
         Listeners::bind(settings, &folder)?;
     let starting = Starting::open(&door, tls.clone())?;
+    // On a full disk this may take minutes, in which probes must be answered.
+    let room = Room::new(&settings.data, settings.disk_reserve);
     let (admin, credentials) = secrets(settings, &folder, &advertised)?;
     folder.save_addresses(&serde_json::to_string(&bound)?)?;
     let member = tokio::select! {

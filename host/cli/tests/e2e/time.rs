@@ -1,8 +1,9 @@
 //! A node whose wall clock has stepped. The simulator has the cases with several nodes.
 
-use crate::harness::{Bed, Door, eventually};
+use crate::harness::{Bed, Door, SPACE, assert_mentions, eventually};
 use serde_json::{Value, json};
 use std::fs;
+use std::time::UNIX_EPOCH;
 
 const DAY_MS: u64 = 24 * 3_600_000;
 
@@ -11,14 +12,8 @@ async fn expiry_ms(door: &Door, key: &str) -> u64 {
     reply.header("atoll-expires-at-ms").parse().unwrap()
 }
 
-#[tokio::test]
-async fn a_wrong_clock_is_named_and_a_space_that_is_ahead_is_set_back() {
-    let mut bed = Bed::single().await;
-    let set = |key: &str| json!([{"op": "set", "key": key, "value": 1, "ttl": 3_600}]);
-    bed.door(0).post("txn", set("before")).await.expect(200);
-    let before_ms = expiry_ms(&bed.door(0), "before").await;
-
-    // The machine's clock cannot be stepped, so the node is told that its last run was a day behind.
+/// The machine's clock cannot be stepped. So the node is told that its last run was off by `error_ms`.
+async fn restart_off_by(bed: &mut Bed, error_ms: i64) {
     let path = bed.nodes[0].data().join("clock.json");
     let read = async || {
         let text = fs::read(&path).unwrap_or_default();
@@ -26,21 +21,55 @@ async fn a_wrong_clock_is_named_and_a_space_that_is_ahead_is_set_back() {
     };
     let mut boot = eventually(read).await;
     bed.nodes[0].kill();
-    boot["at_ms"] = (boot["at_ms"].as_u64().unwrap() - DAY_MS).into();
+    boot["at_ms"] = (boot["at_ms"].as_i64().unwrap() + error_ms).into();
     fs::write(&path, boot.to_string()).unwrap();
     bed.restart(0).await.unwrap();
+}
 
-    let is_named = |problems: &[String], part: &str| problems.iter().any(|it| it.contains(part));
-    bed.await_state(|state| is_named(&state.problems, "reset-time").then_some(())).await;
-    let status = bed.shell().run("status").await.text();
-    assert!(status.contains("the clock of node 1 is "), "{status}");
+async fn await_advice_to_reset(bed: &Bed, is_given: bool) {
+    let advises = |problem: &String| problem.contains("reset-time");
+    bed.await_state(|state| (state.problems.iter().any(advises) == is_given).then_some(())).await;
+}
+
+#[tokio::test]
+async fn a_wrong_clock_is_named_and_no_space_is_set_back_to_a_time_that_is_behind_it() {
+    let mut bed = Bed::single().await;
+    bed.door(0).write("key", "now").await;
+    restart_off_by(&mut bed, -(DAY_MS as i64)).await;
+    await_advice_to_reset(&bed, true).await;
+    assert_mentions(&bed.shell().run("status").await.text(), &["the clock of node 1 is "]);
+    assert_mentions(&bed.shell().run("node reset-time").await.failure(1), &["behind"]);
+}
+
+#[tokio::test]
+async fn a_space_that_is_ahead_is_set_back_with_its_objects_and_locks() {
+    let mut bed = Bed::single().await;
+    restart_off_by(&mut bed, 2 * DAY_MS as i64).await;
+    let set = |key: &str| json!([{"op": "set", "key": key, "value": 1, "ttl": 3_600}]);
+    let lock = |owner, mode| json!({"owner": owner, "mode": mode, "ttl_ms": 3_600_000});
+    let backups = format!("file://{}/backups/", bed.folder().display());
+    bed.door(0).post("txn", set("before")).await.expect(200);
+    bed.door(0).post("locks/shared", lock("before", "shared")).await.expect(200);
+    bed.shell().run(&format!("backup {SPACE} {backups}")).await.text();
+
+    // As after a reboot, the node goes by the machine's clock.
+    bed.nodes[0].kill();
+    fs::remove_file(bed.nodes[0].data().join("clock.json")).unwrap();
+    bed.restart(0).await.unwrap();
+    await_advice_to_reset(&bed, true).await;
     bed.shell().run("node reset-time").await.text();
-    bed.await_state(|state| (!is_named(&state.problems, "reset-time")).then_some(())).await;
+    await_advice_to_reset(&bed, false).await;
 
     let door = bed.door(0);
     door.post("txn", set("after")).await.expect(200);
-    for key in ["before", "after"] {
-        let moved_ms = before_ms - expiry_ms(&door, key).await;
-        assert!(moved_ms.abs_diff(DAY_MS) < DAY_MS / 100, "{key} has moved by {moved_ms} ms");
+    let refused = door.post("locks/shared", lock("after", "exclusive")).await.json();
+    let lock_ms = refused["blocker"]["expires_at_ms"].as_u64().unwrap();
+    let in_an_hour_ms = UNIX_EPOCH.elapsed().unwrap().as_millis() as u64 + 3_600_000;
+    for time_ms in [expiry_ms(&door, "before").await, expiry_ms(&door, "after").await, lock_ms] {
+        assert!(time_ms.abs_diff(in_an_hour_ms) < DAY_MS / 100, "{time_ms} for {in_an_hour_ms}");
     }
+
+    bed.shell().run(&format!("backup {SPACE} {backups}")).await.text();
+    let restore = bed.shell().run(&format!("restore acme/copy {backups}")).await;
+    assert_mentions(&restore.failure(1), &["a clock has been wrong"]);
 }

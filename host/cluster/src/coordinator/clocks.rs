@@ -52,7 +52,7 @@ impl Clocks {
         }
         let now_ms = cx.clock.now().steady_ms;
         let offset_ms = cx.clock.offset_of(clock.wall_ms);
-        if let Some(resumed_ms) = cx.clock.resumed_ms.filter(|&ms| ms < offset_ms)
+        if let Some(resumed_ms) = cx.clock.resumed_ms
             && voters.len() == 1
             && !cx.clock.is_set()
         {

@@ -264,9 +264,15 @@ impl Leader {
     }
 
     /// Sets the lane's time back to the cluster's if it is ahead, and answers once that is applied.
-    pub fn reset_time(&mut self, cx: &Context, replica: &mut Replica, (node, id): Asker) {
+    pub fn reset_time(&mut self, cx: &mut Context, replica: &mut Replica, (node, id): Asker) {
         let group = &mut replica.group;
         if let Some(ahead_ms) = self.validator.time.ahead_ms(cx) {
+            // The lane may be right and the cluster behind. All would expire when that caught up.
+            if cx.clock.is_behind_wall() {
+                let message = "the cluster's time is behind a node's clock, and may be about to \
+                               follow it; see `atoll status`, and try again in a minute";
+                return self.answer(cx, (node, id), Err(Error::new(Code::Conflict, message)));
+            }
             // The asker repeats its question, to this leader or its heir.
             if !self.validator.seal(group) || !group.can_propose() {
                 return;

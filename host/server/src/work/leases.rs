@@ -28,10 +28,14 @@ async fn load(transaction: &mut Transaction, key: &CellKey) -> Result<Vec<Hold>>
     let Some(bytes) = transaction.load(key).await? else { return Ok(Vec::new()) };
     let mut holds: Vec<Hold> =
         codec::decode(&bytes).map_err(|_| Error::internal("a lock is damaged"))?;
+    // Setting the lane's time back moves the cell's expiry, which is the last hold's, and not its bytes.
+    let ends_ms = transaction.metadata(key).await?.and_then(|cell| cell.expires_at_ms);
+    let last_ms = holds.iter().map(|hold| hold.expires_at_ms).max();
+    let set_back_ms = last_ms.zip(ends_ms).map_or(0, |(last, ends)| last.saturating_sub(ends));
+    for hold in &mut holds {
+        hold.expires_at_ms = hold.expires_at_ms.saturating_sub(set_back_ms);
+    }
     holds.retain(|hold| hold.expires_at_ms > transaction.now_ms());
-    // The lane's time may have been set back since they were taken.
-    let latest_ms = transaction.now_ms() + MAX_TTL_MS;
-    holds.iter_mut().for_each(|hold| hold.expires_at_ms = hold.expires_at_ms.min(latest_ms));
     Ok(holds)
 }
 

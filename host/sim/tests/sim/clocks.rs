@@ -181,19 +181,27 @@ fn a_lone_node_takes_a_step_once_it_has_lasted_a_minute() {
 
 #[test]
 fn a_lone_node_that_restarts_during_a_step_goes_on_from_its_last_run() {
-    play(Config::default(), 1, 0, |stage| {
-        let node = stage.leader;
-        stage.commit(node, expiring(1, HOUR_MS));
-        stage.set_clocks(YEAR_MS);
-        stage.sim.world.crash(node);
-        stage.sim.run_for(10_000);
-        stage.sim.world.start(node);
-        stage.sim.world.cluster(node).unwrap().lock().resume_time(stage.sim.world.true_time_ms());
-        stage.sim.settle().unwrap();
-        stage.assert_ahead(node, 0);
-        assert_ne!(stage.read(node, 1), 0);
-        stage.set_clocks(0);
-    });
+    for error_ms in [YEAR_MS, -YEAR_MS] {
+        play(Config::default(), 1, 0, |stage| {
+            let node = stage.leader;
+            stage.commit(node, expiring(1, HOUR_MS));
+            stage.set_clocks(error_ms);
+            stage.sim.world.crash(node);
+            stage.sim.run_for(10_000);
+            stage.sim.world.start(node);
+            stage
+                .sim
+                .world
+                .cluster(node)
+                .unwrap()
+                .lock()
+                .resume_time(stage.sim.world.true_time_ms());
+            stage.sim.settle().unwrap();
+            stage.assert_ahead(node, 0);
+            assert_ne!(stage.read(node, 1), 0);
+            stage.set_clocks(0);
+        });
+    }
 }
 
 #[test]
