@@ -33,16 +33,42 @@ pub(crate) struct Argument<'a> {
     body: &'a [u8],
 }
 
+impl From<model::Format> for handler::Format {
+    fn from(format: model::Format) -> Self {
+        match format {
+            model::Format::Json => Self::Json,
+            model::Format::MessagePack => Self::MessagePack,
+            model::Format::Text => Self::Text,
+            model::Format::Bytes => Self::Bytes,
+        }
+    }
+}
+
 impl<'a> From<&'a model::Payload> for Argument<'a> {
     fn from(payload: &'a model::Payload) -> Self {
-        let format = match payload.format {
-            model::Format::Json => handler::Format::Json,
-            model::Format::MessagePack => handler::Format::MessagePack,
-            model::Format::Text => handler::Format::Text,
-            model::Format::Bytes => handler::Format::Bytes,
-        };
-        Self { format, body: &payload.body }
+        Self { format: payload.format.into(), body: &payload.body }
     }
+}
+
+/// A format as the canonical ABI has it: by its place in the WIT's enum.
+pub(crate) fn number_of(format: model::Format) -> u8 {
+    handler::Format::from(format) as u8
+}
+
+/// A reply of `call` that has been lifted without the WIT's names.
+pub(crate) fn from_tuples(
+    reply: Result<(u8, Vec<u8>), (String, String)>,
+) -> wasmtime::Result<Result<handler::Payload, handler::Failure>> {
+    use handler::Format::{Bytes, Json, MessagePack, Text};
+    Ok(match reply {
+        Ok((number, body)) => {
+            let format =
+                [Json, MessagePack, Text, Bytes].into_iter().find(|&it| it as u8 == number);
+            let unknown = || wasmtime::format_err!("its result has the unknown format {number}");
+            Ok(handler::Payload { format: format.ok_or_else(unknown)?, body })
+        }
+        Err((code, message)) => Err(handler::Failure { code, message }),
+    })
 }
 
 impl From<handler::Payload> for model::Payload {

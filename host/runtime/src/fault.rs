@@ -1,6 +1,7 @@
 //! Turns the ways in which a guest fails into errors of bounded size.
 
 use crate::bindings::handler::Failure;
+use crate::rewrite::MODULE_NAME;
 use atoll_model::{Code, Error, Limits};
 use std::borrow::Cow;
 use std::fmt::{self, Write};
@@ -77,7 +78,7 @@ fn is_exhaustion(error: &wasmtime::Error) -> bool {
 /// A backtrace is never formatted: wasmtime would demangle names as C++, which for a crafted name
 /// takes exponential time and memory.
 fn append_frames(message: &mut String, backtrace: &WasmBacktrace) {
-    for frame in backtrace.frames() {
+    for frame in backtrace.frames().iter().filter(|it| it.module().name() != Some(MODULE_NAME)) {
         let _ = match frame.func_name() {
             Some(name) => write!(message, "\n  at {}", readable(name)),
             None => write!(message, "\n  at <wasm function {}>", frame.func_index()),

@@ -3,11 +3,11 @@
 //! Start-up is instantiation and then one call of `describe`, in which SDKs run their hooks. If that
 //! call draws random numbers, the snapshot is taken before it, and each attempt begins with it.
 
-use crate::bindings::Argument;
 use crate::bindings::handler::{self, EntryPoint, Failure};
+use crate::bindings::{Argument, from_tuples, number_of};
 use crate::fault;
 use crate::module::{Program, wrong_export};
-use crate::pristine::{self, Snapshot, Snapshots};
+use crate::pristine::{self, Shortcut, Snapshot, Snapshots};
 use crate::state::State;
 use crate::wasi::http;
 use atoll_model::{Error, Limits, Objects, Payload, Result, web};
@@ -26,7 +26,9 @@ pub(crate) struct Guest {
     exports: Exports,
     /// Whether `describe` is left to the attempt.
     starts_late: bool,
-    pub snapshot: Option<Snapshot>,
+    snapshot: Option<Snapshot>,
+    /// Whether the last attempt has restored the globals itself.
+    took_shortcut: bool,
 }
 
 struct Exports {
@@ -85,7 +87,7 @@ impl Guest {
             Some(accessors) => accessors.save(store, exports.instance, snapshots).await?,
             None => None,
         };
-        Ok(Self { exports, starts_late, snapshot })
+        Ok(Self { exports, starts_late, snapshot, took_shortcut: false })
     }
 
     /// Runs a function, a job or the HTTP handler. `enter` gives the store what only they may use.
@@ -96,7 +98,9 @@ impl Guest {
         limits: &Limits,
         enter: impl FnOnce(&mut State<T>),
     ) -> Reply {
-        let Self { exports, starts_late, snapshot } = self;
+        let Self { exports, starts_late, snapshot, took_shortcut } = self;
+        let shortcut = snapshot.as_ref().and_then(|it| it.call).filter(|_| name != web::FUNCTION);
+        *took_shortcut = shortcut.is_some();
         let exports = &*exports;
         let attempt = pin!(async {
             if *starts_late {
@@ -108,11 +112,33 @@ impl Guest {
                 let handle = exports.http.expect("the module has been checked");
                 return Box::pin(http::serve(store, handle, argument, limits)).await.map(Ok);
             }
-            let (_, call) = exports.handler.as_ref().expect("the module has been checked");
-            let (reply,) = Call::call_async(call, &mut *store, (name, argument.into())).await?;
+            let reply = match shortcut {
+                Some(call) => {
+                    let argument = (number_of(argument.format), &*argument.body);
+                    from_tuples(
+                        Shortcut::call_async(&call, &mut *store, (name, argument)).await?.0,
+                    )?
+                }
+                None => {
+                    let (_, call) = exports.handler.as_ref().expect("the module has been checked");
+                    Box::pin(Call::call_async(call, &mut *store, (name, argument.into()))).await?.0
+                }
+            };
             Ok(reply.map_err(|failure| fault::refusal(&failure)).and_then(|it| bounded(it, limits)))
         });
         pristine::track(snapshot.as_mut(), attempt).await
+    }
+
+    /// Undoes the last attempt, and says whether that has worked. `None` if it has no snapshot.
+    pub(crate) async fn reset<T: Send>(&mut self, store: &mut Store<State<T>>) -> Option<bool> {
+        let snapshot = self.snapshot.as_mut()?;
+        let is_worth_it = !store.data().allowance.is_bloated();
+        Some(is_worth_it && snapshot.restore(store, self.took_shortcut).await)
+    }
+
+    #[cfg(test)]
+    pub(crate) fn snapshot(&self) -> &Snapshot {
+        self.snapshot.as_ref().unwrap()
     }
 }
 

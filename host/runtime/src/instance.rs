@@ -23,7 +23,7 @@ type Outcome<V> = Result<wasmtime::Result<V>>;
 
 pub(crate) struct Instance<T: 'static> {
     /// There is none before the first call. It comes first, to be dropped before its store.
-    guest: Option<Guest>,
+    guest: Option<Box<Guest>>,
     store: Store<State<T>>,
     alarm: Arc<Alarm>,
     /// Whether its last attempt has been undone.
@@ -110,17 +110,15 @@ impl<T: Objects + 'static> Instance<T> {
                 Some(guest) => guest,
                 None => {
                     let snapshots = snapshots.filter(|_| program.backoff.is_over());
-                    guest.insert(Box::pin(Guest::start(store, program, snapshots)).await?)
+                    guest.insert(Box::new(Box::pin(Guest::start(store, program, snapshots)).await?))
                 }
             };
             let enter = |state: &mut State<T>| state.transaction = transaction.take();
             let reply = guest.run(store, (&function, argument), limits, enter).await?;
-            if let Some(snapshot) = &mut guest.snapshot {
-                *is_pristine =
-                    !store.data().allowance.is_bloated() && snapshot.restore(store).await;
-                if is_first && !*is_pristine {
-                    program.backoff.begin();
-                }
+            match guest.reset(store).await {
+                Some(true) => *is_pristine = true,
+                Some(false) if is_first => program.backoff.begin(),
+                _ => {}
             }
             Ok(reply)
         };
@@ -168,6 +166,6 @@ impl<T: Objects + 'static> Instance<T> {
 
     #[cfg(test)]
     pub(crate) fn snapshot(&self) -> &crate::pristine::Snapshot {
-        self.guest.as_ref().unwrap().snapshot.as_ref().unwrap()
+        self.guest.as_ref().unwrap().snapshot()
     }
 }

@@ -21,7 +21,7 @@ mod tests;
 
 use crate::budget::{Budget, Claim};
 use crate::engine::Layout;
-use crate::rewrite::{RESTORE, SAVE, SLACK_BYTES};
+use crate::rewrite::{CALL, RESTORE, SAVE, SLACK_BYTES};
 use crate::state::State;
 use pages::Pages;
 use std::future::poll_fn;
@@ -53,12 +53,13 @@ impl Snapshots {
 pub(crate) struct Accessors {
     save: ComponentExportIndex,
     restore: ComponentExportIndex,
+    call: Option<ComponentExportIndex>,
 }
 
 impl Accessors {
     pub(crate) fn find(component: &Component) -> Option<Self> {
         let export = |name| component.get_export_index(None, name);
-        Some(Self { save: export(SAVE)?, restore: export(RESTORE)? })
+        Some(Self { save: export(SAVE)?, restore: export(RESTORE)?, call: export(CALL) })
     }
 
     /// Ends an instance's start-up, and gives its snapshot if one is wanted and can be taken.
@@ -78,13 +79,15 @@ impl Accessors {
         let restore: Restore = instance.get_typed_func(&mut *store, &self.restore)?;
         let (wasm_pages,) = restore.call_async(&mut *store, (fastrand::u64(..),)).await?;
 
+        let call = self.call.map(|it| instance.get_typed_func(&mut *store, it)).transpose()?;
         let memory = NonNull::from(start.as_le_slice(&*store)).cast();
         let bytes = wasm_pages as usize * WASM_PAGE_BYTES;
         // SAFETY: both exports are the host's own code, so this is the memory's start and its size. It
         // is mapped until the store is dropped, and the store's limiter tells of growth.
         let pages = unsafe { Pages::protect(memory, bytes, snapshots.may_move) };
         Ok(pages.map(|pages| Snapshot {
-            pages: Box::new(pages),
+            pages,
+            call,
             restore,
             wasm_pages,
             runs: Claim::new(snapshots.runs.clone(), store.data().tenant.id),
@@ -92,11 +95,15 @@ impl Accessors {
     }
 }
 
+pub(crate) type Shortcut<'a> =
+    TypedFunc<(&'a str, (u8, &'a [u8])), (Result<(u8, Vec<u8>), (String, String)>,)>;
 type Restore = TypedFunc<(u64,), (u32,)>;
 
 /// The state of one instance after start-up.
 pub(crate) struct Snapshot {
-    pages: Box<Pages>,
+    pages: Pages,
+    /// The guest's `call`, in a form that restores the globals before it returns.
+    pub call: Option<Shortcut<'static>>,
     restore: Restore,
     /// The real size of the memory at the last reset.
     wasm_pages: u32,
@@ -107,13 +114,22 @@ pub(crate) struct Snapshot {
 unsafe impl Send for Snapshot {}
 
 impl Snapshot {
-    /// Puts the instance back. If that fails, it must not be used again.
-    pub(crate) async fn restore<T: Send>(&mut self, store: &mut Store<State<T>>) -> bool {
+    /// Puts the instance back. If that fails, it must not be used again. `took_shortcut` says that the
+    /// attempt ran through [`Self::call`].
+    pub(crate) async fn restore<T: Send>(
+        &mut self,
+        store: &mut Store<State<T>>,
+        took_shortcut: bool,
+    ) -> bool {
         if has_host_state(store) {
             return false;
         }
-        let restored = self.restore.call_async(&mut *store, (fastrand::u64(..),)).await;
-        let Ok((wasm_pages @ 1..,)) = restored else { return false };
+        let mut wasm_pages = self.wasm_pages;
+        if self.pages.take_growth() || !took_shortcut {
+            let restored = Box::pin(self.restore.call_async(&mut *store, (fastrand::u64(..),)));
+            let Ok((pages @ 1..,)) = restored.await else { return false };
+            wasm_pages = pages;
+        }
         if !self.pages.restore() || (wasm_pages > self.wasm_pages && !self.hide_growth(wasm_pages))
         {
             return false;
@@ -143,7 +159,7 @@ pub(crate) fn track<F: Future>(
     mut attempt: Pin<&mut F>,
 ) -> impl Future<Output = F::Output> {
     poll_fn(move |context| {
-        let pages = snapshot.as_mut().map(|snapshot| NonNull::from(&mut *snapshot.pages));
+        let pages = snapshot.as_mut().map(|snapshot| NonNull::from(&mut snapshot.pages));
         // SAFETY: the snapshot is borrowed mutably.
         unsafe { signal::tracking(pages, || attempt.as_mut().poll(context)) }
     })

@@ -44,6 +44,7 @@ pub(super) struct Pages {
     max_runs: usize,
     resets: u32,
     may_move: bool,
+    may_have_grown: bool,
     is_tracking: bool,
 }
 
@@ -59,8 +60,9 @@ struct Written {
     page: u32,
     /// The looks in a row that have found it unchanged.
     idle: u16,
-    /// Whether the snapshot has only zeros here, which need no copy.
-    is_zero: bool,
+    /// The part of the page outside which the snapshot has only zeros. Writing those is twice as
+    /// fast as copying them.
+    nonzero: Range<usize>,
 }
 
 impl Pages {
@@ -88,6 +90,7 @@ impl Pages {
             max_runs: *MAX_RUNS,
             resets: 0,
             may_move,
+            may_have_grown: false,
             is_tracking: false,
         };
         pages.start(bytes).then_some(pages)
@@ -114,9 +117,15 @@ impl Pages {
 
     /// The memory is about to grow.
     pub fn before_growth(&mut self) {
+        self.may_have_grown = true;
         if self.may_move {
             self.stop();
         }
+    }
+
+    /// Whether the memory may have grown since this was last asked.
+    pub fn take_growth(&mut self) -> bool {
+        std::mem::take(&mut self.may_have_grown)
     }
 
     /// Whether `address` was a protected page's, which can now be written. It runs in a signal handler.
@@ -129,12 +138,10 @@ impl Pages {
             self.stop();
             return true;
         }
-        let is_zero = self.contents(page).as_chunks::<64>().0.iter().all(|it| *it == [0; 64]);
-        if !is_zero {
-            // SAFETY: both are whole pages of different mappings.
-            unsafe { self.copy(self.written.len()).copy_from(self.page(page), self.page_bytes) };
-        }
-        self.written.push(Written { page: page as u32, idle: 0, is_zero });
+        let nonzero = nonzero_part(self.contents(page));
+        // SAFETY: both are whole pages of different mappings.
+        unsafe { self.copy(self.written.len()).copy_from(self.page(page), self.page_bytes) };
+        self.written.push(Written { page: page as u32, idle: 0, nonzero });
         true
     }
 
@@ -145,13 +152,13 @@ impl Pages {
             self.prune();
         }
         for (slot, written) in self.written.iter().enumerate() {
-            let page = self.page(written.page as usize);
+            let (page, Range { start, end }) =
+                (self.page(written.page as usize), written.nonzero.clone());
             // SAFETY: a listed page is writable, and both are whole pages of different mappings.
             unsafe {
-                match written.is_zero {
-                    true => page.write_bytes(0, self.page_bytes),
-                    false => page.copy_from_nonoverlapping(self.copy(slot), self.page_bytes),
-                }
+                page.write_bytes(0, start);
+                page.add(start).copy_from_nonoverlapping(self.copy(slot).add(start), end - start);
+                page.add(end).write_bytes(0, self.page_bytes - end);
             }
         }
         self.is_tracking
@@ -177,7 +184,7 @@ impl Pages {
         self.runs
     }
 
-    /// At least the bytes that the saved pages take.
+    /// The bytes that the saved pages take.
     pub fn copied_bytes(&self) -> usize {
         self.written.len() * self.page_bytes
     }
@@ -187,10 +194,7 @@ impl Pages {
             let page = self.written[slot].page as usize;
             // SAFETY: it is a whole page, which nothing writes meanwhile.
             let copy = unsafe { slice::from_raw_parts(self.copy(slot).as_ptr(), self.page_bytes) };
-            let is_unchanged = match self.written[slot].is_zero {
-                true => self.contents(page).as_chunks::<64>().0.iter().all(|it| *it == [0; 64]),
-                false => self.contents(page) == copy,
-            };
+            let is_unchanged = self.contents(page) == copy;
             let idle = &mut self.written[slot].idle;
             *idle = if is_unchanged { idle.saturating_add(1) } else { 0 };
             let prunes = self.pages[page].prunes;
@@ -254,6 +258,15 @@ impl Drop for Pages {
         // SAFETY: the mapping is this value's alone.
         let _ = unsafe { mm::munmap(self.copies.as_ptr().cast(), MAX_WRITTEN_BYTES) };
     }
+}
+
+/// From the first cache line that is not all zeros to the end of the last.
+fn nonzero_part(page: &[u8]) -> Range<usize> {
+    const LINE_BYTES: usize = 64;
+    let (lines, is_used) = (page.as_chunks().0, |line: &[u8; LINE_BYTES]| *line != [0; LINE_BYTES]);
+    let start = lines.iter().position(is_used).unwrap_or(0);
+    let end = lines.iter().rposition(is_used).map_or(0, |last| last + 1);
+    start * LINE_BYTES..end * LINE_BYTES
 }
 
 /// Zeroes whole pages that no file is behind. On Linux that also frees them.

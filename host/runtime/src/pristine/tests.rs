@@ -34,7 +34,8 @@ const STEPS: [&str; 12] = [
 
 /// Replies with its globals and its memory's size as it finds them. Then it takes the steps in its
 /// argument: 4 bytes say which, 4 where, and 8 with what.
-fn scribbler() -> Vec<u8> {
+/// A guest that could change a table has its globals restored by the host, and any other by its call.
+fn scribbler(has_table: bool) -> Vec<u8> {
     let step = |(at, step): (usize, &&str)| {
         let step = step.replace("VALUE", "(i64.load offset=8 (local.get 3))");
         format!("(if (i32.eq (i32.load (local.get 3)) (i32.const {at})) (then {step}))")
@@ -55,7 +56,8 @@ fn scribbler() -> Vec<u8> {
             (local.set 4 (i32.sub (local.get 4) (i32.const 16)))
             (br 1))))"
     );
-    module(ITEMS, &call)
+    let table = "(table 1 funcref) (func (table.set (i32.const 0) (ref.null func)))";
+    module(&[ITEMS, if has_table { table } else { "" }].concat(), &call)
 }
 
 async fn scribble(guest: &Guest, steps: Vec<u8>) -> bytes::Bytes {
@@ -90,8 +92,11 @@ fn is_pristine(now: &[u8], snapshot: &[u8]) -> bool {
 /// The first of many calls after which the instance was not as it had been.
 async fn first_difference(seed: u64, is_tracked: bool) -> Option<usize> {
     let node = Node::new();
-    let guest = node.upload(owner(1, 1), scribbler()).await.unwrap();
+    let has_table = seed % 2 == 1;
+    let guest = node.upload(owner(1, 1), scribbler(has_table)).await.unwrap();
     let globals = scribble(&guest, Vec::new()).await;
+    let has_shortcut = node.runtime.inspect(&guest.module, |it| it.snapshot().call.is_some()).await;
+    assert_eq!(has_shortcut, !has_table);
     assert_eq!((&globals[..4], &globals[40..]), (&[7, 0, 0, 0][..], &[32, 0, 0, 0][..]));
     let (snapshot, started) = (memory_of(&node, &guest).await, node.runtime.instances_started());
     assert_eq!((snapshot[500_000], &snapshot[64..172]), (8, &[0; 108][..]));
@@ -112,7 +117,7 @@ async fn first_difference(seed: u64, is_tracked: bool) -> Option<usize> {
 
 #[tokio::test]
 async fn memory_and_globals_equal_the_snapshot_after_each_random_call() {
-    for seed in 0..3 {
+    for seed in 0..4 {
         assert_eq!(first_difference(seed, true).await, None, "seed {seed}");
     }
 }
@@ -146,7 +151,7 @@ async fn a_real_guests_memory_equals_its_snapshot_after_each_random_call() {
 #[tokio::test]
 async fn pages_that_calls_no_longer_write_are_no_longer_copied() {
     let node = Node::new();
-    let guest = node.upload(owner(1, 1), scribbler()).await.unwrap();
+    let guest = node.upload(owner(1, 1), scribbler(false)).await.unwrap();
     let fill = |at: u32| [3, at * 20_000, 1, 0].map(u32::to_le_bytes).concat();
     let copied =
         async || node.runtime.inspect(&guest.module, |it| it.snapshot().pages.copied_bytes()).await;

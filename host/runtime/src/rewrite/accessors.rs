@@ -3,16 +3,20 @@
 //! others have exposed, and has a global of its own for each saved value.
 
 use super::module::{CHANGED, DATA, ENTROPY, GLOBAL, MEMORY, WORD, before_end};
+use super::shortcut::{CALL, Lifted};
 use wasm_encoder::{
     Alias, BlockType, CanonicalFunctionSection, CanonicalOption, CodeSection,
     ComponentAliasSection, ComponentExportKind, ComponentExportSection, ComponentSection,
     ComponentTypeSection, ComponentValType, ConstExpr, ExportKind, ExportSection, Function,
-    FunctionSection, GlobalSection, GlobalType, ImportSection, InstanceSection, MemArg, MemoryType,
-    Module, ModuleArg, ModuleSection, PrimitiveValType, TypeSection, ValType,
+    FunctionSection, GlobalSection, GlobalType, ImportSection, InstanceSection, InstructionSink,
+    MemArg, MemoryType, Module, ModuleArg, ModuleSection, NameSection, PrimitiveValType,
+    TypeSection, ValType,
 };
 use wasmparser::types::{EntityType, Types, TypesRef};
 use wasmparser::{Parser, ValidPayload, Validator, WasmFeatures};
 
+/// The name of the added module, whose frames a backtrace leaves out.
+pub(crate) const MODULE_NAME: &str = "atoll-host";
 /// `func(entropy: u64) -> list<u8>` saves the globals. Its list is empty, and starts at address 0.
 pub(crate) const SAVE: &str = "atoll-host-save";
 /// `func(entropy: u64) -> u32` restores them, and gives the real number of the memory's pages, or 0
@@ -24,42 +28,55 @@ pub(super) fn append(mut component: Vec<u8>) -> Option<Vec<u8>> {
     let types = types_of(&component)?;
     let types = types.as_ref();
     let state = State::of(types)?;
+    let has_only_globals = state.changed.is_empty() && state.entropy.is_empty();
+    let call = Lifted::find(&component, types).filter(|_| has_only_globals);
+    let core_exports = &EXPORTS[..EXPORTS.len() - usize::from(call.is_none())];
     let output = &mut component;
 
-    ModuleSection(&state.module()).append_to_component(output);
-    let arguments = state.instances.iter().map(|&at| (at.to_string(), ModuleArg::Instance(at)));
-    InstanceSection::new().instantiate(types.module_count(), arguments).append_to_component(output);
-    let (instance, mut aliases) = (types.core_instance_count(), ComponentAliasSection::new());
-    for (kind, name) in EXPORTS {
+    ModuleSection(&state.module(core_exports, call.is_some())).append_to_component(output);
+    let (mut instances, mut instance) = (InstanceSection::new(), types.core_instance_count());
+    let by_index = |&at: &u32| (at.to_string(), ModuleArg::Instance(at));
+    let mut arguments: Vec<_> = state.instances.iter().map(by_index).collect();
+    if let Some(call) = &call {
+        instances.export_items([("call", ExportKind::Func, call.function)]);
+        arguments.push(("guest".into(), ModuleArg::Instance(instance)));
+        instance += 1;
+    }
+    instances.instantiate(types.module_count(), arguments).append_to_component(output);
+    let mut aliases = ComponentAliasSection::new();
+    for &(kind, name) in core_exports {
         aliases.alias(Alias::CoreInstanceExport { instance, kind, name });
     }
     aliases.append_to_component(output);
 
     let (list, mut signatures) = (types.component_type_count(), ComponentTypeSection::new());
+    let mut lifts = CanonicalFunctionSection::new();
     signatures.defined_type().list(PrimitiveValType::U8);
-    for result in [ComponentValType::Type(list), PrimitiveValType::U32.into()] {
+    for (at, result) in (0..).zip([ComponentValType::Type(list), PrimitiveValType::U32.into()]) {
         signatures.function().params([("entropy", PrimitiveValType::U64)]).result(Some(result));
-    }
-    signatures.append_to_component(output);
-
-    let (mut lifts, mut exports) = (CanonicalFunctionSection::new(), ComponentExportSection::new());
-    for (at, name) in (0..).zip([SAVE, RESTORE]) {
         let memory = CanonicalOption::Memory(types.memory_count());
         lifts.lift(types.function_count() + at, list + 1 + at, [memory]);
-        exports.export(
-            name,
-            ComponentExportKind::Func,
-            types.component_function_count() + at,
-            None,
-        );
     }
+    if let Some(call) = call {
+        call.lift(types.function_count() + 2, (&mut signatures, list + 3), &mut lifts);
+    }
+    signatures.append_to_component(output);
     lifts.append_to_component(output);
+
+    let (mut exports, first) = (ComponentExportSection::new(), types.component_function_count());
+    for (at, name) in (0..lifts.len()).zip([SAVE, RESTORE, CALL]) {
+        exports.export(name, ComponentExportKind::Func, first + at, None);
+    }
     exports.append_to_component(output);
     Some(component)
 }
 
-const EXPORTS: [(ExportKind, &str); 3] =
-    [(ExportKind::Memory, "memory"), (ExportKind::Func, "save"), (ExportKind::Func, "restore")];
+const EXPORTS: [(ExportKind, &str); 4] = [
+    (ExportKind::Memory, "memory"),
+    (ExportKind::Func, "save"),
+    (ExportKind::Func, "restore"),
+    (ExportKind::Func, "call"),
+];
 
 /// Functions' bodies are left to the compiler, as is saying what is wrong.
 fn types_of(component: &[u8]) -> Option<Types> {
@@ -128,21 +145,30 @@ impl State {
         Some(GlobalType { val_type, mutable: global.mutable, shared: global.shared })
     }
 
-    fn module(&self) -> Module {
+    fn module(&self, names: &[(ExportKind, &str)], has_call: bool) -> Module {
         let (mut types, mut functions) = (TypeSection::new(), FunctionSection::new());
+        let (mut imports, mut code) = (self.imports.clone(), CodeSection::new());
         types.ty().function([ValType::I64], [ValType::I32]);
         functions.function(0).function(0);
+        code.function(&self.save()).function(&self.restore());
+        if has_call {
+            types.ty().function([ValType::I32; 5], [ValType::I32]);
+            imports.import("guest", "call", wasm_encoder::EntityType::Function(1));
+            functions.function(1);
+            code.function(&self.call());
+        }
         let (mut saved, mut exports) = (GlobalSection::new(), ExportSection::new());
         for (_, zero, val_type) in &self.globals {
             saved.global(GlobalType { val_type: *val_type, mutable: true, shared: false }, zero);
         }
-        for ((kind, name), index) in EXPORTS.into_iter().zip([0, 0, 1]) {
+        let first = u32::from(has_call);
+        for (&(kind, name), index) in names.iter().zip([0, first, first + 1, first + 2]) {
             exports.export(name, kind, index);
         }
-        let (mut module, mut code) = (Module::new(), CodeSection::new());
-        code.function(&self.save()).function(&self.restore());
-        module.section(&types).section(&self.imports).section(&functions);
-        module.section(&saved).section(&exports).section(&code);
+        let (mut module, mut name) = (Module::new(), NameSection::new());
+        name.module(MODULE_NAME);
+        module.section(&types).section(&imports).section(&functions).section(&saved);
+        module.section(&exports).section(&code).section(&name);
         module
     }
 
@@ -188,10 +214,22 @@ impl State {
         for &changed in &self.changed {
             code.global_get(changed).if_(BlockType::Empty).i32_const(0).return_().end();
         }
-        for (global, saved) in self.pairs() {
-            code.global_get(saved).global_set(global);
-        }
-        code.memory_size(0).end();
+        self.restore_globals(code).memory_size(0).end();
         function
+    }
+
+    fn call(&self) -> Function {
+        let mut function = Function::new([]);
+        let code = &mut function.instructions();
+        code.local_get(0).local_get(1).local_get(2).local_get(3).local_get(4).call(0);
+        self.restore_globals(code).end();
+        function
+    }
+
+    fn restore_globals<'a, 'b>(
+        &self,
+        code: &'a mut InstructionSink<'b>,
+    ) -> &'a mut InstructionSink<'b> {
+        self.pairs().fold(code, |code, (global, saved)| code.global_get(saved).global_set(global))
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! A component shows its host no memory and no global. So `module` makes each core module export
 //! what it can change, and `accessors` adds one more module, through which the host reaches all of
-//! that. [`crate::pristine`] is the host's side. `returns` adds the checks of the time that wasmtime
+//! that. `shortcut` lets a call do so on its way out. [`crate::pristine`] is the host's side.
+//! `returns` adds the checks of the time that wasmtime
 //! leaves out.
 //!
 //! Everything is appended to its index space, so no index in the upload changes.
@@ -11,9 +12,11 @@ mod accessors;
 mod module;
 mod returns;
 mod sections;
+mod shortcut;
 
-pub(crate) use accessors::{RESTORE, SAVE};
+pub(crate) use accessors::{MODULE_NAME, RESTORE, SAVE};
 pub(crate) use module::SLACK_BYTES;
+pub(crate) use shortcut::CALL;
 
 use sections::Sections;
 use wasm_encoder::ComponentSectionId;
@@ -22,7 +25,7 @@ use wasmparser::{
 };
 
 /// Part of the name of each compiled file. Raise it when a rewritten upload comes out differently.
-pub(crate) const VERSION: u32 = 2;
+pub(crate) const VERSION: u32 = 3;
 
 /// The component as it is compiled.
 pub(crate) fn apply(component: &[u8]) -> Result<Vec<u8>> {
@@ -35,7 +38,7 @@ pub(crate) fn reserved_export(component: &[u8]) -> Result<Option<&str>> {
     for section in sections.borrowed(ComponentSectionId::Export.into()) {
         for export in wasmparser::ComponentExportSectionReader::new(section)? {
             let name = export?.name.name;
-            if [SAVE, RESTORE].iter().any(|ours| ours.eq_ignore_ascii_case(name)) {
+            if [SAVE, RESTORE, CALL].iter().any(|ours| ours.eq_ignore_ascii_case(name)) {
                 return Ok(Some(name));
             }
         }

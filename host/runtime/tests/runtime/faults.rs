@@ -91,8 +91,10 @@ async fn lists_that_alias_one_buffer_cannot_multiply_it() {
 async fn a_result_is_bounded_and_must_lie_in_memory() {
     let error = failure_of("", &store(64, &[0, 0, 0, (1 << 20) + 1])).await;
     assert_eq!(error.code, Code::LimitExceeded, "{error}");
-    let error = failure_of("", &store(64, &[0, 0, u32::MAX - 4, 100])).await;
-    assert_eq!(error.code, Code::GuestTrap, "{error}");
+    for reply in [[0, 0, u32::MAX - 4, 100], [0, 4, 0, 0]] {
+        let error = failure_of("", &store(64, &reply)).await;
+        assert_eq!(error.code, Code::GuestTrap, "{error}");
+    }
 }
 
 #[tokio::test]
