@@ -1,3 +1,4 @@
+// oxlint-disable-next-line triple-slash-reference -- the declarations are ambient, and have no module to import
 /// <reference path="./imports.d.ts" />
 
 /**
