@@ -17,7 +17,7 @@ from ._wire import U64, Duration, data, number, refused
 K = TypeVar("K", str, bytes, int)
 V = TypeVar("V")
 
-#: The keys whose values the current transaction has read through a map.
+#: The keys that the current transaction has read, or found, through a map.
 read_keys: set[bytes] = set()
 
 _MISFITS = (ValueError, OverflowError, RecursionError)
@@ -82,12 +82,14 @@ class Map(MutableMapping[K, V]):
         self.discard(key)
 
     def __contains__(self, key: object) -> bool:
-        return objects.stat(self.key(cast(K, key))) is not None
+        name = self.key(cast(K, key))
+        read_keys.add(name)
+        return objects.stat(name) is not None
 
     def __iter__(self) -> Iterator[K]:
-        return (
-            self._own(name) for name, _ in objects.scan(self._prefix, keys_only=True)
-        )
+        for name, _ in objects.scan(self._prefix, keys_only=True):
+            read_keys.add(name)
+            yield self._own(name)
 
     def __len__(self) -> int:
         return sum(1 for _ in objects.scan(self._prefix, keys_only=True))

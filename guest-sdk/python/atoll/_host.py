@@ -26,6 +26,8 @@ def log(
     message: object, level: Literal["debug", "info", "warn", "error"] = "info"
 ) -> None:
     """Writes a line to the space's log, even if this attempt is then retried."""
+    if level.upper() not in host.Level.__members__:
+        raise ValueError(f"a level is debug, info, warn or error, not {level!r}")
     host.log(
         host.Level[level.upper()],
         str(message).encode(errors="backslashreplace").decode(),

@@ -67,5 +67,7 @@ def milliseconds(time: Duration | None) -> int | None:
     if time is None:
         return None
     seconds = time.total_seconds() if isinstance(time, timedelta) else time
+    if seconds < 0:
+        raise ValueError(f"a duration cannot be negative, as {time} is")
     # Rounded first, or the error of a float would add a millisecond.
     return number(math.ceil(round(seconds * 1000, 6)), U64)

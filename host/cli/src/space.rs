@@ -75,7 +75,8 @@ impl Command {
 
 fn list<'a>(spaces: impl IntoIterator<Item = &'a api::Space>) -> String {
     let row = |space: &api::Space| {
-        [space.name.clone(), word(&space.kind), word(&space.replication), word(&space.isolation)]
+        let (name, identity) = (space.name.clone(), space.identity.clone().unwrap_or_default());
+        [name, word(&space.kind), word(&space.replication), word(&space.isolation), identity]
     };
-    table(["SPACE", "KIND", "REPLICATION", "ISOLATION"], spaces.into_iter().map(row))
+    table(["SPACE", "KIND", "REPLICATION", "ISOLATION", "IDENTITY"], spaces.into_iter().map(row))
 }

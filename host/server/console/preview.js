@@ -27,7 +27,7 @@ export function textOf(data, isWhole = true) {
   try {
     const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
     const text = decoder.decode(data, { stream: !isWhole });
-// oxlint-disable-next-line no-control-regex -- it is control characters that it looks for
+    // oxlint-disable-next-line no-control-regex -- it is control characters that it looks for
     return /[\0-\x08\x0e-\x1a]/.test(text) ? null : text;
   } catch {
     return null;

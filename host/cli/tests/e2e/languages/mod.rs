@@ -113,6 +113,10 @@ async fn a_large_python_project_runs_under_the_defaults_and_its_sleep_is_cut_sho
 
     let door = bed.door(0);
     values::misfits_are_refused(&door).await;
+    door.put("objects/cart/bob?ttl=3600", r#"{"lines": []}"#).await.expect(200);
+    let expiry = door.get("objects/cart/bob").await.header("atoll-expires-at-ms").to_owned();
+    door.call("app/empty_cart", json!({"key": "bob"})).await;
+    assert_eq!(door.get("objects/cart/bob").await.header("atoll-expires-at-ms"), expiry);
     assert_eq!(pristine::seeding(&door).await, 0.323_832_764_833_162_37);
     let order = json!({"lines": [{"item": "tea", "count": 3}, {"item": "cup"}], "other": 0});
     let lines = json!([{"item": "tea", "count": 3}, {"item": "cup", "count": 1}]);

@@ -224,6 +224,12 @@ def one_more():
 
 
 @atoll.function
+def empty_cart(key: str):
+    if key in CARTS:
+        CARTS[key] = Cart([])
+
+
+@atoll.function
 def rearrange(edits: bool):
     cart = CARTS["ada"]
     cart.lines.reverse()
