@@ -46,9 +46,9 @@ impl Exports {
         let http =
             program.http.as_ref().map(|it| http::handler(store, instance, it)).transpose()?;
         let handler = program.handler.as_ref().map(|handler| {
-            let call = instance.get_typed_func(&mut *store, &handler.call);
+            let call = instance.get_typed_func(&mut *store, handler.call);
             let call = call.map_err(|error| wrong_export("call", &error))?;
-            let describe = instance.get_typed_func(&mut *store, &handler.describe);
+            let describe = instance.get_typed_func(&mut *store, handler.describe);
             Ok::<_, Error>((describe.map_err(|error| wrong_export("describe", &error))?, call))
         });
         Ok(Self { instance, handler: handler.transpose()?, http })

@@ -76,7 +76,7 @@ impl Accessors {
         // A generator that has its seed would give each attempt the same numbers.
         let is_fit = !store.data().has_drawn_random && !has_host_state(store);
         let Some(snapshots) = wanted.filter(|_| is_fit) else { return Ok(None) };
-        let restore: Restore = instance.get_typed_func(&mut *store, &self.restore)?;
+        let restore: Restore = instance.get_typed_func(&mut *store, self.restore)?;
         let (wasm_pages,) = restore.call_async(&mut *store, (fastrand::u64(..),)).await?;
 
         let call = self.call.map(|it| instance.get_typed_func(&mut *store, it)).transpose()?;
