@@ -27,7 +27,11 @@ pub struct Meta {
 impl Meta {
     /// The seconds that it has to live, rounded up, unless it never expires.
     pub fn life_s(&self, now_ms: u64) -> Option<u64> {
-        self.expires_at_ms.map(|time_ms| time_ms.saturating_sub(now_ms).div_ceil(1_000))
+        // A lane's time may be a millisecond or two ahead of its leader's, by rounding. That must
+        // not make a life look a second longer than it was set to be.
+        const ROUNDING_MS: u64 = 5;
+        let life_ms = self.expires_at_ms?.saturating_sub(now_ms);
+        Some(life_ms.saturating_sub(ROUNDING_MS).div_ceil(1_000).max(life_ms.min(1)))
     }
 }
 
@@ -235,5 +239,17 @@ impl std::ops::AddAssign for Size {
 impl std::ops::SubAssign for Size {
     fn sub_assign(&mut self, other: Self) {
         *self = Self { items: self.items - other.items, bytes: self.bytes - other.bytes };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Meta;
+
+    #[test]
+    fn a_life_is_rounded_up_but_not_for_a_clock_that_is_a_millisecond_behind() {
+        let meta = Meta { expires_at_ms: Some(70_000), ..Meta::default() };
+        let lives = [9_999, 10_000, 10_900, 69_999, 70_000].map(|now_ms| meta.life_s(now_ms));
+        assert_eq!(lives, [60, 60, 60, 1, 0].map(Some));
     }
 }
