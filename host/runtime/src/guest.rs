@@ -5,11 +5,11 @@
 
 use crate::bindings::handler::{self, EntryPoint, Failure};
 use crate::bindings::{Argument, from_tuples, number_of};
-use crate::fault;
 use crate::module::{Program, wrong_export};
 use crate::pristine::{self, Shortcut, Snapshot, Snapshots};
 use crate::state::State;
 use crate::wasi::http;
+use crate::{fault, rewrite};
 use atoll_model::{Error, Limits, Objects, Payload, Result, web};
 use std::pin::pin;
 use wasmtime::Store;
@@ -99,7 +99,8 @@ impl Guest {
         enter: impl FnOnce(&mut State<T>),
     ) -> Reply {
         let Self { exports, starts_late, snapshot, took_shortcut } = self;
-        let shortcut = snapshot.as_ref().and_then(|it| it.call).filter(|_| name != web::FUNCTION);
+        let shortcut = snapshot.as_ref().filter(|_| name != web::FUNCTION);
+        let shortcut = shortcut.and_then(|it| Some((it.call?, rewrite::shorten(name)?)));
         *took_shortcut = shortcut.is_some();
         let exports = &*exports;
         let attempt = pin!(async {
@@ -113,7 +114,7 @@ impl Guest {
                 return Box::pin(http::serve(store, handle, argument, limits)).await.map(Ok);
             }
             let reply = match shortcut {
-                Some(call) => {
+                Some((call, name)) => {
                     let argument = (number_of(argument.format), &*argument.body);
                     from_tuples(
                         Shortcut::call_async(&call, &mut *store, (name, argument)).await?.0,

@@ -12,6 +12,7 @@ use crate::scheduler::{Alarm, Scheduler};
 use crate::state::State;
 use crate::{fault, wasi};
 use atoll_model::{Limits, Objects, Payload, Result};
+use std::pin::pin;
 use std::sync::Arc;
 use wasmtime::Store;
 
@@ -86,7 +87,7 @@ impl<T: Objects + 'static> Instance<T> {
     ) -> Result<(Vec<EntryPoint>, bool)> {
         self.store.set_epoch_deadline(1);
         let work = guest::describe(&mut self.store, program);
-        let outcome = scheduler.run(&program.tenant, &self.alarm, work).await;
+        let outcome = scheduler.run(&program.tenant, &self.alarm, pin!(Some(work))).await;
         Ok((self.explain(outcome, limits)?, self.store.data().has_drawn_random))
     }
 
@@ -122,7 +123,7 @@ impl<T: Objects + 'static> Instance<T> {
             }
             Ok(reply)
         };
-        let outcome = scheduler.run(&program.tenant, alarm, work).await;
+        let outcome = scheduler.run(&program.tenant, alarm, pin!(Some(work))).await;
         if let Some(lent) = self.store.data_mut().transaction.take() {
             *transaction = Some(lent);
         }

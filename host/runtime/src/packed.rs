@@ -73,6 +73,7 @@ fn pack(value: Option<&[u8]>) -> Value {
 }
 
 /// The key and the value of a write, copied out of the guest.
+#[inline(always)]
 fn copy_entry<T>(store: &Store<'_, T>, (key, value): Entry) -> (Key, Vec<u8>) {
     // With room for the byte that ends a cell.
     let mut bytes = Vec::with_capacity(value.len() + 1);

@@ -116,13 +116,14 @@ impl Scheduler {
     }
 
     /// Drives `work`, which runs the instance that obeys `alarm`, to its end or to the time limit.
+    /// The caller pins it, which spares each call two copies of it.
     pub(crate) async fn run<F: Future>(
         &self,
         tenant: &Tenant,
         alarm: &Alarm,
-        work: F,
+        work: Pin<&mut Option<F>>,
     ) -> Result<F::Output> {
-        let mut call = Call { scheduler: self, tenant, alarm, work: pin!(Some(work)), ticks: 0 };
+        let mut call = Call { scheduler: self, tenant, alarm, work, ticks: 0 };
         let graced = tenant.long_calls.load(Relaxed) < self.backlog;
         if graced && let Poll::Ready(output) = call.slice().await {
             self.ticker.note_short_call(tenant.id);

@@ -21,7 +21,7 @@ mod tests;
 
 use crate::budget::{Budget, Claim};
 use crate::engine::Layout;
-use crate::rewrite::{CALL, RESTORE, SAVE, SLACK_BYTES};
+use crate::rewrite::{CALL, RESTORE, SAVE, SLACK_BYTES, ShortName};
 use crate::state::State;
 use pages::Pages;
 use std::future::poll_fn;
@@ -96,7 +96,7 @@ impl Accessors {
 }
 
 pub(crate) type Shortcut<'a> =
-    TypedFunc<(&'a str, (u8, &'a [u8])), (Result<(u8, Vec<u8>), (String, String)>,)>;
+    TypedFunc<(ShortName, (u8, &'a [u8])), (Result<(u8, Vec<u8>), (String, String)>,)>;
 type Restore = TypedFunc<(u64,), (u32,)>;
 
 /// The state of one instance after start-up.

@@ -3,7 +3,7 @@
 //! others have exposed, and has a global of its own for each saved value.
 
 use super::module::{CHANGED, DATA, ENTROPY, GLOBAL, MEMORY, WORD, before_end};
-use super::shortcut::{CALL, Lifted};
+use super::shortcut::{self, CALL, Lifted};
 use wasm_encoder::{
     Alias, BlockType, CanonicalFunctionSection, CanonicalOption, CodeSection,
     ComponentAliasSection, ComponentExportKind, ComponentExportSection, ComponentSection,
@@ -38,7 +38,8 @@ pub(super) fn append(mut component: Vec<u8>) -> Option<Vec<u8>> {
     let by_index = |&at: &u32| (at.to_string(), ModuleArg::Instance(at));
     let mut arguments: Vec<_> = state.instances.iter().map(by_index).collect();
     if let Some(call) = &call {
-        instances.export_items([("call", ExportKind::Func, call.function)]);
+        let functions = [("call", call.function), ("realloc", call.realloc)];
+        instances.export_items(functions.map(|(name, at)| (name, ExportKind::Func, at)));
         arguments.push(("guest".into(), ModuleArg::Instance(instance)));
         instance += 1;
     }
@@ -153,15 +154,18 @@ impl State {
         code.function(&self.save()).function(&self.restore());
         if has_call {
             types.ty().function([ValType::I32; 5], [ValType::I32]);
+            types.ty().function([ValType::I32; 4], [ValType::I32]);
+            types.ty().function(shortcut::PARAMETERS, [ValType::I32]);
             imports.import("guest", "call", wasm_encoder::EntityType::Function(1));
-            functions.function(1);
+            imports.import("guest", "realloc", wasm_encoder::EntityType::Function(2));
+            functions.function(3);
             code.function(&self.call());
         }
         let (mut saved, mut exports) = (GlobalSection::new(), ExportSection::new());
         for (_, zero, val_type) in &self.globals {
             saved.global(GlobalType { val_type: *val_type, mutable: true, shared: false }, zero);
         }
-        let first = u32::from(has_call);
+        let first = 2 * u32::from(has_call);
         for (&(kind, name), index) in names.iter().zip([0, first, first + 1, first + 2]) {
             exports.export(name, kind, index);
         }
@@ -219,10 +223,8 @@ impl State {
     }
 
     fn call(&self) -> Function {
-        let mut function = Function::new([]);
-        let code = &mut function.instructions();
-        code.local_get(0).local_get(1).local_get(2).local_get(3).local_get(4).call(0);
-        self.restore_globals(code).end();
+        let mut function = shortcut::call_guest();
+        self.restore_globals(&mut function.instructions()).end();
         function
     }
 

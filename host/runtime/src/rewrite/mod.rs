@@ -16,7 +16,7 @@ mod shortcut;
 
 pub(crate) use accessors::{MODULE_NAME, RESTORE, SAVE};
 pub(crate) use module::SLACK_BYTES;
-pub(crate) use shortcut::CALL;
+pub(crate) use shortcut::{CALL, ShortName, shorten};
 
 use sections::Sections;
 use wasm_encoder::ComponentSectionId;
@@ -25,7 +25,7 @@ use wasmparser::{
 };
 
 /// Part of the name of each compiled file. Raise it when a rewritten upload comes out differently.
-pub(crate) const VERSION: u32 = 3;
+pub(crate) const VERSION: u32 = 4;
 
 /// The component as it is compiled.
 pub(crate) fn apply(component: &[u8]) -> Result<Vec<u8>> {

@@ -16,7 +16,7 @@ pub fn module(items: &str, call: &str) -> Vec<u8> {
             (func (export "cabi_realloc") (param i32 i32 i32 i32) (result i32)
                 (if (result i32) (i32.ge_u (local.get 3) (i32.const 32768))
                     (then (i32.shl (memory.grow $memory (i32.const 2)) (i32.const 16)))
-                    (else (i32.const 1024))))
+                    (else (select (i32.const 768) (i32.const 1024) (i32.eq (local.get 3) (i32.const 1))))))
             (func (export "atoll:space/handler@0.1.0#describe") (result i32)
                 {entry_points} {describing} i32.const 0)
             (func (export "atoll:space/handler@0.1.0#call") (param i32 i32 i32 i32 i32) (result i32)

@@ -160,3 +160,19 @@ fn tracking_gives_back_the_mappings_that_it_took() {
         assert!(mappings() < before + 20, "{} from {before}", mappings());
     });
 }
+
+#[tokio::test]
+async fn a_name_of_any_length_reaches_the_guest_whole() {
+    for length in [1, 7, 8, 9, 24, 31, 32, 33, 64] {
+        let name: String = ('a'..='z').cycle().take(length).collect();
+        let items = format!(
+            r#"(data (i32.const 4096) "{name}") (func $describing {})"#,
+            store(8, &[4096, length as u32])
+        );
+        let echo = "(i32.store (i32.const 68) (i32.const 3))
+            (i32.store (i32.const 72) (local.get 0)) (i32.store (i32.const 76) (local.get 1))";
+        let guest = Node::new().upload(owner(1, 1), module(&items, echo)).await.unwrap();
+        let argument = Payload { format: Format::Json, body: "".into() };
+        assert_eq!(guest.call_raw(Box::default(), &name, &argument).await.1.unwrap().body, name);
+    }
+}
