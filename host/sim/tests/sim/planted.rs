@@ -64,8 +64,9 @@ fn a_time_that_no_clock_shows_is_caught() {
 #[test]
 fn random_runs_find_every_plant() {
     for plant in Plant::value_variants().iter().copied() {
+        // The search ends at the first catch. Few seeds have the schedule that shows a stale read.
         // Raft's own assertions may notice a forged acknowledgement before the checkers do.
-        for (seconds, mut seeds) in [(FAULT_SECONDS, 0..50), (BURST_SECONDS, 0..300)] {
+        for (seconds, mut seeds) in [(FAULT_SECONDS, 0..300), (BURST_SECONDS, 0..1_500)] {
             let run = |seed| catch_unwind(|| run_seed(seed, seconds, Some(plant)));
             let is_caught = seeds.any(|seed| !matches!(run(seed), Ok(Ok(_))));
             assert!(is_caught, "{plant:?} goes unnoticed in runs of {seconds} s");
