@@ -72,6 +72,13 @@ pub fn now() -> Time {
     Time { steady_ms: uptime_ms() - start_ms, wall_ms: wall.as_millis() as u64 }
 }
 
+/// The cluster's time at this moment. [`Node::now`] has that of the last tick, which is before the time
+/// that a cache item has been given since.
+pub fn cluster_now_ms(cluster: &Cluster) -> u64 {
+    let tick = cluster.lock().now();
+    tick.wall_ms + now().steady_ms.saturating_sub(tick.steady_ms)
+}
+
 impl Driver {
     /// Tells the node something, advances it, and carries off what comes of that.
     pub fn step<T>(self: &Arc<Self>, tell: impl FnOnce(&mut Node) -> T) -> T {

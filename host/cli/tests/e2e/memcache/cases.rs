@@ -19,6 +19,12 @@ async fn an_expiry_counts_from_now_up_to_thirty_days_and_is_a_date_above_that() 
         let life = text.ask("mg month t\r\n").await;
         let life: u32 = life.trim().strip_prefix("HD t").unwrap().parse().unwrap();
         assert!((2_591_940..=2_592_000).contains(&life), "{life}");
+        // At whichever point between two of the node's ticks it is set, no life is shown longer.
+        for _ in 0..50 {
+            let said = text.ask("ms hour 1 T3600\r\nd\r\nmg hour t\r\n").await;
+            let life: u32 = said.trim().strip_prefix("HD\r\nHD t").unwrap().parse().unwrap();
+            assert!(life <= 3_600, "{life}");
+        }
         eventually(async || holds(text.get("soon").await.is_none(), "it has not expired")).await;
         assert!(SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() >= soon, "it went early");
     };

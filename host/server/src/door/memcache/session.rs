@@ -9,6 +9,7 @@ use super::wire::Wire;
 use crate::door::access::Need;
 use crate::door::shares::{self, Memory};
 use crate::door::uptime::Uptime;
+use crate::driver;
 use crate::telemetry::Meters;
 use atoll_memcache::{Answer, Ask, Command, Encoder, Form};
 use atoll_model::Result;
@@ -78,7 +79,7 @@ impl Session {
                 failed += 1;
                 self.meter(|meters| meters.count_requests(error.code.status(), 1));
             }
-            let now_ms = || self.memcache.door.cluster.lock().now().wall_ms;
+            let now_ms = || driver::cluster_now_ms(&self.memcache.door.cluster);
             self.encoder.encode(&form, answer.as_ref(), now_ms, &mut wire.output);
             if wire.is_full() {
                 drop(answer);
@@ -144,7 +145,7 @@ impl Session {
             }
             Ask::Flush(delay) => {
                 let space = self.admit(1, now).await?;
-                let now_ms = memcache.door.cluster.lock().now().wall_ms;
+                let now_ms = driver::cluster_now_ms(&memcache.door.cluster);
                 space.flush(&memcache.door, delay.time_ms(now_ms)).await?;
                 space.visit.count_flush();
             }
