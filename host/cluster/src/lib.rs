@@ -4,7 +4,7 @@
 //! what to send and store through `poll_*` methods. The server and the simulator drive the same
 //! code that way. Its parts, in the order that a commit meets them:
 //!
-//! - `requester` finds a lane's leader, sends it this node's requests, and learns their fate.
+//! - `requester` finds a lane's leader, sends it this node's requests, and learns their outcome.
 //! - `lane` validates commits, logs them in batches, and feeds them to the holders.
 //! - `group` is Raft, for the lanes and the coordinator alike.
 //! - `holder` keeps regions in memory and on disk, serves reads of them, and copies them.
@@ -42,5 +42,6 @@ pub use message::{RaftKind, RaftMessage, Vitals};
 pub use node::{Begin, Forwarded, Node, Reading, Scanning, Start};
 pub use table::Table;
 pub use transaction::{
-    Commit, CommitId, Done, Later, Outcome, ReadSet, SessionId, Snapshot, SpaceRef, TurnId, Write,
+    Commit, CommitId, Done, Outcome, Pending, ReadSet, ReservationId, SessionId, Snapshot,
+    SpaceRef, Write,
 };

@@ -123,16 +123,16 @@ pub struct Commit {
     /// Whether it adds data, and so must be refused when memory, disk or a quota is used up.
     pub takes_room: bool,
     /// The turn that it holds, if any.
-    pub turn: Option<TurnId>,
+    pub turn: Option<ReservationId>,
     /// Whether a `memory` space may acknowledge it before it is synced. It must not be a step that
     /// later ones on its node count on.
     #[serde(default)]
-    pub is_hasty: bool,
+    pub may_ack_before_sync: bool,
 }
 
 /// Names a transaction's place in the queue of those that kept losing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct TurnId(pub(crate) u64);
+pub struct ReservationId(pub(crate) u64);
 
 /// One run of one node's process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -161,24 +161,24 @@ pub struct Done {
     pub reply: Bytes,
 }
 
-/// The fate of a commit. [`atoll_model::Code::Retry`] promises that it never will take effect.
+/// The outcome of a commit. [`atoll_model::Code::Retry`] promises that it never will take effect.
 pub type Outcome = Result<Done>;
 
 /// An answer that the node will give later. Every one comes within a bounded time.
 #[derive(Debug)]
-pub struct Later<T>(oneshot::Receiver<Result<T>>);
+pub struct Pending<T>(oneshot::Receiver<Result<T>>);
 
-/// The node's end of a [`Later`]. Dropping it tells the waiting attempt to start over.
+/// The node's end of a [`Pending`]. Dropping it tells the waiting attempt to start over.
 pub(crate) type Promise<T> = oneshot::Sender<Result<T>>;
 
-impl<T> Later<T> {
+impl<T> Pending<T> {
     pub(crate) fn new() -> (Promise<T>, Self) {
         let (promise, receiver) = oneshot::channel();
         (promise, Self(receiver))
     }
 }
 
-impl<T> Future for Later<T> {
+impl<T> Future for Pending<T> {
     type Output = Result<T>;
 
     fn poll(mut self: std::pin::Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<T>> {

@@ -1,7 +1,7 @@
 //! An Atoll node: the sockets, files, clocks and threads around the cluster core.
 //!
 //! A call comes in at the `door`, becomes an operation in `work`, and commits through the node that
-//! the `driver` keeps moving. The driver's `parcel`s go out through `peer`, and its writes through
+//! the `driver` keeps moving. The driver's `envelope`s go out through `peer`, and its writes through
 //! `storage`. `serve` starts all of that from the `settings` and the data `folder`, and stops it.
 //! `backup` copies whole spaces out and in, and `telemetry` tells what the tenants are doing.
 //!
@@ -11,10 +11,10 @@
 mod backup;
 mod door;
 mod driver;
+mod envelope;
 mod folder;
 mod listen;
 mod metrics;
-mod parcel;
 mod peer;
 mod rota;
 mod scale;

@@ -9,7 +9,7 @@ pub type CallId = usize;
 
 /// What a client knows of its call.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Fate {
+pub enum Completion {
     /// It is waiting.
     Pending,
     /// It took effect.
@@ -22,7 +22,7 @@ pub enum Fate {
     Unknown,
 }
 
-impl Fate {
+impl Completion {
     /// What the transaction told its client that it saw.
     pub fn seen(&self) -> Option<&Seen> {
         match self {
@@ -36,7 +36,7 @@ impl Fate {
 pub(crate) struct Call {
     pub space: SpaceRef,
     pub operation: Operation,
-    pub fate: Fate,
+    pub completion: Completion,
     /// Moments on a clock that every start and end of a call advances.
     pub started: u64,
     pub ended: u64,
@@ -54,11 +54,11 @@ impl History {
     pub fn start(&mut self, space: SpaceRef, operation: Operation) -> CallId {
         self.clock += 1;
         let operation = Operation { id: Some(self.calls.len() as u64), ..operation };
-        let (fate, started) = (Fate::Pending, self.clock);
+        let (completion, started) = (Completion::Pending, self.clock);
         self.calls.push(Call {
             space,
             operation,
-            fate,
+            completion,
             started,
             ended: u64::MAX,
             unknown_tries: 0,
@@ -71,17 +71,17 @@ impl History {
         self.clock += 1;
         let call = &mut self.calls[id];
         call.ended = self.clock;
-        call.fate = match outcome {
-            Some(Ok(done)) => Fate::Done(done.version, Seen::from_text(&done.reply)),
+        call.completion = match outcome {
+            Some(Ok(done)) => Completion::Done(done.version, Seen::from_text(&done.reply)),
             Some(Err(Error { code: Code::Guest(_), message })) => {
-                Fate::Refused(Seen::from_text(message.as_bytes()))
+                Completion::Refused(Seen::from_text(message.as_bytes()))
             }
             Some(Err(error)) if error.code != Code::OutcomeUnknown && call.unknown_tries == 0 => {
-                Fate::Failed(error)
+                Completion::Failed(error)
             }
-            _ => Fate::Unknown,
+            _ => Completion::Unknown,
         };
-        call.unknown_tries += u32::from(call.fate == Fate::Unknown);
+        call.unknown_tries += u32::from(call.completion == Completion::Unknown);
         tracing::debug!("call {id} ends: {call:?}");
     }
 }

@@ -20,7 +20,7 @@ mod workload;
 mod world;
 
 pub use check::{Flaw, Violation};
-pub use history::{CallId, Fate};
+pub use history::{CallId, Completion};
 pub use items::{Deed, ItemCall, Told};
 pub use plant::Plant;
 pub use seed::{Coverage, FAULT_SECONDS, Report, run_seed};

@@ -44,7 +44,7 @@ enum Command {
     BenchSlab,
     /// Measure cache splitting and coordinated writing with the parameters of Thor's paper
     BenchThor(bench::ThorOptions),
-    /// Measure the cooperative cache under each way to pick a keeper
+    /// Measure the cooperative cache under each way to pick a host
     BenchDynamo(bench::DynamoOptions),
 }
 

@@ -1,7 +1,7 @@
 //! One random run: a seed picks the settings, the cluster, the traffic and the faults.
 
 use crate::nemesis::Nemesis;
-use crate::{Fate, Plant, Sim, Told, Violation};
+use crate::{Completion, Plant, Sim, Told, Violation};
 use atoll_cluster::replicas::Predictor;
 use atoll_cluster::{Config, Fetching, Lending, Table, Vitals};
 use atoll_model::SpaceId;
@@ -42,7 +42,7 @@ counts! {
     answered,
     /// Calls of which nothing was done.
     failed,
-    /// Calls whose client never learnt their fate.
+    /// Calls whose client never learnt their completion.
     unknown,
     /// Losses of power, for each machine.
     crashes,
@@ -192,11 +192,11 @@ pub fn run_seed(seed: u64, seconds: u8, plant: Option<Plant>) -> Result<Report, 
     sim.verify()?;
     survey(&mut sim, &mut tables, &mut coverage);
 
-    for fate in sim.fates() {
-        *match fate {
-            Fate::Done(..) | Fate::Refused(_) => &mut coverage.answered,
-            Fate::Failed(_) => &mut coverage.failed,
-            Fate::Pending | Fate::Unknown => &mut coverage.unknown,
+    for completion in sim.completions() {
+        *match completion {
+            Completion::Done(..) | Completion::Refused(_) => &mut coverage.answered,
+            Completion::Failed(_) => &mut coverage.failed,
+            Completion::Pending | Completion::Unknown => &mut coverage.unknown,
         } += 1;
     }
     for call in sim.item_calls().iter() {

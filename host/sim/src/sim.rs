@@ -4,7 +4,7 @@ use crate::check::{self, Audit, Replay};
 use crate::history::History;
 use crate::items::ItemHistory;
 use crate::world::true_time_ms;
-use crate::{CallId, Fate, Flaw, Operation, Violation, Weather, World};
+use crate::{CallId, Completion, Flaw, Operation, Violation, Weather, World};
 use atoll_cluster::catalog::{Applied, Catalog, Command};
 use atoll_cluster::message::{Answer, Opening, Question};
 use atoll_cluster::{Config, SpaceRef, Table};
@@ -181,9 +181,10 @@ impl Sim {
     }
 
     /// Waits for the end of a call.
-    pub fn fate(&mut self, id: CallId) -> Result<Fate, Violation> {
+    pub fn completion(&mut self, id: CallId) -> Result<Completion, Violation> {
         self.until("a call ends", |sim| {
-            Some(sim.history.borrow().calls[id].fate.clone()).filter(|it| *it != Fate::Pending)
+            Some(sim.history.borrow().calls[id].completion.clone())
+                .filter(|it| *it != Completion::Pending)
         })
     }
 
@@ -193,14 +194,14 @@ impl Sim {
         node: NodeId,
         space: SpaceRef,
         call: Operation,
-    ) -> Result<Fate, Violation> {
+    ) -> Result<Completion, Violation> {
         let ids = self.send(node, space, vec![call]);
-        self.fate(ids[0])
+        self.completion(ids[0])
     }
 
-    /// The fate of every call so far.
-    pub fn fates(&self) -> Vec<Fate> {
-        self.history.borrow().calls.iter().map(|call| call.fate.clone()).collect()
+    /// The completion of every call so far.
+    pub fn completions(&self) -> Vec<Completion> {
+        self.history.borrow().calls.iter().map(|call| call.completion.clone()).collect()
     }
 
     /// Lets time pass, with the random clients at work.
@@ -313,7 +314,7 @@ impl Sim {
 
     fn check_times(&self) -> Result<(), Violation> {
         for (call, &(_, end_us)) in self.history.borrow().calls.iter().zip(&self.spans_us) {
-            if let Some(seen) = call.fate.seen() {
+            if let Some(seen) = call.completion.seen() {
                 check::check_time(seen.now_ms, self.latest_time_ms(end_us), call)?;
             }
         }
@@ -333,12 +334,12 @@ impl Sim {
             let crashes = self.world.amnesias.iter().filter(|amnesia| {
                 *amnesia.during_us.start() <= end_us && start_us <= *amnesia.during_us.end()
             });
-            let is_lost = matches!(call.fate, Fate::Done(..))
+            let is_lost = matches!(call.completion, Completion::Done(..))
                 && call.operation.writes()
                 && !audit.receipts.contains_key(&id);
             let weight = || crashes.map(|it| 1 + u32::from(it.was_alone)).sum::<u32>();
             if is_lost && self.volatile.contains(&space) && weight() >= 2 {
-                call.fate = Fate::Unknown;
+                call.completion = Completion::Unknown;
             }
         }
     }
@@ -439,14 +440,15 @@ impl Sim {
             let node = self.any_node();
             let mut history = self.history.borrow_mut();
             self.spans_us[id].1 = self.world.now_us();
-            if history.calls[id].fate == Fate::Pending {
+            if history.calls[id].completion == Completion::Pending {
                 history.end(id, None);
             }
             let call = &mut history.calls[id];
-            let may_repeat =
-                call.operation.once && call.fate == Fate::Unknown && call.unknown_tries < TRIES;
+            let may_repeat = call.operation.once
+                && call.completion == Completion::Unknown
+                && call.unknown_tries < TRIES;
             if let Some(node) = node.filter(|_| may_repeat) {
-                call.fate = Fate::Pending;
+                call.completion = Completion::Pending;
                 drop(history);
                 self.try_calls(node, vec![id]);
             }

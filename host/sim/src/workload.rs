@@ -1,7 +1,7 @@
 //! The transactions that simulated clients send, and what runs them in place of guests.
 //!
 //! Each transaction that writes also leaves a receipt: an object of its own that says what it saw.
-//! So the checker learns the fate and the version even of those whose reply was lost.
+//! So the checker learns the completion and the version even of those whose reply was lost.
 
 use atoll_cluster::{Done, Outcome, SpaceRef};
 use atoll_model::{

@@ -106,7 +106,7 @@ impl Store {
         found.collect::<Vec<_>>().into_iter().for_each(|(space, hash)| space.touch(hash));
     }
 
-    /// Keeps what a cell is at a snapshot from the floor up, unless memory has any version of it.
+    /// Keeps what a cell is at a snapshot from the watermark up, unless memory has any version of it.
     pub fn install(
         &mut self,
         space: SpaceId,
@@ -131,9 +131,9 @@ impl Store {
         self.change(space, |space, _| space.whole_from = space.whole_from.min(at));
     }
 
-    /// Drops the versions that no read at `floor` or later can see, and says whether old ones remain.
-    pub fn collect(&mut self, space: SpaceId, floor: Version) -> bool {
-        self.change(space, |space, pool| space.collect(pool, floor)) == Some(true)
+    /// Drops the versions that no read at `watermark` or later can see, and says whether old ones remain.
+    pub fn collect(&mut self, space: SpaceId, watermark: Version) -> bool {
+        self.change(space, |space, pool| space.collect(pool, watermark)) == Some(true)
     }
 
     /// Looks at up to `steps` cells from the key `first` on, and forgets those that are not to be
@@ -174,11 +174,15 @@ impl Store {
     }
 
     /// Takes the cell that has differed from the disk longest for the next flush, in its state at
-    /// `floor`, unless the disk has that. However often it was written, it comes once.
-    pub fn take_dirty(&mut self, id: SpaceId, floor: Version) -> Option<(CellKey, Option<Cell>)> {
+    /// `watermark`, unless the disk has that. However often it was written, it comes once.
+    pub fn take_dirty(
+        &mut self,
+        id: SpaceId,
+        watermark: Version,
+    ) -> Option<(CellKey, Option<Cell>)> {
         debug_assert!(!self.has_unmarked(), "a cell could be marked as clean while it is flushed");
         let mut expected = self.expected.remove(&id).unwrap_or_default();
-        let taken = self.change(id, |space, pool| space.take_dirty(pool, floor, &mut expected));
+        let taken = self.change(id, |space, pool| space.take_dirty(pool, watermark, &mut expected));
         self.expected.insert(id, expected);
         taken.flatten().inspect(|(key, _)| self.flushing.push((id, key.clone())))
     }

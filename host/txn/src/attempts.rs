@@ -7,7 +7,9 @@
 use crate::cells::Cells;
 use crate::objects::Attempt;
 use crate::{Cluster, Detail, Effort, Span, Transaction};
-use atoll_cluster::{Begin, Commit, CommitId, Done, Later, ReadSet, Snapshot, SpaceRef, TurnId};
+use atoll_cluster::{
+    Begin, Commit, CommitId, Done, Pending, ReadSet, ReservationId, Snapshot, SpaceRef,
+};
 use atoll_model::{Code, Error, Result, Version};
 use std::pin::pin;
 
@@ -33,9 +35,9 @@ pub(crate) enum Mode {
 /// An attempt that has ended, and what its reply still waits for.
 pub(crate) enum Ended<T> {
     /// Its commit.
-    Committing(Later<Done>, T),
+    Committing(Pending<Done>, T),
     /// A quorum round, unless it read only committed state.
-    Reading(Option<Later<()>>, Result<(T, Version)>),
+    Reading(Option<Pending<()>>, Result<(T, Version)>),
 }
 
 impl<T> Ended<T> {
@@ -51,7 +53,7 @@ impl<T> Ended<T> {
     /// The transaction's result and version. [`Code::Retry`] means that it has had no effect.
     pub async fn settle(self) -> Result<(T, Version)> {
         match self {
-            Self::Committing(fate, value) => Ok((value, fate.await?.version)),
+            Self::Committing(outcome, value) => Ok((value, outcome.await?.version)),
             Self::Reading(None, result) => result,
             Self::Reading(Some(round), result) => round.await.and(result),
         }
@@ -100,10 +102,10 @@ pub(crate) struct Attempts<'a> {
     space: SpaceRef,
     mode: Mode,
     losses: Losses,
-    turn: Option<TurnId>,
+    turn: Option<ReservationId>,
     /// Whether the last attempt put the time in the log, for the next to judge expiry by.
     has_logged_time: bool,
-    is_hasty: bool,
+    may_ack_before_sync: bool,
     effort: Option<&'a mut Effort>,
 }
 
@@ -117,7 +119,16 @@ enum Lost {
 impl<'a> Attempts<'a> {
     pub fn new(cluster: &'a Cluster, space: SpaceRef, mode: Mode) -> Self {
         let (losses, turn, effort) = (Losses::NONE, None, None);
-        Self { cluster, space, mode, losses, turn, has_logged_time: false, is_hasty: false, effort }
+        Self {
+            cluster,
+            space,
+            mode,
+            losses,
+            turn,
+            has_logged_time: false,
+            may_ack_before_sync: false,
+            effort,
+        }
     }
 
     /// The same, for a client's whole request, which a `memory` space acknowledges early.
@@ -128,7 +139,7 @@ impl<'a> Attempts<'a> {
         effort: &'a mut Effort,
     ) -> Self {
         let mut attempts = Self::new(cluster, space, mode);
-        (attempts.is_hasty, attempts.effort) = (true, Some(effort));
+        (attempts.may_ack_before_sync, attempts.effort) = (true, Some(effort));
         attempts
     }
 
@@ -186,7 +197,7 @@ impl<'a> Attempts<'a> {
             }
             Mode::Free(place) => match self.cluster.drive(|node| node.begin(self.space, place)) {
                 Ok(Begin::Now(snapshot)) => Ok(snapshot),
-                Ok(Begin::Later(snapshot)) => {
+                Ok(Begin::Pending(snapshot)) => {
                     let _span = Span::start("snapshot");
                     snapshot.await
                 }
@@ -230,8 +241,8 @@ impl<'a> Attempts<'a> {
             // Without a later time in the log, the next leader's clock could bring the object back.
             _ if cells.reads.needs_logged_time => {
                 match self.cluster.drive(|node| node.commit(&cells.snapshot, cells.tick_commit())) {
-                    Ok(fate) => {
-                        let is_logged = cells.snapshot.is_tentative() || fate.await.is_ok();
+                    Ok(outcome) => {
+                        let is_logged = cells.snapshot.is_tentative() || outcome.await.is_ok();
                         return Ok(Err(if is_logged { Lost::Time } else { Lost::Fault }));
                     }
                     Err(error) => error,
@@ -257,7 +268,8 @@ impl<'a> Attempts<'a> {
         reply: fn(&T) -> &[u8],
     ) -> Result<Result<Option<Ended<T>>, Lost>> {
         let conflict = self.conflict(|| commit.reads.clone());
-        let commit = Commit { turn: self.turn, is_hasty: self.is_hasty, ..commit };
+        let commit =
+            Commit { turn: self.turn, may_ack_before_sync: self.may_ack_before_sync, ..commit };
         let submitted = self.cluster.drive(|node| match self.mode {
             Mode::Forwarded(_, id) => {
                 node.commit_forwarded(snapshot, id, commit, reply(&value)).map(|()| None)
@@ -265,7 +277,7 @@ impl<'a> Attempts<'a> {
             Mode::Free(_) | Mode::Leading(_) => node.commit(snapshot, commit).map(Some),
         });
         match submitted {
-            Ok(Some(fate)) => Ok(Ok(Some(Ended::Committing(fate, value)))),
+            Ok(Some(outcome)) => Ok(Ok(Some(Ended::Committing(outcome, value)))),
             // It is valid, and only the node that waits will hear more of it.
             Ok(None) => {
                 self.note(|effort| effort.commits += 1);
@@ -302,12 +314,13 @@ impl<'a> Attempts<'a> {
     }
 
     async fn recover(&mut self, lost: Lost) -> Result<()> {
-        self.leave_turn();
+        self.cancel_reservation();
         self.has_logged_time = matches!(lost, Lost::Time);
         self.losses.count(self.cluster, !matches!(lost, Lost::Fault)).await?;
         if let Lost::Conflict(Some(reads)) = lost {
             let reads = (self.losses.conflicts < CONFLICTS_FOR_SPACE).then_some(reads);
-            let Some((turn, start)) = self.cluster.lock().join_turn(self.space, reads) else {
+            let Some((turn, start)) = self.cluster.lock().reserve_as_leader(self.space, reads)
+            else {
                 return Ok(());
             };
             self.turn = Some(turn);
@@ -317,15 +330,15 @@ impl<'a> Attempts<'a> {
         Ok(())
     }
 
-    fn leave_turn(&mut self) {
+    fn cancel_reservation(&mut self) {
         if let Some(turn) = self.turn.take() {
-            self.cluster.drive(|node| node.leave_turn(self.space, turn));
+            self.cluster.drive(|node| node.cancel_reservation(self.space, turn));
         }
     }
 }
 
 impl Drop for Attempts<'_> {
     fn drop(&mut self) {
-        self.leave_turn();
+        self.cancel_reservation();
     }
 }

@@ -313,7 +313,7 @@ impl Cells {
             writes: Vec::new(),
             takes_room: false,
             turn: None,
-            is_hasty: false,
+            may_ack_before_sync: false,
         }
     }
 

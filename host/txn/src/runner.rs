@@ -295,8 +295,8 @@ impl Cluster {
             operations.iter().map(|it| codec::encode(it).into()).collect();
         span.attach(&mut encoded[0]);
         let mut outcomes = Vec::with_capacity(operations.len());
-        for fate in self.drive(|node| node.forward(space, encoded))? {
-            outcomes.push(fate.await);
+        for outcome in self.drive(|node| node.forward(space, encoded))? {
+            outcomes.push(outcome.await);
         }
         Ok(outcomes)
     }

@@ -8,7 +8,7 @@ use crate::cells::Cells;
 use crate::levels::written_cells;
 use crate::{Cluster, Transaction};
 use atoll_cluster::replicas::Interest;
-use atoll_cluster::{Begin, Commit, Done, Later, ReadSet, SpaceRef, TurnId, Write};
+use atoll_cluster::{Begin, Commit, Done, Pending, ReadSet, ReservationId, SpaceRef, Write};
 use atoll_model::{CellKey, Code, Content, Error, Level, Result, RunId, Version, VersionOffset};
 
 /// Local commits are published without a sync once they have written this much.
@@ -28,11 +28,11 @@ pub struct Session {
     local: Option<Cells>,
     /// What has been taken from `local`, and has not committed yet.
     unpublished: Option<Unpublished>,
-    /// The fate of that, kept here so that a sync that is given up publishes nothing twice.
-    publishing: Option<Later<Done>>,
+    /// The outcome of that, kept here so that a sync that is given up publishes nothing twice.
+    publishing: Option<Pending<Done>>,
     losses: Losses,
     conflicts: u64,
-    turn: Option<TurnId>,
+    turn: Option<ReservationId>,
     /// Whether the last transaction put the time in the log, for the next to judge expiry by.
     has_logged_time: bool,
     /// The space's, from the first transaction on.
@@ -173,7 +173,7 @@ impl Session {
         let mut reads = cells.reads.take();
         self.guard(&mut reads);
         let woken = self.cluster.drive(|node| node.watch(&cells.snapshot, reads));
-        self.leave_turn();
+        self.cancel_reservation();
         self.losses = Losses::NONE;
         let mut had_local_commits = false;
         if self.level == Level::Release {
@@ -208,7 +208,7 @@ impl Session {
     async fn try_open(&mut self) -> Result<Cells> {
         let mut snapshot = match self.cluster.drive(|node| node.begin(self.space, None))? {
             Begin::Now(snapshot) => snapshot,
-            Begin::Later(snapshot) => snapshot.await?,
+            Begin::Pending(snapshot) => snapshot.await?,
         };
         if std::mem::take(&mut self.has_logged_time) {
             snapshot.time_ms = snapshot.logged_ms;
@@ -231,9 +231,9 @@ impl Session {
             let Some((writes, made)) = &self.unpublished else { return Ok(()) };
             cells.adopt(writes, made).await?;
             let commit = Commit { turn: self.turn, ..cells.take_commit().await? };
-            let fate = self.cluster.drive(|node| node.commit(&cells.snapshot, commit));
-            self.leave_turn();
-            self.publishing = Some(fate?);
+            let outcome = self.cluster.drive(|node| node.commit(&cells.snapshot, commit));
+            self.cancel_reservation();
+            self.publishing = Some(outcome?);
         }
         let outcome = self.publishing.as_mut().expect("it was just submitted").await;
         self.publishing = None;
@@ -263,9 +263,9 @@ impl Session {
             self.guard(&mut commit.reads);
         }
         let reads = commit.reads.clone();
-        let fate = self.cluster.drive(|node| node.commit(&cells.snapshot, commit));
-        self.leave_turn();
-        match async { fate?.await }.await {
+        let outcome = self.cluster.drive(|node| node.commit(&cells.snapshot, commit));
+        self.cancel_reservation();
+        match async { outcome?.await }.await {
             Err(error) if error.code == Code::Retry => self.start_over(Some(reads)).await,
             outcome => Ok(outcome?.version),
         }
@@ -273,11 +273,12 @@ impl Session {
 
     /// Ends a transaction that logs nothing.
     async fn confirm(&mut self, cells: &mut Cells) -> Result<()> {
-        self.leave_turn();
+        self.cancel_reservation();
         // Without a later time in the log, the next leader's clock could bring an object back.
         let confirmed = if cells.reads.needs_logged_time {
-            let fate = self.cluster.drive(|node| node.commit(&cells.snapshot, cells.tick_commit()));
-            self.has_logged_time = async { fate?.await }.await.is_ok();
+            let outcome =
+                self.cluster.drive(|node| node.commit(&cells.snapshot, cells.tick_commit()));
+            self.has_logged_time = async { outcome?.await }.await.is_ok();
             Err(Error::retry())
         } else {
             cells.confirm().await
@@ -293,12 +294,12 @@ impl Session {
     /// Counts a loss, to a writer of `reads` or else to a fault, and resolves once the transaction
     /// may run again.
     async fn count_loss(&mut self, reads: Option<ReadSet>) -> Result<()> {
-        self.leave_turn();
+        self.cancel_reservation();
         self.conflicts += u64::from(reads.is_some());
         self.losses.count(&self.cluster, reads.is_some()).await?;
         if reads.is_some() && self.losses.conflicts >= CONFLICTS_FOR_TURN {
             let reads = reads.filter(|_| self.losses.conflicts < CONFLICTS_FOR_SPACE);
-            let (turn, start) = self.cluster.drive(|node| node.ask_turn(self.space, reads));
+            let (turn, start) = self.cluster.drive(|node| node.reserve(self.space, reads));
             self.turn = Some(turn);
             // Without an answer it takes its chance.
             _ = start.await;
@@ -306,15 +307,15 @@ impl Session {
         Ok(())
     }
 
-    fn leave_turn(&mut self) {
+    fn cancel_reservation(&mut self) {
         if let Some(turn) = self.turn.take() {
-            self.cluster.drive(|node| node.leave_turn(self.space, turn));
+            self.cluster.drive(|node| node.cancel_reservation(self.space, turn));
         }
     }
 }
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.leave_turn();
+        self.cancel_reservation();
     }
 }

@@ -8,7 +8,7 @@ use crate::{Cluster, Transaction};
 use atoll_cluster::{Node, Snapshot, SpaceRef};
 use atoll_model::{Code, Error, Result, Version};
 
-/// A read below a holder's floor fails as any other may, so it is tried a few times.
+/// A read below a holder's watermark fails as any other may, so it is tried a few times.
 const TRIES_AT_VERSION: usize = 3;
 
 fn foreign_snapshot() -> Error {
@@ -55,7 +55,7 @@ impl Cluster {
                             let tick =
                                 |node: &mut Node| node.commit(&cells.snapshot, cells.tick_commit());
                             match self.drive(tick) {
-                                Ok(fate) => _ = fate.await,
+                                Ok(outcome) => _ = outcome.await,
                                 Err(error) if error.code == Code::Retry => {}
                                 Err(error) => return Err(error),
                             }

@@ -18,7 +18,7 @@ const MESSAGE_BYTES: usize = 256 << 10;
 const REPEAT_MS: u64 = 200;
 /// Longer than a lease, so that a node that has died is dealt with as such.
 const STUCK_MS: u64 = 2_500;
-/// An errand is sent again for `request_timeout` at most, which is far less.
+/// A submission is sent again for `request_timeout` at most, which is far less.
 const RECEIPT_MS: u64 = 600_000;
 
 /// A reply that waits for the entries up to `last` to reach every holder.
@@ -178,7 +178,7 @@ impl Link {
         }
     }
 
-    /// Answers an errand once all holders have what this one has now.
+    /// Answers a submission once all holders have what this one has now.
     pub fn answer(&mut self, cx: &mut Context, id: CommitId, reply: Result<Reply>) {
         if self.is_settled() {
             send(cx, id.session.node, self.region, CacheMessage::Ran { id, reply: Some(reply) });

@@ -3,14 +3,14 @@
 //! The keys of every cache space fall into the same 256 regions, and the catalog has a chain for
 //! each. The primary orders a region's writes and passes them down the chain (`link`). Any holder
 //! answers reads (`serve`), once all below it have what it has, and only under a lease from the
-//! coordinator, which changes the chains. `errands` gets a node's requests to a holder, and `fill`
+//! coordinator, which changes the chains. `submissions` gets a node's requests to a holder, and `fill`
 //! brings in a new one.
 
-mod errands;
 mod fill;
 mod link;
 mod regions;
 mod serve;
+mod submissions;
 
 pub use crate::message::cache::{CacheMessage, Reply, Task};
 pub use atoll_store::cache::{MAX_KEY, Name};
@@ -19,17 +19,17 @@ use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::message::cache::{Lease, Report};
 use crate::message::{Message, Vitals};
-use crate::{Later, SessionId, Time, load};
+use crate::{Pending, SessionId, Time, load};
 use atoll_model::item::Size;
 use atoll_model::{NodeId, SpaceId, TenantId};
 use atoll_store::cache::REGIONS;
 use bytes::Bytes;
-use errands::Errands;
 use fill::Filler;
 use link::Link;
 use regions::Regions;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use submissions::Errands;
 
 /// How long after a heartbeat its lease ends. It outlasts most elections of the coordinator.
 pub(crate) const LEASE_MS: u64 = 1_500;
@@ -48,7 +48,7 @@ pub(crate) struct Caches {
     /// A lease that counts once this node has the catalog that it is for.
     early_lease: Option<Lease>,
     regions: Regions,
-    errands: Errands,
+    submissions: Errands,
     filler: Filler,
     is_log_full: bool,
     /// What each tenant with a quota may have in cache spaces, counting one copy.
@@ -72,7 +72,7 @@ impl Caches {
             lease_until_ms: 0,
             early_lease: None,
             regions: Regions::new(cx.config.memory, hash_key),
-            errands: Errands::new(session),
+            submissions: Errands::new(session),
             filler: Filler::default(),
             is_log_full: false,
             quotas: BTreeMap::new(),
@@ -93,8 +93,8 @@ impl Caches {
         catalog: &Catalog,
         place: (SpaceId, u8),
         task: Task,
-    ) -> Later<Reply> {
-        self.errands.start(cx, catalog, place, task)
+    ) -> Pending<Reply> {
+        self.submissions.start(cx, catalog, place, task)
     }
 
     pub fn follow(&mut self, cx: &mut Context, catalog: &Catalog) {
@@ -106,7 +106,7 @@ impl Caches {
         if let Some(lease) = self.early_lease.take() {
             self.handle_lease(catalog, lease);
         }
-        self.errands.repeat(cx, catalog, |_| false);
+        self.submissions.repeat(cx, catalog, |_| false);
     }
 
     pub fn handle_lease(&mut self, catalog: &Catalog, lease: Lease) {
@@ -125,7 +125,7 @@ impl Caches {
     }
 
     pub fn handle_unreachable(&mut self, cx: &mut Context, catalog: &Catalog, node: NodeId) {
-        self.errands.repeat(cx, catalog, |asked| asked == node);
+        self.submissions.repeat(cx, catalog, |asked| asked == node);
     }
 
     pub fn handle_message(
@@ -137,9 +137,11 @@ impl Caches {
     ) {
         let regions = &mut self.regions;
         match message {
-            CacheMessage::Run(errand) => self.handle_errand(cx, catalog, region, errand),
+            CacheMessage::Run(submission) => {
+                self.handle_submission(cx, catalog, region, submission)
+            }
             CacheMessage::Ran { id, reply } => {
-                self.errands.handle_ran(cx, catalog, (from, region), id, reply);
+                self.submissions.handle_ran(cx, catalog, (from, region), id, reply);
             }
             CacheMessage::Entries { epoch, first, entries } => {
                 if regions.is_fed_by(region, epoch, from) {
@@ -175,7 +177,7 @@ impl Caches {
 
     /// `memory` is what the other kinds of space leave. It says whether a report is urgent.
     pub fn tick(&mut self, cx: &mut Context, catalog: &Catalog, memory: u64) -> bool {
-        self.errands.expire(cx);
+        self.submissions.expire(cx);
         if catalog.chains.is_empty() {
             return false;
         }
@@ -193,7 +195,7 @@ impl Caches {
         let log_bytes = self.regions.links().map(|(_, link)| link.log_bytes()).sum::<usize>();
         self.is_log_full = log_bytes as u64 > (cx.config.memory / LOG_PART).max(1 << 20);
         self.tell_of_reads(cx);
-        self.errands.repeat(cx, catalog, |_| false);
+        self.submissions.repeat(cx, catalog, |_| false);
         self.filler.go_on(cx, &self.regions);
         self.listed(is_filled).len() + self.listed(is_drained).len() > self.reported
     }

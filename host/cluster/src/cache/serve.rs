@@ -4,7 +4,7 @@ use super::Caches;
 use super::send;
 use crate::catalog::Catalog;
 use crate::context::Context;
-use crate::message::cache::{CacheMessage, Change, Entry, Errand, Reply, Task};
+use crate::message::cache::{CacheMessage, Change, Entry, Reply, Submission, Task};
 use atoll_model::item::{Action, Effect, Meta, Moment, Outcome, Request};
 use atoll_model::{Code, Error, Result, SpaceId, TenantId};
 use atoll_store::cache::{self, Arrival, Found, Name};
@@ -88,29 +88,29 @@ impl Caches {
             .ok()
     }
 
-    pub(super) fn handle_errand(
+    pub(super) fn handle_submission(
         &mut self,
         cx: &mut Context,
         catalog: &Catalog,
         region: u8,
-        errand: Errand,
+        submission: Submission,
     ) {
-        let id = errand.id;
+        let id = submission.id;
         if self.regions.link(region).is_some_and(|link| link.is_holding(id)) {
             return;
         }
-        match self.try_errand(cx, catalog, region, errand) {
+        match self.try_submission(cx, catalog, region, submission) {
             Some(reply) => self.regions.held(region).answer(cx, id, reply),
             None => send(cx, id.session.node, region, CacheMessage::Ran { id, reply: None }),
         }
     }
 
-    fn try_errand(
+    fn try_submission(
         &mut self,
         cx: &mut Context,
         catalog: &Catalog,
         region: u8,
-        Errand { id, settled, founded, space, task }: Errand,
+        Submission { id, settled, founded, space, task }: Submission,
     ) -> Option<Result<Reply>> {
         let link = self.regions.link(region).filter(|link| link.serves && self.has_lease())?;
         if let Some(receipts) = link.ledger.receipts.get(&id.session) {

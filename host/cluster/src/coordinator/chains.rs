@@ -1,7 +1,7 @@
 //! Moves the chains of the cache regions towards the ring, one safe step at a time.
 //!
 //! A holder leaves a chain only once it cannot be answering reads: it has said so, its node has
-//! restarted, or its lease has run out. A lease is granted after a quorum round, so a new steward
+//! restarted, or its lease has run out. A lease is granted after a quorum round, so a new leader
 //! knows that all those of earlier terms end within a lease's time of its own start.
 
 use crate::SessionId;
@@ -20,13 +20,13 @@ struct Heard {
     report: Report,
 }
 
-/// All times are on the steward's clock, which starts at 0 and never runs fast.
+/// All times are on the leader's clock, which starts at 0 and never runs fast.
 #[derive(Default)]
 pub(super) struct Chains {
     heard: BTreeMap<SessionId, Heard>,
     /// Runs that a later run of their node has declared over.
     ended: BTreeSet<SessionId>,
-    /// The log index of the last change that this steward has proposed.
+    /// The log index of the last change that this leader has proposed.
     pub proposed_at: u64,
     /// How many chains were out of place by which catalog.
     pub moving: Option<(u64, usize)>,

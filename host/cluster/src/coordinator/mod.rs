@@ -1,19 +1,19 @@
 //! The coordinator: the Raft group whose state is the catalog.
 //!
 //! Every member is in it, most as learners, so every node reads the catalog locally and no request
-//! waits for the coordinator. Its leader also runs the [`Steward`].
+//! waits for the coordinator. Its leader also runs the [`CoordinatorLeader`].
 
 mod balancer;
 mod chains;
 mod clocks;
+mod leader;
 mod scaler;
 mod status;
-mod steward;
 mod usage;
 
+pub(crate) use leader::CoordinatorLeader;
 pub use scaler::Order;
 pub(crate) use status::describe;
-pub(crate) use steward::Steward;
 
 use crate::catalog::{Catalog, Command};
 use crate::context::Context;
@@ -35,7 +35,7 @@ pub(crate) struct Coordinator {
     /// `None` on a new node, until the leader speaks to it.
     pub group: Option<Group>,
     pub catalog: Catalog,
-    steward: Option<Steward>,
+    leader: Option<CoordinatorLeader>,
     changed_ms: u64,
     /// The leader's catalog index when it last answered a heartbeat, and when that was.
     confirmed: Option<(u64, u64)>,
@@ -49,11 +49,11 @@ impl Coordinator {
         self.group = Some(group);
     }
 
-    /// The steward, if this node leads.
-    pub fn leading(&mut self) -> Option<(&mut Steward, &mut Group, &Catalog)> {
+    /// The leader, if this node leads.
+    pub fn leading(&mut self) -> Option<(&mut CoordinatorLeader, &mut Group, &Catalog)> {
         let group = self.group.as_mut()?;
         let term = group.leading_term()?;
-        Some((self.steward.as_mut().filter(|steward| steward.term == term)?, group, &self.catalog))
+        Some((self.leader.as_mut().filter(|leader| leader.term == term)?, group, &self.catalog))
     }
 
     /// Whether the catalog is recent enough to plan by.
@@ -81,8 +81,8 @@ impl Coordinator {
     }
 
     pub fn tick(&mut self, cx: &mut Context) {
-        if let Some((steward, group, catalog)) = self.leading() {
-            steward.tick(cx, group, catalog);
+        if let Some((leader, group, catalog)) = self.leading() {
+            leader.tick(cx, group, catalog);
         }
         let Some(group) = &mut self.group else { return };
         group.tick(cx);
@@ -98,32 +98,32 @@ impl Coordinator {
     pub fn advance(&mut self, cx: &mut Context) -> bool {
         let before = self.catalog.index;
         loop {
-            if let Some((steward, group, _)) = self.leading() {
-                steward.rounds.start_if_needed(group);
+            if let Some((leader, group, _)) = self.leading() {
+                leader.read_index.start_if_needed(group);
             }
             let Some(advance) = self.group.as_mut().and_then(|group| group.advance(cx)) else {
                 break;
             };
             let term = self.group.as_ref().and_then(Group::leading_term);
-            self.steward.take_if(|steward| Some(steward.term) != term);
+            self.leader.take_if(|leader| Some(leader.term) != term);
             advance.restored.iter().for_each(|base| self.restore(base));
             for entry in advance.entries.iter().filter(|entry| !entry.data.is_empty()) {
                 let (id, command): (u64, Command) =
                     codec::decode(&entry.data).expect("a command decodes");
                 let result = self.catalog.apply(entry.index, id, command);
-                if let Some(steward) = &mut self.steward {
-                    steward.note_applied(cx, entry.index, id, result);
+                if let Some(leader) = &mut self.leader {
+                    leader.note_applied(cx, entry.index, id, result);
                 }
             }
-            if let Some((steward, round)) = self.steward.as_mut().zip(advance.confirmed_round) {
-                steward.rounds.confirm(round);
+            if let Some((leader, round)) = self.leader.as_mut().zip(advance.confirmed_round) {
+                leader.read_index.confirm(round);
             }
-            if let Some((steward, group, catalog)) = self.leading() {
-                steward.answer_confirmed(cx, group, catalog);
+            if let Some((leader, group, catalog)) = self.leading() {
+                leader.answer_confirmed(cx, group, catalog);
             }
-            if let Some(term) = term.filter(|_| self.steward.is_none()) {
+            if let Some(term) = term.filter(|_| self.leader.is_none()) {
                 tracing::info!(term, "leading the coordinator");
-                self.steward = Some(Steward::new(cx, term));
+                self.leader = Some(CoordinatorLeader::new(cx, term));
                 for &node in self.catalog.members.keys() {
                     cx.send(node, Message::Leads { lane: LaneId::COORDINATOR, term });
                 }

@@ -5,7 +5,7 @@
 //! looked at only while nothing moves. It takes one step at a time, and only for what has held for a
 //! while. A node is drained only if the others would then be far from calling for a new one.
 //!
-//! What has been ordered, and what is still to be stopped, is in the catalog. So a new steward
+//! What has been ordered, and what is still to be stopped, is in the catalog. So a new leader
 //! neither orders a node twice nor leaves a machine running.
 
 use crate::catalog::{Catalog, Command, Retired};
@@ -82,7 +82,7 @@ pub(super) struct Look<'a> {
 
 #[derive(Default)]
 pub(super) struct Scaler {
-    /// The end of the cool-down, which also follows a change of steward.
+    /// The end of the cool-down, which also follows a change of leader.
     quiet_until_ms: Option<u64>,
     /// Whether the cluster has been too small or too large, and when that will have held long enough.
     trend: Option<(bool, u64)>,
@@ -100,7 +100,7 @@ fn jitter(cx: &mut Context, ms: u64) -> u64 {
 
 /// The part of its memory that is durable data, or cache items within a quota of bytes.
 fn kept_memory(vitals: &Vitals) -> f64 {
-    let evictable = vitals.cache_memory - vitals.protected_memory + vitals.lodged_memory;
+    let evictable = vitals.cache_memory - vitals.protected_memory + vitals.hosted_memory;
     let others = (vitals.memory_used - evictable) as f64 - vitals.cell_memory as f64;
     // Memory counts as full once cells spill to the disk.
     let cells = vitals.cell_memory as f64 / Config::cell_memory_of(vitals.memory_limit) as f64;

@@ -1,6 +1,6 @@
 //! The cluster's state as an operator sees it, with what is wrong in plain words.
 
-use super::Steward;
+use super::CoordinatorLeader;
 use crate::catalog::{Catalog, Member};
 use crate::clock::{TOLERANCE_MS, show_distance};
 use crate::context::Context;
@@ -10,23 +10,27 @@ use atoll_model::{CellKind, LaneId, NodeId};
 
 const HOT_KEYS: usize = 10;
 
-/// Describes the cluster. Without a `steward` only the catalog is known, and it may be old.
-pub(crate) fn describe(cx: &Context, catalog: &Catalog, steward: Option<&Steward>) -> api::Cluster {
-    let reports = steward.map(Steward::lane_reports).unwrap_or_default();
+/// Describes the cluster. Without a `leader` only the catalog is known, and it may be old.
+pub(crate) fn describe(
+    cx: &Context,
+    catalog: &Catalog,
+    leader: Option<&CoordinatorLeader>,
+) -> api::Cluster {
+    let reports = leader.map(CoordinatorLeader::lane_reports).unwrap_or_default();
     let mut notes = Notes::default();
-    match steward {
+    match leader {
         None => notes.unsettled(format!(
             "node {} hears from no leader of the coordinator, so a majority of its voters is down or \
              cut off from it; what follows may be out of date",
             cx.me
         )),
-        Some(steward) if steward.steered_at.is_none_or(|index| index < catalog.placed_at) => {
+        Some(leader) if leader.steered_at.is_none_or(|index| index < catalog.placed_at) => {
             notes.unsettled("the coordinator is changing its members".into());
         }
         Some(_) => {}
     }
 
-    match steward.filter(|_| !catalog.chains.is_empty()).map(|steward| steward.chains.moving) {
+    match leader.filter(|_| !catalog.chains.is_empty()).map(|leader| leader.chains.moving) {
         Some(Some((_, count @ 1..))) => {
             notes.unsettled(format!("{count} cache region(s) are changing holders"))
         }
@@ -38,9 +42,9 @@ pub(crate) fn describe(cx: &Context, catalog: &Catalog, steward: Option<&Steward
 
     let mut nodes = Vec::new();
     for (&id, member) in &catalog.members {
-        let heartbeat = steward.and_then(|steward| steward.heartbeat(id));
-        if let Some(steward) = steward {
-            notes.on_member(id, member, heartbeat, steward.silence_ms(id), catalog.failures);
+        let heartbeat = leader.and_then(|leader| leader.heartbeat(id));
+        if let Some(leader) = leader {
+            notes.on_member(id, member, heartbeat, leader.silence_ms(id), catalog.failures);
         }
         let vitals = heartbeat.map(|heartbeat| heartbeat.vitals.clone()).unwrap_or_default();
         nodes.push(api::Node {
@@ -61,7 +65,7 @@ pub(crate) fn describe(cx: &Context, catalog: &Catalog, steward: Option<&Steward
             scale_name: member.scale_name.clone(),
             replica_memory: vitals.replica_memory,
             replicas: vitals.replicas,
-            lodged_memory: vitals.lodged_memory,
+            lodged_memory: vitals.hosted_memory,
             cells: vitals.cells,
         });
     }
@@ -73,9 +77,9 @@ pub(crate) fn describe(cx: &Context, catalog: &Catalog, steward: Option<&Steward
         ));
     }
 
-    if let Some(steward) = steward {
-        notes.problems.extend(steward.scaler.problems().cloned());
-        if cx.config.scaling.is_none() && steward.recent().any(|(_, it)| it.can_scale) {
+    if let Some(leader) = leader {
+        notes.problems.extend(leader.scaler.problems().cloned());
+        if cx.config.scaling.is_none() && leader.recent().any(|(_, it)| it.can_scale) {
             notes.problems.push(format!(
                 "the autoscaler is not running, as node {} leads the coordinator and has no `scale_provider`",
                 cx.me
@@ -86,7 +90,7 @@ pub(crate) fn describe(cx: &Context, catalog: &Catalog, steward: Option<&Steward
     let mut lanes = Vec::new();
     for (&id, lane) in &catalog.lanes {
         let report = reports.get(&id);
-        if steward.is_some() {
+        if leader.is_some() {
             notes.on_lane(id, report.map(|it| it.1), catalog.placed_at(id));
         }
         lanes.push(api::Lane {
@@ -118,7 +122,7 @@ pub(crate) fn describe(cx: &Context, catalog: &Catalog, steward: Option<&Steward
     api::Cluster {
         settled: !notes.is_unsettled,
         answered_by: cx.me.to_string(),
-        coordinator: steward.map(|_| cx.me.to_string()),
+        coordinator: leader.map(|_| cx.me.to_string()),
         failures: catalog.failures,
         problems: notes.problems,
         nodes,

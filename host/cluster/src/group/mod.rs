@@ -7,14 +7,14 @@
 mod log;
 mod losses;
 mod members;
-mod rounds;
+mod read_index;
 mod steering;
 #[cfg(test)]
 mod tests;
 mod volatile;
 mod wire;
 
-pub(crate) use rounds::Rounds;
+pub(crate) use read_index::ReadIndex;
 
 use crate::context::Context;
 use crate::message::{Message, RaftKind, RaftMessage};

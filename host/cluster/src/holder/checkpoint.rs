@@ -1,8 +1,8 @@
 //! Writes the store to disk behind the log, without stopping it.
 //!
-//! A checkpoint notes each lane's floor, then writes the cells that were dirty at that moment, a
-//! bounded flush at a time and each in its state at the floor of then. Its last flush records where
-//! the floors were. So the disk always has every change up to its position, and perhaps later ones,
+//! A checkpoint notes each lane's watermark, then writes the cells that were dirty at that moment, a
+//! bounded flush at a time and each in its state at the watermark of then. Its last flush records where
+//! the watermarks were. So the disk always has every change up to its position, and perhaps later ones,
 //! which replaying the log comes to again. What the node holds goes out with the very next flush, so
 //! that the disk never claims a region whose cells are being deleted.
 //!
@@ -23,7 +23,7 @@ const CELL_OVERHEAD: usize = 128;
 const DIRTY_PART: u64 = 5;
 /// With this part it is urgent, since at half of the memory writers wait.
 const URGENT_PART: u64 = 3;
-/// The wait after a flush that met damage, or a checkpoint that the floors let write nothing.
+/// The wait after a flush that met damage, or a checkpoint that the watermarks let write nothing.
 const PAUSE_MS: u64 = 250;
 /// A holder asks for turns to write while it has read its disk within this time.
 const READING_MS: u64 = 10_000;
@@ -70,7 +70,7 @@ impl Holder {
     /// Starts a checkpoint if one is due.
     pub(super) fn checkpoint_if_due(&mut self, cx: &Context) {
         let is_awaited = |it: &Following| {
-            it.note.durable < it.flush_to && it.flush_to <= it.floor.version.index()
+            it.note.durable < it.flush_to && it.flush_to <= it.watermark.version.index()
         };
         let is_rested = self.checkpointer.paused_until_ms <= cx.now.steady_ms;
         let is_much = self.store.dirty_bytes() > self.limit / DIRTY_PART || cx.disk.is_half_used();
@@ -86,7 +86,7 @@ impl Holder {
     /// Starts a checkpoint of all that has been applied, whatever snapshots are in use, unless the
     /// disk is up to date. Says whether one is running.
     pub fn checkpoint_all(&mut self, cx: &Context) -> bool {
-        self.raise_all_floors();
+        self.raise_all_watermarks();
         self.start_checkpoint(cx);
         self.checkpointer.running.is_some()
     }
@@ -102,8 +102,8 @@ impl Holder {
 
     fn has_unsaved_copy(&self) -> bool {
         self.copier.spaces.iter().filter_map(|space| self.spaces.get(space)).any(|held| {
-            let floor = self.lanes[&held.lane].floor.version;
-            let passed = held.parts.iter().filter(|part| part.floor <= floor);
+            let watermark = self.lanes[&held.lane].watermark.version;
+            let passed = held.parts.iter().filter(|part| part.watermark <= watermark);
             let mut copies = passed.filter_map(|part| part.copy.as_ref());
             copies.any(|copy| copy.reached == Reached::End && copy.saving != Reached::End)
         })
@@ -118,21 +118,23 @@ impl Holder {
         {
             return;
         }
-        let floors = self.lanes.iter().map(|(&lane, it)| (lane, it, it.floor.version.index()));
-        let moved =
-            floors.filter(|(_, it, floor)| *floor > it.note.durable && !it.spaces.is_empty());
-        let positions: BTreeMap<_, _> = moved.map(|(lane, _, floor)| (lane, floor)).collect();
+        let watermarks =
+            self.lanes.iter().map(|(&lane, it)| (lane, it, it.watermark.version.index()));
+        let moved = watermarks
+            .filter(|(_, it, watermark)| *watermark > it.note.durable && !it.spaces.is_empty());
+        let positions: BTreeMap<_, _> =
+            moved.map(|(lane, _, watermark)| (lane, watermark)).collect();
         let remaining: Vec<_> = self.store.dirty().collect();
         for space in &self.copier.spaces {
             let Some(held) = self.spaces.get_mut(space) else { continue };
-            let floor = self.lanes[&held.lane].floor.version;
+            let watermark = self.lanes[&held.lane].watermark.version;
             for part in &mut held.parts {
                 let Some(copy) = &mut part.copy else { continue };
-                if copy.passing.0 <= floor {
-                    let now = (part.floor, copy.reached.clone());
+                if copy.passing.0 <= watermark {
+                    let now = (part.watermark, copy.reached.clone());
                     copy.saving = std::mem::replace(&mut copy.passing, now).1;
                 }
-                if part.floor <= floor {
+                if part.watermark <= watermark {
                     (copy.saving, copy.passing.1) = (copy.reached.clone(), copy.reached.clone());
                 }
                 checkpointer.changed_spaces.extend((copy.saving != copy.saved).then_some(*space));
@@ -230,11 +232,11 @@ impl Holder {
             && let Some((space, mut left)) = running.remaining.pop()
         {
             let Some(held) = self.spaces.get(&space) else { continue };
-            let floor = self.lanes[&held.lane].floor.version;
+            let watermark = self.lanes[&held.lane].watermark.version;
             changed_spaces.insert(space);
             while left > 0 && steps > 0 && *bytes < most_bytes {
                 (left, steps, *bytes) = (left - 1, steps - 1, *bytes + CELL_OVERHEAD);
-                let Some((key, cell)) = self.store.take_dirty(space, floor) else { continue };
+                let Some((key, cell)) = self.store.take_dirty(space, watermark) else { continue };
                 *bytes += cell.as_ref().map_or(0, |cell| cell.bytes.len());
                 flush.cells.push((space, key, cell));
             }
@@ -254,9 +256,9 @@ impl Holder {
         for space in std::mem::take(changed_spaces) {
             let note = self.spaces.get(&space).cloned().map(|mut held| {
                 // The disk has only one version of each cell.
-                let newest = self.lanes[&held.lane].floor.version;
+                let newest = self.lanes[&held.lane].watermark.version;
                 for part in &mut held.parts {
-                    part.floor = part.floor.max(newest);
+                    part.watermark = part.watermark.max(newest);
                     if let Some(copy) = part.copy.as_mut().filter(|_| ending.is_some()) {
                         copy.saved = copy.saving.clone();
                     }
@@ -280,7 +282,7 @@ impl Holder {
         self.writing.end(cx);
         self.store.note_flushed(&flushed.growth);
         self.mark_clean(cx);
-        self.chores.note_due(flushed.due_ms);
+        self.background.note_due(flushed.due_ms);
         if let Some(space) = self.purges.handle_flushed(flushed.purge_next) {
             self.note_purged(space);
         }

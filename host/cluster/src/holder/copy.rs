@@ -2,7 +2,7 @@
 //!
 //! The node already follows the region's changes, so no snapshot has to be kept for it. Each page
 //! shows the source's latest state, no older than this node's own position; of a copied cell and a
-//! fed one the newer wins, and the floor waits for the page, so that the fed one is still in memory.
+//! fed one the newer wins, and the watermark waits for the page, so that the fed one is still in memory.
 //! Any holder can give the next page, so a copy outlives its source, and its
 //! progress is saved with each checkpoint, so it outlives a crash here too.
 
@@ -147,7 +147,7 @@ impl Holder {
         following.uncollected.insert(asked.space.id);
         for part in held.parts.iter_mut().filter(|part| is_asked(part)) {
             // The feed may have overtaken the page, whose older versions the store then passed over.
-            part.floor = part.floor.max(version).max(Version::end_of(following.position));
+            part.watermark = part.watermark.max(version).max(Version::end_of(following.position));
             let reached = page.stopped_at.clone().map_or(Reached::End, Reached::Key);
             part.copy.get_or_insert_default().reached = reached;
         }

@@ -29,7 +29,7 @@ pub(super) struct Part {
     /// The nodes that have all of it, the primary first.
     pub holders: Vec<NodeId>,
     /// It has no versions from before this, because it was copied or read from disk then.
-    pub floor: Version,
+    pub watermark: Version,
     /// `None` once the table lists this node as a holder.
     pub copy: Option<Copying>,
     #[serde(skip)]
@@ -42,7 +42,7 @@ pub(super) struct Copying {
     /// How far it has come in memory.
     #[serde(skip)]
     pub reached: Reached,
-    /// How far it had come with pages no newer than a version, which the floor has yet to pass.
+    /// How far it had come with pages no newer than a version, which the watermark has yet to pass.
     #[serde(skip)]
     pub passing: (Version, Reached),
     /// How far it will have come on disk after the checkpoint that is being written.
@@ -81,7 +81,7 @@ impl Held {
                 prefix: region.prefix,
                 since: holding.since,
                 holders: region.holder_nodes().collect(),
-                floor: before.map(|part| part.floor).max().unwrap_or_default(),
+                watermark: before.map(|part| part.watermark).max().unwrap_or_default(),
                 copy,
                 reads: same.map(|part| part.reads.clone()).unwrap_or_default(),
             });
@@ -151,6 +151,6 @@ impl Part {
 
     /// Whether this node has all of it at `at`.
     pub fn is_readable(&self, at: Version) -> bool {
-        self.copy.is_none() && self.floor <= at
+        self.copy.is_none() && self.watermark <= at
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! A cell is sought with the node that it was lent to, then with another holder, and last on the
 //! disk. Another holder is asked if it is the cell's home, or if this node's disk is being written
-//! or is damaged. Meanwhile the floor stays at the fetch's snapshot, so that the disk is given nothing
+//! or is damaged. Meanwhile the watermark stays at the fetch's snapshot, so that the disk is given nothing
 //! newer, and any later write of the cell stays in memory, where it outranks what is found.
 
 use super::Holder;
@@ -39,7 +39,7 @@ pub(super) enum Want {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Source {
-    Keeper(NodeId),
+    Host(NodeId),
     Holder(NodeId),
     Disk,
 }
@@ -137,7 +137,7 @@ impl Holder {
         self.ask_next(cx, seeking);
     }
 
-    /// Takes what a keeper has given back.
+    /// Takes what a host has given back.
     pub fn handle_recalled(&mut self, cx: &mut Context, id: u64, cells: Vec<Option<Cell>>) {
         let Some(mut seeking) = self.misses.take(id) else { return };
         let given = seeking.places.iter().zip(cells).filter(|(_, cell)| cell.is_some());
@@ -200,7 +200,7 @@ impl Holder {
         for (id, is_silent) in overdue {
             let seeking = self.misses.take(id).expect("it was just seen");
             match seeking.source {
-                Source::Keeper(node) | Source::Holder(node) if is_silent => {
+                Source::Host(node) | Source::Holder(node) if is_silent => {
                     cx.suspect(node);
                     self.ask_next(cx, seeking);
                 }
@@ -254,7 +254,7 @@ impl Holder {
         };
         let scan = if let Want::Page { scan, .. } = want { Some(scan.clone()) } else { None };
         match source {
-            Source::Keeper(keeper) => {
+            Source::Host(host) => {
                 let recall = |key: CellKey| {
                     let version = self.lender.loan(space.id, &key).map(|loan| loan.version);
                     self.lender.end(space.id, &key);
@@ -262,7 +262,7 @@ impl Holder {
                 };
                 let cells = keys.into_iter().map(recall).collect();
                 let recall = LoanMessage::Recall { id, space: space.id, cells };
-                cx.send_for(space.id, keeper, Message::Loan(recall));
+                cx.send_for(space.id, host, Message::Loan(recall));
             }
             Source::Holder(holder) => {
                 let fetch =
@@ -300,12 +300,11 @@ impl Holder {
             }
             Want::Cells { keys, missing, .. } => {
                 let mut source_of = |key: &CellKey| {
-                    let loan =
-                        self.lender.loan(space.id, key).filter(|it| !cx.is_suspect(it.keeper));
+                    let loan = self.lender.loan(space.id, key).filter(|it| !cx.is_suspect(it.host));
                     let other = || holders_at(key.place()).iter().copied().find(is_fit);
                     let home = held.home_of(cx, key).filter(is_fit);
                     match (loan, home.or_else(|| shuns_disk.then(other)?)) {
-                        (Some(loan), _) => Source::Keeper(loan.keeper),
+                        (Some(loan), _) => Source::Host(loan.host),
                         (None, holder) => holder.map_or(Source::Disk, Source::Holder),
                     }
                 };

@@ -1,22 +1,22 @@
 //! The holder: this node's regions, kept current by each lane's log or feed.
 //!
 //! For each lane it has a position, the last entry that it has applied, and it serves a read only
-//! at a snapshot between the lane's floor and that position. Changes carry their versions and the
+//! at a snapshot between the lane's watermark and that position. Changes carry their versions and the
 //! store ignores what it already has, so replaying the log over a checkpoint, or following the feed
 //! while a copy comes in, needs no further care.
 //!
 //! Memory has what was used lately and all that the disk lacks. The disk has one version of each
-//! cell, none above the floor. So a snapshot is what memory has, over what the disk has.
+//! cell, none above the watermark. So a snapshot is what memory has, over what the disk has.
 
+mod background;
 mod checkpoint;
-mod chores;
 mod copy;
-mod floor;
 mod held;
 mod misses;
 mod purge;
 mod reads;
 mod reports;
+mod watermark;
 mod writing;
 
 use crate::Table;
@@ -28,10 +28,9 @@ use atoll_model::api::CellCounts;
 use atoll_model::{CellKey, LaneId, NodeId, Prefix, SpaceId, Version, codec};
 use atoll_store::Store;
 use atoll_store::tier::{Checkpointed, Fault, Flush, Load, Loaded};
+use background::BackgroundScans;
 use checkpoint::Checkpointer;
-use chores::Chores;
 use copy::Copier;
-use floor::Floor;
 use held::{Held, Part};
 use misses::Misses;
 use purge::Purges;
@@ -39,6 +38,7 @@ use reads::Waiting;
 use reports::{Activity, Reporter};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
+use watermark::Watermark;
 use writing::Writing;
 
 /// What a checkpoint says of a lane.
@@ -57,7 +57,7 @@ struct LaneNote {
 struct Following {
     note: LaneNote,
     position: u64,
-    floor: Floor,
+    watermark: Watermark,
     /// The leader waits for a checkpoint up to here.
     flush_to: u64,
     /// The lane's stored time by its leader's last word, and the steady clock when that came.
@@ -84,7 +84,7 @@ pub(crate) struct Holder {
     copier: Copier,
     purges: Purges,
     misses: Misses,
-    chores: Chores,
+    background: BackgroundScans,
     writing: Writing,
     pub lender: Lender,
     /// The memory that it may have.
@@ -107,7 +107,7 @@ impl Holder {
             copier,
             purges,
             misses,
-            chores: Chores::new(cx),
+            background: BackgroundScans::new(cx),
             writing,
             lender,
             limit: cx.config.cell_memory,
@@ -116,11 +116,14 @@ impl Holder {
             metered_ms: cx.now.steady_ms,
             activity: Activity::default(),
         };
-        holder.chores.note_due(found.due_ms.into_iter().map(|(space, due)| (space, Some(due))));
+        holder.background.note_due(found.due_ms.into_iter().map(|(space, due)| (space, Some(due))));
         for (lane, note) in found.lanes {
             let note: LaneNote = codec::decode(&note)?;
-            let (position, floor) = (note.durable, Floor::at(Version::end_of(note.durable)));
-            holder.lanes.insert(lane, Following { note, position, floor, ..Following::default() });
+            let (position, watermark) =
+                (note.durable, Watermark::at(Version::end_of(note.durable)));
+            holder
+                .lanes
+                .insert(lane, Following { note, position, watermark, ..Following::default() });
         }
         for (space, note) in found.spaces {
             let mut held: Held = codec::decode(&note)?;
@@ -183,7 +186,7 @@ impl Holder {
         }
         following.position = to;
         self.serve_waiting(cx, lane);
-        self.let_floor_rise(lane);
+        self.let_watermark_rise(lane);
     }
 
     /// Moves on to `index` without the entries before it. The log is trimmed only past holders
@@ -248,13 +251,13 @@ impl Holder {
         let following = self.lanes.entry(marks.lane).or_default();
         (following.flush_to, following.time) = (marks.flush_to, Some((time_ms, cx.now.steady_ms)));
         following.reporter.note_leader(cx, marks.term);
-        self.raise_floor(marks.lane, marks.floor);
+        self.raise_watermark(marks.lane, marks.watermark);
     }
 
-    /// Drops the versions that no snapshot from `floor` on can see, as soon as it may.
-    pub fn raise_floor(&mut self, lane: LaneId, floor: Version) {
-        self.lanes.entry(lane).and_modify(|following| following.floor.allow(floor));
-        self.let_floor_rise(lane);
+    /// Drops the versions that no snapshot from `watermark` on can see, as soon as it may.
+    pub fn raise_watermark(&mut self, lane: LaneId, watermark: Version) {
+        self.lanes.entry(lane).and_modify(|following| following.watermark.allow(watermark));
+        self.let_watermark_rise(lane);
     }
 
     /// Whether the fetch `id` is this holder's own, as opposed to a transaction's.
@@ -286,12 +289,12 @@ impl Holder {
         self.misses.note_loaded();
         // One that nobody waits for may have been of an earlier file.
         if let Err(Fault::Damaged(cause)) = &result
-            && (self.chores.awaits(id) || self.misses.awaits(id))
+            && (self.background.awaits(id) || self.misses.awaits(id))
         {
             self.note_damage(cause.clone());
         }
-        match self.chores.awaits(id) {
-            true => self.finish_chore(cx, result.ok()),
+        match self.background.awaits(id) {
+            true => self.finish_background_scan(cx, result.ok()),
             false => self.handle_found(cx, id, result.ok()),
         }
     }
@@ -317,23 +320,25 @@ impl Holder {
     }
 
     fn pin(&mut self, lane: LaneId, at: Version) {
-        self.lanes.entry(lane).or_default().floor.pin(at);
+        self.lanes.entry(lane).or_default().watermark.pin(at);
     }
 
     fn unpin(&mut self, lane: LaneId, at: Version) {
-        self.lanes.entry(lane).or_default().floor.unpin(at);
-        self.let_floor_rise(lane);
+        self.lanes.entry(lane).or_default().watermark.unpin(at);
+        self.let_watermark_rise(lane);
     }
 
-    fn raise_all_floors(&mut self) {
+    fn raise_all_watermarks(&mut self) {
         let positions: Vec<_> = self.lanes.iter().map(|(&lane, it)| (lane, it.position)).collect();
-        positions.into_iter().for_each(|(lane, at)| self.raise_floor(lane, Version::end_of(at)));
+        positions
+            .into_iter()
+            .for_each(|(lane, at)| self.raise_watermark(lane, Version::end_of(at)));
     }
 
-    fn let_floor_rise(&mut self, lane: LaneId) {
+    fn let_watermark_rise(&mut self, lane: LaneId) {
         let Some(following) = self.lanes.get_mut(&lane) else { return };
-        if following.floor.rise(following.position) {
-            following.uncollected.retain(|&it| self.store.collect(it, following.floor.version));
+        if following.watermark.rise(following.position) {
+            following.uncollected.retain(|&it| self.store.collect(it, following.watermark.version));
         }
     }
 
@@ -353,9 +358,9 @@ impl Holder {
         }
         tracing::info!("starting a new checkpoint");
         self.abandon_misses(cx);
-        self.finish_chore(cx, None);
+        self.finish_background_scan(cx, None);
         (self.store, self.spaces, self.purges, self.lender, self.damage) = Default::default();
-        (self.chores, self.checkpointer) = (Chores::new(cx), Checkpointer::new(cx));
+        (self.background, self.checkpointer) = (BackgroundScans::new(cx), Checkpointer::new(cx));
         self.checkpointer.is_fresh = true;
         self.checkpointer.changed_lanes.extend(self.lanes.keys());
     }

@@ -103,10 +103,10 @@ impl Holder {
     }
 
     fn serve(&mut self, cx: &mut Context, from: NodeId, fetch: Fetch) {
-        let Fetch { id, space, mut at, query, lodged, is_relayed } = fetch;
+        let Fetch { id, space, mut at, query, hosted, is_relayed } = fetch;
         let want = match query {
             Query::Cells(keys) => {
-                self.look_up(cx, (space, at), (!is_relayed).then_some(from), keys, &lodged)
+                self.look_up(cx, (space, at), (!is_relayed).then_some(from), keys, &hosted)
             }
             Query::Scan(scan) => self.look_over(space, at, scan, false),
             Query::Copy(scan) => {
@@ -135,7 +135,7 @@ impl Holder {
         (space, at): (SpaceRef, Version),
         origin: Option<NodeId>,
         keys: Vec<CellKey>,
-        lodged: &[(u32, Version)],
+        hosted: &[(u32, Version)],
     ) -> Option<Want> {
         self.has_reached(space.lane, at)?;
         let reader = origin.filter(|_| !self.store.is_whole(space.id, at));
@@ -146,10 +146,10 @@ impl Holder {
             }
             reader.into_iter().for_each(|it| self.lender.note_read(cx, space.id, key, it));
             let cell = self.store.get(space.id, key, at).map(CellRef::copied);
-            let is_lodged = |version| lodged.binary_search(&(place as u32, version)).is_ok();
+            let is_hosted = |version| hosted.binary_search(&(place as u32, version)).is_ok();
             if cell.is_some() {
                 self.counts.hits += 1;
-            } else if self.lender.loan(space.id, key).is_some_and(|loan| is_lodged(loan.version)) {
+            } else if self.lender.loan(space.id, key).is_some_and(|loan| is_hosted(loan.version)) {
                 self.counts.confirmed += 1;
                 confirmed.push(place as u32);
             } else {
@@ -176,7 +176,7 @@ impl Holder {
 
     fn has_reached(&self, lane: LaneId, at: Version) -> Option<()> {
         let following = self.lanes.get(&lane)?;
-        (following.floor.version <= at && at.index() <= following.position).then_some(())
+        (following.watermark.version <= at && at.index() <= following.position).then_some(())
     }
 }
 

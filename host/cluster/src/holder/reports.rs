@@ -86,7 +86,7 @@ impl Holder {
         }
         // Snapshots that keep so much from being written start over.
         if self.is_pressed() {
-            self.raise_all_floors();
+            self.raise_all_watermarks();
         }
         self.lender.tick(cx, catalog);
         self.writing.tick(cx);
@@ -94,7 +94,7 @@ impl Holder {
         self.purges.go_on(&mut self.store, &self.spaces, cx.config.purge_steps);
         self.start_afresh_if_due(cx);
         self.copy_on(cx);
-        self.start_chore(cx);
+        self.start_background_scan(cx);
         self.checkpoint_if_due(cx);
     }
 
@@ -192,14 +192,14 @@ impl Holder {
         wanted: impl Fn(SpaceId) -> bool,
     ) -> Vec<(SpaceRef, Vec<CellKey>)> {
         let littered = self.store.littered(self.latest_time_ms(cx));
-        let spaces: BTreeSet<_> = littered.chain(self.chores.with_due()).collect();
+        let spaces: BTreeSet<_> = littered.chain(self.background.with_due()).collect();
         let in_space = |id: SpaceId| {
             let held = self.spaces.get(&id)?;
             let is_mine = |place| held.find(place).is_some_and(|at| held.parts[at].is_primary(cx));
             let now_ms = self.lanes[&held.lane].time_ms(cx);
             let mut keys = self.store.garbage(id, now_ms, limit, is_mine);
             let room = limit - keys.iter().filter(|key| !key.is(CellKind::Timer)).count();
-            let on_disk: Vec<_> = self.chores.take_due(id, room).collect();
+            let on_disk: Vec<_> = self.background.take_due(id, room).collect();
             for key in on_disk {
                 keys.extend((!keys.contains(&key)).then_some(key));
             }

@@ -15,12 +15,12 @@ use super::validator::Validator;
 use super::watches::{Watch, Watches};
 use crate::catalog::Catalog;
 use crate::context::Context;
-use crate::group::Rounds;
+use crate::group::ReadIndex;
 use crate::load::{self, Meter};
 use crate::message::{Answer, Follow, LaneReport, Marks, Message, Opening, Progress};
 use crate::pins::{Leases, Pins};
 use crate::transaction::Promise;
-use crate::{Commit, CommitId, Later, Outcome, ReadSet, SessionId, Snapshot, SpaceRef, Table};
+use crate::{Commit, CommitId, Outcome, Pending, ReadSet, SessionId, Snapshot, SpaceRef, Table};
 use atoll_model::item::Size;
 use atoll_model::{Code, Error, LaneId, NodeId, Result, SpaceId, Version, api, codec};
 use std::collections::{BTreeMap, BTreeSet};
@@ -35,11 +35,11 @@ enum Waiter {
     /// Word that a turn has come, or that the time is reset. The asker's next snapshot must have all
     /// that was validated before it.
     Pong { node: NodeId, id: u64 },
-    /// The fate of a submission that logged nothing.
+    /// The outcome of a submission that logged nothing.
     Outcome(CommitId, Outcome),
 }
 
-/// Whether a fate is to have a message of its own, so that none outgrows a frame.
+/// Whether an outcome is to have a message of its own, so that none outgrows a frame.
 fn is_long(outcome: &Option<Outcome>) -> bool {
     matches!(outcome, Some(Ok(done)) if done.reply.len() > 16 << 10)
 }
@@ -48,7 +48,7 @@ pub(crate) struct Leader {
     lane: LaneId,
     pub term: u64,
     pub validator: Validator,
-    rounds: Rounds<Waiter>,
+    read_index: ReadIndex<Waiter>,
     claims: Claims,
     feeds: Feeds,
     readers: Readers,
@@ -62,7 +62,7 @@ pub(crate) struct Leader {
     metered_ms: u64,
     /// When the log last had room.
     roomy_ms: u64,
-    /// Fates that go out with the next advance, so that those of one batch share a message.
+    /// Outcomes that go out with the next advance, so that those of one batch share a message.
     outcomes: BTreeMap<SessionId, Vec<(u64, Option<Outcome>)>>,
     /// The last entry whose commits have been told. In a `memory` lane it may not be committed yet.
     told: u64,
@@ -76,7 +76,7 @@ impl Leader {
             lane,
             term,
             validator: Validator::new(cx, term, replica.group.applied(), &replica.state),
-            rounds: Rounds::new(),
+            read_index: ReadIndex::new(),
             claims: Claims::default(),
             feeds: Feeds::new(cx, lane, &replica.state),
             readers: Readers::default(),
@@ -120,18 +120,18 @@ impl Leader {
     /// Answers another node with a snapshot of all that is committed, after a quorum round.
     pub fn begin_for(&mut self, node: NodeId, id: u64, opening: Opening) {
         self.meter.count(node);
-        self.rounds.wait(self.told, Waiter::Begin { node, id, opening });
+        self.read_index.wait(self.told, Waiter::Begin { node, id, opening });
     }
 
     /// Resolves once a reply may rely on a tentative snapshot at `version`.
-    pub fn confirm(&mut self, version: Version) -> Later<()> {
-        let (promise, later) = Later::new();
-        self.rounds.wait(version.index(), Waiter::Local(promise));
+    pub fn confirm(&mut self, version: Version) -> Pending<()> {
+        let (promise, later) = Pending::new();
+        self.read_index.wait(version.index(), Waiter::Local(promise));
         later
     }
 
     /// Validates a commit. An error means that it never takes effect. Otherwise its session is
-    /// sent its fate.
+    /// sent its outcome.
     pub fn commit(
         &mut self,
         cx: &mut Context,
@@ -143,12 +143,12 @@ impl Leader {
         // Busy writers fill the room that a trim makes before a tick can see it.
         self.note_room(cx, replica);
         self.admit(cx, replica, catalog, &commit)?;
-        let is_patient = replica.state.is_volatile && !commit.is_hasty;
+        let is_patient = replica.state.is_volatile && !commit.may_ack_before_sync;
         match self.validator.accept(cx, &mut replica.group, (id, settled), commit, reply) {
             // A counter that cannot be added to was read from tentative state, like any other read.
             Err(error) if error.code == Code::Invalid => {
                 let index = self.validator.latest(&replica.group).index();
-                self.rounds.wait(index, Waiter::Outcome(id, Err(error)));
+                self.read_index.wait(index, Waiter::Outcome(id, Err(error)));
                 Ok(())
             }
             Ok(()) if is_patient => {
@@ -199,12 +199,12 @@ impl Leader {
         }
         self.claims.set(id, Claim::Decided);
         match relies_on {
-            Some(version) => self.rounds.wait(version.index(), Waiter::Outcome(id, outcome)),
+            Some(version) => self.read_index.wait(version.index(), Waiter::Outcome(id, outcome)),
             None => self.close(id, outcome),
         }
     }
 
-    /// Tells a session the fate of a submission that it made in `term`.
+    /// Tells a session the outcome of a submission that it made in `term`.
     pub fn inquire(&mut self, cx: &Context, replica: &Replica, id: CommitId, term: u64) {
         if let Some(done) = replica.state.recall(id) {
             self.tell(id, Some(Ok(done.clone())));
@@ -214,7 +214,7 @@ impl Leader {
             match self.claims.get(id) {
                 Some(Claim::Running) => self.tell(id, None),
                 Some(Claim::Decided) => {}
-                // This node's own commits are not claimed, and their fate cannot get lost.
+                // This node's own commits are not claimed, and their outcome cannot get lost.
                 None if id.session.node == cx.me => {}
                 None | Some(Claim::Closed) => self.close(id, Err(Error::retry())),
             }
@@ -223,7 +223,7 @@ impl Leader {
 
     pub fn renew_lease(&mut self, cx: &Context, node: NodeId, version: Version) {
         self.leases.grant(cx, version);
-        self.validator.turns.note_alive(cx, node);
+        self.validator.reservations.note_alive(cx, node);
     }
 
     /// Tells a node once any of `reads` has been written after `at`, or may have been.
@@ -236,7 +236,7 @@ impl Leader {
         reads: ReadSet,
     ) {
         let window = &self.validator.window;
-        let has_changed = at < window.floor() || window.conflicts(space, &reads, at);
+        let has_changed = at < window.watermark() || window.conflicts(space, &reads, at);
         let watch = Watch { node, id, at, reads, since_ms: cx.now.steady_ms };
         if has_changed {
             self.watches.wake_at(self.validator.latest(&replica.group).index(), watch);
@@ -281,7 +281,7 @@ impl Leader {
             let offset_ms = self.validator.time.offset_ms + ahead_ms;
             group.propose(codec::encode(&Batch::TimeOffset { term: self.term, offset_ms }));
         }
-        self.rounds.wait(self.validator.latest(group).index(), Waiter::Pong { node, id });
+        self.read_index.wait(self.validator.latest(group).index(), Waiter::Pong { node, id });
     }
 
     pub fn answer(&self, cx: &mut Context, (node, id): Asker, answer: Result<Answer>) {
@@ -308,7 +308,7 @@ impl Leader {
         from: NodeId,
         follow: Follow,
     ) {
-        let reach = (replica.group.applied(), self.floor(cx, replica));
+        let reach = (replica.group.applied(), self.watermark(cx, replica));
         self.readers.handle_follow(cx, &replica.state, reach, from, follow);
     }
 
@@ -375,7 +375,7 @@ impl Leader {
     }
 
     pub(super) fn note_round(&mut self, round: u64) {
-        self.rounds.confirm(round);
+        self.read_index.confirm(round);
     }
 
     /// Hands Raft what has gathered since the last call.
@@ -394,11 +394,11 @@ impl Leader {
         {
             self.upkeep.plan(cx, replica, catalog, &self.feeds);
         }
-        while let Some((node, id)) = self.validator.turns.started.pop() {
+        while let Some((node, id)) = self.validator.reservations.started.pop() {
             let index = self.validator.latest(&replica.group).index();
-            self.rounds.wait(index, Waiter::Pong { node, id });
+            self.read_index.wait(index, Waiter::Pong { node, id });
         }
-        self.rounds.start_if_needed(&mut replica.group);
+        self.read_index.start_if_needed(&mut replica.group);
     }
 
     /// Sends what has become ready, and gives the version below which no snapshot is in use.
@@ -409,7 +409,7 @@ impl Leader {
             self.tell_all(index, &commits, false);
         }
         self.feeds.flush(cx, &replica.group, &replica.state, |_, _| false);
-        while let Some(waiter) = self.rounds.pop_ready(replica.group.applied()) {
+        while let Some(waiter) = self.read_index.pop_ready(replica.group.applied()) {
             match waiter {
                 Waiter::Local(promise) => _ = promise.send(Ok(())),
                 Waiter::Outcome(id, outcome) => self.close(id, outcome),
@@ -438,11 +438,11 @@ impl Leader {
             }
             cx.send(session.node, Message::Outcomes { lane, session, outcomes });
         }
-        let floor = self.floor(cx, replica);
+        let watermark = self.watermark(cx, replica);
         // After the outcomes, which give their readers the bases of later deltas.
-        self.readers.flush_updates(cx, (replica.group.applied(), floor));
-        self.validator.window.trim(floor, replica.applied_version(), cx.config.memory);
-        floor
+        self.readers.flush_updates(cx, (replica.group.applied(), watermark));
+        self.validator.window.trim(watermark, replica.applied_version(), cx.config.memory);
+        watermark
     }
 
     pub(super) fn tick(
@@ -451,11 +451,11 @@ impl Leader {
         replica: &mut Replica,
         catalog: Option<&Catalog>,
     ) {
-        self.validator.turns.tick(cx);
+        self.validator.reservations.tick(cx);
         self.note_room(cx, replica);
         if cx.journal.is_stuck() {
             // Other nodes time out by themselves.
-            for waiter in self.rounds.give_up_after(replica.group.applied()) {
+            for waiter in self.read_index.give_up_after(replica.group.applied()) {
                 if let Waiter::Local(promise) = waiter {
                     let message = format!("node {} cannot write its log; try again", cx.me);
                     _ = promise.send(Err(Error::unavailable(message)));
@@ -480,10 +480,10 @@ impl Leader {
         let read = self.tails.needed(cx, replica.group.is_log_overlong(cx));
         let marks = Marks {
             trim: read.map_or(upkept.trim, |read| read.min(upkept.trim)),
-            floor: self.floor(cx, replica),
+            watermark: self.watermark(cx, replica),
             ..upkept
         };
-        self.readers.tick(cx, (replica.group.applied(), marks.floor));
+        self.readers.tick(cx, (replica.group.applied(), marks.watermark));
         let time_ms = self.validator.time.now_ms(cx);
         self.upkeep.publish(cx, replica, &mut self.feeds, (marks, time_ms));
         if self.validator.seal(&mut replica.group) {
@@ -527,9 +527,9 @@ impl Leader {
         Some(size)
     }
 
-    fn floor(&mut self, cx: &Context, replica: &Replica) -> Version {
+    fn watermark(&mut self, cx: &Context, replica: &Replica) -> Version {
         let oldest = [self.pins.oldest(cx), self.leases.oldest(cx)].into_iter().flatten();
-        // Holders write nothing above the floor, so an old snapshot would keep the log from shrinking.
+        // Holders write nothing above the watermark, so an old snapshot would keep the log from shrinking.
         let needed = replica.group.next_base_index().filter(|_| replica.group.is_log_overlong(cx));
         let least = needed.map(Version::end_of).unwrap_or_default();
         oldest.fold(replica.applied_version(), Version::min).max(least)
@@ -545,7 +545,7 @@ impl Leader {
         let table = replica.state.tables.get(&space).ok_or_else(Error::retry)?;
         let version = replica.applied_version();
         self.renew_lease(cx, asker, version);
-        let reach = (version.index(), self.floor(cx, replica));
+        let reach = (version.index(), self.watermark(cx, replica));
         self.readers.flush_for(cx, reach, space, asker);
         let first_asked = place.and_then(|place| {
             let region = table.region_at(place);

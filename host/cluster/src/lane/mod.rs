@@ -10,18 +10,19 @@ mod leader;
 mod logged;
 mod planner;
 mod readers;
+mod requests;
+mod reservations;
 mod state;
 mod streams;
 mod tails;
 mod time;
-mod turns;
 mod upkeep;
 mod validator;
 mod watches;
 mod window;
 
 pub(crate) use leader::Leader;
-pub(crate) use turns::Taker;
+pub(crate) use reservations::Taker;
 
 use crate::SpaceRef;
 use crate::catalog::{self, Catalog};
@@ -161,7 +162,7 @@ impl Lane {
         }
         let id = self.id;
         if let Some((leader, replica)) = self.leading() {
-            holder.raise_floor(id, leader.reply(cx, replica));
+            holder.raise_watermark(id, leader.reply(cx, replica));
         }
     }
 

@@ -80,7 +80,7 @@ impl Readers {
         while let Some((_, size)) = reader.in_flight.pop_front_if(|it| it.0 <= follow.position) {
             reader.in_flight_bytes -= size;
         }
-        // By this the reader notices a gap, and learns the floor, even if nothing changes.
+        // By this the reader notices a gap, and learns the watermark, even if nothing changes.
         reader.flush(cx, (follow.space.id, node), reach);
         follow.wants.into_iter().for_each(|(key, is_wanted)| reader.want(key, is_wanted));
         match follow.hints {
@@ -261,7 +261,12 @@ impl Reader {
         self.notices.push(notice);
     }
 
-    fn flush(&mut self, cx: &mut Context, (space, node): (SpaceId, NodeId), (to, floor): Reach) {
+    fn flush(
+        &mut self,
+        cx: &mut Context,
+        (space, node): (SpaceId, NodeId),
+        (to, watermark): Reach,
+    ) {
         let (from, notices) =
             (std::mem::replace(&mut self.sent, to), std::mem::take(&mut self.notices));
         if let size @ 1.. = std::mem::take(&mut self.notice_bytes) {
@@ -269,6 +274,6 @@ impl Reader {
             self.in_flight.push_back((to, size));
         }
         self.has_updates = false;
-        cx.send_for(space, node, Message::Notices(Notices { space, from, to, floor, notices }));
+        cx.send_for(space, node, Message::Notices(Notices { space, from, to, watermark, notices }));
     }
 }

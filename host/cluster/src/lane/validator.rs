@@ -6,9 +6,9 @@
 
 use super::batch::Batch;
 use super::logged;
+use super::reservations::Reservations;
 use super::state::LaneState;
 use super::time::LaneTime;
-use super::turns::Turns;
 use super::window::Window;
 use crate::context::Context;
 use crate::group::Group;
@@ -24,7 +24,7 @@ const BATCH_BYTES: usize = 1 << 20;
 pub(crate) struct Validator {
     term: u64,
     pub window: Window,
-    pub turns: Turns,
+    pub reservations: Reservations,
     pub hot_keys: HotKeys,
     pub time: LaneTime,
     /// The time of the latest commit.
@@ -48,7 +48,7 @@ impl Validator {
         Self {
             term,
             window: Window::new(Version::end_of(applied)),
-            turns: Turns::default(),
+            reservations: Reservations::default(),
             hot_keys: HotKeys::default(),
             time: LaneTime::new(cx, state),
             logged_ms: state.time_ms,
@@ -92,7 +92,7 @@ impl Validator {
             ));
         }
         let time_ms = self.time.now_for_commit_ms(cx, commit.time_ms);
-        if self.is_overtaken(&commit, time_ms) || self.turns.blocks(&commit) {
+        if self.is_overtaken(&commit, time_ms) || self.reservations.blocks(&commit) {
             return Err(Error::retry());
         }
 
@@ -146,7 +146,7 @@ impl Validator {
     }
 
     fn is_overtaken(&self, commit: &Commit, time_ms: u64) -> bool {
-        if commit.snapshot < self.window.floor() {
+        if commit.snapshot < self.window.watermark() {
             let has_adds =
                 commit.writes.iter().any(|(_, write)| matches!(write, Write::Add { .. }));
             return has_adds || !commit.reads.is_empty();

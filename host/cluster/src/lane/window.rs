@@ -1,6 +1,6 @@
 //! The validator's window: a lane's recent writes, with their bytes.
 //!
-//! It has every write after its floor, so it can tell whether a snapshot at or above the floor has
+//! It has every write after its watermark, so it can tell whether a snapshot at or above the watermark has
 //! been overtaken. It also has every write that is not applied yet, and is where transactions on the
 //! leader read those.
 
@@ -44,20 +44,20 @@ pub(crate) struct Window {
     dropped: u64,
     /// The number of each cell's latest write.
     latest: HashTable<u64>,
-    floor: Version,
+    watermark: Version,
     bytes: usize,
     /// The most writes that it has had since it last shrank.
     peak: usize,
 }
 
 impl Window {
-    pub fn new(floor: Version) -> Self {
+    pub fn new(watermark: Version) -> Self {
         let (hasher, writes, latest) = Default::default();
-        Self { hasher, writes, dropped: 0, latest, floor, bytes: 0, peak: 0 }
+        Self { hasher, writes, dropped: 0, latest, watermark, bytes: 0, peak: 0 }
     }
 
-    pub fn floor(&self) -> Version {
-        self.floor
+    pub fn watermark(&self) -> Version {
+        self.watermark
     }
 
     /// Whether writes that are not applied yet take up so much that no more should be accepted.
@@ -127,7 +127,7 @@ impl Window {
         cells
     }
 
-    /// Whether anything in `reads` was written after `snapshot`, which is at or above the floor.
+    /// Whether anything in `reads` was written after `snapshot`, which is at or above the watermark.
     pub fn conflicts(&self, space: SpaceId, reads: &ReadSet, snapshot: Version) -> bool {
         // Walk whichever is shorter: the writes since the snapshot, or the keys that were read.
         let more_writes_than_keys = self.writes.len().checked_sub(reads.keys.len() + 1);
@@ -148,7 +148,7 @@ impl Window {
             let Some(write) = self.writes.pop_front_if(|it| it.version <= through) else { return };
             self.dropped += 1;
             self.bytes -= write.size();
-            self.floor = write.version;
+            self.watermark = write.version;
             if let Ok(entry) = self.latest.find_entry(write.hash, |&it| it == self.dropped) {
                 entry.remove();
             }
@@ -188,7 +188,7 @@ mod tests {
                 if version % 7 == 0 {
                     window.shrink();
                 }
-                let snapshot = rng.u64(window.floor().0..=version);
+                let snapshot = rng.u64(window.watermark().0..=version);
                 let keys: Vec<_> = (0..rng.u8(..4)).map(|_| rng.u8(..16)).collect();
                 let ranges: Vec<_> =
                     (0..rng.u8(..3)).map(|_| rng.u8(..14)).map(|it| it..it + 2).collect();
@@ -212,7 +212,7 @@ mod tests {
 
                 let last =
                     all.iter().rfind(|it| it.0 <= snapshot && (it.1, it.2) == (space, written));
-                let expected = last.map(|it| Version(it.0)).filter(|&it| it > window.floor());
+                let expected = last.map(|it| Version(it.0)).filter(|&it| it > window.watermark());
                 assert_eq!(
                     window.find(space, &key(written), Version(snapshot)).map(|it| it.version),
                     expected

@@ -1,9 +1,9 @@
-//! The holder's side: which of its cells are with which keeper.
+//! The holder's side: which of its cells are with which host.
 
 use super::intentions::Intentions;
-use super::lodgers::size_of_lodger;
 use super::recency::Recency;
 use super::rooms::Rooms;
+use super::victims::size_of_victim;
 use crate::Lending;
 use crate::catalog::Catalog;
 use crate::context::Context;
@@ -19,7 +19,7 @@ const MEMORY_PART: u64 = 4;
 /// A cell that has not been written since it was lent.
 #[derive(Clone, Copy)]
 pub(crate) struct Loan {
-    pub keeper: NodeId,
+    pub host: NodeId,
     pub version: Version,
 }
 
@@ -43,18 +43,18 @@ impl Lender {
         }
     }
 
-    /// Finds a keeper for an evicted cell, and says whether it did. [`Self::send`] sends it.
+    /// Finds a host for an evicted cell, and says whether it did. [`Self::send`] sends it.
     pub fn lend(&mut self, cx: &mut Context, space: SpaceId, key: CellKey, cell: Cell) -> bool {
         if cx.config.lending == Lending::Off || self.tick_bytes > TICK_BYTES {
             return false;
         }
-        let size = size_of_lodger(&cell);
-        let Some(keeper) = self.rooms.pick(cx, size, &self.intentions.of(space, &key)) else {
+        let size = size_of_victim(&cell);
+        let Some(host) = self.rooms.pick(cx, size, &self.intentions.of(space, &key)) else {
             return false;
         };
         self.tick_bytes += size;
-        self.loans.insert((space, key.clone()), Loan { keeper, version: cell.version });
-        self.unsent.entry((keeper, space)).or_default().push((key, cell));
+        self.loans.insert((space, key.clone()), Loan { host, version: cell.version });
+        self.unsent.entry((host, space)).or_default().push((key, cell));
         while self.loans.memory() > cx.config.cell_memory / MEMORY_PART {
             self.loans.pop_oldest();
         }
@@ -62,10 +62,10 @@ impl Lender {
     }
 
     pub fn send(&mut self, cx: &mut Context) {
-        while let Some(((keeper, space), cells)) = self.unsent.pop_first() {
+        while let Some(((host, space), cells)) = self.unsent.pop_first() {
             let may_displace = cx.config.lending != Lending::Random;
             let lend = LoanMessage::Lend { space, cells, may_displace };
-            cx.send_for(space, keeper, Message::Loan(lend));
+            cx.send_for(space, host, Message::Loan(lend));
         }
     }
 
@@ -87,9 +87,9 @@ impl Lender {
         self.loans.remove_spaces(|lent| lent == space);
     }
 
-    pub fn handle_dropped(&mut self, keeper: NodeId, cells: Vec<(SpaceId, CellKey)>) {
+    pub fn handle_dropped(&mut self, host: NodeId, cells: Vec<(SpaceId, CellKey)>) {
         for name in cells {
-            if self.loans.peek(&name).is_some_and(|loan| loan.keeper == keeper) {
+            if self.loans.peek(&name).is_some_and(|loan| loan.host == host) {
                 self.loans.remove(&name);
             }
         }

@@ -1,4 +1,4 @@
-//! What a holder knows of other nodes' spare memory, and how it picks a keeper by that.
+//! What a holder knows of other nodes' spare memory, and how it picks a host by that.
 
 use crate::Lending;
 use crate::catalog::Catalog;
@@ -38,19 +38,19 @@ impl Rooms {
         }
     }
 
-    /// The keeper of a cell of `size` whose intention set is `intended`.
+    /// The host of a cell of `size` whose intention set is `intended`.
     pub fn pick(&mut self, cx: &mut Context, size: u64, intended: &[NodeId]) -> Option<NodeId> {
         self.is_needed = true;
         let fit = self.known.iter().filter(|(node, _)| !cx.is_suspect(**node));
         let rooms: Vec<_> = fit.map(|(&node, &(_, room))| (node, room)).collect();
-        let keeper = pick(cx.config.lending, &mut cx.rng, &rooms, size, intended)?;
-        let (_, room) = self.known.get_mut(&keeper)?;
-        // A full keeper gives up its oldest cell for this one, and the next is a little younger.
+        let host = pick(cx.config.lending, &mut cx.rng, &rooms, size, intended)?;
+        let (_, room) = self.known.get_mut(&host)?;
+        // A full host gives up its oldest cell for this one, and the next is a little younger.
         if room.free < size {
             room.idle_ms -= (room.idle_ms * size).div_ceil(room.limit.max(size));
         }
         room.free = room.free.saturating_sub(size);
-        Some(keeper)
+        Some(host)
     }
 }
 

@@ -45,7 +45,7 @@ pub enum Reply {
 
 /// A task as it is sent.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Errand {
+pub struct Submission {
     pub id: CommitId,
     /// Its session no longer waits for any number below this, in this region.
     pub settled: u64,
@@ -70,11 +70,11 @@ pub struct Entry {
     pub changes: Vec<Change>,
     /// The last version that has been given out in the region.
     pub version: u64,
-    /// The errand that it is for, with its `settled` and its reply.
+    /// The submission that it is for, with its `settled` and its reply.
     pub receipt: Option<(CommitId, u64, Reply)>,
 }
 
-/// The errands of a session that have changed a region, and that it may send again.
+/// The submissions of a session that have changed a region, and that it may send again.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Receipts {
     pub settled: u64,
@@ -113,7 +113,7 @@ pub struct Page {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum CacheMessage {
     /// To a holder.
-    Run(Errand),
+    Run(Submission),
     /// The reply to `Run`; `None` if this holder cannot do it now.
     Ran { id: CommitId, reply: Option<Result<Reply>> },
     /// Down the chain, numbered from `first`.

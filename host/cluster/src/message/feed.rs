@@ -37,7 +37,7 @@ pub struct Marks {
     pub lane: LaneId,
     pub term: u64,
     /// No snapshot in use is older.
-    pub floor: Version,
+    pub watermark: Version,
     /// Every holder has the entries up to here in its checkpoint.
     pub trim: u64,
     /// The leader waits for holders to checkpoint up to here.

@@ -13,14 +13,14 @@ pub struct Fetch {
     pub at: Version,
     pub query: Query,
     /// The places in the query of cells that have been lent to the asker, with their versions.
-    pub lodged: Vec<(u32, Version)>,
+    pub hosted: Vec<(u32, Version)>,
     /// Whether the asker is a holder too, and can read its own disk instead.
     pub is_relayed: bool,
 }
 
 impl Fetch {
     pub(crate) fn new(id: u64, space: SpaceRef, at: Version, query: Query) -> Self {
-        Self { id, space, at, query, lodged: Vec::new(), is_relayed: false }
+        Self { id, space, at, query, hosted: Vec::new(), is_relayed: false }
     }
 }
 

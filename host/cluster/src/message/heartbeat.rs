@@ -112,7 +112,7 @@ pub struct Vitals {
     pub cell_memory: u64,
     /// The part that it keeps for other nodes.
     #[serde(default)]
-    pub lodged_memory: u64,
+    pub hosted_memory: u64,
     /// Where it has found the cells of its regions.
     #[serde(default)]
     pub cells: api::CellCounts,

@@ -3,7 +3,7 @@
 use atoll_model::{Cell, CellKey, SpaceId, Version};
 use serde::{Deserialize, Serialize};
 
-/// What holders and keepers say to each other.
+/// What holders and hosts say to each other.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum LoanMessage {
     /// From a holder that evicts.
@@ -16,7 +16,7 @@ pub enum LoanMessage {
     Recall { id: u64, space: SpaceId, cells: Vec<(CellKey, Version)> },
     /// The reply to that, in the same order.
     Recalled { id: u64, cells: Vec<Option<Cell>> },
-    /// The keeper no longer has these.
+    /// The host no longer has these.
     Dropped(Vec<(SpaceId, CellKey)>),
 }
 

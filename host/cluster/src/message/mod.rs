@@ -24,7 +24,7 @@ pub use spending::{Elsewhere, Spending};
 
 pub use crate::load::Load;
 
-use crate::{Outcome, ReadSet, SessionId, SpaceRef, TurnId};
+use crate::{Outcome, ReadSet, ReservationId, SessionId, SpaceRef};
 use atoll_model::{LaneId, Result, Version};
 use atoll_store::log::PeerId;
 use cache::{CacheMessage, Lease};
@@ -59,10 +59,10 @@ pub enum Message {
     /// A request that only the leader of `term` may commit. Every number of the session below
     /// `settled` is no longer waited for.
     Submit { lane: LaneId, term: u64, session: SessionId, settled: u64, request: Request },
-    /// Asks for the fate of submissions, each a number and its term. Those that the leader has
+    /// Asks for the outcome of submissions, each a number and its term. Those that the leader has
     /// not seen it will never accept.
     Inquire { lane: LaneId, session: SessionId, submissions: Vec<(u64, u64)> },
-    /// The fate of submissions; `None` for one that is still running.
+    /// The outcome of submissions; `None` for one that is still running.
     Outcomes { lane: LaneId, session: SessionId, outcomes: Vec<(u64, Option<Outcome>)> },
     /// The sender still reads at this version.
     Pinned { lane: LaneId, version: Version },
@@ -71,7 +71,7 @@ pub enum Message {
     /// The reply to `Watch`.
     Woken { lane: LaneId, id: u64 },
     /// Ends a turn that the sender has asked for, or leaves the queue.
-    LeaveTurn { space: SpaceRef, turn: TurnId },
+    CancelReservation { space: SpaceRef, turn: ReservationId },
 
     /// A read at a holder.
     Fetch(Fetch),

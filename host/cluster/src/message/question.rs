@@ -2,7 +2,7 @@
 
 use super::{Change, Spending};
 use crate::catalog::{Applied, Command};
-use crate::{Commit, ReadSet, Table, TurnId};
+use crate::{Commit, ReadSet, ReservationId, Table};
 use atoll_model::item::Size;
 use atoll_model::{SpaceId, TenantId, Version, api};
 use bytes::Bytes;
@@ -18,7 +18,7 @@ pub enum Question {
     /// A snapshot with every commit acknowledged so far.
     Begin(Opening),
     /// A turn in which nobody else may write `reads`, or with `None` anything in the space.
-    Turn { space: SpaceId, turn: TurnId, reads: Option<ReadSet> },
+    Reserve { space: SpaceId, turn: ReservationId, reads: Option<ReadSet> },
     /// Where a lane's regions are.
     Layout,
     /// Sets a lane's time back to the cluster's, if it is ahead.
@@ -58,7 +58,7 @@ pub struct Opening {
 /// The reply to a [`Question`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Answer {
-    /// To `Ping` and `ResetTime`, and to `Turn` once it has come.
+    /// To `Ping` and `ResetTime`, and to `Reserve` once it has come.
     Pong,
     /// To `Begin`. The table is left out if the asker has it.
     Begun {

@@ -26,7 +26,7 @@ pub struct Notices {
     pub from: u64,
     pub to: u64,
     /// No snapshot in use is older.
-    pub floor: Version,
+    pub watermark: Version,
     pub notices: Vec<Notice>,
 }
 

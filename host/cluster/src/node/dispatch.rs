@@ -1,11 +1,11 @@
 //! Hands each message to the part of the node that it is for.
 
-use super::{Forwarded, Node};
+use super::Node;
+use crate::SpaceRef;
 use crate::coordinator;
 use crate::group::Group;
-use crate::lane::{Lane, Taker};
-use crate::message::{Answer, Follow, LoanMessage, Message, Question, RaftMessage, Request};
-use crate::{CommitId, SessionId, SpaceRef};
+use crate::lane::Lane;
+use crate::message::{Answer, Follow, LoanMessage, Message, Question, RaftMessage};
 use atoll_model::{LaneId, NodeId};
 use atoll_store::log::PeerId;
 
@@ -108,7 +108,7 @@ impl Node {
             Message::Ready => cx.trust(from),
 
             Message::Heartbeat(_) | Message::Ask { lane: LaneId::COORDINATOR, .. } => {
-                self.handle_as_steward(from, message);
+                self.handle_as_coordinator(from, message);
             }
             Message::Ask { lane, .. }
             | Message::Submit { lane, .. }
@@ -116,7 +116,7 @@ impl Node {
             | Message::Pinned { lane, .. }
             | Message::Watch { space: SpaceRef { lane, .. }, .. }
             | Message::Follow(Follow { space: SpaceRef { lane, .. }, .. })
-            | Message::LeaveTurn { space: SpaceRef { lane, .. }, .. }
+            | Message::CancelReservation { space: SpaceRef { lane, .. }, .. }
             | Message::Progress(crate::message::Progress { lane, .. }) => {
                 self.handle_as_leader(lane, from, message)
             }
@@ -127,13 +127,13 @@ impl Node {
         let cx = &mut self.cx;
         match message {
             LoanMessage::AskRoom => {
-                cx.send(from, Message::Loan(LoanMessage::Room(self.lodgers.room(cx))));
+                cx.send(from, Message::Loan(LoanMessage::Room(self.victims.room(cx))));
             }
             LoanMessage::Lend { space, cells, may_displace } => {
-                self.lodgers.handle_lend(cx, (from, space), cells, may_displace);
+                self.victims.handle_lend(cx, (from, space), cells, may_displace);
             }
             LoanMessage::Recall { id, space, cells } => {
-                let cells = self.lodgers.handle_recall(space, cells);
+                let cells = self.victims.handle_recall(space, cells);
                 cx.send_for(space, from, Message::Loan(LoanMessage::Recalled { id, cells }));
             }
             LoanMessage::Room(room) => self.holder.lender.handle_room(cx, from, room),
@@ -144,7 +144,7 @@ impl Node {
 
     fn leading_term(&mut self, lane: LaneId) -> Option<u64> {
         match lane {
-            LaneId::COORDINATOR => self.coordinator.leading().map(|(steward, ..)| steward.term),
+            LaneId::COORDINATOR => self.coordinator.leading().map(|(leader, ..)| leader.term),
             _ => self.lanes.get_mut(&lane)?.leading().map(|(leader, _)| leader.term),
         }
     }
@@ -158,29 +158,29 @@ impl Node {
         }
     }
 
-    fn handle_as_steward(&mut self, from: NodeId, message: Message) {
+    fn handle_as_coordinator(&mut self, from: NodeId, message: Message) {
         let (cx, lane) = (&mut self.cx, LaneId::COORDINATOR);
-        let Some((steward, group, catalog)) = self.coordinator.leading() else {
+        let Some((leader, group, catalog)) = self.coordinator.leading() else {
             return cx.send(from, Message::NotLeader { lane });
         };
         let (id, answer) = match message {
             Message::Heartbeat(heartbeat) => {
-                return steward.handle_heartbeat(cx, (group, catalog), from, *heartbeat);
+                return leader.handle_heartbeat(cx, (group, catalog), from, *heartbeat);
             }
             Message::Ask { id: asked, question: Question::Command { id, command }, .. } => {
-                return steward.handle_command(group, (from, asked), id, command);
+                return leader.handle_command(group, (from, asked), id, command);
             }
             Message::Ask { id, question: Question::Index, .. } => {
-                return steward.confirm_for(from, id);
+                return leader.confirm_for(from, id);
             }
             Message::Ask { id, question: Question::Status, .. } => {
-                (id, Answer::Status(Box::new(coordinator::describe(cx, catalog, Some(steward)))))
+                (id, Answer::Status(Box::new(coordinator::describe(cx, catalog, Some(leader)))))
             }
             Message::Ask { id, question: Question::Usage, .. } => {
-                (id, Answer::Usage(steward.usage(None)))
+                (id, Answer::Usage(leader.usage(None)))
             }
             Message::Ask { id, question: Question::UsageOf(tenant), .. } => {
-                (id, Answer::Usage(steward.usage(Some(tenant))))
+                (id, Answer::Usage(leader.usage(Some(tenant))))
             }
             Message::Ask { id, question: Question::Ping, .. } => (id, Answer::Pong),
             _ => return,
@@ -190,91 +190,9 @@ impl Node {
 
     fn handle_as_leader(&mut self, lane: LaneId, from: NodeId, message: Message) {
         let (cx, catalog) = (&mut self.cx, &self.coordinator.catalog);
-        let Some((leader, replica)) = self.lanes.get_mut(&lane).and_then(Lane::leading) else {
-            return cx.send(from, Message::NotLeader { lane });
-        };
-        let id_of = |session: SessionId, sequence| CommitId { session, sequence };
-        match message {
-            Message::Ask { id, question: Question::Begin(opening), .. } => {
-                leader.begin_for(from, id, opening);
-            }
-            Message::Ask { id, question: Question::Turn { space, turn, reads }, .. } => {
-                leader.validator.turns.join(cx, space, (turn, Taker::Asking(from, id)), reads);
-            }
-            Message::LeaveTurn { space, turn } => leader.validator.turns.leave(cx, space.id, turn),
-            Message::Watch { id, space, at, reads } => {
-                leader.watch(cx, replica, (from, id), (space.id, at), reads);
-            }
-            Message::Ask {
-                id, question: Question::Changes { space, reader, after, to }, ..
-            } => {
-                let answer = leader.tails.read(cx, &replica.group, (space, reader), (after, to));
-                leader.answer(cx, (from, id), answer);
-            }
-            Message::Ask { id, question: Question::EndChanges { reader }, .. } => {
-                leader.tails.end(reader);
-                cx.send(from, Message::Answer { lane, id, answer: Ok(Answer::Pong) });
-            }
-            Message::Ask { id, question: Question::Events { space, after, may_wait }, .. } => {
-                leader.ask_events(cx, replica, (from, id), (space, after, may_wait));
-            }
-            Message::Ask { id, question: Question::Size(space), .. } => {
-                let answer = Ok(Answer::Size(leader.size_of(replica, space)));
-                cx.send(from, Message::Answer { lane, id, answer });
-            }
-            Message::Ask { id, question: Question::ResetTime, .. } => {
-                leader.reset_time(cx, replica, (from, id));
-            }
-            Message::Ask { id, question: Question::Layout, .. } => {
-                let answer = Ok(Answer::Layout(leader.layout(replica, catalog)));
-                cx.send(from, Message::Answer { lane, id, answer });
-            }
-            Message::Ask { id, question: Question::Ping, .. } => {
-                cx.send(from, Message::Answer { lane, id, answer: Ok(Answer::Pong) });
-            }
-            // Once it knows the term, the sender asks what became of this.
-            Message::Submit { term, .. } if term != leader.term => {
-                cx.send(from, Message::Leads { lane, term: leader.term });
-            }
-            Message::Submit {
-                session,
-                settled,
-                request: Request::Commit { sequence, commit },
-                ..
-            } => {
-                let id = id_of(session, sequence);
-                if leader.claim(id, settled)
-                    && let Err(refusal) =
-                        leader.commit_claimed(cx, (replica, catalog), id, commit, &[])
-                {
-                    leader.conclude(id, Err(refusal), None);
-                }
-            }
-            Message::Submit {
-                term,
-                session,
-                settled,
-                request: Request::Forward { first, space, operations },
-                ..
-            } => {
-                let numbered = (first..).map(|sequence| id_of(session, sequence)).zip(operations);
-                let operations: Vec<_> =
-                    numbered.filter(|(id, _)| leader.claim(*id, settled)).collect();
-                self.forwarded.push_back(Forwarded {
-                    space: SpaceRef { id: space, lane },
-                    term,
-                    operations,
-                });
-            }
-            Message::Inquire { session, submissions, .. } => {
-                for (sequence, term) in submissions {
-                    leader.inquire(cx, replica, id_of(session, sequence), term);
-                }
-            }
-            Message::Pinned { version, .. } => leader.renew_lease(cx, from, version),
-            Message::Follow(follow) => leader.handle_follow(cx, replica, from, follow),
-            Message::Progress(progress) => leader.handle_progress(cx, replica, from, progress),
-            _ => {}
+        match self.lanes.get_mut(&lane) {
+            Some(lane) => lane.handle_request(cx, catalog, from, message, &mut self.forwarded),
+            None => cx.send(from, Message::NotLeader { lane }),
         }
     }
 

@@ -34,7 +34,7 @@ impl Node {
         let has_news = self.caches.tick(cx, catalog, left.max(owed));
 
         let used = self.holder.memory() + self.replicas.memory() + self.caches.memory();
-        self.lodgers.tick(cx, cell_memory.saturating_sub(used + cell_memory / SLACK_PART));
+        self.victims.tick(cx, cell_memory.saturating_sub(used + cell_memory / SLACK_PART));
         has_news
     }
 }

@@ -22,13 +22,13 @@ use crate::coordinator::Coordinator;
 use crate::group::Group;
 use crate::holder::Holder;
 use crate::lane::Lane;
-use crate::lending::Lodgers;
+use crate::lending::VictimCache;
 use crate::load::{CALM_PERIOD_MS, PERIOD_MS};
 use crate::message::{Answer, Message, Question};
 use crate::rates::Rates;
 use crate::replicas::Replicas;
 use crate::requester::Requester;
-use crate::{CommitId, Config, DiskSpace, Later, Order, SpaceRef, Time};
+use crate::{CommitId, Config, DiskSpace, Order, Pending, SpaceRef, Time};
 use atoll_model::item::{Outcome, Request};
 use atoll_model::{CellKey, LaneId, NodeId, Result, SpaceId, codec};
 use atoll_store::log::{Images, PeerId, Record};
@@ -72,7 +72,7 @@ pub struct Node {
     /// For each lane that this node has left, the last peer that it was.
     retired: BTreeMap<LaneId, PeerId>,
     holder: Holder,
-    lodgers: Lodgers,
+    victims: VictimCache,
     replicas: Replicas,
     caches: Caches,
     rates: Rates,
@@ -131,7 +131,7 @@ impl Node {
             lanes,
             retired,
             holder,
-            lodgers: Lodgers::default(),
+            victims: VictimCache::default(),
             replicas: Replicas::default(),
             caches,
             rates: Rates::default(),
@@ -200,14 +200,14 @@ impl Node {
     }
 
     /// Asks the leader of a lane, or of the coordinator.
-    pub fn ask(&mut self, lane: LaneId, question: Question) -> Later<Answer> {
+    pub fn ask(&mut self, lane: LaneId, question: Question) -> Pending<Answer> {
         let answer = self.requester.route(lane).ask(&mut self.cx, question);
         self.seek_leaders();
         answer
     }
 
     /// Has the coordinator apply a command, once.
-    pub fn command(&mut self, command: Command) -> Later<Answer> {
+    pub fn command(&mut self, command: Command) -> Pending<Answer> {
         let id = self.cx.rng.u64(..);
         self.ask(LaneId::COORDINATOR, Question::Command { id, command })
     }
@@ -223,7 +223,7 @@ impl Node {
     }
 
     /// Has a holder run a task on one region of a cache space, once.
-    pub fn start_task(&mut self, space: SpaceId, region: u8, task: Task) -> Later<Reply> {
+    pub fn start_task(&mut self, space: SpaceId, region: u8, task: Task) -> Pending<Reply> {
         self.caches.start(&mut self.cx, &self.coordinator.catalog, (space, region), task)
     }
 
@@ -344,7 +344,7 @@ impl Node {
         if self.cx.every(&mut self.swept_ms, if is_calm { CALM_PERIOD_MS } else { PERIOD_MS }) {
             self.swept_at = self.coordinator.catalog.deletions();
             self.holder.drop_deleted(&self.coordinator.catalog);
-            self.lodgers.drop_deleted(&self.coordinator.catalog);
+            self.victims.drop_deleted(&self.coordinator.catalog);
             self.requester.drop_deleted(&self.coordinator.catalog);
             self.cx.bytes_sent.retain(|&space, _| !self.coordinator.catalog.is_deleted(space));
         }
@@ -418,8 +418,8 @@ impl Node {
 
     /// Notes that the provider has carried out an order, or why it has not.
     pub fn handle_order_result(&mut self, order: Order, result: Result<(), String>) {
-        if let Some((steward, ..)) = self.coordinator.leading() {
-            steward.handle_order_result(&self.cx, order, result);
+        if let Some((leader, ..)) = self.coordinator.leading() {
+            leader.handle_order_result(&self.cx, order, result);
         }
     }
 

@@ -6,7 +6,7 @@ use crate::lane::Lane;
 use crate::message::{Found, Query};
 use crate::requester::SHORT_SCAN_CELLS;
 use crate::table::{Region, Table};
-use crate::{Commit, Later, Snapshot, SpaceRef, Write};
+use crate::{Commit, Pending, Snapshot, SpaceRef, Write};
 use atoll_model::{Cell, CellKey, CellRange, CellRef, NodeId, Result, Version};
 use atoll_store::{Scan, ScanPage};
 use bytes::Bytes;
@@ -20,7 +20,7 @@ pub struct Reading {
     /// The cells that were at hand, in the order asked for.
     pub cells: Vec<Option<Cell>>,
     /// For each holder that was asked, the places in `cells` that its answer fills.
-    pub fetches: Vec<(Vec<usize>, Later<Found>)>,
+    pub fetches: Vec<(Vec<usize>, Pending<Found>)>,
 }
 
 /// One step of a scan that is under way.
@@ -30,7 +30,7 @@ pub struct Scanning {
     /// The page of this node's own regions, if they are all in memory.
     pub local: Option<ScanPage>,
     /// The pages of the others.
-    pub fetches: Vec<Later<Found>>,
+    pub fetches: Vec<Pending<Found>>,
 }
 
 impl Node {
@@ -189,10 +189,10 @@ impl Node {
         space: SpaceRef,
         at: Version,
         keys: Vec<CellKey>,
-    ) -> (u64, Later<Found>) {
+    ) -> (u64, Pending<Found>) {
         self.feed_before_fetch(holder, space, at);
-        let lodged = self.lodgers.find(&self.cx, space.id, &keys);
-        self.requester.fetch(&mut self.cx, holder, (space, at), Query::Cells(keys), lodged)
+        let hosted = self.victims.find(&self.cx, space.id, &keys);
+        self.requester.fetch(&mut self.cx, holder, (space, at), Query::Cells(keys), hosted)
     }
 
     fn fetch_page(
@@ -201,7 +201,7 @@ impl Node {
         space: SpaceRef,
         at: Version,
         scan: Scan,
-    ) -> Later<Found> {
+    ) -> Pending<Found> {
         self.feed_before_fetch(holder, space, at);
         let (cx, found) = (&mut self.cx, self.coordinator.catalog.spaces.get(&space.id));
         match found.filter(|_| holder != cx.me && scan.limit > SHORT_SCAN_CELLS) {

@@ -5,7 +5,7 @@ use crate::lane::{Lane, Leader, Replica, Taker};
 use crate::message::{Answer, Message, Question, Request};
 use crate::replicas::Interest;
 use crate::table::Table;
-use crate::{Commit, CommitId, Done, Later, Outcome, ReadSet, Snapshot, SpaceRef, TurnId};
+use crate::{Commit, CommitId, Done, Outcome, Pending, ReadSet, ReservationId, Snapshot, SpaceRef};
 use atoll_model::{CellKey, Error, Hint, LaneId, NodeId, Result, SpaceId, Version};
 use bytes::Bytes;
 use std::collections::BTreeMap;
@@ -16,7 +16,7 @@ pub enum Begin {
     /// This node leads the lane.
     Now(Snapshot),
     /// Another does, or none yet.
-    Later(Later<Snapshot>),
+    Pending(Pending<Snapshot>),
 }
 
 impl Node {
@@ -34,7 +34,7 @@ impl Node {
         if let Some(snapshot) = own_term.and_then(|term| self.begin_leading(space, term)) {
             return snapshot.map(Begin::Now);
         }
-        self.begin_committed(space, place).map(Begin::Later)
+        self.begin_committed(space, place).map(Begin::Pending)
     }
 
     /// As [`Self::begin`], but even on the leader the snapshot has only what the log has committed.
@@ -42,7 +42,7 @@ impl Node {
         &mut self,
         space: SpaceRef,
         place: Option<u64>,
-    ) -> Result<Later<Snapshot>> {
+    ) -> Result<Pending<Snapshot>> {
         self.check_exists(space)?;
         Ok(self.requester.route(space.lane).begin(&mut self.cx, space, place))
     }
@@ -82,11 +82,11 @@ impl Node {
     }
 
     /// Submits a commit. An error here means that it never takes effect.
-    pub fn commit(&mut self, snapshot: &Snapshot, commit: Commit) -> Result<Later<Done>> {
+    pub fn commit(&mut self, snapshot: &Snapshot, commit: Commit) -> Result<Pending<Done>> {
         let (lane, term, session) = (snapshot.space.lane, snapshot.term, self.requester.session);
         // The leader would refuse it, after a round trip.
         if !snapshot.is_tentative() && self.is_overtaken(snapshot, &commit.reads.keys) {
-            return Ok(Later::new().1);
+            return Ok(Pending::new().1);
         }
         let (sequence, settled) = self.requester.route(lane).next_numbers()?;
         let kept = self.replicas_of(snapshot, &commit);
@@ -116,22 +116,26 @@ impl Node {
     }
 
     /// Resolves once a reply that logs nothing may rely on a tentative snapshot.
-    pub fn confirm(&mut self, snapshot: &Snapshot) -> Result<Later<()>> {
+    pub fn confirm(&mut self, snapshot: &Snapshot) -> Result<Pending<()>> {
         let (leader, _) = leader_in(&mut self.lanes, snapshot.space.lane, snapshot.term)?;
         Ok(leader.confirm(snapshot.version))
     }
 
     /// Sends operations to the lane's leader, to be run there in order.
-    pub fn forward(&mut self, space: SpaceRef, operations: Vec<Bytes>) -> Result<Vec<Later<Done>>> {
+    pub fn forward(
+        &mut self,
+        space: SpaceRef,
+        operations: Vec<Bytes>,
+    ) -> Result<Vec<Pending<Done>>> {
         self.check_exists(space)?;
         let (lane, session) = (space.lane, self.requester.session);
         let (cx, route) = (&mut self.cx, self.requester.route(lane));
         let (leader, term) = route.leader().ok_or_else(Error::retry)?;
         let (first, settled) = route.next_numbers()?;
-        let fates = operations.iter().map(|_| route.await_next(cx, term)).collect();
+        let outcomes = operations.iter().map(|_| route.await_next(cx, term)).collect();
         let request = Request::Forward { first, space: space.id, operations };
         cx.send_for(space.id, leader, Message::Submit { lane, term, session, settled, request });
-        Ok(fates)
+        Ok(outcomes)
     }
 
     /// Commits a forwarded operation, and logs its reply with it. After an error it may try again.
@@ -163,32 +167,36 @@ impl Node {
 
     /// On the leader, queues for a turn during which nobody else may write `reads`, or with `None`
     /// anything in the space.
-    pub fn join_turn(
+    pub fn reserve_as_leader(
         &mut self,
         space: SpaceRef,
         reads: Option<ReadSet>,
-    ) -> Option<(TurnId, Later<()>)> {
+    ) -> Option<(ReservationId, Pending<()>)> {
         let (leader, _) = self.lanes.get_mut(&space.lane)?.leading()?;
-        let (turn, (promise, later)) = (TurnId(self.cx.rng.u64(..)), Later::new());
-        leader.validator.turns.join(&self.cx, space.id, (turn, Taker::Here(promise)), reads);
+        let (turn, (promise, later)) = (ReservationId(self.cx.rng.u64(..)), Pending::new());
+        leader.validator.reservations.join(&self.cx, space.id, (turn, Taker::Here(promise)), reads);
         Some((turn, later))
     }
 
-    /// As [`Self::join_turn`], on any node.
-    pub fn ask_turn(&mut self, space: SpaceRef, reads: Option<ReadSet>) -> (TurnId, Later<Answer>) {
-        let turn = TurnId(self.cx.rng.u64(..));
-        (turn, self.ask(space.lane, Question::Turn { space: space.id, turn, reads }))
+    /// As [`Self::reserve_as_leader`], on any node.
+    pub fn reserve(
+        &mut self,
+        space: SpaceRef,
+        reads: Option<ReadSet>,
+    ) -> (ReservationId, Pending<Answer>) {
+        let turn = ReservationId(self.cx.rng.u64(..));
+        (turn, self.ask(space.lane, Question::Reserve { space: space.id, turn, reads }))
     }
 
     /// Ends a turn, or leaves the queue.
-    pub fn leave_turn(&mut self, space: SpaceRef, turn: TurnId) {
+    pub fn cancel_reservation(&mut self, space: SpaceRef, turn: ReservationId) {
         if let Some((leader, _)) = self.leader_of(space.lane) {
-            self.cx.send(leader, Message::LeaveTurn { space, turn });
+            self.cx.send(leader, Message::CancelReservation { space, turn });
         }
     }
 
     /// Resolves once any of `reads` may have changed since `snapshot`.
-    pub fn watch(&mut self, snapshot: &Snapshot, reads: ReadSet) -> Later<()> {
+    pub fn watch(&mut self, snapshot: &Snapshot, reads: ReadSet) -> Pending<()> {
         self.requester.route(snapshot.space.lane).watch(&mut self.cx, snapshot, reads)
     }
 
@@ -203,7 +211,7 @@ impl Node {
     }
 
     /// Resolves at the next tick, for an attempt that should back off.
-    pub fn pause(&mut self) -> Later<()> {
+    pub fn pause(&mut self) -> Pending<()> {
         self.requester.pause()
     }
 

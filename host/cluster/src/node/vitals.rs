@@ -13,8 +13,8 @@ impl Node {
         let mut vitals = self.holder.vitals(&self.cx);
         self.caches.add_to(&mut vitals);
         (vitals.replica_memory, vitals.replicas) = (self.replicas.memory(), self.replicas.counts);
-        vitals.lodged_memory = self.lodgers.memory();
-        vitals.memory_used += vitals.replica_memory + vitals.lodged_memory;
+        vitals.hosted_memory = self.victims.memory();
+        vitals.memory_used += vitals.replica_memory + vitals.hosted_memory;
         vitals.requests_per_second += self.lanes.values().map(Lane::load).sum::<u64>();
         let cpu_us = self.rates.spending().map(|(_, spending)| spending.cpu_us).sum::<u64>();
         vitals.guest_cpu = cpu_us as f64 / 1e6 / self.cx.config.cores as f64;

@@ -1,6 +1,6 @@
 //! One space's replicas on one node.
 //!
-//! It has a mark for every change between its floor and its position, of any cell in the regions
+//! It has a mark for every change between its watermark and its position, of any cell in the regions
 //! that the node does not hold. So the last mark of a cell up to a snapshot in that span is the
 //! cell's state there, in whichever order fetched bytes and notices have come.
 
@@ -16,9 +16,9 @@ use std::ops::Bound;
 
 pub(super) struct Copies {
     entries: BTreeMap<CellKey, Entry>,
-    /// The changes above the floor, in order.
+    /// The changes above the watermark, in order.
     changes: VecDeque<(Version, CellKey)>,
-    floor: Version,
+    watermark: Version,
     /// The last entry of the log that it has the notices of.
     pub position: u64,
     pub bytes: usize,
@@ -34,8 +34,8 @@ pub(super) struct Copies {
 impl Copies {
     pub fn new(predictor: Option<Predictor>) -> Self {
         let (entries, changes, position, bytes, monitor, wants) = Default::default();
-        let (floor, hand) = (Version::MAX, Bound::Unbounded);
-        Self { entries, changes, floor, position, bytes, hand, predictor, monitor, wants }
+        let (watermark, hand) = (Version::MAX, Bound::Unbounded);
+        Self { entries, changes, watermark, position, bytes, hand, predictor, monitor, wants }
     }
 
     /// A cell at `at`, if that is known here.
@@ -65,10 +65,10 @@ impl Copies {
 
     /// Keeps what a cell was at the snapshot `seen_at`, or has become by a commit made on that.
     ///
-    /// Changes up to the floor have left no marks, so what was seen before it may be outdated.
+    /// Changes up to the watermark have left no marks, so what was seen before it may be outdated.
     pub fn install(&mut self, key: &CellKey, seen_at: Version, cell: Option<(Version, Bytes)>) {
-        let floor = self.floor;
-        if seen_at < floor {
+        let watermark = self.watermark;
+        if seen_at < watermark {
             return;
         }
         self.change(key, |entry| {
@@ -76,7 +76,7 @@ impl Copies {
                 Some((version, bytes)) => entry.mark(version, State::Present(bytes)),
                 None => entry.mark(seen_at, State::Absent),
             }
-            entry.drop_first(entry.count_to(floor).saturating_sub(1));
+            entry.drop_first(entry.count_to(watermark).saturating_sub(1));
             entry.is_recent = true;
         });
     }
@@ -87,7 +87,7 @@ impl Copies {
             counts.gaps += u64::from(self.position > 0);
             let (position, wants) = (notices.from, std::mem::take(&mut self.wants));
             *self = Self {
-                floor: Version::end_of(position),
+                watermark: Version::end_of(position),
                 position,
                 wants,
                 ..Self::new(self.predictor)
@@ -99,7 +99,7 @@ impl Copies {
             }
         }
         self.position = self.position.max(notices.to);
-        self.raise_floor(notices.floor);
+        self.raise_watermark(notices.watermark);
     }
 
     pub fn tick(&mut self, now_ms: u64) {
@@ -118,12 +118,12 @@ impl Copies {
             let from = std::mem::replace(&mut self.hand, Bound::Unbounded);
             let next = self.entries.range((from, Bound::Unbounded)).next();
             let Some((key, _)) = next.or(self.entries.first_key_value()) else { return };
-            let (key, floor) = (key.clone(), self.floor);
+            let (key, watermark) = (key.clone(), self.watermark);
             let was_wanted = self.change(&key, |entry| {
                 if std::mem::take(&mut entry.is_recent) {
                     return false;
                 }
-                entry.evict(floor);
+                entry.evict(watermark);
                 std::mem::take(&mut entry.demand).is_wanted()
             });
             self.wants.extend(was_wanted.then(|| (key.clone(), false)));
@@ -134,11 +134,11 @@ impl Copies {
         }
         // Marks alone are too many. Older snapshots then read from the holders.
         (self.entries, self.changes, self.bytes) = Default::default();
-        self.floor = self.floor.max(Version::end_of(self.position));
+        self.watermark = self.watermark.max(Version::end_of(self.position));
     }
 
     fn spans(&self, at: Version) -> bool {
-        self.floor <= at && at.index() <= self.position
+        self.watermark <= at && at.index() <= self.position
     }
 
     fn apply(&mut self, key: CellKey, version: Version, news: News, counts: &mut ReplicaCounts) {
@@ -169,14 +169,14 @@ impl Copies {
         self.changes.push_back((version, key));
     }
 
-    /// Drops the marks that no snapshot from `floor` on needs.
-    fn raise_floor(&mut self, floor: Version) {
-        self.floor = self.floor.max(floor.min(Version::end_of(self.position)));
-        let floor = self.floor;
-        while let Some((_, key)) = self.changes.pop_front_if(|(version, _)| *version <= floor) {
+    /// Drops the marks that no snapshot from `watermark` on needs.
+    fn raise_watermark(&mut self, watermark: Version) {
+        self.watermark = self.watermark.max(watermark.min(Version::end_of(self.position)));
+        let watermark = self.watermark;
+        while let Some((_, key)) = self.changes.pop_front_if(|(version, _)| *version <= watermark) {
             self.change(&key, |entry| {
-                let kept = usize::from(entry.at(floor).flatten().is_some());
-                entry.drop_first(entry.count_to(floor) - kept);
+                let kept = usize::from(entry.at(watermark).flatten().is_some());
+                entry.drop_first(entry.count_to(watermark) - kept);
             });
         }
     }
@@ -251,10 +251,10 @@ mod tests {
                             if may_skip { index } else { index.min(copies.position as usize) };
                         let to = rng.usize(index..=log.len());
                         let notices = (index..to).map(|at| notice(&mut rng, &log, at)).collect();
-                        let floor = Version::end_of(to.saturating_sub(rng.usize(..9)) as u64);
+                        let watermark = Version::end_of(to.saturating_sub(rng.usize(..9)) as u64);
                         let (space, from, to) = (SpaceId(1), index as u64, to as u64);
                         copies.handle_notices(
-                            Notices { space, from, to, floor, notices },
+                            Notices { space, from, to, watermark, notices },
                             &mut counts,
                         );
                     }
@@ -288,7 +288,7 @@ mod tests {
     }
 
     #[test]
-    fn old_versions_and_the_marks_of_cells_that_nobody_reads_go_with_the_floor() {
+    fn old_versions_and_the_marks_of_cells_that_nobody_reads_go_with_the_watermark() {
         let (mut copies, mut counts) = (Copies::new(None), ReplicaCounts::default());
         for index in 2..200 {
             let version = Version::new(index, 0);
@@ -296,8 +296,11 @@ mod tests {
                 Notice { key: key(0), version, news: News::Bytes(vec![0; 100].into()) },
                 Notice { key: key(index as u8), version, news: News::Stale },
             ];
-            let (space, from, floor) = (SpaceId(1), index - 1, Version::end_of(index));
-            copies.handle_notices(Notices { space, from, to: index, floor, notices }, &mut counts);
+            let (space, from, watermark) = (SpaceId(1), index - 1, Version::end_of(index));
+            copies.handle_notices(
+                Notices { space, from, to: index, watermark, notices },
+                &mut counts,
+            );
         }
         assert_eq!(copies.bytes, ENTRY_BYTES + MARK_BYTES + 2 * 2 + 100);
     }

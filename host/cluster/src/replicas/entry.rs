@@ -72,9 +72,9 @@ impl Entry {
         }
     }
 
-    /// Drops the bytes. The marks above the floor must stay, for what may be installed later.
-    pub fn evict(&mut self, floor: Version) {
-        self.drop_first(self.count_to(floor));
+    /// Drops the bytes. The marks above the watermark must stay, for what may be installed later.
+    pub fn evict(&mut self, watermark: Version) {
+        self.drop_first(self.count_to(watermark));
         let present = self.marks.iter_mut().filter(|it| matches!(it.1, State::Present(_)));
         present.for_each(|(_, state)| *state = State::Unknown);
         self.bytes = 0;

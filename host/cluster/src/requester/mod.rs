@@ -11,7 +11,7 @@ use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::message::{Fetch, Found, Message, Query};
 use crate::transaction::Promise;
-use crate::{Later, SessionId, SpaceRef};
+use crate::{Pending, SessionId, SpaceRef};
 use atoll_model::{Cell, Error, LaneId, NodeId, Version};
 use atoll_store::Scan;
 use lines::{LineId, Lines};
@@ -24,7 +24,7 @@ struct Fetching {
     holder: NodeId,
     promise: Promise<Found>,
     /// What has been lent to this node of the cells that it asks for, by their places.
-    lodged: Vec<(u32, Cell)>,
+    hosted: Vec<(u32, Cell)>,
     heard_ms: u64,
     /// The line that it holds up, if it is a long scan.
     line: Option<LineId>,
@@ -61,10 +61,10 @@ impl Requester {
         holder: NodeId,
         (space, at): (SpaceRef, Version),
         query: Query,
-        lodged: Vec<(u32, Cell)>,
-    ) -> (u64, Later<Found>) {
-        let (promise, later) = Later::new();
-        let fetching = Fetching { holder, promise, lodged, heard_ms: cx.now.steady_ms, line: None };
+        hosted: Vec<(u32, Cell)>,
+    ) -> (u64, Pending<Found>) {
+        let (promise, later) = Pending::new();
+        let fetching = Fetching { holder, promise, hosted, heard_ms: cx.now.steady_ms, line: None };
         (self.send(cx, (space, at), query, fetching), later)
     }
 
@@ -75,8 +75,8 @@ impl Requester {
         line: LineId,
         (space, at): (SpaceRef, Version),
         scan: Scan,
-    ) -> Later<Found> {
-        let (promise, later) = Later::new();
+    ) -> Pending<Found> {
+        let (promise, later) = Pending::new();
         self.lines.push(line, (space, at, scan, promise));
         self.send_from(cx, line);
         later
@@ -85,8 +85,8 @@ impl Requester {
     fn send_from(&mut self, cx: &mut Context, line: LineId) {
         let is_wanted = |(.., promise): &Queued| !promise.is_canceled();
         while let Some((space, at, scan, promise)) = self.lines.pop(line, is_wanted) {
-            let (holder, lodged, heard_ms) = (line.0, Vec::new(), cx.now.steady_ms);
-            let fetching = Fetching { holder, promise, lodged, heard_ms, line: Some(line) };
+            let (holder, hosted, heard_ms) = (line.0, Vec::new(), cx.now.steady_ms);
+            let fetching = Fetching { holder, promise, hosted, heard_ms, line: Some(line) };
             self.send(cx, (space, at), Query::Scan(scan), fetching);
         }
     }
@@ -107,7 +107,7 @@ impl Requester {
     ) -> u64 {
         self.last_fetch += 1;
         let mut fetch = Fetch::new(self.last_fetch, space, at, query);
-        fetch.lodged.extend(fetching.lodged.iter().map(|(place, cell)| (*place, cell.version)));
+        fetch.hosted.extend(fetching.hosted.iter().map(|(place, cell)| (*place, cell.version)));
         cx.send_for(space.id, fetching.holder, Message::Fetch(fetch));
         self.fetches.insert(self.last_fetch, fetching);
         self.last_fetch
@@ -130,8 +130,8 @@ impl Requester {
     ) {
         let Some(fetching) = self.fetches.remove(&id) else { return };
         if let Some(Found::Cells(cells)) = &mut found {
-            let lodged = fetching.lodged.into_iter();
-            for (place, cell) in lodged.filter(|(place, _)| confirmed.binary_search(place).is_ok())
+            let hosted = fetching.hosted.into_iter();
+            for (place, cell) in hosted.filter(|(place, _)| confirmed.binary_search(place).is_ok())
             {
                 cells[place as usize] = Some(cell);
             }
@@ -143,8 +143,8 @@ impl Requester {
     }
 
     /// Resolves at the next tick.
-    pub fn pause(&mut self) -> Later<()> {
-        let (promise, later) = Later::new();
+    pub fn pause(&mut self) -> Pending<()> {
+        let (promise, later) = Pending::new();
         self.pauses.push(promise);
         later
     }

@@ -1,7 +1,7 @@
 //! This node's dealings with the leader of one lane, whoever that is at the moment.
 //!
 //! Questions are repeated until answered. A submission is sent once, to the leader of one term;
-//! if its fate does not come, the route asks whoever leads by then. The answer is final, so a
+//! if its outcome does not come, the route asks whoever leads by then. The answer is final, so a
 //! transaction is run again only when its earlier try can never commit.
 
 use super::submissions::Submissions;
@@ -9,7 +9,7 @@ use crate::context::Context;
 use crate::message::{Answer, Message, Opening, Question, WATCH_MS};
 use crate::pins::{self, Pins};
 use crate::transaction::Promise;
-use crate::{Done, Later, Outcome, ReadSet, SessionId, Snapshot, SpaceRef, Table};
+use crate::{Done, Outcome, Pending, ReadSet, SessionId, Snapshot, SpaceRef, Table};
 use atoll_model::{Code, Error, LaneId, NodeId, Result, SpaceId};
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -98,8 +98,8 @@ impl Route {
         }
     }
 
-    pub fn ask(&mut self, cx: &mut Context, question: Question) -> Later<Answer> {
-        let (promise, later) = Later::new();
+    pub fn ask(&mut self, cx: &mut Context, question: Question) -> Pending<Answer> {
+        let (promise, later) = Pending::new();
         self.push_question(cx, question, Asker::Answer(promise));
         later
     }
@@ -109,8 +109,8 @@ impl Route {
         cx: &mut Context,
         space: SpaceRef,
         place: Option<u64>,
-    ) -> Later<Snapshot> {
-        let (promise, later) = Later::new();
+    ) -> Pending<Snapshot> {
+        let (promise, later) = Pending::new();
         let table_at = self.tables.get(&space.id).map_or(0, |table| table.changed_at);
         self.push_question(
             cx,
@@ -121,8 +121,8 @@ impl Route {
     }
 
     /// Resolves once any of `reads` may have changed since `snapshot`.
-    pub fn watch(&mut self, cx: &mut Context, snapshot: &Snapshot, reads: ReadSet) -> Later<()> {
-        let (promise, later) = Later::new();
+    pub fn watch(&mut self, cx: &mut Context, snapshot: &Snapshot, reads: ReadSet) -> Pending<()> {
+        let (promise, later) = Pending::new();
         if let Some((leader, _)) = self.leader().filter(|it| it.1 == snapshot.term) {
             self.last_question += 1;
             let (id, space, at) = (self.last_question, snapshot.space, snapshot.version);
@@ -141,8 +141,8 @@ impl Route {
         self.submissions.next_numbers()
     }
 
-    /// Waits for the fate of the next submission, which has gone to the leader of `term`.
-    pub fn await_next(&mut self, cx: &Context, term: u64) -> Later<Done> {
+    /// Waits for the outcome of the next submission, which has gone to the leader of `term`.
+    pub fn await_next(&mut self, cx: &Context, term: u64) -> Pending<Done> {
         self.submissions.await_next(cx, term)
     }
 

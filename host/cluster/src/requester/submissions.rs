@@ -1,8 +1,8 @@
-//! What this node has submitted to one lane, and has not heard the fate of.
+//! What this node has submitted to one lane, and has not heard the outcome of.
 
 use crate::context::Context;
 use crate::transaction::Promise;
-use crate::{Done, Later, Outcome};
+use crate::{Done, Outcome, Pending};
 use atoll_model::{Code, Error, Result};
 use std::collections::VecDeque;
 
@@ -19,7 +19,7 @@ struct Submitted {
 
 #[derive(Default)]
 pub(super) struct Submissions {
-    /// Numbered from `settled`; `None` for one whose fate has come.
+    /// Numbered from `settled`; `None` for one whose outcome has come.
     slots: VecDeque<Option<Submitted>>,
     /// No lower number is waited for.
     settled: u64,
@@ -38,8 +38,8 @@ impl Submissions {
         Ok((self.settled + self.slots.len() as u64, self.settled))
     }
 
-    pub fn await_next(&mut self, cx: &Context, term: u64) -> Later<Done> {
-        let ((promise, later), now_ms) = (Later::new(), cx.now.steady_ms);
+    pub fn await_next(&mut self, cx: &Context, term: u64) -> Pending<Done> {
+        let ((promise, later), now_ms) = (Pending::new(), cx.now.steady_ms);
         let submitted = Submitted { term, promise, alive_ms: now_ms, inquired_ms: now_ms };
         self.slots.push_back(Some(submitted));
         later

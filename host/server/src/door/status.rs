@@ -100,7 +100,7 @@ impl Door {
         page.gauge(
             "lodged_memory_bytes",
             "The part of the used memory that is kept for other nodes",
-            vitals.lodged_memory,
+            vitals.hosted_memory,
         );
         page.gauge("damaged", "1 while the checkpoint is damaged", vitals.damage.is_some().into());
         let help = "Where held cells were found, and evictions";

@@ -1,8 +1,8 @@
 //! Takes connections from other nodes, and gives the node what they send.
 
 use super::Driver;
+use crate::envelope::{Envelope, Errand};
 use crate::listen::accept;
-use crate::parcel::{Errand, Parcel};
 use crate::peer::frame::{self, Reader};
 use crate::peer::{Purpose, REFUSED, Refusal, Visitor};
 use anyhow::{Context, Result};
@@ -74,19 +74,19 @@ async fn admit(driver: &Driver, command: Command) -> Result<NodeId, Refusal> {
 }
 
 async fn receive(driver: &Arc<Driver>, from: NodeId, mut visitor: Visitor) -> Result<()> {
-    let (mut reader, mut parcels) = (Reader::default(), Vec::new());
+    let (mut reader, mut envelopes) = (Reader::default(), Vec::new());
     loop {
-        parcels.push(reader.next(&mut visitor.stream, frame::MAX_BYTES).await?);
-        while let Some(parcel) = reader.take(frame::MAX_BYTES)? {
-            parcels.push(parcel);
+        envelopes.push(reader.next(&mut visitor.stream, frame::MAX_BYTES).await?);
+        while let Some(envelope) = reader.take(frame::MAX_BYTES)? {
+            envelopes.push(envelope);
         }
         driver.step(|node| {
-            for parcel in parcels.drain(..) {
-                match parcel {
-                    Parcel::Message(message) => node.handle_message(from, message),
-                    Parcel::Job(memo) => _ = driver.errands.send(Errand::Job(from, memo)),
-                    Parcel::Survey(note) => _ = driver.errands.send(Errand::Survey(from, note)),
-                    Parcel::Deployed { space, module } => {
+            for envelope in envelopes.drain(..) {
+                match envelope {
+                    Envelope::Message(message) => node.handle_message(from, message),
+                    Envelope::Job(memo) => _ = driver.errands.send(Errand::Job(from, memo)),
+                    Envelope::Survey(note) => _ = driver.errands.send(Errand::Survey(from, note)),
+                    Envelope::Deployed { space, module } => {
                         _ = driver.errands.send(Errand::Prepare(space, module))
                     }
                 }

@@ -11,7 +11,7 @@ pub use inbound::listen;
 pub use introductions::{introduce, reintroduce};
 pub use outbound::Links;
 
-use crate::parcel::{Errand, Parcel};
+use crate::envelope::{Envelope, Errand};
 use atoll_cluster::{Node, TICK_MS, Time};
 use atoll_model::{LaneId, SpaceId};
 use atoll_store::log::Record;
@@ -97,7 +97,7 @@ impl Driver {
         node.advance();
         // Under the lock, so that messages to one node stay in order.
         while let Some((to, message)) = node.poll_message() {
-            self.send(to, &Parcel::Message(message));
+            self.send(to, &Envelope::Message(message));
         }
         while let Some(forwarded) = node.poll_forwarded() {
             _ = self.errands.send(Errand::Run(forwarded));

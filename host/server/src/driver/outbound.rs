@@ -1,7 +1,7 @@
 //! A queue and a connection for each node that this one sends to.
 
 use super::Driver;
-use crate::parcel::Parcel;
+use crate::envelope::Envelope;
 use crate::peer::{DROPPED, Local, Purpose, SENT_BYTES, frame};
 use anyhow::{Context, Result, bail};
 use atoll_model::NodeId;
@@ -16,7 +16,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::client::TlsStream;
 
-/// While this much waits for one node, further parcels for it are dropped.
+/// While this much waits for one node, further envelopes for it are dropped.
 const QUEUE_BYTES: usize = 96 << 20;
 const KEPT_BYTES: usize = 1 << 20;
 const DIAL_TIME: Duration = Duration::from_secs(2);
@@ -58,8 +58,8 @@ impl Links {
 }
 
 impl Driver {
-    /// Queues a parcel. It never waits.
-    pub fn send(self: &Arc<Self>, to: NodeId, parcel: &Parcel) {
+    /// Queues an envelope. It never waits.
+    pub fn send(self: &Arc<Self>, to: NodeId, envelope: &Envelope) {
         let mut links = self.links.links.lock();
         let link = links.entry(to).or_insert_with(|| {
             let bell = Arc::new(Notify::new());
@@ -72,7 +72,7 @@ impl Driver {
         if link.queue.is_empty() {
             link.bell.notify_one();
         }
-        frame::encode(&mut link.queue, parcel);
+        frame::encode(&mut link.queue, envelope);
     }
 }
 

@@ -52,7 +52,7 @@ pub struct Local {
 pub enum Purpose {
     /// To become a member.
     Join { folder: String, url: String },
-    /// To send parcels to the node `to`; with `None`, only to exchange addresses.
+    /// To send envelopes to the node `to`; with `None`, only to exchange addresses.
     Send { from: Membership, to: Option<NodeId> },
 }
 

@@ -1,6 +1,6 @@
 //! Connections between nodes.
 //!
-//! Each carries parcels one way, from the node that dialled. It opens with a `handshake`, which
+//! Each carries envelopes one way, from the node that dialled. It opens with a `handshake`, which
 //! sets up TLS and proves that both ends have the cluster key, and then carries `frame`s.
 //! The `driver` opens and takes them for a node that runs.
 

@@ -1,8 +1,8 @@
 //! What is counted of each tenant, and its form at `/metrics`.
 
 use super::Telemetry;
+use crate::envelope::survey::{CLASSES, Counts};
 use crate::metrics::{Counter, Exposition, Histogram, Labels, label};
-use crate::parcel::survey::{CLASSES, Counts};
 use std::sync::Arc;
 use std::time::Duration;
 

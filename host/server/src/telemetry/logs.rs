@@ -3,8 +3,8 @@
 use super::survey::Answer;
 use super::{Telemetry, Tenant};
 use crate::driver;
-use crate::parcel::cursor::Cursor;
-use crate::parcel::survey::{Excerpt, Finding, Line, Question};
+use crate::envelope::cursor::Cursor;
+use crate::envelope::survey::{Excerpt, Finding, Line, Question};
 use atoll_model::job::LogLevel;
 use atoll_model::{Code, Error, Result, SpaceId};
 use atoll_runtime::Origin;

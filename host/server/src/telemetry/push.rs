@@ -6,8 +6,8 @@
 use super::counts::{CPU_HELP, FIGURES, REQUESTS_HELP, STORED_HELP, TIMES_HELP};
 use super::{Telemetry, Tenant};
 use crate::driver;
+use crate::envelope::survey::{CLASSES, Counts};
 use crate::metrics::BUCKETS_US;
-use crate::parcel::survey::{CLASSES, Counts};
 use hyper::header::CONTENT_TYPE;
 use opentelemetry_http::HttpClient;
 use opentelemetry_proto::tonic::collector::metrics::v1::ExportMetricsServiceRequest;

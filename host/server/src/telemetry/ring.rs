@@ -2,7 +2,7 @@
 //!
 //! Each space's lines are numbered from 0, so a reader knows where it is and how many it has missed.
 
-use crate::parcel::survey::{Excerpt, Line};
+use crate::envelope::survey::{Excerpt, Line};
 use ahash::AHashMap;
 use atoll_model::SpaceId;
 use std::collections::VecDeque;

@@ -3,7 +3,7 @@
 //! At each roll call, what the busiest have done since the last goes to their own rows, and what
 //! the others have done goes to the row `*`. So a row's rise is right whoever has come or gone.
 
-use crate::parcel::survey::Counts;
+use crate::envelope::survey::Counts;
 use ahash::AHashMap;
 use atoll_model::TenantId;
 use std::cmp::Reverse;

@@ -5,8 +5,8 @@
 use super::Telemetry;
 use super::survey::{ANSWER_TIME, Answer};
 use crate::driver;
+use crate::envelope::survey::{Counts, Finding, Question};
 use crate::metrics::BUCKETS_US;
-use crate::parcel::survey::{Counts, Finding, Question};
 use atoll_cluster::message;
 use atoll_model::api::HotKey;
 use atoll_model::{LaneId, TenantId};

@@ -1,8 +1,8 @@
 //! Puts a question to all nodes that are not down, and takes the answers that come in time.
 
 use super::Telemetry;
-use crate::parcel::Parcel;
-use crate::parcel::survey::{Excerpt, Finding, Note, Question};
+use crate::envelope::Envelope;
+use crate::envelope::survey::{Excerpt, Finding, Note, Question};
 use ahash::AHashMap;
 use atoll_model::NodeId;
 use parking_lot::Mutex;
@@ -50,8 +50,8 @@ impl Telemetry {
         let (sender, mut receiver) = mpsc::channel(peers.len().max(1));
         surveys.open.lock().insert(id, sender);
         let (_open, deadline) = (Open(surveys, id), Instant::now() + ANSWER_TIME);
-        let parcel = Parcel::Survey(Note::Ask { id, question: question.clone() });
-        peers.iter().for_each(|&peer| self.driver.send(peer, &parcel));
+        let envelope = Envelope::Survey(Note::Ask { id, question: question.clone() });
+        peers.iter().for_each(|&peer| self.driver.send(peer, &envelope));
 
         let mut answers = vec![Answer { node: me, run: self.run, finding: self.find(question) }];
         while answers.len() <= peers.len()
@@ -67,7 +67,7 @@ impl Telemetry {
         match note {
             Note::Ask { id, question } => {
                 let told = Note::Tell { id, run: self.run, finding: self.find(question) };
-                self.driver.send(from, &Parcel::Survey(told));
+                self.driver.send(from, &Envelope::Survey(told));
             }
             Note::Tell { id, run, finding } => {
                 if let Some(survey) = self.surveys.open.lock().get(&id) {

@@ -34,8 +34,8 @@ pub use ranges::{Keys, Ranged, Scanned};
 
 use crate::Settings;
 use crate::driver::Driver;
+use crate::envelope::Errand;
 use crate::metrics::Exposition;
-use crate::parcel::Errand;
 use crate::rota::Rota;
 use crate::telemetry::Telemetry;
 use anyhow::Result;

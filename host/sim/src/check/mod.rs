@@ -12,7 +12,7 @@ pub(crate) use audit::Audit;
 pub(crate) use items::check_items;
 
 use crate::history::Call;
-use crate::{CallId, Fate};
+use crate::{CallId, Completion};
 use atoll_model::Code;
 use model::{Life, Model, View};
 use std::collections::BTreeMap;
@@ -78,7 +78,7 @@ impl Replay {
 
 /// Checks the calls of a space against an audit that was taken after all of them.
 pub(crate) fn check_history(calls: &Calls<'_>, audit: &Audit) -> Result<Replay, Violation> {
-    check_fates(calls, audit)?;
+    check_completions(calls, audit)?;
     let replay = replay(calls, audit)?;
     check_real_time(calls, &replay)?;
     Ok(replay)
@@ -111,17 +111,17 @@ pub(crate) fn check_time(
 }
 
 /// What clients were told is what happened.
-fn check_fates(calls: &Calls<'_>, audit: &Audit) -> Result<(), Violation> {
+fn check_completions(calls: &Calls<'_>, audit: &Audit) -> Result<(), Violation> {
     for (id, call) in calls {
         let receipt = audit.receipts.get(id);
-        let flaw = match (&call.fate, receipt) {
-            (Fate::Pending, _) => Flaw::Stuck,
-            (Fate::Done(..), None) if call.operation.writes() => Flaw::Lost,
-            (Fate::Done(version, seen), Some(it)) if (version, seen) != (&it.0, &it.1) => {
+        let flaw = match (&call.completion, receipt) {
+            (Completion::Pending, _) => Flaw::Stuck,
+            (Completion::Done(..), None) if call.operation.writes() => Flaw::Lost,
+            (Completion::Done(version, seen), Some(it)) if (version, seen) != (&it.0, &it.1) => {
                 Flaw::Unwanted
             }
-            (Fate::Refused(_) | Fate::Failed(_), Some(_)) => Flaw::Unwanted,
-            (Fate::Failed(error), _)
+            (Completion::Refused(_) | Completion::Failed(_), Some(_)) => Flaw::Unwanted,
+            (Completion::Failed(error), _)
                 if !matches!(error.code, Code::Unavailable | Code::Overloaded) =>
             {
                 Flaw::Surprise
@@ -157,16 +157,16 @@ fn replay(calls: &Calls<'_>, audit: &Audit) -> Result<Replay, Violation> {
 fn check_real_time(calls: &Calls<'_>, replay: &Replay) -> Result<(), Violation> {
     // The place of each call that has begun, with what it saw expire, by when it ends.
     let mut under_way = BTreeMap::<u64, (usize, Vec<Life>)>::new();
-    let (mut floor, mut expired) = (0, Vec::new());
+    let (mut earliest, mut expired) = (0, Vec::new());
     for (id, call) in calls {
         while let Some(first) = under_way.first_entry().filter(|it| *it.key() < call.started) {
             let (place, lives) = first.remove();
-            floor = floor.max(place);
+            earliest = earliest.max(place);
             expired.extend(lives);
         }
         let found;
-        let (place, view) = match (replay.commits.get(id), call.fate.seen()) {
-            (Some((place, _)), _) if *place <= floor => {
+        let (place, view) = match (replay.commits.get(id), call.completion.seen()) {
+            (Some((place, _)), _) if *place <= earliest => {
                 return Flaw::Stale.shown_by(format!("{call:?} commits before an earlier call"));
             }
             (Some(commit), _) => commit,
@@ -176,9 +176,9 @@ fn check_real_time(calls: &Calls<'_>, replay: &Replay) -> Result<(), Violation> 
                     let view = replay.states[place].clone().run(&call.operation, seen.now_ms);
                     (view.seen == *seen).then_some((place, view))
                 };
-                found = match (floor..replay.states.len()).find_map(explains) {
+                found = match (earliest..replay.states.len()).find_map(explains) {
                     Some(found) => found,
-                    None if (0..floor).any(|place| explains(place).is_some()) => {
+                    None if (0..earliest).any(|place| explains(place).is_some()) => {
                         return Flaw::Stale.shown_by(format!("{call:?} saw an old state"));
                     }
                     None => return Flaw::Unserializable.shown_by(format!("{call:?} saw no state")),
@@ -189,7 +189,7 @@ fn check_real_time(calls: &Calls<'_>, replay: &Replay) -> Result<(), Violation> 
         if let Some(life) = view.alive.iter().find(|life| expired.contains(*life)) {
             return Flaw::Revived.shown_by(format!("{call:?} saw {life:?} after its end"));
         }
-        if call.fate.seen().is_some() {
+        if call.completion.seen().is_some() {
             under_way.insert(call.ended, (*place, view.expired.clone()));
         }
     }
@@ -214,12 +214,12 @@ mod tests {
                 audit.receipts.insert(id as usize, (Version(id), seen.clone()));
                 model = next;
             }
-            let (space, fate) =
-                (SpaceRef { id: SpaceId(1), lane: LaneId(1) }, Fate::Done(Version(id), seen));
+            let (space, completion) =
+                (SpaceRef { id: SpaceId(1), lane: LaneId(1) }, Completion::Done(Version(id), seen));
             history.push(Call {
                 space,
                 operation,
-                fate,
+                completion,
                 started: 2 * id,
                 ended: 2 * id + 1,
                 unknown_tries: 0,
@@ -241,8 +241,8 @@ mod tests {
         flaw(&history, &audit)
     }
 
-    fn read(digest: u64) -> Fate {
-        Fate::Done(Version(0), Seen { now_ms: 0, reads: vec![digest] })
+    fn read(digest: u64) -> Completion {
+        Completion::Done(Version(0), Seen { now_ms: 0, reads: vec![digest] })
     }
 
     #[test]
@@ -250,21 +250,27 @@ mod tests {
         assert_eq!(spoiled(|_, _| ()), None);
         assert_eq!(spoiled(|_, audit| audit.receipts.clear()), Some(Flaw::Lost));
         assert_eq!(spoiled(|_, audit| audit.objects.clear()), Some(Flaw::Unserializable));
-        assert_eq!(spoiled(|it, _| it[1].fate = read(7)), Some(Flaw::Unserializable));
-        assert_eq!(spoiled(|it, _| it[1].fate = read(0)), Some(Flaw::Stale));
-        assert_eq!(spoiled(|it, _| it[1].fate = Fate::Pending), Some(Flaw::Stuck));
-        let failed = |error: Error| Fate::Failed(error);
+        assert_eq!(spoiled(|it, _| it[1].completion = read(7)), Some(Flaw::Unserializable));
+        assert_eq!(spoiled(|it, _| it[1].completion = read(0)), Some(Flaw::Stale));
+        assert_eq!(spoiled(|it, _| it[1].completion = Completion::Pending), Some(Flaw::Stuck));
+        let failed = |error: Error| Completion::Failed(error);
         assert_eq!(
-            spoiled(|it, _| it[0].fate = failed(Error::unavailable(""))),
+            spoiled(|it, _| it[0].completion = failed(Error::unavailable(""))),
             Some(Flaw::Unwanted)
         );
-        assert_eq!(spoiled(|it, _| it[1].fate = failed(Error::internal(""))), Some(Flaw::Surprise));
+        assert_eq!(
+            spoiled(|it, _| it[1].completion = failed(Error::internal(""))),
+            Some(Flaw::Surprise)
+        );
     }
 
     #[test]
     fn a_read_may_miss_a_write_that_has_not_ended() {
-        assert_eq!(spoiled(|it, _| (it[0].ended, it[1].fate) = (9, read(0))), None);
-        assert_eq!(spoiled(|it, _| (it[0].fate, it[1].fate) = (Fate::Unknown, read(0))), None);
+        assert_eq!(spoiled(|it, _| (it[0].ended, it[1].completion) = (9, read(0))), None);
+        assert_eq!(
+            spoiled(|it, _| (it[0].completion, it[1].completion) = (Completion::Unknown, read(0))),
+            None
+        );
     }
 
     #[test]

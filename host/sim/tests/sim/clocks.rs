@@ -20,8 +20,8 @@ fn expiring(key: Key, ttl_ms: u64) -> Step {
 impl Stage {
     /// How far the time that a transaction sees is ahead of the true time.
     fn ahead_ms(&mut self, node: NodeId) -> i64 {
-        let fate = self.call(node, Operation::new([Step::Get(0)]));
-        let seen = fate.seen().unwrap_or_else(|| panic!("{fate:?}"));
+        let completion = self.call(node, Operation::new([Step::Get(0)]));
+        let seen = completion.seen().unwrap_or_else(|| panic!("{completion:?}"));
         seen.now_ms as i64 - self.sim.world.true_time_ms() as i64
     }
 

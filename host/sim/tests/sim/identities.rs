@@ -4,7 +4,7 @@ use crate::{Stage, TIMINGS, set};
 use atoll_cluster::catalog::{Catalog, Command};
 use atoll_cluster::{Config, SpaceRef};
 use atoll_model::{NodeId, SpaceIdentity, Version};
-use atoll_sim::{Fate, Operation, Sim};
+use atoll_sim::{Completion, Operation, Sim};
 
 /// Waits until every running node has an identity for each space, and gives them if they agree.
 fn agreed_identities(sim: &mut Sim, spaces: usize) -> Vec<SpaceIdentity> {
@@ -56,8 +56,8 @@ fn no_version_of_one_space_lies_among_those_of_another() {
     let spaces = [space, sim.add_space(0).unwrap()];
     let write_through_each_node = |space: SpaceRef| -> Vec<Version> {
         let write = |node| match sim.call(node, space, Operation::new([set(1)])).unwrap() {
-            Fate::Done(version, _) => version,
-            fate => panic!("{fate:?}"),
+            Completion::Done(version, _) => version,
+            completion => panic!("{completion:?}"),
         };
         (1..=3).map(NodeId).map(write).collect()
     };

@@ -17,7 +17,7 @@ use atoll_cluster::message::Message;
 use atoll_cluster::{Config, SpaceRef};
 use atoll_model::api::SpaceKind;
 use atoll_model::{NodeId, Version};
-use atoll_sim::{Fate, Key, Operation, Sim, Step, Verdict};
+use atoll_sim::{Completion, Key, Operation, Sim, Step, Verdict};
 use std::cell::RefCell;
 use std::rc::Rc;
 
@@ -53,7 +53,7 @@ impl Stage {
         Self { sim, space, leader, others }
     }
 
-    fn call(&mut self, node: NodeId, operation: Operation) -> Fate {
+    fn call(&mut self, node: NodeId, operation: Operation) -> Completion {
         self.sim.call(node, self.space, operation).unwrap()
     }
 
@@ -63,14 +63,14 @@ impl Stage {
 
     /// Commits through `node`.
     fn commit(&mut self, node: NodeId, step: Step) {
-        let fate = self.call(node, Operation::new([step]));
-        assert!(matches!(fate, Fate::Done(..)), "{fate:?}");
+        let completion = self.call(node, Operation::new([step]));
+        assert!(matches!(completion, Completion::Done(..)), "{completion:?}");
     }
 
     /// The digest of an object as `node` reads it; 0 if it is missing.
     fn read(&mut self, node: NodeId, key: Key) -> u64 {
-        let fate = self.call(node, Operation::new([Step::Get(key)]));
-        fate.seen().unwrap_or_else(|| panic!("{fate:?}")).reads[0]
+        let completion = self.call(node, Operation::new([Step::Get(key)]));
+        completion.seen().unwrap_or_else(|| panic!("{completion:?}")).reads[0]
     }
 
     /// The log index of a version that a call has given.

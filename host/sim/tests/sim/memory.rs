@@ -4,7 +4,7 @@ use crate::{Stage, TIMINGS, set};
 use atoll_cluster::Config;
 use atoll_model::api::SpaceKind;
 use atoll_model::{NodeId, Version};
-use atoll_sim::{Fate, Operation};
+use atoll_sim::{Completion, Operation};
 
 fn play(scenario: impl Fn(&mut Stage)) {
     for seed in 0..TIMINGS {
@@ -25,8 +25,8 @@ fn commit_unsynced(stage: &mut Stage) -> Version {
     // The write that is under way may yet survive.
     stage.commit(stage.leader, set(0));
     match stage.call(stage.leader, Operation::new([set(1)])) {
-        Fate::Done(version, _) => version,
-        fate => panic!("{fate:?}"),
+        Completion::Done(version, _) => version,
+        completion => panic!("{completion:?}"),
     }
 }
 
@@ -77,7 +77,7 @@ fn a_loss_of_power_everywhere_loses_the_last_commit_and_never_gives_its_version_
         assert_eq!(stage.read(stage.leader, 1), 0);
         assert_ne!(stage.read(stage.leader, 0), 0);
         let next = stage.call(stage.leader, Operation::new([set(2)]));
-        assert!(matches!(next, Fate::Done(version, _) if version > lost), "{next:?}");
+        assert!(matches!(next, Completion::Done(version, _) if version > lost), "{next:?}");
     });
 }
 
@@ -103,8 +103,8 @@ fn a_worker_is_told_of_its_commit_only_once_that_is_synced() {
         operation.is_workers = true;
         let call = stage.send(stage.leader, operation);
         stage.sim.run_for(500);
-        assert_eq!(stage.sim.fates()[call], Fate::Pending);
-        assert!(matches!(stage.sim.fate(call).unwrap(), Fate::Done(..)));
+        assert_eq!(stage.sim.completions()[call], Completion::Pending);
+        assert!(matches!(stage.sim.completion(call).unwrap(), Completion::Done(..)));
     });
 }
 

@@ -5,7 +5,7 @@ use atoll_cluster::Config;
 use atoll_cluster::catalog::{Command, Unit};
 use atoll_cluster::message::{Found, Message};
 use atoll_model::{NodeId, Prefix};
-use atoll_sim::{Fate, Key, Operation, Sim, Step, Verdict};
+use atoll_sim::{Completion, Key, Operation, Sim, Step, Verdict};
 use std::cell::Cell;
 use std::rc::Rc;
 
@@ -53,8 +53,10 @@ fn a_move_is_throttled_and_pins_the_log_only_until_it_is_done() {
         let is_trimmed =
             |sim: &mut Sim| (sim.world.trimmed_to(sim.leader(lane)?, lane)? > since).then_some(());
         stage.sim.until("the log is trimmed", is_trimmed).unwrap();
-        let failed = |fate: &Fate| matches!(fate, Fate::Failed(_) | Fate::Unknown);
-        assert_eq!(stage.sim.fates().into_iter().find(failed), None);
+        let failed = |completion: &Completion| {
+            matches!(completion, Completion::Failed(_) | Completion::Unknown)
+        };
+        assert_eq!(stage.sim.completions().into_iter().find(failed), None);
     });
 }
 
@@ -99,7 +101,7 @@ fn a_copy_that_the_feed_overtook_serves_no_snapshot_from_between_the_two() {
         stage.commit(stage.leader, crate::set(1));
         stage.sim.run_for(20);
         let_through(stage, &held);
-        assert_eq!(stage.sim.fate(slow).unwrap().seen().unwrap().reads, [old]);
+        assert_eq!(stage.sim.completion(slow).unwrap().seen().unwrap().reads, [old]);
     });
 }
 
@@ -161,7 +163,7 @@ fn fed_holder(stage: &mut Stage) -> NodeId {
 /// Writes keys in every region, and gives the log index of the commit.
 fn write_all(stage: &mut Stage, step: fn(Key) -> Step) -> u64 {
     let all = Operation::new((0..40).map(step).collect::<Vec<_>>());
-    let Fate::Done(version, _) = stage.call(stage.leader, all) else { panic!("it failed") };
+    let Completion::Done(version, _) = stage.call(stage.leader, all) else { panic!("it failed") };
     stage.index_of(version)
 }
 

@@ -4,7 +4,7 @@ use crate::{Stage, lose, play, set};
 use atoll_cluster::Config;
 use atoll_cluster::message::Message;
 use atoll_model::{Code, NodeId};
-use atoll_sim::{Fate, Operation, Step};
+use atoll_sim::{Completion, Operation, Step};
 
 fn bytes_of(stage: &Stage, node: NodeId) -> u64 {
     stage.sim.world.cluster(node).unwrap().lock().vitals().bytes
@@ -27,8 +27,11 @@ fn a_paused_leader_answers_neither_a_read_nor_an_error_from_its_own_state() {
         let calls = calls.map(|steps| stage.send(stage.leader, Operation::new(steps)));
         stage.sim.world.resume(stage.leader);
         for call in calls {
-            let fate = stage.sim.fate(call).unwrap();
-            assert!(matches!(&fate, Fate::Failed(it) if it.code == Code::Unavailable), "{fate:?}");
+            let completion = stage.sim.completion(call).unwrap();
+            assert!(
+                matches!(&completion, Completion::Failed(it) if it.code == Code::Unavailable),
+                "{completion:?}"
+            );
         }
     });
 }
@@ -47,8 +50,8 @@ fn an_attempt_that_read_an_uncommitted_version_dies_with_its_term() {
         stage.sim.run_for(5_000);
         assert_eq!(stage.sim.leader(stage.space.lane), Some(stage.leader));
 
-        let fate = stage.sim.fate(slow).unwrap();
-        assert_eq!(fate.seen().unwrap().reads, [stage.read(usurper, 1)]);
+        let completion = stage.sim.completion(slow).unwrap();
+        assert_eq!(completion.seen().unwrap().reads, [stage.read(usurper, 1)]);
     });
 }
 
@@ -61,8 +64,8 @@ fn a_new_leader_rejects_a_snapshot_from_before_its_window() {
         stage.commit(stage.leader, set(1));
         stage.sim.world.crash(stage.leader);
 
-        let fate = stage.sim.fate(slow).unwrap();
-        assert_eq!(fate.seen().unwrap().reads, [stage.read(stage.others[0], 1)]);
+        let completion = stage.sim.completion(slow).unwrap();
+        assert_eq!(completion.seen().unwrap().reads, [stage.read(stage.others[0], 1)]);
     });
 }
 
@@ -91,7 +94,7 @@ fn a_snapshot_that_is_collected_before_its_report_arrives_starts_over() {
         stage.sim.run_for(100);
         stage.call(stage.leader, Operation::new([set(1), set(2)]));
 
-        assert!(matches!(stage.sim.fate(slow).unwrap(), Fate::Done(..)));
+        assert!(matches!(stage.sim.completion(slow).unwrap(), Completion::Done(..)));
         assert_eq!(stage.sim.world.attempts(reader) - before, 2);
     });
 }
@@ -142,20 +145,20 @@ fn a_commit_is_recalled_after_a_trim_a_restart_and_a_new_leader() {
         stage.sim.world.crash(stage.others[0]);
         stage.sim.world.start(stage.others[0]);
         stage.sim.world.untap();
-        let fate = stage.sim.fate(add).unwrap();
+        let completion = stage.sim.completion(add).unwrap();
         assert!(
-            matches!(fate, Fate::Done(version, _) if stage.index_of(version) <= trimmed_to),
-            "{fate:?}"
+            matches!(completion, Completion::Done(version, _) if stage.index_of(version) <= trimmed_to),
+            "{completion:?}"
         );
     });
 }
 
 #[test]
-fn a_commit_whose_fate_never_comes_is_unknown_and_its_key_recalls_it() {
+fn a_commit_whose_completion_never_comes_is_unknown_and_its_key_recalls_it() {
     play(Config::default(), 3, 0, |stage| {
         let asker = stage.others[1];
         lose(stage, move |to, message| to == asker && matches!(message, Message::Outcomes { .. }));
-        assert_eq!(stage.call(asker, Operation::new([Step::Add(12, 1)])), Fate::Unknown);
+        assert_eq!(stage.call(asker, Operation::new([Step::Add(12, 1)])), Completion::Unknown);
 
         let mut once = Operation::new([Step::Add(13, 1)]);
         once.once = true;
@@ -163,7 +166,7 @@ fn a_commit_whose_fate_never_comes_is_unknown_and_its_key_recalls_it() {
         stage.sim.run_for(1_000);
         stage.sim.world.crash(asker);
         stage.sim.run_for(10);
-        assert!(matches!(stage.sim.fate(add).unwrap(), Fate::Done(..)));
+        assert!(matches!(stage.sim.completion(add).unwrap(), Completion::Done(..)));
         assert_eq!(stage.read(stage.leader, 13), stage.read(stage.leader, 12));
     });
 }
@@ -200,9 +203,9 @@ fn a_long_reader_and_writer_is_not_starved_by_short_writers() {
     play(Config::default(), 3, 0, |stage| {
         stage.sim.traffic_gap_ms = Some(3);
         let all = Step::Scan { keys: 0..20, limit: 20, reverse: false };
-        let fate = stage
+        let completion = stage
             .call(stage.others[0], Operation::staying([all, Step::Think(300), Step::Derive(1)]));
-        assert!(matches!(fate, Fate::Done(..)), "{fate:?}");
+        assert!(matches!(completion, Completion::Done(..)), "{completion:?}");
     });
 }
 
@@ -238,8 +241,8 @@ fn a_read_is_not_run_again_after_a_later_write_of_its_batch() {
         let calls = stage.sim.send(asker, stage.space, batch);
         stage.sim.run_for(100);
         stage.sim.world.untap();
-        assert!(matches!(stage.sim.fate(calls[0]).unwrap(), Fate::Failed(_)));
-        assert!(matches!(stage.sim.fate(calls[1]).unwrap(), Fate::Done(..)));
+        assert!(matches!(stage.sim.completion(calls[0]).unwrap(), Completion::Failed(_)));
+        assert!(matches!(stage.sim.completion(calls[1]).unwrap(), Completion::Done(..)));
     });
 }
 
@@ -247,7 +250,7 @@ fn a_read_is_not_run_again_after_a_later_write_of_its_batch() {
 fn sweeping_a_sparse_object_costs_by_its_blocks_and_not_by_its_size() {
     play(Config::default(), 3, 0, |stage| {
         let sparse = Step::Patch { key: 1, offset: 20 << 20, size: 10 };
-        let Fate::Done(first, _) =
+        let Completion::Done(first, _) =
             stage.call(stage.leader, Operation::new([sparse, Step::Delete(1)]))
         else {
             panic!("it failed")
@@ -255,7 +258,7 @@ fn sweeping_a_sparse_object_costs_by_its_blocks_and_not_by_its_size() {
         stage.sim.run_for(10_000);
         assert!(bytes_of(stage, stage.leader) < 50, "it was not swept");
         // One commit gives downloads their time, and one deletes.
-        let Fate::Done(last, _) = stage.call(stage.leader, Operation::new([set(1)])) else {
+        let Completion::Done(last, _) = stage.call(stage.leader, Operation::new([set(1)])) else {
             panic!("it failed")
         };
         assert_eq!(last.index(), first.index() + 3);

@@ -6,7 +6,7 @@ use atoll_cluster::catalog::{Command, Unit};
 use atoll_cluster::message::{Answer, Message, Question};
 use atoll_model::api::{ReplicaCounts, Replication};
 use atoll_model::{Hint, NodeId, Prefix};
-use atoll_sim::{Fate, Operation, Sim, Step, Verdict};
+use atoll_sim::{Completion, Operation, Sim, Step, Verdict};
 
 const BLOCK: Step = Step::Set { key: 1, size: 4_000, ttl_ms: None };
 const PATCH: Step = Step::Patch { key: 1, offset: 100, size: 8 };
@@ -82,7 +82,7 @@ fn a_fetch_that_arrives_after_the_next_invalidation_serves_no_later_snapshot() {
         stage.sim.run_for(100);
         let_through(stage, &held);
 
-        let old = stage.sim.fate(slow).unwrap().seen().unwrap().reads[0];
+        let old = stage.sim.completion(slow).unwrap().seen().unwrap().reads[0];
         let new = stage.read(reader, 1);
         assert!(new != old && new == stage.read(stage.leader, 1));
     });
@@ -161,7 +161,7 @@ fn a_writer_whose_read_has_been_overwritten_starts_over_without_running_to_its_e
             stage.sim.run_for(50);
             stage.commit(stage.leader, PATCH);
 
-            assert!(matches!(stage.sim.fate(long).unwrap(), Fate::Done(..)));
+            assert!(matches!(stage.sim.completion(long).unwrap(), Completion::Done(..)));
             assert!(stage.sim.world.now_us() - start_us < 2_500_000);
             assert_eq!(counts(stage, reader).early_restarts, 1);
         });

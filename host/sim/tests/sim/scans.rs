@@ -3,7 +3,7 @@
 use crate::{Stage, play, set};
 use atoll_cluster::Config;
 use atoll_cluster::message::{Fetch, Found, Message, Query};
-use atoll_sim::{Fate, Operation, Step, Verdict};
+use atoll_sim::{Completion, Operation, Step, Verdict};
 use std::cell::Cell;
 use std::rc::Rc;
 
@@ -28,8 +28,8 @@ fn most_in_flight(stage: &mut Stage, limit: u32, loses_one: bool) -> usize {
     });
     let scan = || Operation::staying([Step::Scan { keys: 0..300, limit, reverse: false }]);
     for call in [(); 8].map(|()| stage.send(reader, scan())) {
-        let fate = stage.sim.fate(call).unwrap();
-        assert!(matches!(fate, Fate::Done(..)), "{fate:?}");
+        let completion = stage.sim.completion(call).unwrap();
+        assert!(matches!(completion, Completion::Done(..)), "{completion:?}");
     }
     most.get()
 }
@@ -40,7 +40,7 @@ fn a_tenants_large_pages_come_from_a_holder_one_at_a_time_and_outlive_a_lost_one
         stage.sim.world.weather.delay_us = 500..=500;
         assert!(most_in_flight(stage, 1_000, false) > 1, "small pages go together");
         let filled = stage.call(stage.leader, Operation::new(Vec::from_iter((0..300).map(set))));
-        assert!(matches!(filled, Fate::Done(..)), "{filled:?}");
+        assert!(matches!(filled, Completion::Done(..)), "{filled:?}");
         assert!(most_in_flight(stage, 8, false) > 1, "short scans go together");
         assert_eq!(most_in_flight(stage, 1_000, false), 1);
         assert!(most_in_flight(stage, 1_000, true) <= 2);
@@ -53,7 +53,7 @@ fn a_page_of_few_long_values_is_large_too() {
         stage.sim.world.weather.delay_us = 500..=500;
         let sets = (0..100).map(|key| Step::Set { key, size: 3_000, ttl_ms: None });
         let filled = stage.call(stage.leader, Operation::new(Vec::from_iter(sets)));
-        assert!(matches!(filled, Fate::Done(..)), "{filled:?}");
+        assert!(matches!(filled, Completion::Done(..)), "{filled:?}");
         assert_eq!(most_in_flight(stage, 100, false), 1);
     });
 }

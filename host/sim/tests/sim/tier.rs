@@ -5,7 +5,7 @@ use atoll_cluster::message::{Found, LoanMessage, Message};
 use atoll_cluster::{Config, DiskSpace};
 use atoll_model::NodeId;
 use atoll_model::api::CellCounts;
-use atoll_sim::{Fate, Key, Operation, Spindle, Step};
+use atoll_sim::{Completion, Key, Operation, Spindle, Step};
 use std::ops::Range;
 
 const KEYS: Range<Key> = 100..700;
@@ -27,15 +27,15 @@ fn page(key: Key, ttl_ms: Option<u64>) -> Step {
 fn fill(stage: &mut Stage, ttl_ms: Option<u64>) {
     for keys in Vec::from_iter(KEYS).chunks(20) {
         let steps: Vec<_> = keys.iter().map(|&key| page(key, ttl_ms)).collect();
-        assert!(matches!(stage.call(stage.leader, Operation::new(steps)), Fate::Done(..)));
+        assert!(matches!(stage.call(stage.leader, Operation::new(steps)), Completion::Done(..)));
     }
     stage.sim.run_for(3_000);
 }
 
 fn read_all(stage: &mut Stage, node: NodeId) {
     for keys in Vec::from_iter(KEYS).chunks(20) {
-        let fate = stage.call(node, Operation::staying([Step::GetMany(keys.into())]));
-        assert!(fate.seen().is_some_and(|seen| !seen.reads.contains(&0)), "{fate:?}");
+        let completion = stage.call(node, Operation::staying([Step::GetMany(keys.into())]));
+        assert!(completion.seen().is_some_and(|seen| !seen.reads.contains(&0)), "{completion:?}");
     }
 }
 
@@ -53,8 +53,8 @@ fn a_read_of_memory_does_not_wait_for_a_read_of_the_disk() {
         stage.sim.world.weather.spindle = Some(Spindle { read_us: 2_000_000, cell_us: 0 });
         let slow = stage.send(stage.leader, Operation::new([Step::Get(KEYS.start)]));
         assert_ne!(stage.read(stage.leader, 1), 0);
-        assert_eq!(stage.sim.fates()[slow], Fate::Pending);
-        assert!(matches!(stage.sim.fate(slow).unwrap(), Fate::Done(..)));
+        assert_eq!(stage.sim.completions()[slow], Completion::Pending);
+        assert!(matches!(stage.sim.completion(slow).unwrap(), Completion::Done(..)));
     });
 }
 
@@ -73,12 +73,13 @@ fn a_checkpoint_beside_a_read_from_the_middle_of_an_entry_loses_none_of_that_ent
         let slow = vec![Step::Think(20), Step::Get(KEYS.start)];
         let [_, before, slow, after] = [vec![set(0)], vec![set(1)], slow, vec![set(2)]]
             .map(|steps| stage.send(stage.leader, Operation::new(steps)));
-        let [before, after] = [before, after].map(|call| match stage.sim.fate(call).unwrap() {
-            Fate::Done(version, _) => version,
-            fate => panic!("{fate:?}"),
-        });
+        let [before, after] =
+            [before, after].map(|call| match stage.sim.completion(call).unwrap() {
+                Completion::Done(version, _) => version,
+                completion => panic!("{completion:?}"),
+            });
         assert_eq!(stage.index_of(before), stage.index_of(after));
-        stage.sim.fate(slow).unwrap();
+        stage.sim.completion(slow).unwrap();
         stage.sim.world.crash(stage.leader);
         stage.sim.heal();
         assert_ne!(stage.read(stage.leader, 2), 0);
@@ -93,7 +94,7 @@ fn what_the_disk_gives_late_does_not_replace_a_later_write() {
         let slow = stage.send(stage.leader, Operation::new([Step::Get(KEYS.start)]));
         stage.sim.run_for(10);
         stage.commit(stage.leader, Step::Delete(KEYS.start));
-        assert_ne!(stage.sim.fate(slow).unwrap().seen().unwrap().reads, [0]);
+        assert_ne!(stage.sim.completion(slow).unwrap().seen().unwrap().reads, [0]);
         stage.sim.world.weather.spindle = None;
         assert_eq!(stage.read(stage.leader, KEYS.start), 0);
     });
@@ -115,7 +116,7 @@ fn evicted_cells_come_from_other_nodes_memory_until_they_are_overwritten() {
 }
 
 #[test]
-fn a_keeper_that_is_silent_costs_only_a_read_of_the_disk() {
+fn a_host_that_is_silent_costs_only_a_read_of_the_disk() {
     play(small_memory(), 5, 0, |stage| {
         fill(stage, None);
         (0..2).for_each(|_| read_all(stage, stage.leader));
@@ -210,11 +211,12 @@ fn writers_wait_while_what_a_holder_has_accepted_may_not_fit_on_its_disk() {
             calls.push(stage.send(stage.leader, Operation::new([set])));
             stage.sim.run_for(150);
         }
-        let fates = stage.sim.fates();
-        let accepted = calls.iter().filter(|&&call| matches!(fates[call], Fate::Done(..))).count();
+        let completions = stage.sim.completions();
+        let accepted =
+            calls.iter().filter(|&&call| matches!(completions[call], Completion::Done(..))).count();
         assert!((1..6).contains(&accepted), "{accepted} were accepted");
         for call in calls {
-            assert!(matches!(stage.sim.fate(call).unwrap(), Fate::Done(..)));
+            assert!(matches!(stage.sim.completion(call).unwrap(), Completion::Done(..)));
         }
     });
 }

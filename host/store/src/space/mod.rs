@@ -5,7 +5,7 @@
 //! replacement, and collecting old versions only pops its front: a link that points before the
 //! front leads nowhere.
 //!
-//! The disk is given no version above the floor, and memory keeps all that the disk lacks. So where
+//! The disk is given no version above the watermark, and memory keeps all that the disk lacks. So where
 //! memory has no version of a cell up to a snapshot, the disk has the right one.
 
 mod entries;
@@ -158,14 +158,14 @@ impl Space {
         self.sizes.resize(key, old_size, new_size);
     }
 
-    /// Drops what no read at `floor` or later can see. Says whether any old versions remain.
-    pub fn collect(&mut self, pool: &mut SlabPool, floor: Version) -> bool {
-        while let Some((_, old)) = self.replaced.pop_front_if(|(by, _)| *by <= floor) {
+    /// Drops what no read at `watermark` or later can see. Says whether any old versions remain.
+    pub fn collect(&mut self, pool: &mut SlabPool, watermark: Version) -> bool {
+        while let Some((_, old)) = self.replaced.pop_front_if(|(by, _)| *by <= watermark) {
             self.collected = self.collected.wrapping_add(1);
             old.slot.into_iter().for_each(|slot| pool.free(slot));
         }
-        while let Some((version, key)) = self.deletions.pop_front_if(|it| it.0 <= floor) {
-            if self.is_whole(floor) && self.newest_version(&key) == Some(version) {
+        while let Some((version, key)) = self.deletions.pop_front_if(|it| it.0 <= watermark) {
+            if self.is_whole(watermark) && self.newest_version(&key) == Some(version) {
                 self.buried.extend(self.order.take(&key));
             }
         }

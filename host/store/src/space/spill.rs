@@ -59,12 +59,12 @@ pub(crate) enum Verdict {
 }
 
 impl Space {
-    /// The key that has been dirty longest with its state at `floor`, unless the disk has that. If it
+    /// The key that has been dirty longest with its state at `watermark`, unless the disk has that. If it
     /// has changed since, it is dirty anew. `expected` gets the change that this should make to the disk.
     pub fn take_dirty(
         &mut self,
         pool: &SlabPool,
-        floor: Version,
+        watermark: Version,
         expected: &mut Sizes,
     ) -> Option<(CellKey, Option<Cell>)> {
         let (key, stored_size) = self.dirty.pop()?;
@@ -73,8 +73,8 @@ impl Space {
             self.sizes.resize(&key, 0, stored_size);
             return None;
         };
-        let (is_newest, newest_size) = (newest.version <= floor, newest.size(&key));
-        let taken = self.stored_at(&key, floor).filter(|it| it.has(DIRTY));
+        let (is_newest, newest_size) = (newest.version <= watermark, newest.size(&key));
+        let taken = self.stored_at(&key, watermark).filter(|it| it.has(DIRTY));
         let (size, cell) = taken.map(|it| (it.size(&key), it.cell(pool))).unzip();
         if !is_newest {
             self.dirty.push(key.clone(), size.unwrap_or(stored_size), newest_size);

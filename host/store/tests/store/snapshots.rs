@@ -40,8 +40,8 @@ impl Tiers {
     }
 
     /// Gives the number of cells that it wrote.
-    fn flush(&mut self, floor: Version, steps: usize) -> usize {
-        let taken = (0..steps).filter_map(|_| self.store.take_dirty(SPACE, floor));
+    fn flush(&mut self, watermark: Version, steps: usize) -> usize {
+        let taken = (0..steps).filter_map(|_| self.store.take_dirty(SPACE, watermark));
         let cells = taken.map(|(key, cell)| (SPACE, key, cell)).collect();
         let mut flush = Flush { cells, ..Flush::default() };
         let flushed = tier::write(&mut self.rows, &mut flush).unwrap();
@@ -62,12 +62,12 @@ proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 128, ..Default::default() })]
 
     #[test]
-    fn every_snapshot_from_the_floor_up_reads_as_it_was(
+    fn every_snapshot_from_the_watermark_up_reads_as_it_was(
         steps in prop::collection::vec((0..12u8, prop::option::weighted(0.7, 0..200usize), 0..8u64, 0..12usize), 1..80),
         limit in 1..6u32,
     ) {
-        let (mut tiers, mut states, mut floor) = (Tiers::default(), vec![BTreeMap::new()], 0);
-        for (version, (number, length, lag, chore)) in (1u64..).zip(steps) {
+        let (mut tiers, mut states, mut watermark) = (Tiers::default(), vec![BTreeMap::new()], 0);
+        for (version, (number, length, lag, action)) in (1u64..).zip(steps) {
             let bytes = length.map(|length| Head::plain(vec![version as u8; length]).encode());
             tiers.store.put(SPACE, &key(number), Version(version), bytes.as_deref());
             let mut state = states.last().unwrap().clone();
@@ -76,15 +76,15 @@ proptest! {
                 None => state.remove(&key(number)),
             };
             states.push(state);
-            floor = floor.max(version.saturating_sub(lag));
-            tiers.store.collect(SPACE, Version(floor));
-            match chore {
-                0..6 => _ = tiers.flush(Version(floor), chore),
+            watermark = watermark.max(version.saturating_sub(lag));
+            tiers.store.collect(SPACE, Version(watermark));
+            match action {
+                0..6 => _ = tiers.flush(Version(watermark), action),
                 6 => _ = tiers.evict_all(),
                 _ => {}
             }
-            for at in floor..=version {
-                let (state, read) = (&states[at as usize], key(chore as u8));
+            for at in watermark..=version {
+                let (state, read) = (&states[at as usize], key(action as u8));
                 prop_assert_eq!(tiers.get(&read, Version(at)), state.get(&read).cloned());
                 let mut expected: Vec<_> = state.clone().into_iter().collect();
                 prop_assert_eq!(&tiers.scan(Version(at), limit, false), &expected);

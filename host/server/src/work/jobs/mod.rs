@@ -25,8 +25,8 @@ pub use requests::Submission;
 
 use super::Worker;
 use crate::Settings;
-use crate::parcel::job::Memo;
-use crate::parcel::{Errand, Parcel};
+use crate::envelope::job::Memo;
+use crate::envelope::{Envelope, Errand};
 use atoll_cluster::SpaceRef;
 use atoll_model::NodeId;
 use atoll_model::api::NodeState;
@@ -78,7 +78,7 @@ impl Worker {
         if to == self.cluster.lock().id() {
             _ = self.driver.errands.send(Errand::Job(to, memo));
         } else {
-            self.driver.send(to, &Parcel::Job(memo));
+            self.driver.send(to, &Envelope::Job(memo));
         }
     }
 

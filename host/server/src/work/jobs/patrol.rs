@@ -2,7 +2,7 @@
 
 use super::supervisor::{Mail, Supervisor};
 use super::{ROUND, Worker, records};
-use crate::parcel::job::Report;
+use crate::envelope::job::Report;
 use ahash::AHashMap;
 use atoll_cluster::SpaceRef;
 use atoll_model::api::SpaceKind;

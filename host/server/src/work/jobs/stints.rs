@@ -1,7 +1,7 @@
 //! This node's part in each job: the workers that it runs, and what it has to report.
 
 use super::{Worker, tally};
-use crate::parcel::job::{Order, Report, Usage};
+use crate::envelope::job::{Order, Report, Usage};
 use crate::secret;
 use ahash::AHashMap;
 use atoll_model::job::{Log, Progress};

@@ -6,7 +6,7 @@ use super::locks::{self, Owner};
 use super::records::{self, Keys, Post, Record};
 use super::tally::{self, Tally};
 use super::{ROUND, Worker};
-use crate::parcel::job::{Memo, Order, Report};
+use crate::envelope::job::{Memo, Order, Report};
 use ahash::AHashMap;
 use atoll_cluster::SpaceRef;
 use atoll_model::job::{Log, State};

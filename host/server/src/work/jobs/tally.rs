@@ -1,6 +1,6 @@
 //! A job's figures and log, gathered from the nodes' reports.
 
-use crate::parcel::job::Usage;
+use crate::envelope::job::Usage;
 use atoll_model::NodeId;
 use atoll_model::job::{Log, Progress};
 use serde::{Deserialize, Serialize};

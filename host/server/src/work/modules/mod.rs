@@ -7,7 +7,7 @@ mod history;
 mod staged;
 
 use super::{Once, Worker};
-use crate::parcel::Parcel;
+use crate::envelope::Envelope;
 use ahash::AHashMap;
 use atoll_cluster::SpaceRef;
 use atoll_model::{BLOCK_BYTES, Code, Error, Result, SpaceId, Version, api, codec};
@@ -153,7 +153,7 @@ impl Worker {
             (node.id(), node.catalog().lanes.get(&space.lane).map(|lane| lane.voters.clone()))
         };
         for voter in voters.into_iter().flatten().filter(|&voter| voter != me) {
-            self.driver.send(voter, &Parcel::Deployed { space, module: name.into() });
+            self.driver.send(voter, &Envelope::Deployed { space, module: name.into() });
         }
     }
 

@@ -17,7 +17,7 @@ const DUE_ROWS: usize = 4_096;
 /// The wait after a pass over a space's due cells.
 const DUE_PAUSE_MS: u64 = 1_000;
 
-enum Chore {
+enum BackgroundScan {
     Due(SpaceId),
     Warm { space: SpaceRef, at: Version, scan: Scan, overlay: Overlay },
     Scrub,
@@ -42,8 +42,8 @@ struct Warming {
 }
 
 #[derive(Default)]
-pub(super) struct Chores {
-    running: Option<(u64, Chore)>,
+pub(super) struct BackgroundScans {
+    running: Option<(u64, BackgroundScan)>,
     due: BTreeMap<SpaceId, Due>,
     /// None of those is due before this.
     earliest_ms: u64,
@@ -54,7 +54,7 @@ pub(super) struct Chores {
     scrubbed_ms: u64,
 }
 
-impl Chores {
+impl BackgroundScans {
     pub fn new(cx: &Context) -> Self {
         Self { scrubbed_ms: cx.now.steady_ms, ..Self::default() }
     }
@@ -88,7 +88,8 @@ impl Chores {
 impl Holder {
     /// Has those of the `cold` spaces read into memory that fit.
     pub(super) fn warm_up(&mut self, mut cold: Vec<SpaceId>) {
-        if cold.is_empty() || !self.chores.cold.is_empty() || self.chores.warming.is_some() {
+        if cold.is_empty() || !self.background.cold.is_empty() || self.background.warming.is_some()
+        {
             return;
         }
         let (most, needed) =
@@ -98,38 +99,42 @@ impl Holder {
             cold.sort_by_cached_key(needed);
             cold.retain(|it| left.checked_sub(needed(it)).map(|rest| left = rest).is_some());
         }
-        self.chores.cold = cold;
+        self.background.cold = cold;
     }
 
-    pub(super) fn start_chore(&mut self, cx: &mut Context) {
-        if self.chores.running.is_some() || self.damage.is_some() {
+    pub(super) fn start_background_scan(&mut self, cx: &mut Context) {
+        if self.background.running.is_some() || self.damage.is_some() {
             return;
         }
         let next = self.next_due(cx).or_else(|| self.next_warm()).or_else(|| self.next_scrub(cx));
-        if let Some((space, load, chore)) = next {
+        if let Some((space, load, purpose)) = next {
             let id = cx.rng.u64(..);
             self.misses.load(id, space, load);
-            self.chores.running = Some((id, chore));
+            self.background.running = Some((id, purpose));
         }
     }
 
     /// Takes what the disk has given; `None` if it has failed.
-    pub(super) fn finish_chore(&mut self, cx: &mut Context, loaded: Option<Loaded>) {
-        match (self.chores.running.take().map(|(_, chore)| chore), loaded) {
-            (Some(Chore::Due(space)), Some(Loaded::Due(rows))) => self.note_rows(cx, space, rows),
-            (Some(Chore::Warm { space, at, scan, overlay }), loaded) => {
-                let warming = self.chores.warming.take();
+    pub(super) fn finish_background_scan(&mut self, cx: &mut Context, loaded: Option<Loaded>) {
+        match (self.background.running.take().map(|(_, purpose)| purpose), loaded) {
+            (Some(BackgroundScan::Due(space)), Some(Loaded::Due(rows))) => {
+                self.note_rows(cx, space, rows)
+            }
+            (Some(BackgroundScan::Warm { space, at, scan, overlay }), loaded) => {
+                let warming = self.background.warming.take();
                 if let (Some(warming), Some(Loaded::Page(stored))) = (warming, loaded)
                     && self.has_regions(space, &scan.regions, at)
                 {
                     self.warm(cx, warming, overlay.over(stored, &scan));
                 }
                 self.unpin(space.lane, at);
-                if self.chores.warming.is_some() || !self.chores.cold.is_empty() {
-                    self.start_chore(cx);
+                if self.background.warming.is_some() || !self.background.cold.is_empty() {
+                    self.start_background_scan(cx);
                 }
             }
-            (Some(Chore::Scrub), Some(Loaded::Scrubbed(next))) => self.chores.scrubbing = next,
+            (Some(BackgroundScan::Scrub), Some(Loaded::Scrubbed(next))) => {
+                self.background.scrubbing = next
+            }
             _ => {}
         }
     }
@@ -139,13 +144,14 @@ impl Holder {
         self.lanes.values().map(|it| it.time_ms(cx)).max().unwrap_or(0)
     }
 
-    fn next_due(&mut self, cx: &Context) -> Option<(SpaceId, Load, Chore)> {
+    fn next_due(&mut self, cx: &Context) -> Option<(SpaceId, Load, BackgroundScan)> {
         let latest_ms = self.latest_time_ms(cx);
-        (self.chores.earliest_ms <= latest_ms).then_some(())?;
-        self.chores.earliest_ms =
-            self.chores.due.values().map(|it| it.first_ms).min().unwrap_or(u64::MAX);
+        (self.background.earliest_ms <= latest_ms).then_some(())?;
+        self.background.earliest_ms =
+            self.background.due.values().map(|it| it.first_ms).min().unwrap_or(u64::MAX);
         let has_room = |due: &Due| due.found.len() < DUE_ROWS / 2;
-        let rested = self.chores.due.iter().filter(|it| it.1.paused_until_ms <= cx.now.steady_ms);
+        let rested =
+            self.background.due.iter().filter(|it| it.1.paused_until_ms <= cx.now.steady_ms);
         let ready = rested
             .filter(|(_, due)| due.first_ms <= latest_ms && has_room(due))
             .filter_map(|(&space, due)| {
@@ -161,11 +167,12 @@ impl Holder {
             });
         let (space, due, now_ms) = ready.min_by_key(|(_, due, _)| due.paused_until_ms)?;
         let first = due.next.clone().unwrap_or((0, CellRange::all().start));
-        Some((space, Load::Due { first, now_ms, limit: DUE_ROWS }, Chore::Due(space)))
+        Some((space, Load::Due { first, now_ms, limit: DUE_ROWS }, BackgroundScan::Due(space)))
     }
 
     fn note_rows(&mut self, cx: &Context, space: SpaceId, rows: Vec<(u64, CellKey)>) {
-        let (Some(due), Some(held)) = (self.chores.due.get_mut(&space), self.spaces.get(&space))
+        let (Some(due), Some(held)) =
+            (self.background.due.get_mut(&space), self.spaces.get(&space))
         else {
             return;
         };
@@ -179,9 +186,9 @@ impl Holder {
         due.found.extend(rows.into_iter().map(|(_, key)| key).filter(is_mine));
     }
 
-    fn next_warm(&mut self) -> Option<(SpaceId, Load, Chore)> {
-        let warming = self.chores.warming.take().or_else(|| {
-            let space = self.chores.cold.pop()?;
+    fn next_warm(&mut self) -> Option<(SpaceId, Load, BackgroundScan)> {
+        let warming = self.background.warming.take().or_else(|| {
+            let space = self.background.cold.pop()?;
             Some(Warming { space, rest: CellRange::all(), evictions: self.store.evictions(space) })
         })?;
         let held = self.spaces.get(&warming.space).filter(|held| !held.parts.is_empty())?;
@@ -192,8 +199,12 @@ impl Holder {
         let scan = Scan { range: warming.rest.clone(), regions, limit: u32::MAX, reverse: false };
         let overlay = self.store.scan(space.id, &scan, at);
         self.pin(space.lane, at);
-        self.chores.warming = Some(warming);
-        Some((space.id, Load::Scan(scan.clone()), Chore::Warm { space, at, scan, overlay }))
+        self.background.warming = Some(warming);
+        Some((
+            space.id,
+            Load::Scan(scan.clone()),
+            BackgroundScan::Warm { space, at, scan, overlay },
+        ))
     }
 
     fn warm(&mut self, cx: &Context, warming: Warming, page: ScanPage) {
@@ -208,7 +219,7 @@ impl Holder {
         match page.stopped_at {
             Some(last) => {
                 let rest = rest.cut_after(&last, false).1;
-                self.chores.warming = Some(Warming { space, rest, evictions });
+                self.background.warming = Some(Warming { space, rest, evictions });
             }
             None => {
                 self.store.note_whole(space, Version::end_of(self.lanes[&held.lane].position));
@@ -217,10 +228,10 @@ impl Holder {
         }
     }
 
-    fn next_scrub(&mut self, cx: &Context) -> Option<(SpaceId, Load, Chore)> {
-        let is_due = cx.since(self.chores.scrubbed_ms) >= cx.config.scrub_interval_ms;
-        let first = self.chores.scrubbing.take().or_else(|| is_due.then(Vec::new))?;
-        self.chores.scrubbed_ms = cx.now.steady_ms;
-        Some((SpaceId::default(), Load::Scrub(first), Chore::Scrub))
+    fn next_scrub(&mut self, cx: &Context) -> Option<(SpaceId, Load, BackgroundScan)> {
+        let is_due = cx.since(self.background.scrubbed_ms) >= cx.config.scrub_interval_ms;
+        let first = self.background.scrubbing.take().or_else(|| is_due.then(Vec::new))?;
+        self.background.scrubbed_ms = cx.now.steady_ms;
+        Some((SpaceId::default(), Load::Scrub(first), BackgroundScan::Scrub))
     }
 }

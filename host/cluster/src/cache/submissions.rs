@@ -4,9 +4,9 @@
 use super::send;
 use crate::catalog::Catalog;
 use crate::context::Context;
-use crate::message::cache::{CacheMessage, Errand, Reply, Task};
+use crate::message::cache::{CacheMessage, Reply, Submission, Task};
 use crate::transaction::Promise;
-use crate::{CommitId, Later, SessionId};
+use crate::{CommitId, Pending, SessionId};
 use atoll_model::{Code, Error, NodeId, Result, SpaceId};
 use std::collections::BTreeMap;
 
@@ -42,8 +42,8 @@ impl Errands {
         catalog: &Catalog,
         (space, region): (SpaceId, u8),
         task: Task,
-    ) -> Later<Reply> {
-        let ((promise, later), since_ms) = (Later::new(), cx.now.steady_ms);
+    ) -> Pending<Reply> {
+        let ((promise, later), since_ms) = (Pending::new(), cx.now.steady_ms);
         self.last += 1;
         let waiting = Waiting { space, task, promise, since_ms, sent: None, founded: None };
         self.waiting.insert((region, self.last), waiting);
@@ -132,9 +132,9 @@ impl Errands {
         waiting.sent = Some((holder, cx.now.steady_ms));
         let founded = *waiting.founded.get_or_insert(chain.founded);
         let id = CommitId { session: self.session, sequence };
-        let errand =
-            Errand { id, settled, founded, space: waiting.space, task: waiting.task.clone() };
-        send(cx, holder, region, CacheMessage::Run(errand));
+        let submission =
+            Submission { id, settled, founded, space: waiting.space, task: waiting.task.clone() };
+        send(cx, holder, region, CacheMessage::Run(submission));
     }
 }
 

@@ -1,4 +1,4 @@
-//! A lane's floor on one holder: the oldest snapshot that it serves, and the newest that its disk has.
+//! A lane's watermark on one holder: the oldest snapshot that it serves, and the newest that its disk has.
 //!
 //! It is never within an entry, though a snapshot on the leader may be. A checkpoint says up to
 //! which entry the disk has every change, and the log is replayed only from there.
@@ -7,7 +7,7 @@ use atoll_model::Version;
 use std::collections::BTreeMap;
 
 #[derive(Default)]
-pub(super) struct Floor {
+pub(super) struct Watermark {
     pub version: Version,
     /// No snapshot before this is needed any more.
     allowed: Version,
@@ -15,7 +15,7 @@ pub(super) struct Floor {
     pins: BTreeMap<Version, u32>,
 }
 
-impl Floor {
+impl Watermark {
     pub fn at(version: Version) -> Self {
         Self { version, ..Self::default() }
     }
@@ -54,30 +54,30 @@ mod tests {
 
     #[test]
     fn it_stops_at_the_last_whole_entry_that_is_allowed_applied_and_not_pinned() {
-        let (mut floor, within) = (Floor::default(), |index| Version::new(index, 3));
-        floor.allow(within(5));
-        assert!(floor.rise(2));
-        assert_eq!(floor.version, Version::end_of(2));
-        floor.pin(within(4));
-        floor.pin(within(4));
-        assert!(floor.rise(9));
-        assert_eq!(floor.version, Version::end_of(3));
-        floor.unpin(within(4));
-        assert!(!floor.rise(9));
-        floor.unpin(within(4));
-        assert!(floor.rise(9));
-        assert_eq!(floor.version, Version::end_of(4));
-        floor.allow(Version::end_of(5));
-        assert!(floor.rise(9));
-        assert!(!floor.rise(1));
-        assert_eq!(floor.version, Version::end_of(5));
+        let (mut watermark, within) = (Watermark::default(), |index| Version::new(index, 3));
+        watermark.allow(within(5));
+        assert!(watermark.rise(2));
+        assert_eq!(watermark.version, Version::end_of(2));
+        watermark.pin(within(4));
+        watermark.pin(within(4));
+        assert!(watermark.rise(9));
+        assert_eq!(watermark.version, Version::end_of(3));
+        watermark.unpin(within(4));
+        assert!(!watermark.rise(9));
+        watermark.unpin(within(4));
+        assert!(watermark.rise(9));
+        assert_eq!(watermark.version, Version::end_of(4));
+        watermark.allow(Version::end_of(5));
+        assert!(watermark.rise(9));
+        assert!(!watermark.rise(1));
+        assert_eq!(watermark.version, Version::end_of(5));
     }
 
     #[test]
     fn it_does_not_rise_past_a_snapshot_within_the_first_entry() {
-        let mut floor = Floor::default();
-        floor.allow(Version::new(0, 3));
-        floor.rise(9);
-        assert!(floor.version <= Version::new(0, 3));
+        let mut watermark = Watermark::default();
+        watermark.allow(Version::new(0, 3));
+        watermark.rise(9);
+        assert!(watermark.version <= Version::new(0, 3));
     }
 }

@@ -13,7 +13,7 @@ use survey::Note;
 
 /// What one node sends another. Any may be lost.
 #[derive(Serialize, Deserialize)]
-pub enum Parcel {
+pub enum Envelope {
     /// For the cluster core.
     Message(Message),
     /// A hint to compile a module before its first call.

@@ -8,7 +8,7 @@ use super::scaler::{Look, Order, Scaler};
 use super::usage::{self, Usages};
 use crate::catalog::{Applied, Catalog, Command};
 use crate::context::Context;
-use crate::group::{Group, Rounds};
+use crate::group::{Group, ReadIndex};
 use crate::message::cache::Lease;
 use crate::message::{Answer, ClockReply, Heartbeat, LaneReport, Message};
 use crate::{SessionId, TICK_MS};
@@ -38,7 +38,7 @@ pub(super) enum Claim {
     Lease(SessionId, u64),
 }
 
-pub(crate) struct Steward {
+pub(crate) struct CoordinatorLeader {
     pub term: u64,
     /// Counts ticks and not time, so that a pause of this node is not taken for the others' silence.
     clock_ms: u64,
@@ -46,7 +46,7 @@ pub(crate) struct Steward {
     heard_ms: BTreeMap<NodeId, u64>,
     heartbeats: BTreeMap<NodeId, Heartbeat>,
     pending: BTreeMap<u64, Pending>,
-    pub(super) rounds: Rounds<Claim>,
+    pub(super) read_index: ReadIndex<Claim>,
     pub(super) chains: Chains,
     clocks: Clocks,
     /// What tenants with quotas have in durable spaces, which their cache spaces may not have.
@@ -59,7 +59,7 @@ pub(crate) struct Steward {
     pub(super) steered_at: Option<u64>,
 }
 
-impl Steward {
+impl CoordinatorLeader {
     pub(super) fn new(cx: &Context, term: u64) -> Self {
         let (heard_ms, heartbeats, pending) = Default::default();
         Self {
@@ -68,7 +68,7 @@ impl Steward {
             heard_ms,
             heartbeats,
             pending,
-            rounds: Rounds::new(),
+            read_index: ReadIndex::new(),
             chains: Chains::default(),
             clocks: Clocks::default(),
             stored: Arc::default(),
@@ -97,11 +97,11 @@ impl Steward {
 
     /// Answers with the catalog's index, once a quorum has confirmed that this node still leads.
     pub fn confirm_for(&mut self, asker: NodeId, question: u64) {
-        self.rounds.wait(0, Claim::Index(asker, question));
+        self.read_index.wait(0, Claim::Index(asker, question));
     }
 
     pub(super) fn answer_confirmed(&mut self, cx: &mut Context, group: &Group, catalog: &Catalog) {
-        while let Some(claim) = self.rounds.pop_ready(group.applied()) {
+        while let Some(claim) = self.read_index.pop_ready(group.applied()) {
             match claim {
                 Claim::Index(asker, id) => {
                     let answer = Ok(Answer::Index(catalog.index));
@@ -133,7 +133,7 @@ impl Steward {
                 heartbeat.cache.clone(),
             );
             // A change that is on its way may take this node for gone, so the lease must cover it.
-            self.rounds
+            self.read_index
                 .wait(self.chains.proposed_at, Claim::Lease(session, heartbeat.cache.sent_ms));
         }
         let others = || self.recent().filter(|it| it.0 != from).map(|it| it.1);

@@ -1,11 +1,11 @@
-//! Turns: how a transaction that keeps losing gets to win.
+//! Reservations: how a transaction that keeps losing gets to win.
 //!
 //! Such transactions queue, one at a time for each space. While one has its turn, any other commit
 //! that would change what it last read is refused, and if it keeps being refused joins the queue.
 
 use crate::context::Context;
 use crate::transaction::Promise;
-use crate::{Commit, ReadSet, TurnId};
+use crate::{Commit, ReadSet, ReservationId};
 use atoll_model::{NodeId, SpaceId};
 use std::collections::{BTreeMap, VecDeque};
 
@@ -20,8 +20,8 @@ pub(crate) enum Taker {
     Asking(NodeId, u64),
 }
 
-struct Turn {
-    id: TurnId,
+struct Reservation {
+    id: ReservationId,
     node: NodeId,
     /// What to protect; `None` for the whole space.
     reads: Option<ReadSet>,
@@ -32,19 +32,19 @@ struct Turn {
 
 /// Each queue is bounded by the requests that the doors admit, and by the workers of jobs.
 #[derive(Default)]
-pub(crate) struct Turns {
-    queues: BTreeMap<SpaceId, VecDeque<Turn>>,
+pub(crate) struct Reservations {
+    queues: BTreeMap<SpaceId, VecDeque<Reservation>>,
     heard_ms: BTreeMap<NodeId, u64>,
     /// The questions whose turn has come.
     pub started: Vec<(NodeId, u64)>,
 }
 
-impl Turns {
+impl Reservations {
     pub fn join(
         &mut self,
         cx: &Context,
         space: SpaceId,
-        (id, taker): (TurnId, Taker),
+        (id, taker): (ReservationId, Taker),
         reads: Option<ReadSet>,
     ) {
         let node = if let Taker::Asking(node, _) = taker { node } else { cx.me };
@@ -52,12 +52,14 @@ impl Turns {
         let queue = self.queues.entry(space).or_default();
         match queue.iter_mut().find(|turn| turn.id == id) {
             Some(repeated) => repeated.taker = Some(taker),
-            None => queue.push_back(Turn { id, node, reads, taker: Some(taker), started_ms: 0 }),
+            None => {
+                queue.push_back(Reservation { id, node, reads, taker: Some(taker), started_ms: 0 })
+            }
         }
         start_first(cx, queue, &mut self.started);
     }
 
-    pub fn leave(&mut self, cx: &Context, space: SpaceId, id: TurnId) {
+    pub fn leave(&mut self, cx: &Context, space: SpaceId, id: ReservationId) {
         let Some(queue) = self.queues.get_mut(&space) else { return };
         if let Some(at) = queue.iter().position(|turn| turn.id == id) {
             queue.remove(at);
@@ -93,7 +95,7 @@ impl Turns {
     }
 }
 
-fn start_first(cx: &Context, queue: &mut VecDeque<Turn>, started: &mut Vec<(NodeId, u64)>) {
+fn start_first(cx: &Context, queue: &mut VecDeque<Reservation>, started: &mut Vec<(NodeId, u64)>) {
     if let Some(turn) = queue.front_mut()
         && let Some(taker) = turn.taker.take()
     {

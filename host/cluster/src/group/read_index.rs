@@ -10,14 +10,14 @@ use std::collections::VecDeque;
 /// Those who wait give up long before this many could gather in an election timeout.
 const MAX_WAITING: usize = 1 << 18;
 
-pub(crate) struct Rounds<T> {
+pub(crate) struct ReadIndex<T> {
     started: u64,
     confirmed: u64,
     /// Each with the round and the log index that it needs.
     waiting: VecDeque<(u64, u64, T)>,
 }
 
-impl<T> Rounds<T> {
+impl<T> ReadIndex<T> {
     pub fn new() -> Self {
         Self { started: 0, confirmed: 0, waiting: VecDeque::new() }
     }

@@ -1,4 +1,4 @@
-//! The keeper's side: other nodes' cells, in the memory that this one has no use for.
+//! The host's side: other nodes' cells, in the memory that this one has no use for.
 
 use super::recency::{Name, Recency};
 use crate::catalog::Catalog;
@@ -10,32 +10,32 @@ use std::collections::BTreeMap;
 /// The most cells that a holder is told of in one tick. It learns of the rest when it recalls them.
 const DROPPED_CELLS: usize = 8_192;
 
-struct Lodger {
+struct Victim {
     holder: NodeId,
     cell: Cell,
     used_ms: u64,
 }
 
 #[derive(Default)]
-pub(crate) struct Lodgers {
-    lodgers: Recency<Lodger>,
+pub(crate) struct VictimCache {
+    victims: Recency<Victim>,
     cell_bytes: u64,
     limit: u64,
     dropped: BTreeMap<NodeId, Vec<Name>>,
 }
 
-/// About the memory that a keeper needs for a cell.
-pub(super) fn size_of_lodger(cell: &Cell) -> u64 {
+/// About the memory that a host needs for a cell.
+pub(super) fn size_of_victim(cell: &Cell) -> u64 {
     cell.bytes.len() as u64 + 256
 }
 
-impl Lodgers {
+impl VictimCache {
     pub fn memory(&self) -> u64 {
-        self.cell_bytes + self.lodgers.memory()
+        self.cell_bytes + self.victims.memory()
     }
 
     pub fn room(&self, cx: &Context) -> Room {
-        let idle_ms = self.lodgers.oldest().map_or(0, |lodger| cx.since(lodger.used_ms));
+        let idle_ms = self.victims.oldest().map_or(0, |victim| cx.since(victim.used_ms));
         Room { limit: self.limit, free: self.limit.saturating_sub(self.memory()), idle_ms }
     }
 
@@ -49,9 +49,9 @@ impl Lodgers {
         for (key, cell) in cells {
             let name = (space, key);
             self.take(&name);
-            if may_displace || self.memory() + size_of_lodger(&cell) <= self.limit {
+            if may_displace || self.memory() + size_of_victim(&cell) <= self.limit {
                 self.cell_bytes += cell.bytes.len() as u64;
-                self.lodgers.insert(name, Lodger { holder, cell, used_ms: cx.now.steady_ms });
+                self.victims.insert(name, Victim { holder, cell, used_ms: cx.now.steady_ms });
             } else {
                 self.note_dropped(holder, name);
             }
@@ -70,13 +70,13 @@ impl Lodgers {
 
     /// The cells among `keys` that are here, in whatever version, each with its place.
     pub fn find(&mut self, cx: &Context, space: SpaceId, keys: &[CellKey]) -> Vec<(u32, Cell)> {
-        if self.lodgers.is_empty() {
+        if self.victims.is_empty() {
             return Vec::new();
         }
         let find = |(place, key): (u32, &CellKey)| {
-            let lodger = self.lodgers.get(&(space, key.clone()))?;
-            lodger.used_ms = cx.now.steady_ms;
-            Some((place, lodger.cell.clone()))
+            let victim = self.victims.get(&(space, key.clone()))?;
+            victim.used_ms = cx.now.steady_ms;
+            Some((place, victim.cell.clone()))
         };
         (0..).zip(keys).filter_map(find).collect()
     }
@@ -91,23 +91,23 @@ impl Lodgers {
     }
 
     pub fn drop_deleted(&mut self, catalog: &Catalog) {
-        for lodger in self.lodgers.remove_spaces(|space| catalog.is_deleted(space)) {
-            self.cell_bytes -= lodger.cell.bytes.len() as u64;
+        for victim in self.victims.remove_spaces(|space| catalog.is_deleted(space)) {
+            self.cell_bytes -= victim.cell.bytes.len() as u64;
         }
     }
 
     fn take(&mut self, name: &Name) -> Option<Cell> {
-        let Lodger { cell, .. } = self.lodgers.remove(name)?;
+        let Victim { cell, .. } = self.victims.remove(name)?;
         self.cell_bytes -= cell.bytes.len() as u64;
         Some(cell)
     }
 
     fn make_room(&mut self) {
         while self.memory() > self.limit
-            && let Some((name, lodger)) = self.lodgers.pop_oldest()
+            && let Some((name, victim)) = self.victims.pop_oldest()
         {
-            self.cell_bytes -= lodger.cell.bytes.len() as u64;
-            self.note_dropped(lodger.holder, name);
+            self.cell_bytes -= victim.cell.bytes.len() as u64;
+            self.note_dropped(victim.holder, name);
         }
     }
 
