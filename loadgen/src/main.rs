@@ -81,7 +81,7 @@ fn run(command: Command) -> Result<()> {
     }
     runtime.enable_all().build()?.block_on(async {
         // Dropping the command's future stops its processes and deletes their folders.
-        let interrupted = atoll_client::local::interrupted()?;
+        let interrupted = atoll_testkit::interrupted()?;
         tokio::select! {
             result = command.run() => result,
             () = interrupted => Err(anyhow!("interrupted")),

@@ -1,7 +1,7 @@
 //! A command that mounts through FUSE, and its process while it does.
 
 use anyhow::{Context, Result, ensure};
-use atoll_client::local::Poll;
+use atoll_testkit::Poll;
 use std::fs;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};

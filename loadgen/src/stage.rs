@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use atoll_client::Space;
-use atoll_client::local::Cluster;
+use atoll_testkit::Cluster;
 use std::path::{Path, PathBuf};
 
 #[derive(Clone, clap::Args)]

@@ -4,7 +4,7 @@ use crate::output::{Output, note};
 use crate::project::Project;
 use anyhow::{Context, Result, bail};
 use atoll_client::api::SpaceOptions;
-use atoll_client::local::{Cluster, Node, interrupted};
+use atoll_testkit::{Cluster, Node, interrupted};
 use clap::value_parser;
 use serde_json::json;
 use std::path::PathBuf;

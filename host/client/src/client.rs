@@ -105,7 +105,7 @@ impl Client {
 
     /// The same client, with one idempotency key for all that it sends.
     pub(crate) fn with_one_key(&self) -> Self {
-        let random = || self.retries.then(|| random_secret().into());
+        let random = || self.retries.then(|| random_key().into());
         Self { idempotency_key: self.idempotency_key.clone().or_else(random), ..self.clone() }
     }
 
@@ -204,7 +204,7 @@ impl Client {
         match &self.idempotency_key {
             _ if !matches!(request.effect, Effect::Keyed | Effect::KeyedUnlessCache) => request,
             Some(key) => request.header(IDEMPOTENCY_KEY, &**key),
-            None if self.retries => request.header(IDEMPOTENCY_KEY, random_secret()),
+            None if self.retries => request.header(IDEMPOTENCY_KEY, random_key()),
             None => request,
         }
     }
@@ -238,7 +238,7 @@ impl Client {
 }
 
 /// 128 random bits from the operating system, in hex.
-pub(crate) fn random_secret() -> String {
+fn random_key() -> String {
     let random = ring::rand::generate::<[u8; 16]>(&ring::rand::SystemRandom::new());
     hex::encode(random.expect("the operating system gives random bytes").expose())
 }

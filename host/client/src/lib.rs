@@ -13,8 +13,6 @@
 //! # Ok(())
 //! # }
 //! ```
-//!
-//! [`local`] runs clusters of real processes on this machine.
 
 mod admin;
 mod backup;
@@ -23,7 +21,6 @@ mod client;
 mod error;
 mod jobs;
 mod listing;
-pub mod local;
 mod logs;
 mod object;
 mod operation;

@@ -9,8 +9,8 @@ use crate::load::http::{self, Calls, Requests, outcomes};
 use crate::load::{Plan, Summary, Tally, Workload};
 use crate::stage::Stage;
 use anyhow::{Context, Result, ensure};
-use atoll_client::local::Cluster;
 use atoll_client::{Space, api};
+use atoll_testkit::Cluster;
 use parking_lot::Mutex;
 use serde_json::json;
 use std::path::Path;
@@ -24,7 +24,7 @@ pub async fn start(
     settings: &[(&str, &str)],
 ) -> Result<Cluster> {
     let mut cluster = stage.cluster(folder, settings)?;
-    cluster.core = (nodes == 1).then_some(SERVER_CORE);
+    cluster.cores.extend((nodes == 1).then_some(SERVER_CORE));
     cluster.grow_to(nodes).await?;
     Ok(cluster)
 }

@@ -8,7 +8,7 @@ use crate::load::{Plan, Summary, Tally, Workload, round_trip};
 use crate::stage::Stage;
 use anyhow::{Context, Result, ensure};
 use atoll_client::api::{SpaceKind, SpaceOptions};
-use atoll_client::local::Poll;
+use atoll_testkit::Poll;
 use parking_lot::Mutex;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use std::path::Path;

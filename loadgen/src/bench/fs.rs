@@ -10,7 +10,7 @@ use crate::mount::Mount;
 use crate::stage::Stage;
 use anyhow::{Context, Result, ensure};
 use atoll_client::api;
-use atoll_client::local::Cluster;
+use atoll_testkit::Cluster;
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::path::Path;

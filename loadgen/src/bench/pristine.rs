@@ -11,7 +11,7 @@ use crate::figures::MIB;
 use crate::stage::Stage;
 use anyhow::Result;
 use atoll_client::api::{Isolation, SpaceOptions};
-use atoll_client::local::Cluster;
+use atoll_testkit::Cluster;
 use clap::{ValueEnum, value_parser};
 use serde_json::json;
 use std::path::{Path, PathBuf};

@@ -6,7 +6,7 @@ use super::{process, resp};
 use crate::bank::Ledger;
 use crate::load::{Plan, Summary, Tally, Workload};
 use anyhow::{Context, Result, bail};
-use atoll_client::local::Poll;
+use atoll_testkit::Poll;
 use parking_lot::Mutex;
 use std::fs;
 use std::net::SocketAddr;

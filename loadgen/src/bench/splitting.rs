@@ -5,8 +5,8 @@
 
 use crate::stage::Stage;
 use anyhow::{Context, Result, ensure};
-use atoll_client::local::Cluster;
 use atoll_client::{Operation, Space, api};
+use atoll_testkit::Cluster;
 use futures_util::future::try_join_all;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use std::path::Path;

@@ -8,7 +8,7 @@ use crate::figures::{MIB, Spread, verdict};
 use crate::stage::{Stage, with_padding};
 use anyhow::{Result, ensure};
 use atoll_client::api::SpaceOptions;
-use atoll_client::local::Cluster;
+use atoll_testkit::Cluster;
 use clap::value_parser;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde_json::json;

@@ -5,7 +5,7 @@ use super::doors::{Door, Doors};
 use super::provider::Provider;
 use anyhow::{Context, Result};
 use atoll_client::Client;
-use atoll_client::local::{Block, Cluster, Poll, Proxy};
+use atoll_testkit::{Block, Cluster, Poll, Proxy};
 use std::collections::BTreeMap;
 use std::time::Duration;
 

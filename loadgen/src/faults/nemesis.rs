@@ -7,7 +7,7 @@
 use super::SPACE;
 use super::fleet::Fleet;
 use anyhow::{Result, ensure};
-use atoll_client::local::Block;
+use atoll_testkit::Block;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use std::ops::Range;

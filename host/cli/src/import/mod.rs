@@ -22,7 +22,7 @@ use crate::output::{Output, note, progress};
 use crate::space::NAME;
 use anyhow::{Context, Result, anyhow, ensure};
 use atoll_client::Client;
-use atoll_client::local::interrupted;
+use atoll_testkit::interrupted;
 use encoding_rs::Encoding;
 use indicatif::ProgressBar;
 use records::Batch;

@@ -12,7 +12,7 @@ use super::stream::{self, Stream, Work};
 use crate::bank::{Ledger, Transfer};
 use crate::load::{Plan, Summary, Tally};
 use anyhow::{Context, Result, bail, ensure};
-use atoll_client::local::Poll;
+use atoll_testkit::Poll;
 use futures_util::future::try_join_all;
 use grpc::{Channel, Found, Operation, Txn};
 use parking_lot::Mutex;

@@ -4,7 +4,7 @@ use crate::bench::{SERVER_CORE, process};
 use crate::stage::Stage;
 use anyhow::{Context, Result, bail, ensure};
 use atoll_client::api;
-use atoll_client::local::{Cluster, Poll};
+use atoll_testkit::{Cluster, Poll};
 use std::collections::HashMap;
 use std::fs;
 use std::path::Path;
@@ -85,7 +85,7 @@ impl Servers {
         let settings =
             [("memcache_listen", "127.0.0.1:0"), ("memcache_space", SPACE), ("memory", &memory)];
         let mut cluster = stage.cluster(folder, &settings)?;
-        cluster.core = Some(SERVER_CORE);
+        cluster.cores = vec![SERVER_CORE];
         cluster.grow_to(nodes).await?;
         let options = api::SpaceOptions { kind: Some(api::SpaceKind::Cache), ..Default::default() };
         cluster.create_space(SPACE, &options).await?;

@@ -29,7 +29,7 @@ use crate::stage::Stage;
 use anyhow::{Context, Result};
 use atoll_client::Space;
 use atoll_client::api::{SpaceKind, SpaceOptions};
-use atoll_client::local::Cluster;
+use atoll_testkit::Cluster;
 pub use collector::Collector;
 use futures_util::future::{FutureExt, LocalBoxFuture, join_all};
 use side::{Side, Workload};

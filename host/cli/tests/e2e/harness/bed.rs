@@ -1,8 +1,8 @@
 //! One test's cluster.
 
 use super::{ATOLL, Door, Shell, eventually, guest};
-use atoll_client::local::{Block, Cluster, Proxy};
 use atoll_client::{Space, api};
+use atoll_testkit::{Block, Cluster, Proxy};
 use serde_json::json;
 use std::ops::{Deref, DerefMut};
 use std::path::Path;

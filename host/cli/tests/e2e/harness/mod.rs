@@ -14,7 +14,7 @@ pub use process::{ATOLL, Process, Shell, atoll, is_running, run, serve};
 pub use wire::Wire;
 pub use writers::Writers;
 
-use atoll_client::local::Poll;
+use atoll_testkit::Poll;
 use bytes::Bytes;
 use std::path::{Path, PathBuf};
 use std::time::Duration;

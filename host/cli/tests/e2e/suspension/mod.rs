@@ -2,7 +2,7 @@
 
 use crate::harness::{Bed, Process, SPACE, eventually, holds, run, serve};
 use crate::memcache::socket::Text;
-use atoll_client::local::{Block, Proxy};
+use atoll_testkit::{Block, Proxy};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 use std::time::Duration;

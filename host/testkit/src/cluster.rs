@@ -1,9 +1,8 @@
 //! A set of local nodes that share secrets and join one another.
 
-use super::{Node, Poll};
-use crate::client::random_secret;
-use crate::{Client, Space, api};
+use crate::{Node, Poll};
 use anyhow::{Context, Result, ensure};
+use atoll_client::{Client, Space, api};
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::Write;
@@ -34,8 +33,8 @@ pub struct Cluster {
     pub nodes: Vec<Node>,
     /// How long each wait may take: 60 s by default.
     pub patience: Duration,
-    /// The core to which nodes are pinned, through `taskset`.
-    pub core: Option<usize>,
+    /// The cores to which nodes are pinned, through `taskset`. With none, they use all.
+    pub cores: Vec<usize>,
     /// The CA to trust, for nodes that are given a certificate.
     pub ca_cert: Option<PathBuf>,
     binary: PathBuf,
@@ -62,7 +61,7 @@ impl Cluster {
         Ok(Self {
             nodes: numbers.into_iter().map(node).collect(),
             patience: Duration::from_secs(60),
-            core: None,
+            cores: Vec::new(),
             ca_cert: None,
             binary: binary.into(),
             settings: free_ports.into(),
@@ -162,9 +161,10 @@ impl Cluster {
     /// Starts a node on its folder, and waits only until it listens.
     pub async fn spawn(&mut self, index: usize) -> Result<()> {
         let mut command = Command::new(&self.binary);
-        if let Some(core) = self.core {
+        if !self.cores.is_empty() {
+            let cores: Vec<_> = self.cores.iter().map(usize::to_string).collect();
             command = Command::new("taskset");
-            command.args(["-c", &core.to_string()]).arg(&self.binary);
+            command.args(["-c", &cores.join(",")]).arg(&self.binary);
         }
         for name in NOT_INHERITED {
             command.env_remove(format!("ATOLL_{name}"));
@@ -299,8 +299,10 @@ impl Cluster {
 /// Reads a secret, making it first if there is none.
 fn secret(path: &Path) -> Result<String> {
     if !path.exists() {
+        let random = ring::rand::generate::<[u8; 16]>(&ring::rand::SystemRandom::new());
+        let random = random.ok().context("the operating system gives no random bytes")?;
         let file = File::options().write(true).create_new(true).mode(0o600).open(path);
-        file.and_then(|mut file| writeln!(file, "{}", random_secret()))
+        file.and_then(|mut file| writeln!(file, "{}", hex::encode(random.expose())))
             .with_context(|| format!("cannot write {}", path.display()))?;
     }
     let text = fs::read_to_string(path);

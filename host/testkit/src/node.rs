@@ -1,6 +1,6 @@
 //! One node: a data folder, a log file and, while it runs, a child process.
 
-use super::Poll;
+use crate::Poll;
 use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, Signal, kill_process};
 use serde::Deserialize;
@@ -26,7 +26,7 @@ struct Addresses {
 pub struct Node {
     /// Settings by their snake_case names, over those of the cluster. They apply at each start.
     pub settings: BTreeMap<String, String>,
-    pub(super) id: String,
+    pub(crate) id: String,
     data: PathBuf,
     addresses: Addresses,
     child: Option<Child>,
@@ -34,7 +34,7 @@ pub struct Node {
 }
 
 impl Node {
-    pub(super) fn new(data: PathBuf, settings: BTreeMap<String, String>) -> Self {
+    pub(crate) fn new(data: PathBuf, settings: BTreeMap<String, String>) -> Self {
         let addresses = Addresses::default();
         Self { settings, id: String::new(), data, addresses, child: None, paused: false }
     }
@@ -144,7 +144,7 @@ impl Node {
     }
 
     /// Runs `command` with the node's folder added, and waits until it listens.
-    pub(super) async fn start(&mut self, mut command: Command, limit: Duration) -> Result<()> {
+    pub(crate) async fn start(&mut self, mut command: Command, limit: Duration) -> Result<()> {
         // The node takes its former ports from this file, so an old one is told by its time.
         let path = self.data.join("addresses.json");
         let written = || fs::metadata(&path).and_then(|metadata| metadata.modified()).ok();

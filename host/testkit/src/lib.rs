@@ -3,7 +3,7 @@
 //!
 //! ```no_run
 //! # async fn run() -> anyhow::Result<()> {
-//! let mut cluster = atoll_client::local::Cluster::new("target/debug/atoll", "/tmp/cluster")?;
+//! let mut cluster = atoll_testkit::Cluster::new("target/debug/atoll", "/tmp/cluster")?;
 //! cluster.set("down_after", "2s");
 //! cluster.grow_to(3).await?;
 //! cluster.create_space("acme/shop", &Default::default()).await?;
