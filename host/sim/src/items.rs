@@ -1,6 +1,6 @@
 //! Clients of a cache space, and what they were told.
 
-use crate::{Flaw, Sim, Violation};
+use crate::{Checker, Sim, Violation};
 use atoll_cluster::catalog::Command;
 use atoll_model::api::{Quotas, SpaceKind};
 use atoll_model::item::{Action, Expiry, Get, Outcome, Request, Store};
@@ -190,7 +190,7 @@ impl Sim {
             })?;
             let is_refused = self.item_calls()[first..].iter().any(|it| it.told == Told::Refused);
             if is_refused && self.world.running().contains(&node) {
-                return Flaw::Stuck.shown_by(format!("node {node} refuses cache requests"));
+                return Checker::Liveness.fails(format!("node {node} refuses cache requests"));
             }
         }
         Ok(())

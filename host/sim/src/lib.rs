@@ -19,7 +19,7 @@ mod sim;
 mod workload;
 mod world;
 
-pub use check::{Flaw, Violation};
+pub use check::{Checker, Violation};
 pub use history::{CallId, Completion};
 pub use items::{Deed, ItemCall, Told};
 pub use plant::Plant;

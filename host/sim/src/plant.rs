@@ -1,7 +1,10 @@
 //! Faults planted to prove that the checkers can fail. Each makes the unchanged core misbehave by
 //! changing what it hears from other nodes.
+//!
+//! A plant names the checker that is to find it, and counts as found only if that one does. An
+//! assertion of the core, or another checker, would show nothing about it.
 
-use crate::{Verdict, World};
+use crate::{Checker, Verdict, World};
 use atoll_cluster::cache::CacheMessage;
 use atoll_cluster::message::{Message, Request};
 use atoll_cluster::{RaftKind, RaftMessage, ReadSet};
@@ -24,8 +27,19 @@ pub enum Plant {
 }
 
 impl Plant {
+    /// The checker that must find it.
+    pub fn checker(self) -> Checker {
+        match self {
+            Self::SkipValidation | Self::HideGaps => Checker::Serializability,
+            Self::AcknowledgeEarly => Checker::Durability,
+            Self::SkipQuorumRound => Checker::RealTimeOrder,
+            Self::SkipBackup => Checker::CacheLinearizability,
+            Self::MisreadClocks => Checker::Clock,
+        }
+    }
+
     /// Plants it, until [`World::untap`].
-    pub fn sow(self, world: &mut World) {
+    pub fn apply(self, world: &mut World) {
         world.tap(move |_, _, message| self.tamper(message));
     }
 

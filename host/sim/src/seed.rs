@@ -163,7 +163,7 @@ pub fn run_seed(seed: u64, seconds: u8, plant: Option<Plant>) -> Result<Report, 
     if rng.u8(..3) == 0 {
         sim.add_cache(rng.bool().then_some(12))?;
     }
-    plant.into_iter().for_each(|plant| plant.sow(&mut sim.world));
+    plant.into_iter().for_each(|plant| plant.apply(&mut sim.world));
     sim.traffic_gap_ms = Some(rng.u64(8..50));
 
     let (mut coverage, mut tables) = (Coverage::default(), BTreeMap::new());

@@ -4,7 +4,7 @@ use crate::check::{self, Audit, Replay};
 use crate::history::History;
 use crate::items::ItemHistory;
 use crate::world::true_time_ms;
-use crate::{CallId, Completion, Flaw, Operation, Violation, Weather, World};
+use crate::{CallId, Checker, Completion, Operation, Violation, Weather, World};
 use atoll_cluster::catalog::{Applied, Catalog, Command};
 use atoll_cluster::message::{Answer, Opening, Question};
 use atoll_cluster::{Config, SpaceRef, Table};
@@ -231,8 +231,8 @@ impl Sim {
             self.run_for(POLL_MS);
         }
         let problems = self.status().map(|status| status.problems);
-        Flaw::Stuck
-            .shown_by(format!("it waited in vain until {what}; the status says {problems:?}"))
+        Checker::Liveness
+            .fails(format!("it waited in vain until {what}; the status says {problems:?}"))
     }
 
     /// Waits until all is in place, with just the running machines up.

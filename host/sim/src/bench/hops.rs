@@ -3,7 +3,7 @@
 //! Every message takes the same time and disks take none, so a request's time gives its hops. Its
 //! messages are all those that follow from it, Raft's and the feeds' too, even after its reply.
 
-use crate::{Flaw, Operation, Sim, Step, Violation, Weather};
+use crate::{Checker, Operation, Sim, Step, Violation, Weather};
 use atoll_cluster::Config;
 use std::fmt;
 
@@ -64,7 +64,7 @@ pub(super) fn measure(seed: u64, nodes: usize) -> Result<Costs, Violation> {
             match reply.try_recv() {
                 Ok(None) => world.run_until(world.now_us() + HOP_US),
                 Ok(Some(Ok(_))) => break,
-                other => return Flaw::Surprise.shown_by(format!("a request gave {other:?}")),
+                other => return Checker::Errors.fails(format!("a request gave {other:?}")),
             }
         }
         cost.hops.push((world.now_us() - start_us) / HOP_US);

@@ -1,7 +1,7 @@
 //! A database of numbered pages in one region, for the benchmarks of the disk tier.
 
 use crate::workload::{Guests, transact};
-use crate::{Flaw, Sim, Violation, Weather};
+use crate::{Checker, Sim, Violation, Weather};
 use atoll_cluster::{Config, SpaceRef, Vitals};
 use atoll_model::{Error, Level, Name, NodeId, Objects, Result};
 use atoll_txn::{Cluster, Session, Transaction};
@@ -113,8 +113,8 @@ impl Pages {
                 match task.try_recv() {
                     Ok(None) => self.sim.run_for(1),
                     Ok(Some(Ok(result))) => break result,
-                    Ok(Some(Err(error))) => return Flaw::Surprise.shown_by(error.to_string()),
-                    Err(_) => return Flaw::Surprise.shown_by("a node has stopped".into()),
+                    Ok(Some(Err(error))) => return Checker::Errors.fails(error.to_string()),
+                    Err(_) => return Checker::Errors.fails("a node has stopped".into()),
                 }
             });
         }

@@ -1,7 +1,7 @@
 //! The replication policies as the cluster grows, with one worker on each node.
 
 use super::patterns::{Pattern, Worker};
-use crate::{Flaw, Sim, Violation, Weather};
+use crate::{Checker, Sim, Violation, Weather};
 use atoll_cluster::Config;
 use atoll_cluster::replicas::Predictor;
 use atoll_model::api::Replication;
@@ -85,7 +85,7 @@ fn measure(
         match worker.try_recv() {
             Ok(None) => sim.run_for(1),
             Ok(Some(Ok(()))) => _ = workers.pop(),
-            failure => return Flaw::Surprise.shown_by(format!("a worker gave {failure:?}")),
+            failure => return Checker::Errors.fails(format!("a worker gave {failure:?}")),
         }
     }
     let sent = nodes.iter().filter_map(|&node| Some(sim.world.cluster(node)?.bytes_sent(space.id)));

@@ -3,7 +3,7 @@
 //!
 //! A node's load is the transactions that it really ran, not what it reports to the balancer.
 
-use crate::{Flaw, Operation, Sim, Step, Violation};
+use crate::{Checker, Operation, Sim, Step, Violation};
 use atoll_cluster::{Config, SpaceRef};
 use atoll_model::NodeId;
 use futures_util::FutureExt;
@@ -81,7 +81,7 @@ fn run_second(
     }
     let outcomes = replies.into_iter().filter_map(|reply| reply.now_or_never()?.ok()).flatten();
     if let Some(error) = outcomes.filter_map(Result::err).next() {
-        return Flaw::Surprise.shown_by(format!("a request failed: {error}"));
+        return Checker::Errors.fails(format!("a request failed: {error}"));
     }
     let loads = nodes.iter().zip(before).map(|(&node, before)| world.attempts(node) - before);
     let (most, total) = loads.fold((0, 0), |(most, total), load| (load.max(most), total + load));

@@ -5,7 +5,7 @@
 //! item's from the first of their ends to the last of their starts. No other value may then be, and
 //! no other call may lie wholly within that time. A miss counts as a removal of its own.
 
-use super::{Flaw, Violation};
+use super::{Checker, Violation};
 use crate::items::{Deed, ItemCall, ItemHistory, Told};
 use std::collections::BTreeMap;
 
@@ -18,7 +18,7 @@ struct Zone {
 
 pub(crate) fn check_items(history: &ItemHistory) -> Result<(), Violation> {
     if let Some(surprise) = &history.surprise {
-        return Flaw::Surprise.shown_by(surprise.clone());
+        return Checker::Errors.fails(surprise.clone());
     }
     let (calls, mut keys) = (&history.calls, BTreeMap::<u16, BTreeMap<usize, Zone>>::new());
     for (id, call) in calls.iter().enumerate() {
@@ -27,7 +27,7 @@ pub(crate) fn check_items(history: &ItemHistory) -> Result<(), Violation> {
             Told::Done | Told::Miss => id,
             Told::Value(writer) if calls.get(writer).is_some_and(|it| explains(it, call)) => writer,
             Told::Value(_) => {
-                return Flaw::Unwanted.shown_by(format!("no write explains {call:?}"));
+                return Checker::CacheLinearizability.fails(format!("no write explains {call:?}"));
             }
         };
         let zone =
@@ -43,7 +43,8 @@ pub(crate) fn check_items(history: &ItemHistory) -> Result<(), Violation> {
                 |it: &&Zone| one.first_end < it.last_start && it.first_end < one.last_start;
             if let Some(other) = zones.values().take(at).find(clashes) {
                 let [one, other] = [one, other].map(|zone| (zone.call, calls[zone.call]));
-                return Flaw::Stale.shown_by(format!("{one:?} and {other:?} outlive each other"));
+                return Checker::CacheLinearizability
+                    .fails(format!("{one:?} and {other:?} outlive each other"));
             }
         }
     }
@@ -61,28 +62,34 @@ fn explains(write: &ItemCall, read: &ItemCall) -> bool {
 mod tests {
     use super::*;
 
-    fn flaw(calls: &[(Told, u64, u64)]) -> Option<Flaw> {
+    fn failing_checker(calls: &[(Told, u64, u64)]) -> Option<Checker> {
         let mut history = ItemHistory::default();
         history.calls.extend(calls.iter().map(|&(told, started, ended)| {
             let is_read = matches!(told, Told::Value(_) | Told::Miss);
             let deed = if is_read { Deed::Get } else { Deed::Set(None) };
             ItemCall { key: 0, deed, told, started, ended }
         }));
-        check_items(&history).err().map(|violation| violation.flaw)
+        check_items(&history).err().map(|violation| violation.checker)
     }
 
     #[test]
     fn an_old_value_may_be_read_only_until_a_newer_one_or_a_miss_has_been() {
         let (old, new) = ((Told::Done, 0, 1), (Told::Nothing, 2, u64::MAX));
         let read = |told, at| (told, at, at + 1);
-        assert_eq!(flaw(&[old, new, read(Told::Value(0), 3), read(Told::Value(1), 5)]), None);
-        assert_eq!(flaw(&[old, read(Told::Value(0), 3), read(Told::Miss, 5)]), None);
+        assert_eq!(
+            failing_checker(&[old, new, read(Told::Value(0), 3), read(Told::Value(1), 5)]),
+            None
+        );
+        assert_eq!(failing_checker(&[old, read(Told::Value(0), 3), read(Told::Miss, 5)]), None);
         for first in [Told::Value(1), Told::Miss, Told::Done] {
             assert_eq!(
-                flaw(&[old, new, read(first, 3), read(Told::Value(0), 5)]),
-                Some(Flaw::Stale)
+                failing_checker(&[old, new, read(first, 3), read(Told::Value(0), 5)]),
+                Some(Checker::CacheLinearizability)
             );
         }
-        assert_eq!(flaw(&[(Told::Refused, 0, 1), read(Told::Value(0), 3)]), Some(Flaw::Unwanted));
+        assert_eq!(
+            failing_checker(&[(Told::Refused, 0, 1), read(Told::Value(0), 3)]),
+            Some(Checker::CacheLinearizability)
+        );
     }
 }

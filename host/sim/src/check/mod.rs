@@ -18,45 +18,47 @@ use model::{Life, Model, View};
 use std::collections::BTreeMap;
 use std::fmt;
 
-/// The promise that a run broke.
+/// A checker, named for the one invariant that it holds a run to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Flaw {
-    /// An acknowledged commit is missing.
-    Lost,
-    /// A call took effect twice, or although its client was told that it had not.
-    Unwanted,
-    /// No serial order explains what was read or what is stored.
-    Unserializable,
-    /// A call missed the effect of one that had ended before it began.
-    Stale,
-    /// An object came back after it had expired.
-    Revived,
-    /// A transaction saw a time that had not come yet, so objects could expire early.
-    Early,
-    /// A client got an error that no fault excuses.
-    Surprise,
-    /// The cluster did not recover once the faults had ended.
-    Stuck,
+pub enum Checker {
+    /// No acknowledged commit is missing.
+    Durability,
+    /// No call takes effect twice, or although its client was told that it had not.
+    AtMostOnce,
+    /// A serial order explains all that was read and all that is stored.
+    Serializability,
+    /// A call sees the effect of each one that had ended before it began.
+    RealTimeOrder,
+    /// Each key of the cache space is a linearizable register that may be emptied.
+    CacheLinearizability,
+    /// An object that has been seen to expire does not come back.
+    Expiry,
+    /// No transaction sees a time that has not come yet, so no object expires early.
+    Clock,
+    /// Clients get only errors that a fault excuses.
+    Errors,
+    /// The cluster recovers once the faults have ended.
+    Liveness,
 }
 
-/// A broken promise, with the evidence.
+/// A broken invariant, with the evidence.
 #[derive(Debug)]
 pub struct Violation {
-    /// Which promise.
-    pub flaw: Flaw,
+    /// The checker that found it.
+    pub checker: Checker,
     /// The calls or the state that show it.
     pub evidence: String,
 }
 
-impl Flaw {
-    pub(crate) fn shown_by<T>(self, evidence: String) -> Result<T, Violation> {
-        Err(Violation { flaw: self, evidence })
+impl Checker {
+    pub(crate) fn fails<T>(self, evidence: String) -> Result<T, Violation> {
+        Err(Violation { checker: self, evidence })
     }
 }
 
 impl fmt::Display for Violation {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{:?}: {}", self.flaw, self.evidence)
+        write!(formatter, "{:?}: {}", self.checker, self.evidence)
     }
 }
 
@@ -87,12 +89,12 @@ pub(crate) fn check_history(calls: &Calls<'_>, audit: &Audit) -> Result<Replay, 
 /// Checks that an audit shows the outcome of just the replayed commits.
 pub(crate) fn check_state(replay: &Replay, audit: &Audit) -> Result<(), Violation> {
     if let Some(id) = replay.commits.keys().find(|id| !audit.receipts.contains_key(id)) {
-        return Flaw::Lost.shown_by(format!("the receipt of call {id} is gone"));
+        return Checker::Durability.fails(format!("the receipt of call {id} is gone"));
     }
     let expected = replay.states[replay.commits.len()].objects(audit.now_ms);
     let mut names = expected.keys().chain(audit.objects.keys());
     match names.find(|name| expected.get(*name) != audit.objects.get(*name)) {
-        Some(name) => Flaw::Unserializable.shown_by(format!("{} ends wrong", name.escape_ascii())),
+        Some(name) => Checker::Serializability.fails(format!("{} ends wrong", name.escape_ascii())),
         None => Ok(()),
     }
 }
@@ -105,7 +107,7 @@ pub(crate) fn check_time(
     who: impl fmt::Debug,
 ) -> Result<(), Violation> {
     match seen_ms.checked_sub(latest_ms) {
-        Some(ms @ 1..) => Flaw::Early.shown_by(format!("{who:?} saw a time {ms} ms too far ahead")),
+        Some(ms @ 1..) => Checker::Clock.fails(format!("{who:?} saw a time {ms} ms too far ahead")),
         _ => Ok(()),
     }
 }
@@ -114,21 +116,21 @@ pub(crate) fn check_time(
 fn check_completions(calls: &Calls<'_>, audit: &Audit) -> Result<(), Violation> {
     for (id, call) in calls {
         let receipt = audit.receipts.get(id);
-        let flaw = match (&call.completion, receipt) {
-            (Completion::Pending, _) => Flaw::Stuck,
-            (Completion::Done(..), None) if call.operation.writes() => Flaw::Lost,
+        let checker = match (&call.completion, receipt) {
+            (Completion::Pending, _) => Checker::Liveness,
+            (Completion::Done(..), None) if call.operation.writes() => Checker::Durability,
             (Completion::Done(version, seen), Some(it)) if (version, seen) != (&it.0, &it.1) => {
-                Flaw::Unwanted
+                Checker::AtMostOnce
             }
-            (Completion::Refused(_) | Completion::Failed(_), Some(_)) => Flaw::Unwanted,
+            (Completion::Refused(_) | Completion::Failed(_), Some(_)) => Checker::AtMostOnce,
             (Completion::Failed(error), _)
                 if !matches!(error.code, Code::Unavailable | Code::Overloaded) =>
             {
-                Flaw::Surprise
+                Checker::Errors
             }
             _ => continue,
         };
-        return flaw.shown_by(format!("{call:?} has the receipt {receipt:?}"));
+        return checker.fails(format!("{call:?} has the receipt {receipt:?}"));
     }
     Ok(())
 }
@@ -144,7 +146,7 @@ fn replay(calls: &Calls<'_>, audit: &Audit) -> Result<Replay, Violation> {
         if view.seen != *seen {
             let (call, expected) = (calls[id], view.seen);
             let evidence = format!("at version {version}, {call:?} saw {seen:?}, not {expected:?}");
-            return Flaw::Unserializable.shown_by(evidence);
+            return Checker::Serializability.fails(evidence);
         }
         replay.states.push(state);
         replay.commits.insert(*id, (place, view));
@@ -167,7 +169,8 @@ fn check_real_time(calls: &Calls<'_>, replay: &Replay) -> Result<(), Violation> 
         let found;
         let (place, view) = match (replay.commits.get(id), call.completion.seen()) {
             (Some((place, _)), _) if *place <= earliest => {
-                return Flaw::Stale.shown_by(format!("{call:?} commits before an earlier call"));
+                return Checker::RealTimeOrder
+                    .fails(format!("{call:?} commits before an earlier call"));
             }
             (Some(commit), _) => commit,
             (None, None) => continue,
@@ -179,15 +182,17 @@ fn check_real_time(calls: &Calls<'_>, replay: &Replay) -> Result<(), Violation> 
                 found = match (earliest..replay.states.len()).find_map(explains) {
                     Some(found) => found,
                     None if (0..earliest).any(|place| explains(place).is_some()) => {
-                        return Flaw::Stale.shown_by(format!("{call:?} saw an old state"));
+                        return Checker::RealTimeOrder.fails(format!("{call:?} saw an old state"));
                     }
-                    None => return Flaw::Unserializable.shown_by(format!("{call:?} saw no state")),
+                    None => {
+                        return Checker::Serializability.fails(format!("{call:?} saw no state"));
+                    }
                 };
                 &found
             }
         };
         if let Some(life) = view.alive.iter().find(|life| expired.contains(*life)) {
-            return Flaw::Revived.shown_by(format!("{call:?} saw {life:?} after its end"));
+            return Checker::Expiry.fails(format!("{call:?} saw {life:?} after its end"));
         }
         if call.completion.seen().is_some() {
             under_way.insert(call.ended, (*place, view.expired.clone()));
@@ -229,16 +234,16 @@ mod tests {
         (history, audit)
     }
 
-    fn flaw(history: &[Call], audit: &Audit) -> Option<Flaw> {
+    fn failing_checker(history: &[Call], audit: &Audit) -> Option<Checker> {
         let replay = check_history(&history.iter().enumerate().collect(), audit);
-        replay.and_then(|replay| check_state(&replay, audit)).err().map(|it| it.flaw)
+        replay.and_then(|replay| check_state(&replay, audit)).err().map(|it| it.checker)
     }
 
-    /// The flaw in an add followed by a get, once `spoil` has changed it.
-    fn spoiled(spoil: impl Fn(&mut [Call], &mut Audit)) -> Option<Flaw> {
+    /// The checker that fails an add followed by a get, once `spoil` has changed it.
+    fn spoiled(spoil: impl Fn(&mut [Call], &mut Audit)) -> Option<Checker> {
         let (mut history, mut audit) = serial(&[(0, Step::Add(1, 5)), (0, Step::Get(1))]);
         spoil(&mut history, &mut audit);
-        flaw(&history, &audit)
+        failing_checker(&history, &audit)
     }
 
     fn read(digest: u64) -> Completion {
@@ -246,21 +251,24 @@ mod tests {
     }
 
     #[test]
-    fn each_flaw_is_told_from_the_others() {
+    fn each_spoiled_history_fails_its_own_checker() {
         assert_eq!(spoiled(|_, _| ()), None);
-        assert_eq!(spoiled(|_, audit| audit.receipts.clear()), Some(Flaw::Lost));
-        assert_eq!(spoiled(|_, audit| audit.objects.clear()), Some(Flaw::Unserializable));
-        assert_eq!(spoiled(|it, _| it[1].completion = read(7)), Some(Flaw::Unserializable));
-        assert_eq!(spoiled(|it, _| it[1].completion = read(0)), Some(Flaw::Stale));
-        assert_eq!(spoiled(|it, _| it[1].completion = Completion::Pending), Some(Flaw::Stuck));
+        assert_eq!(spoiled(|_, audit| audit.receipts.clear()), Some(Checker::Durability));
+        assert_eq!(spoiled(|_, audit| audit.objects.clear()), Some(Checker::Serializability));
+        assert_eq!(spoiled(|it, _| it[1].completion = read(7)), Some(Checker::Serializability));
+        assert_eq!(spoiled(|it, _| it[1].completion = read(0)), Some(Checker::RealTimeOrder));
+        assert_eq!(
+            spoiled(|it, _| it[1].completion = Completion::Pending),
+            Some(Checker::Liveness)
+        );
         let failed = |error: Error| Completion::Failed(error);
         assert_eq!(
             spoiled(|it, _| it[0].completion = failed(Error::unavailable(""))),
-            Some(Flaw::Unwanted)
+            Some(Checker::AtMostOnce)
         );
         assert_eq!(
             spoiled(|it, _| it[1].completion = failed(Error::internal(""))),
-            Some(Flaw::Surprise)
+            Some(Checker::Errors)
         );
     }
 
@@ -277,6 +285,6 @@ mod tests {
     fn an_object_that_was_seen_to_expire_must_not_come_back() {
         let set = Step::Set { key: 1, size: 8, ttl_ms: Some(10) };
         let (history, audit) = serial(&[(0, set), (10, Step::Get(1)), (9, Step::Get(1))]);
-        assert_eq!(flaw(&history, &audit), Some(Flaw::Revived));
+        assert_eq!(failing_checker(&history, &audit), Some(Checker::Expiry));
     }
 }
