@@ -61,9 +61,9 @@ fn check_raft(message: &RaftMessage) {
 /// The messages, encoded anew, and what ended the connection.
 fn receive(pieces: Vec<&[u8]>) -> (Vec<Vec<u8>>, String) {
     let mut socket = Socket(pieces.into_iter().rev().collect());
-    let (mut reader, mut received) = (frame::Reader::default(), Vec::new());
+    let (mut reader, mut received) = (frame::Reader::new(frame::MAX_BYTES), Vec::new());
     loop {
-        let next = pin!(reader.next::<Message>(&mut socket, frame::MAX_BYTES));
+        let next = pin!(reader.next::<Message>(&mut socket));
         match next.poll(&mut Context::from_waker(Waker::noop())) {
             Poll::Ready(Ok(message)) => received.push(codec::encode(&message)),
             Poll::Ready(Err(error)) => return (received, format!("{error:#}")),

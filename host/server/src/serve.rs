@@ -3,11 +3,11 @@
 use crate::door::memcache::Memcache;
 use crate::door::tls::Certificate;
 use crate::door::{Door, Starting};
-use crate::driver::{self, Bell, Driver, Links};
+use crate::driver::{self, Bell, Driver};
 use crate::envelope::Errand;
 use crate::folder::{ADMIN_TOKEN, CLUSTER_KEY, Folder, Membership};
 use crate::listen::{Addresses, Listeners};
-use crate::peer::{self, Credentials, Local};
+use crate::peer::{self, Credentials, Links, Local};
 use crate::storage::{Room, Storage};
 use crate::threads::side_runtime;
 use crate::work::Worker;
@@ -20,7 +20,7 @@ use atoll_txn::Cluster;
 use futures_util::future::OptionFuture;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio::runtime::Builder;
@@ -224,9 +224,9 @@ async fn start_node(
     let cluster = Cluster::new(node, settings.limits(), Some(driver::now), move || ringer.ring());
     let (errands, to_run) = unbounded_channel();
     let runtime = side_runtime("peers")?;
-    let driver = Arc::new(Driver {
+    let driver = Arc::new_cyclic(|driver: &Weak<Driver>| Driver {
+        links: Links::new(local, cluster.clone(), driver.clone(), runtime.clone()),
         cluster,
-        links: Links::new(local, runtime.clone()),
         bell,
         storage: queues,
         written: (cores == 1).then(Notify::new),
@@ -234,15 +234,15 @@ async fn start_node(
     });
     if is_alone {
         // It was meant to join, and founded a cluster of its own on an earlier start.
-        driver::introduce(&driver, &settings.join).await?;
+        peer::introduce(&driver.links, &settings.join).await?;
     }
     storage.start(&driver, room)?;
     runtime.spawn(async { priority::wake_promptly() });
     tokio::spawn(driver.clone().answer());
     tokio::spawn(driver.clone().follow_writes());
     let _inside = runtime.enter();
-    runtime.spawn(driver::listen(driver.clone(), TcpListener::from_std(peers)?));
-    runtime.spawn(driver::reintroduce(driver.clone(), settings.join.clone()));
+    runtime.spawn(peer::listen(driver.links.clone(), TcpListener::from_std(peers)?));
+    runtime.spawn(peer::reintroduce(driver.links.clone(), settings.join.clone()));
     runtime.spawn(driver.clone().tick());
     Ok((driver, to_run))
 }

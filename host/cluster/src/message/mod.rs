@@ -1,6 +1,7 @@
 //! Everything that nodes say to each other. Any message may be lost, late or repeated.
 
 pub(crate) mod cache;
+mod class;
 mod delta;
 mod feed;
 mod fetch;
@@ -11,6 +12,7 @@ mod question;
 mod replicas;
 mod spending;
 
+pub use class::Class;
 pub use delta::Delta;
 pub use feed::{Change, Feed, Marks, Progress, Usage, WritingMessage};
 pub use fetch::{Fetch, Found, Query};

@@ -3,17 +3,10 @@
 //! Whichever thread has news for the node also advances it, so no event waits for another thread.
 //! Only on a single core are finished writes left to the door.
 
-mod inbound;
-mod introductions;
-mod outbound;
-
-pub use inbound::listen;
-pub use introductions::{introduce, reintroduce};
-pub use outbound::Links;
-
 use crate::envelope::{Envelope, Errand};
+use crate::peer::{Inbox, Links};
 use atoll_cluster::{Node, TICK_MS, Time};
-use atoll_model::{LaneId, SpaceId};
+use atoll_model::{LaneId, NodeId, SpaceId};
 use atoll_store::log::Record;
 use atoll_store::tier::Load;
 use atoll_txn::Cluster;
@@ -22,12 +15,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Sender, SyncSender};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, SystemTime};
+use std::vec::Drain;
 use tokio::sync::Notify;
 use tokio::time::MissedTickBehavior;
 
 pub struct Driver {
     pub cluster: Cluster,
-    pub links: Links,
+    pub links: Arc<Links>,
     pub bell: Arc<Bell>,
     pub storage: Queues,
     /// On one core, how the log's thread leaves it to the door's to act on a write.
@@ -79,17 +73,39 @@ pub fn cluster_now_ms(cluster: &Cluster) -> u64 {
     tick.wall_ms + now().steady_ms.saturating_sub(tick.steady_ms)
 }
 
+impl Inbox for Driver {
+    fn deliver(&self, from: NodeId, envelopes: Drain<'_, Envelope>) {
+        self.step(|node| {
+            for envelope in envelopes {
+                match envelope {
+                    Envelope::Message(message) => node.handle_message(from, message),
+                    Envelope::Job(memo) => _ = self.errands.send(Errand::Job(from, memo)),
+                    Envelope::Survey(note) => _ = self.errands.send(Errand::Survey(from, note)),
+                    Envelope::Deployed { space, module } => {
+                        _ = self.errands.send(Errand::Prepare(space, module))
+                    }
+                }
+            }
+        });
+    }
+
+    fn handle_unreachable(&self, peer: NodeId) {
+        self.step(|node| node.handle_unreachable(peer));
+    }
+}
+
 impl Driver {
+    /// Queues an envelope. It never waits.
+    pub fn send(&self, to: NodeId, envelope: &Envelope) {
+        self.links.send(to, [envelope]);
+    }
+
     /// Tells the node something, advances it, and carries off what comes of that.
-    pub fn step<T>(self: &Arc<Self>, tell: impl FnOnce(&mut Node) -> T) -> T {
+    pub fn step<T>(&self, tell: impl FnOnce(&mut Node) -> T) -> T {
         self.step_gathering(true, tell)
     }
 
-    fn step_gathering<T>(
-        self: &Arc<Self>,
-        may_gather: bool,
-        tell: impl FnOnce(&mut Node) -> T,
-    ) -> T {
+    fn step_gathering<T>(&self, may_gather: bool, tell: impl FnOnce(&mut Node) -> T) -> T {
         let mut node = self.cluster.lock_now();
         let result = tell(&mut node);
         // Asked under the lock: a bell that rings now is sure to be answered after this step.
@@ -116,7 +132,7 @@ impl Driver {
 
     /// Tells the node that its write is synced. On one core another thread would gain nothing by
     /// advancing it, and would pay a system call for each request that it woke.
-    pub fn finish_write(self: &Arc<Self>) {
+    pub fn finish_write(&self) {
         let Some(written) = &self.written else { return self.step(Node::handle_written) };
         self.cluster.lock().handle_written();
         written.notify_one();

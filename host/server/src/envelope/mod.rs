@@ -4,7 +4,7 @@ pub mod cursor;
 pub mod job;
 pub mod survey;
 
-use atoll_cluster::message::Message;
+use atoll_cluster::message::{Class, Message};
 use atoll_cluster::{Forwarded, SpaceRef};
 use atoll_model::NodeId;
 use job::Memo;
@@ -22,6 +22,16 @@ pub enum Envelope {
     Job(Memo),
     /// A question about tenants' counts or lines, or its answer.
     Survey(Note),
+}
+
+impl Envelope {
+    pub fn class(&self) -> Class {
+        match self {
+            Self::Message(message) => message.class(),
+            Self::Deployed { .. } | Self::Job(_) => Class::Data,
+            Self::Survey(_) => Class::Bulk,
+        }
+    }
 }
 
 /// Work from other nodes for the door's threads.

@@ -1,18 +1,19 @@
 //! A frame: the length and the CRC32 of its payload, both big-endian, then MessagePack.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use atoll_model::codec;
 use bytes::{Buf, BytesMut};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio_util::codec::{Decoder, LengthDelimitedCodec};
 
 const HEADER_BYTES: usize = 8;
 const READ_BYTES: usize = 64 << 10;
 /// The largest frame from a member. The settings' own bounds keep every message below it.
 pub const MAX_BYTES: usize = 256 << 20;
 
-/// Appends a frame to `buffer`.
+/// Appends a frame to `buffer`. It encodes in place, where the codec would copy the payload.
 pub fn encode(buffer: &mut Vec<u8>, value: &impl Serialize) {
     let start = buffer.len();
     buffer.extend_from_slice(&[0; HEADER_BYTES]);
@@ -30,40 +31,46 @@ pub async fn write(stream: &mut (impl AsyncWrite + Unpin), value: &impl Serializ
 }
 
 /// The bytes that have come from a stream and are not decoded yet.
-#[derive(Default)]
-pub struct Reader(BytesMut);
+pub struct Reader {
+    buffer: BytesMut,
+    frames: LengthDelimitedCodec,
+}
 
 impl Reader {
+    /// A frame of over `max_bytes` is refused by its header, before any room is made for it.
+    pub fn new(max_bytes: usize) -> Self {
+        let frames = LengthDelimitedCodec::builder()
+            .max_frame_length(max_bytes)
+            .length_adjustment(size_of::<u32>() as isize)
+            .new_codec();
+        Self { buffer: BytesMut::new(), frames }
+    }
+
     /// The next frame, if all of it has come.
-    pub fn take<T: DeserializeOwned>(&mut self, max_bytes: usize) -> Result<Option<T>> {
-        let Some((header, rest)) = self.0.split_first_chunk::<HEADER_BYTES>() else {
-            return Ok(None);
+    pub fn take<T: DeserializeOwned>(&mut self) -> Result<Option<T>> {
+        let Ok(frame) = self.frames.decode(&mut self.buffer) else {
+            bail!("a frame is over the limit of {} bytes", self.frames.max_frame_length());
         };
-        let mut header = &header[..];
-        let (length, sum) = (header.get_u32() as usize, header.get_u32());
-        ensure!(length <= max_bytes, "a frame of {length} bytes is over the limit of {max_bytes}");
-        let Some(payload) = rest.get(..length) else { return Ok(None) };
-        ensure!(crc32fast::hash(payload) == sum, "a frame fails its checksum");
-        let value = codec::decode(payload).context("a frame does not decode")?;
-        self.0.advance(HEADER_BYTES + length);
-        if self.0.is_empty() && length > 16 * READ_BYTES {
-            self.0 = BytesMut::new();
+        let Some(mut frame) = frame else { return Ok(None) };
+        ensure!(frame.get_u32() == crc32fast::hash(&frame), "a frame fails its checksum");
+        if frame.len() > 16 * READ_BYTES {
+            // What is left would keep all of that allocation.
+            self.buffer = BytesMut::from(&self.buffer[..]);
         }
-        Ok(Some(value))
+        codec::decode(&frame).map(Some).context("a frame does not decode")
     }
 
     /// Waits for the next frame.
     pub async fn next<T: DeserializeOwned>(
         &mut self,
         stream: &mut (impl AsyncRead + Unpin),
-        max_bytes: usize,
     ) -> Result<T> {
         loop {
-            if let Some(value) = self.take(max_bytes)? {
+            if let Some(value) = self.take()? {
                 return Ok(value);
             }
-            self.0.reserve(READ_BYTES.min(max_bytes));
-            if stream.read_buf(&mut self.0).await? == 0 {
+            self.buffer.reserve(READ_BYTES.min(self.frames.max_frame_length()));
+            if stream.read_buf(&mut self.buffer).await? == 0 {
                 return Err(std::io::Error::from(std::io::ErrorKind::UnexpectedEof).into());
             }
         }
@@ -86,15 +93,25 @@ mod tests {
             let at = rng.usize(..bytes.len());
             bytes[at] ^= u8::from(is_damaged) << rng.u8(..8);
 
-            let (mut reader, mut received) = (Reader::default(), Vec::<String>::new());
-            for piece in bytes.chunks(rng.usize(1..50)) {
-                reader.0.extend_from_slice(piece);
-                while let Ok(Some(text)) = reader.take(100) {
+            let (mut reader, mut received) = (Reader::new(100), Vec::<String>::new());
+            'connection: for piece in bytes.chunks(rng.usize(1..50)) {
+                reader.buffer.extend_from_slice(piece);
+                while let Some(text) = reader.take().transpose() {
+                    let Ok(text) = text else { break 'connection };
                     received.push(text);
                 }
             }
             assert!(sent.starts_with(&received), "seed {seed}");
             assert_eq!(received.len() < sent.len(), is_damaged, "seed {seed}");
         }
+    }
+
+    #[test]
+    fn a_frame_over_the_limit_is_refused_before_room_is_made_for_it() {
+        let mut reader = Reader::new(100);
+        reader.buffer.extend_from_slice(&(1_u32 << 30).to_be_bytes());
+        let error = reader.take::<String>().unwrap_err();
+        assert_eq!(error.to_string(), "a frame is over the limit of 100 bytes");
+        assert!(reader.buffer.capacity() < 100);
     }
 }

@@ -23,6 +23,7 @@ use std::fmt;
 use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
+use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
 const MAGIC: &[u8; 4] = b"ATOL";
@@ -31,7 +32,10 @@ const PROTOCOL: u16 = 2;
 const HELLO_BYTES: usize = 4 << 10;
 /// A connection whose bytes go unacknowledged this long is dialled anew, as TCP would back off for
 /// minutes after a partition.
-const PATIENCE: Duration = Duration::from_secs(5);
+const ACK_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The dialler's end of a connection.
+pub type Outgoing = client::TlsStream<TcpStream>;
 
 /// What it takes to open connections with the nodes of one cluster.
 pub struct Credentials {
@@ -46,6 +50,26 @@ pub struct Credentials {
 pub struct Local {
     pub credentials: Credentials,
     pub member: Membership,
+}
+
+impl Local {
+    /// Why this node turns a dialler away, if it does.
+    fn objection(&self, hello: &Hello, proofs: &Proofs) -> Option<String> {
+        if hmac::verify(&self.credentials.key, proofs.dialler(), &hello.proof).is_err() {
+            let cause = "the two nodes have different cluster keys, \
+                so either `cluster_key` is wrong or it is another cluster";
+            return Some(cause.into());
+        }
+        let Purpose::Send { from, to } = &hello.purpose else { return None };
+        if from.cluster != self.member.cluster {
+            let cause = "the two data folders belong to different clusters; \
+                only an empty folder can join another cluster";
+            return Some(cause.into());
+        }
+        let me = self.member.node;
+        let to = to.filter(|&to| to != me)?;
+        Some(format!("node {me} is at that address now, not node {to}"))
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -88,6 +112,11 @@ impl fmt::Display for Refusal {
 
 impl std::error::Error for Refusal {}
 
+/// Whether a dial was refused for good.
+pub fn is_final(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<Refusal>().is_some_and(|refusal| refusal.is_final)
+}
+
 /// The two proofs of one session. They differ, so neither can be echoed as the other.
 struct Proofs([u8; 64]);
 
@@ -116,14 +145,19 @@ impl Credentials {
         })
     }
 
-    /// Opens a connection. The error is a [`Refusal`] if the other end said why not.
+    /// Opens a connection within `limit`. The error is a [`Refusal`] if the other end said why not.
     pub async fn dial(
         &self,
         address: &str,
         purpose: Purpose,
-    ) -> Result<(client::TlsStream<TcpStream>, Welcome)> {
+        limit: Duration,
+    ) -> Result<(Outgoing, Welcome)> {
+        timeout(limit, self.connect(address, purpose)).await.context("no answer")?
+    }
+
+    async fn connect(&self, address: &str, purpose: Purpose) -> Result<(Outgoing, Welcome)> {
         let mut stream = TcpStream::connect(address).await?;
-        tune(&stream, PATIENCE)?;
+        tune(&stream, ACK_TIMEOUT)?;
         let id = match &purpose {
             Purpose::Join { .. } => 0,
             Purpose::Send { from, .. } => from.node.0,
@@ -138,8 +172,7 @@ impl Credentials {
         let hello =
             Hello { proof: self.sign(proofs.dialler()), address: self.address.clone(), purpose };
         frame::write(&mut stream, &hello).await?;
-        let answer: Result<Welcome, Refusal> =
-            Reader::default().next(&mut stream, HELLO_BYTES).await?;
+        let answer: Result<Welcome, Refusal> = Reader::new(HELLO_BYTES).next(&mut stream).await?;
         let welcome = answer?;
         ensure!(
             hmac::verify(&self.key, proofs.listener(), &welcome.proof).is_ok(),
@@ -153,39 +186,37 @@ impl Credentials {
     }
 }
 
-/// A dialler that has proved that it has the cluster key, and waits to be answered.
-pub struct Visitor {
+/// A connection whose dialler has proved that it has the cluster key, and waits for an answer.
+pub struct Incoming {
     pub stream: server::TlsStream<TcpStream>,
     pub address: String,
     pub purpose: Purpose,
     proofs: Proofs,
 }
 
-impl Visitor {
-    pub async fn greet(local: &Local, mut stream: TcpStream) -> Result<Self> {
-        tune(&stream, PATIENCE)?;
+impl Incoming {
+    pub async fn authenticate(local: &Local, mut stream: TcpStream) -> Result<Self> {
+        tune(&stream, ACK_TIMEOUT)?;
         let mut preamble = [0; 10];
         stream.read_exact(&mut preamble).await?;
         ensure!(preamble.starts_with(MAGIC), "it is no Atoll node; clients use the `listen` port");
         let mut stream = local.credentials.acceptor.accept(stream).await?;
         let proofs = Proofs::of(stream.get_ref().1)?;
         let protocol = u16::from_be_bytes([preamble[4], preamble[5]]);
-        let hello = Reader::default().next::<Hello>(&mut stream, HELLO_BYTES).await;
-        let refuse = |cause: String| Refusal { cause, is_final: true };
-        let refusal = match hello {
-            _ if protocol != PROTOCOL => refuse(format!("the listener speaks peer protocol {PROTOCOL}, not {protocol}")),
-            Err(error) => return Err(error),
-            Ok(hello) if hmac::verify(&local.credentials.key, proofs.dialler(), &hello.proof).is_err() => {
-                refuse("the two nodes have different cluster keys, so either `cluster_key` is wrong or it is another cluster".into())
+        let hello = Reader::new(HELLO_BYTES).next::<Hello>(&mut stream).await;
+        let cause = if protocol == PROTOCOL {
+            let hello = hello?;
+            match local.objection(&hello, &proofs) {
+                Some(cause) => cause,
+                None => {
+                    let Hello { address, purpose, .. } = hello;
+                    return Ok(Self { stream, address, purpose, proofs });
+                }
             }
-            Ok(Hello { purpose: Purpose::Send { from, .. }, .. }) if from.cluster != local.member.cluster => {
-                refuse("the two data folders belong to different clusters; only an empty folder can join another cluster".into())
-            }
-            Ok(Hello { purpose: Purpose::Send { to: Some(to), .. }, .. }) if to != local.member.node => {
-                refuse(format!("node {} is at that address now, not node {to}", local.member.node))
-            }
-            Ok(Hello { address, purpose, .. }) => return Ok(Self { stream, address, purpose, proofs }),
+        } else {
+            format!("the listener speaks peer protocol {PROTOCOL}, not {protocol}")
         };
+        let refusal = Refusal { cause, is_final: true };
         frame::write(&mut stream, &Err::<Welcome, _>(&refusal)).await?;
         bail!(refusal.cause)
     }

@@ -1,19 +1,18 @@
-//! How a new node becomes a member, through its `join` addresses.
+//! How a node finds its cluster through its `join` addresses: to become a member, and again later.
 
-use super::handshake::{Credentials, Purpose, Refusal, Welcome};
+use super::Links;
+use super::handshake::{Credentials, Local, Purpose, Welcome, is_final};
+use super::links::DIAL_TIMEOUT;
 use crate::folder::Membership;
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
-const JOIN_TIME: Duration = Duration::from_secs(10);
-const PAUSE: Duration = Duration::from_millis(250);
+const JOIN_TIMEOUT: Duration = Duration::from_secs(10);
+const JOIN_PAUSE: Duration = Duration::from_millis(250);
+const INTRODUCTION_PAUSE: Duration = Duration::from_secs(1);
 const WARNING_INTERVAL: Duration = Duration::from_secs(5);
-
-/// Whether a dial was refused for good.
-pub fn is_final(error: &anyhow::Error) -> bool {
-    error.downcast_ref::<Refusal>().is_some_and(|refusal| refusal.is_final)
-}
 
 /// Asks the nodes at `addresses` in turn, until one admits this folder or refuses it for good.
 pub async fn join(
@@ -22,20 +21,18 @@ pub async fn join(
     folder: &str,
     url: &str,
 ) -> Result<Membership> {
+    ensure!(
+        addresses.iter().any(|address| *address != credentials.address),
+        "`join` names only this node; the first node of a cluster starts without it"
+    );
     let mut warned_at = None::<Instant>;
     loop {
         for address in addresses.iter().filter(|&address| *address != credentials.address) {
             let purpose = Purpose::Join { folder: folder.into(), url: url.into() };
-            let error = match timeout(JOIN_TIME, credentials.dial(address, purpose))
-                .await
-                .context("no answer")
-                .flatten()
-            {
+            let error = match credentials.dial(address, purpose, JOIN_TIMEOUT).await {
                 Ok((_, Welcome { member, admitted, .. })) => {
-                    return Ok(Membership {
-                        node: admitted.context("the cluster gave no id")?,
-                        ..member
-                    });
+                    let node = admitted.context("the cluster gave no id")?;
+                    return Ok(Membership { node, ..member });
                 }
                 Err(error) => error.context(format!("cannot join through {address}")),
             };
@@ -47,10 +44,40 @@ pub async fn join(
                 tracing::warn!("{error:#}; trying again");
             }
         }
-        anyhow::ensure!(
-            warned_at.is_some(),
-            "`join` names only this node; the first node of a cluster starts without it"
-        );
-        sleep(PAUSE).await;
+        sleep(JOIN_PAUSE).await;
+    }
+}
+
+/// Exchanges addresses with the nodes at `addresses`. It fails if one is of another cluster.
+pub async fn introduce(links: &Links, addresses: &[String]) -> Result<()> {
+    let Local { credentials, member } = &links.local;
+    let mut result = Ok(());
+    for address in addresses.iter().filter(|&address| *address != credentials.address) {
+        let purpose = Purpose::Send { from: member.clone(), to: None };
+        match credentials.dial(address, purpose, DIAL_TIMEOUT).await {
+            Ok((_, welcome)) => {
+                links.learn_address(welcome.member.node, welcome.address);
+                links.directory.handle_introduction(welcome.member.node);
+            }
+            Err(error) if is_final(&error) => {
+                result = Err(error.context(format!("cannot join through {address}")))
+            }
+            Err(_) => {}
+        }
+    }
+    result
+}
+
+/// Repeats the introductions while the node is out of touch, since every address may have changed.
+pub async fn reintroduce(links: Arc<Links>, addresses: Vec<String>) {
+    let mut has_warned = false;
+    loop {
+        if !links.directory.is_ready()
+            && let Err(error) = introduce(&links, &addresses).await
+            && !std::mem::replace(&mut has_warned, true)
+        {
+            tracing::warn!("{error:#}; this node stays in its own cluster");
+        }
+        sleep(INTRODUCTION_PAUSE).await;
     }
 }
