@@ -8,15 +8,16 @@
 //! Guests run only on the door's threads, which the `rota` shares out. Peers and the tick have a thread of their own, and so do
 //! the log and the checkpoint, so no guest can delay Raft.
 
+mod admission;
 mod backup;
-mod door;
 mod driver;
 mod envelope;
 mod folder;
+mod http;
 mod listen;
+mod memcache;
 mod metrics;
 mod peer;
-mod rota;
 mod scale;
 mod secret;
 mod serve;
@@ -24,6 +25,7 @@ mod settings;
 mod storage;
 mod telemetry;
 mod threads;
+mod tls;
 mod work;
 
 pub use serve::serve;

@@ -1,15 +1,16 @@
 //! The life of a node's process: start, serve, hand over, stop.
 
-use crate::door::memcache::Memcache;
-use crate::door::tls::Certificate;
-use crate::door::{Door, Starting};
+use crate::admission::Admission;
 use crate::driver::{self, Bell, Driver};
 use crate::envelope::Errand;
 use crate::folder::{ADMIN_TOKEN, CLUSTER_KEY, Folder, Membership};
+use crate::http::{Door, Starting};
 use crate::listen::{Addresses, Listeners};
+use crate::memcache::Memcache;
 use crate::peer::{self, Credentials, Links, Local};
 use crate::storage::{Room, Storage};
 use crate::threads::side_runtime;
+use crate::tls::Certificate;
 use crate::work::Worker;
 use crate::{Settings, secret};
 use anyhow::{Context, Result};
@@ -87,7 +88,9 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     let parts =
         Parts { local: Local { credentials, member }, admin, advertised, room, peers, cores };
     let (driver, errands) = start_node(settings, &mut folder, parts).await?;
-    let worker = Worker::start(settings, driver.clone(), errands, folder.path("compiled"), cores)?;
+    let admission = Admission::start(settings, cores);
+    let compiled = folder.path("compiled");
+    let worker = Worker::start(settings, driver.clone(), admission, errands, compiled, cores)?;
     crate::scale::start(settings, driver.cluster.clone(), &folder)?;
     starting.close().await;
     let telemetry = worker.telemetry.clone();

@@ -2,7 +2,7 @@
 
 use super::guest::observe;
 use super::{Call, Condition, Expected, Operation, Step, Value, Work, Worker, leases, reply};
-use crate::rota;
+use crate::admission::scheduler;
 use atoll_cluster::SpaceRef;
 use atoll_model::{CellKey, Code, Error, Name, Objects, Result, codec, web};
 use atoll_txn::{Effort, Executor, Site, Span, SpanIds, Transaction};
@@ -59,7 +59,7 @@ impl Executor for Worker {
     }
 
     fn give_way(&self) -> impl Future<Output = ()> + Send {
-        rota::give_way()
+        scheduler::give_way()
     }
 
     fn count(&self, space: SpaceRef, Effort { calls, commits, conflicts }: Effort) {
@@ -88,7 +88,7 @@ impl Worker {
         let (mut replies, mut bytes, most) =
             (Vec::with_capacity(steps.len()), 0, self.cluster.limits().max_read);
         for (index, step) in steps.iter().enumerate() {
-            rota::give_way().await;
+            scheduler::give_way().await;
             let result;
             (transaction, result) = self.step(step, transaction).await;
             match result {

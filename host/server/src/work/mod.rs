@@ -33,10 +33,10 @@ pub use operation::{Call, Condition, Expected, Once, Operation, Step, Tags, Valu
 pub use ranges::{Keys, Ranged, Scanned};
 
 use crate::Settings;
+use crate::admission::Admission;
 use crate::driver::Driver;
 use crate::envelope::Errand;
 use crate::metrics::Exposition;
-use crate::rota::Rota;
 use crate::telemetry::Telemetry;
 use anyhow::Result;
 use atoll_cluster::{Forwarded, Outcome, SpaceRef};
@@ -57,7 +57,7 @@ const TRIM_INTERVAL: Duration = Duration::from_secs(1);
 pub struct Worker {
     pub cluster: Cluster,
     pub telemetry: Arc<Telemetry>,
-    pub rota: Arc<Rota>,
+    pub admission: Arc<Admission>,
     driver: Arc<Driver>,
     runtime: Runtime<Transaction>,
     sites: sites::Sites,
@@ -81,6 +81,7 @@ impl Worker {
     pub fn start(
         settings: &Settings,
         driver: Arc<Driver>,
+        admission: Arc<Admission>,
         errands: UnboundedReceiver<Errand>,
         cache_dir: PathBuf,
         cores: usize,
@@ -100,7 +101,7 @@ impl Worker {
         let worker = Arc::new_cyclic(|this| Self {
             cluster: driver.cluster.clone(),
             telemetry,
-            rota: Rota::start(cores, settings.queue_time),
+            admission,
             driver,
             runtime,
             sites: Default::default(),
@@ -147,7 +148,7 @@ impl Worker {
     /// The node that has forwarded these has admitted them, so they are not refused here.
     async fn serve(&self, forwarded: Forwarded) {
         let tenant = self.tenant_of(forwarded.space);
-        self.rota.run(tenant, pin!(self.cluster.serve(self, forwarded))).await;
+        self.admission.run(tenant, pin!(self.cluster.serve(self, forwarded))).await;
     }
 
     /// In whose turns a space's work runs. A space that has been deleted is nobody's.

@@ -62,7 +62,7 @@ impl Worker {
         }
         let worker = self.clone();
         tokio::spawn(async move {
-            let has_more = worker.rota.run(worker.tenant_of(space), pin!(work)).await;
+            let has_more = worker.admission.run(worker.tenant_of(space), pin!(work)).await;
             busy(&worker.sweeps).lock().remove(&space.id);
             if has_more {
                 worker.sweeps.is_behind.notify_one();

@@ -8,7 +8,7 @@ mod variables;
 use super::Settings;
 use super::headers::parse_headers;
 use super::parse::{count, ratio, url};
-use crate::door::tls::{read_certificates, read_identity};
+use crate::tls::{read_certificates, read_identity};
 use anyhow::{Context, Result, bail, ensure};
 use hyper::HeaderMap;
 use opentelemetry::KeyValue;

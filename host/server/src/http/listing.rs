@@ -1,0 +1,131 @@
+//! Lists a space's objects. Each page is read at one snapshot.
+
+use super::Door;
+use super::codec::outcomes::Value;
+use super::objects::number;
+use super::request::Request;
+use super::response::Response;
+use atoll_cluster::SpaceRef;
+use atoll_model::{CellKind, Error, KeyRange, Metadata, Name, Objects, Result, api};
+use atoll_txn::Transaction;
+use base64::Engine;
+use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD};
+use serde::Serialize;
+
+const DEFAULT_LISTED: u32 = 1_000;
+const MAX_LISTED: u32 = 10_000;
+/// The largest value that a listing carries.
+const VALUE_BYTES: u64 = 64 << 10;
+/// The most bytes of values in a page, unless `max_read` is less.
+const PAGE_BYTES: usize = 4 << 20;
+
+#[derive(Default)]
+struct Page {
+    objects: Vec<(Vec<u8>, Metadata)>,
+    /// Those of the small objects, if they were asked for.
+    values: Vec<Option<Vec<u8>>>,
+    /// Where the next page starts.
+    next: Option<Vec<u8>>,
+}
+
+#[derive(Serialize)]
+struct Entry<'a> {
+    #[serde(flatten)]
+    listed: api::Listed,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    expires_at_ms: Option<u64>,
+    #[serde(flatten)]
+    value: Option<Value<'a>>,
+}
+
+#[derive(Serialize)]
+struct Listing<'a> {
+    objects: Vec<Entry<'a>>,
+    cursor: Option<String>,
+}
+
+impl Door {
+    pub(super) async fn list(&self, space: SpaceRef, request: Request<'_>) -> Result<Response> {
+        let [prefix, limit, cursor, values] =
+            request.query(["prefix", "limit", "cursor", "values"])?;
+        let [prefix, limit] = [prefix, limit].map(Option::unwrap_or_default);
+        let cursors = self.cursors(space)?;
+        let limit = if limit.is_empty() {
+            DEFAULT_LISTED
+        } else {
+            number::<std::num::NonZeroU64>("limit", &limit)?.get().min(MAX_LISTED.into()) as u32
+        };
+        let room = match values.as_deref() {
+            None | Some(b"false") => None,
+            Some(b"true") => Some(PAGE_BYTES.min(self.cluster.limits().max_read) as u64),
+            Some(_) => return Err(Error::invalid("values is true or false")),
+        };
+        let resumed = BASE64_URL_SAFE_NO_PAD
+            .decode(cursors.decode(cursor)?)
+            .map_err(|_| Error::invalid("the cursor is not one that a listing gave"))?;
+        let range =
+            &KeyRange { start: resumed.max(prefix.clone()), ..KeyRange::with_prefix(&prefix) };
+
+        let body = |mut transaction: Transaction| async move {
+            let page = read(&mut transaction, range, limit, room).await;
+            (transaction, page)
+        };
+        let (Page { objects, values, next }, _) = self.cluster.transact(space, body).await?;
+        crate::admission::scheduler::give_way().await;
+        let (encoding, mut values) = (request.reply_encoding(), values.iter());
+        let entry = |(key, found): &(Vec<u8>, Metadata)| Entry {
+            listed: listed(key, found),
+            expires_at_ms: found.expires_at_ms,
+            value: (room.filter(|&room| is_small(found, room)))
+                .and_then(|_| values.next()?.as_deref())
+                .map(|bytes| Value::new(encoding, bytes)),
+        };
+        let objects = objects.iter().map(entry).collect();
+        let cursor = cursors.encode(next.map(|it| BASE64_URL_SAFE_NO_PAD.encode(it)));
+        request.report(&Listing { objects, cursor })
+    }
+}
+
+/// With `room`, the page has the values of small objects, and ends before they pass that many bytes.
+async fn read(
+    transaction: &mut Transaction,
+    range: &KeyRange,
+    limit: u32,
+    room: Option<u64>,
+) -> Result<Page> {
+    let (mut page, mut rest) = (Page::default(), Some(range.clone()));
+    while let Some(range) = rest.take_if(|_| page.objects.len() < limit as usize) {
+        let wanted = limit - page.objects.len() as u32;
+        let part = transaction.list(CellKind::Key, range, wanted).await?;
+        page.objects.extend(part.entries);
+        rest = part.rest;
+    }
+    page.next = rest.map(|rest| rest.start);
+    let Some(room) = room else { return Ok(page) };
+
+    let mut bytes = 0;
+    let overflows = |(_, found): &(Vec<u8>, Metadata)| {
+        bytes += if is_small(found, room) { found.size } else { 0 };
+        bytes > room
+    };
+    if let Some(end) = page.objects.iter().position(overflows) {
+        page.next = page.objects.drain(end..).next().map(|(key, _)| key);
+    }
+    let small = page.objects.iter().filter(|(_, found)| is_small(found, room));
+    let names: Vec<_> = small.map(|(key, _)| Name::Key(key)).collect();
+    page.values = transaction.get_many(&names).await?;
+    Ok(page)
+}
+
+fn is_small(found: &Metadata, room: u64) -> bool {
+    found.size <= VALUE_BYTES.min(room)
+}
+
+fn listed(key: &[u8], found: &Metadata) -> api::Listed {
+    api::Listed {
+        key: String::from_utf8_lossy(key).into_owned(),
+        key_base64: str::from_utf8(key).is_err().then(|| BASE64_STANDARD.encode(key)),
+        size: found.size,
+        version: found.version.to_string(),
+    }
+}

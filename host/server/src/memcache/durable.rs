@@ -1,0 +1,129 @@
+//! Requests to a durable space: a transaction each, sent to the lane's leader in waves.
+
+use crate::admission::auth::Caller;
+use crate::admission::budgets::Lease;
+use crate::http::Door;
+use crate::work::{Operation, Step, Work};
+use atoll_cluster::message::{Answer, Question};
+use atoll_cluster::{Done, SpaceRef};
+use atoll_model::item::{Outcome, Request, Size};
+use atoll_model::{Error, Result, codec};
+use atoll_txn::Transaction;
+use serde::de::DeserializeOwned;
+use std::collections::VecDeque;
+
+/// The most bytes of values that one wave can bring, were each as large as an item may be.
+const WAVE_BYTES: usize = 32 << 20;
+/// The most items, and the most objects of the file system, that `stats` visits.
+const COUNTED_ITEMS: u32 = 1_000;
+const COUNTED_FILES: u32 = 10_000;
+
+/// What a transaction has measured for `stats`.
+enum Counted {
+    Items(Size),
+    Files(Option<Size>),
+}
+
+pub struct Durable {
+    space: SpaceRef,
+    caller: Caller,
+    waiting: VecDeque<Request>,
+    done: VecDeque<Result<Outcome>>,
+}
+
+impl Durable {
+    pub fn new(space: SpaceRef, caller: Caller) -> Self {
+        Self { space, caller, waiting: VecDeque::new(), done: VecDeque::new() }
+    }
+
+    pub fn push(&mut self, request: Request) {
+        self.waiting.push_back(request);
+    }
+
+    pub async fn next(&mut self, door: &Door) -> Option<Result<Outcome>> {
+        if self.done.is_empty() {
+            Box::pin(self.run_wave(door)).await;
+        }
+        self.done.pop_front()
+    }
+
+    pub async fn flush(&self, door: &Door, at_ms: Option<u64>) -> Result<()> {
+        let (_admitted, mut start) = (door.shares.admit(self.caller)?, None);
+        loop {
+            let done =
+                door.worker.run_one(self.space, operation(Step::Flush { start, at_ms })).await?;
+            start = decode(&done)?;
+            if start.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// What its items come to. Few are counted. For many, the files are counted and taken from what
+    /// the holders last reported of the whole space. If both are many, it is not known.
+    pub async fn size(&self, door: &Door) -> Result<Option<Size>> {
+        let _admitted = door.shares.admit(self.caller)?;
+        let count = |mut transaction: Transaction| async move {
+            let counted = match transaction.measure_items(COUNTED_ITEMS).await {
+                Ok(Some(items)) => Ok(Counted::Items(items)),
+                Ok(None) => transaction.measure_files(COUNTED_FILES).await.map(Counted::Files),
+                Err(error) => Err(error),
+            };
+            (transaction, counted)
+        };
+        let files = match door.cluster.transact(self.space, count).await?.0 {
+            Counted::Items(items) => return Ok(Some(items)),
+            Counted::Files(None) => return Ok(None),
+            Counted::Files(Some(files)) => files,
+        };
+        let question = Question::Size(self.space.id);
+        let Answer::Size(whole) = door.cluster.ask(self.space.lane, question).await? else {
+            return Err(Error::internal("the lane's leader gave no size"));
+        };
+        Ok(whole.map(|whole| Size {
+            // The reports trail the writes.
+            items: whole.items.saturating_sub(files.items).max(COUNTED_ITEMS.into()),
+            bytes: whole.bytes.saturating_sub(files.bytes),
+        }))
+    }
+
+    async fn run_wave(&mut self, door: &Door) {
+        let limits = door.cluster.limits();
+        let (most, mut values) = ((WAVE_BYTES.min(limits.max_read) / limits.max_item).max(1), 0);
+        let mut wave = Vec::new();
+        while values < most
+            && let Some(request) = self.waiting.pop_front()
+        {
+            values += usize::from(request.action.needs_value());
+            wave.push(operation(Step::Item(Box::new(request))));
+        }
+        let outcomes = match door.shares.admit(self.caller) {
+            Ok(_admitted) => door.worker.run(self.space, &wave).await,
+            Err(error) => vec![Err(error); wave.len()],
+        };
+        for done in outcomes {
+            self.done.push_back(done.and_then(|done| self.outcome(door, &done)));
+        }
+    }
+
+    fn outcome(&self, door: &Door, done: &Done) -> Result<Outcome> {
+        let mut outcome: Outcome = decode(done)?;
+        if let Some(item) = &mut outcome.item {
+            if item.meta.version == 0 {
+                item.meta.version = done.version.0;
+            }
+            // It waits here for as long as the client takes over the replies before it.
+            let lease = Lease::new(&door.shares, self.caller, item.value.len())?;
+            item.value = lease.cover(std::mem::take(&mut item.value));
+        }
+        Ok(outcome)
+    }
+}
+
+fn operation(step: Step) -> Operation {
+    Operation { work: Work::One(step), once: None }
+}
+
+fn decode<T: DeserializeOwned>(done: &Done) -> Result<T> {
+    codec::decode(&done.reply).map_err(|_| Error::internal("the leader's reply is damaged"))
+}

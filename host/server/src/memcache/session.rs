@@ -1,0 +1,191 @@
+//! Answers a connection's commands, in order.
+
+use super::Memcache;
+use super::login::Login;
+use super::report::report;
+use super::space::Space;
+use super::stats::Kind;
+use super::wire::Wire;
+use crate::admission::auth::Need;
+use crate::admission::budgets::{self, Memory};
+use crate::admission::uptime::Uptime;
+use crate::driver;
+use crate::telemetry::Meters;
+use atoll_memcache::{Answer, Ask, Command, Encoder, Form};
+use atoll_model::Result;
+use atoll_model::item::{Action, Delete, Request};
+use std::io;
+use std::sync::Arc;
+
+pub struct Session {
+    memcache: Arc<Memcache>,
+    pub login: Login,
+    encoder: Encoder,
+    /// The commands of a batch, between being queued and being answered.
+    plans: Vec<(Form, Plan)>,
+    has_quit: bool,
+}
+
+/// Where a command's answer comes from.
+enum Plan {
+    Queued(Kind),
+    Ready(Result<()>),
+    /// It runs alone, after all that came before it.
+    Alone(Box<Ask>),
+}
+
+impl Session {
+    pub fn new(memcache: Arc<Memcache>) -> Self {
+        let (login, encoder) = (Login::new(&memcache), Encoder::default());
+        Self { memcache, login, encoder, plans: Vec::new(), has_quit: false }
+    }
+
+    /// Whether the connection is to be closed.
+    pub fn is_over(&self) -> bool {
+        self.has_quit || self.login.is_revoked
+    }
+
+    /// Claims memory for a value that is on its way.
+    pub async fn claim(&mut self, bytes: usize) -> Result<Memory> {
+        let caller = self.login.enter(&self.memcache, Uptime::now()).await?.caller;
+        caller.require(Need::Write)?;
+        let mut memory = self.memcache.door.shares.memory(caller);
+        budgets::grow(&mut memory, bytes).map(|()| memory)
+    }
+
+    /// Empties `batch`, of which only the last command may be one that runs alone.
+    pub async fn answer(
+        &mut self,
+        batch: &mut Vec<Command>,
+        wire: &mut Wire,
+        now: Uptime,
+    ) -> io::Result<()> {
+        let mut plans = std::mem::take(&mut self.plans);
+        let requests = batch.iter().filter(|command| matches!(command.ask, Ask::Item(_))).count();
+        let mut space = if requests > 0 { Some(self.admit(requests, now).await) } else { None };
+        plans
+            .extend(batch.drain(..).map(|Command { ask, form }| (form, plan(ask, space.as_mut()))));
+
+        // What asks for nothing, such as the end of a `get`, is no request.
+        let count = plans.iter().filter(|(_, plan)| !matches!(plan, Plan::Ready(Ok(())))).count();
+        let mut failed = 0;
+        for (form, plan) in plans.drain(..) {
+            let answer = match plan {
+                Plan::Queued(kind) => self.next(kind, wire).await,
+                Plan::Ready(result) => result.map(|()| Answer::Done),
+                Plan::Alone(ask) => Box::pin(self.run_alone(*ask)).await,
+            };
+            if let Err(error) = &answer {
+                failed += 1;
+                self.meter(|meters| meters.count_requests(error.code.status(), 1));
+            }
+            let now_ms = || driver::cluster_now_ms(&self.memcache.door.cluster);
+            self.encoder.encode(&form, answer.as_ref(), now_ms, &mut wire.output);
+            if wire.is_full() {
+                drop(answer);
+                Box::pin(self.send_early(wire)).await?;
+            }
+        }
+        self.plans = plans;
+        self.meter(|meters| {
+            meters.count_requests(200, count - failed);
+            meters.times.record_many(now.elapsed(), count);
+        });
+        Ok(())
+    }
+
+    /// Counts what has passed over the wire toward the space that the connection is in.
+    pub fn count_traffic(&mut self, wire: &mut Wire) {
+        if let Some(space) = self.login.space() {
+            space.visit.count_traffic(std::mem::take(&mut wire.traffic));
+        }
+    }
+
+    fn meter(&mut self, count: impl FnOnce(&Meters)) {
+        if let Some(tenant) = self.login.space().and_then(|space| space.tenant.as_ref()) {
+            count(&tenant.meters);
+        }
+    }
+
+    /// Sends replies in the middle of a batch, which takes as long as the client likes.
+    async fn send_early(&mut self, wire: &mut Wire) -> io::Result<()> {
+        wire.send().await?;
+        // A client that takes its replies as fast as they come must not keep the thread.
+        tokio::task::coop::consume_budget().await;
+        let Some(before) = self.login.space().map(|space| space.entered.at) else { return Ok(()) };
+        match self.login.enter(&self.memcache, Uptime::now()).await {
+            Ok(space) if space.entered.at == before => Ok(()),
+            _ => Err(io::Error::other("the client lost its space with requests under way")),
+        }
+    }
+
+    /// The space, if the connection may make this many more requests of it.
+    async fn admit(&mut self, requests: usize, now: Uptime) -> Result<&mut Space> {
+        let space = self.login.enter(&self.memcache, now).await?;
+        self.memcache.door.charge(&space.entered, requests as u32).map(|()| space)
+    }
+
+    async fn next(&mut self, kind: Kind, wire: &mut Wire) -> Result<Answer> {
+        let (door, space) = (&self.memcache.door, self.login.space());
+        let space = space.expect("a request is queued in a space");
+        let outcome = space.next(door).await.inspect_err(|it| space.visit.count_error(kind, it))?;
+        space.visit.count(kind, outcome.status);
+        let bytes = outcome.item.as_ref().map_or(0, |item| item.value.len());
+        wire.cover(&door.shares, space.caller, bytes).map(|()| Answer::Item(outcome))
+    }
+
+    async fn run_alone(&mut self, ask: Ask) -> Result<Answer> {
+        let (memcache, now) = (self.memcache.clone(), Uptime::now());
+        match ask {
+            Ask::Close => self.has_quit = true,
+            Ask::Login(credentials) => {
+                let result = self.login.log_in(&memcache, credentials).await;
+                memcache.stats.count_login(result.is_ok());
+                result?;
+            }
+            Ask::Flush(delay) => {
+                let space = self.admit(1, now).await?;
+                let now_ms = driver::cluster_now_ms(&memcache.door.cluster);
+                space.flush(&memcache.door, delay.time_ms(now_ms)).await?;
+                space.visit.count_flush();
+            }
+            Ask::Stats(group) => {
+                let space = self.admit(1, now).await?;
+                return report(&memcache, space, group).await.map(Answer::Stats);
+            }
+            Ask::ResetStats => {
+                let space = self.admit(1, now).await?;
+                space.caller.require(Need::Write)?;
+                space.visit.reset(space.evictions(&memcache.door));
+            }
+            Ask::Refuse { error, outdated } => {
+                // The client has a newer value than the cache can take, so the old one must go.
+                // In a durable space, what is refused changes nothing.
+                let space = self.admit(1, now).await?;
+                space.visit.count_error(Kind::Set, &error);
+                if let Some(key) = outdated.filter(|_| space.is_cache()) {
+                    space.push(Request { key, action: Action::Delete(Delete::default()) })?;
+                    space.next(&memcache.door).await?;
+                }
+                return Err(error);
+            }
+            Ask::Item(_) | Ask::Nothing => unreachable!("it is part of a batch"),
+        }
+        Ok(Answer::Done)
+    }
+}
+
+/// Queues what can be queued. `space` is given if the batch has any such command.
+fn plan(ask: Ask, space: Option<&mut Result<&mut Space>>) -> Plan {
+    match (ask, space) {
+        (Ask::Item(request), Some(Ok(space))) => {
+            let kind = Kind::of(&request.action);
+            space
+                .push(request)
+                .map_or_else(|error| Plan::Ready(Err(error)), |()| Plan::Queued(kind))
+        }
+        (Ask::Item(_), Some(Err(error))) => Plan::Ready(Err(error.clone())),
+        (Ask::Nothing, _) => Plan::Ready(Ok(())),
+        (ask, _) => Plan::Alone(Box::new(ask)),
+    }
+}

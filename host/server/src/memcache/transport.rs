@@ -1,0 +1,96 @@
+//! A connection's bytes, with TLS or without. One port serves both: no request in any of
+//! memcached's protocols starts as a TLS handshake does.
+
+use super::Memcache;
+use crate::admission::connections::Seat;
+use crate::admission::sockets;
+use crate::tls::HANDSHAKE_TIME;
+use atoll_memcache::{Decoder, Encoder};
+use atoll_model::Error;
+use bytes::BytesMut;
+use std::io;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::server::TlsStream;
+
+/// The content type of a TLS handshake record.
+const HANDSHAKE: u8 = 0x16;
+
+pub enum Transport {
+    Plain(TcpStream),
+    Tls(Box<TlsStream<TcpStream>>),
+}
+
+impl Transport {
+    /// Sets up what a client's first byte asks for. There is none if the client is refused.
+    pub async fn open(
+        memcache: &Memcache,
+        seat: &Seat,
+        mut stream: TcpStream,
+        first: u8,
+    ) -> io::Result<Option<Self>> {
+        if first == HANDSHAKE {
+            let missing = || io::Error::other("it asks for TLS, and `tls_cert` is not set");
+            let handshake = memcache.tls.as_ref().ok_or_else(missing)?.accept(stream);
+            return Ok(Some(Self::Tls(Box::new(timeout(HANDSHAKE_TIME, handshake).await??))));
+        }
+        let Some(refusal) = memcache.door.plaintext_refusal(&stream)? else {
+            return Ok(Some(Self::Plain(stream)));
+        };
+        tokio::select! {
+            told = timeout(memcache.door.body_timeout, refuse(&mut stream, &refusal)) => told??,
+            () = seat.dismissal() => {}
+        }
+        sockets::close(stream, seat).await;
+        Ok(None)
+    }
+
+    pub async fn read(&mut self, buffer: &mut BytesMut) -> io::Result<usize> {
+        match self {
+            Self::Plain(stream) => stream.read_buf(buffer).await,
+            Self::Tls(stream) => stream.read_buf(buffer).await,
+        }
+    }
+
+    /// Sends what can go at once, with no timer, and says how much that was.
+    pub fn try_write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let Self::Plain(stream) = self else { return Ok(0) };
+        match stream.try_write(bytes) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(0),
+            result => result,
+        }
+    }
+
+    /// Sends some of the bytes, and leaves none of those in a buffer of TLS.
+    pub async fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        match self {
+            Self::Plain(stream) => stream.write(bytes).await,
+            Self::Tls(stream) => {
+                let written = stream.write(bytes).await?;
+                stream.flush().await.map(|()| written)
+            }
+        }
+    }
+
+    pub async fn close(self, seat: &Seat) {
+        match self {
+            Self::Plain(stream) => sockets::close(stream, seat).await,
+            Self::Tls(stream) => sockets::close(stream, seat).await,
+        }
+    }
+}
+
+/// Gives the first command that awaits a reply this one, in the client's own protocol.
+async fn refuse(stream: &mut TcpStream, refusal: &Error) -> io::Result<()> {
+    // With no room for values, the decoder holds one line at most.
+    let (mut decoder, mut input, mut output) = (Decoder::new(0), BytesMut::new(), Vec::new());
+    while output.is_empty() {
+        match decoder.decode(&mut input) {
+            Some(it) => Encoder::default().encode(&it.form, Err(refusal), || 0, &mut output),
+            None if stream.read_buf(&mut input).await? == 0 => return Ok(()),
+            None => {}
+        }
+    }
+    stream.write_all(&output).await
+}

@@ -1,0 +1,100 @@
+//! What a connection sends and receives, and how long a client may take.
+
+use super::transport::Transport;
+use crate::admission::auth::Caller;
+use crate::admission::budgets::{self, FREE_BYTES, Memory, Shares};
+use atoll_model::Result;
+use bytes::BytesMut;
+use std::io;
+use std::time::{Duration, Instant};
+use tokio::time::timeout_at;
+
+/// Replies are sent once they are this long, so the buffer holds at most this and one value.
+const SEND_BYTES: usize = 32 << 10;
+/// The rate that a request or a reply must keep up.
+const SLOWEST_BYTES_PER_S: f64 = 4_096.0;
+
+/// When a transfer has been silent for too long, or has fallen too far behind the slowest rate.
+#[derive(Clone, Copy)]
+pub struct Pace {
+    pub deadline: Instant,
+    patience: Duration,
+}
+
+impl Pace {
+    pub fn new(now: Instant, patience: Duration) -> Self {
+        Self { deadline: now + patience, patience }
+    }
+
+    pub fn advance(&mut self, bytes: usize, now: Instant) {
+        let earned = Duration::from_secs_f64(bytes as f64 / SLOWEST_BYTES_PER_S);
+        self.deadline = (self.deadline + earned).min(now + self.patience);
+    }
+}
+
+/// The bytes of requests and of replies.
+#[derive(Default)]
+pub struct Traffic {
+    pub read: usize,
+    pub written: usize,
+}
+
+pub struct Wire {
+    pub transport: Transport,
+    /// What has not been counted for a space yet.
+    pub traffic: Traffic,
+    /// Replies that have not been sent.
+    pub output: Vec<u8>,
+    /// Covers the large values among them.
+    memory: Option<Memory>,
+    patience: Duration,
+}
+
+impl Wire {
+    pub fn new(transport: Transport, patience: Duration) -> Self {
+        Self { transport, traffic: Traffic::default(), output: Vec::new(), memory: None, patience }
+    }
+
+    /// Appends what has come, and says how much that is.
+    pub async fn receive(&mut self, input: &mut BytesMut) -> io::Result<usize> {
+        self.transport.read(input).await.inspect(|bytes| self.traffic.read += bytes)
+    }
+
+    /// Claims memory for a value until it has been sent.
+    pub fn cover(&mut self, shares: &Shares, caller: Caller, bytes: usize) -> Result<()> {
+        if bytes <= FREE_BYTES {
+            return Ok(());
+        }
+        budgets::grow(self.memory.get_or_insert_with(|| shares.memory(caller)), bytes)
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.output.len() >= SEND_BYTES
+    }
+
+    pub async fn send(&mut self) -> io::Result<()> {
+        if self.output.is_empty() {
+            return Ok(());
+        }
+        let sent = self.transport.try_write(&self.output)?;
+        if sent < self.output.len() {
+            Box::pin(self.send_slowly(sent)).await?;
+        }
+        self.traffic.written += self.output.len();
+        self.output.clear();
+        self.output.shrink_to(2 * SEND_BYTES);
+        self.memory = None;
+        Ok(())
+    }
+
+    async fn send_slowly(&mut self, mut sent: usize) -> io::Result<()> {
+        let mut pace = Pace::new(Instant::now(), self.patience);
+        while sent < self.output.len() {
+            let writing = self.transport.write(&self.output[sent..]);
+            let bytes = timeout_at(pace.deadline.into(), writing).await??;
+            pace.advance(bytes, Instant::now());
+            sent += bytes;
+        }
+        Ok(())
+    }
+}
