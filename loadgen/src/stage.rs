@@ -21,6 +21,27 @@ pub struct Stage {
     settings: Vec<(String, String)>,
 }
 
+/// A build to compare with, in the same run.
+#[derive(clap::Args)]
+pub struct Other {
+    /// Another atoll binary to measure too. It gets this build's guests, and no --set shards
+    #[arg(long = "other", value_name = "FILE")]
+    binary: Option<PathBuf>,
+}
+
+impl Other {
+    /// `ours` with the other binary, if there is one.
+    pub fn stage(&self, ours: &Stage) -> Result<Option<Stage>> {
+        self.binary.as_deref().map(|binary| ours.with_binary(binary)).transpose()
+    }
+
+    /// Each build to measure, after its name in a report.
+    pub fn builds(&self, ours: &Stage) -> Result<Vec<(&'static str, Stage)>> {
+        let other = self.stage(ours)?.map(|stage| ("The other binary", stage));
+        Ok([("This build", ours.clone())].into_iter().chain(other).collect())
+    }
+}
+
 impl Stage {
     /// Does `work` in a new folder, and keeps the folder if that fails.
     pub async fn run<T>(&self, work: impl AsyncFnOnce(&Path) -> Result<T>) -> Result<T> {
@@ -43,7 +64,15 @@ impl Stage {
             "{} is missing; run that checkout's scripts/build",
             atoll.display()
         );
-        Ok(Self { atoll: Some(atoll), guests: Some(guests), ..self.clone() })
+        Ok(Self { guests: Some(guests), ..self.with_binary(&atoll)? })
+    }
+
+    fn with_binary(&self, atoll: &Path) -> Result<Self> {
+        ensure!(atoll.is_file(), "{} is missing", atoll.display());
+        let mut other = Self { atoll: Some(atoll.into()), ..self.clone() };
+        // A build from before there were shards would refuse to start.
+        other.settings.retain(|(name, _)| name != "shards");
+        Ok(other)
     }
 
     /// The `atoll` binary.

@@ -54,13 +54,14 @@ pub struct Tenant {
 
 impl Tenant {
     pub async fn create(cluster: &Cluster, name: &str, options: api::SpaceOptions) -> Result<Self> {
-        Self::with_space(cluster, (name, "main"), options).await
+        Self::with_space(cluster, name, "main", options).await
     }
 
     /// The tenant may have other spaces, with which this one then shares compiled modules.
     pub async fn with_space(
         cluster: &Cluster,
-        (name, space): (&str, &str),
+        name: &str,
+        space: &str,
         options: api::SpaceOptions,
     ) -> Result<Self> {
         let (client, label) = (cluster.client()?, format!("{name}/{space}"));
@@ -81,24 +82,26 @@ impl Tenant {
 pub struct Bank {
     pub name: &'static str,
     pub tenant: Tenant,
-    ledger: Arc<Ledger>,
+    pub ledger: Arc<Ledger>,
     pids: Vec<u32>,
 }
 
 impl Bank {
     pub async fn open(
-        (stage, cluster): (&Stage, &Cluster),
+        stage: &Stage,
+        cluster: &Cluster,
         name: &str,
         options: api::SpaceOptions,
         accounts: u32,
     ) -> Result<Self> {
         let tenant = Tenant::create(cluster, name, options).await?;
-        Self::with_guest((cluster, tenant), stage.guest(bank::MODULE)?, accounts).await
+        Self::with_guest(cluster, tenant, stage.guest(bank::MODULE)?, accounts).await
     }
 
     /// `wasm` is the bank in any language.
     pub async fn with_guest(
-        (cluster, tenant): (&Cluster, Tenant),
+        cluster: &Cluster,
+        tenant: Tenant,
         wasm: Vec<u8>,
         accounts: u32,
     ) -> Result<Self> {
@@ -131,14 +134,15 @@ impl Side for Bank {
     }
 
     async fn load(&self, work: Work, plan: Plan, connections: u32, seed: u32) -> Result<Summary> {
-        let function = (bank::MODULE, if work == Work::Sums { "sum" } else { "transfer" });
+        let function = if work == Work::Sums { "sum" } else { "transfer" };
         let connection = |(index, stream)| {
             let requests = self.tenant.requests(index)?;
             let address = requests.address.clone();
-            let calls = Calls::new(requests, &self.tenant.space, function, plan.depth)?;
+            let calls =
+                Calls::new(requests, &self.tenant.space, bank::MODULE, function, plan.depth)?;
             Ok((address, Teller { calls, stream }))
         };
-        let streams = Stream::all(&self.ledger, (work, plan.depth), connections, seed);
+        let streams = Stream::all(&self.ledger, work, plan.depth, connections, seed);
         plan.run(streams.enumerate().map(connection).collect::<Result<_>>()?).await
     }
 

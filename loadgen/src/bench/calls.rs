@@ -73,7 +73,7 @@ impl BesideRedis {
             }
             let cluster = atoll::start(stage, &folder.join("atoll"), 1, &[]).await?;
             let options = SpaceOptions { kind: Some(kind), ..SpaceOptions::default() };
-            let bank = Bank::open((stage, &cluster), "bank", options, *accounts).await?;
+            let bank = Bank::open(stage, &cluster, "bank", options, *accounts).await?;
             let log = if has_log { "appendfsync always" } else { "no log" };
             duel.note(&format!("\n{accounts} accounts; the peers have {log}"));
             let mut peers = Vec::from_iter(servers.iter().map(Redis::by_script));
@@ -112,7 +112,7 @@ impl BesideEtcd {
             let etcd = Etcd::start(&self.etcd, &folder.join("etcd"), *accounts).await?;
             let mut cluster = atoll::start(stage, &folder.join("atoll"), 3, &[]).await?;
             let options = SpaceOptions::default();
-            let bank = Bank::open((stage, &cluster), "bank", options, *accounts).await?;
+            let bank = Bank::open(stage, &cluster, "bank", options, *accounts).await?;
             cluster.await_settled(3).await?;
             duel.fight(REPLICATED, &bank, &[etcd]).await
         };

@@ -51,13 +51,18 @@ pub struct Case<W> {
 pub struct Duel {
     /// The length of each turn
     #[arg(long, default_value_t = 3, value_parser = value_parser!(u64).range(1..=3600))]
+    #[arg(default_value_if("short", "true", "1"))]
     seconds: u64,
     /// How often each case runs on each server
     #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..=100))]
+    #[arg(default_value_if("short", "true", "3"))]
     rounds: u32,
+    /// A short run: three rounds of 1 s
+    #[arg(long)]
+    short: bool,
     /// How many connections to open
     #[arg(long, default_value_t = 64, value_parser = value_parser!(u32).range(1..=1000))]
-    connections: u32,
+    pub connections: u32,
     /// Run only the cases that have this in their names
     #[arg(long, default_value = "", value_name = "TEXT")]
     only: String,
@@ -108,19 +113,20 @@ impl Duel {
             return Ok(());
         }
         let Case { name, work, depth, target } = case;
-        let mut all = self.alternate((work, depth), std::slice::from_ref(atoll), peers).await?;
+        let mut all = self.alternate(work, depth, std::slice::from_ref(atoll), peers).await?;
         let fastest = (1..all.len()).max_by(|&a, &b| all[a].rate().total_cmp(&all[b].rate()));
         let fastest = fastest.context("there is no peer")?;
         all[0].at_half = Some(self.at_half(atoll, case, &all[0]).await?);
         all[fastest].at_half = Some(self.at_half(&peers[fastest - 1], case, &all[fastest]).await?);
-        self.report(name, Some(target), (&all[0], &all[fastest]), &all);
+        self.report(name, Some(target), &all[0], &all[fastest], &all);
         Ok(())
     }
 
     /// Gives each side its turns, and checks it. The result has `ours` first. All are left paused.
     pub async fn alternate<W: Copy>(
         &self,
-        (work, depth): (W, u32),
+        work: W,
+        depth: u32,
         ours: &[impl Side<Work = W>],
         theirs: &[impl Side<Work = W>],
     ) -> Result<Vec<Turns>> {
@@ -160,7 +166,8 @@ impl Duel {
         &self,
         case: &str,
         target: Option<f64>,
-        (ours, theirs): (&Turns, &Turns),
+        ours: &Turns,
+        theirs: &Turns,
         shown: impl IntoIterator<Item = &'a Turns>,
     ) {
         let ratio = ours.rate() / theirs.rate();

@@ -39,7 +39,7 @@ impl Latency {
         let mut cluster = atoll::start(&self.stage, folder, nodes, &[]).await?;
         // Enough regions that a new node takes some.
         let options = SpaceOptions { regions: (nodes > 1).then_some(8), ..Default::default() };
-        let bank = Bank::open((&self.stage, &cluster), "bank", options, ACCOUNTS).await?;
+        let bank = Bank::open(&self.stage, &cluster, "bank", options, ACCOUNTS).await?;
         cluster.await_settled(nodes).await?;
         let load = async |plan| {
             let summary = bank.load(Work::Transfers, plan, CONNECTIONS, 1).await?;

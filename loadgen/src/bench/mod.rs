@@ -8,6 +8,7 @@ mod atoll;
 mod bare;
 mod cache;
 mod calls;
+mod cores;
 mod duel;
 mod etcd;
 mod fs;
@@ -24,6 +25,7 @@ mod resp;
 mod splitting;
 mod stream;
 mod tenants;
+mod watches;
 
 use anyhow::Result;
 
@@ -40,6 +42,10 @@ pub enum Bench {
     Etcd(calls::BesideEtcd),
     /// Transfers in each language, beside another checkout's build
     Pristine(pristine::Pristine),
+    /// Durable transfers on two cores, beside those on one
+    Cores(cores::Cores),
+    /// Transfers beside 4,000 watches that match nothing, and the time that those take to open
+    Watches(watches::Watches),
     /// Gets and sets over HTTP in a cache space, beside a bare server on a map
     Http(cache::Http),
     /// A cache space under memcaslap, beside memcached
@@ -74,6 +80,8 @@ impl Bench {
             Self::Sum(options) => options.sums().await,
             Self::Etcd(options) => options.run().await,
             Self::Pristine(options) => options.run().await,
+            Self::Cores(options) => options.run().await,
+            Self::Watches(options) => options.run().await,
             Self::Http(options) => options.run().await,
             Self::Memcached(options) => options.run().await,
             Self::Latency(options) => options.run().await,

@@ -76,7 +76,7 @@ impl Neighbours {
         // A leader that follows the load is handed over on purpose, which would pass for an election.
         let mut cluster = atoll::start(stage, folder, nodes, &[("migration", "false")]).await?;
         let open =
-            |name, accounts| Bank::open((stage, &cluster), name, SpaceOptions::default(), accounts);
+            |name, accounts| Bank::open(stage, &cluster, name, SpaceOptions::default(), accounts);
         let (victim, greedy) =
             (open("quiet", 1_000).await?, open("greedy", GREEDY_ACCOUNTS).await?);
         stage.deploy(&greedy.tenant.space, "rogue").await?;

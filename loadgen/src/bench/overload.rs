@@ -49,7 +49,7 @@ impl Overload {
         let memory = format!("{MEMORY_MIB}MiB");
         let cluster = atoll::start(&self.stage, folder, 1, &[("memory", &memory)]).await?;
         let options = SpaceOptions::default();
-        let bank = Bank::open((&self.stage, &cluster), "bank", options, ACCOUNTS).await?;
+        let bank = Bank::open(&self.stage, &cluster, "bank", options, ACCOUNTS).await?;
         for &depth in &self.depths {
             let plan = Plan::closed(Duration::from_secs(self.seconds), depth);
             let (mut offered, mut kept, mut refused) = (Vec::new(), Vec::new(), 0);

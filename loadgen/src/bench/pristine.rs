@@ -97,12 +97,12 @@ impl Pristine {
             (Row::OtherGuest, "other-guest", other, None),
         ] {
             if self.rows.contains(&row) {
-                banks.push(self.open(&node, (label, isolation), stage.guest(guest)?).await?);
+                banks.push(self.open(&node, label, isolation, stage.guest(guest)?).await?);
                 targets.push(target.filter(|_| row != Row::Fresh));
             }
         }
         if self.rows.contains(&Row::Memory) {
-            let bank = self.open(&node, ("memory", None), self.stage.guest(guest)?).await?;
+            let bank = self.open(&node, "memory", None, self.stage.guest(guest)?).await?;
             self.watch_memory(name, &bank, atoll::pids(&node)[0]).await?;
         }
         if banks.is_empty() {
@@ -110,14 +110,15 @@ impl Pristine {
         }
         let other_node = atoll::start(other, &folder.join("other"), 1, &SETTINGS).await?;
         let yardstick =
-            [self.open(&other_node, ("other-checkout", None), other.guest(guest)?).await?];
-        let all = self.duel.alternate((Work::Transfers, DEPTH), &banks, &yardstick).await?;
+            [self.open(&other_node, "other-checkout", None, other.guest(guest)?).await?];
+        let all = self.duel.alternate(Work::Transfers, DEPTH, &banks, &yardstick).await?;
         let theirs = &all[banks.len()];
         for ((bank, target), ours) in banks.iter().zip(targets).zip(&all) {
             self.duel.report(
                 &format!("{name}, {}", bank.name),
                 target,
-                (ours, theirs),
+                ours,
+                theirs,
                 [ours, theirs],
             );
         }
@@ -127,12 +128,13 @@ impl Pristine {
     async fn open(
         &self,
         node: &Cluster,
-        (name, isolation): (&'static str, Option<Isolation>),
+        name: &'static str,
+        isolation: Option<Isolation>,
         wasm: Vec<u8>,
     ) -> Result<Bank> {
         let options = SpaceOptions { isolation, ..SpaceOptions::default() };
-        let tenant = Tenant::with_space(node, ("bank", name), options).await?;
-        let mut bank = Bank::with_guest((node, tenant), wasm, self.accounts).await?;
+        let tenant = Tenant::with_space(node, "bank", name, options).await?;
+        let mut bank = Bank::with_guest(node, tenant, wasm, self.accounts).await?;
         bank.name = name;
         Ok(bank)
     }

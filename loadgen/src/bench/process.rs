@@ -1,4 +1,4 @@
-//! Pinning to a core, pausing, and the processor time and memory that processes have used. Linux only.
+//! Pinning, pausing and profiling processes, and the time and memory that they use. Linux only.
 
 use super::SERVER_CORE;
 use anyhow::{Context, Result, ensure};
@@ -64,6 +64,19 @@ fn signal(pids: &[u32], signal: Signal) -> Result<()> {
         let process = Pid::from_raw(pid.try_into()?).context("no process has the id 0")?;
         kill_process(process, signal).with_context(|| format!("cannot signal process {pid}"))
     })
+}
+
+/// Samples a process's stacks with `perf` for a while.
+pub async fn profile(pid: u32, time: Duration, file: &Path) -> Result<()> {
+    let mut perf = tokio::process::Command::new("perf");
+    // The timer works in any virtual machine, and DWARF needs no frame pointers.
+    perf.args(["record", "--event=cpu-clock", "--freq=997", "--call-graph=dwarf,16384"]);
+    perf.args(["--no-buildid-cache", &format!("--pid={pid}"), "--output"]).arg(file);
+    perf.args(["--", "sleep", &time.as_secs_f64().to_string()]).kill_on_drop(true);
+    let output = perf.output().await.context("cannot run perf; install linux-perf")?;
+    let cause = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "perf failed: {}", cause.trim());
+    Ok(())
 }
 
 /// The user and system time of all these processes' threads.

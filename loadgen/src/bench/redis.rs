@@ -127,7 +127,7 @@ impl Side for Peer<'_> {
 
     async fn load(&self, work: Work, plan: Plan, connections: u32, seed: u32) -> Result<Summary> {
         let Redis { address, ledger, .. } = self.server;
-        let streams = Stream::all(ledger, (work, plan.depth), connections, seed);
+        let streams = Stream::all(ledger, work, plan.depth, connections, seed);
         if !self.has_script {
             return plan.run(streams.map(|it| (address.to_string(), Adder(it))).collect()).await;
         }

@@ -36,7 +36,8 @@ impl Stream {
     /// A stream for each of `connections`.
     pub fn all(
         ledger: &Arc<Ledger>,
-        (work, depth): (Work, u32),
+        work: Work,
+        depth: u32,
         connections: u32,
         seed: u32,
     ) -> impl Iterator<Item = Self> {

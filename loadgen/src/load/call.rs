@@ -28,8 +28,8 @@ impl Call {
             .context("the argument is not JSON (quote it for the shell)")?;
         let (keys, space) = (self.options.keys.build()?, self.options.space().await?);
         let workload = |requests, random| {
-            let function = (self.module.as_str(), self.function.as_str());
-            let calls = Calls::new(requests, &space, function, self.options.depth)?;
+            let calls =
+                Calls::new(requests, &space, &self.module, &self.function, self.options.depth)?;
             let parts = self.argument.split(PLACEHOLDER).map(str::to_owned).collect();
             Ok(Templated { calls, random, keys, parts })
         };

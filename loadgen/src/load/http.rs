@@ -81,7 +81,8 @@ impl Calls {
     pub fn new(
         requests: Requests,
         space: &atoll_client::Space,
-        (module, function): (&str, &str),
+        module: &str,
+        function: &str,
         depth: u32,
     ) -> Result<Self> {
         let path = space.call_path(module, function)?;

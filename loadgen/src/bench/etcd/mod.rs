@@ -123,7 +123,7 @@ impl Side for Etcd {
             pace.abandon(plan.depth.into(), &mut tally.lock());
             anyhow::Ok(())
         };
-        let streams = (0..).zip(Stream::all(&self.ledger, (work, plan.depth), connections, seed));
+        let streams = (0..).zip(Stream::all(&self.ledger, work, plan.depth, connections, seed));
         try_join_all(streams.zip(channels).map(teller)).await?;
         Ok(tally.lock().summary(start.elapsed()))
     }
