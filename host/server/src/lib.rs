@@ -11,6 +11,7 @@
 mod admission;
 mod backup;
 mod driver;
+mod env;
 mod envelope;
 mod folder;
 mod http;

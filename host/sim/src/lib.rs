@@ -10,6 +10,7 @@
 
 pub mod bench;
 mod check;
+mod env;
 mod history;
 mod items;
 mod nemesis;
@@ -20,6 +21,7 @@ mod workload;
 mod world;
 
 pub use check::{Checker, Violation};
+pub use env::SimEnv;
 pub use history::{CallId, Completion};
 pub use items::{Deed, ItemCall, Told};
 pub use plant::Plant;

@@ -3,14 +3,13 @@
 //! Each transaction that writes also leaves a receipt: an object of its own that says what it saw.
 //! So the checker learns the completion and the version even of those whose reply was lost.
 
+use crate::SimEnv;
 use atoll_cluster::{Done, Outcome, SpaceRef};
 use atoll_model::{
     CellKey, Code, Error, Hint, KeyRange, Level, Name, Objects, Result, ScanOptions, Version,
 };
 use atoll_txn::{Executor, Session, Site, Transaction};
 use bytes::Bytes;
-use futures_channel::oneshot;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
@@ -181,36 +180,26 @@ pub(crate) async fn transact<T>(
 }
 
 /// Runs the operations of one process.
-#[derive(Default)]
 pub(crate) struct Guests {
+    pub env: SimEnv,
     attempts: AtomicU64,
-    now_us: AtomicU64,
-    /// Sleeps that the world has not taken up yet.
-    timers: Mutex<Vec<(u64, oneshot::Sender<()>)>>,
 }
 
 impl Guests {
+    pub fn new(env: SimEnv) -> Self {
+        Self { env, attempts: AtomicU64::new(0) }
+    }
+
     pub fn attempts(&self) -> u64 {
         self.attempts.load(Ordering::Relaxed)
     }
 
-    pub fn set_time(&self, now_us: u64) {
-        self.now_us.store(now_us, Ordering::Relaxed);
-    }
-
-    /// The world's time, which is finer than the node's.
     pub fn now_us(&self) -> u64 {
-        self.now_us.load(Ordering::Relaxed)
-    }
-
-    pub fn take_timers(&self) -> Vec<(u64, oneshot::Sender<()>)> {
-        std::mem::take(&mut self.timers.lock())
+        self.env.now_us()
     }
 
     pub async fn sleep(&self, ms: u64) {
-        let (sender, receiver) = oneshot::channel();
-        self.timers.lock().push((ms, sender));
-        _ = receiver.await;
+        self.env.sleep_ms(ms).await;
     }
 
     pub async fn work(&self, session: &mut Session, operation: &Operation) -> Outcome {

@@ -35,6 +35,7 @@ pub use ranges::{Keys, Ranged, Scanned};
 use crate::Settings;
 use crate::admission::Admission;
 use crate::driver::Driver;
+use crate::env::Tokio;
 use crate::envelope::Errand;
 use crate::metrics::Exposition;
 use crate::telemetry::Telemetry;
@@ -42,6 +43,7 @@ use anyhow::Result;
 use atoll_cluster::{Forwarded, Outcome, SpaceRef};
 use atoll_model::TenantId;
 use atoll_runtime::Runtime;
+use atoll_service::Env;
 use atoll_txn::{Cluster, Transaction};
 use std::path::PathBuf;
 use std::pin::pin;
@@ -179,7 +181,7 @@ impl Worker {
 
     async fn trim(self: Arc<Self>) {
         loop {
-            sleep(TRIM_INTERVAL).await;
+            Tokio.sleep(TRIM_INTERVAL).await;
             self.runtime.trim();
             self.sites.age();
             self.loading.trim();

@@ -359,7 +359,7 @@ impl World {
         (now_us, id, discriminant(&event.what)).hash(&mut self.trace);
         let (time, is_tick) = (machine.time(now_us), matches!(event.what, Happening::Tick));
         let process = machine.process.as_mut().expect("it runs");
-        process.guests.set_time(now_us);
+        process.env.set_time(now_us);
         let mut node = process.cluster.lock();
         node.handle_time(time);
         node.gather(self.rng.f64() < self.weather.gathering);
@@ -403,7 +403,7 @@ impl World {
     fn carry_off(&mut self, id: NodeId, is_requested: bool) {
         let machine = self.machines.get_mut(&id).expect("it exists");
         let process = machine.process.as_ref().expect("it runs");
-        let (timers, mut node) = (process.guests.take_timers(), process.cluster.lock());
+        let (timers, mut node) = (process.env.take_timers(), process.cluster.lock());
         let mut messages = std::mem::take(&mut self.outbox);
         while let Some((to, message)) = node.poll_message() {
             messages.push((to, Box::new(message)));
@@ -433,8 +433,8 @@ impl World {
             let delay_us = spun_us.unwrap_or_else(|| self.disk_time_us(10));
             self.schedule(delay_us, id, is_requested, Happening::Flushed);
         }
-        for (ms, sender) in timers {
-            self.schedule(ms * 1_000, id, false, Happening::Timer(sender));
+        for (delay_us, sender) in timers {
+            self.schedule(delay_us, id, false, Happening::Timer(sender));
         }
         for (to, message) in messages.drain(..) {
             self.send(id, to, is_requested, message);

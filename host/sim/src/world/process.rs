@@ -1,5 +1,6 @@
 //! One run of a node: the node, and the tasks that the server would run beside it.
 
+use crate::SimEnv;
 use crate::workload::Guests;
 use atoll_cluster::Node;
 use atoll_model::Limits;
@@ -26,16 +27,19 @@ pub(super) struct Process {
     tasks: FuturesUnordered<LocalBoxFuture<'static, ()>>,
     bell: Arc<Bell>,
     pub cluster: Cluster,
+    pub env: SimEnv,
     pub guests: Arc<Guests>,
     pub started_us: u64,
 }
 
 impl Process {
     pub fn new(node: Node, started_us: u64) -> Self {
+        let env = SimEnv::new(started_us ^ (u64::from(node.id().0) << 48), started_us);
         // The world advances the node after every poll of the tasks, so it needs no waking.
         let cluster = Cluster::new(node, Limits::default(), None, || ());
-        let (tasks, bell, guests) = Default::default();
-        let process = Self { tasks, bell, cluster, guests, started_us };
+        let (tasks, bell) = Default::default();
+        let guests = Arc::new(Guests::new(env.clone()));
+        let process = Self { tasks, bell, cluster, env, guests, started_us };
         let (cluster, guests) = (process.cluster.clone(), process.guests.clone());
         process.spawn(async move {
             loop {
@@ -70,6 +74,7 @@ impl Process {
                 let (cluster, guests) = (self.cluster.clone(), self.guests.clone());
                 self.spawn(async move { cluster.serve(&*guests, forwarded).await });
             }
+            self.env.take_tasks().into_iter().for_each(|task| self.spawn(task));
             if !self.bell.0.load(Ordering::Relaxed) {
                 return;
             }
