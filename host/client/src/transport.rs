@@ -7,7 +7,6 @@ use bytes::{Bytes, BytesMut};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::header::{HeaderMap, HeaderName, RETRY_AFTER};
-use rustls::pki_types::{CertificateDer, pem::PemObject};
 use std::path::Path;
 use std::pin::pin;
 use std::time::Duration;
@@ -133,9 +132,7 @@ fn trust(roots: &mut rustls::RootCertStore, path: &Path) -> Result<()> {
     };
     let bytes = std::fs::read(path).map_err(|error| unfit(error.to_string()))?;
     let text = crate::decode_text(&bytes).map_err(|error| unfit(error.to_string()))?;
-    let certificates: Vec<_> = CertificateDer::pem_slice_iter(text.as_bytes())
-        .collect::<std::result::Result<_, _>>()
-        .map_err(|error| unfit(error.to_string()))?;
+    let certificates = atoll_https::parse_certificates(&text).map_err(unfit)?;
     match roots.add_parsable_certificates(certificates) {
         (0, _) => Err(unfit("it holds no certificate".into())),
         _ => Ok(()),

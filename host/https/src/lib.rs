@@ -1,15 +1,32 @@
 //! Pooled HTTP and HTTPS connections, for the Rust client, S3 and the telemetry collector.
 //!
 //! A [`Client`] follows no redirect and uses no proxy, so a request goes only where its URL says.
+//! Servers and peers share its [`provider`] of cryptography, and its reading of PEM.
 
 use hyper::body::Body;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::{self, connect::HttpConnector};
 use hyper_util::rt::{TokioExecutor, TokioTimer};
 use rustls::RootCertStore;
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::{CertificateDer, pem::PemObject};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use std::sync::Arc;
 use std::time::Duration;
+
+/// The cryptography of all of Atoll's TLS.
+#[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds anywhere")]
+pub fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+/// The certificates in PEM text, of which there must be one at least.
+pub fn parse_certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, String> {
+    match CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<Vec<_>, _>>() {
+        Ok(chain) if chain.is_empty() => Err("it holds no PEM certificate".into()),
+        chain => chain.map_err(|error| format!("it is not PEM: {error}")),
+    }
+}
 
 /// A client for requests whose bodies are `B`.
 pub type Client<B> = legacy::Client<HttpsConnector<HttpConnector>, B>;
@@ -49,9 +66,7 @@ impl Options {
 
     /// Makes the client, which connects at its first request.
     pub fn client<B: Body<Data: Send> + Send>(self) -> Client<B> {
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds anywhere")]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let tls = rustls::ClientConfig::builder_with_provider(provider)
+        let tls = rustls::ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .expect("ring supports the default TLS versions")
             .with_root_certificates(self.roots);

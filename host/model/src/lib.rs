@@ -1,4 +1,4 @@
-//! The words that all of Atoll shares: ids, cells, limits, errors and the shapes of the HTTP API.
+//! The types that all of Atoll shares: ids, cells, limits, errors and the shapes of the HTTP API.
 //!
 //! This crate does no I/O and depends on no other part of Atoll.
 
@@ -18,6 +18,7 @@ pub mod lock;
 mod objects;
 mod prefix;
 pub mod schedule;
+mod text;
 mod value;
 pub mod watch;
 pub mod web;
@@ -32,4 +33,5 @@ pub use objects::{
     Format, Hint, KeyRange, Level, Metadata, Name, Objects, Page, Payload, ScanOptions,
 };
 pub use prefix::Prefix;
+pub use text::decode_text;
 pub use value::{Content, Head, Marks, Run};

@@ -12,7 +12,7 @@ use crate::fault::{MAX_MESSAGE_BYTES, clip};
 use crate::sandbox::MAX_RANDOM_BYTES;
 use crate::state::{Reply, State};
 use atoll_model::job::LogLevel;
-use atoll_model::{Code, Error, Objects};
+use atoll_model::{Code, Error, Objects, decode_text};
 use ring::rand::{SecureRandom, SystemRandom};
 use std::time::SystemTime;
 use wasmtime::component::{HasSelf, Linker};
@@ -130,6 +130,15 @@ impl<T: Objects> host::Host for State<T> {
         self.alarm.heed().await;
         self.panic = Some(clip(&message, MAX_MESSAGE_BYTES).into_owned());
         Ok(())
+    }
+}
+
+impl<T: Send> text::Host for State<T> {
+    async fn decode(&mut self, bytes: Vec<u8>) -> wasmtime::Result<Result<String, String>> {
+        self.alarm.heed().await;
+        let decoded = decode_text(&bytes).map(String::from);
+        self.allowance.cover(decoded.as_ref().map_or(0, String::len))?;
+        Ok(decoded)
     }
 }
 

@@ -39,7 +39,6 @@ mod schedule;
 mod scheduler;
 mod state;
 mod tenant;
-mod text;
 mod ticker;
 mod upload;
 mod wasi;

@@ -1,9 +1,9 @@
 //! The certificate that both client ports present, which can be replaced while they serve.
 
 use crate::Settings;
-use crate::peer::tls::provider;
 use crate::settings::read_text;
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow};
+use atoll_https::{parse_certificates, provider};
 use parking_lot::RwLock;
 use rustls::ServerConfig;
 use rustls::pki_types::pem::PemObject;
@@ -65,11 +65,7 @@ fn read_settings(chain_file: &Path, key_file: &Path) -> Result<Arc<CertifiedKey>
 
 /// The certificates in a PEM file, of which there must be one at least.
 pub fn read_certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let text = read_text(file)?;
-    let chain = CertificateDer::pem_slice_iter(text.as_bytes()).collect::<Result<Vec<_>, _>>();
-    let chain = chain.with_context(|| format!("{} is not PEM", file.display()))?;
-    ensure!(!chain.is_empty(), "{} holds no PEM certificate", file.display());
-    Ok(chain)
+    parse_certificates(&read_text(file)?).map_err(|fault| anyhow!("{}: {fault}", file.display()))
 }
 
 /// A certificate chain with its private key, from their PEM files.

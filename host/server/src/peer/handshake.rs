@@ -136,7 +136,7 @@ impl Proofs {
 
 impl Credentials {
     pub fn new(cluster_key: &str, address: String) -> Result<Self> {
-        let (acceptor, connector) = tls::make()?;
+        let (acceptor, connector) = tls::endpoints()?;
         Ok(Self {
             key: hmac::Key::new(hmac::HMAC_SHA256, cluster_key.as_bytes()),
             acceptor,

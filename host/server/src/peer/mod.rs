@@ -14,7 +14,7 @@ mod links;
 mod listener;
 #[cfg(test)]
 mod tests;
-pub(crate) mod tls;
+mod tls;
 
 pub use handshake::{Credentials, Local};
 pub use join::{introduce, join, reintroduce};

@@ -5,6 +5,7 @@
 //! secrets, and so cannot pass either proof on.
 
 use anyhow::Result;
+use atoll_https::provider;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{CryptoProvider, verify_tls13_signature};
 use rustls::pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime};
@@ -15,12 +16,8 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 pub const NAME: &str = "peer.atoll";
 
-pub fn provider() -> Arc<rustls::crypto::CryptoProvider> {
-    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds anywhere")]
-    Arc::new(rustls::crypto::ring::default_provider())
-}
-
-pub fn make() -> Result<(TlsAcceptor, TlsConnector)> {
+/// Both ends of TLS, with a new self-signed certificate.
+pub fn endpoints() -> Result<(TlsAcceptor, TlsConnector)> {
     let provider = provider();
     let made = rcgen::generate_simple_self_signed([NAME.to_owned()])?;
     let key = PrivatePkcs8KeyDer::from(made.signing_key.serialize_der());

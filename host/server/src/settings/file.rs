@@ -26,18 +26,8 @@ pub(crate) fn read_text(path: &Path) -> Result<String> {
 
 /// Gives the text with plain line ends, whatever they were.
 fn text_in(bytes: &[u8], name: &str) -> Result<String> {
-    let (text, encoding, is_malformed) = encoding_rs::UTF_8.decode(bytes);
-    ensure!(
-        !text.contains('\0'),
-        "{name} has zero bytes, as UTF-16 with no byte-order mark does; save it as UTF-8"
-    );
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    if is_malformed {
-        let sound = text.split(char::REPLACEMENT_CHARACTER).next().unwrap_or_default();
-        let line = sound.matches('\n').count() + 1;
-        bail!("{name}, line {line}: this is not {}; save the file as UTF-8", encoding.name());
-    }
-    Ok(text)
+    let text = atoll_model::decode_text(bytes).map_err(|fault| anyhow!("{name}: {fault}"))?;
+    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 fn parse(text: &str, name: &str) -> Result<Given> {
@@ -113,7 +103,7 @@ mod tests {
             for bytes in [text.as_bytes(), &little, &big] {
                 let read = text_in(bytes, "f");
                 if mark.is_empty() && bytes != text.as_bytes() {
-                    assert!(read.unwrap_err().to_string().contains("no byte-order mark"));
+                    assert!(read.unwrap_err().to_string().contains("without a byte-order mark"));
                 } else {
                     assert_eq!(parse(&read.unwrap(), "f").unwrap(), clean);
                 }
@@ -138,6 +128,6 @@ mod tests {
             assert!(error.contains(wanted) && !error.contains("hunter22"), "{error}");
         }
         let error = text_in(b"\n# caf\xE9", "f").unwrap_err().to_string();
-        assert!(error.contains("line 2: this is not UTF-8"), "{error}");
+        assert!(error.contains("f: line 2 of the text is not UTF-8"), "{error}");
     }
 }
