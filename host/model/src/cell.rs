@@ -28,7 +28,7 @@ pub enum CellKind {
     Key = b'k',
     /// The digest of the code that a module runs.
     Module = b'm',
-    /// The reply to a request that had an idempotency key.
+    /// The reply to a request that had an idempotency key. With no key, a delayed flush's deadline.
     Reply = b'p',
     /// The record of a run. It is placed with the head that owns the run.
     Run = b'r',

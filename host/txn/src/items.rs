@@ -3,6 +3,9 @@
 //! An item's CAS value is its object's version, unless the head has another among its marks. That
 //! keeps it the same across a touch, which rewrites the head.
 //!
+//! A flush with a delay brings every item's expiry forward to its deadline. It also stores that
+//! deadline, so that each write of an item until then does the same.
+//!
 //! The objects of the space's file system are no items: no request reaches them, and no flush.
 
 use crate::Transaction;
@@ -30,6 +33,12 @@ fn item_ranges() -> [CellRange; 3] {
     ]
 }
 
+/// The key of the cell that expires at the deadline of a delayed flush. Like a reply, it belongs to
+/// a request and not to the data: no backup has it, and it fits in a full space.
+fn deadline_key() -> CellKey {
+    CellKey::new(CellKind::Reply, b"")
+}
+
 impl Transaction {
     /// Carries out a request. In the outcome, version 0 stands for that of this commit.
     pub async fn act(&mut self, Request { key, action }: &Request) -> Result<Outcome> {
@@ -38,8 +47,15 @@ impl Transaction {
         }
         let (key, max_item) =
             (self.head_of(Name::Key(key))?, self.0.cells.cluster.limits().max_item);
+        let (cell, deadline_ms) = if action.is_write() {
+            let mut cells = self.0.cells.get_many(&[key.clone(), deadline_key()]).await?;
+            let deadline_ms = cells.pop().flatten().and_then(|(_, head)| head.expires_at_ms);
+            (cells.pop().flatten(), deadline_ms)
+        } else {
+            (self.0.cells.get(&key).await?, None)
+        };
         let (mut found, mut content) = (None, None);
-        if let Some(cell) = self.0.cells.get(&key).await? {
+        if let Some(cell) = cell {
             let (meta, size) = (self.meta(&key, &cell).await?, cell.1.size());
             let mut item = Item { meta, size, ..Item::default() };
             if action.needs_value() {
@@ -51,8 +67,11 @@ impl Transaction {
             }
             (found, content) = (Some(item), Some(cell.1.content));
         }
-        let (effect, outcome) =
+        let (mut effect, outcome) =
             action.decide(found, Moment { now_ms: self.now_ms(), version: 0, max_item });
+        if let Effect::Put(meta, _) | Effect::Describe(meta) = &mut effect {
+            meta.expires_at_ms = meta.expires_at_ms.into_iter().chain(deadline_ms).min();
+        }
         match (effect, content) {
             (Effect::Put(meta, value), _) => self.put_item(key, meta, &value)?,
             (Effect::Describe(meta), Some(content)) => self.put_head(key, meta, content)?,
@@ -77,6 +96,14 @@ impl Transaction {
         }
         let next_range = ranges.next().map(|range| range.start);
         let at_ms = at_ms.filter(|&time_ms| time_ms > self.now_ms());
+        // As in memcached, a flush takes the place of one that is still to come.
+        match (start, at_ms) {
+            (Some(_), _) => {}
+            (None, None) => self.0.cells.delete(deadline_key()),
+            (None, Some(_)) => {
+                self.0.cells.put(deadline_key(), Head::new(Content::Inline(Vec::new()), at_ms));
+            }
+        }
 
         let (cells, rest) = self.0.cells.scan(range, FLUSH_OBJECTS, false).await?;
         for (key, cell) in cells {

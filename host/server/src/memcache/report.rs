@@ -4,6 +4,7 @@
 
 use super::Memcache;
 use super::space::Space;
+use crate::admission::auth::Need;
 use crate::{driver, listen};
 use atoll_memcache::{Group, MAX_KEY, VERSION};
 use atoll_model::Result;
@@ -40,11 +41,10 @@ pub async fn report(
 }
 
 fn add_general(report: &mut Report, memcache: &Memcache, space: &Space) {
-    let now = driver::now();
     report.add([
         ("pid", std::process::id().into()),
-        ("uptime", now.steady_ms / 1_000),
-        ("time", now.wall_ms / 1_000),
+        ("uptime", driver::now().steady_ms / 1_000),
+        ("time", driver::cluster_now_ms(&memcache.door.cluster) / 1_000),
         ("pointer_size", usize::BITS.into()),
         ("threads", threads()),
         ("max_connections", memcache.seats.most as u64),
@@ -102,8 +102,11 @@ fn add_settings(report: &mut Report, memcache: &Memcache, space: &Space) {
     ]);
 }
 
-/// The tenant's quota of bytes if it has one, and else the node's memory.
+/// The tenant's quota of bytes if it has one and the client may know it, and else the node's memory.
 fn limit_bytes(memcache: &Memcache, space: &Space) -> u64 {
+    if !space.sees_node && space.caller.require(Need::Owner).is_err() {
+        return memcache.stats.memory;
+    }
     let node = memcache.door.cluster.lock();
     let tenant = node.catalog().tenants.get(&space.entered.tenant);
     tenant.and_then(|tenant| tenant.quotas.max_bytes).unwrap_or(memcache.stats.memory)

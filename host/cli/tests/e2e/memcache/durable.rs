@@ -78,6 +78,29 @@ async fn items_and_objects_are_the_same_and_a_flush_keeps_modules() {
 }
 
 #[tokio::test]
+async fn a_delayed_flush_also_takes_what_is_written_until_its_moment() {
+    let bed = open("durable", &[]).await;
+    let mut client = Text::connect(bed.nodes[0].memcache()).await;
+    let writes = "set old 0 0 1\r\na\r\nflush_all 1000\r\nset new 0 0 1\r\nb\r\ntouch old 0\r\n";
+    assert_eq!(client.ask(writes).await, "STORED\r\nOK\r\nSTORED\r\nTOUCHED\r\n");
+    for key in ["old", "new"] {
+        let said = client.ask(format!("mg {key} t\r\n")).await;
+        let life_s: i64 = said.trim().strip_prefix("HD t").unwrap().parse().unwrap();
+        assert!((1..=1_000).contains(&life_s), "{key}: {said}");
+    }
+
+    let lasting = "ms later 1\r\nc\r\nmg later t\r\n";
+    assert_eq!(client.ask(format!("flush_all\r\n{lasting}")).await, "OK\r\nHD\r\nHD t-1\r\n");
+    client.ask("flush_all 1\r\nset between 0 0 1\r\nd\r\n").await;
+    eventually(async || {
+        let said = client.ask("get later between\r\n").await;
+        holds(said == "END\r\n", said)
+    })
+    .await;
+    assert_eq!(client.ask(lasting).await, "HD\r\nHD t-1\r\n");
+}
+
+#[tokio::test]
 async fn neither_a_flush_nor_a_key_reaches_the_files() {
     let bed = open("durable", &[]).await;
     let (door, mut client) = (bed.door(0), Text::connect(bed.nodes[0].memcache()).await);

@@ -53,7 +53,7 @@ async fn a_large_durable_space_counts_its_items_and_not_its_files() {
 }
 
 #[tokio::test]
-async fn a_tenant_sees_its_quota_and_its_evictions_and_nothing_of_the_whole_node() {
+async fn a_tenant_sees_its_evictions_an_owner_its_quota_and_neither_the_whole_node() {
     let bed = closed(1, &[]).await;
     let quota = json!({"max_bytes": 100_000}).to_string();
     bed.door(0).put("/v1/tenants/acme", quota).await.expect(200);
@@ -68,12 +68,18 @@ async fn a_tenant_sees_its_quota_and_its_evictions_and_nothing_of_the_whole_node
         holds(figures[0] < 10 && figures[0] + figures[1] == 50, figures)
     })
     .await;
-    assert_eq!(client.stat("limit_maxbytes").await, 100_000);
+    for (role, sees_quota) in [("read", false), ("write", false), ("owner", true)] {
+        let mut client = Text::connect(bed.nodes[0].memcache()).await;
+        client.log_in("acme/cache", &bed.token("acme", role).await).await;
+        for stats in ["stats\r\n", "stats settings\r\n"] {
+            assert_eq!(client.ask(stats).await.contains("maxbytes 100000\r"), sees_quota, "{role}");
+        }
+    }
     let stats = client.ask("stats\r\n").await;
     assert!(!stats.contains("rusage") && !stats.contains("auth_"), "{stats}");
 
     let mut admin = text(&bed, 0, "acme/durable").await;
-    for (name, figure) in [("auth_cmds", 3), ("auth_errors", 1), ("evictions", 0)] {
+    for (name, figure) in [("auth_cmds", 6), ("auth_errors", 1), ("evictions", 0)] {
         assert_eq!(admin.stat(name).await, figure, "{name}");
     }
     client.ask("stats reset\r\n").await;
