@@ -30,6 +30,7 @@ mod load;
 pub mod message;
 mod node;
 mod pins;
+mod prefix_index;
 mod rates;
 pub mod replicas;
 mod requester;
@@ -40,6 +41,7 @@ pub use config::{Config, DiskSpace, Fetching, Lending, Scaling, TICK_MS, Time};
 pub use coordinator::Order;
 pub use message::{RaftKind, RaftMessage, Vitals};
 pub use node::{Begin, Forwarded, Node, Reading, Scanning, Start};
+pub use prefix_index::{PrefixIndex, common_prefix_len};
 pub use table::Table;
 pub use transaction::{
     Commit, CommitId, Done, Outcome, Pending, ReadSet, ReservationId, SessionId, Snapshot,

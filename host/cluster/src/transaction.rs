@@ -1,7 +1,7 @@
 //! A transaction as the cluster sees it: a snapshot, and then what it read and what it writes.
 
-use crate::Table;
 use crate::pins::Pin;
+use crate::{Table, common_prefix_len};
 use atoll_model::{CellKey, CellRange, Error, LaneId, NodeId, Result, SpaceId, Version};
 use bytes::Bytes;
 use futures_channel::oneshot;
@@ -81,6 +81,18 @@ impl ReadSet {
             || self.keys.binary_search(key).is_ok()
     }
 
+    /// Prefixes, with one of which every key that it covers starts.
+    pub(crate) fn prefixes(&self) -> impl Iterator<Item = &[u8]> {
+        let ranges = self.ranges.iter().map(|CellRange { start, end }| {
+            let (start, end) = (start.as_bytes(), end.as_bytes());
+            let common = common_prefix_len(start, end);
+            // From `ab` up to `ac`, all keys start with `ab`.
+            let next = start.get(common).and_then(|byte| byte.checked_add(1));
+            &start[..common + usize::from(next.is_some_and(|next| end[common..] == [next]))]
+        });
+        self.keys.iter().map(CellKey::as_bytes).chain(ranges)
+    }
+
     /// Whether nothing was read.
     pub fn is_empty(&self) -> bool {
         self.keys.is_empty() && self.ranges.is_empty()
@@ -122,15 +134,14 @@ pub struct Commit {
     pub writes: Vec<(CellKey, Write)>,
     /// Whether it adds data, and so must be refused when memory, disk or a quota is used up.
     pub takes_room: bool,
-    /// The turn that it holds, if any.
+    /// The reservation that it holds, if any.
     pub turn: Option<ReservationId>,
     /// Whether a `memory` space may acknowledge it before it is synced. It must not be a step that
     /// later ones on its node count on.
-    #[serde(default)]
     pub may_ack_before_sync: bool,
 }
 
-/// Names a transaction's place in the queue of those that kept losing.
+/// Names a reservation: a transaction's place in the queue of those that kept losing conflicts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ReservationId(pub(crate) u64);
 

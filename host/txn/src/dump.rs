@@ -6,9 +6,9 @@
 
 use crate::attempts::Losses;
 use crate::cells::Cells;
-use crate::{Cluster, Transaction};
-use atoll_cluster::SpaceRef;
-use atoll_cluster::message::{Answer, Question};
+use crate::{Cluster, Cursor, Transaction};
+use atoll_cluster::message::Until;
+use atoll_cluster::{ReadSet, SpaceRef};
 use atoll_model::item::Size;
 use atoll_model::{CellKey, CellKind, CellRange, Code, Error, Head, Marks, Result};
 use std::collections::BTreeMap;
@@ -24,9 +24,8 @@ pub type Batch = Vec<(CellKey, Option<Vec<u8>>)>;
 pub struct Dump {
     cluster: Cluster,
     space: SpaceRef,
-    reader: u64,
-    /// What has been given shows the cells before `rest` as of this entry of the log.
-    position: u64,
+    /// What has been given shows the cells before `rest` as of this place in the log.
+    cursor: Cursor,
     rest: Option<CellRange>,
     page: Option<Page>,
 }
@@ -41,10 +40,8 @@ struct Page {
 impl Dump {
     /// Starts to read a space.
     pub async fn start(cluster: Cluster, space: SpaceRef) -> Result<Self> {
-        let (reader, rest) = (cluster.lock().random() as u64, Some(CellRange::all()));
-        let mut dump = Self { cluster, space, reader, position: 0, rest, page: None };
-        dump.read_changes(0).await?;
-        Ok(dump)
+        let cursor = Cursor::with_slot(cluster.clone(), space).await?;
+        Ok(Self { cluster, space, cursor, rest: Some(CellRange::all()), page: None })
     }
 
     /// The next batch, which may be empty. It has about 1 MiB for each holder, or the writes of a
@@ -55,14 +52,12 @@ impl Dump {
             Some(page) => page,
             None => self.read_page(&rest).await?,
         };
-        if self.position >= page.index {
+        if self.cursor.position() >= page.index {
             self.rest = page.rest;
             return Ok(Some(page.cells));
         }
         let index = self.page.insert(page).index;
-        let mut changes = self.read_changes(index).await?;
-        changes.retain(|(key, _)| *key < rest.start && is_kept(key));
-        Ok(Some(changes))
+        self.read_changes(CellRange { end: rest.start, ..CellRange::all() }, index).await.map(Some)
     }
 
     async fn read_page(&self, range: &CellRange) -> Result<Page> {
@@ -99,24 +94,21 @@ impl Dump {
         Ok(Page { index, cells: kept, rest })
     }
 
-    async fn read_changes(&mut self, to: u64) -> Result<Batch> {
-        let (space, reader, after) = (self.space.id, self.reader, self.position);
-        let question = Question::Changes { space, reader, after, to };
-        let Answer::Changes { to, changes } = self.cluster.ask(self.space.lane, question).await?
-        else {
-            return Err(Error::internal("the lane's leader gave no changes"));
-        };
-        self.position = to;
-        let mut last = BTreeMap::new();
-        last.extend(changes.into_iter().map(|it| (it.key, it.bytes.map(Vec::from))));
+    /// The last change of each cell in `range`, in the entries up to `to` or as many as fit.
+    async fn read_changes(&mut self, range: CellRange, to: u64) -> Result<Batch> {
+        let cells = ReadSet { keys: Vec::new(), ranges: vec![range] };
+        let changes = self.cursor.read(cells.into(), Until::Index(to)).await.map_err(|error| {
+            let message = "the space's log has moved on since the backup last read it: its leader \
+                           changed, or it grew past max_log; try again";
+            if error.code == Code::TooFarBehind {
+                Error::new(Code::Conflict, message)
+            } else {
+                error
+            }
+        })?;
+        let (mut last, kept) = (BTreeMap::new(), changes.into_iter().filter(|it| is_kept(&it.key)));
+        last.extend(kept.map(|it| (it.key, it.bytes.map(Vec::from))));
         Ok(last.into_iter().collect())
-    }
-}
-
-impl Drop for Dump {
-    fn drop(&mut self) {
-        let question = Question::EndChanges { reader: self.reader };
-        drop(self.cluster.drive(|node| node.ask(self.space.lane, question)));
     }
 }
 

@@ -13,11 +13,13 @@
 //! - `versions` gives each space's versions a range of their own.
 //! - `schedules` keeps the calls that are to be made later, of functions that `releases` lists.
 //! - `views` reads at a snapshot that a client carries from one request to the next.
+//! - `cursor` reads a space's changes from its lane's log.
 //! - `dump` reads a whole space for a backup, and writes one for a restore.
 
 mod aside;
 mod attempts;
 mod cells;
+mod cursor;
 mod dump;
 mod handle;
 mod items;
@@ -40,6 +42,7 @@ mod views;
 mod writes;
 
 pub use aside::step_aside;
+pub use cursor::Cursor;
 pub use dump::{Batch, Dump};
 pub use handle::Cluster;
 pub use objects::Transaction;

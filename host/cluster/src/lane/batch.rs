@@ -37,12 +37,22 @@ impl<'a> Batch<'a> {
         | Self::TimeOffset { term, .. }) = batch;
         (term == entry.term).then_some(batch)
     }
+}
 
-    /// Its commits with their versions, given its entry's index.
-    pub fn commits(&self, index: u64) -> Vec<(Version, Logged<'a>)> {
-        let Self::Commits { count, commits, .. } = *self else { return Vec::new() };
+/// The commits of one entry, with their versions.
+pub(super) struct Decoded<'a> {
+    pub index: u64,
+    pub commits: Vec<(Version, Logged<'a>)>,
+}
+
+impl<'a> Decoded<'a> {
+    pub fn new(index: u64, batch: Option<&Batch<'a>>) -> Self {
+        let Some(&Batch::Commits { count, commits, .. }) = batch else {
+            return Self { index, commits: Vec::new() };
+        };
         let mut rest: &[u8] = commits;
         let mut next = || Logged::decode(&mut rest).expect("a commit decodes");
-        (0..count).map(|place| (Version::new(index, place), next())).collect()
+        let commits = (0..count).map(|place| (Version::new(index, place), next())).collect();
+        Self { index, commits }
     }
 }

@@ -53,7 +53,8 @@ impl<'a> Logged<'a> {
 /// Appends what [`Logged::decode`] reads.
 pub(super) fn encode<'a>(
     out: &mut Vec<u8>,
-    (id, settled): (CommitId, u64),
+    id: CommitId,
+    settled: u64,
     space: SpaceId,
     writes: impl ExactSizeIterator<Item = (&'a CellKey, Option<&'a [u8]>)>,
     reply: &[u8],
@@ -121,7 +122,7 @@ mod tests {
                 .collect();
             let commit = Logged { id, settled, space, writes, reply: some() };
             let writes = commit.writes.iter().map(|(key, bytes)| (key, *bytes));
-            encode(&mut encoded, (id, settled), space, writes, commit.reply);
+            encode(&mut encoded, id, settled, space, writes, commit.reply);
             assert!((0..encoded.len()).all(|end| Logged::decode(&mut &encoded[..end]).is_none()));
             let mut rest = &encoded[..];
             assert_eq!((Logged::decode(&mut rest), rest), (Some(commit), &[][..]));

@@ -1,41 +1,53 @@
-//! A lane: a Raft group that orders the commits of some spaces.
+//! A lane: a replicated state machine that orders the commits of some spaces.
 //!
-//! Every voter applies the log to the lane's [`state`] and to its own holder. The one that leads is
-//! also the spaces' validator, for as long as its term lasts; see [`Leader`].
+//! Every voter of its Raft [`Group`] applies the log to the lane's [`state`] and to its own holder. A
+//! version is an index of that log with a place in its entry, so all agree on the order of commits.
+//! The one that leads also decides what goes into the log, for as long as its term lasts:
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `dedup`, `backpressure` | Let a submission in once, and only if there is room |
+//! | `validator`, `window`, `reservations`, `time` | Decide whether it commits, and give it a version and a time |
+//! | `batch`, `logged` | Encode the entries |
+//! | `outcomes`, `followers` | Tell its sender, and all who follow the log |
+//! | `gc` | Say which versions and entries may be dropped |
+//! | `reconciler`, `planner` | Move voters and regions to where the catalog wants them |
+//!
+//! All of that belongs to one [`Leader`], which starts only once every entry of earlier terms is
+//! applied. So a new leader takes over nothing but the log.
 
+mod backpressure;
 mod batch;
-mod claims;
-mod feeds;
+mod dedup;
+mod followers;
+mod gc;
 mod leader;
 mod logged;
+mod outcomes;
 mod planner;
-mod readers;
-mod requests;
+mod reconciler;
 mod reservations;
 mod state;
-mod streams;
-mod tails;
 mod time;
-mod upkeep;
 mod validator;
-mod watches;
 mod window;
 
 pub(crate) use leader::Leader;
 pub(crate) use reservations::Taker;
 
-use crate::SpaceRef;
 use crate::catalog::{self, Catalog};
 use crate::context::Context;
 use crate::group::Group;
 use crate::holder::Holder;
 use crate::message::Message;
 use crate::replicas::Replicas;
-use atoll_model::{CellKey, CellRef, LaneId, Version, codec};
+use crate::{Forwarded, SpaceRef};
+use atoll_model::{CellKey, CellRef, LaneId, NodeId, Version, codec};
 use atoll_store::log::{Base, Entry};
-use batch::Batch;
+use batch::{Batch, Decoded};
+use followers::Retention;
 use state::LaneState;
-use streams::Retention;
+use std::collections::VecDeque;
 
 /// A lane's log, and what it adds up to.
 pub(crate) struct Replica {
@@ -113,6 +125,21 @@ impl Lane {
         open_bytes + self.replica.group.unapplied_bytes()
     }
 
+    /// Takes a message that is meant for the lane's leader. Operations to run go to `forwarded`.
+    pub fn handle_request(
+        &mut self,
+        cx: &mut Context,
+        catalog: &Catalog,
+        from: NodeId,
+        message: Message,
+        forwarded: &mut VecDeque<Forwarded>,
+    ) {
+        let Some((leader, replica)) = self.leading() else {
+            return cx.send(from, Message::NotLeader { lane: self.id });
+        };
+        forwarded.extend(leader.handle_message(cx, replica, catalog, from, message));
+    }
+
     /// `plan` is the catalog if it is known to be current.
     pub fn tick(&mut self, cx: &mut Context, plan: Option<&Catalog>) {
         if let Some((leader, replica)) = self.leading() {
@@ -146,7 +173,7 @@ impl Lane {
                 self.restore(cx, base, holder, catalog);
             }
             for entry in &advance.entries {
-                self.apply(cx, entry, (holder, replicas), catalog);
+                self.apply(cx, entry, holder, replicas, catalog);
             }
             if let Some((leader, round)) = self.leader.as_mut().zip(advance.confirmed_round) {
                 leader.note_round(round);
@@ -154,6 +181,7 @@ impl Lane {
             let group = &mut self.replica.group;
             if let Some(term) = term.filter(|_| self.leader.is_none() && group.pad_term()) {
                 tracing::debug!(lane = %self.id, term, "leading");
+                self.replica.retention.begin_term();
                 self.leader = Some(Leader::new(cx, self.id, term, &self.replica));
                 for &node in catalog.members.keys() {
                     cx.send(node, Message::Leads { lane: self.id, term });
@@ -186,12 +214,13 @@ impl Lane {
         &mut self,
         cx: &mut Context,
         entry: &Entry,
-        (holder, replicas): (&mut Holder, &Replicas),
+        holder: &mut Holder,
+        replicas: &Replicas,
         catalog: &Catalog,
     ) {
         let state = &mut self.replica.state;
         let batch = Batch::of(entry);
-        let commits = batch.as_ref().map(|batch| batch.commits(entry.index)).unwrap_or_default();
+        let decoded = Decoded::new(entry.index, batch.as_ref());
         match batch {
             Some(Batch::Commits { time_ms, .. }) => state.time_ms = state.time_ms.max(time_ms),
             Some(Batch::Layout { tables, departed, .. }) => {
@@ -210,7 +239,8 @@ impl Lane {
                 }
                 departed.into_iter().for_each(|node| state.forget(node));
                 if let Some(leader) = &mut self.leader {
-                    leader.note_tables(state, added);
+                    leader.followers.feeds.note_tables(state, added);
+                    leader.reconciler.is_plan_stale = true;
                 }
             }
             Some(Batch::TimeOffset { offset_ms, .. }) => {
@@ -221,11 +251,8 @@ impl Lane {
             }
             None => {}
         }
-        commits.iter().for_each(|(version, commit)| state.record(*version, commit));
-        if let Some(leader) = &mut self.leader {
-            leader.tell_all(entry.index, &commits, true);
-        }
-        let changes = commits.iter().flat_map(|(version, commit)| {
+        decoded.commits.iter().for_each(|(version, commit)| state.record(*version, commit));
+        let changes = decoded.commits.iter().flat_map(|(version, commit)| {
             commit.writes.iter().map(|(key, bytes)| (commit.space, key, *version, *bytes))
         });
         holder.apply(cx, self.id, entry.index, changes);
@@ -235,7 +262,7 @@ impl Lane {
                 let held = holder.get(SpaceRef { id, lane }, key, before, None);
                 held.map(CellRef::copied).or_else(|| replicas.peek(id, key, before))
             };
-            leader.note_applied(cx, (&self.replica, catalog), (entry.index, &commits), bases);
+            leader.note_applied(cx, &self.replica, catalog, &decoded, bases);
         }
     }
 }

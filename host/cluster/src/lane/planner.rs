@@ -7,7 +7,7 @@
 //! entry on. It copies the region, and reports once the copy is on its disk. Then one entry makes it
 //! a holder and drops the old one. A split or a merge changes the table and touches no cell.
 
-use super::feeds::Feeds;
+use super::followers::Feeds;
 use super::state::LaneState;
 use crate::catalog::Catalog;
 use crate::context::Context;
@@ -80,9 +80,7 @@ impl Planner {
                 *sizes.entry(catalog.spaces[&id].tenant).or_default() += Size { items, bytes };
             }
             if regions != old {
-                survey
-                    .changes
-                    .push((id, Some(Arc::new(Table { changed_at: facts.next_index(), regions }))));
+                survey.changes.push((id, Some(facts.next_table(regions))));
             }
         }
         let deleted = state.tables.keys().filter(|&&id| catalog.is_deleted(id));
@@ -93,7 +91,7 @@ impl Planner {
 }
 
 /// The spaces that are newer than any with a table.
-pub(super) fn newcomers<'a>(
+pub(super) fn new_spaces<'a>(
     lane: LaneId,
     catalog: &'a Catalog,
     state: &LaneState,
@@ -104,18 +102,26 @@ pub(super) fn newcomers<'a>(
 }
 
 /// Their first tables, for which no other space need be looked at.
-pub(super) fn welcome(lane: LaneId, facts: Facts<'_>) -> Vec<(SpaceId, Option<Arc<Table>>)> {
+pub(super) fn first_tables(lane: LaneId, facts: Facts<'_>) -> Vec<(SpaceId, Option<Arc<Table>>)> {
     let table = |id| {
         let least_depth = facts.catalog.spaces[&id].least_depth;
         let regions = SpacePlanner { facts, id, least_depth, laggard: None }.first_regions();
-        (id, Some(Arc::new(Table { changed_at: facts.next_index(), regions })))
+        (id, Some(facts.next_table(regions)))
     };
-    newcomers(lane, facts.catalog, facts.state).take(TABLES_PER_ENTRY).map(table).collect()
+    new_spaces(lane, facts.catalog, facts.state).take(TABLES_PER_ENTRY).map(table).collect()
 }
 
 impl Facts<'_> {
     fn next_index(&self) -> u64 {
         self.group.last_index() + 1
+    }
+
+    fn next_table(&self, regions: Vec<Region>) -> Arc<Table> {
+        let end = regions.iter().try_fold(0, |start, Region { prefix, .. }| {
+            (u128::from(prefix.start()) == start).then_some(u128::from(prefix.last()) + 1)
+        });
+        assert_eq!(end, Some(1 << 64), "a space's regions cover every place once");
+        Arc::new(Table { changed_at: self.next_index(), regions })
     }
 
     fn is_heard(&self, node: NodeId) -> bool {
@@ -131,10 +137,10 @@ impl Facts<'_> {
     fn laggard(&self) -> Option<NodeId> {
         let blocked_at = self.group.next_base_index()?;
         let (node, needed) = self.feeds.needs().min_by_key(|&(_, needed)| needed)?;
-        let is_hopeless = self.feeds.is_silent(self.cx, node)
+        let is_stalled = self.feeds.is_silent(self.cx, node)
             || self.group.next_base_age_ms(self.cx) > SLOW_HOLDER_MS;
         let is_pressed = self.feeds.report(self.cx, node).is_some_and(|it| it.is_pressed);
-        ((self.group.is_log_overlong(self.cx) || is_pressed) && needed < blocked_at && is_hopeless)
+        ((self.group.is_log_overlong(self.cx) || is_pressed) && needed < blocked_at && is_stalled)
             .then_some(node)
     }
 }
@@ -250,9 +256,9 @@ impl SpacePlanner<'_> {
 
         // A lost or lagging holder pins the log, and a damaged one is rebuilt from nothing. So each
         // goes as soon as another can be copied from.
-        let is_burden = |it: &Holding| catalog.is_lost(it.node) || is_unfit(it.node);
-        if holders.iter().any(|it| !is_burden(it) && self.facts.is_heard(it.node)) {
-            holders.retain(|it| !is_burden(it));
+        let must_go = |it: &Holding| catalog.is_lost(it.node) || is_unfit(it.node);
+        if holders.iter().any(|it| !must_go(it) && self.facts.is_heard(it.node)) {
+            holders.retain(|it| !must_go(it));
         }
         let holds = |node: NodeId| holders.iter().any(|it| it.node == node);
         if wanted.iter().all(|&node| holds(node) && self.facts.is_heard(node) && !is_unfit(node)) {
@@ -280,6 +286,6 @@ impl SpacePlanner<'_> {
     }
 
     fn usage(&self, region: &Region) -> Option<Usage> {
-        self.facts.feeds.usage(self.id, region.prefix, region.holder_nodes())
+        self.facts.feeds.usage(self.id, region)
     }
 }

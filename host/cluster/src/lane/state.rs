@@ -19,7 +19,7 @@ pub(crate) struct LaneState {
     /// The index of the last entry that changed a table.
     pub tables_at: u64,
     /// For each node, its sessions with the latest to commit first.
-    sessions: BTreeMap<NodeId, VecDeque<Session>>,
+    sessions: BTreeMap<NodeId, VecDeque<SessionRecord>>,
     /// Whether commits are acknowledged before they are synced.
     #[serde(default)]
     pub is_volatile: bool,
@@ -30,7 +30,7 @@ pub(crate) struct LaneState {
 
 /// The commits of a session that it may still ask about. It bounds how many it has in flight.
 #[derive(Serialize, Deserialize)]
-struct Session {
+struct SessionRecord {
     nonce: u64,
     /// In order of their numbers.
     committed: VecDeque<(u64, Done)>,
@@ -48,7 +48,8 @@ impl LaneState {
         if sessions.front().is_none_or(|latest| latest.nonce != nonce) {
             let known =
                 sessions.iter().position(|it| it.nonce == nonce).and_then(|at| sessions.remove(at));
-            sessions.push_front(known.unwrap_or(Session { nonce, committed: VecDeque::new() }));
+            sessions
+                .push_front(known.unwrap_or(SessionRecord { nonce, committed: VecDeque::new() }));
             sessions.truncate(SESSIONS_PER_NODE);
         }
         let committed = &mut sessions[0].committed;

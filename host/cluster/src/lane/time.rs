@@ -8,8 +8,6 @@
 use super::state::LaneState;
 use crate::clock::TOLERANCE_MS;
 use crate::context::Context;
-use crate::message::Answer;
-use atoll_model::Head;
 
 /// Each node may be off by the tolerance, so a lane that is ahead by less than this is not wrong.
 const AHEAD_MS: u64 = 3 * TOLERANCE_MS;
@@ -49,20 +47,5 @@ impl LaneTime {
     pub fn ahead_ms(&self, cx: &Context) -> Option<u64> {
         let stored_ms = self.time_ms + cx.since(self.timed_ms);
         stored_ms.checked_sub(cx.now.wall_ms + self.offset_ms).filter(|&ms| ms > AHEAD_MS)
-    }
-
-    /// Takes the offset off the expiry times in an answer with changes from the log.
-    pub fn remove_offset(&self, mut answer: Answer) -> Answer {
-        if let Answer::Changes { changes, .. } = &mut answer
-            && self.offset_ms > 0
-        {
-            let cells = changes.iter_mut().filter_map(|change| change.bytes.as_mut());
-            for bytes in cells.filter(|bytes| Head::expiry_of(bytes).is_some()) {
-                if let Ok(head) = Head::decode(bytes.to_vec()) {
-                    *bytes = head.without_time_offset(self.offset_ms).encode().into();
-                }
-            }
-        }
-        answer
     }
 }

@@ -1,8 +1,28 @@
-//! The validator: decides commits one after the other, and gathers those that pass into a batch.
+//! The validator: optimistic concurrency control with backward validation, over MVCC.
 //!
-//! A commit gets its version at once, from the index that its batch will have, and later
-//! transactions on this node may read it at once. So a hot key costs no round trip. The price is
-//! that nothing read here may reach a client before the log has caught up; see `rounds`.
+//! A transaction reads at a snapshot, takes no locks, and buffers its writes. To commit, it sends its
+//! read set: keys, and ranges, so that phantoms count too. The validator decides commits one after the
+//! other, and passes one only if nothing that it read has been written since its snapshot. It then
+//! behaves as if it had run at the moment of its validation, so that order is a serial one.
+//!
+//! ```text
+//! version      7          8          9
+//! written      a          b
+//! T1           | reads a ............ passes: `a` has not changed since 7
+//! T2           | reads b ............ starts over: `b` was written at 8
+//! ```
+//!
+//! Those that pass gather into a batch, which becomes one entry of the log (group commit). A commit
+//! gets its version at once, from the index that its batch will have, and later transactions on this
+//! node may read it at once. So a hot key costs no round trip. The price is that nothing read here
+//! may reach a client before the log has caught up; see [`ReadIndex`](crate::group::ReadIndex).
+//!
+//! Invariants: versions rise in the order of validation, and nothing else is proposed while a batch is
+//! open. The `window` has every write above its watermark, and an older snapshot that has read
+//! anything fails.
+//!
+//! Left out: a transaction never spans lanes, so there is no two-phase commit. Blind writes and adds
+//! conflict with nothing. Starvation is for `reservations` to prevent.
 
 use super::batch::Batch;
 use super::logged;
@@ -32,6 +52,8 @@ pub(crate) struct Validator {
     /// The commits that will be the log's next entry.
     open: Vec<u8>,
     open_count: u16,
+    /// The version of the latest commit.
+    accepted: Version,
 }
 
 fn bytes_of(write: &Write) -> Option<&[u8]> {
@@ -54,6 +76,7 @@ impl Validator {
             logged_ms: state.time_ms,
             open: Vec::new(),
             open_count: 0,
+            accepted: Version::end_of(applied),
         }
     }
 
@@ -67,21 +90,19 @@ impl Validator {
 
     /// The snapshot that sees every commit validated so far.
     pub fn latest(&self, group: &Group) -> Version {
-        match self.open_count.checked_sub(1) {
-            Some(place) => Version::new(group.last_index() + 1, place),
-            None => Version::end_of(group.last_index()),
-        }
+        self.accepted.max(Version::end_of(group.last_index()))
     }
 
-    /// Adds a commit to the open batch, or says why not.
+    /// Adds a commit to the open batch and gives its version, or says why not.
     pub fn accept(
         &mut self,
         cx: &mut Context,
         group: &mut Group,
-        (id, settled): (CommitId, u64),
+        id: CommitId,
+        settled: u64,
         commit: Commit,
         reply: &[u8],
-    ) -> Result<()> {
+    ) -> Result<Version> {
         if self.is_batch_full() && !self.seal(group) {
             return Err(Error::retry());
         }
@@ -92,7 +113,7 @@ impl Validator {
             ));
         }
         let time_ms = self.time.now_for_commit_ms(cx, commit.time_ms);
-        if self.is_overtaken(&commit, time_ms) || self.reservations.blocks(&commit) {
+        if self.has_conflict(&commit, time_ms) || self.reservations.blocks(&commit) {
             return Err(Error::retry());
         }
 
@@ -108,20 +129,21 @@ impl Validator {
 
         let start = self.open.len();
         let resolved = writes.iter().map(|(key, write)| (key, bytes_of(write)));
-        logged::encode(&mut self.open, (id, settled), space, resolved, reply);
+        logged::encode(&mut self.open, id, settled, space, resolved, reply);
         if let copies @ 1.. = group.nodes().count() - 1 {
             cx.count_sent(space, copies * (self.open.len() - start));
         }
         cx.disk.count_commit((self.open.len() - start) as u64);
         let version = Version::new(group.last_index() + 1, self.open_count);
+        assert!(version > self.accepted && time_ms >= self.logged_ms, "versions and times rise");
         self.open_count += 1;
-        self.logged_ms = time_ms;
+        (self.accepted, self.logged_ms) = (version, time_ms);
         for (key, write) in writes {
             self.hot_keys.count(&mut cx.rng, space, &key);
             let bytes = if let Write::Put(bytes) = write { Some(bytes) } else { None };
             self.window.push(version, space, key, bytes);
         }
-        Ok(())
+        Ok(version)
     }
 
     /// Proposes the open batch. Says whether none is open now, so that others may propose.
@@ -134,6 +156,8 @@ impl Validator {
                 &Batch::Commits { term, time_ms, count, commits: Bytes::new(&self.open) },
             );
             group.propose(entry);
+            let promised = Version::new(group.last_index(), count - 1);
+            assert_eq!(self.accepted, promised, "a batch is logged where its versions say");
             self.open.clear();
             self.open.shrink_to(BATCH_BYTES);
             self.open_count = 0;
@@ -145,7 +169,7 @@ impl Validator {
         self.open_count == BATCH_COMMITS || self.open.len() >= BATCH_BYTES
     }
 
-    fn is_overtaken(&self, commit: &Commit, time_ms: u64) -> bool {
+    fn has_conflict(&self, commit: &Commit, time_ms: u64) -> bool {
         if commit.snapshot < self.window.watermark() {
             let has_adds =
                 commit.writes.iter().any(|(_, write)| matches!(write, Write::Add { .. }));

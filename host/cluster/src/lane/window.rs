@@ -1,8 +1,7 @@
 //! The validator's window: a lane's recent writes, with their bytes.
 //!
-//! It has every write after its watermark, so it can tell whether a snapshot at or above the watermark has
-//! been overtaken. It also has every write that is not applied yet, and is where transactions on the
-//! leader read those.
+//! It has every write after its watermark, so it can validate a snapshot at or above that. It also
+//! has every write that is not applied yet, and is where transactions on the leader read those.
 
 use crate::ReadSet;
 use atoll_model::{Cell, CellKey, CellRange, CellRef, SpaceId, Version};
@@ -140,12 +139,13 @@ impl Window {
         self.newest_first(snapshot).any(|write| write.space == space && reads.covers(&write.key))
     }
 
-    /// Drops the writes that no snapshot from `oldest` on can conflict with. Those after `applied` stay.
+    /// Drops the writes that no snapshot from `oldest` on can conflict with, but none after `applied`.
     pub fn trim(&mut self, oldest: Version, applied: Version, memory: u64) {
         let most = (memory / MEMORY_PART).min(MAX_BYTES as u64) as usize;
+        let before = self.watermark;
         loop {
             let through = if self.bytes > most { applied } else { oldest.min(applied) };
-            let Some(write) = self.writes.pop_front_if(|it| it.version <= through) else { return };
+            let Some(write) = self.writes.pop_front_if(|it| it.version <= through) else { break };
             self.dropped += 1;
             self.bytes -= write.size();
             self.watermark = write.version;
@@ -153,6 +153,7 @@ impl Window {
                 entry.remove();
             }
         }
+        assert!((before..=applied).contains(&self.watermark), "the watermark falls or runs ahead");
     }
 
     fn write(&self, number: u64) -> Option<&Recent> {

@@ -43,7 +43,6 @@ pub struct Marks {
     /// The leader waits for holders to checkpoint up to here.
     pub flush_to: u64,
     /// Whether the voters are to keep the log for watches.
-    #[serde(default)]
     pub is_watched: bool,
 }
 
@@ -70,10 +69,8 @@ pub struct Progress {
     /// Its regions of this lane; left out while they stay the same.
     pub usage: Option<Vec<(SpaceId, Prefix, Usage)>>,
     /// Whether so much waits for its disk, by its memory or by the room there, that writers should wait.
-    #[serde(default)]
     pub is_pressed: bool,
     /// Whether its checkpoint is damaged, so that it should hold nothing.
-    #[serde(default)]
     pub is_damaged: bool,
 }
 
@@ -82,10 +79,8 @@ pub struct Progress {
 pub struct Usage {
     pub bytes: u64,
     pub reads_per_second: u64,
-    #[serde(default)]
     pub objects: u64,
     /// Whether reads of its space may need the disk.
-    #[serde(default)]
     pub is_spilled: bool,
 }
 

@@ -20,7 +20,8 @@ pub(crate) use group::Reach;
 pub use group::{RaftKind, RaftMessage, VolatileMessage};
 pub use heartbeat::{ClockReading, ClockReply, Heartbeat, LaneReport, Vitals};
 pub use loan::{LoanMessage, Room};
-pub use question::{Answer, Opening, Question, Request, TenantUsage};
+pub(crate) use question::ReplyTo;
+pub use question::{Answer, LogRead, Opening, Question, Request, TenantUsage, Until};
 pub use replicas::{Follow, News, Notice, Notices};
 pub use spending::{Elsewhere, Spending};
 

@@ -1,10 +1,11 @@
 //! What leaders are asked for: questions, which may be repeated, and requests, which apply once.
 
-use super::{Change, Spending};
+use super::{Change, Message, Spending};
 use crate::catalog::{Applied, Command};
+use crate::context::Context;
 use crate::{Commit, ReadSet, ReservationId, Table};
 use atoll_model::item::Size;
-use atoll_model::{SpaceId, TenantId, Version, api};
+use atoll_model::{LaneId, NodeId, Result, SpaceId, TenantId, Version, api};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -17,7 +18,7 @@ pub enum Question {
     Ping,
     /// A snapshot with every commit acknowledged so far.
     Begin(Opening),
-    /// A turn in which nobody else may write `reads`, or with `None` anything in the space.
+    /// A reservation, during which nobody else may write `reads`, or with `None` anything in the space.
     Reserve { space: SpaceId, turn: ReservationId, reads: Option<ReadSet> },
     /// Where a lane's regions are.
     Layout,
@@ -33,14 +34,10 @@ pub enum Question {
     Usage,
     /// What one tenant uses.
     UsageOf(TenantId),
-    /// A space's changes in the entries after `after`, up to `to` or as many as fit. The log is then
-    /// kept from `after` on for a while, for `reader`. With `after` at 0, it is kept from now on.
-    Changes { space: SpaceId, reader: u64, after: u64, to: u64 },
-    /// The log need no longer be kept for this reader.
-    EndChanges { reader: u64 },
-    /// The changes of a space's objects in the entries after `after`, or as many as fit. With `None`
-    /// the answer only says where the log stands. If it `may_wait`, it waits a while for any.
-    Events { space: SpaceId, after: Option<u64>, may_wait: bool },
+    /// Committed changes, from the lane's log.
+    Changes(LogRead),
+    /// The log need no longer be kept for this slot of a [`LogRead`].
+    DropSlot(u64),
     /// The objects and bytes of a space, as its holders last reported them.
     Size(SpaceId),
 }
@@ -55,10 +52,48 @@ pub struct Opening {
     pub place: Option<u64>,
 }
 
+/// A read of a lane's committed log, by a reader that keeps its own cursor.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LogRead {
+    pub space: SpaceId,
+    /// The cells whose changes are wanted, normalized.
+    pub cells: Arc<ReadSet>,
+    /// The last entry that the reader has; `None` for wherever the log ends.
+    pub after: Option<u64>,
+    pub until: Until,
+    /// A random name, under which the leader keeps the log from `after` on for a while. Without one
+    /// the reader is a watch, and the log is kept by its age.
+    pub slot: Option<u64>,
+}
+
+/// Where a [`LogRead`] ends, unless its answer is full before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Until {
+    /// At this entry.
+    Index(u64),
+    /// At the end of the log.
+    End,
+    /// The same, but as a long poll: if there is no change yet, it waits a moment for one.
+    Change,
+}
+
+/// Where a reply goes: a node, and the id of its question.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct ReplyTo {
+    pub node: NodeId,
+    pub id: u64,
+}
+
+impl ReplyTo {
+    pub fn answer(self, cx: &mut Context, lane: LaneId, answer: Result<Answer>) {
+        cx.send(self.node, Message::Answer { lane, id: self.id, answer });
+    }
+}
+
 /// The reply to a [`Question`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Answer {
-    /// To `Ping` and `ResetTime`, and to `Reserve` once it has come.
+    /// To `Ping`, `ResetTime` and `DropSlot`, and to `Reserve` once that is granted.
     Pong,
     /// To `Begin`. The table is left out if the asker has it.
     Begun {
@@ -79,7 +114,7 @@ pub enum Answer {
     Status(Box<api::Cluster>),
     /// To `Usage`.
     Usage(BTreeMap<TenantId, TenantUsage>),
-    /// To `Changes` and `Events`: those up to the entry `to`, in order.
+    /// To `Changes`: those up to the entry `to`, in order.
     Changes { to: u64, changes: Vec<Change> },
     /// To `Size`. There is none until every region has been reported.
     Size(Option<Size>),

@@ -1,7 +1,7 @@
 //! Replicas: copies of what guests on this node have read from regions that it does not hold.
 //!
 //! A node follows a space from its first such read until it has been idle for a while. The lane's
-//! leader then sends it a notice of every change there (`lane::readers`), which the space's policy
+//! leader then sends it a notice of every change there (`lane::followers`), which the space's policy
 //! makes an update, a delta or only an invalidation. `copies` turns those into reads that take no
 //! round trip, and under the adaptive policy the `predictor` says which updates are wanted.
 //!

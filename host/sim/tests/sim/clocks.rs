@@ -1,10 +1,10 @@
 //! Wall clocks that step. Every scenario ends with the checker that no time was ahead of its due.
 
 use crate::{Stage, play, set};
-use atoll_cluster::Config;
-use atoll_cluster::message::{Answer, Message, Question, Request};
+use atoll_cluster::message::{Answer, LogRead, Message, Question, Request, Until};
+use atoll_cluster::{Config, ReadSet};
 use atoll_model::schedule::Plan;
-use atoll_model::{CellKey, CellKind, Head, Name, NodeId, Objects, codec};
+use atoll_model::{CellKey, CellKind, CellRange, Head, Name, NodeId, Objects, codec};
 use atoll_sim::{Deed, Key, Operation, Step, Told, Verdict};
 use atoll_txn::Transaction;
 use atoll_txn::releases::{Exports, Release, history_key};
@@ -306,7 +306,9 @@ fn schedules_and_watches_go_by_the_time_that_has_been_set_back() {
         assert!((50_000..=MINUTE_MS).contains(&due_ms(stage)));
 
         let changes = |stage: &mut Stage, after| {
-            let question = Question::Events { space: stage.space.id, after, may_wait: false };
+            let cells = ReadSet { keys: Vec::new(), ranges: vec![CellRange::all()] }.into();
+            let (space, until) = (stage.space.id, Until::End);
+            let question = Question::Changes(LogRead { space, cells, after, until, slot: None });
             match stage.sim.ask(stage.space.lane, question) {
                 Some(Answer::Changes { to, changes }) => (to, changes),
                 other => panic!("{other:?}"),

@@ -3,17 +3,20 @@
 //! Updates leave with the commit. Invalidations wait until their reader takes a snapshot, or for the
 //! next tick, so a reader that wants nothing costs few messages.
 
-use super::logged::Logged;
-use super::state::LaneState;
+use super::buffer::SendBuffer;
 use crate::Table;
 use crate::catalog::Catalog;
 use crate::context::Context;
+use crate::lane::Replica;
+use crate::lane::batch::Decoded;
+use crate::lane::logged::Logged;
+use crate::lane::state::LaneState;
 use crate::message::{Delta, Follow, Message, News, Notice, Notices};
 use crate::replicas::FOLLOW_MS;
 use atoll_model::api::Replication;
 use atoll_model::{Cell, CellKey, Hint, NodeId, SpaceId, Version};
 use bytes::Bytes;
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 const SILENCE_MS: u64 = 6 * FOLLOW_MS;
@@ -23,26 +26,19 @@ const BATCH_BYTES: usize = 64 << 10;
 const WANT_BYTES: usize = 4 << 20;
 
 /// Gives a cell as it was before the entry at hand, if this node has that.
-pub(super) type Bases<'a> = &'a mut dyn FnMut(SpaceId, &CellKey) -> Option<Option<Cell>>;
+pub(in crate::lane) type Bases<'a> = &'a mut dyn FnMut(SpaceId, &CellKey) -> Option<Option<Cell>>;
 
-#[derive(Default)]
 struct Reader {
     /// It has been told of every change after this entry.
     started: u64,
-    /// `notices` are from the entries after this one.
-    sent: u64,
-    notices: Vec<Notice>,
-    notice_bytes: usize,
+    buffer: SendBuffer<Notice>,
     has_updates: bool,
-    /// The last index and the size of each message that has not been acknowledged.
-    in_flight: VecDeque<(u64, usize)>,
-    in_flight_bytes: usize,
     wants: BTreeSet<CellKey>,
     want_bytes: usize,
     heard_ms: u64,
 }
 
-struct Audience {
+struct SpaceReaders {
     table: Arc<Table>,
     readers: BTreeMap<NodeId, Reader>,
     /// Of the readers that have any.
@@ -50,116 +46,124 @@ struct Audience {
 }
 
 #[derive(Default)]
-pub(super) struct Readers {
-    spaces: BTreeMap<SpaceId, Audience>,
+pub(in crate::lane) struct Notifier {
+    spaces: BTreeMap<SpaceId, SpaceReaders>,
     /// Whether an entry has been applied since the last [`Self::flush_updates`].
     has_news: bool,
 }
 
-/// The last entry that has been applied, and the version below which no snapshot is in use.
-pub(super) type Reach = (u64, Version);
-
-impl Readers {
+impl Notifier {
     pub fn handle_follow(
         &mut self,
         cx: &mut Context,
-        state: &LaneState,
-        reach: Reach,
+        replica: &Replica,
+        watermark: Version,
         node: NodeId,
         follow: Follow,
     ) {
-        let Some(table) = state.tables.get(&follow.space.id) else { return };
-        let new =
-            || Audience { table: table.clone(), readers: BTreeMap::new(), hints: BTreeMap::new() };
-        let (audience, applied) = (self.spaces.entry(follow.space.id).or_insert_with(new), reach.0);
-        let reader = audience.readers.entry(node).or_insert_with(|| Reader::after(applied, 0));
+        let (space, applied) = (follow.space.id, replica.group.applied());
+        let Some(table) = replica.state.tables.get(&space) else { return };
+        let followed = self.spaces.entry(space).or_insert_with(|| SpaceReaders {
+            table: table.clone(),
+            readers: BTreeMap::new(),
+            hints: BTreeMap::new(),
+        });
+        let reader = followed.readers.entry(node).or_insert_with(|| Reader::after(applied, 0));
         if follow.position == 0 {
             reader.started = applied;
         }
         reader.heard_ms = cx.now.steady_ms;
-        while let Some((_, size)) = reader.in_flight.pop_front_if(|it| it.0 <= follow.position) {
-            reader.in_flight_bytes -= size;
-        }
+        reader.buffer.acknowledge(follow.position);
         // By this the reader notices a gap, and learns the watermark, even if nothing changes.
-        reader.flush(cx, (follow.space.id, node), reach);
+        reader.flush(cx, space, node, applied, watermark);
         follow.wants.into_iter().for_each(|(key, is_wanted)| reader.want(key, is_wanted));
         match follow.hints {
-            Some(hints) if hints.is_empty() => _ = audience.hints.remove(&node),
-            Some(hints) => _ = audience.hints.insert(node, hints.into_iter().collect()),
+            Some(hints) if hints.is_empty() => _ = followed.hints.remove(&node),
+            Some(hints) => _ = followed.hints.insert(node, hints.into_iter().collect()),
             None => {}
         }
     }
 
-    /// Gives each reader a notice of what the entry at `index` has changed outside its regions.
+    /// Gives each reader a notice of what an entry has changed outside its regions.
     pub fn offer(
         &mut self,
         cx: &Context,
-        (catalog, state): (&Catalog, &LaneState),
-        (index, commits): (u64, &[(Version, Logged<'_>)]),
+        catalog: &Catalog,
+        state: &LaneState,
+        &Decoded { index, ref commits }: &Decoded<'_>,
         bases: Bases<'_>,
     ) {
         self.has_news = true;
         if state.tables_at == index {
-            self.spaces.retain(|space, audience| {
-                state.tables.get(space).map(|table| audience.follow(table, index)).is_some()
+            self.spaces.retain(|space, followed| {
+                state.tables.get(space).map(|table| followed.follow(table, index)).is_some()
             });
         }
         for (version, commit) in commits {
-            let Some(audience) = self.spaces.get_mut(&commit.space) else { continue };
+            let Some(followed) = self.spaces.get_mut(&commit.space) else { continue };
             let policy = catalog.spaces.get(&commit.space).map(|space| space.replication);
-            audience.offer(cx, policy.unwrap_or_default(), (*version, commit), bases);
+            followed.offer(cx, policy.unwrap_or_default(), *version, commit, bases);
         }
-        let readers = self.spaces.values_mut().flat_map(|audience| audience.readers.values_mut());
-        for reader in readers.filter(|it| it.notice_bytes > 0) {
-            if reader.backlog() > 2 * cx.config.feed_window {
-                (reader.started, reader.sent) = (index, index);
-                (reader.notices, reader.notice_bytes, reader.has_updates) = Default::default();
+        let readers = self.spaces.values_mut().flat_map(|followed| followed.readers.values_mut());
+        // Past `feed_window` a reader gets only invalidations, and past twice that a gap.
+        for reader in readers.filter(|it| it.buffer.unsent_bytes() > 0) {
+            if reader.buffer.backlog() > 2 * cx.config.feed_window {
+                reader.buffer.skip_to(index);
+                (reader.started, reader.has_updates) = (index, false);
             }
         }
     }
 
     /// Sends what should not wait. This node's own transactions take their snapshots unasked.
-    pub fn flush_updates(&mut self, cx: &mut Context, reach: Reach) {
+    pub fn flush_updates(&mut self, cx: &mut Context, applied: u64, watermark: Version) {
         let me = cx.me;
         if std::mem::take(&mut self.has_news) {
-            self.flush_where(cx, reach, |node, reader| {
-                node == me || reader.has_updates || reader.notice_bytes > BATCH_BYTES
+            self.flush_where(cx, applied, watermark, |node, reader| {
+                node == me || reader.has_updates || reader.buffer.unsent_bytes() > BATCH_BYTES
             });
         }
     }
 
     /// Brings a reader up to the snapshot that it is about to be given.
-    pub fn flush_for(&mut self, cx: &mut Context, reach: Reach, space: SpaceId, node: NodeId) {
+    pub fn flush_for(
+        &mut self,
+        cx: &mut Context,
+        space: SpaceId,
+        node: NodeId,
+        applied: u64,
+        watermark: Version,
+    ) {
         let reader = self.spaces.get_mut(&space).and_then(|it| it.readers.get_mut(&node));
-        if let Some(reader) = reader.filter(|reader| reader.sent < reach.0) {
-            reader.flush(cx, (space, node), reach);
+        if let Some(reader) = reader.filter(|reader| reader.buffer.sent() < applied) {
+            reader.flush(cx, space, node, applied, watermark);
         }
     }
 
-    pub fn tick(&mut self, cx: &mut Context, reach: Reach) {
-        self.spaces.retain(|_, Audience { readers, hints, .. }| {
+    pub fn tick(&mut self, cx: &mut Context, applied: u64, watermark: Version) {
+        self.spaces.retain(|_, SpaceReaders { readers, hints, .. }| {
             readers.retain(|_, reader| cx.since(reader.heard_ms) < SILENCE_MS);
             hints.retain(|node, _| readers.contains_key(node));
             !readers.is_empty()
         });
-        self.flush_where(cx, reach, |_, reader| !reader.notices.is_empty());
+        self.flush_where(cx, applied, watermark, |_, reader| reader.buffer.unsent_bytes() > 0);
     }
 
     fn flush_where(
         &mut self,
         cx: &mut Context,
-        reach: Reach,
+        applied: u64,
+        watermark: Version,
         is_due: impl Fn(NodeId, &Reader) -> bool,
     ) {
-        for (&space, audience) in &mut self.spaces {
-            for (&node, reader) in audience.readers.iter_mut().filter(|it| is_due(*it.0, it.1)) {
-                reader.flush(cx, (space, node), reach);
+        for (&space, followed) in &mut self.spaces {
+            for (&node, reader) in followed.readers.iter_mut().filter(|it| is_due(*it.0, it.1)) {
+                reader.flush(cx, space, node, applied, watermark);
             }
         }
     }
 }
 
-impl Audience {
+impl SpaceReaders {
     /// A node hears no more of a region that it has come to hold, so it is given a gap.
     fn follow(&mut self, table: &Arc<Table>, index: u64) {
         let old = std::mem::replace(&mut self.table, table.clone());
@@ -174,7 +178,8 @@ impl Audience {
         &mut self,
         cx: &Context,
         policy: Replication,
-        (version, commit): (Version, &Logged<'_>),
+        version: Version,
+        commit: &Logged<'_>,
         bases: Bases<'_>,
     ) {
         // A commit that changes blocks also rewrites their run's record, which names the head.
@@ -199,8 +204,9 @@ impl Audience {
                     continue;
                 }
                 let is_wanted = policy == Replication::Adaptive && reader.wants.contains(key);
+                let is_slow = reader.buffer.backlog() > cx.config.feed_window;
                 let is_update = match policy {
-                    _ if author == Some(node) || reader.backlog() > cx.config.feed_window => false,
+                    _ if author == Some(node) || is_slow => false,
                     Replication::Update => true,
                     Replication::Invalidate => false,
                     Replication::Adaptive => is_wanted || is_hinted(node),
@@ -231,12 +237,8 @@ impl Audience {
 
 impl Reader {
     fn after(index: u64, heard_ms: u64) -> Self {
-        Self { started: index, sent: index, heard_ms, ..Self::default() }
-    }
-
-    /// Past `feed_window` it gets only invalidations, and past twice that a gap.
-    fn backlog(&self) -> usize {
-        self.in_flight_bytes + self.notice_bytes
+        let (buffer, wants) = (SendBuffer::after(index), BTreeSet::new());
+        Self { started: index, buffer, has_updates: false, wants, want_bytes: 0, heard_ms }
     }
 
     fn want(&mut self, key: CellKey, is_wanted: bool) {
@@ -257,22 +259,19 @@ impl Reader {
             News::Deleted => self.want(notice.key.clone(), false),
             News::Bytes(_) | News::Delta(_) => self.has_updates = true,
         }
-        self.notice_bytes += notice.size();
-        self.notices.push(notice);
+        let size = notice.size();
+        self.buffer.push(notice, size);
     }
 
     fn flush(
         &mut self,
         cx: &mut Context,
-        (space, node): (SpaceId, NodeId),
-        (to, watermark): Reach,
+        space: SpaceId,
+        node: NodeId,
+        to: u64,
+        watermark: Version,
     ) {
-        let (from, notices) =
-            (std::mem::replace(&mut self.sent, to), std::mem::take(&mut self.notices));
-        if let size @ 1.. = std::mem::take(&mut self.notice_bytes) {
-            self.in_flight_bytes += size;
-            self.in_flight.push_back((to, size));
-        }
+        let (from, notices) = (self.buffer.sent(), self.buffer.take(to));
         self.has_updates = false;
         cx.send_for(space, node, Message::Notices(Notices { space, from, to, watermark, notices }));
     }

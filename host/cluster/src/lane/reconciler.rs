@@ -1,25 +1,24 @@
-//! What a lane's leader does besides serving requests: it steers voters, plans regions, tells
-//! holders what they may forget, and reports to the coordinator.
+//! A lane's control loop: its leader compares its voters and regions with the catalog, takes the next
+//! step towards that, and reports to the coordinator how far it has come.
 
 use super::Replica;
 use super::batch::Batch;
-use super::feeds::Feeds;
+use super::followers::Feeds;
 use super::planner::{self, Facts, Planner, Survey};
 use crate::catalog::Catalog;
 use crate::context::Context;
+use crate::group::Group;
 use crate::load::{CALM_PERIOD_MS, PERIOD_MS};
-use crate::message::{LaneReport, Marks, Message};
+use crate::message::LaneReport;
 use atoll_model::{LaneId, NodeId, codec};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
-/// Marks go out this often while they change, and ten times more rarely while they do not.
-const MARKS_MS: u64 = 100;
 /// Each space past this many adds a millisecond to the time between two surveys.
 const FEW_SPACES: u64 = 32;
 /// A removed node finishes its requests before it exits, so its sessions are kept this long.
 const DEPARTURE_MS: u64 = 120_000;
 
-pub(super) struct Upkeep {
+pub(super) struct Reconciler {
     lane: LaneId,
     term: u64,
     /// Whether anything but the catalog has changed that might call for a new plan.
@@ -31,13 +30,11 @@ pub(super) struct Upkeep {
     planned_at: u64,
     planned_ms: u64,
     /// The index of the catalog by which the voters and the leader were found to be in place.
-    steered_at: Option<u64>,
-    published: Marks,
-    published_ms: u64,
+    in_place_at: Option<u64>,
     removed_since_ms: BTreeMap<NodeId, u64>,
 }
 
-impl Upkeep {
+impl Reconciler {
     pub fn new(cx: &Context, lane: LaneId, term: u64) -> Self {
         Self {
             lane,
@@ -48,9 +45,7 @@ impl Upkeep {
             proposed_at: 0,
             planned_at: 0,
             planned_ms: cx.now.steady_ms,
-            steered_at: None,
-            published: Marks::default(),
-            published_ms: cx.now.steady_ms,
+            in_place_at: None,
             removed_since_ms: BTreeMap::new(),
         }
     }
@@ -68,28 +63,28 @@ impl Upkeep {
         (self.is_plan_stale || self.planned_at < catalog.placed_at(self.lane))
             && self.proposed_at <= replica.group.applied()
             && replica.group.can_propose()
-            && (self.is_rested(cx, replica)
-                || planner::newcomers(self.lane, catalog, &replica.state).next().is_some())
+            && (self.may_survey(cx, replica)
+                || planner::new_spaces(self.lane, catalog, &replica.state).next().is_some())
     }
 
     /// A survey looks at every space, so a lane with many makes them more rarely.
-    fn is_rested(&self, cx: &Context, replica: &Replica) -> bool {
-        let rest_ms = (replica.state.tables.len() as u64).saturating_sub(FEW_SPACES);
+    fn may_survey(&self, cx: &Context, replica: &Replica) -> bool {
+        let pause_ms = (replica.state.tables.len() as u64).saturating_sub(FEW_SPACES);
         let is_cut_short = self.survey.changes.len() == planner::TABLES_PER_ENTRY;
-        self.planned_at == 0 || is_cut_short || cx.since(self.planned_ms) >= rest_ms.min(PERIOD_MS)
+        self.planned_at == 0 || is_cut_short || cx.since(self.planned_ms) >= pause_ms.min(PERIOD_MS)
     }
 
     /// Proposes the next tables, if any differ. No batch may be open.
     pub fn plan(&mut self, cx: &Context, replica: &mut Replica, catalog: &Catalog, feeds: &Feeds) {
-        let is_rested = self.is_rested(cx, replica);
+        let may_survey = self.may_survey(cx, replica);
         let Replica { group, state, .. } = replica;
         let facts = Facts { cx, catalog, group, state, feeds };
-        if is_rested {
+        if may_survey {
             self.survey = self.planner.survey(self.lane, facts);
             (self.is_plan_stale, self.planned_at) = (false, catalog.index);
             self.planned_ms = cx.now.steady_ms;
         } else {
-            self.survey.changes = planner::welcome(self.lane, facts);
+            self.survey.changes = planner::first_tables(self.lane, facts);
         }
 
         for node in state.session_nodes().filter(|&node| catalog.is_removed(node)) {
@@ -105,54 +100,12 @@ impl Upkeep {
     }
 
     /// Takes a step towards the catalog's voters and leader. No batch may be open.
-    pub fn steer(&mut self, cx: &mut Context, replica: &mut Replica, catalog: Option<&Catalog>) {
-        let group = &mut replica.group;
+    pub fn reconfigure(&mut self, cx: &mut Context, group: &mut Group, catalog: Option<&Catalog>) {
         if cx.is_unfit() {
             group.abdicate(cx);
         } else if let Some(catalog) = catalog {
             let plan = catalog.plan_lane(self.lane, group.voters());
-            self.steered_at = group.steer(cx, &plan).then_some(catalog.index);
-        }
-    }
-
-    /// How far the log may be trimmed, and whether that is urgent.
-    pub fn marks(&self, cx: &Context, replica: &Replica, feeds: &Feeds) -> Marks {
-        let group = &replica.group;
-        let is_urgent = group.is_trim_urgent(cx);
-        Marks {
-            lane: self.lane,
-            term: self.term,
-            trim: feeds.needs().map(|(_, needed)| needed).fold(group.applied(), u64::min),
-            flush_to: group.next_base_index().filter(|_| is_urgent).unwrap_or(0),
-            is_watched: replica.retention.is_on(cx),
-            ..Marks::default()
-        }
-    }
-
-    /// Sends the marks when due, and with them a feed message, by which a holder notices a gap.
-    pub fn publish(
-        &mut self,
-        cx: &mut Context,
-        replica: &Replica,
-        feeds: &mut Feeds,
-        (marks, time_ms): (Marks, u64),
-    ) {
-        let period_ms = match self.published {
-            old if old == marks => 10 * MARKS_MS,
-            // Writers may be waiting for the log to be trimmed.
-            old if old.flush_to != marks.flush_to
-                || (old.flush_to > 0 && old.trim != marks.trim) =>
-            {
-                0
-            }
-            _ => MARKS_MS,
-        };
-        if cx.every(&mut self.published_ms, period_ms) {
-            self.published = marks;
-            feeds.flush(cx, &replica.group, &replica.state, |_, _| true);
-            for node in nodes_in_use(replica, feeds) {
-                cx.send(node, Message::Marks(marks, time_ms));
-            }
+            self.in_place_at = group.steer(cx, &plan).then_some(catalog.index);
         }
     }
 
@@ -168,13 +121,13 @@ impl Upkeep {
             lane: self.lane,
             term: self.term,
             planned_at: if is_certain {
-                self.steered_at.unwrap_or(u64::MAX).min(self.planned_at)
+                self.in_place_at.unwrap_or(u64::MAX).min(self.planned_at)
             } else {
                 0
             },
-            in_place: is_still && self.steered_at.is_some(),
+            in_place: is_still && self.in_place_at.is_some(),
             voters: group.voters().collect(),
-            nodes: nodes_in_use(replica, feeds),
+            nodes: feeds.nodes_in_use(group),
             moving_regions: *moving_regions,
             unreachable_regions: *unreachable_regions,
             lag: group.lag().max(group.applied().saturating_sub(slowest)),
@@ -182,8 +135,4 @@ impl Upkeep {
             ..LaneReport::default()
         }
     }
-}
-
-fn nodes_in_use(replica: &Replica, feeds: &Feeds) -> BTreeSet<NodeId> {
-    replica.group.nodes().chain(feeds.holders()).collect()
 }

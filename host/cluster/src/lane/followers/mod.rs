@@ -1,0 +1,173 @@
+//! Change data capture: the followers of a lane's committed log.
+//!
+//! A follower has a cursor, which is an index of the log, and ranges of cells that it cares about.
+//! The leader decodes each entry once, as it applies it, and finds the followers of each change
+//! through an index of their ranges. So a follower costs a write nothing unless it is concerned.
+//!
+//! | Follower | Ranges, and their index | Gets | After a loss |
+//! |---|---|---|---|
+//! | A holder without the log ([`feeds`]) | Its regions, by the space's table | Changes, pushed | It is rewound |
+//! | A node with replicas ([`notices`]) | All other regions, by that table | Updates or invalidations, pushed | It starts over, empty |
+//! | A waiting transaction, or a node's watches ([`subscriptions`]) | Keys, by a prefix index | One reply, at the first change | It asks again |
+//! | A backup, or a watch that is behind ([`read_log`]) | Keys | What the log has, at once | It asks again |
+//!
+//! The first two share the flow control of a [`buffer`]. The last two keep their own cursors, so any
+//! leader can serve them for as long as [`retention`] keeps the log. Followers see only committed
+//! entries, in order. All else here dies with the leader's term.
+
+mod buffer;
+mod feeds;
+mod notices;
+mod retention;
+mod subscriptions;
+
+pub(super) use feeds::Feeds;
+pub(super) use notices::Bases;
+pub(super) use retention::Retention;
+
+use super::Replica;
+use super::batch::{Batch, Decoded};
+use crate::ReadSet;
+use crate::catalog::Catalog;
+use crate::context::Context;
+use crate::message::{Answer, Change, LogRead, Message, ReplyTo, Until};
+use atoll_model::{Code, Error, Head, LaneId, Result, SpaceId, Version};
+use bytes::Bytes;
+use notices::Notifier;
+use subscriptions::{Kind, Subscription, Subscriptions};
+
+/// An answer ends with the entry that takes it past this much of the log.
+const ANSWER_BYTES: usize = 2 << 20;
+
+pub(super) struct Followers {
+    lane: LaneId,
+    pub feeds: Feeds,
+    pub notifier: Notifier,
+    subscriptions: Subscriptions,
+}
+
+impl Followers {
+    pub fn new(cx: &Context, lane: LaneId, replica: &Replica) -> Self {
+        let (notifier, subscriptions) = Default::default();
+        Self { lane, feeds: Feeds::new(cx, lane, &replica.state), notifier, subscriptions }
+    }
+
+    /// Hands the changes of an entry that has just been applied to those who follow them.
+    pub fn offer(
+        &mut self,
+        cx: &Context,
+        replica: &Replica,
+        catalog: &Catalog,
+        entry: &Decoded<'_>,
+        bases: Bases<'_>,
+    ) {
+        self.feeds.offer(&replica.state, entry);
+        self.notifier.offer(cx, catalog, &replica.state, entry, bases);
+        self.subscriptions.offer(entry);
+    }
+
+    /// Wakes a transaction once any of `reads` is written after `snapshot`. If that may have happened
+    /// already, it is woken once the log is applied up to `overtaken_at`.
+    pub fn wait(
+        &mut self,
+        reply_to: ReplyTo,
+        space: SpaceId,
+        reads: ReadSet,
+        snapshot: Version,
+        overtaken_at: Option<u64>,
+    ) {
+        let (cells, kind) = (reads.into(), Kind::Wait);
+        let wait = Subscription { space, cells, after: snapshot, kind, age_ms: 0 };
+        match overtaken_at {
+            Some(index) => self.subscriptions.fire_at(index, reply_to, wait),
+            None => self.subscriptions.add(reply_to, wait),
+        }
+    }
+
+    /// Answers a read of the log, now or, if it is a long poll that finds nothing, later.
+    pub fn read(
+        &mut self,
+        cx: &mut Context,
+        replica: &mut Replica,
+        reply_to: ReplyTo,
+        read: LogRead,
+    ) {
+        let LogRead { space, cells, after, until, slot } = read;
+        let applied = replica.group.applied();
+        let (after, to) = match until {
+            Until::Index(to) => (after.unwrap_or(applied), to),
+            Until::End | Until::Change => (after.unwrap_or(applied), applied),
+        };
+        let retained = replica.retention.retain(cx, space, after, slot);
+        match retained.and_then(|()| read_log(replica, space, &cells, after, to)) {
+            Ok(Answer::Changes { to, changes })
+                if until == Until::Change && changes.is_empty() && to == applied =>
+            {
+                let (after, kind) = (Version::end_of(applied), Kind::LongPoll);
+                self.subscriptions
+                    .add(reply_to, Subscription { space, cells, after, kind, age_ms: 0 });
+            }
+            answer => reply_to.answer(cx, self.lane, answer),
+        }
+    }
+
+    /// Replies to the subscriptions that have fired.
+    pub fn reply(&mut self, cx: &mut Context, replica: &Replica) {
+        let (lane, applied) = (self.lane, replica.group.applied());
+        for (reply_to, fired) in self.subscriptions.take_fired(applied) {
+            let Subscription { space, cells, after, kind, .. } = fired;
+            match kind {
+                Kind::Wait => cx.send(reply_to.node, Message::Woken { lane, id: reply_to.id }),
+                Kind::LongPoll => {
+                    let answer = read_log(replica, space, &cells, after.index(), applied);
+                    reply_to.answer(cx, lane, answer);
+                }
+            }
+        }
+    }
+
+    pub fn tick(&mut self, cx: &mut Context, replica: &Replica, watermark: Version) {
+        self.feeds.catch_up(&replica.group, &replica.state);
+        self.notifier.tick(cx, replica.group.applied(), watermark);
+        self.subscriptions.tick(replica.group.applied());
+    }
+}
+
+/// The changes of `cells` in the entries after `after` and up to `to`, or in as many as fit.
+fn read_log(
+    replica: &Replica,
+    space: SpaceId,
+    cells: &ReadSet,
+    after: u64,
+    to: u64,
+) -> Result<Answer> {
+    let Replica { group, state, .. } = replica;
+    if after < group.base().index {
+        let message = "the changes since that version are no longer kept; \
+                       start a new watch, and then read the objects again";
+        return Err(Error::new(Code::TooFarBehind, message));
+    }
+    let (mut changes, mut size, mut index) = (Vec::new(), 0, after);
+    while index < to.min(group.applied()) && size < ANSWER_BYTES {
+        index += 1;
+        let entry = group.entry(index).expect("the log has what follows its base");
+        size += size_of_val(entry) + entry.data.len();
+        let commits = Decoded::new(index, Batch::of(entry).as_ref()).commits;
+        for (version, commit) in commits.into_iter().filter(|it| it.1.space == space) {
+            for (key, bytes) in commit.writes.into_iter().filter(|(key, _)| cells.covers(key)) {
+                let bytes = bytes.map(|bytes| without_time_offset(bytes, state.time_offset_ms));
+                changes.push(Change { space, key, version, bytes });
+            }
+        }
+    }
+    Ok(Answer::Changes { to: index, changes })
+}
+
+/// A cell's bytes, with its expiry time as users see it.
+fn without_time_offset(bytes: &[u8], offset_ms: u64) -> Bytes {
+    let is_shifted = offset_ms > 0 && Head::expiry_of(bytes).is_some();
+    match is_shifted.then(|| Head::decode(bytes.to_vec())) {
+        Some(Ok(head)) => head.without_time_offset(offset_ms).encode().into(),
+        _ => Bytes::copy_from_slice(bytes),
+    }
+}
