@@ -4,5 +4,6 @@
 //! the same code as the server.
 
 mod env;
+pub mod watch;
 
 pub use env::Env;

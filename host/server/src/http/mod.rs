@@ -43,6 +43,7 @@ use crate::admission::sockets;
 use crate::admission::throttle::Brake;
 use crate::admission::uptime::Uptime;
 use crate::backup::{self, Restores};
+use crate::env::Tokio;
 use crate::metrics::{Counter, Exposition, Histogram};
 use crate::settings::Networks;
 use crate::tls::Certificate;
@@ -50,6 +51,7 @@ use crate::work::Worker;
 use atoll_cluster::catalog::TokenHash;
 use atoll_model::api::SpaceKind;
 use atoll_model::{Error, Result};
+use atoll_service::watch::Watches;
 use atoll_txn::Cluster;
 use hyper::body::Incoming;
 use hyper::http::request::Parts;
@@ -85,7 +87,7 @@ pub struct Door {
     pub cluster: Cluster,
     /// This node's own admin token, which takes the place of the founder's.
     pub admin: Option<TokenHash>,
-    pub shares: Shares,
+    pub shares: Arc<Shares>,
     pub body_timeout: Duration,
     pub pulse: Arc<Pulse>,
     restores: Arc<Restores>,
@@ -95,7 +97,7 @@ pub struct Door {
     is_draining: AtomicBool,
     /// Requests that wait for news listen to it.
     pub closing: tokio::sync::watch::Sender<bool>,
-    hub: watch::Hub,
+    watches: Arc<Watches<Tokio>>,
     pub is_https: bool,
     pub plaintext_from: Networks,
     this: Weak<Self>,
@@ -110,19 +112,20 @@ impl Door {
         tls: Option<Arc<Certificate>>,
     ) -> Arc<Self> {
         backup::start_schedule(settings, worker.cluster.clone());
+        let shares = Arc::new(Shares::new(settings));
         let door = Arc::new_cyclic(|this| Self {
             cluster: worker.cluster.clone(),
             pulse: Pulse::start(worker.cluster.clone()),
             restores: Restores::start(worker.cluster.clone()),
+            watches: watch::watches(worker.cluster.clone(), shares.clone()),
             worker,
             admin,
-            shares: Shares::new(settings),
+            shares: shares.clone(),
             body_timeout: settings.body_timeout,
             seats: Seats::start(settings.max_connections, Some(connections::IDLE_TIME)),
             brake: Brake::new(settings.max_connections),
             is_draining: AtomicBool::new(false),
             closing: tokio::sync::watch::Sender::new(false),
-            hub: Default::default(),
             is_https: tls.is_some(),
             plaintext_from: settings.plaintext_from.clone(),
             this: this.clone(),

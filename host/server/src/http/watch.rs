@@ -1,0 +1,143 @@
+//! Watches, as server-sent events. What they report is decided in [`atoll_service::watch`].
+
+use super::Door;
+use super::codec::encoding::Encoding;
+use super::codec::outcomes::text;
+use super::request::Request;
+use super::response::{self, Response};
+use crate::admission::auth::{Caller, Entered};
+use crate::admission::budgets::{Lease, Shares};
+use crate::env::Tokio;
+use atoll_cluster::catalog::Grant;
+use atoll_model::api::{ErrorBody, Role};
+use atoll_model::{Code, Error, Result, Version, watch};
+use atoll_service::watch::{Change, Charge, Scope, Watch, Watches};
+use atoll_txn::Cluster;
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
+use futures_util::stream;
+use hyper::StatusCode;
+use hyper::body::Frame;
+use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderValue};
+use hyper::http::request::Parts;
+use std::io::Write;
+use std::sync::Arc;
+use tokio::sync::mpsc;
+
+/// Events are sent in pieces of about this size.
+const PIECE_BYTES: usize = 64 << 10;
+
+/// The node's watches, whose memory counts against the shares of the tenants that are watched.
+pub fn watches(cluster: Cluster, shares: Arc<Shares>) -> Arc<Watches<Tokio>> {
+    Watches::new(Tokio, cluster, move |tenant, bytes| {
+        let caller = Caller::Tenant(Grant { tenant, role: Role::Read, id: 0 });
+        Ok(Box::new(Lease::new(&shares, caller, bytes)?) as Charge)
+    })
+}
+
+impl Door {
+    pub(super) async fn watch(
+        &self,
+        caller: Caller,
+        space: Entered,
+        request: Request<'_>,
+    ) -> Result<Response> {
+        let [prefix, after] = request.query(["prefix", "after"])?;
+        let last_event = request.head.headers.get("last-event-id").map(HeaderValue::as_bytes);
+        let resumed = last_event.filter(|id| !id.is_empty()).or(after.as_deref());
+        let parse = |text| str::from_utf8(text).ok()?.parse().ok().map(Version);
+        let unfit = || Error::invalid("a watch resumes from a version that this space has given");
+        let resumed = resumed.map(|text| parse(text).ok_or_else(unfit)).transpose()?;
+        let counted = self.shares.watch(caller)?;
+        let prefix = prefix.unwrap_or_default().into();
+        let scope = Scope { space: space.at, tenant: space.tenant, prefix };
+        let watch = self.watches.open(scope, resumed).await?;
+
+        let (door, head) = (self.this.upgrade().expect("the door is in use"), request.head.clone());
+        let (client, mut pieces) = mpsc::channel(1);
+        tokio::spawn(async move {
+            EventStream { door, head, caller, client }.run(watch).await;
+            drop(counted);
+        });
+        let frames = stream::poll_fn(move |context| {
+            pieces.poll_recv(context).map(|piece| piece.map(|piece| Ok(Frame::data(piece))))
+        });
+        let mut response = response::live(response::empty(StatusCode::OK), frames);
+        response.headers_mut().extend([
+            (CONTENT_TYPE, HeaderValue::from_static("text/event-stream")),
+            (CACHE_CONTROL, HeaderValue::from_static("no-store")),
+        ]);
+        Ok(response)
+    }
+}
+
+/// The body of a watch's response.
+struct EventStream {
+    door: Arc<Door>,
+    head: Parts,
+    caller: Caller,
+    client: mpsc::Sender<Bytes>,
+}
+
+impl EventStream {
+    /// Until the client hangs up, or has been told why the watch ends.
+    async fn run(self, watch: Watch<Tokio>) {
+        let mut closing = self.door.closing.subscribe();
+        let error = tokio::select! {
+            Err(error) = self.send_events(watch) => error,
+            () = self.client.closed() => return,
+            _ = closing.wait_for(|&is_closing| is_closing) => {
+                Error::unavailable("this node is stopping; resume the watch on another")
+            }
+        };
+        let error = serde_json::to_string(&ErrorBody { error: response::detail(&error).1 });
+        let event = format!("event: error\ndata: {}\n\n", error.expect("an error encodes"));
+        drop(closing);
+        _ = self.client.send(event.into()).await;
+    }
+
+    async fn send_events(&self, mut watch: Watch<Tokio>) -> Result<()> {
+        let mut piece = Vec::new();
+        loop {
+            // An event with no data only moves the place from which a client would resume.
+            if piece.is_empty() {
+                _ = write!(piece, "id: {}\n\n", watch.position());
+            }
+            self.send(std::mem::take(&mut piece)).await?;
+            for (version, changes) in watch.next().await?.commits() {
+                if piece.len() > PIECE_BYTES {
+                    self.send(std::mem::take(&mut piece)).await?;
+                }
+                let changes = changes.into_iter().map(describe).collect();
+                let event = watch::Event { version: version.to_string(), changes };
+                _ = write!(piece, "id: {version}\ndata: ");
+                serde_json::to_writer(&mut piece, &event).expect("an event encodes");
+                piece.extend_from_slice(b"\n\n");
+            }
+        }
+    }
+
+    /// Nothing is sent under a token that has been revoked.
+    async fn send(&self, piece: Vec<u8>) -> Result<()> {
+        let piece = Lease::new(&self.door.shares, self.caller, piece.len())?.cover(piece);
+        let hung_up = |_| Error::new(Code::RequestTimeout, "the reader has hung up");
+        let room = self.client.reserve().await.map_err(hung_up)?;
+        self.door.identify(&self.head, crate::admission::uptime::Uptime::now()).await?;
+        room.send(piece);
+        Ok(())
+    }
+}
+
+fn describe(Change { key, object }: Change<'_>) -> watch::Change {
+    let bytes = object.and_then(|object| object.value.as_deref());
+    let value = bytes.and_then(|bytes| text(Encoding::Json, bytes));
+    watch::Change {
+        key: String::from_utf8_lossy(key).into_owned(),
+        key_base64: str::from_utf8(key).is_err().then(|| BASE64_STANDARD.encode(key)),
+        deleted: object.is_none(),
+        size: object.map(|object| object.size),
+        value: value.map(Into::into),
+        value_base64: bytes.filter(|_| value.is_none()).map(|bytes| BASE64_STANDARD.encode(bytes)),
+        expires_at_ms: object.and_then(|object| object.expires_at_ms),
+    }
+}
