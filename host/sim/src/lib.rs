@@ -17,6 +17,7 @@ mod nemesis;
 mod plant;
 mod seed;
 mod sim;
+mod watchers;
 mod workload;
 mod world;
 

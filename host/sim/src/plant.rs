@@ -6,7 +6,7 @@
 
 use crate::{Checker, Verdict, World};
 use atoll_cluster::cache::CacheMessage;
-use atoll_cluster::message::{Message, Request};
+use atoll_cluster::message::{Message, Question, Request};
 use atoll_cluster::{RaftKind, RaftMessage, ReadSet};
 
 /// A fault to plant.
@@ -24,6 +24,8 @@ pub enum Plant {
     SkipBackup,
     /// The coordinator's leader takes the other voters' clocks for a minute ahead.
     MisreadClocks,
+    /// The leader takes a reader of its log for one entry further on than it is.
+    SkipEntry,
 }
 
 impl Plant {
@@ -35,6 +37,7 @@ impl Plant {
             Self::SkipQuorumRound => Checker::RealTimeOrder,
             Self::SkipBackup => Checker::CacheLinearizability,
             Self::MisreadClocks => Checker::Clock,
+            Self::SkipEntry => Checker::Watch,
         }
     }
 
@@ -79,6 +82,10 @@ impl Plant {
             }
             (Self::MisreadClocks, Message::Heartbeat(heartbeat)) => {
                 heartbeat.clock.wall_ms += 60_000;
+                Verdict::Pass
+            }
+            (Self::SkipEntry, Message::Ask { question: Question::Changes(read), .. }) => {
+                read.after = read.after.map(|after| after + 1);
                 Verdict::Pass
             }
             _ => Verdict::Pass,

@@ -84,6 +84,12 @@ counts! {
     cache_hits,
     /// Those that did not.
     cache_misses,
+    /// Commits that watches reported.
+    watched,
+    /// Times that a watch was resumed.
+    resumed,
+    /// Times that the log had been trimmed past a watch.
+    trimmed,
 }
 
 impl fmt::Display for Coverage {
@@ -163,6 +169,11 @@ pub fn run_seed(seed: u64, seconds: u8, plant: Option<Plant>) -> Result<Report, 
     if rng.u8(..3) == 0 {
         sim.add_cache(rng.bool().then_some(12))?;
     }
+    // A watched lane keeps its log for longer, so most runs have no watches, and more trims.
+    if seed % 3 == 1 {
+        let (mut rng, space) = (rng.clone(), sim.spaces[0]);
+        (0..rng.u8(2..6)).for_each(|_| sim.watchers.add(space, &mut rng));
+    }
     plant.into_iter().for_each(|plant| plant.apply(&mut sim.world));
     sim.traffic_gap_ms = Some(rng.u64(8..50));
 
@@ -192,6 +203,7 @@ pub fn run_seed(seed: u64, seconds: u8, plant: Option<Plant>) -> Result<Report, 
     sim.verify()?;
     survey(&mut sim, &mut tables, &mut coverage);
 
+    sim.watchers.count(&mut coverage);
     for completion in sim.completions() {
         *match completion {
             Completion::Done(..) | Completion::Refused(_) => &mut coverage.answered,

@@ -3,6 +3,7 @@
 use crate::check::{self, Audit, Replay};
 use crate::history::History;
 use crate::items::ItemHistory;
+use crate::watchers::Watchers;
 use crate::world::true_time_ms;
 use crate::{CallId, Checker, Completion, Operation, Violation, Weather, World};
 use atoll_cluster::catalog::{Applied, Catalog, Command};
@@ -40,6 +41,7 @@ pub struct Sim {
     pub(crate) history: Rc<RefCell<History>>,
     pub(crate) cache: Option<SpaceId>,
     pub(crate) items: Rc<RefCell<ItemHistory>>,
+    pub(crate) watchers: Watchers,
     requests: Vec<(Vec<CallId>, Receiver<()>)>,
     next_request_us: u64,
     folders: u32,
@@ -63,6 +65,7 @@ impl Sim {
             history,
             cache: None,
             items: Rc::default(),
+            watchers: Watchers::default(),
             requests,
             next_request_us: 0,
             folders: 0,
@@ -212,8 +215,10 @@ impl Sim {
             self.next_request_us = self.world.now_us() + self.world.rng.u64(..2_000 * gap_ms);
             self.gather_requests();
             self.send_random_request();
+            self.watchers.reconnect(&mut self.world, &self.history);
         }
         self.world.run_until(end_us);
+        self.watchers.reconnect(&mut self.world, &self.history);
         self.gather_requests();
     }
 
@@ -280,6 +285,10 @@ impl Sim {
         self.traffic_gap_ms = None;
         self.heal();
         self.until("every request ends", |sim| sim.requests.is_empty().then_some(()))?;
+        self.until("every watch catches up", |sim| {
+            sim.watchers.have_caught_up(&sim.history.borrow()).then_some(())
+        })?;
+        self.watchers.stop();
         let mut replays = BTreeMap::new();
         self.audit_everywhere(&mut replays)?;
         self.world.nodes().into_iter().for_each(|node| self.world.crash(node));
@@ -304,7 +313,9 @@ impl Sim {
                     self.excuse_losses(space, &audit);
                     let history = self.history.borrow();
                     let calls = history.calls.iter().enumerate().filter(|it| it.1.space == space);
-                    replays.insert(space.id, check::check_history(&calls.collect(), &audit)?);
+                    let calls = calls.collect();
+                    replays.insert(space.id, check::check_history(&calls, &audit)?);
+                    self.watchers.check(space, &calls, &audit)?;
                 }
                 check::check_state(&replays[&space.id], &audit)?;
             }

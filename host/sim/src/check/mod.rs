@@ -7,9 +7,11 @@
 mod audit;
 mod items;
 mod model;
+mod watches;
 
 pub(crate) use audit::Audit;
 pub(crate) use items::check_items;
+pub(crate) use watches::check_watch;
 
 use crate::history::Call;
 use crate::{CallId, Completion};
@@ -35,6 +37,8 @@ pub enum Checker {
     Expiry,
     /// No transaction sees a time that has not come yet, so no object expires early.
     Clock,
+    /// A watch reports every commit under its prefix: in order, once, and whole.
+    Watch,
     /// Clients get only errors that a fault excuses.
     Errors,
     /// The cluster recovers once the faults have ended.
@@ -62,7 +66,7 @@ impl fmt::Display for Violation {
     }
 }
 
-type Calls<'a> = BTreeMap<CallId, &'a Call>;
+pub(crate) type Calls<'a> = BTreeMap<CallId, &'a Call>;
 
 /// The commits, one after the other.
 pub(crate) struct Replay {
