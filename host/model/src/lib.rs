@@ -8,6 +8,7 @@ mod caller;
 mod cell;
 pub mod codec;
 mod error;
+pub mod guest;
 mod id;
 mod identity;
 pub mod item;

@@ -1,5 +1,6 @@
 //! The clock, tasks and randomness of one simulated process.
 
+use crate::world::true_time_ms;
 use atoll_service::Env;
 use futures_channel::oneshot;
 use futures_util::future::BoxFuture;
@@ -54,6 +55,10 @@ impl SimEnv {
 impl Env for SimEnv {
     fn now(&self) -> Duration {
         Duration::from_micros(self.now_us())
+    }
+
+    fn wall_ms(&self) -> u64 {
+        true_time_ms(self.now_us())
     }
 
     async fn sleep(&self, time: Duration) {
