@@ -58,9 +58,11 @@ impl Plant {
             (Self::AcknowledgeEarly | Self::SkipQuorumRound, Message::Raft { lane, message }) => {
                 let (kind, index) = match (self, message.kind, message.entries.last()) {
                     (Self::AcknowledgeEarly, RaftKind::Append, Some(last)) => {
-                        (RaftKind::Appended, last.index)
+                        (RaftKind::AppendResponse, last.index)
                     }
-                    (Self::SkipQuorumRound, RaftKind::Beat, _) => (RaftKind::Beaten, 0),
+                    (Self::SkipQuorumRound, RaftKind::Heartbeat, _) => {
+                        (RaftKind::HeartbeatResponse, 0)
+                    }
                     _ => return Verdict::Pass,
                 };
                 let (from, to, entries) = (message.to, message.from, Vec::new());

@@ -56,7 +56,7 @@ pub(crate) struct CoordinatorLeader {
     balancer: Balancer,
     pub(super) scaler: Scaler,
     /// The catalog index by which the coordinator's own members were found to be in place.
-    pub(super) steered_at: Option<u64>,
+    pub(super) in_place_at: Option<u64>,
 }
 
 impl CoordinatorLeader {
@@ -75,7 +75,7 @@ impl CoordinatorLeader {
             unlimited_at: None,
             balancer: Balancer::new(cx),
             scaler: Scaler::default(),
-            steered_at: None,
+            in_place_at: None,
         }
     }
 
@@ -169,11 +169,11 @@ impl CoordinatorLeader {
         }
         self.answer_commands(cx, catalog);
         if cx.is_unfit() {
-            group.abdicate(cx);
+            group.transfer_leadership(cx);
             return;
         }
         let plan = catalog.plan_coordinator(&group.voters().collect::<Vec<_>>());
-        self.steered_at = group.steer(cx, &plan).then_some(catalog.index);
+        self.in_place_at = group.reconfigure(cx, &plan).then_some(catalog.index);
         // Deciding on a catalog that is about to change would decide the same thing twice.
         if group.can_propose() && group.applied() == group.last_index() {
             let commands = self.decide(cx, group, catalog);

@@ -24,7 +24,7 @@ pub(crate) fn describe(
              cut off from it; what follows may be out of date",
             cx.me
         )),
-        Some(leader) if leader.steered_at.is_none_or(|index| index < catalog.placed_at) => {
+        Some(leader) if leader.in_place_at.is_none_or(|index| index < catalog.placed_at) => {
             notes.unsettled("the coordinator is changing its members".into());
         }
         Some(_) => {}

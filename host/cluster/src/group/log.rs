@@ -1,7 +1,8 @@
-//! A group's log in memory, as the `raft` crate reads it. It runs ahead of the disk.
+//! A group's storage, as the `raft` crate reads it: the log in memory, which runs ahead of the disk,
+//! and how much of it has been applied.
 
 use super::wire;
-use atoll_store::log::{Entry, Image, PeerId, Record};
+use atoll_store::log::{Base, Entry, Image, PeerId, Record};
 use raft::eraftpb::{self, HardState};
 use raft::{GetEntriesContext, RaftState, StorageError};
 
@@ -12,6 +13,11 @@ pub(super) struct Log {
     pub image: Image,
     /// The memory of the entries.
     pub bytes: u64,
+    /// The last entry that has been applied, its term, and the members as of that.
+    pub applied: u64,
+    pub applied_term: u64,
+    pub voters: Vec<PeerId>,
+    pub learners: Vec<PeerId>,
 }
 
 fn bytes_of<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> u64 {
@@ -20,10 +26,38 @@ fn bytes_of<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> u64 {
 
 impl Log {
     pub fn new(image: Image) -> Self {
-        Self { bytes: bytes_of(&image.entries), image }
+        let Base { index: applied, term: applied_term, voters, learners, .. } = image.base.clone();
+        Self { bytes: bytes_of(&image.entries), image, applied, applied_term, voters, learners }
     }
 
-    pub fn apply(&mut self, record: Record) {
+    pub fn peers(&self) -> impl Iterator<Item = PeerId> {
+        self.voters.iter().chain(&self.learners).copied()
+    }
+
+    pub fn note_applied(&mut self, entry: &Entry) {
+        assert_eq!(entry.index, self.applied + 1, "entries are applied in order, each once");
+        assert!(entry.term >= self.applied_term, "the terms in a log never fall");
+        (self.applied, self.applied_term) = (entry.index, entry.term);
+    }
+
+    pub fn store(&mut self, record: Record) {
+        match &record {
+            Record::Standing(new) => {
+                let old = self.image.standing;
+                let may_vote = new.term > old.term || old.vote == PeerId::default();
+                assert!(new.term >= old.term, "a peer's term never falls");
+                assert!(may_vote || new.vote == old.vote, "a peer votes once in a term");
+            }
+            Record::Entries(entries) => {
+                assert!(entries[0].index > self.applied, "what is applied is never overwritten");
+            }
+            Record::Trim(base) => assert!(base.index <= self.applied, "only applied entries go"),
+            Record::Restore(base) => {
+                assert!(base.index >= self.applied, "a base never undoes what is applied");
+                (self.applied, self.applied_term) = (base.index, base.term);
+                (self.voters, self.learners) = (base.voters.clone(), base.learners.clone());
+            }
+        }
         let appended = match &record {
             Record::Standing(_) => Some(0),
             Record::Entries(entries) if entries[0].index > self.last() => Some(bytes_of(entries)),

@@ -6,42 +6,47 @@
 //! only for entries that are certainly the leader's, and refuses a heartbeat that would commit any
 //! others. The leader then probes it anew. There is no election, in which the short log would have a vote.
 
-use super::Group;
+use super::log::Log;
 use crate::context::Context;
 use crate::message::{Message, RaftKind, RaftMessage};
+use atoll_model::LaneId;
 use bytes::Bytes;
+use raft::{Raft, StateRole};
 
-impl Group {
-    /// Takes out of a heartbeat a commit index that this peer's log does not bear out.
-    pub(super) fn check_beat(&self, cx: &mut Context, beat: &mut RaftMessage) {
-        let log = &self.raw.raft.raft_log;
-        // A log that ends with an entry of the leader's own is the start of the leader's log.
-        let is_sure = beat.commit <= log.last_index() && log.last_term() == beat.term;
-        let is_doubtful = !is_sure && beat.commit > log.committed;
-        if !is_sure {
-            beat.commit = 0;
-        }
-        if is_doubtful && beat.term >= self.term() {
-            tracing::warn!(lane = %self.lane, "the log may have lost its end, which is checked");
-            let message = RaftMessage {
-                kind: RaftKind::Beaten,
-                from: beat.to,
-                to: beat.from,
-                reject: true,
-                context: Bytes::new(),
-                ..beat.clone()
-            };
-            cx.send(message.to.node(), Message::Raft { lane: self.lane, message });
-        }
+/// Takes out of a heartbeat a commit index that this peer's log does not bear out.
+pub(super) fn check_heartbeat(
+    cx: &mut Context,
+    lane: LaneId,
+    raft: &Raft<Log>,
+    heartbeat: &mut RaftMessage,
+) {
+    let RaftMessage { from, to, term, commit, .. } = *heartbeat;
+    let log = &raft.raft_log;
+    // A log that ends with an entry of the leader's own is the start of the leader's log.
+    if commit <= log.last_index() && log.last_term() == term {
+        return;
     }
+    heartbeat.commit = 0;
+    if commit > log.committed && term >= raft.term {
+        tracing::warn!(%lane, "the log may have lost its end, which is checked");
+        let message = RaftMessage {
+            kind: RaftKind::HeartbeatResponse,
+            from: to,
+            to: from,
+            reject: true,
+            context: Bytes::new(),
+            ..heartbeat.clone()
+        };
+        cx.send(from.node(), Message::Raft { lane, message });
+    }
+}
 
-    /// Forgets what the sender has acknowledged, as at the start of a term.
-    pub(super) fn handle_refused_beat(&mut self, refusal: &RaftMessage) {
-        let is_current = self.is_leader() && refusal.term == self.term();
-        let next_index = self.last_index() + 1;
-        if is_current && let Some(progress) = self.raw.raft.mut_prs().get_mut(refusal.from.0) {
-            progress.become_probe();
-            (progress.matched, progress.committed_index, progress.next_idx) = (0, 0, next_index);
-        }
+/// Forgets what the sender of a refusal has acknowledged, as at the start of a term.
+pub(super) fn handle_refusal(raft: &mut Raft<Log>, refusal: &RaftMessage) {
+    let is_current = raft.state == StateRole::Leader && refusal.term == raft.term;
+    let next_index = raft.raft_log.last_index() + 1;
+    if is_current && let Some(progress) = raft.mut_prs().get_mut(refusal.from.0) {
+        progress.become_probe();
+        (progress.matched, progress.committed_index, progress.next_idx) = (0, 0, next_index);
     }
 }

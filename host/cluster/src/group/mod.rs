@@ -1,14 +1,24 @@
 //! One Raft group, on TiKV's `raft` crate. No other module names that crate.
 //!
+//! Raft elects a leader for each term, and commits an entry once a majority of the voters has it on
+//! disk. A group uses pre-vote, check-quorum, learners, leadership transfer, changes of one member at a
+//! time, and [`ReadIndex`]. Raft's snapshot is called the *base* here, since "snapshot" is MVCC's word.
+//!
 //! Records go to the node's journal and are synced behind the group's back; a message that vouches
 //! for a record waits until it is. The state machine is the owner's: [`Group::advance`] gives it
 //! committed entries, and [`Group::trim`] takes its state for the base of the log.
+//!
+//! Invariants, asserted here and in `log`: terms never fall, and a peer votes once in each. Only
+//! committed entries are applied, in order and once. What is applied is never overwritten, and nothing
+//! else is trimmed.
+//!
+//! Left out: joint consensus, leader leases, and proposals or reads by way of followers.
 
 mod log;
 mod losses;
-mod members;
+mod peers;
 mod read_index;
-mod steering;
+mod reconfiguration;
 #[cfg(test)]
 mod tests;
 mod volatile;
@@ -16,19 +26,20 @@ mod wire;
 
 pub(crate) use read_index::ReadIndex;
 
+use crate::catalog::Plan;
 use crate::context::Context;
-use crate::message::{Message, RaftKind, RaftMessage};
+use crate::message::{Message, RaftKind, RaftMessage, VolatileMessage};
 use atoll_model::{LaneId, NodeId, codec};
 use atoll_store::log::{Base, Entry, Image, PeerId, Record, Standing};
 use bytes::Bytes;
 use log::Log;
-use members::Change;
+use peers::Peers;
 use raft::eraftpb::{self, ConfChange, ConfChangeType};
 use raft::{RawNode, SnapshotStatus, StateRole};
+use reconfiguration::MemberChange;
 use std::collections::VecDeque;
 use std::ops::Range;
-use steering::Steering;
-use volatile::Volatile;
+use volatile::{AHEAD_ENTRIES, Volatile};
 
 const HEARTBEAT_TICKS: usize = 2;
 /// 0.8 s to 1.3 s, so that even a split vote is over within 3 s.
@@ -61,10 +72,6 @@ struct Unsynced {
 pub(crate) struct Group {
     lane: LaneId,
     raw: RawNode<Log>,
-    voters: Vec<PeerId>,
-    learners: Vec<PeerId>,
-    applied: u64,
-    applied_term: u64,
     unsynced: VecDeque<Unsynced>,
     last_write: u64,
     /// The write with the latest change of term or vote.
@@ -77,7 +84,7 @@ pub(crate) struct Group {
     /// A state that becomes the base once no holder needs the entries that it includes.
     next_base: Option<Base>,
     base_made_ms: u64,
-    steering: Steering,
+    peers: Peers,
     /// `None` unless entries are acknowledged before they are synced.
     volatile: Option<Volatile>,
 }
@@ -85,10 +92,9 @@ pub(crate) struct Group {
 impl Group {
     /// Resumes from what was stored.
     pub fn open(cx: &Context, lane: LaneId, image: Image) -> Self {
-        let Base { index, term, voters, learners, .. } = image.base.clone();
         let config = raft::Config {
             id: image.standing.peer.0,
-            applied: index,
+            applied: image.base.index,
             heartbeat_tick: HEARTBEAT_TICKS,
             election_tick: ELECTION_TICKS.start,
             min_election_tick: ELECTION_TICKS.start,
@@ -106,10 +112,6 @@ impl Group {
             lane,
             raw: RawNode::new(&config, Log::new(image), &logger)
                 .expect("a valid Raft configuration"),
-            voters,
-            learners,
-            applied: index,
-            applied_term: term,
             unsynced: VecDeque::new(),
             last_write: 0,
             vote_write: 0,
@@ -118,7 +120,7 @@ impl Group {
             leader_heard_ms: cx.now.steady_ms,
             next_base: None,
             base_made_ms: cx.now.steady_ms,
-            steering: Steering::default(),
+            peers: Peers::default(),
             volatile: None,
         }
     }
@@ -159,7 +161,7 @@ impl Group {
     }
 
     pub fn applied(&self) -> u64 {
-        self.applied
+        self.log().applied
     }
 
     pub fn last_index(&self) -> u64 {
@@ -167,20 +169,20 @@ impl Group {
     }
 
     pub fn base(&self) -> &Base {
-        &self.raw.store().image.base
+        &self.log().image.base
     }
 
     pub fn entry(&self, index: u64) -> Option<&Entry> {
-        self.raw.store().entry(index)
+        self.log().entry(index)
     }
 
     pub fn log_bytes(&self) -> u64 {
-        self.raw.store().bytes
+        self.log().bytes
     }
 
     /// The bytes of the entries that it has, and has yet to apply.
     pub fn unapplied_bytes(&self) -> u64 {
-        let entries = (self.applied + 1..).map_while(|index| self.entry(index));
+        let entries = (self.applied() + 1..).map_while(|index| self.entry(index));
         entries.map(|entry| entry.data.len() as u64).sum()
     }
 
@@ -212,21 +214,21 @@ impl Group {
     }
 
     pub fn voters(&self) -> impl Iterator<Item = NodeId> {
-        self.voters.iter().map(|peer| peer.node())
+        self.log().voters.iter().map(|peer| peer.node())
     }
 
     /// The nodes of the voters and the learners.
     pub fn nodes(&self) -> impl Iterator<Item = NodeId> {
-        self.peers().map(PeerId::node)
+        self.log().peers().map(PeerId::node)
     }
 
-    fn peers(&self) -> impl Iterator<Item = PeerId> {
-        self.voters.iter().chain(&self.learners).copied()
+    fn log(&self) -> &Log {
+        self.raw.store()
     }
 
     /// The term in which this peer leads, once it has applied all entries of earlier terms.
     pub fn leading_term(&self) -> Option<u64> {
-        (self.is_leader() && self.applied_term == self.term()).then_some(self.applied_term)
+        (self.is_leader() && self.log().applied_term == self.term()).then(|| self.term())
     }
 
     fn is_leader(&self) -> bool {
@@ -238,7 +240,7 @@ impl Group {
         self.lane != LaneId::COORDINATOR && !cx.clock.is_set()
     }
 
-    /// Whether [`Self::propose`] would take an entry: not while leadership is being handed over.
+    /// Whether [`Self::propose`] would take an entry: not during a transfer of leadership.
     pub fn can_propose(&self) -> bool {
         self.is_leader() && self.raw.raft.lead_transferee.is_none()
     }
@@ -255,16 +257,22 @@ impl Group {
 
     /// Stands for election now. Pre-vote keeps that from disturbing a leader.
     pub fn campaign(&mut self) {
-        if self.voters.contains(&self.peer()) && self.unsynced.is_empty() && !self.is_recovering() {
+        if self.log().voters.contains(&self.peer())
+            && self.unsynced.is_empty()
+            && !self.is_recovering()
+        {
             _ = self.raw.campaign();
         }
     }
 
     pub fn step(&mut self, cx: &mut Context, mut message: RaftMessage) {
-        let is_restoring = self.raw.raft.raft_log.applied < self.applied;
-        if (message.kind == RaftKind::TakeOver
-            && (cx.is_unfit() || is_restoring || self.lacks_time(cx)))
-            || self.must_abstain(cx, &message)
+        let is_restoring = self.raw.raft.raft_log.applied < self.applied();
+        let cannot_lead = || cx.is_unfit() || is_restoring || self.lacks_time(cx);
+        if (message.kind == RaftKind::TimeoutNow && cannot_lead())
+            || self
+                .volatile
+                .as_mut()
+                .is_some_and(|it| it.must_abstain(cx, &self.raw.raft, &message))
         {
             return;
         }
@@ -272,13 +280,17 @@ impl Group {
             self.leader_heard_ms = cx.now.steady_ms;
         }
         if self.is_leader() {
-            self.note_heard(cx, message.from);
+            self.peers.note_heard(cx, message.from);
         } else if self.unsynced.len() >= MAX_UNSYNCED {
             return;
         }
         match message.kind {
-            RaftKind::Beat => self.check_beat(cx, &mut message),
-            RaftKind::Beaten if message.reject => self.handle_refused_beat(&message),
+            RaftKind::Heartbeat => {
+                losses::check_heartbeat(cx, self.lane, &self.raw.raft, &mut message)
+            }
+            RaftKind::HeartbeatResponse if message.reject => {
+                losses::handle_refusal(&mut self.raw.raft, &message)
+            }
             _ => {}
         }
         // The only error is a reply from a peer that has been removed.
@@ -286,10 +298,13 @@ impl Group {
     }
 
     pub fn tick(&mut self, cx: &mut Context) {
-        self.recover(cx);
+        self.volatile.iter_mut().for_each(|volatile| volatile.tick(cx, &self.raw.raft));
         if self.is_leader() {
             self.leader_heard_ms = cx.now.steady_ms;
-            self.end_hopeless_handover(cx);
+            // No writes are taken during a transfer, and a node that is stopping will not take over.
+            if self.raw.raft.lead_transferee.is_some_and(|it| cx.is_suspect(PeerId(it).node())) {
+                self.raw.raft.abort_leader_transfer();
+            }
         } else if self.is_recovering() || self.lacks_time(cx) {
             // It stands for no election, but must not stay loyal to a leader that has fallen silent.
             let elapsed = &mut self.raw.raft.election_elapsed;
@@ -298,7 +313,7 @@ impl Group {
         } else if !self.unsynced.is_empty() {
             // A peer whose disk is stuck should not stand for election.
             return;
-        } else if self.voters == [self.peer()] {
+        } else if self.log().voters == [self.peer()] {
             self.campaign();
         }
         // The crate draws its timeouts from the thread's generator. Ours repeat with the seed.
@@ -327,8 +342,7 @@ impl Group {
             ready.must_sync() || ready.committed_entries().iter().any(|it| !it.context.is_empty());
         if !ready.snapshot().is_empty() {
             let base = wire::base_from_raft(ready.snapshot());
-            (self.applied, self.applied_term, self.next_base) = (base.index, base.term, None);
-            (self.voters, self.learners) = (base.voters.clone(), base.learners.clone());
+            self.next_base = None;
             self.record(cx, Record::Restore(base.clone()));
             advance.restored = Some(base);
         }
@@ -348,7 +362,9 @@ impl Group {
         }
 
         let mut messages = ready.take_persisted_messages();
-        self.tell_received(cx, &messages);
+        if let Some(volatile) = self.acknowledging_early(cx) {
+            volatile.tell_received(cx, &self.raw.raft, &messages);
+        }
         if cx.journal.is_synced(self.vote_write) {
             // A leader's entries may reach its followers before its own disk.
             self.send(cx, ready.take_messages());
@@ -369,11 +385,12 @@ impl Group {
         advance.entries = ready.committed_entries().iter().map(wire::entry_from_raft).collect();
         self.raw.advance_append_async(ready);
         for entry in &mut advance.entries {
-            (self.applied, self.applied_term) = (entry.index, entry.term);
+            self.raw.mut_store().note_applied(entry);
             if entry.changes_members {
                 self.change_members(&std::mem::take(&mut entry.data));
             }
         }
+        assert!(self.applied() <= self.raw.raft.raft_log.committed, "what is applied is committed");
         self.note_applied();
         Some(advance)
     }
@@ -384,13 +401,13 @@ impl Group {
             self.record(cx, Record::Trim(base));
         }
         let is_due = cx.since(self.base_made_ms) >= BASE_INTERVAL_MS || self.is_trim_urgent(cx);
-        if self.next_base.is_none() && self.applied > self.base().index && is_due {
+        if self.next_base.is_none() && self.applied() > self.base().index && is_due {
             self.base_made_ms = cx.now.steady_ms;
             self.next_base = Some(Base {
-                index: self.applied,
-                term: self.applied_term,
-                voters: self.voters.clone(),
-                learners: self.learners.clone(),
+                index: self.applied(),
+                term: self.log().applied_term,
+                voters: self.log().voters.clone(),
+                learners: self.log().learners.clone(),
                 state: state().into(),
             });
         }
@@ -398,7 +415,7 @@ impl Group {
 
     /// Whether a learner can be sent nothing until the log is trimmed.
     pub fn has_waiting_learner(&self) -> bool {
-        self.learners.last().is_some_and(|&newest| !self.raw.store().base_includes(newest))
+        self.log().learners.last().is_some_and(|&newest| !self.log().base_includes(newest))
     }
 
     /// The index that [`Self::trim`] is waiting to be allowed past.
@@ -411,13 +428,91 @@ impl Group {
         cx.since(self.base_made_ms)
     }
 
+    /// Takes at most one step towards `plan`, and says whether the group is in place. It may
+    /// propose an entry, so the caller must not have promised the next index to anything.
+    pub fn reconfigure(&mut self, cx: &Context, plan: &Plan) -> bool {
+        self.can_propose() && self.peers.reconfigure(cx, self.lane, &mut self.raw, plan)
+    }
+
+    /// Another voter that could lead.
+    pub fn heir(&self, cx: &Context) -> Option<PeerId> {
+        self.peers.transferee(cx, &self.raw.raft)
+    }
+
+    /// Transfers the leadership to that, if there is one.
+    pub fn transfer_leadership(&mut self, cx: &Context) {
+        if let Some(peer) = self.heir(cx).filter(|_| self.can_propose()) {
+            self.raw.transfer_leader(peer.0);
+        }
+    }
+
+    /// Whether every live voter knows that the last change of members is committed. Until then a
+    /// removed peer's vote may still be needed.
+    pub fn is_change_known(&self, cx: &Context) -> bool {
+        self.peers.is_change_known(cx, &self.raw.raft)
+    }
+
+    /// Tells `peer` to retire if it has been removed.
+    pub fn dismiss(&self, cx: &mut Context, peer: PeerId) {
+        let was_added = peer.added_at() <= self.applied();
+        let is_removed = was_added && self.log().peers().all(|member| member != peer);
+        if is_removed && self.leading_term().is_some() && self.is_change_known(cx) {
+            cx.send(peer.node(), Message::Retire { lane: self.lane, peer });
+        }
+    }
+
+    /// How many entries the slowest voter lacks.
+    pub fn lag(&self) -> u64 {
+        let voters = self.log().voters.iter().filter_map(|peer| self.raw.raft.prs().get(peer.0));
+        voters.map(|voter| self.applied().saturating_sub(voter.matched)).max().unwrap_or(0)
+    }
+
+    /// Lets entries be acknowledged before they are synced; see [`volatile`].
+    pub fn make_volatile(&mut self) {
+        self.volatile.get_or_insert_with(|| Volatile::new(self.lane));
+    }
+
+    /// Notes that this peer has been opened from its disk.
+    pub fn begin_recovery(&mut self, cx: &mut Context) {
+        self.volatile.iter_mut().for_each(|it| it.begin_recovery(cx, self.raw.raft.term));
+    }
+
+    pub fn handle_volatile(&mut self, cx: &mut Context, from: PeerId, message: VolatileMessage) {
+        self.volatile.iter_mut().for_each(|it| it.handle(cx, &self.raw.raft, from, message));
+    }
+
+    /// On a new leader, proposes the term's empty entries. Says whether they have been applied.
+    pub fn pad_term(&mut self) -> bool {
+        self.volatile.as_mut().is_none_or(|volatile| volatile.pad_term(&mut self.raw))
+    }
+
+    /// Whether another entry could be acknowledged without waiting for the disk.
+    pub fn may_run_ahead(&self) -> bool {
+        self.volatile.is_some() && self.last_index() < self.applied() + AHEAD_ENTRIES / 2
+    }
+
+    /// On the leader, the last entry that may be acknowledged.
+    pub fn received(&self, cx: &Context) -> u64 {
+        let volatile = self.acknowledging_early(cx).filter(|_| !self.raw.raft.has_pending_conf());
+        volatile.map_or(self.applied(), |volatile| volatile.received(&self.raw.raft))
+    }
+
+    /// A peer that restarts must know the term and the members under which it has acknowledged.
+    fn acknowledging_early(&self, cx: &Context) -> Option<&Volatile> {
+        self.volatile.as_ref().filter(|_| cx.journal.is_synced(self.members_write))
+    }
+
+    fn is_recovering(&self) -> bool {
+        self.volatile.as_ref().is_some_and(Volatile::is_recovering)
+    }
+
     fn record(&mut self, cx: &mut Context, record: Record) {
         self.last_write = cx.journal.push(self.lane, record.clone());
-        self.raw.mut_store().apply(record);
+        self.raw.mut_store().store(record);
     }
 
     fn record_standing(&mut self, cx: &mut Context) {
-        let old = self.raw.store().image.standing;
+        let old = self.log().image.standing;
         let new = self.raw.raft.hard_state();
         let standing =
             Standing { term: new.term, vote: PeerId(new.vote), commit: new.commit, ..old };
@@ -429,8 +524,8 @@ impl Group {
 
     /// A base is applied at once, but the `raft` crate may hear of that only once it is synced.
     fn note_applied(&mut self) {
-        if self.applied <= self.raw.raft.raft_log.persisted {
-            self.raw.advance_apply_to(self.applied);
+        if self.applied() <= self.raw.raft.raft_log.persisted {
+            self.raw.advance_apply_to(self.applied());
         }
     }
 
@@ -454,16 +549,17 @@ impl Group {
 
     fn change_members(&mut self, data: &Bytes) {
         let (change_type, peer) = match codec::decode(data).expect("a logged change decodes") {
-            Change::Learner(peer) => (ConfChangeType::AddLearnerNode, peer),
-            Change::Voter(peer) => (ConfChangeType::AddNode, peer),
-            Change::Remove(peer) => (ConfChangeType::RemoveNode, peer),
+            MemberChange::Learner(peer) => (ConfChangeType::AddLearnerNode, peer),
+            MemberChange::Voter(peer) => (ConfChangeType::AddNode, peer),
+            MemberChange::Remove(peer) => (ConfChangeType::RemoveNode, peer),
         };
         let change = ConfChange { change_type, node_id: peer.0, ..Default::default() };
         let members = self.raw.apply_conf_change(&change).expect("a change leaves a voter");
-        (self.voters, self.learners) = wire::members_from_raft(&members);
-        self.steering.changed_at = self.applied;
-        // An heir may commit its own removal, after which the crate would let it lead on.
-        if self.is_leader() && !self.voters.contains(&self.peer()) {
+        let log = self.raw.mut_store();
+        (log.voters, log.learners) = wire::members_from_raft(&members);
+        self.peers.changed_at = self.applied();
+        // A new leader may commit its own removal, after which the crate would let it lead on.
+        if self.is_leader() && !self.log().voters.contains(&self.peer()) {
             self.raw.raft.become_follower(self.term(), raft::INVALID_ID);
         }
     }

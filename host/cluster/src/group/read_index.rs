@@ -1,8 +1,9 @@
-//! Replies that log nothing, waiting for proof that this node still leads.
+//! ReadIndex (section 6.4 of Ongaro's thesis): linearizable replies that log nothing.
 //!
 //! A leader that was paused or cut off does not know that it has been replaced. So such a reply
-//! waits for a quorum round that began after it was asked for, and for the log to commit all that it
-//! read. One round at a time is in flight, and serves everyone who came before it.
+//! waits for a quorum to answer a round of heartbeats that began after it was asked for, and for the
+//! log to be applied up to all that it read. One round at a time is in flight, and serves everyone who
+//! came before it. There are no leader leases, so no clock is trusted.
 
 use super::Group;
 use std::collections::VecDeque;
@@ -38,6 +39,7 @@ impl<T> ReadIndex<T> {
     }
 
     pub fn confirm(&mut self, round: u64) {
+        assert!(round <= self.started, "a round is confirmed only after it has begun");
         self.confirmed = self.confirmed.max(round);
     }
 

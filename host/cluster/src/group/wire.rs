@@ -25,15 +25,15 @@ macro_rules! kinds {
 
 kinds! {
     Append = MsgAppend,
-    Appended = MsgAppendResponse,
+    AppendResponse = MsgAppendResponse,
     Snapshot = MsgSnapshot,
-    Beat = MsgHeartbeat,
-    Beaten = MsgHeartbeatResponse,
+    Heartbeat = MsgHeartbeat,
+    HeartbeatResponse = MsgHeartbeatResponse,
     PreVote = MsgRequestPreVote,
-    PreVoted = MsgRequestPreVoteResponse,
+    PreVoteResponse = MsgRequestPreVoteResponse,
     Vote = MsgRequestVote,
-    Voted = MsgRequestVoteResponse,
-    TakeOver = MsgTimeoutNow,
+    VoteResponse = MsgRequestVoteResponse,
+    TimeoutNow = MsgTimeoutNow,
 }
 
 impl RaftMessage {

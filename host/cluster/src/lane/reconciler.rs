@@ -102,10 +102,10 @@ impl Reconciler {
     /// Takes a step towards the catalog's voters and leader. No batch may be open.
     pub fn reconfigure(&mut self, cx: &mut Context, group: &mut Group, catalog: Option<&Catalog>) {
         if cx.is_unfit() {
-            group.abdicate(cx);
+            group.transfer_leadership(cx);
         } else if let Some(catalog) = catalog {
             let plan = catalog.plan_lane(self.lane, group.voters());
-            self.in_place_at = group.steer(cx, &plan).then_some(catalog.index);
+            self.in_place_at = group.reconfigure(cx, &plan).then_some(catalog.index);
         }
     }
 

@@ -103,7 +103,7 @@ mod tests {
             };
             Message::Raft { lane, message }.class()
         };
-        for kind in [RaftKind::Beat, RaftKind::Vote, RaftKind::Appended] {
+        for kind in [RaftKind::Heartbeat, RaftKind::Vote, RaftKind::AppendResponse] {
             assert_eq!(class(LaneId(1), kind), Class::Control);
         }
         for kind in [RaftKind::Append, RaftKind::Snapshot] {

@@ -9,21 +9,21 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum RaftKind {
     Append,
-    Appended,
+    AppendResponse,
     Snapshot,
-    Beat,
-    Beaten,
+    Heartbeat,
+    HeartbeatResponse,
     PreVote,
-    PreVoted,
+    PreVoteResponse,
     Vote,
-    Voted,
-    TakeOver,
+    VoteResponse,
+    TimeoutNow,
 }
 
 impl RaftKind {
     /// Whether only a leader sends it.
     pub fn is_from_leader(self) -> bool {
-        matches!(self, Self::Append | Self::Snapshot | Self::Beat)
+        matches!(self, Self::Append | Self::Snapshot | Self::Heartbeat)
     }
 }
 
@@ -46,7 +46,11 @@ pub struct RaftMessage {
 }
 
 /// The term and the index of a log's last entry, by which Raft compares logs.
-pub(crate) type Reach = (u64, u64);
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct LogEnd {
+    pub term: u64,
+    pub index: u64,
+}
 
 /// What the peers of a `memory` lane say to each other besides Raft's messages.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -56,5 +60,5 @@ pub enum VolatileMessage {
     /// The sender has restarted, and asks how far the log has come.
     Recovering { nonce: u64 },
     /// The reply to that, with the latest term in which the sender has led since it started.
-    Reached { nonce: u64, reach: Reach, led_term: u64 },
+    Reached { nonce: u64, end: LogEnd, led_term: u64 },
 }

@@ -16,7 +16,7 @@ pub use class::Class;
 pub use delta::Delta;
 pub use feed::{Change, Feed, Marks, Progress, Usage, WritingMessage};
 pub use fetch::{Fetch, Found, Query};
-pub(crate) use group::Reach;
+pub(crate) use group::LogEnd;
 pub use group::{RaftKind, RaftMessage, VolatileMessage};
 pub use heartbeat::{ClockReading, ClockReply, Heartbeat, LaneReport, Vitals};
 pub use loan::{LoanMessage, Room};

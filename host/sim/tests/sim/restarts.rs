@@ -43,7 +43,7 @@ fn a_handover_to_a_node_that_stops_is_given_up() {
         stage.sim.stop_gently(first);
         let take_over = hold_back(
             stage,
-            |message| matches!(message, Message::Raft { message, .. } if message.kind == RaftKind::TakeOver),
+            |message| matches!(message, Message::Raft { message, .. } if message.kind == RaftKind::TimeoutNow),
         );
         stage.sim.world.start(first);
         stage.sim.until("the lane is handed back", |_| take_over.take()).unwrap();

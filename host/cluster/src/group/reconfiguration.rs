@@ -1,7 +1,7 @@
-//! Moves a group's voters and leadership towards a plan, one safe step at a time.
+//! Moves a group's voters and leadership towards a plan, by Raft's single-server changes.
 //!
 //! A node is added as a learner, becomes a voter once it has caught up, and only then is the voter
-//! that it replaces removed. A leader never removes itself: it hands over first.
+//! that it replaces removed. A leader never removes itself: it transfers its leadership first.
 
 use crate::catalog::Plan;
 use atoll_model::NodeId;
@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 /// A peer as its leader sees it.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Seen {
+pub(super) struct PeerStatus {
     pub peer: PeerId,
     pub is_voter: bool,
     /// It has answered lately.
@@ -21,7 +21,7 @@ pub(super) struct Seen {
 
 /// A change of members, as it is logged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) enum Change {
+pub(super) enum MemberChange {
     /// Adds a learner, or takes a voter's vote.
     Learner(PeerId),
     Voter(PeerId),
@@ -30,52 +30,54 @@ pub(super) enum Change {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Step {
-    Change(Change),
-    HandOver(PeerId),
+    Change(MemberChange),
+    Transfer(PeerId),
     /// Not in place, and nothing can be done yet.
     Wait,
     InPlace,
 }
 
 /// The next step for the leader `me`, whose next entry will have the index `next_index`.
-pub(super) fn next_step(plan: &Plan, peers: &[Seen], me: PeerId, next_index: u64) -> Step {
-    let should_vote = |seen: &Seen| plan.voters.contains(&seen.peer.node());
-    let should_learn = |seen: &Seen| plan.learners.contains(&seen.peer.node());
+pub(super) fn next_step(plan: &Plan, peers: &[PeerStatus], me: PeerId, next_index: u64) -> Step {
+    let should_vote = |status: &PeerStatus| plan.voters.contains(&status.peer.node());
+    let should_learn = |status: &PeerStatus| plan.learners.contains(&status.peer.node());
     let find =
-        |wanted: &dyn Fn(&Seen) -> bool| peers.iter().find(|it| wanted(it)).map(|it| it.peer);
+        |wanted: &dyn Fn(&PeerStatus) -> bool| peers.iter().find(|it| wanted(it)).map(|it| it.peer);
 
-    let is_absent = |node: &&NodeId| peers.iter().all(|seen| seen.peer.node() != **node);
+    let is_absent = |node: &&NodeId| peers.iter().all(|status| status.peer.node() != **node);
     if let Some(&node) = plan.voters.iter().chain(&plan.learners).find(is_absent) {
-        return Step::Change(Change::Learner(PeerId::new(node, next_index)));
+        return Step::Change(MemberChange::Learner(PeerId::new(node, next_index)));
     }
     if let Some(peer) = find(&|it| !it.is_voter && !should_vote(it) && !should_learn(it)) {
-        return Step::Change(Change::Remove(peer));
+        return Step::Change(MemberChange::Remove(peer));
     }
 
-    let voters: Vec<_> = peers.iter().filter(|seen| seen.is_voter).collect();
-    let is_surplus = |seen: &Seen| !should_vote(seen) && !plan.spared.contains(&seen.peer.node());
-    let mut surplus: Vec<_> = voters.iter().filter(|seen| is_surplus(seen)).collect();
+    let voters: Vec<_> = peers.iter().filter(|status| status.is_voter).collect();
+    let is_surplus =
+        |status: &PeerStatus| !should_vote(status) && !plan.spared.contains(&status.peer.node());
+    let mut surplus: Vec<_> = voters.iter().filter(|status| is_surplus(status)).collect();
     // The silent go first, and the leader last.
-    surplus.sort_by_key(|seen| (seen.is_live, seen.peer == me));
+    surplus.sort_by_key(|status| (status.is_live, status.peer == me));
     let unpromoted = find(&|it| !it.is_voter && should_vote(it));
     let is_short = unpromoted.is_some() && voters.len() <= plan.voters.len();
     if let Some(leaver) = surplus.first().filter(|_| !is_short) {
         if leaver.peer == me {
             return find(&|it| it.is_voter && it.is_fit && should_vote(it))
-                .map_or(Step::Wait, Step::HandOver);
+                .map_or(Step::Wait, Step::Transfer);
         }
         let live_after = voters.iter().filter(|it| it.is_live && it.peer != leaver.peer).count();
         if 2 * live_after > voters.len() - 1 {
-            let change = if should_learn(leaver) { Change::Learner } else { Change::Remove };
+            let change =
+                if should_learn(leaver) { MemberChange::Learner } else { MemberChange::Remove };
             return Step::Change(change(leaver.peer));
         }
     }
     if let Some(peer) = find(&|it| !it.is_voter && it.is_fit && should_vote(it)) {
-        return Step::Change(Change::Voter(peer));
+        return Step::Change(MemberChange::Voter(peer));
     }
     match plan.leader.filter(|&leader| leader != me.node()) {
         Some(leader) => find(&|it| it.is_voter && it.is_fit && it.peer.node() == leader)
-            .map_or(Step::Wait, Step::HandOver),
+            .map_or(Step::Wait, Step::Transfer),
         None if unpromoted.is_some() || !surplus.is_empty() => Step::Wait,
         None => Step::InPlace,
     }
@@ -89,11 +91,11 @@ mod tests {
         PeerId::new(NodeId(node), 0)
     }
 
-    fn seen(node: u32, is_voter: bool, is_live: bool) -> Seen {
-        Seen { peer: peer(node), is_voter, is_live, is_fit: is_live }
+    fn status(node: u32, is_voter: bool, is_live: bool) -> PeerStatus {
+        PeerStatus { peer: peer(node), is_voter, is_live, is_fit: is_live }
     }
 
-    fn step(voters: &[u32], spared: &[u32], peers: &[Seen]) -> Step {
+    fn step(voters: &[u32], spared: &[u32], peers: &[PeerStatus]) -> Step {
         let nodes = |ids: &[u32]| ids.iter().copied().map(NodeId).collect();
         let plan = Plan { voters: nodes(voters), spared: nodes(spared), ..Plan::default() };
         next_step(&plan, peers, peer(1), 9)
@@ -101,32 +103,32 @@ mod tests {
 
     #[test]
     fn a_dead_voter_goes_only_after_its_replacement_votes() {
-        let mut peers = vec![seen(1, true, true), seen(2, true, true), seen(3, true, false)];
-        let added = Change::Learner(PeerId::new(NodeId(4), 9));
+        let mut peers = vec![status(1, true, true), status(2, true, true), status(3, true, false)];
+        let added = MemberChange::Learner(PeerId::new(NodeId(4), 9));
         assert_eq!(step(&[1, 2, 4], &[], &peers), Step::Change(added));
-        peers.push(seen(4, false, false));
+        peers.push(status(4, false, false));
         assert_eq!(step(&[1, 2, 4], &[], &peers), Step::Wait);
-        peers[3] = seen(4, false, true);
-        assert_eq!(step(&[1, 2, 4], &[], &peers), Step::Change(Change::Voter(peer(4))));
-        peers[3] = seen(4, true, true);
-        assert_eq!(step(&[1, 2, 4], &[], &peers), Step::Change(Change::Remove(peer(3))));
+        peers[3] = status(4, false, true);
+        assert_eq!(step(&[1, 2, 4], &[], &peers), Step::Change(MemberChange::Voter(peer(4))));
+        peers[3] = status(4, true, true);
+        assert_eq!(step(&[1, 2, 4], &[], &peers), Step::Change(MemberChange::Remove(peer(3))));
     }
 
     #[test]
     fn a_removal_that_would_lose_the_quorum_waits() {
-        let peers = [seen(1, true, true), seen(2, true, false), seen(3, true, true)];
+        let peers = [status(1, true, true), status(2, true, false), status(3, true, true)];
         assert_eq!(step(&[1, 2], &[], &peers), Step::Wait);
     }
 
     #[test]
     fn a_dead_voter_with_no_replacement_keeps_its_vote() {
-        let peers = [seen(1, true, true), seen(2, true, true), seen(3, true, false)];
+        let peers = [status(1, true, true), status(2, true, true), status(3, true, false)];
         assert_eq!(step(&[1, 2], &[3], &peers), Step::InPlace);
     }
 
     #[test]
-    fn a_leader_that_must_go_hands_over() {
-        let peers = [seen(1, true, true), seen(2, true, true)];
-        assert_eq!(step(&[2], &[], &peers), Step::HandOver(peer(2)));
+    fn a_leader_that_must_go_transfers_its_leadership() {
+        let peers = [status(1, true, true), status(2, true, true)];
+        assert_eq!(step(&[2], &[], &peers), Step::Transfer(peer(2)));
     }
 }
