@@ -51,7 +51,7 @@ impl<T: Objects + 'static> Instance<T> {
             crew: None,
             is_lost: false,
             panic: None,
-            allowance: Allowance::new(most_memory, Claim::new(memory.clone(), program.tenant.id)),
+            allowance: Allowance::new(most_memory, Claim::new(memory.share(program.tenant.id))),
             alarm: alarm.clone(),
             tenant: program.tenant.clone(),
             label: program.label.clone(),

@@ -48,7 +48,7 @@ use atoll_model::{Limits, Principal, SpaceId, TenantId};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub use budget::{Budget, Claim};
+pub use budget::{Budget, Claim, Share};
 pub use child::isolate_compiler;
 pub use crew::{Crew, Identity, Pending, Shift};
 pub use module::{Kind, Module};

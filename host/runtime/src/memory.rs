@@ -1,8 +1,7 @@
 //! Bounds the memories and tables of one instance together, and charges them to its tenant.
 
-use crate::budget::{Budget, Claim};
+use crate::budget::Claim;
 use atoll_model::{Code, Error};
-use std::sync::Arc;
 use wasmtime::ResourceLimiter;
 
 // A component may be made of several core modules. The pool reserves this much for each one.
@@ -25,7 +24,7 @@ const FREE_BYTES: usize = 256 << 10;
 
 /// The bytes that an instance has taken, and may take.
 pub(crate) struct Allowance {
-    used: Claim<Arc<Budget>>,
+    used: Claim,
     /// The part of `used` that the host has held for it. `limit` is for the rest.
     covered: usize,
     /// The part that is the snapshot's copies of pages, which `limit` is not for either.
@@ -40,7 +39,7 @@ pub(crate) struct Allowance {
 }
 
 impl Allowance {
-    pub(crate) fn new((setting, limit): (&'static str, usize), used: Claim<Arc<Budget>>) -> Self {
+    pub(crate) fn new((setting, limit): (&'static str, usize), used: Claim) -> Self {
         Self { used, covered: 0, copied: 0, limit, setting, is_crowding: false, refusal: None }
     }
 
@@ -140,13 +139,16 @@ impl ResourceLimiter for Allowance {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::budget::Budget;
     use atoll_model::TenantId;
+    use std::sync::Arc;
 
     #[test]
     fn what_the_host_holds_counts_against_the_tenant_but_not_the_instance() {
         const MIB: usize = 1 << 20;
         let budget = Arc::new(Budget::new(20 * MIB));
-        let mut allowance = Allowance::new(("limit", 2 * MIB), Claim::new(budget, TenantId(1)));
+        let mut allowance =
+            Allowance::new(("limit", 2 * MIB), Claim::new(budget.share(TenantId(1))));
         for bytes in [4 * MIB, 8 * MIB, 6 * MIB] {
             allowance.cover(bytes).unwrap();
         }

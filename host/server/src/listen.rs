@@ -22,7 +22,7 @@ pub struct Addresses {
 }
 
 pub struct Listeners {
-    pub door: TcpListener,
+    pub http: TcpListener,
     pub peers: TcpListener,
     pub memcache: Option<TcpListener>,
     pub bound: Addresses,
@@ -35,7 +35,7 @@ impl Listeners {
             .read(ADDRESSES)?
             .and_then(|text| serde_json::from_str(&text).ok())
             .unwrap_or_default();
-        let door = bind("listen", &settings.listen, &before.url)?;
+        let http = bind("listen", &settings.listen, &before.url)?;
         let peers = bind("peer_listen", &settings.peer_listen(), &before.peer)?;
         ensure!(
             settings.memcache_listen.is_some() || settings.memcache_space.is_none(),
@@ -47,9 +47,9 @@ impl Listeners {
             .transpose()?;
         let memcache_address = memcache.as_ref().map(TcpListener::local_addr).transpose()?;
         let scheme = if settings.tls_cert.is_some() { "https" } else { "http" };
-        let (mut door_address, peer_address) = (door.local_addr()?, peers.local_addr()?);
+        let (mut http_address, peer_address) = (http.local_addr()?, peers.local_addr()?);
         let bound = Addresses {
-            url: format!("{scheme}://{door_address}"),
+            url: format!("{scheme}://{http_address}"),
             peer: peer_address.to_string(),
             memcache: memcache_address.map(|address| address.to_string()),
         };
@@ -67,14 +67,14 @@ impl Listeners {
         }
         let peer = settings.advertise_peer.clone().unwrap_or_else(|| bound.peer.clone());
         if let Some(peer) =
-            peer.parse::<SocketAddr>().ok().filter(|_| door_address.ip().is_unspecified())
+            peer.parse::<SocketAddr>().ok().filter(|_| http_address.ip().is_unspecified())
         {
-            door_address.set_ip(peer.ip());
+            http_address.set_ip(peer.ip());
         }
         let url =
-            settings.advertise_url.clone().unwrap_or_else(|| format!("{scheme}://{door_address}"));
+            settings.advertise_url.clone().unwrap_or_else(|| format!("{scheme}://{http_address}"));
         Ok(Self {
-            door,
+            http,
             peers,
             memcache,
             bound,

@@ -4,9 +4,9 @@ use crate::admission::Admission;
 use crate::driver::{self, Bell, Driver};
 use crate::envelope::Errand;
 use crate::folder::{ADMIN_TOKEN, CLUSTER_KEY, Folder, Membership};
-use crate::http::{Door, Starting};
+use crate::http::{HttpFrontend, StartupResponder};
 use crate::listen::{Addresses, Listeners};
-use crate::memcache::Memcache;
+use crate::memcache::MemcacheFrontend;
 use crate::peer::{self, Credentials, Links, Local};
 use crate::storage::{Room, Storage};
 use crate::threads::side_runtime;
@@ -53,7 +53,7 @@ pub fn serve(settings: Settings) -> Result<()> {
         if cores == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
     // A write that has finished must not wait behind many tasks, each of which may run a batch.
     builder.global_queue_interval(2);
-    let runtime = builder.worker_threads(cores).thread_name("door").enable_all().build()?;
+    let runtime = builder.worker_threads(cores).thread_name("worker").enable_all().build()?;
     let result = runtime.block_on(run(&settings, cores));
     runtime.shutdown_background();
     result
@@ -72,9 +72,9 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     let tls = Certificate::load(settings)?;
     tokio::spawn(reload_on_hangup(hangups, tls.clone()));
     let mut folder = Folder::open(&settings.data)?;
-    let Listeners { door, peers, memcache, bound, advertised } =
+    let Listeners { http, peers, memcache, bound, advertised } =
         Listeners::bind(settings, &folder)?;
-    let starting = Starting::open(&door, tls.clone())?;
+    let starting = StartupResponder::open(&http, tls.clone())?;
     // On a full disk this may take minutes, in which probes must be answered.
     let room = Room::new(&settings.data, settings.disk_reserve);
     let (admin, credentials) = secrets(settings, &folder, &advertised)?;
@@ -88,16 +88,28 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     let parts =
         Parts { local: Local { credentials, member }, admin, advertised, room, peers, cores };
     let (driver, errands) = start_node(settings, &mut folder, parts).await?;
-    let admission = Admission::start(settings, cores);
+    let admission = Admission::start(settings, &driver.cluster, admin, cores);
     let compiled = folder.path("compiled");
-    let worker = Worker::start(settings, driver.clone(), admission, errands, compiled, cores)?;
+    let worker =
+        Worker::start(settings, driver.clone(), admission.clone(), errands, compiled, cores)?;
     crate::scale::start(settings, driver.cluster.clone(), &folder)?;
+    crate::backup::start_schedule(settings, driver.cluster.clone());
     starting.close().await;
     let telemetry = worker.telemetry.clone();
-    let door = Door::open(settings, worker, admin, TcpListener::from_std(door)?, tls.clone());
+    let http = TcpListener::from_std(http)?;
+    let http = HttpFrontend::open(
+        settings,
+        admission.clone(),
+        worker.clone(),
+        telemetry.clone(),
+        http,
+        tls.clone(),
+    );
     tracing::info!("node {id} serves {}, and its peers at {}", bound.url, bound.peer);
     let memcache = memcache.map(TcpListener::from_std).transpose()?;
-    let memcache = memcache.map(|listener| Memcache::open(settings, door.clone(), listener, tls));
+    let memcache = memcache.map(|listener| {
+        MemcacheFrontend::open(settings, admission, worker, telemetry.clone(), listener, tls)
+    });
     if let Some(address) = &bound.memcache {
         tracing::info!("node {id} serves memcached clients at {address}");
     }
@@ -107,14 +119,14 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
             tracing::info!("stopping");
             driver.step(Node::begin_stop);
             let handover = timeout(HANDOVER_TIME, until(&driver, POLL_TIME, |node| !node.has_heirs()));
-            _ = tokio::join!(handover, door.drain_connections());
+            _ = tokio::join!(handover, http.drain_connections());
         }
         () = until(&driver, SLOW_POLL_TIME, |node| node.is_removed()) => {
             tracing::info!("node {id} has been removed from the cluster; to use this machine again, empty its data folder");
         }
     }
     let closing = memcache.as_ref().map(|memcache| memcache.close(settings.request_timeout));
-    tokio::join!(door.close(settings.request_timeout), OptionFuture::from(closing));
+    tokio::join!(http.close(settings.request_timeout), OptionFuture::from(closing));
     let checkpoint = timeout(CHECKPOINT_TIME, until(&driver, POLL_TIME, |node| !node.checkpoint()));
     _ = tokio::join!(checkpoint, telemetry.flush());
     tracing::info!("stopped");

@@ -90,7 +90,7 @@ impl Accessors {
             call,
             restore,
             wasm_pages,
-            runs: Claim::new(snapshots.runs.clone(), store.data().tenant.id),
+            runs: Claim::new(snapshots.runs.share(store.data().tenant.id)),
         }))
     }
 }
@@ -107,7 +107,7 @@ pub(crate) struct Snapshot {
     restore: Restore,
     /// The real size of the memory at the last reset.
     wasm_pages: u32,
-    runs: Claim<Arc<Budget>>,
+    runs: Claim,
 }
 
 // SAFETY: its pointers are to mappings that belong to no thread.

@@ -1,20 +1,18 @@
-//! Who is asking, and whether they may.
+//! Authentication and authorisation, against this node's own copy of the catalog.
 //!
 //! A tenant's token reaches only what is filed under that tenant's id. For any other name it gets a
 //! refusal that is made without looking, so neither words nor timing tell what exists.
 
-use crate::admission::uptime::Uptime;
-use crate::http::Door;
-use crate::http::route::SpaceName;
+use super::pause::PauseDetector;
+use super::uptime::Uptime;
 use crate::secret;
 use atoll_cluster::SpaceRef;
-use atoll_cluster::catalog::{Catalog, Grant};
+use atoll_cluster::catalog::{Catalog, Grant, TokenHash};
 use atoll_model::api::{Isolation, Role, SpaceKind};
 use atoll_model::{Code, Error, Principal, Result, TenantId};
-use hyper::header::AUTHORIZATION;
-use hyper::http::request::Parts;
-use std::io;
-use tokio::net::TcpStream;
+use atoll_txn::Cluster;
+use std::fmt;
+use std::sync::Arc;
 
 /// How every token of a tenant starts.
 pub const TOKEN_PREFIX: &str = "atoll_";
@@ -27,7 +25,7 @@ pub enum Caller {
 
 /// What a request takes.
 #[derive(Clone, Copy)]
-pub enum Need {
+pub enum Permission {
     /// Any token of the tenant.
     Member,
     Call,
@@ -37,9 +35,27 @@ pub enum Need {
     Admin,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SpaceName<'a> {
+    pub tenant: &'a str,
+    pub space: &'a str,
+}
+
+impl SpaceName<'_> {
+    pub fn not_found(self) -> Error {
+        Error::not_found(format!("there is no space {self}"))
+    }
+}
+
+impl fmt::Display for SpaceName<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{}/{}", self.tenant, self.space)
+    }
+}
+
 /// A space that the caller may use.
 #[derive(Clone, Copy)]
-pub struct Entered {
+pub struct AuthorizedSpace {
     pub at: SpaceRef,
     pub isolation: Isolation,
     pub kind: SpaceKind,
@@ -57,25 +73,17 @@ impl Caller {
         }
     }
 
-    /// Whose shares it draws on. No tenant has the admin's id.
-    pub fn account(self) -> TenantId {
-        match self {
-            Self::Admin => TenantId(0),
-            Self::Tenant(grant) => grant.tenant,
-        }
-    }
-
-    pub fn require(self, need: Need) -> Result<()> {
+    pub fn require(self, permission: Permission) -> Result<()> {
         let Self::Tenant(Grant { role, .. }) = self else { return Ok(()) };
-        let (may, needed) = match need {
-            Need::Member => return Ok(()),
-            Need::Call => (role != Role::Read, "a token with the role call, write or owner"),
-            Need::Read => (role != Role::Call, "a token with the role read, write or owner"),
-            Need::Write => {
+        let (may, needed) = match permission {
+            Permission::Member => return Ok(()),
+            Permission::Call => (role != Role::Read, "a token with the role call, write or owner"),
+            Permission::Read => (role != Role::Call, "a token with the role read, write or owner"),
+            Permission::Write => {
                 (matches!(role, Role::Write | Role::Owner), "a token with the role write or owner")
             }
-            Need::Owner => (role == Role::Owner, "a token with the role owner"),
-            Need::Admin => (false, "the admin token"),
+            Permission::Owner => (role == Role::Owner, "a token with the role owner"),
+            Permission::Admin => (false, "the admin token"),
         };
         if may { Ok(()) } else { Err(Error::new(Code::Forbidden, format!("this takes {needed}"))) }
     }
@@ -91,35 +99,20 @@ impl Caller {
     }
 }
 
-fn unauthorized(message: &str) -> Error {
-    Error::new(Code::Unauthorized, message)
-}
-
 pub fn no_tenant(name: &str) -> Error {
     Error::not_found(format!("there is no tenant {name}"))
 }
 
-pub fn no_space(name: SpaceName<'_>) -> Error {
-    Error::not_found(format!("there is no space {}/{}", name.tenant, name.space))
+pub struct Authenticator {
+    cluster: Cluster,
+    /// This node's own admin token, which takes the place of the founder's.
+    admin: Option<TokenHash>,
+    pauses: Arc<PauseDetector>,
 }
 
-impl Door {
-    /// What a client that has connected without TLS is told, unless `plaintext_from` has it.
-    pub fn plaintext_refusal(&self, stream: &TcpStream) -> io::Result<Option<Error>> {
-        let client = stream.peer_addr()?.ip().to_canonical();
-        if self.plaintext_from.contains(client, stream.local_addr()?.ip()) {
-            return Ok(None);
-        }
-        let remedy = if self.is_https {
-            "connect with TLS"
-        } else {
-            "give the node `tls_cert` and `tls_key`"
-        };
-        let message = format!(
-            "{client} is not served without TLS, as others could read its tokens and data; \
-             {remedy}, or add the address to the node's `plaintext_from`"
-        );
-        Ok(Some(Error::new(Code::Forbidden, message)))
+impl Authenticator {
+    pub(super) fn start(cluster: Cluster, admin: Option<TokenHash>) -> Self {
+        Self { pauses: PauseDetector::start(cluster.clone()), cluster, admin }
     }
 
     /// Whether these bytes are an admin token, or have the form of a tenant's.
@@ -127,19 +120,10 @@ impl Door {
         let hash = secret::hash(word);
         word.starts_with(TOKEN_PREFIX.as_bytes())
             || self.admin == Some(hash)
-            || self.cluster.lock().catalog().admin == hash
+            || self.in_catalog(|catalog| catalog.admin == hash)
     }
 
-    pub async fn identify(&self, head: &Parts, now: Uptime) -> Result<Caller> {
-        let header =
-            head.headers.get(AUTHORIZATION).and_then(|it| it.as_bytes().split_at_checked(7));
-        let (_, token) = header
-            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "))
-            .ok_or_else(|| unauthorized("send a token, as `Authorization: Bearer TOKEN`"))?;
-        self.identify_token(token, now).await
-    }
-
-    pub async fn identify_token(&self, token: &[u8], now: Uptime) -> Result<Caller> {
+    pub async fn authenticate(&self, token: &[u8], now: Uptime) -> Result<Caller> {
         // Hashes are compared, so the time that it takes tells nothing of any token.
         let hash = secret::hash(token.trim_ascii());
         if self.admin == Some(hash) {
@@ -149,64 +133,85 @@ impl Door {
             Some(&grant) => Some(Caller::Tenant(grant)),
             None => (self.admin.is_none() && catalog.admin == hash).then_some(Caller::Admin),
         };
-        let known = {
-            let node = self.cluster.lock();
-            let is_trusted = node.has_synced() && self.pulse.is_steady(now);
-            // The founder's token never changes, and an operator needs it most on a cut-off node.
-            find(node.catalog()).filter(|caller| is_trusted || matches!(caller, Caller::Admin))
-        };
-        if let Some(caller) = known {
-            return Ok(caller);
+        let is_trusted = self.pauses.is_caught_up(now) && self.cluster.lock().has_synced();
+        // The founder's token never changes, and an operator needs it most on a cut-off node.
+        match self.in_catalog(find) {
+            Some(caller) if is_trusted || matches!(caller, Caller::Admin) => return Ok(caller),
+            _ => Box::pin(self.cluster.refresh_catalog()).await?,
         }
-        Box::pin(self.cluster.refresh_catalog()).await?;
-        find(self.cluster.lock().catalog())
-            .ok_or_else(|| unauthorized("the token is unknown or has been revoked"))
+        let unknown = || Error::new(Code::Unauthorized, "the token is unknown or has been revoked");
+        self.in_catalog(find).ok_or_else(unknown)
     }
 
-    /// The id of a tenant in which the caller has what it needs.
-    pub async fn visit(&self, caller: Caller, name: &str, need: Need) -> Result<TenantId> {
+    /// The id of a tenant in which the caller has a permission.
+    pub async fn authorize_tenant(
+        &self,
+        caller: Caller,
+        name: &str,
+        permission: Permission,
+    ) -> Result<TenantId> {
         let find = |catalog: &Catalog| {
             if !caller.may_know(catalog, name) {
                 return Err(no_tenant(name));
             }
-            caller.require(need)?;
+            caller.require(permission)?;
             Ok(catalog.tenant(name).map(|(id, _)| id))
         };
         self.look_up(find).await?.ok_or_else(|| no_tenant(name))
     }
 
-    pub async fn enter(&self, caller: Caller, name: SpaceName<'_>, need: Need) -> Result<Entered> {
+    pub async fn authorize_space(
+        &self,
+        caller: Caller,
+        name: SpaceName<'_>,
+        permission: Permission,
+    ) -> Result<AuthorizedSpace> {
         let find = |catalog: &Catalog| {
             if !caller.may_know(catalog, name.tenant) {
-                return Err(no_space(name));
+                return Err(name.not_found());
             }
-            caller.require(need)?;
-            Ok(catalog.space(name.tenant, name.space).map(|(at, space)| Entered {
+            caller.require(permission)?;
+            Ok(catalog.space(name.tenant, name.space).map(|(at, space)| AuthorizedSpace {
                 at,
                 isolation: space.isolation,
                 kind: space.kind,
                 tenant: space.tenant,
             }))
         };
-        self.look_up(find).await?.ok_or_else(|| no_space(name))
-    }
-
-    /// Counts requests against the quota of a space's tenant, or refuses them all.
-    pub fn charge(&self, space: &Entered, requests: u32) -> Result<()> {
-        self.cluster.lock().admit(space.tenant, requests.into())
+        self.look_up(find).await?.ok_or_else(|| name.not_found())
     }
 
     /// Looks in this node's catalog. That something is missing is believed only of a fresh one, and
     /// nothing is believed of one that the coordinator has not confirmed of late.
     async fn look_up<T>(&self, find: impl Fn(&Catalog) -> Result<Option<T>>) -> Result<Option<T>> {
-        let found = {
-            let node = self.cluster.lock();
-            if node.has_synced() { find(node.catalog())? } else { None }
-        };
-        if found.is_some() {
-            return Ok(found);
+        let has_synced = self.cluster.lock().has_synced();
+        if has_synced && let Some(found) = self.in_catalog(&find)? {
+            return Ok(Some(found));
         }
         Box::pin(self.cluster.refresh_catalog()).await?;
-        find(self.cluster.lock().catalog())
+        self.in_catalog(find)
+    }
+
+    fn in_catalog<T>(&self, read: impl FnOnce(&Catalog) -> T) -> T {
+        read(self.cluster.lock().catalog())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_role_has_just_its_permissions() {
+        use Permission::*;
+        let allowed = |caller: Caller| {
+            [Member, Call, Read, Write, Owner, Admin].map(|it| u8::from(caller.require(it).is_ok()))
+        };
+        let tenant = |role| Caller::Tenant(Grant { tenant: TenantId(1), role, id: 1 });
+        assert_eq!(allowed(tenant(Role::Call)), [1, 1, 0, 0, 0, 0]);
+        assert_eq!(allowed(tenant(Role::Read)), [1, 0, 1, 0, 0, 0]);
+        assert_eq!(allowed(tenant(Role::Write)), [1, 1, 1, 1, 0, 0]);
+        assert_eq!(allowed(tenant(Role::Owner)), [1, 1, 1, 1, 1, 0]);
+        assert_eq!(allowed(Caller::Admin), [1; 6]);
     }
 }

@@ -1,17 +1,15 @@
 //! The routes for tenants, tokens and spaces, which live in the catalog.
 
-use super::Door;
 use super::request::Request;
 use super::response::{self, Response};
-use super::route::{Route, SpaceName};
-use crate::admission::auth::{Caller, Need, TOKEN_PREFIX, no_space, no_tenant};
+use crate::admission::{AuthorizedSpace, Caller, Permission, SpaceName, TOKEN_PREFIX, no_tenant};
 use crate::secret;
 use atoll_cluster::catalog::{self, Applied, Catalog, Command};
 use atoll_cluster::message::{Answer, Question, TenantUsage};
 use atoll_model::{Error, LaneId, Result, SpaceIdentity, TenantId, api, token_id};
-use atoll_txn::Pipeline;
+use atoll_txn::{Cluster, Pipeline};
 use hyper::{Method, StatusCode};
-use serde_json::{Value, json};
+use serde_json::json;
 
 const MAX_REGIONS: u32 = 1_024;
 
@@ -19,7 +17,7 @@ fn status_of(applied: Applied) -> StatusCode {
     if applied == Applied::Created { StatusCode::CREATED } else { StatusCode::OK }
 }
 
-pub(super) fn describe_space(space: &catalog::Space) -> api::Space {
+pub fn describe_space(space: &catalog::Space) -> api::Space {
     api::Space {
         name: space.name.clone(),
         kind: space.kind,
@@ -49,11 +47,7 @@ fn describe_tenant(tenant: &catalog::Tenant, usage: TenantUsage) -> api::Tenant 
 }
 
 /// The command that creates a space, or sets the options that are given.
-pub(super) fn put_space(
-    tenant: TenantId,
-    name: &str,
-    options: &api::SpaceOptions,
-) -> Result<Command> {
+pub fn put_space(tenant: TenantId, name: &str, options: &api::SpaceOptions) -> Result<Command> {
     if options.regions.is_some_and(|regions| !(1..=MAX_REGIONS).contains(&regions)) {
         return Err(Error::invalid(format!("regions is from 1 to {MAX_REGIONS}")));
     }
@@ -68,201 +62,138 @@ pub(super) fn put_space(
     })
 }
 
-impl Door {
-    /// Serves every route that is not within a space.
-    pub(super) async fn administer(
-        &self,
-        caller: Caller,
-        route: Route<'_>,
-        mut request: Request<'_>,
-    ) -> Result<Response> {
-        let (method, encoding) = (&request.head.method, request.reply_encoding());
-        if matches!(route, Route::Metrics | Route::Cluster | Route::Node(_) | Route::Tenants) {
-            caller.require(Need::Admin)?;
+pub fn me(cluster: &Cluster, request: Request<'_>) -> Result<Response> {
+    let Caller::Tenant(grant) = request.caller else {
+        return request.report(&json!({"role": "admin", "tenant": null, "token": null}));
+    };
+    let name = cluster.lock().catalog().tenants.get(&grant.tenant).map(|it| it.name.clone());
+    let name = name.ok_or_else(|| Error::not_found("the tenant has been deleted"))?;
+    request.report(&json!({"role": grant.role, "tenant": name, "token": token_id(grant.id)}))
+}
+
+pub async fn tenants(cluster: &Cluster, request: Request<'_>) -> Result<Response> {
+    let tenants = describe_tenants(cluster, None).await?;
+    Ok(request.respond(StatusCode::OK, &api::Tenants { tenants }))
+}
+
+pub async fn tenant(cluster: &Cluster, name: &str, mut request: Request<'_>) -> Result<Response> {
+    let status = match request.head.method {
+        Method::DELETE => {
+            let tenant = request.authorize_tenant(name, Permission::Admin).await?;
+            return delete(cluster, Command::DeleteTenant { tenant }).await;
         }
-        let command = match (route, method) {
-            (Route::Metrics, _) => return Ok(self.metrics().await),
-            (Route::Stats, _) => return self.stats(caller, request).await,
-            (Route::Cluster, _) => {
-                return Ok(response::structured(StatusCode::OK, encoding, &self.status().await));
-            }
-            (Route::Node(id), _) => return self.drain(id).await,
-            (Route::ResetTime, _) => {
-                caller.require(Need::Admin)?;
-                return self.reset_time().await;
-            }
-            (Route::Me, _) => return request.report(&self.describe_caller(caller)?),
-            (Route::Tenants, _) => {
-                let tenants = self.describe_tenants(None).await?;
-                return Ok(response::structured(
-                    StatusCode::OK,
-                    encoding,
-                    &api::Tenants { tenants },
-                ));
-            }
-            (Route::Tenant(name), &Method::DELETE) => {
-                Command::DeleteTenant { tenant: self.visit(caller, name, Need::Admin).await? }
-            }
-            (Route::Tenant(name), _) => return self.tenant(caller, name, request).await,
-            (Route::Tokens(name), &Method::POST) => {
-                return self.create_token(caller, name, &mut request).await;
-            }
-            (Route::Tokens(name), _) => {
-                let tokens = self.read_tenant(caller, name, Need::Owner, list_tokens).await?;
-                return Ok(response::structured(StatusCode::OK, encoding, &tokens));
-            }
-            (Route::Token(name, id), _) => Command::RevokeToken {
-                tenant: self.visit(caller, name, Need::Owner).await?,
-                id: u64::from_str_radix(id, 16)
-                    .map_err(|_| Error::not_found("there is no such token"))?,
-            },
-            (Route::Spaces(name), _) => {
-                let spaces = self.read_tenant(caller, name, Need::Read, list_spaces).await?;
-                return Ok(response::structured(StatusCode::OK, encoding, &spaces));
-            }
-            (Route::Space(name), &Method::DELETE) => {
-                Command::DeleteSpace { space: self.enter(caller, name, Need::Owner).await?.at.id }
-            }
-            (Route::Space(name), _) => return self.space(caller, name, request).await,
-            (Route::Backup(name), _) => return self.backup(caller, name, request).await,
-            (Route::Restore(name), _) => return self.restore(caller, name, request).await,
-            (
-                Route::Console(_)
-                | Route::Health
-                | Route::Ready
-                | Route::OpenApi
-                | Route::InSpace(..),
-                _,
-            ) => {
-                unreachable!("these are served before")
-            }
-        };
-        self.cluster.command(command).await?;
-        Ok(response::empty(StatusCode::NO_CONTENT))
-    }
-
-    fn describe_caller(&self, caller: Caller) -> Result<Value> {
-        let Caller::Tenant(grant) = caller else {
-            return Ok(json!({"role": "admin", "tenant": null, "token": null}));
-        };
-        let node = self.cluster.lock();
-        let tenant = node.catalog().tenants.get(&grant.tenant);
-        let tenant = tenant.ok_or_else(|| Error::not_found("the tenant has been deleted"))?;
-        Ok(json!({"role": grant.role, "tenant": tenant.name, "token": token_id(grant.id)}))
-    }
-
-    async fn tenant(
-        &self,
-        caller: Caller,
-        name: &str,
-        mut request: Request<'_>,
-    ) -> Result<Response> {
-        let mut status = StatusCode::OK;
-        if request.head.method == Method::PUT {
-            caller.require(Need::Admin)?;
-            let quotas = request.options(self.cluster.limits()).await?.unwrap_or_default();
-            status = status_of(
-                self.cluster.command(Command::PutTenant { name: name.into(), quotas }).await?,
-            );
+        Method::PUT => {
+            request.caller.require(Permission::Admin)?;
+            let quotas = request.options().await?.unwrap_or_default();
+            status_of(cluster.command(Command::PutTenant { name: name.into(), quotas }).await?)
         }
-        let id = self.visit(caller, name, Need::Owner).await?;
-        let tenant = self.describe_tenants(Some(id)).await?.pop().ok_or_else(|| no_tenant(name))?;
-        Ok(response::structured(status, request.reply_encoding(), &tenant))
-    }
+        _ => StatusCode::OK,
+    };
+    let id = request.authorize_tenant(name, Permission::Owner).await?;
+    let tenant = describe_tenants(cluster, Some(id)).await?.pop().ok_or_else(|| no_tenant(name))?;
+    Ok(request.respond(status, &tenant))
+}
 
-    async fn describe_tenants(&self, only: Option<TenantId>) -> Result<Vec<api::Tenant>> {
-        self.cluster.refresh_catalog().await?;
-        let question = only.map_or(Question::Usage, Question::UsageOf);
-        let Answer::Usage(usage) = self.cluster.ask(LaneId::COORDINATOR, question).await? else {
-            return Err(Error::internal("the coordinator gave no usage"));
-        };
-        let describe = |(id, tenant): (&TenantId, &catalog::Tenant)| {
-            describe_tenant(tenant, usage.get(id).copied().unwrap_or_default())
-        };
-        let wanted = only.unwrap_or(TenantId(0))..=only.unwrap_or(TenantId(u64::MAX));
-        let mut tenants: Vec<_> =
-            self.cluster.lock().catalog().tenants.range(wanted).map(describe).collect();
-        tenants.sort_by(|a, b| a.name.cmp(&b.name));
-        Ok(tenants)
+pub async fn tokens(cluster: &Cluster, name: &str, mut request: Request<'_>) -> Result<Response> {
+    let tenant = request.authorize_tenant(name, Permission::Owner).await?;
+    if request.head.method != Method::POST {
+        let tokens = read_tenant(cluster, tenant, list_tokens).await?;
+        return Ok(request.respond(StatusCode::OK, &tokens.ok_or_else(|| no_tenant(name))?));
     }
+    let missing = || Error::invalid("send {\"role\": ROLE}, with owner, write, read or call");
+    let api::NewToken { role } = request.options().await?.ok_or_else(missing)?;
+    let token = format!("{TOKEN_PREFIX}{}", secret::generate());
+    let (id, hash) = (u64::from_le_bytes(secret::random()), secret::hash(token.as_bytes()));
+    cluster.command(Command::AddToken { tenant, id, hash, role }).await?;
+    let token = api::Token { id: token_id(id), role, token: Some(token) };
+    Ok(request.respond(StatusCode::CREATED, &token))
+}
 
-    async fn create_token(
-        &self,
-        caller: Caller,
-        name: &str,
-        request: &mut Request<'_>,
-    ) -> Result<Response> {
-        let tenant = self.visit(caller, name, Need::Owner).await?;
-        let api::NewToken { role } =
-            request.options(self.cluster.limits()).await?.ok_or_else(|| {
-                Error::invalid("send {\"role\": ROLE}, with owner, write, read or call")
-            })?;
-        let (id, token) =
-            (u64::from_le_bytes(secret::random()), format!("{TOKEN_PREFIX}{}", secret::generate()));
-        self.cluster
-            .command(Command::AddToken { tenant, id, hash: secret::hash(token.as_bytes()), role })
-            .await?;
-        let token = api::Token { id: token_id(id), role, token: Some(token) };
-        Ok(response::structured(StatusCode::CREATED, request.reply_encoding(), &token))
-    }
+pub async fn revoke_token(
+    cluster: &Cluster,
+    name: &str,
+    id: &str,
+    request: Request<'_>,
+) -> Result<Response> {
+    let tenant = request.authorize_tenant(name, Permission::Owner).await?;
+    let id = u64::from_str_radix(id, 16).map_err(|_| Error::not_found("there is no such token"))?;
+    delete(cluster, Command::RevokeToken { tenant, id }).await
+}
 
-    async fn space(
-        &self,
-        caller: Caller,
-        name: SpaceName<'_>,
-        mut request: Request<'_>,
-    ) -> Result<Response> {
-        let mut status = StatusCode::OK;
-        if request.head.method == Method::PUT {
-            let tenant = self.visit(caller, name.tenant, Need::Owner).await?;
-            let options: api::SpaceOptions =
-                request.options(self.cluster.limits()).await?.unwrap_or_default();
-            let command = put_space(tenant, name.space, &options)?;
-            status = status_of(self.cluster.command(command).await?);
-            // A first request waits for the space's leader or holders, so that the caller's does not.
-            let space = self.enter(caller, name, Need::Owner).await?;
-            if space.kind == api::SpaceKind::Cache {
-                _ = Pipeline::new(self.cluster.clone(), space.at.id).size().await;
-            } else {
-                _ = self
-                    .cluster
-                    .transact(space.at, |transaction| async { (transaction, Ok(())) })
-                    .await;
-            }
-        } else {
-            self.enter(caller, name, Need::Read).await?;
-            self.cluster.refresh_catalog().await?;
+pub async fn spaces(cluster: &Cluster, name: &str, request: Request<'_>) -> Result<Response> {
+    let tenant = request.authorize_tenant(name, Permission::Read).await?;
+    let spaces = read_tenant(cluster, tenant, list_spaces).await?;
+    Ok(request.respond(StatusCode::OK, &spaces.ok_or_else(|| no_tenant(name))?))
+}
+
+pub async fn space(
+    cluster: &Cluster,
+    name: SpaceName<'_>,
+    mut request: Request<'_>,
+) -> Result<Response> {
+    let status = match request.head.method {
+        Method::DELETE => {
+            let space = request.authorize_space(name, Permission::Owner).await?.at.id;
+            return delete(cluster, Command::DeleteSpace { space }).await;
         }
-        let space = self
-            .cluster
-            .lock()
-            .catalog()
-            .space(name.tenant, name.space)
-            .map(|(_, space)| describe_space(space));
-        Ok(response::structured(
-            status,
-            request.reply_encoding(),
-            &space.ok_or_else(|| no_space(name))?,
-        ))
-    }
+        Method::PUT => {
+            let tenant = request.authorize_tenant(name.tenant, Permission::Owner).await?;
+            let options: api::SpaceOptions = request.options().await?.unwrap_or_default();
+            let applied = cluster.command(put_space(tenant, name.space, &options)?).await?;
+            warm_up(cluster, request.authorize_space(name, Permission::Owner).await?).await;
+            status_of(applied)
+        }
+        _ => {
+            request.authorize_space(name, Permission::Read).await?;
+            cluster.refresh_catalog().await?;
+            StatusCode::OK
+        }
+    };
+    let space =
+        cluster.lock().catalog().space(name.tenant, name.space).map(|it| describe_space(it.1));
+    Ok(request.respond(status, &space.ok_or_else(|| name.not_found())?))
+}
 
-    /// Reads of a tenant in a catalog that has every change made before now.
-    async fn read_tenant<T>(
-        &self,
-        caller: Caller,
-        name: &str,
-        need: Need,
-        read: fn(&Catalog, &catalog::Tenant) -> T,
-    ) -> Result<T> {
-        let id = self.visit(caller, name, need).await?;
-        self.cluster.refresh_catalog().await?;
-        let node = self.cluster.lock();
-        node.catalog()
-            .tenants
-            .get(&id)
-            .map(|tenant| read(node.catalog(), tenant))
-            .ok_or_else(|| no_tenant(name))
+/// A first request waits for the space's leader or holders, so that the caller's does not.
+async fn warm_up(cluster: &Cluster, space: AuthorizedSpace) {
+    if space.kind == api::SpaceKind::Cache {
+        _ = Pipeline::new(cluster.clone(), space.at.id).size().await;
+    } else {
+        _ = cluster.transact(space.at, |transaction| async { (transaction, Ok(())) }).await;
     }
+}
+
+async fn delete(cluster: &Cluster, command: Command) -> Result<Response> {
+    cluster.command(command).await?;
+    Ok(response::empty(StatusCode::NO_CONTENT))
+}
+
+async fn describe_tenants(cluster: &Cluster, only: Option<TenantId>) -> Result<Vec<api::Tenant>> {
+    cluster.refresh_catalog().await?;
+    let question = only.map_or(Question::Usage, Question::UsageOf);
+    let Answer::Usage(usage) = cluster.ask(LaneId::COORDINATOR, question).await? else {
+        return Err(Error::internal("the coordinator gave no usage"));
+    };
+    let describe = |(id, tenant): (&TenantId, &catalog::Tenant)| {
+        describe_tenant(tenant, usage.get(id).copied().unwrap_or_default())
+    };
+    let wanted = only.unwrap_or(TenantId(0))..=only.unwrap_or(TenantId(u64::MAX));
+    let mut tenants: Vec<_> =
+        cluster.lock().catalog().tenants.range(wanted).map(describe).collect();
+    tenants.sort_by(|a, b| a.name.cmp(&b.name));
+    Ok(tenants)
+}
+
+/// Reads of a tenant, if it exists, in a catalog that has every change made before now.
+async fn read_tenant<T>(
+    cluster: &Cluster,
+    id: TenantId,
+    read: fn(&Catalog, &catalog::Tenant) -> T,
+) -> Result<Option<T>> {
+    cluster.refresh_catalog().await?;
+    let node = cluster.lock();
+    let catalog = node.catalog();
+    Ok(catalog.tenants.get(&id).map(|tenant| read(catalog, tenant)))
 }
 
 fn list_tokens(catalog: &Catalog, tenant: &catalog::Tenant) -> api::Tokens {

@@ -16,20 +16,20 @@ const SHORT_BYTES: usize = 4 << 10;
 const SMALL_READ_BYTES: u64 = (8 << 10) - 1;
 const LARGE_REQUEST_BYTES: usize = 64 << 10;
 
-pub struct Thrifty<S> {
+pub struct TunedStream<S> {
     stream: S,
     joined: Vec<u8>,
     /// What has been read since the last reply.
     request_bytes: usize,
 }
 
-impl<S> Thrifty<S> {
+impl<S> TunedStream<S> {
     pub fn new(stream: S) -> Self {
         Self { stream, joined: Vec::new(), request_bytes: 0 }
     }
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for Thrifty<S> {
+impl<S: AsyncRead + Unpin> AsyncRead for TunedStream<S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -44,7 +44,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Thrifty<S> {
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Thrifty<S> {
+impl<S: AsyncWrite + Unpin> AsyncWrite for TunedStream<S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -90,7 +90,7 @@ mod tests {
     async fn reads_are_small_until_a_request_is_large_and_again_after_its_reply() {
         let (ours, mut theirs) = tokio::io::duplex(1 << 20);
         theirs.write_all(&[1; 1 << 19]).await.unwrap();
-        let (mut stream, mut buffer) = (Thrifty::new(ours), vec![0; 100_000]);
+        let (mut stream, mut buffer) = (TunedStream::new(ours), vec![0; 100_000]);
         for _ in 0..2 {
             let mut sizes = Vec::new();
             for _ in 0..10 {

@@ -1,18 +1,18 @@
 //! The routes within a cache space: single objects, and batches of them.
 
-use super::Door;
+use super::calls::read_steps;
 use super::codec::outcomes::Outcomes;
-use super::conditional::Wish;
+use super::conditional::ConditionalRead;
 use super::objects::{expiry_of, no_object, written};
 use super::request::Request;
 use super::response::{self, Response};
 use super::route::InSpace;
-use crate::admission::auth::{Caller, Entered};
+use crate::admission::{AuthorizedSpace, scheduler};
 use crate::work::{Condition, Step, Value, reply};
 use atoll_cluster::Done;
 use atoll_model::item::{self, Action, Delete, Expiry, Get, Item, Mode, Outcome, Status, Store};
-use atoll_model::{Code, Error, Metadata, Result, Version};
-use atoll_txn::Pipeline;
+use atoll_model::{Code, Error, Limits, Metadata, Result, Version};
+use atoll_txn::{Cluster, Pipeline};
 use bytes::Bytes;
 use hyper::{Method, StatusCode};
 use std::borrow::Cow;
@@ -78,115 +78,102 @@ async fn write(pipeline: &mut Pipeline, step: &Step) -> Result<Outcome> {
     Err(Error::new(Code::Overloaded, "others kept changing the object; try again"))
 }
 
-impl Door {
-    pub(super) async fn cache(
-        &self,
-        caller: Caller,
-        space: Entered,
-        part: InSpace<'_>,
-        request: Request<'_>,
-    ) -> Result<Response> {
-        let pipeline = &mut Pipeline::new(self.cluster.clone(), space.at.id);
-        match part {
-            InSpace::Object(key) => self.item(pipeline, key, request).await,
-            InSpace::Batch => Box::pin(self.items(pipeline, (caller, space), request)).await,
-            InSpace::Objects => Err(lacks("order of keys to list them in")),
-            InSpace::Txn | InSpace::Read | InSpace::Lock(_) => Err(lacks("transactions")),
-            InSpace::Watch => Err(lacks("log of changes to watch")),
-            _ => Err(lacks("guests")),
-        }
+pub async fn serve(
+    cluster: &Cluster,
+    space: AuthorizedSpace,
+    part: InSpace<'_>,
+    request: Request<'_>,
+) -> Result<Response> {
+    let pipeline = &mut Pipeline::new(cluster.clone(), space.at.id);
+    match part {
+        InSpace::Object(key) => one(pipeline, key, request).await,
+        InSpace::Batch => Box::pin(batch(pipeline, space, request)).await,
+        InSpace::Objects => Err(lacks("order of keys to list them in")),
+        InSpace::Txn | InSpace::Read | InSpace::Lock(_) => Err(lacks("transactions")),
+        InSpace::Watch => Err(lacks("log of changes to watch")),
+        _ => Err(lacks("guests")),
     }
+}
 
-    async fn item(
-        &self,
-        pipeline: &mut Pipeline,
-        encoded: &str,
-        mut request: Request<'_>,
-    ) -> Result<Response> {
-        let key: Cow<'_, [u8]> = percent_encoding::percent_decode_str(encoded).into();
-        let key = Bytes::from(key.into_owned());
-        let condition = request.condition()?;
-        if request.head.method == Method::PUT {
-            let (ttl_ms, expires_at_ms) = expiry_of(&request)?;
-            let value =
-                Value::Whole(request.gather("max_item", self.cluster.limits().max_item).await?);
-            let step = Step::Set { key, value, ttl_ms, condition, expires_at_ms };
-            let done = self.done(&step, write(pipeline, &step).await?)?;
-            return Ok(written(&request, done.version));
-        }
-        let [] = request.query([])?;
-        if request.head.method == Method::DELETE {
-            write(pipeline, &Step::Delete { key, condition }).await?;
-            return Ok(response::empty(StatusCode::NO_CONTENT));
-        }
-        let found = pipeline.run(get(&key, request.head.method == Method::GET)).await?.item;
-        let Item { meta, size, value, .. } = found.ok_or_else(|| no_object(&key))?;
-        let found =
-            Metadata { size, version: Version(meta.version), expires_at_ms: meta.expires_at_ms };
-        let wish = Wish { head: request.head, condition: condition.as_deref() };
-        let range = wish.bytes_of(&found);
-        let body = value.slice(range.start as usize..range.end as usize);
-        wish.answer(&found, request.lease(value.len())?.cover(body))
+async fn one(pipeline: &mut Pipeline, encoded: &str, mut request: Request<'_>) -> Result<Response> {
+    let key: Cow<'_, [u8]> = percent_encoding::percent_decode_str(encoded).into();
+    let key = Bytes::from(key.into_owned());
+    let condition = request.condition()?;
+    if request.head.method == Method::PUT {
+        let (ttl_ms, expires_at_ms) = expiry_of(&request)?;
+        let value = Value::Whole(request.gather("max_item", request.limits.max_item).await?);
+        let step = Step::Set { key, value, ttl_ms, condition, expires_at_ms };
+        let done = done(&step, write(pipeline, &step).await?, request.limits)?;
+        return Ok(written(&request, done.version));
     }
+    let [] = request.query([])?;
+    if request.head.method == Method::DELETE {
+        write(pipeline, &Step::Delete { key, condition }).await?;
+        return Ok(response::empty(StatusCode::NO_CONTENT));
+    }
+    let found = pipeline.run(get(&key, request.head.method == Method::GET)).await?.item;
+    let Item { meta, size, value, .. } = found.ok_or_else(|| no_object(&key))?;
+    let found =
+        Metadata { size, version: Version(meta.version), expires_at_ms: meta.expires_at_ms };
+    let read = ConditionalRead { head: request.head, condition: condition.as_deref() };
+    let range = read.bytes_of(&found);
+    let body = value.slice(range.start as usize..range.end as usize);
+    read.answer(&found, request.account.claim_buffer(value.len())?.cover(body))
+}
 
-    async fn items(
-        &self,
-        pipeline: &mut Pipeline,
-        (caller, space): (Caller, Entered),
-        mut request: Request<'_>,
-    ) -> Result<Response> {
-        let (steps, _) = self.read_steps(caller, space, &mut request).await?;
-        let (encoding, most) = (request.reply_encoding(), self.cluster.limits().max_read);
-        let (mut list, mut reply_bytes) = (Outcomes::new(encoding, steps.len()), 0);
-        let is_plain =
-            |step: &Step| condition_of(step).is_none() && request_for(step, None).is_ok();
-        let runs = steps.chunk_by(|a, b| is_plain(a) && is_plain(b));
-        for wave in runs.flat_map(|run| run.chunks(WAVE)) {
-            crate::admission::scheduler::give_way().await;
-            if reply_bytes > most {
-                let error = Error::limit("the batch's reply so far", "max_read", most);
-                wave.iter().for_each(|_| list.fail(&error));
-                continue;
-            }
-            for step in wave.iter().filter(|step| is_plain(step)) {
-                pipeline.push(request_for(step, None)?);
-            }
-            for step in wave {
-                let outcome = match pipeline.next().await {
-                    Some(outcome) => outcome,
-                    None => write(pipeline, step).await,
-                };
-                match outcome.and_then(|outcome| self.done(step, outcome)) {
-                    Ok(done) if !done.reply.is_empty() && reply_bytes > most => {
-                        list.fail(&Error::limit("the batch's reply so far", "max_read", most));
-                    }
-                    Ok(done) => {
-                        reply_bytes += done.reply.len();
-                        list.succeed(step, &done);
-                    }
-                    Err(error) => list.fail(&error),
+async fn batch(
+    pipeline: &mut Pipeline,
+    space: AuthorizedSpace,
+    mut request: Request<'_>,
+) -> Result<Response> {
+    let (steps, _) = read_steps(space, &mut request).await?;
+    let (encoding, most) = (request.reply_encoding(), request.limits.max_read);
+    let (mut list, mut reply_bytes) = (Outcomes::new(encoding, steps.len()), 0);
+    let is_plain = |step: &Step| condition_of(step).is_none() && request_for(step, None).is_ok();
+    let runs = steps.chunk_by(|a, b| is_plain(a) && is_plain(b));
+    for wave in runs.flat_map(|run| run.chunks(WAVE)) {
+        scheduler::give_way().await;
+        if reply_bytes > most {
+            let error = Error::limit("the batch's reply so far", "max_read", most);
+            wave.iter().for_each(|_| list.fail(&error));
+            continue;
+        }
+        for step in wave.iter().filter(|step| is_plain(step)) {
+            pipeline.push(request_for(step, None)?);
+        }
+        for step in wave {
+            let outcome = match pipeline.next().await {
+                Some(outcome) => outcome,
+                None => write(pipeline, step).await,
+            };
+            match outcome.and_then(|outcome| done(step, outcome, request.limits)) {
+                Ok(done) if !done.reply.is_empty() && reply_bytes > most => {
+                    list.fail(&Error::limit("the batch's reply so far", "max_read", most));
                 }
+                Ok(done) => {
+                    reply_bytes += done.reply.len();
+                    list.succeed(step, &done);
+                }
+                Err(error) => list.fail(&error),
             }
         }
-        let is_read_only = steps.iter().all(|step| matches!(step, Step::Get { .. }));
-        request.reply(encoding.format(), list.finish().into(), is_read_only)
     }
+    let is_read_only = steps.iter().all(|step| matches!(step, Step::Get { .. }));
+    request.reply(encoding.format(), list.finish().into(), is_read_only)
+}
 
-    /// An outcome as a transaction would have given it.
-    fn done(&self, step: &Step, Outcome { status, item }: Outcome) -> Result<Done> {
-        let version = Version(item.as_ref().map_or(0, |item| item.meta.version));
-        match (step, status, item) {
-            (Step::Get { key }, _, None) => Err(no_object(key)),
-            (Step::Get { .. }, _, Some(item)) => {
-                Ok(Done { version, reply: reply::of_object(item.value.into(), version) })
-            }
-            (_, Status::TooLarge, _) => {
-                Err(Error::limit("the value", "max_item", self.cluster.limits().max_item))
-            }
-            (_, Status::NotCounter, _) => Err(Error::invalid(
-                "add needs an object that holds a 64-bit integer as decimal text, and a sum that fits in one",
-            )),
-            _ => Ok(Done { version, reply: Bytes::new() }),
+/// An outcome as a transaction would have given it.
+fn done(step: &Step, Outcome { status, item }: Outcome, limits: &Limits) -> Result<Done> {
+    let version = Version(item.as_ref().map_or(0, |item| item.meta.version));
+    match (step, status, item) {
+        (Step::Get { key }, _, None) => Err(no_object(key)),
+        (Step::Get { .. }, _, Some(item)) => {
+            Ok(Done { version, reply: reply::of_object(item.value.into(), version) })
         }
+        (_, Status::TooLarge, _) => Err(Error::limit("the value", "max_item", limits.max_item)),
+        (_, Status::NotCounter, _) => Err(Error::invalid(
+            "add needs an object that holds a 64-bit integer as decimal text, and a sum that fits in one",
+        )),
+        _ => Ok(Done { version, reply: Bytes::new() }),
     }
 }

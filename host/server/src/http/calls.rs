@@ -1,14 +1,13 @@
 //! The routes that run guests.
 
-use super::Door;
 use super::codec::encoding::{Encoding, without_mark};
 use super::codec::outcomes::Outcomes;
 use super::codec::steps::Parser;
 use super::codec::transcode::transcode;
 use super::request::Request;
 use super::response::Response;
-use crate::admission::auth::{Caller, Entered, Need};
-use crate::work::{Call, Once, Operation, Step, Work, reply};
+use crate::admission::{AuthorizedSpace, Permission};
+use crate::work::{Call, Once, Operation, Step, Work, Worker, reply};
 use atoll_cluster::Done;
 use atoll_model::{Code, Error, Format, Payload, Result, codec};
 use bytes::Bytes;
@@ -16,127 +15,113 @@ use bytes::Bytes;
 /// A range check has no reply for `max_read` to bound.
 const MAX_CHECKED: u64 = 100_000;
 
-impl Door {
-    pub(super) async fn call(
-        &self,
-        (caller, space): (Caller, Entered),
-        module: &str,
-        function: &str,
-        mut request: Request<'_>,
-    ) -> Result<Response> {
-        let (limits, format) = (self.cluster.limits(), request.format());
-        let mut body = request.gather("max_transaction", limits.max_transaction).await?;
-        let once = request.once(&body)?;
-        if matches!(format, Format::Json | Format::MessagePack) {
-            request.body_encoding().check_nesting(&body, limits)?;
-        }
-        if format == Format::Json && without_mark(&body).len() < body.len() {
-            body = body.slice_ref(without_mark(&body));
-        }
-        let call = Call {
-            module: module.into(),
-            function: function.into(),
-            argument: Payload { format, body },
-            isolation: space.isolation,
-            principal: caller.principal(),
-        };
-        // The other requests that have come are parsed first. Each kind of code then runs for
-        // several in a row, from the processor's cache.
-        atoll_txn::step_aside().await;
-        let done = self
-            .worker
-            .run_one(space.at, Operation { work: Work::One(Step::Call(call)), once })
-            .await?;
-        let Payload { format, body } = reply::result(&done.reply);
-        let mut packed = Vec::new();
-        if format == Format::Json
-            && request.reply_encoding() == Encoding::MessagePack
-            && transcode(&body, Encoding::MessagePack, &mut packed, limits.max_transaction).is_ok()
-        {
-            return request.reply(Format::MessagePack, packed.into(), false);
-        }
-        request.reply(format, body, false)
+pub async fn call(
+    worker: &Worker,
+    space: AuthorizedSpace,
+    module: &str,
+    function: &str,
+    mut request: Request<'_>,
+) -> Result<Response> {
+    let (limits, format) = (request.limits, request.format());
+    let mut body = request.gather("max_transaction", limits.max_transaction).await?;
+    let once = request.once(&body)?;
+    if matches!(format, Format::Json | Format::MessagePack) {
+        request.body_encoding().check_nesting(&body, limits)?;
     }
+    if format == Format::Json && without_mark(&body).len() < body.len() {
+        body = body.slice_ref(without_mark(&body));
+    }
+    let call = Call {
+        module: module.into(),
+        function: function.into(),
+        argument: Payload { format, body },
+        isolation: space.isolation,
+        principal: request.caller.principal(),
+    };
+    // The other requests that have come are parsed first. Each kind of code then runs for
+    // several in a row, from the processor's cache.
+    atoll_txn::step_aside().await;
+    let done =
+        worker.run_one(space.at, Operation { work: Work::One(Step::Call(call)), once }).await?;
+    let Payload { format, body } = reply::result(&done.reply);
+    let mut packed = Vec::new();
+    if format == Format::Json
+        && request.reply_encoding() == Encoding::MessagePack
+        && transcode(&body, Encoding::MessagePack, &mut packed, limits.max_transaction).is_ok()
+    {
+        return request.reply(Format::MessagePack, packed.into(), false);
+    }
+    request.reply(format, body, false)
+}
 
-    pub(super) async fn batch(
-        &self,
-        caller: Caller,
-        space: Entered,
-        mut request: Request<'_>,
-    ) -> Result<Response> {
-        let (steps, once) = self.read_steps(caller, space, &mut request).await?;
-        let operation = |(index, step)| Operation {
-            work: Work::One(step),
-            once: once.as_ref().map(|once| nth(once, index)),
-        };
-        let operations: Vec<_> = steps.into_iter().enumerate().map(operation).collect();
-        let encoding = request.reply_encoding();
-        let mut list = Outcomes::new(encoding, operations.len());
-        for (operation, outcome) in
-            operations.iter().zip(self.worker.run(space.at, &operations).await)
-        {
-            match (&operation.work.steps()[0], outcome) {
-                (Step::Get { key }, Ok(done)) if done.reply.is_empty() => {
-                    list.fail(&super::objects::no_object(key))
-                }
-                (step, Ok(done)) => list.succeed(step, &done),
-                (_, Err(error)) => list.fail(&error),
+pub async fn batch(
+    worker: &Worker,
+    space: AuthorizedSpace,
+    mut request: Request<'_>,
+) -> Result<Response> {
+    let (steps, once) = read_steps(space, &mut request).await?;
+    let operation = |(index, step)| Operation {
+        work: Work::One(step),
+        once: once.as_ref().map(|once| nth(once, index)),
+    };
+    let operations: Vec<_> = steps.into_iter().enumerate().map(operation).collect();
+    let encoding = request.reply_encoding();
+    let mut list = Outcomes::new(encoding, operations.len());
+    for (operation, outcome) in operations.iter().zip(worker.run(space.at, &operations).await) {
+        match (&operation.work.steps()[0], outcome) {
+            (Step::Get { key }, Ok(done)) if done.reply.is_empty() => {
+                list.fail(&super::objects::no_object(key))
             }
+            (step, Ok(done)) => list.succeed(step, &done),
+            (_, Err(error)) => list.fail(&error),
         }
-        request.reply(encoding.format(), list.finish().into(), is_read_only(&operations))
     }
+    request.reply(encoding.format(), list.finish().into(), is_read_only(&operations))
+}
 
-    pub(super) async fn txn(
-        &self,
-        caller: Caller,
-        space: Entered,
-        mut request: Request<'_>,
-    ) -> Result<Response> {
-        let (steps, once) = self.read_steps(caller, space, &mut request).await?;
-        let operations = [Operation { work: Work::All(steps), once }];
-        let Done { version, reply } = self.worker.run(space.at, &operations).await.remove(0)?;
-        let replies: Vec<Bytes> =
-            codec::decode(&reply).map_err(|_| Error::internal("a txn's reply is damaged"))?;
-        let encoding = request.reply_encoding();
-        let mut list = Outcomes::new(encoding, replies.len());
-        for (step, reply) in operations[0].work.steps().iter().zip(replies) {
-            list.succeed(step, &Done { version, reply });
-        }
-        request.reply(encoding.format(), list.finish().into(), is_read_only(&operations))
+pub async fn txn(
+    worker: &Worker,
+    space: AuthorizedSpace,
+    mut request: Request<'_>,
+) -> Result<Response> {
+    let (steps, once) = read_steps(space, &mut request).await?;
+    let operations = [Operation { work: Work::All(steps), once }];
+    let Done { version, reply } = worker.run(space.at, &operations).await.remove(0)?;
+    let replies: Vec<Bytes> =
+        codec::decode(&reply).map_err(|_| Error::internal("a txn's reply is damaged"))?;
+    let encoding = request.reply_encoding();
+    let mut list = Outcomes::new(encoding, replies.len());
+    for (step, reply) in operations[0].work.steps().iter().zip(replies) {
+        list.succeed(step, &Done { version, reply });
     }
+    request.reply(encoding.format(), list.finish().into(), is_read_only(&operations))
+}
 
-    /// The steps in the body, if the caller may take every one of them.
-    pub(super) async fn read_steps(
-        &self,
-        caller: Caller,
-        space: Entered,
-        request: &mut Request<'_>,
-    ) -> Result<(Vec<Step>, Option<Once>)> {
-        let limits = self.cluster.limits();
-        let body = &request.gather("max_transaction", limits.max_transaction).await?;
-        let parser = Parser::new(
-            body,
-            request.body_encoding(),
-            limits,
-            (space.isolation, caller.principal()),
-        );
-        let steps = parser.steps()?;
-        request.charge(parser.transcoded_bytes())?;
-        for step in &steps {
-            caller.require(match step {
-                Step::Call(_) | Step::Due { .. } => Need::Call,
-                _ if step.only_reads() => Need::Read,
-                _ => Need::Write,
-            })?;
-        }
-        if steps.iter().map(Step::objects_checked).fold(0, u64::saturating_add) > MAX_CHECKED {
-            let message =
-                format!("the counts of a request's range checks add up to over {MAX_CHECKED}");
-            return Err(Error::new(Code::LimitExceeded, message));
-        }
-        self.charge(&space, steps.len().max(1) as u32)?;
-        Ok((steps, request.once(body)?))
+/// The steps in the body, if the caller may take every one of them.
+pub async fn read_steps(
+    space: AuthorizedSpace,
+    request: &mut Request<'_>,
+) -> Result<(Vec<Step>, Option<Once>)> {
+    let (caller, limits) = (request.caller, request.limits);
+    let body = &request.gather("max_transaction", limits.max_transaction).await?;
+    let parser =
+        Parser::new(body, request.body_encoding(), limits, space.isolation, caller.principal());
+    let steps = parser.steps()?;
+    request.claim_body(parser.transcoded_bytes())?;
+    for step in &steps {
+        caller.require(match step {
+            Step::Call(_) | Step::Due { .. } => Permission::Call,
+            _ if step.only_reads() => Permission::Read,
+            _ => Permission::Write,
+        })?;
     }
+    if steps.iter().map(Step::objects_checked).fold(0, u64::saturating_add) > MAX_CHECKED {
+        let message =
+            format!("the counts of a request's range checks add up to over {MAX_CHECKED}");
+        return Err(Error::new(Code::LimitExceeded, message));
+    }
+    request.account_of(space.tenant).spend_quota(steps.len().max(1))?;
+    Ok((steps, request.once(body)?))
 }
 
 fn is_read_only(operations: &[Operation]) -> bool {

@@ -13,12 +13,12 @@ use std::ops::Range;
 
 const EXPIRES_AT_MS: HeaderName = HeaderName::from_static("atoll-expires-at-ms");
 
-pub struct Wish<'a> {
+pub struct ConditionalRead<'a> {
     pub head: &'a Parts,
     pub condition: Option<&'a Condition>,
 }
 
-impl Wish<'_> {
+impl ConditionalRead<'_> {
     /// The bytes of the object that are to be sent.
     pub fn bytes_of(&self, found: &Metadata) -> Range<u64> {
         if self.head.method == Method::HEAD || self.is_unchanged(found) {

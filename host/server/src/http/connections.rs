@@ -1,12 +1,12 @@
 //! Clients' connections: TLS, HTTP/1.1 or HTTP/2, and a close that loses no reply.
 
-use super::Door;
-use super::buffering::Thrifty;
-use super::response::Response;
-use crate::admission::connections::Seat;
-use crate::admission::sockets::{self, DRAIN_TIME, LINGER_TIME};
+use super::buffering::TunedStream;
+use super::observation::Observation;
+use super::response::{self, Response};
+use super::{HttpFrontend, web};
+use crate::admission::{DRAIN_TIME, LINGER_TIME, Slot};
 use crate::listen;
-use crate::tls::{Certificate, HANDSHAKE_TIME};
+use crate::tls::HANDSHAKE_TIME;
 use anyhow::Result;
 use atoll_model::Error;
 use futures_util::FutureExt;
@@ -15,40 +15,29 @@ use hyper::body::{Body, Incoming};
 use hyper::header::{CONNECTION, CONTENT_LENGTH, EXPECT, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::service::service_fn;
-use hyper::{Method, Version};
+use hyper::{Method, StatusCode, Version};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use std::convert::Infallible;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 /// How long a connection may go without a request, or without taking any of a reply.
-pub(super) const IDLE_TIME: Duration = Duration::from_secs(120);
-/// The largest body that is read and dropped to keep the connection of a request that is put off.
+pub const IDLE_TIME: Duration = Duration::from_secs(120);
+/// The largest body that is read and dropped to keep the connection of a request that gets 429.
 const SKIPPED_BYTES: u64 = 1 << 20;
 /// Room for the longest key, percent-encoded.
 const HEAD_BYTES: usize = 128 << 10;
 const STREAMS: u32 = 256;
-pub(super) const PROTOCOLS: &[&[u8]] = &[b"h2", b"http/1.1"];
-
-pub(super) async fn accept_all(
-    door: Arc<Door>,
-    listener: TcpListener,
-    certificate: Option<Arc<Certificate>>,
-) {
-    let tls = certificate.map(|it| it.acceptor(PROTOCOLS));
-    let serve = |seat, stream| {
-        Connection { door: door.clone(), seat, refusal: None }.open(stream, tls.clone())
-    };
-    sockets::accept_all(listener, &door.seats, door.closing.subscribe(), serve).await;
-}
+pub const PROTOCOLS: &[&[u8]] = &[b"h2", b"http/1.1"];
 
 /// Reads a short body to its end. A new connection would cost a node that is overloaded more.
-pub(super) async fn skip_body(head: &Parts, body: &mut Incoming) {
+pub async fn skip_body(head: &Parts, body: &mut Incoming) {
     let is_short = body.size_hint().upper().is_some_and(|bytes| bytes <= SKIPPED_BYTES);
     if is_short && !body.is_end_stream() && !head.headers.contains_key(EXPECT) {
         _ = timeout(LINGER_TIME, async { while let Some(Ok(_)) = body.frame().await {} }).await;
@@ -56,7 +45,7 @@ pub(super) async fn skip_body(head: &Parts, body: &mut Incoming) {
 }
 
 /// Fits a response to the protocol of its request, of which `body` is what has not been read.
-pub(super) fn conclude(head: &Parts, mut body: Incoming, response: &mut Response, is_last: bool) {
+pub fn conclude(head: &Parts, mut body: Incoming, response: &mut Response, is_last: bool) {
     if head.version == Version::HTTP_2 {
         // Hyper leaves out the body of a HEAD's response only in HTTP/1.
         if head.method == Method::HEAD {
@@ -83,11 +72,11 @@ pub(super) fn conclude(head: &Parts, mut body: Incoming, response: &mut Response
 }
 
 /// Makes each part of a streamed reply count as a use of its connection.
-pub(super) fn keep_seat(seat: &Arc<Seat>, mut response: Response) -> Response {
+fn keep_busy(slot: &Arc<Slot>, mut response: Response) -> Response {
     if let Either::Right(stream) = response.body_mut() {
-        let seat = seat.clone();
+        let slot = slot.clone();
         let touch = move |frame| {
-            seat.touch();
+            slot.touch();
             frame
         };
         *stream = std::mem::take(stream).map_frame(touch).boxed_unsync();
@@ -95,26 +84,37 @@ pub(super) fn keep_seat(seat: &Arc<Seat>, mut response: Response) -> Response {
     response
 }
 
+/// What the router knows of a request's connection.
 #[derive(Clone)]
-struct Connection {
-    door: Arc<Door>,
-    seat: Arc<Seat>,
-    /// Why its requests are refused, if they are.
-    refusal: Option<Arc<Error>>,
+pub struct Client {
+    pub slot: Arc<Slot>,
+    /// What its requests are told, if it lacks TLS and may not.
+    pub refusal: Option<Arc<Error>>,
+}
+
+#[derive(Clone)]
+pub struct Connection {
+    frontend: Arc<HttpFrontend>,
+    client: Client,
 }
 
 impl Connection {
-    async fn open(mut self, stream: TcpStream, tls: Option<TlsAcceptor>) -> Result<()> {
+    pub fn new(frontend: Arc<HttpFrontend>, slot: Arc<Slot>) -> Self {
+        Self { frontend, client: Client { slot, refusal: None } }
+    }
+
+    pub async fn open(mut self, stream: TcpStream, tls: Option<TlsAcceptor>) -> Result<()> {
         listen::tune(&stream, IDLE_TIME)?;
         let mut start = [0; 3];
         tokio::select! {
             biased;
             peeked = stream.peek(&mut start) => peeked?,
-            () = self.seat.dismissal() => timeout(DRAIN_TIME, stream.peek(&mut start)).await??,
+            () = self.client.slot.dismissal() => timeout(DRAIN_TIME, stream.peek(&mut start)).await??,
         };
         match tls {
             None => {
-                self.refusal = self.door.plaintext_refusal(&stream)?.map(Arc::new);
+                let policy = &self.frontend.router.admission.plaintext;
+                self.client.refusal = policy.refusal(&stream)?.map(Arc::new);
                 self.serve(stream, start == *b"PRI").await
             }
             Some(tls) => {
@@ -133,8 +133,8 @@ impl Connection {
         if is_http2 {
             // Each request is a task, which may outlive the connection.
             let service = service_fn(|request| {
-                let Self { door, seat, refusal } = self.clone();
-                async move { Ok::<_, Infallible>(door.handle(request, &seat, refusal.as_deref()).await) }
+                let this = self.clone();
+                async move { Ok::<_, Infallible>(this.handle(request).await) }
             });
             let connection = hyper::server::conn::http2::Builder::new(TokioExecutor::new())
                 .timer(TokioTimer::new())
@@ -146,18 +146,42 @@ impl Connection {
                 .until_closed(connection, |connection| connection.graceful_shutdown())
                 .await;
         }
-        let handle = |request| {
-            self.door.handle(request, &self.seat, self.refusal.as_deref()).map(Ok::<_, Infallible>)
-        };
+        let handle = |request| self.handle(request).map(Ok::<_, Infallible>);
         let connection = hyper::server::conn::http1::Builder::new()
             .header_read_timeout(None)
             .max_buf_size(HEAD_BYTES)
             .half_close(true)
-            .serve_connection(TokioIo::new(Thrifty::new(&mut stream)), service_fn(handle));
+            .serve_connection(TokioIo::new(TunedStream::new(&mut stream)), service_fn(handle));
         let result =
             self.until_closed(connection, |connection| connection.graceful_shutdown()).await;
-        sockets::close(stream, &self.seat).await;
+        self.client.slot.close(stream).await;
         result
+    }
+
+    async fn handle(&self, request: hyper::Request<Incoming>) -> Response {
+        let (HttpFrontend { router, is_draining }, slot) = (&*self.frontend, &self.client.slot);
+        let (busy, (head, mut body)) = (slot.begin(), request.into_parts());
+        let mut observation = Observation::new(&router.telemetry, &head);
+        let span = observation.span();
+        let result = span
+            .around(pin!(router.dispatch(&self.client, &head, &mut body, &mut observation)))
+            .await;
+        let mut response = result.unwrap_or_else(|error| response::error(&error));
+        observation.end(&response);
+        drop(busy);
+
+        let is_rejected =
+            response.status() == StatusCode::TOO_MANY_REQUESTS && !web::is_from_handler(&response);
+        if is_rejected {
+            Box::pin(skip_body(&head, &mut body)).await;
+        }
+        conclude(&head, body, &mut response, is_draining.load(Ordering::Relaxed));
+        if is_rejected {
+            // It would keep the buffer that it was read into.
+            drop(head);
+            Box::pin(router.admission.throttle.delay(slot.owner())).await;
+        }
+        keep_busy(slot, response)
     }
 
     /// Drives a connection, and has it `wind_up` once it is dismissed.
@@ -170,13 +194,13 @@ impl Connection {
         tokio::select! {
             biased;
             result = &mut connection => return Ok(result?),
-            () = self.seat.dismissal() => {}
+            () = self.client.slot.dismissal() => {}
         }
         wind_up(connection.as_mut());
         // Hyper would wait for ever for the rest of a first request's head.
         match timeout(DRAIN_TIME, &mut connection).await {
             Ok(result) => Ok(result?),
-            Err(_) if self.seat.is_used() => Ok(connection.await?),
+            Err(_) if self.client.slot.is_used() => Ok(connection.await?),
             Err(_) => Ok(()),
         }
     }

@@ -4,12 +4,21 @@
 
 use super::route::{InSpace, Route};
 use crate::work::{Condition, Tags};
-use atoll_model::{Error, Result, Version};
+use atoll_model::{Code, Error, Result, Version};
 use hyper::header::{
-    CONTENT_ENCODING, CONTENT_RANGE, HeaderName, IF_MATCH, IF_NONE_MATCH, TRANSFER_ENCODING,
+    AUTHORIZATION, CONTENT_ENCODING, CONTENT_RANGE, HeaderName, IF_MATCH, IF_NONE_MATCH,
+    TRANSFER_ENCODING,
 };
 use hyper::http::request::Parts;
 use hyper::{HeaderMap, Method};
+
+/// The bearer token.
+pub fn token(headers: &HeaderMap) -> Result<&[u8]> {
+    match headers.get(AUTHORIZATION).and_then(|value| value.as_bytes().split_at_checked(7)) {
+        Some((scheme, token)) if scheme.eq_ignore_ascii_case(b"Bearer ") => Ok(token),
+        _ => Err(Error::new(Code::Unauthorized, "send a token, as `Authorization: Bearer TOKEN`")),
+    }
+}
 
 /// Refuses a request that may write, if it has a header that its route cannot honour.
 pub fn check(head: &Parts, route: Route<'_>) -> Result<()> {

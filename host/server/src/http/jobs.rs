@@ -3,110 +3,102 @@
 //! A token that may call functions may start jobs, and follow or cancel those whose ids it knows.
 //! Listing them and their logs is reading the space.
 
-use super::Door;
 use super::codec::encoding::Encoding;
+use super::cursors::Cursors;
 use super::request::Request;
-use super::response::{self, Response};
+use super::response::Response;
 use super::route::{JobRoute, check_job};
-use crate::admission::auth::{Caller, Entered, Need};
-use crate::work::Submission;
+use crate::admission::Permission;
+use crate::work::{Submission, Worker};
 use atoll_cluster::SpaceRef;
 use atoll_model::job::{NewJob, Started};
 use atoll_model::{Error, Result, check_name};
 use hyper::{Method, StatusCode};
 use serde_json::value::RawValue;
+use std::sync::Arc;
 use std::time::Duration;
+use tokio_util::sync::CancellationToken;
 
 /// Every worker is given the argument, so large inputs belong in objects.
 const MAX_BODY_BYTES: usize = 1 << 20;
 const BODY_LIMIT: &str = "the size of a job's request";
 const MAX_WAIT: Duration = Duration::from_secs(3_600);
 
-impl Door {
-    pub(super) async fn jobs(
-        &self,
-        caller: Caller,
-        Entered { at: space, .. }: Entered,
-        route: JobRoute<'_>,
-        request: Request<'_>,
-    ) -> Result<Response> {
-        match route {
-            JobRoute::All if request.head.method == Method::POST => {
-                caller.require(Need::Call)?;
-                self.start_job(caller, space, request).await
-            }
-            JobRoute::All => {
-                caller.require(Need::Read)?;
-                let [cursor] = request.query(["cursor"])?;
-                let cursors = self.cursors(space)?;
-                let cursor = cursors.decode(cursor)?;
-                let first = if cursor.is_empty() { "" } else { check_job(&cursor)? };
-                let mut page = self.worker.list_jobs(space, first).await?;
-                page.cursor = cursors.encode(page.cursor);
-                request.report(&page)
-            }
-            JobRoute::One(id) => {
-                if let [Some(wait)] = request.query(["wait"])? {
-                    self.await_job(space, id, patience(&wait)?).await?;
-                    request.confirm().await?;
+pub async fn serve(
+    worker: &Arc<Worker>,
+    closing: &CancellationToken,
+    space: SpaceRef,
+    route: JobRoute<'_>,
+    request: Request<'_>,
+) -> Result<Response> {
+    match route {
+        JobRoute::All if request.head.method == Method::POST => {
+            request.caller.require(Permission::Call)?;
+            start(worker, space, request).await
+        }
+        JobRoute::All => {
+            request.caller.require(Permission::Read)?;
+            let [cursor] = request.query(["cursor"])?;
+            let cursors = Cursors::of(&worker.cluster, space)?;
+            let cursor = cursors.decode(cursor)?;
+            let first = if cursor.is_empty() { "" } else { check_job(&cursor)? };
+            let mut page = worker.list_jobs(space, first).await?;
+            page.cursor = cursors.encode(page.cursor);
+            request.report(&page)
+        }
+        JobRoute::One(id) => {
+            if let [Some(wait)] = request.query(["wait"])? {
+                tokio::select! {
+                    ended = worker.await_job(space, id) => ended?,
+                    () = tokio::time::sleep(patience(&wait)?) => {}
+                    () = closing.cancelled() => return Err(stopping()),
                 }
-                self.show_job(space, id, &request).await
+                request.confirm().await?;
             }
-            JobRoute::Logs(id) => {
-                caller.require(Need::Read)?;
-                let [] = request.query([])?;
-                request.report(&self.worker.job_log(space, id).await?)
-            }
-            JobRoute::Cancel(id) => {
-                caller.require(Need::Call)?;
-                let [] = request.query([])?;
-                self.worker.cancel_job(space, id).await?;
-                self.show_job(space, id, &request).await
-            }
+            request.report_json(&worker.job(space, id).await?)
+        }
+        JobRoute::Logs(id) => {
+            request.caller.require(Permission::Read)?;
+            let [] = request.query([])?;
+            request.report(&worker.job_log(space, id).await?)
+        }
+        JobRoute::Cancel(id) => {
+            request.caller.require(Permission::Call)?;
+            let [] = request.query([])?;
+            worker.cancel_job(space, id).await?;
+            request.report_json(&worker.job(space, id).await?)
         }
     }
+}
 
-    async fn start_job(
-        &self,
-        caller: Caller,
-        space: SpaceRef,
-        mut request: Request<'_>,
-    ) -> Result<Response> {
-        let [] = request.query([])?;
-        let (body, once) = request.json(BODY_LIMIT, MAX_BODY_BYTES).await?;
-        let job: NewJob<&RawValue> = Encoding::Json.decode(&body, self.cluster.limits())?;
-        check_name("module", &job.module).and(check_name("job", &job.function))?;
-        if job.workers == Some(0) {
-            return Err(Error::invalid("a job needs at least one worker"));
-        }
-        let submission = Submission {
-            module: &job.module,
-            function: &job.function,
-            workers: job.workers,
-            argument: job.args.map_or("", RawValue::get).as_bytes(),
-            timeout: job.timeout.map(|seconds| span("timeout", seconds)).transpose()?,
-            keep: job.keep.map(|seconds| span("keep", seconds)).transpose()?,
-            once,
-            principal: caller.principal(),
-        };
-        let id = self.worker.start_job(space, &submission).await?;
-        Ok(response::structured(StatusCode::CREATED, request.reply_encoding(), &Started { id }))
+async fn start(
+    worker: &Arc<Worker>,
+    space: SpaceRef,
+    mut request: Request<'_>,
+) -> Result<Response> {
+    let [] = request.query([])?;
+    let (body, once) = request.json(BODY_LIMIT, MAX_BODY_BYTES).await?;
+    let job: NewJob<&RawValue> = Encoding::Json.decode(&body, request.limits)?;
+    check_name("module", &job.module).and(check_name("job", &job.function))?;
+    if job.workers == Some(0) {
+        return Err(Error::invalid("a job needs at least one worker"));
     }
+    let submission = Submission {
+        module: &job.module,
+        function: &job.function,
+        workers: job.workers,
+        argument: job.args.map_or("", RawValue::get).as_bytes(),
+        timeout: job.timeout.map(|seconds| span("timeout", seconds)).transpose()?,
+        keep: job.keep.map(|seconds| span("keep", seconds)).transpose()?,
+        once,
+        principal: request.caller.principal(),
+    };
+    let id = worker.start_job(space, &submission).await?;
+    Ok(request.respond(StatusCode::CREATED, &Started { id }))
+}
 
-    async fn await_job(&self, space: SpaceRef, id: &str, patience: Duration) -> Result<()> {
-        let mut closing = self.closing.subscribe();
-        tokio::select! {
-            ended = self.worker.await_job(space, id) => ended,
-            () = tokio::time::sleep(patience) => Ok(()),
-            _ = closing.wait_for(|&is_closing| is_closing) => {
-                Err(Error::unavailable("this node is stopping; wait for the job on another"))
-            }
-        }
-    }
-
-    async fn show_job(&self, space: SpaceRef, id: &str, request: &Request<'_>) -> Result<Response> {
-        request.report_json(&self.worker.job(space, id).await?)
-    }
+fn stopping() -> Error {
+    Error::unavailable("this node is stopping; wait for the job on another")
 }
 
 fn span(field: &str, seconds: f64) -> Result<Duration> {
@@ -116,7 +108,7 @@ fn span(field: &str, seconds: f64) -> Result<Duration> {
     })
 }
 
-pub(super) fn patience(text: &[u8]) -> Result<Duration> {
+pub fn patience(text: &[u8]) -> Result<Duration> {
     let seconds = str::from_utf8(text).ok().and_then(|text| text.parse::<f64>().ok());
     let seconds = seconds.filter(|&seconds| seconds >= 0.0);
     let seconds = seconds.ok_or_else(|| Error::invalid("wait is a number of seconds, from 0"))?;

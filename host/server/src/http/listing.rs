@@ -1,13 +1,14 @@
 //! Lists a space's objects. Each page is read at one snapshot.
 
-use super::Door;
 use super::codec::outcomes::Value;
+use super::cursors::Cursors;
 use super::objects::number;
 use super::request::Request;
 use super::response::Response;
+use crate::admission::scheduler;
 use atoll_cluster::SpaceRef;
 use atoll_model::{CellKind, Error, KeyRange, Metadata, Name, Objects, Result, api};
-use atoll_txn::Transaction;
+use atoll_txn::{Cluster, Transaction};
 use base64::Engine;
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD};
 use serde::Serialize;
@@ -44,46 +45,42 @@ struct Listing<'a> {
     cursor: Option<String>,
 }
 
-impl Door {
-    pub(super) async fn list(&self, space: SpaceRef, request: Request<'_>) -> Result<Response> {
-        let [prefix, limit, cursor, values] =
-            request.query(["prefix", "limit", "cursor", "values"])?;
-        let [prefix, limit] = [prefix, limit].map(Option::unwrap_or_default);
-        let cursors = self.cursors(space)?;
-        let limit = if limit.is_empty() {
-            DEFAULT_LISTED
-        } else {
-            number::<std::num::NonZeroU64>("limit", &limit)?.get().min(MAX_LISTED.into()) as u32
-        };
-        let room = match values.as_deref() {
-            None | Some(b"false") => None,
-            Some(b"true") => Some(PAGE_BYTES.min(self.cluster.limits().max_read) as u64),
-            Some(_) => return Err(Error::invalid("values is true or false")),
-        };
-        let resumed = BASE64_URL_SAFE_NO_PAD
-            .decode(cursors.decode(cursor)?)
-            .map_err(|_| Error::invalid("the cursor is not one that a listing gave"))?;
-        let range =
-            &KeyRange { start: resumed.max(prefix.clone()), ..KeyRange::with_prefix(&prefix) };
+pub async fn list(cluster: &Cluster, space: SpaceRef, request: Request<'_>) -> Result<Response> {
+    let [prefix, limit, cursor, values] = request.query(["prefix", "limit", "cursor", "values"])?;
+    let [prefix, limit] = [prefix, limit].map(Option::unwrap_or_default);
+    let cursors = Cursors::of(cluster, space)?;
+    let limit = if limit.is_empty() {
+        DEFAULT_LISTED
+    } else {
+        number::<std::num::NonZeroU64>("limit", &limit)?.get().min(MAX_LISTED.into()) as u32
+    };
+    let room = match values.as_deref() {
+        None | Some(b"false") => None,
+        Some(b"true") => Some(PAGE_BYTES.min(request.limits.max_read) as u64),
+        Some(_) => return Err(Error::invalid("values is true or false")),
+    };
+    let resumed = BASE64_URL_SAFE_NO_PAD
+        .decode(cursors.decode(cursor)?)
+        .map_err(|_| Error::invalid("the cursor is not one that a listing gave"))?;
+    let range = &KeyRange { start: resumed.max(prefix.clone()), ..KeyRange::with_prefix(&prefix) };
 
-        let body = |mut transaction: Transaction| async move {
-            let page = read(&mut transaction, range, limit, room).await;
-            (transaction, page)
-        };
-        let (Page { objects, values, next }, _) = self.cluster.transact(space, body).await?;
-        crate::admission::scheduler::give_way().await;
-        let (encoding, mut values) = (request.reply_encoding(), values.iter());
-        let entry = |(key, found): &(Vec<u8>, Metadata)| Entry {
-            listed: listed(key, found),
-            expires_at_ms: found.expires_at_ms,
-            value: (room.filter(|&room| is_small(found, room)))
-                .and_then(|_| values.next()?.as_deref())
-                .map(|bytes| Value::new(encoding, bytes)),
-        };
-        let objects = objects.iter().map(entry).collect();
-        let cursor = cursors.encode(next.map(|it| BASE64_URL_SAFE_NO_PAD.encode(it)));
-        request.report(&Listing { objects, cursor })
-    }
+    let body = |mut transaction: Transaction| async move {
+        let page = read(&mut transaction, range, limit, room).await;
+        (transaction, page)
+    };
+    let (Page { objects, values, next }, _) = cluster.transact(space, body).await?;
+    scheduler::give_way().await;
+    let (encoding, mut values) = (request.reply_encoding(), values.iter());
+    let entry = |(key, found): &(Vec<u8>, Metadata)| Entry {
+        listed: listed(key, found),
+        expires_at_ms: found.expires_at_ms,
+        value: (room.filter(|&room| is_small(found, room)))
+            .and_then(|_| values.next()?.as_deref())
+            .map(|bytes| Value::new(encoding, bytes)),
+    };
+    let objects = objects.iter().map(entry).collect();
+    let cursor = cursors.encode(next.map(|it| BASE64_URL_SAFE_NO_PAD.encode(it)));
+    request.report(&Listing { objects, cursor })
 }
 
 /// With `room`, the page has the values of small objects, and ends before they pass that many bytes.

@@ -1,21 +1,41 @@
-//! What is noted of a request: its tenant's counts, and the root of its trace.
+//! What is noted of a request: the node's metrics, its tenant's, and the root of its trace.
 //!
-//! Only requests within a space are noted, and not those for its logs. So looking at a tenant's
-//! figures does not change them.
+//! Only requests within a space count for a tenant, and not those for its logs. So looking at a
+//! tenant's figures does not change them.
 
-use super::route::{InSpace, Route, SpaceName};
-use crate::admission::auth::{Caller, Entered};
+use super::response::Response;
+use super::route::{InSpace, Route};
+use super::web;
+use crate::admission::{AuthorizedSpace, Caller, SpaceName, Uptime};
+use crate::metrics::{Counter, Exposition, Histogram};
 use crate::telemetry::{Root, Telemetry};
 use atoll_model::TenantId;
 use atoll_txn::{Detail, Recorder, Span};
-use hyper::StatusCode;
 use hyper::http::request::Parts;
 use std::sync::Arc;
-use std::time::Duration;
 
 const METHODS: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "DELETE", "PATCH", "OPTIONS"];
 
-pub struct Visit<'a> {
+/// The node's own responses, by their status.
+static RESPONSES: [Counter; 600] = [const { Counter::new() }; _];
+/// Those of `wasi:http` handlers, whose status says nothing of the node.
+static HANDLER_RESPONSES: [Counter; 600] = [const { Counter::new() }; _];
+static REQUEST_TIMES: Histogram = Histogram::new();
+
+pub fn expose(page: &mut Exposition) {
+    for (name, help, counters) in [
+        ("http_responses_total", "The node's own responses, by status", &RESPONSES),
+        ("handler_responses_total", "Responses of wasi:http handlers", &HANDLER_RESPONSES),
+    ] {
+        let counts = counters.iter().map(Counter::get).enumerate();
+        page.counters_by(name, help, "status", counts.filter(|&(_, count)| count > 0));
+    }
+    let help = "From a request's head to its response's";
+    page.histogram("http_request_seconds", help, &REQUEST_TIMES);
+}
+
+pub struct Observation<'a> {
+    pub start: Uptime,
     telemetry: &'a Telemetry,
     head: &'a Parts,
     is_noted: bool,
@@ -25,10 +45,11 @@ pub struct Visit<'a> {
     root: Option<Arc<Root>>,
 }
 
-impl<'a> Visit<'a> {
+impl<'a> Observation<'a> {
     pub fn new(telemetry: &'a Telemetry, head: &'a Parts) -> Self {
+        let start = Uptime::now();
         let root = telemetry.traces.as_ref().and_then(|traces| traces.sample(&head.headers));
-        Self { telemetry, head, is_noted: false, waits: false, tenant: None, root }
+        Self { start, telemetry, head, is_noted: false, waits: false, tenant: None, root }
     }
 
     pub fn span(&self) -> Span {
@@ -36,7 +57,7 @@ impl<'a> Visit<'a> {
     }
 
     /// From here on a refusal counts against the caller's own tenant.
-    pub fn identified(&mut self, caller: Caller, route: Route<'_>) {
+    pub fn authenticated(&mut self, caller: Caller, route: Route<'_>) {
         let Route::InSpace(_, part) = route else { return };
         self.is_noted = part != InSpace::Logs;
         self.waits = matches!(part, InSpace::Jobs(_))
@@ -46,7 +67,7 @@ impl<'a> Visit<'a> {
         }
     }
 
-    pub fn entered(&mut self, space: &Entered, name: SpaceName<'_>) {
+    pub fn authorized(&mut self, space: &AuthorizedSpace, name: SpaceName<'_>) {
         self.tenant = Some(space.tenant);
         let Some(root) = self.root.as_ref().filter(|_| self.is_noted) else { return };
         let Some(tenant) = self.telemetry.tenants.get(space.tenant) else { return };
@@ -61,7 +82,11 @@ impl<'a> Visit<'a> {
         root.set("atoll.space", Detail::Word(name.space));
     }
 
-    pub fn end(self, status: StatusCode, time: Duration) {
+    pub fn end(self, response: &Response) {
+        let (status, time) = (response.status(), self.start.elapsed());
+        let counters = if web::is_from_handler(response) { &HANDLER_RESPONSES } else { &RESPONSES };
+        counters[usize::from(status.as_u16())].add(1);
+        REQUEST_TIMES.record(time);
         let tenant = self.tenant.filter(|_| self.is_noted);
         let Some(tenant) = tenant.and_then(|id| self.telemetry.tenants.get(id)) else { return };
         tenant.meters.count_requests(status.as_u16(), 1);

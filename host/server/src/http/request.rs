@@ -1,15 +1,15 @@
-//! Reads the parts of a request: body, query and headers.
+//! A request that has been admitted: its caller, and the reading of its body, query and headers.
 
-use super::Door;
 use super::codec::encoding::Encoding;
 use super::codec::transcode::{Refusal, transcode};
 use super::headers;
 use super::response::{self, Response};
-use crate::admission::auth::Caller;
-use crate::admission::budgets::{self, FREE_BYTES, Lease, Memory};
-use crate::admission::uptime::Uptime;
+use crate::admission::{
+    Account, Admission, AuthorizedSpace, Caller, FREE_BYTES, MemoryClaim, MinRate, Permission,
+    SpaceName, Uptime,
+};
 use crate::work::{Condition, Once};
-use atoll_model::{Code, Error, Format, Limits, Result};
+use atoll_model::{Code, Error, Format, Limits, Result, TenantId};
 use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
 use http_body_util::BodyExt;
@@ -20,11 +20,10 @@ use hyper::http::request::Parts;
 use ring::digest::{Context, SHA256};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use std::time::{Duration, Instant};
+use std::borrow::Cow;
+use std::sync::Arc;
 
 const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
-/// The least rate of a body, which may fall behind that by `body_timeout`.
-const LEAST_BYTES_PER_SECOND: u32 = 4 << 10;
 /// The largest body that describes a tenant, a token or a space.
 const OPTIONS_BYTES: usize = 64 << 10;
 /// Once this much of a body has come, the rest that it has announced is believed.
@@ -37,16 +36,18 @@ type NextFrame = Option<hyper::Result<Frame<Bytes>>>;
 
 pub struct Request<'a> {
     pub head: &'a Parts,
+    pub caller: Caller,
+    /// The caller's, to which the body and the reply are charged.
+    pub account: &'a Arc<Account>,
+    pub limits: &'a Limits,
+    pub admission: &'a Arc<Admission>,
     body: &'a mut Incoming,
-    door: &'a Door,
-    caller: Caller,
-    /// How much longer the body may be waited for. Each byte that comes adds to it.
-    patience: Duration,
+    rate: MinRate,
     /// Whether any of the body has come.
     has_begun: bool,
     /// The bytes of the body that are in memory, and the claim on those that are not free.
     held: usize,
-    memory: Option<Memory>,
+    memory: Option<MemoryClaim>,
     /// The whole body, if it has been read early.
     early: Option<Bytes>,
 }
@@ -71,16 +72,55 @@ impl Fingerprint {
 }
 
 impl<'a> Request<'a> {
-    pub fn new(door: &'a Door, caller: Caller, head: &'a Parts, body: &'a mut Incoming) -> Self {
-        let patience = door.body_timeout;
+    pub fn new(
+        admission: &'a Arc<Admission>,
+        limits: &'a Limits,
+        caller: Caller,
+        account: &'a Arc<Account>,
+        head: &'a Parts,
+        body: &'a mut Incoming,
+    ) -> Self {
+        let rate = MinRate::new(admission.body_timeout);
         let (has_begun, held, memory, early) = Default::default();
-        Self { head, body, door, caller, patience, has_begun, held, memory, early }
+        Self {
+            head,
+            caller,
+            account,
+            limits,
+            admission,
+            body,
+            rate,
+            has_begun,
+            held,
+            memory,
+            early,
+        }
+    }
+
+    pub async fn authorize_tenant(&self, name: &str, permission: Permission) -> Result<TenantId> {
+        self.admission.auth.authorize_tenant(self.caller, name, permission).await
+    }
+
+    pub async fn authorize_space(
+        &self,
+        name: SpaceName<'_>,
+        permission: Permission,
+    ) -> Result<AuthorizedSpace> {
+        self.admission.auth.authorize_space(self.caller, name, permission).await
+    }
+
+    /// The account of the tenant that the request is about: the caller's, unless that is the admin.
+    pub fn account_of(&self, tenant: TenantId) -> Cow<'a, Arc<Account>> {
+        if self.account.id == tenant {
+            return Cow::Borrowed(self.account);
+        }
+        Cow::Owned(self.admission.accounts.of_tenant(tenant))
     }
 
     /// Reads a short body now, for [`Self::gather`] to give. A request that spent its first turn
     /// waiting for its body would count as begun, and could no longer be refused under overload.
     pub async fn read_early(&mut self) -> Result<()> {
-        let most = EARLY_BYTES.min(self.door.cluster.limits().max_transaction);
+        let most = EARLY_BYTES.min(self.limits.max_transaction);
         let is_short = self.body.size_hint().upper().is_some_and(|bytes| bytes <= most as u64);
         if is_short && !self.head.headers.contains_key(EXPECT) {
             self.early = Some(self.gather("max_transaction", most).await?);
@@ -134,56 +174,53 @@ impl<'a> Request<'a> {
 
     /// Waits for a frame unless it is `ready`, for as long as the body keeps up and the token holds.
     async fn later_frame(&mut self, ready: Option<NextFrame>) -> Result<NextFrame> {
-        let (start, most) = (Instant::now(), self.door.body_timeout);
         let frame = match ready {
             Some(frame) => frame,
-            None => tokio::time::timeout(self.patience, self.body.frame()).await.map_err(|_| {
+            None => self.rate.wait(self.body.frame()).await.map_err(|_| {
                 let message = format!(
-                    "the body has stopped, or comes at under {LEAST_BYTES_PER_SECOND} bytes a \
-                     second: body_timeout is {most:?}"
+                    "the body has stopped, or comes at under {} bytes a second: body_timeout is {:?}",
+                    MinRate::BYTES_PER_SECOND,
+                    self.admission.body_timeout
                 );
                 Error::new(Code::RequestTimeout, message)
             })?,
         };
-        let bytes =
-            frame.iter().flatten().filter_map(Frame::data_ref).map(Bytes::len).sum::<usize>();
-        let earned = Duration::from_secs(bytes as u64) / LEAST_BYTES_PER_SECOND;
-        self.patience = most.min(self.patience.saturating_sub(start.elapsed()) + earned);
+        self.rate.credit(frame.iter().flatten().filter_map(Frame::data_ref).map(Bytes::len).sum());
         self.confirm().await?;
         Ok(frame)
     }
 
     /// Refuses if the token has been revoked since the request began. Its role never changes.
     pub async fn confirm(&self) -> Result<()> {
-        self.door.identify(self.head, Uptime::now()).await.map(drop)
+        let token = headers::token(&self.head.headers)?;
+        self.admission.auth.authenticate(token, Uptime::now()).await.map(drop)
     }
 
     /// Claims memory for this much more of the body, until the request ends.
-    pub fn charge(&mut self, bytes: usize) -> Result<()> {
+    pub fn claim_body(&mut self, bytes: usize) -> Result<()> {
         self.held += bytes;
         if self.held <= FREE_BYTES {
             return Ok(());
         }
-        let memory = self.memory.get_or_insert_with(|| self.door.shares.memory(self.caller));
-        budgets::grow(memory, self.held - memory.amount())
-    }
-
-    /// Claims memory for this much of the reply.
-    pub fn lease(&self, bytes: usize) -> Result<Lease> {
-        Lease::new(&self.door.shares, self.caller, bytes)
+        self.memory.get_or_insert_with(|| self.account.claim_memory()).grow_to(self.held)
     }
 
     /// A reply that is charged to the caller until it is sent. If there is no room for it, only a
     /// request that `is_read_only` can be told that nothing was done.
     pub fn reply(&self, format: Format, body: Bytes, is_read_only: bool) -> Result<Response> {
-        match self.lease(body.len()) {
-            Ok(lease) => Ok(response::bytes(StatusCode::OK, format, lease.cover(body))),
+        match self.account.claim_buffer(body.len()) {
+            Ok(claim) => Ok(response::bytes(StatusCode::OK, format, claim.cover(body))),
             Err(error) if is_read_only => Err(error),
             Err(Error { message, .. }) => Err(Error::new(
                 Code::OutcomeUnknown,
                 format!("the request has run, but its reply is dropped: {message}"),
             )),
         }
+    }
+
+    /// A small structured response, which is charged to nobody.
+    pub fn respond(&self, status: StatusCode, value: &impl Serialize) -> Response {
+        response::structured(status, self.reply_encoding(), value)
     }
 
     /// A structured reply, which may be large, to a request that only reads.
@@ -195,7 +232,7 @@ impl<'a> Request<'a> {
     /// As [`Self::report`], for a value that has raw JSON in it.
     pub fn report_json(&self, value: &impl Serialize) -> Result<Response> {
         let (json, mut packed) = (Encoding::Json.encode(value), Vec::new());
-        let most = self.door.cluster.limits().max_read;
+        let most = self.limits.max_read;
         if self.reply_encoding() == Encoding::MessagePack
             && transcode(&json, Encoding::MessagePack, &mut packed, most).is_ok()
         {
@@ -232,7 +269,7 @@ impl<'a> Request<'a> {
                 return Err(too_large(least));
             }
             let Some(piece) = self.piece().await? else { return Ok(whole.freeze()) };
-            self.charge(piece.len())?;
+            self.claim_body(piece.len())?;
             if whole.is_empty() && self.body.is_end_stream() && piece.len() <= most {
                 return Ok(piece);
             }
@@ -245,10 +282,10 @@ impl<'a> Request<'a> {
     }
 
     /// A small structured body; `None` if it is empty.
-    pub async fn options<T: DeserializeOwned>(&mut self, limits: &Limits) -> Result<Option<T>> {
+    pub async fn options<T: DeserializeOwned>(&mut self) -> Result<Option<T>> {
         let body = self.gather("the size of such a body", OPTIONS_BYTES).await?;
         (!body.trim_ascii().is_empty())
-            .then(|| self.body_encoding().decode(&body, limits))
+            .then(|| self.body_encoding().decode(&body, self.limits))
             .transpose()
     }
 

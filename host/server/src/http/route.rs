@@ -1,12 +1,8 @@
 //! What a path names. No path is cleaned up or redirected.
 
+use crate::admission::{Permission, SpaceName};
 use atoll_model::{Error, Result, check_name};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct SpaceName<'a> {
-    pub tenant: &'a str,
-    pub space: &'a str,
-}
+use hyper::Method;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route<'a> {
@@ -160,6 +156,21 @@ impl<'a> Route<'a> {
         allowed.map(<[u8]>::trim_ascii_start).any(|allowed| allowed == method.as_bytes())
     }
 
+    /// Whether its module looks at the query. Any other route refuses one.
+    pub fn reads_query(self) -> bool {
+        use InSpace::*;
+        let Self::InSpace(_, part) = self else { return false };
+        matches!(part, Objects | Object(_) | Jobs(_) | Web { .. } | Watch | Read | Schedules | Logs)
+    }
+
+    /// Whether it takes the admin token, whatever the method.
+    pub fn is_for_operators(self) -> bool {
+        matches!(
+            self,
+            Self::Metrics | Self::Cluster | Self::Node(_) | Self::ResetTime | Self::Tenants
+        )
+    }
+
     /// The methods that it takes, as in an `Allow` header.
     pub fn methods(self) -> &'static str {
         match self {
@@ -178,6 +189,20 @@ impl<'a> Route<'a> {
             Self::Backup(_) => "GET",
             Self::Restore(_) | Self::ResetTime => "POST",
             _ => "GET, HEAD",
+        }
+    }
+}
+
+impl InSpace<'_> {
+    /// The least that it takes. The operations of a batch and the routes of jobs ask for more.
+    pub fn permission(self, method: &Method) -> Permission {
+        match (self, method) {
+            (Self::Batch | Self::Txn | Self::Jobs(_), _) => Permission::Member,
+            (Self::Call { .. } | Self::Web { .. }, _) => Permission::Call,
+            (Self::Logs | Self::Read, _) | (_, &Method::GET | &Method::HEAD) => Permission::Read,
+            (Self::Objects | Self::Object(_) | Self::Lock(_), _) => Permission::Write,
+            (Self::Schedules | Self::Schedule(_), _) => Permission::Write,
+            _ => Permission::Owner,
         }
     }
 }

@@ -1,70 +1,66 @@
 //! The routes by which a client runs transactions of its own: reads at a snapshot, and locks.
 
-use super::Door;
+use super::calls::read_steps;
 use super::codec::outcomes::Outcomes;
 use super::objects::number;
 use super::request::Request;
 use super::response::{self, Response};
-use crate::admission::auth::{Caller, Entered};
+use crate::admission::AuthorizedSpace;
+use crate::work::Worker;
 use atoll_cluster::{Done, SpaceRef};
 use atoll_model::{Error, Result, Version, lock};
 use std::time::Duration;
+use tokio_util::sync::CancellationToken;
 
 /// No longer than a function may keep old versions from being collected.
 const MAX_HOLD_MS: u64 = 5_000;
 
-impl Door {
-    pub(super) async fn read(
-        &self,
-        caller: Caller,
-        space: Entered,
-        mut request: Request<'_>,
-    ) -> Result<Response> {
-        let [at, hold] = request.query(["at", "hold_ms"])?;
-        let at = at.map(|text| number("at", &text).map(Version)).transpose()?;
-        let hold_ms = hold.map(|text| number("hold_ms", &text)).transpose()?.unwrap_or(0);
-        if hold_ms > MAX_HOLD_MS || (hold_ms > 0 && at.is_some()) {
-            let message = format!("hold_ms is at most {MAX_HOLD_MS}, and only for a new snapshot");
-            return Err(Error::invalid(message));
-        }
-        let (steps, _) = self.read_steps(caller, space, &mut request).await?;
-        if let Some(index) = steps.iter().position(|step| !step.only_reads()) {
-            let message = format!("operation {index}: a read takes only get, read, scan and check");
-            return Err(Error::invalid(message));
-        }
-        let body = |transaction| self.worker.steps(&steps, transaction);
-        let (replies, version, snapshot) = self.cluster.view(space.at, at, body).await?;
-        let encoding = request.reply_encoding();
-        if hold_ms > 0 {
-            tokio::spawn(async move {
-                tokio::time::sleep(Duration::from_millis(hold_ms)).await;
-                drop(snapshot);
-            });
-        }
-        let mut list = Outcomes::new(encoding, replies.len());
-        list.reserve(&replies);
-        for (step, reply) in steps.iter().zip(replies) {
-            list.succeed(step, &Done { version, reply });
-        }
-        let response = request.reply(encoding.format(), list.finish().into(), true)?;
-        Ok(response::with_version(response, version))
+pub async fn read(
+    worker: &Worker,
+    space: AuthorizedSpace,
+    mut request: Request<'_>,
+) -> Result<Response> {
+    let [at, hold] = request.query(["at", "hold_ms"])?;
+    let at = at.map(|text| number("at", &text).map(Version)).transpose()?;
+    let hold_ms = hold.map(|text| number("hold_ms", &text)).transpose()?.unwrap_or(0);
+    if hold_ms > MAX_HOLD_MS || (hold_ms > 0 && at.is_some()) {
+        let message = format!("hold_ms is at most {MAX_HOLD_MS}, and only for a new snapshot");
+        return Err(Error::invalid(message));
     }
+    let (steps, _) = read_steps(space, &mut request).await?;
+    if let Some(index) = steps.iter().position(|step| !step.only_reads()) {
+        let message = format!("operation {index}: a read takes only get, read, scan and check");
+        return Err(Error::invalid(message));
+    }
+    let body = |transaction| worker.steps(&steps, transaction);
+    let (replies, version, snapshot) = worker.cluster.view(space.at, at, body).await?;
+    let encoding = request.reply_encoding();
+    if hold_ms > 0 {
+        tokio::spawn(async move {
+            tokio::time::sleep(Duration::from_millis(hold_ms)).await;
+            drop(snapshot);
+        });
+    }
+    let mut list = Outcomes::new(encoding, replies.len());
+    list.reserve(&replies);
+    for (step, reply) in steps.iter().zip(replies) {
+        list.succeed(step, &Done { version, reply });
+    }
+    let response = request.reply(encoding.format(), list.finish().into(), true)?;
+    Ok(response::with_version(response, version))
+}
 
-    pub(super) async fn lock(
-        &self,
-        space: SpaceRef,
-        encoded: &str,
-        mut request: Request<'_>,
-    ) -> Result<Response> {
-        let name = Vec::from_iter(percent_encoding::percent_decode_str(encoded));
-        let asked: lock::Request = (request.options(self.cluster.limits()).await?)
-            .ok_or_else(|| Error::invalid("the body needs at least \"owner\" and \"mode\""))?;
-        let mut closing = self.closing.subscribe();
-        tokio::select! {
-            reply = self.worker.lease(space, &name, &asked) => request.report(&reply?),
-            _ = closing.wait_for(|&is_closing| is_closing) => {
-                Err(Error::unavailable("this node is stopping; ask another for the lock"))
-            }
-        }
-    }
+pub async fn lock(
+    worker: &Worker,
+    closing: &CancellationToken,
+    space: SpaceRef,
+    encoded: &str,
+    mut request: Request<'_>,
+) -> Result<Response> {
+    let name = Vec::from_iter(percent_encoding::percent_decode_str(encoded));
+    let asked: lock::Request = (request.options().await?)
+        .ok_or_else(|| Error::invalid("the body needs at least \"owner\" and \"mode\""))?;
+    let reply = closing.run_until_cancelled(worker.lease(space, &name, &asked)).await;
+    let stopping = || Error::unavailable("this node is stopping; ask another for the lock");
+    request.report(&reply.ok_or_else(stopping)??)
 }

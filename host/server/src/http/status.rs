@@ -1,14 +1,19 @@
 //! The operator's routes: readiness, metrics, the cluster's state, and removing a node.
 
+use super::observation;
 use super::response::{self, Response};
-use super::{Door, REQUEST_TIMES};
+use crate::admission::ConnectionLimiter;
 use crate::metrics::Exposition;
+use crate::telemetry::Telemetry;
+use crate::work::Worker;
 use crate::{backup, peer, storage};
 use atoll_cluster::catalog::Command;
 use atoll_cluster::message::{Answer, Question};
 use atoll_model::{Error, LaneId, NodeId, Result, api};
+use atoll_txn::Cluster;
 use futures_util::future::{join_all, try_join};
 use hyper::StatusCode;
+use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::timeout;
 
@@ -16,118 +21,114 @@ use tokio::time::timeout;
 const COORDINATOR_TIME: Duration = Duration::from_millis(1_000);
 const LANE_TIME: Duration = Duration::from_millis(500);
 
-impl Door {
-    pub(super) fn readiness(&self) -> Result<Response> {
-        let node = self.cluster.lock();
-        if !node.is_ready() {
-            return Err(Error::unavailable(
-                "this node is joining, leaving or out of touch with the coordinator",
-            ));
+pub fn readiness(cluster: &Cluster) -> Result<Response> {
+    let node = cluster.lock();
+    if !node.is_ready() {
+        return Err(Error::unavailable(
+            "this node is joining, leaving or out of touch with the coordinator",
+        ));
+    }
+    if !node.has_filled_caches() {
+        return Err(Error::unavailable("this node is still copying its cache regions"));
+    }
+    Ok(response::text(StatusCode::OK, "ready\n"))
+}
+
+pub async fn cluster(cluster: &Cluster) -> api::Cluster {
+    let ask = |question| cluster.ask(LaneId::COORDINATOR, question);
+    // A leader that has just lost its majority still gives a status, but no index.
+    let asking = try_join(ask(Question::Status), ask(Question::Index));
+    let Ok(Ok((Answer::Status(mut status), _))) = timeout(COORDINATOR_TIME, asking).await else {
+        return cluster.lock().local_status();
+    };
+    status.answered_by = cluster.lock().id().to_string();
+    let place = async |lane: &mut api::Lane| {
+        let id = LaneId(lane.id.parse().ok().filter(|_| lane.leader.is_some())?);
+        match timeout(LANE_TIME, cluster.ask(id, Question::Layout)).await {
+            Ok(Ok(Answer::Layout(spaces))) => lane.spaces = spaces,
+            _ => return Some(format!("the leader of lane {id} does not answer")),
         }
-        if !node.has_filled_caches() {
-            return Err(Error::unavailable("this node is still copying its cache regions"));
-        }
-        Ok(response::text(StatusCode::OK, "ready\n"))
+        None
+    };
+    let asking: Vec<_> = status.lanes.iter_mut().map(place).collect();
+    for problem in join_all(asking).await.into_iter().flatten() {
+        status.problems.push(problem);
+        status.settled = false;
     }
+    *status
+}
 
-    pub(super) async fn status(&self) -> api::Cluster {
-        let ask = |question| self.cluster.ask(LaneId::COORDINATOR, question);
-        // A leader that has just lost its majority still gives a status, but no index.
-        let asking = try_join(ask(Question::Status), ask(Question::Index));
-        let Ok(Ok((Answer::Status(mut status), _))) = timeout(COORDINATOR_TIME, asking).await
-        else {
-            return self.cluster.lock().local_status();
-        };
-        status.answered_by = self.cluster.lock().id().to_string();
-        let place = async |lane: &mut api::Lane| {
-            let id = LaneId(lane.id.parse().ok().filter(|_| lane.leader.is_some())?);
-            match timeout(LANE_TIME, self.cluster.ask(id, Question::Layout)).await {
-                Ok(Ok(Answer::Layout(spaces))) => lane.spaces = spaces,
-                _ => return Some(format!("the leader of lane {id} does not answer")),
-            }
-            None
-        };
-        let asking: Vec<_> = status.lanes.iter_mut().map(place).collect();
-        for problem in join_all(asking).await.into_iter().flatten() {
-            status.problems.push(problem);
-            status.settled = false;
-        }
-        *status
-    }
+pub async fn drain(cluster: &Cluster, id: &str) -> Result<Response> {
+    let node = id
+        .parse()
+        .map(NodeId)
+        .map_err(|_| Error::not_found("a node's id is a number; `atoll status` lists them"))?;
+    cluster.command(Command::DrainNode { node }).await?;
+    Ok(response::empty(StatusCode::ACCEPTED))
+}
 
-    pub(super) async fn drain(&self, id: &str) -> Result<Response> {
-        let node = id
-            .parse()
-            .map(NodeId)
-            .map_err(|_| Error::not_found("a node's id is a number; `atoll status` lists them"))?;
-        self.cluster.command(Command::DrainNode { node }).await?;
-        Ok(response::empty(StatusCode::ACCEPTED))
-    }
+pub async fn reset_time(cluster: &Cluster) -> Result<Response> {
+    let lanes: Vec<_> = cluster.lock().catalog().lanes.keys().copied().collect();
+    let asking = lanes.into_iter().map(|lane| cluster.ask(lane, Question::ResetTime));
+    join_all(asking).await.into_iter().try_for_each(|answer| answer.map(drop))?;
+    Ok(response::empty(StatusCode::NO_CONTENT))
+}
 
-    pub(super) async fn reset_time(&self) -> Result<Response> {
-        let lanes: Vec<_> = self.cluster.lock().catalog().lanes.keys().copied().collect();
-        let asking = lanes.into_iter().map(|lane| self.cluster.ask(lane, Question::ResetTime));
-        join_all(asking).await.into_iter().try_for_each(|answer| answer.map(drop))?;
-        Ok(response::empty(StatusCode::NO_CONTENT))
-    }
-
-    pub(super) async fn metrics(&self) -> Response {
-        let mut page = Exposition::default();
-        let (is_ready, vitals, terms) = {
-            let node = self.cluster.lock();
-            (node.is_ready(), node.vitals(), node.terms())
-        };
-        page.gauge("ready", "1 if the node can serve requests", is_ready.into());
-        page.gauge(
-            "full",
-            "1 if the node refuses writes for lack of disk",
-            vitals.full.is_some().into(),
-        );
-        page.counter("terms_total", "The terms of its Raft groups: each election adds one", terms);
-        page.gauge("held_bytes", "Keys and values in the node's regions", vitals.bytes);
-        page.gauge("memory_used_bytes", "Slabs, indexes and old versions", vitals.memory_used);
-        page.gauge("memory_limit_bytes", "The memory setting", vitals.memory_limit);
-        page.gauge(
-            "cache_memory_bytes",
-            "The part of the used memory that cache spaces have",
-            vitals.cache_memory,
-        );
-        page.gauge(
-            "replica_memory_bytes",
-            "The part of the used memory that replicas have",
-            vitals.replica_memory,
-        );
-        page.gauge(
-            "lodged_memory_bytes",
-            "The part of the used memory that is kept for other nodes",
-            vitals.hosted_memory,
-        );
-        page.gauge("damaged", "1 while the checkpoint is damaged", vitals.damage.is_some().into());
-        let help = "Where held cells were found, and evictions";
-        page.counters_by("cell_events_total", help, "kind", vitals.cells.named());
-        let help = "Reads, notices and gaps of replicas";
-        page.counters_by("replica_events_total", help, "kind", vitals.replicas.named());
-        page.counter(
-            "moved_in_bytes_total",
-            "Bytes of regions copied from other nodes",
-            vitals.moved_in,
-        );
-        page.counter(
-            "moved_out_bytes_total",
-            "Bytes of regions copied by other nodes",
-            vitals.moved_out,
-        );
-        page.gauge("http_connections", "Open client connections", self.seats.count() as u64);
-        super::expose_responses(&mut page);
-        page.histogram(
-            "http_request_seconds",
-            "From a request's head to its response's",
-            &REQUEST_TIMES,
-        );
-        self.worker.expose(&mut page);
-        storage::expose(&mut page);
-        peer::expose(&mut page);
-        backup::expose(&mut page);
-        response::metrics(self.worker.telemetry.expose(page).await)
-    }
+pub async fn metrics(
+    worker: &Worker,
+    telemetry: &Arc<Telemetry>,
+    limiter: &ConnectionLimiter,
+) -> Response {
+    let mut page = Exposition::default();
+    let (is_ready, vitals, terms) = {
+        let node = worker.cluster.lock();
+        (node.is_ready(), node.vitals(), node.terms())
+    };
+    page.gauge("ready", "1 if the node can serve requests", is_ready.into());
+    page.gauge(
+        "full",
+        "1 if the node refuses writes for lack of disk",
+        vitals.full.is_some().into(),
+    );
+    page.counter("terms_total", "The terms of its Raft groups: each election adds one", terms);
+    page.gauge("held_bytes", "Keys and values in the node's regions", vitals.bytes);
+    page.gauge("memory_used_bytes", "Slabs, indexes and old versions", vitals.memory_used);
+    page.gauge("memory_limit_bytes", "The memory setting", vitals.memory_limit);
+    page.gauge(
+        "cache_memory_bytes",
+        "The part of the used memory that cache spaces have",
+        vitals.cache_memory,
+    );
+    page.gauge(
+        "replica_memory_bytes",
+        "The part of the used memory that replicas have",
+        vitals.replica_memory,
+    );
+    page.gauge(
+        "lodged_memory_bytes",
+        "The part of the used memory that is kept for other nodes",
+        vitals.hosted_memory,
+    );
+    page.gauge("damaged", "1 while the checkpoint is damaged", vitals.damage.is_some().into());
+    let help = "Where held cells were found, and evictions";
+    page.counters_by("cell_events_total", help, "kind", vitals.cells.named());
+    let help = "Reads, notices and gaps of replicas";
+    page.counters_by("replica_events_total", help, "kind", vitals.replicas.named());
+    page.counter(
+        "moved_in_bytes_total",
+        "Bytes of regions copied from other nodes",
+        vitals.moved_in,
+    );
+    page.counter(
+        "moved_out_bytes_total",
+        "Bytes of regions copied by other nodes",
+        vitals.moved_out,
+    );
+    page.gauge("http_connections", "Open client connections", limiter.count() as u64);
+    observation::expose(&mut page);
+    worker.expose(&mut page);
+    storage::expose(&mut page);
+    peer::expose(&mut page);
+    backup::expose(&mut page);
+    response::metrics(telemetry.expose(page).await)
 }

@@ -1,15 +1,13 @@
 //! Watches, as server-sent events. What they report is decided in [`atoll_service::watch`].
 
-use super::Door;
 use super::codec::encoding::Encoding;
 use super::codec::outcomes::text;
+use super::headers;
 use super::request::Request;
 use super::response::{self, Response};
-use crate::admission::auth::{Caller, Entered};
-use crate::admission::budgets::{Lease, Shares};
+use crate::admission::{Account, Admission, AuthorizedSpace, Uptime};
 use crate::env::Tokio;
-use atoll_cluster::catalog::Grant;
-use atoll_model::api::{ErrorBody, Role};
+use atoll_model::api::ErrorBody;
 use atoll_model::{Code, Error, Result, Version, watch};
 use atoll_service::watch::{Change, Charge, Scope, Watch, Watches};
 use atoll_txn::Cluster;
@@ -19,80 +17,77 @@ use futures_util::stream;
 use hyper::StatusCode;
 use hyper::body::Frame;
 use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderValue};
-use hyper::http::request::Parts;
 use std::io::Write;
 use std::sync::Arc;
 use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
 
 /// Events are sent in pieces of about this size.
 const PIECE_BYTES: usize = 64 << 10;
 
 /// The node's watches, whose memory counts against the shares of the tenants that are watched.
-pub fn watches(cluster: Cluster, shares: Arc<Shares>) -> Arc<Watches<Tokio>> {
+pub fn watches(cluster: Cluster, admission: Arc<Admission>) -> Arc<Watches<Tokio>> {
     Watches::new(Tokio, cluster, move |tenant, bytes| {
-        let caller = Caller::Tenant(Grant { tenant, role: Role::Read, id: 0 });
-        Ok(Box::new(Lease::new(&shares, caller, bytes)?) as Charge)
+        Ok(Box::new(admission.accounts.of_tenant(tenant).claim_buffer(bytes)?) as Charge)
     })
 }
 
-impl Door {
-    pub(super) async fn watch(
-        &self,
-        caller: Caller,
-        space: Entered,
-        request: Request<'_>,
-    ) -> Result<Response> {
-        let [prefix, after] = request.query(["prefix", "after"])?;
-        let last_event = request.head.headers.get("last-event-id").map(HeaderValue::as_bytes);
-        let resumed = last_event.filter(|id| !id.is_empty()).or(after.as_deref());
-        let parse = |text| str::from_utf8(text).ok()?.parse().ok().map(Version);
-        let unfit = || Error::invalid("a watch resumes from a version that this space has given");
-        let resumed = resumed.map(|text| parse(text).ok_or_else(unfit)).transpose()?;
-        let counted = self.shares.watch(caller)?;
-        let prefix = prefix.unwrap_or_default().into();
-        let scope = Scope { space: space.at, tenant: space.tenant, prefix };
-        let watch = self.watches.open(scope, resumed).await?;
+pub async fn open(
+    watches: &Arc<Watches<Tokio>>,
+    closing: &CancellationToken,
+    space: AuthorizedSpace,
+    request: Request<'_>,
+) -> Result<Response> {
+    let [prefix, after] = request.query(["prefix", "after"])?;
+    let last_event = request.head.headers.get("last-event-id").map(HeaderValue::as_bytes);
+    let resumed = last_event.filter(|id| !id.is_empty()).or(after.as_deref());
+    let parse = |text| str::from_utf8(text).ok()?.parse().ok().map(Version);
+    let unfit = || Error::invalid("a watch resumes from a version that this space has given");
+    let resumed = resumed.map(|text| parse(text).ok_or_else(unfit)).transpose()?;
+    let counted = request.account.claim_watch()?;
+    let prefix = prefix.unwrap_or_default().into();
+    let scope = Scope { space: space.at, tenant: space.tenant, prefix };
+    let watch = watches.open(scope, resumed).await?;
 
-        let (door, head) = (self.this.upgrade().expect("the door is in use"), request.head.clone());
-        let (client, mut pieces) = mpsc::channel(1);
-        tokio::spawn(async move {
-            EventStream { door, head, caller, client }.run(watch).await;
-            drop(counted);
-        });
-        let frames = stream::poll_fn(move |context| {
-            pieces.poll_recv(context).map(|piece| piece.map(|piece| Ok(Frame::data(piece))))
-        });
-        let mut response = response::live(response::empty(StatusCode::OK), frames);
-        response.headers_mut().extend([
-            (CONTENT_TYPE, HeaderValue::from_static("text/event-stream")),
-            (CACHE_CONTROL, HeaderValue::from_static("no-store")),
-        ]);
-        Ok(response)
-    }
+    let (client, mut pieces) = mpsc::channel(1);
+    let (admission, account) = (request.admission.clone(), request.account.clone());
+    let token = headers::token(&request.head.headers)?.into();
+    let (events, closing) = (EventStream { admission, account, token, client }, closing.clone());
+    tokio::spawn(async move {
+        events.run(watch, closing).await;
+        drop(counted);
+    });
+    let frames = stream::poll_fn(move |context| {
+        pieces.poll_recv(context).map(|piece| piece.map(|piece| Ok(Frame::data(piece))))
+    });
+    let mut response = response::live(response::empty(StatusCode::OK), frames);
+    response.headers_mut().extend([
+        (CONTENT_TYPE, HeaderValue::from_static("text/event-stream")),
+        (CACHE_CONTROL, HeaderValue::from_static("no-store")),
+    ]);
+    Ok(response)
 }
 
 /// The body of a watch's response.
 struct EventStream {
-    door: Arc<Door>,
-    head: Parts,
-    caller: Caller,
+    admission: Arc<Admission>,
+    account: Arc<Account>,
+    token: Box<[u8]>,
     client: mpsc::Sender<Bytes>,
 }
 
 impl EventStream {
     /// Until the client hangs up, or has been told why the watch ends.
-    async fn run(self, watch: Watch<Tokio>) {
-        let mut closing = self.door.closing.subscribe();
+    async fn run(self, watch: Watch<Tokio>, closing: CancellationToken) {
         let error = tokio::select! {
             Err(error) = self.send_events(watch) => error,
             () = self.client.closed() => return,
-            _ = closing.wait_for(|&is_closing| is_closing) => {
+            () = closing.cancelled() => {
                 Error::unavailable("this node is stopping; resume the watch on another")
             }
         };
         let error = serde_json::to_string(&ErrorBody { error: response::detail(&error).1 });
         let event = format!("event: error\ndata: {}\n\n", error.expect("an error encodes"));
-        drop(closing);
         _ = self.client.send(event.into()).await;
     }
 
@@ -119,10 +114,10 @@ impl EventStream {
 
     /// Nothing is sent under a token that has been revoked.
     async fn send(&self, piece: Vec<u8>) -> Result<()> {
-        let piece = Lease::new(&self.door.shares, self.caller, piece.len())?.cover(piece);
+        let piece = self.account.claim_buffer(piece.len())?.cover(piece);
         let hung_up = |_| Error::new(Code::RequestTimeout, "the reader has hung up");
         let room = self.client.reserve().await.map_err(hung_up)?;
-        self.door.identify(&self.head, crate::admission::uptime::Uptime::now()).await?;
+        self.admission.auth.authenticate(&self.token, Uptime::now()).await?;
         room.send(piece);
         Ok(())
     }

@@ -1,10 +1,9 @@
 //! Hands a request to a module's `wasi:http` handler, and its response back.
 
-use super::Door;
 use super::request::Request;
 use super::response::{self, Response};
-use crate::admission::auth::{Caller, Entered};
-use crate::work::{Call, Operation, Step, Work, reply};
+use crate::admission::AuthorizedSpace;
+use crate::work::{Call, Operation, Step, Work, Worker, reply};
 use atoll_model::{Error, Format, Result, web};
 use bytes::Bytes;
 use hyper::StatusCode;
@@ -20,7 +19,7 @@ const PREFIX: &str = "x-forwarded-prefix";
 /// this origin, or another service of this host, may have been given.
 const WITHHELD: [&str; 5] = ["authorization", "proxy-authorization", "cookie", "host", PREFIX];
 /// All tenants and the console share one origin, so a response may set nothing that outlives it
-/// there. Nor may it give orders to a proxy in front. Its length is the door's to give.
+/// there. Nor may it give orders to a proxy in front. Its length is the frontend's to give.
 const DROPPED: [&str; 12] = [
     "alt-svc",
     "clear-site-data",
@@ -36,47 +35,47 @@ const DROPPED: [&str; 12] = [
     "x-sendfile",
 ];
 
-impl Door {
-    /// `rest` is the end of the path, which the handler is given as its own.
-    pub(super) async fn web(
-        &self,
-        (caller, space): (Caller, Entered),
-        (module, rest): (&str, &str),
-        mut request: Request<'_>,
-    ) -> Result<Response> {
-        let body = request.gather("max_transaction", self.cluster.limits().max_transaction).await?;
-        let (head, once) = (request.head, request.once(&body)?);
-        let prefix = head.uri.path().strip_suffix(rest).unwrap_or_default().trim_end_matches('/');
-        let query = head.uri.query().map(|query| format!("?{query}")).unwrap_or_default();
-        let host = head.headers.get(HOST).and_then(|host| host.to_str().ok());
-        let given = head.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
-        let headers = given.filter(|(name, _)| !WITHHELD.contains(name));
-        let headers = headers.chain([(PREFIX, prefix.as_bytes())]);
-        let argument = web::pack(&web::Request {
-            method: head.method.as_str(),
-            is_https: self.is_https,
-            authority: head.uri.authority().map(|it| it.as_str()).or(host).unwrap_or_default(),
-            target: &format!("/{rest}{query}"),
-            headers: headers.map(|(name, value)| (name, value.into())).collect(),
-            body: body.as_ref().into(),
-        });
-        let call = Call {
-            module: module.into(),
-            function: web::FUNCTION.into(),
-            argument,
-            isolation: space.isolation,
-            principal: caller.principal(),
-        };
-        let operation = Operation { work: Work::One(Step::Call(call)), once };
-        let packed = reply::result(&self.worker.run_one(space.at, operation).await?.reply);
-        let given: web::Response<'_> = web::unpack(&packed)?;
-        let response = request.reply(Format::Bytes, packed.body.slice_ref(given.body), false)?;
-        confine(response, &given).ok_or_else(|| Error::internal("a handler's response is damaged"))
-    }
+/// `rest` is the end of the path, which the handler is given as its own.
+pub async fn serve(
+    worker: &Worker,
+    is_https: bool,
+    space: AuthorizedSpace,
+    module: &str,
+    rest: &str,
+    mut request: Request<'_>,
+) -> Result<Response> {
+    let body = request.gather("max_transaction", request.limits.max_transaction).await?;
+    let (head, once) = (request.head, request.once(&body)?);
+    let prefix = head.uri.path().strip_suffix(rest).unwrap_or_default().trim_end_matches('/');
+    let query = head.uri.query().map(|query| format!("?{query}")).unwrap_or_default();
+    let host = head.headers.get(HOST).and_then(|host| host.to_str().ok());
+    let given = head.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
+    let headers = given.filter(|(name, _)| !WITHHELD.contains(name));
+    let headers = headers.chain([(PREFIX, prefix.as_bytes())]);
+    let argument = web::pack(&web::Request {
+        method: head.method.as_str(),
+        is_https,
+        authority: head.uri.authority().map(|it| it.as_str()).or(host).unwrap_or_default(),
+        target: &format!("/{rest}{query}"),
+        headers: headers.map(|(name, value)| (name, value.into())).collect(),
+        body: body.as_ref().into(),
+    });
+    let call = Call {
+        module: module.into(),
+        function: web::FUNCTION.into(),
+        argument,
+        isolation: space.isolation,
+        principal: request.caller.principal(),
+    };
+    let operation = Operation { work: Work::One(Step::Call(call)), once };
+    let packed = reply::result(&worker.run_one(space.at, operation).await?.reply);
+    let given: web::Response<'_> = web::unpack(&packed)?;
+    let response = request.reply(Format::Bytes, packed.body.slice_ref(given.body), false)?;
+    confine(response, &given).ok_or_else(|| Error::internal("a handler's response is damaged"))
 }
 
 /// Whether a handler chose the response's status, which then says nothing of the node.
-pub(super) fn is_from_handler(response: &Response) -> bool {
+pub fn is_from_handler(response: &Response) -> bool {
     response.headers().contains_key(HANDLER)
 }
 

@@ -2,13 +2,11 @@
 //!
 //! No timer runs while a client that has logged in is between requests.
 
-use super::Memcache;
+use super::MemcacheFrontend;
 use super::session::Session;
 use super::transport::Transport;
-use super::wire::{Pace, Wire};
-use crate::admission::budgets::{FREE_BYTES, Memory};
-use crate::admission::connections::Seat;
-use crate::admission::uptime::Uptime;
+use super::wire::Wire;
+use crate::admission::{Account, FREE_BYTES, MemoryClaim, MinRate, Slot, Uptime};
 use crate::listen;
 use atoll_memcache::{Ask, Command, Decoder, MAX_LINE};
 use atoll_model::TenantId;
@@ -29,94 +27,99 @@ const BATCH_COMMANDS: usize = 256;
 const DEAD_TIME: Duration = Duration::from_secs(120);
 
 pub struct Connection {
-    memcache: Arc<Memcache>,
-    seat: Arc<Seat>,
+    frontend: Arc<MemcacheFrontend>,
+    slot: Arc<Slot>,
+    /// In whose turns its commands run: the owner of its space, or else all who have none.
+    account: Arc<Account>,
     wire: Wire,
     session: Session,
     decoder: Decoder,
     input: BytesMut,
     batch: Vec<Command>,
     /// Covers a large value that is being read.
-    upload: Option<Memory>,
+    upload: Option<MemoryClaim>,
     /// That of a request of which only a part has come.
-    pace: Option<Pace>,
+    rate: Option<MinRate>,
     heard_at: Uptime,
 }
 
 impl Connection {
     /// Serves a client from its first byte to its last.
     pub async fn accept(
-        memcache: Arc<Memcache>,
-        seat: Arc<Seat>,
+        frontend: Arc<MemcacheFrontend>,
+        slot: Arc<Slot>,
         stream: TcpStream,
     ) -> io::Result<()> {
         listen::tune(&stream, DEAD_TIME)?;
-        let (session, mut first) = (Session::new(memcache.clone()), [0]);
+        let (session, mut first) = (Session::new(frontend.clone()), [0]);
         tokio::select! {
             biased;
             peeked = within(session.login.deadline(), stream.peek(&mut first)) => peeked?,
-            () = seat.dismissal() => return Ok(()),
+            () = slot.dismissal() => return Ok(()),
         };
-        let opening = Box::pin(Transport::open(&memcache, &seat, stream, first[0]));
+        let opening = Box::pin(Transport::open(&frontend, &slot, stream, first[0]));
         let Some(transport) = opening.await? else { return Ok(()) };
         let connection = Self {
-            seat,
-            wire: Wire::new(transport, memcache.door.body_timeout),
+            slot,
+            account: frontend.admission.accounts.of_tenant(TenantId::default()),
+            wire: Wire::new(transport, frontend.admission.body_timeout),
             session,
-            decoder: Decoder::new(memcache.door.cluster.limits().max_item),
+            decoder: Decoder::new(frontend.cluster.limits().max_item),
             input: BytesMut::new(),
             batch: Vec::new(),
             upload: None,
-            pace: None,
+            rate: None,
             heard_at: Uptime::now(),
-            memcache,
+            frontend,
         };
         connection.serve().await
     }
 
     async fn serve(mut self) -> io::Result<()> {
-        let seat = self.seat.clone();
+        let slot = self.slot.clone();
         while !self.session.is_over() && self.receive().await? {
-            let _busy = seat.begin();
-            // One that comes during this round leaves the next request, if begun, its own round.
-            let is_dismissed = seat.is_dismissed();
+            let _busy = slot.begin();
+            // One that comes from here on leaves time for the next request, which may have begun.
+            let is_dismissed = slot.is_dismissed();
             let has_answered = self.answer_all().await?;
-            self.tenant().into_iter().for_each(|tenant| seat.assign(tenant.0));
+            self.session.login.space().inspect(|space| slot.assign(&space.owner));
             self.wire.send().await?;
             self.session.count_traffic(&mut self.wire);
             if has_answered && is_dismissed {
                 break;
             }
             if self.input.is_empty() && self.decoder.is_between_requests() {
-                self.pace = None;
-            } else if has_answered || self.pace.is_none() {
-                self.pace = Some(Pace::new(Instant::now(), self.memcache.door.body_timeout));
+                self.rate = None;
+            } else if has_answered || self.rate.is_none() {
+                self.rate = Some(MinRate::new(self.frontend.admission.body_timeout));
             }
         }
         drop((self.session, self.input, self.upload));
-        Box::pin(self.wire.transport.close(&seat)).await;
+        Box::pin(self.wire.transport.close(&slot)).await;
         Ok(())
     }
 
-    fn tenant(&mut self) -> Option<TenantId> {
-        self.session.login.space().map(|space| space.entered.tenant)
+    fn follow_login(&mut self) {
+        let tenant = self.session.login.space().map(|it| it.owner.id).unwrap_or_default();
+        if self.account.id != tenant {
+            self.account = self.frontend.admission.accounts.of_tenant(tenant);
+        }
     }
 
     /// Reads more, and says whether the connection is to go on.
     async fn receive(&mut self) -> io::Result<bool> {
         self.input.reserve(self.decoder.awaited().max(READ_BYTES).saturating_sub(self.input.len()));
         let login_deadline = self.session.login.deadline();
-        let deadline = self.pace.map(|pace| pace.deadline).into_iter().chain(login_deadline).min();
-        let reading = within(deadline, self.wire.receive(&mut self.input));
-        let bytes = tokio::select! {
-            biased;
-            bytes = reading => bytes?,
-            () = self.seat.dismissal(), if self.pace.is_none() => return Ok(false),
+        let reading = within(login_deadline, self.wire.receive(&mut self.input));
+        let bytes = match &mut self.rate {
+            Some(rate) => rate.wait(reading).await?.inspect(|&it| rate.credit(it))?,
+            None => tokio::select! {
+                biased;
+                bytes = reading => bytes?,
+                () = self.slot.dismissal() => return Ok(false),
+            },
         };
         self.heard_at = Uptime::now();
-        if let Some(pace) = &mut self.pace {
-            pace.advance(bytes, Instant::now());
-        }
         Ok(bytes > 0 && login_deadline.is_none_or(|deadline| Instant::now() < deadline))
     }
 
@@ -133,10 +136,10 @@ impl Connection {
                 break;
             }
             let now = if has_answered { Uptime::now() } else { self.heard_at };
-            let tenant = self.tenant().unwrap_or_default();
+            self.follow_login();
             {
                 let answering = pin!(self.session.answer(&mut self.batch, &mut self.wire, now));
-                self.memcache.door.worker.admission.run(tenant, answering).await?;
+                self.account.queue.run(answering).await?;
             }
             has_answered = true;
             if self.upload.take().is_some() {
@@ -151,7 +154,7 @@ impl Connection {
         while self.batch.len() < BATCH_COMMANDS
             && let Some(command) = self.decoder.decode(&mut self.input)
         {
-            let command = self.session.login.interpret(&self.memcache.door, command);
+            let command = self.session.login.interpret(&self.frontend, command);
             let is_last = !matches!(command.ask, Ask::Item(_) | Ask::Nothing);
             self.batch.push(command);
             if is_last {

@@ -1,9 +1,7 @@
 //! Requests to a durable space: a transaction each, sent to the lane's leader in waves.
 
-use crate::admission::auth::Caller;
-use crate::admission::budgets::Lease;
-use crate::http::Door;
-use crate::work::{Operation, Step, Work};
+use crate::admission::Account;
+use crate::work::{Operation, Step, Work, Worker};
 use atoll_cluster::message::{Answer, Question};
 use atoll_cluster::{Done, SpaceRef};
 use atoll_model::item::{Outcome, Request, Size};
@@ -11,6 +9,7 @@ use atoll_model::{Error, Result, codec};
 use atoll_txn::Transaction;
 use serde::de::DeserializeOwned;
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 /// The most bytes of values that one wave can bring, were each as large as an item may be.
 const WAVE_BYTES: usize = 32 << 20;
@@ -25,33 +24,34 @@ enum Counted {
 }
 
 pub struct Durable {
+    worker: Arc<Worker>,
     space: SpaceRef,
-    caller: Caller,
+    account: Arc<Account>,
     waiting: VecDeque<Request>,
     done: VecDeque<Result<Outcome>>,
 }
 
 impl Durable {
-    pub fn new(space: SpaceRef, caller: Caller) -> Self {
-        Self { space, caller, waiting: VecDeque::new(), done: VecDeque::new() }
+    pub fn new(worker: Arc<Worker>, space: SpaceRef, account: Arc<Account>) -> Self {
+        Self { worker, space, account, waiting: VecDeque::new(), done: VecDeque::new() }
     }
 
     pub fn push(&mut self, request: Request) {
         self.waiting.push_back(request);
     }
 
-    pub async fn next(&mut self, door: &Door) -> Option<Result<Outcome>> {
+    pub async fn next(&mut self) -> Option<Result<Outcome>> {
         if self.done.is_empty() {
-            Box::pin(self.run_wave(door)).await;
+            Box::pin(self.run_wave()).await;
         }
         self.done.pop_front()
     }
 
-    pub async fn flush(&self, door: &Door, at_ms: Option<u64>) -> Result<()> {
-        let (_admitted, mut start) = (door.shares.admit(self.caller)?, None);
+    pub async fn flush(&self, at_ms: Option<u64>) -> Result<()> {
+        let (_in_progress, mut start) = (self.account.claim_request()?, None);
         loop {
             let done =
-                door.worker.run_one(self.space, operation(Step::Flush { start, at_ms })).await?;
+                self.worker.run_one(self.space, operation(Step::Flush { start, at_ms })).await?;
             start = decode(&done)?;
             if start.is_none() {
                 return Ok(());
@@ -61,8 +61,8 @@ impl Durable {
 
     /// What its items come to. Few are counted. For many, the files are counted and taken from what
     /// the holders last reported of the whole space. If both are many, it is not known.
-    pub async fn size(&self, door: &Door) -> Result<Option<Size>> {
-        let _admitted = door.shares.admit(self.caller)?;
+    pub async fn size(&self) -> Result<Option<Size>> {
+        let _in_progress = self.account.claim_request()?;
         let count = |mut transaction: Transaction| async move {
             let counted = match transaction.measure_items(COUNTED_ITEMS).await {
                 Ok(Some(items)) => Ok(Counted::Items(items)),
@@ -71,13 +71,13 @@ impl Durable {
             };
             (transaction, counted)
         };
-        let files = match door.cluster.transact(self.space, count).await?.0 {
+        let files = match self.worker.cluster.transact(self.space, count).await?.0 {
             Counted::Items(items) => return Ok(Some(items)),
             Counted::Files(None) => return Ok(None),
             Counted::Files(Some(files)) => files,
         };
         let question = Question::Size(self.space.id);
-        let Answer::Size(whole) = door.cluster.ask(self.space.lane, question).await? else {
+        let Answer::Size(whole) = self.worker.cluster.ask(self.space.lane, question).await? else {
             return Err(Error::internal("the lane's leader gave no size"));
         };
         Ok(whole.map(|whole| Size {
@@ -87,8 +87,8 @@ impl Durable {
         }))
     }
 
-    async fn run_wave(&mut self, door: &Door) {
-        let limits = door.cluster.limits();
+    async fn run_wave(&mut self) {
+        let limits = self.worker.cluster.limits();
         let (most, mut values) = ((WAVE_BYTES.min(limits.max_read) / limits.max_item).max(1), 0);
         let mut wave = Vec::new();
         while values < most
@@ -97,24 +97,24 @@ impl Durable {
             values += usize::from(request.action.needs_value());
             wave.push(operation(Step::Item(Box::new(request))));
         }
-        let outcomes = match door.shares.admit(self.caller) {
-            Ok(_admitted) => door.worker.run(self.space, &wave).await,
+        let outcomes = match self.account.claim_request() {
+            Ok(_in_progress) => self.worker.run(self.space, &wave).await,
             Err(error) => vec![Err(error); wave.len()],
         };
         for done in outcomes {
-            self.done.push_back(done.and_then(|done| self.outcome(door, &done)));
+            self.done.push_back(done.and_then(|done| self.outcome(&done)));
         }
     }
 
-    fn outcome(&self, door: &Door, done: &Done) -> Result<Outcome> {
+    fn outcome(&self, done: &Done) -> Result<Outcome> {
         let mut outcome: Outcome = decode(done)?;
         if let Some(item) = &mut outcome.item {
             if item.meta.version == 0 {
                 item.meta.version = done.version.0;
             }
             // It waits here for as long as the client takes over the replies before it.
-            let lease = Lease::new(&door.shares, self.caller, item.value.len())?;
-            item.value = lease.cover(std::mem::take(&mut item.value));
+            let claim = self.account.claim_buffer(item.value.len())?;
+            item.value = claim.cover(std::mem::take(&mut item.value));
         }
         Ok(outcome)
     }

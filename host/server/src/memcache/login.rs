@@ -1,11 +1,8 @@
 //! Who a connection is, and which space it reaches.
 
-use super::Memcache;
+use super::MemcacheFrontend;
 use super::space::Space;
-use crate::admission::auth::{Caller, Need};
-use crate::admission::uptime::Uptime;
-use crate::http::Door;
-use crate::http::route::SpaceName;
+use crate::admission::{Caller, Permission, SpaceName, Uptime};
 use atoll_cluster::catalog::Grant;
 use atoll_memcache::{Ask, Command, Credentials};
 use atoll_model::api::Role;
@@ -21,10 +18,10 @@ const LOGIN_KEY: &[u8] = b"login";
 
 enum Identity {
     /// It reaches nothing, and is closed unless it logs in by this time.
-    Nobody(Instant),
+    Unauthenticated(Instant),
     /// It reaches the space that needs no login.
-    Anybody(String),
-    Holder {
+    Anonymous(String),
+    Authenticated {
         space: String,
         token: Vec<u8>,
     },
@@ -43,10 +40,10 @@ pub struct Login {
 }
 
 impl Login {
-    pub fn new(memcache: &Memcache) -> Self {
-        let identity = match &memcache.open_space {
-            Some(space) => Identity::Anybody(space.clone()),
-            None => Identity::Nobody(Instant::now() + memcache.door.body_timeout),
+    pub fn new(frontend: &MemcacheFrontend) -> Self {
+        let identity = match &frontend.open_space {
+            Some(space) => Identity::Anonymous(space.clone()),
+            None => Identity::Unauthenticated(Instant::now() + frontend.admission.body_timeout),
         };
         Self {
             identity,
@@ -60,7 +57,7 @@ impl Login {
     /// The time by which it must log in, if it still has to.
     pub fn deadline(&self) -> Option<Instant> {
         match self.identity {
-            Identity::Nobody(deadline) => Some(deadline),
+            Identity::Unauthenticated(deadline) => Some(deadline),
             _ => None,
         }
     }
@@ -70,20 +67,21 @@ impl Login {
     /// An application may cache values that its own users choose, and those must not move its
     /// connection to another's space. So only the key can ask for a login past the first request, or
     /// for one to another tenant.
-    pub fn interpret(&mut self, door: &Door, command: Command) -> Command {
+    pub fn interpret(&mut self, frontend: &MemcacheFrontend, command: Command) -> Command {
+        let auth = &frontend.admission.auth;
         let is_login = match (&self.identity, &command.ask) {
-            (Identity::Nobody(_), _) => true,
-            (Identity::Anybody(open), Ask::Item(request)) => {
+            (Identity::Unauthenticated(_), _) => true,
+            (Identity::Anonymous(open), Ask::Item(request)) => {
                 let is_first = !std::mem::replace(&mut self.has_requested, true);
                 let is_named = request.key == LOGIN_KEY;
                 let offer = Some(request).filter(|_| is_first || is_named).and_then(credentials_in);
-                let offer = offer.filter(|(_, token)| is_named || door.resembles_token(token));
+                let offer = offer.filter(|(_, token)| is_named || auth.resembles_token(token));
                 let is_foreign = |(tenant, _)| open.split('/').next() != Some(tenant);
                 self.is_misdirected = !is_named && offer.is_some_and(is_foreign);
                 offer.is_some()
             }
-            (Identity::Holder { .. }, Ask::Item(request)) if request.key == LOGIN_KEY => {
-                credentials_in(request).is_some_and(|(_, token)| door.resembles_token(token))
+            (Identity::Authenticated { .. }, Ask::Item(request)) if request.key == LOGIN_KEY => {
+                credentials_in(request).is_some_and(|(_, token)| auth.resembles_token(token))
             }
             _ => false,
         };
@@ -91,19 +89,23 @@ impl Login {
     }
 
     /// A login that fails leaves no access, so that nothing meant for one space goes to another.
-    pub async fn log_in(&mut self, memcache: &Memcache, credentials: Credentials) -> Result<()> {
+    pub async fn log_in(
+        &mut self,
+        frontend: &MemcacheFrontend,
+        credentials: Credentials,
+    ) -> Result<()> {
         let now = Uptime::now();
-        let deadline = self.deadline().unwrap_or(Instant::now() + memcache.door.body_timeout);
+        let deadline = self.deadline().unwrap_or(Instant::now() + frontend.admission.body_timeout);
         if std::mem::take(&mut self.is_misdirected) {
-            (self.identity, self.entered) = (Identity::Nobody(deadline), None);
+            (self.identity, self.entered) = (Identity::Unauthenticated(deadline), None);
             let message = "authentication failure: log in to another tenant under the key `login`";
             return Err(Error::new(Code::Unauthorized, message));
         }
         let space = String::from_utf8_lossy(&credentials.user).into_owned();
         (self.identity, self.entered) =
-            (Identity::Holder { space, token: credentials.password }, None);
-        let Err(error) = self.renew(memcache, now).await else { return Ok(()) };
-        self.identity = Identity::Nobody(deadline);
+            (Identity::Authenticated { space, token: credentials.password }, None);
+        let Err(error) = self.renew(frontend, now).await else { return Ok(()) };
+        self.identity = Identity::Unauthenticated(deadline);
         if error.ends_attempt() {
             return Err(error);
         }
@@ -111,9 +113,9 @@ impl Login {
     }
 
     /// The space, if the connection may still use it.
-    pub async fn enter(&mut self, memcache: &Memcache, now: Uptime) -> Result<&mut Space> {
+    pub async fn enter(&mut self, frontend: &MemcacheFrontend, now: Uptime) -> Result<&mut Space> {
         if self.entered.as_ref().is_none_or(|(_, until)| now >= *until)
-            && let Err(error) = Box::pin(self.renew(memcache, now)).await
+            && let Err(error) = Box::pin(self.renew(frontend, now)).await
         {
             self.is_revoked = error.code == Code::Unauthorized && self.deadline().is_none();
             return Err(error);
@@ -126,28 +128,29 @@ impl Login {
         self.entered.as_mut().map(|(space, _)| space)
     }
 
-    async fn renew(&mut self, memcache: &Memcache, now: Uptime) -> Result<()> {
-        let (door, before) = (&memcache.door, self.entered.take());
+    async fn renew(&mut self, frontend: &MemcacheFrontend, now: Uptime) -> Result<()> {
+        let (auth, before) = (&frontend.admission.auth, self.entered.take());
         let (text, token) = match &self.identity {
-            Identity::Nobody(_) => {
+            Identity::Unauthenticated(_) => {
                 return Err(Error::new(Code::Unauthorized, format!("unauthenticated: {HOW}")));
             }
-            Identity::Anybody(space) => (space, None),
-            Identity::Holder { space, token } => (space, Some(token)),
+            Identity::Anonymous(space) => (space, None),
+            Identity::Authenticated { space, token } => (space, Some(token)),
         };
         let (tenant, space) = text.split_once('/').ok_or_else(|| Error::invalid(HOW))?;
         let caller = match token {
-            Some(token) => door.identify_token(token, now).await?,
+            Some(token) => auth.authenticate(token, now).await?,
             None => Caller::Admin,
         };
-        let entered = door.enter(caller, SpaceName { tenant, space }, Need::Read).await?;
+        let authorized =
+            auth.authorize_space(caller, SpaceName { tenant, space }, Permission::Read).await?;
         // With no login it has the rights, and draws on the shares, of one of the tenant's writers.
-        let writer = Caller::Tenant(Grant { tenant: entered.tenant, role: Role::Write, id: 0 });
+        let writer = Caller::Tenant(Grant { tenant: authorized.tenant, role: Role::Write, id: 0 });
         let caller = if token.is_some() { caller } else { writer };
         let sees_node = token.is_none() || matches!(caller, Caller::Admin);
         let space = match before {
-            Some((space, _)) if space.entered.at == entered.at => space,
-            _ => Space::new(memcache, caller, entered, text, sees_node),
+            Some((space, _)) if space.authorized.at == authorized.at => space,
+            _ => Space::new(frontend, caller, authorized, text, sees_node),
         };
         self.entered = Some((space, now + TRUST_TIME));
         Ok(())

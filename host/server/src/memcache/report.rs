@@ -2,9 +2,9 @@
 //!
 //! A figure that Atoll cannot know, or that tells of a part of memcached that it lacks, is left out.
 
-use super::Memcache;
+use super::MemcacheFrontend;
 use super::space::Space;
-use crate::admission::auth::Need;
+use crate::admission::Permission;
 use crate::{driver, listen};
 use atoll_memcache::{Group, MAX_KEY, VERSION};
 use atoll_model::Result;
@@ -19,54 +19,54 @@ impl Report {
 }
 
 pub async fn report(
-    memcache: &Memcache,
+    frontend: &MemcacheFrontend,
     space: &mut Space,
     group: Group,
 ) -> Result<Vec<(&'static str, String)>> {
     let mut report = Report::default();
     match group {
         Group::General => {
-            add_general(&mut report, memcache, space);
-            let size = space.size(&memcache.door).await?.into_iter();
+            add_general(&mut report, frontend, space);
+            let size = space.size().await?.into_iter();
             report.add(size.flat_map(|it| [("curr_items", it.items), ("bytes", it.bytes)]));
             if space.sees_node {
-                add_node(&mut report, memcache);
+                add_node(&mut report, frontend);
             }
         }
-        Group::Settings => add_settings(&mut report, memcache, space),
+        Group::Settings => add_settings(&mut report, frontend, space),
         // All tenants' items share the size classes.
         Group::Classes => {}
     }
     Ok(report.0)
 }
 
-fn add_general(report: &mut Report, memcache: &Memcache, space: &Space) {
+fn add_general(report: &mut Report, frontend: &MemcacheFrontend, space: &Space) {
     report.add([
         ("pid", std::process::id().into()),
         ("uptime", driver::now().steady_ms / 1_000),
-        ("time", driver::cluster_now_ms(&memcache.door.cluster) / 1_000),
+        ("time", driver::cluster_now_ms(&frontend.cluster) / 1_000),
         ("pointer_size", usize::BITS.into()),
         ("threads", threads()),
-        ("max_connections", memcache.seats.most as u64),
-        // A client that finds no place waits for one, and no connection is closed for being idle.
+        ("max_connections", frontend.limiter.most as u64),
+        // A client that finds no slot waits for one, and no connection is closed for being idle.
         ("rejected_connections", 0),
         ("idle_kicks", 0),
-        ("limit_maxbytes", limit_bytes(memcache, space)),
+        ("limit_maxbytes", limit_bytes(frontend, space)),
     ]);
     report.add([
         ("version", VERSION),
         ("atoll_version", env!("CARGO_PKG_VERSION")),
         ("atoll_space", &space.name),
     ]);
-    report.add(space.visit.figures(space.evictions(&memcache.door)));
+    report.add(space.stats.figures(space.evictions(&frontend.cluster)));
 }
 
 /// The figures to which every tenant of the node adds.
-fn add_node(report: &mut Report, Memcache { seats, stats, .. }: &Memcache) {
+fn add_node(report: &mut Report, MemcacheFrontend { limiter, stats, .. }: &MemcacheFrontend) {
     report.add([
-        ("accepting_conns", (seats.count() < seats.most).into()),
-        ("listen_disabled_num", seats.waits.get()),
-        ("time_in_listen_disabled_us", seats.waited_us.get()),
+        ("accepting_conns", (limiter.count() < limiter.most).into()),
+        ("listen_disabled_num", limiter.waits.get()),
+        ("time_in_listen_disabled_us", limiter.waited_us.get()),
         ("auth_cmds", stats.logins.get()),
         ("auth_errors", stats.failed_logins.get()),
     ]);
@@ -78,18 +78,18 @@ fn add_node(report: &mut Report, Memcache { seats, stats, .. }: &Memcache) {
     }
 }
 
-fn add_settings(report: &mut Report, memcache: &Memcache, space: &Space) {
+fn add_settings(report: &mut Report, frontend: &MemcacheFrontend, space: &Space) {
     report.add([
-        ("maxbytes", limit_bytes(memcache, space)),
-        ("maxconns", memcache.seats.most as u64),
+        ("maxbytes", limit_bytes(frontend, space)),
+        ("maxconns", frontend.limiter.most as u64),
         ("udpport", 0),
         ("tcp_backlog", listen::BACKLOG as u64),
         ("idle_timeout", 0),
         ("num_threads", threads()),
-        ("item_size_max", memcache.door.cluster.limits().max_item as u64),
+        ("item_size_max", frontend.cluster.limits().max_item as u64),
         ("key_size_max", MAX_KEY as u64),
     ]);
-    report.add(memcache.address.map(|address| ("tcpport", address.port())));
+    report.add(frontend.address.map(|address| ("tcpport", address.port())));
     report.add([
         ("evictions", if space.is_cache() { "on" } else { "off" }),
         ("cas_enabled", "yes"),
@@ -98,18 +98,18 @@ fn add_settings(report: &mut Report, memcache: &Memcache, space: &Space) {
         ("binding_protocol", "auto-negotiate"),
         ("auth_enabled_sasl", "yes"),
         ("auth_enabled_ascii", "yes"),
-        ("ssl_enabled", if memcache.tls.is_some() { "yes" } else { "no" }),
+        ("ssl_enabled", if frontend.tls.is_some() { "yes" } else { "no" }),
     ]);
 }
 
 /// The tenant's quota of bytes if it has one and the client may know it, and else the node's memory.
-fn limit_bytes(memcache: &Memcache, space: &Space) -> u64 {
-    if !space.sees_node && space.caller.require(Need::Owner).is_err() {
-        return memcache.stats.memory;
+fn limit_bytes(frontend: &MemcacheFrontend, space: &Space) -> u64 {
+    if !space.sees_node && space.caller.require(Permission::Owner).is_err() {
+        return frontend.stats.memory;
     }
-    let node = memcache.door.cluster.lock();
-    let tenant = node.catalog().tenants.get(&space.entered.tenant);
-    tenant.and_then(|tenant| tenant.quotas.max_bytes).unwrap_or(memcache.stats.memory)
+    let node = frontend.cluster.lock();
+    let tenant = node.catalog().tenants.get(&space.authorized.tenant);
+    tenant.and_then(|tenant| tenant.quotas.max_bytes).unwrap_or(frontend.stats.memory)
 }
 
 fn threads() -> u64 {

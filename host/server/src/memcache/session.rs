@@ -1,14 +1,12 @@
 //! Answers a connection's commands, in order.
 
-use super::Memcache;
+use super::MemcacheFrontend;
 use super::login::Login;
 use super::report::report;
 use super::space::Space;
 use super::stats::Kind;
 use super::wire::Wire;
-use crate::admission::auth::Need;
-use crate::admission::budgets::{self, Memory};
-use crate::admission::uptime::Uptime;
+use crate::admission::{MemoryClaim, Permission, Uptime};
 use crate::driver;
 use crate::telemetry::Meters;
 use atoll_memcache::{Answer, Ask, Command, Encoder, Form};
@@ -18,7 +16,7 @@ use std::io;
 use std::sync::Arc;
 
 pub struct Session {
-    memcache: Arc<Memcache>,
+    frontend: Arc<MemcacheFrontend>,
     pub login: Login,
     encoder: Encoder,
     /// The commands of a batch, between being queued and being answered.
@@ -35,9 +33,9 @@ enum Plan {
 }
 
 impl Session {
-    pub fn new(memcache: Arc<Memcache>) -> Self {
-        let (login, encoder) = (Login::new(&memcache), Encoder::default());
-        Self { memcache, login, encoder, plans: Vec::new(), has_quit: false }
+    pub fn new(frontend: Arc<MemcacheFrontend>) -> Self {
+        let (login, encoder) = (Login::new(&frontend), Encoder::default());
+        Self { frontend, login, encoder, plans: Vec::new(), has_quit: false }
     }
 
     /// Whether the connection is to be closed.
@@ -46,11 +44,11 @@ impl Session {
     }
 
     /// Claims memory for a value that is on its way.
-    pub async fn claim(&mut self, bytes: usize) -> Result<Memory> {
-        let caller = self.login.enter(&self.memcache, Uptime::now()).await?.caller;
-        caller.require(Need::Write)?;
-        let mut memory = self.memcache.door.shares.memory(caller);
-        budgets::grow(&mut memory, bytes).map(|()| memory)
+    pub async fn claim(&mut self, bytes: usize) -> Result<MemoryClaim> {
+        let space = self.login.enter(&self.frontend, Uptime::now()).await?;
+        space.caller.require(Permission::Write)?;
+        let mut memory = space.account.claim_memory();
+        memory.grow(bytes).map(|()| memory)
     }
 
     /// Empties `batch`, of which only the last command may be one that runs alone.
@@ -79,7 +77,7 @@ impl Session {
                 failed += 1;
                 self.meter(|meters| meters.count_requests(error.code.status(), 1));
             }
-            let now_ms = || driver::cluster_now_ms(&self.memcache.door.cluster);
+            let now_ms = || driver::cluster_now_ms(&self.frontend.cluster);
             self.encoder.encode(&form, answer.as_ref(), now_ms, &mut wire.output);
             if wire.is_full() {
                 drop(answer);
@@ -97,7 +95,7 @@ impl Session {
     /// Counts what has passed over the wire toward the space that the connection is in.
     pub fn count_traffic(&mut self, wire: &mut Wire) {
         if let Some(space) = self.login.space() {
-            space.visit.count_traffic(std::mem::take(&mut wire.traffic));
+            space.stats.count_traffic(std::mem::take(&mut wire.traffic));
         }
     }
 
@@ -112,60 +110,61 @@ impl Session {
         wire.send().await?;
         // A client that takes its replies as fast as they come must not keep the thread.
         tokio::task::coop::consume_budget().await;
-        let Some(before) = self.login.space().map(|space| space.entered.at) else { return Ok(()) };
-        match self.login.enter(&self.memcache, Uptime::now()).await {
-            Ok(space) if space.entered.at == before => Ok(()),
+        let Some(before) = self.login.space().map(|space| space.authorized.at) else {
+            return Ok(());
+        };
+        match self.login.enter(&self.frontend, Uptime::now()).await {
+            Ok(space) if space.authorized.at == before => Ok(()),
             _ => Err(io::Error::other("the client lost its space with requests under way")),
         }
     }
 
     /// The space, if the connection may make this many more requests of it.
     async fn admit(&mut self, requests: usize, now: Uptime) -> Result<&mut Space> {
-        let space = self.login.enter(&self.memcache, now).await?;
-        self.memcache.door.charge(&space.entered, requests as u32).map(|()| space)
+        let space = self.login.enter(&self.frontend, now).await?;
+        space.owner.spend_quota(requests).map(|()| space)
     }
 
     async fn next(&mut self, kind: Kind, wire: &mut Wire) -> Result<Answer> {
-        let (door, space) = (&self.memcache.door, self.login.space());
-        let space = space.expect("a request is queued in a space");
-        let outcome = space.next(door).await.inspect_err(|it| space.visit.count_error(kind, it))?;
-        space.visit.count(kind, outcome.status);
+        let space = self.login.space().expect("a request is queued in a space");
+        let outcome = space.next().await.inspect_err(|it| space.stats.count_error(kind, it))?;
+        space.stats.count(kind, outcome.status);
         let bytes = outcome.item.as_ref().map_or(0, |item| item.value.len());
-        wire.cover(&door.shares, space.caller, bytes).map(|()| Answer::Item(outcome))
+        wire.cover(&space.account, bytes).map(|()| Answer::Item(outcome))
     }
 
     async fn run_alone(&mut self, ask: Ask) -> Result<Answer> {
-        let (memcache, now) = (self.memcache.clone(), Uptime::now());
+        let (frontend, now) = (self.frontend.clone(), Uptime::now());
         match ask {
             Ask::Close => self.has_quit = true,
             Ask::Login(credentials) => {
-                let result = self.login.log_in(&memcache, credentials).await;
-                memcache.stats.count_login(result.is_ok());
+                let result = self.login.log_in(&frontend, credentials).await;
+                frontend.stats.count_login(result.is_ok());
                 result?;
             }
             Ask::Flush(delay) => {
                 let space = self.admit(1, now).await?;
-                let now_ms = driver::cluster_now_ms(&memcache.door.cluster);
-                space.flush(&memcache.door, delay.time_ms(now_ms)).await?;
-                space.visit.count_flush();
+                let now_ms = driver::cluster_now_ms(&frontend.cluster);
+                space.flush(delay.time_ms(now_ms)).await?;
+                space.stats.count_flush();
             }
             Ask::Stats(group) => {
                 let space = self.admit(1, now).await?;
-                return report(&memcache, space, group).await.map(Answer::Stats);
+                return report(&frontend, space, group).await.map(Answer::Stats);
             }
             Ask::ResetStats => {
                 let space = self.admit(1, now).await?;
-                space.caller.require(Need::Write)?;
-                space.visit.reset(space.evictions(&memcache.door));
+                space.caller.require(Permission::Write)?;
+                space.stats.reset(space.evictions(&frontend.cluster));
             }
             Ask::Refuse { error, outdated } => {
                 // The client has a newer value than the cache can take, so the old one must go.
                 // In a durable space, what is refused changes nothing.
                 let space = self.admit(1, now).await?;
-                space.visit.count_error(Kind::Set, &error);
+                space.stats.count_error(Kind::Set, &error);
                 if let Some(key) = outdated.filter(|_| space.is_cache()) {
                     space.push(Request { key, action: Action::Delete(Delete::default()) })?;
-                    space.next(&memcache.door).await?;
+                    space.next().await?;
                 }
                 return Err(error);
             }

@@ -3,11 +3,10 @@
 use super::wire::Traffic;
 use crate::Settings;
 use crate::metrics::Counter;
-use ahash::AHashMap;
 use atoll_model::item::{Action, Count, Get, Status, Store};
 use atoll_model::{Code, Error, SpaceId};
 use atoll_txn::Cluster;
-use parking_lot::Mutex;
+use dashmap::DashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -86,7 +85,7 @@ const EVENTS: [(&str, Event); 6] = [
     ("bytes_written", Event::ByteWritten),
 ];
 
-/// One space's use of this door.
+/// One space's use of this frontend.
 #[derive(Default)]
 struct Counters {
     commands: [[AtomicU64; ENDS.len()]; Kind::Decrement as usize + 1],
@@ -96,8 +95,10 @@ struct Counters {
 }
 
 /// The counters of the spaces that exist and have been entered.
-pub struct Registry {
-    spaces: Mutex<AHashMap<SpaceId, Arc<Counters>>>,
+pub struct NodeStats {
+    spaces: DashMap<SpaceId, Arc<Counters>>,
+    /// The catalog's count of deletions when those were last dropped.
+    trimmed_at: AtomicU64,
     pub memory: u64,
     /// For the whole node, since a login that fails has no space.
     pub logins: Counter,
@@ -105,12 +106,12 @@ pub struct Registry {
 }
 
 /// One connection's hold on its space's counters. Their count is that of its connections.
-pub struct Visit(Arc<Counters>);
+pub struct SpaceStats(Arc<Counters>);
 
-impl Registry {
+impl NodeStats {
     pub fn new(settings: &Settings) -> Self {
-        let (spaces, logins, failed_logins) = Default::default();
-        Self { spaces, memory: settings.memory, logins, failed_logins }
+        let (spaces, trimmed_at, logins, failed_logins) = Default::default();
+        Self { spaces, trimmed_at, memory: settings.memory, logins, failed_logins }
     }
 
     pub fn count_login(&self, has_succeeded: bool) {
@@ -118,20 +119,23 @@ impl Registry {
         self.failed_logins.add((!has_succeeded).into());
     }
 
-    pub fn visit(&self, cluster: &Cluster, space: SpaceId) -> Visit {
-        let mut spaces = self.spaces.lock();
-        // The table grows only if it is still full without the spaces that have been deleted.
-        if spaces.len() == spaces.capacity() && !spaces.contains_key(&space) {
+    /// Counts one more connection to a space.
+    pub fn of_space(&self, cluster: &Cluster, space: SpaceId) -> SpaceStats {
+        let spaces = &self.spaces;
+        if !spaces.contains_key(&space) {
             let node = cluster.lock();
-            spaces.retain(|id, _| node.catalog().spaces.contains_key(id));
+            let catalog = node.catalog();
+            if self.trimmed_at.swap(catalog.deletions(), Relaxed) != catalog.deletions() {
+                spaces.retain(|id, _| catalog.spaces.contains_key(id));
+            }
         }
-        let visit = Visit(spaces.entry(space).or_default().clone());
-        visit.add(Event::Connection, 1);
-        visit
+        let stats = SpaceStats(spaces.entry(space).or_default().clone());
+        stats.add(Event::Connection, 1);
+        stats
     }
 }
 
-impl Visit {
+impl SpaceStats {
     pub fn count(&self, kind: Kind, status: Status) {
         let end = match status {
             Status::Done | Status::Claimed => End::Hit,

@@ -1,9 +1,8 @@
 //! A connection's bytes, with TLS or without. One port serves both: no request in any of
 //! memcached's protocols starts as a TLS handshake does.
 
-use super::Memcache;
-use crate::admission::connections::Seat;
-use crate::admission::sockets;
+use super::MemcacheFrontend;
+use crate::admission::Slot;
 use crate::tls::HANDSHAKE_TIME;
 use atoll_memcache::{Decoder, Encoder};
 use atoll_model::Error;
@@ -25,24 +24,24 @@ pub enum Transport {
 impl Transport {
     /// Sets up what a client's first byte asks for. There is none if the client is refused.
     pub async fn open(
-        memcache: &Memcache,
-        seat: &Seat,
+        frontend: &MemcacheFrontend,
+        slot: &Slot,
         mut stream: TcpStream,
         first: u8,
     ) -> io::Result<Option<Self>> {
         if first == HANDSHAKE {
             let missing = || io::Error::other("it asks for TLS, and `tls_cert` is not set");
-            let handshake = memcache.tls.as_ref().ok_or_else(missing)?.accept(stream);
+            let handshake = frontend.tls.as_ref().ok_or_else(missing)?.accept(stream);
             return Ok(Some(Self::Tls(Box::new(timeout(HANDSHAKE_TIME, handshake).await??))));
         }
-        let Some(refusal) = memcache.door.plaintext_refusal(&stream)? else {
+        let Some(refusal) = frontend.admission.plaintext.refusal(&stream)? else {
             return Ok(Some(Self::Plain(stream)));
         };
         tokio::select! {
-            told = timeout(memcache.door.body_timeout, refuse(&mut stream, &refusal)) => told??,
-            () = seat.dismissal() => {}
+            told = timeout(frontend.admission.body_timeout, refuse(&mut stream, &refusal)) => told??,
+            () = slot.dismissal() => {}
         }
-        sockets::close(stream, seat).await;
+        slot.close(stream).await;
         Ok(None)
     }
 
@@ -73,10 +72,10 @@ impl Transport {
         }
     }
 
-    pub async fn close(self, seat: &Seat) {
+    pub async fn close(self, slot: &Slot) {
         match self {
-            Self::Plain(stream) => sockets::close(stream, seat).await,
-            Self::Tls(stream) => sockets::close(stream, seat).await,
+            Self::Plain(stream) => slot.close(stream).await,
+            Self::Tls(stream) => slot.close(stream).await,
         }
     }
 }

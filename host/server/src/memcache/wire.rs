@@ -1,36 +1,14 @@
-//! What a connection sends and receives, and how long a client may take.
+//! What a connection sends and receives.
 
 use super::transport::Transport;
-use crate::admission::auth::Caller;
-use crate::admission::budgets::{self, FREE_BYTES, Memory, Shares};
+use crate::admission::{Account, FREE_BYTES, MemoryClaim, MinRate};
 use atoll_model::Result;
 use bytes::BytesMut;
 use std::io;
-use std::time::{Duration, Instant};
-use tokio::time::timeout_at;
+use std::time::Duration;
 
 /// Replies are sent once they are this long, so the buffer holds at most this and one value.
 const SEND_BYTES: usize = 32 << 10;
-/// The rate that a request or a reply must keep up.
-const SLOWEST_BYTES_PER_S: f64 = 4_096.0;
-
-/// When a transfer has been silent for too long, or has fallen too far behind the slowest rate.
-#[derive(Clone, Copy)]
-pub struct Pace {
-    pub deadline: Instant,
-    patience: Duration,
-}
-
-impl Pace {
-    pub fn new(now: Instant, patience: Duration) -> Self {
-        Self { deadline: now + patience, patience }
-    }
-
-    pub fn advance(&mut self, bytes: usize, now: Instant) {
-        let earned = Duration::from_secs_f64(bytes as f64 / SLOWEST_BYTES_PER_S);
-        self.deadline = (self.deadline + earned).min(now + self.patience);
-    }
-}
 
 /// The bytes of requests and of replies.
 #[derive(Default)]
@@ -46,7 +24,7 @@ pub struct Wire {
     /// Replies that have not been sent.
     pub output: Vec<u8>,
     /// Covers the large values among them.
-    memory: Option<Memory>,
+    memory: Option<MemoryClaim>,
     patience: Duration,
 }
 
@@ -61,11 +39,11 @@ impl Wire {
     }
 
     /// Claims memory for a value until it has been sent.
-    pub fn cover(&mut self, shares: &Shares, caller: Caller, bytes: usize) -> Result<()> {
+    pub fn cover(&mut self, account: &Account, bytes: usize) -> Result<()> {
         if bytes <= FREE_BYTES {
             return Ok(());
         }
-        budgets::grow(self.memory.get_or_insert_with(|| shares.memory(caller)), bytes)
+        self.memory.get_or_insert_with(|| account.claim_memory()).grow(bytes)
     }
 
     pub fn is_full(&self) -> bool {
@@ -88,11 +66,11 @@ impl Wire {
     }
 
     async fn send_slowly(&mut self, mut sent: usize) -> io::Result<()> {
-        let mut pace = Pace::new(Instant::now(), self.patience);
+        let mut rate = MinRate::new(self.patience);
         while sent < self.output.len() {
             let writing = self.transport.write(&self.output[sent..]);
-            let bytes = timeout_at(pace.deadline.into(), writing).await??;
-            pace.advance(bytes, Instant::now());
+            let bytes = rate.wait(writing).await??;
+            rate.credit(bytes);
             sent += bytes;
         }
         Ok(())

@@ -59,7 +59,8 @@ impl<'a> Parser<'a> {
         body: &'a Bytes,
         encoding: Encoding,
         limits: &'a Limits,
-        (isolation, principal): (Isolation, Principal),
+        isolation: Isolation,
+        principal: Principal,
     ) -> Self {
         Self { body, encoding, limits, isolation, principal, transcoded_bytes: Cell::new(0) }
     }
@@ -304,7 +305,14 @@ mod tests {
     use serde_json::json;
 
     fn parse(encoding: Encoding, body: Vec<u8>) -> Result<Vec<Step>> {
-        Parser::new(&body.into(), encoding, &Limits::default(), Default::default()).steps()
+        Parser::new(
+            &body.into(),
+            encoding,
+            &Limits::default(),
+            Isolation::default(),
+            Principal::default(),
+        )
+        .steps()
     }
 
     fn sample() -> serde_json::Value {

@@ -82,7 +82,8 @@ mod tests {
     /// Whether the shortcut takes a body, in which case it must agree with the long way.
     fn is_taken(body: Vec<u8>, most: usize) -> bool {
         let (body, limits) = (Bytes::from(body), Limits::default());
-        let parser = Parser::new(&body, Encoding::Json, &limits, Default::default());
+        let parser =
+            Parser::new(&body, Encoding::Json, &limits, Default::default(), Default::default());
         let Some(steps) = calls(&parser, &body, most) else { return false };
         assert_eq!(
             Ok(codec::encode(&steps)),

@@ -1,8 +1,8 @@
-//! Answers at the door's port while the node joins its cluster and reads its log.
+//! Answers at the HTTP port while the node joins its cluster and reads its log.
 //!
 //! Either may take any time, and a probe or a client that waited in the kernel's queue would learn
 //! nothing. So `/healthz` gets 200, and all else 503. It has a thread of its own, since reading the
-//! log blocks, and gives each connection one reply, so that the next request finds the real door.
+//! log blocks, and gives each connection one reply, so that the next request finds the frontend.
 
 use super::connections;
 use super::response::{self, Response};
@@ -31,9 +31,9 @@ use tokio_rustls::TlsAcceptor;
 const MAX_CONNECTIONS: usize = 1_024;
 const CONNECTION_TIME: Duration = Duration::from_secs(5);
 
-pub struct Starting(watch::Sender<()>);
+pub struct StartupResponder(watch::Sender<()>);
 
-impl Starting {
+impl StartupResponder {
     /// Answers until it is closed or dropped.
     pub fn open(
         listener: &std::net::TcpListener,
