@@ -46,8 +46,7 @@ impl Room {
     /// Also makes the room that a start takes, if the disk is full. The checkpoint must not be open.
     pub fn new(folder: &Path, reserve: u64) -> Self {
         let room = Self { folder: folder.to_owned(), reserve, state: Mutex::default() };
-        let ballast_bytes = fs::metadata(room.ballast()).map_or(0, |file| file.len());
-        room.state.lock().ballast_bytes = ballast_bytes;
+        room.state.lock().ballast_bytes = room.ballast_bytes();
         let lacking = START_BYTES.saturating_sub(room.free_bytes());
         room.cut_ballast(|bytes| bytes.min(room.whole_ballast_bytes()).saturating_sub(lacking));
 
@@ -89,6 +88,8 @@ impl Room {
     /// The room on the disk, and why it can take no more data, if it cannot.
     pub(super) fn measure(&self) -> (DiskSpace, Option<String>) {
         let mut state = self.state.lock();
+        // An operator who is short of room may have deleted it.
+        state.ballast_bytes = self.ballast_bytes();
         let whole = self.whole_ballast_bytes();
         let missing = whole.saturating_sub(state.ballast_bytes);
         if missing > 0 && state.failures.is_empty() && self.free_bytes() >= missing + whole {
@@ -144,6 +145,10 @@ impl Room {
             *bytes = kept;
         }
         is_cut
+    }
+
+    fn ballast_bytes(&self) -> u64 {
+        fs::metadata(self.ballast()).map_or(0, |file| file.len())
     }
 
     fn ballast(&self) -> PathBuf {
