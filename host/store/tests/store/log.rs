@@ -86,6 +86,22 @@ fn a_torn_last_frame_is_dropped_and_the_log_goes_on() {
     }
 }
 
+/// After a failed sync Linux takes the frame's pages for clean, so only a new write saves them.
+#[cfg(target_os = "linux")]
+#[test]
+fn opening_the_log_writes_its_last_frame_again() {
+    let written = || {
+        let counts = std::fs::read_to_string("/proc/thread-self/io").unwrap();
+        counts.lines().find_map(|line| line.strip_prefix("wchar: ")?.parse::<usize>().ok()).unwrap()
+    };
+    let folder = tempfile::tempdir().unwrap();
+    let (path, bytes, ends) = three_frames(folder.path());
+    let before = written();
+    Wal::open(folder.path(), 1 << 20).unwrap();
+    assert!(written() - before >= ends[2] - ends[1]);
+    assert!(std::fs::read(path).unwrap().starts_with(&bytes));
+}
+
 #[test]
 fn damage_before_the_last_frame_is_refused_with_the_file_named() {
     let folder = tempfile::tempdir().unwrap();

@@ -5,6 +5,8 @@ use crate::harness::{
 };
 use std::net::TcpListener;
 use std::path::Path;
+use std::time::{Duration, Instant};
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::process::Command;
 
 struct Server {
@@ -31,12 +33,16 @@ impl Server {
         server
     }
 
-    /// Gives a command the endpoint and the keys.
     fn admit(&self, mut command: Command) -> Command {
-        command.env("AWS_ENDPOINT_URL", &self.endpoint);
-        command.env("AWS_ACCESS_KEY_ID", "S3RVER").env("AWS_SECRET_ACCESS_KEY", "only-for-tests");
+        admit(&mut command, &self.endpoint);
         command
     }
+}
+
+/// Gives a command an endpoint and the keys.
+fn admit(command: &mut Command, endpoint: &str) {
+    command.env("AWS_ENDPOINT_URL", endpoint);
+    command.env("AWS_ACCESS_KEY_ID", "S3RVER").env("AWS_SECRET_ACCESS_KEY", "only-for-tests");
 }
 
 /// The URLs of the scheduled backups that a node has logged, the oldest first.
@@ -87,4 +93,31 @@ async fn backups_go_to_s3_and_back_on_demand_and_on_a_schedule() {
     assert_mentions(&run(&mut atoll(&line), None).await.failure(1), &["no backup at"]);
     run(&mut atoll("restore acme/newest s3://backups/auto"), None).await.text();
     assert_eq!(bed.door(0).get("/v1/spaces/acme/newest/objects/key").await.text(), "value");
+}
+
+#[tokio::test]
+async fn a_store_that_is_unavailable_for_some_seconds_is_waited_for() {
+    const OUTAGE: Duration = Duration::from_secs(3);
+    let bed = Bed::single().await;
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let mut command = bed.shell().command("restore acme/copy s3://backups/manual/");
+    admit(&mut command, &format!("http://{}", listener.local_addr().unwrap()));
+    let store = async {
+        let mut first_request = None;
+        loop {
+            let mut stream = BufReader::new(listener.accept().await.unwrap().0);
+            let mut head = String::new();
+            while !head.ends_with("\r\n\r\n") {
+                assert!(stream.read_line(&mut head).await.unwrap() > 0, "{head}");
+            }
+            let is_back = first_request.get_or_insert_with(Instant::now).elapsed() > OUTAGE;
+            let (status, body) = if is_back { (403, "BackAgain") } else { (503, "SlowDown") };
+            let reply = format!("HTTP/1.1 {status} No\r\nconnection: close\r\n\r\n{body}");
+            stream.write_all(reply.as_bytes()).await.unwrap();
+        }
+    };
+    tokio::select! {
+        ran = run(&mut command, None) => assert_mentions(&ran.failure(1), &["BackAgain"]),
+        () = store => {}
+    }
 }

@@ -111,3 +111,14 @@ async fn a_lock_excludes_by_range_outlives_its_leader_and_fences_whoever_has_los
         reader.create_token("acme", atoll_client::api::Role::Read).await.unwrap().token.unwrap();
     door.with_token(&token).post("locks/a", empty).await.error(403, "forbidden");
 }
+
+#[tokio::test]
+async fn a_lease_may_last_a_day_and_no_longer() {
+    const DAY_MS: u64 = 86_400_000;
+    let bed = Bed::single().await;
+    let lease = |ttl_ms: u64| {
+        bed.door(0).post("locks/a", json!({"owner": "ada", "mode": "shared", "ttl_ms": ttl_ms}))
+    };
+    assert_eq!(lease(DAY_MS).await.expect(200).json()["granted"], true);
+    assert!(lease(DAY_MS + 1).await.error(400, "invalid").contains("ttl_ms"));
+}
