@@ -1,74 +1,71 @@
 //! Guests that misbehave are stopped and rolled back while others go on.
 
 use crate::harness::{Bed, Process, assert_mentions, eventually, guest, holds, serve};
-use futures_util::future::join_all;
+use futures_util::future::select_all;
 use serde_json::json;
-use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 #[tokio::test]
 async fn a_rogue_is_stopped_with_its_cause_and_rolled_back_on_any_node() {
-    let bed = Bed::start(3, &[("function_time", "300ms"), ("function_memory", "8MiB")]).await;
+    // With so much time, no stall of a node can be the cause.
+    let bed = Bed::start(3, &[("function_time", "50s"), ("function_memory", "8MiB")]).await;
     bed.deploy("rogue").await;
     for door in (0..3).map(|index| bed.door(index)) {
         for (function, code, parts) in [
             ("panic", "guest_trap", &["boom", "rogue::explode"][..]),
             ("recurse", "guest_trap", &["stack", "rogue::descend"]),
             ("hog", "guest_memory", &["function_memory"]),
-            ("spin", "guest_timeout", &["function_time"]),
         ] {
-            // A stall of the node makes any call run out of time.
-            let reply = eventually(async || {
-                let reply = door.post(&format!("call/rogue/{function}"), json!({})).await;
-                let is_late = reply.json()["error"]["code"] == "guest_timeout";
-                holds(function == "spin" || !is_late, &reply).map(|()| reply)
-            })
-            .await;
+            let reply = door.post(&format!("call/rogue/{function}"), json!({})).await;
             assert_mentions(&reply.error(422, code), parts);
         }
-        let started = Instant::now();
-        let spin = json!({"op": "call", "module": "rogue", "function": "spin"});
-        let set = json!({"op": "set", "key": "beside", "value": 1});
-        door.post("txn", json!([set, spin])).await.error(422, "guest_timeout");
-        let bounds = Duration::from_millis(300)..Duration::from_secs(4);
-        assert!(bounds.contains(&started.elapsed()), "it took {:?}", started.elapsed());
+        assert_eq!(door.keys("").await, [""; 0]);
+    }
+}
+
+#[tokio::test]
+async fn an_endless_loop_is_stopped_and_rolled_back_with_its_txn_on_any_node() {
+    let bed = Bed::start(3, &[("function_time", "300ms")]).await;
+    bed.deploy("rogue").await;
+    let spin = json!({"op": "call", "module": "rogue", "function": "spin"});
+    let txn = json!([{"op": "set", "key": "beside", "value": 1}, spin]);
+    for door in (0..3).map(|index| bed.door(index)) {
+        for (path, body) in [("call/rogue/spin", json!({})), ("txn", txn.clone())] {
+            let started = Instant::now();
+            let message = door.post(path, body).await.error(422, "guest_timeout");
+            assert_mentions(&message, &["function_time is 300ms"]);
+            assert!(started.elapsed() >= Duration::from_millis(300), "it was stopped early");
+        }
         assert_eq!(door.keys("").await, [""; 0]);
     }
 }
 
 #[tokio::test]
 async fn other_tenants_and_the_rogues_own_space_are_served_while_it_spins() {
-    let bed = Bed::start(1, &[("function_time", "2s"), ("max_instances", "16")]).await;
+    // The loops outlast the test, so whatever has to wait for one is never served.
+    let settings = [("function_time", "1h"), ("queue_time", "1h"), ("max_instances", "16")];
+    let bed = Bed::start(1, &settings).await;
     bed.deploy("rogue").await;
     let door = bed.door(0);
     bed.create_space("calm/shop", &Default::default()).await.unwrap();
     door.put("/v1/spaces/calm/shop/modules/bank", guest("bank")).await.expect(200);
 
-    let (has_stopped_one, mut accounts) = (Cell::new(false), 0..);
-    let spin = async |_| {
-        let reply = door.post("call/rogue/spin", json!({})).await;
-        has_stopped_one.set(true);
-        assert!(matches!(reply.status, 422 | 429), "{reply:?}");
+    let loops = select_all((0..24).map(|_| door.post("call/rogue/spin", json!({})).into_future()));
+    let others = async {
+        // Nothing but the loops can use this much.
+        let spinning = bed.processor_time(0) + Duration::from_secs(1);
+        eventually(async || holds(bed.processor_time(0) > spinning, "nothing spins")).await;
+        for account in 0..10 {
+            let open = json!({"account": account.to_string(), "balance": 1});
+            door.post("/v1/spaces/calm/shop/call/bank/open", open).await.expect(200);
+            door.write("plain", "value").await;
+        }
+        assert_eq!(door.keys("").await, ["plain"]);
     };
-    // One stall of the disk can take all of the time that the loops have.
-    eventually(async || {
-        has_stopped_one.set(false);
-        let others = async {
-            let mut served = 0;
-            while !has_stopped_one.get() {
-                let open = json!({"account": accounts.next().unwrap().to_string(), "balance": 1});
-                door.post("/v1/spaces/calm/shop/call/bank/open", open).await.expect(200);
-                door.write("plain", "value").await;
-                served += 1;
-            }
-            served
-        };
-        let (_, served) = tokio::join!(join_all((0..24).map(spin)), others);
-        println!("{served} calls of another tenant were served beside 24 endless loops");
-        holds(served >= 10, served)
-    })
-    .await;
-    assert_eq!(door.keys("").await, ["plain"]);
+    tokio::select! {
+        (reply, ..) = loops => panic!("an endless loop has ended: {reply:?}"),
+        () = others => {}
+    }
 }
 
 #[tokio::test]

@@ -59,24 +59,20 @@ async fn replies_that_are_not_read_use_up_only_their_tenants_memory() {
 
 #[tokio::test]
 async fn a_body_that_trickles_is_cut_off_and_one_that_keeps_up_is_not() {
-    let bed = Bed::start(1, &[("body_timeout", "1s")]).await;
+    let bed = Bed::start(1, &[("body_timeout", "5s")]).await;
+    // Each takes longer than that in all.
     let upload = async |piece| {
-        let length = format!("content-length: {}", 20 * piece);
+        let length = format!("content-length: {}", 70 * piece);
         let mut request = Wire::begin(&bed.door(0), "PUT", "objects/key", &[&length]).await;
-        for _ in 0..20 {
+        for _ in 0..70 {
             request.offer(&vec![0; piece]).await;
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
         request.reply().await
     };
-    assert_mentions(&upload(1).await, &["HTTP/1.1 408"]);
-    // If the test stalls, its body does not keep up.
-    let reply = eventually(async || {
-        let reply = upload(8192).await;
-        holds(!reply.contains("HTTP/1.1 408"), &reply).map(|()| reply)
-    })
-    .await;
-    assert_mentions(&reply, &["HTTP/1.1 200"]);
+    let (trickling, steady) = tokio::join!(upload(1), upload(8192));
+    assert_mentions(&trickling, &["HTTP/1.1 408"]);
+    assert_mentions(&steady, &["HTTP/1.1 200"]);
 }
 
 #[tokio::test]

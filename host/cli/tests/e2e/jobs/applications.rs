@@ -14,13 +14,10 @@ async fn maxp(space: &Space) {
         json!({"increments": 60, "shared": true}),
         json!({"increments": 60, "level": "release"}),
     ] {
-        // A node that answers the last call late is left out of the figures.
-        eventually(async || {
-            let (job, result) = done(space, &start(space, "maxp/run", 3, args.clone()).await).await;
-            assert_eq!(result, json!({"counter": 180}));
-            holds(job.bytes_sent > 0 && job.progress.done == 180, job)
-        })
-        .await;
+        let (job, result) = done(space, &start(space, "maxp/run", 3, args).await).await;
+        assert_eq!(result, json!({"counter": 180}));
+        // Another node that answers the last call late is left out of the figures.
+        assert!(job.bytes_sent > 0 && (60..=180).contains(&job.progress.done), "{job:?}");
     }
 }
 

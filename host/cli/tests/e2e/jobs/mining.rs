@@ -1,7 +1,7 @@
 //! The guest `mining` against brute force.
 
 use super::answers::text;
-use super::{await_scratch, done, ended, kill_during, run, start};
+use super::{ended, result_despite_kill, run, start};
 use crate::harness::{Bed, SPACE, assert_mentions};
 use serde_json::{Value, json};
 
@@ -45,19 +45,13 @@ async fn itemsets_and_rules_are_right_when_a_node_is_killed_during_the_scans() {
         (side("if"), side("then"), rule["support"].as_u64().unwrap())
     };
 
-    kill_during(&mut bed, 1, async |bed, victim| {
-        let id = start(&space, "mining/run", 3, args.clone()).await;
-        await_scratch(bed, &id, "scan/0/frequent").await;
-        bed.nodes[victim].kill();
-        let (job, answer) = done(&space, &id).await;
-        assert_eq!(answer["itemsets"], frequent.len());
-        let lines = text(&space, answer["rules"].as_str().unwrap()).await;
-        let mut found = Vec::from_iter(lines.lines().map(rule));
-        found.sort_unstable();
-        assert!(!found.is_empty() && found == expected, "{} {}", found.len(), expected.len());
-        job.restarts
-    })
-    .await;
+    let id = start(&space, "mining/run", 3, args).await;
+    let answer = result_despite_kill(&mut bed, &id, "scan/0/frequent", 1).await;
+    assert_eq!(answer["itemsets"], frequent.len());
+    let lines = text(&space, answer["rules"].as_str().unwrap()).await;
+    let mut found = Vec::from_iter(lines.lines().map(rule));
+    found.sort_unstable();
+    assert!(!found.is_empty() && found == expected, "{} {}", found.len(), expected.len());
 }
 
 #[tokio::test]

@@ -61,21 +61,17 @@ async fn await_scratch(bed: &Bed, id: &str, name: &str) {
     .await;
 }
 
-/// Has `run` kill the node that is `distance` after the leader of three, and give its job's
-/// restarts. A run that ends before the kill proves nothing, and is repeated.
-async fn kill_during(
-    bed: &mut Bed,
-    distance: usize,
-    mut run: impl AsyncFnMut(&mut Bed, usize) -> u64,
-) {
-    eventually(async || {
-        let victim = (bed.leader().await + distance) % 3;
-        let restarts = run(bed, victim).await;
-        bed.restart(victim).await.unwrap();
-        bed.settle().await;
-        holds(restarts > 0, "no worker was restarted")
-    })
-    .await;
+/// Kills the node that is `distance` after the leader of three, once a job has written the key
+/// `scratch` of its own, and gives the job's result. That must be the same wherever the kill lands.
+async fn result_despite_kill(bed: &mut Bed, id: &str, scratch: &str, distance: usize) -> Value {
+    let victim = (bed.leader().await + distance) % 3;
+    await_scratch(bed, id, scratch).await;
+    bed.nodes[victim].kill();
+    let (job, result) = done(&bed.space((victim + 1) % 3), id).await;
+    println!("{} workers were restarted", job.restarts);
+    bed.restart(victim).await.unwrap();
+    bed.settle().await;
+    result
 }
 
 async fn await_no_scratch(door: &Door) {

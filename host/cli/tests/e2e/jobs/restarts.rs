@@ -1,30 +1,63 @@
 //! Jobs outlive the nodes that they run on.
 
 use super::answers::{check_kmeans, text};
-use super::{await_progress, await_scratch, done, kill_during, run, start};
-use crate::harness::{Bed, PATIENCE, SPACE, eventually, holds};
-use atoll_client::job::State;
-use serde_json::json;
+use super::{await_progress, await_scratch, done, result_despite_kill, run, start};
+use crate::harness::{Bed, Door, PATIENCE, SPACE, eventually, holds};
+use atoll_client::Space;
+use serde_json::{Value, json};
+use std::time::Duration;
+
+/// So many increments that a job is still at them when its test ends.
+const ENDLESS: u64 = 1_000_000_000;
+
+/// The counters of a `maxp` job's three workers, and then their common one, in one snapshot.
+async fn counters(door: &Door, id: &str) -> [u64; 4] {
+    let get = |name| json!({"op": "get", "key": format!("jobs/{id}/counter{name}")});
+    let found = door.post("txn", json!(["/0", "/1", "/2", ""].map(get))).await.expect(200).json();
+    let count = |at: usize| found[at]["result"]["value"].as_str().map(|it| it.parse().unwrap());
+    [0, 1, 2, 3].map(|at| count(at).unwrap_or(0))
+}
+
+/// Waits until the first `workers` have each counted on by `more`, and gives the counters.
+async fn await_counting(door: &Door, id: &str, workers: usize, more: u64) -> [u64; 4] {
+    let before = counters(door, id).await;
+    eventually(async || {
+        let now = counters(door, id).await;
+        holds((0..workers).all(|at| now[at] >= before[at] + more), now).map(|()| now)
+    })
+    .await
+}
+
+async fn await_restart(space: &Space, id: &str) {
+    eventually(async || {
+        let job = space.job::<Value>(id, Duration::ZERO).await.unwrap();
+        holds(job.restarts > 0, job)
+    })
+    .await;
+}
 
 #[tokio::test]
 async fn counters_are_exact_when_the_leader_is_killed() {
     let mut bed = Bed::start(3, &[]).await;
     bed.deploy("maxp").await;
-    let space = bed.client().unwrap().space(SPACE).unwrap();
-    kill_during(&mut bed, 0, async |bed, victim| {
-        let own = start(&space, "maxp/run", 3, json!({"increments": 1_500})).await;
-        let shared = start(&space, "maxp/run", 3, json!({"increments": 500, "shared": true})).await;
-        await_scratch(bed, &shared, "counter/0").await;
-        bed.nodes[victim].kill();
-        let mut restarts = 0;
-        for (id, counter) in [(own, 4_500), (shared, 1_500)] {
-            let (job, result) = done(&space, &id).await;
-            assert_eq!(result["counter"], counter);
-            restarts += job.restarts;
-        }
-        restarts
-    })
-    .await;
+    let leader = bed.leader().await;
+    let (space, door) = (bed.space((leader + 1) % 3), bed.door((leader + 1) % 3));
+    // The kill is sure to hit this one, and an increment that applies twice shows in the others.
+    let args = json!({"increments": ENDLESS, "shared": true});
+    let endless = start(&space, "maxp/run", 3, args).await;
+    await_counting(&door, &endless, 3, 1).await;
+    let own = start(&space, "maxp/run", 3, json!({"increments": 1_500})).await;
+    let shared = start(&space, "maxp/run", 3, json!({"increments": 500, "shared": true})).await;
+    await_scratch(&bed, &shared, "counter/0").await;
+    bed.nodes[leader].kill();
+
+    await_restart(&space, &endless).await;
+    let [first, second, third, common] = await_counting(&door, &endless, 3, 1).await;
+    assert_eq!(first + second + third, common);
+    space.cancel_job(&endless).await.unwrap();
+    for (id, counter) in [(own, 4_500), (shared, 1_500)] {
+        assert_eq!(done(&space, &id).await.1["counter"], counter);
+    }
 }
 
 #[tokio::test]
@@ -40,15 +73,8 @@ async fn kmeans_gives_the_same_answer_when_any_node_is_killed_during_it() {
 
     // The leader has worker 0, which reduces.
     for distance in [0, 1] {
-        kill_during(&mut bed, distance, async |bed, victim| {
-            let id = start(&space, "kmeans/run", 3, args.clone()).await;
-            await_scratch(bed, &id, "rounds/hand/2").await;
-            bed.nodes[victim].kill();
-            let (job, result) = done(&space, &id).await;
-            assert_eq!(result, answer);
-            job.restarts
-        })
-        .await;
+        let id = start(&space, "kmeans/run", 3, args.clone()).await;
+        assert_eq!(result_despite_kill(&mut bed, &id, "rounds/hand/2", distance).await, answer);
     }
 }
 
@@ -86,22 +112,21 @@ async fn a_job_goes_on_after_a_node_is_drained_and_after_all_are_killed() {
 async fn a_worker_that_was_paused_and_replaced_commits_nothing_more() {
     let mut bed = Bed::start(3, &[]).await;
     bed.deploy("maxp").await;
-    // A run that ends before the pause proves nothing, and is repeated.
-    eventually(async || {
-        let leader = bed.leader().await;
-        let (space, victim) = (bed.space(leader), (leader + 1) % 3);
-        let id = start(&space, "maxp/run", 3, json!({"increments": 3_000})).await;
-        await_scratch(&bed, &id, "counter/1").await;
-        bed.nodes[victim].pause();
-        eventually(async || {
-            let job = space.job::<serde_json::Value>(&id, Default::default()).await.unwrap();
-            holds(job.restarts > 0 || job.state != State::Running, job)
-        })
-        .await;
-        bed.nodes[victim].resume();
-        let (job, result) = done(&space, &id).await;
-        assert_eq!(result["counter"], 9_000);
-        holds(job.restarts > 0, job)
-    })
-    .await;
+    let leader = bed.leader().await;
+    let (space, door, victim) = (bed.space(leader), bed.door(leader), (leader + 1) % 3);
+    let id = start(&space, "maxp/run", 3, json!({"increments": ENDLESS})).await;
+    await_counting(&door, &id, 3, 1).await;
+    // A worker reads its counter only as it starts. So these go on, but one that takes the place of
+    // either finds nothing left to do.
+    for worker in [1, 2] {
+        door.write(&format!("jobs/{id}/counter/{worker}"), ENDLESS.to_string()).await;
+    }
+    bed.nodes[victim].pause();
+    await_restart(&space, &id).await;
+    let before = counters(&door, &id).await;
+
+    bed.nodes[victim].resume();
+    bed.space(victim).set("awake", "").await.unwrap();
+    let after = await_counting(&door, &id, 1, 200).await;
+    assert!(after[1] == before[1] || after[2] == before[2], "{before:?} became {after:?}");
 }
