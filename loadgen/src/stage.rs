@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use atoll_client::Space;
-use atoll_testkit::Cluster;
+use atoll_testkit::{Cluster, check_no_panics};
 use std::path::{Path, PathBuf};
 
 #[derive(Clone, clap::Args)]
@@ -43,13 +43,14 @@ impl Other {
 }
 
 impl Stage {
-    /// Does `work` in a new folder, and keeps the folder if that fails.
+    /// Does `work` in a new folder, and keeps the folder if that fails or a node panics.
     pub async fn run<T>(&self, work: impl AsyncFnOnce(&Path) -> Result<T>) -> Result<T> {
         let parent = std::path::absolute(self.data.clone().unwrap_or_else(std::env::temp_dir))?;
         let folder = std::fs::create_dir_all(&parent)
             .and_then(|()| tempfile::Builder::new().prefix("atoll-run-").tempdir_in(&parent))
             .with_context(|| format!("cannot make a folder in {}", parent.display()))?;
         let result = work(folder.path()).await;
+        let result = check_clusters(folder.path()).and(result);
         if result.is_err() && folder.path().read_dir()?.next().is_some() {
             say!("The run's data and logs are kept in {}", folder.keep().display());
         }
@@ -108,6 +109,17 @@ impl Stage {
         let deployed = space.deploy(guest, self.guest(guest)?).await;
         deployed.map(drop).with_context(|| format!("cannot deploy {guest}"))
     }
+}
+
+/// A run has its clusters in its own folder, or in those right below.
+fn check_clusters(folder: &Path) -> Result<()> {
+    for entry in folder.read_dir()? {
+        let path = entry?.path();
+        if path.join("cluster-key").exists() {
+            check_no_panics(&path)?;
+        }
+    }
+    check_no_panics(folder)
 }
 
 /// A module that does the same, and is `bytes` longer and unlike any with another `mark`.

@@ -19,10 +19,12 @@
 
 mod cluster;
 mod node;
+mod panics;
 mod proxy;
 mod wait;
 
 pub use cluster::Cluster;
 pub use node::Node;
+pub use panics::{check_no_panics, find_panic};
 pub use proxy::{Block, Proxy};
 pub use wait::{Poll, interrupted};

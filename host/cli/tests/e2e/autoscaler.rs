@@ -1,6 +1,6 @@
 //! The autoscaler, with each of its providers.
 
-use crate::harness::{Bed, Door, assert_mentions, eventually, holds, is_running};
+use crate::harness::{Bed, Door, assert_mentions, assert_no_panic, eventually, holds, is_running};
 use atoll_client::api::NodeState;
 use futures_util::future::join_all;
 use serde_json::json;
@@ -24,6 +24,9 @@ fn pids(bed: &Bed) -> Vec<String> {
 async fn assert_all_stop(bed: &mut Bed, pids: &[String]) {
     bed.nodes[0].kill();
     eventually(async || holds(!pids.iter().any(is_running), pids)).await;
+    for folder in fs::read_dir(bed.nodes[0].data().join("nodes")).unwrap().flatten() {
+        assert_no_panic(&fs::read_to_string(folder.path().join("log")).unwrap_or_default());
+    }
 }
 
 fn set(key: usize) -> serde_json::Value {

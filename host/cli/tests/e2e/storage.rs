@@ -1,11 +1,11 @@
 //! The disk: full, damaged, or written to for a long time.
 
 use crate::harness::{
-    Bed, MIB, PATIENCE, Process, assert_mentions, eventually, files_in, holds, noise,
+    Bed, MIB, PATIENCE, Process, assert_mentions, eventually, files_in, holds, noise, skip,
 };
 use serde_json::{Value, json};
 use std::fs;
-use std::os::unix::fs::{MetadataExt, symlink};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 use tokio::process::Command;
 
@@ -25,10 +25,7 @@ impl SmallDisk {
         let mut holder =
             Process::start(command.args(["-c", script]).arg(&point), parent.join("disk.log"));
         let Some(pid) = holder.lines(1).await.pop() else {
-            // Written past the test harness, which would hide it.
-            let note =
-                format!("skipped a full-disk test: cannot mount a tmpfs: {}\n", holder.log());
-            std::io::Write::write_all(&mut std::io::stderr(), note.as_bytes()).unwrap();
+            skip(&format!("it needs a tmpfs of its own: {}", holder.log()));
             return None;
         };
         Some(Self { path: format!("/proc/{pid}/root{}", point.display()).into(), _holder: holder })
@@ -159,6 +156,47 @@ async fn a_disk_that_writes_have_filled_serves_reads_and_deletes_and_the_node_st
     for group in 0..groups {
         assert_has_group(&bed, group, (groups / 3..groups - 2).contains(&group)).await;
     }
+}
+
+#[tokio::test]
+async fn a_ballast_that_an_operator_has_deleted_is_made_again() {
+    let bed = Bed::start(1, &[("disk_reserve", "4MiB")]).await;
+    let ballast = bed.nodes[0].data().join("ballast");
+    let is_whole = async || {
+        let bytes = fs::metadata(&ballast).map(|file| file.len()).ok();
+        holds(bytes == Some(MIB as u64), bytes)
+    };
+    eventually(is_whole).await;
+    fs::remove_file(&ballast).unwrap();
+    eventually(is_whole).await;
+}
+
+#[tokio::test]
+async fn no_other_user_can_read_the_data_in_a_folder_that_is_open_to_all() {
+    let mut bed = Bed::empty(&[]).await;
+    let index = bed.define_node(&[]);
+    let data = bed.nodes[index].data().to_owned();
+    fs::create_dir(&data).unwrap();
+    fs::set_permissions(&data, fs::Permissions::from_mode(0o755)).unwrap();
+    bed.restart(index).await.unwrap();
+    bed.furnish(1).await;
+    bed.door(index).write("key", "a secret of the tenant").await;
+
+    let assert_private = || {
+        let has_secret = |file: &PathBuf| {
+            fs::read(file).is_ok_and(|it| it.windows(22).any(|it| it == b"a secret of the tenant"))
+        };
+        let files = Vec::from_iter(files_in(&data).into_iter().filter(has_secret));
+        assert!(!files.is_empty());
+        for file in files {
+            let mut way = file.ancestors().take_while(|path| *path != data);
+            assert!(way.any(|path| path.metadata().unwrap().mode() & 0o077 == 0), "{file:?}");
+        }
+    };
+    // It is in the log at first, and a stop puts it in the checkpoint.
+    assert_private();
+    bed.stop().await;
+    assert_private();
 }
 
 #[tokio::test]

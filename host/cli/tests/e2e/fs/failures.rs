@@ -1,17 +1,16 @@
 //! Nodes and mounts that are killed or stopped.
 
-use super::{Mounted, await_nothing_left, bash, has_fuse, objects, sh};
+use super::{Mounted, await_nothing_left, bash, bed_for_mounts, objects, sh};
 use crate::harness::{Bed, eventually, holds, noise};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use std::fs::{self, File};
 use std::io::Write;
+use std::process::{ExitStatus, Stdio};
+use tokio::process::Child;
 
 #[tokio::test]
 async fn a_copy_of_a_tree_goes_on_as_the_mounts_node_and_leader_is_killed() {
-    if !has_fuse() {
-        return;
-    }
-    let mut bed = Bed::with_regions(3, 4, &[]).await;
+    let Some(mut bed) = bed_for_mounts(3, 4).await else { return };
     for number in 0..200 {
         let folder = bed.folder().join(format!("tree/{}", number / 20));
         fs::create_dir_all(&folder).unwrap();
@@ -35,10 +34,7 @@ async fn a_copy_of_a_tree_goes_on_as_the_mounts_node_and_leader_is_killed() {
 
 #[tokio::test]
 async fn a_killed_mount_loses_nothing_that_was_synced_and_leaves_nothing_for_good() {
-    if !has_fuse() {
-        return;
-    }
-    let bed = Bed::single().await;
+    let Some(bed) = bed_for_mounts(1, 1).await else { return };
     let mut a = Mounted::on(&bed, 0, "a", "--lease 2s --transactional").await;
     let (mut synced, mut unlinked) =
         (File::create(a.join("synced")).unwrap(), File::create(a.join("u")).unwrap());
@@ -60,33 +56,24 @@ async fn a_killed_mount_loses_nothing_that_was_synced_and_leaves_nothing_for_goo
 
 #[tokio::test]
 async fn a_mount_that_was_paused_past_its_lease_writes_nothing_under_the_lock_that_it_lost() {
-    if !has_fuse() {
-        return;
-    }
-    let bed = Bed::single().await;
+    let Some(bed) = bed_for_mounts(1, 1).await else { return };
     let a = Mounted::on(&bed, 0, "a", "--lease 1s").await;
     let b = Mounted::on(&bed, 0, "b", "").await;
-    let signal =
-        |signal| kill_process(Pid::from_raw(a.process.pid() as i32).unwrap(), signal).unwrap();
     // A process of its own, since each child of this one would close its copy of a descriptor, and
     // wait for the paused mount.
     let script = "exec 3<>f; flock 3; : >../locked; read -r; echo stale >&3; sync f";
-    let mut stale = bash(&a.path, script).stdin(std::process::Stdio::piped()).spawn().unwrap();
+    let stale = bash(&a.path, script).stdin(Stdio::piped()).spawn().unwrap();
     eventually(async || holds(bed.folder().join("locked").exists(), "not locked")).await;
-    signal(Signal::STOP);
+    a.process.signal(Signal::STOP);
     sh(&b.path, "flock f sh -c 'echo fresh >f'").await;
-    signal(Signal::CONT);
-    tokio::io::AsyncWriteExt::write_all(stale.stdin.as_mut().unwrap(), b"\n").await.unwrap();
-    assert!(!stale.wait().await.unwrap().success());
+    a.process.signal(Signal::CONT);
+    assert!(!finish(stale).await.success());
     assert_eq!(fs::read(b.join("f")).unwrap(), b"fresh\n");
 }
 
 #[tokio::test]
 async fn at_a_full_quota_each_writer_hears_of_lost_writes_and_a_large_file_can_be_deleted() {
-    if !has_fuse() {
-        return;
-    }
-    let bed = Bed::single().await;
+    let Some(bed) = bed_for_mounts(1, 1).await else { return };
     let a = Mounted::on(&bed, 0, "a", "").await;
     sh(
         &a.path,
@@ -99,9 +86,7 @@ with open('large', 'wb') as file:
     .await;
     let open = || File::options().write(true).open(a.join("f")).unwrap();
     let (mut writer, other) = (open(), open());
-    let door = bed.door(0);
-    door.put("/v1/tenants/acme", r#"{"max_objects": 100}"#).await.expect(200);
-    eventually(async || holds(door.put("objects/x", "").await.status == 507, "not full")).await;
+    exceed(&bed, r#"{"max_objects": 100}"#).await;
 
     writer.write_all(b"new").unwrap();
     assert!(other.sync_all().is_err());
@@ -113,14 +98,42 @@ with open('large', 'wb') as file:
     await_nothing_left(&bed).await;
 }
 
-/// Has a process of its own keep a file open that it has unlinked. After a line, it compares that
-/// with the original, which it has not read through the mount before.
-async fn keep_unlinked(bed: &Bed, mount: &Mounted) -> tokio::process::Child {
-    fs::write(bed.folder().join("original"), noise(1, 2 << 20)).unwrap();
-    let script = "cp ../original f; exec 3<f; rm f; : >../unlinked; read -r; cmp - ../original <&3";
-    let user = bash(&mount.path, script).stdin(std::process::Stdio::piped()).spawn().unwrap();
-    eventually(async || holds(bed.folder().join("unlinked").exists(), "not unlinked")).await;
-    user
+/// A mount with a lease of 1 s, and a process that keeps a file open there which it has unlinked.
+struct Unlinked {
+    user: Child,
+    mount: Mounted,
+}
+
+impl Unlinked {
+    async fn keep(bed: &Bed) -> Self {
+        bed.shell().pipe(b"", "fs cp - acme/shop:spare").await.text();
+        let mount = Mounted::on(bed, 0, "a", "--lease 1s").await;
+        fs::write(bed.folder().join("original"), noise(1, 2 << 20)).unwrap();
+        let script =
+            "cp ../original f; exec 3<f; rm f; : >../unlinked; read -r; cmp - ../original <&3";
+        let user = bash(&mount.path, script).stdin(Stdio::piped()).spawn().unwrap();
+        eventually(async || holds(bed.folder().join("unlinked").exists(), "not unlinked")).await;
+        Self { user, mount }
+    }
+
+    /// The process reads the file, for the first time through the mount, and closes it.
+    async fn assert_readable_until_closed(self, bed: &Bed) {
+        assert!(finish(self.user).await.success());
+        await_nothing_left(bed).await;
+    }
+}
+
+/// Sends the line that a script waits for, and waits for its end.
+async fn finish(mut script: Child) -> ExitStatus {
+    tokio::io::AsyncWriteExt::write_all(script.stdin.as_mut().unwrap(), b"\n").await.unwrap();
+    script.wait().await.unwrap()
+}
+
+/// Gives the tenant a quota that it is over, and waits until writes are refused.
+async fn exceed(bed: &Bed, quota: &'static str) {
+    let door = bed.door(0);
+    door.put("/v1/tenants/acme", quota).await.expect(200);
+    eventually(async || holds(door.put("objects/x", "").await.status == 507, "not full")).await;
 }
 
 /// Waits until the only mount's session has lapsed, and has the command clean up.
@@ -131,42 +144,23 @@ async fn collect_after_lapse(bed: &Bed) {
     assert_eq!(left.iter().filter(|key| key.starts_with(".fs/d/")).count(), 2, "{left:?}");
 }
 
-async fn assert_still_reads(mut user: tokio::process::Child) {
-    tokio::io::AsyncWriteExt::write_all(user.stdin.as_mut().unwrap(), b"\n").await.unwrap();
-    assert!(user.wait().await.unwrap().success());
-}
-
 #[tokio::test]
 async fn a_mount_that_was_paused_past_its_lease_keeps_its_unlinked_files() {
-    if !has_fuse() {
-        return;
-    }
-    let bed = Bed::single().await;
-    bed.shell().pipe(b"", "fs cp - acme/shop:spare").await.text();
-    let a = Mounted::on(&bed, 0, "a", "--lease 1s").await;
-    let user = keep_unlinked(&bed, &a).await;
-    let pid = Pid::from_raw(a.process.pid() as i32).unwrap();
-    kill_process(pid, Signal::STOP).unwrap();
+    let Some(bed) = bed_for_mounts(1, 1).await else { return };
+    let file = Unlinked::keep(&bed).await;
+    file.mount.process.signal(Signal::STOP);
     collect_after_lapse(&bed).await;
-    kill_process(pid, Signal::CONT).unwrap();
-    assert_still_reads(user).await;
-    await_nothing_left(&bed).await;
+    file.mount.process.signal(Signal::CONT);
+    file.assert_readable_until_closed(&bed).await;
 }
 
 #[tokio::test]
 async fn a_mount_whose_tenant_is_full_keeps_its_unlinked_files() {
-    if !has_fuse() {
-        return;
-    }
-    let bed = Bed::single().await;
-    bed.shell().pipe(b"", "fs cp - acme/shop:spare").await.text();
-    let a = Mounted::on(&bed, 0, "a", "--lease 1s").await;
-    let user = keep_unlinked(&bed, &a).await;
-    let door = bed.door(0);
-    door.put("/v1/tenants/acme", r#"{"max_bytes": 1000}"#).await.expect(200);
-    eventually(async || holds(door.put("objects/x", "").await.status == 507, "not full")).await;
+    let Some(bed) = bed_for_mounts(1, 1).await else { return };
+    let file = Unlinked::keep(&bed).await;
+    exceed(&bed, r#"{"max_bytes": 1000}"#).await;
     collect_after_lapse(&bed).await;
-    assert!(!a.process.log().contains("cannot renew the hold"), "{}", a.process.log());
-    assert_still_reads(user).await;
-    await_nothing_left(&bed).await;
+    let log = file.mount.process.log();
+    assert!(!log.contains("cannot renew the hold"), "{log}");
+    file.assert_readable_until_closed(&bed).await;
 }

@@ -7,18 +7,17 @@ mod readers;
 mod routes;
 mod sharing;
 
-use crate::harness::{Bed, Process, Shell, eventually, holds, run};
+use crate::harness::{Bed, Process, Shell, eventually, holds, run, skip};
 use std::path::{Path, PathBuf};
 use tokio::process::Command;
 
-/// Whether this machine can mount. If not, the test says that it is skipped, except in CI.
-fn has_fuse() -> bool {
-    let Err(error) = std::fs::File::options().write(true).open("/dev/fuse") else { return true };
-    assert!(std::env::var_os("ATOLL_TEST_FUSE").is_none(), "/dev/fuse: {error}");
-    // Not by `eprintln!`, which is shown only if a test fails.
-    let text = format!("SKIPPED: a test needs FUSE, but /dev/fuse gives: {error}\n");
-    std::io::Write::write_all(&mut std::io::stderr(), text.as_bytes()).unwrap();
-    false
+/// A bed like [`Bed::with_regions`], unless this machine cannot mount.
+async fn bed_for_mounts(nodes: usize, regions: u32) -> Option<Bed> {
+    if let Err(error) = std::fs::File::options().write(true).open("/dev/fuse") {
+        skip(&format!("it needs FUSE, but /dev/fuse gives: {error}"));
+        return None;
+    }
+    Some(Bed::with_regions(nodes, regions, &[]).await)
 }
 
 /// A running `atoll mount`.

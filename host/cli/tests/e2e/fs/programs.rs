@@ -1,16 +1,13 @@
 //! Ordinary programs in one mount.
 
-use super::{Mounted, await_nothing_left, has_fuse, sh};
-use crate::harness::{Bed, Shell, assert_mentions, eventually, holds};
+use super::{Mounted, await_nothing_left, bed_for_mounts, sh};
+use crate::harness::{Shell, assert_mentions, eventually, holds};
 use rustix::process::Signal;
 use serde_json::json;
 
 #[tokio::test]
 async fn git_an_editor_sqlite_and_cargo_work() {
-    if !has_fuse() {
-        return;
-    }
-    let bed = Bed::single().await;
+    let Some(bed) = bed_for_mounts(1, 1).await else { return };
     let mut mount = Mounted::on(&bed, 0, "a", "").await;
     let git = r#"
         export GIT_CONFIG_GLOBAL=/dev/null GIT_{AUTHOR,COMMITTER}_{NAME=t,EMAIL=t@example.com}
@@ -59,10 +56,7 @@ END
 
 #[tokio::test]
 async fn files_behave_as_programs_expect() {
-    if !has_fuse() {
-        return;
-    }
-    let bed = Bed::single().await;
+    let Some(bed) = bed_for_mounts(1, 1).await else { return };
     let mount = Mounted::on(&bed, 0, "a", "").await;
     for (script, printed) in [
         ("echo a >f; echo b >>f; ln f g; ln -s g h; cat h; stat -c %h f", "a\nb\n2\n"),

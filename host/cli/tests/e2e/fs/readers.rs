@@ -1,6 +1,6 @@
 //! Transactional files that are read while another mount commits to them.
 
-use super::{Mounted, has_fuse, sh};
+use super::{Mounted, bed_for_mounts, sh};
 use crate::harness::{Bed, MIB, eventually, holds, noise};
 use std::fs::{self, File};
 use std::io::{ErrorKind, Read, Write};
@@ -24,10 +24,7 @@ fn rest_of(mut file: &File) -> std::io::Result<Vec<u8>> {
 
 #[tokio::test]
 async fn each_descriptor_reads_one_commit_whatever_is_committed_meanwhile() {
-    if !has_fuse() {
-        return;
-    }
-    let bed = Bed::single().await;
+    let Some(bed) = bed_for_mounts(1, 1).await else { return };
     let (a, b) = writer_and_reader(&bed).await;
     let commits = [noise(1, 6 * MIB), noise(2, 3 * MIB), noise(3, 7 * MIB)];
     let begin = |bytes: &bytes::Bytes| {
@@ -45,10 +42,7 @@ async fn each_descriptor_reads_one_commit_whatever_is_committed_meanwhile() {
 
 #[tokio::test]
 async fn a_descriptor_moves_on_with_an_append_a_new_pass_or_a_lock() {
-    if !has_fuse() {
-        return;
-    }
-    let bed = Bed::single().await;
+    let Some(bed) = bed_for_mounts(1, 1).await else { return };
     let (a, b) = writer_and_reader(&bed).await;
     commit(&a, b"one");
     let file = File::open(b.join("f")).unwrap();
@@ -78,10 +72,7 @@ async fn a_descriptor_moves_on_with_an_append_a_new_pass_or_a_lock() {
 
 #[tokio::test]
 async fn a_file_that_is_too_large_to_copy_is_read_whole_or_fails() {
-    if !has_fuse() {
-        return;
-    }
-    let bed = Bed::single().await;
+    let Some(bed) = bed_for_mounts(1, 1).await else { return };
     let (a, b) = writer_and_reader(&bed).await;
     let mut bytes = noise(1, 33 * MIB).to_vec();
     commit(&a, &bytes);
@@ -100,10 +91,7 @@ async fn a_file_that_is_too_large_to_copy_is_read_whole_or_fails() {
 
 #[tokio::test]
 async fn programs_run_from_transactional_files_and_sqlite_shares_one() {
-    if !has_fuse() {
-        return;
-    }
-    let bed = Bed::single().await;
+    let Some(bed) = bed_for_mounts(1, 1).await else { return };
     let (a, b) = writer_and_reader(&bed).await;
     assert_eq!(sh(bed.folder(), "cp /bin/echo a/; b/echo ran").await, "ran\n");
     let script = r#"python3 - <<'END'

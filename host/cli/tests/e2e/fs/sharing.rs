@@ -1,6 +1,6 @@
 //! Several mounts of one space.
 
-use super::{Mounted, bash, has_fuse, sh};
+use super::{Mounted, bash, bed_for_mounts, sh};
 use crate::harness::{Bed, eventually, holds, noise};
 use futures_util::future::join_all;
 use std::fs::{self, File};
@@ -28,10 +28,7 @@ fn on_each<T: Send>(mounts: &[Mounted], work: impl Fn(usize, &Mounted) -> T + Sy
 
 #[tokio::test]
 async fn three_mounts_create_thirty_thousand_files_in_one_directory_with_no_conflict() {
-    if !has_fuse() {
-        return;
-    }
-    let bed = Bed::with_regions(3, 4, &[]).await;
+    let Some(bed) = bed_for_mounts(3, 4).await else { return };
     let mounts = three_mounts(&bed).await;
     fs::create_dir(mounts[0].join("all")).unwrap();
     let total = async |name: &str| {
@@ -67,10 +64,7 @@ async fn three_mounts_create_thirty_thousand_files_in_one_directory_with_no_conf
 
 #[tokio::test]
 async fn races_between_mounts_have_one_winner() {
-    if !has_fuse() {
-        return;
-    }
-    let bed = Bed::with_regions(3, 4, &[]).await;
+    let Some(bed) = bed_for_mounts(3, 4).await else { return };
     let mounts = three_mounts(&bed).await;
     let barrier = std::sync::Barrier::new(3);
     for round in 0..25 {
@@ -111,10 +105,7 @@ async fn races_between_mounts_have_one_winner() {
 
 #[tokio::test]
 async fn mounts_agree_on_close_to_open_and_share_locks() {
-    if !has_fuse() {
-        return;
-    }
-    let bed = Bed::start(3, &[]).await;
+    let Some(bed) = bed_for_mounts(3, 1).await else { return };
     // Far longer than the test, so that nothing is right just because time has passed.
     let a = Mounted::on(&bed, 0, "a", "--cache-time 1h").await;
     let b = Mounted::on(&bed, 1, "b", "--cache-time 1h").await;
@@ -151,10 +142,7 @@ END"#;
 
 #[tokio::test]
 async fn a_transactional_files_writes_appear_at_once_and_a_plain_ones_by_themselves() {
-    if !has_fuse() {
-        return;
-    }
-    let bed = Bed::single().await;
+    let Some(bed) = bed_for_mounts(1, 1).await else { return };
     let (a, b) = (Mounted::on(&bed, 0, "a", "").await, Mounted::on(&bed, 0, "b", "").await);
     fs::create_dir(a.join("whole")).unwrap();
     bed.shell().run("fs data acme/shop whole transactional").await.text();
@@ -185,10 +173,7 @@ async fn a_transactional_files_writes_appear_at_once_and_a_plain_ones_by_themsel
 
 #[tokio::test]
 async fn a_transactional_file_is_rewritten_in_one_step_and_no_other_commit_is_lost() {
-    if !has_fuse() {
-        return;
-    }
-    let bed = Bed::single().await;
+    let Some(bed) = bed_for_mounts(1, 1).await else { return };
     let a = Mounted::on(&bed, 0, "a", "--transactional").await;
     let b = Mounted::on(&bed, 0, "b", "").await;
     fs::write(a.join("f"), "old").unwrap();

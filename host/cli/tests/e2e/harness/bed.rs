@@ -2,11 +2,12 @@
 
 use super::{ATOLL, Door, Shell, eventually, guest};
 use atoll_client::{Space, api};
-use atoll_testkit::{Block, Cluster, Proxy};
+use atoll_testkit::{Block, Cluster, Proxy, check_no_panics};
 use serde_json::json;
 use std::ops::{Deref, DerefMut};
 use std::path::Path;
 use std::sync::LazyLock;
+use std::time::Duration;
 use tempfile::TempDir;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -175,6 +176,14 @@ impl Bed {
         self.figure(index, "io", "rchar")
     }
 
+    /// The user and system time of a node's process.
+    pub fn processor_time(&self, index: usize) -> Duration {
+        let path = format!("/proc/{}/stat", self.nodes[index].pid().unwrap());
+        let stat = std::fs::read_to_string(path).unwrap();
+        let ticks = stat.split(' ').skip(13).take(2).map(|it| it.parse::<u32>().unwrap());
+        Duration::from_millis(10) * ticks.sum()
+    }
+
     fn figure(&self, index: usize, file: &str, name: &str) -> usize {
         let path = format!("/proc/{}/{file}", self.nodes[index].pid().unwrap());
         let text = std::fs::read_to_string(path).unwrap();
@@ -209,12 +218,13 @@ impl DerefMut for Bed {
 
 impl Drop for Bed {
     fn drop(&mut self) {
-        let crashed =
-            (0..self.nodes.len()).find(|&index| self.log(index).contains("panicked at host/"));
-        if crashed.is_some() || std::thread::panicking() {
+        let checked = check_no_panics(self.folder.path());
+        if checked.is_err() || std::thread::panicking() {
             self.folder.disable_cleanup(true);
             self.nodes.iter().for_each(|node| eprintln!("{}\n", node.quote_log()));
         }
-        assert!(crashed.is_none() || std::thread::panicking(), "a node panicked");
+        if !std::thread::panicking() {
+            checked.unwrap();
+        }
     }
 }

@@ -14,8 +14,9 @@ pub use process::{ATOLL, Process, Shell, atoll, is_running, run, serve};
 pub use wire::Wire;
 pub use writers::Writers;
 
-use atoll_testkit::Poll;
+use atoll_testkit::{Poll, find_panic};
 use bytes::Bytes;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -37,6 +38,19 @@ pub async fn eventually<T>(mut look: impl AsyncFnMut() -> Result<T, String>) -> 
 /// `Ok` if the condition holds, for [`eventually`].
 pub fn holds(condition: bool, otherwise: impl std::fmt::Debug) -> Result<(), String> {
     if condition { Ok(()) } else { Err(format!("{otherwise:?}")) }
+}
+
+/// Says that a test cannot run on this machine. With `ATOLL_TEST_ALL` set, as in CI, it fails.
+pub fn skip(cause: &str) {
+    assert!(std::env::var_os("ATOLL_TEST_ALL").is_none(), "it may not be skipped: {cause}");
+    // Not by `eprintln!`, which is shown only if a test fails.
+    let test = std::thread::current();
+    _ = writeln!(std::io::stderr(), "SKIPPED {}: {cause}", test.name().unwrap_or("a test"));
+}
+
+#[track_caller]
+pub fn assert_no_panic(output: &str) {
+    assert!(find_panic(output).is_none(), "a process has panicked:\n{output}");
 }
 
 pub fn guest_path(name: &str) -> PathBuf {

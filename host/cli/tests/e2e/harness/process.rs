@@ -1,6 +1,6 @@
 //! Runs of the `atoll` binary, as a user's shell makes them.
 
-use super::{Door, PATIENCE, eventually};
+use super::{Door, PATIENCE, assert_no_panic, eventually};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use std::fs::{self, File};
@@ -39,6 +39,7 @@ pub async fn run(command: &mut Command, input: Option<&[u8]>) -> Ran {
     let ((), output) = tokio::join!(feed, timeout(PATIENCE, child.wait_with_output()));
     let output = output.expect("the command ends").unwrap();
     let stderr = String::from_utf8_lossy(&output.stderr).into_owned();
+    assert_no_panic(&stderr);
     Ran { code: output.status.code(), stdout: output.stdout, stderr }
 }
 
@@ -72,7 +73,6 @@ impl Ran {
     #[track_caller]
     pub fn failure(&self, code: i32) -> String {
         assert_eq!(self.code, Some(code), "{}", self.stderr);
-        assert!(!self.stderr.contains("panicked at host/"), "{}", self.stderr);
         self.stderr.clone()
     }
 }
@@ -108,7 +108,7 @@ impl Shell {
     }
 }
 
-/// A command that keeps running. Dropping it kills it.
+/// A command that keeps running. Dropping it kills it, and it may not have panicked by then.
 pub struct Process {
     child: Child,
     stdout: Lines<BufReader<ChildStdout>>,
@@ -124,6 +124,10 @@ impl Process {
 
     pub fn pid(&self) -> u32 {
         self.child.id().unwrap()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_raw(self.pid() as i32).unwrap(), signal).unwrap();
     }
 
     /// What it has written to standard error.
@@ -159,7 +163,7 @@ impl Process {
 
     /// Sends a signal, and waits for the process to end.
     pub async fn stop(&mut self, signal: Signal) -> ExitStatus {
-        kill_process(Pid::from_raw(self.pid() as i32).unwrap(), signal).unwrap();
+        self.signal(signal);
         // `wait` would close standard input, which is another way to stop a node.
         let _stdin = self.child.stdin.take();
         self.close_stdin().await
@@ -168,5 +172,16 @@ impl Process {
     /// Closes standard input, and waits for the process to end.
     pub async fn close_stdin(&mut self) -> ExitStatus {
         timeout(PATIENCE, self.child.wait()).await.expect("the process ends").unwrap()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            let log = fs::read_to_string(&self.log).unwrap_or_default();
+            assert_no_panic(&log);
+            // All that `atoll dev` says of a node's panic.
+            assert!(!log.contains("SIGABRT"), "{log}");
+        }
     }
 }

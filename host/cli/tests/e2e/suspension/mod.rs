@@ -3,7 +3,7 @@
 use crate::harness::{Bed, Process, SPACE, eventually, holds, run, serve};
 use crate::memcache::socket::Text;
 use atoll_testkit::{Block, Proxy};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 use serde_json::{Value, json};
 use std::time::Duration;
 use tokio::process::Command;
@@ -44,8 +44,7 @@ async fn a_token_that_is_revoked_during_a_suspension_is_refused_on_waking() {
     })
     .await;
 
-    let pid = Pid::from_raw(node.pid() as i32).unwrap();
-    kill_process(pid, Signal::STOP).unwrap();
+    node.signal(Signal::STOP);
     let waking = Instant::now() + SUSPENSION;
     // No news may wait in its sockets, or that would race with the requests.
     bed.nodes.iter().for_each(|node| proxy.block(node.id().parse().unwrap(), Block::Stall));
@@ -56,7 +55,7 @@ async fn a_token_that_is_revoked_during_a_suspension_is_refused_on_waking() {
     })
     .await;
     sleep_until(waking).await;
-    kill_process(pid, Signal::CONT).unwrap();
+    node.signal(Signal::CONT);
 
     let (reply, said) =
         tokio::join!(door.get("/v1/me").into_future(), client.ask("stats reset\r\n"));
