@@ -24,7 +24,6 @@ pub struct Region {
     /// The nodes that are copying it.
     pub incoming: Vec<Holding>,
     /// Whether a holder has less than all of the space's cells in memory.
-    #[serde(default)]
     pub is_spilled: bool,
 }
 

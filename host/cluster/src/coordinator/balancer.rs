@@ -1,8 +1,9 @@
-//! Migration: moves lane leaders and region primaries off busy nodes, and towards their users.
+//! Migration: moves lane leaders and region primaries off busy nodes, and towards their clients.
 //!
 //! Three things keep it from flapping. It acts only on what has held for several periods. A move
-//! off a busy node must leave both nodes less busy than that one was, and a move towards a user must
-//! not make the busiest node busier, so neither rule can undo the other. And what has moved rests.
+//! off a busy node must leave both nodes less busy than that one was, and a move towards a client
+//! must not make the busiest node busier, so neither rule can undo the other. And what has moved
+//! stays for a cooldown.
 
 use crate::catalog::{Catalog, Command, Unit};
 use crate::context::Context;
@@ -17,8 +18,8 @@ const OVERLOAD: f64 = 1.12;
 const LEAST_LOAD: f64 = 200.0;
 /// A unit belongs with a node that sends this part of its requests.
 const AFFINITY: f64 = 0.8;
-const PATIENCE_PERIODS: u32 = 2;
-const REST_MS: u64 = 10_000;
+const SUSTAINED_PERIODS: u32 = 2;
+const COOLDOWN_MS: u64 = 10_000;
 /// An exception to the ring ends once its unit has been idle this long.
 const IDLE_MS: u64 = 600_000;
 const MOVES_PER_PERIOD: usize = 4;
@@ -42,56 +43,52 @@ pub(super) fn loads<'a>(
 }
 
 /// What is remembered of a unit.
-struct Watched {
+struct UnitState {
     node: NodeId,
     /// Requests a second, smoothed.
     load: f64,
     /// The other node that has sent most of them, and for how many periods.
-    user: Option<(NodeId, u32)>,
-    rests_until_ms: u64,
+    client: Option<(NodeId, u32)>,
+    /// When its cooldown ends, and when it last had any load.
+    movable_ms: u64,
     busy_ms: u64,
 }
 
+#[derive(Default)]
 pub(super) struct Balancer {
     started_ms: u64,
     decided_ms: u64,
-    units: BTreeMap<Unit, Watched>,
+    units: BTreeMap<Unit, UnitState>,
     overloaded_periods: u32,
 }
 
 impl Balancer {
     pub fn new(cx: &Context) -> Self {
-        let now_ms = cx.now.steady_ms;
-        Self {
-            started_ms: now_ms,
-            decided_ms: now_ms,
-            units: BTreeMap::new(),
-            overloaded_periods: 0,
-        }
+        Self { started_ms: cx.now.steady_ms, decided_ms: cx.now.steady_ms, ..Self::default() }
     }
 
     pub fn is_due(&mut self, cx: &Context) -> bool {
         cx.every(&mut self.decided_ms, load::PERIOD_MS)
     }
 
-    /// Takes in one period's loads. It moves nothing unless the cluster `is_calm`.
+    /// Takes in one period's loads. It moves nothing unless the cluster `is_settled`.
     pub fn decide(
         &mut self,
         cx: &Context,
         catalog: &Catalog,
         loads: Loads,
-        is_calm: bool,
+        is_settled: bool,
     ) -> Vec<Command> {
-        self.watch(cx, &loads);
+        self.observe(cx, &loads);
         let mut nodes: BTreeMap<_, _> = catalog.ring.walk_from(0).map(|node| (node, 0.0)).collect();
-        for watched in self.units.values() {
-            nodes.entry(watched.node).and_modify(|load| *load += watched.load);
+        for state in self.units.values() {
+            nodes.entry(state.node).and_modify(|load| *load += state.load);
         }
         let mean = nodes.values().sum::<f64>() / nodes.len() as f64;
         let is_overloaded = |load: f64| load > OVERLOAD * mean && load > LEAST_LOAD;
         let any_overloaded = nodes.values().any(|&load| is_overloaded(load));
         self.overloaded_periods = if any_overloaded { self.overloaded_periods + 1 } else { 0 };
-        if !is_calm {
+        if !is_settled {
             return Vec::new();
         }
 
@@ -105,13 +102,13 @@ impl Balancer {
             };
             let movable = || {
                 self.units.iter().filter(|(_, it)| {
-                    it.rests_until_ms <= cx.now.steady_ms && nodes.contains_key(&it.node)
+                    it.movable_ms <= cx.now.steady_ms && nodes.contains_key(&it.node)
                 })
             };
 
             let gap = most - least;
             let relief = movable()
-                .filter(|_| is_overloaded(most) && self.overloaded_periods >= PATIENCE_PERIODS)
+                .filter(|_| is_overloaded(most) && self.overloaded_periods >= SUSTAINED_PERIODS)
                 .filter(|(_, it)| it.node == busiest && it.load > 0.1 * gap && it.load < 0.8 * gap)
                 .min_by(|a, b| {
                     (a.1.load - gap / 2.0).abs().total_cmp(&(b.1.load - gap / 2.0).abs())
@@ -119,58 +116,53 @@ impl Balancer {
                 .map(|(&unit, _)| (unit, idlest));
             let closer = || {
                 movable().find_map(|(&unit, it)| {
-                    let (user, periods) = it.user?;
-                    let after = nodes.get(&user)? + it.load;
+                    let (client, periods) = it.client?;
+                    let after = nodes.get(&client)? + it.load;
                     let is_harmless = !is_overloaded(after) || after <= it.load * OVERLOAD;
-                    (periods > PATIENCE_PERIODS && is_harmless).then_some((unit, user))
+                    (periods > SUSTAINED_PERIODS && is_harmless).then_some((unit, client))
                 })
             };
             let Some((unit, to)) = relief.or_else(closer) else { break };
 
-            let watched = self.units.get_mut(&unit).expect("it was just found");
-            nodes.entry(watched.node).and_modify(|load| *load -= watched.load);
-            nodes.entry(to).and_modify(|load| *load += watched.load);
-            (watched.node, watched.user, watched.rests_until_ms) =
-                (to, None, cx.now.steady_ms + REST_MS);
+            let state = self.units.get_mut(&unit).expect("it was just found");
+            nodes.entry(state.node).and_modify(|load| *load -= state.load);
+            nodes.entry(to).and_modify(|load| *load += state.load);
+            (state.node, state.client, state.movable_ms) =
+                (to, None, cx.now.steady_ms + COOLDOWN_MS);
             commands.push(Command::Migrate { unit, to: Some(to) });
         }
         commands
     }
 
-    fn watch(&mut self, cx: &Context, loads: &Loads) {
+    fn observe(&mut self, cx: &Context, loads: &Loads) {
         let now_ms = cx.now.steady_ms;
         for (&unit, &(node, load)) in loads {
-            let fresh = Watched {
-                node,
-                load: load.total as f64,
-                user: None,
-                rests_until_ms: 0,
-                busy_ms: now_ms,
-            };
-            self.units.entry(unit).or_insert(fresh);
+            let (load, busy_ms) = (load.total as f64, now_ms);
+            let new = UnitState { node, load, client: None, movable_ms: 0, busy_ms };
+            self.units.entry(unit).or_insert(new);
         }
-        for (unit, watched) in &mut self.units {
-            let (node, load) = loads.get(unit).copied().unwrap_or((watched.node, Load::default()));
+        for (unit, state) in &mut self.units {
+            let (node, load) = loads.get(unit).copied().unwrap_or((state.node, Load::default()));
             let total = load.total as f64;
             // A unit that has just moved is metered from nothing, which is no news of its load.
-            let has_just_moved = watched.rests_until_ms > now_ms + REST_MS - 3 * load::PERIOD_MS;
+            let has_just_moved = state.movable_ms > now_ms + COOLDOWN_MS - 3 * load::PERIOD_MS;
             if has_just_moved {
                 continue;
             }
-            (watched.node, watched.load) = (node, (watched.load + total) / 2.0);
-            let user = load
+            (state.node, state.load) = (node, (state.load + total) / 2.0);
+            let client = load
                 .heaviest
                 .filter(|it| it.0 != node && total > LEAST_LOAD && it.1 as f64 >= AFFINITY * total);
-            let periods = watched
-                .user
-                .filter(|known| user.is_some_and(|it| it.0 == known.0))
+            let periods = state
+                .client
+                .filter(|known| client.is_some_and(|it| it.0 == known.0))
                 .map_or(0, |it| it.1);
-            watched.user = user.map(|(user, _)| (user, periods + 1));
+            state.client = client.map(|(client, _)| (client, periods + 1));
             if load.total > 0 {
-                watched.busy_ms = now_ms;
+                state.busy_ms = now_ms;
             }
         }
-        self.units.retain(|_, watched| cx.since(watched.busy_ms) < 2 * IDLE_MS);
+        self.units.retain(|_, state| cx.since(state.busy_ms) < 2 * IDLE_MS);
     }
 
     /// Ends the exceptions that no longer serve a purpose.

@@ -1,4 +1,4 @@
-//! Moves the chains of the cache regions towards the ring, one safe step at a time.
+//! The master of chain replication: moves the cache regions' chains towards the ring, step by step.
 //!
 //! A holder leaves a chain only once it cannot be answering reads: it has said so, its node has
 //! restarted, or its lease has run out. A lease is granted after a quorum round, so a new leader
@@ -57,12 +57,19 @@ impl Chains {
             let around = catalog.cache_ring(region);
             let fit = around.filter_map(|node| Some(fit.get(&node)?.1));
             let wanted: Vec<_> = fit.take(usize::from(catalog.failures) + 1).collect();
-            let step =
-                Step { chains: self, now_ms, catalog, region, chain, wanted: &wanted, epoch };
+            let planner = ChainPlanner {
+                chains: self,
+                now_ms,
+                catalog,
+                region,
+                chain,
+                wanted: &wanted,
+                epoch,
+            };
             let is_in_place = chain.holders.iter().map(|it| &it.session).eq(&wanted)
                 && (chain.incoming, &chain.next) == (None, &None);
             moving += usize::from(!is_in_place);
-            if let Some(next) = step.next() {
+            if let Some(next) = planner.next() {
                 let goes_on = next.holders.iter().any(|it| chain.holders.contains(it));
                 let founded = if goes_on { chain.founded } else { epoch };
                 changes.push((region, Chain { epoch, founded, ..next }));
@@ -73,7 +80,7 @@ impl Chains {
     }
 }
 
-struct Step<'a> {
+struct ChainPlanner<'a> {
     chains: &'a Chains,
     now_ms: u64,
     catalog: &'a Catalog,
@@ -87,7 +94,7 @@ fn held_by(holders: Vec<Place>) -> Chain {
     Chain { holders, ..Chain::default() }
 }
 
-impl Step<'_> {
+impl ChainPlanner<'_> {
     fn next(&self) -> Option<Chain> {
         let Chain { holders, incoming, next, .. } = self.chain;
         let alive = self.holders_that(|it| !self.is_gone(it));

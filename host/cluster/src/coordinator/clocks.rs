@@ -5,7 +5,7 @@
 //! | The agreed time is | It is taken |
 //! |---|---|
 //! | Later | At once |
-//! | Pending, by the word of a lone voter | Once it has lasted a minute |
+//! | Later, by the word of a lone voter | Once it has lasted a minute |
 //! | Earlier | Once it has lasted a minute, since heartbeats that were held up look just like that |
 //!
 //! A leader that has just started has no time to go on from. It takes that of a node that has kept

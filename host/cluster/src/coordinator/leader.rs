@@ -4,13 +4,13 @@
 use super::balancer::Balancer;
 use super::chains::Chains;
 use super::clocks::Clocks;
-use super::scaler::{Look, Order, Scaler};
+use super::scaler::{Observation, Order, Scaler};
 use super::usage::{self, Usages};
 use crate::catalog::{Applied, Catalog, Command};
 use crate::context::Context;
 use crate::group::{Group, ReadIndex};
 use crate::message::cache::Lease;
-use crate::message::{Answer, ClockReply, Heartbeat, LaneReport, Message};
+use crate::message::{Answer, ClockReply, Heartbeat, LaneReport, Message, ReplyTo};
 use crate::{SessionId, TICK_MS};
 use atoll_model::item::Size;
 use atoll_model::{LaneId, NodeId, Result, SpaceIdentity, TenantId, codec};
@@ -20,24 +20,24 @@ use std::sync::Arc;
 /// A node that has missed this much of its heartbeats is not waited for, nor its reports believed.
 const SILENCE_MS: u64 = 1_200;
 /// The most commands that wait for their answer.
-const MAX_PENDING: usize = 4_096;
+const MAX_PROPOSALS: usize = 4_096;
 
 /// A command that someone waits for.
-struct Pending {
-    asker: NodeId,
-    question: u64,
+struct Proposal {
+    reply_to: ReplyTo,
     /// Its entry's index, when that was applied, and what came of it.
     applied: Option<(u64, u64, Result<Applied>)>,
 }
 
 /// What may be said only once a quorum has confirmed that this node still leads.
-pub(super) enum Claim {
-    /// The catalog's index, to the node that asked under this id.
-    Index(NodeId, u64),
+pub(super) enum Unconfirmed {
+    /// The catalog's index, to a node that has asked.
+    Index(ReplyTo),
     /// A lease, from the time of a heartbeat.
     Lease(SessionId, u64),
 }
 
+#[derive(Default)]
 pub(crate) struct CoordinatorLeader {
     pub term: u64,
     /// Counts ticks and not time, so that a pause of this node is not taken for the others' silence.
@@ -45,8 +45,8 @@ pub(crate) struct CoordinatorLeader {
     /// When each member was last heard, or first known of.
     heard_ms: BTreeMap<NodeId, u64>,
     heartbeats: BTreeMap<NodeId, Heartbeat>,
-    pending: BTreeMap<u64, Pending>,
-    pub(super) read_index: ReadIndex<Claim>,
+    proposals: BTreeMap<u64, Proposal>,
+    pub(super) read_index: ReadIndex<Unconfirmed>,
     pub(super) chains: Chains,
     clocks: Clocks,
     /// What tenants with quotas have in durable spaces, which their cache spaces may not have.
@@ -61,22 +61,7 @@ pub(crate) struct CoordinatorLeader {
 
 impl CoordinatorLeader {
     pub(super) fn new(cx: &Context, term: u64) -> Self {
-        let (heard_ms, heartbeats, pending) = Default::default();
-        Self {
-            term,
-            clock_ms: 0,
-            heard_ms,
-            heartbeats,
-            pending,
-            read_index: ReadIndex::new(),
-            chains: Chains::default(),
-            clocks: Clocks::default(),
-            stored: Arc::default(),
-            unlimited_at: None,
-            balancer: Balancer::new(cx),
-            scaler: Scaler::default(),
-            in_place_at: None,
-        }
+        Self { term, balancer: Balancer::new(cx), ..Self::default() }
     }
 
     pub fn handle_command(
@@ -87,27 +72,27 @@ impl CoordinatorLeader {
         command: Command,
     ) {
         if group.can_propose()
-            && self.pending.len() < MAX_PENDING
-            && !self.pending.contains_key(&id)
+            && self.proposals.len() < MAX_PROPOSALS
+            && !self.proposals.contains_key(&id)
         {
-            self.pending.insert(id, Pending { asker, question, applied: None });
+            let reply_to = ReplyTo { node: asker, id: question };
+            self.proposals.insert(id, Proposal { reply_to, applied: None });
             group.propose(codec::encode(&(id, command)));
         }
     }
 
     /// Answers with the catalog's index, once a quorum has confirmed that this node still leads.
     pub fn confirm_for(&mut self, asker: NodeId, question: u64) {
-        self.read_index.wait(0, Claim::Index(asker, question));
+        self.read_index.wait(0, Unconfirmed::Index(ReplyTo { node: asker, id: question }));
     }
 
     pub(super) fn answer_confirmed(&mut self, cx: &mut Context, group: &Group, catalog: &Catalog) {
-        while let Some(claim) = self.read_index.pop_ready(group.applied()) {
-            match claim {
-                Claim::Index(asker, id) => {
-                    let answer = Ok(Answer::Index(catalog.index));
-                    cx.send(asker, Message::Answer { lane: LaneId::COORDINATOR, id, answer });
+        while let Some(confirmed) = self.read_index.pop_ready(group.applied()) {
+            match confirmed {
+                Unconfirmed::Index(reply_to) => {
+                    reply_to.answer(cx, LaneId::COORDINATOR, Ok(Answer::Index(catalog.index)))
                 }
-                Claim::Lease(SessionId { node, nonce }, sent_ms) => {
+                Unconfirmed::Lease(SessionId { node, nonce }, sent_ms) => {
                     let (catalog_index, stored) = (catalog.index, self.stored.clone());
                     cx.send(node, Message::Lease(Lease { nonce, sent_ms, catalog_index, stored }));
                 }
@@ -133,8 +118,10 @@ impl CoordinatorLeader {
                 heartbeat.cache.clone(),
             );
             // A change that is on its way may take this node for gone, so the lease must cover it.
-            self.read_index
-                .wait(self.chains.proposed_at, Claim::Lease(session, heartbeat.cache.sent_ms));
+            self.read_index.wait(
+                self.chains.proposed_at,
+                Unconfirmed::Lease(session, heartbeat.cache.sent_ms),
+            );
         }
         let others = || self.recent().filter(|it| it.0 != from).map(|it| it.1);
         let elsewhere = usage::elsewhere(catalog, &heartbeat, others);
@@ -155,8 +142,8 @@ impl CoordinatorLeader {
         id: u64,
         result: Result<Applied>,
     ) {
-        if let Some(pending) = self.pending.get_mut(&id) {
-            pending.applied = Some((index, cx.now.steady_ms, result));
+        if let Some(proposal) = self.proposals.get_mut(&id) {
+            proposal.applied = Some((index, cx.now.steady_ms, result));
         }
     }
 
@@ -238,7 +225,7 @@ impl CoordinatorLeader {
     /// A command is answered once every node in touch has it, so that a new token works, and a
     /// revoked one fails, on whichever node the client goes to next.
     fn answer_commands(&mut self, cx: &mut Context, catalog: &Catalog) {
-        if self.pending.is_empty() {
+        if self.proposals.is_empty() {
             return;
         }
         let awaited = catalog.members.iter().filter(|(node, it)| {
@@ -247,16 +234,15 @@ impl CoordinatorLeader {
         let everywhere = awaited
             .map(|(node, _)| self.heartbeats.get(node).map_or(0, |it| it.catalog_index))
             .min();
-        let is_ready = |pending: &Pending| {
-            pending.applied.as_ref().is_some_and(|(index, at_ms, _)| {
+        let is_ready = |proposal: &Proposal| {
+            proposal.applied.as_ref().is_some_and(|(index, at_ms, _)| {
                 everywhere.is_none_or(|it| it >= *index) || cx.since(*at_ms) > 2 * SILENCE_MS
             })
         };
-        for (_, pending) in self.pending.extract_if(.., |_, it| is_ready(it)).collect::<Vec<_>>() {
-            let Some((.., result)) = pending.applied else { continue };
-            let (lane, id, answer) =
-                (LaneId::COORDINATOR, pending.question, result.map(Answer::Applied));
-            cx.send(pending.asker, Message::Answer { lane, id, answer });
+        let ready: Vec<_> = self.proposals.extract_if(.., |_, it| is_ready(it)).collect();
+        for (_, Proposal { reply_to, applied }) in ready {
+            let Some((.., result)) = applied else { continue };
+            reply_to.answer(cx, LaneId::COORDINATOR, result.map(Answer::Applied));
         }
     }
 
@@ -308,24 +294,25 @@ impl CoordinatorLeader {
             commands.push(Command::IdentifySpaces { seed: SpaceIdentity::new(cx.rng.u128(..)) });
         }
 
-        let is_calm =
+        let is_settled =
             is_all_known && commands.is_empty() && reports.values().all(|it| it.1.in_place);
         let loads = super::balancer::loads(&reports, self.recent());
-        // A change of members that is about to be made would not be in its look.
+        // A change of members that is about to be made would not be seen.
         if let Some(scaling) = cx.config.scaling.filter(|_| commands.is_empty()) {
             let up = catalog.ring.walk_from(0).map(|node| {
                 let is_recent = self.clock_ms - self.heard_ms.get(&node)? < SILENCE_MS;
                 Some((node, &self.heartbeats.get(&node).filter(|_| is_recent)?.vitals))
             });
-            let is_calm = is_calm && self.chains.moving.is_none_or(|(_, moving)| moving == 0);
-            let look = Look { now_ms: self.clock_ms, catalog, vitals: up.collect(), is_calm };
-            commands = self.scaler.decide(cx, &scaling, &look);
+            let is_settled = is_settled && self.chains.moving.is_none_or(|(_, moving)| moving == 0);
+            let seen =
+                Observation { now_ms: self.clock_ms, catalog, vitals: up.collect(), is_settled };
+            commands = self.scaler.decide(cx, &scaling, &seen);
         }
         if self.balancer.is_due(cx) {
             if is_all_known {
                 commands.extend(self.check_quotas(catalog));
             }
-            commands.extend(self.balancer.decide(cx, catalog, loads, is_calm));
+            commands.extend(self.balancer.decide(cx, catalog, loads, is_settled));
         }
         commands
     }

@@ -1,7 +1,12 @@
-//! The coordinator: the Raft group whose state is the catalog.
+//! The coordinator: the control plane, a Raft group whose state machine is the catalog.
 //!
 //! Every member is in it, most as learners, so every node reads the catalog locally and no request
-//! waits for the coordinator. Its leader also runs the [`CoordinatorLeader`].
+//! waits for the coordinator. A copy may thus be stale. The replies to its heartbeats tell a node
+//! whether it is, and one that has had none for a while admits no request.
+//!
+//! Its leader also runs the [`CoordinatorLeader`]: a failure detector, and control loops that compare
+//! the nodes' reports with the catalog and propose one step at a time. They only say where things
+//! should be, and keep nothing that a new leader would miss. The lanes move their own data.
 
 mod balancer;
 mod chains;
@@ -129,6 +134,7 @@ impl Coordinator {
                 }
             }
         }
+        assert!(self.catalog.index >= before, "the catalog never goes back");
         if self.catalog.index != before {
             self.changed_ms = cx.now.steady_ms;
         }

@@ -23,7 +23,7 @@ const MOST_MEMORY: f64 = 0.9;
 /// A node goes if the others would be below this part of every threshold.
 const SLACK: f64 = 0.6;
 /// Loads are metered over a second, so anything shorter than this may be one burst.
-const LEAST_PATIENCE_MS: u64 = 2_500;
+const LEAST_SUSTAINED_MS: u64 = 2_500;
 const FIRST_BACKOFF_MS: u64 = 1_000;
 const LONGEST_BACKOFF_MS: u64 = 300_000;
 /// No node is ordered while this many are still to be stopped.
@@ -62,7 +62,7 @@ impl Backoff {
 }
 
 /// Where an order stands.
-enum Progress {
+enum OrderState {
     /// It has been proposed, and is given to the provider once it is in the catalog.
     Planned,
     /// The provider is at it, or the node is starting. It fails at this time.
@@ -70,24 +70,24 @@ enum Progress {
     Ended(Result<(), String>),
 }
 
-/// One look at the cluster.
-pub(super) struct Look<'a> {
+/// The cluster at one moment.
+pub(super) struct Observation<'a> {
     pub now_ms: u64,
     pub catalog: &'a Catalog,
     /// Of every node that is up, if all of them answer.
     pub vitals: Option<Vec<(NodeId, &'a Vitals)>>,
     /// Whether no region is moving.
-    pub is_calm: bool,
+    pub is_settled: bool,
 }
 
 #[derive(Default)]
 pub(super) struct Scaler {
     /// The end of the cool-down, which also follows a change of leader.
-    quiet_until_ms: Option<u64>,
+    cooldown_end_ms: Option<u64>,
     /// Whether the cluster has been too small or too large, and when that will have held long enough.
     trend: Option<(bool, u64)>,
-    starting: Option<(String, Progress)>,
-    stopping: Option<(String, Progress)>,
+    starting: Option<(String, OrderState)>,
+    stopping: Option<(String, OrderState)>,
     starts: Backoff,
     stops: Backoff,
     pub orders: Vec<Order>,
@@ -108,7 +108,7 @@ fn kept_memory(vitals: &Vitals) -> f64 {
 }
 
 /// How busy a node is, where 1 is its threshold.
-fn strain(scaling: &Scaling, vitals: &Vitals) -> [f64; 3] {
+fn utilization(scaling: &Scaling, vitals: &Vitals) -> [f64; 3] {
     [
         vitals.requests_per_second as f64 / scaling.load as f64,
         vitals.guest_cpu / CPU_PART,
@@ -129,70 +129,77 @@ impl Scaler {
         order: Order,
         result: Result<(), String>,
     ) {
-        let (slot, name, progress) = match (order, result) {
+        let (slot, name, state) = match (order, result) {
             (Order::Start(name), Ok(())) => {
-                (&mut self.starting, name, Progress::Until(now_ms + timeout_ms))
+                (&mut self.starting, name, OrderState::Until(now_ms + timeout_ms))
             }
-            (Order::Start(name), result) => (&mut self.starting, name, Progress::Ended(result)),
+            (Order::Start(name), result) => (&mut self.starting, name, OrderState::Ended(result)),
             (Order::Stop(retired), result) => {
-                (&mut self.stopping, retired.name, Progress::Ended(result))
+                (&mut self.stopping, retired.name, OrderState::Ended(result))
             }
         };
         if let Some((_, known)) = slot.as_mut().filter(|it| it.0 == name) {
-            *known = progress;
+            *known = state;
         }
     }
 
-    pub fn decide(&mut self, cx: &mut Context, scaling: &Scaling, look: &Look<'_>) -> Vec<Command> {
-        let stopped = self.stop_retired(cx, scaling, look);
+    pub fn decide(
+        &mut self,
+        cx: &mut Context,
+        scaling: &Scaling,
+        seen: &Observation<'_>,
+    ) -> Vec<Command> {
+        let stopped = self.stop_retired(cx, scaling, seen);
         let is_changing = |state| matches!(state, NodeState::Joining | NodeState::Leaving);
-        let ordered = &look.catalog.fleet.ordered;
+        let ordered = &seen.catalog.fleet.ordered;
         let step = if let Some((name, _)) = ordered {
-            self.await_start(cx, scaling, look.now_ms, name)
+            self.await_start(cx, scaling, seen.now_ms, name)
         } else if self.starting.take().is_some() {
             self.starts = Backoff::default();
-            self.cool_down(cx, scaling, look.now_ms);
+            self.cool_down(cx, scaling, seen.now_ms);
             None
-        } else if self.quiet_until_ms.is_none()
-            || look.catalog.members.values().any(|it| is_changing(it.state()))
+        } else if self.cooldown_end_ms.is_none()
+            || seen.catalog.members.values().any(|it| is_changing(it.state()))
         {
-            self.cool_down(cx, scaling, look.now_ms);
+            self.cool_down(cx, scaling, seen.now_ms);
             None
         } else {
-            self.next_step(cx, scaling, look)
+            self.next_step(cx, scaling, seen)
         };
         stopped.into_iter().chain(step).collect()
     }
 
     fn cool_down(&mut self, cx: &mut Context, scaling: &Scaling, now_ms: u64) {
-        (self.quiet_until_ms, self.trend) = (Some(now_ms + jitter(cx, scaling.cooldown_ms)), None);
+        (self.cooldown_end_ms, self.trend) = (Some(now_ms + jitter(cx, scaling.cooldown_ms)), None);
     }
 
     fn next_step(
         &mut self,
         cx: &mut Context,
         scaling: &Scaling,
-        look: &Look<'_>,
+        seen: &Observation<'_>,
     ) -> Option<Command> {
-        let Look { now_ms, catalog, .. } = *look;
+        let Observation { now_ms, catalog, .. } = *seen;
         let mut provided = catalog.members.iter().filter(|(_, it)| it.scale_name.is_some());
-        let Some(vitals) = &look.vitals else {
+        let Some(vitals) = &seen.vitals else {
             self.trend = None;
             return None;
         };
-        let is_quiet = self.quiet_until_ms.is_some_and(|until_ms| now_ms < until_ms);
-        if let Some((&node, _)) = provided.clone().find(|(_, it)| it.is_down).filter(|_| !is_quiet)
+        let is_cooling = self.cooldown_end_ms.is_some_and(|until_ms| now_ms < until_ms);
+        if let Some((&node, _)) =
+            provided.clone().find(|(_, it)| it.is_down).filter(|_| !is_cooling)
         {
             tracing::info!("the autoscaler gives up node {node}, which is down");
             return Some(Command::DrainNode { node });
         }
 
-        let strains: Vec<_> = vitals.iter().map(|(_, vitals)| strain(scaling, vitals)).collect();
+        let utilizations: Vec<_> =
+            vitals.iter().map(|(_, vitals)| utilization(scaling, vitals)).collect();
         let [requests, cpu, memory] =
-            [0, 1, 2].map(|at| strains.iter().map(|it| it[at]).sum::<f64>());
+            [0, 1, 2].map(|at| utilizations.iter().map(|it| it[at]).sum::<f64>());
         let fullest = vitals.iter().map(|(_, vitals)| kept_memory(vitals)).fold(0.0, f64::max);
         let (count, nodes) = (vitals.len(), vitals.len() as f64);
-        let is_full = look.is_calm && (memory > nodes || fullest > MOST_MEMORY);
+        let is_full = seen.is_settled && (memory > nodes || fullest > MOST_MEMORY);
         let is_small =
             count < scaling.min || (count < scaling.max && (is_full || requests.max(cpu) > nodes));
         // The node that absorbs an arc may end up with twice what it has.
@@ -207,11 +214,12 @@ impl Scaler {
             return None;
         }
         if self.trend.is_none_or(|(was_small, _)| was_small != is_small) {
-            let patience_ms = scaling.cooldown_ms / if is_small { 6 } else { 1 };
-            self.trend = Some((is_small, now_ms + jitter(cx, patience_ms.max(LEAST_PATIENCE_MS))));
+            let sustained_ms = scaling.cooldown_ms / if is_small { 6 } else { 1 };
+            self.trend =
+                Some((is_small, now_ms + jitter(cx, sustained_ms.max(LEAST_SUSTAINED_MS))));
         }
         if self.trend.is_some_and(|(_, due_ms)| now_ms < due_ms)
-            || (is_quiet && count >= scaling.min)
+            || (is_cooling && count >= scaling.min)
         {
             return None;
         }
@@ -220,19 +228,19 @@ impl Scaler {
             "{count} nodes have the requests for {requests:.1}, the guests for {cpu:.1} and the data for {memory:.1}"
         );
         if !is_small {
-            let (&node, _) = provided.next_back().filter(|_| look.is_calm)?;
+            let (&node, _) = provided.next_back().filter(|_| seen.is_settled)?;
             tracing::info!("the autoscaler drains node {node}: {facts}");
             return Some(Command::DrainNode { node });
         }
         if now_ms < self.starts.until_ms || catalog.fleet.retired.len() >= MOST_RETIRED {
             return None;
         }
-        let worst = |at: &usize| strains[*at].into_iter().fold(0.0, f64::max);
+        let worst = |at: &usize| utilizations[*at].into_iter().fold(0.0, f64::max);
         let busiest = (0..count).max_by(|a, b| worst(a).total_cmp(&worst(b)));
         let divides = busiest.filter(|_| count >= scaling.min).map(|at| vitals[at].0);
         let name = format!("atoll-{:08x}", cx.rng.u32(..));
         tracing::info!("the autoscaler orders {name}: {facts}");
-        self.starting = Some((name.clone(), Progress::Planned));
+        self.starting = Some((name.clone(), OrderState::Planned));
         Some(Command::OrderNode { name, divides })
     }
 
@@ -244,14 +252,14 @@ impl Scaler {
         name: &str,
     ) -> Option<Command> {
         // The provider has `timeout_ms` to answer, and the node as long again to join.
-        let deadline = Progress::Until(now_ms + 2 * scaling.timeout_ms);
+        let deadline = OrderState::Until(now_ms + 2 * scaling.timeout_ms);
         let cause = match self.starting.as_mut().filter(|it| it.0 == name).map(|it| &mut it.1) {
-            Some(Progress::Until(until_ms)) if now_ms < *until_ms => return None,
-            Some(Progress::Ended(Err(cause))) => std::mem::take(cause),
-            Some(Progress::Until(_) | Progress::Ended(Ok(()))) => {
+            Some(OrderState::Until(until_ms)) if now_ms < *until_ms => return None,
+            Some(OrderState::Ended(Err(cause))) => std::mem::take(cause),
+            Some(OrderState::Until(_) | OrderState::Ended(Ok(()))) => {
                 "it did not join within `scale_timeout`".into()
             }
-            known @ (Some(Progress::Planned) | None) => {
+            known @ (Some(OrderState::Planned) | None) => {
                 self.orders.extend(known.map(|_| Order::Start(name.into())));
                 self.starting = Some((name.into(), deadline));
                 return None;
@@ -266,21 +274,21 @@ impl Scaler {
         &mut self,
         cx: &mut Context,
         scaling: &Scaling,
-        look: &Look<'_>,
+        seen: &Observation<'_>,
     ) -> Option<Command> {
-        let (now_ms, retired) = (look.now_ms, &look.catalog.fleet.retired);
-        let is_running = |(_, progress): &mut (String, Progress)| matches!(*progress, Progress::Until(until_ms) if now_ms < until_ms);
+        let (now_ms, retired) = (seen.now_ms, &seen.catalog.fleet.retired);
+        let is_running = |(_, state): &mut (String, OrderState)| matches!(*state, OrderState::Until(until_ms) if now_ms < until_ms);
         let cause = match self.stopping.take_if(|it| !is_running(it)) {
-            Some((name, Progress::Ended(Ok(())))) => {
+            Some((name, OrderState::Ended(Ok(())))) => {
                 self.stops = Backoff::default();
                 return Some(Command::NoteStopped { name });
             }
-            Some((name, Progress::Ended(Err(cause)))) => format!("{name}: {cause}"),
+            Some((name, OrderState::Ended(Err(cause)))) => format!("{name}: {cause}"),
             Some((name, _)) => format!("{name}: the provider did not answer"),
             None => {
                 if self.stopping.is_none() && now_ms >= self.stops.until_ms && !retired.is_empty() {
                     let next = retired[self.stops.failures as usize % retired.len()].clone();
-                    let deadline = Progress::Until(now_ms + 2 * scaling.timeout_ms);
+                    let deadline = OrderState::Until(now_ms + 2 * scaling.timeout_ms);
                     self.stopping = Some((next.name.clone(), deadline));
                     self.orders.push(Order::Stop(next));
                 }

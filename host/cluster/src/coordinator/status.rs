@@ -17,25 +17,25 @@ pub(crate) fn describe(
     leader: Option<&CoordinatorLeader>,
 ) -> api::Cluster {
     let reports = leader.map(CoordinatorLeader::lane_reports).unwrap_or_default();
-    let mut notes = Notes::default();
+    let mut findings = Findings::default();
     match leader {
-        None => notes.unsettled(format!(
+        None => findings.unsettled(format!(
             "node {} hears from no leader of the coordinator, so a majority of its voters is down or \
              cut off from it; what follows may be out of date",
             cx.me
         )),
         Some(leader) if leader.in_place_at.is_none_or(|index| index < catalog.placed_at) => {
-            notes.unsettled("the coordinator is changing its members".into());
+            findings.unsettled("the coordinator is changing its members".into());
         }
         Some(_) => {}
     }
 
     match leader.filter(|_| !catalog.chains.is_empty()).map(|leader| leader.chains.moving) {
         Some(Some((_, count @ 1..))) => {
-            notes.unsettled(format!("{count} cache region(s) are changing holders"))
+            findings.unsettled(format!("{count} cache region(s) are changing holders"))
         }
         Some(moving) if moving.is_none_or(|(index, _)| index < catalog.index) => {
-            notes.unsettled("the holders of the cache regions are being checked".into());
+            findings.unsettled("the holders of the cache regions are being checked".into());
         }
         _ => {}
     }
@@ -44,7 +44,7 @@ pub(crate) fn describe(
     for (&id, member) in &catalog.members {
         let heartbeat = leader.and_then(|leader| leader.heartbeat(id));
         if let Some(leader) = leader {
-            notes.on_member(id, member, heartbeat, leader.silence_ms(id), catalog.failures);
+            findings.on_member(id, member, heartbeat, leader.silence_ms(id), catalog.failures);
         }
         let vitals = heartbeat.map(|heartbeat| heartbeat.vitals.clone()).unwrap_or_default();
         nodes.push(api::Node {
@@ -72,15 +72,15 @@ pub(crate) fn describe(
     let (up, needed) = (catalog.ring.size(), 2 * usize::from(catalog.failures) + 1);
     if up < needed {
         let failures = catalog.failures;
-        notes.problems.push(format!(
+        findings.problems.push(format!(
             "surviving {failures} lost node(s) takes {needed} that are up, and there are {up}"
         ));
     }
 
     if let Some(leader) = leader {
-        notes.problems.extend(leader.scaler.problems().cloned());
+        findings.problems.extend(leader.scaler.problems().cloned());
         if cx.config.scaling.is_none() && leader.recent().any(|(_, it)| it.can_scale) {
-            notes.problems.push(format!(
+            findings.problems.push(format!(
                 "the autoscaler is not running, as node {} leads the coordinator and has no `scale_provider`",
                 cx.me
             ));
@@ -91,7 +91,7 @@ pub(crate) fn describe(
     for (&id, lane) in &catalog.lanes {
         let report = reports.get(&id);
         if leader.is_some() {
-            notes.on_lane(id, report.map(|it| it.1), catalog.placed_at(id));
+            findings.on_lane(id, report.map(|it| it.1), catalog.placed_at(id));
         }
         lanes.push(api::Lane {
             id: id.to_string(),
@@ -120,11 +120,11 @@ pub(crate) fn describe(
     hot_keys.truncate(HOT_KEYS);
 
     api::Cluster {
-        settled: !notes.is_unsettled,
+        settled: !findings.is_unsettled,
         answered_by: cx.me.to_string(),
         coordinator: leader.map(|_| cx.me.to_string()),
         failures: catalog.failures,
-        problems: notes.problems,
+        problems: findings.problems,
         nodes,
         lanes,
         hot_keys,
@@ -132,12 +132,12 @@ pub(crate) fn describe(
 }
 
 #[derive(Default)]
-struct Notes {
+struct Findings {
     problems: Vec<String>,
     is_unsettled: bool,
 }
 
-impl Notes {
+impl Findings {
     fn unsettled(&mut self, problem: String) {
         self.problems.push(problem);
         self.is_unsettled = true;

@@ -18,11 +18,13 @@ pub(crate) struct ReadIndex<T> {
     waiting: VecDeque<(u64, u64, T)>,
 }
 
-impl<T> ReadIndex<T> {
-    pub fn new() -> Self {
+impl<T> Default for ReadIndex<T> {
+    fn default() -> Self {
         Self { started: 0, confirmed: 0, waiting: VecDeque::new() }
     }
+}
 
+impl<T> ReadIndex<T> {
     /// Queues a waiter. One that does not fit is dropped, and so times out or starts over.
     pub fn wait(&mut self, index: u64, waiter: T) {
         if self.waiting.len() < MAX_WAITING {

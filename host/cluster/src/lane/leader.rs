@@ -60,7 +60,7 @@ impl Leader {
             dedup: DedupTable::default(),
             backpressure: Backpressure::new(cx),
             validator: Validator::new(cx, term, applied, &replica.state),
-            read_index: ReadIndex::new(),
+            read_index: ReadIndex::default(),
             outcomes: Outcomes::after(applied),
             followers: Followers::new(cx, lane, replica),
             collector: Collector::new(cx, lane, term),

@@ -18,6 +18,7 @@ const FEW_SPACES: u64 = 32;
 /// A removed node finishes its requests before it exits, so its sessions are kept this long.
 const DEPARTURE_MS: u64 = 120_000;
 
+#[derive(Default)]
 pub(super) struct Reconciler {
     lane: LaneId,
     term: u64,
@@ -36,18 +37,7 @@ pub(super) struct Reconciler {
 
 impl Reconciler {
     pub fn new(cx: &Context, lane: LaneId, term: u64) -> Self {
-        Self {
-            lane,
-            term,
-            is_plan_stale: true,
-            planner: Planner::default(),
-            survey: Survey::default(),
-            proposed_at: 0,
-            planned_at: 0,
-            planned_ms: cx.now.steady_ms,
-            in_place_at: None,
-            removed_since_ms: BTreeMap::new(),
-        }
+        Self { lane, term, is_plan_stale: true, planned_ms: cx.now.steady_ms, ..Self::default() }
     }
 
     /// Has the next plan made, unless all is in place and the holders have had no news.

@@ -21,9 +21,9 @@ pub(crate) struct LaneState {
     /// For each node, its sessions with the latest to commit first.
     sessions: BTreeMap<NodeId, VecDeque<SessionRecord>>,
     /// Whether commits are acknowledged before they are synced.
-    #[serde(default)]
     pub is_volatile: bool,
-    /// How far the times in its log and its cells are ahead of those that users see.
+    /// How far the times in its log and its cells are ahead of those that users see. The
+    /// first release did not store it.
     #[serde(default)]
     pub time_offset_ms: u64,
 }

@@ -22,7 +22,7 @@ pub use heartbeat::{ClockReading, ClockReply, Heartbeat, LaneReport, Vitals};
 pub use loan::{LoanMessage, Room};
 pub(crate) use question::ReplyTo;
 pub use question::{Answer, LogRead, Opening, Question, Request, TenantUsage, Until};
-pub use replicas::{Follow, News, Notice, Notices};
+pub use replicas::{Effect, Follow, Notice, Notices};
 pub use spending::{Elsewhere, Spending};
 
 pub use crate::load::Load;

@@ -6,7 +6,7 @@ use atoll_model::{CellKey, Hint, SpaceId, Version};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-/// A reader's sign of life, with its wishes. Losing one costs time, and never correctness.
+/// A reader's sign of life, with what it wants. Losing one costs time, and never correctness.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Follow {
     pub space: SpaceRef,
@@ -35,31 +35,31 @@ pub struct Notices {
 pub struct Notice {
     pub key: CellKey,
     pub version: Version,
-    pub news: News,
+    pub effect: Effect,
 }
 
 impl Notice {
     /// About what it takes to hold.
     pub(crate) fn size(&self) -> usize {
-        size_of::<Self>() + self.key.as_bytes().len() + self.news.size()
+        size_of::<Self>() + self.key.as_bytes().len() + self.effect.size()
     }
 }
 
 /// How much a reader is told of a change.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum News {
+pub enum Effect {
     /// Only that there was one.
-    Stale,
+    Invalidated,
     Deleted,
     Bytes(Bytes),
     Delta(Delta),
 }
 
-impl News {
+impl Effect {
     /// What it takes to send, beyond an invalidation.
     pub(crate) fn size(&self) -> usize {
         match self {
-            Self::Stale | Self::Deleted => 0,
+            Self::Invalidated | Self::Deleted => 0,
             Self::Bytes(bytes) => bytes.len(),
             Self::Delta(delta) => delta.size(),
         }

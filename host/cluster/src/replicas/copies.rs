@@ -1,19 +1,20 @@
 //! One space's replicas on one node.
 //!
-//! It has a mark for every change between its watermark and its position, of any cell in the regions
-//! that the node does not hold. So the last mark of a cell up to a snapshot in that span is the
-//! cell's state there, in whichever order fetched bytes and notices have come.
+//! It has a version, if only an unknown one, for every change between its watermark and its position,
+//! of any cell in the regions that the node does not hold. So a cell's last version up to a snapshot in
+//! that span is its state there, in whichever order fetched bytes and notices have come.
 
 use super::entry::{Entry, State};
 use super::predictor::{Demand, Monitor};
 use crate::config::Predictor;
-use crate::message::{News, Notices};
+use crate::message::{Effect, Notices};
 use atoll_model::api::ReplicaCounts;
 use atoll_model::{Cell, CellKey, Version};
 use bytes::Bytes;
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Bound;
 
+#[derive(Default)]
 pub(super) struct Copies {
     entries: BTreeMap<CellKey, Entry>,
     /// The changes above the watermark, in order.
@@ -22,8 +23,8 @@ pub(super) struct Copies {
     /// The last entry of the log that it has the notices of.
     pub position: u64,
     pub bytes: usize,
-    /// Where eviction goes on.
-    hand: Bound<CellKey>,
+    /// The hand of CLOCK eviction: the last key that it has passed.
+    hand: Option<CellKey>,
     /// `None` unless the space's policy is adaptive.
     pub predictor: Option<Predictor>,
     monitor: Monitor,
@@ -33,9 +34,7 @@ pub(super) struct Copies {
 
 impl Copies {
     pub fn new(predictor: Option<Predictor>) -> Self {
-        let (entries, changes, position, bytes, monitor, wants) = Default::default();
-        let (watermark, hand) = (Version::MAX, Bound::Unbounded);
-        Self { entries, changes, watermark, position, bytes, hand, predictor, monitor, wants }
+        Self { watermark: Version::MAX, predictor, ..Self::default() }
     }
 
     /// A cell at `at`, if that is known here.
@@ -59,13 +58,13 @@ impl Copies {
 
     /// Whether a cell is known to have been written after `at`.
     pub fn has_changed(&self, key: &CellKey, at: Version) -> bool {
-        let last = self.entries.get(key).and_then(|entry| entry.marks.back());
+        let last = self.entries.get(key).and_then(|entry| entry.versions.back());
         last.is_some_and(|(version, state)| *version > at && !matches!(state, State::Absent))
     }
 
     /// Keeps what a cell was at the snapshot `seen_at`, or has become by a commit made on that.
     ///
-    /// Changes up to the watermark have left no marks, so what was seen before it may be outdated.
+    /// Changes up to the watermark have left no versions, so what was seen before it may be outdated.
     pub fn install(&mut self, key: &CellKey, seen_at: Version, cell: Option<(Version, Bytes)>) {
         let watermark = self.watermark;
         if seen_at < watermark {
@@ -73,8 +72,8 @@ impl Copies {
         }
         self.change(key, |entry| {
             match cell {
-                Some((version, bytes)) => entry.mark(version, State::Present(bytes)),
-                None => entry.mark(seen_at, State::Absent),
+                Some((version, bytes)) => entry.insert(version, State::Present(bytes)),
+                None => entry.insert(seen_at, State::Absent),
             }
             entry.drop_first(entry.count_to(watermark).saturating_sub(1));
             entry.is_recent = true;
@@ -95,7 +94,7 @@ impl Copies {
         }
         for notice in notices.notices {
             if notice.version.index() > self.position {
-                self.apply(notice.key, notice.version, notice.news, counts);
+                self.apply(notice.key, notice.version, notice.effect, counts);
             }
         }
         self.position = self.position.max(notices.to);
@@ -115,7 +114,7 @@ impl Copies {
     /// Evicts down to `most` bytes, sparing what has been used lately as long as it can.
     pub fn shrink(&mut self, most: usize) {
         for _ in 0..2 * self.entries.len() {
-            let from = std::mem::replace(&mut self.hand, Bound::Unbounded);
+            let from = self.hand.take().map_or(Bound::Unbounded, Bound::Excluded);
             let next = self.entries.range((from, Bound::Unbounded)).next();
             let Some((key, _)) = next.or(self.entries.first_key_value()) else { return };
             let (key, watermark) = (key.clone(), self.watermark);
@@ -127,12 +126,12 @@ impl Copies {
                 std::mem::take(&mut entry.demand).is_wanted()
             });
             self.wants.extend(was_wanted.then(|| (key.clone(), false)));
-            self.hand = Bound::Excluded(key);
+            self.hand = Some(key);
             if self.bytes <= most {
                 return;
             }
         }
-        // Marks alone are too many. Older snapshots then read from the holders.
+        // Versions alone are too many. Older snapshots then read from the holders.
         (self.entries, self.changes, self.bytes) = Default::default();
         self.watermark = self.watermark.max(Version::end_of(self.position));
     }
@@ -141,18 +140,24 @@ impl Copies {
         self.watermark <= at && at.index() <= self.position
     }
 
-    fn apply(&mut self, key: CellKey, version: Version, news: News, counts: &mut ReplicaCounts) {
-        let (predictor, sent) = (self.predictor, news.size());
+    fn apply(
+        &mut self,
+        key: CellKey,
+        version: Version,
+        effect: Effect,
+        counts: &mut ReplicaCounts,
+    ) {
+        let (predictor, sent) = (self.predictor, effect.size());
         let is_refused = self.change(&key, |entry| {
-            let (state, count) = match news {
-                News::Stale => (State::Unknown, &mut counts.invalidations),
-                News::Deleted => {
+            let (state, count) = match effect {
+                Effect::Invalidated => (State::Unknown, &mut counts.invalidations),
+                Effect::Deleted => {
                     // The leader forgets the want too.
                     entry.demand = Demand::default();
                     (State::Absent, &mut counts.updates)
                 }
-                News::Bytes(bytes) => (State::Present(bytes), &mut counts.updates),
-                News::Delta(delta) => {
+                Effect::Bytes(bytes) => (State::Present(bytes), &mut counts.updates),
+                Effect::Delta(delta) => {
                     let base = delta.base.map_or(Some(&[][..]), |it| entry.bytes_of(it));
                     match base.and_then(|base| delta.apply(base)) {
                         Some(bytes) => (State::Present(bytes.into()), &mut counts.deltas),
@@ -162,14 +167,14 @@ impl Copies {
             };
             *count += 1;
             let size = state.size();
-            entry.mark(version, state);
+            entry.insert(version, state);
             predictor.is_some_and(|predictor| entry.demand.note_update(predictor, sent, size))
         });
         self.wants.extend(is_refused.then(|| (key.clone(), false)));
         self.changes.push_back((version, key));
     }
 
-    /// Drops the marks that no snapshot from `watermark` on needs.
+    /// Drops the versions that no snapshot from `watermark` on needs.
     fn raise_watermark(&mut self, watermark: Version) {
         self.watermark = self.watermark.max(watermark.min(Version::end_of(self.position)));
         let watermark = self.watermark;
@@ -191,7 +196,7 @@ impl Copies {
             None => self.entries.entry(key.clone()).or_default(),
         };
         let result = change(entry);
-        if entry.marks.is_empty() && !entry.demand.is_wanted() {
+        if entry.versions.is_empty() && !entry.demand.is_wanted() {
             self.entries.remove(key);
         } else {
             self.bytes += entry.size(key);
@@ -204,7 +209,7 @@ impl Copies {
 mod tests {
     use super::*;
     use crate::message::{Delta, Notice};
-    use crate::replicas::entry::{ENTRY_BYTES, MARK_BYTES};
+    use crate::replicas::entry::{ENTRY_BYTES, VERSION_BYTES};
     use atoll_model::{CellKind, SpaceId};
 
     fn key(number: u8) -> CellKey {
@@ -219,15 +224,15 @@ mod tests {
 
     fn notice(rng: &mut fastrand::Rng, log: &[(u8, Option<Vec<u8>>)], at: usize) -> Notice {
         let (number, bytes) = &log[at];
-        let news = bytes.as_ref().map_or(News::Deleted, |bytes| {
+        let effect = bytes.as_ref().map_or(Effect::Deleted, |bytes| {
             let base = cell_at(log, *number, at).filter(|_| rng.bool());
             match Delta::between(base.as_ref(), bytes) {
-                _ if rng.u8(..3) == 0 => News::Stale,
-                Some(delta) => News::Delta(delta),
-                None => News::Bytes(bytes.clone().into()),
+                _ if rng.u8(..3) == 0 => Effect::Invalidated,
+                Some(delta) => Effect::Delta(delta),
+                None => Effect::Bytes(bytes.clone().into()),
             }
         });
-        Notice { key: key(*number), version: Version::new(at as u64 + 1, 0), news }
+        Notice { key: key(*number), version: Version::new(at as u64 + 1, 0), effect }
     }
 
     #[test]
@@ -288,13 +293,13 @@ mod tests {
     }
 
     #[test]
-    fn old_versions_and_the_marks_of_cells_that_nobody_reads_go_with_the_watermark() {
+    fn old_versions_and_the_notices_of_cells_that_nobody_reads_go_with_the_watermark() {
         let (mut copies, mut counts) = (Copies::new(None), ReplicaCounts::default());
         for index in 2..200 {
             let version = Version::new(index, 0);
             let notices = vec![
-                Notice { key: key(0), version, news: News::Bytes(vec![0; 100].into()) },
-                Notice { key: key(index as u8), version, news: News::Stale },
+                Notice { key: key(0), version, effect: Effect::Bytes(vec![0; 100].into()) },
+                Notice { key: key(index as u8), version, effect: Effect::Invalidated },
             ];
             let (space, from, watermark) = (SpaceId(1), index - 1, Version::end_of(index));
             copies.handle_notices(
@@ -302,6 +307,6 @@ mod tests {
                 &mut counts,
             );
         }
-        assert_eq!(copies.bytes, ENTRY_BYTES + MARK_BYTES + 2 * 2 + 100);
+        assert_eq!(copies.bytes, ENTRY_BYTES + VERSION_BYTES + 2 * 2 + 100);
     }
 }

@@ -1,13 +1,13 @@
-//! One cell's replica: marks that say what it has been since each version.
+//! One cell's replica: its chain of versions.
 
 use super::predictor::Demand;
 use atoll_model::{CellKey, Version};
 use bytes::Bytes;
 use std::collections::VecDeque;
 
-/// What an entry and a mark cost besides keys and bytes, with their places in the map and the queue.
+/// What an entry and a version cost besides keys and bytes, with their places in the map and the queue.
 pub(super) const ENTRY_BYTES: usize = 300;
-pub(super) const MARK_BYTES: usize = 128;
+pub(super) const VERSION_BYTES: usize = 128;
 
 /// What a cell has been since some version.
 pub(super) enum State {
@@ -25,7 +25,7 @@ impl State {
 #[derive(Default)]
 pub(super) struct Entry {
     /// In order.
-    pub marks: VecDeque<(Version, State)>,
+    pub versions: VecDeque<(Version, State)>,
     /// Of all their states.
     bytes: usize,
     pub demand: Demand,
@@ -36,16 +36,16 @@ pub(super) struct Entry {
 impl Entry {
     pub fn size(&self, key: &CellKey) -> usize {
         let key = key.as_bytes().len();
-        ENTRY_BYTES + key + self.marks.len() * (MARK_BYTES + key) + self.bytes
+        ENTRY_BYTES + key + self.versions.len() * (VERSION_BYTES + key) + self.bytes
     }
 
-    /// How many marks are no later than `at`.
+    /// How many versions are no later than `at`.
     pub fn count_to(&self, at: Version) -> usize {
-        self.marks.partition_point(|(version, _)| *version <= at)
+        self.versions.partition_point(|(version, _)| *version <= at)
     }
 
     pub fn at(&self, at: Version) -> Option<Option<(Version, &Bytes)>> {
-        match &self.marks[self.count_to(at).checked_sub(1)?] {
+        match &self.versions[self.count_to(at).checked_sub(1)?] {
             (_, State::Unknown) => None,
             (_, State::Absent) => Some(None),
             (version, State::Present(bytes)) => Some(Some((*version, bytes))),
@@ -56,26 +56,26 @@ impl Entry {
         self.at(version)?.filter(|(found, _)| *found == version).map(|(_, bytes)| &bytes[..])
     }
 
-    pub fn mark(&mut self, version: Version, state: State) {
+    pub fn insert(&mut self, version: Version, state: State) {
         self.bytes += state.size();
-        match self.marks.binary_search_by_key(&version, |it| it.0) {
+        match self.versions.binary_search_by_key(&version, |it| it.0) {
             Ok(_) if matches!(state, State::Unknown) => {}
-            Ok(at) => self.bytes -= std::mem::replace(&mut self.marks[at].1, state).size(),
-            Err(at) => self.marks.insert(at, (version, state)),
+            Ok(at) => self.bytes -= std::mem::replace(&mut self.versions[at].1, state).size(),
+            Err(at) => self.versions.insert(at, (version, state)),
         }
     }
 
     pub fn drop_first(&mut self, count: usize) {
-        self.bytes -= self.marks.drain(..count).map(|(_, state)| state.size()).sum::<usize>();
-        if self.marks.capacity() > 4 * (self.marks.len() + 1) {
-            self.marks.shrink_to_fit();
+        self.bytes -= self.versions.drain(..count).map(|(_, state)| state.size()).sum::<usize>();
+        if self.versions.capacity() > 4 * (self.versions.len() + 1) {
+            self.versions.shrink_to_fit();
         }
     }
 
-    /// Drops the bytes. The marks above the watermark must stay, for what may be installed later.
+    /// Drops the bytes. The versions above the watermark must stay, for what may be installed later.
     pub fn evict(&mut self, watermark: Version) {
         self.drop_first(self.count_to(watermark));
-        let present = self.marks.iter_mut().filter(|it| matches!(it.1, State::Present(_)));
+        let present = self.versions.iter_mut().filter(|it| matches!(it.1, State::Present(_)));
         present.for_each(|(_, state)| *state = State::Unknown);
         self.bytes = 0;
     }

@@ -1,11 +1,15 @@
-//! Replicas: copies of what guests on this node have read from regions that it does not hold.
+//! Replicas: a coherent cache of what guests here have read from regions that this node does not hold.
 //!
-//! A node follows a space from its first such read until it has been idle for a while. The lane's
-//! leader then sends it a notice of every change there (`lane::followers`), which the space's policy
-//! makes an update, a delta or only an invalidation. `copies` turns those into reads that take no
-//! round trip, and under the adaptive policy the `predictor` says which updates are wanted.
+//! Coherence is by *update or invalidate*. A node follows a space from its first such read until it
+//! has been idle for a while. The lane's leader then sends it a notice of every change there
+//! (`lane::followers`). An update has the new bytes or a delta, and saves the next read a round trip.
+//! An invalidation is cheaper if no read comes. The space's policy chooses, and under the adaptive one
+//! the `predictor` does so for each cell.
 //!
-//! Nothing here is repeated or repaired. After a gap in the notices the replicas are emptied.
+//! The `copies` are multi-version, so a hit is just what a holder would say at that snapshot. No
+//! writer waits for a reader, and no clock is trusted: a snapshot past the last notice is a miss.
+//!
+//! Left out: nothing is repeated or repaired. After a gap in the notices the replicas are emptied.
 
 mod copies;
 mod entry;
@@ -38,6 +42,7 @@ const MEMORY_PART: u64 = 4;
 #[derive(Clone, Default)]
 pub struct Interest(Arc<()>);
 
+#[derive(Default)]
 struct Followed {
     lane: LaneId,
     tenant: TenantId,
@@ -48,7 +53,7 @@ struct Followed {
     told_ms: Option<u64>,
     hinted_ms: Option<u64>,
     /// When changed hints last went at once. That happens once in a period at most.
-    hurried_ms: u64,
+    early_hints_ms: u64,
     /// The bytes of notices since the leader was last told anything.
     unacknowledged: usize,
 }
@@ -193,7 +198,7 @@ impl Replicas {
             }
             followed
                 .hinted_ms
-                .take_if(|_| hint != before && cx.every(&mut followed.hurried_ms, HINTS_MS));
+                .take_if(|_| hint != before && cx.every(&mut followed.early_hints_ms, HINTS_MS));
         }
     }
 
@@ -249,22 +254,11 @@ impl Replicas {
 
     fn follow(&mut self, cx: &Context, catalog: &Catalog, space: SpaceRef) -> &mut Followed {
         self.has_news = true;
-        let followed = self.spaces.entry(space.id).or_insert_with(|| {
-            let (hints, used_ms, told_ms, hinted_ms, hurried_ms, unacknowledged) =
-                Default::default();
-            let tenant = catalog.spaces.get(&space.id).map(|it| it.tenant).unwrap_or_default();
-            let (lane, copies) = (space.lane, Copies::new(predictor_of(cx, catalog, space.id)));
-            Followed {
-                lane,
-                tenant,
-                copies,
-                hints,
-                used_ms,
-                told_ms,
-                hinted_ms,
-                hurried_ms,
-                unacknowledged,
-            }
+        let followed = self.spaces.entry(space.id).or_insert_with(|| Followed {
+            lane: space.lane,
+            tenant: catalog.spaces.get(&space.id).map(|it| it.tenant).unwrap_or_default(),
+            copies: Copies::new(predictor_of(cx, catalog, space.id)),
+            ..Followed::default()
         });
         followed.used_ms = cx.now.steady_ms;
         followed

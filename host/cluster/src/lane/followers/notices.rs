@@ -11,7 +11,7 @@ use crate::lane::Replica;
 use crate::lane::batch::Decoded;
 use crate::lane::logged::Logged;
 use crate::lane::state::LaneState;
-use crate::message::{Delta, Follow, Message, News, Notice, Notices};
+use crate::message::{Delta, Effect, Follow, Message, Notice, Notices};
 use crate::replicas::FOLLOW_MS;
 use atoll_model::api::Replication;
 use atoll_model::{Cell, CellKey, Hint, NodeId, SpaceId, Version};
@@ -211,9 +211,9 @@ impl SpaceReaders {
                     Replication::Invalidate => false,
                     Replication::Adaptive => is_wanted || is_hinted(node),
                 };
-                let news = match bytes {
-                    None => News::Deleted,
-                    Some(_) if !is_update => News::Stale,
+                let effect = match bytes {
+                    None => Effect::Deleted,
+                    Some(_) if !is_update => Effect::Invalidated,
                     Some(bytes) => {
                         let make = || Delta::between(bases(commit.space, key)?.as_ref(), bytes);
                         let has_base = |delta: &&Delta| {
@@ -224,12 +224,12 @@ impl SpaceReaders {
                         let delta = takes_deltas.then(|| delta.get_or_insert_with(make).as_ref());
                         let copy = || Bytes::copy_from_slice(bytes);
                         match delta.flatten().filter(has_base) {
-                            Some(delta) => News::Delta(delta.clone()),
-                            None => News::Bytes(whole.get_or_insert_with(copy).clone()),
+                            Some(delta) => Effect::Delta(delta.clone()),
+                            None => Effect::Bytes(whole.get_or_insert_with(copy).clone()),
                         }
                     }
                 };
-                reader.push(Notice { key: key.clone(), version, news });
+                reader.push(Notice { key: key.clone(), version, effect });
             }
         }
     }
@@ -254,10 +254,10 @@ impl Reader {
     }
 
     fn push(&mut self, notice: Notice) {
-        match notice.news {
-            News::Stale => {}
-            News::Deleted => self.want(notice.key.clone(), false),
-            News::Bytes(_) | News::Delta(_) => self.has_updates = true,
+        match notice.effect {
+            Effect::Invalidated => {}
+            Effect::Deleted => self.want(notice.key.clone(), false),
+            Effect::Bytes(_) | Effect::Delta(_) => self.has_updates = true,
         }
         let size = notice.size();
         self.buffer.push(notice, size);
