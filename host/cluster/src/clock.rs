@@ -41,9 +41,11 @@ impl Clock {
     }
 
     pub fn now(&self) -> Time {
-        let is_far = |time_ms: &u64| time_ms.abs_diff(self.machine.wall_ms) > TOLERANCE_MS;
-        let wall_ms = self.cluster_ms().filter(is_far).unwrap_or(self.machine.wall_ms);
-        Time { wall_ms, ..self.machine }
+        correct(self.machine, self.offset_ms)
+    }
+
+    pub fn machine(&self) -> Time {
+        self.machine
     }
 
     pub fn cluster_ms(&self) -> Option<u64> {
@@ -90,6 +92,13 @@ impl Clock {
         self.last_reply = (term, reply.asked_ms);
         Some(self.offset_of(reply.cluster_ms))
     }
+}
+
+/// The time to go by, given the machine's and the cluster's offset from its steady clock.
+pub(crate) fn correct(machine: Time, offset_ms: Option<i64>) -> Time {
+    let cluster_ms = offset_ms.map(|it| machine.steady_ms.saturating_add_signed(it));
+    let is_far = |time_ms: &u64| time_ms.abs_diff(machine.wall_ms) > TOLERANCE_MS;
+    Time { wall_ms: cluster_ms.filter(is_far).unwrap_or(machine.wall_ms), ..machine }
 }
 
 /// A distance between two clocks, to the second, for an operator.

@@ -1,6 +1,6 @@
 //! What a node's driver tells it: settings, the time, and the room on its disk.
 
-/// How often [`crate::Node::handle_tick`] is to be called.
+/// How often each part of a node is to be given [`crate::Input::Tick`].
 pub const TICK_MS: u64 = 50;
 
 /// The two clocks of a node.
@@ -14,12 +14,16 @@ pub struct Time {
 }
 
 /// The room on a node's disk.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct DiskSpace {
     /// What its files can grow by.
     pub free_bytes: u64,
     /// What new data may take of that.
     pub spare_bytes: u64,
+}
+
+impl DiskSpace {
+    pub(crate) const UNLIMITED: Self = Self { free_bytes: u64::MAX, spare_bytes: u64::MAX };
 }
 
 /// What the autoscaler goes by.
@@ -133,6 +137,8 @@ pub struct Config {
     pub predictor: Predictor,
     /// The cores that guests run on.
     pub cores: usize,
+    /// How many shards the node has: at least 1.
+    pub shards: usize,
     /// The autoscaler's settings, if this node has a provider.
     pub scaling: Option<Scaling>,
     /// What the provider calls this node, if it started it.
@@ -177,6 +183,7 @@ impl Default for Config {
             migration: true,
             predictor: Predictor::default(),
             cores: 1,
+            shards: 1,
             scaling: None,
             scale_name: None,
         }

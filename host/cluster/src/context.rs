@@ -1,11 +1,12 @@
-//! What every part of a node may look at or add to.
+//! What all the code of one shard, or of the control part, may look at or add to.
 
 use crate::clock::Clock;
 use crate::disk_budget::DiskBudget;
+use crate::group::Group;
 use crate::journal::Journal;
 use crate::message::Message;
-use crate::{Config, Time};
-use atoll_model::{NodeId, SpaceId, codec};
+use crate::{Config, Output, Part, Time};
+use atoll_model::{LaneId, NodeId, SpaceId, codec};
 use std::collections::{BTreeMap, VecDeque};
 
 /// How long a node that failed to answer, or said that it is unfit, is passed over.
@@ -19,26 +20,30 @@ struct Suspect {
 
 pub(crate) struct Context {
     pub me: NodeId,
+    pub part: Part,
     pub config: Config,
     /// The time of the last tick, as `clock` gives it.
     pub now: Time,
     pub clock: Clock,
     pub rng: fastrand::Rng,
     pub journal: Journal,
-    /// Messages for other nodes. The driver empties it after every call.
-    pub outbox: VecDeque<(NodeId, Message)>,
-    /// Messages from one part of this node to another, which the next poll delivers.
+    /// Messages for other nodes. Each step ends by emptying it.
+    pub outbox: Vec<(NodeId, Message)>,
+    /// Messages for this node, which are always for this part. The next step delivers them.
     pub loopback: VecDeque<Message>,
     /// Whether this node is shutting down.
     pub stopping: bool,
+    /// Whether any part of this node has long waited for a write to the log.
+    pub is_log_stuck: bool,
+    /// Whether the checkpoint is being written while the node's fellow holders leave theirs free.
+    pub is_disk_covered: bool,
     /// Whether more commits are about to come, which an open batch should wait for.
     pub is_gathering: bool,
     /// Why the disk can take no more, if it cannot.
     pub disk_fault: Option<String>,
     pub disk: DiskBudget,
-    /// The memory that cache spaces do not give up to other kinds.
-    pub reserved_memory: u64,
-    /// The memory of the logs of all its lanes at the last tick, and how many those were.
+
+    /// The memory of the logs of all the node's lanes at the last tick, and how many those were.
     pub logs: (u64, u64),
     /// The bytes that have gone to other nodes on behalf of each space.
     pub bytes_sent: BTreeMap<SpaceId, u64>,
@@ -46,32 +51,60 @@ pub(crate) struct Context {
 }
 
 impl Context {
-    pub fn new(me: NodeId, config: Config, now: Time, seed: u64) -> Self {
+    pub fn new(me: NodeId, part: Part, config: Config, now: Time, seed: u64) -> Self {
         Self {
             me,
+            part,
+            disk: DiskBudget::new(config.shards),
             config,
             now,
             clock: Clock::new(now),
             rng: fastrand::Rng::with_seed(seed),
             journal: Journal::default(),
-            outbox: VecDeque::new(),
+            outbox: Vec::new(),
             loopback: VecDeque::new(),
             stopping: false,
+            is_log_stuck: false,
+            is_disk_covered: false,
             is_gathering: false,
             disk_fault: None,
-            disk: DiskBudget::UNLIMITED,
-            reserved_memory: 0,
+
             logs: (0, 0),
             bytes_sent: BTreeMap::new(),
             suspects: BTreeMap::new(),
         }
     }
 
+    pub fn tick(&mut self) {
+        self.now = self.clock.now();
+        self.journal.tick();
+    }
+
+    /// Ends a step: hands over what is to be sent and logged.
+    pub fn drain_into(&mut self, output: &mut Output) {
+        output.messages.append(&mut self.outbox);
+        assert!(output.write.is_none(), "the driver has left a write lying");
+        output.write = self.journal.start_write(self.part);
+    }
+
+    pub fn owns_lane(&self, lane: LaneId) -> bool {
+        Part::of_lane(lane, self.config.shards) == self.part
+    }
+
+    pub fn owns_region(&self, region: u8) -> bool {
+        Part::of_region(region, self.config.shards) == self.part
+    }
+
+    /// One shard's equal share of something that the node has.
+    pub fn share_of(&self, whole: u64) -> u64 {
+        whole.div_ceil(self.config.shards as u64)
+    }
+
     pub fn send(&mut self, to: NodeId, message: Message) {
         if to == self.me {
             self.loopback.push_back(message);
         } else {
-            self.outbox.push_back((to, message));
+            self.outbox.push((to, message));
         }
     }
 
@@ -115,7 +148,12 @@ impl Context {
 
     /// Whether this node should lead nothing that another could.
     pub fn is_unfit(&self) -> bool {
-        self.stopping || self.journal.is_stuck()
+        self.stopping || self.is_log_stuck
+    }
+
+    /// Whether this node leads a group that another could lead.
+    pub fn can_hand_over(&self, group: &Group) -> bool {
+        group.leading_term().is_some() && group.heir(self).is_some()
     }
 
     /// Prefers other nodes to this one for a while. It is a hint: safety never depends on it.

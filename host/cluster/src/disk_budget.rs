@@ -17,25 +17,29 @@ const LEAST_FLUSH_CELLS: u64 = 64;
 const LEAST_LOG_BYTES: u64 = 1 << 20;
 
 pub(crate) struct DiskBudget {
-    pub space: DiskSpace,
+    space: DiskSpace,
+    shards: u64,
     /// The room that accepted writes may yet take.
     pending_bytes: u64,
 }
 
 impl DiskBudget {
-    pub const UNLIMITED: Self =
-        Self { space: DiskSpace { free_bytes: u64::MAX, spare_bytes: u64::MAX }, pending_bytes: 0 };
-
-    /// Starts the count anew, from the bytes of commits that are not applied yet, and of cells that
-    /// are not in the checkpoint yet.
-    pub fn recount(&mut self, unapplied_bytes: u64, unflushed_bytes: u64) {
-        self.pending_bytes = unflushed_bytes * AMPLIFICATION;
-        self.count_commit(unapplied_bytes);
+    pub fn new(shards: usize) -> Self {
+        Self { space: DiskSpace::UNLIMITED, shards: shards as u64, pending_bytes: 0 }
     }
 
-    /// Counts a commit, which goes to the log and then to the checkpoint.
+    /// Starts the count anew, from the node's bytes of commits that are not applied yet, and of cells that
+    /// are not in the checkpoint yet.
+    pub fn recount(&mut self, space: DiskSpace, unapplied_bytes: u64, unflushed_bytes: u64) {
+        self.space = space;
+        self.pending_bytes =
+            unflushed_bytes * AMPLIFICATION + unapplied_bytes * (1 + AMPLIFICATION);
+    }
+
+    /// Counts a commit, which goes to the log and then to the checkpoint. Until the next
+    /// recount it is taken that every other shard accepts as much.
     pub fn count_commit(&mut self, bytes: u64) {
-        self.pending_bytes += bytes * (1 + AMPLIFICATION);
+        self.pending_bytes += bytes * (1 + AMPLIFICATION) * self.shards;
     }
 
     /// Whether new data must wait for the checkpoint.

@@ -1,6 +1,10 @@
-//! Group commit: the records of all groups gather while one write is on its way to the disk, and
-//! leave together as the next.
+//! Group commit: the records of one part's Raft groups gather while its last write is on its way to
+//! the disk, and leave together as the next.
+//!
+//! Each part of a node numbers its own writes, and is told by that number when one is synced. The
+//! driver may put those of several parts into one frame, but none can take another's for its own.
 
+use crate::{LogWrite, Part};
 use atoll_model::LaneId;
 use atoll_store::log::Record;
 
@@ -49,16 +53,19 @@ impl Journal {
         write <= self.finished
     }
 
-    pub fn start_write(&mut self) -> Option<Vec<(LaneId, Record)>> {
+    pub fn start_write(&mut self, part: Part) -> Option<LogWrite> {
         if self.is_writing() || self.gathered.is_empty() {
             return None;
         }
         self.started += 1;
-        Some(std::mem::take(&mut self.gathered))
+        Some(LogWrite { part, sequence: self.started, records: std::mem::take(&mut self.gathered) })
     }
 
-    pub fn finish_write(&mut self) {
-        assert!(self.is_writing(), "a write finished that never started");
+    pub fn finish_write(&mut self, sequence: u64) {
+        assert!(
+            self.is_writing() && sequence == self.started,
+            "a write finished that never started"
+        );
         (self.finished, self.ticks) = (self.started, 0);
     }
 }

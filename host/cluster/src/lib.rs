@@ -1,8 +1,8 @@
 //! The cluster's logic, with no sockets, clocks, disks or threads.
 //!
-//! A [`Node`] takes messages, time and finished disk writes through `handle_*` methods, and gives
-//! what to send and store through `poll_*` methods. The server and the simulator drive the same
-//! code that way. Its parts, in the order that a commit meets them:
+//! A [`Node`] is some [`Shard`]s and a [`Control`] part. Each is stepped with messages, ticks and
+//! finished disk writes ([`Input`]), and gives what to send and store ([`Output`]). The server and
+//! the simulator drive the same code that way. In the order that a commit meets them:
 //!
 //! - `requester` finds a lane's leader, sends it this node's requests, and learns their outcome.
 //! - `lane` validates commits, logs them in batches, and feeds them to the holders.
@@ -19,6 +19,7 @@ pub mod catalog;
 mod clock;
 mod config;
 mod context;
+mod control;
 mod coordinator;
 mod disk_budget;
 mod group;
@@ -34,14 +35,18 @@ mod prefix_index;
 mod rates;
 pub mod replicas;
 mod requester;
+mod shard;
 mod table;
 mod transaction;
 
 pub use config::{Config, DiskSpace, Fetching, Lending, Scaling, TICK_MS, Time};
+pub use control::Control;
 pub use coordinator::Order;
 pub use message::{RaftKind, RaftMessage, Vitals};
-pub use node::{Begin, Forwarded, Node, Reading, Scanning, Start};
+
+pub use node::{DiskRead, Forwarded, Input, LogWrite, Node, Output, Part, Start};
 pub use prefix_index::{PrefixIndex, common_prefix_len};
+pub use shard::{Begin, Reading, Scanning, Shard};
 pub use table::Table;
 pub use transaction::{
     Commit, CommitId, Done, Outcome, Pending, ReadSet, ReservationId, SessionId, Snapshot,

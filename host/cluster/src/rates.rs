@@ -1,16 +1,16 @@
 //! Tenants' quotas of requests and of guests' processor time, each for a second and a whole cluster.
 //!
-//! Every node has a bucket for each. It fills at what the other nodes leave of the quota, but at no
+//! Every node has a token bucket for each. It fills at what the other nodes leave of the quota, but at no
 //! less than an equal share, so nodes that all want more settle at equal shares. Spending may take a
 //! bucket below zero, and the tenant then waits until it has filled again.
 
 use crate::catalog::Catalog;
-use crate::context::Context;
-use crate::load;
+
 use crate::message::{Elsewhere, Spending};
 use atoll_model::api::Quotas;
 use atoll_model::{Code, Error, Result, TenantId};
-use std::collections::BTreeMap;
+use dashmap::DashMap;
+use dashmap::mapref::one::RefMut;
 
 /// It holds up to a second's worth, and starts full.
 struct Bucket {
@@ -78,9 +78,7 @@ impl Account {
 /// The accounts of the tenants that are active on this node.
 #[derive(Default)]
 pub(crate) struct Rates {
-    accounts: BTreeMap<TenantId, Account>,
-    refilled_ms: u64,
-    metered_ms: u64,
+    accounts: DashMap<TenantId, Account, ahash::RandomState>,
 }
 
 fn refusal(what: &str, name: &str, quota: Option<u64>) -> Error {
@@ -89,8 +87,8 @@ fn refusal(what: &str, name: &str, quota: Option<u64>) -> Error {
 }
 
 impl Rates {
-    pub fn admit(&mut self, catalog: &Catalog, tenant: TenantId, requests: u64) -> Result<()> {
-        let account = self.account(catalog, tenant);
+    pub fn admit(&self, catalog: &Catalog, tenant: TenantId, requests: u64) -> Result<()> {
+        let mut account = self.account(catalog, tenant);
         if account.requests.is_empty() {
             let quota =
                 catalog.tenants.get(&tenant).and_then(|it| it.quotas.max_requests_per_second);
@@ -100,13 +98,16 @@ impl Rates {
         Ok(())
     }
 
-    pub fn spend_cpu(&mut self, catalog: &Catalog, tenant: TenantId, cpu_us: u64) {
+    pub fn spend_cpu(&self, catalog: &Catalog, tenant: TenantId, cpu_us: u64) {
         self.account(catalog, tenant).cpu.spend(cpu_us);
     }
 
-    /// The tenants whose guests must wait.
-    pub fn out_of_cpu(&self) -> impl Iterator<Item = TenantId> {
-        self.accounts.iter().filter(|(_, account)| account.cpu.is_empty()).map(|it| *it.0)
+    /// The tenants whose guests must wait, in order.
+    pub fn out_of_cpu(&self) -> Vec<TenantId> {
+        let spent = self.accounts.iter().filter(|account| account.cpu.is_empty());
+        let mut tenants: Vec<_> = spent.map(|it| *it.key()).collect();
+        tenants.sort_unstable();
+        tenants
     }
 
     pub fn check_cpu(&self, catalog: &Catalog, tenant: TenantId) -> Result<()> {
@@ -117,22 +118,18 @@ impl Rates {
         Err(refusal("processor time for guests", "max_cpu_ms_per_second", quota))
     }
 
-    pub fn handle_elsewhere(&mut self, elsewhere: Vec<Elsewhere>) {
+    pub fn handle_elsewhere(&self, elsewhere: Vec<Elsewhere>) {
         for elsewhere in elsewhere {
             self.accounts.entry(elsewhere.tenant).and_modify(|it| it.elsewhere = elsewhere);
         }
     }
 
-    pub fn tick(&mut self, cx: &Context, catalog: &Catalog) {
-        let (elapsed_ms, period_ms) = (cx.since(self.refilled_ms), cx.since(self.metered_ms));
-        self.refilled_ms = cx.now.steady_ms;
-        let is_period_over = cx.every(&mut self.metered_ms, load::PERIOD_MS);
+    /// `period_ms` is the length of the period of measurement, if this tick ends one.
+    pub fn tick(&self, catalog: &Catalog, elapsed_ms: u64, period_ms: Option<u64>) {
         self.accounts.retain(|id, account| {
             let Some(tenant) = catalog.tenants.get(id) else { return false };
             account.refill(&tenant.quotas, elapsed_ms);
-            if !is_period_over {
-                return true;
-            }
+            let Some(period_ms) = period_ms else { return true };
             let [requests, cpu_us] =
                 [&mut account.requests, &mut account.cpu].map(|it| it.end_period(period_ms));
             account.rate = Spending { requests, cpu_us };
@@ -142,11 +139,14 @@ impl Rates {
         });
     }
 
-    pub fn spending(&self) -> impl Iterator<Item = (TenantId, Spending)> {
-        self.accounts.iter().map(|(&tenant, account)| (tenant, account.rate))
+    /// What each tenant spends in a second, in order.
+    pub fn spending(&self) -> Vec<(TenantId, Spending)> {
+        let mut spending: Vec<_> = self.accounts.iter().map(|it| (*it.key(), it.rate)).collect();
+        spending.sort_unstable_by_key(|&(tenant, _)| tenant);
+        spending
     }
 
-    fn account(&mut self, catalog: &Catalog, tenant: TenantId) -> &mut Account {
+    fn account(&self, catalog: &Catalog, tenant: TenantId) -> RefMut<'_, TenantId, Account> {
         self.accounts.entry(tenant).or_insert_with(|| {
             let mut account = Account::default();
             let quotas = catalog.tenants.get(&tenant).map(|it| it.quotas.clone());

@@ -1,7 +1,7 @@
 //! The life of a node's process: start, serve, hand over, stop.
 
 use crate::admission::Admission;
-use crate::driver::{self, Bell, Driver};
+use crate::driver::{self, Driver, Mailboxes};
 use crate::envelope::Errand;
 use crate::folder::{ADMIN_TOKEN, CLUSTER_KEY, Folder, Membership};
 use crate::http::{HttpFrontend, StartupResponder};
@@ -15,7 +15,7 @@ use crate::work::Worker;
 use crate::{Settings, secret};
 use anyhow::{Context, Result};
 use atoll_cluster::catalog::{Catalog, TokenHash};
-use atoll_cluster::{Node, Start};
+use atoll_cluster::{Control, Node, Start};
 use atoll_runtime::priority;
 use atoll_txn::Cluster;
 use futures_util::future::OptionFuture;
@@ -26,7 +26,7 @@ use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio::runtime::Builder;
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::Notify;
+
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::time::{sleep, timeout};
 
@@ -85,8 +85,7 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     };
 
     let id = member.node;
-    let parts =
-        Parts { local: Local { credentials, member }, admin, advertised, room, peers, cores };
+    let parts = Parts { local: Local { credentials, member }, admin, advertised, room, peers };
     let (driver, errands) = start_node(settings, &mut folder, parts).await?;
     let admission = Admission::start(settings, &driver.cluster, admin, cores);
     let compiled = folder.path("compiled");
@@ -117,17 +116,17 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     tokio::select! {
         () = &mut stop => {
             tracing::info!("stopping");
-            driver.step(Node::begin_stop);
-            let handover = timeout(HANDOVER_TIME, until(&driver, POLL_TIME, |node| !node.has_heirs()));
+            driver.control(Control::begin_stop);
+            let handover = timeout(HANDOVER_TIME, until(&driver, POLL_TIME, |it| !it.can_hand_over()));
             _ = tokio::join!(handover, http.drain_connections());
         }
-        () = until(&driver, SLOW_POLL_TIME, |node| node.is_removed()) => {
+        () = until(&driver, SLOW_POLL_TIME, |it| it.is_removed()) => {
             tracing::info!("node {id} has been removed from the cluster; to use this machine again, empty its data folder");
         }
     }
     let closing = memcache.as_ref().map(|memcache| memcache.close(settings.request_timeout));
     tokio::join!(http.close(settings.request_timeout), OptionFuture::from(closing));
-    let checkpoint = timeout(CHECKPOINT_TIME, until(&driver, POLL_TIME, |node| !node.checkpoint()));
+    let checkpoint = timeout(CHECKPOINT_TIME, until(&driver, POLL_TIME, |it| !it.checkpoint()));
     _ = tokio::join!(checkpoint, telemetry.flush());
     tracing::info!("stopped");
     // The other threads may still be writing, so the folder stays locked until the process ends.
@@ -149,8 +148,8 @@ async fn reload_on_hangup(mut hangups: Signal, certificate: Option<Arc<Certifica
     }
 }
 
-async fn until(driver: &Arc<Driver>, pause: Duration, holds: impl Fn(&mut Node) -> bool) {
-    while !holds(&mut driver.cluster.lock()) {
+async fn until(driver: &Arc<Driver>, pause: Duration, holds: impl Fn(&mut Control) -> bool) {
+    while !driver.control(&holds) {
         sleep(pause).await;
     }
 }
@@ -209,7 +208,6 @@ struct Parts {
     advertised: Addresses,
     room: Room,
     peers: std::net::TcpListener,
-    cores: usize,
 }
 
 async fn start_node(
@@ -217,7 +215,7 @@ async fn start_node(
     folder: &mut Folder,
     parts: Parts,
 ) -> Result<(Arc<Driver>, UnboundedReceiver<Errand>)> {
-    let Parts { local, admin, advertised, room, peers, cores } = parts;
+    let Parts { local, admin, advertised, room, peers } = parts;
     let (storage, queues, images, checkpoint) = Storage::open(folder, settings.memory)?;
     let me = local.member.node;
     let founding =
@@ -234,17 +232,16 @@ async fn start_node(
     let node = node.context("the checkpoint is damaged")?;
     let is_alone = node.catalog().members.len() == 1;
 
-    let bell = Arc::<Bell>::default();
-    let ringer = bell.clone();
-    let cluster = Cluster::new(node, settings.limits(), Some(driver::now), move || ringer.ring());
+    let mailboxes = Mailboxes::new(node.parts().count());
+    let cluster = Cluster::new(node, settings.limits(), mailboxes.clone());
     let (errands, to_run) = unbounded_channel();
     let runtime = side_runtime("peers")?;
     let driver = Arc::new_cyclic(|driver: &Weak<Driver>| Driver {
         links: Links::new(local, cluster.clone(), driver.clone(), runtime.clone()),
         cluster,
-        bell,
+        mailboxes,
         storage: queues,
-        written: (cores == 1).then(Notify::new),
+
         errands,
     });
     if is_alone {
@@ -253,11 +250,10 @@ async fn start_node(
     }
     storage.start(&driver, room)?;
     runtime.spawn(async { priority::wake_promptly() });
-    tokio::spawn(driver.clone().answer());
-    tokio::spawn(driver.clone().follow_writes());
+    driver.start(&runtime);
     let _inside = runtime.enter();
     runtime.spawn(peer::listen(driver.links.clone(), TcpListener::from_std(peers)?));
     runtime.spawn(peer::reintroduce(driver.links.clone(), settings.join.clone()));
-    runtime.spawn(driver.clone().tick());
+
     Ok((driver, to_run))
 }

@@ -128,6 +128,7 @@ pub struct Report {
 fn random_config(rng: &mut fastrand::Rng) -> Config {
     let mut pick = |choices: &[u64]| choices[rng.usize(..choices.len())];
     Config {
+        shards: pick(&[1, 2, 8]) as usize,
         failures: Some(pick(&[1, 1, 1, 2]) as u8),
         down_after_ms: pick(&[1_500, 3_000, 10_000]),
         request_timeout_ms: pick(&[2_000, 5_000]),

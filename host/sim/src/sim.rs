@@ -258,10 +258,13 @@ impl Sim {
 
     /// Stops a node as SIGTERM does.
     pub fn stop_gently(&mut self, node: NodeId) {
-        drop(self.world.spawn(node, async |cluster, _| cluster.lock().begin_stop()));
+        drop(self.world.spawn(node, async |cluster, _| {
+            cluster.control().begin_stop();
+            cluster.wake(atoll_cluster::Part::CONTROL);
+        }));
         for _ in 0..20 {
             self.run_for(20);
-            if self.world.cluster(node).is_none_or(|cluster| !cluster.lock().has_heirs()) {
+            if self.world.cluster(node).is_none_or(|cluster| !cluster.control().can_hand_over()) {
                 break;
             }
         }

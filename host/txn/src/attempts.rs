@@ -74,8 +74,8 @@ impl Losses {
     pub async fn count(&mut self, cluster: &Cluster, is_conflict: bool) -> Result<()> {
         *if is_conflict { &mut self.conflicts } else { &mut self.faults } += 1;
         let pause = {
-            let mut node = cluster.lock();
-            let (now_ms, timeout_ms) = (node.now().steady_ms, node.config().request_timeout_ms);
+            let (now_ms, timeout_ms) =
+                (cluster.now().steady_ms, cluster.config().request_timeout_ms);
             let elapsed_ms = now_ms - *self.first_ms.get_or_insert(now_ms);
             if elapsed_ms > CONFLICT_PATIENCE * timeout_ms {
                 return Err(Error::new(
@@ -88,7 +88,7 @@ impl Losses {
                     "no holder of the data answers; nothing was done, so try again",
                 ));
             }
-            (self.conflicts + self.faults > LOSSES_FOR_PAUSE).then(|| node.pause())
+            (self.conflicts + self.faults > LOSSES_FOR_PAUSE).then(|| cluster.control().pause())
         };
         match pause {
             Some(pause) => pause.await,
@@ -189,20 +189,24 @@ impl<'a> Attempts<'a> {
         let begun = match self.mode {
             Mode::Forwarded(term, id) => self
                 .cluster
-                .lock()
+                .shard(self.space.lane)
                 .begin_forwarded(self.space, term, id)
                 .ok_or_else(Error::retry)?,
-            Mode::Leading(term) => {
-                self.cluster.lock().begin_leading(self.space, term).ok_or_else(Error::retry)?
-            }
-            Mode::Free(place) => match self.cluster.drive(|node| node.begin(self.space, place)) {
-                Ok(Begin::Now(snapshot)) => Ok(snapshot),
-                Ok(Begin::Pending(snapshot)) => {
-                    let _span = Span::start("snapshot");
-                    snapshot.await
+            Mode::Leading(term) => self
+                .cluster
+                .shard(self.space.lane)
+                .begin_leading(self.space, term)
+                .ok_or_else(Error::retry)?,
+            Mode::Free(place) => {
+                match self.cluster.drive(self.space.lane, |shard| shard.begin(self.space, place)) {
+                    Ok(Begin::Now(snapshot)) => Ok(snapshot),
+                    Ok(Begin::Pending(snapshot)) => {
+                        let _span = Span::start("snapshot");
+                        snapshot.await
+                    }
+                    Err(error) => Err(error),
                 }
-                Err(error) => Err(error),
-            },
+            }
         };
         match begun {
             Err(error) if error.code == Code::Retry => Ok(None),
@@ -240,7 +244,9 @@ impl<'a> Attempts<'a> {
             },
             // Without a later time in the log, the next leader's clock could bring the object back.
             _ if cells.reads.needs_logged_time => {
-                match self.cluster.drive(|node| node.commit(&cells.snapshot, cells.tick_commit())) {
+                match self.cluster.drive(self.space.lane, |shard| {
+                    shard.commit(&cells.snapshot, cells.tick_commit())
+                }) {
                     Ok(outcome) => {
                         let is_logged = cells.snapshot.is_tentative() || outcome.await.is_ok();
                         return Ok(Err(if is_logged { Lost::Time } else { Lost::Fault }));
@@ -270,11 +276,11 @@ impl<'a> Attempts<'a> {
         let conflict = self.conflict(|| commit.reads.clone());
         let commit =
             Commit { turn: self.turn, may_ack_before_sync: self.may_ack_before_sync, ..commit };
-        let submitted = self.cluster.drive(|node| match self.mode {
+        let submitted = self.cluster.drive(self.space.lane, |shard| match self.mode {
             Mode::Forwarded(_, id) => {
-                node.commit_forwarded(snapshot, id, commit, reply(&value)).map(|()| None)
+                shard.commit_forwarded(snapshot, id, commit, reply(&value)).map(|()| None)
             }
-            Mode::Free(_) | Mode::Leading(_) => node.commit(snapshot, commit).map(Some),
+            Mode::Free(_) | Mode::Leading(_) => shard.commit(snapshot, commit).map(Some),
         });
         match submitted {
             Ok(Some(outcome)) => Ok(Ok(Some(Ended::Committing(outcome, value)))),
@@ -303,13 +309,14 @@ impl<'a> Attempts<'a> {
             let outcome = result
                 .map(|(value, version)| Done { version, reply: reply(&value).to_vec().into() });
             let relies_on = Some(snapshot.version);
-            self.cluster.drive(|node| {
-                node.conclude_forwarded(self.space.lane, term, id, outcome, relies_on)
+            self.cluster.drive(self.space.lane, |shard| {
+                shard.conclude_forwarded(self.space.lane, term, id, outcome, relies_on)
             });
             return Ok(None);
         }
-        let round =
-            snapshot.is_tentative().then(|| self.cluster.drive(|node| node.confirm(snapshot)));
+        let round = snapshot
+            .is_tentative()
+            .then(|| self.cluster.drive(self.space.lane, |shard| shard.confirm(snapshot)));
         Ok(Some(Ended::Reading(round.transpose().map_err(|_| Lost::Fault)?, result)))
     }
 
@@ -319,7 +326,8 @@ impl<'a> Attempts<'a> {
         self.losses.count(self.cluster, !matches!(lost, Lost::Fault)).await?;
         if let Lost::Conflict(Some(reads)) = lost {
             let reads = (self.losses.conflicts < CONFLICTS_FOR_SPACE).then_some(reads);
-            let Some((turn, start)) = self.cluster.lock().reserve_as_leader(self.space, reads)
+            let Some((turn, start)) =
+                self.cluster.shard(self.space.lane).reserve_as_leader(self.space, reads)
             else {
                 return Ok(());
             };
@@ -332,7 +340,7 @@ impl<'a> Attempts<'a> {
 
     fn cancel_reservation(&mut self) {
         if let Some(turn) = self.turn.take() {
-            self.cluster.drive(|node| node.cancel_reservation(self.space, turn));
+            self.cluster.drive(self.space.lane, |shard| shard.cancel_reservation(self.space, turn));
         }
     }
 }

@@ -4,7 +4,7 @@ use crate::reads::Reads;
 use crate::writes::Writes;
 use crate::{Cluster, Detail, Span, step_aside};
 use atoll_cluster::message::Found;
-use atoll_cluster::{Commit, Node, ReadSet, Snapshot, Write};
+use atoll_cluster::{Commit, ReadSet, Shard, Snapshot, Write};
 use atoll_model::{
     Cell, CellKey, CellKind, CellRange, CellRef, Error, Head, Result, RunId, Version,
 };
@@ -95,9 +95,9 @@ impl Cells {
                 true
             }
         };
-        self.read_with(|node, snapshot, reads, writes| {
+        self.read_with(|shard, snapshot, reads, writes| {
             if keys.len() > 1 {
-                node.prefetch(snapshot.space, keys);
+                shard.prefetch(snapshot.space, keys);
                 reads.set.keys.reserve(keys.len());
             }
             for (count, key) in keys.iter().enumerate() {
@@ -109,7 +109,7 @@ impl Cells {
                         let show_alive = |cell: Option<CellRef<'_>>| {
                             show(cell.map(|it| it.bytes).filter(|it| reads.is_alive(it, snapshot)))
                         };
-                        let is_shown = node.get(snapshot, key, show_alive)? == Some(true);
+                        let is_shown = shard.get(snapshot, key, show_alive)? == Some(true);
                         if is_shown && let Err(refusal) = reads.note(key) {
                             return Ok(Err(refusal));
                         }
@@ -154,7 +154,7 @@ impl Cells {
 
     /// As [`Self::get_stored`], but a later write of the cell is no conflict.
     pub async fn peek(&mut self, key: &CellKey) -> Result<Option<Cell>> {
-        match self.read_with(|node, snapshot, _, _| node.get(snapshot, key, CellRef::copied))? {
+        match self.read_with(|shard, snapshot, _, _| shard.get(snapshot, key, CellRef::copied))? {
             Some(cell) => Ok(cell),
             None => self.fetch(key).await,
         }
@@ -176,7 +176,9 @@ impl Cells {
             return Ok((Vec::new(), Some(range).filter(|range| !range.is_empty())));
         }
         self.reads.charge(range.start.as_bytes().len() + range.end.as_bytes().len())?;
-        let scanning = self.cluster.drive(|node| node.scan(&self.snapshot, &range, limit, reverse));
+        let scanning = self.cluster.drive(self.snapshot.space.lane, |shard| {
+            shard.scan(&self.snapshot, &range, limit, reverse)
+        });
         let scanning = self.unless_lost(scanning)?;
         let mut pages = Vec::from_iter(scanning.local);
         let span = fetch_span(scanning.fetches.len());
@@ -299,7 +301,7 @@ impl Cells {
         if !self.snapshot.is_tentative() {
             return Ok(());
         }
-        self.cluster.drive(|node| node.confirm(&self.snapshot))?.await
+        self.cluster.drive(self.snapshot.space.lane, |shard| shard.confirm(&self.snapshot))?.await
     }
 
     /// A commit that only puts the snapshot's time in the log.
@@ -360,30 +362,30 @@ impl Cells {
     /// Reads, unless it is a writer that can no longer commit. That is looked at once in a tick.
     fn read_with<T>(
         &mut self,
-        read: impl FnOnce(&mut Node, &Snapshot, &mut Reads, &Writes) -> Result<T>,
+        read: impl FnOnce(&mut Shard, &Snapshot, &mut Reads, &Writes) -> Result<T>,
     ) -> Result<T> {
-        let mut node = self.cluster.lock();
-        let now_ms = node.now().steady_ms;
+        let mut shard = self.cluster.shard(self.snapshot.space.lane);
+        let now_ms = shard.now().steady_ms;
         if self.checked_ms.replace(now_ms).is_some_and(|checked_ms| checked_ms != now_ms) {
             self.is_doomed = self.is_doomed
                 || (self.is_strict
                     && self.has_writes()
-                    && node.is_overtaken(&self.snapshot, &self.reads.set.keys));
+                    && shard.is_overtaken(&self.snapshot, &self.reads.set.keys));
         }
         let result = if self.is_doomed {
             Err(Error::retry())
         } else {
-            read(&mut node, &self.snapshot, &mut self.reads, &self.writes)
+            read(&mut shard, &self.snapshot, &mut self.reads, &self.writes)
         };
-        drop(node);
+        drop(shard);
         self.unless_lost(result)
     }
 
     async fn peek_many(&mut self, keys: &[CellKey]) -> Result<Vec<Option<Cell>>> {
-        let mut reading = self.read_with(|node, snapshot, _, _| node.read(snapshot, keys))?;
+        let mut reading = self.read_with(|shard, snapshot, _, _| shard.read(snapshot, keys))?;
         let _span = fetch_span(reading.fetches.len());
         if !reading.fetches.is_empty() {
-            self.cluster.drive(|_| ());
+            self.cluster.wake(self.cluster.part_of(self.snapshot.space.lane));
         }
         for (places, fetch) in reading.fetches {
             let Found::Cells(cells) = self.unless_lost(fetch.await)? else {

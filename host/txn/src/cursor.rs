@@ -27,7 +27,7 @@ impl Cursor {
 
     /// A cursor at the end of the log, for which the leader keeps all that it has yet to read.
     pub(crate) async fn with_slot(cluster: Cluster, space: SpaceRef) -> Result<Self> {
-        let slot = Some(cluster.lock().random() as u64);
+        let slot = Some(cluster.shard(space.lane).random() as u64);
         Self { cluster, space, position: 0, slot }.seek_end().await
     }
 
@@ -67,7 +67,9 @@ impl Cursor {
 impl Drop for Cursor {
     fn drop(&mut self) {
         if let Some(slot) = self.slot {
-            drop(self.cluster.drive(|node| node.ask(self.space.lane, Question::DropSlot(slot))));
+            drop(self.cluster.drive(self.space.lane, |shard| {
+                shard.ask(self.space.lane, Question::DropSlot(slot))
+            }));
         }
     }
 }

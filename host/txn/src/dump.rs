@@ -73,8 +73,10 @@ impl Dump {
     }
 
     async fn try_page(&self, range: CellRange) -> Result<Page> {
-        let mut snapshot =
-            self.cluster.drive(|node| node.begin_committed(self.space, None))?.await?;
+        let mut snapshot = self
+            .cluster
+            .drive(self.space.lane, |shard| shard.begin_committed(self.space, None))?
+            .await?;
         // An expired record of a run is needed, for the sweeper to find the run's blocks.
         snapshot.time_ms = 0;
         let index = snapshot.version.index();

@@ -1,40 +1,44 @@
 //! The node, shared between the transactions and the driver.
 
-use atoll_cluster::catalog::{Applied, Command};
+use atoll_cluster::cache::{Reply, Task};
+use atoll_cluster::catalog::{Applied, Catalog, Command};
 use atoll_cluster::message::{Answer, Question};
-use atoll_cluster::{Node, Time};
+use atoll_cluster::{Node, Part, Pending, Shard, Time};
+use atoll_model::item::{Outcome, Request};
 use atoll_model::{Error, LaneId, Limits, NodeId, Result, SpaceId};
-use parking_lot::{Mutex, MutexGuard};
+use std::ops::Deref;
 use std::sync::Arc;
 
+/// What transactions need of whoever steps the node.
+pub trait Reactor: Send + Sync {
+    /// The machine's clocks.
+    fn now(&self) -> Time;
+    /// Has a part of the node stepped soon. It is called with no lock held.
+    fn wake(&self, part: Part);
+}
+
 struct Shared {
-    node: Mutex<Node>,
+    node: Node,
     limits: Limits,
-    clock: Option<fn() -> Time>,
-    wake_driver: Box<dyn Fn() + Send + Sync>,
+    reactor: Arc<dyn Reactor>,
 }
 
 /// A way into the cluster through one node. Clones share it.
-///
-/// The node is behind one lock, which is never held while a guest runs or anything is awaited.
 #[derive(Clone)]
 pub struct Cluster(Arc<Shared>);
 
+impl Deref for Cluster {
+    type Target = Node;
+
+    fn deref(&self) -> &Node {
+        &self.0.node
+    }
+}
+
 impl Cluster {
-    /// `wake_driver` is called, without the lock, whenever the node should be advanced and polled.
-    /// There must be a `clock` unless the driver gives the node the time before any task runs.
-    pub fn new(
-        node: Node,
-        limits: Limits,
-        clock: Option<fn() -> Time>,
-        wake_driver: impl Fn() + Send + Sync + 'static,
-    ) -> Self {
-        Self(Arc::new(Shared {
-            node: Mutex::new(node),
-            limits,
-            clock,
-            wake_driver: Box::new(wake_driver),
-        }))
+    /// Shares a node.
+    pub fn new(node: Node, limits: Limits, reactor: Arc<dyn Reactor>) -> Self {
+        Self(Arc::new(Shared { node, limits, reactor }))
     }
 
     /// The bounds on tenants' input.
@@ -42,38 +46,65 @@ impl Cluster {
         &self.0.limits
     }
 
-    /// The node, for the driver, or for a use that gives it nothing to send or store.
-    pub fn lock(&self) -> MutexGuard<'_, Node> {
-        self.0.node.lock()
+    /// The time. Its wall time is the cluster's if the machine's is far from that.
+    pub fn now(&self) -> Time {
+        self.time_at(self.0.reactor.now())
     }
 
-    /// As [`Self::lock`], for a use that depends on a lease.
-    pub fn lock_now(&self) -> MutexGuard<'_, Node> {
-        let mut node = self.lock();
-        self.0.clock.into_iter().for_each(|clock| node.handle_time(clock()));
-        node
+    /// To be dropped: each of its methods is on the cluster itself, or on its `control()`.
+    pub fn lock(&self) -> Locked<'_> {
+        Locked(self, self.catalog().clone())
     }
 
-    /// Uses the node, and then has the driver look at it.
-    pub fn drive<T>(&self, act: impl FnOnce(&mut Node) -> T) -> T {
-        let result = act(&mut self.lock());
-        (self.0.wake_driver)();
+    /// Has a part of the node stepped soon.
+    pub fn wake(&self, part: Part) {
+        self.0.reactor.wake(part);
+    }
+
+    /// Uses the shard that has a lane, and then has it stepped.
+    pub fn drive<T>(&self, lane: LaneId, act: impl FnOnce(&mut Shard) -> T) -> T {
+        let result = act(&mut self.shard(lane));
+        self.wake(self.part_of(lane));
         result
+    }
+
+    /// Runs a request on a cache space, if that takes no other node. `region` is that of its key.
+    pub(crate) fn run_item(
+        &self,
+        space: SpaceId,
+        region: u8,
+        request: &Request,
+    ) -> Option<Result<Outcome>> {
+        let mut shard = self.shard_of_region(region);
+        shard.run_item(self.0.reactor.now(), space, region, request)
+    }
+
+    /// Has a holder run a task on one region of a cache space, once.
+    pub(crate) fn start_task(&self, space: SpaceId, region: u8, task: Task) -> Pending<Reply> {
+        let reply = self.shard_of_region(region).start_task(space, region, task);
+        self.wake(self.part_of_region(region));
+        reply
     }
 
     /// The bytes that this node has sent to others on behalf of a space since it started.
     pub fn bytes_sent(&self, space: SpaceId) -> u64 {
-        self.lock().bytes_sent(space)
+        let lane = self.catalog().spaces.get(&space).map(|it| it.lane);
+        lane.filter(|&it| it != LaneId::COORDINATOR)
+            .map_or(0, |it| self.shard(it).bytes_sent(space))
     }
 
     /// Asks the leader of a lane, or of the coordinator.
     pub async fn ask(&self, lane: LaneId, question: Question) -> Result<Answer> {
-        self.drive(|node| node.ask(lane, question)).await
+        let answer = self.submit_question(lane, question);
+        self.wake(self.part_of(lane));
+        answer.await
     }
 
     /// Changes the catalog. Afterwards every node that is in touch has the change.
     pub async fn command(&self, command: Command) -> Result<Applied> {
-        match self.drive(|node| node.command(command)).await? {
+        let answer = self.control().command(command);
+        self.wake(Part::CONTROL);
+        match answer.await? {
             Answer::Applied(applied) => Ok(applied),
             other => Err(Error::internal(format!("a command was answered with {other:?}"))),
         }
@@ -88,30 +119,58 @@ impl Cluster {
     }
 
     async fn await_catalog(&self, index: u64) -> Result<()> {
-        let start_ms = self.lock().now().steady_ms;
-        loop {
-            let pause = {
-                let mut node = self.lock();
-                if node.catalog().index >= index {
-                    return Ok(());
-                }
-                if node.now().steady_ms - start_ms > node.config().request_timeout_ms {
-                    return Err(Error::unavailable(
-                        "this node's catalog is behind; try another node",
-                    ));
-                }
-                node.pause()
-            };
+        let deadline_ms = self.now().steady_ms + self.config().request_timeout_ms;
+        while self.catalog().index < index {
+            if self.now().steady_ms > deadline_ms {
+                return Err(Error::unavailable("this node's catalog is behind; try another node"));
+            }
+            let pause = self.control().pause();
             pause.await?;
         }
+        Ok(())
     }
 
     /// The leader of a lane and its term, once one is known.
-    pub(crate) async fn leader_of(&self, lane: LaneId) -> Result<(NodeId, u64)> {
-        if let Some(leader) = self.lock().leader_of(lane) {
+    pub(crate) async fn await_leader(&self, lane: LaneId) -> Result<(NodeId, u64)> {
+        if let Some(leader) = self.leader_of(lane) {
             return Ok(leader);
         }
         self.ask(lane, Question::Ping).await?;
-        self.lock().leader_of(lane).ok_or_else(Error::retry)
+        self.leader_of(lane).ok_or_else(Error::retry)
+    }
+}
+
+/// See [`Cluster::lock`].
+pub struct Locked<'a>(&'a Cluster, Arc<Catalog>);
+
+impl Deref for Locked<'_> {
+    type Target = Cluster;
+
+    fn deref(&self) -> &Cluster {
+        self.0
+    }
+}
+
+impl Locked<'_> {
+    pub fn catalog(&self) -> &Catalog {
+        &self.1
+    }
+    pub fn leader_of(&mut self, lane: LaneId) -> Option<(NodeId, u64)> {
+        self.0.leader_of(lane)
+    }
+    pub fn spend_cpu(&mut self, tenant: atoll_model::TenantId, us: u64) {
+        self.0.spend_cpu(tenant, us)
+    }
+    pub fn is_ready(&self) -> bool {
+        self.control().is_ready()
+    }
+    pub fn is_removed(&self) -> bool {
+        self.control().is_removed()
+    }
+    pub fn has_filled_caches(&self) -> bool {
+        self.control().has_filled_caches()
+    }
+    pub fn local_status(&self) -> atoll_model::api::Cluster {
+        self.control().local_status()
     }
 }

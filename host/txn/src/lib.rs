@@ -44,7 +44,7 @@ mod writes;
 pub use aside::step_aside;
 pub use cursor::Cursor;
 pub use dump::{Batch, Dump};
-pub use handle::Cluster;
+pub use handle::{Cluster, Reactor};
 pub use objects::Transaction;
 pub use pipeline::Pipeline;
 pub use runner::{Effort, Executor, Site};

@@ -366,8 +366,13 @@ impl Objects for Transaction {
             let cells = &mut self.0.cells;
             // No region is so deep that ids with the same upper half could be in different ones.
             let id = match near {
-                Some(place) => place >> 32 << 32 | u64::from(cells.cluster.lock().random() as u32),
-                None => cells.cluster.lock().place_nearby(&cells.snapshot)?,
+                Some(place) => {
+                    place >> 32 << 32
+                        | u64::from(cells.cluster.shard(cells.snapshot.space.lane).random() as u32)
+                }
+                None => {
+                    cells.cluster.shard(cells.snapshot.space.lane).place_nearby(&cells.snapshot)?
+                }
             };
             let key = CellKey::head(Name::Id(id));
             if cells.get(&key).await?.is_none() {

@@ -67,9 +67,8 @@ impl Pipeline {
         loop {
             let first = self.queue.front_mut()?;
             let fetched = first.outcome.take().inspect(|it| self.held_bytes -= bytes_of(it));
-            let outcome = fetched.or_else(|| {
-                self.cluster.lock_now().run_item(self.space, first.region, &first.request)
-            });
+            let outcome =
+                fetched.or_else(|| self.cluster.run_item(self.space, first.region, &first.request));
             if outcome.is_some() {
                 self.queue.pop_front();
                 return outcome;
@@ -94,7 +93,7 @@ impl Pipeline {
     pub async fn run(&mut self, request: Request) -> Result<Outcome> {
         self.check(&request.key)?;
         let region = Name::new(self.space, &request.key).region;
-        if let Some(outcome) = self.cluster.lock_now().run_item(self.space, region, &request) {
+        if let Some(outcome) = self.cluster.run_item(self.space, region, &request) {
             return outcome;
         }
         self.push(request);
@@ -117,9 +116,8 @@ impl Pipeline {
     }
 
     async fn everywhere(&self, task: Task) -> Result<Vec<Reply>> {
-        let started: Vec<_> = self.cluster.drive(|node| {
-            (0..=u8::MAX).map(|region| node.start_task(self.space, region, task.clone())).collect()
-        });
+        let start = |region| self.cluster.start_task(self.space, region, task.clone());
+        let started: Vec<_> = (0..=u8::MAX).map(start).collect();
         let mut replies = Vec::with_capacity(started.len());
         for reply in started {
             replies.push(reply.await);
@@ -143,14 +141,13 @@ impl Pipeline {
             }
         }
         let share = WAVE_BYTES / by_region.len();
-        let started: Vec<_> = self.cluster.drive(|node| {
-            let start = |(region, places): (u8, Vec<usize>)| {
-                let requests = places.iter().map(|&at| self.queue[at].request.clone()).collect();
-                let task = Task::Items { requests, bytes: share, takes_first: places[0] == 0 };
-                (places, node.start_task(self.space, region, task))
-            };
-            by_region.into_iter().map(start).collect()
-        });
+
+        let start = |(region, places): (u8, Vec<usize>)| {
+            let requests = places.iter().map(|&at| self.queue[at].request.clone()).collect();
+            let task = Task::Items { requests, bytes: share, takes_first: places[0] == 0 };
+            (places, self.cluster.start_task(self.space, region, task))
+        };
+        let started: Vec<_> = by_region.into_iter().map(start).collect();
 
         let mut is_cut_short = false;
         for (places, reply) in started {

@@ -209,7 +209,9 @@ impl Cluster {
             is_cut_short = is_lost(&result)
                 || reply_bytes.load(std::sync::atomic::Ordering::Relaxed) > WAVE_BYTES;
             if let Err(error) = result {
-                self.drive(|node| node.conclude_forwarded(space.lane, term, id, Err(error), None));
+                self.drive(space.lane, |shard| {
+                    shard.conclude_forwarded(space.lane, term, id, Err(error), None)
+                });
             }
         }
         executor.count(space, effort);
@@ -221,9 +223,9 @@ impl Cluster {
 
     /// On the leader, waits until all that it has validated so far is committed.
     async fn await_commits(&self, space: SpaceRef, term: u64) -> Result<()> {
-        let round = self.drive(|node| {
-            let snapshot = node.begin_leading(space, term).ok_or_else(Error::retry)??;
-            node.confirm(&snapshot)
+        let round = self.drive(space.lane, |shard| {
+            let snapshot = shard.begin_leading(space, term).ok_or_else(Error::retry)??;
+            shard.confirm(&snapshot)
         });
         round?.await
     }
@@ -236,8 +238,8 @@ impl Cluster {
         wave: &[&E::Operation],
         conflicts: u32,
     ) -> Result<Vec<Outcome>> {
-        let (leader, term) = self.leader_of(space.lane).await?;
-        let (mode, wave) = if leader == self.lock().id() {
+        let (leader, term) = self.await_leader(space.lane).await?;
+        let (mode, wave) = if leader == self.id() {
             (Mode::Leading(term), wave)
         } else {
             let site = |operation| executor.site(space, operation);
@@ -295,7 +297,7 @@ impl Cluster {
             operations.iter().map(|it| codec::encode(it).into()).collect();
         span.attach(&mut encoded[0]);
         let mut outcomes = Vec::with_capacity(operations.len());
-        for outcome in self.drive(|node| node.forward(space, encoded))? {
+        for outcome in self.drive(space.lane, |shard| shard.forward(space, encoded))? {
             outcomes.push(outcome.await);
         }
         Ok(outcomes)

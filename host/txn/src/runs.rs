@@ -26,7 +26,7 @@ pub(crate) fn recorded_size(record: &Head) -> Result<u64> {
 
 impl Cells {
     pub(crate) fn new_run(&mut self) -> Run {
-        let id = RunId(self.cluster.lock().random().to_be_bytes());
+        let id = RunId(self.cluster.shard(self.snapshot.space.lane).random().to_be_bytes());
         self.made_runs.push(id);
         Run { id, size: 0 }
     }

@@ -48,7 +48,7 @@ impl Session {
     /// A session whose transactions fail with [`Code::Conflict`] once the cell of `fence` no
     /// longer holds its bytes.
     pub fn new(cluster: Cluster, space: SpaceRef, fence: Option<(CellKey, Vec<u8>)>) -> Self {
-        let interest = cluster.lock().take_interest(space.id);
+        let interest = cluster.shard(space.lane).take_interest(space.id);
         Self {
             _interest: interest,
             cluster,
@@ -86,7 +86,7 @@ impl Session {
         };
         if level == Level::Release {
             cells.writes.save();
-            let wall_ms = self.cluster.lock().now().wall_ms + cells.snapshot.time_offset_ms;
+            let wall_ms = self.cluster.now().wall_ms + cells.snapshot.time_offset_ms;
             cells.snapshot.time_ms = cells.snapshot.time_ms.max(wall_ms);
         }
         (self.level, cells.is_strict) = (level, level == Level::Strict);
@@ -116,7 +116,7 @@ impl Session {
             self.confirm(cells).await?;
         }
         if !hints.is_empty() {
-            self.cluster.drive(|node| node.hint(self.space, hints));
+            self.cluster.drive(self.space.lane, |shard| shard.hint(self.space, hints));
         }
         self.losses = Losses::NONE;
         Ok(self.version_offset.unwrap_or_default().to_public(version))
@@ -172,7 +172,8 @@ impl Session {
         let mut cells = transaction.0.cells;
         let mut reads = cells.reads.take();
         self.guard(&mut reads);
-        let woken = self.cluster.drive(|node| node.watch(&cells.snapshot, reads));
+        let woken =
+            self.cluster.drive(self.space.lane, |shard| shard.watch(&cells.snapshot, reads));
         self.cancel_reservation();
         self.losses = Losses::NONE;
         let mut had_local_commits = false;
@@ -188,7 +189,7 @@ impl Session {
             return Ok(());
         }
         if woken.await.is_err() {
-            let pause = self.cluster.lock().pause();
+            let pause = self.cluster.shard(self.space.lane).pause();
             pause.await?;
         }
         Ok(())
@@ -206,10 +207,11 @@ impl Session {
     }
 
     async fn try_open(&mut self) -> Result<Cells> {
-        let mut snapshot = match self.cluster.drive(|node| node.begin(self.space, None))? {
-            Begin::Now(snapshot) => snapshot,
-            Begin::Pending(snapshot) => snapshot.await?,
-        };
+        let mut snapshot =
+            match self.cluster.drive(self.space.lane, |shard| shard.begin(self.space, None))? {
+                Begin::Now(snapshot) => snapshot,
+                Begin::Pending(snapshot) => snapshot.await?,
+            };
         if std::mem::take(&mut self.has_logged_time) {
             snapshot.time_ms = snapshot.logged_ms;
         }
@@ -231,7 +233,8 @@ impl Session {
             let Some((writes, made)) = &self.unpublished else { return Ok(()) };
             cells.adopt(writes, made).await?;
             let commit = Commit { turn: self.turn, ..cells.take_commit().await? };
-            let outcome = self.cluster.drive(|node| node.commit(&cells.snapshot, commit));
+            let outcome =
+                self.cluster.drive(self.space.lane, |shard| shard.commit(&cells.snapshot, commit));
             self.cancel_reservation();
             self.publishing = Some(outcome?);
         }
@@ -263,7 +266,8 @@ impl Session {
             self.guard(&mut commit.reads);
         }
         let reads = commit.reads.clone();
-        let outcome = self.cluster.drive(|node| node.commit(&cells.snapshot, commit));
+        let outcome =
+            self.cluster.drive(self.space.lane, |shard| shard.commit(&cells.snapshot, commit));
         self.cancel_reservation();
         match async { outcome?.await }.await {
             Err(error) if error.code == Code::Retry => self.start_over(Some(reads)).await,
@@ -276,8 +280,9 @@ impl Session {
         self.cancel_reservation();
         // Without a later time in the log, the next leader's clock could bring an object back.
         let confirmed = if cells.reads.needs_logged_time {
-            let outcome =
-                self.cluster.drive(|node| node.commit(&cells.snapshot, cells.tick_commit()));
+            let outcome = self
+                .cluster
+                .drive(self.space.lane, |shard| shard.commit(&cells.snapshot, cells.tick_commit()));
             self.has_logged_time = async { outcome?.await }.await.is_ok();
             Err(Error::retry())
         } else {
@@ -299,7 +304,8 @@ impl Session {
         self.losses.count(&self.cluster, reads.is_some()).await?;
         if reads.is_some() && self.losses.conflicts >= CONFLICTS_FOR_TURN {
             let reads = reads.filter(|_| self.losses.conflicts < CONFLICTS_FOR_SPACE);
-            let (turn, start) = self.cluster.drive(|node| node.reserve(self.space, reads));
+            let (turn, start) =
+                self.cluster.drive(self.space.lane, |shard| shard.reserve(self.space, reads));
             self.turn = Some(turn);
             // Without an answer it takes its chance.
             _ = start.await;
@@ -309,7 +315,7 @@ impl Session {
 
     fn cancel_reservation(&mut self) {
         if let Some(turn) = self.turn.take() {
-            self.cluster.drive(|node| node.cancel_reservation(self.space, turn));
+            self.cluster.drive(self.space.lane, |shard| shard.cancel_reservation(self.space, turn));
         }
     }
 }

@@ -30,7 +30,7 @@ impl Cluster {
     /// Looks into each space that is `wanted`. It waits for nothing, so a space that is out of
     /// reach delays no other.
     pub fn find_garbage(&self, wanted: impl Fn(SpaceId) -> bool) -> Vec<Garbage> {
-        let found = self.lock().garbage(CANDIDATES, wanted);
+        let found = self.garbage(CANDIDATES, wanted);
         let divide = |(space, mut cells): (SpaceRef, Vec<CellKey>)| {
             let timers = cells.extract_if(.., |key| key.is(CellKind::Timer));
             let schedules = timers.map(|key| String::from_utf8_lossy(key.rest()).into()).collect();

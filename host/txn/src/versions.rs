@@ -9,10 +9,10 @@ use atoll_model::{Code, Error, Result, SpaceId, Version, VersionOffset};
 impl Cluster {
     /// A space's offset. [`Code::Retry`] means that this node's catalog does not have the space yet.
     pub fn version_offset(&self, space: SpaceId) -> Result<VersionOffset> {
-        let node = self.lock();
-        match node.catalog().spaces.get(&space) {
+        let catalog = self.catalog();
+        match catalog.spaces.get(&space) {
             Some(found) => Ok(found.version_offset),
-            None if node.catalog().is_deleted(space) => {
+            None if catalog.is_deleted(space) => {
                 Err(Error::not_found("the space has been deleted"))
             }
             None => Err(Error::retry()),

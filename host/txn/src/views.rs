@@ -5,7 +5,7 @@
 use crate::attempts::Losses;
 use crate::cells::Cells;
 use crate::{Cluster, Transaction};
-use atoll_cluster::{Node, Snapshot, SpaceRef};
+use atoll_cluster::{Shard, Snapshot, SpaceRef};
 use atoll_model::{Code, Error, Result, Version};
 
 /// A read below a holder's watermark fails as any other may, so it is tried a few times.
@@ -33,7 +33,7 @@ impl Cluster {
         let at = at.map(|at| offset.to_lane(at).ok_or_else(foreign_snapshot)).transpose()?;
         let (mut losses, mut failed_reads) = (Losses::NONE, 0);
         while at.is_none() || failed_reads < TRIES_AT_VERSION {
-            match self.drive(|node| node.begin_committed(space, None))?.await {
+            match self.drive(space.lane, |shard| shard.begin_committed(space, None))?.await {
                 Err(error) if error.code == Code::Retry => {}
                 Err(error) => return Err(error),
                 Ok(snapshot) if at.is_some_and(|at| at > snapshot.version) => {
@@ -52,9 +52,10 @@ impl Cluster {
                         (mut done, _) if done.0.cells.reads.needs_logged_time => {
                             let cells = &mut done.0.cells;
                             cells.snapshot.version = latest;
-                            let tick =
-                                |node: &mut Node| node.commit(&cells.snapshot, cells.tick_commit());
-                            match self.drive(tick) {
+                            let tick = |shard: &mut Shard| {
+                                shard.commit(&cells.snapshot, cells.tick_commit())
+                            };
+                            match self.drive(space.lane, tick) {
                                 Ok(outcome) => _ = outcome.await,
                                 Err(error) if error.code == Code::Retry => {}
                                 Err(error) => return Err(error),

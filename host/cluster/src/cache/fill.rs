@@ -9,9 +9,9 @@ use super::send;
 use crate::TICK_MS;
 use crate::catalog::Catalog;
 use crate::context::Context;
-use crate::message::cache::{CacheMessage, Page};
+use crate::message::cache::{CacheMessage, FillRequest, Page};
 use atoll_model::NodeId;
-use atoll_store::cache::{Arrival, Cursor, Name};
+use atoll_store::cache::{Arrival, Name};
 
 const PAGE_BYTES: usize = 256 << 10;
 /// It doubles with each page that is overdue, up to this many times, and halves with a quick one.
@@ -66,16 +66,16 @@ impl Filler {
         let Some((region, epoch, source, from)) = next else { return };
         let id = cx.rng.u64(..);
         (self.region, self.asked) = (region, Some(Asked { id, epoch, sent_ms: cx.now.steady_ms }));
-        send(cx, source, region, CacheMessage::Fill { id, epoch, from });
+        send(cx, source, region, CacheMessage::Fill(FillRequest { id, epoch, from }));
     }
 
     pub fn handle_fill(
         &mut self,
         cx: &mut Context,
         regions: &mut Regions,
-        (asker, id): (NodeId, u64),
-        (region, epoch): (u8, u64),
-        from: Option<Cursor>,
+        asker: NodeId,
+        region: u8,
+        FillRequest { id, epoch, from }: FillRequest,
     ) {
         let is_source =
             |link: &&mut super::Link| (link.epoch, link.incoming) == (epoch, Some(asker));
@@ -92,7 +92,8 @@ impl Filler {
     pub fn handle_page(
         &mut self,
         cx: &mut Context,
-        (regions, catalog): (&mut Regions, &Catalog),
+        regions: &mut Regions,
+        catalog: &Catalog,
         id: u64,
         page: Page,
     ) {
@@ -105,7 +106,7 @@ impl Filler {
         let (region, bytes) = (self.region, bytes_of(&page));
         self.moved_in += bytes;
         let paid_us = self.paid_until_us.max(cx.now.steady_ms * 1_000);
-        self.paid_until_us = paid_us + bytes * 1_000_000 / cx.config.move_rate;
+        self.paid_until_us = paid_us + bytes * 1_000_000 / cx.share_of(cx.config.move_rate);
 
         if let Some(link) =
             regions.link_mut(region).filter(|it| it.epoch == epoch && it.last <= page.last)

@@ -1,10 +1,15 @@
-//! Cache spaces: items with no log, in the memory of a chain of holders.
+//! Cache spaces: items with no log, kept in memory by chain replication.
 //!
 //! The keys of every cache space fall into the same 256 regions, and the catalog has a chain for
 //! each. The primary orders a region's writes and passes them down the chain (`link`). Any holder
 //! answers reads (`serve`), once all below it have what it has, and only under a lease from the
 //! coordinator, which changes the chains. `submissions` gets a node's requests to a holder, and `fill`
 //! brings in a new one.
+//!
+//! As in CRAQ, a read need not go to the tail. The invariants: a write is answered only once the tail
+//! has it; a holder never answers with what the tail may lack; and no node answers for a chain that
+//! may have gone on without it, since the coordinator waits out its lease. Left out is durability: a
+//! region whose holders are all lost starts empty.
 
 mod fill;
 mod link;
@@ -29,7 +34,7 @@ use link::Link;
 use regions::Regions;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use submissions::Errands;
+use submissions::Submissions;
 
 /// How long after a heartbeat its lease ends. It outlasts most elections of the coordinator.
 pub(crate) const LEASE_MS: u64 = 1_500;
@@ -40,6 +45,25 @@ fn send(cx: &mut Context, to: NodeId, region: u8, message: CacheMessage) {
     cx.send(to, Message::Cache { region, message });
 }
 
+/// A node's report, to which each shard then adds its regions.
+pub(crate) fn start_report(cx: &Context, catalog: &Catalog, session: SessionId) -> Report {
+    let places = catalog.chains.iter().flat_map(|it| it.holders.iter().chain(&it.incoming));
+    let earlier = places.map(|it| it.session).filter(|it| it.node == cx.me && *it != session);
+    Report {
+        nonce: session.nonce,
+        sent_ms: cx.now.steady_ms,
+        ended: earlier.map(|it| it.nonce).collect::<BTreeSet<_>>().into_iter().collect(),
+        is_stopping: cx.stopping,
+        ..Report::default()
+    }
+}
+
+/// Tenants' quotas are honoured against other kinds of space, up to half of the memory.
+fn guarded_memory(cx: &Context) -> u64 {
+    cx.share_of(cx.config.memory) / 2
+}
+
+/// One shard's regions of the cache spaces.
 pub(crate) struct Caches {
     session: SessionId,
     /// The time at which the request at hand had arrived, which a lease is judged by.
@@ -48,7 +72,7 @@ pub(crate) struct Caches {
     /// A lease that counts once this node has the catalog that it is for.
     early_lease: Option<Lease>,
     regions: Regions,
-    submissions: Errands,
+    submissions: Submissions,
     filler: Filler,
     is_log_full: bool,
     /// What each tenant with a quota may have in cache spaces, counting one copy.
@@ -71,8 +95,8 @@ impl Caches {
             now: cx.now,
             lease_until_ms: 0,
             early_lease: None,
-            regions: Regions::new(cx.config.memory, hash_key),
-            submissions: Errands::new(session),
+            regions: Regions::new(cx.share_of(cx.config.memory), hash_key),
+            submissions: Submissions::new(session),
             filler: Filler::default(),
             is_log_full: false,
             quotas: BTreeMap::new(),
@@ -91,10 +115,11 @@ impl Caches {
         &mut self,
         cx: &mut Context,
         catalog: &Catalog,
-        place: (SpaceId, u8),
+        space: SpaceId,
+        region: u8,
         task: Task,
     ) -> Pending<Reply> {
-        self.submissions.start(cx, catalog, place, task)
+        self.submissions.start(cx, catalog, space, region, task)
     }
 
     pub fn follow(&mut self, cx: &mut Context, catalog: &Catalog) {
@@ -132,7 +157,8 @@ impl Caches {
         &mut self,
         cx: &mut Context,
         catalog: &Catalog,
-        (from, region): (NodeId, u8),
+        from: NodeId,
+        region: u8,
         message: CacheMessage,
     ) {
         let regions = &mut self.regions;
@@ -141,11 +167,11 @@ impl Caches {
                 self.handle_submission(cx, catalog, region, submission)
             }
             CacheMessage::Ran { id, reply } => {
-                self.submissions.handle_ran(cx, catalog, (from, region), id, reply);
+                self.submissions.handle_ran(cx, catalog, from, region, id, reply);
             }
             CacheMessage::Entries { epoch, first, entries } => {
                 if regions.is_fed_by(region, epoch, from) {
-                    regions.handle_entries(cx, catalog, (region, first), entries);
+                    regions.handle_entries(cx, catalog, region, first, entries);
                 }
             }
             CacheMessage::Applied { epoch, last, is_new } => {
@@ -166,20 +192,20 @@ impl Caches {
                     found.map(|found| regions.items.note_read(found, cx.now.wall_ms));
                 }
             }
-            CacheMessage::Fill { id, epoch, from: cursor } => {
-                self.filler.handle_fill(cx, regions, (from, id), (region, epoch), cursor);
+            CacheMessage::Fill(request) => {
+                self.filler.handle_fill(cx, regions, from, region, request);
             }
             CacheMessage::Page { id, page } => {
-                self.filler.handle_page(cx, (regions, catalog), id, *page)
+                self.filler.handle_page(cx, regions, catalog, id, *page)
             }
         }
     }
 
-    /// `memory` is what the other kinds of space leave. It says whether a report is urgent.
-    pub fn tick(&mut self, cx: &mut Context, catalog: &Catalog, memory: u64) -> bool {
+    /// `memory` is what the other kinds of space leave.
+    pub fn tick(&mut self, cx: &mut Context, catalog: &Catalog, memory: u64) {
         self.submissions.expire(cx);
         if catalog.chains.is_empty() {
-            return false;
+            return;
         }
         let elapsed_ms = cx.since(self.metered_ms);
         let is_period_over = cx.every(&mut self.metered_ms, load::PERIOD_MS);
@@ -188,34 +214,40 @@ impl Caches {
             let is_primary = |region| self.regions.link(region).is_some_and(|link| link.is_primary);
             self.sizes = self.regions.items.sizes(is_primary).into_iter().collect();
         }
-        // Tenants' quotas are honoured against other kinds of space, up to half of the memory.
-        let guarded = cx.config.memory / 2;
-        cx.reserved_memory = self.regions.items.protected_memory().min(guarded);
-        self.regions.tick(cx, (memory, guarded), is_period_over);
+        self.regions.tick(cx, memory, guarded_memory(cx), is_period_over);
         let log_bytes = self.regions.links().map(|(_, link)| link.log_bytes()).sum::<usize>();
-        self.is_log_full = log_bytes as u64 > (cx.config.memory / LOG_PART).max(1 << 20);
+        self.is_log_full =
+            log_bytes as u64 > (cx.share_of(cx.config.memory) / LOG_PART).max(1 << 20);
         self.tell_of_reads(cx);
         self.submissions.repeat(cx, catalog, |_| false);
         self.filler.go_on(cx, &self.regions);
+    }
+
+    /// Whether a report is urgent.
+    pub fn has_news(&self) -> bool {
         self.listed(is_filled).len() + self.listed(is_drained).len() > self.reported
     }
 
-    pub fn report(&mut self, cx: &Context, catalog: &Catalog) -> Report {
-        let places = catalog.chains.iter().flat_map(|it| it.holders.iter().chain(&it.incoming));
-        let earlier =
-            places.map(|it| it.session).filter(|it| it.node == cx.me && *it != self.session);
+    pub fn add_to_report(&mut self, report: &mut Report) {
         let (filled, drained) = (self.listed(is_filled), self.listed(is_drained));
         self.reported = filled.len() + drained.len();
-        Report {
-            nonce: self.session.nonce,
-            sent_ms: cx.now.steady_ms,
-            ended: earlier.map(|it| it.nonce).collect::<BTreeSet<_>>().into_iter().collect(),
-            is_stopping: cx.stopping,
-            filled,
-            drained,
-            stuck: self.listed(Link::is_stuck),
-            sizes: self.sizes.clone(),
+        let stuck = self.listed(Link::is_stuck);
+        for (all, own) in [
+            (&mut report.filled, filled),
+            (&mut report.drained, drained),
+            (&mut report.stuck, stuck),
+        ] {
+            all.extend(own);
+            all.sort();
         }
+        for &(tenant, size) in &self.sizes {
+            *report.sizes.entry(tenant).or_default() += size;
+        }
+    }
+
+    /// The memory that it does not give up to other kinds of space.
+    pub fn reserved_memory(&self, cx: &Context) -> u64 {
+        self.regions.items.protected_memory().min(guarded_memory(cx))
     }
 
     pub fn memory(&self) -> u64 {
@@ -223,9 +255,8 @@ impl Caches {
     }
 
     pub fn add_to(&self, vitals: &mut Vitals) {
-        vitals.cache_memory = self.memory();
-        vitals.memory_used += vitals.cache_memory;
-        vitals.protected_memory = self.regions.items.protected_memory();
+        vitals.cache_memory += self.memory();
+        vitals.protected_memory += self.regions.items.protected_memory();
         vitals.requests_per_second += self.served_per_second;
         vitals.moved_in += self.filler.moved_in;
         vitals.moved_out += self.filler.moved_out;
@@ -249,7 +280,7 @@ impl Caches {
         links.map(|(region, link)| (region, link.epoch)).collect()
     }
 
-    /// Gives this node the part of each quota that its regions are of all.
+    /// Gives this shard the part of each quota that its regions are of all.
     fn apportion(&mut self, catalog: &Catalog) {
         let quotas = catalog.tenants.iter().filter_map(|(&id, tenant)| {
             let (items, bytes) = (tenant.quotas.max_objects, tenant.quotas.max_bytes);

@@ -1,4 +1,4 @@
-//! This node's cache regions: the items, and a link for each region that it holds or is filled with.
+//! A shard's cache regions: the items, and a link for each region that it holds or is filled with.
 //!
 //! All holders of a region have the same items, but for those that one has dropped to make room.
 //! It does not answer for such a key until the primary has removed it everywhere, so that an item
@@ -58,6 +58,9 @@ impl Regions {
     pub fn follow(&mut self, cx: &mut Context, catalog: &Catalog, me: SessionId) {
         let spaces = self.items.spaces();
         for (region, chain) in (0..=u8::MAX).zip(&catalog.chains) {
+            if !cx.owns_region(region) {
+                continue;
+            }
             let link = &mut self.links[usize::from(region)];
             if let Some(link) = link {
                 link.ledger.flushes.retain(|&space, _| !catalog.is_deleted(space));
@@ -122,7 +125,8 @@ impl Regions {
         &mut self,
         cx: &mut Context,
         catalog: &Catalog,
-        (region, first): (u8, u64),
+        region: u8,
+        first: u64,
         entries: Vec<Arc<Entry>>,
     ) {
         let Some(known) = (self.held(region).last + 1).checked_sub(first) else { return };
@@ -169,11 +173,11 @@ impl Regions {
     }
 
     /// Frees memory as [`Cache::shrink`] does, and lets every link catch up.
-    pub fn tick(&mut self, cx: &mut Context, memory: (u64, u64), is_ageing: bool) {
+    pub fn tick(&mut self, cx: &mut Context, memory: u64, guarded: u64, is_ageing: bool) {
         let leads: Vec<_> =
             self.links.iter().map(|it| it.as_ref().is_some_and(|it| it.leads)).collect();
         let evicted = &mut |name: Name<'_>, version| note_dropped(&mut self.links, name, version);
-        self.items.shrink(memory, cx.config.purge_steps.max(256), evicted);
+        self.items.shrink((memory, guarded), cx.config.purge_steps.max(256), evicted);
         self.items.crawl(cx.now.wall_ms, CRAWL_STEPS, |region| leads[usize::from(region)], evicted);
         for region in 0..=u8::MAX {
             let Some(link) = self.link_mut(region) else { continue };

@@ -17,7 +17,7 @@ const USED_PER_TICK: usize = 16_384;
 const RECEIPT_VALUE_BYTES: usize = 256;
 
 /// Whose request it is, and what may be done for it.
-struct Turn<'a> {
+struct Scope<'a> {
     space: SpaceId,
     tenant: TenantId,
     region: u8,
@@ -29,7 +29,7 @@ struct Turn<'a> {
     changes: Option<&'a mut Vec<Change>>,
 }
 
-impl Turn<'_> {
+impl Scope<'_> {
     fn note(&mut self, change: impl FnOnce(SpaceId) -> Change) {
         if let Some(changes) = &mut self.changes {
             changes.push(change(self.space));
@@ -71,7 +71,8 @@ impl Caches {
         &mut self,
         cx: &Context,
         catalog: &Catalog,
-        (space, region): (SpaceId, u8),
+        space: SpaceId,
+        region: u8,
         request: &Request,
     ) -> Option<Result<Outcome>> {
         let link = self.regions.link(region).filter(|it| it.serves && it.is_settled())?;
@@ -84,8 +85,11 @@ impl Caches {
             self.regions.due_changes(region, self.now.wall_ms);
         }
         let (max_item, bytes, changes) = (cx.config.max_item, usize::MAX, None);
-        self.run(&mut Turn { space, tenant, region, max_item, bytes, may_change, changes }, request)
-            .ok()
+        self.run(
+            &mut Scope { space, tenant, region, max_item, bytes, may_change, changes },
+            request,
+        )
+        .ok()
     }
 
     pub(super) fn handle_submission(
@@ -115,7 +119,7 @@ impl Caches {
         let link = self.regions.link(region).filter(|link| link.serves && self.has_lease())?;
         if let Some(receipts) = link.ledger.receipts.get(&id.session) {
             if let Some(reply) = receipts.replies.get(&id.sequence) {
-                return Some(Ok(self.recall((space, region), &task, reply.clone())));
+                return Some(Ok(self.recall(space, region, &task, reply.clone())));
             }
             (id.sequence >= receipts.settled).then_some(())?;
         }
@@ -149,13 +153,14 @@ impl Caches {
             }
             Task::Items { requests, bytes, takes_first } => {
                 let (max_item, changes) = (cx.config.max_item, Some(&mut changes));
-                let mut turn = Turn { space, tenant, region, max_item, bytes, may_change, changes };
+                let mut scope =
+                    Scope { space, tenant, region, max_item, bytes, may_change, changes };
                 let mut outcomes = Vec::with_capacity(requests.len());
                 for (at, request) in requests.iter().enumerate() {
                     if takes_first && at < 2 {
-                        turn.bytes = if at == 0 { usize::MAX } else { bytes };
+                        scope.bytes = if at == 0 { usize::MAX } else { bytes };
                     }
-                    match self.run(&mut turn, request) {
+                    match self.run(&mut scope, request) {
                         Ok(outcome) => outcomes.push(outcome),
                         Err(Unfit::TooLarge) => break,
                         Err(Unfit::NotLeading) => return None,
@@ -173,7 +178,7 @@ impl Caches {
     }
 
     /// The reply in a receipt, with the values that it left out, unless those have changed since.
-    fn recall(&self, (space, region): (SpaceId, u8), task: &Task, mut reply: Reply) -> Reply {
+    fn recall(&self, space: SpaceId, region: u8, task: &Task, mut reply: Reply) -> Reply {
         let (Task::Items { requests, .. }, Reply::Items(outcomes)) = (task, &mut reply) else {
             return reply;
         };
@@ -201,24 +206,24 @@ impl Caches {
         reply
     }
 
-    fn run(&mut self, turn: &mut Turn<'_>, request: &Request) -> Result<Result<Outcome>, Unfit> {
+    fn run(&mut self, scope: &mut Scope<'_>, request: &Request) -> Result<Result<Outcome>, Unfit> {
         let (Request { key, action }, now_ms) = (request, self.now.wall_ms);
-        let name = Name { space: turn.space, region: turn.region, key };
-        let found = self.find_live(turn, name, key)?;
+        let name = Name { space: scope.space, region: scope.region, key };
+        let found = self.find_live(scope, name, key)?;
         let size =
             found.filter(|_| action.needs_value()).map(|it| self.regions.items.describe(it).1);
-        turn.bytes = turn.bytes.checked_sub(size.unwrap_or(0)).ok_or(Unfit::TooLarge)?;
+        scope.bytes = scope.bytes.checked_sub(size.unwrap_or(0)).ok_or(Unfit::TooLarge)?;
 
         // The clock keeps versions from coming again in a region that has lost all its holders.
-        let version = (self.regions.held(turn.region).ledger.version + 1).max(now_ms * 1_000);
+        let version = (self.regions.held(scope.region).ledger.version + 1).max(now_ms * 1_000);
         let item = found.map(|found| self.regions.items.item(found, action.needs_value(), now_ms));
         let (effect, outcome) =
-            action.decide(item, Moment { now_ms, version, max_item: turn.max_item });
+            action.decide(item, Moment { now_ms, version, max_item: scope.max_item });
         if effect != Effect::None {
-            if !turn.may_change {
+            if !scope.may_change {
                 return Err(Unfit::NotLeading);
             }
-            self.regions.held(turn.region).ledger.version = version;
+            self.regions.held(scope.region).ledger.version = version;
         }
         self.served += 1;
         if let Some(found) = found.filter(|_| matches!(action, Action::Get(get) if !get.is_peek)) {
@@ -228,12 +233,12 @@ impl Caches {
             Effect::None => {}
             Effect::Describe(meta) => {
                 self.regions.describe(name, meta);
-                turn.note(|space| Change::Describe { space, key: key.clone(), meta });
+                scope.note(|space| Change::Describe { space, key: key.clone(), meta });
             }
             Effect::Put(meta, value) if meta.expires_at_ms.is_none_or(|time| time > now_ms) => {
-                return Ok(self.put(turn, key, meta, value).map(|()| outcome));
+                return Ok(self.put(scope, key, meta, value).map(|()| outcome));
             }
-            Effect::Put(..) | Effect::Remove => self.remove(turn, key),
+            Effect::Put(..) | Effect::Remove => self.remove(scope, key),
         }
         Ok(Ok(outcome))
     }
@@ -241,7 +246,7 @@ impl Caches {
     /// An expiry is a removal like any other, so only the primary's clock counts.
     fn find_live(
         &mut self,
-        turn: &mut Turn<'_>,
+        scope: &mut Scope<'_>,
         name: Name<'_>,
         key: &Bytes,
     ) -> Result<Option<Found>, Unfit> {
@@ -255,32 +260,32 @@ impl Caches {
             }
         };
         let is_flushed = || link.ledger.flushes.get(&name.space).copied().is_some_and(is_due);
-        if !turn.may_change && (is_ending || is_flushed()) {
+        if !scope.may_change && (is_ending || is_flushed()) {
             return Err(Unfit::NotLeading);
         }
         if is_ending {
-            self.remove(turn, key);
+            self.remove(scope, key);
         }
         Ok(found.filter(|_| !is_ending))
     }
 
-    fn remove(&mut self, turn: &mut Turn<'_>, key: &Bytes) {
-        self.regions.remove(Name { space: turn.space, region: turn.region, key });
-        turn.note(|space| Change::Remove { space, key: key.clone() });
+    fn remove(&mut self, scope: &mut Scope<'_>, key: &Bytes) {
+        self.regions.remove(Name { space: scope.space, region: scope.region, key });
+        scope.note(|space| Change::Remove { space, key: key.clone() });
     }
 
     /// As in memcached, a value that cannot be stored takes the old one with it.
-    fn put(&mut self, turn: &mut Turn<'_>, key: &Bytes, meta: Meta, value: Bytes) -> Result<()> {
-        let (name, tenant) = (Name { space: turn.space, region: turn.region, key }, turn.tenant);
+    fn put(&mut self, scope: &mut Scope<'_>, key: &Bytes, meta: Meta, value: Bytes) -> Result<()> {
+        let (name, tenant) = (Name { space: scope.space, region: scope.region, key }, scope.tenant);
         let charge = cache::charge(key.len(), value.len());
         let is_allowed =
             self.quotas.get(&tenant).is_none_or(|it| it.items > 0 && charge.bytes <= it.bytes);
         let arrival = Arrival { tenant, meta, value: &value, is_cold: false };
         if is_allowed && self.regions.put(name, arrival, self.now.wall_ms) {
-            turn.note(|space| Change::Put { space, tenant, key: key.clone(), meta, value });
+            scope.note(|space| Change::Put { space, tenant, key: key.clone(), meta, value });
             return Ok(());
         }
-        self.remove(turn, key);
+        self.remove(scope, key);
         let cause = if is_allowed {
             "the node's `memory` is taken by other data, and by tenants within their quotas"
         } else {

@@ -23,15 +23,15 @@ struct Waiting {
     founded: Option<u64>,
 }
 
-/// They are bounded by the requests that the doors admit.
-pub(super) struct Errands {
+/// They are bounded by the requests that the frontends admit.
+pub(super) struct Submissions {
     session: SessionId,
     last: u64,
     /// By region and number.
     waiting: BTreeMap<(u8, u64), Waiting>,
 }
 
-impl Errands {
+impl Submissions {
     pub fn new(session: SessionId) -> Self {
         Self { session, last: 0, waiting: BTreeMap::new() }
     }
@@ -40,22 +40,24 @@ impl Errands {
         &mut self,
         cx: &mut Context,
         catalog: &Catalog,
-        (space, region): (SpaceId, u8),
+        space: SpaceId,
+        region: u8,
         task: Task,
     ) -> Pending<Reply> {
-        let ((promise, later), since_ms) = (Pending::new(), cx.now.steady_ms);
+        let ((promise, pending), since_ms) = (Pending::new(), cx.now.steady_ms);
         self.last += 1;
         let waiting = Waiting { space, task, promise, since_ms, sent: None, founded: None };
         self.waiting.insert((region, self.last), waiting);
         self.send(cx, catalog, (region, self.last), false);
-        later
+        pending
     }
 
     pub fn handle_ran(
         &mut self,
         cx: &mut Context,
         catalog: &Catalog,
-        (from, region): (NodeId, u8),
+        from: NodeId,
+        region: u8,
         id: CommitId,
         reply: Option<Result<Reply>>,
     ) {

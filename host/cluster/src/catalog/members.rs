@@ -64,8 +64,10 @@ impl Catalog {
             for lane in self.lanes.values_mut() {
                 lane.leader.take_if(|leader| *leader == node);
             }
-            for space in self.spaces.values_mut() {
-                space.primaries.retain(|_, primary| *primary != node);
+            let led =
+                self.spaces.iter().filter(|(_, it)| it.primaries.values().any(|&it| it == node));
+            for id in led.map(|(&id, _)| id).collect::<Vec<_>>() {
+                self.spaces[&id].primaries.retain(|_, primary| *primary != node);
             }
         }
         self.members.insert(node, member);

@@ -2,6 +2,9 @@
 //!
 //! It says who the members are, what tenants, tokens and spaces exist, and where things should be.
 //! Where they are is each lane's own knowledge.
+//!
+//! Each change is published to the node's threads as an immutable snapshot. What grows with the
+//! tenants is in persistent maps, so that a snapshot shares nearly all of it with the last.
 
 mod chain;
 mod command;
@@ -21,8 +24,9 @@ use atoll_model::api::{Isolation, NodeState, Quotas, Replication, Role, SpaceKin
 use atoll_model::{
     LaneId, NodeId, Prefix, Result, SpaceId, SpaceIdentity, TenantId, VersionOffset,
 };
+use imbl::{OrdMap, OrdSet};
 use serde::{Deserialize, Serialize};
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 
 /// The SHA-256 of a token. Tokens are random, so a fast hash is enough.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -94,7 +98,7 @@ pub struct Lane {
     /// An exception to the ring: the node that should lead it.
     pub leader: Option<NodeId>,
     /// Its spaces.
-    pub spaces: BTreeSet<SpaceId>,
+    pub spaces: OrdSet<SpaceId>,
     /// The index of the last command that changed the plan for this lane alone.
     pub changed_at: u64,
     /// The kind of all its spaces.
@@ -196,13 +200,13 @@ pub struct Catalog {
     /// The lanes.
     pub lanes: BTreeMap<LaneId, Lane>,
     /// The tenants.
-    pub tenants: BTreeMap<TenantId, Tenant>,
+    pub tenants: OrdMap<TenantId, Tenant>,
     /// The tenants' ids by name.
-    pub tenant_ids: BTreeMap<String, TenantId>,
+    pub tenant_ids: OrdMap<String, TenantId>,
     /// The tenants' tokens.
-    pub grants: BTreeMap<TokenHash, Grant>,
+    pub grants: OrdMap<TokenHash, Grant>,
     /// The spaces.
-    pub spaces: BTreeMap<SpaceId, Space>,
+    pub spaces: OrdMap<SpaceId, Space>,
     last_node: NodeId,
     last_id: u64,
     /// The latest commands by id, with what came of them.

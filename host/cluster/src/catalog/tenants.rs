@@ -30,9 +30,9 @@ impl Catalog {
         for staging in spaces.clone().into_values() {
             self.delete_space(staging)?;
         }
-        self.tenants.remove(&id);
-        self.tenant_ids.retain(|_, tenant| *tenant != id);
-        self.grants.retain(|_, grant| grant.tenant != id);
+        let tenant = self.tenants.remove(&id).expect("it was just found");
+        self.tenant_ids.remove(&tenant.name);
+        tenant.tokens.values().for_each(|hash| _ = self.grants.remove(hash));
         Ok(())
     }
 

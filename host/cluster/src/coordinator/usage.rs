@@ -19,8 +19,8 @@ pub(super) fn add_up<'a>(
         usages.entry(tenant).or_default().durable += size;
     }
     for heartbeat in heartbeats {
-        for &(tenant, size) in
-            heartbeat.cache.sizes.iter().filter(|it| only.is_none_or(|only| it.0 == only))
+        for (&tenant, &size) in
+            heartbeat.cache.sizes.iter().filter(|it| only.is_none_or(|only| *it.0 == only))
         {
             usages.entry(tenant).or_default().cached += size;
         }

@@ -15,7 +15,8 @@ struct Peer {
 
 impl Peer {
     fn found(node: NodeId) -> Self {
-        let mut cx = Context::new(node, Config::default(), Time::default(), 1);
+        let mut cx =
+            Context::new(node, crate::Part::CONTROL, Config::default(), Time::default(), 1);
         cx.set_clock(0);
         let group = Group::found(&mut cx, LANE, &NODES, Vec::new());
         Self { cx, group, disk: Image::default(), is_stuck: false }
@@ -33,9 +34,9 @@ impl Peer {
             if self.is_stuck {
                 break;
             }
-            let Some(records) = self.cx.journal.start_write() else { break };
-            records.into_iter().for_each(|(_, record)| self.disk.apply(record));
-            self.cx.journal.finish_write();
+            let Some(write) = self.cx.journal.start_write(self.cx.part) else { break };
+            write.records.into_iter().for_each(|(_, record)| self.disk.apply(record));
+            self.cx.journal.finish_write(write.sequence);
         }
         let has_sent = !self.cx.outbox.is_empty();
         for (_, message) in self.cx.outbox.drain(..) {

@@ -92,8 +92,8 @@ impl Holder {
         {
             return;
         }
-        let (most, needed) =
-            (self.limit / 8 * 7, |space: &SpaceId| self.store.memory_needed(*space));
+        let most = (self.budget.all_cells / 8 * 7).saturating_sub(self.budget.others.cells);
+        let needed = |space: &SpaceId| self.store.memory_needed(*space);
         if self.spaces.keys().map(needed).sum::<u64>() > most {
             let mut left = most.saturating_sub(self.memory());
             cold.sort_by_cached_key(needed);
@@ -229,7 +229,9 @@ impl Holder {
     }
 
     fn next_scrub(&mut self, cx: &Context) -> Option<(SpaceId, Load, BackgroundScan)> {
-        let is_due = cx.since(self.background.scrubbed_ms) >= cx.config.scrub_interval_ms;
+        // The file is the same for all shards, so one of them is enough.
+        let is_due = cx.owns_region(0)
+            && cx.since(self.background.scrubbed_ms) >= cx.config.scrub_interval_ms;
         let first = self.background.scrubbing.take().or_else(|| is_due.then(Vec::new))?;
         self.background.scrubbed_ms = cx.now.steady_ms;
         Some((SpaceId::default(), Load::Scrub(first), BackgroundScan::Scrub))

@@ -6,7 +6,7 @@
 //! which replaying the log comes to again. What the node holds goes out with the very next flush, so
 //! that the disk never claims a region whose cells are being deleted.
 //!
-//! Requests wait while the node is locked, so a flush is gathered in short steps, and its cells are
+//! Requests wait while the shard is locked, so a flush is gathered in short steps, and its cells are
 //! marked as clean in such steps too.
 
 use super::held::Reached;
@@ -32,8 +32,7 @@ const READING_MS: u64 = 10_000;
 pub(super) struct Checkpointer {
     pub changed_spaces: BTreeSet<SpaceId>,
     pub changed_lanes: BTreeSet<LaneId>,
-    /// Whether the next flush is to start a new file.
-    pub is_fresh: bool,
+
     pub is_flushing: bool,
     /// A flush that is being put together, with the bytes that it has so far.
     gathered: Option<(Flush, usize)>,
@@ -73,7 +72,9 @@ impl Holder {
             it.note.durable < it.flush_to && it.flush_to <= it.watermark.version.index()
         };
         let is_rested = self.checkpointer.paused_until_ms <= cx.now.steady_ms;
-        let is_much = self.store.dirty_bytes() > self.limit / DIRTY_PART || cx.disk.is_half_used();
+        // A shard with little to write would only take turns from those that have much.
+        let has_its_share = self.dirty_bytes() >= cx.share_of(self.budget.others.dirty) / 2;
+        let is_much = (self.is_dirtier_than(DIRTY_PART) && has_its_share) || cx.disk.is_half_used();
         let is_due = (is_rested && is_much)
             || cx.since(self.checkpointer.finished_ms) >= cx.config.checkpoint_interval_ms
             || self.lanes.values().any(|it| !it.spaces.is_empty() && is_awaited(it))
@@ -147,42 +148,27 @@ impl Holder {
         }
     }
 
-    /// Asks for the turn that the next flush needs.
-    pub(super) fn prepare_flush(&mut self, cx: &mut Context) {
+    /// Whether it has anything for [`Self::poll_flush`].
+    pub fn wants_flush(&self, cx: &Context) -> bool {
         let checkpointer = &self.checkpointer;
-        let has_work = match checkpointer.failed {
+        match checkpointer.failed {
             Some(_) => checkpointer.paused_until_ms <= cx.now.steady_ms,
-            None => {
-                checkpointer.running.is_some() || checkpointer.is_fresh || self.purges.needs_flush()
-            }
-        };
-        if has_work && !self.writing.has_asked() {
-            let is_reading = self.misses.loaded_ms.is_some_and(|it| cx.since(it) < READING_MS);
-            let is_coordinated = is_reading && cx.config.coordinated_writing;
-            let partners = if is_coordinated { self.partners(cx) } else { BTreeSet::new() };
-            self.writing.ask(cx, partners);
+            None => checkpointer.running.is_some() || self.purges.needs_flush(),
         }
     }
 
-    /// The other holders of the regions that may need a disk.
-    fn partners(&self, cx: &Context) -> BTreeSet<NodeId> {
+    /// The other holders of the regions that may need a disk, if it has read its own lately.
+    pub fn partners(&self, cx: &Context) -> BTreeSet<NodeId> {
+        if self.misses.loaded_ms.is_none_or(|it| cx.since(it) >= READING_MS) {
+            return BTreeSet::new();
+        }
         let spilled = self.spaces.iter().filter(|it| !self.store.is_whole(*it.0, Version::MAX));
         let holders = spilled.flat_map(|(_, held)| &held.parts).flat_map(|part| &part.holders);
         holders.copied().filter(|&node| node != cx.me && !cx.is_suspect(node)).collect()
     }
 
-    /// Whether [`Self::poll_flush`] has a step to take.
-    pub fn has_flush_steps(&self) -> bool {
-        let Checkpointer { gathered, is_flushing, .. } = &self.checkpointer;
-        self.store.has_unmarked() || gathered.is_some() || (self.writing.has_turn() && !is_flushing)
-    }
-
     /// Takes a step towards the next write to the checkpoint, and gives that once it is whole.
     pub fn poll_flush(&mut self, cx: &Context) -> Option<Flush> {
-        self.mark_clean(cx);
-        if self.store.has_unmarked() || !self.has_flush_steps() {
-            return None;
-        }
         self.checkpointer.is_flushing = true;
         if self.checkpointer.failed.is_some() {
             return self.checkpointer.failed.take();
@@ -194,7 +180,7 @@ impl Holder {
             self.checkpointer.gathered = Some((flush, bytes));
             return None;
         }
-        flush.is_fresh = std::mem::take(&mut self.checkpointer.is_fresh);
+
         let purge_steps = cx.config.purge_steps.min(cx.disk.flush_cells());
         flush.purge = self.purges.take_step(&self.spaces, purge_steps);
         flush.is_urgent = self.is_urgent(cx);
@@ -208,15 +194,17 @@ impl Holder {
         let is_awaited = |it: &Following| it.reporter.is_fed() && it.note.durable < it.flush_to;
         cx.stopping
             || cx.disk.is_half_used()
-            || self.store.dirty_bytes() > self.limit / URGENT_PART
+            || self.is_dirtier_than(URGENT_PART)
             || cx.logs.0 > cx.config.max_log / 4 * 3
             || self.lanes.values().any(is_awaited)
     }
 
-    fn mark_clean(&mut self, cx: &Context) {
+    /// Marks some cells of the last flush as clean, and says whether any are left.
+    pub fn mark_clean(&mut self, cx: &Context) -> bool {
         self.store.mark_clean(cx.config.flush_steps, |space, key| {
             self.spaces.get(&space).map_or(Rank::Replicated, |held| held.rank_of(cx, key))
         });
+        self.store.has_unmarked()
     }
 
     /// Adds one step's cells, and says whether the flush has all that it takes.
@@ -275,13 +263,12 @@ impl Holder {
         }
     }
 
-    pub fn handle_flushed(&mut self, cx: &mut Context, flushed: Flushed) {
+    pub fn handle_flushed(&mut self, cx: &Context, flushed: Flushed) {
         let was_flushing = std::mem::take(&mut self.checkpointer.is_flushing);
         assert!(was_flushing, "a flush finished that never started");
         self.checkpointer.taken_bytes = 0;
-        self.writing.end(cx);
+
         self.store.note_flushed(&flushed.growth);
-        self.mark_clean(cx);
         self.background.note_due(flushed.due_ms);
         if let Some(space) = self.purges.handle_flushed(flushed.purge_next) {
             self.note_purged(space);

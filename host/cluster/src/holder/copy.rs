@@ -56,6 +56,10 @@ impl Copier {
 }
 
 impl Holder {
+    pub fn is_copying(&self) -> bool {
+        !self.copier.spaces.is_empty()
+    }
+
     /// Asks for the next page, if one is needed and allowed.
     pub(super) fn copy_on(&mut self, cx: &mut Context) {
         if let Some(asked) = self.copier.asked.take_if(|it| cx.since(it.sent_ms) > PAGE_TIMEOUT_MS)
@@ -63,7 +67,7 @@ impl Holder {
             cx.suspect(asked.source);
             self.unpin(asked.space.lane, asked.at);
         }
-        let has_room = self.store.dirty_bytes() < self.limit / DIRTY_PART
+        let has_room = !self.is_dirtier_than(DIRTY_PART)
             && cx.disk_fault.is_none()
             && !cx.disk.is_used_up()
             && self.damage.is_none();
@@ -136,7 +140,8 @@ impl Holder {
             return copies.for_each(|copy| copy.failed_ms = cx.now.steady_ms);
         };
         self.copier.moved_in += page.bytes();
-        self.copier.paid_until_us = paid_us + page.bytes() * 1_000_000 / cx.config.move_rate;
+        let rate = cx.config.move_rate.div_ceil(self.budget.others.copying + 1);
+        self.copier.paid_until_us = paid_us + page.bytes() * 1_000_000 / rate;
 
         for (key, cell) in &page.cells {
             if held.find_key(key).is_some_and(|at| is_asked(&held.parts[at])) {

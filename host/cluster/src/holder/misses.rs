@@ -109,14 +109,15 @@ impl Want {
 
 pub(super) fn reply(
     cx: &mut Context,
-    (to, id): (NodeId, u64),
-    space: SpaceId,
+    to: NodeId,
+    id: u64,
+    space: SpaceRef,
     found: Option<Found>,
     confirmed: Vec<u32>,
 ) {
     let is_move = matches!(found, Some(Found::Copy(..)));
-    let message = Message::Fetched { id, found, confirmed };
-    if is_move { cx.send(to, message) } else { cx.send_for(space, to, message) }
+    let message = Message::Fetched { lane: space.lane, id, found, confirmed };
+    if is_move { cx.send(to, message) } else { cx.send_for(space.id, to, message) }
 }
 
 impl Holder {
@@ -124,7 +125,7 @@ impl Holder {
     pub(super) fn seek(&mut self, cx: &mut Context, miss: Miss) {
         let misses = &self.misses;
         let is_crowded = misses.seeking.len().max(misses.unanswered_loads) >= MAX_MISSES
-            || misses.bytes > cx.config.memory / MEMORY_PART;
+            || misses.bytes > cx.share_of(cx.config.memory) / MEMORY_PART;
         self.pin(miss.space.lane, miss.at);
         if is_crowded {
             return self.answer(cx, miss, None);
@@ -194,7 +195,8 @@ impl Holder {
             if is_silent || cx.since(seeking.since_ms) > cx.config.request_timeout_ms {
                 overdue.push((id, is_silent));
             } else if cx.every(&mut seeking.reassured_ms, REASSURE_MS) {
-                cx.send(seeking.miss.from, Message::StillFetching { id: seeking.miss.id });
+                let Miss { from, id, space, .. } = seeking.miss;
+                cx.send(from, Message::StillFetching { lane: space.lane, id });
             }
         }
         for (id, is_silent) in overdue {
@@ -262,7 +264,7 @@ impl Holder {
                 };
                 let cells = keys.into_iter().map(recall).collect();
                 let recall = LoanMessage::Recall { id, space: space.id, cells };
-                cx.send_for(space.id, host, Message::Loan(recall));
+                cx.send_for(space.id, host, recall.about(space.lane));
             }
             Source::Holder(holder) => {
                 let fetch =
@@ -283,7 +285,7 @@ impl Holder {
     fn next_source(&mut self, cx: &Context, seeking: &Seeking) -> Option<(Source, Vec<usize>)> {
         let Miss { space, is_relayed, want, .. } = &seeking.miss;
         let held = self.spaces.get(&space.id)?;
-        let shuns_disk = self.writing.is_covered() || self.damage.is_some();
+        let shuns_disk = cx.is_disk_covered || self.damage.is_some();
         let is_fit = |node: &NodeId| {
             !is_relayed && *node != cx.me && !cx.is_suspect(*node) && !seeking.tried.contains(node)
         };
@@ -328,6 +330,6 @@ impl Holder {
         confirmed: Vec<u32>,
     ) {
         self.unpin(space.lane, at);
-        reply(cx, (from, id), space.id, found, confirmed);
+        reply(cx, from, id, space, found, confirmed);
     }
 }

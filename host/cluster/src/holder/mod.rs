@@ -1,4 +1,4 @@
-//! The holder: this node's regions, kept current by each lane's log or feed.
+//! The holder: a shard's regions, kept current by each lane's log or feed.
 //!
 //! For each lane it has a position, the last entry that it has applied, and it serves a read only
 //! at a snapshot between the lane's watermark and that position. Changes carry their versions and the
@@ -17,15 +17,17 @@ mod purge;
 mod reads;
 mod reports;
 mod watermark;
-mod writing;
 
-use crate::Table;
+pub(crate) use reports::BUSIEST_REGIONS;
+
 use crate::catalog::Catalog;
 use crate::context::Context;
+use crate::control::Budget;
 use crate::lending::Lender;
-use crate::message::{Feed, Found, Marks, WritingMessage};
+use crate::message::{Feed, Found, Marks};
+use crate::{SpaceRef, Table};
 use atoll_model::api::CellCounts;
-use atoll_model::{CellKey, LaneId, NodeId, Prefix, SpaceId, Version, codec};
+use atoll_model::{CellKey, LaneId, Prefix, SpaceId, Version, codec};
 use atoll_store::Store;
 use atoll_store::tier::{Checkpointed, Fault, Flush, Load, Loaded};
 use background::BackgroundScans;
@@ -39,7 +41,6 @@ use reports::{Activity, Reporter};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use watermark::Watermark;
-use writing::Writing;
 
 /// What a checkpoint says of a lane.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -85,39 +86,42 @@ pub(crate) struct Holder {
     purges: Purges,
     misses: Misses,
     background: BackgroundScans,
-    writing: Writing,
+
     pub lender: Lender,
-    /// The memory that it may have.
-    limit: u64,
-    /// What is wrong with its checkpoint, if anything.
-    damage: Option<String>,
+    pub budget: Budget,
+    /// What is wrong with the checkpoint, if anything.
+    pub damage: Option<String>,
     counts: CellCounts,
     metered_ms: u64,
     activity: Activity,
 }
 
 impl Holder {
-    pub fn open(cx: &Context, found: Checkpointed) -> Result<Self, codec::DecodeError> {
-        let (lanes, spaces, copier, purges, misses, writing, lender, counts) = Default::default();
+    /// Takes what concerns the shard's lanes out of what the checkpoint has.
+    pub fn open(cx: &Context, found: &mut Checkpointed) -> Result<Self, codec::DecodeError> {
+        let mut spaces = BTreeMap::new();
+        for (&space, note) in &found.spaces {
+            let held: Held = codec::decode(note)?;
+            spaces.extend(cx.owns_lane(held.lane).then_some((space, held)));
+        }
+        let sizes = found.sizes.extract_if(.., |space, _| spaces.contains_key(space));
         let mut holder = Self {
-            store: Store::new(found.sizes),
-            lanes,
-            spaces,
+            store: Store::new(sizes.collect()),
+            lanes: BTreeMap::new(),
+            spaces: BTreeMap::new(),
             checkpointer: Checkpointer::new(cx),
-            copier,
-            purges,
-            misses,
+            copier: Copier::default(),
+            purges: Purges::default(),
+            misses: Misses::default(),
             background: BackgroundScans::new(cx),
-            writing,
-            lender,
-            limit: cx.config.cell_memory,
+            lender: Lender::default(),
+            budget: Budget::default(),
             damage: None,
-            counts,
+            counts: CellCounts::default(),
             metered_ms: cx.now.steady_ms,
             activity: Activity::default(),
         };
-        holder.background.note_due(found.due_ms.into_iter().map(|(space, due)| (space, Some(due))));
-        for (lane, note) in found.lanes {
+        for (lane, note) in found.lanes.extract_if(.., |&lane, _| cx.owns_lane(lane)) {
             let note: LaneNote = codec::decode(&note)?;
             let (position, watermark) =
                 (note.durable, Watermark::at(Version::end_of(note.durable)));
@@ -125,8 +129,9 @@ impl Holder {
                 .lanes
                 .insert(lane, Following { note, position, watermark, ..Following::default() });
         }
-        for (space, note) in found.spaces {
-            let mut held: Held = codec::decode(&note)?;
+        for (space, mut held) in spaces {
+            found.spaces.remove(&space);
+            holder.background.note_due([(space, found.due_ms.remove(&space))]);
             for copy in held.parts.iter_mut().filter_map(|part| part.copy.as_mut()) {
                 [copy.reached, copy.passing.1, copy.saving] = [(); 3].map(|()| copy.saved.clone());
                 holder.copier.spaces.insert(space);
@@ -139,25 +144,35 @@ impl Holder {
             holder.activity.note(held.lane, space);
             holder.spaces.insert(space, held);
         }
-        let spaces = holder.spaces.keys().copied();
-        holder.warm_up(spaces.filter(|&it| !holder.store.is_whole(it, Version::MAX)).collect());
         Ok(holder)
     }
 
+    /// Has the spaces read into memory that fit there, for a holder that has just been opened.
+    pub fn warm_up_all(&mut self) {
+        let spaces = self.spaces.keys().copied();
+        self.warm_up(spaces.filter(|&it| !self.store.is_whole(it, Version::MAX)).collect());
+    }
+
     pub fn memory(&self) -> u64 {
-        self.store.memory(self.limit) + self.lender.memory()
+        self.store.memory(self.budget.cells) + self.lender.memory()
+    }
+
+    pub fn dirty_bytes(&self) -> u64 {
+        self.store.dirty_bytes()
     }
 
     /// Does what may have become due since the last call.
     pub fn advance(&mut self, cx: &mut Context) {
-        let limit = self.limit.saturating_sub(self.lender.memory());
+        let limit = self.budget.cells.saturating_sub(self.lender.memory());
         self.counts.evicted += self.store.evict(limit, &mut |space, key, cell| {
             // This node would not hear of the next write of a leftover.
-            let held = self.spaces.get(&space).and_then(|held| held.readable(&key, Version::MAX));
-            self.counts.lent += u64::from(held.is_some() && self.lender.lend(cx, space, key, cell));
+            let held =
+                self.spaces.get(&space).filter(|held| held.readable(&key, Version::MAX).is_some());
+            let space = held.map(|held| SpaceRef { id: space, lane: held.lane });
+            self.counts.lent +=
+                u64::from(space.is_some_and(|it| self.lender.lend(cx, it, key, cell)));
         });
         self.lender.send(cx);
-        self.prepare_flush(cx);
     }
 
     /// Applies the changes of the entries after its position, up to `to`. Older ones are ignored.
@@ -277,10 +292,6 @@ impl Holder {
         self.misses.note_alive(cx, id);
     }
 
-    pub fn handle_writing(&mut self, cx: &mut Context, from: NodeId, message: WritingMessage) {
-        self.writing.handle_message(cx, from, message);
-    }
-
     pub fn poll_load(&mut self) -> Option<(u64, SpaceId, Load)> {
         self.misses.poll_load()
     }
@@ -291,7 +302,7 @@ impl Holder {
         if let Err(Fault::Damaged(cause)) = &result
             && (self.background.awaits(id) || self.misses.awaits(id))
         {
-            self.note_damage(cause.clone());
+            self.damage.get_or_insert_with(|| cause.clone());
         }
         match self.background.awaits(id) {
             true => self.finish_background_scan(cx, result.ok()),
@@ -299,9 +310,9 @@ impl Holder {
         }
     }
 
-    pub fn handle_flush_damaged(&mut self, cx: &mut Context, flush: Flush, cause: String) {
-        self.note_damage(cause);
-        self.writing.end(cx);
+    pub fn handle_flush_damaged(&mut self, cx: &Context, flush: Flush, cause: String) {
+        self.damage.get_or_insert(cause);
+
         self.checkpointer.handle_failure(cx, flush);
     }
 
@@ -314,9 +325,14 @@ impl Holder {
         }
     }
 
-    /// Whether so much of its memory cannot be evicted that writers should wait.
+    /// Whether so much memory cannot be evicted that writers should wait.
     fn is_pressed(&self) -> bool {
-        self.store.dirty_bytes() > self.limit / 2
+        self.is_dirtier_than(2)
+    }
+
+    /// Whether the dirty cells of all shards have more than this part of the memory for cells.
+    fn is_dirtier_than(&self, part: u64) -> bool {
+        self.store.dirty_bytes() + self.budget.others.dirty > self.budget.all_cells / part
     }
 
     fn pin(&mut self, lane: LaneId, at: Version) {
@@ -342,27 +358,18 @@ impl Holder {
         }
     }
 
-    /// The lanes' leaders now take away every region of which they have another copy.
-    fn note_damage(&mut self, cause: String) {
-        if self.damage.is_none() {
-            tracing::error!("the checkpoint is damaged, and is to be rebuilt: {cause}");
-            self.damage = Some(cause);
-        }
+    /// Whether no lane counts on anything that it has in the checkpoint.
+    pub fn holds_nothing(&self) -> bool {
+        !self.checkpointer.is_flushing && self.lanes.values().all(|it| it.spaces.is_empty())
     }
 
-    /// Replaces a damaged checkpoint with an empty one, once no lane counts on anything in it.
-    fn start_afresh_if_due(&mut self, cx: &mut Context) {
-        let is_idle = || self.lanes.values().all(|following| following.spaces.is_empty());
-        if self.damage.is_none() || self.checkpointer.is_flushing || !is_idle() {
-            return;
-        }
-        tracing::info!("starting a new checkpoint");
+    /// Forgets a damaged checkpoint, and gives the notes on its lanes for the new one.
+    pub fn start_afresh(&mut self, cx: &mut Context) -> impl Iterator<Item = (LaneId, Vec<u8>)> {
         self.abandon_misses(cx);
         self.finish_background_scan(cx, None);
         (self.store, self.spaces, self.purges, self.lender, self.damage) = Default::default();
         (self.background, self.checkpointer) = (BackgroundScans::new(cx), Checkpointer::new(cx));
-        self.checkpointer.is_fresh = true;
-        self.checkpointer.changed_lanes.extend(self.lanes.keys());
+        self.lanes.iter().map(|(&lane, following)| (lane, codec::encode(&following.note)))
     }
 
     fn set_parts(&mut self, lane: LaneId, space: SpaceId, parts: Vec<Part>) {

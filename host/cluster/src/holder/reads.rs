@@ -106,7 +106,7 @@ impl Holder {
         let Fetch { id, space, mut at, query, hosted, is_relayed } = fetch;
         let want = match query {
             Query::Cells(keys) => {
-                self.look_up(cx, (space, at), (!is_relayed).then_some(from), keys, &hosted)
+                self.look_up(cx, space, at, (!is_relayed).then_some(from), keys, &hosted)
             }
             Query::Scan(scan) => self.look_over(space, at, scan, false),
             Query::Copy(scan) => {
@@ -125,14 +125,15 @@ impl Holder {
             }
             Some(want) => return self.seek(cx, Miss { from, id, space, at, is_relayed, want }),
         };
-        reply(cx, (from, id), space.id, found, confirmed);
+        reply(cx, from, id, space, found, confirmed);
     }
 
     /// What memory has of some cells, if this node holds them all.
     fn look_up(
         &mut self,
         cx: &Context,
-        (space, at): (SpaceRef, Version),
+        space: SpaceRef,
+        at: Version,
         origin: Option<NodeId>,
         keys: Vec<CellKey>,
         hosted: &[(u32, Version)],

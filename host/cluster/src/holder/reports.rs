@@ -17,7 +17,7 @@ const REPORT_MS: u64 = 100;
 /// Usage is repeated this often even if it is the same, in case it was lost.
 const USAGE_MS: u64 = 5_000;
 /// The most regions that the coordinator hears of from one node.
-const BUSIEST_REGIONS: usize = 16;
+pub(crate) const BUSIEST_REGIONS: usize = 16;
 
 #[derive(Default)]
 pub(super) struct Reporter {
@@ -42,6 +42,9 @@ pub(super) struct Activity {
     /// The spaces that are to be measured again, by their lanes. An idle one costs no step.
     unmeasured: BTreeMap<LaneId, BTreeSet<SpaceId>>,
     measured_ms: u64,
+    /// The count of reads at the last tick, and when cells were last read or written.
+    reads: u64,
+    active_ms: Option<u64>,
 }
 
 impl Activity {
@@ -71,9 +74,11 @@ impl Reporter {
 }
 
 impl Holder {
-    /// `limit` is the memory that it may have.
-    pub fn tick(&mut self, cx: &mut Context, catalog: &Catalog, limit: u64) {
-        self.limit = limit;
+    pub fn tick(&mut self, cx: &mut Context, catalog: &Catalog) {
+        let reads = self.counts.hits + self.counts.loaded;
+        if std::mem::replace(&mut self.activity.reads, reads) != reads || self.dirty_bytes() > 0 {
+            self.activity.active_ms = Some(cx.now.steady_ms);
+        }
         let elapsed_ms = cx.since(self.metered_ms);
         if cx.every(&mut self.metered_ms, load::PERIOD_MS) && self.is_worth_measuring(cx) {
             self.measure(cx, elapsed_ms);
@@ -88,11 +93,11 @@ impl Holder {
         if self.is_pressed() {
             self.raise_all_watermarks();
         }
-        self.lender.tick(cx, catalog);
-        self.writing.tick(cx);
+        self.lender.tick(cx, catalog, self.budget.cells);
+
         self.tick_misses(cx);
         self.purges.go_on(&mut self.store, &self.spaces, cx.config.purge_steps);
-        self.start_afresh_if_due(cx);
+
         self.copy_on(cx);
         self.start_background_scan(cx);
         self.checkpoint_if_due(cx);
@@ -159,20 +164,17 @@ impl Holder {
         Some(Progress { usage: has_usage.then(|| reporter.usage.clone()), ..progress })
     }
 
-    pub fn vitals(&self, cx: &Context) -> Vitals {
-        Vitals {
-            bytes: self.activity.bytes,
-            requests_per_second: self.activity.reads_per_second,
-            memory_used: self.memory(),
-            cell_memory: self.memory(),
-            memory_limit: cx.config.memory,
-            full: cx.disk_fault.clone(),
-            damage: self.damage.clone(),
-            cells: self.counts,
-            moved_in: self.copier.moved_in,
-            moved_out: self.copier.moved_out,
-            ..Vitals::default()
-        }
+    pub fn is_active(&self, cx: &Context) -> bool {
+        self.activity.active_ms.is_some_and(|it| cx.since(it) < load::CALM_PERIOD_MS)
+    }
+
+    pub fn add_to(&self, vitals: &mut Vitals) {
+        vitals.bytes += self.activity.bytes;
+        vitals.requests_per_second += self.activity.reads_per_second;
+        vitals.cell_memory += self.memory();
+        vitals.cells += self.counts;
+        vitals.moved_in += self.copier.moved_in;
+        vitals.moved_out += self.copier.moved_out;
     }
 
     /// The regions that this node is primary for and serves the most reads of.

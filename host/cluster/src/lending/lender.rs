@@ -4,10 +4,10 @@ use super::intentions::Intentions;
 use super::recency::Recency;
 use super::rooms::Rooms;
 use super::victims::size_of_victim;
-use crate::Lending;
 use crate::catalog::Catalog;
 use crate::context::Context;
-use crate::message::{LoanMessage, Message, Room};
+use crate::message::{LoanMessage, Room};
+use crate::{Lending, SpaceRef};
 use atoll_model::{Cell, CellKey, NodeId, SpaceId, Version};
 use std::collections::BTreeMap;
 
@@ -28,8 +28,10 @@ pub(crate) struct Lender {
     loans: Recency<Loan>,
     intentions: Intentions,
     rooms: Rooms,
-    unsent: BTreeMap<(NodeId, SpaceId), Vec<(CellKey, Cell)>>,
+    unsent: BTreeMap<(NodeId, SpaceRef), Vec<(CellKey, Cell)>>,
     tick_bytes: u64,
+    /// The memory that `loans` may take.
+    limit: u64,
 }
 
 impl Lender {
@@ -44,18 +46,19 @@ impl Lender {
     }
 
     /// Finds a host for an evicted cell, and says whether it did. [`Self::send`] sends it.
-    pub fn lend(&mut self, cx: &mut Context, space: SpaceId, key: CellKey, cell: Cell) -> bool {
+    pub fn lend(&mut self, cx: &mut Context, space: SpaceRef, key: CellKey, cell: Cell) -> bool {
         if cx.config.lending == Lending::Off || self.tick_bytes > TICK_BYTES {
             return false;
         }
         let size = size_of_victim(&cell);
-        let Some(host) = self.rooms.pick(cx, size, &self.intentions.of(space, &key)) else {
+        let Some(host) = self.rooms.pick(cx, space.lane, size, &self.intentions.of(space.id, &key))
+        else {
             return false;
         };
         self.tick_bytes += size;
-        self.loans.insert((space, key.clone()), Loan { host, version: cell.version });
+        self.loans.insert((space.id, key.clone()), Loan { host, version: cell.version });
         self.unsent.entry((host, space)).or_default().push((key, cell));
-        while self.loans.memory() > cx.config.cell_memory / MEMORY_PART {
+        while self.loans.memory() > self.limit {
             self.loans.pop_oldest();
         }
         true
@@ -64,8 +67,8 @@ impl Lender {
     pub fn send(&mut self, cx: &mut Context) {
         while let Some(((host, space), cells)) = self.unsent.pop_first() {
             let may_displace = cx.config.lending != Lending::Random;
-            let lend = LoanMessage::Lend { space, cells, may_displace };
-            cx.send_for(space, host, Message::Loan(lend));
+            let lend = LoanMessage::Lend { space: space.id, cells, may_displace };
+            cx.send_for(space.id, host, lend.about(space.lane));
         }
     }
 
@@ -99,8 +102,8 @@ impl Lender {
         self.rooms.handle_room(cx, node, room);
     }
 
-    pub fn tick(&mut self, cx: &mut Context, catalog: &Catalog) {
-        self.tick_bytes = 0;
+    pub fn tick(&mut self, cx: &mut Context, catalog: &Catalog, cell_memory: u64) {
+        (self.tick_bytes, self.limit) = (0, cell_memory / MEMORY_PART);
         self.rooms.tick(cx, catalog);
     }
 }

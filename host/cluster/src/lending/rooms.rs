@@ -3,8 +3,8 @@
 use crate::Lending;
 use crate::catalog::Catalog;
 use crate::context::Context;
-use crate::message::{LoanMessage, Message, Room};
-use atoll_model::NodeId;
+use crate::message::{LoanMessage, Room};
+use atoll_model::{LaneId, NodeId};
 use std::collections::BTreeMap;
 
 /// While it evicts, a holder asks this many nodes this often.
@@ -16,7 +16,8 @@ const FORGET_MS: u64 = 2_000;
 pub(super) struct Rooms {
     /// Each with when it was told.
     known: BTreeMap<NodeId, (u64, Room)>,
-    is_needed: bool,
+    /// A lane of which a cell has been evicted since others were last asked.
+    needed_for: Option<LaneId>,
     asked_ms: u64,
 }
 
@@ -26,21 +27,26 @@ impl Rooms {
     }
 
     pub fn tick(&mut self, cx: &mut Context, catalog: &Catalog) {
-        if !self.is_needed || !cx.every(&mut self.asked_ms, ASK_MS) {
+        let Some(lane) = self.needed_for.take_if(|_| cx.every(&mut self.asked_ms, ASK_MS)) else {
             return;
-        }
-        self.is_needed = false;
+        };
         self.known.retain(|_, (told_ms, _)| cx.since(*told_ms) < FORGET_MS);
         let me = cx.me;
         let others = catalog.ring.walk_from(0).filter(|&node| node != me);
         for node in cx.rng.choose_multiple(others, ASKED_NODES) {
-            cx.send(node, Message::Loan(LoanMessage::AskRoom));
+            cx.send(node, LoanMessage::AskRoom.about(lane));
         }
     }
 
     /// The host of a cell of `size` whose intention set is `intended`.
-    pub fn pick(&mut self, cx: &mut Context, size: u64, intended: &[NodeId]) -> Option<NodeId> {
-        self.is_needed = true;
+    pub fn pick(
+        &mut self,
+        cx: &mut Context,
+        lane: LaneId,
+        size: u64,
+        intended: &[NodeId],
+    ) -> Option<NodeId> {
+        self.needed_for = Some(lane);
         let fit = self.known.iter().filter(|(node, _)| !cx.is_suspect(**node));
         let rooms: Vec<_> = fit.map(|(&node, &(_, room))| (node, room)).collect();
         let host = pick(cx.config.lending, &mut cx.rng, &rooms, size, intended)?;

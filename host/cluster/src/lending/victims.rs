@@ -1,17 +1,21 @@
 //! The host's side: other nodes' cells, in the memory that this one has no use for.
 
 use super::recency::{Name, Recency};
+use crate::SpaceRef;
 use crate::catalog::Catalog;
 use crate::context::Context;
-use crate::message::{LoanMessage, Message, Room};
-use atoll_model::{Cell, CellKey, NodeId, SpaceId, Version};
+use crate::message::{LoanMessage, Room};
+use atoll_model::{Cell, CellKey, LaneId, NodeId, SpaceId, Version};
 use std::collections::BTreeMap;
 
 /// The most cells that a holder is told of in one tick. It learns of the rest when it recalls them.
 const DROPPED_CELLS: usize = 8_192;
 
+/// A holder's shard: its node, and one of its lanes.
+type Origin = (NodeId, LaneId);
+
 struct Victim {
-    holder: NodeId,
+    origin: Origin,
     cell: Cell,
     used_ms: u64,
 }
@@ -21,7 +25,7 @@ pub(crate) struct VictimCache {
     victims: Recency<Victim>,
     cell_bytes: u64,
     limit: u64,
-    dropped: BTreeMap<NodeId, Vec<Name>>,
+    dropped: BTreeMap<Origin, Vec<Name>>,
 }
 
 /// About the memory that a host needs for a cell.
@@ -42,18 +46,20 @@ impl VictimCache {
     pub fn handle_lend(
         &mut self,
         cx: &Context,
-        (holder, space): (NodeId, SpaceId),
+        holder: NodeId,
+        space: SpaceRef,
         cells: Vec<(CellKey, Cell)>,
         may_displace: bool,
     ) {
+        let origin = (holder, space.lane);
         for (key, cell) in cells {
-            let name = (space, key);
+            let name = (space.id, key);
             self.take(&name);
             if may_displace || self.memory() + size_of_victim(&cell) <= self.limit {
                 self.cell_bytes += cell.bytes.len() as u64;
-                self.victims.insert(name, Victim { holder, cell, used_ms: cx.now.steady_ms });
+                self.victims.insert(name, Victim { origin, cell, used_ms: cx.now.steady_ms });
             } else {
-                self.note_dropped(holder, name);
+                self.note_dropped(origin, name);
             }
         }
         self.make_room();
@@ -85,8 +91,8 @@ impl VictimCache {
     pub fn tick(&mut self, cx: &mut Context, limit: u64) {
         self.limit = limit;
         self.make_room();
-        while let Some((holder, cells)) = self.dropped.pop_first() {
-            cx.send(holder, Message::Loan(LoanMessage::Dropped(cells)));
+        while let Some(((holder, lane), cells)) = self.dropped.pop_first() {
+            cx.send(holder, LoanMessage::Dropped(cells).about(lane));
         }
     }
 
@@ -107,12 +113,12 @@ impl VictimCache {
             && let Some((name, victim)) = self.victims.pop_oldest()
         {
             self.cell_bytes -= victim.cell.bytes.len() as u64;
-            self.note_dropped(victim.holder, name);
+            self.note_dropped(victim.origin, name);
         }
     }
 
-    fn note_dropped(&mut self, holder: NodeId, name: Name) {
-        let names = self.dropped.entry(holder).or_default();
+    fn note_dropped(&mut self, origin: Origin, name: Name) {
+        let names = self.dropped.entry(origin).or_default();
         if names.len() < DROPPED_CELLS {
             names.push(name);
         }

@@ -96,6 +96,15 @@ pub struct Ledger {
 /// An item that a holder has dropped, with the version that it had.
 pub type Dropped = (SpaceId, Bytes, u64);
 
+/// Asks for a [`Page`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FillRequest {
+    pub id: u64,
+    pub epoch: u64,
+    /// `None` for the first.
+    pub from: Option<Cursor>,
+}
+
 /// Part of a region, as its last holder has it after the entry `last`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Page {
@@ -125,8 +134,8 @@ pub enum CacheMessage {
     Dropped(Vec<Dropped>),
     /// To the other holders: items that have been read, and should not be evicted soon.
     Used(Vec<(SpaceId, Bytes)>),
-    /// From the incoming node to the last holder. The first has no cursor.
-    Fill { id: u64, epoch: u64, from: Option<Cursor> },
+    /// From the incoming node to the last holder.
+    Fill(FillRequest),
     /// The reply to `Fill`.
     Page { id: u64, page: Box<Page> },
 }
@@ -148,7 +157,7 @@ pub struct Report {
     /// Where the next node has long taken nothing.
     pub stuck: Vec<(u8, u64)>,
     /// What tenants have in the regions that it is primary for.
-    pub sizes: Vec<(TenantId, Size)>,
+    pub sizes: BTreeMap<TenantId, Size>,
 }
 
 /// The coordinator's leave to answer for the chains of its catalog.

@@ -69,7 +69,7 @@ impl Message {
                 Class::of_reply(changes.iter().flat_map(|it| &it.bytes).map(Bytes::len).sum())
             }
             // All of them, so that no recall overtakes the cells that it asks for.
-            Self::Loan(_) => Class::Bulk,
+            Self::Loan { .. } => Class::Bulk,
 
             _ => Class::Data,
         }
@@ -117,7 +117,7 @@ mod tests {
         let class = |length| {
             let cell = Cell { version: Version::end_of(1), bytes: vec![0; length] };
             let found = Some(Found::Cells(vec![Some(cell); 2]));
-            Message::Fetched { id: 1, found, confirmed: Vec::new() }.class()
+            Message::Fetched { lane: LaneId(1), id: 1, found, confirmed: Vec::new() }.class()
         };
         assert_eq!(class(BULK_REPLY_BYTES / 2), Class::Data);
         assert_eq!(class(BULK_REPLY_BYTES / 2 + 1), Class::Bulk);

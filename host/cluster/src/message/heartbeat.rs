@@ -20,15 +20,11 @@ pub struct Heartbeat {
     pub lanes: Vec<LaneReport>,
     /// The regions that it serves the most reads of.
     pub regions: Vec<(SpaceId, Prefix, Load)>,
-    #[serde(default)]
     pub cache: cache::Report,
     /// What tenants spend on it in a second, in order of their ids.
-    #[serde(default)]
     pub spending: Vec<(TenantId, Spending)>,
-    #[serde(default)]
     pub scale_name: Option<String>,
     /// Whether it would run the autoscaler if it led the coordinator.
-    #[serde(default)]
     pub can_scale: bool,
     pub clock: ClockReading,
 }
@@ -93,30 +89,21 @@ pub struct Vitals {
     /// The bytes that others have copied from it.
     pub moved_out: u64,
     /// The part of `memory_used` that cache spaces have.
-    #[serde(default)]
     pub cache_memory: u64,
     /// The part of its cores that guests keep busy.
-    #[serde(default)]
     pub guest_cpu: f64,
     /// The part of `memory_used` that replicas have.
-    #[serde(default)]
     pub replica_memory: u64,
     /// What its replicas have done since it started.
-    #[serde(default)]
     pub replicas: api::ReplicaCounts,
     /// The part of `cache_memory` that tenants with a quota of bytes have.
-    #[serde(default)]
     pub protected_memory: u64,
     /// The part of `memory_used` that the cells of its own regions have.
-    #[serde(default)]
     pub cell_memory: u64,
     /// The part that it keeps for other nodes.
-    #[serde(default)]
     pub hosted_memory: u64,
     /// Where it has found the cells of its regions.
-    #[serde(default)]
     pub cells: api::CellCounts,
     /// What is wrong with its checkpoint, if anything.
-    #[serde(default)]
     pub damage: Option<String>,
 }

@@ -1,5 +1,6 @@
 //! Everything that nodes say to each other. Any message may be lost, late or repeated.
 
+mod address;
 pub(crate) mod cache;
 mod class;
 mod delta;
@@ -12,6 +13,7 @@ mod question;
 mod replicas;
 mod spending;
 
+pub(crate) use address::Address;
 pub use class::Class;
 pub use delta::Delta;
 pub use feed::{Change, Feed, Marks, Progress, Usage, WritingMessage};
@@ -80,11 +82,11 @@ pub enum Message {
     Fetch(Fetch),
     /// The reply to `Fetch`; `None` if the holder lacks the region or the version. The asker fills in
     /// the `confirmed` places from what it said that it had.
-    Fetched { id: u64, found: Option<Found>, confirmed: Vec<u32> },
+    Fetched { lane: LaneId, id: u64, found: Option<Found>, confirmed: Vec<u32> },
     /// The holder waits for a disk or for another node, and will answer.
-    StillFetching { id: u64 },
-    /// About cells that one node keeps in memory for another.
-    Loan(LoanMessage),
+    StillFetching { lane: LaneId, id: u64 },
+    /// About cells that one node keeps in memory for another, between the shards that have `lane`.
+    Loan { lane: LaneId, message: LoanMessage },
     /// About whose turn it is to write a checkpoint.
     Writing(WritingMessage),
     /// Commits, for a holder that does not have the lane's log.
@@ -107,13 +109,7 @@ pub enum Message {
     Heartbeat(Box<Heartbeat>),
     /// The reply to `Heartbeat`, with the index of the leader's catalog, and what the sender's
     /// tenants that have a quota of requests or processor time spend on other nodes.
-    Heard {
-        term: u64,
-        catalog_index: u64,
-        #[serde(default)]
-        elsewhere: Vec<Elsewhere>,
-        clock: ClockReply,
-    },
+    Heard { term: u64, catalog_index: u64, elsewhere: Vec<Elsewhere>, clock: ClockReply },
     /// The receiver is no longer a member.
     Removed,
     /// The sender is shutting down, or its disk is stuck.

@@ -35,8 +35,6 @@ const IDLE_MS: u64 = 5_000;
 const WANTS_PER_MESSAGE: usize = 1_024;
 /// The most hints of one node for one space. Further ones are ignored.
 const MAX_HINTS: usize = 1_024;
-/// Replicas may take this part of the memory that regions leave.
-const MEMORY_PART: u64 = 4;
 
 /// Keeps a space's replicas and hints on this node, however long it is idle.
 #[derive(Clone, Default)]
@@ -202,7 +200,7 @@ impl Replicas {
         }
     }
 
-    /// `memory` is what the node's regions leave.
+    /// `memory` is what they may take.
     pub fn tick(&mut self, cx: &Context, catalog: &Catalog, memory: u64) {
         self.interests.retain(|_, interest| Arc::strong_count(&interest.0) > 1);
         self.spaces.retain(|&space, followed| {
@@ -220,7 +218,7 @@ impl Replicas {
         let is_alive = |since_ms| cx.since(since_ms) <= cx.config.request_timeout_ms;
         self.fetches.retain(|_, awaited| is_alive(awaited.since_ms));
         self.commits.retain(|_, awaited| is_alive(awaited.since_ms));
-        (self.limit, self.has_news) = ((memory / MEMORY_PART) as usize, true);
+        (self.limit, self.has_news) = (memory as usize, true);
         self.make_room();
     }
 

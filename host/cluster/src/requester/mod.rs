@@ -1,4 +1,4 @@
-//! The requester: everything that this node is waiting to hear from leaders and holders.
+//! The requester: everything that a shard is waiting to hear from leaders and holders.
 
 mod lines;
 mod route;
@@ -44,8 +44,7 @@ pub(crate) struct Requester {
 }
 
 impl Requester {
-    pub fn new(cx: &mut Context) -> Self {
-        let session = SessionId { node: cx.me, nonce: cx.rng.u64(..) };
+    pub fn new(session: SessionId) -> Self {
         let (routes, fetches, lines, pauses) = Default::default();
         // A reply meant for this node's last run must not match.
         Self { session, routes, fetches, last_fetch: session.nonce >> 16, lines, pauses }
@@ -59,13 +58,14 @@ impl Requester {
         &mut self,
         cx: &mut Context,
         holder: NodeId,
-        (space, at): (SpaceRef, Version),
+        space: SpaceRef,
+        at: Version,
         query: Query,
         hosted: Vec<(u32, Cell)>,
     ) -> (u64, Pending<Found>) {
         let (promise, later) = Pending::new();
         let fetching = Fetching { holder, promise, hosted, heard_ms: cx.now.steady_ms, line: None };
-        (self.send(cx, (space, at), query, fetching), later)
+        (self.send(cx, space, at, query, fetching), later)
     }
 
     /// As [`Self::fetch`], when its turn in `line` has come.
@@ -73,7 +73,8 @@ impl Requester {
         &mut self,
         cx: &mut Context,
         line: LineId,
-        (space, at): (SpaceRef, Version),
+        space: SpaceRef,
+        at: Version,
         scan: Scan,
     ) -> Pending<Found> {
         let (promise, later) = Pending::new();
@@ -87,7 +88,7 @@ impl Requester {
         while let Some((space, at, scan, promise)) = self.lines.pop(line, is_wanted) {
             let (holder, hosted, heard_ms) = (line.0, Vec::new(), cx.now.steady_ms);
             let fetching = Fetching { holder, promise, hosted, heard_ms, line: Some(line) };
-            self.send(cx, (space, at), Query::Scan(scan), fetching);
+            self.send(cx, space, at, Query::Scan(scan), fetching);
         }
     }
 
@@ -101,7 +102,8 @@ impl Requester {
     fn send(
         &mut self,
         cx: &mut Context,
-        (space, at): (SpaceRef, Version),
+        space: SpaceRef,
+        at: Version,
         query: Query,
         fetching: Fetching,
     ) -> u64 {
@@ -125,7 +127,8 @@ impl Requester {
         &mut self,
         cx: &mut Context,
         id: u64,
-        (mut found, confirmed): (Option<Found>, &[u32]),
+        mut found: Option<Found>,
+        confirmed: &[u32],
         observe: impl FnOnce(Option<&Found>),
     ) {
         let Some(fetching) = self.fetches.remove(&id) else { return };

@@ -54,7 +54,7 @@ pub(crate) struct Route {
 }
 
 impl Route {
-    pub(super) fn new(lane: LaneId, session: SessionId) -> Self {
+    pub fn new(lane: LaneId, session: SessionId) -> Self {
         Self {
             lane,
             session,
@@ -170,7 +170,7 @@ impl Route {
         self.submissions.handle_outcomes(cx, outcomes);
     }
 
-    pub(super) fn tick(&mut self, cx: &mut Context) {
+    pub fn tick(&mut self, cx: &mut Context) {
         self.watches.retain(|_, (since_ms, _)| cx.since(*since_ms) < WATCH_MS);
         if self.asked.is_empty() && self.submissions.is_empty() {
             self.heard_ms = cx.now.steady_ms;
@@ -188,7 +188,7 @@ impl Route {
     }
 
     /// Whether it is time to ask around for the leader.
-    pub(super) fn should_seek(&mut self, cx: &Context) -> bool {
+    pub fn should_seek(&mut self, cx: &Context) -> bool {
         let is_waiting = !self.asked.is_empty() || !self.submissions.is_empty();
         let is_unsure = self.leader.is_none() || cx.since(self.heard_ms) > REPEAT_MS;
         let is_needed = std::mem::take(&mut self.is_wanted) || (is_waiting && is_unsure);

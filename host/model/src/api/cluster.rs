@@ -96,6 +96,18 @@ pub struct CellCounts {
     pub lent: u64,
 }
 
+impl std::ops::AddAssign for CellCounts {
+    fn add_assign(&mut self, other: Self) {
+        self.hits += other.hits;
+        self.confirmed += other.confirmed;
+        self.recalled += other.recalled;
+        self.relayed += other.relayed;
+        self.loaded += other.loaded;
+        self.evicted += other.evicted;
+        self.lent += other.lent;
+    }
+}
+
 impl CellCounts {
     /// Each count with its name.
     pub fn named(&self) -> [(&'static str, u64); 7] {
@@ -129,6 +141,18 @@ pub struct ReplicaCounts {
     pub gaps: u64,
     /// Attempts that were started over before they reached the validator.
     pub early_restarts: u64,
+}
+
+impl std::ops::AddAssign for ReplicaCounts {
+    fn add_assign(&mut self, other: Self) {
+        self.hits += other.hits;
+        self.misses += other.misses;
+        self.updates += other.updates;
+        self.deltas += other.deltas;
+        self.invalidations += other.invalidations;
+        self.gaps += other.gaps;
+        self.early_restarts += other.early_restarts;
+    }
 }
 
 impl ReplicaCounts {

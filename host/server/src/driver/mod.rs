@@ -1,53 +1,78 @@
-//! Keeps the node moving: gives it the time, and carries off what it wants sent, stored or run.
+//! Keeps the node moving: gives its parts their news, and carries off what they want sent, stored or
+//! run.
 //!
-//! Whichever thread has news for the node also advances it, so no event waits for another thread.
-//! Only on a single core are finished writes left to the door.
+//! A thread with messages or a tick for a part steps it itself, so those wait for no other thread.
+//! Transactions and finished writes only wake the part's task, so that many share a step.
 
 use crate::envelope::{Envelope, Errand};
 use crate::peer::{Inbox, Links};
-use atoll_cluster::{Node, TICK_MS, Time};
-use atoll_model::{LaneId, NodeId, SpaceId};
-use atoll_store::log::Record;
-use atoll_store::tier::Load;
-use atoll_txn::Cluster;
+use atoll_cluster::{Control, DiskRead, Input, LogWrite, Output, Part, TICK_MS, Time};
+use atoll_model::NodeId;
+use atoll_txn::{Cluster, Reactor};
+use crossbeam_utils::CachePadded;
+use parking_lot::Mutex;
 use rustix::time::{ClockId, clock_gettime};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::mpsc::{Sender, SyncSender};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, SystemTime};
 use std::vec::Drain;
+use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio::time::MissedTickBehavior;
 
 pub struct Driver {
     pub cluster: Cluster,
     pub links: Arc<Links>,
-    pub bell: Arc<Bell>,
+    pub mailboxes: Arc<Mailboxes>,
     pub storage: Queues,
-    /// On one core, how the log's thread leaves it to the door's to act on a write.
-    pub written: Option<Notify>,
-    /// Bounded by the requests that the other nodes' doors admit.
+    /// Bounded by the requests that the other nodes' frontends admit.
     pub errands: tokio::sync::mpsc::UnboundedSender<Errand>,
 }
 
 /// The way to the threads of `storage`. The node bounds how much it has under way.
 pub struct Queues {
-    pub writes: Sender<Vec<(LaneId, Record)>>,
+    pub writes: Sender<LogWrite>,
     pub flush_wanted: SyncSender<()>,
-    pub loads: Sender<(u64, SpaceId, Load)>,
+    pub reads: Sender<DiskRead>,
 }
 
-/// How the transactions of the door's threads ask for the node to be advanced.
+/// A mailbox for each part of the node.
+pub struct Mailboxes(Box<[CachePadded<Mailbox>]>);
+
+/// What waits for a part's next step.
 #[derive(Default)]
-pub struct Bell {
-    is_ringing: AtomicBool,
-    notify: Notify,
+struct Mailbox {
+    /// Whether a transaction has used the part, so that its task is about to step it.
+    is_woken: AtomicBool,
+    woken: Notify,
+    /// The sequence number of a write that is synced, or 0.
+    written: AtomicU64,
+    synced: Notify,
+    /// It is held from a step until its messages are queued, which keeps them in order. No
+    /// transaction takes it, so none waits while they are encoded.
+    output: Mutex<Output>,
 }
 
-impl Bell {
-    pub fn ring(&self) {
-        if !self.is_ringing.swap(true, Ordering::AcqRel) {
-            self.notify.notify_one();
+impl Mailboxes {
+    pub fn new(parts: usize) -> Arc<Self> {
+        Arc::new(Self((0..parts).map(|_| CachePadded::default()).collect()))
+    }
+
+    fn of(&self, part: Part) -> &Mailbox {
+        &self.0[part.index()]
+    }
+}
+
+impl Reactor for Mailboxes {
+    fn now(&self) -> Time {
+        now()
+    }
+
+    fn wake(&self, part: Part) {
+        let mailbox = self.of(part);
+        if !mailbox.is_woken.swap(true, Ordering::AcqRel) {
+            mailbox.woken.notify_one();
         }
     }
 }
@@ -58,7 +83,7 @@ pub fn uptime_ms() -> u64 {
     time.tv_sec as u64 * 1_000 + time.tv_nsec as u64 / 1_000_000
 }
 
-/// The machine's clocks. What may expire goes by [`Node::now`], which no step of them misleads.
+/// The machine's clocks. What may expire goes by [`Cluster::now`], which no step of them misleads.
 pub fn now() -> Time {
     static START_MS: LazyLock<u64> = LazyLock::new(uptime_ms);
     let start_ms = *START_MS;
@@ -66,103 +91,129 @@ pub fn now() -> Time {
     Time { steady_ms: uptime_ms() - start_ms, wall_ms: wall.as_millis() as u64 }
 }
 
-/// The cluster's time at this moment. [`Node::now`] has that of the last tick, which is before the time
-/// that a cache item has been given since.
 pub fn cluster_now_ms(cluster: &Cluster) -> u64 {
-    let tick = cluster.lock().now();
-    tick.wall_ms + now().steady_ms.saturating_sub(tick.steady_ms)
+    cluster.now().wall_ms
 }
 
 impl Inbox for Driver {
     fn deliver(&self, from: NodeId, envelopes: Drain<'_, Envelope>) {
-        self.step(|node| {
-            for envelope in envelopes {
-                match envelope {
-                    Envelope::Message(message) => node.handle_message(from, message),
-                    Envelope::Job(memo) => _ = self.errands.send(Errand::Job(from, memo)),
-                    Envelope::Survey(note) => _ = self.errands.send(Errand::Survey(from, note)),
-                    Envelope::Deployed { space, module } => {
-                        _ = self.errands.send(Errand::Prepare(space, module))
-                    }
+        let mut messages = Vec::with_capacity(envelopes.len());
+        for envelope in envelopes {
+            match envelope {
+                Envelope::Message(message) => messages.push(message),
+                Envelope::Job(memo) => _ = self.errands.send(Errand::Job(from, memo)),
+                Envelope::Survey(note) => _ = self.errands.send(Errand::Survey(from, note)),
+                Envelope::Deployed { space, module } => {
+                    _ = self.errands.send(Errand::Prepare(space, module))
                 }
             }
-        });
+        }
+        while let Some(part) = messages.first().map(|it| self.cluster.recipient(it)) {
+            let own = messages.extract_if(.., |it| self.cluster.recipient(it) == part);
+            self.step(part, own.map(|message| Input::Message(from, message)));
+        }
     }
 
     fn handle_unreachable(&self, peer: NodeId) {
-        self.step(|node| node.handle_unreachable(peer));
+        self.control(|control| control.handle_unreachable(peer));
     }
 }
 
 impl Driver {
+    /// Starts the tasks of the shards on the current runtime, which is the requests'. The ticks and
+    /// the control part go on `peers`, where no guest delays them.
+    pub fn start(self: &Arc<Self>, peers: &Handle) {
+        for part in self.cluster.parts() {
+            let runtime = if part == Part::CONTROL { peers } else { &Handle::current() };
+            runtime.spawn(self.clone().step_when_woken(part));
+            runtime.spawn(self.clone().step_when_synced(part));
+        }
+        peers.spawn(self.clone().tick());
+    }
+
     /// Queues an envelope. It never waits.
     pub fn send(&self, to: NodeId, envelope: &Envelope) {
         self.links.send(to, [envelope]);
     }
 
-    /// Tells the node something, advances it, and carries off what comes of that.
-    pub fn step<T>(&self, tell: impl FnOnce(&mut Node) -> T) -> T {
-        self.step_gathering(true, tell)
-    }
-
-    fn step_gathering<T>(&self, may_gather: bool, tell: impl FnOnce(&mut Node) -> T) -> T {
-        let mut node = self.cluster.lock_now();
-        let result = tell(&mut node);
-        // Asked under the lock: a bell that rings now is sure to be answered after this step.
-        node.gather(may_gather && self.bell.is_ringing.load(Ordering::Acquire));
-        node.advance();
-        // Under the lock, so that messages to one node stay in order.
-        while let Some((to, message)) = node.poll_message() {
-            self.send(to, &Envelope::Message(message));
-        }
-        while let Some(forwarded) = node.poll_forwarded() {
-            _ = self.errands.send(Errand::Run(forwarded));
-        }
-        while let Some(load) = node.poll_load() {
-            _ = self.storage.loads.send(load);
-        }
-        let (write, has_flush_steps) = (node.poll_write(), node.has_flush_steps());
-        drop(node);
-        write.into_iter().for_each(|records| _ = self.storage.writes.send(records));
-        if has_flush_steps {
-            _ = self.storage.flush_wanted.try_send(());
-        }
+    /// Tells the control part something, and steps it.
+    pub fn control<T>(&self, tell: impl FnOnce(&mut Control) -> T) -> T {
+        let result = tell(&mut self.cluster.control());
+        self.step(Part::CONTROL, []);
         result
     }
 
-    /// Tells the node that its write is synced. On one core another thread would gain nothing by
-    /// advancing it, and would pay a system call for each request that it woke.
-    pub fn finish_write(&self) {
-        let Some(written) = &self.written else { return self.step(Node::handle_written) };
-        self.cluster.lock().handle_written();
-        written.notify_one();
-    }
-
-    /// Advances the node after each write that [`Self::finish_write`] has left to the door.
-    pub async fn follow_writes(self: Arc<Self>) {
-        while let Some(written) = &self.written {
-            written.notified().await;
-            self.step(|_| ());
+    /// Tells the parts that their writes are synced.
+    pub fn finish_writes(&self, writes: &[LogWrite]) {
+        for write in writes {
+            self.mailboxes.of(write.part).written.store(write.sequence, Ordering::Release);
+        }
+        // The log has nothing to do before a lone writer's next step, and so takes that itself. On
+        // one core it would gain nothing, and pay a system call for each request that it woke.
+        match writes {
+            [only] if self.cluster.config().cores > 1 => self.step(only.part, []),
+            _ => writes.iter().for_each(|it| self.mailboxes.of(it.part).synced.notify_one()),
         }
     }
 
-    pub async fn tick(self: Arc<Self>) {
+    /// Gives a part its news, and carries off what comes of that.
+    pub fn step(&self, part: Part, inputs: impl IntoIterator<Item = Input>) {
+        self.step_gathering(part, true, inputs);
+    }
+
+    fn step_gathering(
+        &self,
+        part: Part,
+        may_gather: bool,
+        inputs: impl IntoIterator<Item = Input>,
+    ) {
+        let mailbox = self.mailboxes.of(part);
+        let output = &mut *mailbox.output.lock();
+        // If the part is woken now, its task's step is sure to come after this one.
+        let is_gathering = may_gather && mailbox.is_woken.load(Ordering::Acquire);
+        let written = Some(mailbox.written.swap(0, Ordering::AcqRel)).filter(|&it| it > 0);
+        let inputs = written.map(Input::Written).into_iter().chain(inputs);
+        self.cluster.step(part, inputs, now, is_gathering, output);
+
+        output.write.take().map(|write| self.storage.writes.send(write));
+        for (to, message) in output.messages.drain(..) {
+            self.send(to, &Envelope::Message(message));
+        }
+        output.reads.drain(..).for_each(|read| _ = self.storage.reads.send(read));
+        output.forwarded.drain(..).for_each(|it| _ = self.errands.send(Errand::Run(it)));
+        if std::mem::take(&mut output.has_flush_steps) {
+            _ = self.storage.flush_wanted.try_send(());
+        }
+        if std::mem::take(&mut output.wakes_shards) {
+            self.cluster.parts().skip(1).for_each(|shard| self.mailboxes.wake(shard));
+        }
+    }
+
+    async fn tick(self: Arc<Self>) {
         let mut ticks = tokio::time::interval(Duration::from_millis(TICK_MS));
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             ticks.tick().await;
-            self.step(|node| node.handle_tick(now()));
+            // The control part comes last, and so reports what the shards have just found.
+            self.cluster.parts().rev().for_each(|part| self.step(part, [Input::Tick]));
         }
     }
 
-    /// Advances the node whenever the bell rings.
-    pub async fn answer(self: Arc<Self>) {
+    async fn step_when_synced(self: Arc<Self>, part: Part) {
         loop {
-            self.bell.notify.notified().await;
+            self.mailboxes.of(part).synced.notified().await;
+            self.step(part, []);
+        }
+    }
+
+    async fn step_when_woken(self: Arc<Self>, part: Part) {
+        let mailbox = self.mailboxes.of(part);
+        loop {
+            mailbox.woken.notified().await;
             // Requests that are ready go first, so that they share a write.
             tokio::task::yield_now().await;
-            self.bell.is_ringing.store(false, Ordering::Release);
-            self.step_gathering(false, |_| ());
+            mailbox.is_woken.store(false, Ordering::Release);
+            self.step_gathering(part, false, []);
         }
     }
 }

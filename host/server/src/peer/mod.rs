@@ -64,7 +64,7 @@ impl Directory for Cluster {
     }
 
     fn handle_introduction(&self, node: NodeId) {
-        self.lock().handle_introduction(node);
+        self.control().handle_introduction(node);
     }
 
     async fn add_node(&self, folder: String, url: String, peer: String) -> Result<Applied> {

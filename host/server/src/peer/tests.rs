@@ -80,7 +80,7 @@ async fn accept(receiver: &Peer, port: &TcpListener) -> Incoming {
 fn fetched(id: u64, bytes: usize) -> Envelope {
     let cell = Cell { version: Version::end_of(1), bytes: vec![0; bytes] };
     let found = Some(Found::Cells(vec![Some(cell)]));
-    Envelope::Message(Message::Fetched { id, found, confirmed: Vec::new() })
+    Envelope::Message(Message::Fetched { lane: LaneId(1), id, found, confirmed: Vec::new() })
 }
 
 #[tokio::test]

@@ -43,7 +43,7 @@ pub(crate) fn start(settings: &Settings, cluster: Cluster, folder: &Folder) -> R
     tokio::spawn(async move {
         loop {
             sleep(POLL_TIME).await;
-            let order = site.cluster.lock().poll_order();
+            let order = site.cluster.control().poll_order();
             order.map(|order| tokio::spawn(carry_out(site.clone(), provider, order)));
         }
     });
@@ -62,7 +62,7 @@ async fn carry_out(site: Arc<Site>, provider: Provider, order: Order) {
     let result = timeout(most, work).await;
     let result = result.with_context(|| format!("it took longer than `scale_timeout`, {most:?}"));
     let result = result.flatten().map_err(|error| format!("{error:#}"));
-    site.cluster.lock().handle_order_result(order, result);
+    site.cluster.control().handle_order_result(order, result);
 }
 
 impl Site {

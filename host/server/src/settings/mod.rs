@@ -23,6 +23,10 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 const KIB: u64 = 1 << 10;
+/// Each has at least one of the cache spaces' regions.
+const MAX_SHARDS: usize = 256;
+/// A shard's slabs come to a few MiB however little they hold.
+const LEAST_SHARD_MEMORY: u64 = 32 * MIB;
 const MIB: u64 = 1 << 20;
 const GIB: u64 = 1 << 30;
 
@@ -162,6 +166,8 @@ settings! {
     max_workers: usize = "256", count(1..=4_096), "The most workers in all running jobs of a space";
     instance_memory: u64 = "2GiB", size(MIB..=1024 * GIB),
         "The memory of all guest instances together, and at least twice `function_memory`";
+    shards: Option<usize> = "", optional(count(1..=MAX_SHARDS)),
+        "Into how many parts, each with its own lock, the node divides its lanes and cache regions. Unset, one for each core, and at most one for each 32 MiB of `memory`";
     max_instances: usize = "256", count(1..=100_000), "How many guest instances may exist at once";
     body_timeout: Duration = "30s", time(100), "How long a request's body may be silent, or how far it may fall behind 4 KiB a second";
     max_connections: usize = "10000", count(1..=1_000_000), "The most client connections of each door. Past it, a new one takes the place of one that is quiet";
@@ -259,7 +265,10 @@ impl Settings {
 
     pub(crate) fn cluster(&self, url: String, peer: String) -> atoll_cluster::Config {
         let ms = |time: Duration| time.as_millis() as u64;
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let most = ((self.memory / LEAST_SHARD_MEMORY) as usize).clamp(1, MAX_SHARDS);
         atoll_cluster::Config {
+            shards: self.shards.unwrap_or(cores.min(most)),
             url,
             peer,
             failures: self.failures,
@@ -285,7 +294,7 @@ impl Settings {
             move_rate: self.move_rate,
             migration: self.migration,
             predictor: self.predictor,
-            cores: std::thread::available_parallelism().map_or(1, usize::from),
+            cores,
             scaling: self.scale_provider.map(|_| atoll_cluster::Scaling {
                 min: self.scale_min,
                 max: self.scale_max,
@@ -307,8 +316,11 @@ mod tests {
     fn the_defaults_are_those_of_the_core() {
         let settings = Settings::parse(&Given::new()).unwrap();
         assert_eq!(format!("{:?}", settings.limits()), format!("{:?}", Limits::default()));
-        let config =
-            atoll_cluster::Config { cores: 1, ..settings.cluster(String::new(), String::new()) };
+        let config = atoll_cluster::Config {
+            cores: 1,
+            shards: 1,
+            ..settings.cluster(String::new(), String::new())
+        };
         assert_eq!(format!("{config:?}"), format!("{:?}", atoll_cluster::Config::default()));
     }
 

@@ -3,7 +3,7 @@
 //! The machine's steady clock goes on between them, so a lone node can tell a step of its wall clock
 //! from the time that it was down. After a reboot it cannot, so the file is never synced.
 
-use crate::driver::uptime_ms;
+use crate::driver::{now, uptime_ms};
 use atoll_txn::Cluster;
 use serde::{Deserialize, Serialize};
 use std::fs;
@@ -37,13 +37,13 @@ impl ClockFile {
         let boot =
             fs::read(&self.path).ok().and_then(|it| serde_json::from_slice::<Boot>(&it).ok());
         if let Some(boot) = boot.filter(|boot| Some(&boot.id) == self.boot_id.as_ref()) {
-            cluster.lock_now().resume_time(boot.at_ms.saturating_add(uptime_ms()));
+            cluster.control().resume_time(now(), boot.at_ms.saturating_add(uptime_ms()));
         }
     }
 
     /// Saves the node's time if that has been stepped. A write that fails is left to the next call.
     pub fn save(&mut self, cluster: &Cluster) {
-        let time_ms = cluster.lock_now().cluster_time_ms();
+        let time_ms = cluster.control().cluster_time_ms(now());
         let Some((time_ms, id)) = time_ms.zip(self.boot_id.clone()) else { return };
         let at_ms = time_ms.saturating_sub(uptime_ms());
         if self.saved_ms.is_none_or(|saved_ms| saved_ms.abs_diff(at_ms) > PRECISION_MS) {

@@ -12,10 +12,11 @@ use crate::driver::{Driver, Queues};
 use crate::folder::{ADVICE, CHECKPOINT, CLOCK, Folder, LOG};
 use crate::metrics::{Exposition, Histogram};
 use anyhow::{Context, Result, anyhow};
-use atoll_model::{LaneId, SpaceId};
+use atoll_cluster::{DiskRead, Input, LogWrite};
+use atoll_model::LaneId;
 use atoll_runtime::priority;
 use atoll_store::log::{Images, Record};
-use atoll_store::tier::{Checkpointed, Fault, Flush, Load};
+use atoll_store::tier::{Checkpointed, Fault, Flush};
 use atoll_store::{Disk, Wal};
 use clock_file::ClockFile;
 use parking_lot::Mutex;
@@ -51,9 +52,9 @@ pub struct Storage {
     wal: Wal,
     disk: Disk,
     clock: ClockFile,
-    writes: Receiver<Vec<(LaneId, Record)>>,
+    writes: Receiver<LogWrite>,
     flushes: Receiver<()>,
-    loads: Receiver<(u64, SpaceId, Load)>,
+    reads: Receiver<DiskRead>,
 }
 
 impl Storage {
@@ -72,21 +73,21 @@ impl Storage {
         if !std::mem::replace(&mut folder.identity.has_storage, true) {
             folder.save_identity()?;
         }
-        let ((to_write, writes), (to_flush, flushes), (to_load, loads)) =
+        let ((to_write, writes), (to_flush, flushes), (to_read, reads)) =
             (channel(), sync_channel(1), channel());
-        let queues = Queues { writes: to_write, flush_wanted: to_flush, loads: to_load };
+        let queues = Queues { writes: to_write, flush_wanted: to_flush, reads: to_read };
         let clock = ClockFile::new(folder.path(CLOCK));
-        Ok((Self { wal, disk, clock, writes, flushes, loads }, queues, images, checkpointed))
+        Ok((Self { wal, disk, clock, writes, flushes, reads }, queues, images, checkpointed))
     }
 
     pub fn start(self, driver: &Arc<Driver>, room: Room) -> Result<()> {
-        let Self { wal, disk, clock, writes, flushes, loads } = self;
+        let Self { wal, disk, clock, writes, flushes, reads } = self;
         clock.resume(&driver.cluster);
-        let (disk, loads) = (Arc::new(disk), Arc::new(Mutex::new(loads)));
+        let (disk, reads) = (Arc::new(disk), Arc::new(Mutex::new(reads)));
         let named = |name: &str| thread::Builder::new().name(name.into());
         for _ in 0..READERS {
-            let (driver, disk, loads) = (driver.clone(), disk.clone(), loads.clone());
-            named("reader").spawn(move || read_checkpoint(&driver, &disk, &loads))?;
+            let (driver, disk, reads) = (driver.clone(), disk.clone(), reads.clone());
+            named("reader").spawn(move || read_checkpoint(&driver, &disk, &reads))?;
         }
         let writer = Writer { driver: driver.clone(), room: Arc::new(room) };
         let other = writer.clone();
@@ -97,17 +98,13 @@ impl Storage {
     }
 }
 
-fn read_checkpoint(
-    driver: &Arc<Driver>,
-    disk: &Disk,
-    loads: &Mutex<Receiver<(u64, SpaceId, Load)>>,
-) {
-    let next = || loads.lock().recv();
-    while let Ok((id, space, load)) = next() {
+fn read_checkpoint(driver: &Arc<Driver>, disk: &Disk, reads: &Mutex<Receiver<DiskRead>>) {
+    let next = || reads.lock().recv();
+    while let Ok(DiskRead { part, id, space, load }) = next() {
         let start = Instant::now();
         let result = disk.load(space, &load);
         LOADS.record(start.elapsed());
-        driver.step(|node| node.handle_loaded(id, result));
+        driver.step(part, [Input::Loaded(id, result)]);
     }
 }
 
@@ -136,15 +133,19 @@ struct Writer {
 }
 
 impl Writer {
-    fn write_log(&self, mut wal: Wal, writes: &Receiver<Vec<(LaneId, Record)>>) {
+    fn write_log(&self, mut wal: Wal, writes: &Receiver<LogWrite>) {
         priority::wake_promptly();
         let (mut may_shrink, mut unmeasured_bytes) = (true, 0);
         loop {
             // Old segments go one at a time, between the writes.
             let next = if may_shrink { writes.try_recv().ok() } else { writes.recv().ok() };
-            if let Some(records) = next {
+            if let Some(first) = next {
+                // All that waits shares one frame, and so one sync. A part has one write at most.
+                let mut taken: Vec<_> = std::iter::once(first).chain(writes.try_iter()).collect();
+                let records: Vec<_> =
+                    taken.iter_mut().flat_map(|it| it.records.drain(..)).collect();
                 self.insist(LOG, &LOG_WRITES, || self.append(&mut wal, &records));
-                self.driver.finish_write();
+                self.driver.finish_writes(&taken);
                 unmeasured_bytes += entry_bytes(&records);
                 if unmeasured_bytes >= MEASURE_BYTES {
                     unmeasured_bytes = 0;
@@ -186,13 +187,10 @@ impl Writer {
                 let result = self.insist(CHECKPOINT, &FLUSHES, write);
                 // The node is about to stop counting the flush as pending.
                 self.report();
-                self.driver.step(|node| match result {
-                    Ok(flushed) => node.handle_flushed(flushed),
-                    // Taken, so that a flush that has worked is freed without the node's lock.
-                    Err(damage) => {
-                        node.handle_flush_damaged(std::mem::take(&mut flush), damage.to_string())
-                    }
-                });
+                // A flush that has worked is freed here, and under no lock.
+                let result =
+                    result.map_err(|damage| (std::mem::take(&mut flush), damage.to_string()));
+                self.driver.control(|control| control.handle_flushed(result));
             }
             self.report();
             clock.save(&self.driver.cluster);
@@ -201,12 +199,12 @@ impl Writer {
 
     fn gather_flush(&self) -> Option<Flush> {
         loop {
-            let mut node = self.driver.cluster.lock();
-            let flush = node.poll_flush();
-            if flush.is_some() || !node.has_flush_steps() {
+            let mut control = self.driver.cluster.control();
+            let flush = control.poll_flush();
+            if flush.is_some() || !control.has_flush_steps() {
                 return flush;
             }
-            drop(node);
+            drop(control);
             thread::sleep(STEP_PAUSE);
         }
     }
@@ -239,8 +237,6 @@ impl Writer {
 
     fn report(&self) {
         let (space, fault) = self.room.measure();
-        let mut node = self.driver.cluster.lock();
-        node.handle_disk_space(space);
-        node.handle_disk_fault(fault);
+        self.driver.cluster.control().handle_disk_space(space, fault);
     }
 }

@@ -91,7 +91,7 @@ impl Worker {
     /// Makes the calls of these schedules, in order. Says whether there were many, and all are done.
     pub(super) async fn make_due(&self, space: SpaceRef, ids: Vec<String>) -> bool {
         let isolation = {
-            let mut node = self.cluster.lock();
+            let node = self.cluster.lock();
             let found = node.catalog().spaces.get(&space.id).map(|it| (it.tenant, it.isolation));
             let admitted = found.filter(|it| node.admit(it.0, ids.len() as u64).is_ok());
             let Some((_, isolation)) = admitted else { return false };

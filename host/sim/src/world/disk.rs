@@ -1,7 +1,8 @@
 //! A machine's disk. As with the real files, a write survives a crash whole or not at all.
 
+use atoll_cluster::{LogWrite, Part};
 use atoll_model::{LaneId, SpaceId};
-use atoll_store::log::{Images, Record};
+use atoll_store::log::Images;
 use atoll_store::tier::{self, Checkpointed, Fault, Flush, Flushed, Load, Loaded};
 use std::collections::BTreeMap;
 
@@ -18,10 +19,12 @@ pub struct Spindle {
 pub(super) struct Disk {
     pub images: Images,
     rows: BTreeMap<Vec<u8>, Vec<u8>>,
-    pub unsynced_write: Option<Vec<(LaneId, Record)>>,
+    /// The writes in the log's frame that is being synced, and those that wait for the next.
+    pub frame: Vec<LogWrite>,
+    pub queued: Vec<LogWrite>,
     pub unsynced_flush: Option<Flush>,
-    /// When the last two writes to the log began. All that was logged before the first is synced.
-    pub writes_began_us: [u64; 2],
+    /// For each part that waits for a write, when its records began to gather, and when they left.
+    pub unsynced_us: BTreeMap<Part, [u64; 2]>,
     /// Nothing finishes before this time.
     pub stalled_until_us: u64,
     /// When a [`Spindle`] will have done all that it has been given.
@@ -31,10 +34,28 @@ pub(super) struct Disk {
 }
 
 impl Disk {
-    pub fn sync_write(&mut self) {
-        for (lane, record) in self.unsynced_write.take().into_iter().flatten() {
+    /// Takes a part's write.
+    pub fn queue(&mut self, write: LogWrite, now_us: u64) {
+        let began_us = self.unsynced_us.get(&write.part).map_or(now_us, |[_, left_us]| *left_us);
+        self.unsynced_us.insert(write.part, [began_us, now_us]);
+        self.queued.push(write);
+    }
+
+    /// Puts all that waits into a frame, unless one is being synced. Says whether it has.
+    pub fn start_frame(&mut self) -> bool {
+        let is_due = self.frame.is_empty() && !self.queued.is_empty();
+        if is_due {
+            self.frame = std::mem::take(&mut self.queued);
+        }
+        is_due
+    }
+
+    /// Stores the frame, and gives its writes without their records.
+    pub fn sync_frame(&mut self) -> Vec<LogWrite> {
+        for (lane, record) in self.frame.iter_mut().flat_map(|write| write.records.drain(..)) {
             self.images.entry(lane).or_default().apply(record);
         }
+        std::mem::take(&mut self.frame)
     }
 
     /// A flush that meets damage is given back.
@@ -57,9 +78,12 @@ impl Disk {
 
     /// Cuts the power. Each unsynced write is as likely lost as not.
     pub fn crash(&mut self, rng: &mut fastrand::Rng) {
-        self.unsynced_write.take_if(|_| rng.bool());
+        if rng.bool() {
+            self.frame.clear();
+        }
+        (self.queued, self.unsynced_us) = Default::default();
         self.unsynced_flush.take_if(|_| rng.bool());
-        self.sync_write();
+        self.sync_frame();
         self.sync_flush(rng);
     }
 

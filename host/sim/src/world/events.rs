@@ -1,23 +1,23 @@
 //! The things that are yet to happen, in order of time.
 
 use atoll_cluster::message::Message;
-use atoll_model::{NodeId, SpaceId};
-use atoll_store::tier::{Fault, Load, Loaded};
+use atoll_cluster::{DiskRead, Input, Part};
+use atoll_model::NodeId;
 use futures_channel::oneshot;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 pub(super) enum Happening {
-    Tick,
+    /// A part of the node is stepped, with or without news.
+    Step(Part, Option<Box<Input>>),
     /// A task has been spawned.
     Work,
     Timer(oneshot::Sender<()>),
-    Written,
+    /// The log's frame is synced.
+    Synced,
     Flushed,
     /// A read of the checkpoint takes place.
-    Load(u64, SpaceId, Box<Load>),
-    /// The node hears of it.
-    Loaded(u64, Box<Result<Loaded, Fault>>),
+    Read(Box<DiskRead>),
     Message(NodeId, Box<Message>),
     Unreachable(NodeId),
 }

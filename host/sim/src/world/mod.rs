@@ -1,6 +1,7 @@
 //! Machines, the network between them, and time.
 
 mod disk;
+mod driver;
 mod events;
 mod network;
 mod process;
@@ -12,7 +13,7 @@ pub use network::{Verdict, Weather};
 use crate::workload::Guests;
 use atoll_cluster::catalog::{Catalog, TokenHash};
 use atoll_cluster::message::Message;
-use atoll_cluster::{Config, Node, Start, TICK_MS, Time};
+use atoll_cluster::{Config, Input, Node, Output, Start, TICK_MS, Time};
 use atoll_model::{LaneId, NodeId, codec};
 use atoll_txn::Cluster;
 use disk::Disk;
@@ -21,8 +22,7 @@ use futures_channel::oneshot;
 use network::Network;
 use process::Process;
 use std::collections::BTreeMap;
-use std::hash::{Hash, Hasher};
-use std::mem::discriminant;
+use std::hash::Hasher;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use trace::Trace;
@@ -79,6 +79,8 @@ pub struct World {
     pub requested_messages: u64,
     /// Those that clocks caused.
     pub upkeep_messages: u64,
+    /// A planted fault: a sync is taken to cover the writes that have missed its frame.
+    pub(crate) acknowledges_queued_writes: bool,
     pub(crate) amnesias: Vec<Amnesia>,
     config: Config,
     now_us: u64,
@@ -86,8 +88,8 @@ pub struct World {
     network: Network,
     events: Events,
     trace: Trace,
-    /// Where a node's messages wait between its lock and the network.
-    outbox: Vec<(NodeId, Box<Message>)>,
+    /// What the step at hand has left to do.
+    output: Output,
 }
 
 impl World {
@@ -98,6 +100,7 @@ impl World {
             weather: Weather::default(),
             requested_messages: 0,
             upkeep_messages: 0,
+            acknowledges_queued_writes: false,
             amnesias: Vec::new(),
             config,
             now_us: 0,
@@ -105,7 +108,7 @@ impl World {
             network: Network::default(),
             events: Events::default(),
             trace: Trace::default(),
-            outbox: Vec::new(),
+            output: Output::default(),
         }
     }
 
@@ -169,25 +172,27 @@ impl World {
         };
         assert!(start.images.values().all(|image| image.is_whole()), "a stored log has a gap");
         let started = Node::new(self.config.clone(), machine.time(self.now_us), start);
-        let mut started = started.expect("a checkpoint opens");
-        others.for_each(|other| started.handle_introduction(other));
+        let started = started.expect("a checkpoint opens");
+        others.for_each(|other| started.control().handle_introduction(other));
+        let parts = started.parts();
         machine.process = Some(Process::new(started, self.now_us));
         machine.run += 1;
-        let phase_us = self.rng.u64(..TICK_MS * 1_000);
-        self.schedule(phase_us, node, false, Happening::Tick);
+        for part in parts {
+            let phase_us = self.rng.u64(..TICK_MS * 1_000);
+            self.schedule(phase_us, node, false, Happening::Step(part, Some(Input::Tick.into())));
+        }
     }
 
     /// Cuts a machine's power.
     pub fn crash(&mut self, node: NodeId) {
         let Some(machine) = self.machines.get_mut(&node) else { return };
         tracing::info!(ms = self.now_us / 1_000, "node {node} crashes");
-        if let Some(process) =
-            machine.process.as_ref().filter(|_| machine.disk.unsynced_write.is_some())
-        {
-            let node = process.cluster.lock();
-            let mut voters = node.catalog().lanes.values().map(|lane| lane.voters.len());
-            let was_alone = node.catalog().ring.size() < 3 || voters.any(|count| count < 3);
-            let during_us = machine.disk.writes_began_us[0]..=self.now_us;
+        let began_us = machine.disk.unsynced_us.values().map(|[began_us, _]| *began_us).min();
+        if let Some((process, began_us)) = machine.process.as_ref().zip(began_us) {
+            let catalog = process.cluster.catalog();
+            let mut voters = catalog.lanes.values().map(|lane| lane.voters.len());
+            let was_alone = catalog.ring.size() < 3 || voters.any(|count| count < 3);
+            let during_us = began_us..=self.now_us;
             self.amnesias.push(Amnesia { during_us, was_alone });
         }
         (machine.process, machine.backlog) = (None, None);
@@ -325,132 +330,6 @@ impl World {
         let run = self.machines.get(&node).map(|machine| machine.run);
         let run = run.filter(|_| !matches!(what, Happening::Message(..)));
         self.events.push(self.now_us + delay_us, Event { node, run, is_requested, what });
-    }
-
-    fn deliver(&mut self, event: Event) {
-        let (id, now_us) = (event.node, self.now_us);
-        let is_for =
-            |it: &&mut Machine| it.process.is_some() && event.run.is_none_or(|run| run == it.run);
-        let Some(machine) = self.machines.get_mut(&id).filter(is_for) else {
-            // A dead process refuses connections, and a dead machine says nothing.
-            if let Happening::Message(from, _) = event.what
-                && self.rng.bool()
-            {
-                self.schedule(1_000, from, false, Happening::Unreachable(id));
-            }
-            return;
-        };
-        if let Some(backlog) = &mut machine.backlog {
-            return backlog.push(event);
-        }
-        let is_disk =
-            matches!(event.what, Happening::Written | Happening::Flushed | Happening::Load(..));
-        if is_disk && machine.disk.stalled_until_us > now_us {
-            return self.events.push(machine.disk.stalled_until_us, event);
-        }
-        if let Happening::Load(load_id, space, load) = &event.what {
-            // A flush may begin and end before the node hears of it.
-            let loaded = Happening::Loaded(*load_id, Box::new(machine.disk.load(*space, load)));
-            let late_us = if self.weather.spindle.is_some() { 0 } else { self.disk_time_us(10) };
-            return self.schedule(late_us, id, event.is_requested, loaded);
-        }
-
-        let _span = tracing::info_span!("node", %id, ms = now_us / 1_000).entered();
-        (now_us, id, discriminant(&event.what)).hash(&mut self.trace);
-        let (time, is_tick) = (machine.time(now_us), matches!(event.what, Happening::Tick));
-        let process = machine.process.as_mut().expect("it runs");
-        process.env.set_time(now_us);
-        let mut node = process.cluster.lock();
-        node.handle_time(time);
-        node.gather(self.rng.f64() < self.weather.gathering);
-        match event.what {
-            Happening::Tick => node.handle_tick(time),
-            Happening::Work | Happening::Load(..) => {}
-            Happening::Loaded(id, result) => node.handle_loaded(id, *result),
-            Happening::Timer(sender) => _ = sender.send(()),
-            Happening::Written => {
-                machine.disk.sync_write();
-                node.handle_written();
-            }
-            Happening::Flushed => match machine.disk.sync_flush(&mut self.rng).expect("it began") {
-                Ok(flushed) => node.handle_flushed(flushed),
-                Err(flush) => node.handle_flush_damaged(flush, "a page fails its checksum".into()),
-            },
-            Happening::Message(from, message) => {
-                discriminant(&*message).hash(&mut self.trace);
-                tracing::trace!("from {from}: {message:?}");
-                node.handle_message(from, *message);
-            }
-            Happening::Unreachable(other) => node.handle_unreachable(other),
-        }
-        if node.is_removed() {
-            let grace_us = self.config.request_timeout_ms * 1_000;
-            machine.exits_at_us.get_or_insert(now_us + grace_us);
-        }
-        let must_exit = machine.exits_at_us.is_some_and(|at_us| at_us <= now_us);
-        drop(node);
-        process.advance();
-        self.carry_off(id, event.is_requested);
-        if must_exit {
-            self.destroy(id);
-        } else if is_tick {
-            let late_us = self.rng.u64(..500);
-            self.schedule(TICK_MS * 1_000 + late_us, id, false, Happening::Tick);
-        }
-    }
-
-    /// Takes what a node wants sent, stored or timed.
-    fn carry_off(&mut self, id: NodeId, is_requested: bool) {
-        let machine = self.machines.get_mut(&id).expect("it exists");
-        let process = machine.process.as_ref().expect("it runs");
-        let (timers, mut node) = (process.env.take_timers(), process.cluster.lock());
-        let mut messages = std::mem::take(&mut self.outbox);
-        while let Some((to, message)) = node.poll_message() {
-            messages.push((to, Box::new(message)));
-        }
-        let loads: Vec<_> = std::iter::from_fn(|| node.poll_load()).collect();
-        let (write, flush) = (node.poll_write(), node.poll_flush());
-        drop(node);
-        let (disk, has_write) = (&mut machine.disk, write.is_some());
-        let flushed_cells = flush.as_ref().map(|flush| flush.cells.len() as u64);
-        if has_write {
-            disk.writes_began_us = [disk.writes_began_us[1], self.now_us];
-            disk.unsynced_write = write;
-        }
-        if flush.is_some() {
-            disk.unsynced_flush = flush;
-        }
-        if has_write {
-            let delay_us = self.disk_time_us(1);
-            self.schedule(delay_us, id, is_requested, Happening::Written);
-        }
-        for (load_id, space, load) in loads {
-            let delay_us = self.spin(id, |it| it.read_us).unwrap_or_else(|| self.disk_time_us(1));
-            self.schedule(delay_us, id, is_requested, Happening::Load(load_id, space, load.into()));
-        }
-        if let Some(cells) = flushed_cells {
-            let spun_us = self.spin(id, |spindle| cells * spindle.cell_us);
-            let delay_us = spun_us.unwrap_or_else(|| self.disk_time_us(10));
-            self.schedule(delay_us, id, is_requested, Happening::Flushed);
-        }
-        for (delay_us, sender) in timers {
-            self.schedule(delay_us, id, false, Happening::Timer(sender));
-        }
-        for (to, message) in messages.drain(..) {
-            self.send(id, to, is_requested, message);
-        }
-        self.outbox = messages;
-    }
-
-    fn disk_time_us(&mut self, slowness: u64) -> u64 {
-        slowness * self.rng.u64(self.weather.sync_us.clone())
-    }
-
-    /// Queues work for a machine's spindle, if the weather has those, and gives how long it waits.
-    fn spin(&mut self, node: NodeId, time_us: impl FnOnce(Spindle) -> u64) -> Option<u64> {
-        let (spindle, disk) = (self.weather.spindle?, &mut self.machines.get_mut(&node)?.disk);
-        disk.busy_until_us = disk.busy_until_us.max(self.now_us) + time_us(spindle);
-        Some(disk.busy_until_us - self.now_us)
     }
 
     /// Puts a message on the network. `is_requested` says whether a client caused it.

@@ -2,11 +2,13 @@
 
 use crate::SimEnv;
 use crate::workload::Guests;
-use atoll_cluster::Node;
+use atoll_cluster::{Forwarded, Node, Part, Time};
 use atoll_model::Limits;
-use atoll_txn::Cluster;
+use atoll_txn::{Cluster, Reactor};
 use futures_util::future::LocalBoxFuture;
 use futures_util::stream::{FuturesUnordered, StreamExt};
+use parking_lot::Mutex;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
@@ -14,19 +16,39 @@ use std::task::{Context, Poll, Wake, Waker};
 const SWEEP_INTERVAL_MS: u64 = 500;
 
 #[derive(Default)]
-struct Bell(AtomicBool);
+struct WakeFlag(AtomicBool);
 
-impl Wake for Bell {
+impl Wake for WakeFlag {
     fn wake(self: Arc<Self>) {
         self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+/// The machine's clocks, and the parts of the node that transactions have woken.
+#[derive(Default)]
+pub(super) struct SimReactor {
+    pub time: Mutex<Time>,
+    pub woken: Mutex<BTreeSet<Part>>,
+}
+
+impl Reactor for SimReactor {
+    fn now(&self) -> Time {
+        *self.time.lock()
+    }
+
+    fn wake(&self, part: Part) {
+        self.woken.lock().insert(part);
     }
 }
 
 pub(super) struct Process {
     /// They are polled in the order in which they are woken, so that a run repeats.
     tasks: FuturesUnordered<LocalBoxFuture<'static, ()>>,
-    bell: Arc<Bell>,
+    wake_flag: Arc<WakeFlag>,
     pub cluster: Cluster,
+    pub reactor: Arc<SimReactor>,
+    /// Whether the node has a step to take towards its next flush.
+    pub has_flush_steps: bool,
     pub env: SimEnv,
     pub guests: Arc<Guests>,
     pub started_us: u64,
@@ -35,11 +57,20 @@ pub(super) struct Process {
 impl Process {
     pub fn new(node: Node, started_us: u64) -> Self {
         let env = SimEnv::new(started_us ^ (u64::from(node.id().0) << 48), started_us);
-        // The world advances the node after every poll of the tasks, so it needs no waking.
-        let cluster = Cluster::new(node, Limits::default(), None, || ());
-        let (tasks, bell) = Default::default();
+        let reactor = Arc::<SimReactor>::default();
+        let cluster = Cluster::new(node, Limits::default(), reactor.clone());
+        let (tasks, wake_flag) = Default::default();
         let guests = Arc::new(Guests::new(env.clone()));
-        let process = Self { tasks, bell, cluster, env, guests, started_us };
+        let process = Self {
+            tasks,
+            wake_flag,
+            cluster,
+            reactor,
+            has_flush_steps: false,
+            env,
+            guests,
+            started_us,
+        };
         let (cluster, guests) = (process.cluster.clone(), process.guests.clone());
         process.spawn(async move {
             loop {
@@ -57,27 +88,25 @@ impl Process {
 
     pub fn spawn(&self, task: impl Future<Output = ()> + 'static) {
         self.tasks.push(Box::pin(task));
-        self.bell.0.store(true, Ordering::Relaxed);
+        self.wake_flag.0.store(true, Ordering::Relaxed);
     }
 
-    /// Runs the tasks and the node until neither can go on.
-    pub fn advance(&mut self) {
+    /// Starts operations that another node has sent.
+    pub fn serve(&self, forwarded: Forwarded) {
+        let (cluster, guests) = (self.cluster.clone(), self.guests.clone());
+        self.spawn(async move { cluster.serve(&*guests, forwarded).await });
+    }
+
+    /// Runs the tasks until none can go on.
+    pub fn run_tasks(&mut self) {
         loop {
-            if self.bell.0.swap(false, Ordering::Relaxed) {
-                let waker = Waker::from(self.bell.clone());
-                let mut context = Context::from_waker(&waker);
-                while self.tasks.poll_next_unpin(&mut context) == Poll::Ready(Some(())) {}
-            }
-            let mut node = self.cluster.lock();
-            node.advance();
-            while let Some(forwarded) = node.poll_forwarded() {
-                let (cluster, guests) = (self.cluster.clone(), self.guests.clone());
-                self.spawn(async move { cluster.serve(&*guests, forwarded).await });
-            }
             self.env.take_tasks().into_iter().for_each(|task| self.spawn(task));
-            if !self.bell.0.load(Ordering::Relaxed) {
+            if !self.wake_flag.0.swap(false, Ordering::Relaxed) {
                 return;
             }
+            let waker = Waker::from(self.wake_flag.clone());
+            let mut context = Context::from_waker(&waker);
+            while self.tasks.poll_next_unpin(&mut context) == Poll::Ready(Some(())) {}
         }
     }
 }

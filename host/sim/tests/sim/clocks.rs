@@ -189,13 +189,13 @@ fn a_lone_node_that_restarts_during_a_step_goes_on_from_its_last_run() {
             stage.sim.world.crash(node);
             stage.sim.run_for(10_000);
             stage.sim.world.start(node);
-            stage
-                .sim
-                .world
-                .cluster(node)
-                .unwrap()
-                .lock()
-                .resume_time(stage.sim.world.true_time_ms());
+            let (cluster, time_ms) =
+                (stage.sim.world.cluster(node).unwrap(), stage.sim.world.true_time_ms());
+            let now = atoll_cluster::Time {
+                steady_ms: 0,
+                wall_ms: time_ms.saturating_add_signed(error_ms),
+            };
+            cluster.control().resume_time(now, time_ms);
             stage.sim.settle().unwrap();
             stage.assert_ahead(node, 0);
             assert_ne!(stage.read(node, 1), 0);

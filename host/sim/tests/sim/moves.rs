@@ -91,7 +91,7 @@ fn a_copy_that_the_feed_overtook_serves_no_snapshot_from_between_the_two() {
                 .world
                 .cluster(stage.leader)
                 .unwrap()
-                .lock()
+                .control()
                 .command(Command::DrainNode { node: stage.others[0] }),
         );
         let target =

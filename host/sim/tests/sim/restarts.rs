@@ -60,7 +60,7 @@ fn of_two_holders_in_doubt_the_one_that_failed_last_is_not_asked() {
         let [primary, backup] = [0, 1].map(|at| table.regions[0].holders[at].node);
         stage.sim.stop_gently(primary);
         for node in [backup, primary] {
-            stage.sim.world.cluster(reader).unwrap().lock().handle_unreachable(node);
+            stage.sim.world.cluster(reader).unwrap().control().handle_unreachable(node);
             stage.sim.run_for(100);
         }
         stage.sim.world.send(backup, reader, false, Message::Unfit.into());

@@ -121,7 +121,9 @@ fn a_host_that_is_silent_costs_only_a_read_of_the_disk() {
         fill(stage, None);
         (0..2).for_each(|_| read_all(stage, stage.leader));
         assert!(total(stage, |it| it.lent) > 100);
-        lose(stage, |_, message| matches!(message, Message::Loan(LoanMessage::Recalled { .. })));
+        lose(stage, |_, message| {
+            matches!(message, Message::Loan { message: LoanMessage::Recalled { .. }, .. })
+        });
         read_all(stage, stage.leader);
     });
 }
@@ -188,10 +190,10 @@ fn a_node_that_stops_does_not_wait_for_what_others_go_on_writing() {
     play(Config::default(), 3, 0, |stage| {
         let node = stage.others[0];
         stage.commit(stage.leader, set(1));
-        assert_eq!(stage.sim.world.cluster(node).map(|it| it.lock().checkpoint()), Some(true));
+        assert_eq!(stage.sim.world.cluster(node).map(|it| it.control().checkpoint()), Some(true));
         let waits = (0..100).take_while(|_| {
             stage.commit(stage.leader, set(1));
-            stage.sim.world.cluster(node).unwrap().lock().checkpoint()
+            stage.sim.world.cluster(node).unwrap().control().checkpoint()
         });
         assert!(waits.count() < 100);
     });
@@ -202,7 +204,7 @@ fn writers_wait_while_what_a_holder_has_accepted_may_not_fit_on_its_disk() {
     play(Config::default(), 3, 0, |stage| {
         let backup = stage.others[0];
         let space = DiskSpace { free_bytes: 1 << 20, spare_bytes: 20_000 };
-        stage.sim.world.cluster(backup).unwrap().lock().handle_disk_space(space);
+        stage.sim.world.cluster(backup).unwrap().control().handle_disk_space(space, None);
         stage.commit(stage.leader, set(0));
         stage.sim.world.stall_disk(backup, 2_000);
         let mut calls = Vec::new();

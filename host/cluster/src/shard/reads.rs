@@ -1,8 +1,7 @@
 //! Reads at a snapshot: from the validator's window, this node's regions, its replicas, or a holder.
 
-use super::Node;
-use super::transactions::leader_in;
-use crate::lane::Lane;
+use super::Shard;
+
 use crate::message::{Found, Query};
 use crate::requester::SHORT_SCAN_CELLS;
 use crate::table::{Region, Table};
@@ -33,7 +32,7 @@ pub struct Scanning {
     pub fetches: Vec<Pending<Found>>,
 }
 
-impl Node {
+impl Shard {
     /// Shows `see` a cell, if this node can read it without asking another.
     #[inline]
     pub fn get<V>(
@@ -45,7 +44,7 @@ impl Node {
         let Snapshot { space, version, .. } = *snapshot;
         let (mut at, mut origin) = (version, Some(self.cx.me));
         if snapshot.is_tentative() {
-            let (leader, replica) = leader_in(&mut self.lanes, space.lane, snapshot.term)?;
+            let (leader, replica) = self.lanes.leader_in(space.lane, snapshot.term)?;
             if let Some(write) = leader.validator.window.find(space.id, key, version) {
                 return Ok(Some(see(write.cell())));
             }
@@ -85,7 +84,7 @@ impl Node {
             let kept = is_kept.then(|| keys.clone());
             let (id, found) = self.fetch(holder, snapshot.space, at, keys);
             if let Some(keys) = kept {
-                let catalog = &self.coordinator.catalog;
+                let catalog = &self.catalog;
                 self.replicas.await_fetch(&self.cx, catalog, (snapshot.space, id), at, keys);
             }
             (places, found)
@@ -104,7 +103,7 @@ impl Node {
         let (space, (table, at)) = (snapshot.space, self.committed_view(snapshot)?);
         let mut scanning = Scanning { overlay: BTreeMap::new(), local: None, fetches: Vec::new() };
         if snapshot.is_tentative() {
-            let (leader, _) = leader_in(&mut self.lanes, space.lane, snapshot.term)?;
+            let (leader, _) = self.lanes.leader_in(space.lane, snapshot.term)?;
             scanning.overlay =
                 leader.validator.window.overlay(space.id, range, at, snapshot.version);
         }
@@ -134,7 +133,7 @@ impl Node {
     pub fn is_overtaken(&mut self, snapshot: &Snapshot, keys: &[CellKey]) -> bool {
         let Snapshot { space, version: at, .. } = *snapshot;
         let mut keys = keys.iter().rev().take(CHECKED_READS);
-        let is_overtaken = match leader_in(&mut self.lanes, space.lane, snapshot.term) {
+        let is_overtaken = match self.lanes.leader_in(space.lane, snapshot.term) {
             Ok((leader, _)) => {
                 let newest = |key| leader.validator.window.find(space.id, key, Version::MAX);
                 keys.filter_map(newest).any(|write| write.version > at)
@@ -176,7 +175,7 @@ impl Node {
     fn holder_to_ask(&mut self, region: &Region, key: Option<&CellKey>) -> NodeId {
         let preferred = key.and_then(|key| region.preferred(&mut self.cx, || key.place()));
         let cost = |&node: &NodeId| {
-            let is_lost = self.catalog().is_lost(node);
+            let is_lost = self.catalog.is_lost(node);
             let doubt = (is_lost || self.cx.is_suspect(node), self.cx.failed_ms(node), is_lost);
             (doubt, node != self.cx.me, Some(node) != preferred)
         };
@@ -192,7 +191,7 @@ impl Node {
     ) -> (u64, Pending<Found>) {
         self.feed_before_fetch(holder, space, at);
         let hosted = self.victims.find(&self.cx, space.id, &keys);
-        self.requester.fetch(&mut self.cx, holder, (space, at), Query::Cells(keys), hosted)
+        self.requester.fetch(&mut self.cx, holder, space, at, Query::Cells(keys), hosted)
     }
 
     fn fetch_page(
@@ -203,17 +202,17 @@ impl Node {
         scan: Scan,
     ) -> Pending<Found> {
         self.feed_before_fetch(holder, space, at);
-        let (cx, found) = (&mut self.cx, self.coordinator.catalog.spaces.get(&space.id));
+        let (cx, found) = (&mut self.cx, self.catalog.spaces.get(&space.id));
         match found.filter(|_| holder != cx.me && scan.limit > SHORT_SCAN_CELLS) {
             Some(found) => {
-                self.requester.fetch_in_line(cx, (holder, found.tenant), (space, at), scan)
+                self.requester.fetch_in_line(cx, (holder, found.tenant), space, at, scan)
             }
-            None => self.requester.fetch(cx, holder, (space, at), Query::Scan(scan), Vec::new()).1,
+            None => self.requester.fetch(cx, holder, space, at, Query::Scan(scan), Vec::new()).1,
         }
     }
 
     fn feed_before_fetch(&mut self, holder: NodeId, space: SpaceRef, at: Version) {
-        if let Some((leader, replica)) = self.lanes.get_mut(&space.lane).and_then(Lane::leading) {
+        if let Some((leader, replica)) = self.lanes.leading(space.lane) {
             leader.feed_before_fetch(&mut self.cx, replica, holder, at);
         }
     }

@@ -1,14 +1,14 @@
-//! What a node does for a transaction: give it a snapshot, and commit or confirm.
+//! What a shard does for a transaction: give it a snapshot, and commit or confirm.
 
-use super::Node;
-use crate::lane::{Lane, Leader, Replica, Taker};
+use super::Shard;
+use crate::lane::{Replica, Taker};
 use crate::message::{Answer, Message, Question, Request};
 use crate::replicas::Interest;
 use crate::table::Table;
 use crate::{Commit, CommitId, Done, Outcome, Pending, ReadSet, ReservationId, Snapshot, SpaceRef};
 use atoll_model::{CellKey, Error, Hint, LaneId, NodeId, Result, SpaceId, Version};
 use bytes::Bytes;
-use std::collections::BTreeMap;
+
 use std::sync::Arc;
 
 /// A snapshot, at once or after a round trip.
@@ -19,18 +19,17 @@ pub enum Begin {
     Pending(Pending<Snapshot>),
 }
 
-impl Node {
+impl Shard {
     /// The leader of a lane and its term, as far as this node knows.
     pub fn leader_of(&mut self, lane: LaneId) -> Option<(NodeId, u64)> {
-        let own =
-            self.lanes.get_mut(&lane).and_then(Lane::leading).map(|it| (self.cx.me, it.0.term));
+        let own = self.lanes.leading(lane).map(|it| (self.cx.me, it.0.term));
         own.or_else(|| self.requester.route(lane).leader().filter(|it| it.0 != self.cx.me))
     }
 
     /// Takes a snapshot that has every commit acknowledged so far. `place` is where it will read
     /// first, if that is known.
     pub fn begin(&mut self, space: SpaceRef, place: Option<u64>) -> Result<Begin> {
-        let own_term = self.lanes.get_mut(&space.lane).and_then(Lane::leading).map(|it| it.0.term);
+        let own_term = self.lanes.leading(space.lane).map(|it| it.0.term);
         if let Some(snapshot) = own_term.and_then(|term| self.begin_leading(space, term)) {
             return snapshot.map(Begin::Now);
         }
@@ -59,7 +58,7 @@ impl Node {
         term: u64,
         id: CommitId,
     ) -> Option<Result<Snapshot>> {
-        leader_in(&mut self.lanes, space.lane, term).ok().filter(|it| it.0.is_running(id))?;
+        self.lanes.leader_in(space.lane, term).ok().filter(|it| it.0.is_running(id))?;
         self.begin_for(space, term, id.session.node)
     }
 
@@ -76,7 +75,7 @@ impl Node {
         Ok(self.cx.rng.u64(prefix.start()..=prefix.last()))
     }
 
-    /// A number from the node's seeded generator. It is unfit for secrets.
+    /// A number from the shard's seeded generator. It is unfit for secrets.
     pub fn random(&mut self) -> u128 {
         self.cx.rng.u128(..)
     }
@@ -92,9 +91,9 @@ impl Node {
         let kept = self.replicas_of(snapshot, &commit);
         let (cx, route) = (&mut self.cx, self.requester.route(lane));
         if snapshot.is_tentative() {
-            let (leader, replica) = leader_in(&mut self.lanes, lane, term)?;
+            let (leader, replica) = self.lanes.leader_in(lane, term)?;
             let id = CommitId { session, sequence };
-            leader.commit(cx, (replica, &self.coordinator.catalog), (id, settled), commit, &[])?;
+            leader.commit(cx, (replica, &self.catalog), (id, settled), commit, &[])?;
         } else {
             let (leader, _) = route.leader().filter(|it| it.1 == term).ok_or_else(Error::retry)?;
             cx.send_for(
@@ -117,7 +116,7 @@ impl Node {
 
     /// Resolves once a reply that logs nothing may rely on a tentative snapshot.
     pub fn confirm(&mut self, snapshot: &Snapshot) -> Result<Pending<()>> {
-        let (leader, _) = leader_in(&mut self.lanes, snapshot.space.lane, snapshot.term)?;
+        let (leader, _) = self.lanes.leader_in(snapshot.space.lane, snapshot.term)?;
         Ok(leader.confirm(snapshot.version))
     }
 
@@ -146,8 +145,8 @@ impl Node {
         commit: Commit,
         reply: &[u8],
     ) -> Result<()> {
-        let (leader, replica) = leader_in(&mut self.lanes, snapshot.space.lane, snapshot.term)?;
-        leader.commit_claimed(&mut self.cx, (replica, &self.coordinator.catalog), id, commit, reply)
+        let (leader, replica) = self.lanes.leader_in(snapshot.space.lane, snapshot.term)?;
+        leader.commit_claimed(&mut self.cx, (replica, &self.catalog), id, commit, reply)
     }
 
     /// Ends a forwarded operation that commits nothing. If its outcome `relies_on` a snapshot, it
@@ -160,7 +159,7 @@ impl Node {
         outcome: Outcome,
         relies_on: Option<Version>,
     ) {
-        if let Ok((leader, _)) = leader_in(&mut self.lanes, lane, term) {
+        if let Ok((leader, _)) = self.lanes.leader_in(lane, term) {
             leader.conclude(id, outcome, relies_on);
         }
     }
@@ -172,7 +171,7 @@ impl Node {
         space: SpaceRef,
         reads: Option<ReadSet>,
     ) -> Option<(ReservationId, Pending<()>)> {
-        let (leader, _) = self.lanes.get_mut(&space.lane)?.leading()?;
+        let (leader, _) = self.lanes.leading(space.lane)?;
         let (turn, (promise, later)) = (ReservationId(self.cx.rng.u64(..)), Pending::new());
         leader.validator.reservations.join(&self.cx, space.id, (turn, Taker::Here(promise)), reads);
         Some((turn, later))
@@ -207,7 +206,7 @@ impl Node {
 
     /// Says who is to be sent the changes of the objects with these heads.
     pub fn hint(&mut self, space: SpaceRef, hints: Vec<(CellKey, Hint)>) {
-        self.replicas.hint(&self.cx, &self.coordinator.catalog, space, hints);
+        self.replicas.hint(&self.cx, &self.catalog, space, hints);
     }
 
     /// Resolves at the next tick, for an attempt that should back off.
@@ -222,13 +221,13 @@ impl Node {
         origin: NodeId,
     ) -> Option<Result<Snapshot>> {
         let exists = self.check_exists(space);
-        let (leader, replica) = leader_in(&mut self.lanes, space.lane, term).ok()?;
+        let (leader, replica) = self.lanes.leader_in(space.lane, term).ok()?;
         let table = exists.and_then(|()| table_of(replica, space));
         Some(table.map(|_| leader.begin(&self.cx, replica, space, origin)))
     }
 
     fn check_exists(&self, space: SpaceRef) -> Result<()> {
-        if self.catalog().is_deleted(space.id) {
+        if self.catalog.is_deleted(space.id) {
             return Err(Error::not_found("the space has been deleted"));
         }
         Ok(())
@@ -239,26 +238,12 @@ impl Node {
         if let Some(table) = &snapshot.table {
             return Ok((table.clone(), snapshot.version));
         }
-        let (_, replica) = leader_in(&mut self.lanes, snapshot.space.lane, snapshot.term)?;
+        let (_, replica) = self.lanes.leader_in(snapshot.space.lane, snapshot.term)?;
         Ok((
             table_of(replica, snapshot.space)?.clone(),
             snapshot.version.min(replica.applied_version()),
         ))
     }
-}
-
-/// The lane's leader, if it is this node in `term`. An attempt that read tentative state dies with
-/// that term, because the next leader may give the same versions to other commits.
-pub(super) fn leader_in(
-    lanes: &mut BTreeMap<LaneId, Lane>,
-    lane: LaneId,
-    term: u64,
-) -> Result<(&mut Leader, &mut Replica)> {
-    lanes
-        .get_mut(&lane)
-        .and_then(Lane::leading)
-        .filter(|it| it.0.term == term)
-        .ok_or_else(Error::retry)
 }
 
 /// A space that is too new to have a table will have one in a moment.
