@@ -73,7 +73,7 @@ impl Load {
                 (transaction, result)
             };
             let records;
-            (records, rest) = self.persist(body).await?;
+            (records, rest) = self.transact_with_retries(body).await?;
             for record in records {
                 // Else a write to one would change the other, which might be a module's code.
                 if std::mem::replace(&mut last, record.run_of()) == record.run_of() {
@@ -97,14 +97,14 @@ impl Load {
             let result = transaction.put_cells(batch, highest).await;
             (transaction, result)
         };
-        let (added, removed) = self.persist(body).await?;
+        let (added, removed) = self.transact_with_retries(body).await?;
         self.size += added;
         self.size -= removed;
         self.highest = last.max(&self.highest).clone();
         self.check_quotas()
     }
 
-    async fn persist<T, F>(&self, body: impl Fn(Transaction) -> F) -> Result<T>
+    async fn transact_with_retries<T, F>(&self, body: impl Fn(Transaction) -> F) -> Result<T>
     where
         F: Future<Output = (Transaction, Result<T>)>,
     {

@@ -53,8 +53,8 @@ struct Schedule {
     keep: usize,
 }
 
-/// The last try for a space.
-struct Try {
+/// The last attempt for a space.
+struct Attempt {
     period: u64,
     failed_at_ms: Option<u64>,
 }
@@ -62,26 +62,26 @@ struct Try {
 impl Schedule {
     /// One space at a time, which bounds the memory and the load on the node.
     async fn run(self) {
-        let mut tries = AHashMap::<SpaceId, Try>::new();
+        let mut attempts = AHashMap::<SpaceId, Attempt>::new();
         loop {
             tokio::time::sleep(POLL_TIME).await;
-            let mut earlier = std::mem::take(&mut tries);
+            let mut earlier = std::mem::take(&mut attempts);
             let spaces = self.led_spaces();
-            tries.extend(spaces.iter().filter_map(|(space, _)| earlier.remove_entry(&space.id)));
+            attempts.extend(spaces.iter().filter_map(|(space, _)| earlier.remove_entry(&space.id)));
             for (space, identity) in spaces {
                 let now_ms = self.now_ms();
                 let period = now_ms / self.interval_ms;
-                let is_due = tries.get(&space.id).is_none_or(|last| {
+                let is_due = attempts.get(&space.id).is_none_or(|last| {
                     last.period != period
                         || last.failed_at_ms.is_some_and(|at_ms| now_ms >= at_ms + RETRY_MS)
                 });
                 if is_due {
-                    let is_well = self.attend(space, identity, now_ms).await;
-                    let failed_at_ms = (!is_well).then(|| self.now_ms());
-                    tries.insert(space.id, Try { period, failed_at_ms });
+                    let has_succeeded = self.back_up_or_report(space, identity, now_ms).await;
+                    let failed_at_ms = (!has_succeeded).then(|| self.now_ms());
+                    attempts.insert(space.id, Attempt { period, failed_at_ms });
                 }
             }
-            let failing = tries.values().filter(|last| last.failed_at_ms.is_some());
+            let failing = attempts.values().filter(|last| last.failed_at_ms.is_some());
             FAILING.store(failing.count() as u64, Relaxed);
         }
     }
@@ -100,8 +100,13 @@ impl Schedule {
         led.filter_map(|(&id, it)| Some((SpaceRef { id, lane: it.lane }, it.identity?))).collect()
     }
 
-    /// Says whether all is well.
-    async fn attend(&self, space: SpaceRef, identity: SpaceIdentity, now_ms: u64) -> bool {
+    /// Says whether the space has its backup, or needs none.
+    async fn back_up_or_report(
+        &self,
+        space: SpaceRef,
+        identity: SpaceIdentity,
+        now_ms: u64,
+    ) -> bool {
         let label = || self.cluster.lock().catalog().label(space.id);
         let Some(name) = label() else { return true };
         let stamp = Stamp { time_ms: now_ms, is_scheduled: true };

@@ -14,7 +14,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-const PATROL_INTERVAL: Duration = Duration::from_secs(1);
+const SCAN_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The restores that this node has under way. There is at most one for each request.
 pub struct Restores {
@@ -32,11 +32,11 @@ pub struct Staging {
 impl Restores {
     pub fn start(cluster: Cluster) -> Arc<Self> {
         let restores = Arc::new(Self { cluster, names: Mutex::default() });
-        tokio::spawn(restores.clone().patrol());
+        tokio::spawn(restores.clone().delete_abandoned());
         restores
     }
 
-    /// The name is noted before any space has it, so the patrol never takes that for abandoned.
+    /// The name is noted before any space has it, so no scan ever takes that for abandoned.
     pub fn begin(self: &Arc<Self>, tenant: TenantId) -> Staging {
         let me = self.cluster.lock().id();
         let name = Space::staging_name(me, u64::from_le_bytes(secret::random()));
@@ -44,10 +44,10 @@ impl Restores {
         Staging { restores: self.clone(), tenant, name }
     }
 
-    async fn patrol(self: Arc<Self>) {
+    async fn delete_abandoned(self: Arc<Self>) {
         let mut clean_at = None;
         loop {
-            tokio::time::sleep(PATROL_INTERVAL).await;
+            tokio::time::sleep(SCAN_INTERVAL).await;
             for space in self.abandoned(&mut clean_at) {
                 tracing::info!(%space, "deleting what a broken restore has left");
                 self.delete(space).await;
@@ -72,7 +72,7 @@ impl Restores {
         staging.into_iter().filter(|(_, space)| is_abandoned(space)).map(|(&id, _)| id).collect()
     }
 
-    /// If it fails, the next patrol tries again.
+    /// If it fails, the next scan tries again.
     async fn delete(&self, space: SpaceId) {
         if let Err(error) = self.cluster.command(Command::DropStaging { space }).await {
             tracing::debug!(%space, %error, "cannot delete a staging space");

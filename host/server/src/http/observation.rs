@@ -8,7 +8,7 @@ use super::route::{InSpace, Route};
 use super::web;
 use crate::admission::{AuthorizedSpace, Caller, SpaceName, Uptime};
 use crate::metrics::{Counter, Exposition, Histogram};
-use crate::telemetry::{Root, Telemetry};
+use crate::telemetry::{RootSpan, Telemetry};
 use atoll_model::TenantId;
 use atoll_txn::{Detail, Recorder, Span};
 use hyper::http::request::Parts;
@@ -42,7 +42,7 @@ pub struct Observation<'a> {
     /// Whether it takes as long as its client asked it to wait, which is no latency.
     waits: bool,
     tenant: Option<TenantId>,
-    root: Option<Arc<Root>>,
+    root: Option<Arc<RootSpan>>,
 }
 
 impl<'a> Observation<'a> {

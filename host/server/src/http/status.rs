@@ -13,7 +13,6 @@ use atoll_model::{Error, LaneId, NodeId, Result, api};
 use atoll_txn::Cluster;
 use futures_util::future::{join_all, try_join};
 use hyper::StatusCode;
-use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::timeout;
 
@@ -76,7 +75,7 @@ pub async fn reset_time(cluster: &Cluster) -> Result<Response> {
 
 pub async fn metrics(
     worker: &Worker,
-    telemetry: &Arc<Telemetry>,
+    telemetry: &Telemetry,
     limiter: &ConnectionLimiter,
 ) -> Response {
     let mut page = Exposition::default();

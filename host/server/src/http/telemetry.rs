@@ -32,7 +32,7 @@ pub async fn stats(telemetry: &Telemetry, request: Request<'_>) -> Result<Respon
         Caller::Admin => None,
         Caller::Tenant(grant) => Some(telemetry.tenants.get(grant.tenant).ok_or_else(deleted)?),
     };
-    let mut stats = telemetry.stats(only.as_deref()).await;
+    let mut stats = telemetry.stats.report(only.as_deref()).await;
     if request.caller.require(Permission::Read).is_err() {
         stats.hot_keys.clear();
     }
@@ -51,7 +51,7 @@ pub async fn logs(
     let deadline = Instant::now() + wait.as_deref().map_or(Ok(Duration::ZERO), patience)?;
     loop {
         let tenant = telemetry.tenants.of_space(space.id).ok_or_else(deleted)?;
-        let page = telemetry.read_lines((&tenant, space.id), cursor.as_deref(), limit).await?;
+        let page = telemetry.logs.read(&tenant, space.id, cursor.as_deref(), limit).await?;
         request.confirm().await?;
         let has_news = !page.lines.is_empty() || page.dropped > 0;
         if has_news || Instant::now() >= deadline || closing.is_cancelled() {

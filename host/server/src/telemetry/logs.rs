@@ -1,16 +1,15 @@
-//! Guests' lines: into this node's rings, and out of those of all nodes.
+//! Reads guests' lines from the rings of all nodes, and merges them by time.
 
-use super::survey::Answer;
-use super::{Telemetry, Tenant};
-use crate::driver;
+use super::Tenant;
+use super::survey::{NodeAnswer, Surveyor};
 use crate::envelope::cursor::Cursor;
 use crate::envelope::survey::{Excerpt, Finding, Line, Question};
-use atoll_model::job::LogLevel;
 use atoll_model::{Code, Error, Result, SpaceId};
-use atoll_runtime::Origin;
+use atoll_txn::Cluster;
 use parking_lot::Mutex;
 use serde::Serialize;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
 
@@ -21,9 +20,9 @@ const MAX_QUEUE_TIME: Duration = Duration::from_secs(2);
 
 /// When a tenant's next survey may start.
 #[derive(Default)]
-pub struct Pace(Mutex<Option<Instant>>);
+pub struct ReadPacer(Mutex<Option<Instant>>);
 
-impl Pace {
+impl ReadPacer {
     fn take_turn(&self) -> Result<Instant> {
         let (mut next, now) = (self.0.lock(), Instant::now());
         let turn = next.map_or(now, |next| next.max(now));
@@ -52,33 +51,31 @@ pub struct Shown {
     line: Line,
 }
 
-impl Telemetry {
-    /// Keeps a guest's line.
-    pub fn write_line(&self, origin: &Origin, level: LogLevel, text: &str) {
-        let Some(tenant) = self.tenants.of_space(origin.space) else { return };
-        let (module, function) = (origin.module.clone(), origin.function.clone());
-        let line =
-            Line { at_ms: driver::now().wall_ms, level, module, function, message: text.into() };
-        tenant.log.lock().push(origin.space, line, self.tenants.log_share());
-    }
+pub struct LogReader {
+    pub(super) cluster: Cluster,
+    pub(super) surveyor: Arc<Surveyor>,
+}
 
+impl LogReader {
     /// The first `limit` lines after `cursor` on the nodes that answer, or else the latest.
-    pub async fn read_lines(
+    pub async fn read(
         &self,
-        (tenant, space): (&Tenant, SpaceId),
+        tenant: &Tenant,
+        space: SpaceId,
         cursor: Option<&[u8]>,
         limit: usize,
     ) -> Result<Page> {
         let mut cursor = cursor.map(|text| Cursor::parse(text, space)).transpose()?;
         if let Some(cursor) = &mut cursor {
-            let node = self.driver.cluster.lock();
+            let node = self.cluster.lock();
             cursor.places.retain(|id, _| node.catalog().members.contains_key(id));
         }
-        sleep_until(tenant.log_pace.take_turn()?).await;
-        let answers = self.survey(Question::Lines { space, cursor: cursor.clone(), limit }).await;
-        let excerpts = answers.into_iter().filter_map(|Answer { node, run, finding }| {
+        sleep_until(tenant.log_pacer.take_turn()?).await;
+        let answers =
+            self.surveyor.survey(Question::Lines { space, cursor: cursor.clone(), limit }).await;
+        let excerpts = answers.into_iter().filter_map(|NodeAnswer { node, run, finding }| {
             let Finding::Lines(finding) = finding else { return None };
-            Some(Answer { node, run, finding })
+            Some(NodeAnswer { node, run, finding })
         });
         Ok(merge(space, cursor, excerpts, limit))
     }
@@ -87,13 +84,13 @@ impl Telemetry {
 fn merge(
     space: SpaceId,
     cursor: Option<Cursor>,
-    excerpts: impl Iterator<Item = Answer<Excerpt>>,
+    excerpts: impl Iterator<Item = NodeAnswer<Excerpt>>,
     limit: usize,
 ) -> Page {
     let wants_latest = cursor.is_none();
     let mut cursor = cursor.unwrap_or(Cursor { space, places: BTreeMap::new() });
     let (mut lines, mut dropped) = (Vec::new(), 0);
-    for Answer { node, run, finding } in excerpts {
+    for NodeAnswer { node, run, finding } in excerpts {
         if !wants_latest {
             dropped += finding.first.saturating_sub(cursor.next_of(node, run));
         }
@@ -144,7 +141,7 @@ mod tests {
                 let answering = rings.iter().zip(1..).filter(|_| step >= 60 || rng.bool());
                 let excerpts = answering.map(|(ring, id)| {
                     let finding = ring.read(SPACE, Some(cursor.next_of(NodeId(id), 9)), limit);
-                    Answer { node: NodeId(id), run: 9, finding }
+                    NodeAnswer { node: NodeId(id), run: 9, finding }
                 });
                 let page = merge(SPACE, Some(cursor.clone()), excerpts, limit);
                 assert!(

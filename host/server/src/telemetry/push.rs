@@ -3,11 +3,14 @@
 //! The messages are made from the meters as they are. The SDK's instruments would take a lock for
 //! each request, keep the series of deleted tenants, and lump together those past a limit.
 
-use super::counts::{CPU_HELP, FIGURES, REQUESTS_HELP, STORED_HELP, TIMES_HELP};
-use super::{Telemetry, Tenant};
+use super::collector::Collector;
+use super::meters::{CPU_HELP, FIGURES, REQUESTS_HELP, STORED_HELP, TIMES_HELP};
+use super::stats::ClusterStats;
+use super::tenants::{Tenant, Tenants};
 use crate::driver;
 use crate::envelope::survey::{CLASSES, Counts};
 use crate::metrics::BUCKETS_US;
+use crate::settings::otel::Pushing;
 use hyper::header::CONTENT_TYPE;
 use opentelemetry_http::HttpClient;
 use opentelemetry_proto::tonic::collector::metrics::v1::ExportMetricsServiceRequest;
@@ -26,18 +29,24 @@ use std::sync::Arc;
 const TENANTS_PER_REQUEST: usize = 500;
 const CUMULATIVE: i32 = AggregationTemporality::Cumulative as i32;
 
-impl Telemetry {
-    pub(super) async fn keep_pushing(self: Arc<Self>) {
-        while let Some((_, options)) = &self.metrics {
+pub struct MetricsPusher {
+    pub collector: Collector,
+    pub tenants: Arc<Tenants>,
+    pub stats: Arc<ClusterStats>,
+}
+
+impl MetricsPusher {
+    pub async fn run(self: Arc<Self>, options: Pushing) {
+        loop {
             tokio::time::sleep(options.interval).await;
             _ = tokio::time::timeout(options.export_time, self.push()).await;
         }
     }
 
     /// Stops at the first failure. The counts are cumulative, so the next push makes up for it.
-    pub(super) async fn push(&self) -> Option<()> {
-        let (collector, _) = self.metrics.as_ref()?;
-        let (stored, tenants) = (self.stored_bytes().await, self.tenants.all());
+    pub async fn push(&self) -> Option<()> {
+        let collector = &self.collector;
+        let (stored, tenants) = (self.stats.stored_bytes().await, self.tenants.all());
         let now_ns = driver::now().wall_ms * 1_000_000;
         let (mut counted, mut sized) =
             (tenants.chunks(TENANTS_PER_REQUEST), stored.chunks(TENANTS_PER_REQUEST));
@@ -80,7 +89,7 @@ fn sum(data_points: Vec<NumberDataPoint>) -> Data {
     Data::Sum(Sum { data_points, aggregation_temporality: CUMULATIVE, is_monotonic: true })
 }
 
-fn point(tenant: &str, (since_ms, now_ns): (u64, u64), value: Value) -> NumberDataPoint {
+fn point(tenant: &str, since_ms: u64, now_ns: u64, value: Value) -> NumberDataPoint {
     NumberDataPoint {
         attributes: vec![attribute("tenant", tenant)],
         start_time_unix_nano: since_ms * 1_000_000,
@@ -91,7 +100,7 @@ fn point(tenant: &str, (since_ms, now_ns): (u64, u64), value: Value) -> NumberDa
 }
 
 fn of_sizes(sizes: &[(String, u64)], now_ns: u64) -> Metric {
-    let sizes = sizes.iter().map(|(name, it)| point(name, (0, now_ns), Value::AsInt(*it as i64)));
+    let sizes = sizes.iter().map(|(name, it)| point(name, 0, now_ns, Value::AsInt(*it as i64)));
     metric("stored", "By", STORED_HELP, Data::Gauge(Gauge { data_points: sizes.collect() }))
 }
 
@@ -99,7 +108,7 @@ fn of_counts(tenants: &[Arc<Tenant>], now_ns: u64) -> Vec<Metric> {
     let rows: Vec<_> = tenants.iter().map(|tenant| (tenant, tenant.meters.read())).collect();
     let points = |value: &dyn Fn(&Counts) -> Value| -> Vec<_> {
         rows.iter()
-            .map(|(it, counts)| point(&it.name, (it.since_ms, now_ns), value(counts)))
+            .map(|(it, counts)| point(&it.name, it.since_ms, now_ns, value(counts)))
             .collect()
     };
     let mut requests = Vec::new();

@@ -2,14 +2,14 @@
 //!
 //! All are cached, so however often they are polled, the peers are asked twice a second at most.
 
-use super::Telemetry;
-use super::survey::{ANSWER_TIME, Answer};
+use super::survey::{ANSWER_TIME, NodeAnswer, Surveyor};
 use crate::driver;
 use crate::envelope::survey::{Counts, Finding, Question};
 use crate::metrics::BUCKETS_US;
 use atoll_cluster::message;
 use atoll_model::api::HotKey;
 use atoll_model::{LaneId, TenantId};
+use atoll_txn::Cluster;
 use serde::Serialize;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -37,14 +37,16 @@ impl<T> Cache<T> {
     }
 }
 
-#[derive(Default)]
-pub struct Caches {
-    all_tenants: Cache<Survey>,
+pub struct ClusterStats {
+    cluster: Cluster,
+    surveyor: Arc<Surveyor>,
+    all_tenants: Cache<Reading>,
     hot_keys: Cache<Vec<HotKey>>,
     stored_bytes: Cache<Vec<(String, u64)>>,
 }
 
-pub struct Survey {
+/// The counts of the nodes that answered one survey.
+pub struct Reading {
     at_ms: u64,
     sources: Vec<Source>,
 }
@@ -77,20 +79,25 @@ struct Row {
     latency: [u64; BUCKETS_US.len() + 1],
 }
 
-fn row((name, counts): (String, Counts)) -> Row {
+fn row(name: String, counts: Counts) -> Row {
     let Counts { requests: [_, _, refused, failed], calls, commits, conflicts, cpu_us, .. } =
         counts;
     let (requests, latency) = (counts.requests.iter().sum(), counts.times.counts);
     Row { name, requests, errors: refused + failed, calls, commits, conflicts, cpu_us, latency }
 }
 
-impl Telemetry {
+impl ClusterStats {
+    pub(super) fn new(cluster: Cluster, surveyor: Arc<Surveyor>) -> Self {
+        let (all_tenants, hot_keys, stored_bytes) = Default::default();
+        Self { cluster, surveyor, all_tenants, hot_keys, stored_bytes }
+    }
+
     /// What one tenant may see, or the admin.
-    pub async fn stats(&self, only: Option<&super::Tenant>) -> Stats {
-        let cache = only.map_or(&self.caches.all_tenants, |tenant| &tenant.stats);
+    pub async fn report(&self, only: Option<&super::Tenant>) -> Stats {
+        let cache = only.map_or(&self.all_tenants, |tenant| &tenant.stats);
         let (survey, hot_keys) = tokio::join!(
             cache.get(self.survey_counts(only.map(|tenant| tenant.id))),
-            self.caches.hot_keys.get(self.hot_keys()),
+            self.hot_keys.get(self.hot_keys()),
         );
         let is_visible = |key: &&HotKey| {
             only.is_none_or(|tenant| key.space.split('/').next() == Some(&tenant.name))
@@ -108,25 +115,25 @@ impl Telemetry {
         let ask = async {
             let answer = self.ask_coordinator(message::Question::Usage).await;
             let Some(message::Answer::Usage(usage)) = answer else { return Vec::new() };
-            let node = self.driver.cluster.lock();
+            let node = self.cluster.lock();
             let bytes = |id| usage.get(id).map_or(0, |it| it.durable.bytes + it.cached.bytes);
             node.catalog().tenants.iter().map(|(id, it)| (it.name.clone(), bytes(id))).collect()
         };
-        self.caches.stored_bytes.get(ask).await
+        self.stored_bytes.get(ask).await
     }
 
-    async fn survey_counts(&self, only: Option<TenantId>) -> Survey {
-        let source = |Answer { node, run, finding }: Answer| {
+    async fn survey_counts(&self, only: Option<TenantId>) -> Reading {
+        let source = |NodeAnswer { node, run, finding }: NodeAnswer| {
             let Finding::Counts(rows) = finding else { return None };
             Some(Source {
                 id: format!("{run:016x}"),
                 node: only.is_none().then(|| node.to_string()),
-                tenants: rows.into_iter().map(row).collect(),
+                tenants: rows.into_iter().map(|(name, counts)| row(name, counts)).collect(),
             })
         };
         let at_ms = driver::now().wall_ms;
-        let answers = self.survey(Question::Counts(only)).await;
-        Survey { at_ms, sources: answers.into_iter().filter_map(source).collect() }
+        let answers = self.surveyor.survey(Question::Counts(only)).await;
+        Reading { at_ms, sources: answers.into_iter().filter_map(source).collect() }
     }
 
     async fn hot_keys(&self) -> Vec<HotKey> {
@@ -137,7 +144,7 @@ impl Telemetry {
     }
 
     async fn ask_coordinator(&self, question: message::Question) -> Option<message::Answer> {
-        let asking = self.driver.cluster.ask(LaneId::COORDINATOR, question);
+        let asking = self.cluster.ask(LaneId::COORDINATOR, question);
         tokio::time::timeout(ANSWER_TIME, asking).await.ok()?.ok()
     }
 }

@@ -1,11 +1,16 @@
-//! Puts a question to all nodes that are not down, and takes the answers that come in time.
+//! Scatter-gather: puts a question to all nodes that are not down, and takes the answers that come
+//! in time. It also answers the questions of others.
 
-use super::Telemetry;
+use super::ranking::Ranking;
+use super::tenants::Tenants;
+use crate::driver::Driver;
 use crate::envelope::Envelope;
 use crate::envelope::survey::{Excerpt, Finding, Note, Question};
-use ahash::AHashMap;
+use crate::secret;
 use atoll_model::NodeId;
+use dashmap::DashMap;
 use parking_lot::Mutex;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 use tokio::sync::mpsc;
@@ -14,46 +19,58 @@ use tokio::time::{Instant, timeout_at};
 pub const ANSWER_TIME: Duration = Duration::from_millis(500);
 
 /// What one run of one node has found.
-pub struct Answer<T = Finding> {
+pub struct NodeAnswer<T = Finding> {
     pub node: NodeId,
     pub run: u64,
     pub finding: T,
 }
 
-/// Those under way. Each belongs to a request that a door has admitted.
-#[derive(Default)]
-pub struct Surveys {
+pub struct Surveyor {
+    driver: Arc<Driver>,
+    tenants: Arc<Tenants>,
+    me: NodeId,
+    /// Random for each start of the node, with which its counts and lines begin anew.
+    run: u64,
     count: AtomicU64,
-    open: Mutex<AHashMap<u64, mpsc::Sender<Answer>>>,
+    /// The surveys under way. Each belongs to a request that has been admitted.
+    open: DashMap<u64, mpsc::Sender<NodeAnswer>>,
+    ranking: Mutex<Ranking>,
 }
 
 /// Closes a survey, however its request ends.
-struct Open<'a>(&'a Surveys, u64);
+struct Open<'a>(&'a Surveyor, u64);
 
 impl Drop for Open<'_> {
     fn drop(&mut self) {
-        self.0.open.lock().remove(&self.1);
+        self.0.open.remove(&self.1);
     }
 }
 
-impl Telemetry {
+impl Surveyor {
+    pub fn new(driver: Arc<Driver>, tenants: Arc<Tenants>) -> Self {
+        let (me, run) = (driver.links.local.member.node, u64::from_le_bytes(secret::random()));
+        let (count, open, ranking) = Default::default();
+        Self { driver, tenants, me, run, count, open, ranking }
+    }
+
     /// The answers, with this node's own, in the order of the nodes' ids.
-    pub(super) async fn survey(&self, question: Question) -> Vec<Answer> {
-        let (me, surveys) = (self.driver.links.local.member.node, &self.surveys);
+    pub async fn survey(&self, question: Question) -> Vec<NodeAnswer> {
+        let me = self.me;
         let peers: Vec<_> = {
             let node = self.driver.cluster.lock();
             let members = node.catalog().members.iter();
             members.filter(|&(&id, it)| id != me && !it.is_down).map(|(&id, _)| id).collect()
         };
         // An answer to an earlier run of this node must fit no survey of this one.
-        let id = self.run.wrapping_add(surveys.count.fetch_add(1, Relaxed));
+        let id = self.run.wrapping_add(self.count.fetch_add(1, Relaxed));
         let (sender, mut receiver) = mpsc::channel(peers.len().max(1));
-        surveys.open.lock().insert(id, sender);
-        let (_open, deadline) = (Open(surveys, id), Instant::now() + ANSWER_TIME);
+        self.open.insert(id, sender);
+        let (_open, deadline) = (Open(self, id), Instant::now() + ANSWER_TIME);
         let envelope = Envelope::Survey(Note::Ask { id, question: question.clone() });
         peers.iter().for_each(|&peer| self.driver.send(peer, &envelope));
 
-        let mut answers = vec![Answer { node: me, run: self.run, finding: self.find(question) }];
+        let mut answers =
+            vec![NodeAnswer { node: me, run: self.run, finding: self.find(question) }];
         while answers.len() <= peers.len()
             && let Ok(Some(answer)) = timeout_at(deadline, receiver.recv()).await
         {
@@ -70,8 +87,8 @@ impl Telemetry {
                 self.driver.send(from, &Envelope::Survey(told));
             }
             Note::Tell { id, run, finding } => {
-                if let Some(survey) = self.surveys.open.lock().get(&id) {
-                    _ = survey.try_send(Answer { node: from, run, finding });
+                if let Some(survey) = self.open.get(&id) {
+                    _ = survey.try_send(NodeAnswer { node: from, run, finding });
                 }
             }
         }
@@ -84,14 +101,13 @@ impl Telemetry {
                 Finding::Counts(Vec::from_iter(row))
             }
             Question::Counts(None) => {
-                let (mut roster, all) = (self.roster.lock(), self.tenants.all());
+                let (mut ranking, all) = (self.ranking.lock(), self.tenants.all());
                 Finding::Counts(
-                    roster.call(all.iter().map(|it| (it.id, &*it.name, it.meters.read()))),
+                    ranking.update(all.iter().map(|it| (it.id, &*it.name, it.meters.read()))),
                 )
             }
             Question::Lines { space, cursor, limit } => {
-                let me = self.driver.links.local.member.node;
-                let from = cursor.map(|cursor| cursor.next_of(me, self.run));
+                let from = cursor.map(|cursor| cursor.next_of(self.me, self.run));
                 Finding::Lines(match self.tenants.of_space(space) {
                     Some(tenant) => tenant.log.lock().read(space, from, limit),
                     None => Excerpt { first: from.unwrap_or_default(), lines: Vec::new() },

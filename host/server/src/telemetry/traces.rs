@@ -1,7 +1,7 @@
 //! Which requests are traced, and their spans as the OpenTelemetry SDK records them.
 //!
-//! Nothing is recorded before a request has entered a space. From then on each span is taken from
-//! its tenant's allowance, parents before children, so a trace that is cut short is still a tree.
+//! Nothing is recorded before a request is authorised for a space. From then on each span is taken from
+//! its tenant's limit, parents before children, so a trace that is cut short is still a tree.
 
 use super::Tenant;
 use super::collector::Collector;
@@ -26,9 +26,9 @@ use std::time::{Duration, Instant, SystemTime};
 
 /// The spans that a tenant has had in the current second.
 #[derive(Default)]
-pub struct Allowance(Mutex<Option<(Instant, u32)>>);
+pub struct SpanLimiter(Mutex<Option<(Instant, u32)>>);
 
-impl Allowance {
+impl SpanLimiter {
     fn take(&self, most: u32) -> bool {
         let mut window = self.0.lock();
         window.take_if(|(opened, _)| opened.elapsed() >= Duration::from_secs(1));
@@ -91,7 +91,7 @@ impl Traces {
     }
 
     /// The root of a request's trace, if the sampler wants one.
-    pub fn sample(self: &Arc<Self>, headers: &HeaderMap) -> Option<Arc<Root>> {
+    pub fn sample(self: &Arc<Self>, headers: &HeaderMap) -> Option<Arc<RootSpan>> {
         let header = headers.get("traceparent").filter(|_| self.options.reads_traceparent);
         let extract = |text| {
             TraceContextPropagator::new().extract_with_context(&Context::new(), &Parent(text))
@@ -108,7 +108,7 @@ impl Traces {
         let is_sampled = sampling.decision == SamplingDecision::RecordAndSample;
         is_sampled.then(|| {
             let (traces, parent) = (self.clone(), parent.unwrap_or_default());
-            Arc::new(Root { traces, parent, start: SystemTime::now(), live: OnceLock::new() })
+            Arc::new(RootSpan { traces, parent, start: SystemTime::now(), live: OnceLock::new() })
         })
     }
 
@@ -132,26 +132,26 @@ impl Traces {
         tenant: Arc<Tenant>,
         builder: SpanBuilder,
         parent: &Context,
-    ) -> Option<Live> {
+    ) -> Option<OpenSpan> {
         tenant.spans.take(self.spans_per_second).then(|| {
             let span = builder.start_with_context(&self.tracer, parent);
-            Live { traces: self.clone(), tenant, span: Mutex::new(span) }
+            OpenSpan { traces: self.clone(), tenant, span: Mutex::new(span) }
         })
     }
 }
 
-fn span_of(live: Option<Live>) -> Span {
+fn span_of(live: Option<OpenSpan>) -> Span {
     live.map_or(Span::NONE, |live| Span::new(Arc::new(live)))
 }
 
 /// A span that is being recorded. The SDK ends it when it is dropped.
-struct Live {
+struct OpenSpan {
     traces: Arc<Traces>,
     tenant: Arc<Tenant>,
     span: Mutex<sdk::Span>,
 }
 
-impl Recorder for Live {
+impl Recorder for OpenSpan {
     fn child(&self, name: &'static str) -> Span {
         let parent =
             Context::new().with_remote_span_context(self.span.lock().span_context().clone());
@@ -184,14 +184,14 @@ impl Recorder for Live {
 }
 
 /// The span of a request that is to be traced. It records nothing until it is opened.
-pub struct Root {
+pub struct RootSpan {
     traces: Arc<Traces>,
     parent: Context,
     start: SystemTime,
-    live: OnceLock<Option<Live>>,
+    live: OnceLock<Option<OpenSpan>>,
 }
 
-impl Root {
+impl RootSpan {
     /// Starts to record, as of the request's start, if the tenant has spans left.
     pub fn open(&self, tenant: Arc<Tenant>, name: String) {
         let builder =
@@ -199,12 +199,12 @@ impl Root {
         self.live.get_or_init(|| self.traces.open(tenant, builder, &self.parent));
     }
 
-    fn live(&self) -> Option<&Live> {
+    fn live(&self) -> Option<&OpenSpan> {
         self.live.get()?.as_ref()
     }
 }
 
-impl Recorder for Root {
+impl Recorder for RootSpan {
     fn child(&self, name: &'static str) -> Span {
         self.live().map_or(Span::NONE, |live| live.child(name))
     }

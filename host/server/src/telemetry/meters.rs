@@ -1,6 +1,6 @@
 //! What is counted of each tenant, and its form at `/metrics`.
 
-use super::Telemetry;
+use super::Tenant;
 use crate::envelope::survey::{CLASSES, Counts};
 use crate::metrics::{Counter, Exposition, Histogram, Labels, label};
 use std::sync::Arc;
@@ -70,22 +70,13 @@ impl Counts {
     }
 }
 
-impl Telemetry {
-    /// The text of the page, with the tenants' metrics added. With thousands of tenants that takes
-    /// too long for a door's thread.
-    pub async fn expose(self: &Arc<Self>, mut page: Exposition) -> String {
-        let (stored, this) = (self.stored_bytes().await, self.clone());
-        let writing = tokio::task::spawn_blocking(move || {
-            let row = |it: Arc<super::Tenant>| (vec![label("tenant", &it.name)], it.meters.read());
-            let rows: Vec<_> = this.tenants.all().into_iter().map(row).collect();
-            add_counts(&mut page, &rows);
-            let stored = stored.iter().map(|(name, bytes)| (vec![label("tenant", name)], *bytes));
-            page.gauges("tenant_stored_bytes", STORED_HELP, stored);
-            super::collector::expose(&mut page);
-            page.text()
-        });
-        writing.await.unwrap_or_default()
-    }
+/// Adds the tenants' counts, and the bytes that each stores, to a page.
+pub fn expose(page: &mut Exposition, tenants: &[Arc<Tenant>], stored: &[(String, u64)]) {
+    let labels = |name: &str| vec![label("tenant", name)];
+    let rows: Vec<_> = tenants.iter().map(|it| (labels(&it.name), it.meters.read())).collect();
+    add_counts(page, &rows);
+    let stored = stored.iter().map(|(name, bytes)| (labels(name), *bytes));
+    page.gauges("tenant_stored_bytes", STORED_HELP, stored);
 }
 
 fn add_counts(page: &mut Exposition, rows: &[(Labels, Counts)]) {
