@@ -1,7 +1,7 @@
 //! Atoll's side of a benchmark: nodes with their default settings, and tenants' banks on them.
 
 use super::SERVER_CORE;
-use super::duel::Side;
+use super::duel::Contestant;
 use super::stream::{self, Stream, Work};
 use crate::bank::{self, Ledger};
 use crate::bulk::call_each;
@@ -122,7 +122,7 @@ impl Bank {
     }
 }
 
-impl Side for Bank {
+impl Contestant for Bank {
     type Work = Work;
 
     fn name(&self) -> &str {
@@ -140,7 +140,7 @@ impl Side for Bank {
             let address = requests.address.clone();
             let calls =
                 Calls::new(requests, &self.tenant.space, bank::MODULE, function, plan.depth)?;
-            Ok((address, Teller { calls, stream }))
+            Ok((address, BankWorkload { calls, stream }))
         };
         let streams = Stream::all(&self.ledger, work, plan.depth, connections, seed);
         plan.run(streams.enumerate().map(connection).collect::<Result<_>>()?).await
@@ -151,12 +151,12 @@ impl Side for Bank {
     }
 }
 
-struct Teller {
+struct BankWorkload {
     calls: Calls,
     stream: Stream,
 }
 
-impl Workload for Teller {
+impl Workload for BankWorkload {
     fn request(&mut self, out: &mut Vec<u8>) {
         if self.stream.work == Work::Sums {
             return self.calls.write(out, |body| bank::write_sum(self.stream.next_sum(), body));

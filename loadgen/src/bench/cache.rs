@@ -1,7 +1,7 @@
 //! `bench http`: gets and sets in a cache space, beside the same requests to a bare server.
 
 use super::atoll::{self, Tenant};
-use super::duel::{Case, Duel, Side};
+use super::duel::{Case, Contestant, Duel};
 use super::{CLIENT_CORE, process};
 use crate::load::http::{self, Requests};
 use crate::load::{Plan, Summary, Tally, Workload, round_trip};
@@ -83,7 +83,7 @@ impl Server<'_> {
     }
 }
 
-impl Side for Server<'_> {
+impl Contestant for Server<'_> {
     type Work = ();
 
     fn name(&self) -> &str {

@@ -1,7 +1,7 @@
 //! `bench transfer`, `sum` and `etcd`: the bank guest beside the same bank on a peer.
 
 use super::atoll::{self, Bank};
-use super::duel::{Case, Duel, Side};
+use super::duel::{Case, Contestant, Duel};
 use super::etcd::Etcd;
 use super::redis::Redis;
 use super::stream::Work;

@@ -4,7 +4,7 @@
 //! requests are encoded beforehand, and it does no more with a reply than count the successes.
 
 use super::atoll::{self, Bank, Tenant};
-use super::duel::{Duel, Side};
+use super::duel::{Contestant, Duel};
 use super::{CLIENT_CORE, SERVER_CORE, process};
 use crate::bank::{self, Transfer};
 use crate::load::http::{self, Calls};
@@ -101,15 +101,15 @@ impl Cores {
     }
 
     async fn open_banks(&self, name: &'static str, cluster: Cluster, spaces: u32) -> Result<Node> {
-        let (mut branches, mut random) = (Vec::new(), SmallRng::seed_from_u64(1));
+        let (mut banks, mut random) = (Vec::new(), SmallRng::seed_from_u64(1));
         for number in 0..spaces {
             let (space, wasm) = (format!("s{number}"), self.stage.guest(bank::MODULE)?);
             let tenant =
                 Tenant::with_space(&cluster, "bank", &space, SpaceOptions::default()).await?;
             let bank = Bank::with_guest(&cluster, tenant, wasm, self.accounts / spaces).await?;
-            branches.push(Arc::new(Branch::new(bank, BATCHES / spaces as usize, &mut random)?));
+            banks.push(Arc::new(EncodedBank::new(bank, BATCHES / spaces as usize, &mut random)?));
         }
-        Ok(Node { name, cluster, branches })
+        Ok(Node { name, cluster, banks })
     }
 
     /// It has a turn of its own, as perf slows the node.
@@ -127,10 +127,10 @@ impl Cores {
 struct Node {
     name: &'static str,
     cluster: Cluster,
-    branches: Vec<Arc<Branch>>,
+    banks: Vec<Arc<EncodedBank>>,
 }
 
-impl Side for Node {
+impl Contestant for Node {
     type Work = ();
 
     fn name(&self) -> &str {
@@ -142,15 +142,15 @@ impl Side for Node {
     }
 
     async fn load(&self, (): (), plan: Plan, connections: u32, _seed: u32) -> Result<Summary> {
-        let branches = self.branches.iter().cycle().take(connections as usize);
-        let connection = |branch: &Arc<Branch>| {
-            (branch.address.clone(), Sender { branch: branch.clone(), in_flight: 0 })
+        let banks = self.banks.iter().cycle().take(connections as usize);
+        let connection = |bank: &Arc<EncodedBank>| {
+            (bank.address.clone(), Sender { bank: bank.clone(), in_flight: 0 })
         };
-        plan.run(branches.map(connection).collect()).await
+        plan.run(banks.map(connection).collect()).await
     }
 
     async fn verify(&self) -> Result<()> {
-        for Branch { bank, batches, .. } in self.branches.iter().map(Arc::as_ref) {
+        for EncodedBank { bank, batches, .. } in self.banks.iter().map(Arc::as_ref) {
             for Batch { transfers, acknowledged, .. } in batches {
                 let times = acknowledged.swap(0, Relaxed);
                 for &transfer in transfers {
@@ -164,7 +164,7 @@ impl Side for Node {
 }
 
 /// One space's bank, and the batches that its connections send in rotation.
-struct Branch {
+struct EncodedBank {
     bank: Bank,
     address: String,
     batches: Vec<Batch>,
@@ -178,7 +178,7 @@ struct Batch {
     acknowledged: AtomicU32,
 }
 
-impl Branch {
+impl EncodedBank {
     fn new(bank: Bank, batches: usize, random: &mut SmallRng) -> Result<Self> {
         let requests = bank.tenant.requests(0)?;
         let address = requests.address.clone();
@@ -196,14 +196,14 @@ impl Branch {
 }
 
 struct Sender {
-    branch: Arc<Branch>,
+    bank: Arc<EncodedBank>,
     /// The index of the batch whose reply is due.
     in_flight: usize,
 }
 
 impl Workload for Sender {
     fn request(&mut self, out: &mut Vec<u8>) {
-        let Branch { batches, sent, .. } = &*self.branch;
+        let EncodedBank { batches, sent, .. } = &*self.bank;
         self.in_flight = sent.fetch_add(1, Relaxed) % batches.len();
         out.extend_from_slice(&batches[self.in_flight].request);
     }
@@ -212,7 +212,7 @@ impl Workload for Sender {
         let Some((_, body)) = http::parse(input)? else { return Ok(false) };
         let successes = memchr::memmem::find_iter(&body, br#""status":200"#).count();
         ensure!(successes == DEPTH as usize, "a batch gave {}", String::from_utf8_lossy(&body));
-        self.branch.batches[self.in_flight].acknowledged.fetch_add(1, Relaxed);
+        self.bank.batches[self.in_flight].acknowledged.fetch_add(1, Relaxed);
         tally.lock().succeeded += u64::from(DEPTH);
         Ok(true)
     }

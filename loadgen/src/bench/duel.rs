@@ -17,7 +17,7 @@ use std::time::Duration;
 const WARM_UP: Duration = Duration::from_secs(1);
 
 /// One of the servers, ready for load.
-pub trait Side {
+pub trait Contestant {
     /// What the work is, if the server takes several kinds.
     type Work: Copy;
 
@@ -106,8 +106,8 @@ impl Duel {
     pub async fn fight<W: Copy>(
         &self,
         case: Case<W>,
-        atoll: &impl Side<Work = W>,
-        peers: &[impl Side<Work = W>],
+        atoll: &impl Contestant<Work = W>,
+        peers: &[impl Contestant<Work = W>],
     ) -> Result<()> {
         if !self.wants(case.name) {
             return Ok(());
@@ -127,8 +127,8 @@ impl Duel {
         &self,
         work: W,
         depth: u32,
-        ours: &[impl Side<Work = W>],
-        theirs: &[impl Side<Work = W>],
+        ours: &[impl Contestant<Work = W>],
+        theirs: &[impl Contestant<Work = W>],
     ) -> Result<Vec<Turns>> {
         let sides = ours.iter().map(|it| (it.name(), it.pids()));
         let mut all = Vec::new();
@@ -187,7 +187,7 @@ impl Duel {
         }
     }
 
-    async fn at_half<S: Side>(
+    async fn at_half<S: Contestant>(
         &self,
         side: &S,
         Case { work, depth, .. }: Case<S::Work>,
@@ -202,7 +202,13 @@ impl Duel {
         verify(side).await.map(|()| turn.latency_ms)
     }
 
-    async fn turn<S: Side>(&self, side: &S, work: S::Work, plan: Plan, seed: u32) -> Result<Turn> {
+    async fn turn<S: Contestant>(
+        &self,
+        side: &S,
+        work: S::Work,
+        plan: Plan,
+        seed: u32,
+    ) -> Result<Turn> {
         let (server, client) = (side.pids(), [std::process::id()]);
         let before = (process::time(&server)?, process::time(&client)?);
         process::resume(&server).await?;
@@ -221,7 +227,7 @@ impl Duel {
     }
 }
 
-async fn verify(side: &impl Side) -> Result<()> {
+async fn verify(side: &impl Contestant) -> Result<()> {
     process::resume(&side.pids()).await?;
     side.verify().await.with_context(|| format!("{} has lost or made up data", side.name()))?;
     process::pause(&side.pids()).map(drop)

@@ -1,7 +1,7 @@
 //! `bench latency`: transfers at half the peak rate, while nodes checkpoint and one joins.
 
 use super::atoll::{self, Bank};
-use super::duel::Side;
+use super::duel::Contestant;
 use super::stream::Work;
 use super::{CLIENT_CORE, process};
 use crate::figures::percentiles;

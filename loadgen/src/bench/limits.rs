@@ -64,7 +64,7 @@ impl Limits {
         say!("\nRefusals, by a node that may map {} MiB more", CAP_BYTES >> 20);
         for (setting, tenant, method, path, body) in cases {
             let (start, path) = (Instant::now(), format!("{}/{path}", tenant.space.path()));
-            let refusal = send(&tenant.requests(0)?, (method, &path), &body).await;
+            let refusal = send(&tenant.requests(0)?, method, &path, &body).await;
             let (status, text) = refusal.with_context(|| format!("no reply past {setting}"))?;
             let time = start.elapsed();
             ensure!(status >= 400 && text.contains(setting), "past {setting}: {status} {text}");
@@ -77,11 +77,7 @@ impl Limits {
 }
 
 /// Sends the body until the reply has come.
-async fn send(
-    requests: &Requests,
-    (method, path): (&str, &str),
-    body: &[u8],
-) -> Result<(u16, String)> {
+async fn send(requests: &Requests, method: &str, path: &str, body: &[u8]) -> Result<(u16, String)> {
     let (mut stream, mut head) = (TcpStream::connect(&requests.address).await?, Vec::new());
     requests.write_head(&mut head, method, &[path], body.len());
     let (mut reader, mut writer) = stream.split();

@@ -4,7 +4,7 @@
 //! node, and not the client's core, that the two compete for.
 
 use super::atoll::{self, Bank};
-use super::duel::Side;
+use super::duel::Contestant;
 use super::stream::Work;
 use super::{CLIENT_CORE, process};
 use crate::bank;

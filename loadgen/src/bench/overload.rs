@@ -5,7 +5,7 @@
 //! measured too, with as many as the client can send.
 
 use super::atoll::{self, Bank};
-use super::duel::Side;
+use super::duel::Contestant;
 use super::stream::Work;
 use super::{CLIENT_CORE, process};
 use crate::figures::{MIB, Spread, median, verdict};

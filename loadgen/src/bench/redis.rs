@@ -1,6 +1,6 @@
 //! The side of Redis or Valkey in a benchmark: the bank as Lua scripts, or its sums by `MGET`.
 
-use super::duel::Side;
+use super::duel::Contestant;
 use super::stream::{self, Stream, Work};
 use super::{process, resp};
 use crate::bank::Ledger;
@@ -114,7 +114,7 @@ pub struct Peer<'a> {
     has_script: bool,
 }
 
-impl Side for Peer<'_> {
+impl Contestant for Peer<'_> {
     type Work = Work;
 
     fn name(&self) -> &str {
@@ -134,7 +134,8 @@ impl Side for Peer<'_> {
         let lua =
             if work == Work::Sums { include_str!("sum.lua") } else { include_str!("transfer.lua") };
         let script = ask(*address, &["SCRIPT", "LOAD", lua]).await?;
-        let teller = |stream| (address.to_string(), Teller { script: script.clone(), stream });
+        let teller =
+            |stream| (address.to_string(), RedisWorkload { script: script.clone(), stream });
         plan.run(streams.map(teller).collect()).await
     }
 
@@ -166,12 +167,12 @@ impl Workload for Adder {
     }
 }
 
-struct Teller {
+struct RedisWorkload {
     script: String,
     stream: Stream,
 }
 
-impl Workload for Teller {
+impl Workload for RedisWorkload {
     fn request(&mut self, out: &mut Vec<u8>) {
         let [mut from, mut to, mut amount] = [itoa::Buffer::new(); 3];
         if self.stream.work == Work::Sums {

@@ -4,7 +4,7 @@
 //! written under each watch's prefix, which shows that it was open all along and saw nothing else.
 
 use super::atoll::{self, Bank, Tenant};
-use super::duel::{Duel, Side};
+use super::duel::{Contestant, Duel};
 use super::stream::Work;
 use super::{CLIENT_CORE, process};
 use crate::figures::verdict;

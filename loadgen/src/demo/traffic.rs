@@ -69,12 +69,13 @@ impl<'a> Traffic<'a> {
             last_write: Cell::new(Instant::now()),
             outcome: RefCell::default(),
         };
-        let door = |first| Client::new(&cluster.urls(first), cluster.admin_token())?.space(SPACE);
-        let doors = (0..NODES).map(door).collect::<Result<Vec<_>, _>>()?;
-        let workers = doors.iter().cycle().take(NODES * WORKERS_PER_NODE);
+        let endpoint =
+            |first| Client::new(&cluster.urls(first), cluster.admin_token())?.space(SPACE);
+        let endpoints = (0..NODES).map(endpoint).collect::<Result<Vec<_>, _>>()?;
+        let workers = endpoints.iter().cycle().take(NODES * WORKERS_PER_NODE);
         tokio::try_join!(
             try_join_all(workers.map(|space| traffic.work(space))),
-            try_join_all(doors.iter().map(|space| traffic.audit(space))),
+            try_join_all(endpoints.iter().map(|space| traffic.audit(space))),
             traffic.kill_leader(cluster),
         )?;
         let outcome = traffic.outcome.into_inner();

@@ -1,7 +1,7 @@
-//! Counts what the nodes' replicas and disk tier do, so that a run which never meets them is noticed.
+//! Coverage what the nodes' replicas and disk tier do, so that a run which never meets them is noticed.
 
 use super::MEMORY;
-use super::doors::Doors;
+use super::endpoints::Endpoints;
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::time::Duration;
@@ -22,7 +22,7 @@ const NEEDED: [Kind; 5] = [
 ];
 
 #[derive(Default)]
-pub struct Counts {
+pub struct Coverage {
     /// By node and kind. A restart sets a node's counts back.
     latest: BTreeMap<(String, Kind), u64>,
     sums: BTreeMap<Kind, u64>,
@@ -30,14 +30,14 @@ pub struct Counts {
     is_roomy: bool,
 }
 
-impl Counts {
-    pub async fn watch(&mut self, doors: Doors) -> Infallible {
+impl Coverage {
+    pub async fn watch(&mut self, endpoints: Endpoints) -> Infallible {
         let mut turn = 0;
         loop {
             turn += 1;
             tokio::time::sleep(SAMPLE).await;
-            let door = doors.pick(turn).space;
-            let Ok(Ok(cluster)) = tokio::time::timeout(SAMPLE, door.client().cluster()).await
+            let endpoint = endpoints.pick(turn).space;
+            let Ok(Ok(cluster)) = tokio::time::timeout(SAMPLE, endpoint.client().cluster()).await
             else {
                 continue;
             };

@@ -1,7 +1,7 @@
 //! The cluster under test: its nodes, the proxy in front of each, and which of them are members.
 
 use super::SPACE;
-use super::doors::{Door, Doors};
+use super::endpoints::{Endpoint, Endpoints};
 use super::provider::Provider;
 use anyhow::{Context, Result};
 use atoll_client::Client;
@@ -19,7 +19,7 @@ pub struct Fleet {
     /// Nodes that were told to leave, and may still be listed.
     leaving: Vec<usize>,
     proxies: Vec<Proxy>,
-    doors: Doors,
+    endpoints: Endpoints,
     provider: Option<Provider>,
     /// The autoscaler's nodes by name. They are no members: it alone decides when they go.
     scaled: BTreeMap<String, usize>,
@@ -27,12 +27,12 @@ pub struct Fleet {
 
 impl Fleet {
     pub fn new(cluster: Cluster, provider: Option<Provider>) -> Self {
-        let (members, leaving, proxies, doors, scaled) = Default::default();
-        Self { cluster, members, leaving, proxies, doors, provider, scaled }
+        let (members, leaving, proxies, endpoints, scaled) = Default::default();
+        Self { cluster, members, leaving, proxies, endpoints, provider, scaled }
     }
 
-    pub fn doors(&self) -> Doors {
-        self.doors.clone()
+    pub fn endpoints(&self) -> Endpoints {
+        self.endpoints.clone()
     }
 
     /// A client that fails over among the members.
@@ -103,7 +103,7 @@ impl Fleet {
             let client = self.cluster.client_of(index)?.without_retries();
             let space = client.with_deadline(CLIENT_PATIENCE).space(SPACE)?;
             let memcache = self.cluster.nodes[index].memcache().to_owned();
-            self.doors.open(index, Door { space, memcache });
+            self.endpoints.open(index, Endpoint { space, memcache });
         }
         for &index in indexes {
             self.cluster.await_ready(index).await?;
@@ -122,7 +122,7 @@ impl Fleet {
     /// Kills a node that will never come back.
     pub fn lose(&mut self, index: usize) -> Result<()> {
         self.members.retain(|&member| member != index);
-        self.doors.close(index);
+        self.endpoints.close(index);
         self.kill(index)
     }
 
@@ -158,7 +158,7 @@ impl Fleet {
             let has_left = !self.members.contains(&index);
             if has_left && node.exit_status().is_some_and(|status| status.success()) {
                 node.kill();
-                self.doors.close(index);
+                self.endpoints.close(index);
                 self.proxies[index].point_at(None);
             } else {
                 node.check_alive()?;

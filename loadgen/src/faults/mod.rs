@@ -6,7 +6,7 @@
 
 mod check;
 mod counts;
-mod doors;
+mod endpoints;
 mod fleet;
 mod history;
 mod nemesis;
@@ -19,7 +19,7 @@ use crate::stage::Stage;
 use anyhow::{Context, Result, ensure};
 use atoll_client::api::SpaceOptions;
 use clap::value_parser;
-use counts::Counts;
+use counts::Coverage;
 use fleet::Fleet;
 use nemesis::Nemesis;
 use provider::Provider;
@@ -27,7 +27,7 @@ use shell::Shell;
 use sides::{Collector, Sides, Site};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
-use workload::Workload;
+use workload::ListAppend;
 
 const SPACE: &str = "faults/lists";
 const FIRST_NODES: usize = 5;
@@ -112,18 +112,19 @@ impl Faults {
         let options = SpaceOptions { regions: Some(REGIONS), ..SpaceOptions::default() };
         let space = fleet.cluster.create_space(SPACE, &options).await?;
         self.stage.deploy(&space, workload::MODULE).await?;
-        let (cluster, doors, stage) = (&fleet.cluster, fleet.doors(), &self.stage);
-        let site = Site { cluster, doors, stage, folder, collector: &collector, shell, backup_url };
+        let (cluster, endpoints, stage) = (&fleet.cluster, fleet.endpoints(), &self.stage);
+        let site =
+            Site { cluster, endpoints, stage, folder, collector: &collector, shell, backup_url };
         let mut sides = Sides::prepare(&site, self.mount).await?;
         fleet.settle().await?;
 
-        let (doors, mut counts) = (fleet.doors(), Counts::default());
-        let workload = Workload::new(seed, doors.clone());
+        let (endpoints, mut counts) = (fleet.endpoints(), Coverage::default());
+        let workload = ListAppend::new(seed, endpoints.clone());
         let mut nemesis = Nemesis::new(&mut fleet, seed, self.failures.into());
         let faults = nemesis.run(Duration::from_secs(self.seconds));
         let mut ran = tokio::select! {
             ran = sides.during(workload.during(self.rate, faults)) => ran,
-            never = counts.watch(doors) => match never {},
+            never = counts.watch(endpoints) => match never {},
         };
         if ran.is_ok() {
             ran = workload.read_all(&fleet.client()?.space(SPACE)?).await;
@@ -168,7 +169,7 @@ impl Faults {
     }
 }
 
-/// The files of the certificate that every door has, and of its key.
+/// The files of the certificate that every node has, and of its key.
 fn make_certificate(folder: &Path) -> Result<(PathBuf, PathBuf)> {
     let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()])?;
     let (cert, key) = (folder.join("cert.pem"), folder.join("key.pem"));

@@ -109,7 +109,7 @@ impl<'a> Nemesis<'a> {
             self.fleet.kill(victim)?;
         }
         if count > self.failures {
-            self.fleet.doors().note_outage();
+            self.fleet.endpoints().note_outage();
         }
         self.wait(HOLD_MILLISECONDS).await?;
         self.log("  restart");

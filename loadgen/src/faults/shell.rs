@@ -1,6 +1,6 @@
 //! The `atoll` command, as an admin of the cluster runs it.
 
-use super::doors::Doors;
+use super::endpoints::Endpoints;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -13,9 +13,9 @@ pub struct Shell {
 
 impl Shell {
     /// With no arguments yet, for the nodes that take requests now.
-    pub fn command(&self, doors: &Doors) -> Command {
+    pub fn command(&self, endpoints: &Endpoints) -> Command {
         let mut command = Command::new(&self.binary);
-        command.env("ATOLL_URL", doors.urls()).env("ATOLL_TOKEN", &self.token);
+        command.env("ATOLL_URL", endpoints.urls()).env("ATOLL_TOKEN", &self.token);
         command.env("ATOLL_CA_CERT", &self.ca_cert);
         command
     }

@@ -1,6 +1,6 @@
 //! Clients that append to lists and read them, each through one node, and never retry.
 
-use super::doors::{Doors, is_expected};
+use super::endpoints::{Endpoints, is_expected};
 use super::history::{Failure, History, Kind, Step};
 use anyhow::{Context, Result};
 use atoll_client::Space;
@@ -50,20 +50,20 @@ impl Generator {
     }
 }
 
-pub struct Workload {
-    doors: Doors,
+pub struct ListAppend {
+    endpoints: Endpoints,
     generator: RefCell<Generator>,
     history: RefCell<History>,
     stopping: Cell<bool>,
 }
 
-impl Workload {
-    pub fn new(seed: u64, doors: Doors) -> Self {
+impl ListAppend {
+    pub fn new(seed: u64, endpoints: Endpoints) -> Self {
         let live = std::array::from_fn(|key| (key as i64, 0));
         let generator =
             Generator { random: SmallRng::seed_from_u64(!seed), live, keys: LIVE_KEYS as i64 };
         Self {
-            doors,
+            endpoints,
             generator: generator.into(),
             history: RefCell::default(),
             stopping: false.into(),
@@ -103,9 +103,9 @@ impl Workload {
         let mut ticks = tokio::time::interval(interval);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         while !self.stopping.get() {
-            let door = self.doors.pick(number as usize).space;
+            let endpoint = self.endpoints.pick(number as usize).space;
             let steps = self.generator.borrow_mut().transaction();
-            _ = self.transact(&door, steps).await;
+            _ = self.transact(&endpoint, steps).await;
             ticks.tick().await;
         }
     }

@@ -102,9 +102,9 @@ impl Options {
                     for &policy in
                         self.policies.iter().cycle().skip(round).take(self.policies.len())
                     {
-                        let case = (*application, policy, self.nodes);
                         let run =
-                            Run { delay_ms, ..self.measure(&mut cluster, case, reference).await? };
+                            self.measure(&mut cluster, *application, policy, self.nodes, reference);
+                        let run = Run { delay_ms, ..run.await? };
                         say!("{run}");
                         results.runs.push(run);
                     }
@@ -161,8 +161,9 @@ impl Options {
                 for _ in 0..self.rounds {
                     let native = Reference::compute(application, &self.sizes).await?;
                     let native_seconds = native.seconds().context("it has no native code")?;
-                    let case = (application, Policy::Adaptive, 1);
-                    let seconds = self.measure(&mut cluster, case, reference).await?.seconds;
+                    let run =
+                        self.measure(&mut cluster, application, Policy::Adaptive, 1, reference);
+                    let seconds = run.await?.seconds;
                     all.push(Alone { application, nodes, seconds, native_seconds });
                 }
             }
@@ -173,7 +174,9 @@ impl Options {
     async fn measure(
         &self,
         cluster: &mut Cluster,
-        (application, policy, workers): (Application, Policy, u32),
+        application: Application,
+        policy: Policy,
+        workers: u32,
         reference: &Reference,
     ) -> Result<Run> {
         let replication = Some(match policy {

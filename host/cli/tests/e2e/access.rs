@@ -1,6 +1,6 @@
 //! Tokens, roles, and the wall between tenants.
 
-use crate::harness::{Bed, Door, Reply, Wire, assert_mentions, files_in, guest};
+use crate::harness::{Bed, HttpClient, Reply, Wire, assert_mentions, files_in, guest};
 use bytes::Bytes;
 use serde_json::json;
 use std::os::unix::fs::MetadataExt;
@@ -50,12 +50,12 @@ const ADMIN_ROUTES: [(&str, &str); 4] = [
 async fn furnished() -> Bed {
     let bed = Bed::single().await;
     bed.deploy("bank").await;
-    bed.door(0).write("secret", "plans").await;
+    bed.http(0).write("secret", "plans").await;
     bed
 }
 
-async fn try_route(door: &Door, Route(method, path, body, _): &Route) -> Reply {
-    door.request(method, path, body.clone()).await
+async fn try_route(http: &HttpClient, Route(method, path, body, _): &Route) -> Reply {
+    http.request(method, path, body.clone()).await
 }
 
 #[tokio::test]
@@ -63,14 +63,14 @@ async fn only_the_health_routes_are_open_without_a_valid_token() {
     let bed = furnished().await;
     let almost = &bed.admin_token()[1..];
     for token in ["", "wrong", almost, bed.cluster_key()] {
-        let door = bed.door(0).with_token(token);
-        door.get("/healthz").await.expect(200);
-        door.get("/readyz").await.expect(200);
+        let http = bed.http(0).with_token(token);
+        http.get("/healthz").await.expect(200);
+        http.get("/readyz").await.expect(200);
         for route in tenant_routes() {
-            try_route(&door, &route).await.expect(401);
+            try_route(&http, &route).await.expect(401);
         }
         for (method, path) in ADMIN_ROUTES.into_iter().chain([("GET", "/v1/tenants")]) {
-            door.request(method, path, "").await.error(401, "unauthorized");
+            http.request(method, path, "").await.error(401, "unauthorized");
         }
     }
 }
@@ -79,17 +79,17 @@ async fn only_the_health_routes_are_open_without_a_valid_token() {
 async fn each_role_may_do_just_what_the_manual_says() {
     let bed = furnished().await;
     for role in ["owner", "write", "read", "call"] {
-        let door = bed.door(0).with_token(&bed.token("acme", role).await);
+        let http = bed.http(0).with_token(&bed.token("acme", role).await);
         for route in tenant_routes() {
-            let reply = try_route(&door, &route).await;
+            let reply = try_route(&http, &route).await;
             let expected = if route.3.contains(&role) { 200..300 } else { 403..404 };
             assert!(expected.contains(&reply.status), "as {role}, {reply:?}");
         }
         for (method, path) in ADMIN_ROUTES {
-            door.request(method, path, "").await.error(403, "forbidden");
+            http.request(method, path, "").await.error(403, "forbidden");
         }
-        door.put("/v1/tenants/acme", r#"{"max_spaces": 9}"#).await.error(403, "forbidden");
-        door.delete("/v1/tenants/acme").await.error(403, "forbidden");
+        http.put("/v1/tenants/acme", r#"{"max_spaces": 9}"#).await.error(403, "forbidden");
+        http.delete("/v1/tenants/acme").await.error(403, "forbidden");
     }
 }
 
@@ -101,19 +101,19 @@ async fn a_batch_gives_a_role_no_more_than_single_requests_do() {
     let open = json!({"account": "ada", "balance": 1});
     let call = json!({"op": "call", "module": "bank", "function": "open", "args": open});
     for (role, operation) in [("read", &set), ("read", &call), ("call", &set), ("call", &get)] {
-        let door = bed.door(0).with_token(&bed.token("acme", role).await);
-        let reply = door.post("batch", json!([operation])).await;
+        let http = bed.http(0).with_token(&bed.token("acme", role).await);
+        let reply = http.post("batch", json!([operation])).await;
         assert!(reply.status == 403 || reply.json()[0]["status"] == 403, "as {role}, {reply:?}");
     }
-    assert_eq!(bed.door(0).keys("").await, ["secret"]);
-    assert_eq!(bed.door(0).read("secret").await.unwrap(), "plans");
+    assert_eq!(bed.http(0).keys("").await, ["secret"]);
+    assert_eq!(bed.http(0).read("secret").await.unwrap(), "plans");
 }
 
 #[tokio::test]
 async fn another_tenants_things_look_the_same_whether_or_not_they_exist() {
     let mut bed = Bed::empty(&[]).await;
     bed.grow_to(1).await.unwrap();
-    let stranger = bed.door(0).with_token(&bed.token("rival", "owner").await);
+    let stranger = bed.http(0).with_token(&bed.token("rival", "owner").await);
     let look = async |token_id: &str| {
         let mut replies = Vec::new();
         for route in tenant_routes() {
@@ -133,13 +133,13 @@ async fn another_tenants_things_look_the_same_whether_or_not_they_exist() {
 
     bed.furnish(1).await;
     bed.deploy("bank").await;
-    bed.door(0).write("secret", "plans").await;
-    let token = bed.door(0).post("/v1/tenants/acme/tokens", json!({"role": "read"})).await.json();
+    bed.http(0).write("secret", "plans").await;
+    let token = bed.http(0).post("/v1/tenants/acme/tokens", json!({"role": "read"})).await.json();
     let id = token["id"].as_str().unwrap();
     assert_eq!(look(id).await, before);
 
     stranger.delete(&format!("/v1/tenants/rival/tokens/{id}")).await.error(404, "not_found");
-    let reader = bed.door(0).with_token(token["token"].as_str().unwrap());
+    let reader = bed.http(0).with_token(token["token"].as_str().unwrap());
     assert_eq!(reader.read("secret").await.unwrap(), "plans");
 }
 
@@ -147,7 +147,7 @@ async fn another_tenants_things_look_the_same_whether_or_not_they_exist() {
 async fn spaces_of_one_name_share_no_objects_ids_instances_or_replies() {
     let bed = Bed::single().await;
     bed.deploy("probe").await;
-    let ours = bed.door(0);
+    let ours = bed.http(0);
     let theirs = ours.with_token(&bed.token("rival", "owner").await);
     theirs.put("/v1/spaces/rival/shop", "").await.expect(201);
     theirs.put("/v1/spaces/rival/shop/modules/probe", guest("probe")).await.expect(200);
@@ -177,18 +177,18 @@ async fn a_token_works_on_every_node_at_once_and_on_none_once_revoked() {
     let bed = Bed::start(3, &[]).await;
     let tokens = "/v1/tenants/acme/tokens";
     for index in 0..3 {
-        let made = bed.door(index).post(tokens, json!({"role": "write"})).await.expect(201).json();
+        let made = bed.http(index).post(tokens, json!({"role": "write"})).await.expect(201).json();
         let (id, token) = (made["id"].as_str().unwrap(), made["token"].as_str().unwrap());
-        let doors: Vec<_> = (0..3).map(|index| bed.door(index).with_token(token)).collect();
-        for door in &doors {
-            door.write("key", "value").await;
+        let endpoints: Vec<_> = (0..3).map(|index| bed.http(index).with_token(token)).collect();
+        for http in &endpoints {
+            http.write("key", "value").await;
         }
-        let listed = bed.door(index).get(tokens).await.expect(200).json();
+        let listed = bed.http(index).get(tokens).await.expect(200).json();
         assert_eq!(listed, json!({"tokens": [{"id": id, "role": "write"}]}));
 
-        bed.door((index + 1) % 3).delete(&format!("{tokens}/{id}")).await.expect(204);
-        for door in &doors {
-            door.get("objects/key").await.error(401, "unauthorized");
+        bed.http((index + 1) % 3).delete(&format!("{tokens}/{id}")).await.expect(204);
+        for http in &endpoints {
+            http.get("objects/key").await.error(401, "unauthorized");
         }
     }
 }
@@ -196,10 +196,10 @@ async fn a_token_works_on_every_node_at_once_and_on_none_once_revoked() {
 #[tokio::test]
 async fn a_deleted_tenants_token_does_not_open_its_namesake() {
     let bed = Bed::single().await;
-    let old = bed.door(0).with_token(&bed.token("beta", "owner").await);
+    let old = bed.http(0).with_token(&bed.token("beta", "owner").await);
     old.get("/v1/spaces/beta").await.expect(200);
-    bed.door(0).delete("/v1/tenants/beta").await.expect(204);
-    bed.door(0).put("/v1/tenants/beta", "").await.expect(201);
+    bed.http(0).delete("/v1/tenants/beta").await.expect(204);
+    bed.http(0).put("/v1/tenants/beta", "").await.expect(201);
     old.get("/v1/spaces/beta").await.error(401, "unauthorized");
 }
 
@@ -207,10 +207,10 @@ async fn a_deleted_tenants_token_does_not_open_its_namesake() {
 async fn tokens_outlast_a_restart_but_are_in_no_file_or_log() {
     let mut bed = Bed::start(1, &[("log_level", "trace")]).await;
     let token = bed.token("acme", "owner").await;
-    bed.door(0).with_token(&token).write("key", "a value to find").await;
+    bed.http(0).with_token(&token).write("key", "a value to find").await;
     bed.stop().await;
     bed.restart(0).await.unwrap();
-    bed.door(0).with_token(&token).get("objects/key").await.expect(200);
+    bed.http(0).with_token(&token).get("objects/key").await.expect(200);
 
     // A node keeps the cluster's key so that it can resume, in one file that only it may read.
     let key_file = bed.nodes[0].data().join("cluster-key");
@@ -230,15 +230,15 @@ async fn tokens_outlast_a_restart_but_are_in_no_file_or_log() {
 #[tokio::test]
 async fn a_token_that_is_revoked_while_its_body_arrives_does_nothing() {
     let bed = furnished().await;
-    let (admin, tokens) = (bed.door(0), "/v1/tenants/acme/tokens");
+    let (admin, tokens) = (bed.http(0), "/v1/tenants/acme/tokens");
     let batch = Route("POST", "batch", r#"[{"op": "delete", "key": "secret"}]"#.into(), &[]);
     let routes = tenant_routes().into_iter().chain([batch]).filter(|route| !route.2.is_empty());
     for Route(method, path, body, _) in routes {
         let made = admin.post(tokens, json!({"role": "owner"})).await.expect(201).json();
-        let door = admin.with_token(made["token"].as_str().unwrap());
+        let http = admin.with_token(made["token"].as_str().unwrap());
         let length = format!("content-length: {}", body.len());
         let mut request =
-            Wire::begin(&door, method, path, &[&length, "expect: 100-continue"]).await;
+            Wire::begin(&http, method, path, &[&length, "expect: 100-continue"]).await;
         assert_mentions(&request.head().await, &["HTTP/1.1 100"]);
         request.send(&body[..body.len() - 1]).await;
         admin.delete(&format!("{tokens}/{}", made["id"].as_str().unwrap())).await.expect(204);

@@ -12,7 +12,7 @@ async fn nodes_are_listed_and_reached_at_their_advertised_addresses() {
     for (listed, node) in state.nodes.iter().zip(&bed.nodes) {
         assert_eq!((&listed.url[..], &listed.peer), (url, &node.settings["advertise_peer"]));
     }
-    bed.door(1).write("key", "value").await;
+    bed.http(1).write("key", "value").await;
     bed.partition(&[0]);
     let blocked = bed.client_of(1).unwrap().without_retries();
     eventually(async || holds(blocked.ready().await.is_err(), "the proxies are bypassed")).await;
@@ -21,7 +21,7 @@ async fn nodes_are_listed_and_reached_at_their_advertised_addresses() {
 #[tokio::test]
 async fn each_node_in_turn_restarts_at_a_new_address_as_itself() {
     let mut bed = Bed::with_regions(3, 4, &[]).await;
-    let written = Writers::start(vec![bed.door(0)]).stop().await;
+    let written = Writers::start(vec![bed.http(0)]).stop().await;
     let mut taken = Vec::new();
     for index in 0..3 {
         let node = &mut bed.nodes[index];
@@ -63,14 +63,14 @@ async fn a_node_without_the_cluster_key_cannot_join() {
 #[tokio::test]
 async fn a_node_of_another_cluster_is_refused_even_with_the_same_key() {
     let mut bed = Bed::single().await;
-    bed.door(0).write("key", "ours").await;
+    bed.http(0).write("key", "ours").await;
     let other = bed.define_node(&[("join", "")]);
     bed.restart(other).await.unwrap();
-    bed.door(other).get("/v1/tenants/acme").await.expect(404);
+    bed.http(other).get("/v1/tenants/acme").await.expect(404);
 
     bed.nodes[other].settings.clear();
     let refusal = bed.restart(other).await.unwrap_err().to_string();
     assert_mentions(&refusal, &["a node ended", "another cluster"]);
     assert_eq!(bed.settle().await.nodes.len(), 1);
-    assert_eq!(bed.door(0).read("key").await.unwrap(), "ours");
+    assert_eq!(bed.http(0).read("key").await.unwrap(), "ours");
 }

@@ -1,6 +1,8 @@
 //! The autoscaler, with each of its providers.
 
-use crate::harness::{Bed, Door, assert_mentions, assert_no_panic, eventually, holds, is_running};
+use crate::harness::{
+    Bed, HttpClient, assert_mentions, assert_no_panic, eventually, holds, is_running,
+};
 use atoll_client::api::NodeState;
 use futures_util::future::join_all;
 use serde_json::json;
@@ -34,7 +36,7 @@ fn set(key: usize) -> serde_json::Value {
 }
 
 /// Sends up to 50 requests a second for each client until it is dropped. None may fail or miss.
-async fn load(door: Door, clients: usize, sets_in_ten: usize) {
+async fn load(http: HttpClient, clients: usize, sets_in_ten: usize) {
     let operation = |at| match fastrand::usize(..KEYS) {
         key if at < sets_in_ten => set(key),
         key => json!({"op": "get", "key": key.to_string()}),
@@ -44,7 +46,7 @@ async fn load(door: Door, clients: usize, sets_in_ten: usize) {
         pace.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             pace.tick().await;
-            let outcomes = door.batch((0..10).map(operation)).await;
+            let outcomes = http.batch((0..10).map(operation)).await;
             assert!(outcomes.iter().all(|it| it["status"] == 200), "{outcomes:?}");
         }
     };
@@ -69,7 +71,7 @@ async fn assert_steps(bed: &Bed, sizes: &[usize], still_time: Duration) {
 }
 
 /// A node is for 100 requests a second. The load is to take the cluster from `min` nodes to three.
-async fn assert_follows_a_step(sets_in_ten: usize, clients: usize, (min, max): (usize, usize)) {
+async fn assert_follows_a_step(sets_in_ten: usize, clients: usize, min: usize, max: usize) {
     let (least, most) = (min.to_string(), max.to_string());
     let settings = [
         ("scale_provider", "process"),
@@ -82,33 +84,33 @@ async fn assert_follows_a_step(sets_in_ten: usize, clients: usize, (min, max): (
     let mut bed = Bed::with_cache(1, &settings).await;
     assert_steps(&bed, &Vec::from_iter(1..=min), Duration::ZERO).await;
     // A burst is no reason to grow.
-    bed.door(0).batch((0..KEYS).map(set)).await;
+    bed.http(0).batch((0..KEYS).map(set)).await;
 
     let mut sizes = Vec::from_iter(min..=3);
     tokio::select! {
-        () = load(bed.door(0), clients, sets_in_ten) => unreachable!(),
+        () = load(bed.http(0), clients, sets_in_ten) => unreachable!(),
         () = assert_steps(&bed, &sizes, STILL_TIME) => sizes.reverse(),
     }
     let started = pids(&bed);
     tokio::select! {
-        () = load(bed.door(0), 1, sets_in_ten) => unreachable!(),
+        () = load(bed.http(0), 1, sets_in_ten) => unreachable!(),
         () = assert_steps(&bed, &sizes, STILL_TIME) => {}
     }
     eventually(async || holds(pids(&bed).len() == min - 1, pids(&bed))).await;
     let gets = (0..KEYS).map(|key| json!({"op": "get", "key": key.to_string()}));
-    assert!(bed.door(0).batch(gets).await.iter().all(|it| it["status"] == 200));
+    assert!(bed.http(0).batch(gets).await.iter().all(|it| it["status"] == 200));
     assert_all_stop(&mut bed, &started).await;
 }
 
 #[tokio::test]
 async fn a_step_of_nine_gets_to_a_set_adds_nodes_up_to_the_maximum_and_its_end_removes_them() {
-    assert_follows_a_step(1, 12, (2, 3)).await;
+    assert_follows_a_step(1, 12, 2, 3).await;
 }
 
 /// If copies to backups or to new nodes counted as load, this would call for a fourth node.
 #[tokio::test]
 async fn a_step_of_five_gets_to_five_sets_adds_only_the_nodes_that_it_needs() {
-    assert_follows_a_step(5, 5, (1, 5)).await;
+    assert_follows_a_step(5, 5, 1, 5).await;
 }
 
 #[tokio::test]
@@ -121,10 +123,10 @@ async fn a_full_cache_adds_nodes_only_if_its_items_are_within_a_quota() {
     ];
     let mut bed = Bed::with_cache(1, &settings).await;
     for keys in [0..8_000, 8_000..16_000] {
-        bed.door(0).batch(keys.map(set)).await;
+        bed.http(0).batch(keys.map(set)).await;
     }
     assert_steps(&bed, &[1], STILL_TIME).await;
-    bed.door(0).put("/v1/tenants/acme", r#"{"max_bytes": 20000000}"#).await.expect(200);
+    bed.http(0).put("/v1/tenants/acme", r#"{"max_bytes": 20000000}"#).await.expect(200);
     // Each of two nodes has every item.
     assert_steps(&bed, &[1, 2, 3], STILL_TIME).await;
     let started = pids(&bed);
@@ -197,7 +199,7 @@ async fn programs_that_fail_or_hang_are_reported_and_tried_again_ever_later() {
     .await;
 
     // Whatever has been ordered is stopped in the end, whether or not it came.
-    bed.door(0).delete(&format!("/v1/cluster/nodes/{}", bed.nodes[1].id())).await.expect(202);
+    bed.http(0).delete(&format!("/v1/cluster/nodes/{}", bed.nodes[1].id())).await.expect(202);
     let mut expected = Vec::from_iter(starts.iter().map(|run| vec![run[2].clone()]));
     expected[3].push(bed.nodes[1].peer().into());
     eventually(async || {

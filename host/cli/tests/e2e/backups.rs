@@ -7,7 +7,9 @@ mod histories;
 mod refusals;
 mod s3;
 
-use crate::harness::{Bed, Door, MIB, Reply, SPACE, assert_mentions, eventually, holds, noise};
+use crate::harness::{
+    Bed, HttpClient, MIB, Reply, SPACE, assert_mentions, eventually, holds, noise,
+};
 use atoll_backup::format::{Cells, Frame, Reader};
 use atoll_client::Operation;
 use bytes::Bytes;
@@ -35,15 +37,15 @@ fn frames_of(file: &[u8]) -> Vec<Cells> {
     frames
 }
 
-async fn restore(door: &Door, space: &str, file: impl Into<Bytes>) -> Reply {
-    door.request("POST", &format!("/v1/spaces/{space}/restore"), file).await
+async fn restore(http: &HttpClient, space: &str, file: impl Into<Bytes>) -> Reply {
+    http.request("POST", &format!("/v1/spaces/{space}/restore"), file).await
 }
 
 /// A settled cluster with the tenant of [`SPACE`], but no space.
 async fn vacant(nodes: usize) -> Bed {
     let mut bed = Bed::empty(&[]).await;
     bed.grow_to(nodes).await.unwrap();
-    bed.door(0).put("/v1/tenants/acme", "").await.expect(201);
+    bed.http(0).put("/v1/tenants/acme", "").await.expect(201);
     bed
 }
 
@@ -89,7 +91,7 @@ async fn a_backup_taken_during_transfers_restores_to_the_right_total_on_fewer_no
     let line = format!("restore {SPACE} {} --json", url_of(&file));
     let restored = bed.shell().run(&line).await.json();
     assert_eq!((&restored["objects"], &restored["modules"]), (&json!(ACCOUNTS), &json!(["bank"])));
-    let audit = bed.door(0).call("bank/audit", json!({})).await;
+    let audit = bed.http(0).call("bank/audit", json!({})).await;
     assert_eq!(audit, json!({"accounts": ACCOUNTS, "total": ACCOUNTS * OPENING}));
 }
 
@@ -98,7 +100,7 @@ async fn a_backup_goes_on_through_the_leaders_death_and_shows_one_moment() {
     // With no checkpoint, the next leader still has the log that the backup needs.
     let mut bed = Bed::start(3, &[("checkpoint_interval", "1h")]).await;
     let leader = bed.leader().await;
-    let (space, door) = (bed.space((leader + 1) % 3), bed.door((leader + 1) % 3));
+    let (space, http) = (bed.space((leader + 1) % 3), bed.http((leader + 1) % 3));
     // Between the two ends lies more than the sockets can hold, so the backup waits for its reader.
     let set_ends = |value| ["a", "z"].map(|key| Operation::set(key, value));
     space.txn(&set_ends("old")).await.unwrap();
@@ -119,9 +121,9 @@ async fn a_backup_goes_on_through_the_leaders_death_and_shows_one_moment() {
 
     bed.restart(leader).await.unwrap();
     bed.settle().await;
-    assert_eq!(restore(&door, "acme/copy", file).await.expect(201).json()["objects"], 12_002);
+    assert_eq!(restore(&http, "acme/copy", file).await.expect(201).json()["objects"], 12_002);
     for key in ["a", "z"] {
-        let copied = door.get(&format!("/v1/spaces/acme/copy/objects/{key}")).await;
+        let copied = http.get(&format!("/v1/spaces/acme/copy/objects/{key}")).await;
         assert_eq!(copied.expect(200).text(), "new");
     }
 }
@@ -129,52 +131,52 @@ async fn a_backup_goes_on_through_the_leaders_death_and_shows_one_moment() {
 #[tokio::test]
 async fn modules_large_objects_expiry_ids_and_options_are_restored_on_more_nodes() {
     let bed = Bed::single().await;
-    let (door, large) = (bed.door(0), noise(1, 2 * MIB + 5));
+    let (http, large) = (bed.http(0), noise(1, 2 * MIB + 5));
     let options = json!({"regions": 4, "replication": "invalidate", "isolation": "fresh"});
-    let mut space = door.put("", options.to_string()).await.expect(200).json();
+    let mut space = http.put("", options.to_string()).await.expect(200).json();
     bed.deploy("probe").await;
-    let module = door.get("modules/probe").await.expect(200).json();
-    door.write("large", noise(2, 3 * MIB / 2)).await;
-    door.write("large", large.clone()).await;
-    door.write("empty", "").await;
-    door.write("deleted", "soon").await;
-    door.delete("objects/deleted").await.expect(204);
-    door.call("probe/write", json!({"key": "sparse", "offset": 50_000, "value": "end"})).await;
-    door.call("probe/set", json!({"key": "lease", "value": "held", "ttl_ms": 3_600_000})).await;
-    let lease = door.call("probe/stat", json!({"key": "lease"})).await;
-    let id = door.call("probe/allocate", json!({"value": "by id"})).await;
-    let file = door.get("backup").await.expect(200).body;
+    let module = http.get("modules/probe").await.expect(200).json();
+    http.write("large", noise(2, 3 * MIB / 2)).await;
+    http.write("large", large.clone()).await;
+    http.write("empty", "").await;
+    http.write("deleted", "soon").await;
+    http.delete("objects/deleted").await.expect(204);
+    http.call("probe/write", json!({"key": "sparse", "offset": 50_000, "value": "end"})).await;
+    http.call("probe/set", json!({"key": "lease", "value": "held", "ttl_ms": 3_600_000})).await;
+    let lease = http.call("probe/stat", json!({"key": "lease"})).await;
+    let id = http.call("probe/allocate", json!({"value": "by id"})).await;
+    let file = http.get("backup").await.expect(200).body;
     drop(bed);
 
     let bed = vacant(3).await;
-    let restored = restore(&bed.door(1), SPACE, file).await.expect(201).json();
+    let restored = restore(&bed.http(1), SPACE, file).await.expect(201).json();
     assert_ne!(restored["space"]["identity"], space["identity"]);
     space["identity"] = restored["space"]["identity"].clone();
     assert_eq!(restored["space"], space);
     assert_eq!((&restored["source"], &restored["objects"]), (&json!(SPACE), &json!(5)));
-    let door = bed.door(2);
-    assert_eq!(door.keys("").await, ["empty", "large", "lease", "sparse"]);
-    assert!(door.get("objects/large").await.expect(200).body == large);
-    assert_eq!(door.read("empty").await.unwrap(), "");
-    assert!(door.read("sparse").await.unwrap() == "\0".repeat(50_000) + "end");
-    let copy = door.get("modules/probe").await.expect(200).json();
+    let http = bed.http(2);
+    assert_eq!(http.keys("").await, ["empty", "large", "lease", "sparse"]);
+    assert!(http.get("objects/large").await.expect(200).body == large);
+    assert_eq!(http.read("empty").await.unwrap(), "");
+    assert!(http.read("sparse").await.unwrap() == "\0".repeat(50_000) + "end");
+    let copy = http.get("modules/probe").await.expect(200).json();
     for field in ["sha256", "size", "functions", "jobs"] {
         assert_eq!(copy[field], module[field], "{field}");
     }
-    assert_eq!(door.call("probe/get", json!({"id": id})).await, "by id");
-    let copy = door.call("probe/stat", json!({"key": "lease"})).await;
+    assert_eq!(http.call("probe/get", json!({"id": id})).await, "by id");
+    let copy = http.call("probe/stat", json!({"key": "lease"})).await;
     assert!(lease["expires_at_ms"].is_u64(), "{lease}");
     assert_eq!(copy["expires_at_ms"], lease["expires_at_ms"]);
 
-    door.call("probe/write", json!({"key": "large", "offset": 1, "value": "new"})).await;
+    http.call("probe/write", json!({"key": "large", "offset": 1, "value": "new"})).await;
     let changed = [&large[..1], b"new", &large[4..]].concat();
-    assert!(bed.door(0).get("objects/large").await.expect(200).body == changed);
+    assert!(bed.http(0).get("objects/large").await.expect(200).body == changed);
 }
 
 #[tokio::test]
 async fn only_an_owner_backs_up_and_restores_and_only_within_its_tenant_and_quotas() {
     let bed = Bed::single().await;
-    let admin = bed.door(0);
+    let admin = bed.http(0);
     for key in ["a", "b", "c"] {
         admin.write(key, "secret").await;
     }
@@ -217,7 +219,7 @@ async fn the_schedule_keeps_its_newest_backups_and_deletes_nothing_else() {
     let url = url_of(folder.path());
     let settings = [("backup_url", url.as_str()), ("backup_interval", "1s"), ("backup_keep", "2")];
     let bed = Bed::start(3, &settings).await;
-    let identity = histories::identity(&bed.door(0)).await;
+    let identity = histories::identity(&bed.http(0)).await;
     let ours = folder.path().join(format!("{SPACE}/id={identity}"));
     fs::create_dir_all(&ours).unwrap();
     let spared = ["2001-01-01T00-00-00.000Z.atoll", "notes.txt"];
@@ -226,18 +228,18 @@ async fn the_schedule_keeps_its_newest_backups_and_deletes_nothing_else() {
         fs::write(ours.join(name), "old").unwrap();
     }
 
-    bed.door(0).write("key", "value").await;
+    bed.http(0).write("key", "value").await;
     folders::await_turnover(&ours).await;
     assert!(spared.iter().all(|name| ours.join(name).exists()) && !ours.join(unfinished).exists());
 
     let restored = bed.shell().run(&format!("restore acme/copy {url} --json")).await.json();
     assert_mentions(restored["url"].as_str().unwrap(), &["/acme/shop/", "-auto.atoll"]);
-    let copied = bed.door(0).get("/v1/spaces/acme/copy/objects/key").await;
+    let copied = bed.http(0).get("/v1/spaces/acme/copy/objects/key").await;
     assert_eq!(copied.expect(200).text(), "value");
 
     let mut made = 0;
     for index in 0..3 {
-        let page = bed.door(index).get("/metrics").await.expect(200).text();
+        let page = bed.http(index).get("/metrics").await.expect(200).text();
         let count = page.lines().find_map(|line| line.strip_prefix("atoll_backups_total "));
         made += count.unwrap().parse::<u64>().unwrap();
     }

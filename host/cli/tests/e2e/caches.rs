@@ -1,6 +1,8 @@
 //! Cache spaces over HTTP, and while nodes come and go.
 
-use crate::harness::{Bed, Door, MIB, PATIENCE, assert_mentions, eventually, guest, holds, noise};
+use crate::harness::{
+    Bed, HttpClient, MIB, PATIENCE, assert_mentions, eventually, guest, holds, noise,
+};
 use futures_util::future::join_all;
 use serde_json::json;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -10,44 +12,46 @@ use tokio::sync::RwLock;
 #[tokio::test]
 async fn an_item_is_written_read_and_deleted_through_any_node() {
     let bed = Bed::with_cache(3, &[]).await;
-    let doors = [0, 1, 2].map(|index| bed.door(index));
+    let endpoints = [0, 1, 2].map(|index| bed.http(index));
     for (key, value) in [("a//b", noise(1, 10)), ("empty", noise(2, 0)), ("large", noise(3, MIB))] {
-        let (path, version) = (format!("objects/{key}"), doors[0].write(key, value.clone()).await);
-        for door in &doors {
-            let got = door.get(&path).await.expect(200);
+        let (path, version) =
+            (format!("objects/{key}"), endpoints[0].write(key, value.clone()).await);
+        for http in &endpoints {
+            let got = http.get(&path).await.expect(200);
             assert!(got.body == value && got.header("etag") == format!("\"{version}\""), "{key}");
-            let head = door.request("HEAD", &path, "").await.expect(200);
+            let head = http.request("HEAD", &path, "").await.expect(200);
             assert_eq!(head.header("content-length"), value.len().to_string());
         }
-        doors[1].delete(&path).await.expect(204);
-        doors[1].delete(&path).await.expect(204);
-        for door in &doors {
-            door.get(&path).await.error(404, "not_found");
+        endpoints[1].delete(&path).await.expect(204);
+        endpoints[1].delete(&path).await.expect(204);
+        for http in &endpoints {
+            http.get(&path).await.error(404, "not_found");
         }
     }
-    doors[0].write("digits", "0123456789").await;
-    let part = doors[1].get("objects/digits").header("range", "bytes=2-4").await;
+    endpoints[0].write("digits", "0123456789").await;
+    let part = endpoints[1].get("objects/digits").header("range", "bytes=2-4").await;
     assert_eq!(part.expect(206).text(), "234");
 
-    doors[0].put("objects/long?ttl=3600", "x").await.expect(200);
-    doors[0].put("objects/short?ttl=1", "x").await.expect(200);
-    eventually(async || holds(doors[1].read("short").await.is_none(), "it is there")).await;
-    for door in &doors {
-        assert_eq!((door.read("short").await, door.read("long").await), (None, Some("x".into())));
+    endpoints[0].put("objects/long?ttl=3600", "x").await.expect(200);
+    endpoints[0].put("objects/short?ttl=1", "x").await.expect(200);
+    eventually(async || holds(endpoints[1].read("short").await.is_none(), "it is there")).await;
+    for http in &endpoints {
+        assert_eq!((http.read("short").await, http.read("long").await), (None, Some("x".into())));
     }
 
-    doors[0].delete("").await.expect(204);
-    doors[1].put("", r#"{"kind": "cache"}"#).await.expect(201);
-    assert_eq!(doors[2].read("long").await, None);
+    endpoints[0].delete("").await.expect(204);
+    endpoints[1].put("", r#"{"kind": "cache"}"#).await.expect(201);
+    assert_eq!(endpoints[2].read("long").await, None);
 }
 
 #[tokio::test]
 async fn conditions_and_counters_hold_among_rivals() {
     let bed = Bed::with_cache(3, &[]).await;
-    let doors = [0, 1, 2, 0, 1, 2].map(|index| bed.door(index));
+    let endpoints = [0, 1, 2, 0, 1, 2].map(|index| bed.http(index));
     let race = async |header, value: &str| {
-        let puts =
-            doors.iter().map(async |door| door.put("objects/k", "x").header(header, value).await);
+        let puts = endpoints
+            .iter()
+            .map(async |http| http.put("objects/k", "x").header(header, value).await);
         let mut replies = join_all(puts).await;
         replies.sort_by_key(|reply| reply.status);
         replies[1..].iter().for_each(|reply| _ = reply.error(412, "precondition_failed"));
@@ -55,32 +59,36 @@ async fn conditions_and_counters_hold_among_rivals() {
     };
     let first = race("if-none-match", "*").await;
     let second = race("if-match", &first).await;
-    doors[1].get("objects/k").header("if-none-match", &second).await.expect(304);
-    doors[1].delete("objects/k").header("if-match", &first).await.error(412, "precondition_failed");
-    doors[1].delete("objects/k").header("if-match", &second).await.expect(204);
-    doors[2].put("objects/k", "x").header("if-match", &second).await.expect(412);
+    endpoints[1].get("objects/k").header("if-none-match", &second).await.expect(304);
+    endpoints[1]
+        .delete("objects/k")
+        .header("if-match", &first)
+        .await
+        .error(412, "precondition_failed");
+    endpoints[1].delete("objects/k").header("if-match", &second).await.expect(204);
+    endpoints[2].put("objects/k", "x").header("if-match", &second).await.expect(412);
 
     let adds = vec![json!({"op": "add", "key": "count", "delta": -2}); 300];
-    join_all(doors.iter().map(|door| door.batch(adds.clone()))).await;
-    assert_eq!(doors[0].read("count").await.unwrap(), "-3600");
+    join_all(endpoints.iter().map(|http| http.batch(adds.clone()))).await;
+    assert_eq!(endpoints[0].read("count").await.unwrap(), "-3600");
 }
 
 #[tokio::test]
 async fn what_a_cache_space_lacks_is_refused_by_name() {
     let bed = Bed::with_cache(1, &[]).await;
-    let door = bed.door(0);
+    let http = bed.http(0);
     for (request, lacked) in [
-        (door.get("objects"), "list"),
-        (door.post("txn", json!([{"op": "get", "key": "a"}])), "transactions"),
-        (door.put("modules/rogue", guest("rogue")), "guests"),
-        (door.post("call/rogue/spin", json!({})), "guests"),
-        (door.post("jobs", json!({"module": "maxp", "function": "run"})), "guests"),
+        (http.get("objects"), "list"),
+        (http.post("txn", json!([{"op": "get", "key": "a"}])), "transactions"),
+        (http.put("modules/rogue", guest("rogue")), "guests"),
+        (http.post("call/rogue/spin", json!({})), "guests"),
+        (http.post("jobs", json!({"module": "maxp", "function": "run"})), "guests"),
     ] {
         assert_mentions(&request.await.error(400, "invalid"), &["cache space", lacked, "durable"]);
     }
-    let large = door.put("objects/large", noise(0, MIB + 1)).await;
+    let large = http.put("objects/large", noise(0, MIB + 1)).await;
     assert_mentions(&large.error(413, "limit_exceeded"), &["max_item"]);
-    door.put("", r#"{"kind": "durable"}"#).await.error(409, "conflict");
+    http.put("", r#"{"kind": "durable"}"#).await.error(409, "conflict");
 
     let operations = [
         (json!({"op": "set", "key": "a", "value": "text"}), 200),
@@ -91,7 +99,7 @@ async fn what_a_cache_space_lacks_is_refused_by_name() {
         (json!({"op": "delete", "key": "a"}), 200),
         (json!({"op": "get", "key": "a"}), 404),
     ];
-    let outcomes = door.batch(operations.iter().map(|it| it.0.clone())).await;
+    let outcomes = http.batch(operations.iter().map(|it| it.0.clone())).await;
     assert!(
         outcomes.iter().map(|it| &it["status"]).eq(operations.iter().map(|it| &it.1)),
         "{outcomes:?}"
@@ -110,8 +118,8 @@ const CLIENTS: usize = 4;
 
 /// Clients that never retry. Each key has one writer, and its value starts with a rising number.
 struct Witnesses {
-    /// A client holds the lock during its requests, so a door that is taken away has none under way.
-    doors: RwLock<Vec<Door>>,
+    /// A client holds the lock during its requests, so an endpoint that is taken away has none under way.
+    endpoints: RwLock<Vec<HttpClient>>,
     /// The highest number of each key that has been acknowledged or read.
     floors: Vec<AtomicU64>,
     rounds: AtomicU64,
@@ -119,25 +127,25 @@ struct Witnesses {
 }
 
 impl Witnesses {
-    fn new(door: Door) -> Self {
+    fn new(http: HttpClient) -> Self {
         let floors = (0..KEYS).map(|_| AtomicU64::new(0)).collect();
-        Self { doors: vec![door].into(), floors, rounds: 2.into(), is_stopping: false.into() }
+        Self { endpoints: vec![http].into(), floors, rounds: 2.into(), is_stopping: false.into() }
     }
 
-    async fn write(&self, door: &Door, keys: &[usize], number: u64) {
+    async fn write(&self, http: &HttpClient, keys: &[usize], number: u64) {
         let set =
             |key| json!({"op": "set", "key": format!("k{key}"), "value": format!("{number:<500}")});
-        for (&key, outcome) in keys.iter().zip(door.batch(keys.iter().map(set)).await) {
+        for (&key, outcome) in keys.iter().zip(http.batch(keys.iter().map(set)).await) {
             assert_eq!(outcome["status"], 200, "{outcome}");
             self.floors[key].fetch_max(number, SeqCst);
         }
     }
 
     /// Reads keys, and tells of each that is missing or stale.
-    async fn faults(&self, door: &Door, keys: &[usize]) -> Vec<String> {
+    async fn faults(&self, http: &HttpClient, keys: &[usize]) -> Vec<String> {
         let floors: Vec<_> = keys.iter().map(|&key| self.floors[key].load(SeqCst)).collect();
         let gets = keys.iter().map(|key| json!({"op": "get", "key": format!("k{key}")}));
-        let reads = keys.iter().zip(floors).zip(door.batch(gets).await);
+        let reads = keys.iter().zip(floors).zip(http.batch(gets).await);
         let faults = reads.filter_map(|((&key, floor), outcome)| {
             let Some(value) = outcome["result"]["value"].as_str() else {
                 return Some(format!("k{key} gave {}", outcome["status"]));
@@ -154,23 +162,23 @@ impl Witnesses {
         let any_key = |_| fastrand::usize(..if fastrand::bool() { HOT_KEYS } else { KEYS });
         while !self.is_stopping.load(SeqCst) {
             tokio::time::sleep(Duration::from_millis(5)).await;
-            let (doors, keys) = (self.doors.read().await, [(); 8].map(any_key));
-            let (door, round) =
-                (fastrand::choice(&*doors).unwrap(), self.rounds.fetch_add(1, SeqCst));
+            let (endpoints, keys) = (self.endpoints.read().await, [(); 8].map(any_key));
+            let (http, round) =
+                (fastrand::choice(&*endpoints).unwrap(), self.rounds.fetch_add(1, SeqCst));
             if client < CLIENTS {
-                self.write(door, &keys.map(|key| key - key % CLIENTS + client), round).await;
+                self.write(http, &keys.map(|key| key - key % CLIENTS + client), round).await;
             } else {
-                assert_eq!(self.faults(door, &keys).await, [""; 0]);
+                assert_eq!(self.faults(http, &keys).await, [""; 0]);
             }
         }
     }
 
     /// Goes on through these nodes alone, each of which must have every key.
     async fn steer(&self, bed: &Bed, nodes: &[usize]) {
-        *self.doors.write().await = nodes.iter().map(|&node| bed.door(node)).collect();
+        *self.endpoints.write().await = nodes.iter().map(|&node| bed.http(node)).collect();
         let goal = self.rounds.load(SeqCst) + 200;
         for &node in nodes {
-            assert_eq!(self.faults(&bed.door(node), &Vec::from_iter(0..KEYS)).await, [""; 0]);
+            assert_eq!(self.faults(&bed.http(node), &Vec::from_iter(0..KEYS)).await, [""; 0]);
         }
         eventually(async || holds(self.rounds.load(SeqCst) > goal, "the clients are stuck")).await;
     }
@@ -180,8 +188,8 @@ impl Witnesses {
 async fn no_read_misses_or_is_stale_across_a_join_a_drain_and_a_kill() {
     let settings = [("move_rate", "1MiB"), ("down_after", "4s"), ("request_timeout", "30s")];
     let mut bed = Bed::with_cache(3, &settings).await;
-    let (witnesses, all) = (Witnesses::new(bed.door(0)), Vec::from_iter(0..KEYS));
-    witnesses.write(&bed.door(0), &all, 1).await;
+    let (witnesses, all) = (Witnesses::new(bed.http(0)), Vec::from_iter(0..KEYS));
+    witnesses.write(&bed.http(0), &all, 1).await;
     let changes = async {
         witnesses.steer(&bed, &[0, 1, 2]).await;
         bed.add_node(&[]).await.unwrap();
@@ -189,7 +197,7 @@ async fn no_read_misses_or_is_stale_across_a_join_a_drain_and_a_kill() {
         assert!(bed.settle().await.nodes[3].moved_in > 0);
 
         witnesses.steer(&bed, &[1, 2, 3]).await;
-        bed.door(1).delete(&format!("/v1/cluster/nodes/{}", bed.nodes[0].id())).await.expect(202);
+        bed.http(1).delete(&format!("/v1/cluster/nodes/{}", bed.nodes[0].id())).await.expect(202);
         assert_eq!(bed.nodes[0].await_exit(PATIENCE).await.unwrap().code(), Some(0));
 
         // The worst to lose is the node that also gives the leases.
@@ -204,22 +212,22 @@ async fn no_read_misses_or_is_stale_across_a_join_a_drain_and_a_kill() {
         bed.settle().await;
         witnesses.steer(&bed, &staying).await;
         witnesses.is_stopping.store(true, SeqCst);
-        bed.door(staying[0])
+        bed.http(staying[0])
     };
-    let (door, _) = tokio::join!(changes, join_all((0..2 * CLIENTS).map(|it| witnesses.run(it))));
+    let (http, _) = tokio::join!(changes, join_all((0..2 * CLIENTS).map(|it| witnesses.run(it))));
     println!("{} requests", 8 * witnesses.rounds.load(SeqCst));
 
     // The faults that the check is there to catch.
-    door.delete("objects/k7").await.expect(204);
-    door.write("k9", "0").await;
-    assert_eq!(witnesses.faults(&door, &all).await, ["k7 gave 404", "k9 is stale"]);
+    http.delete("objects/k7").await.expect(204);
+    http.write("k9", "0").await;
+    assert_eq!(witnesses.faults(&http, &all).await, ["k7 gave 404", "k9 is stale"]);
 }
 
 #[tokio::test]
 async fn a_holder_that_has_been_paused_serves_nothing_stale() {
     let mut bed = Bed::with_cache(3, &[("request_timeout", "30s")]).await;
-    let (witnesses, all) = (Witnesses::new(bed.door(0)), Vec::from_iter(0..KEYS));
-    let (paused, other) = (bed.door(0), bed.door(1));
+    let (witnesses, all) = (Witnesses::new(bed.http(0)), Vec::from_iter(0..KEYS));
+    let (paused, other) = (bed.http(0), bed.http(1));
     witnesses.write(&paused, &all, 1).await;
     bed.nodes[0].pause();
     witnesses.write(&other, &all, 2).await;
@@ -242,7 +250,7 @@ async fn items_outlive_a_restart_of_each_node_in_turn_but_not_of_all_at_once() {
     };
     let statuses = async |bed: &Bed, op| {
         let mut statuses =
-            Vec::from_iter(bed.door(0).batch(each(op)).await.iter().map(|it| it["status"].clone()));
+            Vec::from_iter(bed.http(0).batch(each(op)).await.iter().map(|it| it["status"].clone()));
         statuses.dedup();
         statuses
     };

@@ -1,8 +1,8 @@
 //! What can be tried of the files in `deploy/` without their platforms, and the completions.
 
 use crate::harness::{
-    ATOLL, Bed, Door, PATIENCE, Process, Shell, assert_mentions, atoll, eventually, holds, run,
-    serve,
+    ATOLL, Bed, HttpClient, PATIENCE, Process, Shell, assert_mentions, atoll, eventually, holds,
+    run, serve,
 };
 use rustix::process::Signal;
 use serde_json::json;
@@ -42,7 +42,7 @@ async fn the_files_name_real_settings() {
     let folder = tempfile::tempdir().unwrap();
     let mut command = serve(folder.path());
     command.arg("--config").arg(Path::new(DEPLOY).join("atoll.toml"));
-    Process::start(&mut command, folder.path().join("log.txt")).door(folder.path()).await;
+    Process::start(&mut command, folder.path().join("log.txt")).http(folder.path()).await;
 }
 
 /// A pod of the StatefulSet, with loopback addresses in place of its names.
@@ -74,19 +74,19 @@ async fn pods_form_one_cluster_which_the_first_joins_if_it_loses_its_volume() {
     let listeners = [(); 3].map(|()| std::net::TcpListener::bind("127.0.7.1:0").unwrap());
     let peers = listeners.map(|listener| listener.local_addr().unwrap().to_string());
     let mut pods = [2, 1, 0].map(|index| pod(folder, index, "yes", &peers));
-    let door: Door = pods[2].door(&first).await.with_token(SECRET);
+    let http: HttpClient = pods[2].http(&first).await.with_token(SECRET);
     eventually(async || {
-        let state = door.get("/v1/cluster").await.expect(200).json();
+        let state = http.get("/v1/cluster").await.expect(200).json();
         holds(state["settled"] == true && state["nodes"].as_array().unwrap().len() == 3, state)
     })
     .await;
-    door.put("/v1/tenants/acme", "").await.expect(201);
+    http.put("/v1/tenants/acme", "").await.expect(201);
 
     assert!(pods[2].stop(Signal::TERM).await.success());
     std::fs::remove_dir_all(&first).unwrap();
     pods[2] = pod(folder, 0, "", &peers);
-    let door = pods[2].door(&first).await.with_token(SECRET);
-    assert_mentions(&door.get("/v1/tenants").await.expect(200).text(), &["acme"]);
+    let http = pods[2].http(&first).await.with_token(SECRET);
+    assert_mentions(&http.get("/v1/tenants").await.expect(200).text(), &["acme"]);
 }
 
 #[tokio::test]
@@ -120,19 +120,19 @@ async fn a_rollout_that_waits_only_for_readyz_loses_no_cache_item() {
     let value = |key: u32| format!("{key:<1000}");
     for first in (0..3_000).step_by(500) {
         let set = |key: u32| json!({"op": "set", "key": key.to_string(), "value": value(key)});
-        let outcomes = bed.door(0).batch((first..first + 500).map(set)).await;
+        let outcomes = bed.http(0).batch((first..first + 500).map(set)).await;
         assert!(outcomes.iter().all(|outcome| outcome["status"] == 200));
     }
     for index in (0..3).rev() {
         bed.nodes[index].terminate();
         assert!(bed.nodes[index].await_exit(PATIENCE).await.unwrap().success());
         bed.spawn(index).await.unwrap();
-        let door = bed.door(index);
-        eventually(async || holds(door.get("/readyz").await.status == 200, "not ready")).await;
+        let http = bed.http(index);
+        eventually(async || holds(http.get("/readyz").await.status == 200, "not ready")).await;
     }
     for first in (0..3_000).step_by(500) {
         let get = |key: u32| json!({"op": "get", "key": key.to_string()});
-        for (key, outcome) in (first..).zip(bed.door(0).batch((first..first + 500).map(get)).await)
+        for (key, outcome) in (first..).zip(bed.http(0).batch((first..first + 500).map(get)).await)
         {
             assert_eq!(outcome["result"]["value"], value(key), "{key} gave {outcome}");
         }
@@ -155,10 +155,10 @@ async fn without_a_majority_status_fails_and_a_joining_node_answers_that_it_is_n
 
     let joiner = bed.define_node(&[]);
     bed.spawn(joiner).await.unwrap();
-    for door in [bed.door(joiner), bed.door(joiner).over_http2()] {
-        door.get("/healthz").await.expect(200);
-        assert_mentions(&door.get("/readyz").await.error(503, "unavailable"), &["joining"]);
-        door.put("objects/key", "value").await.error(503, "unavailable");
+    for http in [bed.http(joiner), bed.http(joiner).over_http2()] {
+        http.get("/healthz").await.expect(200);
+        assert_mentions(&http.get("/readyz").await.error(503, "unavailable"), &["joining"]);
+        http.put("objects/key", "value").await.error(503, "unavailable");
     }
     bed.restart_all().await.unwrap();
     bed.settle().await;

@@ -53,20 +53,20 @@ async fn a_lone_node_keeps_every_transfer_across_kills() {
 async fn a_read_right_after_the_leader_dies_sees_its_last_write() {
     let mut bed = Bed::start(3, &[]).await;
     let leader = bed.leader().await;
-    bed.door(leader).write("key", "old").await;
-    bed.door(leader).write("key", "last").await;
+    bed.http(leader).write("key", "old").await;
+    bed.http(leader).write("key", "last").await;
     bed.nodes[leader].kill();
     for index in bed.running() {
-        assert_eq!(bed.door(index).read("key").await.unwrap(), "last");
+        assert_eq!(bed.http(index).read("key").await.unwrap(), "last");
     }
 }
 
 #[tokio::test]
 async fn sigterm_hands_over_and_exits_0_so_a_rolling_restart_fails_no_request() {
     let mut bed = Bed::with_regions(3, 4, &[]).await;
-    let mut writers = Writers::start(vec![bed.door(0)]);
+    let mut writers = Writers::start(vec![bed.http(0)]);
     for index in 0..3 {
-        writers.steer(vec![bed.door((index + 1) % 3), bed.door((index + 2) % 3)]).await;
+        writers.steer(vec![bed.http((index + 1) % 3), bed.http((index + 2) % 3)]).await;
         writers.progress().await;
         bed.nodes[index].terminate();
         assert_eq!(bed.nodes[index].await_exit(PATIENCE).await.unwrap().code(), Some(0));
@@ -100,9 +100,9 @@ async fn a_node_that_missed_more_than_the_log_keeps_catches_up() {
     for key in 0..30 {
         assert!(bed.space(absent).get(key.to_string()).await.unwrap().unwrap().value == value(key));
     }
-    let door = bed.door(other);
+    let http = bed.http(other);
     eventually(async || {
-        let reply = door.put("objects/after", "value").await;
+        let reply = http.put("objects/after", "value").await;
         holds(reply.status == 200, reply)
     })
     .await;
@@ -123,16 +123,16 @@ async fn a_memory_space_loses_no_transfer_to_any_one_kill_and_stays_whole_when_a
     }
     bank.close(&bed, &[0, 1, 2]).await;
 
-    let (door, audit) = (bed.door(0), async |bed: &Bed| {
+    let (http, audit) = (bed.http(0), async |bed: &Bed| {
         bed.space(0).call::<Value>("bank", "audit", &json!({})).await
     });
     let before = audit(&bed).await.unwrap();
     let transfers = tokio::spawn(async move {
         let transfer = json!({"from": "0", "to": "1", "amount": 1});
-        while door.post("call/bank/transfer", transfer.clone()).send().await.is_ok() {}
+        while http.post("call/bank/transfer", transfer.clone()).send().await.is_ok() {}
     });
-    let balance = bed.door(1).read("account/1").await;
-    eventually(async || holds(bed.door(1).read("account/1").await != balance, "no transfer")).await;
+    let balance = bed.http(1).read("account/1").await;
+    eventually(async || holds(bed.http(1).read("account/1").await != balance, "no transfer")).await;
     bed.nodes.iter_mut().for_each(|node| node.kill());
     transfers.await.unwrap();
     bed.restart_all().await.unwrap();

@@ -1,7 +1,7 @@
 //! What earlier builds have left: data folders, backups and compiled guests, from
 //! `scripts/make-fixture`. When this fails, it is the code that must change.
 
-use crate::harness::{Bed, Door, Reply, files_in};
+use crate::harness::{Bed, HttpClient, Reply, files_in};
 use serde_json::{Value, json};
 use std::collections::HashSet;
 use std::fs;
@@ -26,26 +26,26 @@ async fn the_folders_backups_and_guests_of_earlier_builds_still_work() {
         bed.settle().await;
 
         let read = |name: &str| fs::read(folder.join(name)).unwrap();
-        let door = bed.door(index).with_token(str::from_utf8(&read("token")).unwrap().trim());
-        check_tenant(&door).await;
-        door.request("POST", "/v1/spaces/acme/copy/restore", read("shop.atoll")).await.expect(201);
+        let http = bed.http(index).with_token(str::from_utf8(&read("token")).unwrap().trim());
+        check_tenant(&http).await;
+        http.request("POST", "/v1/spaces/acme/copy/restore", read("shop.atoll")).await.expect(201);
         for space in ["acme/shop", "acme/copy"] {
-            Shop { door: &door, space }.check().await;
+            Shop { http: &http, space }.check().await;
             let file = bed.shell().run(&format!("fs cp {space}:notes.txt -")).await;
             assert_eq!(file.text(), "first line\nsecond line\nthird");
         }
 
-        door.put("/v1/spaces/acme/late/modules/probe", read("probe.wasm")).await.expect(200);
-        Shop { door: &door, space: "acme/late" }.check_guest().await;
+        http.put("/v1/spaces/acme/late/modules/probe", read("probe.wasm")).await.expect(200);
+        Shop { http: &http, space: "acme/late" }.check_guest().await;
         let job = bed.shell().run("run acme/late probe lockstep 2 --workers 2").await;
         assert_eq!(job.json(), json!([2, 4]));
 
         // The first archive has only a guest in Rust.
         if folder.join("guests.atoll").exists() {
             let backup = read("guests.atoll");
-            door.request("POST", "/v1/spaces/acme/twin/restore", backup).await.expect(201);
-            check_languages(&door, "acme/guests").await;
-            check_languages(&door, "acme/twin").await;
+            http.request("POST", "/v1/spaces/acme/twin/restore", backup).await.expect(201);
+            check_languages(&http, "acme/guests").await;
+            check_languages(&http, "acme/twin").await;
             with_all_languages += 1;
         }
     }
@@ -53,12 +53,12 @@ async fn the_folders_backups_and_guests_of_earlier_builds_still_work() {
 }
 
 /// Each `add` gives a total, how often it has been called by a global's count, and random numbers.
-async fn check_languages(door: &Door, space: &str) {
+async fn check_languages(http: &HttpClient, space: &str) {
     let mut total = 3;
     for language in ["python", "js", "c"] {
         let call = async |function: &str, argument| {
             let path = format!("/v1/spaces/{space}/call/{language}/{function}");
-            door.post(&path, argument).await.expect(200).json()
+            http.post(&path, argument).await.expect(200).json()
         };
         let mut numbers = HashSet::new();
         for _ in 0..4 {
@@ -71,13 +71,13 @@ async fn check_languages(door: &Door, space: &str) {
         for _ in 0..2 {
             call("say", json!({})).await;
         }
-        let logs = door.get(&format!("/v1/spaces/{space}/logs")).await.expect(200).text();
+        let logs = http.get(&format!("/v1/spaces/{space}/logs")).await.expect(200).text();
         assert_eq!(logs.matches(&format!("said in {language}")).count(), 2, "{logs}");
     }
 }
 
-async fn check_tenant(door: &Door) {
-    let get = async |path: &str| door.get(path).await.expect(200);
+async fn check_tenant(http: &HttpClient) {
+    let get = async |path: &str| http.get(path).await.expect(200);
     assert_eq!(get("/v1/me").await.json()["role"], "owner");
     assert_eq!(get("/v1/tenants/acme").await.json()["max_spaces"], 9);
     for (space, kind) in [("shop", "durable"), ("sessions", "memory"), ("late", "durable")] {
@@ -85,22 +85,22 @@ async fn check_tenant(door: &Door) {
     }
     assert_eq!(get("/v1/spaces/acme/sessions/objects/early").await.text(), "checkpointed");
     assert_eq!(get("/v1/spaces/acme/sessions/objects/late").await.text(), "only-logged");
-    door.put("/v1/spaces/acme/sessions/objects/new", "").await.expect(200);
+    http.put("/v1/spaces/acme/sessions/objects/new", "").await.expect(200);
 }
 
 struct Shop<'a> {
-    door: &'a Door,
+    http: &'a HttpClient,
     space: &'a str,
 }
 
 impl Shop<'_> {
     async fn get(&self, path: &str) -> Reply {
-        self.door.get(&format!("/v1/spaces/{}/{path}", self.space)).await.expect(200)
+        self.http.get(&format!("/v1/spaces/{}/{path}", self.space)).await.expect(200)
     }
 
     async fn call(&self, function: &str, argument: Value) -> Value {
         let path = format!("/v1/spaces/{}/call/probe/{function}", self.space);
-        self.door.post(&path, argument).await.expect(200).json()
+        self.http.post(&path, argument).await.expect(200).json()
     }
 
     /// All that the script stored. It adds a third line to the file.

@@ -1,13 +1,13 @@
 //! `Idempotency-Key`: a request applies once, whichever nodes it is sent to.
 
-use crate::harness::{Bed, Door, MIB, Reply, eventually, holds, noise};
+use crate::harness::{Bed, HttpClient, MIB, Reply, eventually, holds, noise};
 use futures_util::future::join_all;
 use serde_json::json;
 
 const KEY: &str = "idempotency-key";
 
-async fn count(door: &Door, key: &str) -> Reply {
-    door.post("txn", json!([{"op": "add", "key": "count", "delta": 1}])).header(KEY, key).await
+async fn count(http: &HttpClient, key: &str) -> Reply {
+    http.post("txn", json!([{"op": "add", "key": "count", "delta": 1}])).header(KEY, key).await
 }
 
 #[tokio::test]
@@ -23,7 +23,7 @@ async fn every_node_gives_the_first_reply_of_every_kind_of_write() {
         ("PUT", "objects/large", noise(2, 3 * MIB)),
     ] {
         let send = |index: usize| {
-            bed.door(index % 3).request(method, path, body.clone()).header(KEY, path).into_future()
+            bed.http(index % 3).request(method, path, body.clone()).header(KEY, path).into_future()
         };
         let mut replies = join_all((0..6).map(send)).await;
         for index in 0..3 {
@@ -33,67 +33,67 @@ async fn every_node_gives_the_first_reply_of_every_kind_of_write() {
         assert!(replies.iter().all(|it| it.status == 200 && it.body == first), "{replies:?}");
     }
     for (key, value) in [("called", "1"), ("batched", "2"), ("joined", "2")] {
-        assert_eq!(bed.door(0).read(key).await.unwrap(), value);
+        assert_eq!(bed.http(0).read(key).await.unwrap(), value);
     }
 
-    bed.door(0).delete("objects/small").header(KEY, "delete").await.expect(204);
-    bed.door(1).write("small", "again").await;
-    bed.door(2).delete("objects/small").header(KEY, "delete").await.expect(204);
-    assert_eq!(bed.door(0).read("small").await.unwrap(), "again");
-    assert_eq!(bed.door(0).keys("").await, ["batched", "called", "joined", "large", "small"]);
+    bed.http(0).delete("objects/small").header(KEY, "delete").await.expect(204);
+    bed.http(1).write("small", "again").await;
+    bed.http(2).delete("objects/small").header(KEY, "delete").await.expect(204);
+    assert_eq!(bed.http(0).read("small").await.unwrap(), "again");
+    assert_eq!(bed.http(0).keys("").await, ["batched", "called", "joined", "large", "small"]);
 }
 
 #[tokio::test]
 async fn the_same_key_with_another_request_is_a_conflict() {
     let bed = Bed::single().await;
-    let door = bed.door(0);
-    door.put("objects/key", "first").header(KEY, "small").await.expect(200);
+    let http = bed.http(0);
+    http.put("objects/key", "first").header(KEY, "small").await.expect(200);
     for request in [
-        door.put("objects/key", "second"),
-        door.put("objects/other", "first"),
-        door.put("objects/key?ttl=5", "first"),
-        door.delete("objects/key"),
+        http.put("objects/key", "second"),
+        http.put("objects/other", "first"),
+        http.put("objects/key?ttl=5", "first"),
+        http.delete("objects/key"),
     ] {
         request.header(KEY, "small").await.error(409, "conflict");
     }
-    count(&door, "small").await.error(409, "conflict");
-    door.put("objects/large", noise(1, 2 * MIB)).header(KEY, "large").await.expect(200);
-    door.put("objects/large", noise(2, 2 * MIB)).header(KEY, "large").await.error(409, "conflict");
-    assert_eq!(door.read("key").await.unwrap(), "first");
+    count(&http, "small").await.error(409, "conflict");
+    http.put("objects/large", noise(1, 2 * MIB)).header(KEY, "large").await.expect(200);
+    http.put("objects/large", noise(2, 2 * MIB)).header(KEY, "large").await.error(409, "conflict");
+    assert_eq!(http.read("key").await.unwrap(), "first");
 
-    count(&door, &"k".repeat(255)).await.expect(200);
-    count(&door, &"k".repeat(256)).await.error(400, "invalid");
+    count(&http, &"k".repeat(255)).await.expect(200);
+    count(&http, &"k".repeat(256)).await.error(400, "invalid");
 }
 
 #[tokio::test]
 async fn a_request_that_failed_or_wrote_nothing_leaves_no_trace() {
     let bed = Bed::single().await;
-    let door = bed.door(0);
-    door.write("count", "not a number").await;
-    count(&door, "key").await.expect(400);
-    door.post("txn", json!([{"op": "get", "key": "count"}])).header(KEY, "key").await.expect(200);
-    door.write("count", "0").await;
-    count(&door, "key").await.expect(200);
-    assert_eq!(door.read("count").await.unwrap(), "1");
+    let http = bed.http(0);
+    http.write("count", "not a number").await;
+    count(&http, "key").await.expect(400);
+    http.post("txn", json!([{"op": "get", "key": "count"}])).header(KEY, "key").await.expect(200);
+    http.write("count", "0").await;
+    count(&http, "key").await.expect(200);
+    assert_eq!(http.read("count").await.unwrap(), "1");
 }
 
 #[tokio::test]
 async fn a_key_is_remembered_across_a_crash() {
     let mut bed = Bed::single().await;
-    let first = count(&bed.door(0), "key").await.expect(200);
+    let first = count(&bed.http(0), "key").await.expect(200);
     bed.restart(0).await.unwrap();
-    assert_eq!(count(&bed.door(0), "key").await.expect(200).body, first.body);
-    assert_eq!(bed.door(0).read("count").await.unwrap(), "1");
+    assert_eq!(count(&bed.http(0), "key").await.expect(200).body, first.body);
+    assert_eq!(bed.http(0).read("count").await.unwrap(), "1");
 }
 
 #[tokio::test]
 async fn a_key_is_forgotten_after_idempotency_time() {
     let bed = Bed::start(1, &[("idempotency_time", "500ms")]).await;
-    let door = bed.door(0);
-    let first = count(&door, "key").await.expect(200);
+    let http = bed.http(0);
+    let first = count(&http, "key").await.expect(200);
     eventually(async || {
-        holds(count(&door, "key").await.expect(200).body != first.body, "it is remembered")
+        holds(count(&http, "key").await.expect(200).body != first.body, "it is remembered")
     })
     .await;
-    assert_eq!(door.read("count").await.unwrap(), "2");
+    assert_eq!(http.read("count").await.unwrap(), "2");
 }

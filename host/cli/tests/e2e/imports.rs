@@ -1,4 +1,4 @@
-//! `atoll import` and `export`, and the parts of the door that they rest on.
+//! `atoll import` and `export`, and the parts of the HTTP API that they rest on.
 
 use crate::harness::{Bed, MIB, Process, assert_mentions, eventually, holds, noise};
 use atoll_client::WriteOptions;
@@ -52,7 +52,7 @@ async fn an_export_comes_back_with_the_same_keys_bytes_and_expiry_times() {
 
     let items = format!("key,value,expires_at_ms\na,1,{later}\nb,2,\n");
     shell.pipe(items.as_bytes(), "import acme/cache -").await.text();
-    let item = bed.door(2).get("/v1/spaces/acme/cache/objects/a").await.expect(200);
+    let item = bed.http(2).get("/v1/spaces/acme/cache/objects/a").await.expect(200);
     assert_eq!((&*item.text(), item.header("atoll-expires-at-ms")), ("1", &*later.to_string()));
 }
 
@@ -96,26 +96,26 @@ async fn a_failed_import_says_what_was_written_and_can_go_on() {
 #[tokio::test]
 async fn an_expiry_can_be_given_and_read_as_a_time() {
     let bed = Bed::single().await;
-    let (door, later) = (bed.door(0), in_an_hour());
-    door.put(&format!("objects/a?expires_at_ms={later}"), "1").await.expect(200);
-    door.write("b", noise(0, 70_000)).await;
-    door.write("c", "old").await;
+    let (http, later) = (bed.http(0), in_an_hour());
+    http.put(&format!("objects/a?expires_at_ms={later}"), "1").await.expect(200);
+    http.write("b", noise(0, 70_000)).await;
+    http.write("c", "old").await;
     let past = json!({"op": "set", "key": "c", "value": "new", "expires_at_ms": later - 7_200_000});
-    assert_eq!(door.batch([past]).await[0]["status"], 200);
+    assert_eq!(http.batch([past]).await[0]["status"], 200);
 
-    let page = door.get("objects?values=true").await.expect(200).json();
+    let page = http.get("objects?values=true").await.expect(200).json();
     let [a, b] = &page["objects"].as_array().unwrap()[..] else { panic!("{page}") };
     assert_eq!((&a["value"], &a["expires_at_ms"]), (&json!("1"), &json!(later)));
     assert_eq!(b.as_object().unwrap().keys().collect::<Vec<_>>(), ["key", "size", "version"]);
-    let in_seconds = door.put(&format!("objects/a?expires_at_ms={}", later / 1_000), "2").await;
+    let in_seconds = http.put(&format!("objects/a?expires_at_ms={}", later / 1_000), "2").await;
     assert_mentions(&in_seconds.error(400, "invalid"), &["seconds"]);
-    assert_eq!(door.read("a").await.as_deref(), Some("1"));
+    assert_eq!(http.read("a").await.as_deref(), Some("1"));
 }
 
 #[tokio::test]
 async fn tables_are_imported_as_people_save_them() {
     let bed = Bed::single().await;
-    let (shell, door) = (bed.shell(), bed.door(0));
+    let (shell, http) = (bed.shell(), bed.http(0));
     for (file, flags, stored) in [
         (",id,name\n0,A1,Bolt\n", "", r#"{"id":"A1","name":"Bolt"}"#),
         ("ID,name\nA1,Bolt\n", "", r#"{"ID":"A1","name":"Bolt"}"#),
@@ -126,7 +126,7 @@ async fn tables_are_imported_as_people_save_them() {
         ("id;n\nA1;1.250\n", " --numbers n --decimal comma", r#"{"id":"A1","n":1250}"#),
     ] {
         shell.pipe(file.as_bytes(), &format!("import acme/shop - --key id{flags}")).await.text();
-        assert_eq!(door.read("A1").await.as_deref(), Some(stored));
+        assert_eq!(http.read("A1").await.as_deref(), Some(stored));
     }
     for (file, flags, doubt) in [
         ("Sorted by,id\nid,name\nA2,Nut\n", "", "--header-line"),

@@ -12,22 +12,22 @@ async fn fill(bed: &Bed, keys: &[String]) {
 #[tokio::test]
 async fn a_listing_comes_in_pages_of_a_thousand_and_the_command_prints_them_all() {
     let bed = Bed::with_regions(1, 8, &[]).await;
-    let door = bed.door(0);
-    assert_eq!(door.get("objects").await.json(), json!({"objects": [], "cursor": null}));
+    let http = bed.http(0);
+    assert_eq!(http.get("objects").await.json(), json!({"objects": [], "cursor": null}));
     let keys: Vec<_> = (0..1001).map(|number| format!("key/{number:04}")).collect();
     fill(&bed, &keys).await;
 
-    assert_eq!(door.keys("").await, keys[..1000]);
-    let first = door.get("objects").await.json();
+    assert_eq!(http.keys("").await, keys[..1000]);
+    let first = http.get("objects").await.json();
     let rest = format!("cursor={}", first["cursor"].as_str().unwrap());
-    assert_eq!(door.keys(&rest).await, keys[1000..]);
-    assert_eq!(door.get(&format!("objects?{rest}")).await.json()["cursor"], json!(null));
-    assert_eq!(door.keys("limit=10000").await, keys);
-    assert_eq!(door.keys("limit=2&prefix=key/05").await, ["key/0500", "key/0501"]);
+    assert_eq!(http.keys(&rest).await, keys[1000..]);
+    assert_eq!(http.get(&format!("objects?{rest}")).await.json()["cursor"], json!(null));
+    assert_eq!(http.keys("limit=10000").await, keys);
+    assert_eq!(http.keys("limit=2&prefix=key/05").await, ["key/0500", "key/0501"]);
     assert_eq!(bed.shell().run("ls acme/shop").await.text(), keys.join("\n") + "\n");
 
     for (query, fault) in [("limit=0", "limit"), ("limit=many", "limit"), ("cursor=*", "cursor")] {
-        let message = door.get(&format!("objects?{query}")).await.error(400, "invalid");
+        let message = http.get(&format!("objects?{query}")).await.error(400, "invalid");
         assert_mentions(&message, &[fault]);
     }
 }
@@ -35,14 +35,14 @@ async fn a_listing_comes_in_pages_of_a_thousand_and_the_command_prints_them_all(
 #[tokio::test]
 async fn a_prefix_is_exact_bytes_and_a_key_that_is_not_text_comes_in_base64() {
     let bed = Bed::single().await;
-    let door = bed.door(0);
+    let http = bed.http(0);
     for key in ["a", "a%20b", "a+b", "a/b", "a%FF", "a%FF%FF", "b", "%FF%FF"] {
-        door.write(key, "").await;
+        http.write(key, "").await;
     }
     for (prefix, count) in
         [("", 8), ("a", 6), ("a%20", 1), ("a%2B", 1), ("a%FF", 2), ("%FF", 1), ("c", 0)]
     {
-        assert_eq!(door.keys(&format!("prefix={prefix}")).await.len(), count, "{prefix}");
+        assert_eq!(http.keys(&format!("prefix={prefix}")).await.len(), count, "{prefix}");
     }
     let listed = bed.space(0).list("a").page_size(1).all().await.unwrap();
     let encoded: Vec<_> = listed.iter().map(|object| object.key_base64.as_deref()).collect();
@@ -56,7 +56,7 @@ async fn a_listing_neither_skips_nor_repeats_a_key_while_others_write() {
     let stay = |writer| (0..100).map(move |number| format!("written/{writer}/{number:08}-stays"));
     let staying: Vec<_> = (0..4).flat_map(stay).collect();
     fill(&bed, &staying).await;
-    let mut writers = Writers::start((0..3).map(|index| bed.door(index)).collect());
+    let mut writers = Writers::start((0..3).map(|index| bed.http(index)).collect());
     for index in 0..3 {
         writers.progress().await;
         let listed = bed.space(index).list("").page_size(7).all().await.unwrap();

@@ -12,37 +12,37 @@ fn quoted(version: &str) -> String {
 #[tokio::test]
 async fn an_object_is_written_read_replaced_and_deleted() {
     let bed = Bed::single().await;
-    let door = bed.door(0);
-    door.get("objects/key").await.error(404, "not_found");
-    let put = door.put("objects/key", "first").await.expect(200);
+    let http = bed.http(0);
+    http.get("objects/key").await.error(404, "not_found");
+    let put = http.put("objects/key", "first").await.expect(200);
     let first = put.json()["version"].as_str().unwrap().to_owned();
     assert_eq!(put.header("etag"), quoted(&first));
 
-    let got = door.get("objects/key").await.expect(200);
+    let got = http.get("objects/key").await.expect(200);
     assert_eq!((got.text().as_str(), got.header("etag")), ("first", put.header("etag")));
-    let head = door.request("HEAD", "objects/key", "").await.expect(200);
+    let head = http.request("HEAD", "objects/key", "").await.expect(200);
     assert_eq!((head.header("content-length"), head.header("etag")), ("5", put.header("etag")));
 
-    let second = door.write("key", "second").await;
+    let second = http.write("key", "second").await;
     assert!(second.parse::<u64>().unwrap() > first.parse().unwrap());
-    assert_eq!(door.read("key").await.unwrap(), "second");
+    assert_eq!(http.read("key").await.unwrap(), "second");
     for _ in 0..2 {
-        door.delete("objects/key").await.expect(204);
-        door.request("HEAD", "objects/key", "").await.expect(404);
+        http.delete("objects/key").await.expect(204);
+        http.request("HEAD", "objects/key", "").await.expect(404);
     }
 }
 
 #[tokio::test]
 async fn values_of_every_size_come_back_exactly_and_empty_is_not_missing() {
     let bed = Bed::single().await;
-    let door = bed.door(0);
+    let http = bed.http(0);
     for size in [0, 1, 4095, 4096, 4097, 8192, (1 << 20) - 1, 1 << 20, (1 << 20) + 1, 2 << 20, 0] {
         let value = noise(size as u64, size);
-        let version = door.write("key", value.clone()).await;
-        let got = door.get("objects/key").await.expect(200);
+        let version = http.write("key", value.clone()).await;
+        let got = http.get("objects/key").await.expect(200);
         assert!(got.body == value, "{size} bytes came back changed");
         assert_eq!(got.header("etag"), quoted(&version));
-        let listed = &door.get("objects").await.json()["objects"];
+        let listed = &http.get("objects").await.json()["objects"];
         assert_eq!(*listed, json!([{"key": "key", "size": size, "version": version}]));
     }
 }
@@ -50,7 +50,7 @@ async fn values_of_every_size_come_back_exactly_and_empty_is_not_missing() {
 #[tokio::test]
 async fn a_key_is_exact_with_no_clean_up_of_its_path() {
     let bed = Bed::single().await;
-    let door = bed.door(0);
+    let http = bed.http(0);
     let mut keys = [
         ("a//b", "a//b"),
         ("a/b", "a/b"),
@@ -70,70 +70,70 @@ async fn a_key_is_exact_with_no_clean_up_of_its_path() {
         ("e%CC%81", "e\u{301}"),
     ];
     for (path, key) in keys {
-        door.write(path, key).await;
+        http.write(path, key).await;
     }
     for (path, key) in keys {
-        assert_eq!(door.read(path).await.unwrap(), key);
+        assert_eq!(http.read(path).await.unwrap(), key);
         assert_eq!(bed.space(0).get(key).await.unwrap().unwrap().value, key);
     }
     keys.sort_by_key(|(_, key)| *key);
-    assert_eq!(door.keys("").await, keys.map(|(_, key)| key));
-    door.put("objects/", "value").await.error(400, "invalid");
+    assert_eq!(http.keys("").await, keys.map(|(_, key)| key));
+    http.put("objects/", "value").await.error(400, "invalid");
 }
 
 #[tokio::test]
 async fn writes_and_deletes_go_ahead_only_if_their_condition_holds() {
     let bed = Bed::single().await;
-    let door = bed.door(0);
-    let put = |value: &'static str| door.put("objects/key", value);
+    let http = bed.http(0);
+    let put = |value: &'static str| http.put("objects/key", value);
     let refused = |reply: Reply| reply.error(412, "precondition_failed");
     refused(put("no").header("if-match", "*").await);
-    refused(door.delete("objects/key").header("if-match", "\"1\"").await);
+    refused(http.delete("objects/key").header("if-match", "\"1\"").await);
     let first = put("first").header("if-none-match", "*").await.expect(200);
     refused(put("no").header("if-none-match", "*").await);
 
     let second = put("second").header("if-match", first.header("etag")).await.expect(200);
     refused(put("no").header("if-match", first.header("etag")).await);
     refused(put("no").header("if-match", "\"nonsense\"").await);
-    refused(door.delete("objects/key").header("if-match", first.header("etag")).await);
-    assert_eq!(door.read("key").await.unwrap(), "second");
+    refused(http.delete("objects/key").header("if-match", first.header("etag")).await);
+    assert_eq!(http.read("key").await.unwrap(), "second");
 
     let either = format!("{}, {}", first.header("etag"), second.header("etag"));
     put("third").header("if-match", either).await.expect(200);
     let last = put("fourth").header("if-match", "*").await.expect(200);
-    door.delete("objects/key").header("if-match", last.header("etag")).await.expect(204);
-    assert_eq!(door.read("key").await, None);
+    http.delete("objects/key").header("if-match", last.header("etag")).await.expect(204);
+    assert_eq!(http.read("key").await, None);
 }
 
 #[tokio::test]
 async fn reads_honour_their_conditions() {
     let bed = Bed::single().await;
-    let door = bed.door(0);
-    let old = quoted(&door.write("key", "old").await);
-    let new = quoted(&door.write("key", "new").await);
-    let unchanged = door.get("objects/key").header("if-none-match", &new).await.expect(304);
+    let http = bed.http(0);
+    let old = quoted(&http.write("key", "old").await);
+    let new = quoted(&http.write("key", "new").await);
+    let unchanged = http.get("objects/key").header("if-none-match", &new).await.expect(304);
     assert_eq!((unchanged.header("etag"), unchanged.body.len()), (new.as_str(), 0));
-    door.get("objects/key").header("if-none-match", "*").await.expect(304);
-    assert_eq!(door.get("objects/key").header("if-none-match", &old).await.text(), "new");
-    assert_eq!(door.get("objects/key").header("if-match", &new).await.text(), "new");
-    door.get("objects/key").header("if-match", &old).await.error(412, "precondition_failed");
+    http.get("objects/key").header("if-none-match", "*").await.expect(304);
+    assert_eq!(http.get("objects/key").header("if-none-match", &old).await.text(), "new");
+    assert_eq!(http.get("objects/key").header("if-match", &new).await.text(), "new");
+    http.get("objects/key").header("if-match", &old).await.error(412, "precondition_failed");
 }
 
 #[tokio::test]
 async fn of_racing_conditional_writes_through_all_nodes_exactly_one_wins() {
     let bed = Bed::start(3, &[]).await;
-    let doors: Vec<_> = (0..3).map(|index| bed.door(index)).collect();
+    let endpoints: Vec<_> = (0..3).map(|index| bed.http(index)).collect();
     let mut condition = ("if-none-match", "*".to_owned());
     for _ in 0..10 {
         let put = |racer: usize| {
-            let request = doors[racer % 3].put("objects/lock", racer.to_string());
+            let request = endpoints[racer % 3].put("objects/lock", racer.to_string());
             request.header(condition.0, &condition.1).into_future()
         };
         let replies = join_all((0..12).map(put)).await;
         let winner = replies.iter().position(|reply| reply.status == 200).unwrap();
         assert_eq!(replies.iter().filter(|reply| reply.status == 412).count(), 11, "{replies:?}");
-        for door in &doors {
-            assert_eq!(door.read("lock").await.unwrap(), winner.to_string());
+        for http in &endpoints {
+            assert_eq!(http.read("lock").await.unwrap(), winner.to_string());
         }
         condition = ("if-match", replies[winner].header("etag").to_owned());
     }
@@ -142,11 +142,11 @@ async fn of_racing_conditional_writes_through_all_nodes_exactly_one_wins() {
 #[tokio::test]
 async fn a_range_gives_just_its_bytes() {
     let bed = Bed::single().await;
-    let door = bed.door(0);
+    let http = bed.http(0);
     for size in [100, 10_000, 3_000_000] {
         let value = noise(7, size);
-        door.write("key", value.clone()).await;
-        let get = |range: &str| door.get("objects/key").header("range", format!("bytes={range}"));
+        http.write("key", value.clone()).await;
+        let get = |range: &str| http.get("objects/key").header("range", format!("bytes={range}"));
         for (range, start, end) in [
             ("0-0".to_owned(), 0, 1),
             ("10-".to_owned(), 10, size),
@@ -171,21 +171,21 @@ async fn a_range_gives_just_its_bytes() {
 #[tokio::test]
 async fn an_object_expires_unless_it_is_written_again_without_a_ttl() {
     let bed = Bed::single().await;
-    let (door, started) = (bed.door(0), Instant::now());
-    door.write("kept?ttl=1", "first").await;
-    door.write("kept", "second").await;
-    door.write("long?ttl=3600", "value").await;
-    door.write("large?ttl=1", noise(1, 1_500_000)).await;
-    door.post("txn", json!([{"op": "set", "key": "set", "value": 1, "ttl": 1}])).await.expect(200);
-    door.write("brief?ttl=1", "value").await;
+    let (http, started) = (bed.http(0), Instant::now());
+    http.write("kept?ttl=1", "first").await;
+    http.write("kept", "second").await;
+    http.write("long?ttl=3600", "value").await;
+    http.write("large?ttl=1", noise(1, 1_500_000)).await;
+    http.post("txn", json!([{"op": "set", "key": "set", "value": 1, "ttl": 1}])).await.expect(200);
+    http.write("brief?ttl=1", "value").await;
 
-    eventually(async || holds(door.read("brief").await.is_none(), "it has not expired")).await;
+    eventually(async || holds(http.read("brief").await.is_none(), "it has not expired")).await;
     assert!(started.elapsed() >= Duration::from_millis(900));
-    assert_eq!(door.keys("").await, ["kept", "long"]);
-    door.put("objects/brief", "again").header("if-none-match", "*").await.expect(200);
+    assert_eq!(http.keys("").await, ["kept", "long"]);
+    http.put("objects/brief", "again").header("if-none-match", "*").await.expect(200);
     for ttl in ["0", "-1", "soon", ""] {
-        let message = door.put(&format!("objects/key?ttl={ttl}"), "").await.error(400, "invalid");
+        let message = http.put(&format!("objects/key?ttl={ttl}"), "").await.error(400, "invalid");
         assert!(message.contains("ttl") || message.contains("time to live"), "{message}");
     }
-    assert_mentions(&door.put("objects/key?tll=1", "").await.error(400, "invalid"), &["tll"]);
+    assert_mentions(&http.put("objects/key?tll=1", "").await.error(400, "invalid"), &["tll"]);
 }

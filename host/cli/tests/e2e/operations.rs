@@ -1,6 +1,6 @@
 //! Batches and transactions.
 
-use crate::harness::{Bed, Door, assert_mentions, eventually};
+use crate::harness::{Bed, HttpClient, assert_mentions, eventually};
 use atoll_client::Operation;
 use futures_util::future::join_all;
 use serde_json::{Value, json};
@@ -21,8 +21,8 @@ fn bank(function: &str, args: Value) -> Value {
     json!({"op": "call", "module": "bank", "function": function, "args": args})
 }
 
-async fn run(door: &Door, route: &str, operations: Value) -> Vec<Value> {
-    serde_json::from_value(door.post(route, operations).await.expect(200).json()).unwrap()
+async fn run(http: &HttpClient, route: &str, operations: Value) -> Vec<Value> {
+    serde_json::from_value(http.post(route, operations).await.expect(200).json()).unwrap()
 }
 
 #[tokio::test]
@@ -30,7 +30,7 @@ async fn each_operation_of_a_batch_stands_alone_and_sees_those_before_it() {
     let bed = Bed::with_regions(3, 4, &[]).await;
     bed.deploy("bank").await;
     for index in 0..3 {
-        let (door, name) = (bed.door(index), &format!("via-{index}"));
+        let (http, name) = (bed.http(index), &format!("via-{index}"));
         let operations = json!([
             get(name),
             set(name, "text"),
@@ -45,7 +45,7 @@ async fn each_operation_of_a_batch_stands_alone_and_sees_those_before_it() {
             bank("balance", json!({"account": name})),
             bank("missing", json!({})),
         ]);
-        let outcomes = run(&door, "batch", operations).await;
+        let outcomes = run(&http, "batch", operations).await;
         let statuses: Vec<_> = outcomes.iter().map(|outcome| &outcome["status"]).collect();
         assert_eq!(statuses, [404, 200, 200, 400, 412, 200, 200, 200, 200, 422, 200, 404]);
         let version = |at: usize| outcomes[at]["result"]["version"].as_str().unwrap();
@@ -53,16 +53,16 @@ async fn each_operation_of_a_batch_stands_alone_and_sees_those_before_it() {
         assert_eq!(outcomes[7]["result"], json!({"value": "-7", "version": version(6)}));
         assert_eq!(outcomes[9]["error"]["code"], "guest_error");
         assert_eq!(outcomes[10], json!({"status": 200, "result": 5}));
-        assert!(run(&door, "batch", json!([])).await.is_empty());
+        assert!(run(&http, "batch", json!([])).await.is_empty());
     }
 }
 
 #[tokio::test]
 async fn a_long_batch_keeps_its_order_through_a_follower() {
     let bed = Bed::with_regions(3, 4, &[]).await;
-    let door = bed.door((bed.leader().await + 1) % 3);
+    let http = bed.http((bed.leader().await + 1) % 3);
     let operations: Vec<_> = (0..500).flat_map(|_| [add("count", 1), get("count")]).collect();
-    let outcomes = run(&door, "batch", json!(operations)).await;
+    let outcomes = run(&http, "batch", json!(operations)).await;
     assert_eq!(outcomes.len(), 1000);
     for (pair, count) in outcomes.chunks(2).zip(1..) {
         assert_eq!(pair[1]["result"]["value"], count.to_string(), "{pair:?}");
@@ -73,7 +73,7 @@ async fn a_long_batch_keeps_its_order_through_a_follower() {
 async fn a_txn_commits_under_one_version_and_reads_its_own_writes() {
     let bed = Bed::with_regions(1, 4, &[]).await;
     bed.deploy("bank").await;
-    let door = bed.door(0);
+    let http = bed.http(0);
     let operations = json!([
         get("order"),
         {"op": "check", "key": "order", "exists": false},
@@ -83,7 +83,7 @@ async fn a_txn_commits_under_one_version_and_reads_its_own_writes() {
         set("account/ada", 9),
         bank("balance", json!({"account": "ada"})),
     ]);
-    let outcomes = run(&door, "txn", operations).await;
+    let outcomes = run(&http, "txn", operations).await;
     assert!(outcomes.iter().all(|outcome| outcome["status"] == 200));
     let result = |at: usize| &outcomes[at]["result"];
     assert_eq!([result(0), result(1), result(6)], [&json!(null), &json!(null), &json!(9)]);
@@ -91,16 +91,16 @@ async fn a_txn_commits_under_one_version_and_reads_its_own_writes() {
     for object in bed.space(0).list("").all().await.unwrap() {
         assert_eq!(*result(2), json!({"version": object.version}));
     }
-    assert_eq!(door.keys("").await, ["account/ada", "order", "orders"]);
+    assert_eq!(http.keys("").await, ["account/ada", "order", "orders"]);
 }
 
 #[tokio::test]
 async fn a_txn_in_which_anything_fails_commits_nothing() {
     let bed = Bed::with_regions(1, 4, &[]).await;
     bed.deploy("bank").await;
-    let door = bed.door(0);
-    let version = door.write("word", "tea").await;
-    door.write("most", i64::MAX.to_string()).await;
+    let http = bed.http(0);
+    let version = http.write("word", "tea").await;
+    http.write("most", i64::MAX.to_string()).await;
     let check = |field: &str, value: Value| json!({"op": "check", "key": "word", field: value});
     for (last, status, code) in [
         (check("version", json!("1")), 412, "precondition_failed"),
@@ -112,37 +112,37 @@ async fn a_txn_in_which_anything_fails_commits_nothing() {
         (bank("missing", json!({})), 404, "not_found"),
     ] {
         let open = bank("open", json!({"account": "ada", "balance": 1}));
-        door.post("txn", json!([set("new", 1), open, last])).await.error(status, code);
-        assert_eq!(door.keys("").await, ["most", "word"]);
+        http.post("txn", json!([set("new", 1), open, last])).await.error(status, code);
+        assert_eq!(http.keys("").await, ["most", "word"]);
     }
     let checks = [("version", json!(version)), ("value", json!("tea")), ("exists", json!(true))];
-    run(&door, "txn", json!(checks.map(|(field, value)| check(field, value)))).await;
+    run(&http, "txn", json!(checks.map(|(field, value)| check(field, value)))).await;
 }
 
 #[tokio::test]
 async fn values_are_stored_as_text_as_json_or_as_bytes() {
     let bed = Bed::single().await;
-    let door = bed.door(0);
+    let http = bed.http(0);
     let body = r#"[
         {"op": "set", "key": "text", "value": "a \"b\" \u00e9"},
         {"op": "set", "key": "json", "value": {"z":[1,null],"a":true}},
         {"op": "set", "key": "null", "value": null},
         {"op": "set", "key": "wide", "value": 123456789012345678901234567890},
         {"op": "set", "key_base64": "/w==", "value_base64": "AP8="}]"#;
-    door.request("POST", "txn", body).await.expect(200);
-    assert_eq!(door.read("text").await.unwrap(), "a \"b\" é");
-    assert_eq!(door.get("objects/json").await.json(), json!({"z": [1, null], "a": true}));
-    assert_eq!(door.read("null").await.unwrap(), "null");
-    assert_eq!(door.read("wide").await.unwrap(), "123456789012345678901234567890");
-    assert_eq!(door.get("objects/%FF").await.body, &b"\0\xff"[..]);
-    let got = run(&door, "batch", json!([{"op": "get", "key_base64": "/w=="}])).await;
+    http.request("POST", "txn", body).await.expect(200);
+    assert_eq!(http.read("text").await.unwrap(), "a \"b\" é");
+    assert_eq!(http.get("objects/json").await.json(), json!({"z": [1, null], "a": true}));
+    assert_eq!(http.read("null").await.unwrap(), "null");
+    assert_eq!(http.read("wide").await.unwrap(), "123456789012345678901234567890");
+    assert_eq!(http.get("objects/%FF").await.body, &b"\0\xff"[..]);
+    let got = run(&http, "batch", json!([{"op": "get", "key_base64": "/w=="}])).await;
     assert_eq!(got[0]["result"]["value_base64"], "AP8=");
 }
 
 #[tokio::test]
 async fn a_malformed_operation_is_refused_with_the_fault() {
     let bed = Bed::single().await;
-    let door = bed.door(0);
+    let http = bed.http(0);
     for (operation, fault) in [
         (json!({"op": "swap", "key": "k"}), "swap"),
         (json!({"key": "k"}), "op"),
@@ -155,15 +155,15 @@ async fn a_malformed_operation_is_refused_with_the_fault() {
         (json!({"op": "check", "key": "k"}), "exists"),
         (json!({"op": "call", "module": "bank"}), "function"),
     ] {
-        let reply = door.post("txn", json!([set("new", 1), operation])).await;
+        let reply = http.post("txn", json!([set("new", 1), operation])).await;
         assert_mentions(&reply.error(400, "invalid"), &[fault]);
     }
     for route in ["txn", "batch"] {
         for body in ["", "{}", "[", "[1]", "[] []"] {
-            door.request("POST", route, body).await.error(400, "invalid");
+            http.request("POST", route, body).await.error(400, "invalid");
         }
     }
-    assert_eq!(door.keys("").await, [""; 0]);
+    assert_eq!(http.keys("").await, [""; 0]);
 }
 
 #[tokio::test]
@@ -171,25 +171,25 @@ async fn racing_txns_through_all_nodes_lose_no_update_and_show_no_half() {
     let bed = Bed::with_regions(3, 8, &[]).await;
     let keys = ["a", "b", "c", "d", "e", "f"];
     let work = async |client: usize| {
-        let door = bed.door(client % 3);
+        let http = bed.http(client % 3);
         for _ in 0..20 {
-            run(&door, "txn", json!(keys.map(|key| add(key, 1)))).await;
-            let seen = run(&door, "txn", json!(keys.map(get))).await;
+            run(&http, "txn", json!(keys.map(|key| add(key, 1)))).await;
+            let seen = run(&http, "txn", json!(keys.map(get))).await;
             assert!(seen.iter().all(|outcome| *outcome == seen[0]), "{seen:?}");
         }
     };
     join_all((0..9).map(work)).await;
-    assert_eq!(bed.door(0).read("f").await.unwrap(), "180");
+    assert_eq!(bed.http(0).read("f").await.unwrap(), "180");
 }
 
 #[tokio::test]
 async fn a_batch_with_anything_that_is_not_understood_is_refused_whole() {
     let bed = Bed::single().await;
-    let (door, sound) = (bed.door(0), json!([set("new", 1)]));
-    door.post("batch", json!([set("new", 1), {"op": "get"}])).await.error(400, "invalid");
-    door.post("batch?ttl=5", sound.clone()).await.error(400, "invalid");
-    door.post("batch", sound).header("content-encoding", "gzip").await.error(400, "invalid");
-    assert_eq!(door.keys("").await, [""; 0]);
+    let (http, sound) = (bed.http(0), json!([set("new", 1)]));
+    http.post("batch", json!([set("new", 1), {"op": "get"}])).await.error(400, "invalid");
+    http.post("batch?ttl=5", sound.clone()).await.error(400, "invalid");
+    http.post("batch", sound).header("content-encoding", "gzip").await.error(400, "invalid");
+    assert_eq!(http.keys("").await, [""; 0]);
 }
 
 #[tokio::test]

@@ -1,22 +1,22 @@
 //! A node that cannot reach a majority refuses clearly, and never answers stale.
 
-use crate::harness::{Bed, Door, Reply, assert_mentions, eventually, holds};
+use crate::harness::{Bed, HttpClient, Reply, assert_mentions, eventually, holds};
 use futures_util::future::join_all;
 use serde_json::json;
 
 /// A read of the key `key` by each route.
-async fn reads(door: &Door) -> Vec<Reply> {
+async fn reads(http: &HttpClient) -> Vec<Reply> {
     let requests = [
-        door.get("objects/key"),
-        door.get("objects"),
-        door.post("txn", json!([{"op": "get", "key": "key"}])),
-        door.post("call/probe/get", json!({"key": "key"})),
+        http.get("objects/key"),
+        http.get("objects"),
+        http.post("txn", json!([{"op": "get", "key": "key"}])),
+        http.post("call/probe/get", json!({"key": "key"})),
     ];
     join_all(requests.map(IntoFuture::into_future)).await
 }
 
-async fn await_unready(door: &Door) {
-    eventually(async || holds(door.get("/readyz").await.status == 503, "it is ready")).await;
+async fn await_unready(http: &HttpClient) {
+    eventually(async || holds(http.get("/readyz").await.status == 503, "it is ready")).await;
 }
 
 #[tokio::test]
@@ -24,7 +24,7 @@ async fn a_minority_with_the_old_leader_refuses_and_rejoins_when_the_partition_e
     let mut bed = Bed::behind_proxies(3, 1, &[("request_timeout", "1s")]).await;
     bed.deploy("probe").await;
     let leader = bed.leader().await;
-    let (minority, majority) = (bed.door(leader), bed.space((leader + 1) % 3));
+    let (minority, majority) = (bed.http(leader), bed.space((leader + 1) % 3));
     minority.write("key", "old").await;
     assert!(reads(&minority).await.iter().all(|reply| reply.status == 200));
 
@@ -61,15 +61,15 @@ async fn a_leader_that_was_paused_past_down_after_serves_nothing_stale() {
     let mut bed = Bed::start(3, &[("down_after", "2s")]).await;
     bed.deploy("probe").await;
     let leader = bed.leader().await;
-    let (paused, other) = (bed.door(leader), (leader + 1) % 3);
+    let (paused, other) = (bed.http(leader), (leader + 1) % 3);
     paused.write("key", "old").await;
     let token = bed.token("acme", "read").await;
     let id = bed.client().unwrap().tokens("acme").await.unwrap().remove(0).id;
 
     bed.nodes[leader].pause();
     bed.await_settled(2).await.unwrap();
-    bed.door(other).write("key", "newer").await;
-    bed.door(other).delete(&format!("/v1/tenants/acme/tokens/{id}")).await.expect(204);
+    bed.http(other).write("key", "newer").await;
+    bed.http(other).delete(&format!("/v1/tenants/acme/tokens/{id}")).await.expect(204);
 
     // The requests wait in the paused node's sockets, and are the first thing that it sees.
     let resume = async {
@@ -90,7 +90,7 @@ async fn a_leader_that_was_paused_past_down_after_serves_nothing_stale() {
 #[tokio::test]
 async fn the_last_of_three_nodes_refuses_until_a_second_is_back() {
     let mut bed = Bed::start(3, &[("request_timeout", "1s")]).await;
-    let last = bed.door(2);
+    let last = bed.http(2);
     last.write("key", "value").await;
     bed.nodes[0].kill();
     bed.nodes[1].kill();
@@ -107,14 +107,14 @@ async fn the_last_of_three_nodes_refuses_until_a_second_is_back() {
 #[tokio::test]
 async fn a_node_that_is_cut_off_soon_stops_believing_its_tokens() {
     let bed = Bed::behind_proxies(3, 1, &[("request_timeout", "1s")]).await;
-    let door = bed.door(2).with_token(&bed.token("acme", "read").await);
+    let http = bed.http(2).with_token(&bed.token("acme", "read").await);
     // The node refuses this from its catalog alone, as long as it believes that.
-    door.put("objects/key", "").await.error(403, "forbidden");
+    http.put("objects/key", "").await.error(403, "forbidden");
     bed.partition(&[2]);
     let refusal = eventually(async || {
-        let reply = door.put("objects/key", "").await;
+        let reply = http.put("objects/key", "").await;
         holds(reply.status != 403, &reply).map(|()| reply)
     });
     refusal.await.error(503, "unavailable");
-    bed.door(2).get("/v1/cluster").await.expect(200);
+    bed.http(2).get("/v1/cluster").await.expect(200);
 }

@@ -1,6 +1,8 @@
 //! HTTP/1.1 and HTTP/2, TLS, and the encodings of bodies.
 
-use crate::harness::{Bed, Door, MIB, Reply, SPACE, Wire, assert_mentions, noise, run, serve};
+use crate::harness::{
+    Bed, HttpClient, MIB, Reply, SPACE, Wire, assert_mentions, noise, run, serve,
+};
 use atoll_client::Client;
 use futures_util::future::join_all;
 use serde::Serialize;
@@ -24,38 +26,38 @@ fn unpack<T: serde::de::DeserializeOwned>(reply: Reply) -> T {
 #[tokio::test]
 async fn http2_carries_many_requests_and_large_bodies_on_one_connection() {
     let bed = Bed::single().await;
-    let door = bed.door(0).over_http2();
-    assert_eq!(door.get("/healthz").await.expect(200).version, hyper::Version::HTTP_2);
+    let http = bed.http(0).over_http2();
+    assert_eq!(http.get("/healthz").await.expect(200).version, hyper::Version::HTTP_2);
     let round_trip = async |number: u64| {
         let value = noise(number, if number < 3 { 5 * MIB } else { 100 });
-        door.write(&format!("a//{number}"), value.clone()).await;
-        assert!(door.get(&format!("objects/a//{number}")).await.expect(200).body == value);
+        http.write(&format!("a//{number}"), value.clone()).await;
+        assert!(http.get(&format!("objects/a//{number}")).await.expect(200).body == value);
     };
     join_all((0..100).map(round_trip)).await;
     for path in ["objects/a//0", "objects/a//99", "objects/missing"] {
-        assert!(door.request("HEAD", path, "").await.body.is_empty());
+        assert!(http.request("HEAD", path, "").await.body.is_empty());
     }
-    door.with_token("wrong").get("objects").await.error(401, "unauthorized");
-    assert_eq!(bed.door(0).keys("").await.len(), 100);
+    http.with_token("wrong").get("objects").await.error(401, "unauthorized");
+    assert_eq!(bed.http(0).keys("").await.len(), 100);
 }
 
 #[tokio::test]
 async fn pipelined_requests_are_answered_in_order_and_garbage_harms_nobody() {
     let bed = Bed::single().await;
-    let door = bed.door(0);
+    let http = bed.http(0);
     for garbage in [&b"\x16\x03\x01\x02\0\x01\0\x01\xfc\x03\x03\r\n\r\n"[..], b"GET\r\n\r\n"] {
-        let mut connection = Wire::connect(&door).await;
+        let mut connection = Wire::connect(&http).await;
         connection.send(garbage).await;
         assert_mentions(&connection.reply().await, &["HTTP/1.1 400"]);
     }
     let rest = format!(
         "/v1/spaces/{SPACE}/objects/key HTTP/1.1\r\nhost: atoll\r\nAuthorization: bearer {}",
-        door.token
+        http.token
     );
     let both = format!(
         "PUT {rest}\r\ncontent-length: 5\r\n\r\nhelloGET {rest}\r\nconnection: close\r\n\r\n"
     );
-    let mut connection = Wire::connect(&door).await;
+    let mut connection = Wire::connect(&http).await;
     connection.send(both.as_bytes()).await;
     let replies = connection.reply().await;
     assert!(
@@ -76,7 +78,7 @@ async fn json_is_accepted_under_the_label_that_curl_gives_it() {
         ("POST", "txn", r#"[{"op": "check", "key": "account/a+b &c", "value": "1"}]"#, 200),
         ("POST", "txn", "\u{feff}[]\r\n", 200),
     ] {
-        let request = bed.door(0).request(method, path, body);
+        let request = bed.http(0).request(method, path, body);
         request.header("content-type", "application/x-www-form-urlencoded").await.expect(status);
     }
 }
@@ -85,17 +87,17 @@ async fn json_is_accepted_under_the_label_that_curl_gives_it() {
 async fn messagepack_is_answered_in_kind_but_errors_stay_json() {
     let bed = Bed::single().await;
     bed.deploy("bank").await;
-    let door = bed.door(0);
+    let http = bed.http(0);
     let send =
-        |method, path, body| door.request(method, path, body).header("content-type", MSGPACK);
+        |method, path, body| http.request(method, path, body).header("content-type", MSGPACK);
     let tenant: Value =
         unpack(send("PUT", "/v1/tenants/beta", pack(&json!({"max_spaces": 3}))).await);
     assert_eq!((&tenant["name"], &tenant["max_spaces"]), (&json!("beta"), &json!(3)));
     for path in ["/v1/tenants", "/v1/spaces/acme", "objects", "modules"] {
-        let packed: Value = unpack(door.get(path).header("accept", MSGPACK).await);
+        let packed: Value = unpack(http.get(path).header("accept", MSGPACK).await);
         assert_eq!(
             packed.as_object().unwrap().len(),
-            door.get(path).await.json().as_object().unwrap().len()
+            http.get(path).await.json().as_object().unwrap().len()
         );
     }
 
@@ -104,14 +106,14 @@ async fn messagepack_is_answered_in_kind_but_errors_stay_json() {
     send("POST", "call/bank/open", pack(&open)).await.error(422, "guest_error");
     let totals = json!({"accounts": 1, "total": 7});
     assert_eq!(unpack::<Value>(send("POST", "call/bank/audit", pack(&json!({}))).await), totals);
-    let asked = door.post("call/bank/audit", json!({})).header("accept", MSGPACK);
+    let asked = http.post("call/bank/audit", json!({})).header("accept", MSGPACK);
     assert_eq!(unpack::<Value>(asked.await), totals);
 
     let audit = json!([{"op": "call", "module": "bank", "function": "audit", "args": {}}]);
     let expected = json!([{"status": 200, "result": totals}]);
     for route in ["batch", "txn"] {
         assert_eq!(unpack::<Value>(send("POST", route, pack(&audit)).await), expected);
-        let asked = door.post(route, audit.clone()).header("accept", MSGPACK);
+        let asked = http.post(route, audit.clone()).header("accept", MSGPACK);
         assert_eq!(unpack::<Value>(asked.await), expected);
         send("POST", route, pack(&audit)[..9].to_vec()).await.error(400, "invalid");
     }
@@ -137,14 +139,14 @@ async fn messagepack_carries_keys_and_values_as_plain_binary() {
         Operation { op: "set", key, value: Some(value) },
         Operation { op: "get", key, value: None },
     ];
-    let request = bed.door(0).request("POST", "batch", pack(&operations));
+    let request = bed.http(0).request("POST", "batch", pack(&operations));
     let outcomes: Vec<Outcome> = unpack(request.header("content-type", MSGPACK).await);
     assert_eq!(outcomes[1].result["value"], value);
-    assert_eq!(bed.door(0).get("objects/%FF").await.body, value.to_vec());
+    assert_eq!(bed.http(0).get("objects/%FF").await.body, value.to_vec());
 }
 
 #[tokio::test]
-async fn with_a_certificate_the_door_speaks_only_tls() {
+async fn with_a_certificate_a_node_speaks_only_tls() {
     let mut bed = Bed::empty(&[]).await;
     let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
     let (cert, key) = (bed.folder().join("cert.pem"), bed.folder().join("key.pem"));
@@ -158,7 +160,7 @@ async fn with_a_certificate_the_door_speaks_only_tls() {
     bed.furnish(1).await;
 
     let (url, value) = (bed.nodes[0].url(), noise(1, 3 * MIB));
-    let plain = Door::new(&url.replace("https", "http"), bed.admin_token());
+    let plain = HttpClient::new(&url.replace("https", "http"), bed.admin_token());
     assert!(!matches!(plain.get("/healthz").send().await, Ok(Reply { status: 200, .. })));
     let _silent = Wire::connect(&plain).await;
     let doubter = Client::with_ca_cert(url, bed.admin_token(), None).unwrap().without_retries();

@@ -83,7 +83,7 @@ async fn six_nodes_hold_a_third_each_and_a_join_moves_data_among_three() {
 async fn regions_split_as_they_fill_and_merge_as_they_empty_while_no_request_fails() {
     let settings = [("region_split", "1MiB"), ("merge_after", "300ms")];
     let bed = Bed::with_regions(3, 2, &settings).await;
-    let writers = Writers::start((0..3).map(|index| bed.door(index)).collect());
+    let writers = Writers::start((0..3).map(|index| bed.http(index)).collect());
     fill(&bed, 6 * MIB).await;
     let is_split = |state: &api::Cluster| state.settled && regions_of(state).len() >= 8;
     bed.await_state(|state| is_split(state).then_some(())).await;
@@ -93,17 +93,17 @@ async fn regions_split_as_they_fill_and_merge_as_they_empty_while_no_request_fai
     let is_merged = |state: &api::Cluster| state.settled && regions_of(state).len() == 2;
     bed.await_state(|state| is_merged(state).then_some(())).await;
     writers.stop().await.verify(&bed.space(1)).await;
-    assert_eq!(bed.door(0).keys("prefix=bulk").await, [""; 0]);
+    assert_eq!(bed.http(0).keys("prefix=bulk").await, [""; 0]);
 }
 
 #[tokio::test]
 async fn a_region_that_is_read_hard_splits() {
     let bed = Bed::start(3, &[("region_hot", "50"), ("migration", "false")]).await;
     // Reads that run on the leader count as its lane's load, which no split would spread.
-    let (door, client) = (bed.door((bed.leader().await + 1) % 3), bed.client().unwrap());
+    let (http, client) = (bed.http((bed.leader().await + 1) % 3), bed.client().unwrap());
     eventually(async || {
         for key in 0..100 {
-            assert_eq!(door.read(&key.to_string()).await, None);
+            assert_eq!(http.read(&key.to_string()).await, None);
         }
         let state = client.cluster().await.unwrap();
         holds(regions_of(&state).len() > 1, state.lanes)
@@ -138,14 +138,14 @@ async fn a_throttled_move_survives_the_death_of_either_end() {
 async fn a_lane_moves_to_the_node_that_uses_it() {
     let bed = Bed::start(3, &[]).await;
     let user = (bed.leader().await + 1) % 3;
-    let (door, mut count) = (bed.door(user), 0);
+    let (http, mut count) = (bed.http(user), 0);
     let adds = json!(vec![json!({"op": "add", "key": "count", "delta": 1}); 100]);
     eventually(async || {
-        let outcomes = door.post("batch", adds.clone()).await.expect(200).json();
+        let outcomes = http.post("batch", adds.clone()).await.expect(200).json();
         assert!(outcomes.as_array().unwrap().iter().all(|it| it["status"] == 200), "{outcomes}");
         count += 100;
         holds(bed.leader().await == user, "the lane has not moved")
     })
     .await;
-    assert_eq!(door.read("count").await.unwrap(), count.to_string());
+    assert_eq!(http.read("count").await.unwrap(), count.to_string());
 }

@@ -1,10 +1,10 @@
 //! The cluster grows, shrinks and heals.
 
-use crate::harness::{Bed, Door, PATIENCE, Writers, assert_mentions, regions_of};
+use crate::harness::{Bed, HttpClient, PATIENCE, Writers, assert_mentions, regions_of};
 use atoll_client::api::{self, NodeState};
 
-fn doors(bed: &Bed, indexes: impl IntoIterator<Item = usize>) -> Vec<Door> {
-    indexes.into_iter().map(|index| bed.door(index)).collect()
+fn endpoints(bed: &Bed, indexes: impl IntoIterator<Item = usize>) -> Vec<HttpClient> {
+    indexes.into_iter().map(|index| bed.http(index)).collect()
 }
 
 /// Checks the shares, and that every region and lane is on as many nodes as it should be, all up.
@@ -34,19 +34,19 @@ fn assert_in_place(state: &api::Cluster) {
 #[tokio::test]
 async fn from_one_node_to_five_and_back_to_three_no_request_fails() {
     let mut bed = Bed::with_regions(1, 16, &[]).await;
-    let mut writers = Writers::start(doors(&bed, [0]));
+    let mut writers = Writers::start(endpoints(&bed, [0]));
     for size in 2..=5 {
         writers.progress().await;
         bed.add_node(&[]).await.unwrap();
-        writers.steer(doors(&bed, 0..size)).await;
+        writers.steer(endpoints(&bed, 0..size)).await;
         assert_in_place(&bed.settle().await);
     }
     // The founder goes first: it leads the lane and the coordinator.
     for (leaver, staying) in [(0, vec![1, 2, 3, 4]), (3, vec![1, 2, 4])] {
-        writers.steer(doors(&bed, staying.clone())).await;
+        writers.steer(endpoints(&bed, staying.clone())).await;
         writers.progress().await;
         let path = format!("/v1/cluster/nodes/{}", bed.nodes[leaver].id());
-        bed.door(1).delete(&path).await.expect(202);
+        bed.http(1).delete(&path).await.expect(202);
         assert_eq!(bed.nodes[leaver].await_exit(PATIENCE).await.unwrap().code(), Some(0));
         let state = bed.settle().await;
         assert_eq!(state.nodes.len(), staying.len());
@@ -61,7 +61,7 @@ async fn from_one_node_to_five_and_back_to_three_no_request_fails() {
 #[tokio::test]
 async fn five_nodes_lose_two_one_after_the_other_and_heal_unaided() {
     let mut bed = Bed::with_regions(5, 16, &[("down_after", "2s")]).await;
-    let mut writers = Writers::start(doors(&bed, 0..5));
+    let mut writers = Writers::start(endpoints(&bed, 0..5));
     writers.progress().await;
     let written = writers.stop().await;
     for _ in 0..2 {
@@ -74,7 +74,7 @@ async fn five_nodes_lose_two_one_after_the_other_and_heal_unaided() {
     }
     for index in bed.running() {
         written.verify(&bed.space(index)).await;
-        bed.door(index).write("after", "value").await;
+        bed.http(index).write("after", "value").await;
     }
 }
 
@@ -84,7 +84,7 @@ async fn with_failures_at_two_five_nodes_lose_two_at_once() {
     let state = bed.settle().await;
     assert_eq!(state.failures, 2);
     assert_in_place(&state);
-    let written = Writers::start(doors(&bed, 0..5)).stop().await;
+    let written = Writers::start(endpoints(&bed, 0..5)).stop().await;
 
     // With one copy fewer, these two would take a region with them.
     for id in &regions_of(&state)[0].holders[..2] {
@@ -100,7 +100,7 @@ async fn with_failures_at_two_five_nodes_lose_two_at_once() {
 #[tokio::test]
 async fn a_node_whose_folder_is_erased_joins_as_a_new_one_at_the_same_address() {
     let mut bed = Bed::with_regions(3, 4, &[("down_after", "2s")]).await;
-    let written = Writers::start(doors(&bed, 0..3)).stop().await;
+    let written = Writers::start(endpoints(&bed, 0..3)).stop().await;
     let node = &mut bed.nodes[0];
     let (old_id, url) = (node.id().to_owned(), node.url().to_owned());
     node.settings.insert("listen".into(), url.trim_start_matches("http://").into());
@@ -131,7 +131,7 @@ async fn the_leaders_of_many_spaces_spread_over_the_nodes() {
         assert_eq!(led.count(), 2, "{:?}", state.lanes);
     }
     for number in 0..7 {
-        let got = bed.door(3).get(&format!("/v1/spaces/acme/s{number}/objects/key")).await;
+        let got = bed.http(3).get(&format!("/v1/spaces/acme/s{number}/objects/key")).await;
         assert_eq!(got.expect(200).text(), number.to_string());
     }
 }

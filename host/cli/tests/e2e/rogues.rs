@@ -10,16 +10,16 @@ async fn a_rogue_is_stopped_with_its_cause_and_rolled_back_on_any_node() {
     // With so much time, no stall of a node can be the cause.
     let bed = Bed::start(3, &[("function_time", "50s"), ("function_memory", "8MiB")]).await;
     bed.deploy("rogue").await;
-    for door in (0..3).map(|index| bed.door(index)) {
+    for http in (0..3).map(|index| bed.http(index)) {
         for (function, code, parts) in [
             ("panic", "guest_trap", &["boom", "rogue::explode"][..]),
             ("recurse", "guest_trap", &["stack", "rogue::descend"]),
             ("hog", "guest_memory", &["function_memory"]),
         ] {
-            let reply = door.post(&format!("call/rogue/{function}"), json!({})).await;
+            let reply = http.post(&format!("call/rogue/{function}"), json!({})).await;
             assert_mentions(&reply.error(422, code), parts);
         }
-        assert_eq!(door.keys("").await, [""; 0]);
+        assert_eq!(http.keys("").await, [""; 0]);
     }
 }
 
@@ -29,14 +29,14 @@ async fn an_endless_loop_is_stopped_and_rolled_back_with_its_txn_on_any_node() {
     bed.deploy("rogue").await;
     let spin = json!({"op": "call", "module": "rogue", "function": "spin"});
     let txn = json!([{"op": "set", "key": "beside", "value": 1}, spin]);
-    for door in (0..3).map(|index| bed.door(index)) {
+    for http in (0..3).map(|index| bed.http(index)) {
         for (path, body) in [("call/rogue/spin", json!({})), ("txn", txn.clone())] {
             let started = Instant::now();
-            let message = door.post(path, body).await.error(422, "guest_timeout");
+            let message = http.post(path, body).await.error(422, "guest_timeout");
             assert_mentions(&message, &["function_time is 300ms"]);
             assert!(started.elapsed() >= Duration::from_millis(300), "it was stopped early");
         }
-        assert_eq!(door.keys("").await, [""; 0]);
+        assert_eq!(http.keys("").await, [""; 0]);
     }
 }
 
@@ -46,21 +46,21 @@ async fn other_tenants_and_the_rogues_own_space_are_served_while_it_spins() {
     let settings = [("function_time", "1h"), ("queue_time", "1h"), ("max_instances", "16")];
     let bed = Bed::start(1, &settings).await;
     bed.deploy("rogue").await;
-    let door = bed.door(0);
+    let http = bed.http(0);
     bed.create_space("calm/shop", &Default::default()).await.unwrap();
-    door.put("/v1/spaces/calm/shop/modules/bank", guest("bank")).await.expect(200);
+    http.put("/v1/spaces/calm/shop/modules/bank", guest("bank")).await.expect(200);
 
-    let loops = select_all((0..24).map(|_| door.post("call/rogue/spin", json!({})).into_future()));
+    let loops = select_all((0..24).map(|_| http.post("call/rogue/spin", json!({})).into_future()));
     let others = async {
         // Nothing but the loops can use this much.
         let spinning = bed.processor_time(0) + Duration::from_secs(1);
         eventually(async || holds(bed.processor_time(0) > spinning, "nothing spins")).await;
         for account in 0..10 {
             let open = json!({"account": account.to_string(), "balance": 1});
-            door.post("/v1/spaces/calm/shop/call/bank/open", open).await.expect(200);
-            door.write("plain", "value").await;
+            http.post("/v1/spaces/calm/shop/call/bank/open", open).await.expect(200);
+            http.write("plain", "value").await;
         }
-        assert_eq!(door.keys("").await, ["plain"]);
+        assert_eq!(http.keys("").await, ["plain"]);
     };
     tokio::select! {
         (reply, ..) = loops => panic!("an endless loop has ended: {reply:?}"),
@@ -80,15 +80,15 @@ async fn with_little_address_space_guests_run_without_the_pool() {
     // Growing is slow without a pool, and on a busy machine time must not run out before memory.
     limited.env("ATOLL_FUNCTION_TIME", "50s");
     let mut node = Process::start(&mut limited, data.with_extension("log"));
-    let door = node.door(&data).await.with_token(bed.admin_token());
+    let http = node.http(&data).await.with_token(bed.admin_token());
 
-    door.put("/v1/tenants/acme", "").await.expect(201);
-    door.put("", "").await.expect(201);
+    http.put("/v1/tenants/acme", "").await.expect(201);
+    http.put("", "").await.expect(201);
     for name in ["bank", "rogue"] {
-        door.put(&format!("modules/{name}"), guest(name)).await.expect(200);
+        http.put(&format!("modules/{name}"), guest(name)).await.expect(200);
     }
-    door.post("call/rogue/hog", json!({})).await.error(422, "guest_memory");
-    door.call("bank/open", json!({"account": "ada", "balance": 3})).await;
-    assert_eq!(door.call("bank/audit", json!({})).await["total"], 3);
+    http.post("call/rogue/hog", json!({})).await.error(422, "guest_memory");
+    http.call("bank/open", json!({"account": "ada", "balance": 3})).await;
+    assert_eq!(http.call("bank/audit", json!({})).await["total"], 3);
     assert_eq!(node.log().matches("address space").count(), 1, "{}", node.log());
 }

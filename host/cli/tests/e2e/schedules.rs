@@ -1,15 +1,15 @@
 //! Scheduled calls, and who a guest's caller is.
 
-use crate::harness::{Bed, Door, Reply, assert_mentions, eventually, guest, holds};
+use crate::harness::{Bed, HttpClient, Reply, assert_mentions, eventually, guest, holds};
 use atoll_client::api;
 use serde_json::{Value, json};
 
-async fn await_value(door: &Door, key: &str) -> String {
-    eventually(async || door.read(key).await.ok_or_else(|| format!("{key} is missing"))).await
+async fn await_value(http: &HttpClient, key: &str) -> String {
+    eventually(async || http.read(key).await.ok_or_else(|| format!("{key} is missing"))).await
 }
 
-async fn schedules(door: &Door) -> Vec<Value> {
-    door.get("schedules").await.expect(200).json()["schedules"].as_array().unwrap().clone()
+async fn schedules(http: &HttpClient) -> Vec<Value> {
+    http.get("schedules").await.expect(200).json()["schedules"].as_array().unwrap().clone()
 }
 
 #[tokio::test]
@@ -17,19 +17,19 @@ async fn a_guest_learns_its_caller_on_any_node_and_in_a_scheduled_call() {
     let bed = Bed::start(3, &[]).await;
     bed.deploy("probe").await;
     let admin = json!({"role": "admin", "token": null, "schedule": null});
-    assert_eq!(bed.door(0).call("probe/caller", json!({})).await, admin);
+    assert_eq!(bed.http(0).call("probe/caller", json!({})).await, admin);
     let token = bed.token("acme", "call").await;
-    let id = &bed.door(0).get("/v1/tenants/acme/tokens").await.json()["tokens"][0]["id"];
-    let noted = async || serde_json::from_str::<Value>(&await_value(&bed.door(0), "caller").await);
+    let id = &bed.http(0).get("/v1/tenants/acme/tokens").await.json()["tokens"][0]["id"];
+    let noted = async || serde_json::from_str::<Value>(&await_value(&bed.http(0), "caller").await);
     // A short function that writes is forwarded to the leader from its second call on.
     for index in [0, 0, 1, 1, 2, 2] {
         let call = json!({"op": "call", "module": "probe", "function": "note_caller", "args": {}});
-        bed.door(index).with_token(&token).batch([call.clone(), call]).await;
+        bed.http(index).with_token(&token).batch([call.clone(), call]).await;
         assert_eq!(noted().await.unwrap(), json!({"role": "call", "token": id, "schedule": null}));
-        bed.door(0).delete("objects/caller").await.expect(204);
+        bed.http(0).delete("objects/caller").await.expect(204);
     }
     let later = json!({"id": "who", "function": "note_caller"});
-    bed.door(1).with_token(&token).call("probe/enqueue", later).await;
+    bed.http(1).with_token(&token).call("probe/enqueue", later).await;
     assert_eq!(noted().await.unwrap(), json!({"role": "call", "token": id, "schedule": "who"}));
 }
 
@@ -37,32 +37,32 @@ async fn a_guest_learns_its_caller_on_any_node_and_in_a_scheduled_call() {
 async fn a_schedule_commits_with_its_transaction_and_can_be_replaced_cancelled_and_seen_to_fail() {
     let bed = Bed::single().await;
     bed.deploy("probe").await;
-    let (door, shell) = (bed.door(0), bed.shell());
+    let (http, shell) = (bed.http(0), bed.shell());
     let set = |id: &str, key: &str, delay_ms: u64| json!({"id": id, "function": "set", "args": {"key": key}, "delay_ms": delay_ms});
     let mut refused = set("r", "refused", 0);
     refused["fail"] = true.into();
-    door.post("call/probe/enqueue", refused).await.error(422, "guest_error");
-    door.call("probe/enqueue", set("a/b c", "replaced", 3_600_000)).await;
-    door.call("probe/enqueue", set("gone", "cancelled", 3_600_000)).await;
-    assert_eq!(door.get("schedules/a%2Fb%20c").await.json()["args"], json!({"key": "replaced"}));
-    assert_eq!(door.call("probe/cancel", json!("gone")).await, true);
-    let before_ms = door.call("probe/now", json!({})).await.as_u64().unwrap();
-    door.call("probe/enqueue", set("a/b c", "made", 600)).await;
-    await_value(&door, "made").await;
-    assert!(door.call("probe/now", json!({})).await.as_u64().unwrap() >= before_ms + 600);
-    assert_eq!(door.keys("").await, ["made"]);
-    assert!(schedules(&door).await.is_empty());
+    http.post("call/probe/enqueue", refused).await.error(422, "guest_error");
+    http.call("probe/enqueue", set("a/b c", "replaced", 3_600_000)).await;
+    http.call("probe/enqueue", set("gone", "cancelled", 3_600_000)).await;
+    assert_eq!(http.get("schedules/a%2Fb%20c").await.json()["args"], json!({"key": "replaced"}));
+    assert_eq!(http.call("probe/cancel", json!("gone")).await, true);
+    let before_ms = http.call("probe/now", json!({})).await.as_u64().unwrap();
+    http.call("probe/enqueue", set("a/b c", "made", 600)).await;
+    await_value(&http, "made").await;
+    assert!(http.call("probe/now", json!({})).await.as_u64().unwrap() >= before_ms + 600);
+    assert_eq!(http.keys("").await, ["made"]);
+    assert!(schedules(&http).await.is_empty());
 
     // One fails in the guest, one would fail only as it commits, and one has lost its module.
-    door.write("text", "no counter").await;
+    http.write("text", "no counter").await;
     shell.run(r#"schedule add acme/shop probe set {} --id 1"#).await.text();
     shell.run(r#"schedule add acme/shop probe add {"key":"text","delta":1} --id 2"#).await.text();
-    door.put("modules/twin", guest("probe")).await.expect(200);
+    http.put("modules/twin", guest("probe")).await.expect(200);
     let repeating = json!({"id": "3", "module": "twin", "function": "now", "every_ms": 250});
-    door.post("schedules", repeating).await.expect(201);
-    door.delete("modules/twin").await.expect(204);
+    http.post("schedules", repeating).await.expect(201);
+    http.delete("modules/twin").await.expect(204);
     let codes = eventually(async || {
-        let all = schedules(&door).await;
+        let all = schedules(&http).await;
         holds(all.iter().all(|it| !it["error"].is_null()), &all)?;
         assert!(all[..2].iter().all(|it| it["state"] == "failed"), "{all:?}");
         Ok(Value::from_iter(all.iter().map(|it| it["error"]["code"].clone())))
@@ -72,16 +72,16 @@ async fn a_schedule_commits_with_its_transaction_and_can_be_replaced_cancelled_a
 
     let tick = r#"schedule add acme/shop probe add {"key":"ticks","delta":1} --every 250ms"#;
     let id = shell.run(tick).await.text();
-    let ticks = async || await_value(&door, "ticks").await.parse::<u32>().unwrap();
+    let ticks = async || await_value(&http, "ticks").await.parse::<u32>().unwrap();
     eventually(async || holds(ticks().await >= 3, "too few ticks")).await;
-    let backup = door.get("backup").await.expect(200).body;
+    let backup = http.get("backup").await.expect(200).body;
     shell.run(&format!("schedule cancel acme/shop {}", id.trim())).await.text();
     let last = ticks().await;
 
     // A restored space goes on with the schedule, while the first one stands still.
-    door.request("POST", "/v1/spaces/acme/copy/restore", backup).await.expect(201);
+    http.request("POST", "/v1/spaces/acme/copy/restore", backup).await.expect(201);
     eventually(async || {
-        let copied = door.get("/v1/spaces/acme/copy/objects/ticks").await.text();
+        let copied = http.get("/v1/spaces/acme/copy/objects/ticks").await.text();
         holds(copied.parse::<u32>().unwrap() > last + 2, copied)
     })
     .await;
@@ -97,9 +97,9 @@ async fn a_schedule_commits_with_its_transaction_and_can_be_replaced_cancelled_a
     ] {
         let mut call = json!({"module": "probe", "function": "now"});
         call.as_object_mut().unwrap().extend(body.as_object().unwrap().clone());
-        assert_mentions(&door.post("schedules", call).await.error(status, code), &[cause]);
+        assert_mentions(&http.post("schedules", call).await.error(status, code), &[cause]);
     }
-    let caller = door.with_token(&bed.token("acme", "call").await);
+    let caller = http.with_token(&bed.token("acme", "call").await);
     caller.delete("schedules/1").await.error(403, "forbidden");
 }
 
@@ -113,10 +113,10 @@ async fn each_call_is_applied_once_as_leaders_are_killed_and_all_nodes_restart()
         let later = json!({"function": "add", "args": add, "delay_ms": number * 5});
         json!({"op": "call", "module": "probe", "function": "enqueue", "args": later})
     };
-    let outcomes = bed.door(0).batch((0..CALLS).map(enqueue)).await;
+    let outcomes = bed.http(0).batch((0..CALLS).map(enqueue)).await;
     assert!(outcomes.iter().all(|outcome| outcome["status"] == 200));
 
-    await_value(&bed.door(0), "n/0050").await;
+    await_value(&bed.http(0), "n/0050").await;
     let leader = bed.leader().await;
     bed.nodes[leader].kill();
     let survivor = bed.space((leader + 1) % 3);
@@ -126,7 +126,7 @@ async fn each_call_is_applied_once_as_leaders_are_killed_and_all_nodes_restart()
     let space = bed.space(0);
     eventually(async || holds(space.schedules().await.unwrap().is_empty(), "some wait")).await;
 
-    let counts = bed.door(0).call("probe/scan", json!({"limit": 4_000})).await;
+    let counts = bed.http(0).call("probe/scan", json!({"limit": 4_000})).await;
     let once = (0..CALLS).map(|number| json!([format!("n/{number:04}"), "1"]));
     assert_eq!(counts["entries"], Value::from_iter(once));
 }
@@ -135,37 +135,37 @@ async fn each_call_is_applied_once_as_leaders_are_killed_and_all_nodes_restart()
 async fn calls_that_are_stuck_at_a_full_quota_keep_nothing_from_expiring() {
     let bed = Bed::single().await;
     bed.deploy("probe").await;
-    let door = bed.door(0);
+    let http = bed.http(0);
     let later = json!({"function": "add", "args": {"key": "n", "delta": 1}, "delay_ms": 4_000});
     let enqueue = json!({"op": "call", "module": "probe", "function": "enqueue", "args": later});
-    door.batch(vec![enqueue; 300]).await;
-    door.put("objects/bulk?ttl=5", vec![1; 1 << 20]).await.expect(200);
-    door.put("/v1/tenants/acme", json!({"max_bytes": 1 << 20}).to_string()).await.expect(200);
-    eventually(async || holds(door.read("n").await.is_some_and(|n| n == "300"), "some wait")).await;
+    http.batch(vec![enqueue; 300]).await;
+    http.put("objects/bulk?ttl=5", vec![1; 1 << 20]).await.expect(200);
+    http.put("/v1/tenants/acme", json!({"max_bytes": 1 << 20}).to_string()).await.expect(200);
+    eventually(async || holds(http.read("n").await.is_some_and(|n| n == "300"), "some wait")).await;
 }
 
 #[tokio::test]
 async fn only_a_function_that_exists_can_be_scheduled_by_a_guest_or_a_client() {
     let bed = Bed::single().await;
     bed.deploy("probe").await;
-    let door = bed.door(0);
+    let http = bed.http(0);
     for (module, function, status, code, cause) in [
         ("probe", "nothing", 404, "not_found", "no function"),
         ("probe", "lockstep", 400, "invalid", "a job"),
         ("absent", "now", 404, "not_found", "no module \"absent\""),
     ] {
         let call = json!({"module": module, "function": function, "delay_ms": 3_600_000});
-        let refusal = door.post("schedules", call.clone()).await.error(status, code);
+        let refusal = http.post("schedules", call.clone()).await.error(status, code);
         assert_mentions(&refusal, &[function, cause]);
-        let refusal = door.post("call/probe/enqueue", call).await.expect(422).json();
+        let refusal = http.post("call/probe/enqueue", call).await.expect(422).json();
         assert_mentions(refusal["error"]["message"].as_str().unwrap(), &[function, cause]);
     }
-    assert!(schedules(&door).await.is_empty());
+    assert!(schedules(&http).await.is_empty());
 
-    door.put("modules/absent", guest("probe")).await.expect(200);
+    http.put("modules/absent", guest("probe")).await.expect(200);
     let call = json!({"module": "absent", "function": "set", "args": {"key": "made"}});
-    door.call("probe/enqueue", call).await;
-    await_value(&door, "made").await;
+    http.call("probe/enqueue", call).await;
+    await_value(&http, "made").await;
 }
 
 #[tokio::test]
@@ -194,26 +194,26 @@ async fn expired_objects_in_a_lane_without_a_leader_delay_no_other_tenants_calls
         let space = state.lanes.iter().filter(loses).find_map(|lane| lane.spaces.first());
         format!("/v1/spaces/{}", space.unwrap_or_else(|| panic!("{state:?}")).name)
     });
-    let door = bed.door(bed.index_of(ring[(last + 1) % 4].1).unwrap());
-    door.put(&format!("{sound}/modules/probe"), guest("probe")).await.expect(200);
+    let http = bed.http(bed.index_of(ring[(last + 1) % 4].1).unwrap());
+    http.put(&format!("{sound}/modules/probe"), guest("probe")).await.expect(200);
     for number in 0..CALLS {
         let (id, args) = (number.to_string(), json!({"key": "ticks", "delta": 1}));
         let call =
             json!({"id": id, "module": "probe", "function": "add", "args": args, "every_ms": 500});
-        door.post(&format!("{sound}/schedules"), call).await.expect(201);
+        http.post(&format!("{sound}/schedules"), call).await.expect(201);
     }
     let set = |key: u32| json!({"op": "set", "key": key.to_string(), "value": "v", "ttl": TTL_S});
-    let outcomes = door.post(&format!("{stuck}/batch"), (0..64).map(set).collect()).await.json();
+    let outcomes = http.post(&format!("{stuck}/batch"), (0..64).map(set).collect()).await.json();
     assert!(outcomes.as_array().unwrap().iter().all(|it| it["status"] == 200), "{outcomes}");
     for index in victims.map(|id| bed.index_of(id).unwrap()) {
         bed.nodes[index].kill();
     }
 
     let number = |reply: Reply| reply.expect(200).json().as_u64().unwrap();
-    let now_ms = async || number(door.post(&format!("{sound}/call/probe/now"), json!({})).await);
+    let now_ms = async || number(http.post(&format!("{sound}/call/probe/now"), json!({})).await);
     let expired_ms = now_ms().await + (TTL_S + 1) * 1_000;
     eventually(async || holds(now_ms().await > expired_ms, "nothing has expired")).await;
-    let ticks = async || number(door.get(&format!("{sound}/objects/ticks")).await);
+    let ticks = async || number(http.get(&format!("{sound}/objects/ticks")).await);
     let wanted = ticks().await + 2 * CALLS as u64;
     eventually(async || holds(ticks().await > wanted, "the calls have stopped")).await;
 }

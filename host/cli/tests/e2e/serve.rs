@@ -13,20 +13,20 @@ async fn a_founder_makes_private_secrets_and_keeps_them_across_restarts() {
     let data = bed.folder().join("new/folder");
     let start = || Process::start(&mut serve(&data), bed.folder().join("log"));
     let mut node = start();
-    let door = node.door(&data).await;
-    door.put("/v1/tenants/acme", "").await.expect(401);
+    let http = node.http(&data).await;
+    http.put("/v1/tenants/acme", "").await.expect(401);
     let [token, key] = ["admin-token", "cluster-key"].map(|name| {
         assert_eq!(fs::metadata(data.join(name)).unwrap().permissions().mode() & 0o777, 0o600);
         fs::read_to_string(data.join(name)).unwrap().trim().to_owned()
     });
     assert!(token.len() >= 32 && key.len() >= 32 && token != key);
     assert!(!node.log().contains(&token) && !node.log().contains(&key));
-    door.with_token(&token).put("/v1/tenants/acme", "").await.expect(201);
+    http.with_token(&token).put("/v1/tenants/acme", "").await.expect(201);
 
     for signal in [Signal::TERM, Signal::INT] {
         assert_eq!(node.stop(signal).await.code(), Some(0), "{}", node.log());
         node = start();
-        node.door(&data).await.with_token(&token).get("/v1/tenants/acme").await.expect(200);
+        node.http(&data).await.with_token(&token).get("/v1/tenants/acme").await.expect(200);
     }
     assert_eq!(node.close_stdin().await.code(), Some(0), "{}", node.log());
 }
@@ -45,9 +45,9 @@ async fn a_flag_overrides_a_variable_which_overrides_the_file() {
     command.arg("--config").arg(&file).arg("--advertise-url=http://flag.example");
     command.env("ATOLL_FAILURES", "2").env("ATOLL_ADVERTISE_URL", "http://variable.example");
     let mut node = Process::start(&mut command, bed.folder().join("log"));
-    let door = node.door(&data).await.with_token(token);
+    let http = node.http(&data).await.with_token(token);
     eventually(async || {
-        let state = door.get("/v1/cluster").await.expect(200).json();
+        let state = http.get("/v1/cluster").await.expect(200).json();
         assert_eq!(state["nodes"][0]["url"], "http://flag.example");
         holds(state["failures"] == 2 && state["nodes"][0]["memory_limit"] == 100 << 20, state)
     })
@@ -90,19 +90,19 @@ async fn a_folder_or_a_port_that_is_in_use_is_refused_with_the_cause() {
     let mut command = atoll(&["serve", "--listen", address, "--peer-listen=127.0.0.1:0", "--data"]);
     let refusal = run(command.arg(bed.folder().join("other")), None).await.failure(1);
     assert_mentions(&refusal, &[address, "in use"]);
-    bed.door(0).write("key", "unharmed").await;
+    bed.http(0).write("key", "unharmed").await;
 }
 
 #[tokio::test]
 async fn sigterm_lets_a_request_that_is_under_way_finish() {
     let mut bed = Bed::single().await;
-    let door = bed.door(0);
+    let http = bed.http(0);
     let headers = ["content-length: 5", "expect: 100-continue"];
-    let mut request = Wire::begin(&door, "PUT", "objects/key", &headers).await;
+    let mut request = Wire::begin(&http, "PUT", "objects/key", &headers).await;
     assert_mentions(&request.head().await, &["HTTP/1.1 100"]);
     bed.nodes[0].terminate();
     eventually(async || {
-        let ready = door.get("/readyz").send().await;
+        let ready = http.get("/readyz").send().await;
         holds(!ready.is_ok_and(|reply| reply.status == 200), "it is still ready")
     })
     .await;
@@ -111,5 +111,5 @@ async fn sigterm_lets_a_request_that_is_under_way_finish() {
     assert!(bed.nodes[0].await_exit(PATIENCE).await.unwrap().success());
 
     bed.restart(0).await.unwrap();
-    assert_eq!(bed.door(0).read("key").await.unwrap(), "value");
+    assert_eq!(bed.http(0).read("key").await.unwrap(), "value");
 }

@@ -62,7 +62,7 @@ async fn a_full_disk_refuses_writes_with_the_cause_and_recovers_unaided() {
     let mut write_until = async |bed: &Bed, status| {
         eventually(async || {
             next += 1;
-            let reply = bed.door(0).put(&format!("objects/{next}"), noise(next, 100_000)).await;
+            let reply = bed.http(0).put(&format!("objects/{next}"), noise(next, 100_000)).await;
             assert!(matches!(reply.status, 200 | 503 | 504 | 507), "{reply:?}");
             acknowledged.extend((reply.status == 200).then_some(next));
             holds(reply.status == status, &reply).map(|()| reply)
@@ -75,7 +75,7 @@ async fn a_full_disk_refuses_writes_with_the_cause_and_recovers_unaided() {
         assert_mentions(&write_until(&bed, 507).await.error(507, "full"), &["disk"]);
         bed.await_state(|state| state.problems.iter().any(|it| it.contains("disk")).then_some(()))
             .await;
-        assert!(bed.door(0).get("objects/1").await.expect(200).body == noise(1, 100_000));
+        assert!(bed.http(0).get("objects/1").await.expect(200).body == noise(1, 100_000));
         if restarts {
             bed.nodes[0].kill();
         }
@@ -84,7 +84,7 @@ async fn a_full_disk_refuses_writes_with_the_cause_and_recovers_unaided() {
     }
     write_until(&bed, 200).await;
     for key in acknowledged {
-        assert!(bed.door(0).get(&format!("objects/{key}")).await.body == noise(key, 100_000));
+        assert!(bed.http(0).get(&format!("objects/{key}")).await.body == noise(key, 100_000));
     }
 }
 
@@ -107,12 +107,12 @@ async fn on_group(bed: &Bed, group: u64, operation: &str) -> u16 {
         _ => json!({"op": operation, "key": scattered_key(number)}),
     };
     let operations: Value = (group * GROUP..(group + 1) * GROUP).map(describe).collect();
-    bed.door(0).post("txn", operations).await.status
+    bed.http(0).post("txn", operations).await.status
 }
 
 async fn assert_has_group(bed: &Bed, group: u64, is_there: bool) {
     let number = group * GROUP;
-    let value = bed.door(0).read(&scattered_key(number)).await;
+    let value = bed.http(0).read(&scattered_key(number)).await;
     assert_eq!(value, is_there.then(|| value_of(number)));
 }
 
@@ -180,7 +180,7 @@ async fn no_other_user_can_read_the_data_in_a_folder_that_is_open_to_all() {
     fs::set_permissions(&data, fs::Permissions::from_mode(0o755)).unwrap();
     bed.restart(index).await.unwrap();
     bed.furnish(1).await;
-    bed.door(index).write("key", "a secret of the tenant").await;
+    bed.http(index).write("key", "a secret of the tenant").await;
 
     let assert_private = || {
         let has_secret = |file: &PathBuf| {
@@ -217,5 +217,5 @@ async fn disk_and_memory_use_follow_the_live_data() {
     println!("300 MiB written over 2 MiB of keys left {used} MiB on disk");
     bed.await_state(|state| (state.nodes[0].bytes < 3 * MIB as u64).then_some(())).await;
     bed.restart(0).await.unwrap();
-    assert!(bed.door(0).get("objects/3").await.expect(200).body == value);
+    assert!(bed.http(0).get("objects/3").await.expect(200).body == value);
 }

@@ -30,7 +30,7 @@ impl Data {
     }
 
     async fn write(self, bed: &Bed) {
-        let (space, door) = (bed.space(0), bed.door(0));
+        let (space, http) = (bed.space(0), bed.http(0));
         for numbers in self.batches() {
             let sets = numbers.map(small).map(|(key, value)| Operation::set(key, value));
             space.txn(&Vec::from_iter(sets)).await.unwrap();
@@ -38,7 +38,7 @@ impl Data {
         // These do not retry. While the disk keeps up at all, they are slowed and never refused.
         let writer = async |first| {
             for (key, value) in (first..self.1).step_by(2).map(large) {
-                door.write(&key, value).await;
+                http.write(&key, value).await;
             }
         };
         join_all((0..2).map(writer)).await;
@@ -137,8 +137,8 @@ async fn a_lone_node_with_a_damaged_checkpoint_says_so_and_serves_the_rest() {
     bed.stop().await;
     damage_values(&bed, 0);
     bed.restart(0).await.unwrap();
-    bed.door(0).get("objects/small/0007007").await.error(503, "unavailable");
-    assert_eq!(bed.door(0).read("small/0001500").await.unwrap(), small(1_500).1);
+    bed.http(0).get("objects/small/0007007").await.error(503, "unavailable");
+    assert_eq!(bed.http(0).read("small/0001500").await.unwrap(), small(1_500).1);
     bed.await_state(|state| state.problems.iter().find(|it| it.contains("damaged")).map(drop))
         .await;
 }

@@ -1,14 +1,14 @@
 //! A node whose wall clock has stepped. The simulator has the cases with several nodes.
 
-use crate::harness::{Bed, Door, SPACE, assert_mentions, eventually};
+use crate::harness::{Bed, HttpClient, SPACE, assert_mentions, eventually};
 use serde_json::{Value, json};
 use std::fs;
 use std::time::UNIX_EPOCH;
 
 const DAY_MS: u64 = 24 * 3_600_000;
 
-async fn expiry_ms(door: &Door, key: &str) -> u64 {
-    let reply = door.get(&format!("objects/{key}")).await.expect(200);
+async fn expiry_ms(http: &HttpClient, key: &str) -> u64 {
+    let reply = http.get(&format!("objects/{key}")).await.expect(200);
     reply.header("atoll-expires-at-ms").parse().unwrap()
 }
 
@@ -34,7 +34,7 @@ async fn await_advice_to_reset(bed: &Bed, is_given: bool) {
 #[tokio::test]
 async fn a_wrong_clock_is_named_and_no_space_is_set_back_to_a_time_that_is_behind_it() {
     let mut bed = Bed::single().await;
-    bed.door(0).write("key", "now").await;
+    bed.http(0).write("key", "now").await;
     restart_off_by(&mut bed, -(DAY_MS as i64)).await;
     await_advice_to_reset(&bed, true).await;
     assert_mentions(&bed.shell().run("status").await.text(), &["the clock of node 1 is "]);
@@ -48,8 +48,8 @@ async fn a_space_that_is_ahead_is_set_back_with_its_objects_and_locks() {
     let set = |key: &str| json!([{"op": "set", "key": key, "value": 1, "ttl": 3_600}]);
     let lock = |owner, mode| json!({"owner": owner, "mode": mode, "ttl_ms": 3_600_000});
     let backups = format!("file://{}/backups/", bed.folder().display());
-    bed.door(0).post("txn", set("before")).await.expect(200);
-    bed.door(0).post("locks/shared", lock("before", "shared")).await.expect(200);
+    bed.http(0).post("txn", set("before")).await.expect(200);
+    bed.http(0).post("locks/shared", lock("before", "shared")).await.expect(200);
     bed.shell().run(&format!("backup {SPACE} {backups}")).await.text();
 
     // As after a reboot, the node goes by the machine's clock.
@@ -60,12 +60,12 @@ async fn a_space_that_is_ahead_is_set_back_with_its_objects_and_locks() {
     bed.shell().run("node reset-time").await.text();
     await_advice_to_reset(&bed, false).await;
 
-    let door = bed.door(0);
-    door.post("txn", set("after")).await.expect(200);
-    let refused = door.post("locks/shared", lock("after", "exclusive")).await.json();
+    let http = bed.http(0);
+    http.post("txn", set("after")).await.expect(200);
+    let refused = http.post("locks/shared", lock("after", "exclusive")).await.json();
     let lock_ms = refused["blocker"]["expires_at_ms"].as_u64().unwrap();
     let in_an_hour_ms = UNIX_EPOCH.elapsed().unwrap().as_millis() as u64 + 3_600_000;
-    for time_ms in [expiry_ms(&door, "before").await, expiry_ms(&door, "after").await, lock_ms] {
+    for time_ms in [expiry_ms(&http, "before").await, expiry_ms(&http, "after").await, lock_ms] {
         assert!(time_ms.abs_diff(in_an_hour_ms) < DAY_MS / 100, "{time_ms} for {in_an_hour_ms}");
     }
 

@@ -89,12 +89,12 @@ async fn with_no_certificate_a_client_from_elsewhere_is_told_why_it_is_refused()
     command.args(["--memcache-listen", LISTEN.1, "--plaintext-from", ELSEWHERE.1]);
     command.env("ATOLL_ADMIN_TOKEN", "admin-token");
     let mut node = Process::start(&mut command, folder.path().join("log"));
-    let door = node.door(&data).await.with_token("admin-token");
+    let http = node.http(&data).await.with_token("admin-token");
     let cause = ["127.0.0.1 is not served without TLS", "`tls_cert`", "`plaintext_from`"];
-    for door in [door.clone(), door.over_http2()] {
-        door.get("/healthz").await.expect(200);
-        assert_mentions(&door.put("/v1/tenants/acme", "").await.error(403, "forbidden"), &cause);
-        assert_mentions(&door.get("/").await.error(403, "forbidden"), &cause);
+    for http in [http.clone(), http.over_http2()] {
+        http.get("/healthz").await.expect(200);
+        assert_mentions(&http.put("/v1/tenants/acme", "").await.error(403, "forbidden"), &cause);
+        assert_mentions(&http.get("/").await.error(403, "forbidden"), &cause);
     }
 
     let addresses = fs::read(data.join("addresses.json")).unwrap();
@@ -159,6 +159,6 @@ async fn sighup_renews_the_certificate_of_both_ports_unless_the_new_one_is_bad()
 async fn sighup_does_not_end_a_node_that_has_no_certificate() {
     let bed = Bed::start(1, &[LISTEN]).await;
     hang_up(&bed, "SIGHUP changes nothing").await;
-    bed.door(0).write("a", "1").await;
+    bed.http(0).write("a", "1").await;
     assert!(connect(bed.nodes[0].memcache(), &issue(bed.folder(), "other")).await.is_err());
 }

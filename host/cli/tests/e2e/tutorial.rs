@@ -3,7 +3,7 @@
 //! A `console` block has commands after `$`, each followed by its standard output, in which `...`
 //! is any text. A word after `console` marks a way to install, or a command that keeps `running`.
 
-use crate::harness::{ATOLL, Door, assert_mentions, eventually, holds};
+use crate::harness::{ATOLL, HttpClient, assert_mentions, eventually, holds};
 use rustix::process::{Pid, Signal, kill_process_group};
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -143,7 +143,7 @@ impl Desk {
         for (running, step) in &terminals {
             eventually(async || running.check(step)).await;
         }
-        let console = Door::new(printed.trim_end_matches('/'), "").get("/").await.expect(200);
+        let console = HttpClient::new(printed.trim_end_matches('/'), "").get("/").await.expect(200);
         assert_mentions(console.header("content-type"), &["text/html"]);
         let used = self.run(steps.len(), "command -v atoll").await.read("out");
         assert!(Path::new(&used).starts_with(self.0.path()), "{used}");

@@ -13,12 +13,12 @@ async fn next(watch: &mut Watch) -> Value {
 async fn a_watch_reports_whole_commits_under_its_prefix() {
     let bed = Bed::single().await;
     bed.deploy("probe").await;
-    let (door, space) = (bed.door(0), bed.space(0));
-    door.write("a/before", "unseen").await;
+    let (http, space) = (bed.http(0), bed.space(0));
+    http.write("a/before", "unseen").await;
     let mut watch = space.watch("a/", None).await.unwrap();
     let start = watch.position().to_owned();
 
-    door.write("b", "elsewhere").await;
+    http.write("b", "elsewhere").await;
     let operations = [
         Operation::set("a/2", "two\nlines"),
         Operation::set(b"a/\xff", [0, 1]),
@@ -35,13 +35,13 @@ async fn a_watch_reports_whole_commits_under_its_prefix() {
     ]);
     assert_eq!(next(&mut watch).await, first);
 
-    let version = door.write("a/large", noise(1, 3 << 20)).await;
-    door.call("probe/write", json!({"key": "a/large", "offset": 9, "value": "x"})).await;
+    let version = http.write("a/large", noise(1, 3 << 20)).await;
+    http.call("probe/write", json!({"key": "a/large", "offset": 9, "value": "x"})).await;
     for _ in 0..2 {
         let large = json!([{"key": "a/large", "deleted": false, "size": 3 << 20}]);
         assert_eq!(next(&mut watch).await, large);
     }
-    door.call("probe/set", json!({"key": "a/brief", "ttl_ms": 50})).await;
+    http.call("probe/set", json!({"key": "a/brief", "ttl_ms": 50})).await;
     assert!(next(&mut watch).await[0]["expires_at_ms"].is_u64());
     assert_eq!(next(&mut watch).await, json!([{"key": "a/brief", "deleted": true}]));
 
@@ -49,22 +49,22 @@ async fn a_watch_reports_whole_commits_under_its_prefix() {
     let printed = bed.shell().run(&format!("watch acme/shop a/ --after {start} -n 2")).await.text();
     assert_mentions(&printed, &[" set a/2 two\\nlines\n", " del a/before\n", &version, "3.0 MiB"]);
     let token = bed.token("acme", "read").await;
-    let (reader, resume) = (door.with_token(&token), format!("last-event-id: {start}"));
+    let (reader, resume) = (http.with_token(&token), format!("last-event-id: {start}"));
     let mut wire = Wire::begin(&reader, "GET", "watch?prefix=a/large", &[&resume]).await;
     assert_mentions(&wire.head().await, &["200 OK", "text/event-stream", "x-accel-buffering: no"]);
     wire.until(&format!("id: {version}\ndata: {{")).await;
-    let id = door.get("/v1/tenants/acme/tokens").await.json()["tokens"][0]["id"].clone();
-    door.delete(&format!("/v1/tenants/acme/tokens/{}", id.as_str().unwrap())).await.expect(204);
-    door.write("a/large-secret", "after the token was revoked").await;
+    let id = http.get("/v1/tenants/acme/tokens").await.json()["tokens"][0]["id"].clone();
+    http.delete(&format!("/v1/tenants/acme/tokens/{}", id.as_str().unwrap())).await.expect(204);
+    http.write("a/large-secret", "after the token was revoked").await;
     let stream = wire.reply().await;
     assert_mentions(&stream, &["event: error", "unauthorized"]);
     assert!(!stream.contains("secret"), "{stream}");
 
-    door.get("watch?after=soon").await.error(400, "invalid");
-    door.get(&format!("watch?after={}", u64::MAX)).await.error(410, "too_far_behind");
-    door.with_token(&bed.token("acme", "call").await).get("watch").await.error(403, "forbidden");
-    door.with_token(&bed.token("rival", "owner").await).get("watch").await.error(404, "not_found");
-    door.delete("").await.expect(204);
+    http.get("watch?after=soon").await.error(400, "invalid");
+    http.get(&format!("watch?after={}", u64::MAX)).await.error(410, "too_far_behind");
+    http.with_token(&bed.token("acme", "call").await).get("watch").await.error(403, "forbidden");
+    http.with_token(&bed.token("rival", "owner").await).get("watch").await.error(404, "not_found");
+    http.delete("").await.expect(204);
     let mut ended = watch.next().await;
     while ended.is_ok() {
         ended = watch.next().await;
@@ -110,7 +110,7 @@ async fn no_commit_is_skipped_or_repeated_as_the_leader_and_the_readers_node_are
 #[tokio::test]
 async fn a_reader_that_is_too_far_behind_is_told_so_and_holds_up_no_writer() {
     let bed = Bed::start(1, &[("max_log", "4MiB")]).await;
-    let (door, space) = (bed.door(0), bed.space(0));
+    let (http, space) = (bed.http(0), bed.space(0));
     let mut stalled = space.watch("", None).await.unwrap();
     let start = stalled.position().to_owned();
     // More than the sockets and the node hold for a reader.
@@ -128,12 +128,12 @@ async fn a_reader_that_is_too_far_behind_is_told_so_and_holds_up_no_writer() {
         assert!(round < 100, "the reader was never behind");
     };
     assert_eq!(error.code(), "too_far_behind");
-    door.get(&format!("watch?after={start}")).await.error(410, "too_far_behind");
+    http.get(&format!("watch?after={start}")).await.error(410, "too_far_behind");
 
     let command = &mut bed.shell().command("watch acme/shop fresh --json");
     let mut watching = Process::start(command, bed.folder().join("watch.log"));
     eventually(async || holds(watching.log().contains("watching"), watching.log())).await;
-    let version = door.write("fresh", "start").await;
+    let version = http.write("fresh", "start").await;
     let event: Value = serde_json::from_str(&watching.lines(1).await[0]).unwrap();
     assert_eq!(event["version"], version);
 }

@@ -43,7 +43,7 @@ pub fn replication(options: &ReplicationOptions) -> Result<(), Violation> {
         for &nodes in &options.nodes {
             print!("{:12} {nodes:5}", format!("{pattern:?}").to_lowercase());
             for (_, policy, predictor) in POLICIES {
-                let (seconds, bytes) = measure(options, pattern, nodes, (policy, predictor))?;
+                let (seconds, bytes) = measure(options, pattern, nodes, policy, predictor)?;
                 print!("{seconds:9.2}{:9.1}", bytes as f64 / MIB);
             }
             println!();
@@ -56,7 +56,8 @@ fn measure(
     options: &ReplicationOptions,
     pattern: Pattern,
     count: usize,
-    (policy, predictor): (Replication, Predictor),
+    policy: Replication,
+    predictor: Predictor,
 ) -> Result<(f64, u64), Violation> {
     let mut sim = Sim::new(1, Config { migration: false, predictor, ..Config::default() }, count)?;
     let space = sim.add_space(0)?;

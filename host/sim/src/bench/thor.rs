@@ -122,15 +122,14 @@ fn measure(options: &ThorOptions, load: Load, scheme: Scheme) -> Result<Vec<Figu
         }
         Ok(())
     })?;
-    run(&mut pages, load, (32, options.transactions), 0)?;
+    run(&mut pages, load, 32, options.transactions, 0)?;
     pages.sim.world.weather = Weather {
         delay_us: HOP_US..=HOP_US,
         sync_us: 0..=0,
         spindle: Some(Spindle { read_us: 30_000, cell_us: 4_000 }),
         ..Weather::default()
     };
-    let measure =
-        |&count: &usize| run(&mut pages, load, (count, options.transactions), count as u64);
+    let measure = |&count: &usize| run(&mut pages, load, count, options.transactions, count as u64);
     options.clients.iter().map(measure).collect()
 }
 
@@ -150,14 +149,15 @@ async fn read_all(cluster: &Cluster, space: SpaceRef, segments: Range<u32>) -> R
 fn run(
     pages: &mut Pages,
     load: Load,
-    (clients, transactions): (usize, u64),
+    clients: usize,
+    transactions: u64,
     seed: u64,
 ) -> Result<Figures, Violation> {
     let (space, nodes) = (pages.space, vec![pages.others[0]; clients]);
     let before = (pages.sim.world.now_us(), pages.total(|vitals| vitals.cells.loaded));
     let times_us = pages.run(&nodes, async move |index, cluster, guests| {
         let mut rng = fastrand::Rng::with_seed(seed << 32 | index as u64);
-        client((&cluster, &guests, space), load, &mut rng, transactions / clients as u64).await
+        client(&cluster, &guests, space, load, &mut rng, transactions / clients as u64).await
     })?;
     let (times_us, loaded) = (times_us.concat(), pages.total(|it| it.cells.loaded) - before.1);
     let count = times_us.len() as f64;
@@ -173,7 +173,9 @@ fn run(
 
 /// Runs transactions one after the other, and gives the time of each fetch.
 async fn client(
-    (cluster, guests, space): (&Cluster, &Guests, SpaceRef),
+    cluster: &Cluster,
+    guests: &Guests,
+    space: SpaceRef,
     load: Load,
     rng: &mut fastrand::Rng,
     transactions: u64,

@@ -6,7 +6,7 @@
 
 mod grpc;
 
-use super::duel::Side;
+use super::duel::Contestant;
 use super::process;
 use super::stream::{self, Stream, Work};
 use crate::bank::{Ledger, Transfer};
@@ -94,7 +94,7 @@ impl Etcd {
     }
 }
 
-impl Side for Etcd {
+impl Contestant for Etcd {
     type Work = Work;
 
     fn name(&self) -> &str {
@@ -111,7 +111,7 @@ impl Side for Etcd {
         let (tally, start) = (&Mutex::new(Tally::default()), Instant::now());
         let teller = async |((index, mut stream), channel): ((u32, Stream), Channel)| {
             let mut teller =
-                Teller { channel, waiting: VecDeque::new(), ledger: &self.ledger, tally };
+                EtcdClient { channel, waiting: VecDeque::new(), ledger: &self.ledger, tally };
             let (mut pace, depth) = (plan.pace(start, index, connections), plan.depth as usize);
             // At a fixed rate no transfer is to wait for the next batch to be due.
             let least = if plan.rate.is_some() { 1 } else { depth };
@@ -135,7 +135,7 @@ impl Side for Etcd {
 }
 
 /// One connection.
-struct Teller<'a> {
+struct EtcdClient<'a> {
     channel: Channel,
     /// Under two batches' worth, each with the time from which its latency counts.
     waiting: VecDeque<(Transfer, Instant)>,
@@ -143,7 +143,7 @@ struct Teller<'a> {
     tally: &'a Mutex<Tally>,
 }
 
-impl Teller<'_> {
+impl EtcdClient<'_> {
     /// Sends batches of up to `depth` for as long as `least` transfers wait.
     async fn work_off(&mut self, least: usize, depth: usize) -> Result<()> {
         while self.waiting.len() >= least {

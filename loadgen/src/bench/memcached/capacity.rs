@@ -2,7 +2,7 @@
 
 use super::KEY_BYTES;
 use super::report::Fill;
-use super::servers::{Link, Servers};
+use super::servers::{Connection, Servers};
 use anyhow::{Result, ensure};
 
 const KEYS_PER_ROUND: usize = 100;
@@ -24,7 +24,7 @@ pub async fn measure(servers: &Servers, memory_mib: u32, value_bytes: usize) -> 
         let starts = (0..written).step_by(KEYS_PER_ROUND);
         starts.map(|start| (start..start + KEYS_PER_ROUND).map(key).collect::<Vec<_>>())
     };
-    let mut link = Link::open(&servers.addresses[0]).await?;
+    let mut link = Connection::open(&servers.addresses[0]).await?;
     for keys in rounds() {
         let set = |key: &String| {
             let line = format!("set {key} 0 0 {value_bytes}\r\n");

@@ -41,7 +41,9 @@ pub struct Servers {
     pub contender: Contender,
     pub addresses: Vec<String>,
     pub pids: Vec<u32>,
-    _processes: (Option<Child>, Option<Cluster>),
+    /// Dropping either stops its processes.
+    _memcached: Option<Child>,
+    _cluster: Option<Cluster>,
 }
 
 pub type Stats = HashMap<String, String>;
@@ -71,7 +73,8 @@ impl Servers {
             contender: Contender::Memcached,
             addresses: vec![format!("127.0.0.1:{port}")],
             pids: child.id().into_iter().collect(),
-            _processes: (Some(child), None),
+            _memcached: Some(child),
+            _cluster: None,
         })
     }
 
@@ -94,14 +97,15 @@ impl Servers {
             contender: Contender::Atoll(nodes),
             addresses: cluster.nodes.iter().map(|node| node.memcache().to_owned()).collect(),
             pids: cluster.nodes.iter().filter_map(|node| node.pid()).collect(),
-            _processes: (None, Some(cluster)),
+            _memcached: None,
+            _cluster: Some(cluster),
         })
     }
 
     /// Drops every item, and sets the counters to 0.
     pub async fn reset(&self) -> Result<()> {
         for address in &self.addresses {
-            let mut link = Link::open(address).await?;
+            let mut link = Connection::open(address).await?;
             link.send(b"flush_all\r\nstats reset\r\n").await?;
             link.expect("OK").await?;
             link.expect("RESET").await?;
@@ -113,7 +117,7 @@ impl Servers {
     pub async fn stats(&self) -> Result<Vec<Stats>> {
         let mut all = Vec::new();
         for address in &self.addresses {
-            let (mut link, mut stats) = (Link::open(address).await?, Stats::new());
+            let (mut link, mut stats) = (Connection::open(address).await?, Stats::new());
             link.send(b"stats\r\n").await?;
             loop {
                 let line = link.line().await?;
@@ -138,9 +142,9 @@ impl Servers {
     }
 }
 
-pub struct Link(BufReader<TcpStream>);
+pub struct Connection(BufReader<TcpStream>);
 
-impl Link {
+impl Connection {
     pub async fn open(address: &str) -> Result<Self> {
         let stream = TcpStream::connect(address).await?;
         stream.set_nodelay(true)?;

@@ -1,6 +1,6 @@
 //! A backup that is made during transfers restores to one moment, with all that came before it.
 
-use super::{Side, Site, Workload};
+use super::{Side, SideWorkload, Site};
 use crate::faults::shell::Shell;
 use anyhow::{Context, Result, ensure};
 use atoll_client::api::SpaceKind;
@@ -26,7 +26,7 @@ pub struct Backups {
     scheduled: String,
 }
 
-impl Workload for Backups {
+impl SideWorkload for Backups {
     const NAME: &str = "Backups";
     const PAUSE: Duration = Duration::from_secs(2);
     const NEEDED: &[&str] = &["made", "restored", "scheduled ones restored"];
@@ -58,7 +58,7 @@ impl Workload for Backups {
 
     async fn conclude(&mut self, side: &Side) -> Result<()> {
         let copy = format!("{TENANT}/scheduled-{}", rand::random::<u32>());
-        let mut command = tokio::process::Command::from(self.shell.command(&side.doors));
+        let mut command = tokio::process::Command::from(self.shell.command(&side.endpoints));
         let ended = command.args(["restore", &copy, &self.scheduled]).output().await?;
         let cause = String::from_utf8_lossy(&ended.stderr);
         ensure!(ended.status.success(), "cannot restore a scheduled backup: {cause}");

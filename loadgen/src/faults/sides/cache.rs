@@ -1,7 +1,7 @@
-//! A cache space, through the memcached door, may miss, but gives nothing stale or invented.
+//! A cache space, through the memcached frontend, may miss, but gives nothing stale or invented.
 
 use super::register::{Register, number};
-use super::{Side, Site, Workload};
+use super::{Side, SideWorkload, Site};
 use anyhow::{Result, bail};
 use atoll_client::api::SpaceKind;
 use std::io;
@@ -24,7 +24,7 @@ pub struct Cache {
     written: u64,
 }
 
-impl Workload for Cache {
+impl SideWorkload for Cache {
     const NAME: &str = "Cache space";
     const PAUSE: Duration = Duration::from_millis(20);
     const NEEDED: &[&str] = &["sets", "hits"];
@@ -35,7 +35,7 @@ impl Workload for Cache {
     }
 
     async fn step(&mut self, side: &Side) -> Result<()> {
-        let (key, address) = (rand::random_range(0..KEYS), side.door().memcache);
+        let (key, address) = (rand::random_range(0..KEYS), side.endpoint().memcache);
         let register = &mut self.registers[key];
         if !rand::random_bool(WRITE_CHANCE) {
             let reply = ask(&address, &format!("mg {key} v\r\n"), READ_PATIENCE).await;

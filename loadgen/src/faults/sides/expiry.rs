@@ -1,6 +1,6 @@
 //! An object is there until its time and gone after it, and never comes back.
 
-use super::{SHARED, Side, Site, Workload};
+use super::{SHARED, Side, SideWorkload, Site};
 use anyhow::{Result, ensure};
 use atoll_client::{Operation, WriteOptions};
 use std::collections::VecDeque;
@@ -20,7 +20,7 @@ struct Mortal {
 
 pub struct Expiry(VecDeque<Mortal>);
 
-impl Workload for Expiry {
+impl SideWorkload for Expiry {
     const NAME: &str = "Expiry";
     const PAUSE: Duration = Duration::from_millis(250);
     const NEEDED: &[&str] = &["objects seen to expire"];

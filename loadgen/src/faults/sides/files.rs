@@ -1,6 +1,6 @@
 //! A file that a guest appends to has every line once, in order.
 
-use super::{PROBE, SHARED, Side, Site, Workload};
+use super::{PROBE, SHARED, Side, SideWorkload, Site};
 use anyhow::{Result, ensure};
 use atoll_client::Space;
 use serde_json::json;
@@ -16,7 +16,7 @@ pub struct Files {
     content: String,
 }
 
-impl Workload for Files {
+impl SideWorkload for Files {
     const NAME: &str = "Files";
     const PAUSE: Duration = Duration::from_millis(250);
     const NEEDED: &[&str] = &["appends"];

@@ -1,6 +1,6 @@
 //! Workers that read a counter and raise it in two transactions lose no update under a lock.
 
-use super::{PROBE, SHARED, Side, Site, Workload};
+use super::{PROBE, SHARED, Side, SideWorkload, Site};
 use anyhow::{Context, Result, ensure};
 use atoll_client::Space;
 use atoll_client::job::{Job, NewJob, State};
@@ -17,7 +17,7 @@ pub struct Jobs {
     started: usize,
 }
 
-impl Workload for Jobs {
+impl SideWorkload for Jobs {
     const NAME: &str = "Jobs";
     const PAUSE: Duration = Duration::from_secs(1);
     const NEEDED: &[&str] = &["jobs", "turns under a lock"];

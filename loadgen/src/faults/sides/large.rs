@@ -1,7 +1,7 @@
 //! Large objects that do not fit their holders' memory are read whole, and as last written.
 
 use super::register::Register;
-use super::{Side, Site, Workload};
+use super::{Side, SideWorkload, Site};
 use crate::faults::MEMORY;
 use anyhow::{Context, Result, ensure};
 use atoll_client::api::SpaceKind;
@@ -20,7 +20,7 @@ pub struct Large {
     written: u64,
 }
 
-impl Workload for Large {
+impl SideWorkload for Large {
     const NAME: &str = "Large objects";
     const PAUSE: Duration = Duration::from_millis(200);
     const NEEDED: &[&str] = &["reads"];

@@ -1,6 +1,6 @@
 //! A lock that was taken over HTTP keeps others out for as long as its owner has it.
 
-use super::{SHARED, Side, Site, Workload};
+use super::{SHARED, Side, SideWorkload, Site};
 use anyhow::{Result, ensure};
 use atoll_client::Space;
 use atoll_client::lock::{Mode, Reply, Request};
@@ -15,7 +15,7 @@ pub struct Locks {
     taken: u64,
 }
 
-impl Workload for Locks {
+impl SideWorkload for Locks {
     const NAME: &str = "Locks";
     const PAUSE: Duration = Duration::from_millis(250);
     const NEEDED: &[&str] = &["taken", "found held"];

@@ -1,7 +1,7 @@
 //! A `memory` space has no torn write, and loses only unread ones, and only in an outage.
 
 use super::register::{Register, number};
-use super::{Side, Site, Workload};
+use super::{Side, SideWorkload, Site};
 use anyhow::{Result, ensure};
 use atoll_client::api::SpaceKind;
 use atoll_client::{Operation, Snapshot, Steps};
@@ -23,7 +23,7 @@ pub struct Memory {
     outages: u64,
 }
 
-impl Workload for Memory {
+impl SideWorkload for Memory {
     const NAME: &str = "Memory space";
     const PAUSE: Duration = Duration::from_millis(40);
     const NEEDED: &[&str] = &["writes", "reads"];
@@ -48,11 +48,11 @@ impl Workload for Memory {
 
 impl Memory {
     async fn read(&mut self, side: &Side) -> Result<()> {
-        let (outages, mut gets) = (side.doors.outages(), Steps::default());
+        let (outages, mut gets) = (side.endpoints.outages(), Steps::default());
         KEYS.iter().for_each(|key| gets.get(key.as_bytes()));
         let (_, found) = side.space(SPACE)?.read_at(Snapshot::New(Duration::ZERO), &gets).await?;
         let values = found.iter().map(|found| found.as_ref().map_or(Ok(0), |it| number(&it.value)));
-        self.judge(&values.collect::<Result<Vec<_>>>()?, side.doors.outages() > self.outages)?;
+        self.judge(&values.collect::<Result<Vec<_>>>()?, side.endpoints.outages() > self.outages)?;
         self.outages = outages;
         side.count("reads");
         Ok(())

@@ -23,7 +23,7 @@ mod telemetry;
 mod watch;
 mod web;
 
-use super::doors::Doors;
+use super::endpoints::Endpoints;
 use super::shell::Shell;
 use crate::stage::Stage;
 use anyhow::{Context, Result};
@@ -32,7 +32,7 @@ use atoll_client::api::{SpaceKind, SpaceOptions};
 use atoll_testkit::Cluster;
 pub use collector::Collector;
 use futures_util::future::{FutureExt, LocalBoxFuture, join_all};
-use side::{Side, Workload};
+use side::{Side, SideWorkload};
 use std::path::Path;
 use std::rc::Rc;
 
@@ -57,7 +57,7 @@ pub fn settings(backup_url: &str, collector: &Collector) -> [(&'static str, Stri
 /// A cluster before its first fault.
 pub struct Site<'a> {
     pub cluster: &'a Cluster,
-    pub doors: Doors,
+    pub endpoints: Endpoints,
     pub stage: &'a Stage,
     pub folder: &'a Path,
     pub collector: &'a Collector,
@@ -106,10 +106,10 @@ impl Sides {
         Ok(sides)
     }
 
-    async fn add<W: Workload>(&mut self, site: &Site<'_>) -> Result<()> {
+    async fn add<W: SideWorkload>(&mut self, site: &Site<'_>) -> Result<()> {
         let workload = W::prepare(site).await;
         let workload = workload.with_context(|| format!("cannot prepare {:?}", W::NAME))?;
-        let side = Rc::new(Side::of::<W>(site.doors.clone()));
+        let side = Rc::new(Side::of::<W>(site.endpoints.clone()));
         self.sides.push(side.clone());
         self.runs.push(async move { side.run(workload).await }.boxed_local());
         Ok(())

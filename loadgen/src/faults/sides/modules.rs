@@ -1,7 +1,7 @@
 //! A call that starts after a deploy runs that code, on any node.
 
 use super::register::Register;
-use super::{PROBE, SHARED, Side, Site, Workload};
+use super::{PROBE, SHARED, Side, SideWorkload, Site};
 use crate::faults::workload;
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
@@ -19,7 +19,7 @@ pub struct Modules {
     deploys: usize,
 }
 
-impl Workload for Modules {
+impl SideWorkload for Modules {
     const NAME: &str = "Modules";
     const PAUSE: Duration = Duration::from_millis(1_500);
     const NEEDED: &[&str] = &["deploys", "calls"];

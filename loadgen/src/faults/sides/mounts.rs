@@ -1,6 +1,6 @@
 //! What is synced through a mount is there for a guest, and what a guest writes for the next open.
 
-use super::{PROBE, SHARED, Side, Site, Workload};
+use super::{PROBE, SHARED, Side, SideWorkload, Site};
 use crate::faults::shell::Shell;
 use crate::mount::Mount;
 use anyhow::{Result, ensure};
@@ -20,7 +20,7 @@ pub struct Mounts {
     steps: u64,
 }
 
-impl Workload for Mounts {
+impl SideWorkload for Mounts {
     const NAME: &str = "Mounts";
     const PAUSE: Duration = Duration::from_millis(500);
     const NEEDED: &[&str] = &["mounts", "files"];
@@ -35,7 +35,7 @@ impl Workload for Mounts {
         if self.mount.take_if(|_| self.steps.is_multiple_of(STEPS_PER_MOUNT)).is_some()
             || self.mount.is_none()
         {
-            let mut command = self.shell.command(&side.doors);
+            let mut command = self.shell.command(&side.endpoints);
             command.args(["mount", SHARED]);
             let mut mount = Mount::new(command, self.folder.clone());
             // It does not start while the cluster is away.

@@ -1,7 +1,7 @@
 //! A second tenant meets its quotas, a refused write leaves no trace, and it sees no other tenant.
 
 use super::register::{Register, number};
-use super::{SHARED, Side, Site, Workload};
+use super::{SHARED, Side, SideWorkload, Site};
 use anyhow::{Context, Result, bail};
 use atoll_client::Operation;
 use atoll_client::api::{Quotas, Role, SpaceKind};
@@ -23,7 +23,7 @@ pub struct Limited {
     written: u64,
 }
 
-impl Workload for Limited {
+impl SideWorkload for Limited {
     const NAME: &str = "Second tenant";
     const PAUSE: Duration = Duration::from_millis(200);
     const NEEDED: &[&str] = &["reads", NO_ROOM, TOO_FAST];

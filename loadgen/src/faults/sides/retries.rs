@@ -1,6 +1,6 @@
 //! A call applies once, and gives one reply, however often it is sent under its idempotency key.
 
-use super::{PROBE, SHARED, Side, Site, Workload};
+use super::{PROBE, SHARED, Side, SideWorkload, Site};
 use anyhow::{Result, ensure};
 use atoll_client::Space;
 use serde_json::json;
@@ -13,7 +13,7 @@ pub struct Retries {
     calls: u64,
 }
 
-impl Workload for Retries {
+impl SideWorkload for Retries {
     const NAME: &str = "Retries";
     const PAUSE: Duration = Duration::from_millis(100);
     const NEEDED: &[&str] = &["calls", "repeats"];

@@ -1,7 +1,7 @@
 //! A scheduled call applies once if its schedule was made, and never if that was refused.
 
 use super::register::number;
-use super::{PROBE, SHARED, Side, Site, Workload};
+use super::{PROBE, SHARED, Side, SideWorkload, Site};
 use anyhow::{Result, ensure};
 use atoll_client::Space;
 use atoll_client::schedule::{NewSchedule, State};
@@ -22,7 +22,7 @@ pub struct Schedules {
     allowed: BTreeMap<String, RangeInclusive<u64>>,
 }
 
-impl Workload for Schedules {
+impl SideWorkload for Schedules {
     const NAME: &str = "Schedules";
     const PAUSE: Duration = Duration::from_millis(250);
     const NEEDED: &[&str] = &["calls applied"];

@@ -1,7 +1,7 @@
 //! Drives one workload, and keeps what it has done and found.
 
 use super::Site;
-use crate::faults::doors::{Door, Doors, is_expected};
+use crate::faults::endpoints::{Endpoint, Endpoints, is_expected};
 use anyhow::{Context, Result};
 use atoll_client::{Client, Entry, Space};
 use std::cell::{OnceCell, RefCell};
@@ -14,7 +14,7 @@ use tokio::time::{sleep, timeout};
 const STEP_TIME: Duration = Duration::from_secs(120);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 
-pub trait Workload: Sized + 'static {
+pub trait SideWorkload: Sized + 'static {
     const NAME: &str;
     /// Between two steps.
     const PAUSE: Duration;
@@ -33,7 +33,7 @@ pub trait Workload: Sized + 'static {
 }
 
 pub struct Side {
-    pub doors: Doors,
+    pub endpoints: Endpoints,
     name: &'static str,
     needed: &'static [&'static str],
     counts: RefCell<BTreeMap<&'static str, u64>>,
@@ -42,13 +42,13 @@ pub struct Side {
 }
 
 impl Side {
-    pub fn of<W: Workload>(doors: Doors) -> Self {
+    pub fn of<W: SideWorkload>(endpoints: Endpoints) -> Self {
         let counts = RefCell::new(W::NEEDED.iter().map(|&what| (what, 0)).collect());
         let (finding, stopped) = (OnceCell::new(), SetOnce::new());
-        Self { doors, name: W::NAME, needed: W::NEEDED, counts, finding, stopped }
+        Self { endpoints, name: W::NAME, needed: W::NEEDED, counts, finding, stopped }
     }
 
-    pub async fn run<W: Workload>(&self, workload: W) {
+    pub async fn run<W: SideWorkload>(&self, workload: W) {
         let started = Instant::now();
         if let Err(error) = self.drive(workload).await {
             say!("{:>7.1} s  FOUND in {}: {error:#}", started.elapsed().as_secs_f64(), self.name);
@@ -56,7 +56,7 @@ impl Side {
         }
     }
 
-    async fn drive<W: Workload>(&self, mut workload: W) -> Result<()> {
+    async fn drive<W: SideWorkload>(&self, mut workload: W) -> Result<()> {
         loop {
             let step = timeout(STEP_TIME, workload.step(self)).await;
             self.excuse(step.context("a step never ended")?)?;
@@ -88,14 +88,14 @@ impl Side {
         _ = self.stopped.set(());
     }
 
-    /// Any node's door.
-    pub fn door(&self) -> Door {
-        self.doors.pick(rand::random::<u16>().into())
+    /// Any node's endpoint.
+    pub fn endpoint(&self) -> Endpoint {
+        self.endpoints.pick(rand::random::<u16>().into())
     }
 
     /// An admin client of any one node. It never retries.
     pub fn client(&self) -> Client {
-        self.door().space.client().clone()
+        self.endpoint().space.client().clone()
     }
 
     /// A space through [`Side::client`].
@@ -170,7 +170,7 @@ mod tests {
 
     struct Faulty;
 
-    impl Workload for Faulty {
+    impl SideWorkload for Faulty {
         const NAME: &str = "Faulty";
         const PAUSE: Duration = Duration::ZERO;
         const NEEDED: &[&str] = &["reads", "writes"];
@@ -187,7 +187,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_finding_and_work_that_was_never_done_are_both_reported() {
-        let side = Side::of::<Faulty>(Doors::default());
+        let side = Side::of::<Faulty>(Endpoints::default());
         side.run(Faulty).await;
         assert_eq!(side.finding().unwrap(), "Faulty: a stale read");
         assert_eq!(

@@ -1,6 +1,6 @@
 //! Nodes give sound metrics whatever their state, and export traces and metrics.
 
-use super::{Collector, Side, Site, Workload};
+use super::{Collector, Side, SideWorkload, Site};
 use anyhow::{Context, Result, ensure};
 use std::collections::HashSet;
 use std::time::Duration;
@@ -12,7 +12,7 @@ const LARGEST_VALUE: f64 = 1e18;
 
 pub struct Telemetry(Collector);
 
-impl Workload for Telemetry {
+impl SideWorkload for Telemetry {
     const NAME: &str = "Telemetry";
     const PAUSE: Duration = Duration::from_millis(500);
     const NEEDED: &[&str] = &["scrapes", EXPORTS[0].1, EXPORTS[1].1];

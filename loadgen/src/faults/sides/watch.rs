@@ -1,6 +1,6 @@
 //! A watch gives each commit once, whole and in order, wherever it is resumed.
 
-use super::{SHARED, Side, Site, Workload};
+use super::{SHARED, Side, SideWorkload, Site};
 use anyhow::{Result, ensure};
 use atoll_client::watch::Event;
 use atoll_client::{Operation, Space, Watch};
@@ -19,7 +19,7 @@ pub struct Watching {
     position: Option<String>,
 }
 
-impl Workload for Watching {
+impl SideWorkload for Watching {
     const NAME: &str = "Watch";
     const PAUSE: Duration = Duration::from_millis(100);
     const NEEDED: &[&str] = &["events"];

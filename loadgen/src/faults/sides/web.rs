@@ -1,6 +1,6 @@
 //! A `wasi:http` handler that counts with a plain get and set loses no request, and repeats none.
 
-use super::{SHARED, Side, Site, Workload};
+use super::{SHARED, Side, SideWorkload, Site};
 use anyhow::{Result, ensure};
 use atoll_client::Space;
 use std::time::Duration;
@@ -11,7 +11,7 @@ pub struct Web {
     count: u64,
 }
 
-impl Workload for Web {
+impl SideWorkload for Web {
     const NAME: &str = "Web";
     const PAUSE: Duration = Duration::from_millis(250);
     const NEEDED: &[&str] = &["requests"];

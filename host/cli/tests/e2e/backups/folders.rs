@@ -47,8 +47,8 @@ fn atoll_without_umask() -> Command {
 async fn restore_copy(bed: &Bed, from: &Path) -> (String, String) {
     let ran = bed.shell().run(&format!("restore acme/copy {}", url_of(from))).await;
     let said = ran.text() + &ran.stderr;
-    let value = bed.door(0).get("/v1/spaces/acme/copy/objects/key").await.expect(200).text();
-    bed.door(0).delete("/v1/spaces/acme/copy").await.expect(204);
+    let value = bed.http(0).get("/v1/spaces/acme/copy/objects/key").await.expect(200).text();
+    bed.http(0).delete("/v1/spaces/acme/copy").await.expect(204);
     (said, value)
 }
 
@@ -58,21 +58,21 @@ async fn a_new_space_prunes_no_backups_of_an_earlier_one_of_its_name() {
     let (url, named) = (url_of(folder.path()), folder.path().join(SPACE));
     let settings = [("backup_url", url.as_str()), ("backup_interval", "1s"), ("backup_keep", "2")];
     let bed = Bed::start(1, &settings).await;
-    let door = bed.door(0);
+    let http = bed.http(0);
 
     // The schedule once wrote to the folder of the name.
-    door.write("key", "oldest").await;
+    http.write("key", "oldest").await;
     let unfiled = named.join("2001-01-01T00-00-00.000Z-auto.atoll");
     bed.shell().run(&format!("backup {SPACE} {}", url_of(&unfiled))).await.text();
 
-    door.write("key", "old").await;
-    let old_identity = identity(&door).await;
+    http.write("key", "old").await;
+    let old_identity = identity(&http).await;
     let old = named.join(format!("id={old_identity}"));
     await_turnover(&old).await;
-    door.delete("").await.expect(204);
-    door.put("", "").await.expect(201);
-    door.write("key", "new").await;
-    await_turnover(&named.join(format!("id={}", identity(&door).await))).await;
+    http.delete("").await.expect(204);
+    http.put("", "").await.expect(201);
+    http.write("key", "new").await;
+    await_turnover(&named.join(format!("id={}", identity(&http).await))).await;
     assert!(scheduled_in(&old).len() >= 2);
 
     let listed = bed.shell().run(&format!("restore {SPACE} {url} --list")).await.text();
@@ -83,7 +83,7 @@ async fn a_new_space_prunes_no_backups_of_an_earlier_one_of_its_name() {
     assert_eq!(restore_copy(&bed, &old).await.1, "old");
     assert_eq!(restore_copy(&bed, &unfiled).await.1, "oldest");
     // With the space gone, none of its backups is pruned while it is read.
-    door.delete("").await.expect(204);
+    http.delete("").await.expect(204);
     let (said, value) = restore_copy(&bed, &named).await;
     assert_eq!(value, "new");
     assert_mentions(&said, &["an earlier space", "--list"]);
@@ -92,20 +92,20 @@ async fn a_new_space_prunes_no_backups_of_an_earlier_one_of_its_name() {
 #[tokio::test]
 async fn a_restore_takes_the_newest_backup_by_the_time_in_the_file() {
     let bed = Bed::single().await;
-    let (door, shell, root) = (bed.door(0), bed.shell(), bed.folder().join("backups"));
+    let (http, shell, root) = (bed.http(0), bed.shell(), bed.folder().join("backups"));
     let named = root.join(SPACE);
     let back_up = async |space: &str, value: &'static str, file: &Path| {
-        door.put(&format!("/v1/spaces/{space}/objects/key"), value).await.expect(200);
+        http.put(&format!("/v1/spaces/{space}/objects/key"), value).await.expect(200);
         // A node reads its clock once in a tick, and each backup must have a time of its own.
-        let time_ms = header_of(&door.get("backup").await.body).started_at_ms;
+        let time_ms = header_of(&http.get("backup").await.body).started_at_ms;
         eventually(async || {
-            let now_ms = header_of(&door.get("backup").await.body).started_at_ms;
+            let now_ms = header_of(&http.get("backup").await.body).started_at_ms;
             holds(now_ms > time_ms, now_ms)
         })
         .await;
         shell.run(&format!("backup {space} {}", url_of(file))).await.text();
     };
-    door.put("/v1/spaces/acme/blog", "").await.expect(201);
+    http.put("/v1/spaces/acme/blog", "").await.expect(201);
 
     for (value, file) in [
         ("late name", named.join("2999-01-01T00-00-00.000Z-auto.atoll")),
@@ -131,9 +131,9 @@ async fn a_restore_takes_the_newest_backup_by_the_time_in_the_file() {
     // With only files that people have named, the space's name decides.
     fs::remove_dir_all(root.join("acme")).unwrap();
     assert_mentions(&shell.run(&line).await.failure(1), &[SPACE, "acme/blog", "add the file"]);
-    door.delete("").await.expect(204);
+    http.delete("").await.expect(204);
     shell.run(&format!("restore {SPACE} {}", url_of(&root))).await.text();
-    assert_eq!(door.read("key").await.unwrap(), "at the top");
+    assert_eq!(http.read("key").await.unwrap(), "at the top");
 }
 
 fn header_of(file: &[u8]) -> Header {
@@ -146,13 +146,13 @@ fn header_of(file: &[u8]) -> Header {
 #[tokio::test]
 async fn a_backup_says_which_space_it_is_of_and_how_large_that_was() {
     let bed = Bed::single().await;
-    let door = bed.door(0);
-    door.write("large", noise(1, 1_000_000)).await;
+    let http = bed.http(0);
+    http.write("large", noise(1, 1_000_000)).await;
     eventually(async || {
-        let reply = door.get("backup").await.expect(200);
+        let reply = http.get("backup").await.expect(200);
         assert_eq!(reply.header("x-accel-buffering"), "no");
         let header = header_of(&reply.body);
-        assert_eq!(header.identity, Some(identity(&door).await));
+        assert_eq!(header.identity, Some(identity(&http).await));
         holds(header.space_bytes.is_some_and(|it| (1_000_000..1_100_000).contains(&it)), header)
     })
     .await;
@@ -169,9 +169,9 @@ async fn only_their_owner_can_read_backups_and_a_nodes_data() {
     command.env("ATOLL_ADMIN_TOKEN", bed.admin_token());
     command.arg(format!("--backup-url={}", url_of(&made.join("scheduled"))));
     let mut node = Process::start(&mut command, bed.folder().join("node.log"));
-    let door = node.door(&data).await.with_token(bed.admin_token());
-    door.put("/v1/tenants/acme", "").await.expect(201);
-    door.put("", "").await.expect(201);
+    let http = node.http(&data).await.with_token(bed.admin_token());
+    http.put("/v1/tenants/acme", "").await.expect(201);
+    http.put("", "").await.expect(201);
     eventually(async || holds(node.log().contains("made the backup"), node.log())).await;
     assert_eq!(
         [mode_of(&data.join("log")), mode_of(&data.join("checkpoint.redb"))],
@@ -182,8 +182,8 @@ async fn only_their_owner_can_read_backups_and_a_nodes_data() {
     fs::write(&replaced, "readable").unwrap();
     for url in [url_of(&replaced), url_of(&made.join("by/hand/"))] {
         let mut command = atoll_without_umask();
-        command.args(["backup", SPACE, &url]).env("ATOLL_URL", &door.url);
-        run(command.env("ATOLL_TOKEN", &door.token), None).await.text();
+        command.args(["backup", SPACE, &url]).env("ATOLL_URL", &http.url);
+        run(command.env("ATOLL_TOKEN", &http.token), None).await.text();
     }
     let location = Location::parse(&url_of(&made.join("unfinished.atoll"))).unwrap();
     let mut unfinished = Sink::new(location, &Header::default()).unwrap();

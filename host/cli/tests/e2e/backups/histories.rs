@@ -2,14 +2,14 @@
 //! means anything in it.
 
 use super::{restore, vacant};
-use crate::harness::{Bed, Door, SPACE, Wire, assert_mentions, eventually, holds};
+use crate::harness::{Bed, HttpClient, SPACE, Wire, assert_mentions, eventually, holds};
 use bytes::Bytes;
 use serde_json::{Value, json};
 use std::collections::BTreeSet;
 use tokio::process::Command;
 
-pub(super) async fn identity(door: &Door) -> String {
-    door.get("").await.expect(200).json()["identity"].as_str().unwrap().to_owned()
+pub(super) async fn identity(http: &HttpClient) -> String {
+    http.get("").await.expect(200).json()["identity"].as_str().unwrap().to_owned()
 }
 
 /// What clients of a space may keep.
@@ -26,16 +26,16 @@ struct Kept {
 impl Kept {
     /// Makes the same requests of every space, so that each lane's log has about the same entries.
     async fn gather(bed: &Bed) -> Self {
-        let door = bed.door(0);
+        let http = bed.http(0);
         let watch_position = bed.space(0).watch("", None).await.unwrap().position().to_owned();
-        door.write("b", "second").await;
-        let version = door.write("a", "first").await;
-        let read = door.post("read?hold_ms=5000", json!([])).await.expect(200);
+        http.write("b", "second").await;
+        let version = http.write("a", "first").await;
+        let read = http.post("read?hold_ms=5000", json!([])).await.expect(200);
         let snapshot = read.header("etag").trim_matches('"').to_owned();
-        let page = door.get("objects?limit=1").await.expect(200).json();
+        let page = http.get("objects?limit=1").await.expect(200).json();
         let next_pages = ["objects", "schedules", "jobs"]
             .map(|route| format!("{route}?cursor={}", page["cursor"].as_str().unwrap()));
-        let identity = identity(&door).await;
+        let identity = identity(&http).await;
         Self { identity, version, watch_position, snapshot, next_pages: next_pages.into() }
     }
 
@@ -47,42 +47,42 @@ impl Kept {
     }
 
     async fn assert_honoured(&self, bed: &Bed) {
-        let door = bed.door(0);
+        let http = bed.http(0);
         for after in [&self.watch_position, &self.version, &self.snapshot] {
             assert_eq!(bed.space(0).watch("", Some(after)).await.unwrap().position(), after);
         }
         for check in self.checks() {
-            door.post("txn", check).await.expect(200);
+            http.post("txn", check).await.expect(200);
         }
-        door.get("objects/a").header("if-match", format!("\"{}\"", self.version)).await.expect(200);
+        http.get("objects/a").header("if-match", format!("\"{}\"", self.version)).await.expect(200);
         assert_eq!(
-            door.get(&self.next_pages[0]).await.expect(200).json()["objects"][0]["key"],
+            http.get(&self.next_pages[0]).await.expect(200).json()["objects"][0]["key"],
             "b"
         );
     }
 
     async fn assert_refused(&self, bed: &Bed) {
-        let door = bed.door(0);
-        assert_ne!(identity(&door).await, self.identity);
+        let http = bed.http(0);
+        assert_ne!(identity(&http).await, self.identity);
         for after in [&self.watch_position, &self.version, &self.snapshot] {
             let resume = format!("last-event-id: {after}");
-            let by_query = Wire::begin(&door, "GET", &format!("watch?after={after}"), &[]).await;
-            for mut wire in [by_query, Wire::begin(&door, "GET", "watch", &[&resume]).await] {
+            let by_query = Wire::begin(&http, "GET", &format!("watch?after={after}"), &[]).await;
+            for mut wire in [by_query, Wire::begin(&http, "GET", "watch", &[&resume]).await] {
                 assert_mentions(&wire.head().await, &["410 Gone"]);
             }
         }
         let line = format!("watch {SPACE} --after {}", self.version);
         assert_mentions(&bed.shell().run(&line).await.failure(1), &["start a new watch"]);
-        door.post(&format!("read?at={}", self.snapshot), json!([]))
+        http.post(&format!("read?at={}", self.snapshot), json!([]))
             .await
             .error(410, "too_far_behind");
         for path in &self.next_pages {
-            assert_mentions(&door.get(path).await.error(410, "too_far_behind"), &["another space"]);
+            assert_mentions(&http.get(path).await.error(410, "too_far_behind"), &["another space"]);
         }
         for check in self.checks() {
-            door.post("txn", check).await.error(412, "precondition_failed");
+            http.post("txn", check).await.error(412, "precondition_failed");
         }
-        let put = door.put("objects/a", "lost").header("if-match", format!("\"{}\"", self.version));
+        let put = http.put("objects/a", "lost").header("if-match", format!("\"{}\"", self.version));
         put.await.error(412, "precondition_failed");
     }
 }
@@ -100,29 +100,29 @@ async fn add_history(bed: &Bed, histories: &mut Vec<Kept>) {
 #[tokio::test]
 async fn cursors_snapshots_and_versions_of_an_earlier_space_are_refused() {
     let (bed, mut histories) = (Bed::single().await, Vec::new());
-    let door = bed.door(0);
+    let http = bed.http(0);
     add_history(&bed, &mut histories).await;
-    let file: Bytes = door.get("backup").await.expect(200).body;
-    let count = || door.post("txn", json!([{"op": "add", "key": "count", "delta": 1}]));
+    let file: Bytes = http.get("backup").await.expect(200).body;
+    let count = || http.post("txn", json!([{"op": "add", "key": "count", "delta": 1}]));
     count().header("idempotency-key", "once").await.expect(200);
 
     // In the same lane.
-    door.delete("").await.expect(204);
-    restore(&door, SPACE, file.clone()).await.expect(201);
+    http.delete("").await.expect(204);
+    restore(&http, SPACE, file.clone()).await.expect(201);
     add_history(&bed, &mut histories).await;
     count().header("idempotency-key", "once").await.expect(200);
-    assert_eq!(door.read("count").await.unwrap(), "1", "an earlier space's reply was repeated");
+    assert_eq!(http.read("count").await.unwrap(), "1", "an earlier space's reply was repeated");
 
     // In a new lane, whose log starts over.
-    door.delete("").await.expect(204);
-    door.put("/v1/spaces/acme/other", "").await.expect(201);
-    door.put("", "").await.expect(201);
+    http.delete("").await.expect(204);
+    http.put("/v1/spaces/acme/other", "").await.expect(201);
+    http.put("", "").await.expect(201);
     add_history(&bed, &mut histories).await;
     drop(bed);
 
     // In a new cluster, whose ids start over too.
     let bed = vacant(1).await;
-    restore(&bed.door(0), SPACE, file).await.expect(201);
+    restore(&bed.http(0), SPACE, file).await.expect(201);
     add_history(&bed, &mut histories).await;
 }
 
@@ -140,16 +140,16 @@ async fn spaces_that_were_stored_without_an_identity_get_one_and_keep_their_vers
     for _ in 0..2 {
         bed.restart(index).await.unwrap();
         bed.settle().await;
-        let door = bed.door(index).with_token(token.trim());
+        let http = bed.http(index).with_token(token.trim());
         let identities = eventually(async || {
-            let listed = door.get("/v1/spaces/acme").await.expect(200).json();
+            let listed = http.get("/v1/spaces/acme").await.expect(200).json();
             let spaces = listed["spaces"].as_array().unwrap();
             let known = spaces.iter().filter_map(|it| Some(it["identity"].as_str()?.to_owned()));
             let known = BTreeSet::from_iter(known);
             holds(known.len() == spaces.len() && known.len() > 1, &listed).map(|()| known)
         })
         .await;
-        let tag = door.get("objects/early").await.expect(200).header("etag").to_owned();
+        let tag = http.get("objects/early").await.expect(200).header("etag").to_owned();
         let version: u64 = tag.trim_matches('"').parse().unwrap();
         assert!(version < 1_000 << 16, "{version} is no place in the lane's short log");
         seen.push((identities, version));

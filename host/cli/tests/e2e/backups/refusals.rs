@@ -1,7 +1,9 @@
 //! What is not a whole and sound backup is refused, and leaves nothing behind.
 
 use super::{frames_of, restore, url_of};
-use crate::harness::{Bed, Door, MIB, SPACE, Wire, assert_mentions, eventually, holds, noise};
+use crate::harness::{
+    Bed, HttpClient, MIB, SPACE, Wire, assert_mentions, eventually, holds, noise,
+};
 use atoll_backup::format::{Cells, Writer};
 use atoll_model::api::{SpaceKind, SpaceOptions};
 use atoll_model::backup::Header;
@@ -12,28 +14,28 @@ use std::fs;
 const COPY: &str = "acme/copy";
 
 /// How many spaces count against the tenant's quota, those that are being restored included.
-async fn spaces(door: &Door) -> u64 {
-    door.get("/v1/tenants/acme").await.expect(200).json()["spaces"].as_u64().unwrap()
+async fn spaces(http: &HttpClient) -> u64 {
+    http.get("/v1/tenants/acme").await.expect(200).json()["spaces"].as_u64().unwrap()
 }
 
-async fn await_spaces(door: &Door, wanted: u64) {
+async fn await_spaces(http: &HttpClient, wanted: u64) {
     eventually(async || {
-        let found = spaces(door).await;
+        let found = spaces(http).await;
         holds(found == wanted, format!("the tenant has {found} spaces"))
     })
     .await;
 }
 
-async fn assert_no_copy(door: &Door) {
-    door.get(&format!("/v1/spaces/{COPY}")).await.error(404, "not_found");
-    assert_eq!(spaces(door).await, 1);
+async fn assert_no_copy(http: &HttpClient) {
+    http.get(&format!("/v1/spaces/{COPY}")).await.error(404, "not_found");
+    assert_eq!(spaces(http).await, 1);
 }
 
 /// One node, and a backup of it that has several frames of cells.
 async fn backed_up() -> (Bed, Bytes) {
     let bed = Bed::single().await;
-    bed.door(0).write("large", noise(1, 3 * MIB / 2)).await;
-    let file = bed.door(0).get("backup").await.expect(200).body;
+    bed.http(0).write("large", noise(1, 3 * MIB / 2)).await;
+    let file = bed.http(0).get("backup").await.expect(200).body;
     assert!(frames_of(&file).len() > 1);
     (bed, file)
 }
@@ -52,7 +54,7 @@ fn forge(options: SpaceOptions, frames: Vec<Cells>) -> Vec<u8> {
 #[tokio::test]
 async fn a_cut_off_or_altered_backup_is_refused() {
     let (bed, file) = backed_up().await;
-    let (door, size) = (bed.door(0), file.len());
+    let (http, size) = (bed.http(0), file.len());
     let altered = |at: usize| {
         let mut bytes = file.to_vec();
         bytes[at] ^= 2;
@@ -72,8 +74,8 @@ async fn a_cut_off_or_altered_backup_is_refused() {
         (altered(size - 10), "checksum"),
         ([&file[..], b"more"].concat(), "after its end"),
     ] {
-        assert_mentions(&restore(&door, COPY, wrong).await.error(400, "invalid"), &[cause]);
-        assert_no_copy(&door).await;
+        assert_mentions(&restore(&http, COPY, wrong).await.error(400, "invalid"), &[cause]);
+        assert_no_copy(&http).await;
     }
 
     let (shell, path) = (bed.shell(), bed.folder().join("backup.atoll"));
@@ -82,7 +84,7 @@ async fn a_cut_off_or_altered_backup_is_refused() {
     for (wrong, cause) in [(file[..end].to_vec(), "cut off"), (altered(size - 10), "damaged")] {
         fs::write(&path, wrong).unwrap();
         assert_mentions(&shell.run(&line).await.failure(1), &[cause]);
-        assert_no_copy(&door).await;
+        assert_no_copy(&http).await;
     }
     for (url, cause) in [("backup.atoll", "file:///PATH"), ("file://backup.atoll", "whole path")] {
         assert_mentions(&shell.run(&format!("restore {COPY} {url}")).await.failure(1), &[cause]);
@@ -99,23 +101,23 @@ async fn a_cut_off_or_altered_backup_is_refused() {
 async fn a_restore_whose_client_or_node_dies_is_never_seen_and_is_cleared_away() {
     let (mut bed, file) = backed_up().await;
     for does_node_die in [false, true] {
-        let (door, path) = (bed.door(0), format!("/v1/spaces/{COPY}/restore"));
+        let (http, path) = (bed.http(0), format!("/v1/spaces/{COPY}/restore"));
         let length = format!("content-length: {}", file.len());
-        let mut wire = Wire::begin(&door, "POST", &path, &[length.as_str()]).await;
+        let mut wire = Wire::begin(&http, "POST", &path, &[length.as_str()]).await;
         wire.send(&file[..file.len() - 1]).await;
-        await_spaces(&door, 2).await;
-        door.get(&format!("/v1/spaces/{COPY}")).await.error(404, "not_found");
-        let listed = door.get("/v1/spaces/acme").await.expect(200).json();
+        await_spaces(&http, 2).await;
+        http.get(&format!("/v1/spaces/{COPY}")).await.error(404, "not_found");
+        let listed = http.get("/v1/spaces/acme").await.expect(200).json();
         assert_eq!(listed["spaces"].as_array().unwrap().len(), 1, "{listed}");
 
         if does_node_die {
             bed.restart(0).await.unwrap();
         }
         drop(wire);
-        await_spaces(&bed.door(0), 1).await;
-        assert_no_copy(&bed.door(0)).await;
+        await_spaces(&bed.http(0), 1).await;
+        assert_no_copy(&bed.http(0)).await;
     }
-    restore(&bed.door(0), COPY, file).await.expect(201);
+    restore(&bed.http(0), COPY, file).await.expect(201);
 }
 
 #[tokio::test]
@@ -124,12 +126,12 @@ async fn a_restore_whose_node_is_taken_for_lost_is_told_to_try_again() {
     let (file, path) =
         (forge(SpaceOptions::default(), vec![]), format!("/v1/spaces/{COPY}/restore"));
     let length = format!("content-length: {}", file.len());
-    let mut wire = Wire::begin(&bed.door(2), "POST", &path, &[length.as_str()]).await;
+    let mut wire = Wire::begin(&bed.http(2), "POST", &path, &[length.as_str()]).await;
     wire.send(&file[..file.len() - 1]).await;
-    await_spaces(&bed.door(0), 2).await;
+    await_spaces(&bed.http(0), 2).await;
     bed.nodes[2].pause();
     eventually(async || {
-        let reply = bed.door(0).get("/v1/tenants/acme").await;
+        let reply = bed.http(0).get("/v1/tenants/acme").await;
         holds(reply.status == 200 && reply.json()["spaces"] == 1, reply)
     })
     .await;
@@ -142,11 +144,11 @@ async fn a_restore_whose_node_is_taken_for_lost_is_told_to_try_again() {
 async fn a_forged_backup_can_hold_only_what_requests_could_have_stored() {
     let bed = Bed::single().await;
     bed.deploy("bank").await;
-    let door = bed.door(0);
-    let sound = frames_of(&door.get("backup").await.expect(200).body);
+    let http = bed.http(0);
+    let sound = frames_of(&http.get("backup").await.expect(200).body);
     let key = |kind: CellKind, name: &str| CellKey::new(kind, name.as_bytes());
     let plain = |bytes: &[u8]| Some(Head::plain(bytes.to_vec()).encode());
-    let module = door.get("modules/bank").await.json();
+    let module = http.get("modules/bank").await.json();
     let code = key(CellKind::Code, &format!("bank/{}", module["sha256"].as_str().unwrap()));
     let (history, digest) = (key(CellKind::Code, "bank"), key(CellKind::Module, "bank"));
     let size = module["size"].as_u64().unwrap();
@@ -175,16 +177,16 @@ async fn a_forged_backup_can_hold_only_what_requests_could_have_stored() {
         let mut frames = sound.clone();
         frames.push(vec![cell]);
         let file = forge(SpaceOptions::default(), frames);
-        assert_mentions(&restore(&door, COPY, file).await.error(status, word), &[cause]);
-        assert_no_copy(&door).await;
+        assert_mentions(&restore(&http, COPY, file).await.error(status, word), &[cause]);
+        assert_no_copy(&http).await;
     }
     for (options, cause) in [
         (SpaceOptions { kind: Some(SpaceKind::Cache), ..Default::default() }, "cache space"),
         (SpaceOptions { regions: Some(u32::MAX), ..Default::default() }, "regions"),
     ] {
         let file = forge(options, Vec::new());
-        assert_mentions(&restore(&door, COPY, file).await.error(400, "invalid"), &[cause]);
-        assert_no_copy(&door).await;
+        assert_mentions(&restore(&http, COPY, file).await.error(400, "invalid"), &[cause]);
+        assert_no_copy(&http).await;
     }
-    restore(&door, COPY, forge(SpaceOptions::default(), sound)).await.expect(201);
+    restore(&http, COPY, forge(SpaceOptions::default(), sound)).await.expect(201);
 }

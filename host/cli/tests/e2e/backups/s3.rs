@@ -1,7 +1,7 @@
 //! Backups in a bucket of the S3 server that `scripts/s3-server` runs on loopback.
 
 use crate::harness::{
-    Bed, Door, MIB, Process, SPACE, assert_mentions, eventually, holds, noise, run, serve,
+    Bed, HttpClient, MIB, Process, SPACE, assert_mentions, eventually, holds, noise, run, serve,
 };
 use std::net::TcpListener;
 use std::path::Path;
@@ -22,11 +22,11 @@ impl Server {
         command.arg(folder.join("s3")).arg(port.to_string());
         let process = Process::start(&mut command, folder.join("s3.log"));
         let server = Self { endpoint: format!("http://127.0.0.1:{port}"), process };
-        let door = Door::new(&server.endpoint, "");
+        let http = HttpClient::new(&server.endpoint, "");
         eventually(async || {
             let log = server.process.log();
             assert!(!log.contains("scripts/setup"), "{log}");
-            let reply = door.get("/backups").send().await;
+            let reply = http.get("/backups").send().await;
             holds(reply.as_ref().is_ok_and(|reply| reply.status < 500), (&reply, log))
         })
         .await;
@@ -64,21 +64,21 @@ async fn backups_go_to_s3_and_back_on_demand_and_on_a_schedule() {
     command.env("ATOLL_ADMIN_TOKEN", bed.admin_token());
     command.args(["--backup-url=s3://backups/auto", "--backup-interval=1s", "--backup-keep=2"]);
     let mut node = Process::start(&mut command, bed.folder().join("scheduled.log"));
-    let door = node.door(&data).await.with_token(bed.admin_token());
-    door.put("/v1/tenants/acme", "").await.expect(201);
-    door.put("", "").await.expect(201);
-    door.write("key", "value").await;
+    let http = node.http(&data).await.with_token(bed.admin_token());
+    http.put("/v1/tenants/acme", "").await.expect(201);
+    http.put("", "").await.expect(201);
+    http.write("key", "value").await;
     let early = made_by(&node).len();
 
     // More than one part of an upload, and more than one range of a download.
     let large = noise(1, 9 * MIB);
-    bed.door(0).write("large", large.clone()).await;
+    bed.http(0).write("large", large.clone()).await;
     let line = format!("backup {SPACE} s3://backups/manual/ --json");
     let made = run(&mut atoll(&line), None).await.json();
     assert_mentions(made["url"].as_str().unwrap(), &["s3://backups/manual/acme/shop/"]);
     let restored = run(&mut atoll("restore acme/copy s3://backups/manual --json"), None).await;
     assert_eq!(restored.json()["url"], made["url"]);
-    let copied = bed.door(0).get("/v1/spaces/acme/copy/objects/large").await;
+    let copied = bed.http(0).get("/v1/spaces/acme/copy/objects/large").await;
     assert!(copied.expect(200).body == large);
 
     let line = "restore acme/other s3://backups/manual/";
@@ -92,7 +92,7 @@ async fn backups_go_to_s3_and_back_on_demand_and_on_a_schedule() {
     let line = format!("restore acme/first {}", made_by(&node)[0]);
     assert_mentions(&run(&mut atoll(&line), None).await.failure(1), &["no backup at"]);
     run(&mut atoll("restore acme/newest s3://backups/auto"), None).await.text();
-    assert_eq!(bed.door(0).get("/v1/spaces/acme/newest/objects/key").await.text(), "value");
+    assert_eq!(bed.http(0).get("/v1/spaces/acme/newest/objects/key").await.text(), "value");
 }
 
 #[tokio::test]

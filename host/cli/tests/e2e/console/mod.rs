@@ -1,10 +1,10 @@
 //! The console, as its node serves it and as headless Chromium shows it.
 
-use crate::harness::{Bed, Door, assert_mentions, guest_path, installed};
+use crate::harness::{Bed, HttpClient, assert_mentions, guest_path, installed};
 use serde_json::{Value, json};
 use tokio::process::Command;
 
-async fn check_files(stranger: &Door) {
+async fn check_files(stranger: &HttpClient) {
     let page = stranger.get("/?from=bookmark").await.expect(200);
     assert_eq!(page.header("content-type"), "text/html; charset=utf-8");
     assert_eq!(page.header("x-content-type-options"), "nosniff");
@@ -20,13 +20,13 @@ async fn check_files(stranger: &Door) {
     stranger.get("/v1/me").await.expect(401);
 }
 
-async fn check_identities(admin: &Door) {
-    let me = async |door: &Door| -> Value { door.get("/v1/me").await.expect(200).json() };
+async fn check_identities(admin: &HttpClient) {
+    let me = async |http: &HttpClient| -> Value { http.get("/v1/me").await.expect(200).json() };
     assert_eq!(me(admin).await, json!({"role": "admin", "tenant": null, "token": null}));
     for role in ["owner", "write", "read", "call"] {
         let made = admin.post("/v1/tenants/acme/tokens", json!({"role": role})).await.json();
-        let door = admin.with_token(made["token"].as_str().unwrap());
-        assert_eq!(me(&door).await, json!({"role": role, "tenant": "acme", "token": made["id"]}));
+        let http = admin.with_token(made["token"].as_str().unwrap());
+        assert_eq!(me(&http).await, json!({"role": role, "tenant": "acme", "token": made["id"]}));
     }
 }
 
@@ -34,7 +34,7 @@ async fn check_identities(admin: &Door) {
 async fn the_console_shows_a_cluster_and_keeps_users_text_as_text() {
     // Regions move so slowly that the page is sure to see them on their way.
     let bed = Bed::with_regions(3, 4, &[("move_rate", "1KiB")]).await;
-    let admin = bed.door(0);
+    let admin = bed.http(0);
     check_files(&admin.with_token("")).await;
     check_identities(&admin).await;
 

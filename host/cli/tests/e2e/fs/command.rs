@@ -8,7 +8,7 @@ use serde_json::json;
 async fn a_tree_goes_in_and_out_by_the_command_and_a_guest_shares_it() {
     let bed = Bed::single().await;
     bed.deploy("probe").await;
-    let (folder, door) = (bed.folder().display(), bed.door(0));
+    let (folder, http) = (bed.folder().display(), bed.http(0));
     let shell = bed.shell().with_token(&bed.token("acme", "write").await);
     let tree = r"mkdir -p tree/sub/empty out; cd tree; echo tea >$'odd\n\xff'; : >sub/none
         echo run >sub/tool; chmod 750 sub/tool; ln -s ../big sub/link";
@@ -31,9 +31,9 @@ async fn a_tree_goes_in_and_out_by_the_command_and_a_guest_shares_it() {
 
     shell.pipe(b"piped", "fs cp - acme/shop:in/log").await.text();
     let append = |path: &str| json!({"path": path, "text": ", and a guest"});
-    assert_eq!(door.call("probe/append_file", append("in/log")).await, "piped, and a guest");
+    assert_eq!(http.call("probe/append_file", append("in/log")).await, "piped, and a guest");
     assert_eq!(shell.run("fs cp acme/shop:in/log -").await.text(), "piped, and a guest");
-    let refusal = door.post("call/probe/append_file", append("in")).await.error(422, "guest_error");
+    let refusal = http.post("call/probe/append_file", append("in")).await.error(422, "guest_error");
     assert_mentions(&refusal, &["is a directory"]);
 
     for (line, parts) in [

@@ -131,14 +131,14 @@ async fn finish(mut script: Child) -> ExitStatus {
 
 /// Gives the tenant a quota that it is over, and waits until writes are refused.
 async fn exceed(bed: &Bed, quota: &'static str) {
-    let door = bed.door(0);
-    door.put("/v1/tenants/acme", quota).await.expect(200);
-    eventually(async || holds(door.put("objects/x", "").await.status == 507, "not full")).await;
+    let http = bed.http(0);
+    http.put("/v1/tenants/acme", quota).await.expect(200);
+    eventually(async || holds(http.put("objects/x", "").await.status == 507, "not full")).await;
 }
 
 /// Waits until the only mount's session has lapsed, and has the command clean up.
 async fn collect_after_lapse(bed: &Bed) {
-    eventually(async || holds(bed.door(0).keys("prefix=.fs/s/").await.is_empty(), "renewed")).await;
+    eventually(async || holds(bed.http(0).keys("prefix=.fs/s/").await.is_empty(), "renewed")).await;
     bed.shell().run("fs rm acme/shop spare").await.text();
     let left = objects(bed).await;
     assert_eq!(left.iter().filter(|key| key.starts_with(".fs/d/")).count(), 2, "{left:?}");

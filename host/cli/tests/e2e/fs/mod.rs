@@ -80,7 +80,7 @@ async fn sh(folder: &Path, script: &str) -> String {
 
 /// The file system's objects, but for the top directory's own and the sessions.
 async fn objects(bed: &Bed) -> Vec<String> {
-    let keys = bed.door(0).keys("prefix=.fs/&limit=10000").await.into_iter();
+    let keys = bed.http(0).keys("prefix=.fs/&limit=10000").await.into_iter();
     keys.filter(|key| !key.ends_with("/0000000000000001") && !key.starts_with(".fs/s/")).collect()
 }
 

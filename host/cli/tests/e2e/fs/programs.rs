@@ -94,7 +94,7 @@ async fn files_behave_as_programs_expect() {
     );
 
     // A tenant that is out of room is told so, and can make room.
-    bed.door(0)
+    bed.http(0)
         .put("/v1/tenants/acme", json!({"max_bytes": 1 << 20}).to_string())
         .await
         .expect(200);

@@ -6,20 +6,20 @@ use serde_json::{Value, json};
 #[tokio::test]
 async fn a_client_reads_at_a_snapshot_on_any_node_and_commits_only_if_that_still_holds() {
     let bed = Bed::with_regions(3, 4, &[]).await;
-    let door = bed.door(0);
+    let http = bed.http(0);
     let write = json!([
         {"op": "set", "key": "a/1", "value": "one"},
         {"op": "set", "key_base64": "YS//", "value_base64": "AA=="},
         {"op": "write", "key": "wide", "offset": 9_000, "value": "end"},
     ]);
-    door.post("txn", write).await.expect(200);
+    http.post("txn", write).await.expect(200);
     let reads = json!([
         {"op": "scan", "start": "a/", "end": "a0"},
         {"op": "scan", "start": "a/", "limit": 1, "keys_only": true},
         {"op": "read", "key": "wide", "offset": 9_001, "length": 50},
         {"op": "read", "key": "none", "length": 1},
     ]);
-    let first = door.post("read?hold_ms=5000", reads.clone()).await.expect(200);
+    let first = http.post("read?hold_ms=5000", reads.clone()).await.expect(200);
     let results =
         Vec::from_iter(first.json().as_array().unwrap().iter().map(|it| it["result"].clone()));
     let scanned =
@@ -30,37 +30,37 @@ async fn a_client_reads_at_a_snapshot_on_any_node_and_commits_only_if_that_still
     let version = first.header("etag").trim_matches('"');
     let check =
         json!([{"op": "check", "start": "a/", "end": "a0", "count": 2, "version": version}]);
-    door.write("b", "outside the range").await;
-    door.post("txn", check.clone()).await.expect(200);
+    http.write("b", "outside the range").await;
+    http.post("txn", check.clone()).await.expect(200);
     // One more, one fewer, and as many as before.
     for (method, key) in [("PUT", "a/2"), ("DELETE", "a/2"), ("DELETE", "a/1"), ("PUT", "a/1")] {
-        door.request(method, &format!("objects/{key}"), "").await;
+        http.request(method, &format!("objects/{key}"), "").await;
         let status = if (method, key) == ("DELETE", "a/2") { 200 } else { 412 };
-        door.post("txn", check.clone()).await.expect(status);
+        http.post("txn", check.clone()).await.expect(status);
     }
     let again = format!("read?at={version}");
     for node in 0..3 {
         assert_eq!(
-            bed.door(node).post(&again, reads.clone()).await.expect(200).json(),
+            bed.http(node).post(&again, reads.clone()).await.expect(200).json(),
             first.json()
         );
     }
     eventually(async || {
-        let late = door.post(&again, reads.clone()).await;
+        let late = http.post(&again, reads.clone()).await;
         holds(late.status == 410 || late.json() != first.json(), "it is still kept")?;
         Ok(late.error(410, "too_far_behind"))
     })
     .await;
 
     let many = json!({"op": "check", "count": 60_000});
-    door.post("read", json!([many, many])).await.error(413, "limit_exceeded");
+    http.post("read", json!([many, many])).await.error(413, "limit_exceeded");
     let delete = json!([{"op": "delete", "key": "b"}]);
-    assert_mentions(&door.post("read", delete).await.error(400, "invalid"), &["only get"]);
-    door.post("read?at=99999999999", json!([])).await.error(410, "too_far_behind");
+    assert_mentions(&http.post("read", delete).await.error(400, "invalid"), &["only get"]);
+    http.post("read?at=99999999999", json!([])).await.error(410, "too_far_behind");
     for query in ["hold_ms=5001", "at=x"] {
-        door.post(&format!("read?{query}"), json!([])).await.error(400, "invalid");
+        http.post(&format!("read?{query}"), json!([])).await.error(400, "invalid");
     }
-    door.with_token(&bed.token("acme", "call").await)
+    http.with_token(&bed.token("acme", "call").await)
         .post("read", reads)
         .await
         .error(403, "forbidden");
@@ -70,10 +70,10 @@ async fn a_client_reads_at_a_snapshot_on_any_node_and_commits_only_if_that_still
 async fn a_lock_excludes_by_range_outlives_its_leader_and_fences_whoever_has_lost_it() {
     let mut bed = Bed::start(3, &[]).await;
     let leader = bed.leader().await;
-    let door = bed.door((leader + 1) % 3);
-    let ask = async |body: Value| door.post("locks/a%2Fb", body).await.expect(200).json();
+    let http = bed.http((leader + 1) % 3);
+    let ask = async |body: Value| http.post("locks/a%2Fb", body).await.expect(200).json();
     let fenced =
-        |owner: &str| door.post("txn", json!([{"op": "check", "lock": "a/b", "owner": owner}]));
+        |owner: &str| http.post("txn", json!([{"op": "check", "lock": "a/b", "owner": owner}]));
     assert_eq!(
         ask(json!({"owner": "ada", "mode": "exclusive", "end": 10, "ttl_ms": 600_000})).await["granted"],
         true
@@ -99,17 +99,17 @@ async fn a_lock_excludes_by_range_outlives_its_leader_and_fences_whoever_has_los
 
     let late =
         |serial| json!({"owner": "ada", "mode": "shared", "serial": serial, "if_held": true});
-    door.post("locks/a%2Fb", late(1)).await.error(412, "precondition_failed");
+    http.post("locks/a%2Fb", late(1)).await.error(412, "precondition_failed");
     ask(json!({"owner": "ada", "mode": "exclusive", "serial": 2})).await;
-    door.post("locks/a%2Fb", late(1)).await.error(409, "conflict");
+    http.post("locks/a%2Fb", late(1)).await.error(409, "conflict");
     assert_eq!(ask(late(3)).await["granted"], true);
 
     let empty = json!({"owner": "ada", "mode": "shared", "start": 5, "end": 5});
-    door.post("locks/a", empty.clone()).await.error(400, "invalid");
+    http.post("locks/a", empty.clone()).await.error(400, "invalid");
     let reader = bed.client_of((leader + 1) % 3).unwrap();
     let token =
         reader.create_token("acme", atoll_client::api::Role::Read).await.unwrap().token.unwrap();
-    door.with_token(&token).post("locks/a", empty).await.error(403, "forbidden");
+    http.with_token(&token).post("locks/a", empty).await.error(403, "forbidden");
 }
 
 #[tokio::test]
@@ -117,7 +117,7 @@ async fn a_lease_may_last_a_day_and_no_longer() {
     const DAY_MS: u64 = 86_400_000;
     let bed = Bed::single().await;
     let lease = |ttl_ms: u64| {
-        bed.door(0).post("locks/a", json!({"owner": "ada", "mode": "shared", "ttl_ms": ttl_ms}))
+        bed.http(0).post("locks/a", json!({"owner": "ada", "mode": "shared", "ttl_ms": ttl_ms}))
     };
     assert_eq!(lease(DAY_MS).await.expect(200).json()["granted"], true);
     assert!(lease(DAY_MS + 1).await.error(400, "invalid").contains("ttl_ms"));

@@ -32,7 +32,7 @@ async fn three_mounts_create_thirty_thousand_files_in_one_directory_with_no_conf
     let mounts = three_mounts(&bed).await;
     fs::create_dir(mounts[0].join("all")).unwrap();
     let total = async |name: &str| {
-        let stats = bed.door(0).get("/v1/stats").await.json();
+        let stats = bed.http(0).get("/v1/stats").await.json();
         let sources = stats["sources"].as_array().unwrap().iter();
         let rows = sources.flat_map(|source| source["tenants"].as_array().unwrap());
         rows.map(|row| row[name].as_u64().unwrap()).sum::<u64>()

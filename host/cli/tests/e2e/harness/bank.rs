@@ -36,7 +36,7 @@ impl Bank {
 
         let (ledger, mut clients) = (Arc::<Ledger>::default(), JoinSet::new());
         for first in 0..bed.nodes.len() {
-            bed.door(first).call("bank/audit", json!({})).await;
+            bed.http(first).call("bank/audit", json!({})).await;
             let client = Client::new(&bed.urls(first), bed.admin_token()).unwrap();
             let space = client.with_deadline(PATIENCE).space(SPACE).unwrap();
             clients.spawn(transfer(space.clone(), ledger.clone()));
@@ -62,9 +62,9 @@ impl Bank {
         self.progress().await;
         self.ledger.is_closing.store(true, Relaxed);
         self.clients.join_all().await;
-        for door in nodes.iter().map(|&index| bed.door(index)) {
+        for http in nodes.iter().map(|&index| bed.http(index)) {
             for (account, change) in self.ledger.changes.iter().enumerate() {
-                let balance = door.call("bank/balance", json!({"account": account.to_string()}));
+                let balance = http.call("bank/balance", json!({"account": account.to_string()}));
                 assert_eq!(balance.await, OPENING + change.load(Relaxed), "account {account}");
             }
         }

@@ -1,6 +1,6 @@
 //! One test's cluster.
 
-use super::{ATOLL, Door, Shell, eventually, guest};
+use super::{ATOLL, HttpClient, Shell, eventually, guest};
 use atoll_client::{Space, api};
 use atoll_testkit::{Block, Cluster, Proxy, check_no_panics};
 use serde_json::json;
@@ -124,8 +124,8 @@ impl Bed {
     }
 
     /// Plain HTTP to one node, as the admin.
-    pub fn door(&self, index: usize) -> Door {
-        Door::new(self.nodes[index].url(), self.admin_token())
+    pub fn http(&self, index: usize) -> HttpClient {
+        HttpClient::new(self.nodes[index].url(), self.admin_token())
     }
 
     /// [`SPACE`] through one node, with retries.
@@ -140,14 +140,14 @@ impl Bed {
 
     /// Deploys a guest to [`SPACE`] under its own name.
     pub async fn deploy(&self, name: &str) {
-        self.door(0).put(&format!("modules/{name}"), guest(name)).await.expect(200);
+        self.http(0).put(&format!("modules/{name}"), guest(name)).await.expect(200);
     }
 
     /// Makes a token, and its tenant if need be.
     pub async fn token(&self, tenant: &str, role: &str) -> String {
-        let (door, path) = (self.door(0), format!("/v1/tenants/{tenant}"));
-        door.put(&path, "").await;
-        let made = door.post(&format!("{path}/tokens"), json!({"role": role})).await;
+        let (http, path) = (self.http(0), format!("/v1/tenants/{tenant}"));
+        http.put(&path, "").await;
+        let made = http.post(&format!("{path}/tokens"), json!({"role": role})).await;
         made.expect(201).json()["token"].as_str().unwrap().to_owned()
     }
 

@@ -10,9 +10,9 @@ use hyper_util::rt::TokioExecutor;
 use serde_json::Value;
 use std::fmt;
 
-/// One node's door. A path that does not start with `/` lies under [`SPACE`].
+/// A client of one node. A path that does not start with `/` lies under [`SPACE`].
 #[derive(Clone)]
-pub struct Door {
+pub struct HttpClient {
     client: Client<HttpConnector, Full<Bytes>>,
     pub url: String,
     pub token: String,
@@ -24,12 +24,12 @@ fn client(is_http2: bool) -> Client<HttpConnector, Full<Bytes>> {
     Client::builder(TokioExecutor::new()).http2_only(is_http2).build(connector)
 }
 
-impl Door {
+impl HttpClient {
     pub fn new(url: &str, token: &str) -> Self {
         Self { client: client(false), url: url.into(), token: token.into() }
     }
 
-    /// The same door with another token, or with none if that is empty.
+    /// The same with another token, or with none if that is empty.
     pub fn with_token(&self, token: &str) -> Self {
         Self { token: token.into(), ..self.clone() }
     }

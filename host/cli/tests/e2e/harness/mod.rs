@@ -9,7 +9,7 @@ mod writers;
 
 pub use bank::Bank;
 pub use bed::{Bed, SPACE, regions_of};
-pub use http::{Door, Reply};
+pub use http::{HttpClient, Reply};
 pub use process::{ATOLL, Process, Shell, atoll, is_running, run, serve};
 pub use wire::Wire;
 pub use writers::Writers;

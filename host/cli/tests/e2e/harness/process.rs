@@ -1,6 +1,6 @@
 //! Runs of the `atoll` binary, as a user's shell makes them.
 
-use super::{Door, PATIENCE, assert_no_panic, eventually};
+use super::{HttpClient, PATIENCE, assert_no_panic, eventually};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use std::fs::{self, File};
@@ -146,15 +146,15 @@ impl Process {
         read
     }
 
-    /// Waits until the node that it runs in `data` is ready. The door has no token.
-    pub async fn door(&mut self, data: &Path) -> Door {
+    /// Waits until the node that it runs in `data` is ready. The client has no token.
+    pub async fn http(&mut self, data: &Path) -> HttpClient {
         eventually(async || {
             assert_eq!(self.child.try_wait().unwrap(), None, "{}", self.log());
             let written = fs::read(data.join("addresses.json")).map_err(|_| self.log())?;
             let addresses: Value = serde_json::from_slice(&written).unwrap();
-            let door = Door::new(addresses["url"].as_str().unwrap(), "");
-            match door.get("/readyz").send().await {
-                Ok(reply) if reply.status == 200 => Ok(door),
+            let http = HttpClient::new(addresses["url"].as_str().unwrap(), "");
+            match http.get("/readyz").send().await {
+                Ok(reply) if reply.status == 200 => Ok(http),
                 other => Err(format!("{other:?}")),
             }
         })

@@ -1,7 +1,7 @@
 //! A bare socket, for requests that stop halfway or break the protocol.
 
 use super::http::full_path;
-use super::{Door, PATIENCE};
+use super::{HttpClient, PATIENCE};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -9,13 +9,13 @@ use tokio::time::timeout;
 pub struct Wire(TcpStream);
 
 impl Wire {
-    pub async fn connect(door: &Door) -> Self {
-        Self(TcpStream::connect(door.url.trim_start_matches("http://")).await.unwrap())
+    pub async fn connect(http: &HttpClient) -> Self {
+        Self(TcpStream::connect(http.url.trim_start_matches("http://")).await.unwrap())
     }
 
     /// Sends the head of a request with these headers, after which the node is to close.
-    pub async fn begin(door: &Door, method: &str, path: &str, headers: &[&str]) -> Self {
-        let (mut wire, path, token) = (Self::connect(door).await, full_path(path), &door.token);
+    pub async fn begin(http: &HttpClient, method: &str, path: &str, headers: &[&str]) -> Self {
+        let (mut wire, path, token) = (Self::connect(http).await, full_path(path), &http.token);
         let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
         let head = format!(
             "{method} {path} HTTP/1.1\r\nhost: atoll\r\nconnection: close\r\n\

@@ -1,6 +1,6 @@
 //! Constant writes, each read back at once, by clients that never retry.
 
-use super::{Door, eventually, holds};
+use super::{HttpClient, eventually, holds};
 use atoll_client::{Operation, Space};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -14,8 +14,8 @@ const PAUSE: Duration = Duration::from_millis(5);
 
 #[derive(Default)]
 struct Shared {
-    /// A writer holds the lock during its requests, so a door that is taken away has none under way.
-    doors: RwLock<Vec<Door>>,
+    /// A writer holds the lock during its requests, so an endpoint that is taken away has none under way.
+    endpoints: RwLock<Vec<HttpClient>>,
     acknowledged: AtomicUsize,
     is_stopping: AtomicBool,
 }
@@ -34,15 +34,15 @@ fn key(writer: usize, number: usize) -> String {
 }
 
 impl Writers {
-    pub fn start(doors: Vec<Door>) -> Self {
-        let shared = Arc::new(Shared { doors: RwLock::new(doors), ..Shared::default() });
+    pub fn start(endpoints: Vec<HttpClient>) -> Self {
+        let shared = Arc::new(Shared { endpoints: RwLock::new(endpoints), ..Shared::default() });
         let tasks = (0..WRITERS).map(|writer| write(shared.clone(), writer)).collect();
         Self { shared, tasks }
     }
 
-    /// Sends all further requests through these doors.
-    pub async fn steer(&self, doors: Vec<Door>) {
-        *self.shared.doors.write().await = doors;
+    /// Sends all further requests through these endpoints.
+    pub async fn steer(&self, endpoints: Vec<HttpClient>) {
+        *self.shared.endpoints.write().await = endpoints;
     }
 
     /// Waits until some more writes are acknowledged.
@@ -70,14 +70,14 @@ async fn write(shared: Arc<Shared>, writer: usize) -> (usize, usize) {
     let mut number = 0;
     while !shared.is_stopping.load(Relaxed) {
         tokio::time::sleep(PAUSE).await;
-        let doors = shared.doors.read().await;
-        let door = || &doors[fastrand::usize(..doors.len())];
+        let endpoints = shared.endpoints.read().await;
+        let http = || &endpoints[fastrand::usize(..endpoints.len())];
         let new = key(writer, number);
-        door().write(&new, new.clone()).await;
+        http().write(&new, new.clone()).await;
         number += 1;
         shared.acknowledged.fetch_add(1, Relaxed);
         for key in [new, key(writer, fastrand::usize(..number))] {
-            assert_eq!(door().read(&key).await, Some(key));
+            assert_eq!(http().read(&key).await, Some(key));
         }
     }
     (writer, number)

@@ -10,7 +10,7 @@ mod oo7;
 mod refusals;
 mod restarts;
 
-use crate::harness::{Bed, Door, PATIENCE, eventually, holds};
+use crate::harness::{Bed, HttpClient, PATIENCE, eventually, holds};
 use atoll_client::Space;
 use atoll_client::job::{Job, NewJob, State};
 use serde_json::Value;
@@ -53,10 +53,10 @@ async fn await_progress(space: &Space, id: &str, least: u64) {
 /// Waits until a job has written this key of its own, or has ended. Progress is reported too
 /// seldom to catch a short job in the act.
 async fn await_scratch(bed: &Bed, id: &str, name: &str) {
-    let (door, key) = (bed.door(0), format!("jobs/{id}/{name}"));
+    let (http, key) = (bed.http(0), format!("jobs/{id}/{name}"));
     eventually(async || {
-        let has_ended = door.get(&format!("jobs/{id}")).await.json()["state"] != "running";
-        holds(has_ended || door.read(&key).await.is_some(), &key)
+        let has_ended = http.get(&format!("jobs/{id}")).await.json()["state"] != "running";
+        holds(has_ended || http.read(&key).await.is_some(), &key)
     })
     .await;
 }
@@ -74,9 +74,9 @@ async fn result_despite_kill(bed: &mut Bed, id: &str, scratch: &str, distance: u
     result
 }
 
-async fn await_no_scratch(door: &Door) {
+async fn await_no_scratch(http: &HttpClient) {
     eventually(async || {
-        let keys = door.keys("prefix=jobs/").await;
+        let keys = http.keys("prefix=jobs/").await;
         holds(keys.is_empty(), keys)
     })
     .await;

@@ -17,13 +17,13 @@ async fn each_role_may_do_just_what_it_should() {
         ("rival", "owner", [404; 5]),
     ] {
         let id = start(&bed.space(0), "probe/watch", 1, body["args"].clone()).await;
-        let door = bed.door(0).with_token(&bed.token(tenant, role).await);
+        let http = bed.http(0).with_token(&bed.token(tenant, role).await);
         let replies = [
-            door.post("jobs", body.clone()).await,
-            door.get(&format!("jobs/{id}")).await,
-            door.get("jobs").await,
-            door.get(&format!("jobs/{id}/logs")).await,
-            door.request("POST", &format!("jobs/{id}/cancel"), "").await,
+            http.post("jobs", body.clone()).await,
+            http.get(&format!("jobs/{id}")).await,
+            http.get("jobs").await,
+            http.get(&format!("jobs/{id}/logs")).await,
+            http.request("POST", &format!("jobs/{id}/cancel"), "").await,
         ];
         assert_eq!(replies.map(|reply| reply.status), statuses, "{tenant} {role}");
     }
@@ -33,7 +33,7 @@ async fn each_role_may_do_just_what_it_should() {
 async fn a_bad_request_is_refused_with_its_cause_and_starts_nothing() {
     let bed = Bed::start(1, &[("max_workers", "4"), ("job_time", "10m")]).await;
     bed.deploy("probe").await;
-    let (space, door) = (bed.space(0), bed.door(0));
+    let (space, http) = (bed.space(0), bed.http(0));
     let id = start(&space, "probe/watch", 3, json!({"key": "never"})).await;
     for (field, value, status, word) in [
         ("workers", json!(2), 413, "max_workers"),
@@ -53,14 +53,14 @@ async fn a_bad_request_is_refused_with_its_cause_and_starts_nothing() {
     ] {
         let mut body = json!({"module": "probe", "function": "watch", "workers": 1});
         body[field] = value;
-        assert_mentions(&door.post("jobs", body).await.expect(status).text(), &[word]);
+        assert_mentions(&http.post("jobs", body).await.expect(status).text(), &[word]);
     }
-    let called = door.post("call/probe/watch", json!({})).await;
+    let called = http.post("call/probe/watch", json!({})).await;
     assert_mentions(&called.error(400, "invalid"), &["a job, not a function"]);
     for query in ["wait=soon", "wait=-1", "wait=NaN", "wiat=1"] {
-        door.get(&format!("jobs/{id}?{query}")).await.error(400, "invalid");
+        http.get(&format!("jobs/{id}?{query}")).await.error(400, "invalid");
     }
-    door.get("jobs/0123?wait=inf").await.error(404, "not_found");
+    http.get("jobs/0123?wait=inf").await.error(404, "not_found");
     assert_eq!(space.jobs().await.unwrap().len(), 1);
 
     space.cancel_job(&id).await.unwrap();

@@ -1,6 +1,6 @@
 //! The bank in four languages, on one set of accounts.
 
-use crate::harness::{Bed, Door, SPACE, assert_mentions, guest};
+use crate::harness::{Bed, HttpClient, SPACE, assert_mentions, guest};
 use futures_util::future::join_all;
 use serde_json::json;
 
@@ -10,7 +10,7 @@ const ACCOUNTS: usize = 8;
 const OPENING: i64 = (1 << 62) + 1;
 
 /// Moves money at random, and says what that did to each account.
-async fn teller(door: &Door, bank: &str, seed: u64) -> [i64; ACCOUNTS] {
+async fn teller(http: &HttpClient, bank: &str, seed: u64) -> [i64; ACCOUNTS] {
     let (mut rng, mut changes) = (fastrand::Rng::with_seed(seed), [0; ACCOUNTS]);
     let whole =
         format!(r#"{{"accounts":{ACCOUNTS},"total":{}}}"#, OPENING as u128 * ACCOUNTS as u128);
@@ -18,10 +18,10 @@ async fn teller(door: &Door, bank: &str, seed: u64) -> [i64; ACCOUNTS] {
         let (from, to, amount) = (rng.usize(..ACCOUNTS), rng.usize(..ACCOUNTS), rng.i64(1..100));
         let transfer =
             json!({"from": format!("é{from}"), "to": format!("é{to}"), "amount": amount});
-        door.call(&format!("{bank}/transfer"), transfer).await;
+        http.call(&format!("{bank}/transfer"), transfer).await;
         changes[from] -= amount;
         changes[to] += amount;
-        assert_eq!(door.post(&format!("call/{bank}/audit"), json!({})).await.text(), whole);
+        assert_eq!(http.post(&format!("call/{bank}/audit"), json!({})).await.text(), whole);
     }
     changes
 }
@@ -29,16 +29,16 @@ async fn teller(door: &Door, bank: &str, seed: u64) -> [i64; ACCOUNTS] {
 #[tokio::test]
 async fn four_banks_transfer_among_the_same_accounts_at_once_and_the_total_holds() {
     let bed = Bed::single().await;
-    let (door, space) = (bed.door(0), bed.client().unwrap().space(SPACE).unwrap());
+    let (http, space) = (bed.http(0), bed.client().unwrap().space(SPACE).unwrap());
     for bank in BANKS {
         space.deploy(bank, guest(bank)).await.unwrap();
     }
     for (account, bank) in BANKS.iter().cycle().take(ACCOUNTS).enumerate() {
         let open = json!({"account": format!("é{account}"), "balance": OPENING});
-        door.call(&format!("{bank}/open"), open).await;
+        http.call(&format!("{bank}/open"), open).await;
     }
 
-    let tellers = BANKS.iter().cycle().zip(0..8).map(|(bank, seed)| teller(&door, bank, seed));
+    let tellers = BANKS.iter().cycle().zip(0..8).map(|(bank, seed)| teller(&http, bank, seed));
     let ledgers = join_all(tellers).await;
 
     for bank in BANKS {
@@ -64,13 +64,13 @@ async fn four_banks_transfer_among_the_same_accounts_at_once_and_the_total_holds
                 "expected",
             ),
         ] {
-            let reply = door.post(&format!("call/{bank}/{function}"), argument).await;
+            let reply = http.post(&format!("call/{bank}/{function}"), argument).await;
             assert_mentions(&reply.error(422, code), &[cause]);
         }
         for account in 0..ACCOUNTS {
             let name = json!({"account": format!("é{account}")});
             let change: i64 = ledgers.iter().map(|changes| changes[account]).sum();
-            assert_eq!(door.call(&format!("{bank}/balance"), name).await, OPENING + change);
+            assert_eq!(http.call(&format!("{bank}/balance"), name).await, OPENING + change);
         }
     }
 }

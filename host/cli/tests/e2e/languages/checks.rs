@@ -1,26 +1,26 @@
 //! What the probe of each language must do, as the module `app`.
 
 use super::{formats, pristine, values};
-use crate::harness::{Bed, Door, assert_mentions, eventually, holds};
+use crate::harness::{Bed, HttpClient, assert_mentions, eventually, holds};
 use crate::jobs::{done, start};
 use serde_json::json;
 use std::collections::HashSet;
 
 /// `trace` is what an uncaught exception must mention.
 pub async fn all(bed: &Bed, trace: &[&str]) {
-    let door = bed.door(0);
-    formats::all(&door).await;
-    objects_and_logs(bed, &door).await;
-    failures(&door, trace).await;
-    schedules(&door).await;
+    let http = bed.http(0);
+    formats::all(&http).await;
+    objects_and_logs(bed, &http).await;
+    failures(&http, trace).await;
+    schedules(&http).await;
     a_job(bed).await;
-    values::an_update_loses_nothing(&door).await;
+    values::an_update_loses_nothing(&http).await;
     pristine::all(bed).await;
     pristine::printing(bed).await;
-    chance(&door).await;
+    chance(&http).await;
 }
 
-async fn objects_and_logs(bed: &Bed, door: &Door) {
+async fn objects_and_logs(bed: &Bed, http: &HttpClient) {
     let seen = json!({
         "sum": (0..99).sum::<u32>(),
         "last": "item/098",
@@ -31,16 +31,16 @@ async fn objects_and_logs(bed: &Bed, door: &Door) {
         "refusal": "invalid",
         "role": "admin",
     });
-    assert_eq!(door.call("app/tour", json!({})).await, seen);
-    assert_eq!(door.read("item/042").await.unwrap(), "42");
+    assert_eq!(http.call("app/tour", json!({})).await, seen);
+    assert_eq!(http.read("item/042").await.unwrap(), "42");
     for line in ["logged on tour", "printed on tour"] {
         eventually(async || holds(bed.log(0).contains(line), line)).await;
     }
 }
 
-async fn failures(door: &Door, trace: &[&str]) {
-    door.write("item/odd", r#""seven""#).await;
-    door.write("item/torn", "[7").await;
+async fn failures(http: &HttpClient, trace: &[&str]) {
+    http.write("item/odd", r#""seven""#).await;
+    http.write("item/torn", "[7").await;
     for (function, key, code, parts) in [
         ("explode", "", "guest_trap", trace),
         ("refuse", "", "sold_out", &["no tea is left"]),
@@ -48,16 +48,16 @@ async fn failures(door: &Door, trace: &[&str]) {
         ("item", "odd", "invalid_value", &["item/odd"]),
         ("item", "torn", "invalid_value", &["item/torn"]),
     ] {
-        let reply = door.post(&format!("call/app/{function}"), json!({"key": key})).await;
+        let reply = http.post(&format!("call/app/{function}"), json!({"key": key})).await;
         assert_mentions(&reply.error(422, code), parts);
     }
-    assert_eq!(door.read("spoiled").await, None);
-    assert_eq!(door.call("app/item", json!({"key": "007"})).await, 7);
+    assert_eq!(http.read("spoiled").await, None);
+    assert_eq!(http.call("app/item", json!({"key": "007"})).await, 7);
 }
 
-async fn schedules(door: &Door) {
-    assert_eq!(door.call("app/later", json!({})).await, json!(["never", true, false]));
-    let count = eventually(async || door.read("count/later").await.ok_or("no call".into())).await;
+async fn schedules(http: &HttpClient) {
+    assert_eq!(http.call("app/later", json!({})).await, json!(["never", true, false]));
+    let count = eventually(async || http.read("count/later").await.ok_or("no call".into())).await;
     assert_eq!(count, "1");
 }
 
@@ -72,11 +72,11 @@ async fn a_job(bed: &Bed) {
 }
 
 /// Each of these calls is the first of its instance.
-async fn chance(door: &Door) {
-    door.put("", r#"{"isolation": "fresh"}"#).await.expect(200);
+async fn chance(http: &HttpClient) {
+    http.put("", r#"{"isolation": "fresh"}"#).await.expect(200);
     let mut drawn = HashSet::new();
     for _ in 0..8 {
-        assert!(drawn.insert(door.call("app/chance", json!({})).await), "{drawn:?}");
-        assert_eq!(door.call("app/wear", json!({})).await["square"], 999 * 999);
+        assert!(drawn.insert(http.call("app/chance", json!({})).await), "{drawn:?}");
+        assert_eq!(http.call("app/wear", json!({})).await["square"], 999 * 999);
     }
 }

@@ -1,6 +1,6 @@
 //! Arguments and results in each format, against serde as the judge.
 
-use crate::harness::{Door, Reply};
+use crate::harness::{HttpClient, Reply};
 use fastrand::Rng;
 use serde_json::{Value, json};
 
@@ -9,14 +9,14 @@ const PACKED: &str = "application/msgpack";
 const TEXT: &str = "text/plain";
 const BYTES: &str = "application/octet-stream";
 
-pub async fn all(door: &Door) {
-    values_come_back(door).await;
-    damage_is_refused(door).await;
-    text_and_bytes(door).await;
+pub async fn all(http: &HttpClient) {
+    values_come_back(http).await;
+    damage_is_refused(http).await;
+    text_and_bytes(http).await;
 }
 
-async fn send(door: &Door, function: &str, label: &str, body: &[u8]) -> Reply {
-    let request = door.request("POST", &format!("call/app/{function}"), body.to_vec());
+async fn send(http: &HttpClient, function: &str, label: &str, body: &[u8]) -> Reply {
+    let request = http.request("POST", &format!("call/app/{function}"), body.to_vec());
     request.header("content-type", label).await
 }
 
@@ -44,12 +44,12 @@ fn any_value(rng: &mut Rng, depth: u32) -> Value {
     }
 }
 
-async fn values_come_back(door: &Door) {
+async fn values_come_back(http: &HttpClient) {
     for seed in 0..60 {
         let value = any_value(&mut Rng::with_seed(seed), 2);
-        let echoed = send(door, "echo", JSON, format!("{value:#}").as_bytes()).await;
+        let echoed = send(http, "echo", JSON, format!("{value:#}").as_bytes()).await;
         assert_eq!(echoed.expect(200).json(), value, "seed {seed}");
-        let echoed = send(door, "echo", PACKED, &rmp_serde::to_vec(&value).unwrap()).await;
+        let echoed = send(http, "echo", PACKED, &rmp_serde::to_vec(&value).unwrap()).await;
         assert_eq!(rmp_serde::from_slice::<Value>(&echoed.expect(200).body).unwrap(), value);
     }
     let crab = r#"["é🦀"]"#;
@@ -61,27 +61,27 @@ async fn values_come_back(door: &Door) {
         (JSON, utf16(crab, u16::to_le_bytes)),
         (JSON, utf16(crab, u16::to_be_bytes)),
     ] {
-        assert_eq!(send(door, "echo", label, &body).await.expect(200).json(), json!(["é🦀"]));
+        assert_eq!(send(http, "echo", label, &body).await.expect(200).json(), json!(["é🦀"]));
     }
-    assert_eq!(send(door, "echo", JSON, b" ").await.expect(200).json(), Value::Null);
+    assert_eq!(send(http, "echo", JSON, b" ").await.expect(200).json(), Value::Null);
 }
 
-async fn damage_is_refused(door: &Door) {
+async fn damage_is_refused(http: &HttpClient) {
     let deep = "[".repeat(50_000);
     for body in ["{", "[1,]", "01", "1.", "-", "NaN", "\"\\x\"", "\"\n\"", "{1:2}", "1 2", &deep] {
-        // Under this label the door leaves all the judging to the guest.
-        send(door, "echo", TEXT, body.as_bytes()).await.error(422, "invalid_argument");
+        // Under this label the node leaves all the judging to the guest.
+        send(http, "echo", TEXT, body.as_bytes()).await.error(422, "invalid_argument");
     }
-    send(door, "echo", JSON, b"\"\xff\"").await.error(422, "invalid_argument");
+    send(http, "echo", JSON, b"\"\xff\"").await.error(422, "invalid_argument");
     let whole = rmp_serde::to_vec(&json!({"a": [1.5, "text", 70_000]})).unwrap();
     for body in (1..whole.len()).map(|end| &whole[..end]).chain([&b"\xdd\xff\xff\xff\xff"[..]]) {
-        assert_eq!(send(door, "echo", PACKED, body).await.status, 422, "{body:?}");
+        assert_eq!(send(http, "echo", PACKED, body).await.status, 422, "{body:?}");
     }
     // A function without an argument does not look at it.
-    send(door, "chance", JSON, b"{").await.expect(200);
+    send(http, "chance", JSON, b"{").await.expect(200);
 }
 
-async fn text_and_bytes(door: &Door) {
+async fn text_and_bytes(http: &HttpClient) {
     for (label, body) in [
         (TEXT, "é🦀".into()),
         (JSON, "é🦀".into()),
@@ -90,25 +90,25 @@ async fn text_and_bytes(door: &Door) {
         (BYTES, "\u{feff}é🦀".into()),
         (TEXT, utf16("é🦀", u16::to_le_bytes)),
     ] {
-        let reply = send(door, "quote", label, &body).await.expect(200);
+        let reply = send(http, "quote", label, &body).await.expect(200);
         assert!(reply.header("content-type").starts_with(TEXT), "{reply:?}");
         assert_eq!(reply.text(), "<é🦀>");
     }
-    assert_eq!(send(door, "quote", TEXT, br#""a""#).await.text(), r#"<"a">"#);
+    assert_eq!(send(http, "quote", TEXT, br#""a""#).await.text(), r#"<"a">"#);
     for damaged in [&b"caf\xe9"[..], b"\xff\xfea"] {
         assert!(
-            send(door, "quote", TEXT, damaged)
+            send(http, "quote", TEXT, damaged)
                 .await
                 .error(422, "invalid_argument")
                 .contains("UTF-8")
         );
     }
     for (function, bytes) in [("quote", &b"h\0i\0"[..]), ("echo", b"\0{\0}")] {
-        let message = send(door, function, TEXT, bytes).await.error(422, "invalid_argument");
+        let message = send(http, function, TEXT, bytes).await.error(422, "invalid_argument");
         assert!(message.contains("UTF-16 without a byte-order mark"), "{message}");
     }
     for body in [&b"\xff\xfe\0{"[..], b""] {
-        let reply = send(door, "raw", JSON, body).await.expect(200);
+        let reply = send(http, "raw", JSON, body).await.expect(200);
         assert_eq!((reply.header("content-type"), &*reply.body), (BYTES, body));
     }
 }

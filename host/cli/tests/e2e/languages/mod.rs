@@ -57,10 +57,10 @@ async fn deploy_and_count(bed: &Bed, module: &Path) {
         let line = format!(r#"call {SPACE} app increment {{"key":"{key}"}}"#);
         assert_eq!(shell.run(&line).await.json(), count);
     }
-    let door = bed.door(0);
-    assert_eq!(door.read("count/a").await.unwrap(), "2");
+    let http = bed.http(0);
+    assert_eq!(http.read("count/a").await.unwrap(), "2");
     for (argument, cause) in [(json!({}), "`key`"), (json!({"key": 7}), "str")] {
-        let reply = door.post("call/app/increment", argument).await;
+        let reply = http.post("call/app/increment", argument).await;
         assert_mentions(&reply.error(422, "invalid_argument"), &[cause]);
     }
 }
@@ -76,10 +76,10 @@ async fn a_c_project_goes_from_an_empty_folder_to_functions_and_jobs() {
     let bed = Bed::single().await;
     deploy_and_count(&bed, &build(&bed, "c", &[("probe.c", include_str!("probe.c"))]).await).await;
     checks::all(&bed, &["boom", "at innermost", "at explode"]).await;
-    let door = bed.door(0);
-    pristine::seeding(&door).await;
+    let http = bed.http(0);
+    pristine::seeding(&http).await;
     for (exits, cause) in [(true, "status 3"), (false, "abort")] {
-        let reply = door.post("call/app/give_up", json!(exits)).await;
+        let reply = http.post("call/app/give_up", json!(exits)).await;
         assert_mentions(&reply.error(422, "guest_trap"), &[cause, "the last words"]);
     }
 }
@@ -93,9 +93,9 @@ async fn a_javascript_project_goes_from_an_empty_folder_to_functions_and_jobs() 
     let line = 1 + probe.lines().position(|line| line.contains("boom")).unwrap();
     let frame = format!("at innermost (probe.js:{line})");
     checks::all(&bed, &["RangeError: boom", &frame, "at explode (probe.js:"]).await;
-    let door = bed.door(0);
-    values::misfits_are_refused(&door).await;
-    let packed = door.request("POST", "call/app/misfit", &b"\x81\xa4what\xa6result"[..]);
+    let http = bed.http(0);
+    values::misfits_are_refused(&http).await;
+    let packed = http.request("POST", "call/app/misfit", &b"\x81\xa4what\xa6result"[..]);
     let refusal = packed.header("content-type", "application/msgpack").await.expect(422);
     assert_mentions(&refusal.text(), &["Set cannot be written as MessagePack, at `lines[0]`"]);
 }
@@ -111,24 +111,24 @@ async fn a_large_python_project_runs_under_the_defaults_and_its_sleep_is_cut_sho
     let frame = format!("at innermost (probe.py:{line})");
     checks::all(&bed, &["ValueError: boom", &frame, "at explode (probe.py:"]).await;
 
-    let door = bed.door(0);
-    values::misfits_are_refused(&door).await;
-    door.put("objects/cart/bob?ttl=3600", r#"{"lines": []}"#).await.expect(200);
-    let expiry = door.get("objects/cart/bob").await.header("atoll-expires-at-ms").to_owned();
-    door.call("app/empty_cart", json!({"key": "bob"})).await;
-    assert_eq!(door.get("objects/cart/bob").await.header("atoll-expires-at-ms"), expiry);
-    assert_eq!(pristine::seeding(&door).await, 0.323_832_764_833_162_37);
+    let http = bed.http(0);
+    values::misfits_are_refused(&http).await;
+    http.put("objects/cart/bob?ttl=3600", r#"{"lines": []}"#).await.expect(200);
+    let expiry = http.get("objects/cart/bob").await.header("atoll-expires-at-ms").to_owned();
+    http.call("app/empty_cart", json!({"key": "bob"})).await;
+    assert_eq!(http.get("objects/cart/bob").await.header("atoll-expires-at-ms"), expiry);
+    assert_eq!(pristine::seeding(&http).await, 0.323_832_764_833_162_37);
     let order = json!({"lines": [{"item": "tea", "count": 3}, {"item": "cup"}], "other": 0});
     let lines = json!([{"item": "tea", "count": 3}, {"item": "cup", "count": 1}]);
     let priced = json!({"lines": lines, "note": Value::Null, "total": 6.0});
-    assert_eq!(door.call("app/price", order).await, priced);
-    let reply = door.post("call/app/price", json!({"lines": [{"item": "tea", "count": true}]}));
+    assert_eq!(http.call("app/price", order).await, priced);
+    let reply = http.post("call/app/price", json!({"lines": [{"item": "tea", "count": true}]}));
     assert_mentions(&reply.await.error(422, "invalid_argument"), &["int at `lines[0].count`"]);
 
     bed.stop().await;
     bed.nodes[0].settings.insert("function_time".into(), "300ms".into());
     bed.restart_all().await.unwrap();
-    let door = bed.door(0);
+    let http = bed.http(0);
     // The first call loads the module, which is no part of the sleep.
     let (space, none) = (bed.space(0), json!({}));
     eventually(async || match space.call::<Value>("app", "chance", &none).await {
@@ -137,21 +137,21 @@ async fn a_large_python_project_runs_under_the_defaults_and_its_sleep_is_cut_sho
     })
     .await;
     let started = Instant::now();
-    door.post("call/app/nap", json!({})).await.error(422, "guest_timeout");
+    http.post("call/app/nap", json!({})).await.error(422, "guest_timeout");
     let bounds = Duration::from_millis(300)..Duration::from_secs(4);
     assert!(bounds.contains(&started.elapsed()), "it took {:?}", started.elapsed());
-    assert_eq!(door.read("napped").await, None);
+    assert_eq!(http.read("napped").await, None);
 }
 
 /// No call of another module, in the same space, waits for much of the time that `work` takes.
 async fn stalls_no_request(bed: &Bed, work: impl Future<Output = ()>) {
     bed.deploy("bank").await;
-    let (door, is_done, started) = (bed.door(0), Cell::new(false), Instant::now());
+    let (http, is_done, started) = (bed.http(0), Cell::new(false), Instant::now());
     let calls = async {
         let mut longest = Duration::ZERO;
         while !is_done.get() {
             let asked = Instant::now();
-            door.call("bank/audit", json!({})).await;
+            http.call("bank/audit", json!({})).await;
             longest = longest.max(asked.elapsed());
             tokio::time::sleep(Duration::from_millis(10)).await;
         }

@@ -1,7 +1,7 @@
 //! Every attempt starts from the state after start-up, in each language.
 
 use super::{build, values};
-use crate::harness::{Bed, Door, assert_mentions, eventually, guest, holds};
+use crate::harness::{Bed, HttpClient, assert_mentions, eventually, guest, holds};
 use serde_json::{Value, json};
 use std::collections::HashSet;
 use std::fs;
@@ -10,10 +10,10 @@ const WEARING_CALLS: usize = 200;
 
 /// What the probe of each language must do, as the module `app`.
 pub async fn all(bed: &Bed) {
-    let door = bed.door(0);
-    a_global_is_reset_after_a_conflict(bed, &door).await;
-    a_global_is_reset_after_any_call(&door).await;
-    start_up_lasts_and_numbers_differ(&door).await;
+    let http = bed.http(0);
+    a_global_is_reset_after_a_conflict(bed, &http).await;
+    a_global_is_reset_after_any_call(&http).await;
+    start_up_lasts_and_numbers_differ(&http).await;
 }
 
 /// For the languages that have a standard output.
@@ -30,45 +30,45 @@ pub async fn printing(bed: &Bed) {
 }
 
 /// A seed of the call's own gives the same numbers every time.
-pub async fn seeding(door: &Door) -> Value {
-    let first = door.call("app/seeded", json!({})).await;
-    assert_eq!(door.call("app/seeded", json!({})).await, first);
+pub async fn seeding(http: &HttpClient) -> Value {
+    let first = http.call("app/seeded", json!({})).await;
+    assert_eq!(http.call("app/seeded", json!({})).await, first);
     first
 }
 
-async fn batch_of(door: &Door, function: &str, count: usize) -> Vec<Value> {
+async fn batch_of(http: &HttpClient, function: &str, count: usize) -> Vec<Value> {
     let call = json!({"op": "call", "module": "app", "function": function});
-    let outcomes = door.batch(vec![call; count]).await;
+    let outcomes = http.batch(vec![call; count]).await;
     assert_eq!(outcomes.len(), count);
     outcomes.iter().map(|it| it.get("result").unwrap_or_else(|| panic!("{it}")).clone()).collect()
 }
 
-async fn a_global_is_reset_after_a_conflict(bed: &Bed, door: &Door) {
+async fn a_global_is_reset_after_a_conflict(bed: &Bed, http: &HttpClient) {
     let open_the_gate = async {
         eventually(async || holds(bed.log(0).contains("waiting at the gate"), "no attempt")).await;
-        door.write("gate", "open").await;
+        http.write("gate", "open").await;
     };
-    let (count, ()) = tokio::join!(door.call("app/count_and_collide", json!({})), open_the_gate);
+    let (count, ()) = tokio::join!(http.call("app/count_and_collide", json!({})), open_the_gate);
     assert_eq!(count, 1);
 }
 
-async fn a_global_is_reset_after_any_call(door: &Door) {
+async fn a_global_is_reset_after_any_call(http: &HttpClient) {
     for _ in 0..3 {
-        assert_eq!(door.call("app/counter", json!({})).await, 1);
+        assert_eq!(http.call("app/counter", json!({})).await, 1);
         assert_eq!(
-            door.post("call/app/count_and_fail", json!({})).await.error(422, "counted"),
+            http.post("call/app/count_and_fail", json!({})).await.error(422, "counted"),
             "1"
         );
-        assert_eq!(door.call("app/counter", json!({})).await, 1);
-        assert_eq!(door.call("app/count_and_grow", json!({})).await, 1);
+        assert_eq!(http.call("app/counter", json!({})).await, 1);
+        assert_eq!(http.call("app/count_and_grow", json!({})).await, 1);
     }
-    assert_eq!(batch_of(door, "counter", 1_500).await, vec![json!(1); 1_500]);
+    assert_eq!(batch_of(http, "counter", 1_500).await, vec![json!(1); 1_500]);
 }
 
-async fn start_up_lasts_and_numbers_differ(door: &Door) {
+async fn start_up_lasts_and_numbers_differ(http: &HttpClient) {
     let mut reports = Vec::new();
     for _ in 0..WEARING_CALLS {
-        reports.push(door.call("app/wear", json!({})).await);
+        reports.push(http.call("app/wear", json!({})).await);
     }
     let distinct = |path: &str| {
         HashSet::<_>::from_iter(reports.iter().map(|it| it.pointer(path).unwrap())).len()
@@ -87,7 +87,7 @@ async fn a_rust_guest_is_pristine_and_its_update_loses_nothing() {
     let bed = Bed::single().await;
     bed.space(0).deploy("app", guest("probe")).await.unwrap();
     all(&bed).await;
-    values::an_update_loses_nothing(&bed.door(0)).await;
+    values::an_update_loses_nothing(&bed.http(0)).await;
 }
 
 #[tokio::test]
@@ -102,9 +102,9 @@ async fn a_hook_that_fails_or_uses_objects_refuses_the_deploy() {
     ] {
         let bed = Bed::single().await;
         let module = fs::read(build(&bed, language, &[(file, hook)]).await).unwrap();
-        let door = bed.door(0);
-        let reply = door.put("modules/app", module).await;
+        let http = bed.http(0);
+        let reply = http.put("modules/app", module).await;
         assert_mentions(&reply.text(), &["does not start", cause]);
-        door.get("modules/app").await.expect(404);
+        http.get("modules/app").await.expect(404);
     }
 }

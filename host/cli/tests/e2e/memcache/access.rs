@@ -12,7 +12,7 @@ async fn nothing_is_served_before_a_login_with_a_token_of_the_space() {
     let bed = closed(1, &[]).await;
     let (address, token) = (bed.nodes[0].memcache(), bed.token("acme", "write").await);
     let (foreign, caller) = (bed.token("rival", "owner").await, bed.token("acme", "call").await);
-    bed.door(0).write("secret", "x").await;
+    bed.http(0).write("secret", "x").await;
     let (mut text, mut binary) = (Text::connect(address).await, Binary::connect(address).await);
 
     for (space, token) in [
@@ -86,16 +86,16 @@ async fn a_token_that_may_only_read_changes_nothing() {
 #[tokio::test]
 async fn an_open_connection_loses_a_revoked_token_and_a_deleted_space() {
     let bed = closed(1, &[]).await;
-    let door = bed.door(0);
+    let http = bed.http(0);
     for kind in KINDS {
         let space = format!("acme/{kind}");
-        let made = door.post("/v1/tenants/acme/tokens", json!({"role": "write"})).await.json();
+        let made = http.post("/v1/tenants/acme/tokens", json!({"role": "write"})).await.json();
         let (mut admin, mut holder) =
             (text(&bed, 0, &space).await, Text::connect(bed.nodes[0].memcache()).await);
         assert_eq!(holder.log_in(&space, made["token"].as_str().unwrap()).await, "STORED\r\n");
         assert_eq!(holder.set("a", "1").await, "STORED\r\n");
 
-        door.delete(&format!("/v1/tenants/acme/tokens/{}", made["id"].as_str().unwrap()))
+        http.delete(&format!("/v1/tenants/acme/tokens/{}", made["id"].as_str().unwrap()))
             .await
             .expect(204);
         let await_refusal = async |client: &mut Text, words: &str| {
@@ -108,7 +108,7 @@ async fn an_open_connection_loses_a_revoked_token_and_a_deleted_space() {
         await_refusal(&mut holder, "CLIENT_ERROR the token is unknown or has been revoked").await;
         assert_eq!(holder.rest().await, "");
 
-        door.delete(&format!("/v1/spaces/{space}")).await.expect(204);
+        http.delete(&format!("/v1/spaces/{space}")).await.expect(204);
         await_refusal(&mut admin, &format!("SERVER_ERROR there is no space {space}")).await;
     }
 }
@@ -116,13 +116,13 @@ async fn an_open_connection_loses_a_revoked_token_and_a_deleted_space() {
 #[tokio::test]
 async fn a_client_cannot_keep_a_revoked_token_by_taking_its_replies_slowly() {
     let bed = closed(1, &[]).await;
-    let (door, mut client) = (bed.door(0), Text::connect(bed.nodes[0].memcache()).await);
-    let made = door.post("/v1/tenants/acme/tokens", json!({"role": "write"})).await.json();
+    let (http, mut client) = (bed.http(0), Text::connect(bed.nodes[0].memcache()).await);
+    let made = http.post("/v1/tenants/acme/tokens", json!({"role": "write"})).await.json();
     client.log_in("acme/cache", made["token"].as_str().unwrap()).await;
     client.set("large", vec![b'x'; MIB]).await;
     client.send("mg large v\r\n".repeat(250) + "delete large\r\n").await;
     assert!(client.entry().await.1.is_some());
-    door.delete(&format!("/v1/tenants/acme/tokens/{}", made["id"].as_str().unwrap()))
+    http.delete(&format!("/v1/tenants/acme/tokens/{}", made["id"].as_str().unwrap()))
         .await
         .expect(204);
 
@@ -135,7 +135,7 @@ async fn each_key_counts_toward_the_quota_of_requests() {
     let bed = closed(1, &[]).await;
     let mut client = text(&bed, 0, "acme/cache").await;
     let quota = json!({"max_requests_per_second": 50}).to_string();
-    bed.door(0).put("/v1/tenants/acme", quota).await.expect(200);
+    bed.http(0).put("/v1/tenants/acme", quota).await.expect(200);
     let refusal = eventually(async || {
         let said = client.ask(format!("get{}\r\n", " a".repeat(40))).await;
         holds(said != "END\r\n", "it is served").map(|()| said)
@@ -174,7 +174,7 @@ async fn the_space_that_needs_no_login_is_served_once_it_exists_and_not_after_a_
 async fn a_text_login_beside_the_open_space_logs_in_and_is_never_stored() {
     let bed = open("durable", &[]).await;
     create(&bed, "rival/shop", "durable").await;
-    bed.door(0).put("/v1/spaces/rival/shop/objects/a", "private").await.expect(200);
+    bed.http(0).put("/v1/spaces/rival/shop/objects/a", "private").await.expect(200);
     let (address, token) = (bed.nodes[0].memcache(), bed.token("rival", "write").await);
     for token in [&token, bed.admin_token()] {
         let mut first = Text::connect(address).await;
@@ -202,14 +202,14 @@ async fn a_text_login_beside_the_open_space_logs_in_and_is_never_stored() {
         assert_mentions(&said, &["CLIENT_ERROR authentication failure"]);
         assert_mentions(&client.ask("get a\r\n").await, &["CLIENT_ERROR unauthenticated"]);
     }
-    assert_eq!(bed.door(0).keys("").await, [""; 0]);
-    bed.door(0).get("/v1/spaces/rival/shop/objects/any").await.expect(404);
+    assert_eq!(bed.http(0).keys("").await, [""; 0]);
+    bed.http(0).get("/v1/spaces/rival/shop/objects/any").await.expect(404);
 
     // Other values are data, and so is whatever an application caches later for its own users.
     let mut client = Text::connect(address).await;
     for value in ["text/html gzip".to_owned(), format!("rival/shop {token}")] {
         assert_eq!(client.set("a", &value).await, "STORED\r\n");
-        assert_eq!(bed.door(0).read("a").await, Some(value));
+        assert_eq!(bed.http(0).read("a").await, Some(value));
     }
 }
 

@@ -51,7 +51,7 @@ async fn nodes_that_back_each_other_up_need_only_their_buffers_besides() {
 async fn a_flood_takes_nothing_from_a_tenant_that_is_within_its_quota() {
     let bed = Bed::with_cache(3, &[LISTEN, ("memory", "16MiB")]).await;
     let quota = json!({"max_bytes": 12 * MIB}).to_string();
-    bed.door(0).put("/v1/tenants/acme", quota).await.expect(200);
+    bed.http(0).put("/v1/tenants/acme", quota).await.expect(200);
     bed.create_cache("flood/cache").await;
     let (mut own, mut other) = (text(&bed, 0, SPACE).await, text(&bed, 1, "flood/cache").await);
     // The second half comes when memory is full, and makes it the larger tenant on some nodes.

@@ -43,7 +43,7 @@ async fn memjs_logs_in_and_works() {
         node.env("MEMCACHE_USERNAME", format!("acme/{kind}")).env("MEMCACHE_PASSWORD", &token);
         assert_eq!(run(&mut node, None).await.text(), "ok\n");
         assert_eq!(
-            bed.door(0).get(&format!("/v1/spaces/acme/{kind}/objects/last")).await.text(),
+            bed.http(0).get(&format!("/v1/spaces/acme/{kind}/objects/last")).await.text(),
             "word"
         );
     }

@@ -10,16 +10,16 @@ const BATCHES: usize = 1_000;
 /// A CAS value that is above any that a server has given.
 const UNSEEN: u64 = 1 << 63;
 
-/// One server, through each of its doors.
+/// One server, through each of its ports.
 struct Side {
-    doors: Vec<(Text, Binary)>,
+    endpoints: Vec<(Text, Binary)>,
     /// For each key, the CAS values that it has been seen with, in order.
     seen: [Vec<u64>; KEYS],
 }
 
 impl Side {
-    /// Sends a batch through a door, and gives the replies with CAS values and times made neutral.
-    async fn run(&mut self, batch: &[Command], door: usize) -> Vec<String> {
+    /// Sends a batch through a port, and gives the replies with CAS values and times made neutral.
+    async fn run(&mut self, batch: &[Command], http: usize) -> Vec<String> {
         let (mut lines, mut packets) = (String::new(), Vec::new());
         for Command { wording, key, cas_age, .. } in batch {
             let cas =
@@ -29,8 +29,8 @@ impl Side {
                 Wording::Binary(packet) => packets.push(Packet { cas, ..packet.clone() }),
             }
         }
-        let (count, mut replies) = (self.doors.len(), Vec::new());
-        let (text, binary) = &mut self.doors[door % count];
+        let (count, mut replies) = (self.endpoints.len(), Vec::new());
+        let (text, binary) = &mut self.endpoints[http % count];
         if packets.is_empty() {
             for (line, value) in text.entries(lines.as_bytes()).await {
                 replies.push(self.neutral(&line));
@@ -92,8 +92,8 @@ async fn memcached(folder: &Path) -> (Process, Side) {
     let written =
         eventually(async || std::fs::read_to_string(&ports).map_err(|_| process.log())).await;
     let address = format!("127.0.0.1:{}", written.split_whitespace().last().unwrap());
-    let doors = vec![(Text::connect(&address).await, Binary::connect(&address).await)];
-    (process, Side { doors, seen: Default::default() })
+    let endpoints = vec![(Text::connect(&address).await, Binary::connect(&address).await)];
+    (process, Side { endpoints, seen: Default::default() })
 }
 
 /// `SEED` picks other commands.
@@ -104,9 +104,11 @@ async fn random_commands_through_any_node_get_the_replies_that_memcached_gives()
     for (kind, seed) in KINDS.into_iter().zip(first_seed..) {
         let (_process, mut peer) = memcached(bed.folder()).await;
         let (mut atoll, space) =
-            (Side { doors: Vec::new(), seen: Default::default() }, format!("acme/{kind}"));
+            (Side { endpoints: Vec::new(), seen: Default::default() }, format!("acme/{kind}"));
         for node in 0..3 {
-            atoll.doors.push((text(&bed, node, &space).await, binary(&bed, node, &space).await));
+            atoll
+                .endpoints
+                .push((text(&bed, node, &space).await, binary(&bed, node, &space).await));
         }
         let (mut script, mut said) = (Script::new(seed), String::new());
         for index in 0..BATCHES {

@@ -47,11 +47,11 @@ async fn flags_versions_and_marks_outlast_a_failover_and_a_restart() {
 #[tokio::test]
 async fn items_and_objects_are_the_same_and_a_flush_keeps_modules() {
     let bed = open("durable", &[]).await;
-    let (door, mut client) = (bed.door(0), Text::connect(bed.nodes[0].memcache()).await);
-    let version = door.write("a", "1").await;
+    let (http, mut client) = (bed.http(0), Text::connect(bed.nodes[0].memcache()).await);
+    let version = http.write("a", "1").await;
     assert_eq!(client.ask("gets a\r\n").await, format!("VALUE a 0 1 {version}\r\n1\r\nEND\r\n"));
     let said = client.ask(format!("ms a 1 C{version} F4 c\r\n2\r\n")).await;
-    let read = door.get("objects/a").await;
+    let read = http.get("objects/a").await;
     assert_eq!(
         (read.text(), said),
         ("2".into(), format!("HD c{}\r\n", read.header("etag").trim_matches('"')))
@@ -60,11 +60,11 @@ async fn items_and_objects_are_the_same_and_a_flush_keeps_modules() {
     // A touch keeps the CAS value, and a write by anyone ends it.
     let cas = client.ask("mg a c T100\r\n").await;
     assert_eq!(client.ask("mg a c\r\n").await, cas);
-    door.post("txn", json!([{"op": "add", "key": "a", "delta": 5}])).await.expect(200);
+    http.post("txn", json!([{"op": "add", "key": "a", "delta": 5}])).await.expect(200);
     assert_ne!(client.ask("mg a c\r\n").await, cas);
     assert_eq!(client.ask("mg a f v\r\n").await, "VA 1 f4\r\n7\r\n");
 
-    door.write("film", noise(1, MIB + 1)).await;
+    http.write("film", noise(1, MIB + 1)).await;
     let said = client.ask("get a film a\r\nmg film s\r\n").await;
     let [_, "7", error, "HD s1048577"] = said.lines().collect::<Vec<_>>()[..] else {
         panic!("{said}")
@@ -73,8 +73,8 @@ async fn items_and_objects_are_the_same_and_a_flush_keeps_modules() {
 
     bed.deploy("bank").await;
     assert_eq!(client.ask("flush_all\r\n").await, "OK\r\n");
-    assert_eq!(door.keys("").await, [""; 0]);
-    door.call("bank/open", json!({"account": "ann", "balance": 1})).await;
+    assert_eq!(http.keys("").await, [""; 0]);
+    http.call("bank/open", json!({"account": "ann", "balance": 1})).await;
 }
 
 #[tokio::test]
@@ -103,10 +103,10 @@ async fn a_delayed_flush_also_takes_what_is_written_until_its_moment() {
 #[tokio::test]
 async fn neither_a_flush_nor_a_key_reaches_the_files() {
     let bed = open("durable", &[]).await;
-    let (door, mut client) = (bed.door(0), Text::connect(bed.nodes[0].memcache()).await);
+    let (http, mut client) = (bed.http(0), Text::connect(bed.nodes[0].memcache()).await);
     bed.shell().pipe(b"tea", "fs cp - acme/shop:menu").await.text();
     let files = async || {
-        let mut page = door.get("objects?prefix=.fs/i/&values=true").await.expect(200).json();
+        let mut page = http.get("objects?prefix=.fs/i/&values=true").await.expect(200).json();
         page["objects"].take()
     };
     let before = files().await;
@@ -119,9 +119,9 @@ async fn neither_a_flush_nor_a_key_reaches_the_files() {
     // More than one transaction of a flush covers, on both sides of the files.
     let keys = (0..600).flat_map(|it| [format!(".fs.{it}"), format!(".fs0{it}")]);
     let writes = keys.map(|key| json!({"op": "set", "key": key, "value": ""}));
-    door.post("txn", writes.collect()).await.expect(200);
+    http.post("txn", writes.collect()).await.expect(200);
     assert_eq!(client.ask("flush_all 1000\r\nflush_all\r\n").await, "OK\r\nOK\r\n");
-    assert!(door.keys("").await.iter().all(|key| key.starts_with(".fs/")));
+    assert!(http.keys("").await.iter().all(|key| key.starts_with(".fs/")));
     assert_eq!((files().await, client.stat("curr_items").await), (before, 0));
     assert_eq!(bed.shell().run("fs cp acme/shop:menu -").await.text(), "tea");
 }
@@ -129,15 +129,15 @@ async fn neither_a_flush_nor_a_key_reaches_the_files() {
 #[tokio::test]
 async fn a_backup_of_a_memory_space_restores_its_kind_and_its_items_flags() {
     let bed = open("memory", &[]).await;
-    let (door, mut client) = (bed.door(0), Text::connect(bed.nodes[0].memcache()).await);
+    let (http, mut client) = (bed.http(0), Text::connect(bed.nodes[0].memcache()).await);
     let writes = format!("set small 4 0 1\r\na\r\nset large 5 0 10000\r\n{:10000}\r\n", "b");
     assert_eq!(client.ask(writes).await, "STORED\r\nSTORED\r\n");
     let before = client.ask("get small large\r\n").await;
     assert_mentions(&before, &["VALUE small 4 1\r\n", "VALUE large 5 10000\r\n"]);
 
-    let file = door.get("backup").await.expect(200).body;
-    door.delete("").await.expect(204);
-    let restored = door.request("POST", "restore", file).await.expect(201).json();
+    let file = http.get("backup").await.expect(200).body;
+    http.delete("").await.expect(204);
+    let restored = http.request("POST", "restore", file).await.expect(201).json();
     assert_eq!(restored["space"]["kind"], "memory");
     let mut client = Text::connect(bed.nodes[0].memcache()).await;
     assert!(client.ask("get small large\r\n").await == before);

@@ -1,4 +1,4 @@
-//! The memcached door.
+//! The memcached frontend.
 
 mod access;
 mod cache;

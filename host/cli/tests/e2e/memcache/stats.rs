@@ -41,7 +41,7 @@ async fn a_large_durable_space_counts_its_items_and_not_its_files() {
     let bed = Bed::with_regions(3, 4, &[LISTEN]).await;
     bed.shell().pipe(b"tea", "fs cp - acme/shop:menu").await.text();
     let write = |key: u32| json!({"op": "set", "key": key.to_string(), "value": "x"});
-    bed.door(0).post("txn", (0..1_500).map(write).collect()).await.expect(200);
+    bed.http(0).post("txn", (0..1_500).map(write).collect()).await.expect(200);
     for node in 0..3 {
         let mut client = text(&bed, node, SPACE).await;
         eventually(async || {
@@ -56,7 +56,7 @@ async fn a_large_durable_space_counts_its_items_and_not_its_files() {
 async fn a_tenant_sees_its_evictions_an_owner_its_quota_and_neither_the_whole_node() {
     let bed = closed(1, &[]).await;
     let quota = json!({"max_bytes": 100_000}).to_string();
-    bed.door(0).put("/v1/tenants/acme", quota).await.expect(200);
+    bed.http(0).put("/v1/tenants/acme", quota).await.expect(200);
     let mut client = Text::connect(bed.nodes[0].memcache()).await;
     client.log_in("acme/cache", "atoll_wrong").await;
     client.log_in("acme/cache", &bed.token("acme", "write").await).await;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::process::Command;
 use tokio::time::{Instant, sleep_until};
 
-/// Longer than what the door takes for a pause.
+/// Longer than what a node takes for a pause.
 const SUSPENSION: Duration = Duration::from_millis(1_500);
 
 #[tokio::test]
@@ -32,14 +32,14 @@ async fn a_token_that_is_revoked_during_a_suspension_is_refused_on_waking() {
     let read = async || std::fs::read(data.join("addresses.json")).map_err(|it| it.to_string());
     let addresses: Value = serde_json::from_slice(&eventually(read).await).unwrap();
     proxy.point_at(addresses["peer"].as_str());
-    let door = node.door(&data).await;
+    let http = node.http(&data).await;
 
-    let made = bed.door(0).post("/v1/tenants/acme/tokens", json!({"role": "write"})).await.json();
-    let door = door.with_token(made["token"].as_str().unwrap());
+    let made = bed.http(0).post("/v1/tenants/acme/tokens", json!({"role": "write"})).await.json();
+    let http = http.with_token(made["token"].as_str().unwrap());
     let mut client = Text::connect(addresses["memcache"].as_str().unwrap()).await;
-    eventually(async || holds(door.get("/v1/me").await.status == 200, "it is refused")).await;
+    eventually(async || holds(http.get("/v1/me").await.status == 200, "it is refused")).await;
     eventually(async || {
-        let said = client.log_in(SPACE, &door.token).await;
+        let said = client.log_in(SPACE, &http.token).await;
         holds(said == "STORED\r\n", said)
     })
     .await;
@@ -50,7 +50,7 @@ async fn a_token_that_is_revoked_during_a_suspension_is_refused_on_waking() {
     bed.nodes.iter().for_each(|node| proxy.block(node.id().parse().unwrap(), Block::Stall));
     let path = format!("/v1/tenants/acme/tokens/{}", made["id"].as_str().unwrap());
     eventually(async || {
-        let reply = bed.door(0).delete(&path).await;
+        let reply = bed.http(0).delete(&path).await;
         holds(matches!(reply.status, 204 | 404), reply)
     })
     .await;
@@ -58,9 +58,9 @@ async fn a_token_that_is_revoked_during_a_suspension_is_refused_on_waking() {
     node.signal(Signal::CONT);
 
     let (reply, said) =
-        tokio::join!(door.get("/v1/me").into_future(), client.ask("stats reset\r\n"));
+        tokio::join!(http.get("/v1/me").into_future(), client.ask("stats reset\r\n"));
     reply.error(503, "unavailable");
     assert!(said.starts_with("SERVER_ERROR"), "{said}");
     proxy.heal();
-    eventually(async || holds(door.get("/v1/me").await.status == 401, "it is not known yet")).await;
+    eventually(async || holds(http.get("/v1/me").await.status == 401, "it is not known yet")).await;
 }

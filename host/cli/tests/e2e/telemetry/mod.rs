@@ -17,5 +17,5 @@ async fn furnish(bed: &mut Bed) {
     bed.create_space(OTHER, &Default::default()).await.unwrap();
     bed.settle().await;
     bed.deploy("probe").await;
-    bed.door(0).put(&format!("{OTHER_PATH}/modules/probe"), guest("probe")).await.expect(200);
+    bed.http(0).put(&format!("{OTHER_PATH}/modules/probe"), guest("probe")).await.expect(200);
 }

@@ -59,13 +59,13 @@ async fn a_trace_follows_its_request_across_nodes_and_holds_no_data() {
     let (outsider, leader) = (outsider.unwrap(), bed.leader().await);
     let (here, there) = (bed.nodes[outsider].id(), bed.nodes[leader].id());
     let token = bed.token("acme", "write").await;
-    let door = bed.door(outsider).with_token(&token);
+    let http = bed.http(outsider).with_token(&token);
 
-    let put = || door.put("objects/private-key", "private-value");
+    let put = || http.put("objects/private-key", "private-value");
     put().await.expect(200);
     put().header("traceparent", traceparent(7, "00")).await.expect(200);
     put().header("traceparent", "00-nonsense").await.expect(200);
-    let stranger = door.with_token("private-guess").put("objects/a", "");
+    let stranger = http.with_token("private-guess").put("objects/a", "");
     stranger.header("traceparent", traceparent(8, "01")).await.expect(401);
 
     let traced = put().header("traceparent", traceparent(1, "01"));
@@ -74,11 +74,11 @@ async fn a_trace_follows_its_request_across_nodes_and_holds_no_data() {
     await_paths(&collector, 1, &["attempt", "commit"].map(|it| format!("{serve} {it}@{there}")))
         .await;
 
-    let call = door.post("call/probe/set", json!({"key": "private-key", "value": "private-2"}));
+    let call = http.post("call/probe/set", json!({"key": "private-key", "value": "private-2"}));
     call.header("traceparent", traceparent(2, "01")).await.expect(200);
-    let call = door.post("call/probe/get", json!({"key": "private-other"}));
+    let call = http.post("call/probe/get", json!({"key": "private-other"}));
     call.header("traceparent", traceparent(3, "01")).await.expect(200);
-    let call = door.post("call/probe/get", json!({"private-field": 1}));
+    let call = http.post("call/probe/get", json!({"private-field": 1}));
     call.header("traceparent", traceparent(4, "01")).await.expect(422);
     let on_outsider = |names: &[&str]| names.join(&format!("@{here} ")) + "@" + here;
     let wanted =
@@ -142,12 +142,12 @@ async fn a_tenant_s_spans_are_bounded_and_a_stalled_collector_holds_up_no_reques
         [("otlp_endpoint", &*collector.url), ("trace_ratio", "1"), ("trace_spans", "20")];
     let mut bed = Bed::start(1, &settings).await;
     bed.create_space(super::OTHER, &Default::default()).await.unwrap();
-    let (door, start) = (bed.door(0), Instant::now());
+    let (http, start) = (bed.http(0), Instant::now());
     for _ in 0..200 {
-        door.put("objects/a", "").header("traceparent", traceparent(1, "01")).await.expect(200);
+        http.put("objects/a", "").header("traceparent", traceparent(1, "01")).await.expect(200);
     }
     let windows = 1 + start.elapsed().as_secs() as usize;
-    door.put(&format!("{}/objects/a", super::OTHER_PATH), "").await.expect(200);
+    http.put(&format!("{}/objects/a", super::OTHER_PATH), "").await.expect(200);
     eventually(async || {
         let received = collector.received();
         let other =

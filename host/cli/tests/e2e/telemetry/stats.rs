@@ -1,7 +1,7 @@
 //! The counts of each tenant, at `/v1/stats` and `/metrics`.
 
 use super::{OTHER_PATH, furnish};
-use crate::harness::{Bed, Door, assert_mentions, eventually, holds};
+use crate::harness::{Bed, HttpClient, assert_mentions, eventually, holds};
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -16,35 +16,35 @@ fn total(stats: &Value, tenant: &str, figure: &str) -> u64 {
     rows(stats, tenant).iter().map(|row| row[figure].as_u64().unwrap()).sum()
 }
 
-async fn await_stats(door: &Door, is_wanted: impl Fn(&Value) -> bool) -> Value {
+async fn await_stats(http: &HttpClient, is_wanted: impl Fn(&Value) -> bool) -> Value {
     eventually(async || {
-        let stats = door.get("/v1/stats").await.json();
+        let stats = http.get("/v1/stats").await.json();
         holds(stats["sources"].is_array() && is_wanted(&stats), &stats).map(|()| stats)
     })
     .await
 }
 
-async fn await_metrics(door: &Door, is_wanted: impl Fn(&str) -> bool) -> String {
+async fn await_metrics(http: &HttpClient, is_wanted: impl Fn(&str) -> bool) -> String {
     eventually(async || {
-        let page = door.get("/metrics").await.expect(200).text();
+        let page = http.get("/metrics").await.expect(200).text();
         holds(is_wanted(&page), &page).map(|()| page)
     })
     .await
 }
 
 #[tokio::test]
-async fn both_doors_count_for_the_tenant_who_alone_sees_it() {
+async fn both_frontends_count_for_the_tenant_who_alone_sees_it() {
     let settings = [("memcache_listen", "127.0.0.1:0"), ("migration", "false")];
     let mut bed = Bed::start(3, &settings).await;
     furnish(&mut bed).await;
     let (acme, bolt) = (bed.token("acme", "write").await, bed.token("bolt", "call").await);
-    let doors = [0, 1, 2].map(|index| bed.door(index).with_token(&acme));
-    for door in &doors {
-        door.write("a", "1").await;
-        door.call("probe/get", json!({"key": "a"})).await;
-        door.get("objects/missing").await.expect(404);
-        door.get(&format!("{OTHER_PATH}/objects/a")).await.expect(404);
-        door.batch((0..4).map(|key| json!({"op": "set", "key": key.to_string(), "value": ""})))
+    let endpoints = [0, 1, 2].map(|index| bed.http(index).with_token(&acme));
+    for http in &endpoints {
+        http.write("a", "1").await;
+        http.call("probe/get", json!({"key": "a"})).await;
+        http.get("objects/missing").await.expect(404);
+        http.get(&format!("{OTHER_PATH}/objects/a")).await.expect(404);
+        http.batch((0..4).map(|key| json!({"op": "set", "key": key.to_string(), "value": ""})))
             .await;
     }
     let mut memcache = tokio::net::TcpStream::connect(bed.nodes[1].memcache()).await.unwrap();
@@ -57,7 +57,7 @@ async fn both_doors_count_for_the_tenant_who_alone_sees_it() {
     assert!(replies.ends_with("x\r\nEND\r\n"), "{replies}");
 
     // One request is the deployment's, and four are memcached's.
-    let own = await_stats(&doors[2], |stats| {
+    let own = await_stats(&endpoints[2], |stats| {
         let figures = ["requests", "errors", "calls", "commits"].map(|it| total(stats, "acme", it));
         figures == [20, 6, 3, 16] && total(stats, "acme", "cpu_us") > 0
     })
@@ -69,25 +69,25 @@ async fn both_doors_count_for_the_tenant_who_alone_sees_it() {
     }
     assert!(!own.to_string().contains("bolt") && !own.to_string().contains("node"), "{own}");
 
-    let leader = bed.door(bed.leader().await);
+    let leader = bed.http(bed.leader().await);
     eventually(async || {
         let body = || json!([{"op": "get", "key": "hits"}, {"op": "call", "module": "probe", "function": "set", "args": {"key": "hits", "value": "0"}}]);
-        let racers = doors.iter().cycle().take(12).map(|door| door.post("txn", body()).into_future());
+        let racers = endpoints.iter().cycle().take(12).map(|http| http.post("txn", body()).into_future());
         join_all(racers).await.into_iter().for_each(|reply| drop(reply.expect(200)));
         leader.batch((0..500).map(|_| json!({"op": "add", "key": "hits", "delta": 1}))).await;
-        let stats = doors[0].get("/v1/stats").await.json();
+        let stats = endpoints[0].get("/v1/stats").await.json();
         let is_hot = stats["hot_keys"][0]["key"] == "hits" && stats["hot_keys"][0]["space"] == "acme/shop";
         holds(is_hot && total(&stats, "acme", "conflicts") > 0, stats)
     })
     .await;
     let foreign =
-        await_stats(&bed.door(0).with_token(&bolt), |it| rows(it, "bolt").len() == 3).await;
+        await_stats(&bed.http(0).with_token(&bolt), |it| rows(it, "bolt").len() == 3).await;
     assert!(!foreign.to_string().contains("acme"), "{foreign}");
     assert_eq!(total(&foreign, "bolt", "requests"), 1);
-    doors[0].with_token("").get("/v1/stats").await.error(401, "unauthorized");
-    doors[0].get("/metrics").await.error(403, "forbidden");
+    endpoints[0].with_token("").get("/v1/stats").await.error(401, "unauthorized");
+    endpoints[0].get("/metrics").await.error(403, "forbidden");
 
-    let admin = bed.door(0);
+    let admin = bed.http(0);
     let page = await_metrics(&admin, |page| {
         let stored = page
             .lines()

@@ -18,11 +18,11 @@ async fn run_with(variables: &[(&str, &str)], flags: &str) -> String {
     command.env("ATOLL_ADMIN_TOKEN", "admin-token");
     command.envs(variables.iter().map(|(name, value)| (format!("OTEL_{name}"), value)));
     let mut node = Process::start(&mut command, folder.path().join("log"));
-    let door = node.door(&data).await.with_token("admin-token");
-    door.put("/v1/tenants/acme", "").await.expect(201);
-    door.put(&format!("/v1/spaces/{SPACE}"), "").await.expect(201);
+    let http = node.http(&data).await.with_token("admin-token");
+    http.put("/v1/tenants/acme", "").await.expect(201);
+    http.put(&format!("/v1/spaces/{SPACE}"), "").await.expect(201);
     let parent = format!("00-{:032x}-{:016x}-{flags}", 1, 2);
-    door.put("objects/a", "").header("traceparent", parent).await.expect(200);
+    http.put("objects/a", "").header("traceparent", parent).await.expect(200);
     assert!(node.stop(Signal::TERM).await.success());
     node.log()
 }

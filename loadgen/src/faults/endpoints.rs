@@ -7,29 +7,29 @@ use std::rc::Rc;
 
 /// One node, as its clients see it.
 #[derive(Clone)]
-pub struct Door {
+pub struct Endpoint {
     /// The space of the lists, through a client that never retries.
     pub space: Space,
     pub memcache: String,
 }
 
-/// The door of each node that takes requests, by the node's index.
+/// The endpoint of each node that takes requests, by the node's index.
 #[derive(Clone, Default)]
-pub struct Doors {
-    open: Rc<RefCell<BTreeMap<usize, Door>>>,
+pub struct Endpoints {
+    open: Rc<RefCell<BTreeMap<usize, Endpoint>>>,
     outages: Rc<Cell<u64>>,
 }
 
-impl Doors {
-    pub fn open(&self, index: usize, door: Door) {
-        self.open.borrow_mut().insert(index, door);
+impl Endpoints {
+    pub fn open(&self, index: usize, endpoint: Endpoint) {
+        self.open.borrow_mut().insert(index, endpoint);
     }
 
     pub fn close(&self, index: usize) {
         self.open.borrow_mut().remove(&index);
     }
 
-    pub fn pick(&self, client: usize) -> Door {
+    pub fn pick(&self, client: usize) -> Endpoint {
         let open = self.open.borrow();
         open.values().nth(client % open.len()).expect("the index is in range").clone()
     }
@@ -38,7 +38,7 @@ impl Doors {
     pub fn urls(&self) -> String {
         let open = self.open.borrow();
         open.values()
-            .flat_map(|door| door.space.client().urls())
+            .flat_map(|endpoint| endpoint.space.client().urls())
             .cloned()
             .collect::<Vec<_>>()
             .join(",")
