@@ -1,9 +1,7 @@
 //! One sandbox: a wasmtime store with a guest in it.
 
-use crate::Origin;
 use crate::bindings::handler::EntryPoint;
 use crate::budget::{Budget, Claim};
-use crate::crew::Crew;
 use crate::guest::{self, Guest};
 use crate::memory::Allowance;
 use crate::module::Program;
@@ -11,6 +9,7 @@ use crate::pristine::Snapshots;
 use crate::scheduler::{Alarm, Scheduler};
 use crate::state::State;
 use crate::{fault, wasi};
+use atoll_model::guest::{Origin, WorkerContext};
 use atoll_model::{Limits, Objects, Payload, Result};
 use std::pin::pin;
 use std::sync::Arc;
@@ -48,7 +47,7 @@ impl<T: Objects + 'static> Instance<T> {
             has_drawn_random: false,
             has_lost_handles: false,
             wasi: None,
-            crew: None,
+            worker: None,
             is_lost: false,
             panic: None,
             allowance: Allowance::new(most_memory, Claim::new(memory.share(program.tenant.id))),
@@ -137,7 +136,7 @@ impl<T: Objects + 'static> Instance<T> {
         scheduler: &Scheduler,
         limits: &Limits,
         (origin, argument): (Origin, &Payload),
-        crew: Box<dyn Crew<T>>,
+        worker: Box<dyn WorkerContext<T>>,
     ) -> Result<Payload> {
         let store = &mut self.store;
         store.set_epoch_deadline(1);
@@ -145,10 +144,10 @@ impl<T: Objects + 'static> Instance<T> {
             let job = origin.function.clone();
             store.data_mut().origin = Some(origin);
             let mut guest = Guest::start(store, program, None).await?;
-            let enter = |state: &mut State<T>| state.crew = Some(crew);
+            let enter = |state: &mut State<T>| state.worker = Some(worker);
             let reply = guest.run(store, (&job, argument), limits, enter).await?;
             if reply.is_ok() {
-                store.data_mut().clock_off().await?;
+                store.data_mut().finish_work().await?;
             }
             Ok(reply)
         };

@@ -3,8 +3,8 @@
 use crate::bindings::jobs::{self, Audience, Consistency};
 use crate::bindings::locks;
 use crate::bindings::types::Name;
-use crate::crew::{Crew, Identity};
 use crate::state::{Reply, State};
+use atoll_model::guest::{WorkerContext, WorkerIdentity};
 use atoll_model::{Code, Error, Objects, Result};
 use std::time::Duration;
 
@@ -34,14 +34,14 @@ fn has_held(result: Result<()>) -> Result<bool> {
 }
 
 impl<T: Objects> State<T> {
-    /// The worker's link to its crew, and its transaction if `is_open` says that it must have one.
+    /// The worker's context, and its transaction if `is_open` says that it must have one.
     async fn worker(
         &mut self,
         import: &str,
         is_open: Option<bool>,
-    ) -> wasmtime::Result<(&mut dyn Crew<T>, &mut Option<T>)> {
+    ) -> wasmtime::Result<(&mut dyn WorkerContext<T>, &mut Option<T>)> {
         self.alarm.heed().await;
-        let Some(crew) = &mut self.crew else {
+        let Some(worker) = &mut self.worker else {
             return Err(misuse(format!(
                 "the guest called `{import}`, which only a job may; a function is one transaction"
             )));
@@ -53,24 +53,27 @@ impl<T: Objects> State<T> {
             (Some(true), false) => {
                 Err(misuse(format!("the guest called `{import}` with no transaction open")))
             }
-            _ => Ok((&mut **crew, &mut self.transaction)),
+            _ => Ok((&mut **worker, &mut self.transaction)),
         }
     }
 
     /// The open transaction. If it is lost there is none, and it has been abandoned.
-    async fn close(&mut self, import: &str) -> wasmtime::Result<Option<(&mut dyn Crew<T>, T)>> {
+    async fn close(
+        &mut self,
+        import: &str,
+    ) -> wasmtime::Result<Option<(&mut dyn WorkerContext<T>, T)>> {
         let is_lost = std::mem::take(&mut self.is_lost);
-        let (crew, transaction) = self.worker(import, Some(true)).await?;
+        let (worker, transaction) = self.worker(import, Some(true)).await?;
         let transaction = transaction.take().expect("it is open");
         if is_lost {
-            has_held(crew.abandon(transaction).await)?;
+            has_held(worker.abandon(transaction).await)?;
             return Ok(None);
         }
-        Ok(Some((crew, transaction)))
+        Ok(Some((worker, transaction)))
     }
 
     /// Publishes what a worker that has returned has committed locally.
-    pub(crate) async fn clock_off(&mut self) -> wasmtime::Result<()> {
+    pub(crate) async fn finish_work(&mut self) -> wasmtime::Result<()> {
         if self.transaction.is_some() {
             return Err(misuse("the job returned with a transaction open; end that first".into()));
         }
@@ -80,40 +83,40 @@ impl<T: Objects> State<T> {
 
 impl<T: Objects> jobs::Host for State<T> {
     async fn identify(&mut self) -> wasmtime::Result<jobs::Worker> {
-        let Identity { job, index, count, incarnation, scratch } =
+        let WorkerIdentity { job, index, count, incarnation, scratch } =
             self.worker("identify", None).await?.0.identity().clone();
         Ok(jobs::Worker { job, index, count, incarnation, scratch })
     }
 
     async fn begin(&mut self, level: Consistency) -> wasmtime::Result<()> {
-        let (crew, transaction) = self.worker("begin", Some(false)).await?;
-        *transaction = Some(crew.begin(level.into()).await?);
+        let (worker, transaction) = self.worker("begin", Some(false)).await?;
+        *transaction = Some(worker.begin(level.into()).await?);
         Ok(())
     }
 
     async fn commit(&mut self) -> Reply<bool> {
-        let Some((crew, transaction)) = self.close("commit").await? else {
+        let Some((worker, transaction)) = self.close("commit").await? else {
             return Ok(Ok(false));
         };
-        verdict(has_held(crew.commit(transaction).await))
+        verdict(has_held(worker.commit(transaction).await))
     }
 
     async fn abort(&mut self) -> wasmtime::Result<bool> {
-        let Some((crew, transaction)) = self.close("abort").await? else { return Ok(false) };
-        Ok(has_held(crew.abandon(transaction).await)?)
+        let Some((worker, transaction)) = self.close("abort").await? else { return Ok(false) };
+        Ok(has_held(worker.abandon(transaction).await)?)
     }
 
     async fn wait(&mut self, timeout_ms: Option<u64>) -> wasmtime::Result<bool> {
-        let Some((crew, transaction)) = self.close("wait").await? else { return Ok(true) };
+        let Some((worker, transaction)) = self.close("wait").await? else { return Ok(true) };
         let patience = timeout_ms.map_or(Duration::MAX, Duration::from_millis);
-        let woken = tokio::time::timeout(patience, crew.wait(transaction)).await;
+        let woken = tokio::time::timeout(patience, worker.wait(transaction)).await;
         Ok(woken.ok().map(has_held).transpose()?.is_some())
     }
 
     async fn hint(&mut self, name: Name, audience: Audience) -> Reply<()> {
-        let (crew, transaction) = self.worker("hint", Some(true)).await?;
+        let (worker, transaction) = self.worker("hint", Some(true)).await?;
         let transaction = transaction.as_mut().expect("it is open");
-        let result = crew.hint(transaction, name.borrowed(), audience.into()).await;
+        let result = worker.hint(transaction, name.borrowed(), audience.into()).await;
         self.reply(result)
     }
 

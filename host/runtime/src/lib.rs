@@ -17,7 +17,6 @@ mod budget;
 mod census;
 mod child;
 mod compiler;
-mod crew;
 mod disk;
 mod engine;
 mod fair;
@@ -43,14 +42,14 @@ mod ticker;
 mod upload;
 mod wasi;
 
+use atoll_model::Limits;
+use atoll_model::guest::Origin;
 use atoll_model::job::LogLevel;
-use atoll_model::{Limits, Principal, SpaceId, TenantId};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use budget::{Budget, Claim, Share};
 pub use child::isolate_compiler;
-pub use crew::{Crew, Identity, Pending, Shift};
 pub use module::{Kind, Module};
 pub use runtime::Runtime;
 pub use scheduler::take_turn_awaited;
@@ -74,30 +73,6 @@ pub struct Config {
 
 /// Takes a line that a guest has logged.
 pub type LogSink = Arc<dyn Fn(&Origin, LogLevel, &str) + Send + Sync>;
-
-/// Whose module it is.
-#[derive(Clone, Debug)]
-pub struct Owner {
-    /// Who is charged for its instances, CPU and log lines.
-    pub tenant: TenantId,
-    /// The only space that its instances ever serve.
-    pub space: SpaceId,
-    /// `TENANT/SPACE`, for logs.
-    pub label: String,
-}
-
-/// What is being run, and for whom.
-#[derive(Clone, Debug)]
-pub struct Origin {
-    /// Where it runs.
-    pub space: SpaceId,
-    /// The name under which the module is deployed.
-    pub module: Arc<str>,
-    /// A function, a job, or [`atoll_model::web::FUNCTION`].
-    pub function: Arc<str>,
-    /// Who has asked for it.
-    pub principal: Principal,
-}
 
 /// The SHA-256 of an upload.
 type Digest = [u8; 32];

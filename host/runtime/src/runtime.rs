@@ -2,7 +2,6 @@
 
 use crate::budget::Budget;
 use crate::compiler::Compiler;
-use crate::crew::Shift;
 use crate::disk::Disk;
 use crate::fair::Permit;
 use crate::instance::Instance;
@@ -12,9 +11,10 @@ use crate::pristine::Snapshots;
 use crate::scheduler::Scheduler;
 use crate::state::State;
 use crate::tenant::Tenants;
-use crate::{Config, Digest, Origin, Owner, engine, imports, wasi};
+use crate::{Config, Digest, engine, imports, wasi};
 use ahash::AHashMap;
 use atoll_model::api::Isolation;
+use atoll_model::guest::{Origin, Owner, WorkerContext};
 use atoll_model::{Error, Limits, Objects, Payload, Result, SpaceId, TenantId};
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -134,14 +134,21 @@ impl<T: Objects + 'static> Runtime<T> {
         (transaction.expect("an instance gives back the transaction"), result)
     }
 
-    /// Runs one worker of a job in an instance of its own, until it returns or is dropped.
-    pub async fn work(&self, module: &Module<T>, shift: Shift<'_, T>) -> Result<Payload> {
-        let Shift { origin, argument, memory, crew } = shift;
+    /// Runs one worker of a job in an instance of its own, which may have `memory` bytes, until it
+    /// returns or is dropped.
+    pub async fn work(
+        &self,
+        module: &Module<T>,
+        origin: Origin,
+        argument: &Payload,
+        memory: usize,
+        context: Box<dyn WorkerContext<T>>,
+    ) -> Result<Payload> {
         module.check(Kind::Job, &origin.function)?;
         let slot = self.pool.slot(module.program.tenant.id).await?;
         let instance = self.instance(&slot, &module.program, ("job_memory", memory));
         let request = (origin, argument);
-        instance.work(&module.program, &self.scheduler, &self.limits, request, crew).await
+        instance.work(&module.program, &self.scheduler, &self.limits, request, context).await
     }
 
     /// The time for which each tenant's guests have run since this was last called.

@@ -1,13 +1,12 @@
 //! What the host keeps for one instance, and what all imports do with it.
 
-use crate::Origin;
 use crate::bindings::types;
-use crate::crew::Crew;
 use crate::fault::{MAX_LOG_LINE_BYTES, clip};
 use crate::memory::Allowance;
 use crate::sandbox::Sandbox;
 use crate::scheduler::Alarm;
 use crate::tenant::Tenant;
+use atoll_model::guest::{Origin, WorkerContext};
 use atoll_model::job::LogLevel;
 use atoll_model::{Code, Error};
 use std::sync::Arc;
@@ -23,7 +22,7 @@ pub(crate) struct State<T> {
     /// Whether the host has closed handles that the guest still has.
     pub has_lost_handles: bool,
     /// Only a job's worker has one.
-    pub crew: Option<Box<dyn Crew<T>>>,
+    pub worker: Option<Box<dyn WorkerContext<T>>>,
     /// Whether a worker's open transaction has to run again.
     pub is_lost: bool,
     pub panic: Option<String>,
@@ -76,8 +75,8 @@ impl<T> State<T> {
         if let Some(origin) = &self.origin {
             (self.tenant.log_sink)(origin, level, &line);
         }
-        if let Some(crew) = &mut self.crew {
-            crew.log(level, &line);
+        if let Some(worker) = &mut self.worker {
+            worker.log(level, &line);
         }
         let Some(dropped) = self.tenant.admit_log_line() else { return };
         let space = &*self.label;
@@ -96,7 +95,7 @@ impl<T> State<T> {
     /// A function's lost attempt is stopped. A worker keeps its memory, and so is told instead.
     pub(crate) fn reply<V>(&mut self, result: atoll_model::Result<V>) -> Reply<V> {
         match result {
-            Err(error) if error.code == Code::Retry && self.crew.is_some() => {
+            Err(error) if error.code == Code::Retry && self.worker.is_some() => {
                 self.is_lost = true;
                 Ok(Err(Error::new(Code::Retry, "the transaction is lost; run it again").into()))
             }

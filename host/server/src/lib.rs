@@ -14,6 +14,7 @@ mod driver;
 mod env;
 mod envelope;
 mod folder;
+mod host;
 mod http;
 mod listen;
 mod memcache;
@@ -27,7 +28,6 @@ mod storage;
 mod telemetry;
 mod threads;
 mod tls;
-mod work;
 
 pub use serve::serve;
 pub use settings::{Provider, SETTINGS, Setting, Settings};

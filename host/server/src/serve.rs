@@ -2,16 +2,17 @@
 
 use crate::admission::Admission;
 use crate::driver::{self, Driver, Mailboxes};
-use crate::envelope::Errand;
+use crate::envelope::Task;
 use crate::folder::{ADMIN_TOKEN, CLUSTER_KEY, Folder, Membership};
+use crate::host::ServerHost;
 use crate::http::{HttpFrontend, StartupResponder};
 use crate::listen::{Addresses, Listeners};
 use crate::memcache::MemcacheFrontend;
 use crate::peer::{self, Credentials, Links, Local};
 use crate::storage::{Room, Storage};
+use crate::telemetry::Telemetry;
 use crate::threads::side_runtime;
 use crate::tls::Certificate;
-use crate::work::Worker;
 use crate::{Settings, secret};
 use anyhow::{Context, Result};
 use atoll_cluster::catalog::{Catalog, TokenHash};
@@ -86,20 +87,27 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
 
     let id = member.node;
     let parts = Parts { local: Local { credentials, member }, admin, advertised, room, peers };
-    let (driver, errands) = start_node(settings, &mut folder, parts).await?;
+    let (driver, tasks) = start_node(settings, &mut folder, parts).await?;
     let admission = Admission::start(settings, &driver.cluster, admin, cores);
     let compiled = folder.path("compiled");
-    let worker =
-        Worker::start(settings, driver.clone(), admission.clone(), errands, compiled, cores)?;
+    let telemetry = Telemetry::start(settings, driver.clone())?;
+    let host = ServerHost::new(
+        settings,
+        driver.clone(),
+        admission.clone(),
+        telemetry.clone(),
+        compiled,
+        cores,
+    )?;
+    let service = host.serve(settings, tasks);
     crate::scale::start(settings, driver.cluster.clone(), &folder)?;
     crate::backup::start_schedule(settings, driver.cluster.clone());
     starting.close().await;
-    let telemetry = worker.telemetry.clone();
     let http = TcpListener::from_std(http)?;
     let http = HttpFrontend::open(
         settings,
         admission.clone(),
-        worker.clone(),
+        service.clone(),
         telemetry.clone(),
         http,
         tls.clone(),
@@ -107,7 +115,7 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     tracing::info!("node {id} serves {}, and its peers at {}", bound.url, bound.peer);
     let memcache = memcache.map(TcpListener::from_std).transpose()?;
     let memcache = memcache.map(|listener| {
-        MemcacheFrontend::open(settings, admission, worker, telemetry.clone(), listener, tls)
+        MemcacheFrontend::open(settings, admission, service, telemetry.clone(), listener, tls)
     });
     if let Some(address) = &bound.memcache {
         tracing::info!("node {id} serves memcached clients at {address}");
@@ -214,7 +222,7 @@ async fn start_node(
     settings: &Settings,
     folder: &mut Folder,
     parts: Parts,
-) -> Result<(Arc<Driver>, UnboundedReceiver<Errand>)> {
+) -> Result<(Arc<Driver>, UnboundedReceiver<Task>)> {
     let Parts { local, admin, advertised, room, peers } = parts;
     let (storage, queues, images, checkpoint) = Storage::open(folder, settings.memory)?;
     let me = local.member.node;
@@ -234,7 +242,7 @@ async fn start_node(
 
     let mailboxes = Mailboxes::new(node.parts().count());
     let cluster = Cluster::new(node, settings.limits(), mailboxes.clone());
-    let (errands, to_run) = unbounded_channel();
+    let (tasks, to_run) = unbounded_channel();
     let runtime = side_runtime("peers")?;
     let driver = Arc::new_cyclic(|driver: &Weak<Driver>| Driver {
         links: Links::new(local, cluster.clone(), driver.clone(), runtime.clone()),
@@ -242,7 +250,7 @@ async fn start_node(
         mailboxes,
         storage: queues,
 
-        errands,
+        tasks,
     });
     if is_alone {
         // It was meant to join, and founded a cluster of its own on an earlier start.

@@ -3,65 +3,65 @@
 use crate::handmade::module;
 use crate::node::{FOREVER, Guest, Node, owner, time_limit};
 use crate::space::Space;
+use atoll_model::guest::{Request, WorkerContext, WorkerIdentity};
 use atoll_model::job::{LockMode, LogLevel};
 use atoll_model::{Code, Error, Format, Hint, Level, Name, Payload, Result, TenantId};
-use atoll_runtime::{Crew, Identity, Pending, Shift};
 use serde_json::{Value, json};
 use std::future::ready;
 use std::time::{Duration, Instant};
 use tokio::task::JoinHandle;
 
-/// The crew of a job's only worker. Its first transactions lose their snapshots.
+/// The context of a job's only worker. Its first transactions lose their snapshots.
 struct Alone {
-    identity: Identity,
+    identity: WorkerIdentity,
     losses: u32,
 }
 
-fn done<'a>() -> Pending<'a, ()> {
+fn done<'a>() -> Request<'a, ()> {
     Box::pin(ready(Ok(())))
 }
 
-impl Crew<Box<Space>> for Alone {
-    fn identity(&self) -> &Identity {
+impl WorkerContext<Box<Space>> for Alone {
+    fn identity(&self) -> &WorkerIdentity {
         &self.identity
     }
 
-    fn begin(&mut self, _: Level) -> Pending<'_, Box<Space>> {
+    fn begin(&mut self, _: Level) -> Request<'_, Box<Space>> {
         let mut space = Box::<Space>::default();
         space.failure = (self.losses > 0).then(Error::retry);
         self.losses = self.losses.saturating_sub(1);
         Box::pin(ready(Ok(space)))
     }
 
-    fn commit(&mut self, _: Box<Space>) -> Pending<'_, ()> {
+    fn commit(&mut self, _: Box<Space>) -> Request<'_, ()> {
         done()
     }
 
-    fn abandon(&mut self, _: Box<Space>) -> Pending<'_, ()> {
+    fn abandon(&mut self, _: Box<Space>) -> Request<'_, ()> {
         done()
     }
 
-    fn wait(&mut self, _: Box<Space>) -> Pending<'_, ()> {
+    fn wait(&mut self, _: Box<Space>) -> Request<'_, ()> {
         Box::pin(std::future::pending())
     }
 
-    fn hint<'a>(&self, _: &'a mut Box<Space>, _: Name<'a>, _: Hint) -> Pending<'a, ()> {
+    fn hint<'a>(&self, _: &'a mut Box<Space>, _: Name<'a>, _: Hint) -> Request<'a, ()> {
         done()
     }
 
-    fn sync(&mut self) -> Pending<'_, ()> {
+    fn sync(&mut self) -> Request<'_, ()> {
         done()
     }
 
-    fn barrier(&mut self, _: u32) -> Pending<'_, ()> {
+    fn barrier(&mut self, _: u32) -> Request<'_, ()> {
         done()
     }
 
-    fn lock(&mut self, _: Vec<u8>, _: LockMode, _: Duration) -> Pending<'_, bool> {
+    fn lock(&mut self, _: Vec<u8>, _: LockMode, _: Duration) -> Request<'_, bool> {
         Box::pin(ready(Ok(true)))
     }
 
-    fn unlock(&mut self, _: Vec<Vec<u8>>) -> Pending<'_, ()> {
+    fn unlock(&mut self, _: Vec<Vec<u8>>) -> Request<'_, ()> {
         done()
     }
 
@@ -78,17 +78,18 @@ fn work(
     losses: u32,
 ) -> JoinHandle<Result<Value>> {
     let (runtime, module) = (node.runtime.clone(), guest.module.clone());
-    let identity =
-        Identity { job: "1".into(), index: 0, count: 1, incarnation: 1, scratch: "1/".into() };
+    let identity = WorkerIdentity {
+        job: "1".into(),
+        index: 0,
+        count: 1,
+        incarnation: 1,
+        scratch: "1/".into(),
+    };
     tokio::spawn(async move {
         let argument = &Payload { format: Format::Json, body: args.to_string().into() };
-        let shift = Shift {
-            origin: crate::node::origin(job),
-            argument,
-            memory: 8 << 20,
-            crew: Box::new(Alone { identity, losses }),
-        };
-        Ok(serde_json::from_slice(&runtime.work(&module, shift).await?.body).unwrap())
+        let (origin, context) = (crate::node::origin(job), Box::new(Alone { identity, losses }));
+        let result = runtime.work(&module, origin, argument, 8 << 20, context).await?;
+        Ok(serde_json::from_slice(&result.body).unwrap())
     })
 }
 

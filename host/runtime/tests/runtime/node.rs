@@ -2,8 +2,9 @@
 
 use crate::space::Space;
 use atoll_model::api::Isolation;
+use atoll_model::guest::{Origin, Owner};
 use atoll_model::{Format, Limits, Payload, Result, SpaceId, TenantId};
-use atoll_runtime::{Config, Module, Origin, Owner, Runtime};
+use atoll_runtime::{Config, Module, Runtime};
 use serde_json::Value;
 use std::path::Path;
 use std::sync::Arc;

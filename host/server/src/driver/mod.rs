@@ -4,7 +4,7 @@
 //! A thread with messages or a tick for a part steps it itself, so those wait for no other thread.
 //! Transactions and finished writes only wake the part's task, so that many share a step.
 
-use crate::envelope::{Envelope, Errand};
+use crate::envelope::{Envelope, Task};
 use crate::peer::{Inbox, Links};
 use atoll_cluster::{Control, DiskRead, Input, LogWrite, Output, Part, TICK_MS, Time};
 use atoll_model::NodeId;
@@ -27,7 +27,7 @@ pub struct Driver {
     pub mailboxes: Arc<Mailboxes>,
     pub storage: Queues,
     /// Bounded by the requests that the other nodes' frontends admit.
-    pub errands: tokio::sync::mpsc::UnboundedSender<Errand>,
+    pub tasks: tokio::sync::mpsc::UnboundedSender<Task>,
 }
 
 /// The way to the threads of `storage`. The node bounds how much it has under way.
@@ -101,11 +101,8 @@ impl Inbox for Driver {
         for envelope in envelopes {
             match envelope {
                 Envelope::Message(message) => messages.push(message),
-                Envelope::Job(memo) => _ = self.errands.send(Errand::Job(from, memo)),
-                Envelope::Survey(note) => _ = self.errands.send(Errand::Survey(from, note)),
-                Envelope::Deployed { space, module } => {
-                    _ = self.errands.send(Errand::Prepare(space, module))
-                }
+                Envelope::Service(message) => _ = self.tasks.send(Task::Service(from, message)),
+                Envelope::Survey(note) => _ = self.tasks.send(Task::Survey(from, note)),
             }
         }
         while let Some(part) = messages.first().map(|it| self.cluster.recipient(it)) {
@@ -180,7 +177,7 @@ impl Driver {
             self.send(to, &Envelope::Message(message));
         }
         output.reads.drain(..).for_each(|read| _ = self.storage.reads.send(read));
-        output.forwarded.drain(..).for_each(|it| _ = self.errands.send(Errand::Run(it)));
+        output.forwarded.drain(..).for_each(|it| _ = self.tasks.send(Task::Run(it)));
         if std::mem::take(&mut output.has_flush_steps) {
             _ = self.storage.flush_wanted.try_send(());
         }

@@ -1,13 +1,11 @@
-//! What nodes send each other, and what the driver hands on to the door's threads.
+//! What nodes send each other, and what the driver hands on to the worker threads.
 
 pub mod cursor;
-pub mod job;
 pub mod survey;
 
+use atoll_cluster::Forwarded;
 use atoll_cluster::message::{Class, Message};
-use atoll_cluster::{Forwarded, SpaceRef};
 use atoll_model::NodeId;
-use job::Memo;
 use serde::{Deserialize, Serialize};
 use survey::Note;
 
@@ -16,10 +14,8 @@ use survey::Note;
 pub enum Envelope {
     /// For the cluster core.
     Message(Message),
-    /// A hint to compile a module before its first call.
-    Deployed { space: SpaceRef, module: String },
-    /// Between a job's supervisor and the nodes of its workers.
-    Job(Memo),
+    /// For the service.
+    Service(atoll_service::Message),
     /// A question about tenants' counts or lines, or its answer.
     Survey(Note),
 }
@@ -28,17 +24,15 @@ impl Envelope {
     pub fn class(&self) -> Class {
         match self {
             Self::Message(message) => message.class(),
-            Self::Deployed { .. } | Self::Job(_) => Class::Data,
+            Self::Service(_) => Class::Data,
             Self::Survey(_) => Class::Bulk,
         }
     }
 }
 
-/// Work from other nodes for the door's threads.
-pub enum Errand {
+/// Work from other nodes for the worker threads.
+pub enum Task {
     Run(Forwarded),
-    /// A module has been deployed, and may soon be called here.
-    Prepare(SpaceRef, String),
-    Job(NodeId, Memo),
+    Service(NodeId, atoll_service::Message),
     Survey(NodeId, Note),
 }

@@ -7,7 +7,7 @@ use super::request::Request;
 use super::response::{self, Response};
 use crate::admission::{Permission, SpaceName};
 use crate::backup::{Export, Load, Restores, Staging};
-use crate::work::Worker;
+use crate::host::Service;
 use atoll_backup::format::{FRAME_BYTES, Frame, Reader, Writer};
 use atoll_cluster::SpaceRef;
 use atoll_cluster::catalog::Command;
@@ -91,12 +91,12 @@ pub async fn backup(
 }
 
 pub async fn restore(
-    worker: &Worker,
+    service: &Service,
     restores: &Arc<Restores>,
     name: SpaceName<'_>,
     mut request: Request<'_>,
 ) -> Result<Response> {
-    let cluster = &worker.cluster;
+    let cluster = service.cluster();
     let tenant = request.authorize_tenant(name.tenant, Permission::Owner).await?;
     request.account_of(tenant).spend_quota(1)?;
     cluster.refresh_catalog().await?;
@@ -111,7 +111,7 @@ pub async fn restore(
     let renamed = async {
         // Boxed, as it is large and every route of the catalog would carry it.
         let stage: BoxFuture<'_, Result<Staged>> =
-            Box::pin(stage(worker, &staging, &label, &mut request));
+            Box::pin(stage(service, &staging, &label, &mut request));
         let staged = stage
             .await
             .map_err(|error| if error.code == Code::OutcomeUnknown { cut_off() } else { error })?;
@@ -142,12 +142,12 @@ pub async fn restore(
 
 /// Fills a staging space from the body, and checks all of it.
 async fn stage(
-    worker: &Worker,
+    service: &Service,
     staging: &Staging,
     label: &str,
     request: &mut Request<'_>,
 ) -> Result<Staged> {
-    let (cluster, mut reader) = (&worker.cluster, Reader::default());
+    let (cluster, mut reader) = (service.cluster(), Reader::default());
     let Some(Frame::Header(header)) = next_frame(&mut reader, request).await? else {
         return Err(Error::invalid("the backup has no header"));
     };
@@ -165,9 +165,9 @@ async fn stage(
         load.put(cells).await?;
     }
     let (size, mut modules) = (load.finish().await?, Vec::new());
-    for (name, bytes) in worker.staged_modules(space).await? {
+    for (name, bytes) in service.modules.staged(space).list().await? {
         let _claim = request.account.claim_buffer(bytes as usize)?;
-        worker.check_staged(space, label, &name).await?;
+        service.modules.staged(space).check(label, &name).await?;
         modules.push(name);
     }
     Ok(Staged { space, header, size, modules })

@@ -7,16 +7,17 @@ use super::codec::transcode::transcode;
 use super::request::Request;
 use super::response::Response;
 use crate::admission::{AuthorizedSpace, Permission};
-use crate::work::{Call, Once, Operation, Step, Work, Worker, reply};
+use crate::host::Service;
 use atoll_cluster::Done;
 use atoll_model::{Code, Error, Format, Payload, Result, codec};
+use atoll_service::{Call, IdempotencyKey, Operation, Step, Work, reply};
 use bytes::Bytes;
 
 /// A range check has no reply for `max_read` to bound.
 const MAX_CHECKED: u64 = 100_000;
 
 pub async fn call(
-    worker: &Worker,
+    service: &Service,
     space: AuthorizedSpace,
     module: &str,
     function: &str,
@@ -41,8 +42,10 @@ pub async fn call(
     // The other requests that have come are parsed first. Each kind of code then runs for
     // several in a row, from the processor's cache.
     atoll_txn::step_aside().await;
-    let done =
-        worker.run_one(space.at, Operation { work: Work::One(Step::Call(call)), once }).await?;
+    let done = service
+        .operations
+        .run_one(space.at, Operation { work: Work::One(Step::Call(call)), once })
+        .await?;
     let Payload { format, body } = reply::result(&done.reply);
     let mut packed = Vec::new();
     if format == Format::Json
@@ -55,7 +58,7 @@ pub async fn call(
 }
 
 pub async fn batch(
-    worker: &Worker,
+    service: &Service,
     space: AuthorizedSpace,
     mut request: Request<'_>,
 ) -> Result<Response> {
@@ -67,7 +70,9 @@ pub async fn batch(
     let operations: Vec<_> = steps.into_iter().enumerate().map(operation).collect();
     let encoding = request.reply_encoding();
     let mut list = Outcomes::new(encoding, operations.len());
-    for (operation, outcome) in operations.iter().zip(worker.run(space.at, &operations).await) {
+    for (operation, outcome) in
+        operations.iter().zip(service.operations.run(space.at, &operations).await)
+    {
         match (&operation.work.steps()[0], outcome) {
             (Step::Get { key }, Ok(done)) if done.reply.is_empty() => {
                 list.fail(&super::objects::no_object(key))
@@ -80,13 +85,13 @@ pub async fn batch(
 }
 
 pub async fn txn(
-    worker: &Worker,
+    service: &Service,
     space: AuthorizedSpace,
     mut request: Request<'_>,
 ) -> Result<Response> {
     let (steps, once) = read_steps(space, &mut request).await?;
     let operations = [Operation { work: Work::All(steps), once }];
-    let Done { version, reply } = worker.run(space.at, &operations).await.remove(0)?;
+    let Done { version, reply } = service.operations.run(space.at, &operations).await.remove(0)?;
     let replies: Vec<Bytes> =
         codec::decode(&reply).map_err(|_| Error::internal("a txn's reply is damaged"))?;
     let encoding = request.reply_encoding();
@@ -101,7 +106,7 @@ pub async fn txn(
 pub async fn read_steps(
     space: AuthorizedSpace,
     request: &mut Request<'_>,
-) -> Result<(Vec<Step>, Option<Once>)> {
+) -> Result<(Vec<Step>, Option<IdempotencyKey>)> {
     let (caller, limits) = (request.caller, request.limits);
     let body = &request.gather("max_transaction", limits.max_transaction).await?;
     let parser =
@@ -130,10 +135,10 @@ fn is_read_only(operations: &[Operation]) -> bool {
 }
 
 /// The key of one operation of a batch. No header has a zero byte, so no client can send it.
-fn nth(once: &Once, index: usize) -> Once {
+fn nth(once: &IdempotencyKey, index: usize) -> IdempotencyKey {
     match index as u32 {
         0 => once.clone(),
-        index => Once {
+        index => IdempotencyKey {
             key: [&once.key[..], &[0], &index.to_be_bytes()].concat().into(),
             ..once.clone()
         },

@@ -1,8 +1,8 @@
 //! What a GET or HEAD wants of an object, by its conditions and its range.
 
 use super::response::{self, Response};
-use crate::work::Condition;
 use atoll_model::{Code, Error, Format, Metadata, Result};
+use atoll_service::Condition;
 use bytes::Bytes;
 use hyper::header::{
     ACCEPT_RANGES, CONTENT_LENGTH, CONTENT_RANGE, HeaderName, HeaderValue, IF_RANGE, RANGE,

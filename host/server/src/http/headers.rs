@@ -3,8 +3,8 @@
 //! Such a header is honoured or refused. To ignore it would do what the client has ruled out.
 
 use super::route::{InSpace, Route};
-use crate::work::{Condition, Tags};
 use atoll_model::{Code, Error, Result, Version};
+use atoll_service::{Condition, Tags};
 use hyper::header::{
     AUTHORIZATION, CONTENT_ENCODING, CONTENT_RANGE, HeaderName, IF_MATCH, IF_NONE_MATCH,
     TRANSFER_ENCODING,

@@ -9,10 +9,11 @@ use super::request::Request;
 use super::response::Response;
 use super::route::{JobRoute, check_job};
 use crate::admission::Permission;
-use crate::work::{Submission, Worker};
+use crate::host::Service;
 use atoll_cluster::SpaceRef;
 use atoll_model::job::{NewJob, Started};
 use atoll_model::{Error, Result, check_name};
+use atoll_service::Submission;
 use hyper::{Method, StatusCode};
 use serde_json::value::RawValue;
 use std::sync::Arc;
@@ -25,7 +26,7 @@ const BODY_LIMIT: &str = "the size of a job's request";
 const MAX_WAIT: Duration = Duration::from_secs(3_600);
 
 pub async fn serve(
-    worker: &Arc<Worker>,
+    service: &Arc<Service>,
     closing: &CancellationToken,
     space: SpaceRef,
     route: JobRoute<'_>,
@@ -34,45 +35,45 @@ pub async fn serve(
     match route {
         JobRoute::All if request.head.method == Method::POST => {
             request.caller.require(Permission::Call)?;
-            start(worker, space, request).await
+            start(service, space, request).await
         }
         JobRoute::All => {
             request.caller.require(Permission::Read)?;
             let [cursor] = request.query(["cursor"])?;
-            let cursors = Cursors::of(&worker.cluster, space)?;
+            let cursors = Cursors::of(service.cluster(), space)?;
             let cursor = cursors.decode(cursor)?;
             let first = if cursor.is_empty() { "" } else { check_job(&cursor)? };
-            let mut page = worker.list_jobs(space, first).await?;
+            let mut page = service.jobs.list(space, first).await?;
             page.cursor = cursors.encode(page.cursor);
             request.report(&page)
         }
         JobRoute::One(id) => {
             if let [Some(wait)] = request.query(["wait"])? {
                 tokio::select! {
-                    ended = worker.await_job(space, id) => ended?,
+                    ended = service.jobs.wait(space, id) => ended?,
                     () = tokio::time::sleep(patience(&wait)?) => {}
                     () = closing.cancelled() => return Err(stopping()),
                 }
                 request.confirm().await?;
             }
-            request.report_json(&worker.job(space, id).await?)
+            request.report_json(&service.jobs.get(space, id).await?)
         }
         JobRoute::Logs(id) => {
             request.caller.require(Permission::Read)?;
             let [] = request.query([])?;
-            request.report(&worker.job_log(space, id).await?)
+            request.report(&service.jobs.log(space, id).await?)
         }
         JobRoute::Cancel(id) => {
             request.caller.require(Permission::Call)?;
             let [] = request.query([])?;
-            worker.cancel_job(space, id).await?;
-            request.report_json(&worker.job(space, id).await?)
+            service.jobs.cancel(space, id).await?;
+            request.report_json(&service.jobs.get(space, id).await?)
         }
     }
 }
 
 async fn start(
-    worker: &Arc<Worker>,
+    service: &Arc<Service>,
     space: SpaceRef,
     mut request: Request<'_>,
 ) -> Result<Response> {
@@ -93,7 +94,7 @@ async fn start(
         once,
         principal: request.caller.principal(),
     };
-    let id = worker.start_job(space, &submission).await?;
+    let id = service.jobs.start(space, &submission).await?;
     Ok(request.respond(StatusCode::CREATED, &Started { id }))
 }
 

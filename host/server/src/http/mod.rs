@@ -38,9 +38,9 @@ pub use startup::StartupResponder;
 use crate::Settings;
 use crate::admission::{Admission, ConnectionLimiter, DRAIN_TIME};
 use crate::backup::Restores;
+use crate::host::Service;
 use crate::telemetry::Telemetry;
 use crate::tls::Certificate;
-use crate::work::Worker;
 use connections::Connection;
 use router::Router;
 use std::sync::Arc;
@@ -58,14 +58,14 @@ impl HttpFrontend {
     pub fn open(
         settings: &Settings,
         admission: Arc<Admission>,
-        worker: Arc<Worker>,
+        service: Arc<Service>,
         telemetry: Arc<Telemetry>,
         listener: TcpListener,
         certificate: Option<Arc<Certificate>>,
     ) -> Arc<Self> {
         let limiter =
             ConnectionLimiter::start(settings.max_connections, Some(connections::IDLE_TIME));
-        let cluster = worker.cluster.clone();
+        let cluster = service.cluster().clone();
         let router = Router {
             watches: watch::watches(cluster.clone(), admission.clone()),
             restores: Restores::start(cluster.clone()),
@@ -73,7 +73,7 @@ impl HttpFrontend {
             is_https: certificate.is_some(),
             admission,
             cluster,
-            worker,
+            service,
             telemetry,
         };
         let frontend = Arc::new(Self { router, is_draining: AtomicBool::new(false) });

@@ -2,48 +2,48 @@
 
 use super::request::Request;
 use super::response::{self, Response};
-use crate::work::Worker;
+use crate::host::Service;
 use atoll_cluster::SpaceRef;
 use atoll_model::{Error, Result, Version, api};
 use hyper::{Method, StatusCode};
 
-pub async fn all(worker: &Worker, space: SpaceRef, request: Request<'_>) -> Result<Response> {
-    request.report(&api::Modules { modules: worker.modules(space).await? })
+pub async fn all(service: &Service, space: SpaceRef, request: Request<'_>) -> Result<Response> {
+    request.report(&api::Modules { modules: service.modules.list(space).await? })
 }
 
 pub async fn one(
-    worker: &Worker,
+    service: &Service,
     space: SpaceRef,
     name: &str,
     mut request: Request<'_>,
 ) -> Result<Response> {
     let module = match request.head.method {
         Method::DELETE => {
-            worker.undeploy(space, name).await?;
+            service.modules.undeploy(space, name).await?;
             return Ok(response::empty(StatusCode::NO_CONTENT));
         }
         Method::PUT => {
             let wasm = request.gather("max_module", request.limits.max_module as usize).await?;
-            let guest = worker.compile(space, wasm.clone()).await?;
+            let guest = service.modules.compile(space, wasm.clone()).await?;
             request.confirm().await?;
-            worker.deploy(space, name, &guest, &wasm).await?
+            service.modules.deploy(space, name, &guest, &wasm).await?
         }
-        _ => worker.history(space, name).await?.swap_remove(0),
+        _ => service.modules.history(space, name).await?.swap_remove(0),
     };
     Ok(request.respond(StatusCode::OK, &module))
 }
 
 pub async fn history(
-    worker: &Worker,
+    service: &Service,
     space: SpaceRef,
     name: &str,
     request: Request<'_>,
 ) -> Result<Response> {
-    request.report(&api::Modules { modules: worker.history(space, name).await? })
+    request.report(&api::Modules { modules: service.modules.history(space, name).await? })
 }
 
 pub async fn rollback(
-    worker: &Worker,
+    service: &Service,
     space: SpaceRef,
     name: &str,
     mut request: Request<'_>,
@@ -54,6 +54,6 @@ pub async fn rollback(
     let version = version.map_err(|_| {
         Error::invalid("\"version\" is a string of digits, as the module's history gives it")
     })?;
-    let module = worker.rollback(space, name, version, once.as_ref()).await?;
+    let module = service.modules.rollback(space, name, version, once.as_ref()).await?;
     Ok(request.respond(StatusCode::OK, &module))
 }

@@ -4,9 +4,10 @@ use super::codec::steps::expiry;
 use super::conditional::ConditionalRead;
 use super::request::{Fingerprint, Request};
 use super::response::{self, Response};
-use crate::work::{Condition, Operation, Step, Value, Work, Worker};
+use crate::host::Service;
 use atoll_cluster::SpaceRef;
 use atoll_model::{CellKey, Error, Name, Result, Version, api};
+use atoll_service::{Condition, Operation, Step, Value, Work};
 use atoll_txn::{CHUNK_BYTES, Cluster, Download, Upload};
 use bytes::{Bytes, BytesMut};
 use futures_util::{StreamExt, stream};
@@ -37,7 +38,7 @@ pub fn written(request: &Request<'_>, version: Version) -> Response {
 }
 
 pub async fn serve(
-    worker: &Worker,
+    service: &Service,
     space: SpaceRef,
     encoded: &str,
     request: Request<'_>,
@@ -46,20 +47,20 @@ pub async fn serve(
     request.limits.check_key(&key)?;
     let condition = request.condition()?;
     if request.head.method == Method::PUT {
-        return put(worker, space, key, condition, request).await;
+        return put(service, space, key, condition, request).await;
     }
     let [] = request.query([])?;
     if request.head.method != Method::DELETE {
-        return get(&worker.cluster, space, &key, condition.as_deref(), request).await;
+        return get(service.cluster(), space, &key, condition.as_deref(), request).await;
     }
     let operation =
         Operation { work: Work::One(Step::Delete { key, condition }), once: request.once(&[])? };
-    worker.run_one(space, operation).await?;
+    service.operations.run_one(space, operation).await?;
     Ok(response::empty(StatusCode::NO_CONTENT))
 }
 
 async fn put(
-    worker: &Worker,
+    service: &Service,
     space: SpaceRef,
     key: Bytes,
     condition: Option<Box<Condition>>,
@@ -67,9 +68,10 @@ async fn put(
 ) -> Result<Response> {
     let (ttl_ms, expires_at_ms) = expiry_of(&request)?;
     let mut fingerprint = request.fingerprint()?;
-    let value = receive(&worker.cluster, space, &key, &mut request, &mut fingerprint).await?;
+    let value = receive(service.cluster(), space, &key, &mut request, &mut fingerprint).await?;
     let work = Work::One(Step::Set { key, value, ttl_ms, condition, expires_at_ms });
-    let done = worker
+    let done = service
+        .operations
         .run_one(space, Operation { work, once: fingerprint.map(Fingerprint::finish) })
         .await?;
     Ok(written(&request, done.version))

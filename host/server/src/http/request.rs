@@ -8,8 +8,8 @@ use crate::admission::{
     Account, Admission, AuthorizedSpace, Caller, FREE_BYTES, MemoryClaim, MinRate, Permission,
     SpaceName, Uptime,
 };
-use crate::work::{Condition, Once};
 use atoll_model::{Code, Error, Format, Limits, Result, TenantId};
+use atoll_service::{Condition, IdempotencyKey};
 use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
 use http_body_util::BodyExt;
@@ -63,8 +63,8 @@ impl Fingerprint {
         self.hash.update(body);
     }
 
-    pub fn finish(self) -> Once {
-        Once {
+    pub fn finish(self) -> IdempotencyKey {
+        IdempotencyKey {
             key: self.key,
             fingerprint: Bytes::copy_from_slice(&self.hash.finish().as_ref()[..16]),
         }
@@ -242,7 +242,11 @@ impl<'a> Request<'a> {
     }
 
     /// As [`Self::gather`], with the body as JSON, and the request's idempotency key.
-    pub async fn json(&mut self, setting: &str, most: usize) -> Result<(Bytes, Option<Once>)> {
+    pub async fn json(
+        &mut self,
+        setting: &str,
+        most: usize,
+    ) -> Result<(Bytes, Option<IdempotencyKey>)> {
         let body = self.gather(setting, most).await?;
         let (once, mut json) = (self.once(&body)?, Vec::new());
         if self.body_encoding() == Encoding::Json {
@@ -330,7 +334,7 @@ impl<'a> Request<'a> {
     }
 
     /// The idempotency key of a request with this whole body.
-    pub fn once(&self, body: &[u8]) -> Result<Option<Once>> {
+    pub fn once(&self, body: &[u8]) -> Result<Option<IdempotencyKey>> {
         Ok(self.fingerprint()?.map(|mut fingerprint| {
             fingerprint.update(body);
             fingerprint.finish()

@@ -12,8 +12,8 @@ use super::{
 use crate::admission::{Admission, AuthorizedSpace, ConnectionLimiter, Permission};
 use crate::backup::Restores;
 use crate::env::Tokio;
+use crate::host::Service;
 use crate::telemetry::Telemetry;
-use crate::work::Worker;
 use atoll_model::Result;
 use atoll_model::api::SpaceKind;
 use atoll_service::watch::Watches;
@@ -29,7 +29,7 @@ pub struct Router {
     pub admission: Arc<Admission>,
     pub limiter: Arc<ConnectionLimiter>,
     pub cluster: Cluster,
-    pub worker: Arc<Worker>,
+    pub service: Arc<Service>,
     pub telemetry: Arc<Telemetry>,
     pub restores: Arc<Restores>,
     pub watches: Arc<Watches<Tokio>>,
@@ -98,37 +98,39 @@ impl Router {
         part: InSpace<'_>,
         request: Request<'_>,
     ) -> Result<Response> {
-        let (cluster, worker, at) = (&self.cluster, &self.worker, space.at);
+        let (cluster, service, at) = (&self.cluster, &self.service, space.at);
         let closing = &self.limiter.closing;
         if space.kind == SpaceKind::Cache {
             return cache::serve(cluster, space, part, request).await;
         }
         match part {
             InSpace::Call { module, function } => {
-                calls::call(worker, space, module, function, request).await
+                calls::call(service, space, module, function, request).await
             }
-            InSpace::Batch => calls::batch(worker, space, request).await,
-            InSpace::Txn => Box::pin(calls::txn(worker, space, request)).await,
+            InSpace::Batch => calls::batch(service, space, request).await,
+            InSpace::Txn => Box::pin(calls::txn(service, space, request)).await,
             InSpace::Web { module, rest } => {
-                Box::pin(web::serve(worker, self.is_https, space, module, rest, request)).await
+                Box::pin(web::serve(service, self.is_https, space, module, rest, request)).await
             }
-            InSpace::Read => Box::pin(snapshots::read(worker, space, request)).await,
+            InSpace::Read => Box::pin(snapshots::read(service, space, request)).await,
             InSpace::Lock(name) => {
-                Box::pin(snapshots::lock(worker, closing, at, name, request)).await
+                Box::pin(snapshots::lock(service, closing, at, name, request)).await
             }
             InSpace::Objects => Box::pin(listing::list(cluster, at, request)).await,
-            InSpace::Object(key) => Box::pin(objects::serve(worker, at, key, request)).await,
+            InSpace::Object(key) => Box::pin(objects::serve(service, at, key, request)).await,
             InSpace::Watch => Box::pin(watch::open(&self.watches, closing, space, request)).await,
             InSpace::Jobs(route) => {
-                Box::pin(jobs::serve(worker, closing, at, route, request)).await
+                Box::pin(jobs::serve(service, closing, at, route, request)).await
             }
             InSpace::Logs => Box::pin(telemetry::logs(&self.telemetry, closing, at, request)).await,
-            InSpace::Schedules => Box::pin(schedules::all(worker, at, request)).await,
-            InSpace::Schedule(id) => Box::pin(schedules::one(worker, at, id, request)).await,
-            InSpace::Modules => Box::pin(modules::all(worker, at, request)).await,
-            InSpace::Module(name) => Box::pin(modules::one(worker, at, name, request)).await,
-            InSpace::History(name) => Box::pin(modules::history(worker, at, name, request)).await,
-            InSpace::Rollback(name) => Box::pin(modules::rollback(worker, at, name, request)).await,
+            InSpace::Schedules => Box::pin(schedules::all(service, at, request)).await,
+            InSpace::Schedule(id) => Box::pin(schedules::one(service, at, id, request)).await,
+            InSpace::Modules => Box::pin(modules::all(service, at, request)).await,
+            InSpace::Module(name) => Box::pin(modules::one(service, at, name, request)).await,
+            InSpace::History(name) => Box::pin(modules::history(service, at, name, request)).await,
+            InSpace::Rollback(name) => {
+                Box::pin(modules::rollback(service, at, name, request)).await
+            }
         }
     }
 
@@ -143,7 +145,7 @@ impl Router {
         }
         match route {
             Route::Metrics => {
-                Ok(status::metrics(&self.worker, &self.telemetry, &self.limiter).await)
+                Ok(status::metrics(&self.service, &self.telemetry, &self.limiter).await)
             }
             Route::Cluster => Ok(request.respond(StatusCode::OK, &status::cluster(cluster).await)),
             Route::Node(id) => status::drain(cluster, id).await,
@@ -158,7 +160,7 @@ impl Router {
             Route::Space(name) => admin::space(cluster, name, request).await,
             Route::Backup(name) => backups::backup(cluster, name, request).await,
             Route::Restore(name) => {
-                backups::restore(&self.worker, &self.restores, name, request).await
+                backups::restore(&self.service, &self.restores, name, request).await
             }
             Route::Health
             | Route::Ready

@@ -4,7 +4,7 @@ use super::codec::encoding::Encoding;
 use super::cursors::Cursors;
 use super::request::Request;
 use super::response::{self, Response};
-use crate::work::Worker;
+use crate::host::Service;
 use atoll_cluster::SpaceRef;
 use atoll_model::job::Started;
 use atoll_model::schedule::{MAX_ARGUMENT_BYTES, NewSchedule};
@@ -12,33 +12,36 @@ use atoll_model::{Error, Result};
 use hyper::{Method, StatusCode};
 use serde_json::value::RawValue;
 
-pub async fn all(worker: &Worker, space: SpaceRef, mut request: Request<'_>) -> Result<Response> {
+pub async fn all(service: &Service, space: SpaceRef, mut request: Request<'_>) -> Result<Response> {
     if request.head.method != Method::POST {
         let [cursor] = request.query(["cursor"])?;
-        let cursors = Cursors::of(&worker.cluster, space)?;
+        let cursors = Cursors::of(service.cluster(), space)?;
         let first = hex::decode(cursors.decode(cursor)?)
             .map_err(|_| Error::invalid("the cursor is not one that a listing gave"))?;
-        let mut page = worker.schedules(space, &first).await?;
+        let mut page = service.schedules.list(space, &first).await?;
         page.cursor = cursors.encode(page.cursor);
         return request.report_json(&page);
     }
     let [] = request.query([])?;
     let (body, once) = request.json("the size of a schedule", 2 * MAX_ARGUMENT_BYTES).await?;
     let asked: NewSchedule<&RawValue> = Encoding::Json.decode(&body, request.limits)?;
-    let id = worker.enqueue(space, &asked, (&request.caller.principal(), once.as_ref())).await?;
+    let id = service
+        .schedules
+        .enqueue(space, &asked, &request.caller.principal(), once.as_ref())
+        .await?;
     Ok(request.respond(StatusCode::CREATED, &Started { id }))
 }
 
 pub async fn one(
-    worker: &Worker,
+    service: &Service,
     space: SpaceRef,
     encoded: &str,
     request: Request<'_>,
 ) -> Result<Response> {
     let id = percent_encoding::percent_decode_str(encoded).decode_utf8().unwrap_or_default();
     if request.head.method == Method::DELETE {
-        worker.cancel_schedule(space, &id).await?;
+        service.schedules.cancel(space, &id).await?;
         return Ok(response::empty(StatusCode::NO_CONTENT));
     }
-    request.report_json(&worker.schedule(space, &id).await?)
+    request.report_json(&service.schedules.get(space, &id).await?)
 }

@@ -6,7 +6,7 @@ use super::objects::number;
 use super::request::Request;
 use super::response::{self, Response};
 use crate::admission::AuthorizedSpace;
-use crate::work::Worker;
+use crate::host::Service;
 use atoll_cluster::{Done, SpaceRef};
 use atoll_model::{Error, Result, Version, lock};
 use std::time::Duration;
@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 const MAX_HOLD_MS: u64 = 5_000;
 
 pub async fn read(
-    worker: &Worker,
+    service: &Service,
     space: AuthorizedSpace,
     mut request: Request<'_>,
 ) -> Result<Response> {
@@ -32,8 +32,8 @@ pub async fn read(
         let message = format!("operation {index}: a read takes only get, read, scan and check");
         return Err(Error::invalid(message));
     }
-    let body = |transaction| worker.steps(&steps, transaction);
-    let (replies, version, snapshot) = worker.cluster.view(space.at, at, body).await?;
+    let body = |transaction| service.operations.steps(&steps, transaction);
+    let (replies, version, snapshot) = service.cluster().view(space.at, at, body).await?;
     let encoding = request.reply_encoding();
     if hold_ms > 0 {
         tokio::spawn(async move {
@@ -51,7 +51,7 @@ pub async fn read(
 }
 
 pub async fn lock(
-    worker: &Worker,
+    service: &Service,
     closing: &CancellationToken,
     space: SpaceRef,
     encoded: &str,
@@ -60,7 +60,7 @@ pub async fn lock(
     let name = Vec::from_iter(percent_encoding::percent_decode_str(encoded));
     let asked: lock::Request = (request.options().await?)
         .ok_or_else(|| Error::invalid("the body needs at least \"owner\" and \"mode\""))?;
-    let reply = closing.run_until_cancelled(worker.lease(space, &name, &asked)).await;
+    let reply = closing.run_until_cancelled(service.leases.request(space, &name, &asked)).await;
     let stopping = || Error::unavailable("this node is stopping; ask another for the lock");
     request.report(&reply.ok_or_else(stopping)??)
 }

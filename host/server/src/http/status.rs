@@ -3,9 +3,9 @@
 use super::observation;
 use super::response::{self, Response};
 use crate::admission::ConnectionLimiter;
+use crate::host::Service;
 use crate::metrics::Exposition;
 use crate::telemetry::Telemetry;
-use crate::work::Worker;
 use crate::{backup, peer, storage};
 use atoll_cluster::catalog::Command;
 use atoll_cluster::message::{Answer, Question};
@@ -74,13 +74,13 @@ pub async fn reset_time(cluster: &Cluster) -> Result<Response> {
 }
 
 pub async fn metrics(
-    worker: &Worker,
+    service: &Service,
     telemetry: &Telemetry,
     limiter: &ConnectionLimiter,
 ) -> Response {
     let mut page = Exposition::default();
     let (is_ready, vitals, terms) = {
-        let node = worker.cluster.lock();
+        let node = service.cluster().lock();
         (node.is_ready(), node.vitals(), node.terms())
     };
     page.gauge("ready", "1 if the node can serve requests", is_ready.into());
@@ -125,7 +125,7 @@ pub async fn metrics(
     );
     page.gauge("http_connections", "Open client connections", limiter.count() as u64);
     observation::expose(&mut page);
-    worker.expose(&mut page);
+    service.host().expose(&mut page);
     storage::expose(&mut page);
     peer::expose(&mut page);
     backup::expose(&mut page);

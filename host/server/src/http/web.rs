@@ -3,8 +3,9 @@
 use super::request::Request;
 use super::response::{self, Response};
 use crate::admission::AuthorizedSpace;
-use crate::work::{Call, Operation, Step, Work, Worker, reply};
+use crate::host::Service;
 use atoll_model::{Error, Format, Result, web};
+use atoll_service::{Call, Operation, Step, Work, reply};
 use bytes::Bytes;
 use hyper::StatusCode;
 use hyper::header::{
@@ -37,7 +38,7 @@ const DROPPED: [&str; 12] = [
 
 /// `rest` is the end of the path, which the handler is given as its own.
 pub async fn serve(
-    worker: &Worker,
+    service: &Service,
     is_https: bool,
     space: AuthorizedSpace,
     module: &str,
@@ -68,7 +69,7 @@ pub async fn serve(
         principal: request.caller.principal(),
     };
     let operation = Operation { work: Work::One(Step::Call(call)), once };
-    let packed = reply::result(&worker.run_one(space.at, operation).await?.reply);
+    let packed = reply::result(&service.operations.run_one(space.at, operation).await?.reply);
     let given: web::Response<'_> = web::unpack(&packed)?;
     let response = request.reply(Format::Bytes, packed.body.slice_ref(given.body), false)?;
     confine(response, &given).ok_or_else(|| Error::internal("a handler's response is damaged"))

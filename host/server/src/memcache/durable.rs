@@ -1,11 +1,12 @@
 //! Requests to a durable space: a transaction each, sent to the lane's leader in waves.
 
 use crate::admission::Account;
-use crate::work::{Operation, Step, Work, Worker};
+use crate::host::Service;
 use atoll_cluster::message::{Answer, Question};
 use atoll_cluster::{Done, SpaceRef};
 use atoll_model::item::{Outcome, Request, Size};
 use atoll_model::{Error, Result, codec};
+use atoll_service::{Operation, Step, Work};
 use atoll_txn::Transaction;
 use serde::de::DeserializeOwned;
 use std::collections::VecDeque;
@@ -24,7 +25,7 @@ enum Counted {
 }
 
 pub struct Durable {
-    worker: Arc<Worker>,
+    service: Arc<Service>,
     space: SpaceRef,
     account: Arc<Account>,
     waiting: VecDeque<Request>,
@@ -32,8 +33,8 @@ pub struct Durable {
 }
 
 impl Durable {
-    pub fn new(worker: Arc<Worker>, space: SpaceRef, account: Arc<Account>) -> Self {
-        Self { worker, space, account, waiting: VecDeque::new(), done: VecDeque::new() }
+    pub fn new(service: Arc<Service>, space: SpaceRef, account: Arc<Account>) -> Self {
+        Self { service, space, account, waiting: VecDeque::new(), done: VecDeque::new() }
     }
 
     pub fn push(&mut self, request: Request) {
@@ -50,8 +51,11 @@ impl Durable {
     pub async fn flush(&self, at_ms: Option<u64>) -> Result<()> {
         let (_in_progress, mut start) = (self.account.claim_request()?, None);
         loop {
-            let done =
-                self.worker.run_one(self.space, operation(Step::Flush { start, at_ms })).await?;
+            let done = self
+                .service
+                .operations
+                .run_one(self.space, operation(Step::Flush { start, at_ms }))
+                .await?;
             start = decode(&done)?;
             if start.is_none() {
                 return Ok(());
@@ -71,13 +75,14 @@ impl Durable {
             };
             (transaction, counted)
         };
-        let files = match self.worker.cluster.transact(self.space, count).await?.0 {
+        let files = match self.service.cluster().transact(self.space, count).await?.0 {
             Counted::Items(items) => return Ok(Some(items)),
             Counted::Files(None) => return Ok(None),
             Counted::Files(Some(files)) => files,
         };
         let question = Question::Size(self.space.id);
-        let Answer::Size(whole) = self.worker.cluster.ask(self.space.lane, question).await? else {
+        let Answer::Size(whole) = self.service.cluster().ask(self.space.lane, question).await?
+        else {
             return Err(Error::internal("the lane's leader gave no size"));
         };
         Ok(whole.map(|whole| Size {
@@ -88,7 +93,7 @@ impl Durable {
     }
 
     async fn run_wave(&mut self) {
-        let limits = self.worker.cluster.limits();
+        let limits = self.service.cluster().limits();
         let (most, mut values) = ((WAVE_BYTES.min(limits.max_read) / limits.max_item).max(1), 0);
         let mut wave = Vec::new();
         while values < most
@@ -98,7 +103,7 @@ impl Durable {
             wave.push(operation(Step::Item(Box::new(request))));
         }
         let outcomes = match self.account.claim_request() {
-            Ok(_in_progress) => self.worker.run(self.space, &wave).await,
+            Ok(_in_progress) => self.service.operations.run(self.space, &wave).await,
             Err(error) => vec![Err(error); wave.len()],
         };
         for done in outcomes {

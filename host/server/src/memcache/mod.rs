@@ -16,9 +16,9 @@ mod wire;
 
 use crate::Settings;
 use crate::admission::{Admission, ConnectionLimiter};
+use crate::host::Service;
 use crate::telemetry::Telemetry;
 use crate::tls::Certificate;
-use crate::work::Worker;
 use atoll_txn::Cluster;
 use connection::Connection;
 use std::net::SocketAddr;
@@ -32,7 +32,7 @@ pub struct MemcacheFrontend {
     /// Clients keep idle connections and expect them to last, so one is closed only for its slot.
     limiter: Arc<ConnectionLimiter>,
     cluster: Cluster,
-    worker: Arc<Worker>,
+    service: Arc<Service>,
     telemetry: Arc<Telemetry>,
     /// The space that needs no login, as `TENANT/SPACE`.
     open_space: Option<String>,
@@ -46,7 +46,7 @@ impl MemcacheFrontend {
     pub fn open(
         settings: &Settings,
         admission: Arc<Admission>,
-        worker: Arc<Worker>,
+        service: Arc<Service>,
         telemetry: Arc<Telemetry>,
         listener: TcpListener,
         certificate: Option<Arc<Certificate>>,
@@ -54,8 +54,8 @@ impl MemcacheFrontend {
         let frontend = Arc::new(Self {
             admission,
             limiter: ConnectionLimiter::start(settings.max_connections, None),
-            cluster: worker.cluster.clone(),
-            worker,
+            cluster: service.cluster().clone(),
+            service,
             telemetry,
             open_space: settings.memcache_space.clone(),
             stats: stats::NodeStats::new(settings),

@@ -61,7 +61,7 @@ impl Space {
                     Store::Cache(Pipeline::new(frontend.cluster.clone(), authorized.at.id))
                 }
                 SpaceKind::Durable | SpaceKind::Memory => Store::Durable(Durable::new(
-                    frontend.worker.clone(),
+                    frontend.service.clone(),
                     authorized.at,
                     accounts.of(caller),
                 )),

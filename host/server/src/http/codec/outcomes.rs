@@ -5,9 +5,9 @@
 use super::encoding::Encoding;
 use super::transcode::{MAX_DEPTH, transcode};
 use crate::http::response;
-use crate::work::{Ranged, Scanned, Step, reply};
 use atoll_cluster::Done;
 use atoll_model::{Error, Format, Payload, Version, api, codec};
+use atoll_service::{Ranged, Scanned, Step, reply};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;

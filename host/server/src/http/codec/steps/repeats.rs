@@ -5,7 +5,7 @@
 
 use super::Parser;
 use crate::http::codec::fields::Fields;
-use crate::work::{Call, Step};
+use atoll_service::{Call, Step};
 use serde::Deserialize;
 use serde_json::Deserializer;
 use serde_json::value::RawValue;
