@@ -45,7 +45,7 @@ function textOf(payload: Payload): string {
   try {
     if (payload.format === "json" || payload.format === "message-pack") inner = valueOf(payload);
   } catch {
-    // `curl --data-binary` labels any text as what the door takes for JSON.
+    // `curl --data-binary` labels any text as what the node takes for JSON.
   }
   const isQuoted = typeof inner === "string" || inner instanceof Uint8Array;
   return characters(isQuoted ? bytes(inner as string | Uint8Array) : payload.body);

@@ -13,7 +13,7 @@ pub struct Limits {
     pub max_key: usize,
     /// The largest object, in bytes.
     pub max_object: u64,
-    /// The largest value in a cache space or through the memcached door, in bytes.
+    /// The largest value in a cache space or through the memcached port, in bytes.
     pub max_item: usize,
     /// The bytes that one transaction may write, and the largest body that is not streamed.
     pub max_transaction: usize,

@@ -1,4 +1,4 @@
-//! What a transaction offers to guests and doors. It mirrors the `objects` interface in `wit/`.
+//! What a transaction offers to guests and frontends. It mirrors the `objects` interface in `wit/`.
 
 use crate::schedule::Plan;
 use crate::{Result, Version};

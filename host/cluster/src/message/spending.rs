@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 /// Requests, and the microseconds of guests.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Spending {
-    /// Requests that doors have admitted.
+    /// Requests that frontends have admitted.
     pub requests: u64,
     /// Processor time.
     pub cpu_us: u64,

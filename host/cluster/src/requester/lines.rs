@@ -22,7 +22,7 @@ pub(super) fn is_large(page: &ScanPage) -> bool {
 }
 
 struct Line<T> {
-    /// Bounded by the requests that the doors admit.
+    /// Bounded by the requests that the frontends admit.
     waiting: VecDeque<T>,
     in_flight: usize,
     /// How many may be in flight.

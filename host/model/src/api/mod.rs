@@ -1,4 +1,4 @@
-//! The structured bodies of the HTTP API, shared by the door and the client.
+//! The structured bodies of the HTTP API, shared by the server and the client.
 //!
 //! Ids and versions are strings here, because many JSON readers round numbers above 2^53.
 //! `docs/reference/http.md` describes each field.

@@ -90,8 +90,7 @@ impl Accounts {
         let mut seen = 0;
         loop {
             tokio::time::sleep(TRIM_INTERVAL).await;
-            let node = self.cluster.lock();
-            let catalog = node.catalog();
+            let catalog = self.cluster.catalog();
             if std::mem::replace(&mut seen, catalog.deletions()) != catalog.deletions() {
                 self.tenants.retain(|id, _| catalog.tenants.contains_key(id));
             }
@@ -149,7 +148,7 @@ impl Account {
 
     /// Counts requests against the tenant's quota, or refuses them all.
     pub fn spend_quota(&self, requests: usize) -> Result<()> {
-        self.cluster.lock().admit(self.id, requests as u64)
+        self.cluster.admit(self.id, requests as u64)
     }
 }
 

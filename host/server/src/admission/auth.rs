@@ -120,7 +120,7 @@ impl Authenticator {
         let hash = secret::hash(word);
         word.starts_with(TOKEN_PREFIX.as_bytes())
             || self.admin == Some(hash)
-            || self.in_catalog(|catalog| catalog.admin == hash)
+            || self.cluster.catalog().admin == hash
     }
 
     pub async fn authenticate(&self, token: &[u8], now: Uptime) -> Result<Caller> {
@@ -133,14 +133,15 @@ impl Authenticator {
             Some(&grant) => Some(Caller::Tenant(grant)),
             None => (self.admin.is_none() && catalog.admin == hash).then_some(Caller::Admin),
         };
-        let is_trusted = self.pauses.is_caught_up(now) && self.cluster.lock().has_synced();
+        let is_trusted = self.pauses.is_caught_up(now) && self.cluster.has_synced();
         // The founder's token never changes, and an operator needs it most on a cut-off node.
-        match self.in_catalog(find) {
-            Some(caller) if is_trusted || matches!(caller, Caller::Admin) => return Ok(caller),
-            _ => Box::pin(self.cluster.refresh_catalog()).await?,
+        let known = find(&self.cluster.catalog());
+        if let Some(caller) = known.filter(|it| is_trusted || matches!(it, Caller::Admin)) {
+            return Ok(caller);
         }
+        Box::pin(self.cluster.refresh_catalog()).await?;
         let unknown = || Error::new(Code::Unauthorized, "the token is unknown or has been revoked");
-        self.in_catalog(find).ok_or_else(unknown)
+        find(&self.cluster.catalog()).ok_or_else(unknown)
     }
 
     /// The id of a tenant in which the caller has a permission.
@@ -184,16 +185,13 @@ impl Authenticator {
     /// Looks in this node's catalog. That something is missing is believed only of a fresh one, and
     /// nothing is believed of one that the coordinator has not confirmed of late.
     async fn look_up<T>(&self, find: impl Fn(&Catalog) -> Result<Option<T>>) -> Result<Option<T>> {
-        let has_synced = self.cluster.lock().has_synced();
-        if has_synced && let Some(found) = self.in_catalog(&find)? {
+        if self.cluster.has_synced()
+            && let Some(found) = find(&self.cluster.catalog())?
+        {
             return Ok(Some(found));
         }
         Box::pin(self.cluster.refresh_catalog()).await?;
-        self.in_catalog(find)
-    }
-
-    fn in_catalog<T>(&self, read: impl FnOnce(&Catalog) -> T) -> T {
-        read(self.cluster.lock().catalog())
+        find(&self.cluster.catalog())
     }
 }
 

@@ -40,8 +40,8 @@ impl Export {
 }
 
 fn header_of(cluster: &Cluster, space: SpaceRef) -> Option<Header> {
-    let node = cluster.lock();
-    let (found, source) = (node.catalog().spaces.get(&space.id)?, node.catalog().label(space.id)?);
+    let catalog = cluster.catalog();
+    let (found, source) = (catalog.spaces.get(&space.id)?, catalog.label(space.id)?);
     let options = SpaceOptions {
         kind: Some(found.kind),
         regions: Some(1 << found.least_depth),
@@ -49,7 +49,13 @@ fn header_of(cluster: &Cluster, space: SpaceRef) -> Option<Header> {
         isolation: Some(found.isolation),
     };
     let identity = found.identity.map(|identity| identity.to_string());
-    Some(Header { source, started_at_ms: node.now().wall_ms, options, identity, space_bytes: None })
+    Some(Header {
+        source,
+        started_at_ms: cluster.now().wall_ms,
+        options,
+        identity,
+        space_bytes: None,
+    })
 }
 
 /// What the holders last reported. A region that has no bytes may be one that a new leader has not

@@ -122,8 +122,8 @@ impl Load {
     /// The cluster notices only after seconds that a tenant is over a quota. A restore is all or
     /// nothing, so it does not get to overshoot as single writes do.
     fn check_quotas(&self) -> Result<()> {
-        let node = self.cluster.lock();
-        let Some(tenant) = node.catalog().tenants.get(&self.tenant) else { return Ok(()) };
+        let catalog = self.cluster.catalog();
+        let Some(tenant) = catalog.tenants.get(&self.tenant) else { return Ok(()) };
         for (name, most, before, size) in [
             ("max_bytes", tenant.quotas.max_bytes, self.before.bytes, self.size.bytes),
             ("max_objects", tenant.quotas.max_objects, self.before.items, self.size.items),

@@ -87,15 +87,15 @@ impl Schedule {
     }
 
     fn now_ms(&self) -> u64 {
-        self.cluster.lock().now().wall_ms
+        self.cluster.now().wall_ms
     }
 
     /// Cache spaces are in no lane. A space that has no identity gets one in a moment.
     fn led_spaces(&self) -> Vec<(SpaceRef, SpaceIdentity)> {
-        let mut node = self.cluster.lock();
-        let (me, mut lanes) = (node.id(), Vec::from_iter(node.catalog().lanes.keys().copied()));
-        lanes.retain(|&lane| node.leader_of(lane).is_some_and(|(leader, _)| leader == me));
-        let spaces = node.catalog().spaces.iter();
+        let (me, catalog) = (self.cluster.id(), self.cluster.catalog());
+        let mut lanes = Vec::from_iter(catalog.lanes.keys().copied());
+        lanes.retain(|&lane| self.cluster.leader_of(lane).is_some_and(|(leader, _)| leader == me));
+        let spaces = catalog.spaces.iter();
         let led = spaces.filter(|(_, space)| lanes.contains(&space.lane) && !space.is_staging());
         led.filter_map(|(&id, it)| Some((SpaceRef { id, lane: it.lane }, it.identity?))).collect()
     }
@@ -107,7 +107,7 @@ impl Schedule {
         identity: SpaceIdentity,
         now_ms: u64,
     ) -> bool {
-        let label = || self.cluster.lock().catalog().label(space.id);
+        let label = || self.cluster.catalog().label(space.id);
         let Some(name) = label() else { return true };
         let stamp = Stamp { time_ms: now_ms, is_scheduled: true };
         let folder = self.destination.folder_of(&name).folder_of_identity(identity);

@@ -38,7 +38,7 @@ impl Restores {
 
     /// The name is noted before any space has it, so no scan ever takes that for abandoned.
     pub fn begin(self: &Arc<Self>, tenant: TenantId) -> Staging {
-        let me = self.cluster.lock().id();
+        let me = self.cluster.id();
         let name = Space::staging_name(me, u64::from_le_bytes(secret::random()));
         self.names.lock().insert(name.clone());
         Staging { restores: self.clone(), tenant, name }
@@ -57,16 +57,15 @@ impl Restores {
 
     /// `clean_at` is the index of a catalog with no staging space, which need not be searched again.
     fn abandoned(&self, clean_at: &mut Option<u64>) -> Vec<SpaceId> {
-        let node = self.cluster.lock();
-        let catalog = node.catalog();
-        if !node.is_ready() || *clean_at == Some(catalog.index) {
+        let catalog = self.cluster.catalog();
+        if *clean_at == Some(catalog.index) || !self.cluster.control().is_ready() {
             return Vec::new();
         }
         let staging: Vec<_> = catalog.spaces.iter().filter(|(_, it)| it.is_staging()).collect();
         *clean_at = staging.is_empty().then_some(catalog.index);
         let names = self.names.lock();
         let is_abandoned = |space: &Space| match space.restorer() {
-            Some(restorer) if restorer == node.id() => !names.contains(&space.name),
+            Some(restorer) if restorer == self.cluster.id() => !names.contains(&space.name),
             restorer => restorer.is_some_and(|restorer| catalog.is_lost(restorer)),
         };
         staging.into_iter().filter(|(_, space)| is_abandoned(space)).map(|(&id, _)| id).collect()
@@ -92,8 +91,7 @@ impl Staging {
         let cluster = &self.restores.cluster;
         // If that fails, so would a restore that was tried again here.
         cluster.refresh_catalog().await.is_err()
-            || (self.find().is_none()
-                && cluster.lock().catalog().tenants.contains_key(&self.tenant))
+            || (self.find().is_none() && cluster.catalog().tenants.contains_key(&self.tenant))
     }
 
     /// Deletes the space now, so that its quota is free when the caller hears of the failure.
@@ -104,9 +102,9 @@ impl Staging {
     }
 
     fn find(&self) -> Option<SpaceRef> {
-        let node = self.restores.cluster.lock();
-        let id = *node.catalog().tenants.get(&self.tenant)?.spaces.get(&self.name)?;
-        Some(SpaceRef { id, lane: node.catalog().spaces.get(&id)?.lane })
+        let catalog = self.restores.cluster.catalog();
+        let id = *catalog.tenants.get(&self.tenant)?.spaces.get(&self.name)?;
+        Some(SpaceRef { id, lane: catalog.spaces.get(&id)?.lane })
     }
 }
 

@@ -66,7 +66,7 @@ pub fn me(cluster: &Cluster, request: Request<'_>) -> Result<Response> {
     let Caller::Tenant(grant) = request.caller else {
         return request.report(&json!({"role": "admin", "tenant": null, "token": null}));
     };
-    let name = cluster.lock().catalog().tenants.get(&grant.tenant).map(|it| it.name.clone());
+    let name = cluster.catalog().tenants.get(&grant.tenant).map(|it| it.name.clone());
     let name = name.ok_or_else(|| Error::not_found("the tenant has been deleted"))?;
     request.report(&json!({"role": grant.role, "tenant": name, "token": token_id(grant.id)}))
 }
@@ -149,8 +149,7 @@ pub async fn space(
             StatusCode::OK
         }
     };
-    let space =
-        cluster.lock().catalog().space(name.tenant, name.space).map(|it| describe_space(it.1));
+    let space = cluster.catalog().space(name.tenant, name.space).map(|it| describe_space(it.1));
     Ok(request.respond(status, &space.ok_or_else(|| name.not_found())?))
 }
 
@@ -178,8 +177,7 @@ async fn describe_tenants(cluster: &Cluster, only: Option<TenantId>) -> Result<V
         describe_tenant(tenant, usage.get(id).copied().unwrap_or_default())
     };
     let wanted = only.unwrap_or(TenantId(0))..=only.unwrap_or(TenantId(u64::MAX));
-    let mut tenants: Vec<_> =
-        cluster.lock().catalog().tenants.range(wanted).map(describe).collect();
+    let mut tenants: Vec<_> = cluster.catalog().tenants.range(wanted).map(describe).collect();
     tenants.sort_by(|a, b| a.name.cmp(&b.name));
     Ok(tenants)
 }
@@ -191,9 +189,8 @@ async fn read_tenant<T>(
     read: fn(&Catalog, &catalog::Tenant) -> T,
 ) -> Result<Option<T>> {
     cluster.refresh_catalog().await?;
-    let node = cluster.lock();
-    let catalog = node.catalog();
-    Ok(catalog.tenants.get(&id).map(|tenant| read(catalog, tenant)))
+    let catalog = cluster.catalog();
+    Ok(catalog.tenants.get(&id).map(|tenant| read(&catalog, tenant)))
 }
 
 fn list_tokens(catalog: &Catalog, tenant: &catalog::Tenant) -> api::Tokens {

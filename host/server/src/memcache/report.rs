@@ -107,8 +107,8 @@ fn limit_bytes(frontend: &MemcacheFrontend, space: &Space) -> u64 {
     if !space.sees_node && space.caller.require(Permission::Owner).is_err() {
         return frontend.stats.memory;
     }
-    let node = frontend.cluster.lock();
-    let tenant = node.catalog().tenants.get(&space.authorized.tenant);
+    let catalog = frontend.cluster.catalog();
+    let tenant = catalog.tenants.get(&space.authorized.tenant);
     tenant.and_then(|tenant| tenant.quotas.max_bytes).unwrap_or(frontend.stats.memory)
 }
 

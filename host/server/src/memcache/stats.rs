@@ -123,10 +123,9 @@ impl NodeStats {
     pub fn of_space(&self, cluster: &Cluster, space: SpaceId) -> SpaceStats {
         let spaces = &self.spaces;
         if !spaces.contains_key(&space) {
-            let node = cluster.lock();
-            let catalog = node.catalog();
+            let catalog = cluster.catalog();
             if self.trimmed_at.swap(catalog.deletions(), Relaxed) != catalog.deletions() {
-                spaces.retain(|id, _| catalog.spaces.contains_key(id));
+                spaces.retain(|&id, _| !catalog.is_deleted(id));
             }
         }
         let stats = SpaceStats(spaces.entry(space).or_default().clone());

@@ -1,6 +1,6 @@
 //! The command provider: runs the operator's programs, with no shell.
 
-use super::{Site, last_words};
+use super::{Launcher, last_line};
 use anyhow::{Context, Result, ensure};
 use atoll_cluster::Order;
 use rustix::process::{Pid, Signal, kill_process_group};
@@ -18,21 +18,21 @@ impl Drop for Running {
     }
 }
 
-pub(super) async fn run(site: &Site, order: &Order) -> Result<()> {
+pub(super) async fn run(launcher: &Launcher, order: &Order) -> Result<()> {
     let (setting, program, name, peer) = match order {
-        Order::Start(name) => ("scale_start", &site.settings.scale_start, name, ""),
-        Order::Stop(node) => ("scale_stop", &site.settings.scale_stop, &node.name, &*node.peer),
+        Order::Start(name) => ("scale_start", &launcher.settings.scale_start, name, ""),
+        Order::Stop(node) => ("scale_stop", &launcher.settings.scale_stop, &node.name, &*node.peer),
     };
     let program = program.as_deref().context("the setting has been checked")?;
     // A file and no pipe, since a program may leave a node behind that has its output.
-    let output = site.data.join(format!("{setting}.log"));
+    let output = launcher.data.join(format!("{setting}.log"));
     _ = std::fs::remove_file(&output);
     let file =
         File::create(&output).with_context(|| format!("cannot write {}", output.display()))?;
-    let mut command = site.command(program, name, file)?;
+    let mut command = launcher.command(program, name, file)?;
     let child = command.arg(name).env("ATOLL_SCALE_PEER", peer).process_group(0).spawn();
     let child = child.with_context(|| format!("cannot run `{setting}`, {}", program.display()))?;
     let status = Running(child).0.wait().await?;
-    ensure!(status.success(), "`{setting}` ended with {status}{}", last_words(&output));
+    ensure!(status.success(), "`{setting}` ended with {status}{}", last_line(&output));
     Ok(())
 }

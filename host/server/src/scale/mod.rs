@@ -22,8 +22,8 @@ const POLL_TIME: Duration = Duration::from_millis(100);
 /// How much of a program's output a failure quotes.
 const QUOTED_BYTES: u64 = 300;
 
-/// What both providers work with.
-struct Site {
+/// What both providers start their programs with.
+struct Launcher {
     settings: Settings,
     cluster: Cluster,
     cluster_key: String,
@@ -36,46 +36,44 @@ pub(crate) fn start(settings: &Settings, cluster: Cluster, folder: &Folder) -> R
     let cluster_key =
         settings.cluster_key.clone().or(folder.read(CLUSTER_KEY)?).unwrap_or_default();
     let data = std::path::absolute(&settings.data)?;
-    let site = Arc::new(Site { settings: settings.clone(), cluster, cluster_key, data });
+    let launcher = Arc::new(Launcher { settings: settings.clone(), cluster, cluster_key, data });
     if provider == Provider::Process && settings.scale_name.is_none() {
-        tokio::spawn(process::keep_running(site.clone()));
+        tokio::spawn(process::keep_running(launcher.clone()));
     }
     tokio::spawn(async move {
         loop {
             sleep(POLL_TIME).await;
-            let order = site.cluster.control().poll_order();
-            order.map(|order| tokio::spawn(carry_out(site.clone(), provider, order)));
+            let order = launcher.cluster.control().poll_order();
+            order.map(|order| tokio::spawn(carry_out(launcher.clone(), provider, order)));
         }
     });
     Ok(())
 }
 
-async fn carry_out(site: Arc<Site>, provider: Provider, order: Order) {
+async fn carry_out(launcher: Arc<Launcher>, provider: Provider, order: Order) {
     let work = async {
         match (provider, &order) {
-            (Provider::Process, Order::Start(name)) => process::start(&site, name).await,
-            (Provider::Process, Order::Stop(node)) => process::stop(&site, &node.name).await,
-            (Provider::Command, order) => command::run(&site, order).await,
+            (Provider::Process, Order::Start(name)) => process::start(&launcher, name).await,
+            (Provider::Process, Order::Stop(node)) => process::stop(&launcher, &node.name).await,
+            (Provider::Command, order) => command::run(&launcher, order).await,
         }
     };
-    let most = site.settings.scale_timeout;
+    let most = launcher.settings.scale_timeout;
     let result = timeout(most, work).await;
     let result = result.with_context(|| format!("it took longer than `scale_timeout`, {most:?}"));
     let result = result.flatten().map_err(|error| format!("{error:#}"));
-    site.cluster.control().handle_order_result(order, result);
+    launcher.cluster.control().handle_order_result(order, result);
 }
 
-impl Site {
+impl Launcher {
     /// A program that has none of this node's own settings, but what a node needs to join.
     fn command(&self, program: &Path, name: &str, output: File) -> Result<Command> {
         let mut command = Command::new(program);
         let settings = crate::SETTINGS.iter().map(|setting| setting.name);
         settings.chain(["config"]).for_each(|name| _ = command.env_remove(variable(name)));
-        let peers: Vec<_> = {
-            let node = self.cluster.lock();
-            let members = node.catalog().members.values();
-            members.filter(|it| !it.is_down && !it.is_leaving).map(|it| it.peer.clone()).collect()
-        };
+        let catalog = self.cluster.catalog();
+        let members = catalog.members.values().filter(|it| !it.is_down && !it.is_leaving);
+        let peers: Vec<_> = members.map(|it| it.peer.as_str()).collect();
         command
             .env(variable("join"), peers.join(","))
             .env(variable("cluster_key"), &self.cluster_key)
@@ -92,7 +90,7 @@ fn variable(setting: &str) -> String {
 }
 
 /// The last line in a program's output, quoted.
-fn last_words(output: &Path) -> String {
+fn last_line(output: &Path) -> String {
     let mut bytes = Vec::new();
     _ = File::open(output).and_then(|mut file| {
         file.seek(SeekFrom::Start(file.metadata()?.len().saturating_sub(QUOTED_BYTES)))?;

@@ -1,6 +1,6 @@
 //! The process provider: runs nodes on this machine, each in a folder named after it.
 
-use super::{POLL_TIME, Site, last_words, variable};
+use super::{Launcher, POLL_TIME, last_line, variable};
 use crate::settings::node_name;
 use anyhow::{Context, Result, bail};
 use std::fs::{self, File};
@@ -37,11 +37,11 @@ impl Drop for Starting {
     }
 }
 
-pub(super) async fn start(site: &Site, name: &str) -> Result<()> {
-    let mut starting = Starting(Some(launch(site, name)?));
-    while !members(site).iter().any(|member| member == name) {
+pub(super) async fn start(launcher: &Launcher, name: &str) -> Result<()> {
+    let mut starting = Starting(Some(launch(launcher, name)?));
+    while !members(launcher).iter().any(|member| member == name) {
         if let Some(status) = starting.0.as_mut().map(Child::try_wait).transpose()?.flatten() {
-            bail!("it ended with {status}{}", last_words(&folder_of(site, name)?.join(LOG)));
+            bail!("it ended with {status}{}", last_line(&folder_of(launcher, name)?.join(LOG)));
         }
         sleep(POLL_TIME).await;
     }
@@ -50,8 +50,8 @@ pub(super) async fn start(site: &Site, name: &str) -> Result<()> {
 }
 
 /// A node that has been removed exits by itself, so this only waits for that and clears up.
-pub(super) async fn stop(site: &Site, name: &str) -> Result<()> {
-    let folder = folder_of(site, name)?;
+pub(super) async fn stop(launcher: &Launcher, name: &str) -> Result<()> {
+    let folder = folder_of(launcher, name)?;
     while is_in_use(&folder) {
         sleep(POLL_TIME).await;
     }
@@ -63,13 +63,15 @@ pub(super) async fn stop(site: &Site, name: &str) -> Result<()> {
 
 /// Starts again the members that are not running, as after a restart of the machine. They may be
 /// voters, without which the coordinator could decide nothing.
-pub(super) async fn keep_running(site: Arc<Site>) {
+pub(super) async fn keep_running(launcher: Arc<Launcher>) {
     loop {
         sleep(CHECK_TIME).await;
-        for name in members(&site) {
-            if folder_of(&site, &name).is_ok_and(|folder| folder.exists() && !is_in_use(&folder)) {
+        for name in members(&launcher) {
+            if folder_of(&launcher, &name)
+                .is_ok_and(|folder| folder.exists() && !is_in_use(&folder))
+            {
                 tracing::info!("starting {name} again");
-                match launch(&site, &name) {
+                match launch(&launcher, &name) {
                     Ok(child) => reap(child),
                     Err(error) => tracing::warn!("cannot start {name}: {error:#}"),
                 }
@@ -78,19 +80,19 @@ pub(super) async fn keep_running(site: Arc<Site>) {
     }
 }
 
-fn members(site: &Site) -> Vec<String> {
-    let node = site.cluster.lock();
-    let staying = node.catalog().members.values().filter(|member| !member.is_leaving);
+fn members(launcher: &Launcher) -> Vec<String> {
+    let catalog = launcher.cluster.catalog();
+    let staying = catalog.members.values().filter(|member| !member.is_leaving);
     staying.filter_map(|member| member.scale_name.clone()).collect()
 }
 
-fn root(site: &Site) -> Result<PathBuf> {
-    let given = site.settings.scale_folder.as_ref().map(std::path::absolute).transpose()?;
-    Ok(given.unwrap_or_else(|| site.data.join("nodes")))
+fn root(launcher: &Launcher) -> Result<PathBuf> {
+    let given = launcher.settings.scale_folder.as_ref().map(std::path::absolute).transpose()?;
+    Ok(given.unwrap_or_else(|| launcher.data.join("nodes")))
 }
 
-fn folder_of(site: &Site, name: &str) -> Result<PathBuf> {
-    Ok(root(site)?.join(node_name(name)?))
+fn folder_of(launcher: &Launcher, name: &str) -> Result<PathBuf> {
+    Ok(root(launcher)?.join(node_name(name)?))
 }
 
 fn is_in_use(folder: &Path) -> bool {
@@ -106,19 +108,19 @@ fn beside(address: &str) -> String {
     format!("{}:0", address.rsplit_once(':').map_or(address, |(host, _)| host))
 }
 
-fn launch(site: &Site, name: &str) -> Result<Child> {
-    let (settings, folder) = (&site.settings, folder_of(site, name)?);
+fn launch(launcher: &Launcher, name: &str) -> Result<Child> {
+    let (settings, folder) = (&launcher.settings, folder_of(launcher, name)?);
     let log = fs::create_dir_all(&folder)
         .and_then(|()| File::options().create(true).append(true).open(folder.join(LOG)))
         .with_context(|| format!("cannot write in {}", folder.display()))?;
-    let mut command = site.command(&std::env::current_exe()?, name, log)?;
+    let mut command = launcher.command(&std::env::current_exe()?, name, log)?;
     let shared = settings.given.iter().filter(|(name, _)| !OWN.contains(&name.as_str()));
-    let peer = site.cluster.lock().config().peer.clone();
+    let peer = launcher.cluster.config().peer.clone();
     command
         .arg("serve")
         .envs(shared.map(|(name, text)| (variable(name), text)))
         .env(variable("data"), folder.join("data"))
-        .env(variable("scale_folder"), root(site)?)
+        .env(variable("scale_folder"), root(launcher)?)
         .env(variable("listen"), beside(&settings.listen))
         .env(variable("peer_listen"), beside(&peer));
     if let Some((name, address)) = settings.given.iter().find(|(name, _)| name == "memcache_listen")

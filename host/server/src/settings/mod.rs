@@ -153,7 +153,7 @@ settings! {
 
     max_key: u64 = "1KiB", size(64..=16 * KIB), "The longest key";
     max_object: u64 = "1GiB", size(KIB..=1024 * GIB), "The largest object";
-    max_item: u64 = "1MiB", size(KIB..=8 * MIB), "The largest value in a cache space or through the memcached door";
+    max_item: u64 = "1MiB", size(KIB..=8 * MIB), "The largest value in a cache space or through the memcached port";
     max_transaction: u64 = "16MiB", size(KIB..=64 * MIB), "What one transaction may write, and the largest call, batch or txn";
     max_read: u64 = "64MiB", size(2 * MIB..=128 * MIB), "What one read or batch may give, and one transaction may spend on noting its reads";
     max_module: u64 = "128MiB", size(KIB..=GIB), "The largest module";
@@ -170,7 +170,7 @@ settings! {
         "Into how many parts, each with its own lock, the node divides its lanes and cache regions. Unset, one for each core, and at most one for each 32 MiB of `memory`";
     max_instances: usize = "256", count(1..=100_000), "How many guest instances may exist at once";
     body_timeout: Duration = "30s", time(100), "How long a request's body may be silent, or how far it may fall behind 4 KiB a second";
-    max_connections: usize = "10000", count(1..=1_000_000), "The most client connections of each door. Past it, a new one takes the place of one that is quiet";
+    max_connections: usize = "10000", count(1..=1_000_000), "The most client connections of each port. Past it, a new one takes the place of one that is quiet";
     max_requests: usize = "4096", count(1..=1_000_000), "The most requests of tenants in progress, and of the admin. Others get 429";
     queue_time: Duration = "1s", time(1), "How long a request may wait for its tenant's turn on a busy node. It then gets 429";
 }

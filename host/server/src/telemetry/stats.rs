@@ -115,9 +115,9 @@ impl ClusterStats {
         let ask = async {
             let answer = self.ask_coordinator(message::Question::Usage).await;
             let Some(message::Answer::Usage(usage)) = answer else { return Vec::new() };
-            let node = self.cluster.lock();
+            let catalog = self.cluster.catalog();
             let bytes = |id| usage.get(id).map_or(0, |it| it.durable.bytes + it.cached.bytes);
-            node.catalog().tenants.iter().map(|(id, it)| (it.name.clone(), bytes(id))).collect()
+            catalog.tenants.iter().map(|(id, it)| (it.name.clone(), bytes(id))).collect()
         };
         self.stored_bytes.get(ask).await
     }

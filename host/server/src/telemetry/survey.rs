@@ -7,6 +7,7 @@ use crate::driver::Driver;
 use crate::envelope::Envelope;
 use crate::envelope::survey::{Excerpt, Finding, Note, Question};
 use crate::secret;
+use atoll_cluster::catalog::Member;
 use atoll_model::NodeId;
 use dashmap::DashMap;
 use parking_lot::Mutex;
@@ -56,11 +57,10 @@ impl Surveyor {
     /// The answers, with this node's own, in the order of the nodes' ids.
     pub async fn survey(&self, question: Question) -> Vec<NodeAnswer> {
         let me = self.me;
-        let peers: Vec<_> = {
-            let node = self.driver.cluster.lock();
-            let members = node.catalog().members.iter();
-            members.filter(|&(&id, it)| id != me && !it.is_down).map(|(&id, _)| id).collect()
-        };
+        let is_peer =
+            |(&id, member): (&NodeId, &Member)| (id != me && !member.is_down).then_some(id);
+        let peers: Vec<_> =
+            self.driver.cluster.catalog().members.iter().filter_map(is_peer).collect();
         // An answer to an earlier run of this node must fit no survey of this one.
         let id = self.run.wrapping_add(self.count.fetch_add(1, Relaxed));
         let (sender, mut receiver) = mpsc::channel(peers.len().max(1));

@@ -56,7 +56,7 @@ pub struct Tenants {
 
 impl Tenants {
     pub(super) fn new(cluster: Cluster, log_memory: usize) -> Self {
-        let log_share = log_share(log_memory, cluster.lock().catalog()).into();
+        let log_share = log_share(log_memory, &cluster.catalog()).into();
         let (by_id, by_space, trimmed_at) = Default::default();
         Self { cluster, by_id, by_space, log_memory, log_share, trimmed_at }
     }
@@ -65,7 +65,7 @@ impl Tenants {
     pub fn get(&self, id: TenantId) -> Option<Arc<Tenant>> {
         let known = self.by_id.get(&id).map(|tenant| tenant.clone());
         known.or_else(|| {
-            let name = || self.cluster.lock().catalog().tenants.get(&id).map(|it| it.name.clone());
+            let name = || self.cluster.catalog().tenants.get(&id).map(|it| it.name.clone());
             let tenant = self.by_id.entry(id).or_insert(Tenant::new(id, name()?)).clone();
             if name().is_none() {
                 self.by_id.remove(&id);
@@ -78,7 +78,7 @@ impl Tenants {
     pub fn of_space(&self, space: SpaceId) -> Option<Arc<Tenant>> {
         let known = self.by_space.get(&space).map(|tenant| tenant.clone());
         known.or_else(|| {
-            let owner = || self.cluster.lock().catalog().spaces.get(&space).map(|it| it.tenant);
+            let owner = || self.cluster.catalog().spaces.get(&space).map(|it| it.tenant);
             let tenant = self.get(owner()?)?;
             self.by_space.insert(space, tenant.clone());
             if owner().is_none() {
@@ -106,11 +106,11 @@ impl Tenants {
 
     /// Forgets deleted tenants and spaces, and gives new tenants their room for lines.
     pub fn trim(&self) {
-        let deletions = self.cluster.lock().catalog().deletions();
+        let deletions = self.cluster.catalog().deletions();
         if self.trimmed_at.swap(deletions, Relaxed) != deletions {
             self.forget_deleted();
         }
-        let share = log_share(self.log_memory, self.cluster.lock().catalog());
+        let share = log_share(self.log_memory, &self.cluster.catalog());
         if self.log_share.swap(share, Relaxed) > share {
             self.all().iter().for_each(|tenant| tenant.log.lock().shrink_to(share));
         }
@@ -118,10 +118,10 @@ impl Tenants {
 
     /// Each entry is judged by the latest catalog, as it may be newer than this walk.
     fn forget_deleted(&self) {
-        self.by_id.retain(|id, _| self.cluster.lock().catalog().tenants.contains_key(id));
+        self.by_id.retain(|id, _| self.cluster.catalog().tenants.contains_key(id));
         let mut gone = Vec::new();
         self.by_space.retain(|&space, tenant| {
-            let is_deleted = self.cluster.lock().catalog().is_deleted(space);
+            let is_deleted = self.cluster.catalog().is_deleted(space);
             gone.extend(is_deleted.then(|| (space, tenant.clone())));
             !is_deleted
         });
