@@ -1,24 +1,24 @@
 //! memcached's three protocols: classic `text` commands, `meta` commands and `binary` packets.
 //!
 //! This crate has no sockets and no clock. A [`Decoder`] turns a connection's bytes into
-//! [`Command`]s, each of which is an [`Ask`] and the [`Form`] of its reply. The caller answers
+//! [`Command`]s, each of which is an [`Op`] and a [`ReplyFormat`]. The caller answers
 //! every one, in order, through an [`Encoder`]. A multi-get is one command for each key, so its
 //! length costs no memory.
 //!
 //! `command`, `decoder` and `encoder` each have a file for each protocol.
 //!
 //! ```
-//! use atoll_memcache::{Answer, Ask, Decoder, Encoder};
+//! use atoll_memcache::{Reply, Op, Decoder, Encoder};
 //! use atoll_model::item::{Outcome, Status};
 //!
 //! let (mut decoder, mut encoder) = (Decoder::new(1 << 20), Encoder::default());
 //! let (mut input, mut output) = ("get a b\r\n".into(), Vec::new());
 //! while let Some(command) = decoder.decode(&mut input) {
-//!     let answer = match command.ask {
-//!         Ask::Item(_) => Answer::Item(Outcome { status: Status::Missing, item: None }),
-//!         _ => Answer::Done,
+//!     let answer = match command.op {
+//!         Op::Item(_) => Reply::Item(Outcome { status: Status::Missing, item: None }),
+//!         _ => Reply::Done,
 //!     };
-//!     encoder.encode(&command.form, Ok(&answer), || 0, &mut output);
+//!     encoder.encode(&command.format, Ok(&answer), || 0, &mut output);
 //! }
 //! assert_eq!(output, b"END\r\n");
 //! ```
@@ -28,7 +28,7 @@ mod decoder;
 mod encoder;
 mod words;
 
-pub use command::{Answer, Ask, Command, Credentials, Form, Group, too_large};
+pub use command::{Command, Credentials, Group, Op, Reply, ReplyFormat, too_large};
 pub use decoder::Decoder;
 pub use encoder::Encoder;
 

@@ -15,19 +15,19 @@ const RELATIVE_S: i64 = 30 * 24 * 3600;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Command {
     /// What to do.
-    pub ask: Ask,
+    pub op: Op,
     /// How to reply.
-    pub form: Form,
+    pub format: ReplyFormat,
 }
 
-/// What a command needs of the server. Unless a variant says otherwise, that is [`Answer::Done`].
+/// What a command needs of the server. Unless a variant says otherwise, that is [`Reply::Done`].
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Ask {
-    /// An action on one key, answered by [`Answer::Item`].
+pub enum Op {
+    /// An action on one key, answered by [`Reply::Item`].
     Item(Request),
     /// To drop every item: at this time, or at once if it is [`Expiry::Never`].
     Flush(Expiry),
-    /// Figures, answered by [`Answer::Stats`].
+    /// Figures, answered by [`Reply::Stats`].
     Stats(Group),
     /// To set the counters to 0.
     ResetStats,
@@ -40,7 +40,7 @@ pub enum Ask {
         /// The key of a plain set, whose old value a cache should no longer serve.
         outdated: Option<Bytes>,
     },
-    /// Nothing: the form has the whole reply.
+    /// Nothing: the format has the whole reply.
     Nothing,
     /// To close the connection after the reply. No command follows.
     Close,
@@ -66,9 +66,9 @@ pub struct Credentials {
     pub password: Vec<u8>,
 }
 
-/// What came of an [`Ask`] that did not fail.
+/// What came of an [`Op`] that did not fail.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Answer {
+pub enum Reply {
     /// There is nothing to tell.
     Done,
     /// The outcome of an action.
@@ -79,7 +79,7 @@ pub enum Answer {
 
 /// All that the reply needs to know of its request.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Form(pub(crate) Shape);
+pub struct ReplyFormat(pub(crate) Shape);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Shape {
@@ -100,24 +100,24 @@ pub(crate) enum Shape {
 }
 
 impl Command {
-    pub(crate) fn new(ask: Ask, shape: Shape) -> Self {
-        Self { ask, form: Form(shape) }
+    pub(crate) fn new(op: Op, shape: Shape) -> Self {
+        Self { op, format: ReplyFormat(shape) }
     }
 
     pub(crate) fn item(key: Bytes, action: Action, shape: Shape) -> Self {
-        Self::new(Ask::Item(Request { key, action }), shape)
+        Self::new(Op::Item(Request { key, action }), shape)
     }
 
     pub(crate) fn line(line: &'static str) -> Self {
-        Self::new(Ask::Nothing, Shape::Line(line))
+        Self::new(Op::Nothing, Shape::Line(line))
     }
 
     /// Reads it as a connection that must log in does: there, a text `set` has a name and a
     /// password for its value.
     pub fn before_login(self) -> Self {
         let Self {
-            ask: Ask::Item(Request { action: Action::Store(store), .. }),
-            form: Form(shape @ (Shape::Text(_) | Shape::Silent)),
+            op: Op::Item(Request { action: Action::Store(store), .. }),
+            format: ReplyFormat(shape @ (Shape::Text(_) | Shape::Silent)),
         } = &self
         else {
             return self;
@@ -131,28 +131,28 @@ impl Command {
             _ => Credentials::default(),
         };
         let shape = if *shape == Shape::Silent { Shape::Silent } else { Shape::Line("STORED") };
-        Self::new(Ask::Login(credentials), shape)
+        Self::new(Op::Login(credentials), shape)
     }
 
     /// What it becomes if its value is not read.
     pub(crate) fn refused(self, error: Error) -> Self {
-        let outdated = match self.ask {
-            Ask::Item(Request { key, action: Action::Store(store) }) => {
+        let outdated = match self.op {
+            Op::Item(Request { key, action: Action::Store(store) }) => {
                 is_plain_set(&store).then_some(key)
             }
             _ => None,
         };
-        Self { ask: Ask::Refuse { error, outdated }, ..self }
+        Self { op: Op::Refuse { error, outdated }, ..self }
     }
 }
 
 impl Group {
-    pub(crate) fn ask(name: &[u8]) -> Option<Ask> {
+    pub(crate) fn op(name: &[u8]) -> Option<Op> {
         Some(match name {
-            b"" => Ask::Stats(Self::General),
-            b"settings" => Ask::Stats(Self::Settings),
-            b"items" | b"slabs" | b"sizes" => Ask::Stats(Self::Classes),
-            b"reset" => Ask::ResetStats,
+            b"" => Op::Stats(Self::General),
+            b"settings" => Op::Stats(Self::Settings),
+            b"items" | b"slabs" | b"sizes" => Op::Stats(Self::Classes),
+            b"reset" => Op::ResetStats,
             _ => return None,
         })
     }

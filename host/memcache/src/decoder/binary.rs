@@ -3,7 +3,7 @@
 use super::Head;
 use crate::MAX_KEY;
 use crate::command::binary::{Echo, Fault, HEADER_BYTES, REQUEST, Verb};
-use crate::command::{Ask, Command, Credentials, Group, Shape, expiry};
+use crate::command::{Command, Credentials, Group, Op, Shape, expiry};
 use atoll_model::item::{Action, Count, Delete, Expiry, Get, Mode, Request, Store};
 use bytes::{Buf, Bytes, BytesMut};
 
@@ -30,42 +30,42 @@ pub(super) fn parse(input: &mut BytesMut) -> Option<Head> {
 
     // After a header that makes no sense, nothing tells where the next one starts.
     if magic != REQUEST {
-        return Some(Head::Whole(Command::new(Ask::Close, Shape::Silent)));
+        return Some(Head::Whole(Command::new(Op::Close, Shape::Silent)));
     }
     let Some(value) = body.checked_sub(key + extras) else {
-        return Some(Head::Whole(echo.refuse(Ask::Close, Fault::Unknown)));
+        return Some(Head::Whole(echo.refuse(Op::Close, Fault::Unknown)));
     };
     if key > MAX_KEY || !verb.fits(Parts { extras, key, value }) {
-        return Some(Head::Whole(echo.refuse(Ask::Close, Fault::Invalid)));
+        return Some(Head::Whole(echo.refuse(Op::Close, Fault::Invalid)));
     }
     input.get(..HEADER_BYTES + extras + key)?;
     let key = input.split_to(HEADER_BYTES + extras + key).freeze();
     let (extras, key) = (&key[HEADER_BYTES..][..extras], key.slice(HEADER_BYTES + extras..));
 
-    let ask = match verb {
-        Verb::Quit => Ask::Close,
-        Verb::Flush => Ask::Flush(take_expiry(&mut &*extras)),
-        Verb::Stat => match Group::ask(&key) {
-            Some(ask) => ask,
-            None => return Some(Head::Whole(echo.refuse(Ask::Nothing, Fault::Missing))),
+    let op = match verb {
+        Verb::Quit => Op::Close,
+        Verb::Flush => Op::Flush(take_expiry(&mut &*extras)),
+        Verb::Stat => match Group::op(&key) {
+            Some(op) => op,
+            None => return Some(Head::Whole(echo.refuse(Op::Nothing, Fault::Missing))),
         },
-        Verb::Login if key == "PLAIN" => Ask::Login(Credentials::default()),
+        Verb::Login if key == "PLAIN" => Op::Login(Credentials::default()),
         Verb::Login | Verb::LoginStep => {
             return Some(Head::Skip(
-                Command::new(Ask::Login(Credentials::default()), Shape::Binary(echo)),
+                Command::new(Op::Login(Credentials::default()), Shape::Binary(echo)),
                 value,
             ));
         }
-        Verb::Refused(fault) => return Some(Head::Skip(echo.refuse(Ask::Nothing, fault), value)),
+        Verb::Refused(fault) => return Some(Head::Skip(echo.refuse(Op::Nothing, fault), value)),
         _ => {
             if matches!(verb, Verb::Get { with_key: true, .. }) {
                 echo.key = key.clone();
             }
             let action = verb.action(extras, Some(version).filter(|&version| version != 0));
-            action.map_or(Ask::Nothing, |action| Ask::Item(Request { key, action }))
+            action.map_or(Op::Nothing, |action| Op::Item(Request { key, action }))
         }
     };
-    let command = Command::new(ask, Shape::Binary(echo));
+    let command = Command::new(op, Shape::Binary(echo));
     Some(if value > 0 { Head::Value(command, value) } else { Head::Whole(command) })
 }
 
@@ -83,8 +83,8 @@ fn take_expiry(extras: &mut &[u8]) -> Expiry {
 }
 
 impl Echo {
-    fn refuse(self, ask: Ask, fault: Fault) -> Command {
-        Command::new(ask, Shape::Binary(Self { verb: Verb::Refused(fault), ..self }))
+    fn refuse(self, op: Op, fault: Fault) -> Command {
+        Command::new(op, Shape::Binary(Self { verb: Verb::Refused(fault), ..self }))
     }
 }
 

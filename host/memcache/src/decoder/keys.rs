@@ -2,7 +2,7 @@
 
 use super::{BAD_EXPIRY, BAD_LINE, UNKNOWN};
 use crate::MAX_KEY;
-use crate::command::{Ask, Command, Shape, expiry};
+use crate::command::{Command, Op, Shape, expiry};
 use crate::words::{Words, number};
 use atoll_model::item::{Action, Expiry, Get};
 use bytes::{Buf, Bytes};
@@ -62,6 +62,6 @@ impl Keys {
     /// The command that ends the reply, unless more pieces are to be read.
     pub fn end(&self) -> Option<Command> {
         let line = self.fault.or(self.is_last.then_some("END"))?;
-        Some(Command::new(Ask::Nothing, Shape::End(line)))
+        Some(Command::new(Op::Nothing, Shape::End(line)))
     }
 }

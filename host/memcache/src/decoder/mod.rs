@@ -10,7 +10,7 @@ mod text;
 
 use crate::MAX_LINE;
 use crate::command::binary::REQUEST;
-use crate::command::{Ask, Command, Shape, too_large};
+use crate::command::{Command, Op, Shape, too_large};
 use atoll_model::Error;
 use atoll_model::item::{Action, Request};
 use bytes::{Buf, Bytes, BytesMut};
@@ -88,7 +88,7 @@ impl Decoder {
                     let (value, is_ended) = (input.split_to(length), input.starts_with(ending));
                     input.advance(ending.len());
                     if !is_ended {
-                        return Some(complaint(&command.form.0, BAD_CHUNK));
+                        return Some(complaint(&command.format.0, BAD_CHUNK));
                     }
                     fill(&mut command, value.freeze());
                     return Some(command);
@@ -140,7 +140,7 @@ impl Decoder {
     fn begin(&mut self, head: Head) -> Option<Command> {
         let command;
         (self.state, command) = match head {
-            Head::Whole(command) if matches!(command.ask, Ask::Close) => {
+            Head::Whole(command) if matches!(command.op, Op::Close) => {
                 (State::Closed, Some(command))
             }
             Head::Whole(command) => (State::Between, Some(command)),
@@ -170,16 +170,16 @@ impl Decoder {
 /// The refusal of a malformed command. A client that said `noreply` reads nothing, so it gets none.
 fn complaint(shape: &Shape, line: &'static str) -> Command {
     match shape {
-        Shape::Silent => Command::new(Ask::Nothing, Shape::Silent),
+        Shape::Silent => Command::new(Op::Nothing, Shape::Silent),
         _ => Command::line(line),
     }
 }
 
 /// Gives a command the value that followed it.
 fn fill(command: &mut Command, value: Bytes) {
-    match &mut command.ask {
-        Ask::Item(Request { action: Action::Store(store), .. }) => store.value = value,
-        Ask::Login(credentials) => *credentials = binary::plain(&value),
+    match &mut command.op {
+        Op::Item(Request { action: Action::Store(store), .. }) => store.value = value,
+        Op::Login(credentials) => *credentials = binary::plain(&value),
         _ => {}
     }
 }
@@ -189,7 +189,7 @@ fn text_head(input: &mut BytesMut) -> Option<Head> {
     Some(match Keys::parse(&line, is_whole) {
         Some(keys) => Head::Keys(keys),
         None if is_whole => text::parse(&line),
-        None => Head::Whole(Command::new(Ask::Close, Shape::Line("CLIENT_ERROR line too long"))),
+        None => Head::Whole(Command::new(Op::Close, Shape::Line("CLIENT_ERROR line too long"))),
     })
 }
 

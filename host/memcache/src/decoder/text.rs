@@ -3,7 +3,7 @@
 use super::{BAD_EXPIRY, BAD_LINE, Head, UNKNOWN, complaint, meta};
 use crate::MAX_KEY;
 use crate::command::text::Verb;
-use crate::command::{self, Ask, Command, Group, Shape, expiry};
+use crate::command::{self, Command, Group, Op, Shape, expiry};
 use crate::words::{Words, number};
 use atoll_model::item::{Action, Count, Delete, Get, Mode, Request, Store};
 use bytes::Bytes;
@@ -53,23 +53,23 @@ pub(super) fn parse(bytes: &Bytes) -> Head {
                 |seconds| Action::Get(Get { touch: Some(expiry(seconds)), ..Get::default() });
             line.item(Verb::Touch, number(seconds).map(touch).ok_or(BAD_EXPIRY))
         }
-        (b"flush_all", [] | [b"noreply"]) => line.ok(Ok(Ask::Flush(expiry(0)))),
+        (b"flush_all", [] | [b"noreply"]) => line.ok(Ok(Op::Flush(expiry(0)))),
         (b"flush_all", [delay] | [delay, _]) => {
-            line.ok(number(delay).map(|seconds| Ask::Flush(expiry(seconds))).ok_or(BAD_EXPIRY))
+            line.ok(number(delay).map(|seconds| Op::Flush(expiry(seconds))).ok_or(BAD_EXPIRY))
         }
         // A tenant has no say in what a node logs.
         (b"verbosity", [level] | [level, _]) => {
-            line.ok(number(level).map(|_: u32| Ask::Nothing).ok_or(BAD_LINE))
+            line.ok(number(level).map(|_: u32| Op::Nothing).ok_or(BAD_LINE))
         }
         (b"stats", [b"cachedump" | b"conns" | b"detail", ..]) => Command::line(NOT_SERVED),
-        (b"stats", _) => match Group::ask(arguments[0]) {
-            Some(Ask::ResetStats) => Command::new(Ask::ResetStats, Shape::Line("RESET")),
-            Some(ask) => Command::new(ask, Shape::Text(Verb::Stats)),
+        (b"stats", _) => match Group::op(arguments[0]) {
+            Some(Op::ResetStats) => Command::new(Op::ResetStats, Shape::Line("RESET")),
+            Some(op) => Command::new(op, Shape::Text(Verb::Stats)),
             None => Command::line(UNKNOWN),
         },
-        (b"version", _) => Command::new(Ask::Nothing, Shape::Version),
+        (b"version", _) => Command::new(Op::Nothing, Shape::Version),
         (b"mn", _) => Command::line("MN"),
-        (b"quit", _) => Command::new(Ask::Close, Shape::Silent),
+        (b"quit", _) => Command::new(Op::Close, Shape::Silent),
         (
             b"cache_memlimit" | b"extstore" | b"lru" | b"lru_crawler" | b"misbehave"
             | b"refresh_certs" | b"shutdown" | b"slabs" | b"watch",
@@ -77,7 +77,7 @@ pub(super) fn parse(bytes: &Bytes) -> Head {
         ) => Command::line(NOT_SERVED),
         // A browser can be led to post commands here, so nothing after its first line is read.
         (_, [.., last]) if last.starts_with(b"HTTP/") => Command::new(
-            Ask::Close,
+            Op::Close,
             Shape::Line("CLIENT_ERROR this port speaks memcached, not HTTP"),
         ),
         _ => Command::line(UNKNOWN),
@@ -90,17 +90,17 @@ impl Line<'_> {
         if matches!(self.arguments, [.., b"noreply"]) { Shape::Silent } else { shape }
     }
 
-    fn request(&self, action: Parsed<Action>) -> Parsed<Ask> {
+    fn request(&self, action: Parsed<Action>) -> Parsed<Op> {
         let key = self.arguments.first().filter(|key| key.len() <= MAX_KEY).ok_or(BAD_LINE)?;
-        Ok(Ask::Item(Request { key: self.bytes.slice_ref(key), action: action? }))
+        Ok(Op::Item(Request { key: self.bytes.slice_ref(key), action: action? }))
     }
 
     fn item(&self, verb: Verb, action: Parsed<Action>) -> Command {
         command(self.request(action), self.shape(Shape::Text(verb)))
     }
 
-    fn ok(&self, ask: Parsed<Ask>) -> Command {
-        command(ask, self.shape(Shape::Line("OK")))
+    fn ok(&self, op: Parsed<Op>) -> Command {
+        command(op, self.shape(Shape::Line("OK")))
     }
 
     fn delete(&self, shape: Shape, is_sound: bool) -> Command {
@@ -120,14 +120,14 @@ impl Line<'_> {
             (None, _) => Head::Whole(complaint(&shape, BAD_LINE)),
             // The value of a refused write must not be taken for commands.
             (Some(length), Err(fault)) => Head::Skip(complaint(&shape, fault), length as usize),
-            (Some(length), Ok(ask)) => Head::Value(Command::new(ask, shape), length as usize),
+            (Some(length), Ok(op)) => Head::Value(Command::new(op, shape), length as usize),
         }
     }
 }
 
-fn command(ask: Parsed<Ask>, shape: Shape) -> Command {
-    match ask {
-        Ok(ask) => Command::new(ask, shape),
+fn command(op: Parsed<Op>, shape: Shape) -> Command {
+    match op {
+        Ok(op) => Command::new(op, shape),
         Err(fault) => complaint(&shape, fault),
     }
 }

@@ -3,7 +3,7 @@
 use super::unfit;
 use crate::VERSION;
 use crate::command::binary::{Echo, Fault, HEADER_BYTES, Verb};
-use crate::command::{Answer, too_large};
+use crate::command::{Reply, too_large};
 use crate::words::number;
 use atoll_model::item::{Item, Mode, Outcome, Status};
 use atoll_model::{Code, Error};
@@ -20,12 +20,12 @@ struct Packet<'a> {
     value: &'a [u8],
 }
 
-pub fn reply(echo: &Echo, answer: Result<&Answer, &Error>, output: &mut Vec<u8>) {
+pub fn reply(echo: &Echo, answer: Result<&Reply, &Error>, output: &mut Vec<u8>) {
     let text = match (echo.verb, answer) {
         (Verb::Refused(fault), _) => return echo.fail(fault, fault.text(), output),
         (_, Err(error)) => return echo.report(error, output),
-        (_, Ok(Answer::Item(outcome))) => return echo.tell(outcome, output),
-        (_, Ok(Answer::Stats(stats))) => {
+        (_, Ok(Reply::Item(outcome))) => return echo.tell(outcome, output),
+        (_, Ok(Reply::Stats(stats))) => {
             for (name, value) in stats {
                 let (key, value) = (name.as_bytes(), value.as_bytes());
                 echo.send(Packet { key, value, ..Packet::default() }, output);

@@ -4,7 +4,7 @@ mod binary;
 mod meta;
 mod text;
 
-use crate::command::{Answer, Form, Shape};
+use crate::command::{Reply, ReplyFormat, Shape};
 use crate::words::push_line;
 use atoll_model::Error;
 
@@ -21,8 +21,8 @@ impl Encoder {
     /// Appends the reply to the next command, if it has one. `now_ms` gives the time since 1970.
     pub fn encode(
         &mut self,
-        Form(shape): &Form,
-        answer: Result<&Answer, &Error>,
+        ReplyFormat(shape): &ReplyFormat,
+        answer: Result<&Reply, &Error>,
         now_ms: impl FnOnce() -> u64,
         output: &mut Vec<u8>,
     ) {
@@ -34,14 +34,14 @@ impl Encoder {
             (_, Err(error)) => self.fail(shape, error, output),
             (Shape::Line(line) | Shape::End(line), _) => push_line(output, line),
             (Shape::Version, _) => push_line(output, ["VERSION ", crate::VERSION].concat()),
-            (Shape::Value { key, with_version }, Ok(Answer::Item(outcome))) => {
+            (Shape::Value { key, with_version }, Ok(Reply::Item(outcome))) => {
                 if let Some(item) = &outcome.item {
                     text::push_value(key, item, *with_version, output);
                 }
             }
-            (Shape::Text(_), Ok(Answer::Stats(stats))) => text::push_stats(stats, output),
-            (Shape::Text(verb), Ok(Answer::Item(outcome))) => text::reply(*verb, outcome, output),
-            (Shape::Meta(echo), Ok(Answer::Item(outcome))) => {
+            (Shape::Text(_), Ok(Reply::Stats(stats))) => text::push_stats(stats, output),
+            (Shape::Text(verb), Ok(Reply::Item(outcome))) => text::reply(*verb, outcome, output),
+            (Shape::Meta(echo), Ok(Reply::Item(outcome))) => {
                 meta::reply(echo, outcome, now_ms(), output);
             }
             (Shape::Text(_) | Shape::Value { .. } | Shape::Meta(_), Ok(_)) => {

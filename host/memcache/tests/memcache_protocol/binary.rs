@@ -11,7 +11,7 @@ fn packet(magic: u8, opcode: u8, status: u8, cas: u64, parts: [&[u8]; 3]) -> Vec
     [&start[..], &(body.len() as u32).to_be_bytes(), b"echo", &cas.to_be_bytes(), &body].concat()
 }
 
-pub fn ask(opcode: u8, cas: u64, parts: [&[u8]; 3]) -> Vec<u8> {
+pub fn op(opcode: u8, cas: u64, parts: [&[u8]; 3]) -> Vec<u8> {
     packet(0x80, opcode, 0, cas, parts)
 }
 
@@ -35,20 +35,20 @@ fn a_packet_has_the_layout_of_the_protocol() {
 fn items_are_stored_read_touched_and_deleted() {
     let (key, store) = ([&b""[..], b"a", b""], [FLAGS_AND_EXPIRY, b"a", b"x"]);
     converse(&[
-        (ask(0x00, 0, key), failed(0x00, 1, "Not found")),
-        (ask(0x03, 0, store), failed(0x03, 1, "Not found")),
-        (ask(0x0E, 0, [b"", b"a", b"y"]), failed(0x0E, 5, "Not stored.")),
-        (ask(0x02, 0, store), done(0x02, 1, Default::default())),
-        (ask(0x02, 0, store), failed(0x02, 2, "Data exists for key.")),
-        (ask(0x01, 9, store), failed(0x01, 2, "Data exists for key.")),
-        (ask(0x0F, 1, [b"", b"a", b"w"]), done(0x0F, 2, Default::default())),
-        (ask(0x0C, 0, key), done(0x0C, 2, [FLAGS, b"a", b"wx"])),
-        (ask(0x1C, 0, [FLAGS, b"a", b""]), done(0x1C, 2, [FLAGS, b"", b""])),
-        (ask(0x1D, 0, [FLAGS, b"a", b""]), done(0x1D, 2, [FLAGS, b"", b"wx"])),
-        (ask(0x04, 1, key), failed(0x04, 2, "Data exists for key.")),
-        (ask(0x04, 2, key), done(0x04, 0, Default::default())),
-        (ask(0x01, 0, [FLAGS_AND_EXPIRY, b"a", &[0x80; 33]]), failed(0x01, 3, "Too large.")),
-        (ask(0x00, 0, [b"", b"broken", b""]), failed(0x00, 0x86, "no\r\nEND\r\n")),
+        (op(0x00, 0, key), failed(0x00, 1, "Not found")),
+        (op(0x03, 0, store), failed(0x03, 1, "Not found")),
+        (op(0x0E, 0, [b"", b"a", b"y"]), failed(0x0E, 5, "Not stored.")),
+        (op(0x02, 0, store), done(0x02, 1, Default::default())),
+        (op(0x02, 0, store), failed(0x02, 2, "Data exists for key.")),
+        (op(0x01, 9, store), failed(0x01, 2, "Data exists for key.")),
+        (op(0x0F, 1, [b"", b"a", b"w"]), done(0x0F, 2, Default::default())),
+        (op(0x0C, 0, key), done(0x0C, 2, [FLAGS, b"a", b"wx"])),
+        (op(0x1C, 0, [FLAGS, b"a", b""]), done(0x1C, 2, [FLAGS, b"", b""])),
+        (op(0x1D, 0, [FLAGS, b"a", b""]), done(0x1D, 2, [FLAGS, b"", b"wx"])),
+        (op(0x04, 1, key), failed(0x04, 2, "Data exists for key.")),
+        (op(0x04, 2, key), done(0x04, 0, Default::default())),
+        (op(0x01, 0, [FLAGS_AND_EXPIRY, b"a", &[0x80; 33]]), failed(0x01, 3, "Too large.")),
+        (op(0x00, 0, [b"", b"broken", b""]), failed(0x00, 0x86, "no\r\nEND\r\n")),
     ]);
 }
 
@@ -57,7 +57,7 @@ fn a_count_makes_its_item_unless_the_expiry_says_not_to() {
     let count = |opcode, expiry: u32| {
         let extras =
             [&3u64.to_be_bytes()[..], &10u64.to_be_bytes(), &expiry.to_be_bytes()].concat();
-        ask(opcode, 0, [&extras, b"a", b""])
+        op(opcode, 0, [&extras, b"a", b""])
     };
     converse(&[
         (count(0x05, u32::MAX), failed(0x05, 1, "Not found")),
@@ -71,12 +71,12 @@ fn a_count_makes_its_item_unless_the_expiry_says_not_to() {
 fn a_quiet_get_hides_its_miss_and_any_other_its_success() {
     let (key, store) = ([&b""[..], b"a", b""], [FLAGS_AND_EXPIRY, b"a", b""]);
     converse(&[
-        ([ask(0x09, 0, key), ask(0x0D, 0, key), ask(0x11, 0, store)].concat(), NOTHING),
-        (ask(0x09, 0, key), done(0x09, 1, [FLAGS, b"", b""])),
-        (ask(0x12, 0, store), failed(0x12, 2, "Data exists for key.")),
-        (ask(0x18, 0, Default::default()), NOTHING),
-        (ask(0x14, 0, key), failed(0x14, 1, "Not found")),
-        (ask(0x17, 0, Default::default()), b"<close>".into()),
+        ([op(0x09, 0, key), op(0x0D, 0, key), op(0x11, 0, store)].concat(), NOTHING),
+        (op(0x09, 0, key), done(0x09, 1, [FLAGS, b"", b""])),
+        (op(0x12, 0, store), failed(0x12, 2, "Data exists for key.")),
+        (op(0x18, 0, Default::default()), NOTHING),
+        (op(0x14, 0, key), failed(0x14, 1, "Not found")),
+        (op(0x17, 0, Default::default()), b"<close>".into()),
     ]);
 }
 
@@ -84,34 +84,34 @@ fn a_quiet_get_hides_its_miss_and_any_other_its_success() {
 fn the_server_tells_of_itself_and_takes_a_plain_login() {
     let none = Default::default();
     converse(&[
-        (ask(0x0A, 0, none), done(0x0A, 0, none)),
-        (ask(0x0B, 0, none), done(0x0B, 0, [b"", b"", b"1.6.45"])),
+        (op(0x0A, 0, none), done(0x0A, 0, none)),
+        (op(0x0B, 0, none), done(0x0B, 0, [b"", b"", b"1.6.45"])),
         (
-            ask(0x10, 0, none),
+            op(0x10, 0, none),
             [done(0x10, 0, [b"", b"group", b"General"]), done(0x10, 0, none)].concat(),
         ),
-        (ask(0x10, 0, [b"", b"bogus", b""]), failed(0x10, 1, "Not found")),
-        (ask(0x20, 0, none), done(0x20, 0, [b"", b"", b"PLAIN"])),
-        (ask(0x21, 0, [b"", b"CRAM-MD5", b"\0ann\0secret"]), failed(0x21, 0x20, "who?")),
-        (ask(0x21, 0, [b"", b"PLAIN", b""]), failed(0x21, 0x20, "who?")),
+        (op(0x10, 0, [b"", b"bogus", b""]), failed(0x10, 1, "Not found")),
+        (op(0x20, 0, none), done(0x20, 0, [b"", b"", b"PLAIN"])),
+        (op(0x21, 0, [b"", b"CRAM-MD5", b"\0ann\0secret"]), failed(0x21, 0x20, "who?")),
+        (op(0x21, 0, [b"", b"PLAIN", b""]), failed(0x21, 0x20, "who?")),
         (
-            ask(0x21, 0, [b"", b"PLAIN", b"x\0ann\0secret"]),
+            op(0x21, 0, [b"", b"PLAIN", b"x\0ann\0secret"]),
             done(0x21, 0, [b"", b"", b"Authenticated"]),
         ),
-        (ask(0x7F, 0, [b"ab", b"cd", &[0x80; 99]]), failed(0x7F, 0x81, "Unknown command")),
-        (ask(0x07, 0, none), [done(0x07, 0, none), b"<close>".into()].concat()),
+        (op(0x7F, 0, [b"ab", b"cd", &[0x80; 99]]), failed(0x7F, 0x81, "Unknown command")),
+        (op(0x07, 0, none), [done(0x07, 0, none), b"<close>".into()].concat()),
     ]);
 }
 
 #[test]
 fn a_header_that_makes_no_sense_ends_the_connection() {
-    let noop = ask(0x0A, 0, Default::default());
-    let mut short = ask(0x00, 0, [b"", b"abc", b""]);
+    let noop = op(0x0A, 0, Default::default());
+    let mut short = op(0x00, 0, [b"", b"abc", b""]);
     short[11] = 2;
     for (request, reply) in [
-        (ask(0x00, 0, [b"", b"", b""]), failed(0x00, 4, "Invalid arguments")),
-        (ask(0x00, 0, [b"", &[b'k'; 251], b""]), failed(0x00, 4, "Invalid arguments")),
-        (ask(0x05, 0, [FLAGS, b"a", b""]), failed(0x05, 4, "Invalid arguments")),
+        (op(0x00, 0, [b"", b"", b""]), failed(0x00, 4, "Invalid arguments")),
+        (op(0x00, 0, [b"", &[b'k'; 251], b""]), failed(0x00, 4, "Invalid arguments")),
+        (op(0x05, 0, [FLAGS, b"a", b""]), failed(0x05, 4, "Invalid arguments")),
         (short, failed(0x00, 0x81, "Unknown command")),
         (done(0x00, 0, [b"", b"a", b""]), NOTHING),
     ] {

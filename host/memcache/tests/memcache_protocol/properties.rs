@@ -1,4 +1,4 @@
-use super::binary::ask;
+use super::binary::op;
 use super::server::{MAX_ITEM, Server};
 use atoll_memcache::MAX_LINE;
 use fastrand::Rng;
@@ -39,7 +39,7 @@ fn binary_request(random: &mut Rng) -> Vec<u8> {
     let (opcode, extras, has_value) = random.choice(shapes).unwrap();
     let extras: Vec<_> = (0..extras).map(|_| random.u8(..2)).collect();
     let value = vec![b'1'; has_value * random.usize(..MAX_ITEM + 5)];
-    ask(opcode, random.u64(..3), [&extras, pick(random, "a b PLAIN").as_bytes(), &value])
+    op(opcode, random.u64(..3), [&extras, pick(random, "a b PLAIN").as_bytes(), &value])
 }
 
 /// Requests that are mostly sound, with a few bytes changed.

@@ -1,6 +1,6 @@
 //! The least server that the protocols can run on.
 
-use atoll_memcache::{Answer, Ask, Credentials, Decoder, Encoder, MAX_LINE};
+use atoll_memcache::{Credentials, Decoder, Encoder, MAX_LINE, Op, Reply};
 use atoll_model::item::{Effect, Item, Moment, Outcome, Request};
 use atoll_model::{Code, Error, Result};
 use bytes::{Bytes, BytesMut};
@@ -40,9 +40,9 @@ impl Server {
         self.input.extend_from_slice(bytes);
         while let Some(command) = self.decoder.decode(&mut self.input) {
             let command = if self.must_log_in { command.before_login() } else { command };
-            let closes = command.ask == Ask::Close;
-            let answer = self.answer(command.ask);
-            self.encoder.encode(&command.form, answer.as_ref(), || NOW_MS, &mut output);
+            let closes = command.op == Op::Close;
+            let answer = self.answer(command.op);
+            self.encoder.encode(&command.format, answer.as_ref(), || NOW_MS, &mut output);
             output.extend_from_slice(if closes { b"<close>" } else { b"" });
         }
         assert!(self.input.len() < MAX_LINE, "the decoder waits with {}", self.input.len());
@@ -50,24 +50,24 @@ impl Server {
         output
     }
 
-    fn answer(&mut self, ask: Ask) -> Result<Answer> {
-        match ask {
-            Ask::Item(request) if request.key == BROKEN => {
+    fn answer(&mut self, op: Op) -> Result<Reply> {
+        match op {
+            Op::Item(request) if request.key == BROKEN => {
                 return Err(Error::unavailable("no\r\nEND\r\n"));
             }
-            Ask::Item(request) => return Ok(Answer::Item(self.act(request))),
-            Ask::Stats(group) => return Ok(Answer::Stats(vec![("group", format!("{group:?}"))])),
-            Ask::Refuse { error, .. } => return Err(error),
-            Ask::Login(Credentials { user, password }) => {
+            Op::Item(request) => return Ok(Reply::Item(self.act(request))),
+            Op::Stats(group) => return Ok(Reply::Stats(vec![("group", format!("{group:?}"))])),
+            Op::Refuse { error, .. } => return Err(error),
+            Op::Login(Credentials { user, password }) => {
                 if user != b"ann" || password != b"secret" {
                     return Err(Error::new(Code::Unauthorized, "who?"));
                 }
                 self.must_log_in = false;
             }
-            Ask::Flush(delay) if delay.time_ms(NOW_MS) <= Some(NOW_MS) => self.items.clear(),
-            Ask::Flush(_) | Ask::ResetStats | Ask::Nothing | Ask::Close => {}
+            Op::Flush(delay) if delay.time_ms(NOW_MS) <= Some(NOW_MS) => self.items.clear(),
+            Op::Flush(_) | Op::ResetStats | Op::Nothing | Op::Close => {}
         }
-        Ok(Answer::Done)
+        Ok(Reply::Done)
     }
 
     fn act(&mut self, Request { key, action }: Request) -> Outcome {

@@ -1,5 +1,5 @@
 use super::server::{Server, converse};
-use atoll_memcache::{Ask, Decoder, MAX_LINE};
+use atoll_memcache::{Decoder, MAX_LINE, Op};
 use atoll_model::Error;
 
 const BAD_LINE: &str = "CLIENT_ERROR bad command line format\r\n";
@@ -128,7 +128,7 @@ fn a_value_can_be_refused_before_it_has_come() {
     assert_eq!((decoder.decode(&mut input), decoder.awaited()), (None, 8));
     let error = Error::unavailable("no room");
     let refusal = decoder.refuse_value(error.clone()).unwrap();
-    assert_eq!(refusal.ask, Ask::Refuse { error, outdated: Some("a".into()) });
+    assert_eq!(refusal.op, Op::Refuse { error, outdated: Some("a".into()) });
     input.extend_from_slice(b"\r\nmn\r\nquit\r\n");
-    assert_eq!(decoder.decode(&mut input).unwrap().ask, Ask::Close);
+    assert_eq!(decoder.decode(&mut input).unwrap().op, Op::Close);
 }

@@ -4,11 +4,11 @@
 
 use super::MemcacheFrontend;
 use super::session::Session;
-use super::transport::Transport;
+use super::transport;
 use super::wire::Wire;
 use crate::admission::{Account, FREE_BYTES, MemoryClaim, MinRate, Slot, Uptime};
 use crate::listen;
-use atoll_memcache::{Ask, Command, Decoder, MAX_LINE};
+use atoll_memcache::{Command, Decoder, MAX_LINE, Op};
 use atoll_model::TenantId;
 use bytes::BytesMut;
 use std::io;
@@ -57,7 +57,7 @@ impl Connection {
             peeked = within(session.login.deadline(), stream.peek(&mut first)) => peeked?,
             () = slot.dismissal() => return Ok(()),
         };
-        let opening = Box::pin(Transport::open(&frontend, &slot, stream, first[0]));
+        let opening = Box::pin(transport::open(&frontend, &slot, stream, first[0]));
         let Some(transport) = opening.await? else { return Ok(()) };
         let connection = Self {
             slot,
@@ -95,7 +95,7 @@ impl Connection {
             }
         }
         drop((self.session, self.input, self.upload));
-        Box::pin(self.wire.transport.close(&slot)).await;
+        Box::pin(slot.close(self.wire.transport)).await;
         Ok(())
     }
 
@@ -155,7 +155,7 @@ impl Connection {
             && let Some(command) = self.decoder.decode(&mut self.input)
         {
             let command = self.session.login.interpret(&self.frontend, command);
-            let is_last = !matches!(command.ask, Ask::Item(_) | Ask::Nothing);
+            let is_last = !matches!(command.op, Op::Item(_) | Op::Nothing);
             self.batch.push(command);
             if is_last {
                 break;

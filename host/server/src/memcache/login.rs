@@ -4,7 +4,7 @@ use super::MemcacheFrontend;
 use super::space::Space;
 use crate::admission::{Caller, Permission, SpaceName, Uptime};
 use atoll_cluster::catalog::Grant;
-use atoll_memcache::{Ask, Command, Credentials};
+use atoll_memcache::{Command, Credentials, Op};
 use atoll_model::api::Role;
 use atoll_model::item::{Action, Request};
 use atoll_model::{Code, Error, Result, check_name};
@@ -69,9 +69,9 @@ impl Login {
     /// for one to another tenant.
     pub fn interpret(&mut self, frontend: &MemcacheFrontend, command: Command) -> Command {
         let auth = &frontend.admission.auth;
-        let is_login = match (&self.identity, &command.ask) {
+        let is_login = match (&self.identity, &command.op) {
             (Identity::Unauthenticated(_), _) => true,
-            (Identity::Anonymous(open), Ask::Item(request)) => {
+            (Identity::Anonymous(open), Op::Item(request)) => {
                 let is_first = !std::mem::replace(&mut self.has_requested, true);
                 let is_named = request.key == LOGIN_KEY;
                 let offer = Some(request).filter(|_| is_first || is_named).and_then(credentials_in);
@@ -80,7 +80,7 @@ impl Login {
                 self.is_misdirected = !is_named && offer.is_some_and(is_foreign);
                 offer.is_some()
             }
-            (Identity::Authenticated { .. }, Ask::Item(request)) if request.key == LOGIN_KEY => {
+            (Identity::Authenticated { .. }, Op::Item(request)) if request.key == LOGIN_KEY => {
                 credentials_in(request).is_some_and(|(_, token)| auth.resembles_token(token))
             }
             _ => false,

@@ -9,7 +9,7 @@ use super::wire::Wire;
 use crate::admission::{MemoryClaim, Permission, Uptime};
 use crate::driver;
 use crate::telemetry::Meters;
-use atoll_memcache::{Answer, Ask, Command, Encoder, Form};
+use atoll_memcache::{Command, Encoder, Op, Reply, ReplyFormat};
 use atoll_model::Result;
 use atoll_model::item::{Action, Delete, Request};
 use std::io;
@@ -20,7 +20,7 @@ pub struct Session {
     pub login: Login,
     encoder: Encoder,
     /// The commands of a batch, between being queued and being answered.
-    plans: Vec<(Form, Plan)>,
+    plans: Vec<(ReplyFormat, Plan)>,
     has_quit: bool,
 }
 
@@ -29,7 +29,7 @@ enum Plan {
     Queued(Kind),
     Ready(Result<()>),
     /// It runs alone, after all that came before it.
-    Alone(Box<Ask>),
+    Alone(Box<Op>),
 }
 
 impl Session {
@@ -59,26 +59,27 @@ impl Session {
         now: Uptime,
     ) -> io::Result<()> {
         let mut plans = std::mem::take(&mut self.plans);
-        let requests = batch.iter().filter(|command| matches!(command.ask, Ask::Item(_))).count();
+        let requests = batch.iter().filter(|command| matches!(command.op, Op::Item(_))).count();
         let mut space = if requests > 0 { Some(self.admit(requests, now).await) } else { None };
-        plans
-            .extend(batch.drain(..).map(|Command { ask, form }| (form, plan(ask, space.as_mut()))));
+        plans.extend(
+            batch.drain(..).map(|Command { op, format }| (format, plan(op, space.as_mut()))),
+        );
 
         // What asks for nothing, such as the end of a `get`, is no request.
         let count = plans.iter().filter(|(_, plan)| !matches!(plan, Plan::Ready(Ok(())))).count();
         let mut failed = 0;
-        for (form, plan) in plans.drain(..) {
+        for (format, plan) in plans.drain(..) {
             let answer = match plan {
                 Plan::Queued(kind) => self.next(kind, wire).await,
-                Plan::Ready(result) => result.map(|()| Answer::Done),
-                Plan::Alone(ask) => Box::pin(self.run_alone(*ask)).await,
+                Plan::Ready(result) => result.map(|()| Reply::Done),
+                Plan::Alone(op) => Box::pin(self.run_alone(*op)).await,
             };
             if let Err(error) = &answer {
                 failed += 1;
                 self.meter(|meters| meters.count_requests(error.code.status(), 1));
             }
             let now_ms = || driver::cluster_now_ms(&self.frontend.cluster);
-            self.encoder.encode(&form, answer.as_ref(), now_ms, &mut wire.output);
+            self.encoder.encode(&format, answer.as_ref(), now_ms, &mut wire.output);
             if wire.is_full() {
                 drop(answer);
                 Box::pin(self.send_early(wire)).await?;
@@ -125,39 +126,39 @@ impl Session {
         space.owner.spend_quota(requests).map(|()| space)
     }
 
-    async fn next(&mut self, kind: Kind, wire: &mut Wire) -> Result<Answer> {
+    async fn next(&mut self, kind: Kind, wire: &mut Wire) -> Result<Reply> {
         let space = self.login.space().expect("a request is queued in a space");
         let outcome = space.next().await.inspect_err(|it| space.stats.count_error(kind, it))?;
         space.stats.count(kind, outcome.status);
         let bytes = outcome.item.as_ref().map_or(0, |item| item.value.len());
-        wire.cover(&space.account, bytes).map(|()| Answer::Item(outcome))
+        wire.cover(&space.account, bytes).map(|()| Reply::Item(outcome))
     }
 
-    async fn run_alone(&mut self, ask: Ask) -> Result<Answer> {
+    async fn run_alone(&mut self, op: Op) -> Result<Reply> {
         let (frontend, now) = (self.frontend.clone(), Uptime::now());
-        match ask {
-            Ask::Close => self.has_quit = true,
-            Ask::Login(credentials) => {
+        match op {
+            Op::Close => self.has_quit = true,
+            Op::Login(credentials) => {
                 let result = self.login.log_in(&frontend, credentials).await;
                 frontend.stats.count_login(result.is_ok());
                 result?;
             }
-            Ask::Flush(delay) => {
+            Op::Flush(delay) => {
                 let space = self.admit(1, now).await?;
                 let now_ms = driver::cluster_now_ms(&frontend.cluster);
                 space.flush(delay.time_ms(now_ms)).await?;
                 space.stats.count_flush();
             }
-            Ask::Stats(group) => {
+            Op::Stats(group) => {
                 let space = self.admit(1, now).await?;
-                return report(&frontend, space, group).await.map(Answer::Stats);
+                return report(&frontend, space, group).await.map(Reply::Stats);
             }
-            Ask::ResetStats => {
+            Op::ResetStats => {
                 let space = self.admit(1, now).await?;
                 space.caller.require(Permission::Write)?;
                 space.stats.reset(space.evictions(&frontend.cluster));
             }
-            Ask::Refuse { error, outdated } => {
+            Op::Refuse { error, outdated } => {
                 // The client has a newer value than the cache can take, so the old one must go.
                 // In a durable space, what is refused changes nothing.
                 let space = self.admit(1, now).await?;
@@ -168,23 +169,23 @@ impl Session {
                 }
                 return Err(error);
             }
-            Ask::Item(_) | Ask::Nothing => unreachable!("it is part of a batch"),
+            Op::Item(_) | Op::Nothing => unreachable!("it is part of a batch"),
         }
-        Ok(Answer::Done)
+        Ok(Reply::Done)
     }
 }
 
 /// Queues what can be queued. `space` is given if the batch has any such command.
-fn plan(ask: Ask, space: Option<&mut Result<&mut Space>>) -> Plan {
-    match (ask, space) {
-        (Ask::Item(request), Some(Ok(space))) => {
+fn plan(op: Op, space: Option<&mut Result<&mut Space>>) -> Plan {
+    match (op, space) {
+        (Op::Item(request), Some(Ok(space))) => {
             let kind = Kind::of(&request.action);
             space
                 .push(request)
                 .map_or_else(|error| Plan::Ready(Err(error)), |()| Plan::Queued(kind))
         }
-        (Ask::Item(_), Some(Err(error))) => Plan::Ready(Err(error.clone())),
-        (Ask::Nothing, _) => Plan::Ready(Ok(())),
-        (ask, _) => Plan::Alone(Box::new(ask)),
+        (Op::Item(_), Some(Err(error))) => Plan::Ready(Err(error.clone())),
+        (Op::Nothing, _) => Plan::Ready(Ok(())),
+        (op, _) => Plan::Alone(Box::new(op)),
     }
 }

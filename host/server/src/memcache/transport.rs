@@ -12,72 +12,34 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::server::TlsStream;
+use tokio_util::either::Either;
 
 /// The content type of a TLS handshake record.
 const HANDSHAKE: u8 = 0x16;
 
-pub enum Transport {
-    Plain(TcpStream),
-    Tls(Box<TlsStream<TcpStream>>),
-}
+pub type Transport = Either<TcpStream, Box<TlsStream<TcpStream>>>;
 
-impl Transport {
-    /// Sets up what a client's first byte asks for. There is none if the client is refused.
-    pub async fn open(
-        frontend: &MemcacheFrontend,
-        slot: &Slot,
-        mut stream: TcpStream,
-        first: u8,
-    ) -> io::Result<Option<Self>> {
-        if first == HANDSHAKE {
-            let missing = || io::Error::other("it asks for TLS, and `tls_cert` is not set");
-            let handshake = frontend.tls.as_ref().ok_or_else(missing)?.accept(stream);
-            return Ok(Some(Self::Tls(Box::new(timeout(HANDSHAKE_TIME, handshake).await??))));
-        }
-        let Some(refusal) = frontend.admission.plaintext.refusal(&stream)? else {
-            return Ok(Some(Self::Plain(stream)));
-        };
-        tokio::select! {
-            told = timeout(frontend.admission.body_timeout, refuse(&mut stream, &refusal)) => told??,
-            () = slot.dismissal() => {}
-        }
-        slot.close(stream).await;
-        Ok(None)
+/// Sets up what a client's first byte asks for. There is none if the client is refused.
+pub async fn open(
+    frontend: &MemcacheFrontend,
+    slot: &Slot,
+    mut stream: TcpStream,
+    first: u8,
+) -> io::Result<Option<Transport>> {
+    if first == HANDSHAKE {
+        let missing = || io::Error::other("it asks for TLS, and `tls_cert` is not set");
+        let handshake = frontend.tls.as_ref().ok_or_else(missing)?.accept(stream);
+        return Ok(Some(Either::Right(Box::new(timeout(HANDSHAKE_TIME, handshake).await??))));
     }
-
-    pub async fn read(&mut self, buffer: &mut BytesMut) -> io::Result<usize> {
-        match self {
-            Self::Plain(stream) => stream.read_buf(buffer).await,
-            Self::Tls(stream) => stream.read_buf(buffer).await,
-        }
+    let Some(refusal) = frontend.admission.plaintext.refusal(&stream)? else {
+        return Ok(Some(Either::Left(stream)));
+    };
+    tokio::select! {
+        told = timeout(frontend.admission.body_timeout, refuse(&mut stream, &refusal)) => told??,
+        () = slot.dismissal() => {}
     }
-
-    /// Sends what can go at once, with no timer, and says how much that was.
-    pub fn try_write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let Self::Plain(stream) = self else { return Ok(0) };
-        match stream.try_write(bytes) {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(0),
-            result => result,
-        }
-    }
-
-    /// Sends some of the bytes, and leaves none of those in a buffer of TLS.
-    pub async fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        match self {
-            Self::Plain(stream) => stream.write(bytes).await,
-            Self::Tls(stream) => {
-                let written = stream.write(bytes).await?;
-                stream.flush().await.map(|()| written)
-            }
-        }
-    }
-
-    pub async fn close(self, slot: &Slot) {
-        match self {
-            Self::Plain(stream) => slot.close(stream).await,
-            Self::Tls(stream) => slot.close(stream).await,
-        }
-    }
+    slot.close(stream).await;
+    Ok(None)
 }
 
 /// Gives the first command that awaits a reply this one, in the client's own protocol.
@@ -86,7 +48,7 @@ async fn refuse(stream: &mut TcpStream, refusal: &Error) -> io::Result<()> {
     let (mut decoder, mut input, mut output) = (Decoder::new(0), BytesMut::new(), Vec::new());
     while output.is_empty() {
         match decoder.decode(&mut input) {
-            Some(it) => Encoder::default().encode(&it.form, Err(refusal), || 0, &mut output),
+            Some(it) => Encoder::default().encode(&it.format, Err(refusal), || 0, &mut output),
             None if stream.read_buf(&mut input).await? == 0 => return Ok(()),
             None => {}
         }

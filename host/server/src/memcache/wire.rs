@@ -6,6 +6,7 @@ use atoll_model::Result;
 use bytes::BytesMut;
 use std::io;
 use std::time::Duration;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 /// Replies are sent once they are this long, so the buffer holds at most this and one value.
 const SEND_BYTES: usize = 32 << 10;
@@ -35,7 +36,7 @@ impl Wire {
 
     /// Appends what has come, and says how much that is.
     pub async fn receive(&mut self, input: &mut BytesMut) -> io::Result<usize> {
-        self.transport.read(input).await.inspect(|bytes| self.traffic.read += bytes)
+        self.transport.read_buf(input).await.inspect(|bytes| self.traffic.read += bytes)
     }
 
     /// Claims memory for a value until it has been sent.
@@ -54,7 +55,11 @@ impl Wire {
         if self.output.is_empty() {
             return Ok(());
         }
-        let sent = self.transport.try_write(&self.output)?;
+        // What can go at once needs no timer. A failure comes again when the rest is sent.
+        let sent = match &self.transport {
+            Transport::Left(plain) => plain.try_write(&self.output).unwrap_or(0),
+            Transport::Right(_) => 0,
+        };
         if sent < self.output.len() {
             Box::pin(self.send_slowly(sent)).await?;
         }
@@ -68,8 +73,9 @@ impl Wire {
     async fn send_slowly(&mut self, mut sent: usize) -> io::Result<()> {
         let mut rate = MinRate::new(self.patience);
         while sent < self.output.len() {
-            let writing = self.transport.write(&self.output[sent..]);
-            let bytes = rate.wait(writing).await??;
+            let bytes = rate.wait(self.transport.write(&self.output[sent..])).await??;
+            // None may stay in a buffer of TLS.
+            rate.wait(self.transport.flush()).await??;
             rate.credit(bytes);
             sent += bytes;
         }

@@ -7,61 +7,43 @@ use serde::de::{self, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 use std::fmt;
 
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(field_identifier, rename_all = "snake_case")]
-pub enum Field {
-    Op,
-    Module,
-    Function,
-    Args,
-    Key,
-    KeyBase64,
-    Value,
-    ValueBase64,
-    Ttl,
-    Delta,
-    Version,
-    Exists,
-    ExpiresAtMs,
-    Offset,
-    Length,
-    Start,
-    StartBase64,
-    End,
-    EndBase64,
-    Limit,
-    KeysOnly,
-    Count,
-    Lock,
-    Owner,
+/// Declares [`Field`] and [`NAMES`] in one order.
+macro_rules! fields {
+    ($($field:ident = $name:literal,)*) => {
+        #[derive(Clone, Copy, Debug, Deserialize)]
+        #[serde(field_identifier)]
+        pub enum Field { $(#[serde(rename = $name)] $field,)* }
+
+        pub const NAMES: &[&str] = &[$($name,)*];
+    };
 }
 
-pub const NAMES: [&str; 24] = [
-    "op",
-    "module",
-    "function",
-    "args",
-    "key",
-    "key_base64",
-    "value",
-    "value_base64",
-    "ttl",
-    "delta",
-    "version",
-    "exists",
-    "expires_at_ms",
-    "offset",
-    "length",
-    "start",
-    "start_base64",
-    "end",
-    "end_base64",
-    "limit",
-    "keys_only",
-    "count",
-    "lock",
-    "owner",
-];
+fields! {
+    Op = "op",
+    Module = "module",
+    Function = "function",
+    Args = "args",
+    Key = "key",
+    KeyBase64 = "key_base64",
+    Value = "value",
+    ValueBase64 = "value_base64",
+    Ttl = "ttl",
+    Delta = "delta",
+    Version = "version",
+    Exists = "exists",
+    ExpiresAtMs = "expires_at_ms",
+    Offset = "offset",
+    Length = "length",
+    Start = "start",
+    StartBase64 = "start_base64",
+    End = "end",
+    EndBase64 = "end_base64",
+    Limit = "limit",
+    KeysOnly = "keys_only",
+    Count = "count",
+    Lock = "lock",
+    Owner = "owner",
+}
 
 /// One operation's fields, each still encoded.
 #[derive(Default)]
