@@ -101,7 +101,7 @@ pub async fn restore(
     request.account_of(tenant).spend_quota(1)?;
     cluster.refresh_catalog().await?;
     let label = name.to_string();
-    if cluster.lock().catalog().space(name.tenant, name.space).is_some() {
+    if cluster.catalog().space(name.tenant, name.space).is_some() {
         let message = format!("{label} exists; restore under another name, or delete it first");
         return Err(Error::new(Code::Conflict, message));
     }
@@ -130,7 +130,7 @@ pub async fn restore(
         }
     };
     tracing::info!("restored {label}, with {} objects", size.items);
-    let found = cluster.lock().catalog().spaces.get(&space.id).map(describe_space);
+    let found = cluster.catalog().spaces.get(&space.id).map(describe_space);
     let mut space = found.ok_or_else(|| name.not_found())?;
     // This node's catalog may not have the rename yet.
     space.name = name.space.into();

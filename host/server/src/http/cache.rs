@@ -20,7 +20,7 @@ use std::borrow::Cow;
 /// How often a conditional write is tried while others keep changing the item.
 const TRIES: usize = 16;
 /// The most operations of a batch that are under way at once.
-const WAVE: usize = 256;
+const MAX_IN_FLIGHT: usize = 256;
 
 fn lacks(what: &str) -> Error {
     Error::invalid(format!("a cache space has no {what}; use a durable space for that"))
@@ -131,17 +131,17 @@ async fn batch(
     let (mut list, mut reply_bytes) = (Outcomes::new(encoding, steps.len()), 0);
     let is_plain = |step: &Step| condition_of(step).is_none() && request_for(step, None).is_ok();
     let runs = steps.chunk_by(|a, b| is_plain(a) && is_plain(b));
-    for wave in runs.flat_map(|run| run.chunks(WAVE)) {
+    for chunk in runs.flat_map(|run| run.chunks(MAX_IN_FLIGHT)) {
         scheduler::give_way().await;
         if reply_bytes > most {
             let error = Error::limit("the batch's reply so far", "max_read", most);
-            wave.iter().for_each(|_| list.fail(&error));
+            chunk.iter().for_each(|_| list.fail(&error));
             continue;
         }
-        for step in wave.iter().filter(|step| is_plain(step)) {
+        for step in chunk.iter().filter(|step| is_plain(step)) {
             pipeline.push(request_for(step, None)?);
         }
-        for step in wave {
+        for step in chunk {
             let outcome = match pipeline.next().await {
                 Some(outcome) => outcome,
                 None => write(pipeline, step).await,

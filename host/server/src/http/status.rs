@@ -21,13 +21,12 @@ const COORDINATOR_TIME: Duration = Duration::from_millis(1_000);
 const LANE_TIME: Duration = Duration::from_millis(500);
 
 pub fn readiness(cluster: &Cluster) -> Result<Response> {
-    let node = cluster.lock();
-    if !node.is_ready() {
+    if !cluster.control().is_ready() {
         return Err(Error::unavailable(
             "this node is joining, leaving or out of touch with the coordinator",
         ));
     }
-    if !node.has_filled_caches() {
+    if !cluster.control().has_filled_caches() {
         return Err(Error::unavailable("this node is still copying its cache regions"));
     }
     Ok(response::text(StatusCode::OK, "ready\n"))
@@ -38,9 +37,9 @@ pub async fn cluster(cluster: &Cluster) -> api::Cluster {
     // A leader that has just lost its majority still gives a status, but no index.
     let asking = try_join(ask(Question::Status), ask(Question::Index));
     let Ok(Ok((Answer::Status(mut status), _))) = timeout(COORDINATOR_TIME, asking).await else {
-        return cluster.lock().local_status();
+        return cluster.control().local_status();
     };
-    status.answered_by = cluster.lock().id().to_string();
+    status.answered_by = cluster.id().to_string();
     let place = async |lane: &mut api::Lane| {
         let id = LaneId(lane.id.parse().ok().filter(|_| lane.leader.is_some())?);
         match timeout(LANE_TIME, cluster.ask(id, Question::Layout)).await {
@@ -67,7 +66,7 @@ pub async fn drain(cluster: &Cluster, id: &str) -> Result<Response> {
 }
 
 pub async fn reset_time(cluster: &Cluster) -> Result<Response> {
-    let lanes: Vec<_> = cluster.lock().catalog().lanes.keys().copied().collect();
+    let lanes: Vec<_> = cluster.catalog().lanes.keys().copied().collect();
     let asking = lanes.into_iter().map(|lane| cluster.ask(lane, Question::ResetTime));
     join_all(asking).await.into_iter().try_for_each(|answer| answer.map(drop))?;
     Ok(response::empty(StatusCode::NO_CONTENT))
@@ -79,50 +78,7 @@ pub async fn metrics(
     limiter: &ConnectionLimiter,
 ) -> Response {
     let mut page = Exposition::default();
-    let (is_ready, vitals, terms) = {
-        let node = service.cluster().lock();
-        (node.is_ready(), node.vitals(), node.terms())
-    };
-    page.gauge("ready", "1 if the node can serve requests", is_ready.into());
-    page.gauge(
-        "full",
-        "1 if the node refuses writes for lack of disk",
-        vitals.full.is_some().into(),
-    );
-    page.counter("terms_total", "The terms of its Raft groups: each election adds one", terms);
-    page.gauge("held_bytes", "Keys and values in the node's regions", vitals.bytes);
-    page.gauge("memory_used_bytes", "Slabs, indexes and old versions", vitals.memory_used);
-    page.gauge("memory_limit_bytes", "The memory setting", vitals.memory_limit);
-    page.gauge(
-        "cache_memory_bytes",
-        "The part of the used memory that cache spaces have",
-        vitals.cache_memory,
-    );
-    page.gauge(
-        "replica_memory_bytes",
-        "The part of the used memory that replicas have",
-        vitals.replica_memory,
-    );
-    page.gauge(
-        "lodged_memory_bytes",
-        "The part of the used memory that is kept for other nodes",
-        vitals.hosted_memory,
-    );
-    page.gauge("damaged", "1 while the checkpoint is damaged", vitals.damage.is_some().into());
-    let help = "Where held cells were found, and evictions";
-    page.counters_by("cell_events_total", help, "kind", vitals.cells.named());
-    let help = "Reads, notices and gaps of replicas";
-    page.counters_by("replica_events_total", help, "kind", vitals.replicas.named());
-    page.counter(
-        "moved_in_bytes_total",
-        "Bytes of regions copied from other nodes",
-        vitals.moved_in,
-    );
-    page.counter(
-        "moved_out_bytes_total",
-        "Bytes of regions copied by other nodes",
-        vitals.moved_out,
-    );
+    expose_node(&mut page, service.cluster());
     page.gauge("http_connections", "Open client connections", limiter.count() as u64);
     observation::expose(&mut page);
     service.host().expose(&mut page);
@@ -130,4 +86,36 @@ pub async fn metrics(
     peer::expose(&mut page);
     backup::expose(&mut page);
     response::metrics(telemetry.expose(page).await)
+}
+
+fn expose_node(page: &mut Exposition, cluster: &Cluster) {
+    let (vitals, is_ready) = (cluster.vitals(), cluster.control().is_ready());
+    for (name, help, value) in [
+        ("ready", "1 if the node can serve requests", is_ready),
+        ("full", "1 if the node refuses writes for lack of disk", vitals.full.is_some()),
+        ("damaged", "1 while the checkpoint is damaged", vitals.damage.is_some()),
+    ] {
+        page.gauge(name, help, value.into());
+    }
+    page.gauge("held_bytes", "Keys and values in the node's regions", vitals.bytes);
+    page.gauge("memory_used_bytes", "Slabs, indexes and old versions", vitals.memory_used);
+    page.gauge("memory_limit_bytes", "The memory setting", vitals.memory_limit);
+    for (name, part, bytes) in [
+        ("cache_memory_bytes", "cache spaces have", vitals.cache_memory),
+        ("replica_memory_bytes", "replicas have", vitals.replica_memory),
+        ("lodged_memory_bytes", "is kept for other nodes", vitals.hosted_memory),
+    ] {
+        page.gauge(name, &format!("The part of the used memory that {part}"), bytes);
+    }
+    for (name, help, count) in [
+        ("terms_total", "The terms of its Raft groups: each election adds one", cluster.terms()),
+        ("moved_in_bytes_total", "Bytes of regions copied from other nodes", vitals.moved_in),
+        ("moved_out_bytes_total", "Bytes of regions copied by other nodes", vitals.moved_out),
+    ] {
+        page.counter(name, help, count);
+    }
+    let help = "Where held cells were found, and evictions";
+    page.counters_by("cell_events_total", help, "kind", vitals.cells.named());
+    let help = "Reads, notices and gaps of replicas";
+    page.counters_by("replica_events_total", help, "kind", vitals.replicas.named());
 }

@@ -1,4 +1,4 @@
-//! Requests to a durable space: a transaction each, sent to the lane's leader in waves.
+//! Requests to a durable space: a transaction each, sent to the lane's leader in batches.
 
 use crate::admission::Account;
 use crate::host::Service;
@@ -12,8 +12,8 @@ use serde::de::DeserializeOwned;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-/// The most bytes of values that one wave can bring, were each as large as an item may be.
-const WAVE_BYTES: usize = 32 << 20;
+/// The most bytes of values that one batch can bring, were each as large as an item may be.
+const BATCH_BYTES: usize = 32 << 20;
 /// The most items, and the most objects of the file system, that `stats` visits.
 const COUNTED_ITEMS: u32 = 1_000;
 const COUNTED_FILES: u32 = 10_000;
@@ -43,7 +43,7 @@ impl Durable {
 
     pub async fn next(&mut self) -> Option<Result<Outcome>> {
         if self.done.is_empty() {
-            Box::pin(self.run_wave()).await;
+            Box::pin(self.run_batch()).await;
         }
         self.done.pop_front()
     }
@@ -92,19 +92,19 @@ impl Durable {
         }))
     }
 
-    async fn run_wave(&mut self) {
+    async fn run_batch(&mut self) {
         let limits = self.service.cluster().limits();
-        let (most, mut values) = ((WAVE_BYTES.min(limits.max_read) / limits.max_item).max(1), 0);
-        let mut wave = Vec::new();
+        let (most, mut values) = ((BATCH_BYTES.min(limits.max_read) / limits.max_item).max(1), 0);
+        let mut batch = Vec::new();
         while values < most
             && let Some(request) = self.waiting.pop_front()
         {
             values += usize::from(request.action.needs_value());
-            wave.push(operation(Step::Item(Box::new(request))));
+            batch.push(operation(Step::Item(Box::new(request))));
         }
         let outcomes = match self.account.claim_request() {
-            Ok(_in_progress) => self.service.operations.run(self.space, &wave).await,
-            Err(error) => vec![Err(error); wave.len()],
+            Ok(_in_progress) => self.service.operations.run(self.space, &batch).await,
+            Err(error) => vec![Err(error); batch.len()],
         };
         for done in outcomes {
             self.done.push_back(done.and_then(|done| self.outcome(&done)));

@@ -58,7 +58,7 @@ fn add_general(report: &mut Report, frontend: &MemcacheFrontend, space: &Space) 
         ("atoll_version", env!("CARGO_PKG_VERSION")),
         ("atoll_space", &space.name),
     ]);
-    report.add(space.stats.figures(space.evictions(&frontend.cluster)));
+    report.add(space.stats.figures(frontend.cluster.evictions(space.authorized.at.id)));
 }
 
 /// The figures to which every tenant of the node adds.

@@ -156,7 +156,7 @@ impl Session {
             Op::ResetStats => {
                 let space = self.admit(1, now).await?;
                 space.caller.require(Permission::Write)?;
-                space.stats.reset(space.evictions(&frontend.cluster));
+                space.stats.reset(frontend.cluster.evictions(space.authorized.at.id));
             }
             Op::Refuse { error, outdated } => {
                 // The client has a newer value than the cache can take, so the old one must go.

@@ -8,7 +8,7 @@ use crate::telemetry::Tenant;
 use atoll_model::Result;
 use atoll_model::api::SpaceKind;
 use atoll_model::item::{Action, Outcome, Request, Size};
-use atoll_txn::{Cluster, Pipeline};
+use atoll_txn::Pipeline;
 use std::sync::Arc;
 
 pub struct Space {
@@ -125,10 +125,5 @@ impl Space {
             Store::Cache(pipeline) => pipeline.size().await.map(Some),
             Store::Durable(durable) => durable.size().await,
         }
-    }
-
-    /// How many of its items this node has evicted since it started.
-    pub fn evictions(&self, cluster: &Cluster) -> u64 {
-        cluster.lock().evictions(self.authorized.at.id)
     }
 }

@@ -67,8 +67,7 @@ impl LogReader {
     ) -> Result<Page> {
         let mut cursor = cursor.map(|text| Cursor::parse(text, space)).transpose()?;
         if let Some(cursor) = &mut cursor {
-            let node = self.cluster.lock();
-            cursor.places.retain(|id, _| node.catalog().members.contains_key(id));
+            cursor.places.retain(|id, _| self.cluster.catalog().members.contains_key(id));
         }
         sleep_until(tenant.log_pacer.take_turn()?).await;
         let answers =
