@@ -13,6 +13,10 @@ impl Cursors {
         cluster.version_offset(space.id).map(Self)
     }
 
+    pub fn malformed() -> Error {
+        Error::invalid("the cursor is not one that a listing gave")
+    }
+
     /// The cursor for a listing's next position, if it has one.
     pub fn encode(&self, position: Option<String>) -> Option<String> {
         position.map(|position| format!("{position}.{}", self.0))
@@ -23,7 +27,7 @@ impl Cursors {
         let Some(cursor) = cursor.filter(|it| !it.is_empty()) else { return Ok(String::new()) };
         let (position, mark) = (str::from_utf8(&cursor).ok())
             .and_then(|text| text.rsplit_once('.'))
-            .ok_or_else(|| Error::invalid("the cursor is not one that a listing gave"))?;
+            .ok_or_else(Self::malformed)?;
         if mark != self.0.to_string() {
             let message = "the cursor is of another space, such as one that had this name before; \
                            list again from the start";

@@ -5,6 +5,7 @@
 
 use super::codec::encoding::Encoding;
 use super::cursors::Cursors;
+use super::query;
 use super::request::Request;
 use super::response::Response;
 use super::route::{JobRoute, check_job};
@@ -23,7 +24,6 @@ use tokio_util::sync::CancellationToken;
 /// Every worker is given the argument, so large inputs belong in objects.
 const MAX_BODY_BYTES: usize = 1 << 20;
 const BODY_LIMIT: &str = "the size of a job's request";
-const MAX_WAIT: Duration = Duration::from_secs(3_600);
 
 pub async fn serve(
     service: &Arc<Service>,
@@ -51,7 +51,7 @@ pub async fn serve(
             if let [Some(wait)] = request.query(["wait"])? {
                 tokio::select! {
                     ended = service.jobs.wait(space, id) => ended?,
-                    () = tokio::time::sleep(patience(&wait)?) => {}
+                    () = tokio::time::sleep(query::wait(&wait)?) => {}
                     () = closing.cancelled() => return Err(stopping()),
                 }
                 request.confirm().await?;
@@ -107,11 +107,4 @@ fn span(field: &str, seconds: f64) -> Result<Duration> {
     span.ok_or_else(|| {
         Error::invalid(format!("{field} is a number of seconds above 0, not {seconds:?}"))
     })
-}
-
-pub fn patience(text: &[u8]) -> Result<Duration> {
-    let seconds = str::from_utf8(text).ok().and_then(|text| text.parse::<f64>().ok());
-    let seconds = seconds.filter(|&seconds| seconds >= 0.0);
-    let seconds = seconds.ok_or_else(|| Error::invalid("wait is a number of seconds, from 0"))?;
-    Ok(Duration::from_secs_f64(seconds.min(MAX_WAIT.as_secs_f64())))
 }

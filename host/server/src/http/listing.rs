@@ -2,7 +2,7 @@
 
 use super::codec::outcomes::Value;
 use super::cursors::Cursors;
-use super::objects::number;
+use super::query;
 use super::request::Request;
 use super::response::Response;
 use crate::admission::scheduler;
@@ -12,6 +12,7 @@ use atoll_txn::{Cluster, Transaction};
 use base64::Engine;
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD};
 use serde::Serialize;
+use std::num::NonZeroU64;
 
 const DEFAULT_LISTED: u32 = 1_000;
 const MAX_LISTED: u32 = 10_000;
@@ -47,21 +48,17 @@ struct Listing<'a> {
 
 pub async fn list(cluster: &Cluster, space: SpaceRef, request: Request<'_>) -> Result<Response> {
     let [prefix, limit, cursor, values] = request.query(["prefix", "limit", "cursor", "values"])?;
-    let [prefix, limit] = [prefix, limit].map(Option::unwrap_or_default);
+    let prefix = prefix.unwrap_or_default();
     let cursors = Cursors::of(cluster, space)?;
-    let limit = if limit.is_empty() {
-        DEFAULT_LISTED
-    } else {
-        number::<std::num::NonZeroU64>("limit", &limit)?.get().min(MAX_LISTED.into()) as u32
-    };
+    let limit = query::number::<NonZeroU64>("limit", limit.filter(|it| !it.is_empty()))?;
+    let limit = limit.map_or(DEFAULT_LISTED, |it| it.get().min(MAX_LISTED.into()) as u32);
     let room = match values.as_deref() {
         None | Some(b"false") => None,
         Some(b"true") => Some(PAGE_BYTES.min(request.limits.max_read) as u64),
         Some(_) => return Err(Error::invalid("values is true or false")),
     };
-    let resumed = BASE64_URL_SAFE_NO_PAD
-        .decode(cursors.decode(cursor)?)
-        .map_err(|_| Error::invalid("the cursor is not one that a listing gave"))?;
+    let resumed =
+        BASE64_URL_SAFE_NO_PAD.decode(cursors.decode(cursor)?).map_err(|_| Cursors::malformed())?;
     let range = &KeyRange { start: resumed.max(prefix.clone()), ..KeyRange::with_prefix(&prefix) };
 
     let body = |mut transaction: Transaction| async move {

@@ -21,6 +21,7 @@ mod modules;
 mod objects;
 mod observation;
 mod openapi;
+mod query;
 mod request;
 mod response;
 mod route;

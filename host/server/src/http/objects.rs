@@ -2,6 +2,7 @@
 
 use super::codec::steps::expiry;
 use super::conditional::ConditionalRead;
+use super::query;
 use super::request::{Fingerprint, Request};
 use super::response::{self, Response};
 use crate::host::Service;
@@ -19,16 +20,10 @@ pub fn no_object(key: &[u8]) -> Error {
     Error::not_found(format!("there is no object {:?}", String::from_utf8_lossy(key)))
 }
 
-pub fn number<T: std::str::FromStr>(name: &str, text: &[u8]) -> Result<T> {
-    let number = str::from_utf8(text).ok().and_then(|text| text.parse().ok());
-    number.ok_or_else(|| Error::invalid(format!("{name} must be a whole number above 0")))
-}
-
 /// The time to live and the time of expiry that a PUT asks for, in milliseconds.
 pub fn expiry_of(request: &Request<'_>) -> Result<(Option<u64>, Option<u64>)> {
     let [ttl, at_ms] = request.query(["ttl", "expires_at_ms"])?;
-    let read = |name, text: Option<Vec<u8>>| text.map(|text| number(name, &text)).transpose();
-    expiry(read("ttl", ttl)?, read("expires_at_ms", at_ms)?)
+    expiry(query::number("ttl", ttl)?, query::number("expires_at_ms", at_ms)?)
 }
 
 /// The response to a PUT.
@@ -70,10 +65,8 @@ async fn put(
     let mut fingerprint = request.fingerprint()?;
     let value = receive(service.cluster(), space, &key, &mut request, &mut fingerprint).await?;
     let work = Work::One(Step::Set { key, value, ttl_ms, condition, expires_at_ms });
-    let done = service
-        .operations
-        .run_one(space, Operation { work, once: fingerprint.map(Fingerprint::finish) })
-        .await?;
+    let operation = Operation { work, once: fingerprint.map(Fingerprint::finish) };
+    let done = service.operations.run_one(space, operation).await?;
     Ok(written(&request, done.version))
 }
 

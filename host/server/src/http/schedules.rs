@@ -6,9 +6,9 @@ use super::request::Request;
 use super::response::{self, Response};
 use crate::host::Service;
 use atoll_cluster::SpaceRef;
+use atoll_model::Result;
 use atoll_model::job::Started;
 use atoll_model::schedule::{MAX_ARGUMENT_BYTES, NewSchedule};
-use atoll_model::{Error, Result};
 use hyper::{Method, StatusCode};
 use serde_json::value::RawValue;
 
@@ -16,8 +16,7 @@ pub async fn all(service: &Service, space: SpaceRef, mut request: Request<'_>) -
     if request.head.method != Method::POST {
         let [cursor] = request.query(["cursor"])?;
         let cursors = Cursors::of(service.cluster(), space)?;
-        let first = hex::decode(cursors.decode(cursor)?)
-            .map_err(|_| Error::invalid("the cursor is not one that a listing gave"))?;
+        let first = hex::decode(cursors.decode(cursor)?).map_err(|_| Cursors::malformed())?;
         let mut page = service.schedules.list(space, &first).await?;
         page.cursor = cursors.encode(page.cursor);
         return request.report_json(&page);

@@ -2,7 +2,7 @@
 
 use super::calls::read_steps;
 use super::codec::outcomes::Outcomes;
-use super::objects::number;
+use super::query;
 use super::request::Request;
 use super::response::{self, Response};
 use crate::admission::AuthorizedSpace;
@@ -21,8 +21,8 @@ pub async fn read(
     mut request: Request<'_>,
 ) -> Result<Response> {
     let [at, hold] = request.query(["at", "hold_ms"])?;
-    let at = at.map(|text| number("at", &text).map(Version)).transpose()?;
-    let hold_ms = hold.map(|text| number("hold_ms", &text)).transpose()?.unwrap_or(0);
+    let at = query::number("at", at)?.map(Version);
+    let hold_ms = query::number("hold_ms", hold)?.unwrap_or(0);
     if hold_ms > MAX_HOLD_MS || (hold_ms > 0 && at.is_some()) {
         let message = format!("hold_ms is at most {MAX_HOLD_MS}, and only for a new snapshot");
         return Err(Error::invalid(message));

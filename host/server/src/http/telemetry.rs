@@ -1,6 +1,6 @@
 //! The routes for the tenants' figures and their guests' lines.
 
-use super::jobs::patience;
+use super::query;
 use super::request::Request;
 use super::response::Response;
 use crate::admission::{Caller, Permission};
@@ -21,8 +21,7 @@ fn deleted() -> Error {
 }
 
 fn limit_of(text: &[u8]) -> Result<usize> {
-    let limit = str::from_utf8(text).ok().and_then(|text| text.parse().ok());
-    limit
+    query::parse(text)
         .filter(|limit| (1..=MAX_LINES).contains(limit))
         .ok_or_else(|| Error::invalid(format!("limit is a number from 1 to {MAX_LINES}")))
 }
@@ -48,7 +47,7 @@ pub async fn logs(
     let [cursor, wait, limit] = request.query(["cursor", "wait", "limit"])?;
     let mut cursor = cursor.filter(|cursor| !cursor.is_empty());
     let limit = limit.as_deref().map_or(Ok(DEFAULT_LINES), limit_of)?;
-    let deadline = Instant::now() + wait.as_deref().map_or(Ok(Duration::ZERO), patience)?;
+    let deadline = Instant::now() + wait.as_deref().map_or(Ok(Duration::ZERO), query::wait)?;
     loop {
         let tenant = telemetry.tenants.of_space(space.id).ok_or_else(deleted)?;
         let page = telemetry.logs.read(&tenant, space.id, cursor.as_deref(), limit).await?;

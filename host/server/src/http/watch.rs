@@ -3,6 +3,7 @@
 use super::codec::encoding::Encoding;
 use super::codec::outcomes::text;
 use super::headers;
+use super::query;
 use super::request::Request;
 use super::response::{self, Response};
 use crate::admission::{Account, Admission, AuthorizedSpace, Uptime};
@@ -41,9 +42,9 @@ pub async fn open(
     let [prefix, after] = request.query(["prefix", "after"])?;
     let last_event = request.head.headers.get("last-event-id").map(HeaderValue::as_bytes);
     let resumed = last_event.filter(|id| !id.is_empty()).or(after.as_deref());
-    let parse = |text| str::from_utf8(text).ok()?.parse().ok().map(Version);
     let unfit = || Error::invalid("a watch resumes from a version that this space has given");
-    let resumed = resumed.map(|text| parse(text).ok_or_else(unfit)).transpose()?;
+    let resumed =
+        resumed.map(|text| query::parse(text).map(Version).ok_or_else(unfit)).transpose()?;
     let counted = request.account.claim_watch()?;
     let prefix = prefix.unwrap_or_default().into();
     let scope = Scope { space: space.at, tenant: space.tenant, prefix };
