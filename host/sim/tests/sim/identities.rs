@@ -5,6 +5,8 @@ use atoll_cluster::catalog::{Catalog, Command};
 use atoll_cluster::{Config, SpaceRef};
 use atoll_model::{NodeId, SpaceIdentity, Version};
 use atoll_sim::{Completion, Operation, Sim};
+use atoll_txn::Cluster;
+use futures_util::future::try_join_all;
 
 /// Waits until every running node has an identity for each space, and gives them if they agree.
 fn agreed_identities(sim: &mut Sim, spaces: usize) -> Vec<SpaceIdentity> {
@@ -27,14 +29,17 @@ fn all_nodes_agree_on_lasting_identities_for_spaces_that_were_logged_without() {
     let mut all = Vec::new();
     for seed in 0..TIMINGS {
         let mut sim = Sim::new(seed, Config::default(), 3).unwrap();
-        for index in 0..2 {
+        // As in a log of a release without identities, no command comes between them.
+        let commands = [0, 1].map(|index| {
             let mut command = Sim::put_space(index, None, None);
             if let Command::PutSpace { identity, .. } = &mut command {
                 *identity = None;
             }
-            sim.insist(command).unwrap();
-        }
-        // The founder leads the coordinator, so another has to finish what it has begun.
+            command
+        });
+        let log_both = async move |cluster: Cluster| try_join_all(commands.map(|it| cluster.command(it))).await;
+        sim.on(Catalog::FOUNDER, log_both).unwrap();
+// The founder leads the coordinator, so another has to finish what it has begun.
         sim.world.crash(Catalog::FOUNDER);
         let identities = agreed_identities(&mut sim, 2);
 
