@@ -9,6 +9,8 @@ use atoll_model::api::Replication;
 use atoll_model::{LaneId, NodeId, Prefix};
 use std::collections::BTreeSet;
 
+const SHARD_COUNTS: [usize; 3] = [1, 2, 8];
+
 const MAX_NODES: usize = 8;
 const POLICIES: [Replication; 3] =
     [Replication::Adaptive, Replication::Update, Replication::Invalidate];
@@ -32,6 +34,9 @@ impl Nemesis {
     pub fn strike(&mut self, sim: &mut Sim, coverage: &mut Coverage) {
         let victim = choose_victim(sim);
         let (nodes, world) = (sim.world.nodes(), &mut sim.world);
+        // Nodes differ in their shards, and a disk is opened with other counts than it was written with.
+        let shards = SHARD_COUNTS[world.rng.usize(..SHARD_COUNTS.len())];
+        world.set_shards(shards);
         match world.rng.u8(..41) {
             0..7 => sim.heal(),
             7..10 => {

@@ -139,7 +139,8 @@ impl World {
     }
 
     fn step_soon(&mut self, cause: Cause, part: Part, input: Option<Input>) {
-        if self.config.shards > 1 && self.rng.u8(..DEFERRED_ONE_IN) == 0 {
+        let shards = self.running_process(cause.node).cluster.config().shards;
+        if shards > 1 && self.rng.u8(..DEFERRED_ONE_IN) == 0 {
             let delay_us = self.rng.u64(..DEFERRED_US);
             self.follow(cause, delay_us, Happening::Step(part, input.map(Box::new)));
         } else {

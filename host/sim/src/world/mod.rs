@@ -80,7 +80,7 @@ pub struct World {
     /// Those that clocks caused.
     pub upkeep_messages: u64,
     /// A planted fault: a sync is taken to cover the writes that have missed its frame.
-    pub(crate) acknowledges_queued_writes: bool,
+    pub acknowledges_queued_writes: bool,
     pub(crate) amnesias: Vec<Amnesia>,
     config: Config,
     now_us: u64,
@@ -181,6 +181,11 @@ impl World {
             let phase_us = self.rng.u64(..TICK_MS * 1_000);
             self.schedule(phase_us, node, false, Happening::Step(part, Some(Input::Tick.into())));
         }
+    }
+
+    /// Sets how many shards the nodes have that start from now on.
+    pub fn set_shards(&mut self, shards: usize) {
+        self.config.shards = shards;
     }
 
     /// Cuts a machine's power.

@@ -37,9 +37,11 @@ fn all_nodes_agree_on_lasting_identities_for_spaces_that_were_logged_without() {
             }
             command
         });
-        let log_both = async move |cluster: Cluster| try_join_all(commands.map(|it| cluster.command(it))).await;
+        let log_both = async move |cluster: Cluster| {
+            try_join_all(commands.map(|it| cluster.command(it))).await
+        };
         sim.on(Catalog::FOUNDER, log_both).unwrap();
-// The founder leads the coordinator, so another has to finish what it has begun.
+        // The founder leads the coordinator, so another has to finish what it has begun.
         sim.world.crash(Catalog::FOUNDER);
         let identities = agreed_identities(&mut sim, 2);
 

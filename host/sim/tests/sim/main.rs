@@ -11,6 +11,7 @@ mod replicas;
 mod restarts;
 mod scans;
 mod seeds;
+mod shards;
 mod tier;
 
 use atoll_cluster::message::Message;
