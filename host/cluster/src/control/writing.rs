@@ -1,8 +1,8 @@
 //! Coordinated writing: holders of one region take turns to write their checkpoints, so that the
 //! disk of another is free for reads.
 //!
-//! A holder asks all its partners before each flush, and of two that ask the earlier goes first. It
-//! is only a courtesy: a partner that is silent is not waited for.
+//! A holder asks all its partners before each flush, and of two that ask the earlier goes first. That
+//! is Ricart and Agrawala's mutual exclusion, but only as a courtesy: a partner that is silent is not waited for.
 
 use crate::context::Context;
 use crate::message::{Message, WritingMessage};

@@ -10,7 +10,7 @@
 //! marked as clean in such steps too.
 
 use super::held::Reached;
-use super::{Following, Holder, LaneNote};
+use super::{Holder, LaneNote, LaneProgress};
 use crate::context::Context;
 use atoll_model::{LaneId, NodeId, SpaceId, Version, codec};
 use atoll_store::Rank;
@@ -68,7 +68,7 @@ impl Checkpointer {
 impl Holder {
     /// Starts a checkpoint if one is due.
     pub(super) fn checkpoint_if_due(&mut self, cx: &Context) {
-        let is_awaited = |it: &Following| {
+        let is_awaited = |it: &LaneProgress| {
             it.note.durable < it.flush_to && it.flush_to <= it.watermark.version.index()
         };
         let is_rested = self.checkpointer.paused_until_ms <= cx.now.steady_ms;
@@ -191,7 +191,7 @@ impl Holder {
     /// Whether writers may soon have to wait for the checkpoint.
     fn is_urgent(&self, cx: &Context) -> bool {
         // It cannot see how long another node's log is.
-        let is_awaited = |it: &Following| it.reporter.is_fed() && it.note.durable < it.flush_to;
+        let is_awaited = |it: &LaneProgress| it.reporter.is_fed() && it.note.durable < it.flush_to;
         cx.stopping
             || cx.disk.is_half_used()
             || self.is_dirtier_than(URGENT_PART)

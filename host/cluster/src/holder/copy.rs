@@ -7,7 +7,7 @@
 //! progress is saved with each checkpoint, so it outlives a crash here too.
 
 use super::Holder;
-use super::held::{Part, Reached};
+use super::held::{HeldRegion, Reached};
 use crate::SpaceRef;
 use crate::context::Context;
 use crate::message::{Fetch, Found, Message, Query};
@@ -129,7 +129,7 @@ impl Holder {
     fn take_page(&mut self, cx: &mut Context, asked: &Asked, found: Option<Found>) {
         let paid_us = self.copier.paid_until_us.max(cx.now.steady_ms * 1_000);
         let Some(held) = self.spaces.get_mut(&asked.space.id) else { return };
-        let is_asked = |part: &Part| {
+        let is_asked = |part: &HeldRegion| {
             part.copy.is_some() && asked.parts.binary_search(&(part.prefix, part.since)).is_ok()
         };
         let Some(Found::Copy(version, page)) = found else {

@@ -12,17 +12,17 @@ use std::collections::BTreeSet;
 
 /// A space, as far as this node has it. It is saved with each checkpoint.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Held {
+pub(super) struct HeldSpace {
     pub lane: LaneId,
     /// In order.
-    pub parts: Vec<Part>,
+    pub parts: Vec<HeldRegion>,
     /// Regions that have been given up, and may have cells left.
     pub leftovers: BTreeSet<Prefix>,
 }
 
 /// One region.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Part {
+pub(super) struct HeldRegion {
     pub prefix: Prefix,
     /// That of this node's holding.
     pub since: u64,
@@ -63,10 +63,15 @@ pub(super) enum Reached {
     End,
 }
 
-impl Held {
+impl HeldSpace {
     /// The parts that `table` gives to `me`, with what is known of them in `old`. Holdings from
     /// before `void_before` have missed changes, and do not count.
-    pub fn parts_for(me: NodeId, table: &Table, old: &[Part], void_before: u64) -> Vec<Part> {
+    pub fn parts_for(
+        me: NodeId,
+        table: &Table,
+        old: &[HeldRegion],
+        void_before: u64,
+    ) -> Vec<HeldRegion> {
         let mut parts = Vec::new();
         for region in &table.regions {
             let mine = region.followers().find(|it| it.node == me && it.since >= void_before);
@@ -77,7 +82,7 @@ impl Held {
                 before.clone().find(|it| (it.prefix, it.since) == (region.prefix, holding.since));
             let copy = (region.incoming.contains(&holding))
                 .then(|| same.and_then(|part| part.copy.clone()).unwrap_or_default());
-            parts.push(Part {
+            parts.push(HeldRegion {
                 prefix: region.prefix,
                 since: holding.since,
                 holders: region.holder_nodes().collect(),
@@ -108,7 +113,7 @@ impl Held {
     }
 
     /// The part that has `key`, if this node has all of that at `at`.
-    pub fn readable(&self, key: &CellKey, at: Version) -> Option<&Part> {
+    pub fn readable(&self, key: &CellKey, at: Version) -> Option<&HeldRegion> {
         Some(&self.parts[self.find_key(key)?]).filter(|part| part.is_readable(at))
     }
 
@@ -127,7 +132,7 @@ impl Held {
 
     /// What is no leftover. Until its first page, a copy has only what the feed has brought.
     pub fn kept(&self) -> Kept {
-        let kept = |part: &Part| match &part.copy {
+        let kept = |part: &HeldRegion| match &part.copy {
             Some(copy) if copy.reached == Reached::Start => Version::end_of(part.since),
             _ => Version::default(),
         };
@@ -135,7 +140,7 @@ impl Held {
     }
 }
 
-impl Part {
+impl HeldRegion {
     pub fn is_primary(&self, cx: &Context) -> bool {
         self.holders[0] == cx.me
     }

@@ -29,10 +29,10 @@ pub(super) struct Miss {
     pub space: SpaceRef,
     pub at: Version,
     pub is_relayed: bool,
-    pub want: Want,
+    pub want: PartialRead,
 }
 
-pub(super) enum Want {
+pub(super) enum PartialRead {
     Cells { keys: Vec<CellKey>, cells: Vec<Option<Cell>>, missing: Vec<usize>, confirmed: Vec<u32> },
     Page { scan: Scan, overlay: Overlay, is_copy: bool },
 }
@@ -44,7 +44,7 @@ enum Source {
     Disk,
 }
 
-struct Seeking {
+struct PendingMiss {
     miss: Miss,
     bytes: u64,
     source: Source,
@@ -60,7 +60,7 @@ struct Seeking {
 #[derive(Default)]
 pub(super) struct Misses {
     /// By the id of what each has asked its source.
-    seeking: BTreeMap<u64, Seeking>,
+    seeking: BTreeMap<u64, PendingMiss>,
     bytes: u64,
     /// Reads that the driver has yet to take, and how many it has yet to answer.
     loads: VecDeque<(u64, SpaceId, Load)>,
@@ -91,12 +91,12 @@ impl Misses {
         self.unanswered_loads -= 1;
     }
 
-    fn take(&mut self, id: u64) -> Option<Seeking> {
+    fn take(&mut self, id: u64) -> Option<PendingMiss> {
         self.seeking.remove(&id).inspect(|seeking| self.bytes -= seeking.bytes)
     }
 }
 
-impl Want {
+impl PartialRead {
     fn bytes(&self) -> u64 {
         match self {
             Self::Cells { cells, .. } => {
@@ -134,7 +134,7 @@ impl Holder {
         let (source, places, tried) = (Source::Disk, Vec::new(), Vec::new());
         let (since_ms, heard_ms, reassured_ms) = (now_ms, now_ms, now_ms);
         let seeking =
-            Seeking { miss, bytes, source, places, tried, since_ms, heard_ms, reassured_ms };
+            PendingMiss { miss, bytes, source, places, tried, since_ms, heard_ms, reassured_ms };
         self.ask_next(cx, seeking);
     }
 
@@ -174,7 +174,7 @@ impl Holder {
                 self.counts.loaded += cells.len() as u64;
                 self.fill(cx, seeking, cells);
             }
-            (Some(Loaded::Page(stored)), Want::Page { scan, overlay, is_copy }) => {
+            (Some(Loaded::Page(stored)), PartialRead::Page { scan, overlay, is_copy }) => {
                 self.counts.loaded += stored.cells.len() as u64;
                 let page = std::mem::take(overlay).over(stored, scan);
                 // A region that has been given up meanwhile may have been purged too.
@@ -219,9 +219,10 @@ impl Holder {
         }
     }
 
-    fn fill(&mut self, cx: &mut Context, mut seeking: Seeking, found: Vec<Option<Cell>>) {
-        let Miss { space, at, want: Want::Cells { keys, cells, missing, confirmed }, .. } =
-            &mut seeking.miss
+    fn fill(&mut self, cx: &mut Context, mut seeking: PendingMiss, found: Vec<Option<Cell>>) {
+        let Miss {
+            space, at, want: PartialRead::Cells { keys, cells, missing, confirmed }, ..
+        } = &mut seeking.miss
         else {
             return self.answer(cx, seeking.miss, None);
         };
@@ -245,16 +246,19 @@ impl Holder {
         self.ask_next(cx, seeking);
     }
 
-    fn ask_next(&mut self, cx: &mut Context, mut seeking: Seeking) {
+    fn ask_next(&mut self, cx: &mut Context, mut seeking: PendingMiss) {
         let Some((source, places)) = self.next_source(cx, &seeking) else {
             return self.answer(cx, seeking.miss, None);
         };
         let (id, Miss { space, at, want, .. }) = (cx.rng.u64(..), &seeking.miss);
         let keys = match want {
-            Want::Cells { keys, .. } => places.iter().map(|&place| keys[place].clone()).collect(),
-            Want::Page { .. } => Vec::new(),
+            PartialRead::Cells { keys, .. } => {
+                places.iter().map(|&place| keys[place].clone()).collect()
+            }
+            PartialRead::Page { .. } => Vec::new(),
         };
-        let scan = if let Want::Page { scan, .. } = want { Some(scan.clone()) } else { None };
+        let scan =
+            if let PartialRead::Page { scan, .. } = want { Some(scan.clone()) } else { None };
         match source {
             Source::Host(host) => {
                 let recall = |key: CellKey| {
@@ -282,7 +286,7 @@ impl Holder {
     }
 
     /// Whom to ask next, and for which places. `None` leaves a relayed fetch to its sender's disk.
-    fn next_source(&mut self, cx: &Context, seeking: &Seeking) -> Option<(Source, Vec<usize>)> {
+    fn next_source(&mut self, cx: &Context, seeking: &PendingMiss) -> Option<(Source, Vec<usize>)> {
         let Miss { space, is_relayed, want, .. } = &seeking.miss;
         let held = self.spaces.get(&space.id)?;
         let shuns_disk = cx.is_disk_covered || self.damage.is_some();
@@ -291,8 +295,8 @@ impl Holder {
         };
         let holders_at = |place| held.find(place).map_or(&[][..], |at| &held.parts[at].holders);
         let (source, places) = match want {
-            Want::Page { is_copy: true, .. } => return Some((Source::Disk, Vec::new())),
-            Want::Page { scan, .. } => {
+            PartialRead::Page { is_copy: true, .. } => return Some((Source::Disk, Vec::new())),
+            PartialRead::Page { scan, .. } => {
                 let has_all = |node: &NodeId| {
                     scan.regions.iter().all(|region| holders_at(region.start()).contains(node))
                 };
@@ -300,7 +304,7 @@ impl Holder {
                 let other = others.filter(is_fit).find(|node| shuns_disk && has_all(node));
                 (other.map_or(Source::Disk, Source::Holder), Vec::new())
             }
-            Want::Cells { keys, missing, .. } => {
+            PartialRead::Cells { keys, missing, .. } => {
                 let mut source_of = |key: &CellKey| {
                     let loan = self.lender.loan(space.id, key).filter(|it| !cx.is_suspect(it.host));
                     let other = || holders_at(key.place()).iter().copied().find(is_fit);

@@ -1,12 +1,16 @@
-//! The holder: a shard's regions, kept current by each lane's log or feed.
+//! The holder: a shard's regions, as a multi-version (MVCC) store in front of the checkpoint.
 //!
-//! For each lane it has a position, the last entry that it has applied, and it serves a read only
-//! at a snapshot between the lane's watermark and that position. Changes carry their versions and the
-//! store ignores what it already has, so replaying the log over a checkpoint, or following the feed
-//! while a copy comes in, needs no further care.
+//! Each lane's log, or its feed, keeps them current. For each lane the holder has a position, the last
+//! entry that it has applied, and a GC watermark. It serves a read only at a snapshot between the two.
 //!
-//! Memory has what was used lately and all that the disk lacks. The disk has one version of each
-//! cell, none above the watermark. So a snapshot is what memory has, over what the disk has.
+//! - Changes carry their versions, and the store ignores what it already has. So replaying the log
+//!   over a fuzzy checkpoint, or following the feed while a copy comes in, needs no further care.
+//! - The disk has one version of each cell, none above the watermark, and memory has all that the disk
+//!   lacks. So a snapshot is what memory has, over what the disk has.
+//! - Neither the position nor the watermark ever falls, and the watermark never passes the position.
+//!
+//! It validates nothing and decides nothing: the lane's leader says what is committed, which regions
+//! are held where, and how far the watermark may rise.
 
 mod background;
 mod checkpoint;
@@ -33,7 +37,7 @@ use atoll_store::tier::{Checkpointed, Fault, Flush, Load, Loaded};
 use background::BackgroundScans;
 use checkpoint::Checkpointer;
 use copy::Copier;
-use held::{Held, Part};
+use held::{HeldRegion, HeldSpace};
 use misses::Misses;
 use purge::Purges;
 use reads::Waiting;
@@ -55,7 +59,7 @@ struct LaneNote {
 
 /// Where this node stands in one lane.
 #[derive(Default)]
-struct Following {
+struct LaneProgress {
     note: LaneNote,
     position: u64,
     watermark: Watermark,
@@ -70,7 +74,7 @@ struct Following {
     reporter: Reporter,
 }
 
-impl Following {
+impl LaneProgress {
     /// The time by which its cells are due for sweeping. With no leader none can be swept.
     fn time_ms(&self, cx: &Context) -> u64 {
         self.time.map_or(0, |(time_ms, heard_ms)| time_ms + cx.since(heard_ms))
@@ -79,8 +83,8 @@ impl Following {
 
 pub(crate) struct Holder {
     store: Store,
-    lanes: BTreeMap<LaneId, Following>,
-    spaces: BTreeMap<SpaceId, Held>,
+    lanes: BTreeMap<LaneId, LaneProgress>,
+    spaces: BTreeMap<SpaceId, HeldSpace>,
     checkpointer: Checkpointer,
     copier: Copier,
     purges: Purges,
@@ -101,7 +105,7 @@ impl Holder {
     pub fn open(cx: &Context, found: &mut Checkpointed) -> Result<Self, codec::DecodeError> {
         let mut spaces = BTreeMap::new();
         for (&space, note) in &found.spaces {
-            let held: Held = codec::decode(note)?;
+            let held: HeldSpace = codec::decode(note)?;
             spaces.extend(cx.owns_lane(held.lane).then_some((space, held)));
         }
         let sizes = found.sizes.extract_if(.., |space, _| spaces.contains_key(space));
@@ -125,9 +129,10 @@ impl Holder {
             let note: LaneNote = codec::decode(&note)?;
             let (position, watermark) =
                 (note.durable, Watermark::at(Version::end_of(note.durable)));
-            holder
-                .lanes
-                .insert(lane, Following { note, position, watermark, ..Following::default() });
+            holder.lanes.insert(
+                lane,
+                LaneProgress { note, position, watermark, ..LaneProgress::default() },
+            );
         }
         for (space, mut held) in spaces {
             found.spaces.remove(&space);
@@ -190,7 +195,7 @@ impl Holder {
         self.store.prefetch(changes.clone().map(|(space, key, ..)| (space, key)));
         for (space, key, version, bytes) in changes.filter(|it| it.2.index() > following.position) {
             // What came before a holding is in its copy, and the feed may skip any part of it.
-            let follows = |held: &Held| {
+            let follows = |held: &HeldSpace| {
                 held.find_key(key).is_some_and(|at| held.parts[at].since < version.index())
             };
             if self.spaces.get(&space).is_some_and(follows) {
@@ -237,7 +242,7 @@ impl Holder {
         self.checkpointer.changed_lanes.insert(lane);
         for (space, table) in tables.filter(|(space, _)| !catalog.is_deleted(*space)) {
             let old = self.spaces.get(&space).map_or(&[][..], |held| &held.parts);
-            self.set_parts(lane, space, Held::parts_for(cx.me, table, old, void_before));
+            self.set_parts(lane, space, HeldSpace::parts_for(cx.me, table, old, void_before));
         }
     }
 
@@ -372,18 +377,18 @@ impl Holder {
         self.lanes.iter().map(|(&lane, following)| (lane, codec::encode(&following.note)))
     }
 
-    fn set_parts(&mut self, lane: LaneId, space: SpaceId, parts: Vec<Part>) {
+    fn set_parts(&mut self, lane: LaneId, space: SpaceId, parts: Vec<HeldRegion>) {
         let following = self.lanes.entry(lane).or_default();
         if parts.is_empty() && !following.spaces.remove(&space) {
             return;
         }
         following.spaces.extend((!parts.is_empty()).then_some(space));
         self.activity.note(lane, space);
-        let new = || Held { lane, parts: Vec::new(), leftovers: BTreeSet::new() };
+        let new = || HeldSpace { lane, parts: Vec::new(), leftovers: BTreeSet::new() };
         let held = self.spaces.entry(space).or_insert_with(new);
         let old = std::mem::replace(&mut held.parts, parts);
         // A copy starts from nothing, as what an earlier holding left may have been deleted since.
-        let is_kept = |part: &&Part| {
+        let is_kept = |part: &&HeldRegion| {
             part.copy.is_none()
                 || old.iter().any(|it| (it.prefix, it.since) == (part.prefix, part.since))
         };

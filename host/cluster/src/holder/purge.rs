@@ -4,7 +4,7 @@
 //! Until then they are merely out of sight, since every read goes through the parts that are held. A
 //! region that comes back meanwhile is not copied before they are gone.
 
-use super::held::Held;
+use super::held::HeldSpace;
 use atoll_model::{CellKey, CellRange, SpaceId};
 use atoll_store::Store;
 use atoll_store::tier::Purge;
@@ -27,7 +27,12 @@ impl Purges {
         self.in_memory.insert(space, CellRange::all().start);
     }
 
-    pub fn go_on(&mut self, store: &mut Store, spaces: &BTreeMap<SpaceId, Held>, steps: usize) {
+    pub fn go_on(
+        &mut self,
+        store: &mut Store,
+        spaces: &BTreeMap<SpaceId, HeldSpace>,
+        steps: usize,
+    ) {
         // Small spaces share a tick.
         for _ in 0..steps.div_ceil(1_024) {
             let Some((space, first)) = self.in_memory.pop_first() else { return };
@@ -46,7 +51,11 @@ impl Purges {
     }
 
     /// The step for the next flush.
-    pub fn take_step(&mut self, spaces: &BTreeMap<SpaceId, Held>, steps: usize) -> Option<Purge> {
+    pub fn take_step(
+        &mut self,
+        spaces: &BTreeMap<SpaceId, HeldSpace>,
+        steps: usize,
+    ) -> Option<Purge> {
         let (space, first) = self.on_disk.pop_first()?;
         self.flushing = Some(space);
         Some(Purge { space, first, steps, kept: spaces[&space].kept() })

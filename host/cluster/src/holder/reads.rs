@@ -1,8 +1,8 @@
 //! Reads of the regions that this node holds, for itself and for others.
 
 use super::Holder;
-use super::held::{Held, Part};
-use super::misses::{Miss, Want, reply};
+use super::held::{HeldRegion, HeldSpace};
+use super::misses::{Miss, PartialRead, reply};
 use crate::SpaceRef;
 use crate::context::Context;
 use crate::message::{Fetch, Found, Query};
@@ -117,10 +117,12 @@ impl Holder {
         };
         let (found, confirmed) = match want {
             None => (None, Vec::new()),
-            Some(Want::Cells { cells, missing, confirmed, .. }) if missing.is_empty() => {
+            Some(PartialRead::Cells { cells, missing, confirmed, .. }) if missing.is_empty() => {
                 (Some(Found::Cells(cells)), confirmed)
             }
-            Some(Want::Page { overlay, is_copy, .. }) if self.store.is_whole(space.id, at) => {
+            Some(PartialRead::Page { overlay, is_copy, .. })
+                if self.store.is_whole(space.id, at) =>
+            {
                 (Some(self.found_page(overlay.into_page(), is_copy, at)), Vec::new())
             }
             Some(want) => return self.seek(cx, Miss { from, id, space, at, is_relayed, want }),
@@ -137,7 +139,7 @@ impl Holder {
         origin: Option<NodeId>,
         keys: Vec<CellKey>,
         hosted: &[(u32, Version)],
-    ) -> Option<Want> {
+    ) -> Option<PartialRead> {
         self.has_reached(space.lane, at)?;
         let reader = origin.filter(|_| !self.store.is_whole(space.id, at));
         let (mut cells, mut missing, mut confirmed) = (Vec::new(), Vec::new(), Vec::new());
@@ -158,13 +160,19 @@ impl Holder {
             }
             cells.push(cell.flatten());
         }
-        Some(Want::Cells { keys, cells, missing, confirmed })
+        Some(PartialRead::Cells { keys, cells, missing, confirmed })
     }
 
     /// What memory has of a scan, if this node holds all of its regions.
-    fn look_over(&self, space: SpaceRef, at: Version, scan: Scan, is_copy: bool) -> Option<Want> {
+    fn look_over(
+        &self,
+        space: SpaceRef,
+        at: Version,
+        scan: Scan,
+        is_copy: bool,
+    ) -> Option<PartialRead> {
         self.has_regions(space, &scan.regions, at).then_some(())?;
-        Some(Want::Page { overlay: self.store.scan(space.id, &scan, at), scan, is_copy })
+        Some(PartialRead::Page { overlay: self.store.scan(space.id, &scan, at), scan, is_copy })
     }
 
     pub(super) fn found_page(&mut self, page: ScanPage, is_copy: bool, at: Version) -> Found {
@@ -182,11 +190,11 @@ impl Holder {
 }
 
 fn readable<'a>(
-    spaces: &'a mut BTreeMap<SpaceId, Held>,
+    spaces: &'a mut BTreeMap<SpaceId, HeldSpace>,
     space: SpaceId,
     key: &CellKey,
     at: Version,
-) -> Option<&'a mut Part> {
+) -> Option<&'a mut HeldRegion> {
     let held = spaces.get_mut(&space)?;
     held.find_key(key).map(|at| &mut held.parts[at]).filter(|part| part.is_readable(at))
 }

@@ -105,7 +105,7 @@ impl Holder {
 
     /// The lanes whose leaders may need to hear from this node.
     pub fn lanes(&self, cx: &Context) -> Vec<LaneId> {
-        let is_active = |it: &super::Following| {
+        let is_active = |it: &super::LaneProgress| {
             !it.spaces.is_empty() || !it.waiting.is_empty() || it.reporter.is_listed(cx)
         };
         self.lanes

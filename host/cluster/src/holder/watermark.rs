@@ -25,7 +25,7 @@ impl Watermark {
     }
 
     pub fn pin(&mut self, version: Version) {
-        debug_assert!(self.version <= version);
+        assert!(self.version <= version, "a read is pinned below the watermark");
         *self.pins.entry(version).or_default() += 1;
     }
 
@@ -42,6 +42,7 @@ impl Watermark {
         let pinned = self.pins.first_key_value().map_or(Version::MAX, |(version, _)| *version);
         let highest = self.allowed.min(Version::end_of(position)).min(pinned);
         let highest = highest.min(Version::end_of(highest.whole_entries()));
+        assert!(self.version <= Version::end_of(position), "the watermark is past what is applied");
         let has_risen = self.version < highest;
         self.version = self.version.max(highest);
         has_risen

@@ -1,10 +1,10 @@
 //! The requester: everything that a shard is waiting to hear from leaders and holders.
 
-mod lines;
+mod queues;
 mod route;
 mod submissions;
 
-pub(crate) use lines::SHORT_SCAN_CELLS;
+pub(crate) use queues::SHORT_SCAN_CELLS;
 pub(crate) use route::Route;
 
 use crate::catalog::Catalog;
@@ -14,20 +14,20 @@ use crate::transaction::Promise;
 use crate::{Pending, SessionId, SpaceRef};
 use atoll_model::{Cell, Error, LaneId, NodeId, Version};
 use atoll_store::Scan;
-use lines::{LineId, Lines};
+use queues::{QueueId, ScanQueues};
 use std::collections::BTreeMap;
 
 /// After this much silence an attempt starts over, and goes to another holder.
 const FETCH_TIMEOUT_MS: u64 = 600;
 
-struct Fetching {
+struct InFlight {
     holder: NodeId,
     promise: Promise<Found>,
     /// What has been lent to this node of the cells that it asks for, by their places.
     hosted: Vec<(u32, Cell)>,
     heard_ms: u64,
-    /// The line that it holds up, if it is a long scan.
-    line: Option<LineId>,
+    /// The queue that it holds up, if it is a long scan.
+    queue: Option<QueueId>,
 }
 
 /// A long scan that has not been sent.
@@ -36,18 +36,18 @@ type Queued = (SpaceRef, Version, Scan, Promise<Found>);
 pub(crate) struct Requester {
     pub session: SessionId,
     routes: BTreeMap<LaneId, Route>,
-    fetches: BTreeMap<u64, Fetching>,
+    fetches: BTreeMap<u64, InFlight>,
     last_fetch: u64,
-    lines: Lines<Queued>,
+    queues: ScanQueues<Queued>,
     /// Attempts that back off until the next tick.
     pauses: Vec<Promise<()>>,
 }
 
 impl Requester {
     pub fn new(session: SessionId) -> Self {
-        let (routes, fetches, lines, pauses) = Default::default();
+        let (routes, fetches, queues, pauses) = Default::default();
         // A reply meant for this node's last run must not match.
-        Self { session, routes, fetches, last_fetch: session.nonce >> 16, lines, pauses }
+        Self { session, routes, fetches, last_fetch: session.nonce >> 16, queues, pauses }
     }
 
     pub fn route(&mut self, lane: LaneId) -> &mut Route {
@@ -63,39 +63,40 @@ impl Requester {
         query: Query,
         hosted: Vec<(u32, Cell)>,
     ) -> (u64, Pending<Found>) {
-        let (promise, later) = Pending::new();
-        let fetching = Fetching { holder, promise, hosted, heard_ms: cx.now.steady_ms, line: None };
-        (self.send(cx, space, at, query, fetching), later)
+        let (promise, pending) = Pending::new();
+        let fetching =
+            InFlight { holder, promise, hosted, heard_ms: cx.now.steady_ms, queue: None };
+        (self.send(cx, space, at, query, fetching), pending)
     }
 
-    /// As [`Self::fetch`], when its turn in `line` has come.
-    pub fn fetch_in_line(
+    /// As [`Self::fetch`], when its turn in `queue` has come.
+    pub fn fetch_in_queue(
         &mut self,
         cx: &mut Context,
-        line: LineId,
+        queue: QueueId,
         space: SpaceRef,
         at: Version,
         scan: Scan,
     ) -> Pending<Found> {
-        let (promise, later) = Pending::new();
-        self.lines.push(line, (space, at, scan, promise));
-        self.send_from(cx, line);
-        later
+        let (promise, pending) = Pending::new();
+        self.queues.push(queue, (space, at, scan, promise));
+        self.send_from(cx, queue);
+        pending
     }
 
-    fn send_from(&mut self, cx: &mut Context, line: LineId) {
+    fn send_from(&mut self, cx: &mut Context, queue: QueueId) {
         let is_wanted = |(.., promise): &Queued| !promise.is_canceled();
-        while let Some((space, at, scan, promise)) = self.lines.pop(line, is_wanted) {
-            let (holder, hosted, heard_ms) = (line.0, Vec::new(), cx.now.steady_ms);
-            let fetching = Fetching { holder, promise, hosted, heard_ms, line: Some(line) };
+        while let Some((space, at, scan, promise)) = self.queues.pop(queue, is_wanted) {
+            let (holder, hosted, heard_ms) = (queue.0, Vec::new(), cx.now.steady_ms);
+            let fetching = InFlight { holder, promise, hosted, heard_ms, queue: Some(queue) };
             self.send(cx, space, at, Query::Scan(scan), fetching);
         }
     }
 
-    fn leave_line(&mut self, cx: &mut Context, line: Option<LineId>, was_large: bool) {
-        if let Some(line) = line {
-            self.lines.end(line, was_large);
-            self.send_from(cx, line);
+    fn leave_queue(&mut self, cx: &mut Context, queue: Option<QueueId>, was_large: bool) {
+        if let Some(queue) = queue {
+            self.queues.end(queue, was_large);
+            self.send_from(cx, queue);
         }
     }
 
@@ -105,7 +106,7 @@ impl Requester {
         space: SpaceRef,
         at: Version,
         query: Query,
-        fetching: Fetching,
+        fetching: InFlight,
     ) -> u64 {
         self.last_fetch += 1;
         let mut fetch = Fetch::new(self.last_fetch, space, at, query);
@@ -118,8 +119,8 @@ impl Requester {
     pub fn handle_still_fetching(&mut self, cx: &mut Context, id: u64) {
         let Some(fetching) = self.fetches.get_mut(&id) else { return };
         fetching.heard_ms = cx.now.steady_ms;
-        let line = fetching.line.take();
-        self.leave_line(cx, line, false);
+        let queue = fetching.queue.take();
+        self.leave_queue(cx, queue, false);
     }
 
     /// Completes what was found with the cells that are `confirmed`, and shows it to `observe`.
@@ -140,31 +141,31 @@ impl Requester {
             }
         }
         observe(found.as_ref());
-        let is_large = matches!(&found, Some(Found::Page(page)) if lines::is_large(page));
+        let is_large = matches!(&found, Some(Found::Page(page)) if queues::is_large(page));
         _ = fetching.promise.send(found.ok_or_else(Error::retry));
-        self.leave_line(cx, fetching.line, is_large);
+        self.leave_queue(cx, fetching.queue, is_large);
     }
 
     /// Resolves at the next tick.
     pub fn pause(&mut self) -> Pending<()> {
-        let (promise, later) = Pending::new();
+        let (promise, pending) = Pending::new();
         self.pauses.push(promise);
-        later
+        pending
     }
 
     /// Gives up on a node that cannot be reached, without waiting for timeouts.
     pub fn doubt(&mut self, node: NodeId) {
         self.routes.values_mut().for_each(|route| route.doubt(node));
         self.fetches.retain(|_, fetching| fetching.holder != node);
-        self.lines.forget(node);
+        self.queues.forget(node);
     }
 
     pub fn tick(&mut self, cx: &mut Context) {
         self.routes.values_mut().for_each(|route| route.tick(cx));
         let silent = self.fetches.extract_if(.., |_, it| cx.since(it.heard_ms) > FETCH_TIMEOUT_MS);
-        for (_, Fetching { holder, line, .. }) in silent.collect::<Vec<_>>() {
+        for (_, InFlight { holder, queue, .. }) in silent.collect::<Vec<_>>() {
             cx.suspect(holder);
-            self.leave_line(cx, line, false);
+            self.leave_queue(cx, queue, false);
         }
         self.pauses.drain(..).for_each(|promise| _ = promise.send(Ok(())));
     }

@@ -99,9 +99,9 @@ impl Route {
     }
 
     pub fn ask(&mut self, cx: &mut Context, question: Question) -> Pending<Answer> {
-        let (promise, later) = Pending::new();
+        let (promise, pending) = Pending::new();
         self.push_question(cx, question, Asker::Answer(promise));
-        later
+        pending
     }
 
     pub fn begin(
@@ -110,26 +110,26 @@ impl Route {
         space: SpaceRef,
         place: Option<u64>,
     ) -> Pending<Snapshot> {
-        let (promise, later) = Pending::new();
+        let (promise, pending) = Pending::new();
         let table_at = self.tables.get(&space.id).map_or(0, |table| table.changed_at);
         self.push_question(
             cx,
             Question::Begin(Opening { space: space.id, table_at, place }),
             Asker::Snapshot(space, promise),
         );
-        later
+        pending
     }
 
     /// Resolves once any of `reads` may have changed since `snapshot`.
     pub fn watch(&mut self, cx: &mut Context, snapshot: &Snapshot, reads: ReadSet) -> Pending<()> {
-        let (promise, later) = Pending::new();
+        let (promise, pending) = Pending::new();
         if let Some((leader, _)) = self.leader().filter(|it| it.1 == snapshot.term) {
             self.last_question += 1;
             let (id, space, at) = (self.last_question, snapshot.space, snapshot.version);
             self.watches.insert(id, (cx.now.steady_ms, promise));
             cx.send_for(space.id, leader, Message::Watch { id, space, at, reads });
         }
-        later
+        pending
     }
 
     pub fn handle_woken(&mut self, id: u64) {

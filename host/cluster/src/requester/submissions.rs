@@ -39,10 +39,10 @@ impl Submissions {
     }
 
     pub fn await_next(&mut self, cx: &Context, term: u64) -> Pending<Done> {
-        let ((promise, later), now_ms) = (Pending::new(), cx.now.steady_ms);
+        let ((promise, pending), now_ms) = (Pending::new(), cx.now.steady_ms);
         let submitted = Submitted { term, promise, alive_ms: now_ms, inquired_ms: now_ms };
         self.slots.push_back(Some(submitted));
-        later
+        pending
     }
 
     pub fn handle_outcomes(&mut self, cx: &Context, outcomes: Vec<(u64, Option<Outcome>)>) {

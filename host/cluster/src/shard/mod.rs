@@ -1,6 +1,6 @@
 //! A shard: some of a node's lanes and cache regions, with all the state that serving them takes.
 //!
-//! For the lanes that it owns, a shard is the voter, the leader, the holder, the keeper of replicas
+//! For the lanes that it owns, a shard is the voter, the leader, the holder, the reader of replicas
 //! and the requester, whichever of those the node is. So a transaction locks one shard, and a
 //! message about a lane needs no other. What it knows of the rest of the node, the control part has
 //! told it: see [`NodeState`] and [`Budget`].

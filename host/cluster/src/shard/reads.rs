@@ -205,7 +205,7 @@ impl Shard {
         let (cx, found) = (&mut self.cx, self.catalog.spaces.get(&space.id));
         match found.filter(|_| holder != cx.me && scan.limit > SHORT_SCAN_CELLS) {
             Some(found) => {
-                self.requester.fetch_in_line(cx, (holder, found.tenant), space, at, scan)
+                self.requester.fetch_in_queue(cx, (holder, found.tenant), space, at, scan)
             }
             None => self.requester.fetch(cx, holder, space, at, Query::Scan(scan), Vec::new()).1,
         }

@@ -172,9 +172,9 @@ impl Shard {
         reads: Option<ReadSet>,
     ) -> Option<(ReservationId, Pending<()>)> {
         let (leader, _) = self.lanes.leading(space.lane)?;
-        let (turn, (promise, later)) = (ReservationId(self.cx.rng.u64(..)), Pending::new());
+        let (turn, (promise, pending)) = (ReservationId(self.cx.rng.u64(..)), Pending::new());
         leader.validator.reservations.join(&self.cx, space.id, (turn, Taker::Here(promise)), reads);
-        Some((turn, later))
+        Some((turn, pending))
     }
 
     /// As [`Self::reserve_as_leader`], on any node.
