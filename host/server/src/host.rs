@@ -1,12 +1,13 @@
 //! What the service runs in: the guest runtime, the peer links, admission and telemetry.
 
 use crate::Settings;
-use crate::admission::{Admission, scheduler};
+use crate::admission::{Admission, LEAST_CALLS, scheduler};
 use crate::driver::Driver;
 use crate::env::Tokio;
 use crate::envelope::{Envelope, Task};
 use crate::metrics::Exposition;
 use crate::telemetry::Telemetry;
+use atoll_cluster::SpaceRef;
 use atoll_model::api::Isolation;
 use atoll_model::guest::{Origin, Owner, WorkerContext};
 use atoll_model::{NodeId, Payload, Result, SpaceId, TenantId};
@@ -134,6 +135,23 @@ impl Host for ServerHost {
         work: Pin<&mut F>,
     ) -> impl Future<Output = F::Output> + Send {
         self.admission.run(tenant, work)
+    }
+
+    async fn run_batch<F: Future + Send>(
+        &self,
+        space: SpaceRef,
+        operations: usize,
+        batch: Pin<&mut F>,
+    ) -> F::Output {
+        let cluster = &self.driver.cluster;
+        let tenant = || cluster.catalog().spaces.get(&space.id).map(|it| it.tenant);
+        match (operations >= LEAST_CALLS).then(tenant).flatten() {
+            Some(tenant) => {
+                let account = self.admission.accounts.of_tenant(tenant);
+                account.queue.batches.run(cluster.part_of(space.lane), operations, batch).await
+            }
+            None => batch.await,
+        }
     }
 
     fn give_way(&self) -> impl Future<Output = ()> + Send {

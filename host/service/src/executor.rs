@@ -31,20 +31,27 @@ impl<H: Host> Operations<H> {
 
     /// Runs each operation as a transaction of its own, in order.
     pub async fn run(&self, space: SpaceRef, operations: &[Operation]) -> Vec<Outcome> {
-        self.cx.cluster.run(self, space, operations).await
+        let batch = pin!(self.cx.cluster.run(self, space, operations));
+        self.cx.host.run_batch(space, operations.len(), batch).await
     }
 
     /// Runs one operation.
     pub async fn run_one(&self, space: SpaceRef, operation: Operation) -> Outcome {
-        self.run(space, &[operation]).await.pop().expect("an operation has an outcome")
+        self.cx
+            .cluster
+            .run(self, space, &[operation])
+            .await
+            .pop()
+            .expect("an operation has an outcome")
     }
 
     /// Starts what another node has forwarded. That node has admitted it, so it is not refused here.
     pub fn handle_forwarded(self: &Arc<Self>, forwarded: Forwarded) {
         let this = self.clone();
         self.cx.env.spawn(async move {
-            let (cx, space) = (&this.cx, forwarded.space);
-            cx.run_for(space, pin!(cx.cluster.serve(&*this, forwarded))).await;
+            let (cx, space, count) = (&this.cx, forwarded.space, forwarded.operations.len());
+            let batch = pin!(cx.cluster.serve(&*this, forwarded));
+            cx.run_for(space, pin!(cx.host.run_batch(space, count, batch))).await;
         });
     }
 

@@ -40,6 +40,16 @@ pub trait Host: Guests + Send + Sync + 'static {
         work: Pin<&mut F>,
     ) -> impl Future<Output = F::Output> + Send;
 
+    /// Drives a batch of so many operations, which may wait for those that run in the same shard.
+    fn run_batch<F: Future + Send>(
+        &self,
+        _space: SpaceRef,
+        _operations: usize,
+        batch: Pin<&mut F>,
+    ) -> impl Future<Output = F::Output> + Send {
+        batch
+    }
+
     /// Lets other work run, if this task has had its time slice.
     fn give_way(&self) -> impl Future<Output = ()> + Send;
 

@@ -13,6 +13,7 @@
 //!
 //! The slices of long calls are left out: the guest runtime shares out those.
 
+use super::shard_queues::{ShardQueues, TenantQueues};
 use atoll_model::{Code, Error, Result};
 use atoll_runtime::take_turn_awaited;
 use atoll_txn::step_aside;
@@ -20,7 +21,7 @@ use parking_lot::{Mutex, MutexGuard};
 use std::cell::Cell;
 use std::collections::VecDeque;
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -40,6 +41,14 @@ const MAX_DEFICIT: Duration = Duration::from_millis(20);
 thread_local! {
     /// When the step that this thread is taking should end.
     static STEP_END: Cell<Option<Instant>> = const { Cell::new(None) };
+    /// Why that step has ended, if it was for this module's sake.
+    static STEP_ENDED_BY: Cell<Option<Pause>> = const { Cell::new(None) };
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Pause {
+    GiveWay,
+    KeepingTurn,
 }
 
 fn nanos(time: Duration) -> u64 {
@@ -49,6 +58,7 @@ fn nanos(time: Duration) -> u64 {
 pub struct FairScheduler {
     cores: u32,
     queue_time: Duration,
+    shards: ShardQueues,
     /// The queues that have spent time or have waiters. A round visits no others.
     active: Mutex<Vec<Arc<RunQueue>>>,
     round_wanted: Notify,
@@ -63,10 +73,11 @@ pub struct FairScheduler {
 impl FairScheduler {
     pub fn start(cores: usize, queue_time: Duration) -> Arc<Self> {
         let (active, round_wanted, latest, has_switched, is_shared) = Default::default();
-        let cores = cores as u32;
+        let (shards, cores) = (ShardQueues::new(cores), cores as u32);
         let scheduler = Arc::new(Self {
             cores,
             queue_time,
+            shards,
             active,
             round_wanted,
             latest,
@@ -80,7 +91,14 @@ impl FairScheduler {
     /// A queue for one more tenant.
     pub fn queue(self: &Arc<Self>) -> Arc<RunQueue> {
         let (spent_ns, is_active, has_waiters, waiters) = Default::default();
-        Arc::new(RunQueue { scheduler: self.clone(), spent_ns, is_active, has_waiters, waiters })
+        Arc::new(RunQueue {
+            scheduler: self.clone(),
+            batches: self.shards.for_tenant(),
+            spent_ns,
+            is_active,
+            has_waiters,
+            waiters,
+        })
     }
 
     /// What a tenant gets in each round, on all cores together.
@@ -141,6 +159,7 @@ impl FairScheduler {
 /// One tenant's work that is ready to run.
 pub struct RunQueue {
     scheduler: Arc<FairScheduler>,
+    pub batches: TenantQueues,
     /// What its steps have taken, less the quanta of the rounds since.
     spent_ns: AtomicU64,
     /// Whether it is on the scheduler's list.
@@ -207,11 +226,13 @@ impl RunQueue {
             }
             let start = Instant::now();
             STEP_END.set(Some(start + SHARED_QUANTUM));
+            STEP_ENDED_BY.set(None);
             take_turn_awaited();
             let poll = work.as_mut().poll(context);
             STEP_END.set(None);
             self.charge(if is_long { Duration::ZERO } else { start.elapsed() + OVERHEAD });
-            (has_asked, is_long) = (false, take_turn_awaited());
+            has_asked = STEP_ENDED_BY.take() == Some(Pause::KeepingTurn);
+            (turn, is_long) = (None, take_turn_awaited());
             poll
         })
     }
@@ -267,15 +288,32 @@ impl RunQueue {
 /// Ends the step that the scheduler is driving, if that has gone on for long.
 pub async fn give_way() {
     if STEP_END.get().is_some_and(|end| Instant::now() > end) {
+        STEP_ENDED_BY.set(Some(Pause::GiveWay));
         step_aside().await;
     }
+}
+
+/// Whether what was just polled is pending only because of [`give_way`].
+pub(super) fn has_given_way() -> bool {
+    STEP_ENDED_BY.get() == Some(Pause::GiveWay)
+}
+
+/// Waits for something that other tenants wait for too. The step after it needs no new turn, so that
+/// none of them waits for this tenant's next quantum.
+pub(super) async fn keeping_turn<F: Future>(wait: F) -> F::Output {
+    let mut wait = pin!(wait);
+    poll_fn(|context| {
+        let poll = wait.as_mut().poll(context);
+        STEP_ENDED_BY.set(poll.is_pending().then_some(Pause::KeepingTurn));
+        poll
+    })
+    .await
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use futures_util::future::join_all;
-    use std::pin::pin;
 
     /// Submits a step that uses up a quantum for each tenant in turn. Gives the order in which they
     /// ran, and how many were refused.
