@@ -250,6 +250,10 @@ impl Caches {
         self.regions.items.protected_memory().min(guarded_memory(cx))
     }
 
+    pub fn region_count(&self) -> u64 {
+        self.regions.links().count() as u64
+    }
+
     pub fn memory(&self) -> u64 {
         self.regions.items.memory()
     }
@@ -292,7 +296,7 @@ impl Caches {
             items.or(bytes).map(|_| (id, left))
         });
         self.quotas = quotas.collect();
-        let held = self.regions.links().count() as u128;
+        let held = u128::from(self.region_count());
         let part = |whole: u64| match whole {
             u64::MAX => whole,
             _ => (u128::from(whole) * held).div_ceil(REGIONS as u128) as u64,

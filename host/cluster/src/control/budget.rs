@@ -7,7 +7,7 @@
 //! | Cache items | What those and the logs leave. They are owed a quarter of all, or their quotas. |
 //! | Other nodes' cells | What all of these leave of `cell_memory` |
 //!
-//! Cache keys are spread over the shards by their hash, so each gets an equal share. The other uses
+//! Cache keys are spread over the regions by their hash, so each gets an equal share. The other uses
 //! follow their spaces, and are divided by weighted max-min fairness: one busy shard can have nearly
 //! all, shards that all want more get equal shares, and one that is idle gives way to the others.
 //! This is done anew at each tick, so no shard needs to look at another between two.
@@ -47,6 +47,8 @@ pub(crate) struct Usage {
     pub unflushed: u64,
     /// How many lanes have those logs.
     pub lanes: u64,
+    /// How many cache regions have those items.
+    pub regions: u64,
     /// How many shards copy regions.
     pub copying: u64,
     /// How many shards have had their cells read or written lately.
@@ -68,6 +70,7 @@ impl Add for Usage {
             unapplied: self.unapplied + other.unapplied,
             unflushed: self.unflushed + other.unflushed,
             lanes: self.lanes + other.lanes,
+            regions: self.regions + other.regions,
             copying: self.copying + other.copying,
             active: self.active + other.active,
         }
@@ -117,7 +120,7 @@ pub(super) fn divide(config: &Config, disk: DiskSpace, usages: &[Usage]) -> Vec<
     let budget = |index: usize| Budget {
         cells: clean[index] + usages[index].dirty,
         replicas: replicas[index],
-        caches: all_caches / usages.len() as u64,
+        caches: all_caches / all.regions.max(1) * usages[index].regions.max(1),
         victims: victims[index],
         all_cells,
         disk,

@@ -2,7 +2,8 @@
 //!
 //! It follows the coordinator, and hands each new catalog to the shards. It sends the heartbeats,
 //! with the shards' reports in them. It divides memory and disk between the shards (`budget`), and
-//! has them take turns at the one checkpoint (`checkpoints`). No request takes its lock.
+//! has them take turns at the one checkpoint (`checkpoints`). A request takes its lock only to ask
+//! the coordinator something.
 
 mod budget;
 mod checkpoints;
@@ -166,10 +167,10 @@ impl Control {
 /// The disk.
 impl Control {
     /// Gives the room on the disk, and why it can take no more, if it cannot. Until the first call
-    /// it is taken to have no end.
+    /// it is taken to have no end. The shards go by the room from the next tick on: until then each
+    /// counts what it accepts against the room that it was last told of.
     pub fn handle_disk_space(&mut self, space: DiskSpace, fault: Option<String>) {
         (self.disk, self.cx.disk_fault) = (space, fault);
-        self.rebalance();
         self.publish_state();
     }
 

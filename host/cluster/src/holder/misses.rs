@@ -14,8 +14,8 @@ use atoll_store::tier::{Load, Loaded};
 use atoll_store::{Overlay, Scan};
 use std::collections::{BTreeMap, VecDeque};
 
-/// The most fetches that wait, and the most reads that are with the disk.
-const MAX_MISSES: usize = 8_192;
+/// The most fetches of a node that wait, and the most reads that are with the disk.
+const MAX_MISSES: u64 = 8_192;
 /// What they have found so far may take this part of `memory`.
 const MEMORY_PART: u64 = 32;
 /// The asker hears this often that it is not forgotten.
@@ -124,7 +124,8 @@ impl Holder {
     /// Seeks what a fetch lacks. With too many under way, the asker is told to start over.
     pub(super) fn seek(&mut self, cx: &mut Context, miss: Miss) {
         let misses = &self.misses;
-        let is_crowded = misses.seeking.len().max(misses.unanswered_loads) >= MAX_MISSES
+        let is_crowded = misses.seeking.len().max(misses.unanswered_loads) as u64
+            >= cx.share_of(MAX_MISSES)
             || misses.bytes > cx.share_of(cx.config.memory) / MEMORY_PART;
         self.pin(miss.space.lane, miss.at);
         if is_crowded {

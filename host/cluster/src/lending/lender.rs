@@ -11,7 +11,7 @@ use crate::{Lending, SpaceRef};
 use atoll_model::{Cell, CellKey, NodeId, SpaceId, Version};
 use std::collections::BTreeMap;
 
-/// The most that is lent between two ticks.
+/// The most that a node lends between two ticks.
 const TICK_BYTES: u64 = 4 << 20;
 /// The list of loans may take this part of the memory for cells.
 const MEMORY_PART: u64 = 4;
@@ -47,7 +47,7 @@ impl Lender {
 
     /// Finds a host for an evicted cell, and says whether it did. [`Self::send`] sends it.
     pub fn lend(&mut self, cx: &mut Context, space: SpaceRef, key: CellKey, cell: Cell) -> bool {
-        if cx.config.lending == Lending::Off || self.tick_bytes > TICK_BYTES {
+        if cx.config.lending == Lending::Off || self.tick_bytes > cx.share_of(TICK_BYTES) {
             return false;
         }
         let size = size_of_victim(&cell);

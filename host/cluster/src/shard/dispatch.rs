@@ -25,7 +25,10 @@ impl Shard {
                 }
             }
 
-            Message::WhoLeads { .. } if catalog.is_removed(from) => cx.send(from, Message::Removed),
+            // Only the control part takes `Removed`, and that of this node knows already.
+            Message::WhoLeads { .. } if from != cx.me && catalog.is_removed(from) => {
+                cx.send(from, Message::Removed)
+            }
             Message::WhoLeads { lane } => {
                 if let Some((leader, _)) = self.lanes.leading(lane) {
                     cx.send(from, Message::Leads { lane, term: leader.term });

@@ -228,6 +228,7 @@ impl Shard {
             lanes: self.lanes.iter().count() as u64,
             unapplied: self.lanes.iter().map(Lane::unapplied_bytes).sum(),
             unflushed: self.holder.unflushed_bytes(),
+            regions: self.caches.region_count(),
             copying: self.holder.is_copying().into(),
             active: self.holder.is_active(&self.cx).into(),
         }

@@ -73,7 +73,7 @@ pub struct FairScheduler {
 impl FairScheduler {
     pub fn start(cores: usize, queue_time: Duration) -> Arc<Self> {
         let (active, round_wanted, latest, has_switched, is_shared) = Default::default();
-        let (shards, cores) = (ShardQueues::new(cores), cores as u32);
+        let (shards, cores) = (ShardQueues::new(cores, queue_time), cores as u32);
         let scheduler = Arc::new(Self {
             cores,
             queue_time,
@@ -190,17 +190,19 @@ impl Waiters {
 impl RunQueue {
     /// Drives `work` in the tenant's turns, or refuses it if the first is too long in coming.
     pub async fn run_or_shed<F: Future>(self: &Arc<Self>, work: Pin<&mut F>) -> Result<F::Output> {
+        let (mut waited, queue_time) = (Duration::ZERO, self.scheduler.queue_time);
         if let Some(turn) = self.enqueue(false) {
-            let (start, queue_time) = (Instant::now(), self.scheduler.queue_time);
+            let start = Instant::now();
             _ = turn.await;
-            if start.elapsed() > queue_time {
-                self.charge(2 * OVERHEAD);
-                let message = format!(
-                    "the node has more of this tenant's requests than it can serve, and \
-                     queue_time is {queue_time:?}; nothing was done, so try again"
-                );
-                return Err(Error::new(Code::Overloaded, message));
-            }
+            waited = start.elapsed();
+        }
+        if waited > queue_time || self.batches.is_overloaded() {
+            self.charge(2 * OVERHEAD);
+            let message = format!(
+                "the node has more of this tenant's requests than it can serve, and \
+                 queue_time is {queue_time:?}; nothing was done, so try again"
+            );
+            return Err(Error::new(Code::Overloaded, message));
         }
         Ok(self.drive(work, None).await)
     }

@@ -29,19 +29,23 @@ pub const LEAST_CALLS: usize = 8;
 /// A first-in, first-out queue for each shard, or for each core if there are more shards. The
 /// admitted requests bound them.
 #[derive(Clone)]
-pub struct ShardQueues(Arc<[Mutex<()>]>);
+pub struct ShardQueues {
+    queues: Arc<[Mutex<()>]>,
+    queue_time: Duration,
+}
 
 impl ShardQueues {
     /// With one core nothing runs at once, and there are none.
-    pub fn new(cores: usize) -> Self {
-        Self((0..if cores > 1 { cores } else { 0 }).map(|_| Mutex::new(())).collect())
+    pub fn new(cores: usize, queue_time: Duration) -> Self {
+        let count = if cores > 1 { cores } else { 0 };
+        Self { queues: (0..count).map(|_| Mutex::new(())).collect(), queue_time }
     }
 
     /// The way into them for one more tenant.
     pub fn for_tenant(&self) -> TenantQueues {
         TenantQueues {
             shards: self.clone(),
-            own: self.0.iter().map(|_| OwnQueue::default()).collect(),
+            own: self.queues.iter().map(|_| OwnQueue::default()).collect(),
         }
     }
 }
@@ -56,9 +60,16 @@ struct OwnQueue {
     queue: Mutex<()>,
     /// Whether the calls of the tenant's last batch here were not short.
     is_slow: AtomicBool,
+    /// Whether the last batch to leave the queue had waited for longer than `queue_time`.
+    is_overdue: AtomicBool,
 }
 
 impl TenantQueues {
+    /// Whether the tenant's batches wait for so long that it is to be given no more to do.
+    pub fn is_overloaded(&self) -> bool {
+        self.own.iter().any(|it| it.is_overdue.load(Relaxed) && it.queue.try_lock().is_err())
+    }
+
     /// Drives a batch of `calls` for a shard.
     pub async fn run<F: Future>(
         &self,
@@ -70,13 +81,16 @@ impl TenantQueues {
         let own = &self.own[index];
         let (limit, mut busy) = (SHORT_CALL * calls as u32, Duration::ZERO);
         loop {
+            let queued = Instant::now();
             let turn = match own.is_slow.load(Relaxed) {
                 true => None,
-                false => {
-                    Some((own.queue.lock().await, keeping_turn(self.shards.0[index].lock()).await))
-                }
+                false => Some((
+                    own.queue.lock().await,
+                    keeping_turn(self.shards.queues[index].lock()).await,
+                )),
             };
             let start = Instant::now();
+            own.is_overdue.store(start - queued > self.shards.queue_time, Relaxed);
             if let Some(output) = poll_immediate(&mut batch).await {
                 own.is_slow.store(busy + start.elapsed() > limit, Relaxed);
                 return output;
@@ -116,8 +130,8 @@ mod tests {
 
     #[test]
     fn only_a_batch_of_short_calls_waits_for_its_shard() {
-        let shards = ShardQueues::new(2);
-        let (tenant, _busy) = (shards.for_tenant(), shards.0[0].try_lock().unwrap());
+        let shards = ShardQueues::new(2, Duration::ZERO);
+        let (tenant, _busy) = (shards.for_tenant(), shards.queues[0].try_lock().unwrap());
         assert!(!is_done_at_once(&tenant));
 
         tenant.own[0].is_slow.store(true, Relaxed);
@@ -126,22 +140,39 @@ mod tests {
 
     #[test]
     fn a_batch_that_waits_for_its_commits_does_not_hold_the_shard() {
-        let tenant = ShardQueues::new(2).for_tenant();
+        let tenant = ShardQueues::new(2, Duration::ZERO).for_tenant();
         let never = pin!(std::future::pending::<()>());
         let mut waiting = pin!(tenant.run(SHARD, LEAST_CALLS, never));
         assert!((&mut waiting).now_or_never().is_none());
-        assert!(tenant.shards.0[0].try_lock().is_ok() && tenant.own[0].queue.try_lock().is_ok());
+        assert!(
+            tenant.shards.queues[0].try_lock().is_ok() && tenant.own[0].queue.try_lock().is_ok()
+        );
+    }
+
+    #[test]
+    fn a_tenant_is_overloaded_while_batches_wait_behind_one_that_waited_too_long() {
+        let tenant = ShardQueues::new(2, Duration::ZERO).for_tenant();
+        let (held, first, second) =
+            (tenant.shards.queues[0].try_lock(), pin!(async {}), pin!(async {}));
+        let [mut first, mut second] = [
+            tenant.run(SHARD, LEAST_CALLS, first).boxed(),
+            tenant.run(SHARD, LEAST_CALLS, second).boxed(),
+        ];
+        assert!((&mut first).now_or_never().or((&mut second).now_or_never()).is_none());
+        drop(held);
+        assert!(first.now_or_never().is_some() && tenant.is_overloaded());
+        assert!(second.now_or_never().is_some() && !tenant.is_overloaded());
     }
 
     #[tokio::test]
     async fn a_quiet_tenant_waits_for_one_batch_of_a_busy_one() {
-        let shards = ShardQueues::new(2);
+        let shards = ShardQueues::new(2, Duration::ZERO);
         let (busy, quiet, order) =
             (shards.for_tenant(), shards.for_tenant(), parking_lot::Mutex::new(Vec::new()));
         let run = async |queues: &TenantQueues, name| {
             queues.run(SHARD, 1_000_000, pin!(async { order.lock().push(name) })).await
         };
-        let held = shards.0[0].lock().await;
+        let held = shards.queues[0].lock().await;
         let batches =
             [run(&busy, "busy"), run(&busy, "busy"), run(&busy, "busy"), run(&quiet, "quiet")];
         tokio::join!(biased; futures_util::future::join_all(batches), async { drop(held) });

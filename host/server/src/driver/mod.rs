@@ -140,15 +140,15 @@ impl Driver {
         result
     }
 
-    /// Tells the parts that their writes are synced.
-    pub fn finish_writes(&self, writes: &[LogWrite]) {
+    /// Tells the parts that their writes are synced. `is_log_idle` says that no others wait.
+    pub fn finish_writes(&self, writes: &[LogWrite], is_log_idle: bool) {
         for write in writes {
             self.mailboxes.of(write.part).written.store(write.sequence, Ordering::Release);
         }
         // The log has nothing to do before a lone writer's next step, and so takes that itself. On
         // one core it would gain nothing, and pay a system call for each request that it woke.
         match writes {
-            [only] if self.cluster.config().cores > 1 => self.step(only.part, []),
+            [only] if is_log_idle && self.cluster.config().cores > 1 => self.step(only.part, []),
             _ => writes.iter().for_each(|it| self.mailboxes.of(it.part).synced.notify_one()),
         }
     }

@@ -135,17 +135,20 @@ struct Writer {
 impl Writer {
     fn write_log(&self, mut wal: Wal, writes: &Receiver<LogWrite>) {
         priority::wake_promptly();
-        let (mut may_shrink, mut unmeasured_bytes) = (true, 0);
+        let (mut may_shrink, mut unmeasured_bytes, mut waiting) = (true, 0, Vec::new());
         loop {
             // Old segments go one at a time, between the writes.
-            let next = if may_shrink { writes.try_recv().ok() } else { writes.recv().ok() };
-            if let Some(first) = next {
-                // All that waits shares one frame, and so one sync. A part has one write at most.
-                let mut taken: Vec<_> = std::iter::once(first).chain(writes.try_iter()).collect();
+            if waiting.is_empty() && !may_shrink {
+                waiting.extend(writes.recv().ok());
+            }
+            // All that waits shares one frame, and so one sync. A part has one write at most.
+            let mut taken: Vec<_> = waiting.drain(..).chain(writes.try_iter()).collect();
+            if !taken.is_empty() {
                 let records: Vec<_> =
                     taken.iter_mut().flat_map(|it| it.records.drain(..)).collect();
                 self.insist(LOG, &LOG_WRITES, || self.append(&mut wal, &records));
-                self.driver.finish_writes(&taken);
+                waiting.extend(writes.try_iter());
+                self.driver.finish_writes(&taken, waiting.is_empty());
                 unmeasured_bytes += entry_bytes(&records);
                 if unmeasured_bytes >= MEASURE_BYTES {
                     unmeasured_bytes = 0;

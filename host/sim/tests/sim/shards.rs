@@ -1,8 +1,10 @@
 //! What a node's shards have in common: the log's sync, the checkpoint and the memory.
 
 use crate::{Stage, TIMINGS, set};
+use atoll_cluster::catalog::Command;
+use atoll_cluster::message::Message;
 use atoll_cluster::{Config, SpaceRef};
-use atoll_sim::{Checker, Completion, Key, Operation, Step, Violation};
+use atoll_sim::{Checker, Completion, Key, Operation, Sim, Step, Violation};
 
 const SYNC_MS: u64 = 40;
 const MEMORY: u64 = 2 << 20;
@@ -92,4 +94,15 @@ fn a_disk_opens_with_any_number_of_shards() {
         stage.sim.world.set_shards(shards);
         stage.sim.verify().unwrap();
     }
+}
+
+#[test]
+fn a_removed_node_that_seeks_a_leader_among_voters_that_include_itself_goes_on() {
+    let Stage { mut sim, space, others, .. } = Stage::new(0, Config::default(), 4, 0);
+    let node = others[0];
+    sim.command(Command::DrainNode { node }).unwrap();
+    let knows = |sim: &mut Sim| sim.world.cluster(node)?.catalog().is_removed(node).then_some(());
+    sim.until("the node knows that it is removed", knows).unwrap();
+    sim.world.send(node, node, false, Message::WhoLeads { lane: space.lane }.into());
+    sim.verify().unwrap();
 }
