@@ -1,4 +1,4 @@
-//! Clients that watch a space. They hang up, dawdle, lose their nodes, and resume on any other.
+//! Clients that watch a space. They hang up, fall behind, lose their nodes, and resume on any.
 
 use crate::check::{self, Audit, Calls};
 use crate::history::History;
@@ -129,6 +129,15 @@ impl Watchers {
     }
 }
 
+impl Observed {
+    /// Has a client read all again from where its watch began, which the log may no longer have.
+    fn rewind(&mut self, client: usize) {
+        let Some(at) = self.open.get_mut(&client) else { return };
+        let old = &self.transcripts[std::mem::replace(at, self.transcripts.len())];
+        self.transcripts.push(Transcript { position: old.start, commits: Vec::new(), ..*old });
+    }
+}
+
 impl Connection {
     fn watches_of(&mut self, node: NodeId, cluster: Cluster, env: &SimEnv) -> Arc<Watches<SimEnv>> {
         let nodes = &mut self.observed.borrow_mut().nodes;
@@ -146,6 +155,9 @@ impl Connection {
 
     async fn run(&mut self, watches: Arc<Watches<SimEnv>>, env: &SimEnv) -> Result<()> {
         let Self { client, space, prefix, rng, observed, history } = self;
+        if rng.u8(..3) == 0 {
+            observed.borrow_mut().rewind(*client);
+        }
         let known = observed.borrow().open.get(client).copied();
         let after = known.map(|at| observed.borrow().transcripts[at].position);
         let scope = Scope { space: *space, tenant: TenantId(1), prefix: prefix.as_bytes().into() };
@@ -164,7 +176,7 @@ impl Connection {
             });
             transcripts.len() - 1
         });
-        for _ in 0..rng.u8(1..) {
+        for _ in 0..rng.u8(1..150) {
             let batch = watch.next().await?;
             if observed.borrow().is_over {
                 break;
