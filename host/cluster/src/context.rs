@@ -153,7 +153,7 @@ impl Context {
 
     /// Whether this node leads a group that another could lead.
     pub fn can_hand_over(&self, group: &Group) -> bool {
-        group.leading_term().is_some() && group.heir(self).is_some()
+        group.leading_term().is_some() && group.transferee(self).is_some()
     }
 
     /// Prefers other nodes to this one for a while. It is a hint: safety never depends on it.

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 /// A run of a node in a chain. A node that restarts is another run, which has nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Place {
+pub struct ChainMember {
     /// The run.
     pub session: SessionId,
     /// The epoch in which it entered. Whatever it had before is void.
@@ -20,11 +20,11 @@ pub struct Chain {
     /// The epoch in which the region last started with nothing.
     pub founded: u64,
     /// The primary first. Each has every write that the next has.
-    pub holders: Vec<Place>,
+    pub holders: Vec<ChainMember>,
     /// A run that is being filled by the last holder.
-    pub incoming: Option<Place>,
+    pub incoming: Option<ChainMember>,
     /// The holders to come, all of them holders now. Any other has stopped answering.
-    pub next: Option<Vec<Place>>,
+    pub next: Option<Vec<ChainMember>>,
 }
 
 impl Chain {
@@ -37,7 +37,7 @@ impl Chain {
     }
 
     /// The holders that answer reads.
-    pub fn serving(&self) -> &[Place] {
+    pub fn serving(&self) -> &[ChainMember] {
         self.next.as_ref().unwrap_or(&self.holders)
     }
 }

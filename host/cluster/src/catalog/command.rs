@@ -23,13 +23,7 @@ pub enum Command {
     /// Makes a data folder a member, unless it is one.
     AddNode { folder: String, url: String, peer: String },
     /// A member is alive, at these addresses.
-    NodeUp {
-        node: NodeId,
-        url: String,
-        peer: String,
-        #[serde(default)]
-        scale_name: Option<String>,
-    },
+    NodeUp { node: NodeId, url: String, peer: String, scale_name: Option<String> },
     /// A member has been silent for too long.
     NodeDown { node: NodeId },
     /// Starts to move everything off a member.
@@ -58,9 +52,7 @@ pub enum Command {
         name: String,
         depth: Option<u8>,
         isolation: Option<Isolation>,
-        #[serde(default)]
         kind: Option<SpaceKind>,
-        #[serde(default)]
         replication: Option<Replication>,
         /// Random. A space that exists keeps its own.
         #[serde(default)]
@@ -113,7 +105,7 @@ impl Catalog {
         match command {
             Command::AddNode { folder, url, peer } => return self.add_node(folder, url, peer),
             Command::NodeUp { node, url, peer, scale_name } => {
-                self.note_up(node, (url, peer), scale_name)?
+                self.note_up(node, url, peer, scale_name)?
             }
             Command::OrderNode { name, divides } => self.fleet.ordered = Some((name, divides)),
             Command::CancelOrder => {

@@ -30,7 +30,8 @@ impl Catalog {
     pub(super) fn note_up(
         &mut self,
         node: NodeId,
-        (url, peer): (String, String),
+        url: String,
+        peer: String,
         scale_name: Option<String>,
     ) -> Result<()> {
         let is_new = self.members.get(&node).is_some_and(|it| !it.has_joined && !it.is_leaving);

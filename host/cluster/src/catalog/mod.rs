@@ -14,9 +14,9 @@ mod ring;
 mod spaces;
 mod tenants;
 
-pub use chain::{Chain, Place};
+pub use chain::{Chain, ChainMember};
 pub use command::{Applied, Command, Unit};
-pub(crate) use placement::Plan;
+pub(crate) use placement::GroupPlan;
 pub use ring::Ring;
 
 use crate::SpaceRef;
@@ -48,7 +48,6 @@ pub struct Member {
     /// Whether it is being drained.
     pub is_leaving: bool,
     /// What the autoscaler's provider calls it. Only such a node is ever drained unasked.
-    #[serde(default)]
     pub scale_name: Option<String>,
 }
 
@@ -88,9 +87,9 @@ pub struct Fleet {
     pub retired: Vec<Retired>,
 }
 
-/// A lane.
+/// What the catalog says of a lane.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Lane {
+pub struct LanePlan {
     /// Its first voters, each of which starts the group when it sees this.
     pub founders: Vec<NodeId>,
     /// Its voters as last reported, for finding its leader.
@@ -102,7 +101,6 @@ pub struct Lane {
     /// The index of the last command that changed the plan for this lane alone.
     pub changed_at: u64,
     /// The kind of all its spaces.
-    #[serde(default)]
     pub kind: SpaceKind,
 }
 
@@ -148,10 +146,8 @@ pub struct Space {
     /// Exceptions to the ring: the node that should be primary for a region.
     pub primaries: BTreeMap<Prefix, NodeId>,
     /// What it promises.
-    #[serde(default)]
     pub kind: SpaceKind,
     /// How its replicas are kept fresh.
-    #[serde(default)]
     pub replication: Replication,
     /// Never given to another space. One that was stored without it has `None` until the
     /// coordinator's next [`Command::IdentifySpaces`].
@@ -198,7 +194,7 @@ pub struct Catalog {
     /// The arcs of those that are up.
     pub ring: Ring,
     /// The lanes.
-    pub lanes: BTreeMap<LaneId, Lane>,
+    pub lanes: BTreeMap<LaneId, LanePlan>,
     /// The tenants.
     pub tenants: OrdMap<TenantId, Tenant>,
     /// The tenants' ids by name.
@@ -212,10 +208,8 @@ pub struct Catalog {
     /// The latest commands by id, with what came of them.
     recent: VecDeque<(u64, Result<Applied>)>,
     /// The holders of each region of the cache spaces; empty until there is such a space.
-    #[serde(default)]
     pub chains: Vec<Chain>,
     /// The autoscaler's orders.
-    #[serde(default)]
     pub fleet: Fleet,
 }
 
@@ -267,8 +261,8 @@ impl Catalog {
 
     /// Whether any chain lists a node.
     pub(crate) fn holds_cache(&self, node: NodeId) -> bool {
-        let mut places = self.chains.iter().flat_map(|it| it.holders.iter().chain(&it.incoming));
-        places.any(|place| place.session.node == node)
+        let mut listed = self.chains.iter().flat_map(|it| it.holders.iter().chain(&it.incoming));
+        listed.any(|it| it.session.node == node)
     }
 
     /// Whether a node is down or removed.

@@ -10,7 +10,7 @@ use atoll_model::{LaneId, NodeId, Prefix, SpaceId};
 
 /// Who should be in a group.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Plan {
+pub(crate) struct GroupPlan {
     /// The voters.
     pub voters: Vec<NodeId>,
     /// Nodes that should have the log without voting.
@@ -43,22 +43,26 @@ impl Catalog {
     }
 
     /// Who should vote in a lane, and lead it.
-    pub(crate) fn plan_lane(&self, lane: LaneId, current: impl Iterator<Item = NodeId>) -> Plan {
+    pub(crate) fn plan_lane(
+        &self,
+        lane: LaneId,
+        current: impl Iterator<Item = NodeId>,
+    ) -> GroupPlan {
         let migrated = self.lanes.get(&lane).and_then(|lane| lane.leader);
         let voters = self.choose([migrated, None], anchor(lane), self.voter_count());
         let spared = self.spared(&voters, current);
-        Plan { leader: voters.first().copied(), voters, learners: Vec::new(), spared }
+        GroupPlan { leader: voters.first().copied(), voters, learners: Vec::new(), spared }
     }
 
     /// Who should vote in the coordinator. Its voters stay while they are up, and every other
     /// member is a learner, which is how it gets the catalog.
-    pub(crate) fn plan_coordinator(&self, current: &[NodeId]) -> Plan {
+    pub(crate) fn plan_coordinator(&self, current: &[NodeId]) -> GroupPlan {
         let mut voters: Vec<_> = self.ring.walk_from(0).collect();
         voters.sort_by_key(|node| (!current.contains(node), *node));
         voters.truncate(self.voter_count());
         let spared = self.spared(&voters, current.iter().copied());
         let learners = self.members.keys().copied().filter(|node| !voters.contains(node)).collect();
-        Plan { voters, learners, spared, leader: None }
+        GroupPlan { voters, learners, spared, leader: None }
     }
 
     /// The index of the last command that changed where anything of `lane` should be.

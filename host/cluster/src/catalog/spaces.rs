@@ -1,6 +1,6 @@
 //! How commands change the spaces, and which lane a new one gets.
 
-use super::{Applied, Catalog, Chain, Lane, Space};
+use super::{Applied, Catalog, Chain, LanePlan, Space};
 use atoll_model::api::SpaceKind;
 use atoll_model::{Code, Error, LaneId, Result, SpaceId, SpaceIdentity, TenantId};
 use atoll_store::cache::REGIONS;
@@ -120,11 +120,12 @@ impl Catalog {
         let id = LaneId(self.lanes.len() as u32 + 1);
         let founders = self.plan_lane(id, std::iter::empty()).voters;
         let (voters, spaces, changed_at) = (founders.clone(), Default::default(), self.index);
-        self.lanes.insert(id, Lane { founders, voters, leader: None, spaces, changed_at, kind });
+        self.lanes
+            .insert(id, LanePlan { founders, voters, leader: None, spaces, changed_at, kind });
         id
     }
 
-    pub(super) fn change_lane(&mut self, lane: LaneId) -> Option<&mut Lane> {
+    pub(super) fn change_lane(&mut self, lane: LaneId) -> Option<&mut LanePlan> {
         let lane = self.lanes.get_mut(&lane)?;
         lane.changed_at = self.index;
         Some(lane)

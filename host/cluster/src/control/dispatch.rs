@@ -3,7 +3,7 @@
 use super::Control;
 use crate::coordinator;
 use crate::group::Group;
-use crate::message::{Answer, Message, Question, RaftMessage};
+use crate::message::{Answer, Message, Question, RaftMessage, ReplyTo};
 use atoll_model::{LaneId, NodeId};
 
 impl Control {
@@ -69,18 +69,18 @@ impl Control {
         let Some((leader, group, catalog)) = self.coordinator.leading() else {
             return cx.send(from, Message::NotLeader { lane });
         };
-        let (id, question) = match message {
+        let (reply_to, question) = match message {
             Message::Heartbeat(heartbeat) => {
-                return leader.handle_heartbeat(cx, (group, catalog), from, *heartbeat);
+                return leader.handle_heartbeat(cx, group, catalog, from, *heartbeat);
             }
-            Message::Ask { id, question, .. } => (id, question),
+            Message::Ask { id, question, .. } => (ReplyTo { node: from, id }, question),
             _ => return,
         };
         let answer = match question {
-            Question::Command { id: command_id, command } => {
-                return leader.handle_command(group, (from, id), command_id, command);
+            Question::Command { id, command } => {
+                return leader.handle_command(group, reply_to, id, command);
             }
-            Question::Index => return leader.confirm_for(from, id),
+            Question::Index => return leader.confirm_for(reply_to),
             Question::Status => {
                 Answer::Status(Box::new(coordinator::describe(cx, catalog, Some(leader))))
             }
@@ -89,12 +89,12 @@ impl Control {
             Question::Ping => Answer::Pong,
             _ => return,
         };
-        cx.send(from, Message::Answer { lane, id, answer: Ok(answer) });
+        reply_to.answer(cx, lane, Ok(answer));
     }
 
     fn handle_raft(&mut self, message: RaftMessage) {
-        if message.is_enlisting() && self.coordinator.group.is_none() {
-            self.coordinator.open(Group::enlist(&self.cx, LaneId::COORDINATOR, message.to));
+        if message.is_for_added_peer() && self.coordinator.group.is_none() {
+            self.coordinator.open(Group::join(&self.cx, LaneId::COORDINATOR, message.to));
         }
         if let Some(group) = self.coordinator.group.as_mut().filter(|it| it.peer() == message.to) {
             group.step(&mut self.cx, message);

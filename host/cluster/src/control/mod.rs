@@ -76,7 +76,7 @@ pub(crate) fn open_coordinator(cx: &mut Context, start: &mut Start) -> Coordinat
         let (url, peer) = (cx.config.url.clone(), cx.config.peer.clone());
         let founder = Member { has_joined: true, ..Member::new(folder, url, peer) };
         let catalog = Catalog::founded_by(founder, admin, cx.config.failures.unwrap_or(1));
-        coordinator.open(Group::found(cx, id, &[start.me], codec::encode(&catalog)));
+        coordinator.open(Group::bootstrap(cx, id, &[start.me], codec::encode(&catalog)));
     }
     coordinator
 }

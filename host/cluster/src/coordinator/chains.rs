@@ -6,7 +6,7 @@
 
 use crate::SessionId;
 use crate::cache::LEASE_MS;
-use crate::catalog::{Catalog, Chain, Place};
+use crate::catalog::{Catalog, Chain, ChainMember};
 use crate::message::cache::Report;
 use atoll_model::NodeId;
 use std::collections::{BTreeMap, BTreeSet};
@@ -90,7 +90,7 @@ struct ChainPlanner<'a> {
     epoch: u64,
 }
 
-fn held_by(holders: Vec<Place>) -> Chain {
+fn held_by(holders: Vec<ChainMember>) -> Chain {
     Chain { holders, ..Chain::default() }
 }
 
@@ -114,7 +114,7 @@ impl ChainPlanner<'_> {
             _ => {}
         }
         if let Some(next) = next {
-            let knows = |it: &Place| {
+            let knows = |it: &ChainMember| {
                 self.heard(it).is_some_and(|heard| heard.catalog_index >= self.chain.epoch)
             };
             let is_ready = holders.iter().all(|it| next.contains(it) || knows(it))
@@ -132,47 +132,47 @@ impl ChainPlanner<'_> {
             }
             return (!self.wanted.contains(&incoming.session)).then(|| held_by(alive));
         }
-        let place_of = |session: &SessionId| holders.iter().find(|it| it.session == *session);
-        if let Some(&missing) = self.wanted.iter().find(|session| place_of(session).is_none()) {
+        let member_of = |session: &SessionId| holders.iter().find(|it| it.session == *session);
+        if let Some(&missing) = self.wanted.iter().find(|session| member_of(session).is_none()) {
             return Some(Chain { incoming: Some(self.enter(missing)), ..held_by(alive) });
         }
-        let wanted: Vec<_> = self.wanted.iter().filter_map(place_of).copied().collect();
+        let wanted: Vec<_> = self.wanted.iter().filter_map(member_of).copied().collect();
         (!wanted.is_empty() && wanted != *holders).then(|| self.towards(wanted))
     }
 
     /// A region starts over empty, but not while any of its holders may come back with its items.
     fn found(&self) -> Option<Chain> {
-        let is_over = |it: &Place| {
+        let is_over = |it: &ChainMember| {
             self.chains.ended.contains(&it.session) || self.catalog.is_lost(it.session.node)
         };
         (self.chain.holders.iter().all(is_over) && !self.wanted.is_empty())
             .then(|| held_by(self.wanted.iter().map(|&session| self.enter(session)).collect()))
     }
 
-    fn towards(&self, next: Vec<Place>) -> Chain {
+    fn towards(&self, next: Vec<ChainMember>) -> Chain {
         Chain { next: Some(next), ..held_by(self.chain.holders.clone()) }
     }
 
-    fn enter(&self, session: SessionId) -> Place {
-        Place { session, since: self.epoch }
+    fn enter(&self, session: SessionId) -> ChainMember {
+        ChainMember { session, since: self.epoch }
     }
 
-    fn holders_that(&self, pass: impl Fn(&Place) -> bool) -> Vec<Place> {
+    fn holders_that(&self, pass: impl Fn(&ChainMember) -> bool) -> Vec<ChainMember> {
         self.chain.holders.iter().copied().filter(pass).collect()
     }
 
-    fn heard(&self, place: &Place) -> Option<&Heard> {
-        self.chains.heard.get(&place.session)
+    fn heard(&self, member: &ChainMember) -> Option<&Heard> {
+        self.chains.heard.get(&member.session)
     }
 
-    fn is_gone(&self, place: &Place) -> bool {
-        self.chains.ended.contains(&place.session)
-            || (self.now_ms > EXPIRY_MS && self.heard(place).is_none())
+    fn is_gone(&self, member: &ChainMember) -> bool {
+        self.chains.ended.contains(&member.session)
+            || (self.now_ms > EXPIRY_MS && self.heard(member).is_none())
     }
 
     /// Whether a run has put this very chain on one of the lists of its report.
-    fn says(&self, place: &Place, list: impl Fn(&Report) -> &Vec<(u8, u64)>) -> bool {
+    fn says(&self, member: &ChainMember, list: impl Fn(&Report) -> &Vec<(u8, u64)>) -> bool {
         let chain = (self.region, self.chain.epoch);
-        self.heard(place).is_some_and(|heard| list(&heard.report).binary_search(&chain).is_ok())
+        self.heard(member).is_some_and(|heard| list(&heard.report).binary_search(&chain).is_ok())
     }
 }

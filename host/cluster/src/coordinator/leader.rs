@@ -67,7 +67,7 @@ impl CoordinatorLeader {
     pub fn handle_command(
         &mut self,
         group: &mut Group,
-        (asker, question): (NodeId, u64),
+        reply_to: ReplyTo,
         id: u64,
         command: Command,
     ) {
@@ -75,15 +75,14 @@ impl CoordinatorLeader {
             && self.proposals.len() < MAX_PROPOSALS
             && !self.proposals.contains_key(&id)
         {
-            let reply_to = ReplyTo { node: asker, id: question };
             self.proposals.insert(id, Proposal { reply_to, applied: None });
             group.propose(codec::encode(&(id, command)));
         }
     }
 
     /// Answers with the catalog's index, once a quorum has confirmed that this node still leads.
-    pub fn confirm_for(&mut self, asker: NodeId, question: u64) {
-        self.read_index.wait(0, Unconfirmed::Index(ReplyTo { node: asker, id: question }));
+    pub fn confirm_for(&mut self, reply_to: ReplyTo) {
+        self.read_index.wait(0, Unconfirmed::Index(reply_to));
     }
 
     pub(super) fn answer_confirmed(&mut self, cx: &mut Context, group: &Group, catalog: &Catalog) {
@@ -103,7 +102,8 @@ impl CoordinatorLeader {
     pub fn handle_heartbeat(
         &mut self,
         cx: &mut Context,
-        (group, catalog): (&Group, &Catalog),
+        group: &Group,
+        catalog: &Catalog,
         from: NodeId,
         heartbeat: Heartbeat,
     ) {

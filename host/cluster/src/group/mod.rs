@@ -26,7 +26,7 @@ mod wire;
 
 pub(crate) use read_index::ReadIndex;
 
-use crate::catalog::Plan;
+use crate::catalog::GroupPlan;
 use crate::context::Context;
 use crate::message::{Message, RaftKind, RaftMessage, VolatileMessage};
 use atoll_model::{LaneId, NodeId, codec};
@@ -126,7 +126,7 @@ impl Group {
     }
 
     /// Starts a group of which this node is one of the `founders`, all with the same `state`.
-    pub fn found(cx: &mut Context, lane: LaneId, founders: &[NodeId], state: Vec<u8>) -> Self {
+    pub fn bootstrap(cx: &mut Context, lane: LaneId, founders: &[NodeId], state: Vec<u8>) -> Self {
         let mut voters: Vec<_> = founders.iter().map(|&node| PeerId::new(node, 0)).collect();
         voters.sort();
         // The log starts after index 1, so that every later peer needs a base, and learns the
@@ -141,7 +141,7 @@ impl Group {
     }
 
     /// Starts as a peer that a leader has added, with nothing until it sends a base.
-    pub fn enlist(cx: &Context, lane: LaneId, peer: PeerId) -> Self {
+    pub fn join(cx: &Context, lane: LaneId, peer: PeerId) -> Self {
         let standing = Standing { peer, ..Standing::default() };
         Self::open(cx, lane, Image { standing, ..Image::default() })
     }
@@ -430,18 +430,18 @@ impl Group {
 
     /// Takes at most one step towards `plan`, and says whether the group is in place. It may
     /// propose an entry, so the caller must not have promised the next index to anything.
-    pub fn reconfigure(&mut self, cx: &Context, plan: &Plan) -> bool {
+    pub fn reconfigure(&mut self, cx: &Context, plan: &GroupPlan) -> bool {
         self.can_propose() && self.peers.reconfigure(cx, self.lane, &mut self.raw, plan)
     }
 
     /// Another voter that could lead.
-    pub fn heir(&self, cx: &Context) -> Option<PeerId> {
+    pub fn transferee(&self, cx: &Context) -> Option<PeerId> {
         self.peers.transferee(cx, &self.raw.raft)
     }
 
     /// Transfers the leadership to that, if there is one.
     pub fn transfer_leadership(&mut self, cx: &Context) {
-        if let Some(peer) = self.heir(cx).filter(|_| self.can_propose()) {
+        if let Some(peer) = self.transferee(cx).filter(|_| self.can_propose()) {
             self.raw.transfer_leader(peer.0);
         }
     }
@@ -453,7 +453,7 @@ impl Group {
     }
 
     /// Tells `peer` to retire if it has been removed.
-    pub fn dismiss(&self, cx: &mut Context, peer: PeerId) {
+    pub fn retire_if_removed(&self, cx: &mut Context, peer: PeerId) {
         let was_added = peer.added_at() <= self.applied();
         let is_removed = was_added && self.log().peers().all(|member| member != peer);
         if is_removed && self.leading_term().is_some() && self.is_change_known(cx) {

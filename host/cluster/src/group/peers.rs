@@ -2,7 +2,7 @@
 
 use super::log::Log;
 use super::reconfiguration::{self, PeerStatus, Step};
-use crate::catalog::Plan;
+use crate::catalog::GroupPlan;
 use crate::context::Context;
 use atoll_model::{LaneId, codec};
 use atoll_store::log::PeerId;
@@ -38,7 +38,7 @@ impl Peers {
         cx: &Context,
         lane: LaneId,
         raw: &mut RawNode<Log>,
-        plan: &Plan,
+        plan: &GroupPlan,
     ) -> bool {
         let raft = &raw.raft;
         if raft.has_pending_conf() || !self.is_change_known(cx, raft) {

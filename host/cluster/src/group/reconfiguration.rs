@@ -3,7 +3,7 @@
 //! A node is added as a learner, becomes a voter once it has caught up, and only then is the voter
 //! that it replaces removed. A leader never removes itself: it transfers its leadership first.
 
-use crate::catalog::Plan;
+use crate::catalog::GroupPlan;
 use atoll_model::NodeId;
 use atoll_store::log::PeerId;
 use serde::{Deserialize, Serialize};
@@ -38,7 +38,12 @@ pub(super) enum Step {
 }
 
 /// The next step for the leader `me`, whose next entry will have the index `next_index`.
-pub(super) fn next_step(plan: &Plan, peers: &[PeerStatus], me: PeerId, next_index: u64) -> Step {
+pub(super) fn next_step(
+    plan: &GroupPlan,
+    peers: &[PeerStatus],
+    me: PeerId,
+    next_index: u64,
+) -> Step {
     let should_vote = |status: &PeerStatus| plan.voters.contains(&status.peer.node());
     let should_learn = |status: &PeerStatus| plan.learners.contains(&status.peer.node());
     let find =
@@ -97,7 +102,8 @@ mod tests {
 
     fn step(voters: &[u32], spared: &[u32], peers: &[PeerStatus]) -> Step {
         let nodes = |ids: &[u32]| ids.iter().copied().map(NodeId).collect();
-        let plan = Plan { voters: nodes(voters), spared: nodes(spared), ..Plan::default() };
+        let plan =
+            GroupPlan { voters: nodes(voters), spared: nodes(spared), ..GroupPlan::default() };
         next_step(&plan, peers, peer(1), 9)
     }
 

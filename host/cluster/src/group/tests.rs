@@ -14,11 +14,11 @@ struct Peer {
 }
 
 impl Peer {
-    fn found(node: NodeId) -> Self {
+    fn bootstrap(node: NodeId) -> Self {
         let mut cx =
             Context::new(node, crate::Part::CONTROL, Config::default(), Time::default(), 1);
         cx.set_clock(0);
-        let group = Group::found(&mut cx, LANE, &NODES, Vec::new());
+        let group = Group::bootstrap(&mut cx, LANE, &NODES, Vec::new());
         Self { cx, group, disk: Image::default(), is_stuck: false }
     }
 
@@ -58,7 +58,7 @@ fn beat(leader: &mut Peer, follower: &mut Peer) {
 
 /// A leader of term 2 and its follower, which have both applied the entry at index 2.
 fn elect() -> (Peer, Peer) {
-    let [mut leader, mut follower] = NODES.map(Peer::found);
+    let [mut leader, mut follower] = NODES.map(Peer::bootstrap);
     leader.group.campaign();
     settle(&mut leader, &mut follower);
     assert_eq!((leader.group.leading_term(), follower.group.applied()), (Some(2), 2));

@@ -28,7 +28,7 @@ use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::control::Budget;
 use crate::lending::Lender;
-use crate::message::{Feed, Found, Marks};
+use crate::message::{Feed, Found, Watermarks};
 use crate::{SpaceRef, Table};
 use atoll_model::api::CellCounts;
 use atoll_model::{CellKey, LaneId, Prefix, SpaceId, Version, codec};
@@ -267,11 +267,12 @@ impl Holder {
         self.serve_waiting(cx, feed.lane);
     }
 
-    pub fn handle_marks(&mut self, cx: &Context, marks: Marks, time_ms: u64) {
-        let following = self.lanes.entry(marks.lane).or_default();
-        (following.flush_to, following.time) = (marks.flush_to, Some((time_ms, cx.now.steady_ms)));
-        following.reporter.note_leader(cx, marks.term);
-        self.raise_watermark(marks.lane, marks.watermark);
+    pub fn handle_watermarks(&mut self, cx: &Context, watermarks: Watermarks, time_ms: u64) {
+        let following = self.lanes.entry(watermarks.lane).or_default();
+        (following.flush_to, following.time) =
+            (watermarks.flush_to, Some((time_ms, cx.now.steady_ms)));
+        following.reporter.note_leader(cx, watermarks.term);
+        self.raise_watermark(watermarks.lane, watermarks.watermark);
     }
 
     /// Drops the versions that no snapshot from `watermark` on can see, as soon as it may.

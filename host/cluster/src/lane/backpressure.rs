@@ -2,7 +2,7 @@
 //!
 //! What passes by itself is answered with `Retry`, so that the writer waits. The rest is an error.
 
-use super::Replica;
+use super::LaneLog;
 use super::followers::Feeds;
 use crate::Commit;
 use crate::catalog::Catalog;
@@ -31,12 +31,12 @@ impl Backpressure {
     pub fn admit(
         &mut self,
         cx: &Context,
-        replica: &Replica,
+        log: &LaneLog,
         catalog: &Catalog,
         feeds: &Feeds,
         commit: &Commit,
     ) -> Result<()> {
-        let Replica { group, state, .. } = replica;
+        let LaneLog { group, state, .. } = log;
         let table = state.tables.get(&commit.space).ok_or_else(Error::retry)?;
         if let Some(cause) = cx.disk_fault.as_ref().filter(|_| commit.takes_room) {
             return Err(Error::new(Code::Full, format!("node {}: {cause}", cx.me)));

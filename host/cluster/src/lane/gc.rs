@@ -4,10 +4,10 @@
 //! The watermark is the oldest snapshot in use on any node. It never falls, and never passes what is
 //! applied, so a new snapshot is always at or above it.
 
-use super::Replica;
+use super::LaneLog;
 use super::followers::Feeds;
 use crate::context::Context;
-use crate::message::{Marks, Message};
+use crate::message::{Message, Watermarks};
 use crate::pins::{Leases, Pins};
 use atoll_model::{LaneId, Version};
 
@@ -19,19 +19,19 @@ pub(super) struct Collector {
     pub pins: Pins,
     pub leases: Leases,
     watermark: Version,
-    published: Marks,
+    published: Watermarks,
     published_ms: u64,
 }
 
 impl Collector {
     pub fn new(cx: &Context, lane: LaneId, term: u64) -> Self {
         let (pins, leases, watermark) = Default::default();
-        let published = Marks { lane, term, ..Marks::default() };
+        let published = Watermarks { lane, term, ..Watermarks::default() };
         Self { pins, leases, watermark, published, published_ms: cx.now.steady_ms }
     }
 
-    pub fn watermark(&mut self, cx: &Context, replica: &Replica) -> Version {
-        let (group, applied) = (&replica.group, replica.applied_version());
+    pub fn watermark(&mut self, cx: &Context, log: &LaneLog) -> Version {
+        let (group, applied) = (&log.group, log.applied_version());
         let in_use = [self.pins.oldest(cx), self.leases.oldest(cx)].into_iter().flatten();
         // Holders write nothing above it, so an old snapshot would keep the log from shrinking.
         let needed = group.next_base_index().filter(|_| group.is_log_overlong(cx));
@@ -45,15 +45,15 @@ impl Collector {
     pub fn publish(
         &mut self,
         cx: &mut Context,
-        replica: &mut Replica,
+        log: &mut LaneLog,
         feeds: &mut Feeds,
         time_ms: u64,
     ) {
-        let (old, watermark) = (self.published, self.watermark(cx, replica));
-        let Replica { group, state, retention } = replica;
+        let (old, watermark) = (self.published, self.watermark(cx, log));
+        let LaneLog { group, state, retention } = log;
         let needs =
             feeds.needs().map(|(_, needed)| needed).chain(retention.needed_after(cx, group));
-        let new = Marks {
+        let new = Watermarks {
             watermark,
             trim: needs.fold(group.applied(), u64::min),
             flush_to: group.next_base_index().filter(|_| group.is_trim_urgent(cx)).unwrap_or(0),
@@ -67,7 +67,7 @@ impl Collector {
             self.published = new;
             feeds.flush(cx, group, state, |_, _| true);
             for node in feeds.nodes_in_use(group) {
-                cx.send(node, Message::Marks(new, time_ms));
+                cx.send(node, Message::Watermarks(new, time_ms));
             }
         }
     }

@@ -4,7 +4,7 @@
 //! The leader only routes: each job has a type of its own, and a commit meets them in the order of
 //! the fields of [`Leader`].
 
-use super::Replica;
+use super::LaneLog;
 use super::backpressure::Backpressure;
 use super::batch::{Batch, Decoded};
 use super::dedup::{DedupTable, Status};
@@ -12,8 +12,8 @@ use super::followers::{Bases, Followers};
 use super::gc::Collector;
 use super::outcomes::Outcomes;
 use super::reconciler::Reconciler;
-use super::reservations::Taker;
-use super::validator::Validator;
+use super::reservations::Waiter;
+use super::validator::{Submission, Validator};
 use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::group::ReadIndex;
@@ -52,17 +52,17 @@ pub(crate) struct Leader {
 }
 
 impl Leader {
-    pub(super) fn new(cx: &Context, lane: LaneId, term: u64, replica: &Replica) -> Self {
-        let applied = replica.group.applied();
+    pub(super) fn new(cx: &Context, lane: LaneId, term: u64, log: &LaneLog) -> Self {
+        let applied = log.group.applied();
         Self {
             lane,
             term,
             dedup: DedupTable::default(),
             backpressure: Backpressure::new(cx),
-            validator: Validator::new(cx, term, applied, &replica.state),
+            validator: Validator::new(cx, term, applied, &log.state),
             read_index: ReadIndex::default(),
             outcomes: Outcomes::after(applied),
-            followers: Followers::new(cx, lane, replica),
+            followers: Followers::new(cx, lane, log),
             collector: Collector::new(cx, lane, term),
             reconciler: Reconciler::new(cx, lane, term),
             meter: Meter::default(),
@@ -74,7 +74,7 @@ impl Leader {
     pub fn begin(
         &mut self,
         cx: &Context,
-        replica: &Replica,
+        log: &LaneLog,
         space: SpaceRef,
         origin: NodeId,
     ) -> Snapshot {
@@ -82,13 +82,13 @@ impl Leader {
         Snapshot {
             space,
             term: self.term,
-            version: self.validator.latest(&replica.group),
+            version: self.validator.latest(&log.group),
             time_ms: self.validator.time.now_ms(cx),
             logged_ms: self.validator.logged_ms(),
-            time_offset_ms: replica.state.time_offset_ms,
+            time_offset_ms: log.state.time_offset_ms,
             keeps_replicas: false,
             table: None,
-            _pin: self.collector.pins.pin(cx, replica.applied_version()),
+            _pin: self.collector.pins.pin(cx, log.applied_version()),
         }
     }
 
@@ -104,19 +104,19 @@ impl Leader {
     pub fn commit(
         &mut self,
         cx: &mut Context,
-        (replica, catalog): (&mut Replica, &Catalog),
-        (id, settled): (CommitId, u64),
-        commit: Commit,
-        reply: &[u8],
+        log: &mut LaneLog,
+        catalog: &Catalog,
+        submission: Submission<'_>,
     ) -> Result<()> {
-        self.backpressure.admit(cx, replica, catalog, &self.followers.feeds, &commit)?;
-        let awaits_sync = replica.state.is_volatile && !commit.may_ack_before_sync;
-        match self.validator.accept(cx, &mut replica.group, id, settled, commit, reply) {
+        let Submission { id, ref commit, .. } = submission;
+        self.backpressure.admit(cx, log, catalog, &self.followers.feeds, commit)?;
+        let awaits_sync = log.state.is_volatile && !commit.may_ack_before_sync;
+        match self.validator.accept(cx, &mut log.group, submission) {
             Ok(version) if awaits_sync => self.outcomes.await_sync(version),
             Ok(_) => {}
             // A counter that cannot be added to was read from tentative state, like any other read.
             Err(error) if error.code == Code::Invalid => {
-                self.confirm_latest(replica, Unconfirmed::Outcome(id, Err(error)));
+                self.confirm_latest(log, Unconfirmed::Outcome(id, Err(error)));
             }
             Err(error) => return Err(error),
         }
@@ -129,10 +129,11 @@ impl Leader {
     }
 
     /// As [`Self::commit`], for another node's submission, which may try again after an error.
-    pub fn commit_claimed(
+    pub fn commit_remote(
         &mut self,
         cx: &mut Context,
-        view: (&mut Replica, &Catalog),
+        log: &mut LaneLog,
+        catalog: &Catalog,
         id: CommitId,
         commit: Commit,
         reply: &[u8],
@@ -140,7 +141,8 @@ impl Leader {
         if !self.is_running(id) {
             return Err(Error::retry());
         }
-        self.commit(cx, view, (id, self.dedup.settled(id.session)), commit, reply)?;
+        let settled = self.dedup.settled(id.session);
+        self.commit(cx, log, catalog, Submission { id, settled, commit, reply })?;
         self.dedup.set(id, Status::Decided);
         Ok(())
     }
@@ -162,20 +164,20 @@ impl Leader {
     pub fn feed_before_fetch(
         &mut self,
         cx: &mut Context,
-        replica: &Replica,
+        log: &LaneLog,
         holder: NodeId,
         at: Version,
     ) {
         let is_behind = |node, sent| node == holder && sent < at.index();
-        self.followers.feeds.flush(cx, &replica.group, &replica.state, is_behind);
+        self.followers.feeds.flush(cx, &log.group, &log.state, is_behind);
     }
 
-    pub fn report(&self, cx: &Context, replica: &Replica) -> LaneReport {
+    pub fn report(&self, cx: &Context, log: &LaneLog) -> LaneReport {
         LaneReport {
             load: self.meter.load,
             hot_keys: self.validator.hot_keys.hottest.clone(),
             ahead_ms: self.validator.time.ahead_ms(cx),
-            ..self.reconciler.report(cx, replica, &self.followers.feeds)
+            ..self.reconciler.report(cx, log, &self.followers.feeds)
         }
     }
 
@@ -183,7 +185,7 @@ impl Leader {
     pub(super) fn handle_message(
         &mut self,
         cx: &mut Context,
-        replica: &mut Replica,
+        log: &mut LaneLog,
         catalog: &Catalog,
         from: NodeId,
         message: Message,
@@ -191,7 +193,7 @@ impl Leader {
         let (lane, term) = (self.lane, self.term);
         match message {
             Message::Ask { id, question, .. } => {
-                self.handle_question(cx, replica, catalog, ReplyTo { node: from, id }, question);
+                self.handle_question(cx, log, catalog, ReplyTo { node: from, id }, question);
             }
             // Once it knows the term, the sender asks what became of this.
             Message::Submit { term: other, .. } if other != term => {
@@ -201,8 +203,7 @@ impl Leader {
                 Request::Commit { sequence, commit } => {
                     let id = CommitId { session, sequence };
                     if self.dedup.start(id, settled)
-                        && let Err(refusal) =
-                            self.commit_claimed(cx, (replica, catalog), id, commit, &[])
+                        && let Err(refusal) = self.commit_remote(cx, log, catalog, id, commit, &[])
                     {
                         self.close(id, Err(refusal));
                     }
@@ -216,27 +217,27 @@ impl Leader {
             },
             Message::Inquire { session, submissions, .. } => {
                 for (sequence, term) in submissions {
-                    self.inquire(cx, replica, CommitId { session, sequence }, term);
+                    self.inquire(cx, log, CommitId { session, sequence }, term);
                 }
             }
-            Message::CancelReservation { space, turn } => {
-                self.validator.reservations.leave(cx, space.id, turn);
+            Message::CancelReservation { space, reservation } => {
+                self.validator.reservations.leave(cx, space.id, reservation);
             }
             Message::Pinned { version, .. } => self.renew_lease(cx, from, version),
-            Message::Watch { id, space, at, reads } => {
+            Message::Wait { id, space, at, reads } => {
                 let window = &self.validator.window;
                 let has_changed = at < window.watermark() || window.conflicts(space.id, &reads, at);
-                let latest = has_changed.then(|| self.validator.latest(&replica.group).index());
+                let latest = has_changed.then(|| self.validator.latest(&log.group).index());
                 self.followers.wait(ReplyTo { node: from, id }, space.id, reads, at, latest);
             }
             Message::Follow(follow) => {
-                let watermark = self.collector.watermark(cx, replica);
-                self.followers.notifier.handle_follow(cx, replica, watermark, from, follow);
+                let watermark = self.collector.watermark(cx, log);
+                self.followers.notifier.handle_follow(cx, log, watermark, from, follow);
             }
             Message::Progress(progress) => {
                 self.reconciler.is_plan_stale |= !progress.copied.is_empty();
-                self.followers.feeds.handle_progress(cx, &replica.group, from, progress);
-                self.followers.feeds.catch_up(&replica.group, &replica.state);
+                self.followers.feeds.handle_progress(cx, &log.group, from, progress);
+                self.followers.feeds.catch_up(&log.group, &log.state);
             }
             _ => {}
         }
@@ -246,13 +247,13 @@ impl Leader {
     pub(super) fn note_applied(
         &mut self,
         cx: &Context,
-        replica: &Replica,
+        log: &LaneLog,
         catalog: &Catalog,
         entry: &Decoded<'_>,
         bases: Bases<'_>,
     ) {
         self.outcomes.acknowledge_applied(entry);
-        self.followers.offer(cx, replica, catalog, entry, bases);
+        self.followers.offer(cx, log, catalog, entry, bases);
     }
 
     pub(super) fn note_round(&mut self, round: u64) {
@@ -263,60 +264,55 @@ impl Leader {
     pub(super) fn propose(
         &mut self,
         cx: &mut Context,
-        replica: &mut Replica,
+        log: &mut LaneLog,
         catalog: Option<&Catalog>,
     ) {
         // Group commit: while a write is in flight the batch can only grow for free.
-        if (!cx.journal.is_writing() || replica.group.may_run_ahead()) && !cx.is_gathering {
-            self.validator.seal(&mut replica.group);
+        if (!cx.journal.is_writing() || log.group.may_run_ahead()) && !cx.is_gathering {
+            self.validator.seal(&mut log.group);
         }
-        if let Some(catalog) = catalog.filter(|it| self.reconciler.is_due(cx, it, replica))
-            && self.validator.seal(&mut replica.group)
+        if let Some(catalog) = catalog.filter(|it| self.reconciler.is_due(cx, it, log))
+            && self.validator.seal(&mut log.group)
         {
-            self.reconciler.plan(cx, replica, catalog, &self.followers.feeds);
+            self.reconciler.plan(cx, log, catalog, &self.followers.feeds);
         }
         while let Some(reply_to) = self.validator.reservations.granted.pop() {
-            self.confirm_latest(replica, Unconfirmed::Pong(reply_to));
+            self.confirm_latest(log, Unconfirmed::Pong(reply_to));
         }
-        self.read_index.start_if_needed(&mut replica.group);
+        self.read_index.start_if_needed(&mut log.group);
     }
 
     /// Sends what has become ready, and gives the watermark.
-    pub(super) fn reply(&mut self, cx: &mut Context, replica: &Replica) -> Version {
-        let (lane, applied) = (self.lane, replica.group.applied());
-        self.outcomes.acknowledge_received(cx, &replica.group);
-        self.followers.feeds.flush(cx, &replica.group, &replica.state, |_, _| false);
+    pub(super) fn reply(&mut self, cx: &mut Context, log: &LaneLog) -> Version {
+        let (lane, applied) = (self.lane, log.group.applied());
+        self.outcomes.acknowledge_received(cx, &log.group);
+        self.followers.feeds.flush(cx, &log.group, &log.state, |_, _| false);
         while let Some(confirmed) = self.read_index.pop_ready(applied) {
             match confirmed {
                 Unconfirmed::Local(promise) => _ = promise.send(Ok(())),
                 Unconfirmed::Outcome(id, outcome) => self.close(id, outcome),
                 Unconfirmed::Pong(reply_to) => reply_to.answer(cx, lane, Ok(Answer::Pong)),
                 Unconfirmed::Begin(ReplyTo { node, id }, opening) => {
-                    let answer = self.begin_committed(cx, replica, node, opening);
+                    let answer = self.begin_committed(cx, log, node, opening);
                     cx.send_for(opening.space, node, Message::Answer { lane, id, answer });
                 }
             }
         }
-        self.followers.reply(cx, replica);
+        self.followers.reply(cx, log);
         self.outcomes.send(cx, lane);
-        let watermark = self.collector.watermark(cx, replica);
+        let watermark = self.collector.watermark(cx, log);
         // After the outcomes, which give their readers the bases of later deltas.
         self.followers.notifier.flush_updates(cx, applied, watermark);
-        self.validator.window.trim(watermark, replica.applied_version(), cx.config.memory);
+        self.validator.window.trim(watermark, log.applied_version(), cx.config.memory);
         watermark
     }
 
-    pub(super) fn tick(
-        &mut self,
-        cx: &mut Context,
-        replica: &mut Replica,
-        catalog: Option<&Catalog>,
-    ) {
+    pub(super) fn tick(&mut self, cx: &mut Context, log: &mut LaneLog, catalog: Option<&Catalog>) {
         self.validator.reservations.tick(cx);
-        self.backpressure.is_log_full(cx, &replica.group);
+        self.backpressure.is_log_full(cx, &log.group);
         if cx.journal.is_stuck() {
             // Other nodes time out by themselves.
-            for unconfirmed in self.read_index.give_up_after(replica.group.applied()) {
+            for unconfirmed in self.read_index.give_up_after(log.group.applied()) {
                 if let Unconfirmed::Local(promise) = unconfirmed {
                     let message = format!("node {} cannot write its log; try again", cx.me);
                     _ = promise.send(Err(Error::unavailable(message)));
@@ -331,19 +327,19 @@ impl Leader {
             self.followers.feeds.drop_silent(cx);
             self.reconciler.end_period(cx, self.followers.feeds.take_news(cx));
         }
-        let watermark = self.collector.watermark(cx, replica);
-        self.followers.tick(cx, replica, watermark);
+        let watermark = self.collector.watermark(cx, log);
+        self.followers.tick(cx, log, watermark);
         let time_ms = self.validator.time.now_ms(cx);
-        self.collector.publish(cx, replica, &mut self.followers.feeds, time_ms);
-        if self.validator.seal(&mut replica.group) {
-            self.reconciler.reconfigure(cx, &mut replica.group, catalog);
+        self.collector.publish(cx, log, &mut self.followers.feeds, time_ms);
+        if self.validator.seal(&mut log.group) {
+            self.reconciler.reconfigure(cx, &mut log.group, catalog);
         }
     }
 
     fn handle_question(
         &mut self,
         cx: &mut Context,
-        replica: &mut Replica,
+        log: &mut LaneLog,
         catalog: &Catalog,
         reply_to: ReplyTo,
         question: Question,
@@ -355,18 +351,18 @@ impl Leader {
                 let index = self.outcomes.acknowledged();
                 return self.read_index.wait(index, Unconfirmed::Begin(reply_to, opening));
             }
-            Question::Reserve { space, turn, reads } => {
-                let waiter = (turn, Taker::Remote(reply_to));
-                return self.validator.reservations.join(cx, space, waiter, reads);
+            Question::Reserve { space, reservation, reads } => {
+                let waiter = Waiter::Remote(reply_to);
+                return self.validator.reservations.join(cx, space, reservation, waiter, reads);
             }
-            Question::Changes(read) => return self.followers.read(cx, replica, reply_to, read),
+            Question::Changes(read) => return self.followers.read(cx, log, reply_to, read),
             Question::DropSlot(slot) => {
-                replica.retention.drop_slot(slot);
+                log.retention.drop_slot(slot);
                 Answer::Pong
             }
-            Question::ResetTime => return self.reset_time(cx, replica, reply_to),
-            Question::Size(space) => Answer::Size(feeds.size_of(&replica.state, space)),
-            Question::Layout => Answer::Layout(feeds.layout(&replica.state, catalog)),
+            Question::ResetTime => return self.reset_time(cx, log, reply_to),
+            Question::Size(space) => Answer::Size(feeds.size_of(&log.state, space)),
+            Question::Layout => Answer::Layout(feeds.layout(&log.state, catalog)),
             Question::Ping => Answer::Pong,
             _ => return,
         };
@@ -377,14 +373,14 @@ impl Leader {
     fn begin_committed(
         &mut self,
         cx: &mut Context,
-        replica: &Replica,
+        log: &LaneLog,
         reader: NodeId,
         Opening { space, table_at, place }: Opening,
     ) -> Result<Answer> {
-        let table = replica.state.tables.get(&space).ok_or_else(Error::retry)?;
-        let version = replica.applied_version();
+        let table = log.state.tables.get(&space).ok_or_else(Error::retry)?;
+        let version = log.applied_version();
         self.renew_lease(cx, reader, version);
-        let watermark = self.collector.watermark(cx, replica);
+        let watermark = self.collector.watermark(cx, log);
         self.followers.notifier.flush_for(cx, space, reader, version.index(), watermark);
         let first_asked = place.and_then(|place| {
             let region = table.region_at(place);
@@ -392,21 +388,21 @@ impl Leader {
             region.holder_nodes().min_by_key(|&it| (it != reader, Some(it) != preferred))
         });
         if let Some(holder) = first_asked {
-            self.feed_before_fetch(cx, replica, holder, version);
+            self.feed_before_fetch(cx, log, holder, version);
         }
         Ok(Answer::Begun {
             term: self.term,
             version,
             time_ms: self.validator.time.now_ms(cx),
-            logged_ms: replica.state.time_ms,
-            time_offset_ms: replica.state.time_offset_ms,
+            logged_ms: log.state.time_ms,
+            time_offset_ms: log.state.time_offset_ms,
             table: (table.changed_at != table_at).then(|| table.clone()),
         })
     }
 
     /// Tells a session the outcome of a submission that it made in `term`.
-    fn inquire(&mut self, cx: &Context, replica: &Replica, id: CommitId, term: u64) {
-        if let Some(done) = replica.state.recall(id) {
+    fn inquire(&mut self, cx: &Context, log: &LaneLog, id: CommitId, term: u64) {
+        if let Some(done) = log.state.recall(id) {
             self.outcomes.push(id, Some(Ok(done.clone())));
         } else if term < self.term {
             self.outcomes.push(id, Some(Err(Error::retry())));
@@ -422,8 +418,8 @@ impl Leader {
     }
 
     /// Sets the lane's time back to the cluster's if it is ahead, and answers once that is applied.
-    fn reset_time(&mut self, cx: &mut Context, replica: &mut Replica, reply_to: ReplyTo) {
-        let group = &mut replica.group;
+    fn reset_time(&mut self, cx: &mut Context, log: &mut LaneLog, reply_to: ReplyTo) {
+        let group = &mut log.group;
         if let Some(ahead_ms) = self.validator.time.ahead_ms(cx) {
             // The lane may be right and the cluster behind. All would expire when that caught up.
             if cx.clock.is_behind_wall() {
@@ -439,7 +435,7 @@ impl Leader {
             let offset_ms = self.validator.time.offset_ms + ahead_ms;
             group.propose(codec::encode(&Batch::TimeOffset { term: self.term, offset_ms }));
         }
-        self.confirm_latest(replica, Unconfirmed::Pong(reply_to));
+        self.confirm_latest(log, Unconfirmed::Pong(reply_to));
     }
 
     fn renew_lease(&mut self, cx: &Context, node: NodeId, version: Version) {
@@ -448,8 +444,8 @@ impl Leader {
     }
 
     /// Holds a reply until all that has been validated so far is committed.
-    fn confirm_latest(&mut self, replica: &Replica, reply: Unconfirmed) {
-        self.read_index.wait(self.validator.latest(&replica.group).index(), reply);
+    fn confirm_latest(&mut self, log: &LaneLog, reply: Unconfirmed) {
+        self.read_index.wait(self.validator.latest(&log.group).index(), reply);
     }
 
     fn close(&mut self, id: CommitId, outcome: Outcome) {

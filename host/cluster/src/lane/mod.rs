@@ -33,13 +33,14 @@ mod validator;
 mod window;
 
 pub(crate) use leader::Leader;
-pub(crate) use reservations::Taker;
+pub(crate) use reservations::Waiter;
+pub(crate) use validator::Submission;
 
-use crate::catalog::{self, Catalog};
+use crate::catalog::{Catalog, LanePlan};
 use crate::context::Context;
 use crate::group::Group;
 use crate::holder::Holder;
-use crate::message::Message;
+use crate::message::{Message, Watermarks};
 use crate::replicas::Replicas;
 use crate::{Forwarded, SpaceRef};
 use atoll_model::{CellKey, CellRef, LaneId, NodeId, Version, codec};
@@ -50,13 +51,13 @@ use state::LaneState;
 use std::collections::VecDeque;
 
 /// A lane's log, and what it adds up to.
-pub(crate) struct Replica {
+pub(crate) struct LaneLog {
     pub group: Group,
     pub state: LaneState,
-    pub retention: Retention,
+    retention: Retention,
 }
 
-impl Replica {
+impl LaneLog {
     /// The snapshot that sees every applied commit.
     pub fn applied_version(&self) -> Version {
         Version::end_of(self.group.applied())
@@ -66,10 +67,10 @@ impl Replica {
 /// This node's part in a lane, as a voter or a learner.
 pub(crate) struct Lane {
     id: LaneId,
-    pub replica: Replica,
+    pub log: LaneLog,
     leader: Option<Leader>,
     /// No holder needs the entries up to here.
-    pub trim: u64,
+    trim: u64,
     /// Whether it is a new lane's first founder, and so should not wait to stand for election.
     is_eager: bool,
 }
@@ -83,24 +84,23 @@ impl Lane {
         catalog: &Catalog,
     ) -> Self {
         let base = group.base().clone();
-        let replica =
-            Replica { group, state: LaneState::default(), retention: Retention::default() };
-        let mut lane = Self { id, replica, leader: None, trim: 0, is_eager: false };
+        let log = LaneLog { group, state: LaneState::default(), retention: Retention::default() };
+        let mut lane = Self { id, log, leader: None, trim: 0, is_eager: false };
         if base.index > 0 {
             lane.restore(cx, &base, holder, catalog);
         }
         lane
     }
 
-    pub fn found(
+    pub fn bootstrap(
         cx: &mut Context,
         id: LaneId,
-        planned: &catalog::Lane,
+        planned: &LanePlan,
         holder: &mut Holder,
         catalog: &Catalog,
     ) -> Self {
-        let catalog::Lane { founders, kind, .. } = planned;
-        let group = Group::found(cx, id, founders, codec::encode(&LaneState::new(*kind)));
+        let LanePlan { founders, kind, .. } = planned;
+        let group = Group::bootstrap(cx, id, founders, codec::encode(&LaneState::new(*kind)));
         Self {
             is_eager: founders.first() == Some(&cx.me),
             ..Self::open(cx, id, group, holder, catalog)
@@ -108,10 +108,10 @@ impl Lane {
     }
 
     /// The leader, if this node is it and may validate.
-    pub fn leading(&mut self) -> Option<(&mut Leader, &mut Replica)> {
+    pub fn leading(&mut self) -> Option<(&mut Leader, &mut LaneLog)> {
         // Any message may end the term, so this asks Raft rather than wait for the next advance.
-        let term = self.replica.group.leading_term()?;
-        Some((self.leader.as_mut().filter(|leader| leader.term == term)?, &mut self.replica))
+        let term = self.log.group.leading_term()?;
+        Some((self.leader.as_mut().filter(|leader| leader.term == term)?, &mut self.log))
     }
 
     /// The transactions a second that this node begins as its leader.
@@ -122,7 +122,7 @@ impl Lane {
     /// The bytes of the commits that this node has accepted or logged, and has yet to apply.
     pub fn unapplied_bytes(&self) -> u64 {
         let open_bytes = self.leader.as_ref().map_or(0, |leader| leader.validator.open_bytes());
-        open_bytes + self.replica.group.unapplied_bytes()
+        open_bytes + self.log.group.unapplied_bytes()
     }
 
     /// Takes a message that is meant for the lane's leader. Operations to run go to `forwarded`.
@@ -134,18 +134,25 @@ impl Lane {
         message: Message,
         forwarded: &mut VecDeque<Forwarded>,
     ) {
-        let Some((leader, replica)) = self.leading() else {
+        let Some((leader, log)) = self.leading() else {
             return cx.send(from, Message::NotLeader { lane: self.id });
         };
-        forwarded.extend(leader.handle_message(cx, replica, catalog, from, message));
+        forwarded.extend(leader.handle_message(cx, log, catalog, from, message));
+    }
+
+    pub fn handle_watermarks(&mut self, cx: &Context, from: NodeId, watermarks: Watermarks) {
+        self.trim = self.trim.max(watermarks.trim);
+        if watermarks.is_watched && from != cx.me {
+            self.log.retention.renew(cx);
+        }
     }
 
     /// `plan` is the catalog if it is known to be current.
     pub fn tick(&mut self, cx: &mut Context, plan: Option<&Catalog>) {
-        if let Some((leader, replica)) = self.leading() {
-            leader.tick(cx, replica, plan);
+        if let Some((leader, log)) = self.leading() {
+            leader.tick(cx, log, plan);
         }
-        let Replica { group, state, retention } = &mut self.replica;
+        let LaneLog { group, state, retention } = &mut self.log;
         group.tick(cx);
         if self.is_eager && group.term() == 1 && cx.clock.is_set() {
             group.campaign();
@@ -158,16 +165,17 @@ impl Lane {
     pub fn advance(
         &mut self,
         cx: &mut Context,
-        (holder, replicas): (&mut Holder, &Replicas),
+        holder: &mut Holder,
+        replicas: &Replicas,
         catalog: &Catalog,
         is_current: bool,
     ) {
         loop {
-            if let Some((leader, replica)) = self.leading() {
-                leader.propose(cx, replica, is_current.then_some(catalog));
+            if let Some((leader, log)) = self.leading() {
+                leader.propose(cx, log, is_current.then_some(catalog));
             }
-            let Some(advance) = self.replica.group.advance(cx) else { break };
-            let term = self.replica.group.leading_term();
+            let Some(advance) = self.log.group.advance(cx) else { break };
+            let term = self.log.group.leading_term();
             self.leader.take_if(|leader| Some(leader.term) != term);
             if let Some(base) = &advance.restored {
                 self.restore(cx, base, holder, catalog);
@@ -178,27 +186,27 @@ impl Lane {
             if let Some((leader, round)) = self.leader.as_mut().zip(advance.confirmed_round) {
                 leader.note_round(round);
             }
-            let group = &mut self.replica.group;
+            let group = &mut self.log.group;
             if let Some(term) = term.filter(|_| self.leader.is_none() && group.pad_term()) {
                 tracing::debug!(lane = %self.id, term, "leading");
-                self.replica.retention.begin_term();
-                self.leader = Some(Leader::new(cx, self.id, term, &self.replica));
+                self.log.retention.begin_term();
+                self.leader = Some(Leader::new(cx, self.id, term, &self.log));
                 for &node in catalog.members.keys() {
                     cx.send(node, Message::Leads { lane: self.id, term });
                 }
             }
         }
         let id = self.id;
-        if let Some((leader, replica)) = self.leading() {
-            holder.raise_watermark(id, leader.reply(cx, replica));
+        if let Some((leader, log)) = self.leading() {
+            holder.raise_watermark(id, leader.reply(cx, log));
         }
     }
 
     fn restore(&mut self, cx: &Context, base: &Base, holder: &mut Holder, catalog: &Catalog) {
-        self.replica.state = codec::decode(&base.state).expect("a lane's base decodes");
-        let state = &self.replica.state;
+        self.log.state = codec::decode(&base.state).expect("a lane's base decodes");
+        let state = &self.log.state;
         if state.is_volatile {
-            self.replica.group.make_volatile();
+            self.log.group.make_volatile();
         }
         holder.skip_to(self.id, base.index);
         holder.set_tables(
@@ -218,7 +226,7 @@ impl Lane {
         replicas: &Replicas,
         catalog: &Catalog,
     ) {
-        let state = &mut self.replica.state;
+        let state = &mut self.log.state;
         let batch = Batch::of(entry);
         let decoded = Decoded::new(entry.index, batch.as_ref());
         match batch {
@@ -262,7 +270,7 @@ impl Lane {
                 let held = holder.get(SpaceRef { id, lane }, key, before, None);
                 held.map(CellRef::copied).or_else(|| replicas.peek(id, key, before))
             };
-            leader.note_applied(cx, &self.replica, catalog, &decoded, bases);
+            leader.note_applied(cx, &self.log, catalog, &decoded, bases);
         }
     }
 }

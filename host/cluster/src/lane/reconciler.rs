@@ -1,7 +1,7 @@
 //! A lane's control loop: its leader compares its voters and regions with the catalog, takes the next
 //! step towards that, and reports to the coordinator how far it has come.
 
-use super::Replica;
+use super::LaneLog;
 use super::batch::Batch;
 use super::followers::Feeds;
 use super::planner::{self, Facts, Planner, Survey};
@@ -49,25 +49,25 @@ impl Reconciler {
     }
 
     /// Plans build on the applied tables, so there is one at a time.
-    pub fn is_due(&self, cx: &Context, catalog: &Catalog, replica: &Replica) -> bool {
+    pub fn is_due(&self, cx: &Context, catalog: &Catalog, log: &LaneLog) -> bool {
         (self.is_plan_stale || self.planned_at < catalog.placed_at(self.lane))
-            && self.proposed_at <= replica.group.applied()
-            && replica.group.can_propose()
-            && (self.may_survey(cx, replica)
-                || planner::new_spaces(self.lane, catalog, &replica.state).next().is_some())
+            && self.proposed_at <= log.group.applied()
+            && log.group.can_propose()
+            && (self.may_survey(cx, log)
+                || planner::new_spaces(self.lane, catalog, &log.state).next().is_some())
     }
 
     /// A survey looks at every space, so a lane with many makes them more rarely.
-    fn may_survey(&self, cx: &Context, replica: &Replica) -> bool {
-        let pause_ms = (replica.state.tables.len() as u64).saturating_sub(FEW_SPACES);
+    fn may_survey(&self, cx: &Context, log: &LaneLog) -> bool {
+        let pause_ms = (log.state.tables.len() as u64).saturating_sub(FEW_SPACES);
         let is_cut_short = self.survey.changes.len() == planner::TABLES_PER_ENTRY;
         self.planned_at == 0 || is_cut_short || cx.since(self.planned_ms) >= pause_ms.min(PERIOD_MS)
     }
 
     /// Proposes the next tables, if any differ. No batch may be open.
-    pub fn plan(&mut self, cx: &Context, replica: &mut Replica, catalog: &Catalog, feeds: &Feeds) {
-        let may_survey = self.may_survey(cx, replica);
-        let Replica { group, state, .. } = replica;
+    pub fn plan(&mut self, cx: &Context, log: &mut LaneLog, catalog: &Catalog, feeds: &Feeds) {
+        let may_survey = self.may_survey(cx, log);
+        let LaneLog { group, state, .. } = log;
         let facts = Facts { cx, catalog, group, state, feeds };
         if may_survey {
             self.survey = self.planner.survey(self.lane, facts);
@@ -99,9 +99,9 @@ impl Reconciler {
         }
     }
 
-    pub fn report(&self, cx: &Context, replica: &Replica, feeds: &Feeds) -> LaneReport {
+    pub fn report(&self, cx: &Context, log: &LaneLog, feeds: &Feeds) -> LaneReport {
         let Survey { changes, moving_regions, unreachable_regions, tenant_sizes } = &self.survey;
-        let group = &replica.group;
+        let group = &log.group;
         let positions = feeds.holders().filter_map(|node| Some(feeds.report(cx, node)?.position));
         let slowest = positions.min().unwrap_or(group.applied());
         // Until then, the nodes that the lane depends on are not just those that it lists.

@@ -15,9 +15,9 @@ use std::collections::{BTreeMap, VecDeque};
 const SILENCE_MS: u64 = 1_000;
 
 /// Who is to be told that a reservation is granted.
-pub(crate) enum Taker {
+pub(crate) enum Waiter {
     /// An attempt that reads the leader's own state.
-    Here(Promise<()>),
+    Local(Promise<()>),
     /// A node's question.
     Remote(ReplyTo),
 }
@@ -28,7 +28,7 @@ struct Reservation {
     /// What to protect; `None` for the whole space.
     reads: Option<ReadSet>,
     /// Kept until it is granted.
-    waiter: Option<Taker>,
+    waiter: Option<Waiter>,
     granted_ms: u64,
 }
 
@@ -46,10 +46,11 @@ impl Reservations {
         &mut self,
         cx: &Context,
         space: SpaceId,
-        (id, waiter): (ReservationId, Taker),
+        id: ReservationId,
+        waiter: Waiter,
         reads: Option<ReadSet>,
     ) {
-        let node = if let Taker::Remote(reply_to) = waiter { reply_to.node } else { cx.me };
+        let node = if let Waiter::Remote(reply_to) = waiter { reply_to.node } else { cx.me };
         self.heard_ms.insert(node, cx.now.steady_ms);
         let queue = self.queues.entry(space).or_default();
         match queue.iter_mut().find(|it| it.id == id) {
@@ -107,8 +108,8 @@ fn grant_first(cx: &Context, queue: &mut VecDeque<Reservation>, granted: &mut Ve
     {
         first.granted_ms = cx.now.steady_ms;
         match waiter {
-            Taker::Here(promise) => _ = promise.send(Ok(())),
-            Taker::Remote(reply_to) => granted.push(reply_to),
+            Waiter::Local(promise) => _ = promise.send(Ok(())),
+            Waiter::Remote(reply_to) => granted.push(reply_to),
         }
     }
 }

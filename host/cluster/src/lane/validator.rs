@@ -41,6 +41,15 @@ use serde_bytes::Bytes;
 const BATCH_COMMITS: u16 = 8_192;
 const BATCH_BYTES: usize = 1 << 20;
 
+/// A commit, with what is logged beside it so that it applies once.
+pub(crate) struct Submission<'a> {
+    pub id: CommitId,
+    /// Its session no longer waits for any number below this.
+    pub settled: u64,
+    pub commit: Commit,
+    pub reply: &'a [u8],
+}
+
 pub(crate) struct Validator {
     term: u64,
     pub window: Window,
@@ -98,10 +107,7 @@ impl Validator {
         &mut self,
         cx: &mut Context,
         group: &mut Group,
-        id: CommitId,
-        settled: u64,
-        commit: Commit,
-        reply: &[u8],
+        Submission { id, settled, commit, reply }: Submission<'_>,
     ) -> Result<Version> {
         if self.is_batch_full() && !self.seal(group) {
             return Err(Error::retry());

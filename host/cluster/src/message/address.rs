@@ -35,12 +35,12 @@ impl Message {
             | Self::Fetched { lane, .. }
             | Self::StillFetching { lane, .. }
             | Self::Loan { lane, .. } => Address::Lane(*lane),
-            Self::Watch { space, .. } | Self::CancelReservation { space, .. } => {
+            Self::Wait { space, .. } | Self::CancelReservation { space, .. } => {
                 Address::Lane(space.lane)
             }
             Self::Fetch(fetch) => Address::Lane(fetch.space.lane),
             Self::Feed(feed) => Address::Lane(feed.lane),
-            Self::Marks(marks, _) => Address::Lane(marks.lane),
+            Self::Watermarks(watermarks, _) => Address::Lane(watermarks.lane),
             Self::Progress(progress) => Address::Lane(progress.lane),
             Self::Follow(follow) => Address::Lane(follow.space.lane),
             Self::Notices(notices) => Address::Space(notices.space),
@@ -64,7 +64,7 @@ impl LoanMessage {
 
 impl RaftMessage {
     /// Whether a leader sends it to a peer that it has added, which may not know of that yet.
-    pub(crate) fn is_enlisting(&self) -> bool {
+    pub(crate) fn is_for_added_peer(&self) -> bool {
         self.kind.is_from_leader() && self.to.added_at() > 0
     }
 }

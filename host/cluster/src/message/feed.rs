@@ -33,7 +33,7 @@ pub struct Feed {
 
 /// A leader's word on what is no longer needed. It stays true whoever leads later.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Marks {
+pub struct Watermarks {
     pub lane: LaneId,
     pub term: u64,
     /// No snapshot in use is older.

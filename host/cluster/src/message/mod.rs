@@ -16,7 +16,7 @@ mod spending;
 pub(crate) use address::Address;
 pub use class::Class;
 pub use delta::Delta;
-pub use feed::{Change, Feed, Marks, Progress, Usage, WritingMessage};
+pub use feed::{Change, Feed, Progress, Usage, Watermarks, WritingMessage};
 pub use fetch::{Fetch, Found, Query};
 pub(crate) use group::LogEnd;
 pub use group::{RaftKind, RaftMessage, VolatileMessage};
@@ -35,8 +35,8 @@ use atoll_store::log::PeerId;
 use cache::{CacheMessage, Lease};
 use serde::{Deserialize, Serialize};
 
-/// A watch ends after this long at both ends, in case a message was lost.
-pub(crate) const WATCH_MS: u64 = 10_000;
+/// A wait ends after this long at both ends, in case a message was lost.
+pub(crate) const WAIT_MS: u64 = 10_000;
 
 /// A message between nodes. Where it names a lane, lane 0 is the coordinator.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -72,11 +72,11 @@ pub enum Message {
     /// The sender still reads at this version.
     Pinned { lane: LaneId, version: Version },
     /// Asks to be told once any of `reads` has been written after `at`.
-    Watch { id: u64, space: SpaceRef, at: Version, reads: ReadSet },
-    /// The reply to `Watch`.
+    Wait { id: u64, space: SpaceRef, at: Version, reads: ReadSet },
+    /// The reply to `Wait`.
     Woken { lane: LaneId, id: u64 },
-    /// Ends a turn that the sender has asked for, or leaves the queue.
-    CancelReservation { space: SpaceRef, turn: ReservationId },
+    /// Ends a reservation that the sender has asked for, or leaves the queue.
+    CancelReservation { space: SpaceRef, reservation: ReservationId },
 
     /// A read at a holder.
     Fetch(Fetch),
@@ -92,7 +92,7 @@ pub enum Message {
     /// Commits, for a holder that does not have the lane's log.
     Feed(Feed),
     /// What a lane's holders and voters may forget, and its stored time, by which they sweep.
-    Marks(Marks, u64),
+    Watermarks(Watermarks, u64),
     /// A holder's report to a lane's leader.
     Progress(Progress),
     /// From a node that keeps replicas of a space to its lane's leader.

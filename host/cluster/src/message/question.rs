@@ -19,7 +19,7 @@ pub enum Question {
     /// A snapshot with every commit acknowledged so far.
     Begin(Opening),
     /// A reservation, during which nobody else may write `reads`, or with `None` anything in the space.
-    Reserve { space: SpaceId, turn: ReservationId, reads: Option<ReadSet> },
+    Reserve { space: SpaceId, reservation: ReservationId, reads: Option<ReadSet> },
     /// Where a lane's regions are.
     Layout,
     /// Sets a lane's time back to the cluster's, if it is ahead.

@@ -125,7 +125,8 @@ impl Replicas {
         &mut self,
         cx: &Context,
         catalog: &Catalog,
-        (space, id): (SpaceRef, u64),
+        space: SpaceRef,
+        id: u64,
         seen_at: Version,
         keys: Vec<CellKey>,
     ) {
@@ -140,7 +141,8 @@ impl Replicas {
     pub fn await_commit(
         &mut self,
         cx: &Context,
-        (space, sequence): (SpaceRef, u64),
+        space: SpaceRef,
+        sequence: u64,
         seen_at: Version,
         cells: Vec<(CellKey, Bytes)>,
     ) {

@@ -6,7 +6,7 @@
 
 use super::submissions::Submissions;
 use crate::context::Context;
-use crate::message::{Answer, Message, Opening, Question, WATCH_MS};
+use crate::message::{Answer, Message, Opening, Question, WAIT_MS};
 use crate::pins::{self, Pins};
 use crate::transaction::Promise;
 use crate::{Done, Outcome, Pending, ReadSet, SessionId, Snapshot, SpaceRef, Table};
@@ -46,7 +46,7 @@ pub(crate) struct Route {
     asked: BTreeMap<u64, Asked>,
     last_question: u64,
     /// Each with when it began. They end with any doubt of the leader, which alone knows of them.
-    watches: BTreeMap<u64, (u64, Promise<()>)>,
+    waits: BTreeMap<u64, (u64, Promise<()>)>,
     submissions: Submissions,
     tables: BTreeMap<SpaceId, Arc<Table>>,
     pins: Pins,
@@ -66,7 +66,7 @@ impl Route {
             asked: BTreeMap::new(),
             // An answer meant for this node's last run must not match.
             last_question: session.nonce >> 16,
-            watches: BTreeMap::new(),
+            waits: BTreeMap::new(),
             submissions: Submissions::default(),
             tables: BTreeMap::new(),
             pins: Pins::default(),
@@ -86,7 +86,7 @@ impl Route {
         self.heard_ms = cx.now.steady_ms;
         if self.leader().is_none_or(|known| known != (leader, term)) {
             (self.leader, self.term) = (Some(leader), term);
-            self.watches.clear();
+            self.waits.clear();
             self.repeat(cx, 0);
         }
     }
@@ -94,7 +94,7 @@ impl Route {
     /// Stops sending to `node`, if it was taken for the leader.
     pub fn doubt(&mut self, node: NodeId) {
         if self.leader.take_if(|leader| *leader == node).is_some() {
-            self.watches.clear();
+            self.waits.clear();
         }
     }
 
@@ -121,19 +121,19 @@ impl Route {
     }
 
     /// Resolves once any of `reads` may have changed since `snapshot`.
-    pub fn watch(&mut self, cx: &mut Context, snapshot: &Snapshot, reads: ReadSet) -> Pending<()> {
+    pub fn wait(&mut self, cx: &mut Context, snapshot: &Snapshot, reads: ReadSet) -> Pending<()> {
         let (promise, pending) = Pending::new();
         if let Some((leader, _)) = self.leader().filter(|it| it.1 == snapshot.term) {
             self.last_question += 1;
             let (id, space, at) = (self.last_question, snapshot.space, snapshot.version);
-            self.watches.insert(id, (cx.now.steady_ms, promise));
-            cx.send_for(space.id, leader, Message::Watch { id, space, at, reads });
+            self.waits.insert(id, (cx.now.steady_ms, promise));
+            cx.send_for(space.id, leader, Message::Wait { id, space, at, reads });
         }
         pending
     }
 
     pub fn handle_woken(&mut self, id: u64) {
-        self.watches.remove(&id).map(|(_, promise)| promise.send(Ok(())));
+        self.waits.remove(&id).map(|(_, promise)| promise.send(Ok(())));
     }
 
     /// The number that the next submission will have, and the lowest that is still waited for.
@@ -171,7 +171,7 @@ impl Route {
     }
 
     pub fn tick(&mut self, cx: &mut Context) {
-        self.watches.retain(|_, (since_ms, _)| cx.since(*since_ms) < WATCH_MS);
+        self.waits.retain(|_, (since_ms, _)| cx.since(*since_ms) < WAIT_MS);
         if self.asked.is_empty() && self.submissions.is_empty() {
             self.heard_ms = cx.now.steady_ms;
         } else {

@@ -15,13 +15,13 @@ impl Shard {
             Message::Raft { lane, message } => self.handle_raft(lane, message),
             Message::Forgotten { lane, peer } => {
                 if let Some(lane) = self.lanes.get(lane) {
-                    lane.replica.group.dismiss(cx, peer);
+                    lane.log.group.retire_if_removed(cx, peer);
                 }
             }
             Message::Retire { lane, peer } => self.retire(lane, |current| current == peer),
             Message::Volatile { lane, from, message } => {
                 if let Some(lane) = self.lanes.get_mut(lane) {
-                    lane.replica.group.handle_volatile(cx, from, message);
+                    lane.log.group.handle_volatile(cx, from, message);
                 }
             }
 
@@ -67,15 +67,12 @@ impl Shard {
             Message::Loan { lane, message } => self.handle_loan(from, lane, message),
             Message::Notices(notices) => self.replicas.handle_notices(cx, notices),
             Message::Feed(feed) => self.holder.handle_feed(cx, feed, catalog),
-            Message::Marks(marks, time_ms) => {
-                self.holder.handle_marks(cx, marks, time_ms);
-                if let Some(lane) = self.lanes.get_mut(marks.lane) {
-                    lane.trim = lane.trim.max(marks.trim);
-                    if marks.is_watched && from != cx.me {
-                        lane.replica.retention.renew(cx);
-                    }
+            Message::Watermarks(watermarks, time_ms) => {
+                self.holder.handle_watermarks(cx, watermarks, time_ms);
+                if let Some(lane) = self.lanes.get_mut(watermarks.lane) {
+                    lane.handle_watermarks(cx, from, watermarks);
                 }
-                self.requester.route(marks.lane).note_leader(cx, from, marks.term);
+                self.requester.route(watermarks.lane).note_leader(cx, from, watermarks.term);
             }
             Message::Cache { region, message } => {
                 self.caches.handle_message(cx, catalog, from, region, message);
@@ -121,16 +118,16 @@ impl Shard {
     }
 
     fn handle_raft(&mut self, id: LaneId, message: RaftMessage) {
-        if message.is_enlisting() {
+        if message.is_for_added_peer() {
             // A leader speaks to a later peer on this node only after removing the earlier one.
             self.retire(id, |current| current < message.to);
-            if self.lanes.may_enlist(id, message.to) {
-                let group = Group::enlist(&self.cx, id, message.to);
+            if self.lanes.may_join(id, message.to) {
+                let group = Group::join(&self.cx, id, message.to);
                 self.lanes
                     .insert(id, Lane::open(&self.cx, id, group, &mut self.holder, &self.catalog));
             }
         }
-        let group = self.lanes.get_mut(id).map(|lane| &mut lane.replica.group);
+        let group = self.lanes.get_mut(id).map(|lane| &mut lane.log.group);
         if let Some(group) = group.filter(|group| group.peer() == message.to) {
             group.step(&mut self.cx, message);
         }
@@ -138,7 +135,7 @@ impl Shard {
 
     fn retire(&mut self, id: LaneId, is_over: impl Fn(PeerId) -> bool) {
         if let Some(lane) = self.lanes.retire(id, is_over) {
-            lane.replica.group.retire(&mut self.cx);
+            lane.log.group.retire(&mut self.cx);
         }
     }
 }

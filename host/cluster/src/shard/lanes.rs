@@ -2,7 +2,7 @@
 //!
 //! Whoever may have changed a lane wakes it, and a step advances only those that are awake.
 
-use crate::lane::{Lane, Leader, Replica};
+use crate::lane::{Lane, LaneLog, Leader};
 use atoll_model::{Error, LaneId, Result};
 use atoll_store::log::PeerId;
 use std::collections::BTreeMap;
@@ -37,20 +37,20 @@ impl Lanes {
     }
 
     /// The lane's leader, if it is this node.
-    pub fn leading(&mut self, id: LaneId) -> Option<(&mut Leader, &mut Replica)> {
+    pub fn leading(&mut self, id: LaneId) -> Option<(&mut Leader, &mut LaneLog)> {
         self.get_mut(id)?.leading()
     }
 
     /// The lane's leader, if it is this node in `term`. An attempt that read tentative state dies
     /// with that term, because the next leader may give the same versions to other commits.
-    pub fn leader_in(&mut self, id: LaneId, term: u64) -> Result<(&mut Leader, &mut Replica)> {
+    pub fn leader_in(&mut self, id: LaneId, term: u64) -> Result<(&mut Leader, &mut LaneLog)> {
         self.leading(id).filter(|(leader, _)| leader.term == term).ok_or_else(Error::retry)
     }
 
     /// The leaders that this node is, to look at.
-    pub fn leaders(&mut self) -> impl Iterator<Item = (&Leader, &Replica)> {
+    pub fn leaders(&mut self) -> impl Iterator<Item = (&Leader, &LaneLog)> {
         let led = self.slots.values_mut().filter_map(|slot| slot.lane.leading());
-        led.map(|(leader, replica)| (&*leader, &*replica))
+        led.map(|(leader, log)| (&*leader, &*log))
     }
 
     pub fn wake_all(&mut self) {
@@ -70,7 +70,7 @@ impl Lanes {
     }
 
     /// Whether this node may become `peer`: it is none now, and has been no later one.
-    pub fn may_enlist(&self, id: LaneId, peer: PeerId) -> bool {
+    pub fn may_join(&self, id: LaneId, peer: PeerId) -> bool {
         !self.slots.contains_key(&id) && self.retired.get(&id).is_none_or(|&last| last < peer)
     }
 
@@ -84,7 +84,7 @@ impl Lanes {
 
     /// Takes a lane out, if this node's peer in it `is_over`.
     pub fn retire(&mut self, id: LaneId, is_over: impl Fn(PeerId) -> bool) -> Option<Lane> {
-        let peer = Some(self.get(id)?.replica.group.peer()).filter(|&peer| is_over(peer))?;
+        let peer = Some(self.get(id)?.log.group.peer()).filter(|&peer| is_over(peer))?;
         self.note_retired(id, peer);
         self.slots.remove(&id).map(|slot| slot.lane)
     }

@@ -118,8 +118,13 @@ impl Shard {
             }
             // A batch that waits for more commits is to be sealed by the step after them.
             for lane in self.lanes.take_woken(self.cx.is_gathering) {
-                let cells = (&mut self.holder, &self.replicas);
-                lane.advance(&mut self.cx, cells, &self.catalog, self.is_catalog_current);
+                lane.advance(
+                    &mut self.cx,
+                    &mut self.holder,
+                    &self.replicas,
+                    &self.catalog,
+                    self.is_catalog_current,
+                );
             }
             self.holder.advance(&mut self.cx);
             self.replicas.flush(&mut self.cx, &mut self.requester);
@@ -135,7 +140,7 @@ impl Shard {
         let mut forgotten = Vec::new();
         for (id, lane) in self.lanes.iter_mut() {
             lane.tick(cx, self.is_catalog_current.then_some(catalog));
-            forgotten.extend(lane.replica.group.poll_forgotten(cx).map(|message| (id, message)));
+            forgotten.extend(lane.log.group.poll_forgotten(cx).map(|message| (id, message)));
         }
         self.requester.tick(cx);
         self.holder.tick(cx, catalog);
@@ -168,7 +173,7 @@ impl Shard {
             route.is_wanted = true;
             return;
         };
-        let has_log = self.lanes.get(lane).is_some_and(|lane| lane.replica.group.base().index > 0);
+        let has_log = self.lanes.get(lane).is_some_and(|lane| lane.log.group.base().index > 0);
         if let Some(progress) = self.holder.poll_progress(&self.cx, lane, has_log) {
             self.cx.send(leader, Message::Progress(progress));
         }
@@ -183,7 +188,7 @@ impl Shard {
     /// Sends to every node that may be a voter of `lane`, by any account that this node has.
     fn send_to_voters(&mut self, lane: LaneId, message: Message) {
         let mut nodes = BTreeSet::new();
-        nodes.extend(self.lanes.get(lane).into_iter().flat_map(|lane| lane.replica.group.voters()));
+        nodes.extend(self.lanes.get(lane).into_iter().flat_map(|lane| lane.log.group.voters()));
         nodes.extend(self.catalog.lanes.get(&lane).into_iter().flat_map(|lane| &lane.voters));
         nodes.extend(self.catalog.plan_lane(lane, std::iter::empty()).voters);
         nodes.into_iter().for_each(|node| self.cx.send(node, message.clone()));
@@ -210,7 +215,7 @@ impl Shard {
         self.caches.follow(cx, catalog);
         for (&id, planned) in &catalog.lanes {
             if planned.founders.contains(&cx.me) && cx.owns_lane(id) && self.lanes.is_unknown(id) {
-                self.lanes.insert(id, Lane::found(cx, id, planned, &mut self.holder, catalog));
+                self.lanes.insert(id, Lane::bootstrap(cx, id, planned, &mut self.holder, catalog));
             }
         }
         self.lanes.wake_all();
@@ -224,7 +229,7 @@ impl Shard {
             caches: self.caches.memory(),
             reserved: self.caches.reserved_memory(&self.cx),
             victims: self.victims.memory(),
-            logs: self.lanes.iter().map(|lane| lane.replica.group.log_bytes()).sum(),
+            logs: self.lanes.iter().map(|lane| lane.log.group.log_bytes()).sum(),
             lanes: self.lanes.iter().count() as u64,
             unapplied: self.lanes.iter().map(Lane::unapplied_bytes).sum(),
             unflushed: self.holder.unflushed_bytes(),
@@ -258,7 +263,7 @@ impl Shard {
 
     pub(crate) fn add_to_heartbeat(&mut self, heartbeat: &mut Heartbeat) {
         let led = self.lanes.leaders();
-        heartbeat.lanes.extend(led.map(|(leader, replica)| leader.report(&self.cx, replica)));
+        heartbeat.lanes.extend(led.map(|(leader, log)| leader.report(&self.cx, log)));
         heartbeat.regions.extend(self.holder.busiest_regions(&self.cx));
         self.caches.add_to_report(&mut heartbeat.cache);
     }
@@ -274,7 +279,7 @@ impl Shard {
 
     /// Whether it leads a lane in which another could, or shares a cache region.
     pub(crate) fn can_hand_over(&self) -> bool {
-        self.lanes.iter().any(|lane| self.cx.can_hand_over(&lane.replica.group))
+        self.lanes.iter().any(|lane| self.cx.can_hand_over(&lane.log.group))
             || self.caches.has_peers()
     }
 
@@ -290,7 +295,7 @@ impl Shard {
     }
 
     pub(crate) fn terms(&self) -> u64 {
-        self.lanes.iter().map(|lane| lane.replica.group.term()).sum()
+        self.lanes.iter().map(|lane| lane.log.group.term()).sum()
     }
 
     /// The bytes that it has sent to other nodes on behalf of a space.

@@ -44,18 +44,18 @@ impl Shard {
         let Snapshot { space, version, .. } = *snapshot;
         let (mut at, mut origin) = (version, Some(self.cx.me));
         if snapshot.is_tentative() {
-            let (leader, replica) = self.lanes.leader_in(space.lane, snapshot.term)?;
+            let (leader, log) = self.lanes.leader_in(space.lane, snapshot.term)?;
             if let Some(write) = leader.validator.window.find(space.id, key, version) {
                 return Ok(Some(see(write.cell())));
             }
             // The lane's load already counts this transaction.
-            (at, origin) = (version.min(replica.applied_version()), None);
+            (at, origin) = (version.min(log.applied_version()), None);
         }
         if let Some(cell) = self.holder.get(space, key, at, origin) {
             return Ok(Some(see(cell)));
         }
-        let replica = self.replicas.get(&self.cx, space.id, key, at);
-        Ok(replica.map(|cell| see(cell.as_ref().map(Cell::borrowed))))
+        let copy = self.replicas.get(&self.cx, space.id, key, at);
+        Ok(copy.map(|cell| see(cell.as_ref().map(Cell::borrowed))))
     }
 
     /// Readies the processor's cache for reads of these cells.
@@ -85,7 +85,7 @@ impl Shard {
             let (id, found) = self.fetch(holder, snapshot.space, at, keys);
             if let Some(keys) = kept {
                 let catalog = &self.catalog;
-                self.replicas.await_fetch(&self.cx, catalog, (snapshot.space, id), at, keys);
+                self.replicas.await_fetch(&self.cx, catalog, snapshot.space, id, at, keys);
             }
             (places, found)
         };
@@ -212,8 +212,8 @@ impl Shard {
     }
 
     fn feed_before_fetch(&mut self, holder: NodeId, space: SpaceRef, at: Version) {
-        if let Some((leader, replica)) = self.lanes.leading(space.lane) {
-            leader.feed_before_fetch(&mut self.cx, replica, holder, at);
+        if let Some((leader, log)) = self.lanes.leading(space.lane) {
+            leader.feed_before_fetch(&mut self.cx, log, holder, at);
         }
     }
 }

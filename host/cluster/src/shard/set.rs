@@ -58,7 +58,7 @@ fn open(
             lanes.note_retired(id, image.standing.peer);
         } else {
             let mut lane = Lane::open(&cx, id, Group::open(&cx, id, image), &mut holder, catalog);
-            lane.replica.group.begin_recovery(&mut cx);
+            lane.log.group.begin_recovery(&mut cx);
             lanes.insert(id, lane);
         }
     }

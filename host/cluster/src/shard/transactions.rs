@@ -1,7 +1,7 @@
 //! What a shard does for a transaction: give it a snapshot, and commit or confirm.
 
 use super::Shard;
-use crate::lane::{Replica, Taker};
+use crate::lane::{LaneLog, Submission, Waiter};
 use crate::message::{Answer, Message, Question, Request};
 use crate::replicas::Interest;
 use crate::table::Table;
@@ -91,9 +91,10 @@ impl Shard {
         let kept = self.replicas_of(snapshot, &commit);
         let (cx, route) = (&mut self.cx, self.requester.route(lane));
         if snapshot.is_tentative() {
-            let (leader, replica) = self.lanes.leader_in(lane, term)?;
+            let (leader, log) = self.lanes.leader_in(lane, term)?;
             let id = CommitId { session, sequence };
-            leader.commit(cx, (replica, &self.catalog), (id, settled), commit, &[])?;
+            let submission = Submission { id, settled, commit, reply: &[] };
+            leader.commit(cx, log, &self.catalog, submission)?;
         } else {
             let (leader, _) = route.leader().filter(|it| it.1 == term).ok_or_else(Error::retry)?;
             cx.send_for(
@@ -109,7 +110,7 @@ impl Shard {
             );
         }
         if let Some((seen_at, cells)) = kept {
-            self.replicas.await_commit(cx, (snapshot.space, sequence), seen_at, cells);
+            self.replicas.await_commit(cx, snapshot.space, sequence, seen_at, cells);
         }
         Ok(route.await_next(cx, term))
     }
@@ -145,8 +146,8 @@ impl Shard {
         commit: Commit,
         reply: &[u8],
     ) -> Result<()> {
-        let (leader, replica) = self.lanes.leader_in(snapshot.space.lane, snapshot.term)?;
-        leader.commit_claimed(&mut self.cx, (replica, &self.catalog), id, commit, reply)
+        let (leader, log) = self.lanes.leader_in(snapshot.space.lane, snapshot.term)?;
+        leader.commit_remote(&mut self.cx, log, &self.catalog, id, commit, reply)
     }
 
     /// Ends a forwarded operation that commits nothing. If its outcome `relies_on` a snapshot, it
@@ -164,17 +165,17 @@ impl Shard {
         }
     }
 
-    /// On the leader, queues for a turn during which nobody else may write `reads`, or with `None`
-    /// anything in the space.
+    /// On the leader, queues for a reservation, during which nobody else may write `reads`, or with
+    /// `None` anything in the space.
     pub fn reserve_as_leader(
         &mut self,
         space: SpaceRef,
         reads: Option<ReadSet>,
     ) -> Option<(ReservationId, Pending<()>)> {
         let (leader, _) = self.lanes.leading(space.lane)?;
-        let (turn, (promise, pending)) = (ReservationId(self.cx.rng.u64(..)), Pending::new());
-        leader.validator.reservations.join(&self.cx, space.id, (turn, Taker::Here(promise)), reads);
-        Some((turn, pending))
+        let (id, (promise, pending)) = (ReservationId(self.cx.rng.u64(..)), Pending::new());
+        leader.validator.reservations.join(&self.cx, space.id, id, Waiter::Local(promise), reads);
+        Some((id, pending))
     }
 
     /// As [`Self::reserve_as_leader`], on any node.
@@ -183,20 +184,21 @@ impl Shard {
         space: SpaceRef,
         reads: Option<ReadSet>,
     ) -> (ReservationId, Pending<Answer>) {
-        let turn = ReservationId(self.cx.rng.u64(..));
-        (turn, self.ask(space.lane, Question::Reserve { space: space.id, turn, reads }))
+        let reservation = ReservationId(self.cx.rng.u64(..));
+        let question = Question::Reserve { space: space.id, reservation, reads };
+        (reservation, self.ask(space.lane, question))
     }
 
-    /// Ends a turn, or leaves the queue.
-    pub fn cancel_reservation(&mut self, space: SpaceRef, turn: ReservationId) {
+    /// Ends a reservation, or leaves the queue.
+    pub fn cancel_reservation(&mut self, space: SpaceRef, reservation: ReservationId) {
         if let Some((leader, _)) = self.leader_of(space.lane) {
-            self.cx.send(leader, Message::CancelReservation { space, turn });
+            self.cx.send(leader, Message::CancelReservation { space, reservation });
         }
     }
 
     /// Resolves once any of `reads` may have changed since `snapshot`.
     pub fn watch(&mut self, snapshot: &Snapshot, reads: ReadSet) -> Pending<()> {
-        self.requester.route(snapshot.space.lane).watch(&mut self.cx, snapshot, reads)
+        self.requester.route(snapshot.space.lane).wait(&mut self.cx, snapshot, reads)
     }
 
     /// Keeps this node's replicas of a space, and its hints, for as long as the result lives.
@@ -221,9 +223,9 @@ impl Shard {
         origin: NodeId,
     ) -> Option<Result<Snapshot>> {
         let exists = self.check_exists(space);
-        let (leader, replica) = self.lanes.leader_in(space.lane, term).ok()?;
-        let table = exists.and_then(|()| table_of(replica, space));
-        Some(table.map(|_| leader.begin(&self.cx, replica, space, origin)))
+        let (leader, log) = self.lanes.leader_in(space.lane, term).ok()?;
+        let table = exists.and_then(|()| table_of(log, space));
+        Some(table.map(|_| leader.begin(&self.cx, log, space, origin)))
     }
 
     fn check_exists(&self, space: SpaceRef) -> Result<()> {
@@ -238,15 +240,12 @@ impl Shard {
         if let Some(table) = &snapshot.table {
             return Ok((table.clone(), snapshot.version));
         }
-        let (_, replica) = self.lanes.leader_in(snapshot.space.lane, snapshot.term)?;
-        Ok((
-            table_of(replica, snapshot.space)?.clone(),
-            snapshot.version.min(replica.applied_version()),
-        ))
+        let (_, log) = self.lanes.leader_in(snapshot.space.lane, snapshot.term)?;
+        Ok((table_of(log, snapshot.space)?.clone(), snapshot.version.min(log.applied_version())))
     }
 }
 
 /// A space that is too new to have a table will have one in a moment.
-fn table_of(replica: &Replica, space: SpaceRef) -> Result<&Arc<Table>> {
-    replica.state.tables.get(&space.id).ok_or_else(Error::retry)
+fn table_of(log: &LaneLog, space: SpaceRef) -> Result<&Arc<Table>> {
+    log.state.tables.get(&space.id).ok_or_else(Error::retry)
 }

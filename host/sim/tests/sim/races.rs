@@ -118,8 +118,8 @@ fn a_paused_reader_pins_no_old_versions() {
 fn an_add_that_was_flushed_is_not_applied_again_from_the_log() {
     let config = Config { checkpoint_interval_ms: 50, flush_bytes: 1, ..Config::default() };
     play(config, 3, 0, |stage| {
-        // With no marks nobody trims, so each start replays the whole log over the checkpoint.
-        lose(stage, |_, message| matches!(message, Message::Marks(..)));
+        // With no watermarks nobody trims, so each start replays the whole log over the checkpoint.
+        lose(stage, |_, message| matches!(message, Message::Watermarks(..)));
         for _ in 0..10 {
             (12..15).for_each(|key| stage.commit(stage.leader, Step::Add(key, 1)));
             stage.sim.run_for(80);

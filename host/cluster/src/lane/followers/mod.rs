@@ -25,7 +25,7 @@ pub(super) use feeds::Feeds;
 pub(super) use notices::Bases;
 pub(super) use retention::Retention;
 
-use super::Replica;
+use super::LaneLog;
 use super::batch::{Batch, Decoded};
 use crate::ReadSet;
 use crate::catalog::Catalog;
@@ -47,22 +47,22 @@ pub(super) struct Followers {
 }
 
 impl Followers {
-    pub fn new(cx: &Context, lane: LaneId, replica: &Replica) -> Self {
+    pub fn new(cx: &Context, lane: LaneId, log: &LaneLog) -> Self {
         let (notifier, subscriptions) = Default::default();
-        Self { lane, feeds: Feeds::new(cx, lane, &replica.state), notifier, subscriptions }
+        Self { lane, feeds: Feeds::new(cx, lane, &log.state), notifier, subscriptions }
     }
 
     /// Hands the changes of an entry that has just been applied to those who follow them.
     pub fn offer(
         &mut self,
         cx: &Context,
-        replica: &Replica,
+        log: &LaneLog,
         catalog: &Catalog,
         entry: &Decoded<'_>,
         bases: Bases<'_>,
     ) {
-        self.feeds.offer(&replica.state, entry);
-        self.notifier.offer(cx, catalog, &replica.state, entry, bases);
+        self.feeds.offer(&log.state, entry);
+        self.notifier.offer(cx, catalog, &log.state, entry, bases);
         self.subscriptions.offer(entry);
     }
 
@@ -85,21 +85,15 @@ impl Followers {
     }
 
     /// Answers a read of the log, now or, if it is a long poll that finds nothing, later.
-    pub fn read(
-        &mut self,
-        cx: &mut Context,
-        replica: &mut Replica,
-        reply_to: ReplyTo,
-        read: LogRead,
-    ) {
+    pub fn read(&mut self, cx: &mut Context, log: &mut LaneLog, reply_to: ReplyTo, read: LogRead) {
         let LogRead { space, cells, after, until, slot } = read;
-        let applied = replica.group.applied();
+        let applied = log.group.applied();
         let (after, to) = match until {
             Until::Index(to) => (after.unwrap_or(applied), to),
             Until::End | Until::Change => (after.unwrap_or(applied), applied),
         };
-        let retained = replica.retention.retain(cx, space, after, slot);
-        match retained.and_then(|()| read_log(replica, space, &cells, after, to)) {
+        let retained = log.retention.retain(cx, space, after, slot);
+        match retained.and_then(|()| read_log(log, space, &cells, after, to)) {
             Ok(Answer::Changes { to, changes })
                 if until == Until::Change && changes.is_empty() && to == applied =>
             {
@@ -112,36 +106,30 @@ impl Followers {
     }
 
     /// Replies to the subscriptions that have fired.
-    pub fn reply(&mut self, cx: &mut Context, replica: &Replica) {
-        let (lane, applied) = (self.lane, replica.group.applied());
+    pub fn reply(&mut self, cx: &mut Context, log: &LaneLog) {
+        let (lane, applied) = (self.lane, log.group.applied());
         for (reply_to, fired) in self.subscriptions.take_fired(applied) {
             let Subscription { space, cells, after, kind, .. } = fired;
             match kind {
                 Kind::Wait => cx.send(reply_to.node, Message::Woken { lane, id: reply_to.id }),
                 Kind::LongPoll => {
-                    let answer = read_log(replica, space, &cells, after.index(), applied);
+                    let answer = read_log(log, space, &cells, after.index(), applied);
                     reply_to.answer(cx, lane, answer);
                 }
             }
         }
     }
 
-    pub fn tick(&mut self, cx: &mut Context, replica: &Replica, watermark: Version) {
-        self.feeds.catch_up(&replica.group, &replica.state);
-        self.notifier.tick(cx, replica.group.applied(), watermark);
-        self.subscriptions.tick(replica.group.applied());
+    pub fn tick(&mut self, cx: &mut Context, log: &LaneLog, watermark: Version) {
+        self.feeds.catch_up(&log.group, &log.state);
+        self.notifier.tick(cx, log.group.applied(), watermark);
+        self.subscriptions.tick(log.group.applied());
     }
 }
 
 /// The changes of `cells` in the entries after `after` and up to `to`, or in as many as fit.
-fn read_log(
-    replica: &Replica,
-    space: SpaceId,
-    cells: &ReadSet,
-    after: u64,
-    to: u64,
-) -> Result<Answer> {
-    let Replica { group, state, .. } = replica;
+fn read_log(log: &LaneLog, space: SpaceId, cells: &ReadSet, after: u64, to: u64) -> Result<Answer> {
+    let LaneLog { group, state, .. } = log;
     if after < group.base().index {
         let message = "the changes since that version are no longer kept; \
                        start a new watch, and then read the objects again";

@@ -7,7 +7,7 @@ use super::buffer::SendBuffer;
 use crate::Table;
 use crate::catalog::Catalog;
 use crate::context::Context;
-use crate::lane::Replica;
+use crate::lane::LaneLog;
 use crate::lane::batch::Decoded;
 use crate::lane::logged::Logged;
 use crate::lane::state::LaneState;
@@ -56,13 +56,13 @@ impl Notifier {
     pub fn handle_follow(
         &mut self,
         cx: &mut Context,
-        replica: &Replica,
+        log: &LaneLog,
         watermark: Version,
         node: NodeId,
         follow: Follow,
     ) {
-        let (space, applied) = (follow.space.id, replica.group.applied());
-        let Some(table) = replica.state.tables.get(&space) else { return };
+        let (space, applied) = (follow.space.id, log.group.applied());
+        let Some(table) = log.state.tables.get(&space) else { return };
         let followed = self.spaces.entry(space).or_insert_with(|| SpaceReaders {
             table: table.clone(),
             readers: BTreeMap::new(),

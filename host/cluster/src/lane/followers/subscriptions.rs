@@ -1,7 +1,7 @@
 //! Subscriptions that fire once, at the first committed write of any of some cells.
 
 use crate::lane::batch::Decoded;
-use crate::message::{ReplyTo, WATCH_MS};
+use crate::message::{ReplyTo, WAIT_MS};
 use crate::{PrefixIndex, ReadSet, TICK_MS};
 use atoll_model::{SpaceId, Version};
 use std::collections::{BTreeMap, BTreeSet};
@@ -81,7 +81,7 @@ impl Subscriptions {
         let mut expired = Vec::new();
         for (&id, it) in self.spaces.values_mut().flat_map(|space| &mut space.by_id) {
             it.age_ms += TICK_MS;
-            if it.age_ms >= if it.kind == Kind::Wait { WATCH_MS } else { LONG_POLL_MS } {
+            if it.age_ms >= if it.kind == Kind::Wait { WAIT_MS } else { LONG_POLL_MS } {
                 expired.push((it.space, id));
             }
         }
@@ -143,7 +143,7 @@ mod tests {
             fired += expected.len();
         }
         assert!(fired > 1_000 && !open.is_empty());
-        (0..WATCH_MS / TICK_MS).for_each(|_| subscriptions.tick(2_000));
+        (0..WAIT_MS / TICK_MS).for_each(|_| subscriptions.tick(2_000));
         assert_eq!(subscriptions.take_fired(2_000).count(), open.len());
         assert!(subscriptions.spaces.is_empty());
     }
