@@ -1,7 +1,7 @@
 //! Copies whole files in and out, each at once or not at all.
 
 use crate::Remote;
-use crate::session::Keeper;
+use crate::session::SessionLease;
 use atoll_fs::{Draft, Error, Ino, Result};
 use std::io::{self, Read, Write};
 use std::sync::Arc;
@@ -32,7 +32,7 @@ pub fn upload(remote: &Arc<Remote>, path: &[u8], mode: u16, mut source: impl Rea
         remote.run(|fs| fs.touch_file(path, mode).and_then(|ino| fs.apply(ino, &draft)))?;
         return Ok(size);
     }
-    let keeper = Keeper::start(remote.clone(), LEASE)?;
+    let keeper = SessionLease::start(remote.clone(), LEASE)?;
     let shadow = remote.run(|fs| fs.place(path).and_then(|_| fs.create_orphan(keeper.session)))?;
     loop {
         remote.run(|fs| fs.apply(shadow, &draft))?;

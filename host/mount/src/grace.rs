@@ -33,7 +33,7 @@ impl Grace {
     /// the orphan also finds the lock.
     pub fn keeper(&self) -> Result<Session> {
         if !self.is_held.load(Relaxed) {
-            ask(&self.remote, self.session, (&self.owner, Mode::Exclusive), false)?;
+            ask(&self.remote, self.session, &self.owner, Mode::Exclusive, false)?;
             self.is_held.store(true, Relaxed);
         }
         Ok(self.session)
@@ -42,8 +42,7 @@ impl Grace {
     /// Starts the period anew, if it has begun.
     pub fn renew(&self) {
         if self.is_held.load(Relaxed)
-            && let Err(error) =
-                ask(&self.remote, self.session, (&self.owner, Mode::Exclusive), false)
+            && let Err(error) = ask(&self.remote, self.session, &self.owner, Mode::Exclusive, false)
         {
             tracing::warn!("cannot renew the hold on unlinked files: {error}");
         }
@@ -51,27 +50,22 @@ impl Grace {
 
     pub fn end(&self) {
         if self.is_held.swap(false, Relaxed) {
-            _ = ask(&self.remote, self.session, (&self.owner, Mode::Unlock), false);
+            _ = ask(&self.remote, self.session, &self.owner, Mode::Unlock, false);
         }
     }
 }
 
 /// Whether the orphans of a session that has lapsed are to be spared.
 pub fn is_spared(remote: &Remote, session: Session) -> Result<bool> {
-    match ask(remote, session, ("collector", Mode::Exclusive), true)?.blocker {
+    match ask(remote, session, "collector", Mode::Exclusive, true)?.blocker {
         Some(hold) if has_exited(&hold.owner) => {
-            ask(remote, session, (&hold.owner, Mode::Unlock), false).map(|_| false)
+            ask(remote, session, &hold.owner, Mode::Unlock, false).map(|_| false)
         }
         hold => Ok(hold.is_some()),
     }
 }
 
-fn ask(
-    remote: &Remote,
-    session: Session,
-    (owner, mode): (&str, Mode),
-    test: bool,
-) -> Result<Reply> {
+fn ask(remote: &Remote, session: Session, owner: &str, mode: Mode, test: bool) -> Result<Reply> {
     let request = Request {
         owner: owner.into(),
         mode,

@@ -15,9 +15,9 @@ const PURGED: usize = 128;
 const PURGED_WHEN_FULL: usize = 4;
 
 /// A thread that does something again and again, until this is dropped.
-pub(crate) struct Chore(Option<(mpsc::Sender<()>, JoinHandle<()>)>);
+pub(crate) struct Periodic(Option<(mpsc::Sender<()>, JoinHandle<()>)>);
 
-impl Chore {
+impl Periodic {
     pub fn start(pause: Duration, mut work: impl FnMut() + Send + 'static) -> Self {
         let (stop, stopped) = mpsc::channel();
         let thread = std::thread::spawn(move || {
@@ -29,7 +29,7 @@ impl Chore {
     }
 }
 
-impl Drop for Chore {
+impl Drop for Periodic {
     fn drop(&mut self) {
         if let Some((stop, thread)) = self.0.take() {
             drop(stop);
@@ -39,13 +39,13 @@ impl Drop for Chore {
 }
 
 /// A session that is renewed until this is dropped. It outlasts a killed process by its lease.
-pub(crate) struct Keeper {
+pub(crate) struct SessionLease {
     pub session: Session,
     remote: Arc<Remote>,
-    renewing: Option<Chore>,
+    renewing: Option<Periodic>,
 }
 
-impl Keeper {
+impl SessionLease {
     pub fn start(remote: Arc<Remote>, lease: Duration) -> Result<Self> {
         let keeper = Self::keep(remote, lease);
         keeper.remote.run(|fs| fs.renew(keeper.session, lease.as_secs())).map(|()| keeper)
@@ -54,7 +54,7 @@ impl Keeper {
     /// As [`Self::start`], but the session begins with its first renewal that succeeds.
     pub fn keep(remote: Arc<Remote>, lease: Duration) -> Self {
         let (session, own) = (Session(random()), remote.clone());
-        let renewing = Chore::start(lease / 3, move || {
+        let renewing = Periodic::start(lease / 3, move || {
             let renewed = own.run(|fs| fs.renew(session, lease.as_secs()));
             _ = renewed.inspect_err(|error| tracing::warn!("cannot renew the session: {error}"));
         });
@@ -62,7 +62,7 @@ impl Keeper {
     }
 }
 
-impl Drop for Keeper {
+impl Drop for SessionLease {
     fn drop(&mut self) {
         self.renewing = None;
         _ = self.remote.run(|fs| fs.end(self.session));

@@ -1,15 +1,14 @@
 //! The mount: its life here, and its answers to the kernel in `requests`.
 
+mod convert;
+mod inodes;
 mod kernel;
-mod known;
 mod listing;
 mod requests;
-mod words;
 
 use crate::Remote;
-use crate::session::{Chore, Keeper};
+use crate::session::{Periodic, SessionLease};
 use crate::volume::Volume;
-use atoll_fs::Session;
 use fuser::{BackgroundSession, Config, MountOption, SessionACL};
 use kernel::Kernel;
 use std::io;
@@ -21,7 +20,7 @@ use std::time::{Duration, Instant};
 
 /// So many requests can wait for the cluster at once.
 const THREADS: usize = 16;
-const TIDY_INTERVAL: Duration = Duration::from_millis(250);
+const CLEANUP_INTERVAL: Duration = Duration::from_millis(250);
 
 /// How to mount.
 #[derive(Clone, Debug)]
@@ -44,7 +43,7 @@ pub struct Mount {
     session: BackgroundSession,
     kernel: Arc<Kernel>,
     /// Dropped in this order.
-    upkeep: Option<([Chore; 2], Keeper)>,
+    upkeep: Option<([Periodic; 2], SessionLease)>,
 }
 
 impl Mount {
@@ -52,17 +51,17 @@ impl Mount {
     pub fn start(remote: Remote, folder: &Path, options: Options) -> io::Result<Self> {
         let (remote, process) = (Arc::new(remote), std::fs::metadata("/proc/self")?);
         let claim = || remote.run(|fs| fs.claim_root((process.uid(), process.gid())));
-        let start = || claim().and_then(|()| Keeper::start(remote.clone(), options.lease));
+        let start = || claim().and_then(|()| SessionLease::start(remote.clone(), options.lease));
         let keeper = match (!options.is_read_only).then(start).transpose() {
             Err(error) if error.code() == "forbidden" => None,
             // It has to be mounted for files to be deleted.
             Err(error) if error.code() == "full" => {
-                Some(Keeper::keep(remote.clone(), options.lease))
+                Some(SessionLease::keep(remote.clone(), options.lease))
             }
             keeper => keeper.map_err(io::Error::other)?,
         };
         remote.run(|fs| fs.stat(atoll_fs::Ino::ROOT)).map_err(io::Error::other)?;
-        let session = keeper.as_ref().map_or(Session(0), |keeper| keeper.session);
+        let session = keeper.as_ref().map(|keeper| keeper.session);
         let volume = Arc::new(Volume::new(remote, session, options.lease));
 
         let mut config = Config::default();
@@ -78,10 +77,10 @@ impl Mount {
             if keeper.is_some() { MountOption::RW } else { MountOption::RO },
         ];
         let lease = options.lease;
-        let kernel = Arc::new(Kernel::new(volume.clone(), options, keeper.is_some()));
+        let kernel = Arc::new(Kernel::new(volume.clone(), options));
         let session = fuser::Session::new(requests::Requests(kernel.clone()), folder, &config)?;
         kernel.connect(session.notifier());
-        let upkeep = keeper.map(|keeper| (chores(&volume, lease), keeper));
+        let upkeep = keeper.map(|keeper| (periodic_tasks(&volume, lease), keeper));
         Ok(Self { session: session.spawn()?, kernel, upkeep })
     }
 
@@ -102,22 +101,25 @@ impl Mount {
         let synced = volume.sync_plain();
         drop(session);
         let synced = synced.and(volume.sync_plain());
-        if let Some((chores, keeper)) = upkeep {
-            drop((chores, keeper));
+        if let Some((periodic_tasks, keeper)) = upkeep {
+            drop((periodic_tasks, keeper));
             volume.grace().end();
-            volume.tidy(false);
+            volume.clean_up(false);
             _ = crate::collect(volume.remote(), None);
         }
         synced.map_err(io::Error::other)
     }
 }
 
-fn chores(volume: &Arc<Volume>, lease: Duration) -> [Chore; 2] {
-    let (locking, tidying, mut collected_at) = (volume.clone(), volume.clone(), None::<Instant>);
-    let tidy = move || {
+fn periodic_tasks(volume: &Arc<Volume>, lease: Duration) -> [Periodic; 2] {
+    let (locking, cleaning, mut collected_at) = (volume.clone(), volume.clone(), None::<Instant>);
+    let clean_up = move || {
         let is_thorough = collected_at.is_none_or(|at| at.elapsed() >= lease);
-        tidying.tidy(is_thorough);
+        cleaning.clean_up(is_thorough);
         collected_at = if is_thorough { Some(Instant::now()) } else { collected_at };
     };
-    [Chore::start(lease / 3, move || locking.renew()), Chore::start(TIDY_INTERVAL, tidy)]
+    [
+        Periodic::start(lease / 3, move || locking.renew()),
+        Periodic::start(CLEANUP_INTERVAL, clean_up),
+    ]
 }

@@ -1,23 +1,23 @@
 //! Each of the kernel's requests, as an operation and a reply.
 
+use super::convert::{attributes, errno, file_type, kind_of};
 use super::kernel::{Kernel, Place};
-use super::words::{attributes, errno, file_type, kind_of};
 use crate::remote::time_of;
-use crate::volume::{Handle, Wish};
+use crate::volume::{Extent, Handle, LockRequest, Node};
 use atoll_client::lock::Mode;
 use atoll_fs::{Change, Error, Ino, Inode, Kind, MAX_NAME_BYTES, New, Replace, Result};
 use fuser::{
-    BsdFileFlags, Errno, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags,
-    KernelConfig, LockOwner, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyLock, ReplyOpen, ReplyStatfs,
-    ReplyWrite, Request, TimeOrNow, WriteFlags,
+    BsdFileFlags, Errno, FileAttr, FileHandle, Filesystem, FopenFlags, Generation, INodeNo,
+    InitFlags, KernelConfig, LockOwner, OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr,
+    ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyLock, ReplyOpen,
+    ReplyStatfs, ReplyWrite, Request, TimeOrNow, WriteFlags,
 };
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 const O_EXCL: i32 = 0o200;
 const O_TRUNC: i32 = 0o1000;
@@ -44,9 +44,9 @@ fn may_write(flags: OpenFlags) -> bool {
     flags.acc_mode() != OpenAccMode::O_RDONLY
 }
 
-fn wish(owner: LockOwner, (start, last): (u64, u64), mode: i32) -> Wish {
+fn lock_request(owner: LockOwner, start: u64, last: u64, mode: i32) -> LockRequest {
     let mode = LOCK_MODES.get(mode as usize).copied().unwrap_or(Mode::Unlock);
-    Wish { owner: owner.0, mode, start, end: (last < LAST_OFFSET).then(|| last + 1) }
+    LockRequest { owner: owner.0, mode, start, end: (last < LAST_OFFSET).then(|| last + 1) }
 }
 
 fn done(reply: ReplyEmpty, result: Result<()>) {
@@ -57,9 +57,22 @@ fn done(reply: ReplyEmpty, result: Result<()>) {
 }
 
 impl Requests {
-    fn entry(&self, reply: ReplyEntry, inode: Result<Inode>) {
-        match inode {
-            Ok(inode) => reply.entry(&self.0.ttl, &attributes(&inode), Generation(0)),
+    fn ino(&self, node: INodeNo) -> Ino {
+        self.0.inodes.ino_of(Node(node.0))
+    }
+
+    fn handle(&self, node: INodeNo, handle: FileHandle) -> Handle {
+        Handle { ino: self.ino(node), node: Node(node.0), number: handle.0 }
+    }
+
+    fn entry(&self, reply: ReplyEntry, found: Result<(Node, Inode)>) {
+        match found {
+            Ok((node, inode)) => {
+                // The library sends the node as `st_ino` too, so an alias's must be asked for anew.
+                let ttl = if node == Node::of(inode.ino) { self.0.ttl } else { Duration::ZERO };
+                let attributes = FileAttr { ino: INodeNo(node.0), ..attributes(&inode) };
+                reply.entry_with_ttls(&ttl, &self.0.name_ttl(&inode), &attributes, Generation(0));
+            }
             Err(error) => reply.error(errno(error)),
         }
     }
@@ -77,9 +90,7 @@ impl Filesystem for Requests {
         let mut wanted = InitFlags::FUSE_AUTO_INVAL_DATA | InitFlags::FUSE_PARALLEL_DIROPS;
         // Else the truncation comes with no handle, and a transactional file would be seen empty.
         wanted |= InitFlags::FUSE_ATOMIC_O_TRUNC;
-        if self.0.is_writable {
-            wanted |= InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS;
-        }
+        wanted |= InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS;
         wanted |= InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
         let maps = config.capabilities().contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
         self.0.maps_direct_files.store(maps, Relaxed);
@@ -96,20 +107,20 @@ impl Filesystem for Requests {
         self.entry(reply, self.0.lookup(place(parent, name)));
     }
 
-    fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
-        if self.0.known.forget(Ino(ino.0), lookups) {
-            self.0.volume.abandon(Ino(ino.0));
+    fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
+        if let Some(orphan) = self.0.inodes.forget(Node(node.0), lookups) {
+            self.0.volume.abandon(orphan);
         }
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.attr(reply, self.0.volume.stat(Ino(ino.0), self.0.ttl));
+    fn getattr(&self, _: &Request, node: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        self.attr(reply, self.0.volume.stat_node(self.ino(node), Node(node.0), self.0.ttl));
     }
 
     fn setattr(
         &self,
         request: &Request,
-        ino: INodeNo,
+        node: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
         gid: Option<u32>,
@@ -125,7 +136,7 @@ impl Filesystem for Requests {
         _: bool,
         reply: ReplyAttr,
     ) {
-        let (ino, volume, now) = (Ino(ino.0), &self.0.volume, SystemTime::now());
+        let (ino, volume, now) = (self.ino(node), &self.0.volume, SystemTime::now());
         let time =
             |time| time_of(if let TimeOrNow::SpecificTime(time) = time { time } else { now });
         // A truncation sets the time by itself.
@@ -133,19 +144,22 @@ impl Filesystem for Requests {
         let (mode, accessed, modified) =
             (mode.map(|it| it as u16), accessed.map(time), modified.map(time));
         let change = Change { mode, uid, gid, accessed, modified, is_transactional: None };
-        let by = (ino, handle.map(|handle| Handle(handle.0)), Some(request.pid()));
+        let truncate = |size| match handle {
+            Some(handle) => volume.truncate(self.handle(node, handle), Some(request.pid()), size),
+            None => volume.truncate_node(ino, Node(node.0), size),
+        };
         let set = || {
-            size.map_or(Ok(()), |size| volume.truncate(by, size))?;
+            size.map_or(Ok(()), truncate)?;
             if size.is_none() || change != Change::default() {
                 volume.change(ino, change)?;
             }
-            volume.stat(ino, self.0.ttl)
+            volume.stat_node(ino, Node(node.0), self.0.ttl)
         };
         self.attr(reply, set());
     }
 
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        match self.0.volume.stat(Ino(ino.0), self.0.ttl) {
+    fn readlink(&self, _: &Request, node: INodeNo, reply: ReplyData) {
+        match self.0.volume.stat(self.ino(node), self.0.ttl) {
             Ok(inode) => reply.data(&inode.target),
             Err(error) => reply.error(errno(error)),
         }
@@ -192,8 +206,8 @@ impl Filesystem for Requests {
         self.entry(reply, self.0.create(place(parent, name), new));
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (ino, place) = (Ino(ino.0), place(parent, name));
+    fn link(&self, _: &Request, node: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let (ino, place) = (self.ino(node), place(parent, name));
         let linked = self.0.volume.remote().run(|fs| fs.link(ino, place));
         self.entry(reply, linked.and_then(|_| self.0.announce(ino, place)));
     }
@@ -242,11 +256,12 @@ impl Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let created = self.0.create(place(parent, name), new(Kind::File, mode, owner));
-        let open = |inode: &Inode| self.0.volume.open(inode.clone(), may_write(OpenFlags(flags)));
-        match created.and_then(|inode| Ok((open(&inode)?, inode))) {
+        let open = |node, inode| self.0.volume.open(inode, node, may_write(OpenFlags(flags)));
+        match created.and_then(|(node, inode)| Ok((open(node, inode.clone())?, inode))) {
             Ok((handle, inode)) => {
-                let (handle, flags) = (FileHandle(handle.0), FopenFlags::empty());
-                reply.created(&self.0.ttl, &attributes(&inode), Generation(0), handle, flags);
+                let (handle, flags) = (FileHandle(handle.number), FopenFlags::empty());
+                let ttl = self.0.name_ttl(&inode);
+                reply.created(&ttl, &attributes(&inode), Generation(0), handle, flags);
             }
             // Another mount was first. This has the kernel start over, and open that one's file.
             Err(Error::Exists) if flags & O_EXCL == 0 => reply.error(Errno::ESTALE),
@@ -254,14 +269,13 @@ impl Filesystem for Requests {
         }
     }
 
-    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let ino = Ino(ino.0);
-        let opened = self.0.open(ino, flags.acc_mode()).and_then(|(handle, caching)| {
+    fn open(&self, request: &Request, node: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let opened = self.0.open(Node(node.0), flags.acc_mode()).and_then(|(handle, caching)| {
             if flags.0 & O_TRUNC != 0 {
-                let emptied = self.0.empty(ino, handle, request.uid() == Some(0));
-                emptied.inspect_err(|_| self.0.volume.release(ino, handle, None))?;
+                let emptied = self.0.empty(handle, request.uid() == Some(0));
+                emptied.inspect_err(|_| self.0.volume.release(handle, None))?;
             }
-            Ok((FileHandle(handle.0), caching))
+            Ok((FileHandle(handle.number), caching))
         });
         match opened {
             Ok((handle, caching)) => reply.opened(handle, caching),
@@ -272,7 +286,7 @@ impl Filesystem for Requests {
     fn read(
         &self,
         _: &Request,
-        ino: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         offset: u64,
         length: u32,
@@ -281,8 +295,9 @@ impl Filesystem for Requests {
         reply: ReplyData,
     ) {
         // A read that fills the kernel's cache, as for a mapping, has no owner.
-        let direct = owner.map(|_| (Handle(handle.0), self.0.ttl));
-        self.0.volume.read((Ino(ino.0), direct), (offset, length as usize), |bytes| match bytes {
+        let direct = owner.map(|_| self.0.ttl);
+        let extent = Extent { offset, length: length as usize };
+        self.0.volume.read(self.handle(node, handle), extent, direct, |bytes| match bytes {
             Ok(bytes) => reply.data(bytes),
             Err(error) => reply.error(errno(error)),
         });
@@ -291,7 +306,7 @@ impl Filesystem for Requests {
     fn write(
         &self,
         request: &Request,
-        ino: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         offset: u64,
         bytes: &[u8],
@@ -300,12 +315,12 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let (ino, handle, volume) = (Ino(ino.0), Handle(handle.0), &self.0.volume);
+        let (handle @ Handle { ino, .. }, volume) = (self.handle(node, handle), &self.0.volume);
         let appends = flags.0 & O_APPEND != 0 && !origin.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let written = volume.write((ino, handle, request.pid()), |draft| {
+        let written = volume.write(handle, request.pid(), |draft| {
             if appends { draft.append(offset, bytes) } else { draft.write(offset, bytes) }
         });
-        let sync = |()| if flags.0 & O_DSYNC != 0 { volume.sync(ino, handle) } else { Ok(()) };
+        let sync = |()| if flags.0 & O_DSYNC != 0 { volume.sync(handle) } else { Ok(()) };
         match self.0.written(ino, written.and_then(sync)) {
             Ok(()) => reply.written(bytes.len() as u32),
             Err(error) => reply.error(errno(error)),
@@ -315,34 +330,33 @@ impl Filesystem for Requests {
     fn flush(
         &self,
         request: &Request,
-        ino: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
         reply: ReplyEmpty,
     ) {
-        let (ino, handle, volume) = (Ino(ino.0), Handle(handle.0), &self.0.volume);
-        let flushed =
-            if handle.may_write() { volume.flush(ino, handle, request.pid()) } else { Ok(()) };
+        let (handle @ Handle { ino, .. }, volume) = (self.handle(node, handle), &self.0.volume);
+        let flushed = if handle.may_write() { volume.flush(handle, request.pid()) } else { Ok(()) };
         done(reply, self.0.written(ino, flushed.and(volume.unlock_all(ino, owner.0))));
     }
 
     fn release(
         &self,
         _: &Request,
-        ino: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
         owner: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.0.volume.release(Ino(ino.0), Handle(handle.0), owner.map(|owner| owner.0));
+        self.0.volume.release(self.handle(node, handle), owner.map(|owner| owner.0));
         reply.ok();
     }
 
-    fn fsync(&self, _: &Request, ino: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
-        let ino = Ino(ino.0);
-        done(reply, self.0.written(ino, self.0.volume.sync(ino, Handle(handle.0))));
+    fn fsync(&self, _: &Request, node: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        let handle = self.handle(node, handle);
+        done(reply, self.0.written(handle.ino, self.0.volume.sync(handle)));
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -352,14 +366,14 @@ impl Filesystem for Requests {
     fn readdir(
         &self,
         _: &Request,
-        ino: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
         let listing = self.0.listings.lock().get(&handle.0).cloned().unwrap_or_default();
         let mut listing = listing.lock();
-        let entries = match listing.from(self.0.volume.remote(), Ino(ino.0), offset) {
+        let entries = match listing.from(self.0.volume.remote(), self.ino(node), offset) {
             Ok(entries) => entries,
             Err(error) => return reply.error(errno(error)),
         };
@@ -404,7 +418,7 @@ impl Filesystem for Requests {
     fn getlk(
         &self,
         _: &Request,
-        ino: INodeNo,
+        node: INodeNo,
         _: FileHandle,
         owner: LockOwner,
         start: u64,
@@ -414,7 +428,7 @@ impl Filesystem for Requests {
         reply: ReplyLock,
     ) {
         let number = |mode| LOCK_MODES.iter().position(|&it| it == mode).unwrap_or(0) as i32;
-        match self.0.volume.blocker(Ino(ino.0), wish(owner, (start, last), mode)) {
+        match self.0.volume.blocker(self.ino(node), lock_request(owner, start, last, mode)) {
             Ok(None) => reply.locked(start, last, number(Mode::Unlock), 0),
             Ok(Some(hold)) => {
                 let last = hold.end.map_or(LAST_OFFSET, |end| end - 1);
@@ -427,7 +441,7 @@ impl Filesystem for Requests {
     fn setlk(
         &self,
         request: &Request,
-        ino: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
         start: u64,
@@ -437,15 +451,13 @@ impl Filesystem for Requests {
         waits: bool,
         reply: ReplyEmpty,
     ) {
-        let (kernel, wish) = (self.0.clone(), wish(owner, (start, last), mode));
-        let waiter = waits.then(|| request.pid());
+        let (kernel, wanted) = (self.0.clone(), lock_request(owner, start, last, mode));
+        let (handle, waiter) = (self.handle(node, handle), waits.then(|| request.pid()));
         // Neither a wait nor the dropping of cached pages may take a thread that serves requests.
         // There are no more of these than threads that wait for them.
-        _ = std::thread::Builder::new().spawn(move || {
-            match kernel.lock((Ino(ino.0), Handle(handle.0)), wish, waiter) {
-                Ok(()) => reply.ok(),
-                Err(errno) => reply.error(errno),
-            }
+        _ = std::thread::Builder::new().spawn(move || match kernel.lock(handle, wanted, waiter) {
+            Ok(()) => reply.ok(),
+            Err(errno) => reply.error(errno),
         });
     }
 }

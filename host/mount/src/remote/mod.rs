@@ -17,7 +17,7 @@ use std::time::{Duration, Instant, SystemTime};
 use tokio::runtime::Handle;
 
 /// How long a transaction may go on losing to others.
-const PATIENCE: Duration = Duration::from_secs(60);
+const RETRY_TIME: Duration = Duration::from_secs(60);
 const LONGEST_PAUSE_US: u64 = 50_000;
 
 /// The way to one space's file system.
@@ -50,7 +50,7 @@ impl Remote {
         mut body: impl FnMut(&mut Fs<Attempt<'_>>) -> Result<T>,
     ) -> Result<T> {
         let (start, mut losses) = (Instant::now(), 0);
-        while start.elapsed() < PATIENCE {
+        while start.elapsed() < RETRY_TIME {
             let mut fs = Fs::new(Attempt::new(self, age, losses > 0));
             let result = body(&mut fs);
             if fs.store().end(result.is_ok())? {

@@ -4,14 +4,14 @@
 //! fills. That of a transactional file goes to a shadow, an orphan with a copy of the file, whose
 //! bytes the file takes over at the next sync.
 
-use super::ahead::Ahead;
-use super::reader::{Commit, Reader};
-use super::{Handle, Owner, Shared};
+use super::read_ahead::ReadAhead;
+use super::snapshots::{Commit, Snapshots};
+use super::{Extent, Handle, Node, Owner, Shared};
 use crate::process::process_of;
 use ahash::AHashMap;
 use atoll_fs::{Change, Draft, Error, Inode, Result, Time};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
@@ -31,15 +31,13 @@ pub struct File {
     dirty: Option<(Instant, Time)>,
     /// The draft's part of the volume's dirty bytes.
     counted: usize,
-    flight: Option<JoinHandle<Result<Inode>>>,
+    in_flight: Option<JoinHandle<Result<Inode>>>,
     /// The handles that may write, each with why writes were lost, until its next sync reports that.
     handles: AHashMap<Handle, Option<Error>>,
     /// The processes that have written since the last sync, each with its latest thread.
     writers: Vec<(u32, Option<u64>)>,
-    pub ahead: Ahead,
-    /// The handles that read one commit at a time, and the last commit that one of them took.
-    readers: AHashMap<Handle, Reader>,
-    last_commit: Weak<Commit>,
+    pub ahead: ReadAhead,
+    pub snapshots: Snapshots,
     /// The handle through which each owner last asked for a lock.
     pub lockers: AHashMap<Owner, Handle>,
 }
@@ -60,9 +58,10 @@ fn ensure_origin(origin: Option<u64>, inode: &Inode) -> Result<()> {
 }
 
 impl File {
-    pub fn new(shared: Arc<Shared>, inode: Inode) -> Self {
-        let (shadow, draft, dirty, counted, flight) = Default::default();
-        let (handles, writers, ahead, readers, last_commit, lockers) = Default::default();
+    pub fn new(shared: Arc<Shared>, inode: Inode, node: Node) -> Self {
+        let (shadow, draft, dirty, counted, in_flight) = Default::default();
+        let (handles, writers, ahead, lockers) = Default::default();
+        let snapshots = Snapshots::new(shared.remote.clone(), node);
         Self {
             shared,
             inode,
@@ -70,70 +69,55 @@ impl File {
             draft,
             dirty,
             counted,
-            flight,
+            in_flight,
             handles,
             writers,
             ahead,
-            readers,
-            last_commit,
+            snapshots,
             lockers,
         }
     }
 
     pub fn open(&mut self, handle: Handle) {
         if handle.may_write() {
-            _ = self.land();
+            _ = self.await_sent();
             self.handles.insert(handle, None);
         }
     }
 
-    /// Has a handle read one commit at a time. One that can only read takes its commit now, so that
-    /// an `fstat` right after the `open` tells that commit's size.
-    pub fn isolate(&mut self, handle: Handle) -> Result<()> {
-        let reader = if handle.may_write() || self.clean_size().is_none() {
-            Reader::default()
-        } else {
-            Reader::of(Commit::latest(&self.shared.remote, &self.inode, &mut self.last_commit)?)
-        };
-        self.readers.insert(handle, reader);
-        Ok(())
+    /// Has a handle read one commit at a time. One that can only read takes its commit now, and is
+    /// told its size.
+    pub fn isolate(&mut self, handle: Handle) -> Result<Option<u64>> {
+        let takes_commit = !handle.may_write() && self.clean_size().is_some();
+        self.snapshots.add(handle, takes_commit.then_some(&self.inode))
     }
 
     /// The commit that a read is to be of. `None` if the handle reads the file as it is by then.
     pub fn commit_for(
         &mut self,
         handle: Handle,
-        range: (u64, usize),
-        age: Duration,
+        extent: Extent,
+        direct: Option<Duration>,
     ) -> Result<Option<Arc<Commit>>> {
-        let (shared, ino) = (self.shared.clone(), self.inode.ino);
-        let stat = || shared.remote.run_within(age, |fs| fs.stat(ino));
         let is_clean = self.clean_size().is_some();
-        let Some(reader) = self.readers.get_mut(&handle).filter(|_| is_clean) else {
-            // The kernel does not ask for attributes before a read that passes its cache by.
-            return self.stat(stat).map(|_| None);
+        let Some(age) = direct else {
+            return self.snapshots.for_pages(handle.node, is_clean.then_some(&self.inode));
         };
-        let latest = |known: &Inode| Commit::latest(&shared.remote, known, &mut self.last_commit);
-        let commit = reader.commit_for(range, stat, latest)?;
-        if commit.part(0, 0).is_none() && commit.generation != self.inode.generation {
+        let shared = self.shared.clone();
+        let stat = || shared.remote.run_within(age, |fs| fs.stat(handle.ino));
+        let commit = if is_clean { self.snapshots.for_read(handle, extent, stat)? } else { None };
+        // The kernel does not ask for attributes before a read that passes its cache by.
+        let needs_inode =
+            |it: &Arc<Commit>| it.part(extent).is_none() && it.generation != self.inode.generation;
+        if commit.as_ref().is_none_or(needs_inode) {
             self.stat(stat)?;
         }
-        Ok(Some(commit))
-    }
-
-    /// A handle has been granted a lock, and is to see what was written before. Locks of ranges let
-    /// others commit meanwhile by design, so their taker reads the file as it is from then on.
-    /// The taker may read through another handle, so each of those starts its next pass at the latest.
-    pub fn note_lock(&mut self, handle: Handle, is_whole: bool) {
-        self.readers.values_mut().for_each(|reader| reader.is_before_lock = true);
-        if self.readers.remove(&handle).is_some() && is_whole {
-            self.readers.insert(handle, Reader::default());
-        }
+        Ok(commit)
     }
 
     /// The kernel is done with a handle, perhaps long after its `close`.
     pub fn release(&mut self, handle: Handle) {
-        self.readers.remove(&handle);
+        self.snapshots.remove(handle);
         let was_writer = self.handles.remove(&handle).is_some();
         if was_writer && (self.handles.is_empty() || !self.is_transactional()) {
             _ = self.commit();
@@ -142,7 +126,7 @@ impl File {
 
     /// The inode as this mount's users are to see it. `fetch` gives it as it is stored.
     pub fn stat(&mut self, fetch: impl FnOnce() -> Result<Inode>) -> Result<Inode> {
-        _ = self.land();
+        _ = self.await_sent();
         self.note(fetch()?);
         let mut inode = self.inode.clone();
         if let Some((_, time)) = self.dirty {
@@ -155,12 +139,12 @@ impl File {
 
     /// Its size, if what is stored is all that there is of it.
     pub fn clean_size(&mut self) -> Option<u64> {
-        _ = self.land();
+        _ = self.await_sent();
         (self.draft.is_empty() && self.shadow.is_none()).then_some(self.inode.size)
     }
 
     /// Reads what is stored, with the draft on top.
-    pub fn read_dirty(&mut self, offset: u64, length: usize) -> Result<Vec<u8>> {
+    pub fn read_dirty(&mut self, Extent { offset, length }: Extent) -> Result<Vec<u8>> {
         let (base, draft) = (self.base(), &self.draft);
         let up_to = |end: u64| end.saturating_sub(offset).min(length as u64) as usize;
         let (kept, mut bytes) = (up_to(draft.kept(base.size)), Vec::new());
@@ -181,9 +165,7 @@ impl File {
     ) -> Result<()> {
         self.check(handle)?;
         change(&mut self.draft)?;
-        // A mount's programs see each other's writes at once.
-        self.readers.remove(&handle);
-        self.readers.values_mut().for_each(|reader| *reader = Reader::default());
+        self.snapshots.note_write(handle);
         self.dirty = Some((self.dirty.map_or_else(Instant::now, |(since, _)| since), now));
         if self.count() > MAX_DIRTY_BYTES || self.draft.weight() >= DRAFT_BYTES {
             self.send()?;
@@ -193,7 +175,7 @@ impl File {
 
     /// Keeps writes that came before from overriding a time that has been set.
     pub fn set_modified(&mut self, time: Time) {
-        _ = self.land();
+        _ = self.await_sent();
         self.dirty.iter_mut().for_each(|(_, modified)| *modified = time);
     }
 
@@ -244,7 +226,7 @@ impl File {
 
     /// Commits all writes that are pending.
     pub fn commit(&mut self) -> Result<()> {
-        self.land()?;
+        self.await_sent()?;
         self.writers.clear();
         let (draft, Some((_, time))) = (self.take_draft(), self.dirty.take()) else {
             return Ok(());
@@ -282,7 +264,7 @@ impl File {
 
     fn note(&mut self, inode: Inode) {
         if inode.generation != self.inode.generation {
-            self.ahead = Ahead::default();
+            self.ahead = ReadAhead::default();
         }
         self.inode = inode;
     }
@@ -307,22 +289,22 @@ impl File {
     }
 
     fn send(&mut self) -> Result<()> {
-        self.land()?;
+        self.await_sent()?;
         if self.inode.is_transactional && self.shadow.is_none() {
             self.fork().inspect_err(|error| self.fail(error))?;
         }
         let (draft, shared) = (self.take_draft(), self.shared.clone());
         let (ino, target) = (self.inode.ino, self.base().ino);
         let commit = move || shared.run_fenced(ino, |fs| fs.apply(target, &draft));
-        self.flight = Some(std::thread::spawn(commit));
+        self.in_flight = Some(std::thread::spawn(commit));
         Ok(())
     }
 
     /// Waits for the draft that is on its way.
-    fn land(&mut self) -> Result<()> {
-        let Some(flight) = self.flight.take() else { return Ok(()) };
-        let landed = flight.join().expect("a commit does not panic");
-        let inode = landed.inspect_err(|error| self.fail(error))?;
+    fn await_sent(&mut self) -> Result<()> {
+        let Some(in_flight) = self.in_flight.take() else { return Ok(()) };
+        let sent = in_flight.join().expect("a commit does not panic");
+        let inode = sent.inspect_err(|error| self.fail(error))?;
         match &mut self.shadow {
             Some(shadow) => shadow.inode = inode,
             None => self.note(inode),

@@ -1,7 +1,7 @@
 //! Transactional files that are read while another mount commits to them.
 
 use super::{Mounted, bed_for_mounts, sh};
-use crate::harness::{Bed, MIB, eventually, holds, noise};
+use crate::harness::{Bed, MIB, Shell, eventually, holds, noise};
 use std::fs::{self, File};
 use std::io::{ErrorKind, Read, Write};
 use std::os::unix::fs::FileExt;
@@ -68,6 +68,65 @@ async fn a_descriptor_moves_on_with_an_append_a_new_pass_or_a_lock() {
     commit(&a, b"through another descriptor");
     file.lock().unwrap();
     assert_eq!(std::io::read_to_string(&mut unread).unwrap(), "through another descriptor");
+}
+
+#[tokio::test]
+async fn mappings_sendfile_and_fstat_keep_to_the_commit_of_their_descriptor() {
+    let Some(bed) = bed_for_mounts(1, 1).await else { return };
+    let _mounts = writer_and_reader(&bed).await;
+    let script = r#"python3 - <<'END'
+import mmap, os, tempfile
+def commit(data):
+    with open("a/f", "wb") as file:
+        file.write(data)
+def send(fd, offset, count):
+    with tempfile.TemporaryFile(dir=".") as sink:
+        while sent := count and os.sendfile(sink.fileno(), fd, offset, count):
+            offset, count = offset + sent, count - sent
+        sink.seek(0)
+        return sink.read()
+commits, readers = [os.urandom(size << 20) for size in (3, 1, 4)], []
+for data in commits:
+    commit(data)
+    fd = os.open("b/f", os.O_RDONLY)
+    readers.append((data, fd, send(fd, 0, 100), mmap.mmap(fd, 0, prot=mmap.PROT_READ)))
+commit(os.urandom(2 << 20))
+latest = os.stat("b/f")
+assert latest.st_size == 2 << 20
+for data, fd, start, mapping in readers:
+    assert (os.fstat(fd).st_ino, os.fstat(fd).st_size) == (latest.st_ino, len(data))
+    assert os.lseek(fd, 0, os.SEEK_END) == len(data)
+    assert mapping[:] == data
+    assert start + send(fd, 100, 8 << 20) == data
+
+commit(b"one")
+follower = os.open("b/f", os.O_RDONLY)
+assert send(follower, 0, 100) == b"one"
+commit(b"one two")
+while os.fstat(follower).st_size != 7:
+    pass
+assert send(follower, 0, 100) == b"one two"
+print("done")
+END"#;
+    assert_eq!(sh(bed.folder(), script).await, "done\n");
+}
+
+#[tokio::test]
+async fn locks_on_a_read_only_mount_exclude_each_other_across_commits() {
+    let Some(bed) = bed_for_mounts(1, 1).await else { return };
+    let a = Mounted::on(&bed, 0, "a", "--transactional").await;
+    let reader = Shell::new(&bed.urls(0), &bed.token("acme", "read").await);
+    let b = Mounted::with(&reader, &bed, "b", "").await;
+    commit(&a, b"one");
+    let (first, slow) = (File::open(b.join("f")).unwrap(), File::open(b.join("f")).unwrap());
+    first.lock().unwrap();
+    assert_eq!(slow.read_at(&mut [0], 0).unwrap(), 1);
+    commit(&a, b"another");
+    let second = File::open(b.join("f")).unwrap();
+    assert!(matches!(second.try_lock_shared(), Err(fs::TryLockError::WouldBlock)));
+    drop(first);
+    second.lock().unwrap();
+    assert_eq!(rest_of(&second).unwrap(), b"another");
 }
 
 #[tokio::test]

@@ -1,5 +1,6 @@
 //! Read-ahead: the chunks of a file that a sequential reader is about to want.
 
+use super::Extent;
 use crate::Remote;
 use atoll_fs::{CHUNK_BYTES, Ino};
 use std::collections::BTreeMap;
@@ -24,12 +25,7 @@ pub struct Chunk {
 impl Chunk {
     /// Its part of these bytes of the file, or `None` if it could not be fetched, or is not of the
     /// generation that is `wanted`.
-    pub fn part(
-        &self,
-        remote: &Remote,
-        (offset, length): (u64, usize),
-        wanted: Option<u64>,
-    ) -> Option<&[u8]> {
+    pub fn part(&self, remote: &Remote, extent: Extent, wanted: Option<u64>) -> Option<&[u8]> {
         let start = self.index * CHUNK;
         let fetch = || {
             let (bytes, inode) = remote.run(|fs| fs.read(self.ino, start, CHUNK_BYTES)).ok()?;
@@ -39,8 +35,7 @@ impl Chunk {
         if wanted.is_some_and(|wanted| wanted != *generation) {
             return None;
         }
-        let within = |at: u64| at.saturating_sub(start).min(bytes.len() as u64) as usize;
-        Some(&bytes[within(offset)..within(offset + length as u64)])
+        Some(extent.within(bytes, start))
     }
 }
 
@@ -51,21 +46,22 @@ impl Drop for Chunk {
 }
 
 #[derive(Default)]
-pub struct Ahead {
+pub struct ReadAhead {
     chunks: BTreeMap<u64, Arc<Chunk>>,
     /// Where the last read ended, and the bytes that have been read in a row up to there.
     end: u64,
     streak: u64,
 }
 
-impl Ahead {
+impl ReadAhead {
     /// The chunks that have these bytes of a file of `size`, unless the reader is jumping about.
     /// It starts to fetch those that follow.
     pub fn chunks_for(
         &mut self,
         remote: &Arc<Remote>,
-        (ino, size): (Ino, u64),
-        (offset, length): (u64, usize),
+        ino: Ino,
+        size: u64,
+        Extent { offset, length }: Extent,
     ) -> Option<Vec<Arc<Chunk>>> {
         // The kernel's own read-ahead comes on several threads, and so a little out of order.
         let is_in_row = offset.abs_diff(self.end) <= CHUNK / 2;
@@ -86,7 +82,7 @@ impl Ahead {
                 let remote = remote.clone();
                 // Without a thread, the reader fetches it.
                 _ = std::thread::Builder::new()
-                    .spawn(move || _ = chunk.part(&remote, (0, 0), None));
+                    .spawn(move || _ = chunk.part(&remote, Extent::default(), None));
             }
         }
         (first..=last).map(|index| self.chunks.get(&index).cloned()).collect()

@@ -1,4 +1,4 @@
-//! The file system's words in the kernel's.
+//! Conversions between the file system's types and the kernel's.
 
 use atoll_fs::{Error, Inode, Kind, Time};
 use fuser::{Errno, FileAttr, FileType, INodeNo};
