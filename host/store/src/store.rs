@@ -1,18 +1,25 @@
-//! The cells that a node has in memory, over one slab pool, and the order in which they leave it.
+//! A node's cells in memory: a write-back cache over the checkpoint, with CLOCK eviction.
 //!
-//! Clean cells wait in two queues, and one that has been used since it joined goes round again.
-//! Copies of what another node caches go before any single copy, but for the few most used. Dirty
-//! cells go last, since they join a queue only once they are flushed.
+//! A write makes a cell dirty. A flush takes dirty cells to the disk, and only then do they join a
+//! queue for eviction. The front of a queue is CLOCK's hand: a cell whose reference bit is set loses
+//! the bit and goes round again, and any other is evicted. There is a queue for each [`Rank`], so
+//! copies of what another node caches go before any single copy, but for the few most used.
+//!
+//! - No cell is evicted while the disk may lack a change of it.
+//! - One flush is under way at a time, and its cells are marked clean before the next begins.
+//! - Queue entries are deleted lazily. One counts only while its tag is that of its cell.
+//!
+//! `space` keeps the versions. Reading the disk after a miss is the caller's job.
 
 use crate::scan::{Overlay, Scan};
 use crate::sizes::Sizes;
 use crate::slab::SlabPool;
-use crate::space::{INDEX_BYTES, Space, Verdict};
+use crate::space::{Eviction, INDEX_BYTES, Space};
 use atoll_model::item::Size;
 use atoll_model::{Cell, CellKey, CellRef, Prefix, SpaceId, Version};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-/// The most cells that one call looks at to evict, or to clear the queues of lapsed places.
+/// The most cells that one call looks at to evict, or to clear the queues of stale entries.
 const QUEUE_STEPS: usize = 1 << 16;
 /// For this many single copies, one replicated cell may stay.
 const SINGLES_FOR_REPLICATED: usize = 32;
@@ -32,7 +39,7 @@ pub type Evicted<'a> = &'a mut dyn FnMut(SpaceId, CellKey, Cell);
 struct Queued {
     space: SpaceId,
     key: CellKey,
-    ticket: u16,
+    tag: u16,
 }
 
 /// A multi-version store with an ordered index, in front of a disk.
@@ -44,7 +51,7 @@ pub struct Store {
     spaces: BTreeMap<SpaceId, Space>,
     /// By rank.
     queues: [VecDeque<Queued>; 2],
-    last_ticket: u16,
+    last_tag: u16,
     /// The cells of the flush that is on its way, and what it should do to the disk's sizes.
     flushing: Vec<(SpaceId, CellKey)>,
     expected: BTreeMap<SpaceId, Sizes>,
@@ -114,9 +121,11 @@ impl Store {
         rank: Rank,
         is_read: bool,
     ) {
-        let ticket = self.next_ticket();
-        if self.change(space, |it, pool| it.install(pool, cell, ticket, is_read)) == Some(true) {
-            self.queues[rank as usize].push_back(Queued { space, key: cell.0.clone(), ticket });
+        let tag = self.next_tag();
+        if self.change(space, |it, pool| it.install(pool, cell.0, cell.1, tag, is_read))
+            == Some(true)
+        {
+            self.queues[rank as usize].push_back(Queued { space, key: cell.0.clone(), tag });
         }
     }
 
@@ -151,6 +160,7 @@ impl Store {
     /// Forgets a space of which neither memory nor the disk has a cell any more.
     pub fn remove(&mut self, space: SpaceId) {
         self.change(space, |space, pool| {
+            assert_eq!(space.cell_count(), 0, "a space's cells go before it does");
             space.collect(pool, Version::MAX);
             *space = Space::default();
         });
@@ -180,7 +190,7 @@ impl Store {
         id: SpaceId,
         watermark: Version,
     ) -> Option<(CellKey, Option<Cell>)> {
-        debug_assert!(!self.has_unmarked(), "a cell could be marked as clean while it is flushed");
+        assert!(!self.has_unmarked(), "a cell could be marked as clean while it is flushed");
         let mut expected = self.expected.remove(&id).unwrap_or_default();
         let taken = self.change(id, |space, pool| space.take_dirty(pool, watermark, &mut expected));
         self.expected.insert(id, expected);
@@ -190,6 +200,7 @@ impl Store {
     /// Notes that all that was taken is on disk, whose sizes have changed by `growth`. No more may
     /// be taken until [`Self::mark_clean`] has been through those cells.
     pub fn note_flushed(&mut self, growth: &BTreeMap<SpaceId, Sizes>) {
+        assert!(!self.has_unmarked(), "the last flush's cells would never become clean");
         for (changes, sign) in [(&std::mem::take(&mut self.expected), -1), (growth, 1)] {
             for (&space, change) in changes {
                 self.change(space, |space, _| space.sizes.add(change, sign));
@@ -207,9 +218,9 @@ impl Store {
     pub fn mark_clean(&mut self, steps: usize, rank: impl Fn(SpaceId, &CellKey) -> Rank) {
         for _ in 0..steps {
             let Some((space, key)) = self.flushed.pop_front() else { return };
-            let ticket = self.next_ticket();
-            if self.change(space, |it, pool| it.note_flushed(pool, &key, ticket)) == Some(true) {
-                self.queues[rank(space, &key) as usize].push_back(Queued { space, key, ticket });
+            let tag = self.next_tag();
+            if self.change(space, |it, pool| it.note_flushed(pool, &key, tag)) == Some(true) {
+                self.queues[rank(space, &key) as usize].push_back(Queued { space, key, tag });
             }
         }
     }
@@ -225,27 +236,28 @@ impl Store {
             let has_surplus = replicated > single / SINGLES_FOR_REPLICATED;
             let rank = if has_surplus { Rank::Replicated } else { Rank::Single };
             let Some(next) = self.queues[rank as usize].pop_front() else { break };
-            match self.change(next.space, |space, pool| space.judge(pool, &next.key, next.ticket)) {
-                Some(Verdict::Spared) => self.queues[rank as usize].push_back(next),
-                Some(Verdict::Evicted(cell)) => {
+            match self.change(next.space, |space, pool| space.try_evict(pool, &next.key, next.tag))
+            {
+                Some(Eviction::SecondChance) => self.queues[rank as usize].push_back(next),
+                Some(Eviction::Evicted(cell)) => {
                     count += 1;
                     if let Some(cell) = cell.filter(|_| rank == Rank::Single) {
                         evicted(next.space, next.key, cell);
                     }
                 }
-                Some(Verdict::Lapsed) | None => {}
+                Some(Eviction::Stale) | None => {}
             }
         }
         count
     }
 
-    /// Clears the queues of the places that deleted cells leave.
+    /// Clears the queues of the stale entries that deleted cells leave.
     pub fn tidy(&mut self) {
         let cells = self.cell_count();
         for queue in self.queues.iter_mut().filter(|queue| queue.len() > cells + cells / 2) {
             for _ in 0..queue.len().min(QUEUE_STEPS) {
                 let is_valid = |it: &Queued| {
-                    self.spaces.get(&it.space).is_some_and(|own| own.has_ticket(&it.key, it.ticket))
+                    self.spaces.get(&it.space).is_some_and(|own| own.has_tag(&it.key, it.tag))
                 };
                 let kept = queue.pop_front().filter(is_valid);
                 queue.extend(kept);
@@ -315,9 +327,9 @@ impl Store {
         (slabs + self.index_bytes + queued * size_of::<Queued>()) as u64
     }
 
-    fn next_ticket(&mut self) -> u16 {
-        self.last_ticket = self.last_ticket.checked_add(1).unwrap_or(1);
-        self.last_ticket
+    fn next_tag(&mut self) -> u16 {
+        self.last_tag = self.last_tag.checked_add(1).unwrap_or(1);
+        self.last_tag
     }
 
     /// Changes a space, if it is here, and keeps the totals.
@@ -331,12 +343,12 @@ impl Store {
         if !std::mem::replace(&mut space.is_changed, true) {
             self.changed.push(id);
         }
-        let old_ms = space.littered_ms();
+        let old_ms = space.garbage_due_ms();
         self.cell_count -= space.cell_count();
         self.index_bytes -= space.index_bytes();
         self.dirty_bytes -= space.dirty.bytes;
         let result = change(space, &mut self.pool);
-        let new_ms = space.littered_ms();
+        let new_ms = space.garbage_due_ms();
         if new_ms != old_ms {
             old_ms.map(|old_ms| self.littered.remove(&(old_ms, id)));
             self.littered.extend(new_ms.map(|new_ms| (new_ms, id)));

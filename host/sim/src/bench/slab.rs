@@ -2,7 +2,7 @@
 //!
 //! Unlike the other benchmarks here, this one depends on the machine.
 
-use atoll_store::slab::{SlabPool, Spot};
+use atoll_store::slab::{SlabPool, SlotId};
 use std::hint::black_box;
 use std::io;
 use std::ops::RangeInclusive;
@@ -21,15 +21,15 @@ trait Allocator {
 }
 
 impl Allocator for SlabPool {
-    type Item = Spot;
+    type Item = SlotId;
 
-    fn store(&mut self, bytes: &[u8]) -> Spot {
+    fn store(&mut self, bytes: &[u8]) -> SlotId {
         let spot = self.allocate(bytes.len());
         self.slot_mut(spot)[..bytes.len()].copy_from_slice(bytes);
         spot
     }
 
-    fn free(&mut self, spot: Spot) {
+    fn free(&mut self, spot: SlotId) {
         self.release(spot);
     }
 }

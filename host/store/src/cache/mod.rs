@@ -1,20 +1,23 @@
-//! The items of cache spaces on one node.
+//! The items of cache spaces on one node: memcached's design, with an LRU list for each tenant.
 //!
-//! An item is a record in the slab pool, and nothing else but four bytes in a hash table. There is
-//! one table, a shelf, for each space and region, so that a flush or a move discards a shelf at once
-//! and frees its items later. `room` says what is evicted, and `walk` goes through shelves.
+//! An item is a record in the slab pool, and nothing else but four bytes in a hash table. The index
+//! is partitioned by space and region, so that a flush or a move discards a partition at once and
+//! frees its items later. `eviction` makes room, and `crawler` goes through partitions.
+//!
+//! Each record is in exactly one partition and one LRU list. Expiry is lazy: the caller judges it at
+//! each use, and the crawler reclaims what nobody asks for. Replication is the cluster's.
 
-mod owner;
+mod crawler;
+mod eviction;
+mod lru;
 mod records;
-mod room;
-mod walk;
 
-pub use walk::{Copied, Cursor};
+pub use crawler::{Copied, Cursor};
 
 use atoll_model::item::{Item, Meta, Size};
 use atoll_model::{SpaceId, TenantId};
 use hashbrown::HashTable;
-use owner::Owner;
+use lru::Lru;
 use records::{Address, HEADER_BYTES, NOWHERE, Records, Word};
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -64,7 +67,7 @@ pub struct Arrival<'a> {
 pub type Evicted<'a> = &'a mut dyn FnMut(Name<'_>, u64);
 
 #[derive(Default)]
-struct Shelf {
+struct Partition {
     space: SpaceId,
     tenant: TenantId,
     region: u8,
@@ -73,7 +76,7 @@ struct Shelf {
     size: Size,
     /// How many of its items have an expiry.
     expiring: u32,
-    /// Changes whenever items change buckets, and is never the same for two shelves.
+    /// Changes whenever items change buckets, and is never the same for two partitions.
     layout: u64,
 }
 
@@ -81,19 +84,19 @@ struct Shelf {
 pub struct Cache {
     records: Records,
     hasher: ahash::RandomState,
-    shelves: Vec<Shelf>,
-    unused_shelves: Vec<u32>,
-    /// Shelves whose items are still to be freed, each with the bucket to go on from.
+    partitions: Vec<Partition>,
+    unused_partitions: Vec<u32>,
+    /// Partitions whose items are still to be freed, each with the bucket to go on from.
     discarded: Vec<(u32, usize)>,
     spaces: BTreeMap<SpaceId, Box<[u32; REGIONS]>>,
-    owners: BTreeMap<TenantId, Owner>,
+    lrus: BTreeMap<TenantId, Lru>,
     evictions: BTreeMap<SpaceId, u64>,
     /// The tenant without a quota that had the most when it was last looked for.
     largest: Option<TenantId>,
     index_bytes: usize,
     limit: u64,
     layouts: u64,
-    /// The shelf and the bucket at which the search for expired items goes on.
+    /// The partition and the bucket at which the search for expired items goes on.
     crawled: (usize, usize),
 }
 
@@ -113,11 +116,11 @@ impl Cache {
         Self {
             records: Records::new(),
             hasher: ahash::RandomState::with_seeds(low, high, !high, !low),
-            shelves: Vec::new(),
-            unused_shelves: Vec::new(),
+            partitions: Vec::new(),
+            unused_partitions: Vec::new(),
             discarded: Vec::new(),
             spaces: BTreeMap::new(),
-            owners: BTreeMap::new(),
+            lrus: BTreeMap::new(),
             evictions: BTreeMap::new(),
             largest: None,
             index_bytes: 0,
@@ -129,13 +132,14 @@ impl Cache {
 
     /// The memory of its slabs and tables.
     pub fn memory(&self) -> u64 {
-        let shelves = self.shelves.len() * size_of::<Shelf>() + self.spaces.len() * SPACE_BYTES;
-        (self.records.pool.bytes_in_use() + self.index_bytes + shelves) as u64
+        let partitions =
+            self.partitions.len() * size_of::<Partition>() + self.spaces.len() * SPACE_BYTES;
+        (self.records.pool.bytes_in_use() + self.index_bytes + partitions) as u64
     }
 
     /// An item, whether or not it has expired.
     pub fn find(&self, name: Name<'_>) -> Option<Found> {
-        let table = &self.shelves[self.shelf_of(name.space, name.region)? as usize].table;
+        let table = &self.partitions[self.partition_of(name.space, name.region)? as usize].table;
         let is_it = |&record: &Address| self.records.key(record) == name.key;
         table.find(self.hasher.hash_one(name.key), is_it).copied().map(Found)
     }
@@ -162,33 +166,33 @@ impl Cache {
         self.records.mark_read(record);
         self.records.set(record, Word::Used, second_of(now_ms));
         let is_tight = self.memory() > self.limit / 2;
-        let tenant = self.shelves[self.records.get(record, Word::Shelf) as usize].tenant;
-        let owner = self.owners.get_mut(&tenant).expect("an item has an owner");
-        owner.refresh(&mut self.records, record) && (is_tight || owner.is_over(owner.size))
+        let tenant = self.partitions[self.records.get(record, Word::Partition) as usize].tenant;
+        let lru = self.lrus.get_mut(&tenant).expect("an item is in an LRU list");
+        lru.refresh(&mut self.records, record) && (is_tight || lru.is_over(lru.size))
     }
 
     /// Changes an item's description.
     pub fn redescribe(&mut self, Found(record): Found, meta: Meta) {
-        let shelf = &mut self.shelves[self.records.get(record, Word::Shelf) as usize];
-        shelf.expiring += u32::from(meta.expires_at_ms.is_some());
-        shelf.expiring -= u32::from(self.records.meta(record).expires_at_ms.is_some());
+        let partition = &mut self.partitions[self.records.get(record, Word::Partition) as usize];
+        partition.expiring += u32::from(meta.expires_at_ms.is_some());
+        partition.expiring -= u32::from(self.records.meta(record).expires_at_ms.is_some());
         self.records.describe(record, meta);
     }
 
     /// Removes an item.
     pub fn remove(&mut self, Found(record): Found) {
-        let shelf = &mut self.shelves[self.records.get(record, Word::Shelf) as usize];
-        let (key, owner) = (self.records.key(record), self.owners.get_mut(&shelf.tenant));
-        let owner = owner.expect("an item has an owner");
-        let entry = shelf.table.find_entry(self.hasher.hash_one(key), |&it| it == record);
-        entry.expect("an item is on its shelf").remove();
-        if !shelf.is_discarded {
+        let partition = &mut self.partitions[self.records.get(record, Word::Partition) as usize];
+        let (key, lru) = (self.records.key(record), self.lrus.get_mut(&partition.tenant));
+        let lru = lru.expect("an item is in an LRU list");
+        let entry = partition.table.find_entry(self.hasher.hash_one(key), |&it| it == record);
+        entry.expect("an item is in its partition").remove();
+        if !partition.is_discarded {
             let charge = charge(key.len(), self.records.size(record));
-            shelf.size -= charge;
-            owner.size -= charge;
-            shelf.expiring -= u32::from(self.records.meta(record).expires_at_ms.is_some());
+            partition.size -= charge;
+            lru.size -= charge;
+            partition.expiring -= u32::from(self.records.meta(record).expires_at_ms.is_some());
         }
-        owner.unlink(&mut self.records, record);
+        lru.unlink(&mut self.records, record);
         self.records.free(record);
     }
 
@@ -203,21 +207,22 @@ impl Cache {
         if !self.make_room(tenant, name, value.len(), evicted) {
             return false;
         }
-        let id =
-            self.shelf_of(name.space, name.region).unwrap_or_else(|| self.shelve(name, tenant));
+        let id = self
+            .partition_of(name.space, name.region)
+            .unwrap_or_else(|| self.add_partition(name, tenant));
         let record = self.records.add(id, name.key, meta, value);
         self.records.set(record, Word::Used, second_of(now_ms));
-        let (owner, charge) =
-            (self.owners.entry(tenant).or_default(), charge(name.key.len(), value.len()));
+        let (lru, charge) =
+            (self.lrus.entry(tenant).or_default(), charge(name.key.len(), value.len()));
         if is_cold {
-            owner.push_oldest(&mut self.records, record);
+            lru.push_oldest(&mut self.records, record);
         } else {
-            owner.push_newest(&mut self.records, record);
+            lru.push_newest(&mut self.records, record);
         }
-        let shelf = &mut self.shelves[id as usize];
-        shelf.size += charge;
-        owner.size += charge;
-        shelf.expiring += u32::from(meta.expires_at_ms.is_some());
+        let partition = &mut self.partitions[id as usize];
+        partition.size += charge;
+        lru.size += charge;
+        partition.expiring += u32::from(meta.expires_at_ms.is_some());
         let hash = self.hasher.hash_one(name.key);
         self.change_table(id, |table, rehash| _ = table.insert_unique(hash, record, rehash));
         true
@@ -225,14 +230,17 @@ impl Cache {
 
     /// What a space has in a region.
     pub fn size_of(&self, space: SpaceId, region: u8) -> Size {
-        self.shelf_of(space, region).map(|id| self.shelves[id as usize].size).unwrap_or_default()
+        self.partition_of(space, region)
+            .map(|id| self.partitions[id as usize].size)
+            .unwrap_or_default()
     }
 
     /// What each tenant has in the regions that `counts` picks.
     pub fn sizes(&self, counts: impl Fn(u8) -> bool) -> BTreeMap<TenantId, Size> {
         let mut sizes = BTreeMap::<_, Size>::new();
-        for shelf in self.shelves.iter().filter(|it| it.size.items > 0 && counts(it.region)) {
-            *sizes.entry(shelf.tenant).or_default() += shelf.size;
+        for partition in self.partitions.iter().filter(|it| it.size.items > 0 && counts(it.region))
+        {
+            *sizes.entry(partition.tenant).or_default() += partition.size;
         }
         sizes
     }
@@ -249,12 +257,12 @@ impl Cache {
 
     /// Forgets what a space has in a region, at once. The memory is freed by and by.
     pub fn discard(&mut self, space: SpaceId, region: u8) {
-        let Some(id) = self.shelf_of(space, region) else { return };
-        self.spaces.entry(space).and_modify(|shelves| shelves[usize::from(region)] = NOWHERE);
-        let shelf = &mut self.shelves[id as usize];
-        (shelf.is_discarded, shelf.expiring) = (true, 0);
-        let size = std::mem::take(&mut shelf.size);
-        self.owners.entry(shelf.tenant).and_modify(|owner| owner.size -= size);
+        let Some(id) = self.partition_of(space, region) else { return };
+        self.spaces.entry(space).and_modify(|partitions| partitions[usize::from(region)] = NOWHERE);
+        let partition = &mut self.partitions[id as usize];
+        (partition.is_discarded, partition.expiring) = (true, 0);
+        let size = std::mem::take(&mut partition.size);
+        self.lrus.entry(partition.tenant).and_modify(|lru| lru.size -= size);
         self.discarded.push((id, 0));
     }
 
@@ -265,39 +273,39 @@ impl Cache {
         self.evictions.remove(&space);
     }
 
-    fn shelf_of(&self, space: SpaceId, region: u8) -> Option<u32> {
+    fn partition_of(&self, space: SpaceId, region: u8) -> Option<u32> {
         Some(self.spaces.get(&space)?[usize::from(region)]).filter(|&id| id != NOWHERE)
     }
 
-    fn shelve(&mut self, Name { space, region, .. }: Name<'_>, tenant: TenantId) -> u32 {
-        let id = self.unused_shelves.pop().unwrap_or_else(|| {
-            self.shelves.push(Shelf::default());
-            self.shelves.len() as u32 - 1
+    fn add_partition(&mut self, Name { space, region, .. }: Name<'_>, tenant: TenantId) -> u32 {
+        let id = self.unused_partitions.pop().unwrap_or_else(|| {
+            self.partitions.push(Partition::default());
+            self.partitions.len() as u32 - 1
         });
         self.layouts += 1;
-        self.shelves[id as usize] =
-            Shelf { space, tenant, region, layout: self.layouts, ..Shelf::default() };
+        self.partitions[id as usize] =
+            Partition { space, tenant, region, layout: self.layouts, ..Partition::default() };
         self.spaces.entry(space).or_insert_with(|| [NOWHERE; REGIONS].into())
             [usize::from(region)] = id;
         id
     }
 
-    /// Makes a change that may resize a shelf's table.
+    /// Makes a change that may resize a partition's table.
     fn change_table(
         &mut self,
         id: u32,
         change: impl FnOnce(&mut HashTable<Address>, &dyn Fn(&Address) -> u64),
     ) {
-        let (shelf, has_moved) = (&mut self.shelves[id as usize], Cell::new(false));
-        self.index_bytes -= shelf.table.allocation_size();
-        change(&mut shelf.table, &|&record| {
+        let (partition, has_moved) = (&mut self.partitions[id as usize], Cell::new(false));
+        self.index_bytes -= partition.table.allocation_size();
+        change(&mut partition.table, &|&record| {
             has_moved.set(true);
             self.hasher.hash_one(self.records.key(record))
         });
-        self.index_bytes += shelf.table.allocation_size();
+        self.index_bytes += partition.table.allocation_size();
         if has_moved.get() {
             self.layouts += 1;
-            shelf.layout = self.layouts;
+            partition.layout = self.layouts;
         }
     }
 }

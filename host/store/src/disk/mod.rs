@@ -1,9 +1,9 @@
 //! The checkpoint's file: the rows of [`crate::tier`] in a B-tree, over pages with checksums.
 
-mod pace;
 mod pages;
 #[cfg(test)]
 mod tests;
+mod throttle;
 
 use crate::tier::{self, Checkpointed, Fault, Flush, Flushed, Load, Loaded, Rows, RowsMut, Visit};
 use crate::wal::sync_folder_of;
@@ -87,7 +87,7 @@ impl Disk {
         if !flush.is_fresh {
             let is_urgent = flush.is_urgent;
             let mut write = || self.with(|database| write(database, flush, &mut doubt));
-            return if is_urgent { write() } else { pace::gently(&self.path, write) };
+            return if is_urgent { write() } else { throttle::throttled(&self.path, write) };
         }
         *doubt = None;
         // The new file takes the old one's place whole, or not at all.
@@ -155,7 +155,7 @@ fn write(
     let witness = flushed.resized_row().map(|key| rows.get(&key).map(|value| (key, value)));
     let witness = witness.transpose()?;
     drop(rows);
-    pace::begin_commit();
+    throttle::begin_commit();
     match transaction.commit() {
         Ok(()) => Ok(flushed),
         Err(error) => {
@@ -192,6 +192,6 @@ impl RowsMut for InFile<Table<'_, Bytes, Bytes>> {
     }
 
     fn give_way(&self) {
-        pace::step();
+        throttle::step();
     }
 }

@@ -6,7 +6,7 @@
 //! Each page of 4 KiB follows the CRC32 of its number and bytes. redb writes whole pages, and to free
 //! ones only, but for its header. That shares the file's first sector with its checksum.
 
-use super::pace;
+use super::throttle;
 use redb::{BackendError, StorageBackend};
 use std::fs::File;
 use std::io::{self, ErrorKind};
@@ -68,7 +68,7 @@ impl Pages {
             bytes.extend_from_slice(page);
         }
         self.0.write_all_at(&bytes, first * STRIDE as u64)?;
-        pace::note_written(bytes.len());
+        throttle::note_written(bytes.len());
         Ok(())
     }
 }

@@ -19,7 +19,7 @@ const END_OF_LIST: u32 = u32::MAX;
 
 /// Where a slot is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Spot {
+pub struct SlotId {
     pub(crate) slab: u32,
     pub(crate) index: u16,
 }
@@ -122,15 +122,15 @@ impl SlabPool {
     }
 
     #[inline]
-    pub fn slot(&self, spot: Spot) -> &[u8] {
-        let slab = &self.slabs[spot.slab as usize];
-        &slab.bytes[slab.range(spot.index)]
+    pub fn slot(&self, slot_id: SlotId) -> &[u8] {
+        let slab = &self.slabs[slot_id.slab as usize];
+        &slab.bytes[slab.range(slot_id.index)]
     }
 
     #[inline]
-    pub fn slot_mut(&mut self, spot: Spot) -> &mut [u8] {
-        let slab = &mut self.slabs[spot.slab as usize];
-        let range = slab.range(spot.index);
+    pub fn slot_mut(&mut self, slot_id: SlotId) -> &mut [u8] {
+        let slab = &mut self.slabs[slot_id.slab as usize];
+        let range = slab.range(slot_id.index);
         &mut slab.bytes[range]
     }
 
@@ -147,7 +147,7 @@ impl SlabPool {
     }
 
     /// A slot of at least `length` bytes, which is at most `LARGEST_SLOT`.
-    pub fn allocate(&mut self, length: usize) -> Spot {
+    pub fn allocate(&mut self, length: usize) -> SlotId {
         let class = self.class_of(length);
         let id = match self.classes[class].partial.last() {
             Some(&id) => id,
@@ -167,11 +167,12 @@ impl SlabPool {
         if slab.used == class.slots {
             class.partial.pop();
         }
-        Spot { slab: id, index }
+        SlotId { slab: id, index }
     }
 
-    pub fn release(&mut self, Spot { slab: id, index }: Spot) {
+    pub fn release(&mut self, SlotId { slab: id, index }: SlotId) {
         let slab = &mut self.slabs[id as usize];
+        assert!(slab.used > 0 && index < slab.untouched, "only a slot that is taken is freed");
         let (class, range) = (&mut self.classes[usize::from(slab.class)], slab.range(index));
         slab.bytes[range][..4].copy_from_slice(&slab.freed.to_ne_bytes());
         slab.freed = index.into();
@@ -200,7 +201,7 @@ impl SlabPool {
 
     /// The taken slots of a slab whose class has room for them in its other slabs, if there is
     /// one. The slab is unused once each of them has been given to [`Self::relocate`].
-    pub fn slab_to_empty(&mut self) -> Option<Vec<Spot>> {
+    pub fn slab_to_empty(&mut self) -> Option<Vec<SlotId>> {
         let class = self.classes.iter_mut().find(|it| it.free_slots >= it.slots.into())?;
         let candidates = class.partial.iter().enumerate().take(CANDIDATES);
         let (at, &id) = candidates.min_by_key(|(_, id)| self.slabs[**id as usize].used)?;
@@ -215,11 +216,11 @@ impl SlabPool {
             freed = slab.freed_before(freed as u16);
         }
         let taken = (0..slab.untouched).filter(|&index| is_taken[usize::from(index)]);
-        Some(taken.map(|index| Spot { slab: id, index }).collect())
+        Some(taken.map(|index| SlotId { slab: id, index }).collect())
     }
 
     /// Moves the bytes of a slot that [`Self::slab_to_empty`] gave to another slab.
-    pub fn relocate(&mut self, from: Spot) -> Spot {
+    pub fn relocate(&mut self, from: SlotId) -> SlotId {
         let to = self.allocate(self.slabs[from.slab as usize].slot_bytes.into());
         let both = self.slabs.get_disjoint_mut([from.slab as usize, to.slab as usize]);
         let [source, target] = both.expect("a slab that is being emptied is filled last");

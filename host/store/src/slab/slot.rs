@@ -1,6 +1,6 @@
 //! Bytes of any length in the pool, owned by one handle.
 
-use super::{LARGEST_SLOT, SlabPool, Spot};
+use super::{LARGEST_SLOT, SlabPool, SlotId};
 
 const INLINE_BYTES: usize = 14;
 
@@ -13,7 +13,7 @@ enum Place {
     /// So few, as of a counter, that they take no more room than their address would.
     Inline { length: u8, bytes: [u8; INLINE_BYTES] },
     /// In a slot or, past the largest, in an allocation of their own that counts as a slab.
-    Slab { spot: Spot, length: u32 },
+    Slab { slot_id: SlotId, length: u32 },
 }
 
 impl Slot {
@@ -29,9 +29,9 @@ impl SlabPool {
     pub(crate) fn get<'a>(&'a self, slot: &'a Slot) -> &'a [u8] {
         let from = match &slot.0 {
             Place::Inline { bytes, .. } => bytes,
-            Place::Slab { spot, .. } => {
-                let slab = &self.slabs[spot.slab as usize];
-                &slab.bytes[slab.range(spot.index).start..]
+            Place::Slab { slot_id, .. } => {
+                let slab = &self.slabs[slot_id.slab as usize];
+                &slab.bytes[slab.range(slot_id.index).start..]
             }
         };
         &from[..slot.len()]
@@ -47,21 +47,21 @@ impl SlabPool {
         if bytes.len() > LARGEST_SLOT {
             self.bytes_taken += bytes.len();
             self.bytes_in_use += bytes.len();
-            let spot = Spot { slab: self.adopt(bytes.into()), index: 0 };
-            return Slot(Place::Slab { spot, length });
+            let slot_id = SlotId { slab: self.adopt(bytes.into()), index: 0 };
+            return Slot(Place::Slab { slot_id, length });
         }
-        let spot = self.allocate(bytes.len());
-        self.slot_mut(spot)[..bytes.len()].copy_from_slice(bytes);
-        Slot(Place::Slab { spot, length })
+        let slot_id = self.allocate(bytes.len());
+        self.slot_mut(slot_id)[..bytes.len()].copy_from_slice(bytes);
+        Slot(Place::Slab { slot_id, length })
     }
 
     pub(crate) fn free(&mut self, slot: Slot) {
-        let Place::Slab { spot, .. } = slot.0 else { return };
+        let Place::Slab { slot_id, .. } = slot.0 else { return };
         if slot.len() <= LARGEST_SLOT {
-            return self.release(spot);
+            return self.release(slot_id);
         }
         self.bytes_taken -= slot.len();
         self.bytes_in_use -= slot.len();
-        self.vacate(spot.slab);
+        self.vacate(slot_id.slab);
     }
 }

@@ -77,7 +77,7 @@ impl Entries {
 mod tests {
     use super::*;
     use crate::slab::SlabPool;
-    use crate::space::entry::Stored;
+    use crate::space::entry::CellVersion;
     use atoll_model::{CellKind, Version};
 
     #[test]
@@ -87,7 +87,7 @@ mod tests {
         let (mut entries, pool) = (Entries::default(), &mut SlabPool::default());
         let key = |number: u64| CellKey::new(CellKind::Key, &number.to_be_bytes());
         for number in 0..12 * KEPT {
-            let newest = Stored::new(pool, Version(number), None, 0);
+            let newest = CellVersion::new(pool, Version(number), None, 0);
             entries.insert(Entry { key: key(number), newest });
             if let Some(oldest) = number.checked_sub(KEPT) {
                 assert_eq!(entries.remove(&key(oldest)).unwrap().newest.version, Version(oldest));

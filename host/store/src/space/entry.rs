@@ -12,28 +12,28 @@ pub const PLAIN: u8 = 2;
 pub const DIRTY: u8 = 4;
 /// A flush with some version of the cell is on its way.
 pub const FLUSHING: u8 = 8;
-/// The cell has been used since eviction last passed it.
-pub const RECENT: u8 = 16;
+/// CLOCK's reference bit: the cell has been used since the hand last passed it.
+pub const REFERENCED: u8 = 16;
 /// The cell has been read since it came into memory.
 pub const READ: u8 = 32;
 
 /// One version.
-pub struct Stored {
+pub struct CellVersion {
     pub version: Version,
     /// `None` for a deletion, or for a cell that the disk was found not to have.
     pub slot: Option<Slot>,
     /// The number of the version before this one in `Space::replaced`, if there is one. Numbers
     /// wrap, so a link counts only if what it leads to was replaced by this version.
     pub previous: u32,
-    /// Names the cell's place in a queue for eviction; 0 for none.
-    pub ticket: u16,
+    /// Matches the cell's entry in a queue for eviction; 0 for none.
+    pub tag: u16,
     pub flags: u8,
 }
 
-impl Stored {
+impl CellVersion {
     pub fn new(pool: &mut SlabPool, version: Version, bytes: Option<&[u8]>, flags: u8) -> Self {
         let flags = flags | if bytes.is_none_or(Head::is_plain) { PLAIN } else { 0 };
-        Self { version, slot: bytes.map(|bytes| pool.insert(bytes)), previous: 0, ticket: 0, flags }
+        Self { version, slot: bytes.map(|bytes| pool.insert(bytes)), previous: 0, tag: 0, flags }
     }
 
     pub fn has(&self, any_of: u8) -> bool {
@@ -57,7 +57,7 @@ impl Stored {
 #[repr(align(64))]
 pub struct Entry {
     pub key: CellKey,
-    pub newest: Stored,
+    pub newest: CellVersion,
 }
 
 const _: () = assert!(size_of::<Entry>() == 64);

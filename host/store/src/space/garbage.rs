@@ -11,26 +11,26 @@ pub struct Garbage {
     /// Apart from those, so that calls that cannot be made keep nothing from being swept.
     timers: BTreeSet<(u64, CellKey)>,
     /// Records of runs whose owner may have stopped pointing at them.
-    doubtful_runs: BTreeSet<CellKey>,
+    orphan_candidates: BTreeSet<CellKey>,
 }
 
 impl Garbage {
     pub fn len(&self) -> usize {
-        self.expiring.len() + self.timers.len() + self.doubtful_runs.len()
+        self.expiring.len() + self.timers.len() + self.orphan_candidates.len()
     }
 
     /// The time from which [`Self::due`] may give anything.
     #[inline]
     pub fn first_ms(&self) -> Option<u64> {
         let times = [&self.expiring, &self.timers].into_iter().filter_map(|it| Some(it.first()?.0));
-        times.chain(self.doubtful_runs.first().map(|_| 0)).min()
+        times.chain(self.orphan_candidates.first().map(|_| 0)).min()
     }
 
     /// Notes that `bytes` are the newest of `key`.
     pub fn note(&mut self, key: &CellKey, bytes: &[u8]) {
         match Head::expiry_of(bytes) {
             Some(time) => _ = self.set_for(key).insert((time, key.clone())),
-            None if key.is(CellKind::Run) => _ = self.doubtful_runs.insert(key.clone()),
+            None if key.is(CellKind::Run) => _ = self.orphan_candidates.insert(key.clone()),
             None => {}
         }
     }
@@ -38,7 +38,7 @@ impl Garbage {
     /// Notes that they no longer are.
     pub fn note_replaced(&mut self, key: &CellKey, bytes: &[u8]) {
         self.forget(key, bytes);
-        self.doubtful_runs.extend(record_of(key, bytes));
+        self.orphan_candidates.extend(record_of(key, bytes));
     }
 
     /// Notes that they have left memory.
@@ -48,16 +48,16 @@ impl Garbage {
         }
     }
 
-    /// Looks at the first doubtful runs, and gives how many of them `newest` shows to be orphans.
-    pub fn settle_doubts(&mut self, newest: impl Fn(&CellKey) -> Option<Option<Cell>>) -> usize {
+    /// Looks at the first candidates, and gives how many of them `newest` shows to be orphans.
+    pub fn find_orphans(&mut self, newest: impl Fn(&CellKey) -> Option<Option<Cell>>) -> usize {
         let shows_orphan = |key: &CellKey| {
             let (record, owner) = (newest(key)??, newest(&key.as_run()?.1)?);
             Some(is_orphan(key, &record.bytes, owner.as_ref().map(|cell| &cell.bytes[..])))
         };
-        let doubtful = (0..SCAN_STEPS).map_while(|_| self.doubtful_runs.pop_first());
-        let orphans: Vec<_> = doubtful.filter(|key| shows_orphan(key) == Some(true)).collect();
+        let candidates = (0..SCAN_STEPS).map_while(|_| self.orphan_candidates.pop_first());
+        let orphans: Vec<_> = candidates.filter(|key| shows_orphan(key) == Some(true)).collect();
         let count = orphans.len();
-        self.doubtful_runs.extend(orphans);
+        self.orphan_candidates.extend(orphans);
         count
     }
 
@@ -65,7 +65,7 @@ impl Garbage {
     pub fn due(&self, orphans: usize, now_ms: u64) -> [impl Iterator<Item = &CellKey>; 2] {
         [(orphans, &self.expiring), (0, &self.timers)].map(|(orphans, expiring)| {
             let expired = expiring.iter().take_while(move |(time, _)| *time <= now_ms);
-            self.doubtful_runs.iter().take(orphans).chain(expired.map(|(_, key)| key))
+            self.orphan_candidates.iter().take(orphans).chain(expired.map(|(_, key)| key))
         })
     }
 

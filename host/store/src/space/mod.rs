@@ -1,26 +1,36 @@
-//! The cells of one space that are in one node's memory, in all their live versions.
+//! One space's cells in memory, under multi-version concurrency control (MVCC).
 //!
-//! A hash table has each cell's newest version, and an ordered set has the keys. A version that is
-//! replaced moves to the back of one queue, linked from its successor. So the queue is in order of
-//! replacement, and collecting old versions only pops its front: a link that points before the
-//! front leads nowhere.
+//! A write adds a version and never changes one, so a snapshot read takes no lock and is never
+//! blocked: it follows the cell's version chain, newest first, to the first that is not too new.
 //!
-//! The disk is given no version above the watermark, and memory keeps all that the disk lacks. So where
-//! memory has no version of a cell up to a snapshot, the disk has the right one.
+//! ```text
+//! entries    a@9 -> #2    b@7 -> #1              the newest versions, in a hash table
+//! replaced   #0 a@2    #1 b@4    #2 a@5 -> #0    the old ones, in order of replacement
+//! ```
+//!
+//! At snapshot 6, `a` is `a@5` and `b` is `b@4`. Garbage collection pops the queue's front for as
+//! long as that was replaced at or below the GC watermark, and a link that points before the front
+//! leads nowhere. A deletion is a tombstone version. An ordered set of the keys serves scans.
+//!
+//! - A cell's versions rise. A write that is not newer is ignored, so replaying the log is harmless.
+//! - The disk is given no version above the watermark, and memory keeps all that the disk lacks. So
+//!   where memory has no version of a cell up to a snapshot, the disk has the right one.
+//!
+//! Nothing here detects conflicts or knows which snapshots are in use. A lane's leader does both.
 
 mod entries;
 mod entry;
 mod garbage;
 mod spill;
 
-pub(crate) use spill::Verdict;
+pub(crate) use spill::Eviction;
 
 use crate::scan::{Overlay, SCAN_BYTES, SCAN_STEPS, Scan};
 use crate::sizes::{Sizes, size_of_cell};
 use crate::slab::SlabPool;
 use atoll_model::{CellKey, CellRef, Version};
 use entries::Entries;
-use entry::{DIRTY, Entry, FLUSHING, HAS_PREVIOUS, PLAIN, READ, RECENT, Stored};
+use entry::{CellVersion, DIRTY, Entry, FLUSHING, HAS_PREVIOUS, PLAIN, READ, REFERENCED};
 use garbage::Garbage;
 use spill::DirtyKeys;
 use std::collections::{BTreeSet, VecDeque};
@@ -33,9 +43,9 @@ pub(crate) struct Space {
     entries: Entries,
     order: BTreeSet<CellKey>,
     /// Deletions that only wait for a flush. While the disk is not read, scans need not pass them.
-    buried: BTreeSet<CellKey>,
+    tombstones: BTreeSet<CellKey>,
     /// Old versions, each with the version that replaced it. They are numbered from `collected`.
-    replaced: VecDeque<(Version, Stored)>,
+    replaced: VecDeque<(Version, CellVersion)>,
     collected: u32,
     deletions: VecDeque<(Version, CellKey)>,
     pub dirty: DirtyKeys,
@@ -70,7 +80,7 @@ impl Space {
     ) -> Option<Option<CellRef<'a>>> {
         let is_whole = self.is_whole(at);
         let stored = self.entries.get_mut(key).and_then(|entry| {
-            entry.newest.flags |= RECENT | READ;
+            entry.newest.flags |= REFERENCED | READ;
             version_at(&self.replaced, self.collected, &entry.newest, at)
         });
         stored.map(|stored| stored.borrowed(pool)).or(is_whole.then_some(None))
@@ -128,11 +138,11 @@ impl Space {
             if entry.newest.version >= version {
                 return;
             }
-            let flags = HAS_PREVIOUS | DIRTY | RECENT | entry.newest.flags & (FLUSHING | READ);
-            let newest = Stored {
+            let flags = HAS_PREVIOUS | DIRTY | REFERENCED | entry.newest.flags & (FLUSHING | READ);
+            let newest = CellVersion {
                 previous: self.collected.wrapping_add(self.replaced.len() as u32),
-                ticket: entry.newest.ticket,
-                ..Stored::new(pool, version, bytes, flags)
+                tag: entry.newest.tag,
+                ..CellVersion::new(pool, version, bytes, flags)
             };
             let old = std::mem::replace(&mut entry.newest, newest);
             old_size = old.size(key);
@@ -144,11 +154,11 @@ impl Space {
             match &old.slot {
                 Some(slot) if !old.has(PLAIN) => self.garbage.note_replaced(key, pool.get(slot)),
                 Some(_) => {}
-                None => self.order.extend(self.buried.take(key)),
+                None => self.order.extend(self.tombstones.take(key)),
             }
             self.replaced.push_back((version, old));
         } else {
-            self.insert(key, Stored::new(pool, version, bytes, DIRTY));
+            self.insert(key, CellVersion::new(pool, version, bytes, DIRTY));
             self.dirty.push(key.clone(), 0, new_size);
         }
         match bytes {
@@ -166,7 +176,7 @@ impl Space {
         }
         while let Some((version, key)) = self.deletions.pop_front_if(|it| it.0 <= watermark) {
             if self.is_whole(watermark) && self.newest_version(&key) == Some(version) {
-                self.buried.extend(self.order.take(&key));
+                self.tombstones.extend(self.order.take(&key));
             }
         }
         !self.replaced.is_empty() || !self.deletions.is_empty()
@@ -181,7 +191,7 @@ impl Space {
         steps: usize,
         keep: impl Fn(u64, Version) -> bool,
     ) -> Option<CellKey> {
-        self.unbury();
+        self.expose_tombstones();
         let is_unwanted =
             |key: &&CellKey| self.newest_version(key).is_some_and(|it| !keep(key.place(), it));
         let mut keys = self.order.range(first..);
@@ -192,7 +202,7 @@ impl Space {
     }
 
     /// The time from which it may have cells to sweep.
-    pub fn littered_ms(&self) -> Option<u64> {
+    pub fn garbage_due_ms(&self) -> Option<u64> {
         self.garbage.first_ms()
     }
 
@@ -204,14 +214,14 @@ impl Space {
         // A key too long to be inline is on the heap once more for each place that names it.
         self.entries.count() * INDEX_BYTES
             + 3 * self.key_bytes
-            + self.replaced.len() * size_of::<(Version, Stored)>()
+            + self.replaced.len() * size_of::<(Version, CellVersion)>()
             + (self.dirty.len() + self.garbage.len()) * size_of::<(u64, CellKey)>()
     }
 
     /// Cells that have expired, and records of runs that their owner no longer points at.
     pub fn garbage(&mut self, pool: &SlabPool, now_ms: u64) -> [impl Iterator<Item = &CellKey>; 2] {
         let mut garbage = std::mem::take(&mut self.garbage);
-        let orphans = garbage.settle_doubts(|key| match self.stored_at(key, Version::MAX) {
+        let orphans = garbage.find_orphans(|key| match self.stored_at(key, Version::MAX) {
             Some(stored) => Some(stored.cell(pool)),
             None => self.is_whole(Version::MAX).then_some(None),
         });
@@ -219,15 +229,15 @@ impl Space {
         self.garbage.due(orphans, now_ms)
     }
 
-    fn stored_at(&self, key: &CellKey, at: Version) -> Option<&Stored> {
+    fn stored_at(&self, key: &CellKey, at: Version) -> Option<&CellVersion> {
         version_at(&self.replaced, self.collected, &self.entries.get(key)?.newest, at)
     }
 
-    fn newest_mut(&mut self, key: &CellKey) -> Option<&mut Stored> {
+    fn newest_mut(&mut self, key: &CellKey) -> Option<&mut CellVersion> {
         Some(&mut self.entries.get_mut(key)?.newest)
     }
 
-    fn insert(&mut self, key: &CellKey, newest: Stored) {
+    fn insert(&mut self, key: &CellKey, newest: CellVersion) {
         self.entries.insert(Entry { key: key.clone(), newest });
         self.order.insert(key.clone());
         self.key_bytes += key.as_bytes().len();
@@ -235,7 +245,7 @@ impl Space {
 
     fn remove(&mut self, pool: &mut SlabPool, key: &CellKey) {
         let Some(Entry { newest, .. }) = self.entries.remove(key) else { return };
-        _ = self.order.remove(key) || self.buried.remove(key);
+        _ = self.order.remove(key) || self.tombstones.remove(key);
         self.key_bytes -= key.as_bytes().len();
         if newest.has(DIRTY) {
             self.sizes.resize(key, newest.size(key), 0);
@@ -246,17 +256,17 @@ impl Space {
         }
     }
 
-    fn unbury(&mut self) {
-        self.order.extend(std::mem::take(&mut self.buried));
+    fn expose_tombstones(&mut self) {
+        self.order.extend(std::mem::take(&mut self.tombstones));
     }
 }
 
 fn version_at<'a>(
-    replaced: &'a VecDeque<(Version, Stored)>,
+    replaced: &'a VecDeque<(Version, CellVersion)>,
     collected: u32,
-    mut stored: &'a Stored,
+    mut stored: &'a CellVersion,
     at: Version,
-) -> Option<&'a Stored> {
+) -> Option<&'a CellVersion> {
     while stored.version > at {
         let (by, old) = replaced.get(stored.previous.wrapping_sub(collected) as usize)?;
         stored = (stored.has(HAS_PREVIOUS) && *by == stored.version).then_some(old)?;

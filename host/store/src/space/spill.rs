@@ -1,6 +1,6 @@
 //! How a space's cells go to the disk, leave memory, and come back.
 
-use super::entry::{DIRTY, FLUSHING, READ, RECENT, Stored};
+use super::entry::{CellVersion, DIRTY, FLUSHING, READ, REFERENCED};
 use super::{INDEX_BYTES, Space};
 use crate::sizes::Sizes;
 use crate::slab::SlabPool;
@@ -49,11 +49,11 @@ impl DirtyKeys {
 }
 
 /// What becomes of the cell at the front of a queue for eviction.
-pub(crate) enum Verdict {
-    /// Its place has lapsed.
-    Lapsed,
+pub(crate) enum Eviction {
+    /// The queue's entry is out of date: the cell is gone, dirty, or queued anew.
+    Stale,
     /// It has been used, and goes to the back.
-    Spared,
+    SecondChance,
     /// It is gone. One that had been read comes with its content.
     Evicted(Option<Cell>),
 }
@@ -85,16 +85,16 @@ impl Space {
         Some((key, cell?))
     }
 
-    /// Notes that the disk has what was taken of a cell. Says whether the cell has taken `ticket`,
+    /// Notes that the disk has what was taken of a cell. Says whether the cell has taken `tag`,
     /// and so is to be queued for eviction.
-    pub fn note_flushed(&mut self, pool: &mut SlabPool, key: &CellKey, ticket: u16) -> bool {
+    pub fn note_flushed(&mut self, pool: &mut SlabPool, key: &CellKey, tag: u16) -> bool {
         let Some(newest) = self.newest_mut(key) else { return false };
         newest.flags &= !FLUSHING;
         let is_clean = !newest.has(DIRTY);
         if is_clean && newest.slot.is_none() {
             self.remove(pool, key);
-        } else if is_clean && newest.ticket == 0 {
-            newest.ticket = ticket;
+        } else if is_clean && newest.tag == 0 {
+            newest.tag = tag;
             return true;
         }
         false
@@ -104,8 +104,9 @@ impl Space {
     pub fn install(
         &mut self,
         pool: &mut SlabPool,
-        (key, cell): (&CellKey, Option<&Cell>),
-        ticket: u16,
+        key: &CellKey,
+        cell: Option<&Cell>,
+        tag: u16,
         is_read: bool,
     ) -> bool {
         if self.entries.get(key).is_some() {
@@ -113,35 +114,35 @@ impl Space {
         }
         let version = cell.map_or(Version::default(), |cell| cell.version);
         let (bytes, flags) = (cell.map(|cell| &cell.bytes[..]), if is_read { READ } else { 0 });
-        self.insert(key, Stored { ticket, ..Stored::new(pool, version, bytes, flags) });
+        self.insert(key, CellVersion { tag, ..CellVersion::new(pool, version, bytes, flags) });
         bytes.into_iter().for_each(|bytes| self.garbage.note(key, bytes));
         true
     }
 
-    pub fn has_ticket(&self, key: &CellKey, ticket: u16) -> bool {
-        self.entries.get(key).is_some_and(|entry| entry.newest.ticket == ticket)
+    pub fn has_tag(&self, key: &CellKey, tag: u16) -> bool {
+        self.entries.get(key).is_some_and(|entry| entry.newest.tag == tag)
     }
 
     pub fn is_dirty(&self, key: &CellKey) -> bool {
         self.entries.get(key).is_some_and(|entry| entry.newest.has(DIRTY | FLUSHING))
     }
 
-    pub fn judge(&mut self, pool: &mut SlabPool, key: &CellKey, ticket: u16) -> Verdict {
-        let Some(newest) = self.newest_mut(key).filter(|it| it.ticket == ticket) else {
-            return Verdict::Lapsed;
+    pub fn try_evict(&mut self, pool: &mut SlabPool, key: &CellKey, tag: u16) -> Eviction {
+        let Some(newest) = self.newest_mut(key).filter(|it| it.tag == tag) else {
+            return Eviction::Stale;
         };
         if newest.has(DIRTY | FLUSHING) {
-            newest.ticket = 0;
-            return Verdict::Lapsed;
+            newest.tag = 0;
+            return Eviction::Stale;
         }
-        if newest.has(RECENT) {
-            newest.flags &= !RECENT;
-            return Verdict::Spared;
+        if newest.has(REFERENCED) {
+            newest.flags &= !REFERENCED;
+            return Eviction::SecondChance;
         }
         let cell = newest.has(READ).then(|| newest.cell(pool)).flatten();
         self.remove(pool, key);
-        self.unbury();
+        self.expose_tombstones();
         (self.whole_from, self.evictions) = (Version::MAX, self.evictions + 1);
-        Verdict::Evicted(cell)
+        Eviction::Evicted(cell)
     }
 }

@@ -34,7 +34,7 @@ pub fn write(rows: &mut impl RowsMut, flush: &mut Flush) -> Result<Flushed, Faul
     }
     let purge_next = flush.purge.as_ref().map(|purge| writer.purge(purge)).transpose()?.flatten();
     for (space, record) in std::mem::take(&mut writer.records) {
-        writer.judge(space, &record)?;
+        writer.index_orphan(space, &record)?;
     }
 
     let Writer { rows, growth, .. } = writer;
@@ -113,7 +113,7 @@ impl<R: RowsMut> Writer<'_, R> {
 
     /// An owner lies in its record's region. If its change is still to be flushed, the record
     /// passes for an orphan until then, which the sweeper sees through.
-    fn judge(&mut self, space: SpaceId, key: &CellKey) -> Result<(), Fault> {
+    fn index_orphan(&mut self, space: SpaceId, key: &CellKey) -> Result<(), Fault> {
         let Some((_, owner)) = key.as_run() else { return Ok(()) };
         let (record, owner) = (get(self.rows, space, key)?, get(self.rows, space, &owner)?);
         let owner = owner.as_ref().map(|cell| &cell.bytes[..]);

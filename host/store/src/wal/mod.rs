@@ -1,5 +1,9 @@
 //! The write-ahead log: the records of all of a node's Raft groups, in numbered segment files.
 //!
+//! Sharing one log is group commit: a batch from any number of groups is one frame and one sync.
+//! Recovery replays every segment in order, and cuts off a torn last frame. It refuses any other
+//! damage, and a group whose entries have a gap, rather than forget what was acknowledged.
+//!
 //! The oldest segment is deleted once every entry in it has been trimmed. If it has the latest
 //! standing or base of a group, that record is first written again, so an idle group pins nothing.
 //! Such records do not count towards a segment's size, or large bases would open a new segment for
@@ -26,14 +30,14 @@ pub struct Wal {
     segment: Segment,
     /// The bytes that the newest segment has taken over from deleted ones.
     carried_bytes: u64,
-    groups: BTreeMap<LaneId, Needs>,
+    groups: BTreeMap<LaneId, Retention>,
     /// Whether a failed write may have left part of a frame behind.
-    has_debris: bool,
+    has_torn_tail: bool,
 }
 
 /// What a group still needs of the segments.
 #[derive(Default)]
-struct Needs {
+struct Retention {
     /// Its latest standing and base, each with the segment that has it.
     standing: Option<(u64, Record)>,
     base: Option<(u64, Record)>,
@@ -41,7 +45,7 @@ struct Needs {
     entries: BTreeMap<u64, u64>,
 }
 
-impl Needs {
+impl Retention {
     fn note(&mut self, segment: u64, record: &Record) {
         match record {
             Record::Standing(standing) => {
@@ -86,7 +90,7 @@ impl Wal {
             _ => return Err(damage(format!("a segment is missing from {}", folder.display()))),
         };
         let mut images = Images::new();
-        let mut groups = BTreeMap::<LaneId, Needs>::new();
+        let mut groups = BTreeMap::<LaneId, Retention>::new();
         for number in oldest..=newest {
             let replay = |payload: &[u8]| {
                 let records: Vec<(LaneId, Record)> = codec::decode(payload).map_err(damage)?;
@@ -111,7 +115,7 @@ impl Wal {
             segment,
             carried_bytes: 0,
             groups,
-            has_debris: false,
+            has_torn_tail: false,
         };
         Ok((wal, images))
     }
@@ -119,7 +123,7 @@ impl Wal {
     /// Writes and syncs records: after a crash, all of them are there or none is. After an error
     /// the call may be repeated, and writes every byte again.
     pub fn append(&mut self, records: &[(LaneId, Record)]) -> io::Result<()> {
-        self.clear_debris()?;
+        self.cut_torn_tail()?;
         if self.segment.used() - self.carried_bytes >= self.segment_bytes {
             self.segment = Segment::create(&path_of(&self.folder, self.newest + 1))?;
             (self.newest, self.carried_bytes) = (self.newest + 1, 0);
@@ -136,12 +140,12 @@ impl Wal {
             return Ok(None);
         }
         let mut carried = Vec::new();
-        for (&lane, needs) in &self.groups {
-            let latest = needs.standing.iter().chain(&needs.base);
+        for (&lane, retention) in &self.groups {
+            let latest = retention.standing.iter().chain(&retention.base);
             carried.extend(latest.filter(|it| it.0 == oldest).map(|it| (lane, it.1.clone())));
         }
         if !carried.is_empty() {
-            self.clear_debris()?;
+            self.cut_torn_tail()?;
             let used = self.segment.used();
             self.write_frame(&carried)?;
             self.carried_bytes += self.segment.used() - used;
@@ -154,18 +158,25 @@ impl Wal {
         Ok(Some(file))
     }
 
-    fn clear_debris(&mut self) -> io::Result<()> {
-        if self.has_debris {
+    fn cut_torn_tail(&mut self) -> io::Result<()> {
+        if self.has_torn_tail {
             self.segment.cut_tail()?;
-            self.has_debris = false;
+            self.has_torn_tail = false;
         }
         Ok(())
     }
 
     fn write_frame(&mut self, records: &[(LaneId, Record)]) -> io::Result<()> {
+        for (lane, record) in records {
+            // Once on the disk, a gap would keep the log from being opened.
+            if let Record::Entries(entries) = record {
+                let is_gapless = entries.is_sorted_by(|a, b| a.index + 1 == b.index);
+                assert!(is_gapless, "the entries of lane {lane} are consecutive");
+            }
+        }
         let mut frame = vec![0; FRAME_HEADER_BYTES];
         codec::encode_into(&mut frame, records);
-        self.segment.append(&mut frame).inspect_err(|_| self.has_debris = true)?;
+        self.segment.append(&mut frame).inspect_err(|_| self.has_torn_tail = true)?;
         for (lane, record) in records {
             self.groups.entry(*lane).or_default().note(self.newest, record);
         }

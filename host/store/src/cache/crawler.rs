@@ -1,4 +1,4 @@
-//! Goes through shelves a bounded step at a time: to copy a region, and to find what has expired.
+//! Goes through partitions a bounded step at a time: to copy a region, and to find what has expired.
 
 use super::{Cache, Evicted, Found, HEADER_BYTES};
 use atoll_model::item::Meta;
@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cursor {
     space: SpaceId,
-    /// The bucket counts only while the shelf has this layout.
+    /// The bucket counts only while the partition has this layout.
     layout: u64,
     bucket: usize,
 }
@@ -38,31 +38,31 @@ impl Cache {
     pub fn page(&self, region: u8, from: Cursor, bytes: usize) -> (Vec<Copied>, Option<Cursor>) {
         let (mut items, mut taken) = (Vec::new(), 0);
         for &space in self.spaces.range(from.space..).map(|it| it.0) {
-            let Some(id) = self.shelf_of(space, region) else { continue };
-            let shelf = &self.shelves[id as usize];
-            let first = if shelf.layout == from.layout { from.bucket } else { 0 };
-            for bucket in first..shelf.table.num_buckets() {
-                let Some(&record) = shelf.table.get_bucket(bucket) else { continue };
+            let Some(id) = self.partition_of(space, region) else { continue };
+            let partition = &self.partitions[id as usize];
+            let first = if partition.layout == from.layout { from.bucket } else { 0 };
+            for bucket in first..partition.table.num_buckets() {
+                let Some(&record) = partition.table.get_bucket(bucket) else { continue };
                 if taken >= bytes {
-                    return (items, Some(Cursor { space, layout: shelf.layout, bucket }));
+                    return (items, Some(Cursor { space, layout: partition.layout, bucket }));
                 }
                 let (key, value) = (self.records.key(record), self.records.value(record));
-                let owner = &self.owners[&shelf.tenant];
+                let lru = &self.lrus[&partition.tenant];
                 taken += HEADER_BYTES + key.len() + value.len();
                 items.push(Copied {
                     space,
-                    tenant: shelf.tenant,
+                    tenant: partition.tenant,
                     key: Bytes::copy_from_slice(key),
                     meta: self.records.meta(record),
                     value: value.into(),
-                    is_cold: owner.age(&self.records, record) > owner.size.items / 2,
+                    is_cold: lru.age(&self.records, record) > lru.size.items / 2,
                 });
             }
         }
         (items, None)
     }
 
-    /// Looks at up to `steps` shelves and buckets. It evicts what has expired in the regions that
+    /// Looks at up to `steps` partitions and buckets. It evicts what has expired in the regions that
     /// `is_mine` picks, and shrinks tables that are mostly empty.
     pub fn crawl(
         &mut self,
@@ -73,19 +73,24 @@ impl Cache {
     ) {
         for _ in 0..steps {
             let (id, bucket) = self.crawled;
-            let Some(shelf) = self.shelves.get(id) else { return self.crawled = (0, 0) };
-            if shelf.expiring > 0 && is_mine(shelf.region) && bucket < shelf.table.num_buckets() {
+            let Some(partition) = self.partitions.get(id) else { return self.crawled = (0, 0) };
+            if partition.expiring > 0
+                && is_mine(partition.region)
+                && bucket < partition.table.num_buckets()
+            {
                 self.crawled.1 += 1;
                 let is_due = |&record: &u32| {
                     self.records.meta(record).expires_at_ms.is_some_and(|time| time <= now_ms)
                 };
-                if let Some(record) = shelf.table.get_bucket(bucket).copied().filter(is_due) {
+                if let Some(record) = partition.table.get_bucket(bucket).copied().filter(is_due) {
                     self.evict(Found(record), evicted);
                 }
                 continue;
             }
             self.crawled = (id + 1, 0);
-            if !shelf.is_discarded && 8 * shelf.table.len() + 8 < shelf.table.num_buckets() {
+            if !partition.is_discarded
+                && 8 * partition.table.len() + 8 < partition.table.num_buckets()
+            {
                 return self.change_table(id as u32, |table, rehash| table.shrink_to_fit(rehash));
             }
         }

@@ -1,4 +1,6 @@
-//! One tenant's items on this node, in order of use.
+//! One tenant's items on this node, in a doubly linked list by last use.
+//!
+//! A hit near the head does not move its item, so hot items cost no writes to their neighbours.
 
 use super::records::{Address, NOWHERE, Records, Word};
 use atoll_model::item::Size;
@@ -6,24 +8,24 @@ use atoll_model::item::Size;
 /// An item that is among this part of the newest is not moved up again.
 const FRESH_PART: u64 = 8;
 
-pub(super) struct Owner {
+pub(super) struct Lru {
     newest: Address,
     pub oldest: Address,
     /// Counts the times that an item became the newest, and wraps.
     clock: u32,
-    /// Its items, without those of discarded shelves.
+    /// Its items, without those of discarded partitions.
     pub size: Size,
     /// What its quota comes to on this node, if it has one.
     pub allowance: Option<Size>,
 }
 
-impl Default for Owner {
+impl Default for Lru {
     fn default() -> Self {
         Self { newest: NOWHERE, oldest: NOWHERE, clock: 0, size: Size::default(), allowance: None }
     }
 }
 
-impl Owner {
+impl Lru {
     /// Whether `more` would take it past its allowance.
     pub fn is_over(&self, more: Size) -> bool {
         self.allowance.is_some_and(|most| {
