@@ -2,7 +2,7 @@
 
 use crate::disk::Disk;
 use crate::engine::Layout;
-use crate::fair::{Fair, Rules, Share};
+use crate::fair::{FairSemaphore, Rules, Share};
 use crate::upload::{self, quote, refuse};
 use crate::{Digest, child, priority};
 use atoll_model::{Code, Error, Result, TenantId};
@@ -19,7 +19,7 @@ pub(crate) struct Compiler {
     engine: Engine,
     layout: Layout,
     disk: Arc<Disk>,
-    queue: Arc<Fair>,
+    queue: Arc<FairSemaphore>,
 }
 
 impl Compiler {
@@ -27,7 +27,7 @@ impl Compiler {
         if !child::is_enabled() {
             tracing::warn!("uploads are compiled in this process, so a crafted one can stop it");
         }
-        let queue = Fair::new(Rules {
+        let queue = FairSemaphore::new(Rules {
             permits: 1,
             share: Share::All,
             max_waiting_per_tenant: MAX_WAITING_PER_TENANT,

@@ -1,4 +1,4 @@
-//! A semaphore that serves tenants in rotation, and each tenant's requests in order.
+//! A semaphore that serves tenants in round robin, and each tenant's requests in order.
 
 use ahash::AHashMap;
 use atoll_model::TenantId;
@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use tokio::sync::oneshot;
 
-/// How much of a [`Fair`] one tenant may hold.
+/// How much of a [`FairSemaphore`] one tenant may hold.
 #[derive(Clone, Copy)]
 pub(crate) enum Share {
     /// Everything. Fit for permits that come back soon.
@@ -16,7 +16,7 @@ pub(crate) enum Share {
     HalfOfRest,
 }
 
-/// The bounds of a [`Fair`].
+/// The bounds of a [`FairSemaphore`].
 pub(crate) struct Rules {
     pub permits: usize,
     pub share: Share,
@@ -24,7 +24,7 @@ pub(crate) struct Rules {
     pub max_waiting: usize,
 }
 
-pub(crate) struct Fair {
+pub(crate) struct FairSemaphore {
     rules: Rules,
     state: Mutex<State>,
 }
@@ -48,12 +48,12 @@ struct Account {
 
 /// A permit, or a place in the queue for one. Dropping it gives up whichever it is by then.
 pub(crate) struct Permit {
-    fair: Arc<Fair>,
+    semaphore: Arc<FairSemaphore>,
     tenant: TenantId,
     queued: Option<(u64, oneshot::Receiver<()>)>,
 }
 
-impl Fair {
+impl FairSemaphore {
     pub(crate) fn new(rules: Rules) -> Arc<Self> {
         Arc::new(Self { rules, state: Mutex::default() })
     }
@@ -84,7 +84,7 @@ impl Fair {
             }
             return None;
         };
-        Some(Permit { fair: self.clone(), tenant, queued })
+        Some(Permit { semaphore: self.clone(), tenant, queued })
     }
 
     /// The permits that nobody holds.
@@ -95,7 +95,7 @@ impl Fair {
 
 impl Rules {
     fn allow(&self, held_by_all: usize, held_by_tenant: usize) -> bool {
-        let free = self.permits - held_by_all;
+        let free = self.permits.checked_sub(held_by_all).expect("no permit is held twice");
         match self.share {
             Share::All => free > 0,
             Share::HalfOfRest => free > held_by_tenant,
@@ -145,7 +145,7 @@ impl Permit {
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        let state = &mut *self.fair.state.lock();
+        let state = &mut *self.semaphore.state.lock();
         let account = state.accounts.get_mut(&self.tenant).expect("a permit has an account");
         if self.queued.as_ref().is_some_and(|(ticket, _)| account.queue.remove(ticket).is_some()) {
             state.waiting -= 1;
@@ -159,6 +159,6 @@ impl Drop for Permit {
         if account.is_empty() {
             state.accounts.remove(&self.tenant);
         }
-        state.serve(&self.fair.rules);
+        state.serve(&self.semaphore.rules);
     }
 }

@@ -34,7 +34,8 @@ pub(crate) fn refusal(failure: &Failure) -> Error {
 /// Why a guest stopped short. `panic` and `stderr` are what it said beforehand, if anything.
 pub(crate) fn stop(
     error: &wasmtime::Error,
-    (panic, stderr): (Option<String>, Option<String>),
+    panic: Option<String>,
+    stderr: Option<String>,
     limits: &Limits,
 ) -> Error {
     if let Some(ours) = error.downcast_ref::<Error>() {

@@ -94,7 +94,8 @@ impl Guest {
     pub(crate) async fn run<T: Objects + 'static>(
         &mut self,
         store: &mut Store<State<T>>,
-        (name, argument): (&str, &Payload),
+        name: &str,
+        argument: &Payload,
         limits: &Limits,
         enter: impl FnOnce(&mut State<T>),
     ) -> Reply {

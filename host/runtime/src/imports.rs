@@ -1,8 +1,8 @@
 //! The host's side of the interfaces that a guest imports.
 //!
 //! The transaction checks each request against the limits. Before that, wasmtime's hostcall fuel
-//! has bounded what was copied out of the guest (see `instance`). Each import first heeds the
-//! alarm, so that no run of them holds a thread.
+//! has bounded what was copied out of the guest (see `instance`). Each import first yields if its
+//! time slice is over, so that no run of them holds a thread.
 
 use crate::bindings::host::{self, Level};
 use crate::bindings::objects::{self, KeyRange, Metadata, Page, ScanOptions};
@@ -14,7 +14,6 @@ use crate::state::{Reply, State};
 use atoll_model::job::LogLevel;
 use atoll_model::{Code, Error, Objects, decode_text};
 use ring::rand::{SecureRandom, SystemRandom};
-use std::time::SystemTime;
 use wasmtime::component::{HasSelf, Linker};
 
 /// Defines the imports of `wit/`.
@@ -97,7 +96,7 @@ impl<T: Objects> objects::Host for State<T> {
 
 impl<T: Objects> host::Host for State<T> {
     async fn log(&mut self, level: Level, message: String) -> wasmtime::Result<()> {
-        self.alarm.heed().await;
+        self.timer.yield_if_due().await;
         let level = match level {
             Level::Debug => LogLevel::Debug,
             Level::Info => LogLevel::Info,
@@ -109,13 +108,12 @@ impl<T: Objects> host::Host for State<T> {
     }
 
     async fn now_ms(&mut self) -> wasmtime::Result<u64> {
-        self.alarm.heed().await;
-        let wall = || SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
-        Ok(self.transaction.as_ref().map_or_else(wall, T::now_ms))
+        self.timer.yield_if_due().await;
+        Ok(self.transaction.as_ref().map_or_else(&*self.tenant.wall_clock, T::now_ms))
     }
 
     async fn random(&mut self, length: u32) -> wasmtime::Result<Vec<u8>> {
-        self.alarm.heed().await;
+        self.timer.yield_if_due().await;
         if length > MAX_RANDOM_BYTES {
             let message = format!(
                 "the guest asked for {length} random bytes; ask for at most {MAX_RANDOM_BYTES} at once"
@@ -127,7 +125,7 @@ impl<T: Objects> host::Host for State<T> {
     }
 
     async fn panicking(&mut self, message: String) -> wasmtime::Result<()> {
-        self.alarm.heed().await;
+        self.timer.yield_if_due().await;
         self.panic = Some(clip(&message, MAX_MESSAGE_BYTES).into_owned());
         Ok(())
     }
@@ -135,7 +133,7 @@ impl<T: Objects> host::Host for State<T> {
 
 impl<T: Send> text::Host for State<T> {
     async fn decode(&mut self, bytes: Vec<u8>) -> wasmtime::Result<Result<String, String>> {
-        self.alarm.heed().await;
+        self.timer.yield_if_due().await;
         let decoded = decode_text(&bytes).map(String::from);
         self.allowance.cover(decoded.as_ref().map_or(0, String::len))?;
         Ok(decoded)

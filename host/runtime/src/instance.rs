@@ -3,10 +3,10 @@
 use crate::bindings::handler::EntryPoint;
 use crate::budget::{Budget, Claim};
 use crate::guest::{self, Guest};
-use crate::memory::Allowance;
+use crate::memory::{Allowance, MemoryLimit};
 use crate::module::Program;
 use crate::pristine::Snapshots;
-use crate::scheduler::{Alarm, Scheduler};
+use crate::scheduler::{Scheduler, SliceTimer};
 use crate::state::State;
 use crate::{fault, wasi};
 use atoll_model::guest::{Origin, WorkerContext};
@@ -21,11 +21,18 @@ const FUEL_SLACK_BYTES: usize = 64 << 10;
 /// The outer error is the scheduler's, and the inner one the guest's.
 type Outcome<V> = Result<wasmtime::Result<V>>;
 
+/// What an instance is to run, and with what.
+pub(crate) struct Invocation<'a, T: 'static> {
+    pub program: &'a Program<T>,
+    pub origin: Origin,
+    pub argument: &'a Payload,
+}
+
 pub(crate) struct Instance<T: 'static> {
     /// There is none before the first call. It comes first, to be dropped before its store.
     guest: Option<Box<Guest>>,
     store: Store<State<T>>,
-    alarm: Arc<Alarm>,
+    timer: Arc<SliceTimer>,
     /// Whether its last attempt has been undone.
     is_pristine: bool,
 }
@@ -37,9 +44,9 @@ impl<T: Objects + 'static> Instance<T> {
         scheduler: &Scheduler,
         limits: &Limits,
         memory: &Arc<Budget>,
-        most_memory: (&'static str, usize),
+        memory_limit: MemoryLimit,
     ) -> Self {
-        let alarm = scheduler.alarm();
+        let timer = scheduler.timer();
         let state = State {
             transaction: None,
             origin: None,
@@ -50,8 +57,8 @@ impl<T: Objects + 'static> Instance<T> {
             worker: None,
             is_lost: false,
             panic: None,
-            allowance: Allowance::new(most_memory, Claim::new(memory.share(program.tenant.id))),
-            alarm: alarm.clone(),
+            allowance: Allowance::new(memory_limit, Claim::new(memory.share(program.tenant.id))),
+            timer: timer.clone(),
             tenant: program.tenant.clone(),
             label: program.label.clone(),
         };
@@ -63,13 +70,13 @@ impl<T: Objects + 'static> Instance<T> {
             limits.max_transaction.saturating_add(limits.max_key + FUEL_SLACK_BYTES),
         );
         store.epoch_deadline_callback({
-            let alarm = alarm.clone();
-            move |_| Ok(alarm.check())
+            let timer = timer.clone();
+            move |_| Ok(timer.check())
         });
         if program.imports_wasi {
             store.call_hook_async(wasi::Hook);
         }
-        Self { guest: None, store, alarm, is_pristine: false }
+        Self { guest: None, store, timer, is_pristine: false }
     }
 
     /// Whether it is as it was after start-up, and worth keeping.
@@ -86,7 +93,7 @@ impl<T: Objects + 'static> Instance<T> {
     ) -> Result<(Vec<EntryPoint>, bool)> {
         self.store.set_epoch_deadline(1);
         let work = guest::describe(&mut self.store, program);
-        let outcome = scheduler.run(&program.tenant, &self.alarm, pin!(Some(work))).await;
+        let outcome = scheduler.run(&program.tenant, &self.timer, pin!(Some(work))).await;
         Ok((self.explain(outcome, limits)?, self.store.data().has_drawn_random))
     }
 
@@ -94,13 +101,13 @@ impl<T: Objects + 'static> Instance<T> {
     /// However it ends, `transaction` is there again afterwards.
     pub(crate) async fn call(
         &mut self,
-        (program, snapshots): (&Program<T>, Option<&Snapshots>),
+        Invocation { program, origin, argument }: Invocation<'_, T>,
+        snapshots: Option<&Snapshots>,
         scheduler: &Scheduler,
         limits: &Limits,
-        (origin, argument): (Origin, &Payload),
         transaction: &mut Option<T>,
     ) -> Result<Payload> {
-        let Self { guest, store, alarm, is_pristine } = self;
+        let Self { guest, store, timer, is_pristine } = self;
         let is_first = !std::mem::take(is_pristine);
         store.set_epoch_deadline(1);
         let work = async {
@@ -114,7 +121,7 @@ impl<T: Objects + 'static> Instance<T> {
                 }
             };
             let enter = |state: &mut State<T>| state.transaction = transaction.take();
-            let reply = guest.run(store, (&function, argument), limits, enter).await?;
+            let reply = guest.run(store, &function, argument, limits, enter).await?;
             match guest.reset(store).await {
                 Some(true) => *is_pristine = true,
                 Some(false) if is_first => program.backoff.begin(),
@@ -122,7 +129,7 @@ impl<T: Objects + 'static> Instance<T> {
             }
             Ok(reply)
         };
-        let outcome = scheduler.run(&program.tenant, alarm, pin!(Some(work))).await;
+        let outcome = scheduler.run(&program.tenant, timer, pin!(Some(work))).await;
         if let Some(lent) = self.store.data_mut().transaction.take() {
             *transaction = Some(lent);
         }
@@ -132,10 +139,9 @@ impl<T: Objects + 'static> Instance<T> {
     /// Runs one worker of a job, for as long as it takes.
     pub(crate) async fn work(
         mut self,
-        program: &Program<T>,
+        Invocation { program, origin, argument }: Invocation<'_, T>,
         scheduler: &Scheduler,
         limits: &Limits,
-        (origin, argument): (Origin, &Payload),
         worker: Box<dyn WorkerContext<T>>,
     ) -> Result<Payload> {
         let store = &mut self.store;
@@ -145,23 +151,24 @@ impl<T: Objects + 'static> Instance<T> {
             store.data_mut().origin = Some(origin);
             let mut guest = Guest::start(store, program, None).await?;
             let enter = |state: &mut State<T>| state.worker = Some(worker);
-            let reply = guest.run(store, (&job, argument), limits, enter).await?;
+            let reply = guest.run(store, &job, argument, limits, enter).await?;
             if reply.is_ok() {
                 store.data_mut().finish_work().await?;
             }
             Ok(reply)
         };
-        let outcome = scheduler.run_long(&program.tenant, &self.alarm, work).await;
+        let outcome = scheduler.run_long(&program.tenant, &self.timer, work).await;
         self.explain(Ok(outcome), limits)?
     }
 
     /// Ends a call, and says why if the guest was stopped.
     fn explain<V>(&mut self, outcome: Outcome<V>, limits: &Limits) -> Result<V> {
         let state = self.store.data_mut();
-        let last_words = (state.panic.take(), state.end_output());
+        let (panic, stderr) = (state.panic.take(), state.end_output());
         state.is_called = false;
         let refusal = state.allowance.refusal.take();
-        outcome?.map_err(|error| refusal.unwrap_or_else(|| fault::stop(&error, last_words, limits)))
+        outcome?
+            .map_err(|error| refusal.unwrap_or_else(|| fault::stop(&error, panic, stderr, limits)))
     }
 
     #[cfg(test)]

@@ -13,7 +13,7 @@ fn misuse(message: String) -> wasmtime::Error {
 }
 
 /// Sorts out the errors after which the worker cannot know what has committed, or may not go on.
-fn verdict<V>(result: Result<V>) -> Reply<V> {
+fn to_reply<V>(result: Result<V>) -> Reply<V> {
     match result {
         Err(error)
             if error.ends_attempt()
@@ -40,7 +40,7 @@ impl<T: Objects> State<T> {
         import: &str,
         is_open: Option<bool>,
     ) -> wasmtime::Result<(&mut dyn WorkerContext<T>, &mut Option<T>)> {
-        self.alarm.heed().await;
+        self.timer.yield_if_due().await;
         let Some(worker) = &mut self.worker else {
             return Err(misuse(format!(
                 "the guest called `{import}`, which only a job may; a function is one transaction"
@@ -98,7 +98,7 @@ impl<T: Objects> jobs::Host for State<T> {
         let Some((worker, transaction)) = self.close("commit").await? else {
             return Ok(Ok(false));
         };
-        verdict(has_held(worker.commit(transaction).await))
+        to_reply(has_held(worker.commit(transaction).await))
     }
 
     async fn abort(&mut self) -> wasmtime::Result<bool> {
@@ -108,8 +108,8 @@ impl<T: Objects> jobs::Host for State<T> {
 
     async fn wait(&mut self, timeout_ms: Option<u64>) -> wasmtime::Result<bool> {
         let Some((worker, transaction)) = self.close("wait").await? else { return Ok(true) };
-        let patience = timeout_ms.map_or(Duration::MAX, Duration::from_millis);
-        let woken = tokio::time::timeout(patience, worker.wait(transaction)).await;
+        let timeout = timeout_ms.map_or(Duration::MAX, Duration::from_millis);
+        let woken = tokio::time::timeout(timeout, worker.wait(transaction)).await;
         Ok(woken.ok().map(has_held).transpose()?.is_some())
     }
 
@@ -121,11 +121,11 @@ impl<T: Objects> jobs::Host for State<T> {
     }
 
     async fn sync(&mut self) -> Reply<()> {
-        verdict(self.worker("sync", Some(false)).await?.0.sync().await)
+        to_reply(self.worker("sync", Some(false)).await?.0.sync().await)
     }
 
     async fn barrier(&mut self, number: u32) -> Reply<()> {
-        verdict(self.worker("barrier", Some(false)).await?.0.barrier(number).await)
+        to_reply(self.worker("barrier", Some(false)).await?.0.barrier(number).await)
     }
 
     async fn progress(&mut self, done: u64, total: u64) -> wasmtime::Result<()> {
@@ -141,11 +141,11 @@ impl<T: Objects> locks::Host for State<T> {
         mode: locks::Mode,
         timeout_ms: Option<u64>,
     ) -> Reply<bool> {
-        let patience = timeout_ms.map_or(Duration::MAX, Duration::from_millis);
-        verdict(self.worker("lock", Some(false)).await?.0.lock(name, mode.into(), patience).await)
+        let timeout = timeout_ms.map_or(Duration::MAX, Duration::from_millis);
+        to_reply(self.worker("lock", Some(false)).await?.0.lock(name, mode.into(), timeout).await)
     }
 
     async fn unlock(&mut self, names: Vec<Vec<u8>>) -> Reply<()> {
-        verdict(self.worker("unlock", Some(false)).await?.0.unlock(names).await)
+        to_reply(self.worker("unlock", Some(false)).await?.0.unlock(names).await)
     }
 }

@@ -69,7 +69,12 @@ pub struct Config {
     pub instance_memory: usize,
     /// Is given every line that a guest logs in a call or a job.
     pub log_sink: LogSink,
+    /// What WASI tells guests, and what `now-ms` does outside a transaction.
+    pub wall_clock: WallClock,
 }
+
+/// Gives the cluster's time, in milliseconds since 1970.
+pub type WallClock = Arc<dyn Fn() -> u64 + Send + Sync>;
 
 /// Takes a line that a guest has logged.
 pub type LogSink = Arc<dyn Fn(&Origin, LogLevel, &str) + Send + Sync>;

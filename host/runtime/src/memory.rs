@@ -22,6 +22,12 @@ pub(crate) const MAX_PASSIVE_ELEMENTS: usize = 1024;
 /// What the host holds for an instance is not counted up to this size.
 const FREE_BYTES: usize = 256 << 10;
 
+/// The most memory of one instance, and the setting that says so.
+pub(crate) struct MemoryLimit {
+    pub setting: &'static str,
+    pub bytes: usize,
+}
+
 /// The bytes that an instance has taken, and may take.
 pub(crate) struct Allowance {
     used: Claim,
@@ -39,7 +45,7 @@ pub(crate) struct Allowance {
 }
 
 impl Allowance {
-    pub(crate) fn new((setting, limit): (&'static str, usize), used: Claim) -> Self {
+    pub(crate) fn new(MemoryLimit { setting, bytes: limit }: MemoryLimit, used: Claim) -> Self {
         Self { used, covered: 0, copied: 0, limit, setting, is_crowding: false, refusal: None }
     }
 

@@ -9,9 +9,9 @@ use crate::state::State;
 use crate::tenant::Tenant;
 use crate::upload::{quote, refuse};
 use crate::wasi::http;
-use ahash::AHashMap;
 use atoll_model::{Error, Result, SpaceId, TenantId, check_name, web};
-use parking_lot::RwLock;
+use dashmap::DashMap;
+use parking_lot::Mutex;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -227,26 +227,28 @@ impl<T> fmt::Debug for Module<T> {
 
 /// The modules in memory. One that is dropped from here comes back from the disk cache.
 pub(crate) struct Loaded<T: 'static> {
-    modules: RwLock<AHashMap<ModuleKey, Arc<Module<T>>>>,
+    modules: DashMap<ModuleKey, Arc<Module<T>>, ahash::RandomState>,
+    /// Held by whoever adds a module, so that the bounds hold. No call takes it.
+    inserting: Mutex<()>,
     trims: AtomicU64,
 }
 
 impl<T> Loaded<T> {
     pub(crate) fn new() -> Self {
-        Self { modules: RwLock::default(), trims: AtomicU64::new(0) }
+        Self { modules: DashMap::default(), inserting: Mutex::new(()), trims: AtomicU64::new(0) }
     }
 
     pub(crate) fn get(&self, key: &ModuleKey) -> Option<Arc<Module<T>>> {
-        let module = self.modules.read().get(key)?.clone();
+        let module = self.modules.get(key)?.clone();
         self.touch(&module);
         Some(module)
     }
 
     /// The machine code of this digest, if any space of the tenant has it loaded.
     pub(crate) fn component(&self, tenant: TenantId, digest: &Digest) -> Option<Component> {
-        let modules = self.modules.read();
-        let module = modules
-            .values()
+        let module = self
+            .modules
+            .iter()
             .find(|module| module.key.1 == *digest && module.program.tenant.id == tenant)?;
         Some(module.program.linked.component().clone())
     }
@@ -254,16 +256,14 @@ impl<T> Loaded<T> {
     /// Adds a module, in place of the least recently used if there is no room.
     pub(crate) fn insert(&self, module: Arc<Module<T>>) {
         self.touch(&module);
-        // Declared first, so that the code is unmapped after the lock is released.
-        let mut evicted = Vec::new();
-        let mut modules = self.modules.write();
-        let mut bytes: usize = modules.values().chain([&module]).map(|m| m.code_bytes()).sum();
-        while (modules.len() >= MAX_LOADED_MODULES || bytes > MAX_LOADED_BYTES)
-            && let Some(oldest) = modules.values().min_by_key(|m| m.used_at_trim.load(Relaxed))
+        let (_alone, modules) = (self.inserting.lock(), &self.modules);
+        let bytes =
+            || module.code_bytes() + modules.iter().map(|it| it.code_bytes()).sum::<usize>();
+        let oldest = || modules.iter().map(|it| (it.used_at_trim.load(Relaxed), it.key)).min();
+        while (modules.len() >= MAX_LOADED_MODULES || bytes() > MAX_LOADED_BYTES)
+            && let Some((_, key)) = oldest()
         {
-            let key = oldest.key;
-            bytes -= oldest.code_bytes();
-            evicted.push(modules.remove(&key));
+            modules.remove(&key);
         }
         modules.insert(module.key, module);
     }
@@ -272,8 +272,9 @@ impl<T> Loaded<T> {
         let now = self.trims.fetch_add(1, Relaxed) + 1;
         let unused =
             |module: &Module<T>| module.used_at_trim.load(Relaxed) + MAX_UNUSED_TRIMS < now;
-        let evicted: Vec<_> = self.modules.write().extract_if(|_, module| unused(module)).collect();
-        drop(evicted);
+        let keys: Vec<_> = self.modules.iter().filter(|it| unused(it)).map(|it| it.key).collect();
+        // Not by `retain`, which would unmap their code under a lock.
+        keys.iter().for_each(|key| drop(self.modules.remove(key)));
     }
 
     fn touch(&self, module: &Module<T>) {

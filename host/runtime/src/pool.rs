@@ -3,7 +3,7 @@
 //! A call holds a slot from before it has an instance until after it has given that up. Idle
 //! instances live in the slots that nobody holds, so they make way without anyone waiting.
 
-use crate::fair::{Fair, Permit, Rules, Share};
+use crate::fair::{FairSemaphore, Permit, Rules, Share};
 use crate::module::ModuleKey;
 use ahash::AHashMap;
 use atoll_model::{Code, Error, Result, TenantId};
@@ -19,7 +19,7 @@ const MAX_WAITING: usize = 65_536;
 const MAX_IDLE_TRIMS: u64 = 10;
 
 pub(crate) struct Pool<I> {
-    slots: Arc<Fair>,
+    slots: Arc<FairSemaphore>,
     max_wait: Duration,
     idle: Mutex<Idle<I>>,
 }
@@ -33,7 +33,7 @@ struct Idle<I> {
 
 impl<I> Pool<I> {
     pub(crate) fn new(slots: usize, max_wait: Duration) -> Self {
-        let slots = Fair::new(Rules {
+        let slots = FairSemaphore::new(Rules {
             permits: slots,
             share: Share::HalfOfRest,
             max_waiting_per_tenant: MAX_WAITING_PER_TENANT,

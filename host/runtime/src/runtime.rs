@@ -4,7 +4,8 @@ use crate::budget::Budget;
 use crate::compiler::Compiler;
 use crate::disk::Disk;
 use crate::fair::Permit;
-use crate::instance::Instance;
+use crate::instance::{Instance, Invocation};
+use crate::memory::MemoryLimit;
 use crate::module::{Kind, Loaded, Module, Program};
 use crate::pool::Pool;
 use crate::pristine::Snapshots;
@@ -12,12 +13,11 @@ use crate::scheduler::Scheduler;
 use crate::state::State;
 use crate::tenant::Tenants;
 use crate::{Config, Digest, engine, imports, wasi};
-use ahash::AHashMap;
 use atoll_model::api::Isolation;
 use atoll_model::guest::{Origin, Owner, WorkerContext};
 use atoll_model::{Error, Limits, Objects, Payload, Result, SpaceId, TenantId};
 use bytes::Bytes;
-use parking_lot::Mutex;
+use dashmap::DashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -26,7 +26,7 @@ use wasmtime::component::{Component, Linker};
 const HASHED_BYTES: usize = 256 << 10;
 
 /// Held while a tenant loads a digest, so that a burst of calls to a cold module loads it once.
-type Gate = Arc<tokio::sync::Mutex<()>>;
+type LoadLock = Arc<tokio::sync::Mutex<()>>;
 
 /// Compiles guests and runs their functions against transactions of type `T`.
 ///
@@ -42,14 +42,14 @@ pub struct Runtime<T: 'static> {
     memory: Arc<Budget>,
     modules: Loaded<T>,
     tenants: Tenants,
-    gates: Mutex<AHashMap<(TenantId, Digest), Gate>>,
+    load_locks: DashMap<(TenantId, Digest), LoadLock>,
     metered_at: AtomicU64,
 }
 
 impl<T: Objects + 'static> Runtime<T> {
     /// Reserves the instance pool, or as much of it as fits, and opens the disk cache.
     pub fn new(config: Config) -> Result<Self> {
-        let Config { cache_dir, limits, cores, max_instances, instance_memory, log_sink } = config;
+        let Config { cache_dir, limits, cores, max_instances, instance_memory, .. } = config;
         let (engine, layout, slots) = engine::build(max_instances.max(1))?;
         let mut linker = Linker::new(&engine);
         let linkers = imports::link(&mut linker)
@@ -69,8 +69,8 @@ impl<T: Objects + 'static> Runtime<T> {
                 instance_memory.max(limits.function_memory.saturating_mul(2)),
             )),
             modules: Loaded::new(),
-            tenants: Tenants::new(log_sink),
-            gates: Mutex::default(),
+            tenants: Tenants::new(config.log_sink, config.wall_clock),
+            load_locks: DashMap::new(),
             metered_at: AtomicU64::new(0),
             limits,
         })
@@ -83,8 +83,8 @@ impl<T: Objects + 'static> Runtime<T> {
             return Err(Error::limit(what, "max_module", self.limits.max_module));
         }
         let digest = digest(&wasm).await;
-        let gate = self.gate(owner.tenant, digest);
-        let _alone = gate.lock().await;
+        let load_lock = self.load_lock(owner.tenant, digest);
+        let _alone = load_lock.lock().await;
         if let Some(module) = self.reload(owner, digest).await? {
             return Ok(module);
         }
@@ -100,8 +100,8 @@ impl<T: Objects + 'static> Runtime<T> {
     /// The module, if this node has compiled it for this tenant before. If not, fetch it and
     /// [`Self::compile`].
     pub async fn cached(&self, owner: &Owner, digest: &[u8; 32]) -> Result<Option<Arc<Module<T>>>> {
-        let gate = self.gate(owner.tenant, *digest);
-        let _alone = gate.lock().await;
+        let load_lock = self.load_lock(owner.tenant, *digest);
+        let _alone = load_lock.lock().await;
         self.reload(owner, *digest).await
     }
 
@@ -123,8 +123,8 @@ impl<T: Objects + 'static> Runtime<T> {
             let warm = snapshots.and_then(|_| pool.take(&slot, &module.key));
             let mut instance = warm
                 .unwrap_or_else(|| self.instance(&slot, &module.program, self.function_memory()));
-            let (program, request) = ((&module.program, snapshots), (origin, argument));
-            let result = instance.call(program, scheduler, limits, request, &mut transaction).await;
+            let call = Invocation { program: &module.program, origin, argument };
+            let result = instance.call(call, snapshots, scheduler, limits, &mut transaction).await;
             if instance.is_reusable() {
                 pool.keep(&slot, module.key, instance);
             }
@@ -146,9 +146,13 @@ impl<T: Objects + 'static> Runtime<T> {
     ) -> Result<Payload> {
         module.check(Kind::Job, &origin.function)?;
         let slot = self.pool.slot(module.program.tenant.id).await?;
-        let instance = self.instance(&slot, &module.program, ("job_memory", memory));
-        let request = (origin, argument);
-        instance.work(&module.program, &self.scheduler, &self.limits, request, context).await
+        let instance = self.instance(
+            &slot,
+            &module.program,
+            MemoryLimit { setting: "job_memory", bytes: memory },
+        );
+        let job = Invocation { program: &module.program, origin, argument };
+        instance.work(job, &self.scheduler, &self.limits, context).await
     }
 
     /// The time for which each tenant's guests have run since this was last called.
@@ -173,26 +177,21 @@ impl<T: Objects + 'static> Runtime<T> {
         self.pool.trim();
         self.modules.trim();
         self.tenants.trim();
-        self.gates.lock().retain(|_, gate| Arc::strong_count(gate) > 1);
+        self.load_locks.retain(|_, load_lock| Arc::strong_count(load_lock) > 1);
     }
 
-    fn function_memory(&self) -> (&'static str, usize) {
-        ("function_memory", self.limits.function_memory)
+    fn function_memory(&self) -> MemoryLimit {
+        MemoryLimit { setting: "function_memory", bytes: self.limits.function_memory }
     }
 
-    fn instance(
-        &self,
-        slot: &Permit,
-        program: &Program<T>,
-        most_memory: (&'static str, usize),
-    ) -> Instance<T> {
+    fn instance(&self, slot: &Permit, program: &Program<T>, limit: MemoryLimit) -> Instance<T> {
         self.pool.vacate(slot);
         self.instances_started.fetch_add(1, Relaxed);
-        Instance::new(program, &self.scheduler, &self.limits, &self.memory, most_memory)
+        Instance::new(program, &self.scheduler, &self.limits, &self.memory, limit)
     }
 
-    fn gate(&self, tenant: TenantId, digest: Digest) -> Gate {
-        self.gates.lock().entry((tenant, digest)).or_default().clone()
+    fn load_lock(&self, tenant: TenantId, digest: Digest) -> LoadLock {
+        self.load_locks.entry((tenant, digest)).or_default().clone()
     }
 
     /// Finds the module without compiling it.

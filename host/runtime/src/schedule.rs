@@ -7,7 +7,7 @@ use atoll_model::{Objects, Principal, token_id};
 
 impl<T: Objects> identity::Host for State<T> {
     async fn who(&mut self) -> wasmtime::Result<identity::Caller> {
-        self.alarm.heed().await;
+        self.timer.yield_if_due().await;
         let principal = &self.origin()?.principal;
         Ok(identity::Caller {
             role: principal.role().into(),

@@ -1,18 +1,19 @@
-//! Shares the CPU between tenants, and stops calls that are out of time.
+//! Preempts guests, shares the CPU between tenants, and stops calls that are out of time.
 //!
-//! A call starts with a grace of one to two ticks on the CPU, in which most finish. Time spent
-//! waiting for the host, or for a core, does not count. A call that uses up its grace is *long*: it runs a
-//! tick at a time, and only while it holds one of `cores` turns, which go round the tenants. Before
-//! each slice it lets tokio poll I/O and run whatever else is ready, so short calls come first.
+//! It is a feedback queue of two levels, over wasmtime's epoch interruption. A call starts with a
+//! grace of one to two ticks on the CPU, in which most finish. Time spent waiting for the host, or
+//! for a core, does not count. A call that uses up its grace is *long*: it runs in time slices of
+//! one tick, each under one of `cores` turns, which go to tenants in round robin. Before each slice
+//! it lets tokio poll I/O and run whatever else is ready, so short calls come first.
 //!
 //! A tenant with a backlog of long calls gets no grace. Otherwise a thousand new calls would be a
 //! second of CPU that nobody shares out.
 //!
 //! A job's worker is long from its start, and has no time limit here.
 
-use crate::fair::{Fair, Permit, Rules, Share};
+use crate::fair::{FairSemaphore, Permit, Rules, Share};
 use crate::tenant::Tenant;
-use crate::ticker::{Clock, Ticker};
+use crate::ticker::{Epoch, Ticker};
 use atoll_model::{Code, Error, Result};
 use std::cell::Cell;
 use std::future::poll_fn;
@@ -40,8 +41,8 @@ pub fn take_turn_awaited() -> bool {
 }
 
 /// Tells a running instance when its slice is over.
-pub(crate) struct Alarm {
-    clock: Arc<Clock>,
+pub(crate) struct SliceTimer {
+    epoch: Arc<Epoch>,
     /// The tick at which the instance last looked.
     seen: AtomicU64,
     /// The ticks that it has noticed in this slice. Several at once count as one, since its thread
@@ -50,7 +51,7 @@ pub(crate) struct Alarm {
     allowed: AtomicU64,
 }
 
-impl Alarm {
+impl SliceTimer {
     /// What a guest does on noticing a new epoch, which may have begun while it was not running.
     pub(crate) fn check(&self) -> UpdateDeadline {
         if self.is_due() { UpdateDeadline::Yield(1) } else { UpdateDeadline::Continue(1) }
@@ -58,14 +59,14 @@ impl Alarm {
 
     /// Ends the slice if it is over. Compiled code looks only at function entries and loop
     /// headers, so every import does this too.
-    pub(crate) async fn heed(&self) {
+    pub(crate) async fn yield_if_due(&self) {
         if self.is_due() {
             yield_now().await;
         }
     }
 
     fn set(&self, ticks: u64) {
-        self.seen.store(self.clock.now(), Relaxed);
+        self.seen.store(self.epoch.now(), Relaxed);
         self.noticed.store(0, Relaxed);
         self.allowed.store(ticks, Relaxed);
     }
@@ -75,7 +76,7 @@ impl Alarm {
     }
 
     fn look(&self) -> u64 {
-        let now = self.clock.now();
+        let now = self.epoch.now();
         if now != self.seen.load(Relaxed) {
             self.seen.store(now, Relaxed);
             self.noticed.fetch_add(1, Relaxed);
@@ -86,7 +87,7 @@ impl Alarm {
 
 pub(crate) struct Scheduler {
     ticker: Ticker,
-    turns: Arc<Fair>,
+    turns: Arc<FairSemaphore>,
     /// With this many long calls, a tenant has a backlog.
     backlog: usize,
     time_limit: Duration,
@@ -97,7 +98,7 @@ impl Scheduler {
         let ticker = Ticker::start(engine)
             .map_err(|error| Error::internal(format!("cannot start the epoch thread: {error}")))?;
         // Each waiter holds an instance, so the pool is what bounds this queue.
-        let turns = Fair::new(Rules {
+        let turns = FairSemaphore::new(Rules {
             permits: cores,
             share: Share::All,
             max_waiting_per_tenant: usize::MAX,
@@ -107,23 +108,23 @@ impl Scheduler {
     }
 
     pub(crate) fn ticks(&self) -> u64 {
-        self.ticker.clock.now()
+        self.ticker.epoch.now()
     }
 
-    pub(crate) fn alarm(&self) -> Arc<Alarm> {
+    pub(crate) fn timer(&self) -> Arc<SliceTimer> {
         let (seen, noticed, allowed) = Default::default();
-        Arc::new(Alarm { clock: self.ticker.clock.clone(), seen, noticed, allowed })
+        Arc::new(SliceTimer { epoch: self.ticker.epoch.clone(), seen, noticed, allowed })
     }
 
-    /// Drives `work`, which runs the instance that obeys `alarm`, to its end or to the time limit.
+    /// Drives `work`, which runs the instance that obeys `timer`, to its end or to the time limit.
     /// The caller pins it, which spares each call two copies of it.
     pub(crate) async fn run<F: Future>(
         &self,
         tenant: &Tenant,
-        alarm: &Alarm,
+        timer: &SliceTimer,
         work: Pin<&mut Option<F>>,
     ) -> Result<F::Output> {
-        let mut call = Call { scheduler: self, tenant, alarm, work, ticks: 0 };
+        let mut call = Call { scheduler: self, tenant, timer, work, ticks: 0 };
         let graced = tenant.long_calls.load(Relaxed) < self.backlog;
         if graced && let Poll::Ready(output) = call.slice().await {
             self.ticker.note_short_call(tenant.id);
@@ -148,7 +149,7 @@ impl Scheduler {
     pub(crate) async fn run_long<F: Future>(
         &self,
         tenant: &Tenant,
-        alarm: &Alarm,
+        timer: &SliceTimer,
         work: F,
     ) -> F::Output {
         let mut work = pin!(work);
@@ -160,8 +161,8 @@ impl Scheduler {
                 continue;
             }
             let slice = poll_fn(|context| {
-                alarm.set(1);
-                self.ticker.hurry(tenant.id);
+                timer.set(1);
+                self.ticker.note_long_call(tenant.id);
                 Poll::Ready(self.charge(tenant, || work.as_mut().poll(context)))
             });
             if let Poll::Ready(output) = slice.await {
@@ -201,7 +202,7 @@ impl Scheduler {
 struct Call<'a, F> {
     scheduler: &'a Scheduler,
     tenant: &'a Tenant,
-    alarm: &'a Alarm,
+    timer: &'a SliceTimer,
     /// It is there until the call is dropped.
     work: Pin<&'a mut Option<F>>,
     /// The ticks that have come while it was on the CPU.
@@ -209,18 +210,18 @@ struct Call<'a, F> {
 }
 
 impl<F: Future> Call<'_, F> {
-    /// Runs the guest until it ends, waits for the host, or hears its alarm.
+    /// Runs the guest until it ends, waits for the host, or has used its slice.
     fn slice(&mut self) -> impl Future<Output = Poll<F::Output>> {
         poll_fn(|context| {
             let ticker = &self.scheduler.ticker;
             let grace = GRACE_TICKS.saturating_sub(self.ticks);
-            self.alarm.set(grace.max(1));
+            self.timer.set(grace.max(1));
             let work = self.work.as_mut().as_pin_mut().expect("the call has not been dropped");
             let poll = self.scheduler.charge(self.tenant, || work.poll(context));
-            self.ticks += self.alarm.look();
+            self.ticks += self.timer.look();
             if self.ticks >= GRACE_TICKS {
                 self.tenant.long_calls.fetch_add(usize::from(grace > 0), Relaxed);
-                ticker.hurry(self.tenant.id);
+                ticker.note_long_call(self.tenant.id);
             }
             Poll::Ready(poll)
         })

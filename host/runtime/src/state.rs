@@ -4,7 +4,7 @@ use crate::bindings::types;
 use crate::fault::{MAX_LOG_LINE_BYTES, clip};
 use crate::memory::Allowance;
 use crate::sandbox::Sandbox;
-use crate::scheduler::Alarm;
+use crate::scheduler::SliceTimer;
 use crate::tenant::Tenant;
 use atoll_model::guest::{Origin, WorkerContext};
 use atoll_model::job::LogLevel;
@@ -28,7 +28,7 @@ pub(crate) struct State<T> {
     pub panic: Option<String>,
     pub wasi: Option<Box<Sandbox>>,
     pub allowance: Allowance,
-    pub alarm: Arc<Alarm>,
+    pub timer: Arc<SliceTimer>,
     pub tenant: Arc<Tenant>,
     pub label: Arc<str>,
 }
@@ -39,7 +39,7 @@ pub(crate) type Reply<V> = wasmtime::Result<Result<V, types::Error>>;
 impl<T> State<T> {
     /// The transaction, unless the guest must first give way, or has none.
     pub(crate) fn transaction_now(&mut self) -> Option<&mut T> {
-        self.transaction.as_mut().filter(|_| !self.alarm.is_due())
+        self.transaction.as_mut().filter(|_| !self.timer.is_due())
     }
 
     /// Charges for a result, which the host holds for as long as the guest's allocator takes.
@@ -52,7 +52,7 @@ impl<T> State<T> {
     }
 
     pub(crate) async fn transaction(&mut self) -> wasmtime::Result<&mut T> {
-        self.alarm.heed().await;
+        self.timer.yield_if_due().await;
         self.transaction.as_mut().ok_or_else(|| {
             let message = "the guest used objects outside a transaction; only a function may, \
                            or a job that has begun one, and no start-up code";

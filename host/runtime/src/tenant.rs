@@ -1,8 +1,8 @@
 //! What all of one tenant's modules share, so that more spaces buy no more of the node.
 
-use crate::LogSink;
-use ahash::AHashMap;
+use crate::{LogSink, WallClock};
 use atoll_model::TenantId;
+use dashmap::DashMap;
 use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -18,6 +18,7 @@ pub(crate) struct Tenant {
     paused_until: Mutex<Option<Instant>>,
     log: Mutex<LogWindow>,
     pub log_sink: LogSink,
+    pub wall_clock: WallClock,
 }
 
 struct LogWindow {
@@ -59,30 +60,34 @@ impl Tenant {
 }
 
 /// The tenants that have a module loaded, or are paused.
-pub(crate) struct Tenants(Mutex<AHashMap<TenantId, Arc<Tenant>>>, LogSink);
+pub(crate) struct Tenants {
+    by_id: DashMap<TenantId, Arc<Tenant>>,
+    log_sink: LogSink,
+    wall_clock: WallClock,
+}
 
 impl Tenants {
-    pub(crate) fn new(log_sink: LogSink) -> Self {
-        Self(Mutex::default(), log_sink)
+    pub(crate) fn new(log_sink: LogSink, wall_clock: WallClock) -> Self {
+        Self { by_id: DashMap::new(), log_sink, wall_clock }
     }
 
     pub(crate) fn get(&self, id: TenantId) -> Arc<Tenant> {
         let new = || {
             let log = Mutex::new(LogWindow { opened: Instant::now(), written: 0, dropped: 0 });
             let (long_calls, cpu_ns, paused_until) = Default::default();
-            Arc::new(Tenant { id, long_calls, cpu_ns, paused_until, log, log_sink: self.1.clone() })
+            let (log_sink, wall_clock) = (self.log_sink.clone(), self.wall_clock.clone());
+            Arc::new(Tenant { id, long_calls, cpu_ns, paused_until, log, log_sink, wall_clock })
         };
-        self.0.lock().entry(id).or_insert_with(new).clone()
+        self.by_id.entry(id).or_insert_with(new).clone()
     }
 
     pub(crate) fn take_cpu(&self) -> Vec<(TenantId, Duration)> {
-        let tenants = self.0.lock();
-        let used = tenants.values().map(|tenant| (tenant.id, tenant.cpu_ns.swap(0, Relaxed)));
+        let used = self.by_id.iter().map(|tenant| (tenant.id, tenant.cpu_ns.swap(0, Relaxed)));
         used.filter(|&(_, ns)| ns > 0).map(|(id, ns)| (id, Duration::from_nanos(ns))).collect()
     }
 
     pub(crate) fn trim(&self) {
         let is_needed = |it: &Arc<Tenant>| Arc::strong_count(it) > 1 || it.paused_until().is_some();
-        self.0.lock().retain(|_, tenant| is_needed(tenant));
+        self.by_id.retain(|_, tenant| is_needed(tenant));
     }
 }

@@ -21,19 +21,19 @@ const LINGER_TICKS: u32 = 20;
 
 /// The count of ticks, and what the thread needs to know to keep it.
 #[derive(Default)]
-pub(crate) struct Clock {
+pub(crate) struct Epoch {
     ticks: AtomicU64,
     running: AtomicUsize,
     used: AtomicBool,
-    hurried: AtomicBool,
+    has_long_call: AtomicBool,
     /// The tenant of the latest long call, and whether another has made a short one.
-    hurrier: AtomicU64,
-    crowded: AtomicBool,
+    long_tenant: AtomicU64,
+    is_contended: AtomicBool,
     asleep: AtomicBool,
     stopped: AtomicBool,
 }
 
-impl Clock {
+impl Epoch {
     pub(crate) fn now(&self) -> u64 {
         self.ticks.load(Relaxed)
     }
@@ -41,7 +41,7 @@ impl Clock {
     fn tick_until_stopped(&self, engine: &Engine) {
         // A guest would otherwise keep its core, and the tick from coming, for milliseconds.
         crate::priority::wake_promptly();
-        let (mut idle_ticks, mut fast_ticks, mut crowded_ticks) = (LINGER_TICKS, 0, 0);
+        let (mut idle_ticks, mut fast_ticks, mut contended_ticks) = (LINGER_TICKS, 0, 0);
         while !self.stopped.load(SeqCst) {
             if idle_ticks >= LINGER_TICKS {
                 // Either this load sees a guest that has just started, or that guest sees the flag.
@@ -55,9 +55,9 @@ impl Clock {
             let renew = |flag: &AtomicBool, ticks: u32| {
                 if flag.swap(false, Relaxed) { FAST_TICKS } else { ticks.saturating_sub(1) }
             };
-            fast_ticks = renew(&self.hurried, fast_ticks);
-            crowded_ticks = renew(&self.crowded, crowded_ticks);
-            thread::sleep(match (fast_ticks, crowded_ticks) {
+            fast_ticks = renew(&self.has_long_call, fast_ticks);
+            contended_ticks = renew(&self.is_contended, contended_ticks);
+            thread::sleep(match (fast_ticks, contended_ticks) {
                 (0, _) => SLOW_TICK,
                 (_, 0) => FAST_TICK,
                 _ => FASTEST_TICK,
@@ -71,50 +71,50 @@ impl Clock {
 }
 
 pub(crate) struct Ticker {
-    pub clock: Arc<Clock>,
+    pub epoch: Arc<Epoch>,
     thread: Thread,
 }
 
 impl Ticker {
     pub(crate) fn start(engine: Engine) -> std::io::Result<Self> {
-        let clock = Arc::<Clock>::default();
+        let epoch = Arc::<Epoch>::default();
         let handle = thread::Builder::new().name("atoll-epoch".into()).spawn({
-            let clock = clock.clone();
-            move || clock.tick_until_stopped(&engine)
+            let epoch = epoch.clone();
+            move || epoch.tick_until_stopped(&engine)
         })?;
-        Ok(Self { clock, thread: handle.thread().clone() })
+        Ok(Self { epoch, thread: handle.thread().clone() })
     }
 
     /// Makes the ticks fast for a while, as a tenant has a long call.
-    pub(crate) fn hurry(&self, tenant: TenantId) {
-        self.clock.hurrier.store(tenant.0, Relaxed);
-        self.clock.hurried.store(true, Relaxed);
+    pub(crate) fn note_long_call(&self, tenant: TenantId) {
+        self.epoch.long_tenant.store(tenant.0, Relaxed);
+        self.epoch.has_long_call.store(true, Relaxed);
     }
 
     pub(crate) fn note_short_call(&self, tenant: TenantId) {
-        let Clock { hurrier, crowded, .. } = &*self.clock;
+        let Epoch { long_tenant, is_contended, .. } = &*self.epoch;
         // Read first, so that cores do not take the flag's line of the cache from each other.
-        if hurrier.load(Relaxed) != tenant.0 && !crowded.load(Relaxed) {
-            crowded.store(true, Relaxed);
+        if long_tenant.load(Relaxed) != tenant.0 && !is_contended.load(Relaxed) {
+            is_contended.store(true, Relaxed);
         }
     }
 
     /// Keeps the clock going for as long as `guest` runs.
     pub(crate) fn during<R>(&self, guest: impl FnOnce() -> R) -> R {
-        self.clock.running.fetch_add(1, SeqCst);
-        self.clock.used.store(true, Relaxed);
-        if self.clock.asleep.load(SeqCst) {
+        self.epoch.running.fetch_add(1, SeqCst);
+        self.epoch.used.store(true, Relaxed);
+        if self.epoch.asleep.load(SeqCst) {
             self.thread.unpark();
         }
         let result = guest();
-        self.clock.running.fetch_sub(1, Relaxed);
+        self.epoch.running.fetch_sub(1, Relaxed);
         result
     }
 }
 
 impl Drop for Ticker {
     fn drop(&mut self) {
-        self.clock.stopped.store(true, SeqCst);
+        self.epoch.stopped.store(true, SeqCst);
         self.thread.unpark();
     }
 }

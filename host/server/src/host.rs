@@ -49,7 +49,7 @@ impl ServerHost {
         cache_dir: PathBuf,
         cores: usize,
     ) -> Result<Self> {
-        let sink = telemetry.clone();
+        let (sink, cluster) = (telemetry.clone(), driver.cluster.clone());
         let runtime = Runtime::new(atoll_runtime::Config {
             cache_dir,
             limits: settings.limits(),
@@ -57,6 +57,7 @@ impl ServerHost {
             max_instances: settings.max_instances,
             instance_memory: settings.instance_memory as usize,
             log_sink: Arc::new(move |origin, level, text| sink.write_line(origin, level, text)),
+            wall_clock: Arc::new(move || cluster.now().wall_ms),
         })?;
         let (job_memory, is_rationing) = (settings.job_memory as usize, AtomicBool::new(false));
         Ok(Self { driver, admission, telemetry, runtime, job_memory, is_rationing })

@@ -3,8 +3,7 @@
 //! A component shows its host no memory and no global. So `module` makes each core module export
 //! what it can change, and `accessors` adds one more module, through which the host reaches all of
 //! that. `shortcut` lets a call do so on its way out. [`crate::pristine`] is the host's side.
-//! `returns` adds the checks of the time that wasmtime
-//! leaves out.
+//! `returns` adds the checks of the time that wasmtime leaves out.
 //!
 //! Everything is appended to its index space, so no index in the upload changes.
 

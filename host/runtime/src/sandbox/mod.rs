@@ -3,11 +3,13 @@
 
 mod output;
 
+use crate::WallClock;
 use output::Output;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
+use std::time::Duration;
 use wasmtime::component::ResourceTable;
-use wasmtime_wasi::WasiCtx;
+use wasmtime_wasi::{HostWallClock, WasiCtx};
 use wasmtime_wasi_http::{RequestOptions, WasiBody, WasiHttpCtx, WasiHttpHooks};
 
 pub(crate) const MAX_RANDOM_BYTES: u32 = 64 << 10;
@@ -32,11 +34,12 @@ pub(crate) struct Sandbox {
 }
 
 impl Sandbox {
-    pub fn new() -> Box<Self> {
+    pub fn new(wall_clock: WallClock) -> Box<Self> {
         let (stdout, stderr) = (Output::default(), Output::default());
         let context = WasiCtx::builder()
             .stdout(stdout.clone())
             .stderr(stderr.clone())
+            .wall_clock(ClusterTime(wall_clock))
             .max_random_size(MAX_RANDOM_BYTES.into())
             .allow_tcp(false)
             .allow_udp(false)
@@ -58,6 +61,18 @@ impl Sandbox {
     }
 }
 
+struct ClusterTime(WallClock);
+
+impl HostWallClock for ClusterTime {
+    fn resolution(&self) -> Duration {
+        Duration::from_millis(1)
+    }
+
+    fn now(&self) -> Duration {
+        Duration::from_millis(self.0())
+    }
+}
+
 /// Denies every request that a guest makes: it could not be rolled back.
 pub(crate) struct Offline;
 
@@ -73,5 +88,19 @@ impl WasiHttpHooks for Offline {
 
     fn p2_outgoing_body_chunk_size(&mut self) -> usize {
         CHUNK_BYTES
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use wasmtime_wasi::clocks::WasiClocksCtxView;
+    use wasmtime_wasi::p2::bindings::clocks::wall_clock::Host;
+
+    #[test]
+    fn the_wall_clock_is_the_one_given_and_not_the_machines() {
+        let Sandbox { context, table, .. } = &mut *Sandbox::new(Arc::new(|| 7_250));
+        let now = WasiClocksCtxView { ctx: context.clocks(), table }.now().unwrap();
+        assert_eq!((now.seconds, now.nanoseconds), (7, 250_000_000));
     }
 }

@@ -24,7 +24,7 @@ const HANDLE_BYTES: usize = 64 << 10;
 
 impl<T> State<T> {
     fn wasi(&mut self) -> &mut Sandbox {
-        self.wasi.get_or_insert_with(Sandbox::new)
+        self.wasi.get_or_insert_with(|| Sandbox::new(self.tenant.wall_clock.clone()))
     }
 
     /// Logs the lines that the guest has printed. Once a call `is_over`, a part of one counts too.
@@ -81,7 +81,7 @@ impl<T: Objects + 'static> CallHookHandler<State<T>> for Hook {
         if matches!(event, CallHook::CallingHost) {
             state.log_output(false);
             state.charge_wasi()?;
-            state.alarm.heed().await;
+            state.timer.yield_if_due().await;
         }
         Ok(())
     }

@@ -63,8 +63,16 @@ impl Node {
     fn on(cache: Arc<TempDir>, limits: Limits, max_instances: usize) -> Self {
         let (cache_dir, instance_memory) = (cache.path().into(), 8 * limits.function_memory);
         let log_sink: atoll_runtime::LogSink = Arc::new(|_, _, _| ());
-        let config =
-            Config { cache_dir, limits, cores: 1, max_instances, instance_memory, log_sink };
+        let wall_clock = Arc::new(|| crate::space::NOW_MS);
+        let config = Config {
+            cache_dir,
+            limits,
+            cores: 1,
+            max_instances,
+            instance_memory,
+            log_sink,
+            wall_clock,
+        };
         Self { runtime: Arc::new(Runtime::new(config).unwrap()), cache }
     }
 
