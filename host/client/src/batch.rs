@@ -1,7 +1,7 @@
 //! The route for batches, which are repeated only where that cannot apply them twice.
 //!
-//! A cache space ignores idempotency keys. The space's kind is asked for only once an attempt's
-//! outcome is unknown, so a batch that goes well costs nothing more.
+//! A cache space keeps idempotency keys only for adds. The space's kind is asked for only once an
+//! attempt's outcome is unknown, so a batch that goes well costs nothing more.
 
 use crate::api::{self, SpaceKind};
 use crate::request::{Effect, JSON, Request, to_json};
@@ -14,8 +14,8 @@ impl Space {
     /// Runs a list of [`Operation`](crate::Operation)s, or of their JSON, each as a transaction of
     /// its own. One that fails shows in its outcome, and is not retried.
     ///
-    /// In a cache space, a batch that adds, or that both reads and writes, is not sent again once it
-    /// may have arrived. See [`Error::may_have_committed`].
+    /// In a cache space, a batch that both reads and writes, or adds and overwrites, is not sent
+    /// again once it may have arrived. See [`Error::may_have_committed`].
     pub async fn batch(&self, operations: &(impl Serialize + ?Sized)) -> Result<Vec<Outcome>> {
         let (body, started) = (Bytes::from(to_json(operations)?), Instant::now());
         let request = |effect| Request { effect, ..self.post("batch").body(JSON, body.clone()) };
@@ -39,7 +39,7 @@ impl Space {
 }
 
 /// Whether a second run leaves the same items and gives the same results. A `get` would see the
-/// first run's writes.
+/// first run's writes, and a `set` or `delete` would undo an add that is not applied again.
 fn is_idempotent_in_cache(batch: &[u8]) -> bool {
     #[derive(Deserialize)]
     struct Named {
@@ -47,7 +47,7 @@ fn is_idempotent_in_cache(batch: &[u8]) -> bool {
     }
     serde_json::from_slice::<Vec<Named>>(batch).is_ok_and(|operations| {
         let has = |name: &str| operations.iter().any(|operation| operation.op == name);
-        let sees_own_writes = has("get") && (has("set") || has("delete"));
-        !has("add") && !sees_own_writes
+        let kinds = [has("get"), has("add"), has("set") || has("delete")];
+        kinds.into_iter().filter(|&has_kind| has_kind).count() <= 1
     })
 }

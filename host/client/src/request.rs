@@ -23,7 +23,7 @@ pub(crate) enum Effect {
     Idempotent,
     /// An `Idempotency-Key` makes it apply once.
     Keyed,
-    /// It has an `Idempotency-Key`, but may be for a space that ignores those.
+    /// It has an `Idempotency-Key`, but may be for a cache space, which keeps those only for adds.
     KeyedUnlessCache,
     /// It would apply twice.
     Additive,

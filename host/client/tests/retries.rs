@@ -156,7 +156,7 @@ async fn a_listing_follows_cursors_past_an_empty_page() {
 
 #[tokio::test]
 async fn a_batch_that_a_cache_could_apply_twice_is_not_sent_again() {
-    let add = || vec![Operation::add("n", 1)];
+    let add = || vec![Operation::set("n", "0"), Operation::add("n", 1)];
     let take = vec![Operation::get("k"), Operation::delete("k")];
     let cases: [(Script, Vec<Operation>); 4] = [
         (&[(HANG_UP, ""), CACHE, NO_OUTCOMES], add()),
@@ -176,7 +176,7 @@ async fn a_batch_that_a_cache_could_apply_twice_is_not_sent_again() {
 #[tokio::test]
 async fn a_batch_that_applies_once_is_sent_again_with_its_key() {
     let cases: [(Script, Operation); 4] = [
-        (&[(HANG_UP, ""), DURABLE, NO_OUTCOMES], Operation::add("n", 1)),
+        (&[(HANG_UP, ""), NO_OUTCOMES], Operation::add("n", 1)),
         (&[(503, ""), NO_OUTCOMES], Operation::add("n", 1)),
         (&[(HANG_UP, ""), NO_OUTCOMES], Operation::set("k", "v")),
         (&[(504, ""), NO_OUTCOMES], Operation::call("m", "f", 1.into())),
@@ -188,8 +188,11 @@ async fn a_batch_that_applies_once_is_sent_again_with_its_key() {
         assert_eq!(keys.len(), script.len());
         assert!(keys[0].is_some() && keys.first() == keys.last());
     }
+    let mixed = [Operation::get("n"), Operation::add("n", 1)];
+    let server = Server::start(&[(HANG_UP, ""), DURABLE, NO_OUTCOMES]).await;
+    server.client().space("a/b").unwrap().batch(&mixed).await.unwrap();
     let server = Server::start(&[(HANG_UP, ""), DURABLE, (403, "")]).await;
-    let refused = server.client().space("a/b").unwrap().batch(&[Operation::add("n", 1)]).await;
+    let refused = server.client().space("a/b").unwrap().batch(&mixed).await;
     assert!(refused.unwrap_err().may_have_committed());
 }
 

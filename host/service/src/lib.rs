@@ -126,6 +126,11 @@ impl<H: Host> Service<H> {
         &self.cx.host
     }
 
+    /// Its settings.
+    pub fn config(&self) -> &Config {
+        &self.cx.config
+    }
+
     /// Takes what a node has given to [`Host::send`]. It waits for nothing.
     pub fn handle_message(&self, from: NodeId, message: Message) {
         match message {

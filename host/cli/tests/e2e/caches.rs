@@ -45,6 +45,28 @@ async fn an_item_is_written_read_and_deleted_through_any_node() {
 }
 
 #[tokio::test]
+async fn adds_with_an_idempotency_key_count_once_through_any_node_and_after_a_failover() {
+    let mut bed = Bed::with_cache(3, &[]).await;
+    let send = async |bed: &Bed, node: usize, delta: i64| {
+        let add = |index| json!({"op": "add", "key": format!("n{}", index % 20), "delta": delta});
+        let (http, adds) = (bed.http(node), (0..40).map(add).collect());
+        http.post("batch", adds).header("idempotency-key", "once").await.text()
+    };
+    let first = send(&bed, 0, 1).await;
+    assert_eq!(send(&bed, 1, 1).await, first);
+    assert_mentions(&send(&bed, 2, 5).await, &["used for another request"]);
+    bed.nodes[0].kill();
+    eventually(async || {
+        let repeated = send(&bed, 1, 1).await;
+        holds(repeated == first, repeated)
+    })
+    .await;
+    for index in 0..20 {
+        assert_eq!(bed.http(2).read(&format!("n{index}")).await, Some("2".into()));
+    }
+}
+
+#[tokio::test]
 async fn conditions_and_counters_hold_among_rivals() {
     let bed = Bed::with_cache(3, &[]).await;
     let endpoints = [0, 1, 2, 0, 1, 2].map(|index| bed.http(index));

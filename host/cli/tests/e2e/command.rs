@@ -262,11 +262,11 @@ async fn losing_first_reply(node: &str) -> String {
 async fn an_add_whose_reply_is_lost_counts_once() {
     let bed = Bed::single().await;
     bed.create_cache("acme/cache").await;
-    for (space, code) in [("acme/shop", 0), ("acme/cache", 3)] {
+    for space in ["acme/shop", "acme/cache"] {
         let shell = Shell::new(&losing_first_reply(bed.nodes[0].url()).await, bed.admin_token());
         let ran =
             shell.run(&format!(r#"batch {space} [{{"op":"add","key":"n","delta":1}}]"#)).await;
         assert_eq!(bed.shell().run(&format!("get {space} n")).await.text(), "1");
-        assert_eq!(ran.code, Some(code), "{}", ran.stderr);
+        assert_eq!(ran.code, Some(0), "{}", ran.stderr);
     }
 }

@@ -5,7 +5,7 @@ use super::send;
 use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::message::cache::{CacheMessage, Change, Entry, Reply, Submission, Task};
-use atoll_model::item::{Action, Effect, Meta, Moment, Outcome, Request};
+use atoll_model::item::{Action, Add, Effect, Item, Meta, Moment, Outcome, Request, Status};
 use atoll_model::{Code, Error, Result, SpaceId, TenantId};
 use atoll_store::cache::{self, Arrival, Found, Name};
 use bytes::Bytes;
@@ -206,7 +206,39 @@ impl Caches {
         reply
     }
 
+    /// An add with an idempotency key leaves an item that records it. That is in the counter's region
+    /// and in the same entry of the chain, so every holder has both or neither.
     fn run(&mut self, scope: &mut Scope<'_>, request: &Request) -> Result<Result<Outcome>, Unfit> {
+        let Action::Add(Add { once: Some(once), .. }) = &request.action else {
+            return self.apply(scope, request);
+        };
+        let name = Name { space: scope.space, region: scope.region, key: &once.key };
+        if let Some(found) = self.find_live(scope, name, &once.key)? {
+            let Item { meta, value, .. } = self.regions.items.item(found, true, 0);
+            if value != once.fingerprint {
+                let message = "this Idempotency-Key was used for another request";
+                return Ok(Err(Error::new(Code::Conflict, message)));
+            }
+            let item = Some(Item { meta, ..Item::default() });
+            return Ok(Ok(Outcome { status: Status::Done, item }));
+        }
+        let outcome = self.apply(scope, request)?;
+        if let Ok(Outcome { status: Status::Done, item: Some(counter) }) = &outcome {
+            let expires_at_ms = Some(self.now.wall_ms.saturating_add(once.ttl_ms));
+            let meta = Meta { version: counter.meta.version, expires_at_ms, ..Meta::default() };
+            if let Err(error) = self.put(scope, &once.key, meta, once.fingerprint.clone()) {
+                self.remove(scope, &request.key);
+                return Ok(Err(error));
+            }
+        }
+        Ok(outcome)
+    }
+
+    fn apply(
+        &mut self,
+        scope: &mut Scope<'_>,
+        request: &Request,
+    ) -> Result<Result<Outcome>, Unfit> {
         let (Request { key, action }, now_ms) = (request, self.now.wall_ms);
         let name = Name { space: scope.space, region: scope.region, key };
         let found = self.find_live(scope, name, key)?;

@@ -1,6 +1,6 @@
 //! What each action does to an item.
 
-use super::{Action, Count, Delete, Get, Item, Meta, Mode, Outcome, Status, Store};
+use super::{Action, Add, Count, Delete, Get, Item, Meta, Mode, Outcome, Status, Store};
 use bytes::Bytes;
 
 /// The circumstances of an action.
@@ -62,7 +62,7 @@ impl Action {
             Self::Store(store) => store.decide(found, moment),
             Self::Delete(delete) => delete.decide(found, moment),
             Self::Count(count) => count.decide(found, moment),
-            Self::Add(delta) => add(*delta, found, moment),
+            Self::Add(Add { delta, .. }) => add(*delta, found, moment),
         };
         // What has expired already takes no room, and no slower clock can bring it back.
         if let Effect::Put(meta, _) | Effect::Describe(meta) = &effect

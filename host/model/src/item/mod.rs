@@ -94,7 +94,27 @@ pub enum Action {
     /// Counts as memcached does, without a sign.
     Count(Count),
     /// Adds to a signed counter, which starts at 0.
-    Add(i64),
+    Add(Add),
+}
+
+/// The options of [`Action::Add`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Add {
+    /// How much.
+    pub delta: i64,
+    /// With this, a cache space applies it only once.
+    pub once: Option<Box<Once>>,
+}
+
+/// How a cache knows that an add is a repeat.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Once {
+    /// The key of the item that records the add, in the counter's region.
+    pub key: Bytes,
+    /// That item's value, which tells a repeat from another request with the same key.
+    pub fingerprint: Bytes,
+    /// That item's time to live.
+    pub ttl_ms: u64,
 }
 
 /// The options of [`Action::Get`]. The default reads the description alone.

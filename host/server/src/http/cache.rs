@@ -9,18 +9,23 @@ use super::response::{self, Response};
 use super::route::InSpace;
 use crate::admission::{AuthorizedSpace, scheduler};
 use atoll_cluster::Done;
-use atoll_model::item::{self, Action, Delete, Expiry, Get, Item, Mode, Outcome, Status, Store};
+use atoll_model::item::{
+    self, Action, Add, Delete, Expiry, Get, Item, Mode, Once, Outcome, Status, Store,
+};
 use atoll_model::{Code, Error, Limits, Metadata, Result, Version};
-use atoll_service::{Condition, Step, Value, reply};
+use atoll_service::{Condition, IdempotencyKey, Step, Value, reply};
 use atoll_txn::{Cluster, Pipeline};
 use bytes::Bytes;
 use hyper::{Method, StatusCode};
 use std::borrow::Cow;
+use std::time::Duration;
 
 /// How often a conditional write is tried while others keep changing the item.
 const TRIES: usize = 16;
 /// The most operations of a batch that are under way at once.
 const MAX_IN_FLIGHT: usize = 256;
+/// Keeps the items that record adds apart from the tenant's own.
+const ONCE_PREFIX: &[u8] = b"\0once/";
 
 fn lacks(what: &str) -> Error {
     Error::invalid(format!("a cache space has no {what}; use a durable space for that"))
@@ -53,7 +58,7 @@ fn request_for(step: &Step, expected: Option<Option<u64>>) -> Result<item::Reque
         Step::Delete { key, .. } => {
             (key, Action::Delete(Delete { if_version, ..Delete::default() }))
         }
-        Step::Add { key, delta } => (key, Action::Add(*delta)),
+        Step::Add { key, delta } => (key, Action::Add(Add { delta: *delta, once: None })),
         _ => return Err(lacks("guests, checks or ranges")),
     };
     Ok(item::Request { key: key.clone(), action })
@@ -83,11 +88,12 @@ pub async fn serve(
     space: AuthorizedSpace,
     part: InSpace<'_>,
     request: Request<'_>,
+    idempotency_time: Duration,
 ) -> Result<Response> {
     let pipeline = &mut Pipeline::new(cluster.clone(), space.at.id);
     match part {
         InSpace::Object(key) => one(pipeline, key, request).await,
-        InSpace::Batch => Box::pin(batch(pipeline, space, request)).await,
+        InSpace::Batch => Box::pin(batch(pipeline, space, request, idempotency_time)).await,
         InSpace::Objects => Err(lacks("order of keys to list them in")),
         InSpace::Txn | InSpace::Read | InSpace::Lock(_) => Err(lacks("transactions")),
         InSpace::Watch => Err(lacks("log of changes to watch")),
@@ -125,12 +131,20 @@ async fn batch(
     pipeline: &mut Pipeline,
     space: AuthorizedSpace,
     mut request: Request<'_>,
+    idempotency_time: Duration,
 ) -> Result<Response> {
-    let (steps, _) = read_steps(space, &mut request).await?;
+    let (steps, idempotency_key) = read_steps(space, &mut request).await?;
+    let once = |index: usize| {
+        let IdempotencyKey { key, fingerprint } = idempotency_key.as_ref()?;
+        let key = [ONCE_PREFIX, &(index as u32).to_be_bytes(), key].concat().into();
+        let ttl_ms = idempotency_time.as_millis() as u64;
+        Some(Box::new(Once { key, fingerprint: fingerprint.clone(), ttl_ms }))
+    };
     let (encoding, most) = (request.reply_encoding(), request.limits.max_read);
     let (mut list, mut reply_bytes) = (Outcomes::new(encoding, steps.len()), 0);
     let is_plain = |step: &Step| condition_of(step).is_none() && request_for(step, None).is_ok();
     let runs = steps.chunk_by(|a, b| is_plain(a) && is_plain(b));
+    let mut indexes = 0..;
     for chunk in runs.flat_map(|run| run.chunks(MAX_IN_FLIGHT)) {
         scheduler::give_way().await;
         if reply_bytes > most {
@@ -138,8 +152,12 @@ async fn batch(
             chunk.iter().for_each(|_| list.fail(&error));
             continue;
         }
-        for step in chunk.iter().filter(|step| is_plain(step)) {
-            pipeline.push(request_for(step, None)?);
+        for (step, index) in chunk.iter().zip(&mut indexes).filter(|(step, _)| is_plain(step)) {
+            let mut item = request_for(step, None)?;
+            if let Action::Add(add) = &mut item.action {
+                add.once = once(index);
+            }
+            pipeline.push(item);
         }
         for step in chunk {
             let outcome = match pipeline.next().await {

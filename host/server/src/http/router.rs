@@ -101,7 +101,8 @@ impl Router {
         let (cluster, service, at) = (&self.cluster, &self.service, space.at);
         let closing = &self.limiter.closing;
         if space.kind == SpaceKind::Cache {
-            return cache::serve(cluster, space, part, request).await;
+            return cache::serve(cluster, space, part, request, service.config().idempotency_time)
+                .await;
         }
         match part {
             InSpace::Call { module, function } => {
