@@ -153,8 +153,10 @@ mod tests {
     fn what_the_host_holds_counts_against_the_tenant_but_not_the_instance() {
         const MIB: usize = 1 << 20;
         let budget = Arc::new(Budget::new(20 * MIB));
-        let mut allowance =
-            Allowance::new(("limit", 2 * MIB), Claim::new(budget.share(TenantId(1))));
+        let mut allowance = Allowance::new(
+            MemoryLimit { setting: "limit", bytes: 2 * MIB },
+            Claim::new(budget.share(TenantId(1))),
+        );
         for bytes in [4 * MIB, 8 * MIB, 6 * MIB] {
             allowance.cover(bytes).unwrap();
         }

@@ -42,6 +42,17 @@ async fn a_wrong_clock_is_named_and_no_space_is_set_back_to_a_time_that_is_behin
 }
 
 #[tokio::test]
+async fn guests_lines_have_the_clusters_time_and_not_the_machines() {
+    let mut bed = Bed::single().await;
+    bed.deploy("probe").await;
+    restart_off_by(&mut bed, 2 * DAY_MS as i64).await;
+    let http = bed.http(0);
+    http.call("probe/log", json!({"message": "hello"})).await;
+    let at_ms = http.get("logs").await.expect(200).json()["lines"][0]["at_ms"].as_u64().unwrap();
+    assert!(at_ms > UNIX_EPOCH.elapsed().unwrap().as_millis() as u64 + DAY_MS, "{at_ms}");
+}
+
+#[tokio::test]
 async fn a_space_that_is_ahead_is_set_back_with_its_objects_and_locks() {
     let mut bed = Bed::single().await;
     restart_off_by(&mut bed, 2 * DAY_MS as i64).await;

@@ -99,8 +99,13 @@ impl Tenants {
     pub(super) fn write_line(&self, origin: &Origin, level: LogLevel, text: &str) {
         let Some(tenant) = self.of_space(origin.space) else { return };
         let (module, function) = (origin.module.clone(), origin.function.clone());
-        let line =
-            Line { at_ms: driver::now().wall_ms, level, module, function, message: text.into() };
+        let line = Line {
+            at_ms: self.cluster.now().wall_ms,
+            level,
+            module,
+            function,
+            message: text.into(),
+        };
         tenant.log.lock().push(origin.space, line, self.log_share.load(Relaxed));
     }
 

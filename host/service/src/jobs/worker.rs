@@ -6,7 +6,7 @@ use super::stats::{self, MAX_LOG_LINES};
 use crate::blocking::{Readiness, until_ready};
 use crate::context::Context;
 use crate::locks::{self, WorkerId};
-use crate::{Env, Host, records};
+use crate::{Host, records};
 use atoll_model::guest::{Request, WorkerContext, WorkerIdentity};
 use atoll_model::job::{LockMode, LogLevel, LogLine, Progress};
 use atoll_model::{Code, Error, Hint, Level, Name, Result, SpaceId};
@@ -153,7 +153,7 @@ impl<H: Host> WorkerContext<Transaction> for Worker<H> {
     }
 
     fn log(&mut self, level: LogLevel, line: &str) {
-        let (at_ms, worker) = (self.cx.env.wall_ms(), self.identity.index);
+        let (at_ms, worker) = (self.cx.cluster.now().wall_ms, self.identity.index);
         let log = &mut self.notes.lock().log;
         log.lines.push(LogLine { at_ms, worker, level, message: line.into() });
         if log.lines.len() > 2 * MAX_LOG_LINES {
