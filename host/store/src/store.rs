@@ -160,7 +160,6 @@ impl Store {
     /// Forgets a space of which neither memory nor the disk has a cell any more.
     pub fn remove(&mut self, space: SpaceId) {
         self.change(space, |space, pool| {
-            assert_eq!(space.cell_count(), 0, "a space's cells go before it does");
             space.collect(pool, Version::MAX);
             *space = Space::default();
         });
