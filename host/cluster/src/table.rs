@@ -27,8 +27,8 @@ pub struct Region {
     pub is_spilled: bool,
 }
 
-/// The one of a region's holders that caches a place. Cells that were allocated near each other have
-/// the same, and a change of holders moves few homes.
+/// The one of a region's holders that caches a place. Cells that were allocated near each other
+/// have the same, and a change of holders moves few homes.
 pub(crate) fn home_of(place: u64, holders: impl Iterator<Item = NodeId>) -> Option<NodeId> {
     holders.max_by_key(|node| {
         let mixed = (place >> 12 ^ u64::from(node.0) << 52).wrapping_mul(0x9E37_79B9_7F4A_7C15);

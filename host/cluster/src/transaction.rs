@@ -32,8 +32,8 @@ pub struct Snapshot {
     /// The latest time in the log up to `version`. A reply that relies on something having
     /// expired after this must first put a later time in the log.
     pub logged_ms: u64,
-    /// What is taken off those times, and off the expiry times in cells, before a user sees them. It
-    /// is 0 unless the lane's time has been set back.
+    /// What is taken off those times, and off the expiry times in cells, before a user sees them.
+    /// It is 0 unless the lane's time has been set back.
     pub time_offset_ms: u64,
     /// Whether what is fetched at it is kept in the replicas.
     pub keeps_replicas: bool,

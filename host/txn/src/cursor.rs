@@ -36,8 +36,8 @@ impl Cursor {
         self.position
     }
 
-    /// Moves on, and gives the changes of `cells` that it passes, in order. It stops short after about
-    /// 2 MiB of the log. It stays where it is if this fails or is dropped.
+    /// Moves on, and gives the changes of `cells` that it passes, in order. It stops short after
+    /// about 2 MiB of the log. It stays where it is if this fails or is dropped.
     ///
     /// [`TooFarBehind`](atoll_model::Code::TooFarBehind) means that the log has been trimmed past it.
     pub async fn read(&mut self, cells: Arc<ReadSet>, until: Until) -> Result<Vec<Change>> {

@@ -1,8 +1,8 @@
 //! All the cells of a space, read while others write, and written into another.
 //!
 //! No snapshot is kept for long. Each page is read at one of its own, and before it come the log's
-//! changes up to that snapshot, to the cells that earlier pages have covered. So the batches, applied
-//! in order, add up to the space as it was at the last page's snapshot.
+//! changes up to that snapshot, to the cells that earlier pages have covered. So the batches,
+//! applied in order, add up to the space as it was at the last page's snapshot.
 
 use crate::attempts::Losses;
 use crate::cells::Cells;

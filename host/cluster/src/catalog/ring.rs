@@ -1,8 +1,8 @@
 //! The ring: a binary tree over the 64-bit range, whose leaves are the nodes' arcs.
 //!
 //! A join halves the widest arc, and a departure lets one of the narrowest be absorbed by its
-//! sibling. So no two arcs differ in depth by more than one, or in width by more than a factor of two.
-//! The autoscaler halves the busiest arc instead, which may make that two, and four.
+//! sibling. So no two arcs differ in depth by more than one, or in width by more than a factor of
+//! two. The autoscaler halves the busiest arc instead, which may make that two, and four.
 
 use atoll_model::{NodeId, Prefix};
 use serde::{Deserialize, Serialize};
@@ -33,8 +33,8 @@ impl Ring {
         from.iter().chain(before).map(|(_, node)| *node)
     }
 
-    /// Gives `node` the upper half of the arc of `divides`, unless that is far narrower than another.
-    /// Otherwise it halves the widest.
+    /// Gives `node` the upper half of the arc of `divides`, unless that is far narrower than
+    /// another. Otherwise it halves the widest.
     pub(super) fn join(&mut self, node: NodeId, divides: Option<NodeId>) {
         if self.arc_of(node).is_some() {
             return;

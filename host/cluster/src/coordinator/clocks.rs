@@ -10,8 +10,8 @@
 //!
 //! A leader that has just started has no time to go on from. It takes that of a node that has kept
 //! running, or else the agreed one. If the clocks disagree it takes the latest time that a majority
-//! has reached, so that nothing expires on the word of a minority. A lone voter goes on from its last
-//! run, if the driver knows how long ago that was.
+//! has reached, so that nothing expires on the word of a minority. A lone voter goes on from its
+//! last run, if the driver knows how long ago that was.
 
 use crate::clock::{TOLERANCE_MS, show_distance};
 use crate::context::Context;

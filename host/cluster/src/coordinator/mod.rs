@@ -4,9 +4,9 @@
 //! waits for the coordinator. A copy may thus be stale. The replies to its heartbeats tell a node
 //! whether it is, and one that has had none for a while admits no request.
 //!
-//! Its leader also runs the [`CoordinatorLeader`]: a failure detector, and control loops that compare
-//! the nodes' reports with the catalog and propose one step at a time. They only say where things
-//! should be, and keep nothing that a new leader would miss. The lanes move their own data.
+//! Its leader also runs the [`CoordinatorLeader`]: a failure detector, and control loops that
+//! compare the nodes' reports with the catalog and propose one step at a time. They only say where
+//! things should be, and keep nothing that a new leader would miss. The lanes move their own data.
 
 mod balancer;
 mod chains;

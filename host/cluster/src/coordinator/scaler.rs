@@ -2,8 +2,8 @@
 //!
 //! It goes by the requests that clients send, their guests' processor time, and the memory of data
 //! that is not to be evicted. Copying regions adds to none of these but memory, which is therefore
-//! looked at only while nothing moves. It takes one step at a time, and only for what has held for a
-//! while. A node is drained only if the others would then be far from calling for a new one.
+//! looked at only while nothing moves. It takes one step at a time, and only for what has held for
+//! a while. A node is drained only if the others would then be far from calling for a new one.
 //!
 //! What has been ordered, and what is still to be stopped, is in the catalog. So a new leader
 //! neither orders a node twice nor leaves a machine running.

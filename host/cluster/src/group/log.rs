@@ -1,5 +1,5 @@
-//! A group's storage, as the `raft` crate reads it: the log in memory, which runs ahead of the disk,
-//! and how much of it has been applied.
+//! A group's storage, as the `raft` crate reads it: the log in memory, which runs ahead of the
+//! disk, and how much of it has been applied.
 
 use super::wire;
 use atoll_store::log::{Base, Entry, Image, PeerId, Record};

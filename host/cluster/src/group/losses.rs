@@ -1,10 +1,11 @@
 //! A peer whose disk has lost entries that it had acknowledged.
 //!
 //! Damage to the log's last write passes for a torn one, and is dropped. The `raft` crate trusts a
-//! heartbeat's commit index, which the leader bases on those acknowledgements: it panics on one beyond
-//! the log, and commits whatever older entries the lost ones had replaced. So a peer takes that index
-//! only for entries that are certainly the leader's, and refuses a heartbeat that would commit any
-//! others. The leader then probes it anew. There is no election, in which the short log would have a vote.
+//! heartbeat's commit index, which the leader bases on those acknowledgements: it panics on one
+//! beyond the log, and commits whatever older entries the lost ones had replaced. So a peer takes
+//! that index only for entries that are certainly the leader's, and refuses a heartbeat that would
+//! commit any others. The leader then probes it anew. There is no election, in which the short log
+//! would have a vote.
 
 use super::log::Log;
 use crate::context::Context;

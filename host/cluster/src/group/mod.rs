@@ -9,8 +9,8 @@
 //! committed entries, and [`Group::trim`] takes its state for the base of the log.
 //!
 //! Invariants, asserted here and in `log`: terms never fall, and a peer votes once in each. Only
-//! committed entries are applied, in order and once. What is applied is never overwritten, and nothing
-//! else is trimmed.
+//! committed entries are applied, in order and once. What is applied is never overwritten, and
+//! nothing else is trimmed.
 //!
 //! Left out: joint consensus, leader leases, and proposals or reads by way of followers.
 

@@ -1,9 +1,9 @@
 //! ReadIndex (section 6.4 of Ongaro's thesis): linearizable replies that log nothing.
 //!
 //! A leader that was paused or cut off does not know that it has been replaced. So such a reply
-//! waits for a quorum to answer a round of heartbeats that began after it was asked for, and for the
-//! log to be applied up to all that it read. One round at a time is in flight, and serves everyone who
-//! came before it. There are no leader leases, so no clock is trusted.
+//! waits for a quorum to answer a round of heartbeats that began after it was asked for, and for
+//! the log to be applied up to all that it read. One round at a time is in flight, and serves
+//! everyone who came before it. There are no leader leases, so no clock is trusted.
 
 use super::Group;
 use std::collections::VecDeque;

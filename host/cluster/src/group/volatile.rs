@@ -5,10 +5,10 @@
 //!
 //! A voter that restarts may thus have forgotten entries that were acknowledged on its word. So it
 //! first learns how far the log may have come, from a node that has led since and not restarted, or
-//! else from all other voters. Until its own log is that long, it votes only for those whose logs are.
-//! If it hears of no such log for `recovery_wait_ms`, a majority has failed, and it takes part with
-//! what it has. Each term begins with as many empty entries as may have been lost, so that no version
-//! is given twice.
+//! else from all other voters. Until its own log is that long, it votes only for those whose logs
+//! are. If it hears of no such log for `recovery_wait_ms`, a majority has failed, and it takes part
+//! with what it has. Each term begins with as many empty entries as may have been lost, so that no
+//! version is given twice.
 
 use super::log::Log;
 use crate::context::Context;

@@ -1,8 +1,8 @@
 //! The deduplication table of one term, by which each submission of another node is decided once.
 //!
 //! A submission that is repeated is ignored, and one that has been refused, or asked about before
-//! it arrived, stays refused. Those of earlier terms need no such care: only their own term's leader
-//! could accept them, so the log has the last word.
+//! it arrived, stays refused. Those of earlier terms need no such care: only their own term's
+//! leader could accept them, so the log has the last word.
 
 use crate::{CommitId, SessionId};
 use std::collections::BTreeMap;

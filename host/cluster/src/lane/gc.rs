@@ -1,8 +1,8 @@
 //! Garbage collection, as a lane's leader directs it: which old versions, and how much of the log,
 //! the holders and voters may drop.
 //!
-//! The watermark is the oldest snapshot in use on any node. It never falls, and never passes what is
-//! applied, so a new snapshot is always at or above it.
+//! The watermark is the oldest snapshot in use on any node. It never falls, and never passes what
+//! is applied, so a new snapshot is always at or above it.
 
 use super::LaneLog;
 use super::followers::Feeds;

@@ -6,9 +6,9 @@
 
 use super::LaneLog;
 use super::backpressure::Backpressure;
-use super::batch::{Batch, Decoded};
+use super::batch::Batch;
 use super::dedup::{DedupTable, Status};
-use super::followers::{Bases, Followers};
+use super::followers::Followers;
 use super::gc::Collector;
 use super::outcomes::Outcomes;
 use super::reconciler::Reconciler;
@@ -43,7 +43,7 @@ pub(crate) struct Leader {
     backpressure: Backpressure,
     pub validator: Validator,
     read_index: ReadIndex<Unconfirmed>,
-    outcomes: Outcomes,
+    pub(super) outcomes: Outcomes,
     pub(super) followers: Followers,
     collector: Collector,
     pub(super) reconciler: Reconciler,
@@ -242,18 +242,6 @@ impl Leader {
             _ => {}
         }
         None
-    }
-
-    pub(super) fn note_applied(
-        &mut self,
-        cx: &Context,
-        log: &LaneLog,
-        catalog: &Catalog,
-        entry: &Decoded<'_>,
-        bases: Bases<'_>,
-    ) {
-        self.outcomes.acknowledge_applied(entry);
-        self.followers.offer(cx, log, catalog, entry, bases);
     }
 
     pub(super) fn note_round(&mut self, round: u64) {

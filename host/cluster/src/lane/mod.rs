@@ -1,8 +1,8 @@
 //! A lane: a replicated state machine that orders the commits of some spaces.
 //!
-//! Every voter of its Raft [`Group`] applies the log to the lane's [`state`] and to its own holder. A
-//! version is an index of that log with a place in its entry, so all agree on the order of commits.
-//! The one that leads also decides what goes into the log, for as long as its term lasts:
+//! Every voter of its Raft [`Group`] applies the log to the lane's [`state`] and to its own holder.
+//! A version is an index of that log with a place in its entry, so all agree on the order of
+//! commits. The one that leads also decides what goes into the log, for as long as its term lasts:
 //!
 //! | Module | Job |
 //! |---|---|
@@ -270,7 +270,8 @@ impl Lane {
                 let held = holder.get(SpaceRef { id, lane }, key, before, None);
                 held.map(CellRef::copied).or_else(|| replicas.peek(id, key, before))
             };
-            leader.note_applied(cx, &self.log, catalog, &decoded, bases);
+            leader.outcomes.acknowledge_applied(&decoded);
+            leader.followers.offer(cx, &self.log, catalog, &decoded, bases);
         }
     }
 }

@@ -1,8 +1,8 @@
 //! The outcomes that a leader owes the sessions that have submitted to it.
 //!
 //! A commit is acknowledged once: when its entry is applied or, in a `memory` lane, as soon as a
-//! majority has received it. Outcomes gather until the next advance, so that those of one batch share
-//! a message.
+//! majority has received it. Outcomes gather until the next advance, so that those of one batch
+//! share a message.
 
 use super::batch::{Batch, Decoded};
 use crate::context::Context;

@@ -3,9 +3,9 @@
 //! The planner keeps nothing that matters: it compares the tables with the catalog and the holders'
 //! reports, and proposes the next tables. So a new leader simply carries on.
 //!
-//! A move has three steps. The new node is listed as incoming, and follows the feed from that
-//! entry on. It copies the region, and reports once the copy is on its disk. Then one entry makes it
-//! a holder and drops the old one. A split or a merge changes the table and touches no cell.
+//! A move has three steps. The new node is listed as incoming, and follows the feed from that entry
+//! on. It copies the region, and reports once the copy is on its disk. Then one entry makes it a
+//! holder and drops the old one. A split or a merge changes the table and touches no cell.
 
 use super::followers::Feeds;
 use super::state::LaneState;

@@ -1,5 +1,5 @@
-//! A lane's control loop: its leader compares its voters and regions with the catalog, takes the next
-//! step towards that, and reports to the coordinator how far it has come.
+//! A lane's control loop: its leader compares its voters and regions with the catalog, takes the
+//! next step towards that, and reports to the coordinator how far it has come.
 
 use super::LaneLog;
 use super::batch::Batch;

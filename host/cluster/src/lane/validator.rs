@@ -17,12 +17,12 @@
 //! node may read it at once. So a hot key costs no round trip. The price is that nothing read here
 //! may reach a client before the log has caught up; see [`ReadIndex`](crate::group::ReadIndex).
 //!
-//! Invariants: versions rise in the order of validation, and nothing else is proposed while a batch is
-//! open. The `window` has every write above its watermark, and an older snapshot that has read
+//! Invariants: versions rise in the order of validation, and nothing else is proposed while a batch
+//! is open. The `window` has every write above its watermark, and an older snapshot that has read
 //! anything fails.
 //!
-//! Left out: a transaction never spans lanes, so there is no two-phase commit. Blind writes and adds
-//! conflict with nothing. Starvation is for `reservations` to prevent.
+//! Left out: a transaction never spans lanes, so there is no two-phase commit. Blind writes and
+//! adds conflict with nothing. Starvation is for `reservations` to prevent.
 
 use super::batch::Batch;
 use super::logged;

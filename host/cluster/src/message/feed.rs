@@ -68,7 +68,8 @@ pub struct Progress {
     pub copied: Vec<(SpaceId, Prefix, u64)>,
     /// Its regions of this lane; left out while they stay the same.
     pub usage: Option<Vec<(SpaceId, Prefix, Usage)>>,
-    /// Whether so much waits for its disk, by its memory or by the room there, that writers should wait.
+    /// Whether so much waits for its disk, by its memory or by the room there, that writers should
+    /// wait.
     pub is_pressed: bool,
     /// Whether its checkpoint is damaged, so that it should hold nothing.
     pub is_damaged: bool,

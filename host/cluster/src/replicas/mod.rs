@@ -2,9 +2,9 @@
 //!
 //! Coherence is by *update or invalidate*. A node follows a space from its first such read until it
 //! has been idle for a while. The lane's leader then sends it a notice of every change there
-//! (`lane::followers`). An update has the new bytes or a delta, and saves the next read a round trip.
-//! An invalidation is cheaper if no read comes. The space's policy chooses, and under the adaptive one
-//! the `predictor` does so for each cell.
+//! (`lane::followers`). An update has the new bytes or a delta, and saves the next read a round
+//! trip. An invalidation is cheaper if no read comes. The space's policy chooses, and under the
+//! adaptive one the `predictor` does so for each cell.
 //!
 //! The `copies` are multi-version, so a hit is just what a holder would say at that snapshot. No
 //! writer waits for a reader, and no clock is trusted: a snapshot past the last notice is a miss.

@@ -1,7 +1,7 @@
 //! Predicts, under the adaptive policy, whether this node will read a cell again.
 //!
-//! The reader predicts and not the leader, since only the reader sees its hits. `Rental` is the rule
-//! of ski rental: updates go on until those that were not read have cost as much as one fetch.
+//! The reader predicts and not the leader, since only the reader sees its hits. `Rental` is the
+//! rule of ski rental: updates go on until those that were not read have cost as much as one fetch.
 
 use crate::config::Predictor;
 

@@ -1,14 +1,14 @@
 //! Watches: the commits to the keys under a prefix, in order, each once and each whole.
 //!
-//! A watch is nothing but a position: a version up to which it has given all. Versions are places in
-//! the lane's log, so a watch goes on through a failover, and a client can resume it on any node.
-//! Clients see them with the space's offset, so they cannot resume it in another space.
+//! A watch is nothing but a position: a version up to which it has given all. Versions are places
+//! in the lane's log, so a watch goes on through a failover, and a client can resume it on any
+//! node. Clients see them with the space's offset, so they cannot resume it in another space.
 //!
 //! A node reads the end of the log once for all its watches of a space, and sends each only what
-//! concerns it; see [`tail`]. A subscription to that has every entry after the one at which it began.
-//! A watch whose position is before that entry, because it is resumed or was too slow and has lost its
-//! subscription, first reads the rest from the log by itself. So there is no gap, and since it passes
-//! on only what is above its position, no repeat.
+//! concerns it; see [`tail`]. A subscription to that has every entry after the one at which it
+//! began. A watch whose position is before that entry, because it is resumed or was too slow and
+//! has lost its subscription, first reads the rest from the log by itself. So there is no gap, and
+//! since it passes on only what is above its position, no repeat.
 
 mod page;
 mod tail;
@@ -167,8 +167,8 @@ impl<E: Env> Watch<E> {
         self.offset.to_public(self.position)
     }
 
-    /// The next commits. A batch comes every two seconds at least, while the lane has a leader. After
-    /// an error the watch can be resumed from its position, unless that is `TooFarBehind`.
+    /// The next commits. A batch comes every two seconds at least, while the lane has a leader.
+    /// After an error the watch can be resumed from its position, unless that is `TooFarBehind`.
     pub async fn next(&mut self) -> Result<Batch> {
         let Delivery { to, page } = self.receive().await?;
         let after = self.position;
@@ -183,7 +183,7 @@ impl<E: Env> Watch<E> {
         let Self { watches, scope, position, subscription, .. } = self;
         loop {
             if let Some(missed) = watches.catch_up(scope, *position, subscription.began).await? {
-                watches.cluster.lock().admit(scope.tenant, 1)?;
+                watches.cluster.admit(scope.tenant, 1)?;
                 return Ok(missed);
             }
             match subscription.deliveries.recv().await {

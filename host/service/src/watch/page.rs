@@ -6,8 +6,10 @@ use atoll_model::{CellKind, CellRange, Content, Head, KeyRange, Result, Version}
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-/// The most ranges of keys in one read of the log, which keeps the question small.
+/// The most ranges in one read of the log, and the most of a prefix that goes into one. Together
+/// they keep the question small, whatever is watched.
 const MAX_RANGES: usize = 64;
+const MAX_BOUND_BYTES: usize = 128;
 
 /// What one commit has made of one object.
 #[derive(Clone, Copy)]
@@ -49,8 +51,8 @@ impl Page {
             let place = (object.rest().to_vec(), version);
             match bytes.and_then(|bytes| Head::decode(bytes.into()).ok()) {
                 head if owner.is_none() => _ = objects.insert(place, head.map(describe)),
-                // A record that expires is of a run that is staged or replaced. Any other was written
-                // with part of its object, whose head says more if it was written too.
+                // A record that expires is of a run that is staged or replaced. Any other was
+                // written with part of its object, whose head says more if it was written too.
                 Some(Head { content: Content::Inline(size), expires_at_ms: None, .. }) => {
                     let size = size.try_into().map_or(0, u64::from_le_bytes);
                     objects.entry(place).or_insert(Some(Object { size, ..Object::default() }));
@@ -93,9 +95,10 @@ pub(super) fn size_of_all(changes: &[message::Change]) -> usize {
     size_of_val(changes) + changes.iter().map(size).sum::<usize>()
 }
 
-/// The heads of the objects under a prefix.
+/// The heads of the objects under a prefix, or under its start if it is long.
 pub(super) fn heads_under(prefix: &[u8]) -> CellRange {
-    let KeyRange { start, end } = KeyRange::with_prefix(prefix);
+    let KeyRange { start, end } =
+        KeyRange::with_prefix(&prefix[..prefix.len().min(MAX_BOUND_BYTES)]);
     CellRange::within(CellKind::Key, &start, end.as_deref())
 }
 
@@ -145,6 +148,13 @@ mod tests {
                 assert!(cells.covers(&head(&[prefix, *rest].concat())));
             }
         }
+    }
+
+    #[test]
+    fn a_long_prefix_is_covered_by_a_short_range() {
+        let (long, cut) = ([7; 10_000], [7; MAX_BOUND_BYTES]);
+        assert_eq!(heads_under(&long), heads_under(&cut));
+        assert!(heads_under(&long).contains(&head(&long)));
     }
 
     #[test]

@@ -4,8 +4,8 @@
 //! change that comes finds its watches through an index of the prefixes. So a watch that nothing
 //! matches costs writers nothing, here or on the leader.
 //!
-//! A poll that is under way may not cover a watch that joins. It is then made again for all keys, and
-//! the ranges are narrowed a moment later. So nobody waits to join, however many do.
+//! A poll that is under way may not cover a watch that joins. It is then made again for all keys,
+//! and the ranges are narrowed a moment later. So nobody waits to join, however many do.
 
 use super::page::{self, Page};
 use super::{Charge, READ_INTERVAL, Scope, Watches};

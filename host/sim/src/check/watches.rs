@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 /// A watch reports just the commits between its start and its position: in order, once and whole.
 ///
-/// Deletions are left out of the comparison. One of a missing object is not logged, and those of the
-/// sweeper leave no receipt.
+/// Deletions are left out of the comparison. One of a missing object is not logged, and those of
+/// the sweeper leave no receipt.
 pub(crate) fn check_watch(
     watch: &Transcript,
     calls: &Calls<'_>,

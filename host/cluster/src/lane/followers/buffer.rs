@@ -1,10 +1,10 @@
-//! The send buffer of a follower to which changes are pushed, with a sliding window over what it has
-//! yet to acknowledge.
+//! The send buffer of a follower to which changes are pushed, with a sliding window over what it
+//! has yet to acknowledge.
 
 use std::collections::VecDeque;
 
-/// Each message covers the entries of the log from the end of the last one, so its receiver sees any
-/// gap.
+/// Each message covers the entries of the log from the end of the last one, so its receiver sees
+/// any gap.
 pub(super) struct SendBuffer<T> {
     /// The follower has been sent the entries up to here, and `items` are of later ones.
     sent: u64,

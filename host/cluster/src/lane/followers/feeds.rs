@@ -164,8 +164,8 @@ impl Feeds {
         }
     }
 
-    /// Sends what there is to send. Those for which it `is_forced` get a message even if all that it
-    /// says is how far the log has come.
+    /// Sends what there is to send. Those for which it `is_forced` get a message even if all that
+    /// it says is how far the log has come.
     pub fn flush(
         &mut self,
         cx: &mut Context,

@@ -11,9 +11,9 @@
 //! | A waiting transaction, or a node's watches ([`subscriptions`]) | Keys, by a prefix index | One reply, at the first change | It asks again |
 //! | A backup, or a watch that is behind ([`read_log`]) | Keys | What the log has, at once | It asks again |
 //!
-//! The first two share the flow control of a [`buffer`]. The last two keep their own cursors, so any
-//! leader can serve them for as long as [`retention`] keeps the log. Followers see only committed
-//! entries, in order. All else here dies with the leader's term.
+//! The first two share the flow control of a [`buffer`]. The last two keep their own cursors, so
+//! any leader can serve them for as long as [`retention`] keeps the log. Followers see only
+//! committed entries, in order. All else here dies with the leader's term.
 
 mod buffer;
 mod feeds;
@@ -22,7 +22,6 @@ mod retention;
 mod subscriptions;
 
 pub(super) use feeds::Feeds;
-pub(super) use notices::Bases;
 pub(super) use retention::Retention;
 
 use super::LaneLog;
@@ -33,7 +32,7 @@ use crate::context::Context;
 use crate::message::{Answer, Change, LogRead, Message, ReplyTo, Until};
 use atoll_model::{Code, Error, Head, LaneId, Result, SpaceId, Version};
 use bytes::Bytes;
-use notices::Notifier;
+use notices::{Bases, Notifier};
 use subscriptions::{Kind, Subscription, Subscriptions};
 
 /// An answer ends with the entry that takes it past this much of the log.
@@ -66,8 +65,8 @@ impl Followers {
         self.subscriptions.offer(entry);
     }
 
-    /// Wakes a transaction once any of `reads` is written after `snapshot`. If that may have happened
-    /// already, it is woken once the log is applied up to `overtaken_at`.
+    /// Wakes a transaction once any of `reads` is written after `snapshot`. If that may have
+    /// happened already, it is woken once the log is applied up to `overtaken_at`.
     pub fn wait(
         &mut self,
         reply_to: ReplyTo,

@@ -1,7 +1,7 @@
 //! The leader's side of the replicas: who follows each space, and what each is told of a change.
 //!
-//! Updates leave with the commit. Invalidations wait until their reader takes a snapshot, or for the
-//! next tick, so a reader that wants nothing costs few messages.
+//! Updates leave with the commit. Invalidations wait until their reader takes a snapshot, or for
+//! the next tick, so a reader that wants nothing costs few messages.
 
 use super::buffer::SendBuffer;
 use crate::Table;
@@ -26,7 +26,7 @@ const BATCH_BYTES: usize = 64 << 10;
 const WANT_BYTES: usize = 4 << 20;
 
 /// Gives a cell as it was before the entry at hand, if this node has that.
-pub(in crate::lane) type Bases<'a> = &'a mut dyn FnMut(SpaceId, &CellKey) -> Option<Option<Cell>>;
+pub(super) type Bases<'a> = &'a mut dyn FnMut(SpaceId, &CellKey) -> Option<Option<Cell>>;
 
 struct Reader {
     /// It has been told of every change after this entry.

@@ -1,7 +1,7 @@
 //! How much of a lane's log is kept for those who read it by a cursor of their own.
 //!
-//! A backup has a *slot*, like PostgreSQL's replication slots: the log is kept from its cursor on. A
-//! watch has none, since its client may come back to any node with any recent version. So while a
+//! A backup has a *slot*, like PostgreSQL's replication slots: the log is kept from its cursor on.
+//! A watch has none, since its client may come back to any node with any recent version. So while a
 //! lane is watched, each voter keeps its log by age, and a new leader has nothing to take over.
 //! Neither ever holds up a writer: nothing is kept of a log that is past `max_log`.
 
