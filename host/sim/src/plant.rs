@@ -6,8 +6,9 @@
 
 use crate::{Checker, Verdict, World};
 use atoll_cluster::cache::CacheMessage;
-use atoll_cluster::message::{Message, Question, Request};
-use atoll_cluster::{RaftKind, RaftMessage, ReadSet};
+use atoll_cluster::message::{Answer, Message, Question, Request};
+use atoll_cluster::{Outcome, RaftKind, RaftMessage, ReadSet};
+use atoll_model::{Error, LaneId};
 
 /// A fault to plant.
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
@@ -24,6 +25,14 @@ pub enum Plant {
     SkipBackup,
     /// The coordinator's leader takes the other voters' clocks for a minute ahead.
     MisreadClocks,
+    /// A node hears that a commit has failed which has not.
+    DenyCommit,
+    /// A node hears of an internal error in place of a conflict.
+    GarbleConflict,
+    /// Snapshots for other nodes are a second ahead of their lane, and pass that off as logged.
+    AdvanceTime,
+    /// A voter of a lane hears that it has left the group, and deletes its log.
+    RetireVoters,
     /// The leader takes a reader of its log for one entry further on than it is.
     SkipEntry,
 }
@@ -37,6 +46,10 @@ impl Plant {
             Self::SkipQuorumRound => Checker::RealTimeOrder,
             Self::SkipBackup => Checker::CacheLinearizability,
             Self::MisreadClocks => Checker::Clock,
+            Self::DenyCommit => Checker::AtMostOnce,
+            Self::GarbleConflict => Checker::Errors,
+            Self::AdvanceTime => Checker::Expiry,
+            Self::RetireVoters => Checker::Liveness,
             Self::SkipEntry => Checker::Watch,
         }
     }
@@ -85,6 +98,26 @@ impl Plant {
             (Self::MisreadClocks, Message::Heartbeat(heartbeat)) => {
                 heartbeat.clock.wall_ms += 60_000;
                 Verdict::Pass
+            }
+            (Self::DenyCommit | Self::GarbleConflict, Message::Outcomes { outcomes, .. }) => {
+                let is_meant = |it: &&mut Outcome| it.is_ok() == matches!(self, Self::DenyCommit);
+                for outcome in outcomes.iter_mut().flat_map(|it| &mut it.1).filter(is_meant) {
+                    *outcome = Err(Error::internal("a planted fault"));
+                }
+                Verdict::Pass
+            }
+            (
+                Self::AdvanceTime,
+                Message::Answer { answer: Ok(Answer::Begun { time_ms, logged_ms, .. }), .. },
+            ) => {
+                *time_ms += 1_000;
+                *logged_ms = *time_ms;
+                Verdict::Pass
+            }
+            (Self::RetireVoters, Message::Raft { lane, message })
+                if *lane != LaneId::COORDINATOR =>
+            {
+                Verdict::Forge(Box::new(Message::Retire { lane: *lane, peer: message.from }))
             }
             (Self::SkipEntry, Message::Ask { question: Question::Changes(read), .. }) => {
                 read.after = read.after.map(|after| after + 1);

@@ -5,8 +5,10 @@ use atoll_cluster::Config;
 use atoll_cluster::cache::{CacheMessage, Name};
 use atoll_cluster::catalog::Command;
 use atoll_cluster::message::Message;
-use atoll_model::NodeId;
+use atoll_model::item::{Action, Get, Request};
+use atoll_model::{Error, NodeId};
 use atoll_sim::{Deed, Told};
+use atoll_txn::Pipeline;
 
 const KEYS: u16 = 600;
 
@@ -160,5 +162,31 @@ fn a_region_is_filled_over_a_link_on_which_a_page_takes_long() {
             (sim.world.cluster(node)?.lock().vitals().cache_memory > 0).then_some(())
         };
         stage.sim.until("the item is copied", has_item).unwrap();
+    });
+}
+
+/// A frontend claims memory for them, or else has them dropped.
+#[test]
+fn values_that_wait_in_a_pipeline_are_counted_until_they_are_taken_or_dropped() {
+    play(Config::default(), 3, 0, |stage| {
+        let [primary, _, other] = holders(stage);
+        let space = stage.sim.add_cache(None).unwrap();
+        stage.sim.item(primary, 1, Deed::Set(None)).unwrap();
+        let checked = stage.sim.on(other, async move |cluster| {
+            let mut pipeline = Pipeline::new(cluster, space);
+            for _ in 0..4 {
+                let action = Action::Get(Get { with_value: true, ..Get::default() });
+                pipeline.push(Request { key: "1".into(), action });
+            }
+            for waiting in [3, 2] {
+                let item = pipeline.next().await.unwrap()?.item.unwrap();
+                assert_eq!(pipeline.held_bytes(), waiting * item.value.len());
+            }
+            pipeline.drop_held(&Error::unavailable("there is no memory"));
+            assert_eq!(pipeline.held_bytes(), 0);
+            assert!(pipeline.next().await.unwrap().is_err());
+            Ok(())
+        });
+        assert!(checked.is_some());
     });
 }

@@ -20,15 +20,45 @@ fn assert_found(plant: Plant, scenario: impl Fn(&mut Stage)) {
     assert_eq!(violation.checker, plant.checker(), "{violation}");
 }
 
+/// Two nodes update one object at once.
+fn conflict(stage: &mut Stage) {
+    let update = Operation::staying([Step::Get(1), Step::Think(50), Step::Derive(1)]);
+    for node in stage.others.clone() {
+        stage.send(node, update.clone());
+    }
+    stage.sim.run_for(1_000);
+}
+
 #[test]
 fn skipping_the_validation_is_caught() {
-    assert_found(Plant::SkipValidation, |stage| {
-        let update = Operation::staying([Step::Get(1), Step::Think(50), Step::Derive(1)]);
-        for node in stage.others.clone() {
-            stage.send(node, update.clone());
-        }
-        stage.sim.run_for(1_000);
+    assert_found(Plant::SkipValidation, conflict);
+}
+
+#[test]
+fn an_error_that_no_fault_excuses_is_caught() {
+    assert_found(Plant::GarbleConflict, conflict);
+}
+
+#[test]
+fn a_failure_that_has_taken_effect_is_caught() {
+    assert_found(Plant::DenyCommit, |stage| {
+        stage.call(stage.others[0], Operation::staying([set(1)]));
     });
+}
+
+#[test]
+fn an_object_that_comes_back_after_its_expiry_is_caught() {
+    assert_found(Plant::AdvanceTime, |stage| {
+        stage.commit(stage.leader, Step::Set { key: 1, size: 8, ttl_ms: Some(800) });
+        for node in [stage.others[0], stage.leader] {
+            stage.call(node, Operation::staying([Step::Get(1)]));
+        }
+    });
+}
+
+#[test]
+fn a_lane_that_never_recovers_is_caught() {
+    assert_found(Plant::RetireVoters, |stage| stage.sim.run_for(10_000));
 }
 
 #[test]
@@ -61,6 +91,11 @@ fn a_time_that_no_clock_shows_is_caught() {
 #[test]
 fn random_runs_find_every_plant() {
     for plant in Plant::value_variants().iter().copied() {
+        // Under traffic each commit carries the lane a second further, which the clock's checker
+        // finds first. So this one has only its scenario.
+        if matches!(plant, Plant::AdvanceTime) {
+            continue;
+        }
         // The search ends at the first find. Few seeds have the schedule that shows a stale read,
         // and in others an assertion of the core or another checker ends the run first.
         for (seconds, mut seeds) in [(FAULT_SECONDS, 0..300), (BURST_SECONDS, 0..1_500)] {
