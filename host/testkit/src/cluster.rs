@@ -37,6 +37,9 @@ pub struct Cluster {
     pub cores: Vec<usize>,
     /// The CA to trust, for nodes that are given a certificate.
     pub ca_cert: Option<PathBuf>,
+    /// Counts of shards for nodes that are given none. Each node starts one further on in the list
+    /// than the node before it, and than it did itself the last time.
+    pub shard_counts: Vec<usize>,
     binary: PathBuf,
     root: PathBuf,
     settings: BTreeMap<String, String>,
@@ -63,6 +66,7 @@ impl Cluster {
             patience: Duration::from_secs(60),
             cores: Vec::new(),
             ca_cert: None,
+            shard_counts: Vec::new(),
             binary: binary.into(),
             settings: free_ports.into(),
             admin_token: secret(&root.join("admin-token"))?,
@@ -179,6 +183,10 @@ impl Cluster {
             settings.insert("join".into(), peers.join(","));
         }
         settings.extend(self.nodes[index].settings.clone());
+        if let Some(count) = self.shard_counts.iter().cycle().nth(index + self.nodes[index].starts)
+        {
+            settings.entry("shards".into()).or_insert(count.to_string());
+        }
         command.arg("serve");
         for (name, value) in settings {
             match name.as_str() {

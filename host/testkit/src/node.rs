@@ -27,6 +27,7 @@ pub struct Node {
     /// Settings by their snake_case names, over those of the cluster. They apply at each start.
     pub settings: BTreeMap<String, String>,
     pub(crate) id: String,
+    pub(crate) starts: usize,
     data: PathBuf,
     addresses: Addresses,
     child: Option<Child>,
@@ -36,7 +37,7 @@ pub struct Node {
 impl Node {
     pub(crate) fn new(data: PathBuf, settings: BTreeMap<String, String>) -> Self {
         let addresses = Addresses::default();
-        Self { settings, id: String::new(), data, addresses, child: None, paused: false }
+        Self { settings, id: String::new(), starts: 0, data, addresses, child: None, paused: false }
     }
 
     /// Its id in the cluster. Empty until it has first been ready.
@@ -158,6 +159,7 @@ impl Node {
         command.stdin(Stdio::piped()).stdout(log.try_clone()?).stderr(log);
         let program = command.get_program().display().to_string();
         self.kill();
+        self.starts += 1;
         self.child = Some(command.spawn().with_context(|| format!("cannot run {program}"))?);
 
         let poll = Poll::within(limit);

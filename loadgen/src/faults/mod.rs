@@ -36,6 +36,8 @@ const REGIONS: u32 = 8;
 const DOWN_AFTER: &str = "3s";
 /// So little that the large objects spill to disk.
 const MEMORY: u64 = 24 << 20;
+/// Nodes differ in their count, and each has another after a restart.
+const SHARD_COUNTS: [usize; 3] = [1, 2, 8];
 /// The history is held in memory.
 const MAX_TRANSACTIONS: u64 = 2_000_000;
 /// Below this many commits for each second of the run, a clean history shows too little.
@@ -102,6 +104,7 @@ impl Faults {
             self.stage.cluster(folder, &settings)?
         };
         cluster.ca_cert = Some(ca_cert.clone());
+        cluster.shard_counts = SHARD_COUNTS.into();
         let shell =
             Shell { binary: self.stage.binary()?, token: cluster.admin_token().into(), ca_cert };
         let mut fleet = Fleet::new(cluster, provider);

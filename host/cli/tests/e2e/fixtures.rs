@@ -5,28 +5,46 @@ use crate::harness::{Bed, HttpClient, Reply, files_in};
 use serde_json::{Value, json};
 use std::collections::HashSet;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use tokio::process::Command;
 
 const YEAR_2100_MS: u64 = 4_102_444_800_000;
 
+fn fixtures() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures")
+}
+
+/// A node on an archive's data folder, and a client with its tenant's token.
+async fn open(archive: &Path, settings: &[(&str, &str)]) -> (Bed, HttpClient) {
+    println!("{} with {settings:?}", archive.display());
+    let mut bed = Bed::empty(settings).await;
+    let unpacked = Command::new("tar").arg("-xf").arg(archive).current_dir(bed.folder()).status();
+    assert!(unpacked.await.unwrap().success());
+    let index = bed.define_node(&[]);
+    fs::rename(bed.folder().join("data"), bed.nodes[index].data()).unwrap();
+    bed.restart(index).await.unwrap();
+    bed.settle().await;
+    let token = fs::read_to_string(bed.folder().join("token")).unwrap();
+    let http = bed.http(index).with_token(token.trim());
+    (bed, http)
+}
+
+#[tokio::test]
+async fn a_folder_from_before_there_were_shards_opens_with_any_number_of_them() {
+    for shards in ["1", "2", "8"] {
+        let (_bed, http) = open(&fixtures().join("2166647.tar.xz"), &[("shards", shards)]).await;
+        check_tenant(&http).await;
+        Shop { http: &http, space: "acme/shop" }.check().await;
+    }
+}
+
 #[tokio::test]
 async fn the_folders_backups_and_guests_of_earlier_builds_still_work() {
-    let archives = files_in(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures"));
     let mut with_all_languages = 0;
-    for archive in archives {
-        println!("{}", archive.display());
-        let mut bed = Bed::empty(&[]).await;
-        let folder = bed.folder().to_owned();
-        let unpacked = Command::new("tar").arg("-xf").arg(&archive).current_dir(&folder).status();
-        assert!(unpacked.await.unwrap().success());
-        let index = bed.define_node(&[]);
-        fs::rename(folder.join("data"), bed.nodes[index].data()).unwrap();
-        bed.restart(index).await.unwrap();
-        bed.settle().await;
-
+    for archive in files_in(&fixtures()) {
+        let (bed, http) = open(&archive, &[]).await;
+        let folder = bed.folder();
         let read = |name: &str| fs::read(folder.join(name)).unwrap();
-        let http = bed.http(index).with_token(str::from_utf8(&read("token")).unwrap().trim());
         check_tenant(&http).await;
         http.request("POST", "/v1/spaces/acme/copy/restore", read("shop.atoll")).await.expect(201);
         for space in ["acme/shop", "acme/copy"] {

@@ -159,6 +159,47 @@ async fn a_disk_that_writes_have_filled_serves_reads_and_deletes_and_the_node_st
 }
 
 #[tokio::test]
+async fn a_folder_reopens_with_another_number_of_shards_after_a_stop_or_a_kill() {
+    const SPACES: usize = 8;
+    let mut bed = Bed::start(1, &[("shards", "1"), ("checkpoint_interval", "1h")]).await;
+    let path = |space, rest: &str| format!("/v1/spaces/acme/s{space}/{rest}");
+    for space in 0..SPACES {
+        bed.create_space(&format!("acme/s{space}"), &Default::default()).await.unwrap();
+    }
+    // A stop leaves the writes in the checkpoint, and a kill leaves them in the log.
+    for (round, (shards, is_killed)) in
+        [(8, false), (2, true), (3, false), (8, true), (1, true)].into_iter().enumerate()
+    {
+        for space in 0..SPACES {
+            let operations = json!([
+                {"op": "add", "key": "rounds", "delta": 1},
+                {"op": "set", "key": format!("kept/{round}"), "value": space},
+                {"op": "delete", "key": format!("latest/{round}")},
+                {"op": "set", "key": format!("latest/{}", round + 1), "value": space},
+            ]);
+            bed.http(0).post(&path(space, "txn"), operations).await.expect(200);
+        }
+        if !is_killed {
+            bed.stop().await;
+        }
+        bed.set("shards", shards).restart(0).await.unwrap();
+        bed.settle().await;
+
+        for space in 0..SPACES {
+            let kept =
+                (0..=round).map(|it| format!("kept/{it}")).chain([format!("latest/{}", round + 1)]);
+            let mut wanted = Vec::from_iter(kept.map(|key| json!([key, space.to_string()])));
+            wanted.push(json!(["rounds", (round + 1).to_string()]));
+            let page =
+                bed.http(0).get(&path(space, "objects?values=true")).await.expect(200).json();
+            let found = page["objects"].as_array().unwrap().iter();
+            let found = Vec::from_iter(found.map(|it| json!([it["key"], it["value"]])));
+            assert_eq!(found, wanted, "with {shards} shards");
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_ballast_that_an_operator_has_deleted_is_made_again() {
     let bed = Bed::start(1, &[("disk_reserve", "4MiB")]).await;
     let ballast = bed.nodes[0].data().join("ballast");

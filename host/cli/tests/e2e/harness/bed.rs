@@ -37,6 +37,10 @@ impl Bed {
         for (name, value) in settings {
             cluster.set(name, value);
         }
+        // A test that sets the memory measures it, and each shard takes some for itself.
+        if settings.iter().all(|(name, _)| *name != "memory") {
+            cluster.shard_counts = vec![2, 8, 1];
+        }
         Self { cluster, proxies: Vec::new(), folder, _permit: permit }
     }
 
