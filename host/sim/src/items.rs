@@ -13,7 +13,7 @@ const KEYS: u16 = 24;
 
 /// What a client asks of one item.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Deed {
+pub enum ItemOperation {
     /// Reads it.
     Get,
     /// Reads it, and gives it a new time to live.
@@ -26,7 +26,7 @@ pub enum Deed {
 
 /// What a client knows of that.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Told {
+pub enum ItemResult {
     /// Nothing yet, or ever.
     Nothing,
     /// Nothing was done.
@@ -45,9 +45,9 @@ pub struct ItemCall {
     /// Names the item.
     pub key: u16,
     /// What was asked.
-    pub deed: Deed,
+    pub operation: ItemOperation,
     /// What was answered.
-    pub told: Told,
+    pub result: ItemResult,
     pub(crate) started: u64,
     pub(crate) ended: u64,
 }
@@ -66,42 +66,42 @@ fn value_of(call: usize) -> Vec<u8> {
 }
 
 impl ItemHistory {
-    fn start(&mut self, key: u16, deed: Deed) -> (usize, Request) {
+    fn start(&mut self, key: u16, operation: ItemOperation) -> (usize, Request) {
         let id = self.calls.len();
         let get = Get { with_value: true, ..Get::default() };
-        let action = match deed {
-            Deed::Get => Action::Get(get),
-            Deed::Touch(ms) => Action::Get(Get { touch: Some(Expiry::After(ms)), ..get }),
-            Deed::Set(ttl_ms) => Action::Store(Store {
+        let action = match operation {
+            ItemOperation::Get => Action::Get(get),
+            ItemOperation::Touch(ms) => Action::Get(Get { touch: Some(Expiry::After(ms)), ..get }),
+            ItemOperation::Set(ttl_ms) => Action::Store(Store {
                 value: value_of(id).into(),
                 expiry: ttl_ms.map_or(Expiry::Never, Expiry::After),
                 ..Store::default()
             }),
-            Deed::Delete => Action::Delete(Default::default()),
+            ItemOperation::Delete => Action::Delete(Default::default()),
         };
         self.clock += 1;
-        let (told, started, ended) = (Told::Nothing, self.clock, u64::MAX);
-        self.calls.push(ItemCall { key, deed, told, started, ended });
+        let (result, started, ended) = (ItemResult::Nothing, self.clock, u64::MAX);
+        self.calls.push(ItemCall { key, operation, result, started, ended });
         (id, Request { key: key.to_string().into(), action })
     }
 
     fn end(&mut self, id: usize, outcome: Result<Outcome>) {
         self.clock += 1;
         let call = &mut self.calls[id];
-        let told = match (outcome, call.deed) {
+        let result = match (outcome, call.operation) {
             (Err(error), _) if error.code == Code::OutcomeUnknown => return,
-            (Err(error), _) if error.code == Code::Unavailable => Ok(Told::Refused),
+            (Err(error), _) if error.code == Code::Unavailable => Ok(ItemResult::Refused),
             (Err(error), _) => Err(error.to_string()),
-            (Ok(_), Deed::Set(_) | Deed::Delete) => Ok(Told::Done),
-            (Ok(Outcome { item: None, .. }), _) => Ok(Told::Miss),
+            (Ok(_), ItemOperation::Set(_) | ItemOperation::Delete) => Ok(ItemResult::Done),
+            (Ok(Outcome { item: None, .. }), _) => Ok(ItemResult::Miss),
             (Ok(Outcome { item: Some(item), .. }), _) => {
                 let writer = item.value.first_chunk().map(|bytes| usize::from_le_bytes(*bytes));
                 let whole = writer.filter(|&writer| item.value == value_of(writer));
-                whole.map(Told::Value).ok_or_else(|| "a value that nobody wrote".into())
+                whole.map(ItemResult::Value).ok_or_else(|| "a value that nobody wrote".into())
             }
         };
-        match told {
-            Ok(told) => (call.told, call.ended) = (told, self.clock),
+        match result {
+            Ok(result) => (call.result, call.ended) = (result, self.clock),
             Err(cause) => self.surprise = Some(format!("{call:?} gave {cause}")),
         }
         tracing::debug!("item call {id} ends: {call:?}");
@@ -131,11 +131,13 @@ impl Sim {
     }
 
     /// Sends requests to a node in one pipeline, and does not wait. It gives the first's number.
-    pub fn send_items(&mut self, node: NodeId, deeds: &[(u16, Deed)]) -> usize {
+    pub fn send_items(&mut self, node: NodeId, operations: &[(u16, ItemOperation)]) -> usize {
         let (space, history) = (self.cache.expect("there is a cache space"), self.items.clone());
         let first = history.borrow().calls.len();
-        let (ids, requests): (Vec<_>, Vec<_>) =
-            deeds.iter().map(|&(key, deed)| history.borrow_mut().start(key, deed)).unzip();
+        let (ids, requests): (Vec<_>, Vec<_>) = operations
+            .iter()
+            .map(|&(key, operation)| history.borrow_mut().start(key, operation))
+            .unzip();
         drop(self.world.spawn(node, async move |cluster, _| {
             let mut pipeline = Pipeline::new(cluster, space);
             requests.into_iter().for_each(|request| pipeline.push(request));
@@ -148,10 +150,15 @@ impl Sim {
     }
 
     /// Sends one request to a node, and waits for its answer.
-    pub fn item(&mut self, node: NodeId, key: u16, deed: Deed) -> Result<Told, Violation> {
-        let id = self.send_items(node, &[(key, deed)]);
+    pub fn item(
+        &mut self,
+        node: NodeId,
+        key: u16,
+        operation: ItemOperation,
+    ) -> Result<ItemResult, Violation> {
+        let id = self.send_items(node, &[(key, operation)]);
         self.until("a cache request ends", |sim| {
-            Some(sim.item_calls()[id].told).filter(|&told| told != Told::Nothing)
+            Some(sim.item_calls()[id].result).filter(|&result| result != ItemResult::Nothing)
         })
     }
 
@@ -163,18 +170,18 @@ impl Sim {
     pub(crate) fn send_random_items(&mut self, node: NodeId) {
         let rng = &mut self.world.rng;
         let count = rng.usize(1..5);
-        let deed = |_| {
-            let deed = match rng.u8(..20) {
-                0..12 => Deed::Get,
-                12 => Deed::Touch(rng.u64(1..3_000)),
-                13 => Deed::Delete,
-                14 => Deed::Set(Some(rng.u64(1..1_500))),
-                _ => Deed::Set(None),
+        let operation = |_| {
+            let operation = match rng.u8(..20) {
+                0..12 => ItemOperation::Get,
+                12 => ItemOperation::Touch(rng.u64(1..3_000)),
+                13 => ItemOperation::Delete,
+                14 => ItemOperation::Set(Some(rng.u64(1..1_500))),
+                _ => ItemOperation::Set(None),
             };
-            (rng.u16(..KEYS), deed)
+            (rng.u16(..KEYS), operation)
         };
-        let deeds: Vec<_> = (0..count).map(deed).collect();
-        self.send_items(node, &deeds);
+        let operations: Vec<_> = (0..count).map(operation).collect();
+        self.send_items(node, &operations);
     }
 
     /// Demands that every node of a settled cluster serves every key.
@@ -182,13 +189,15 @@ impl Sim {
         for node in
             self.world.running().into_iter().filter(|_| self.cache.is_some()).collect::<Vec<_>>()
         {
-            let deeds: Vec<_> = (0..KEYS).map(|key| (key, Deed::Get)).collect();
-            let first = self.send_items(node, &deeds);
+            let operations: Vec<_> = (0..KEYS).map(|key| (key, ItemOperation::Get)).collect();
+            let first = self.send_items(node, &operations);
             self.until("the cache answers", |sim| {
-                let has_ended = sim.item_calls()[first..].iter().all(|it| it.told != Told::Nothing);
+                let has_ended =
+                    sim.item_calls()[first..].iter().all(|it| it.result != ItemResult::Nothing);
                 (has_ended || sim.world.cluster(node).is_none()).then_some(())
             })?;
-            let is_refused = self.item_calls()[first..].iter().any(|it| it.told == Told::Refused);
+            let is_refused =
+                self.item_calls()[first..].iter().any(|it| it.result == ItemResult::Refused);
             if is_refused && self.world.running().contains(&node) {
                 return Checker::Liveness.fails(format!("node {node} refuses cache requests"));
             }

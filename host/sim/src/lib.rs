@@ -24,7 +24,7 @@ mod world;
 pub use check::{Checker, Violation};
 pub use env::SimEnv;
 pub use history::{CallId, Completion};
-pub use items::{Deed, ItemCall, Told};
+pub use items::{ItemCall, ItemOperation, ItemResult};
 pub use plant::Plant;
 pub use seed::{Coverage, FAULT_SECONDS, Report, run_seed};
 pub use sim::Sim;

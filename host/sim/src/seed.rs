@@ -1,7 +1,7 @@
 //! One random run: a seed picks the settings, the cluster, the traffic and the faults.
 
 use crate::nemesis::Nemesis;
-use crate::{Completion, Plant, Sim, Told, Violation};
+use crate::{Completion, ItemResult, Plant, Sim, Violation};
 use atoll_cluster::replicas::Predictor;
 use atoll_cluster::{Config, Fetching, Lending, Table, Vitals};
 use atoll_model::SpaceId;
@@ -213,8 +213,8 @@ pub fn run_seed(seed: u64, seconds: u8, plant: Option<Plant>) -> Result<Report, 
         } += 1;
     }
     for call in sim.item_calls().iter() {
-        coverage.cache_hits += u64::from(matches!(call.told, Told::Value(_)));
-        coverage.cache_misses += u64::from(call.told == Told::Miss);
+        coverage.cache_hits += u64::from(matches!(call.result, ItemResult::Value(_)));
+        coverage.cache_misses += u64::from(call.result == ItemResult::Miss);
     }
     Ok(Report { trace: sim.world.trace(), coverage })
 }

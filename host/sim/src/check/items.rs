@@ -6,7 +6,7 @@
 //! no other call may lie wholly within that time. A miss counts as a removal of its own.
 
 use super::{Checker, Violation};
-use crate::items::{Deed, ItemCall, ItemHistory, Told};
+use crate::items::{ItemCall, ItemHistory, ItemOperation, ItemResult};
 use std::collections::BTreeMap;
 
 /// A write with its reads, or a removal.
@@ -22,11 +22,13 @@ pub(crate) fn check_items(history: &ItemHistory) -> Result<(), Violation> {
     }
     let (calls, mut keys) = (&history.calls, BTreeMap::<u16, BTreeMap<usize, Zone>>::new());
     for (id, call) in calls.iter().enumerate() {
-        let owner = match call.told {
-            Told::Nothing | Told::Refused => continue,
-            Told::Done | Told::Miss => id,
-            Told::Value(writer) if calls.get(writer).is_some_and(|it| explains(it, call)) => writer,
-            Told::Value(_) => {
+        let owner = match call.result {
+            ItemResult::Nothing | ItemResult::Refused => continue,
+            ItemResult::Done | ItemResult::Miss => id,
+            ItemResult::Value(writer) if calls.get(writer).is_some_and(|it| explains(it, call)) => {
+                writer
+            }
+            ItemResult::Value(_) => {
                 return Checker::CacheLinearizability.fails(format!("no write explains {call:?}"));
             }
         };
@@ -52,8 +54,8 @@ pub(crate) fn check_items(history: &ItemHistory) -> Result<(), Violation> {
 }
 
 fn explains(write: &ItemCall, read: &ItemCall) -> bool {
-    matches!(write.deed, Deed::Set(_))
-        && write.told != Told::Refused
+    matches!(write.operation, ItemOperation::Set(_))
+        && write.result != ItemResult::Refused
         && write.key == read.key
         && write.started < read.ended
 }
@@ -62,33 +64,41 @@ fn explains(write: &ItemCall, read: &ItemCall) -> bool {
 mod tests {
     use super::*;
 
-    fn failing_checker(calls: &[(Told, u64, u64)]) -> Option<Checker> {
+    fn failing_checker(calls: &[(ItemResult, u64, u64)]) -> Option<Checker> {
         let mut history = ItemHistory::default();
-        history.calls.extend(calls.iter().map(|&(told, started, ended)| {
-            let is_read = matches!(told, Told::Value(_) | Told::Miss);
-            let deed = if is_read { Deed::Get } else { Deed::Set(None) };
-            ItemCall { key: 0, deed, told, started, ended }
+        history.calls.extend(calls.iter().map(|&(result, started, ended)| {
+            let is_read = matches!(result, ItemResult::Value(_) | ItemResult::Miss);
+            let operation = if is_read { ItemOperation::Get } else { ItemOperation::Set(None) };
+            ItemCall { key: 0, operation, result, started, ended }
         }));
         check_items(&history).err().map(|violation| violation.checker)
     }
 
     #[test]
     fn an_old_value_may_be_read_only_until_a_newer_one_or_a_miss_has_been() {
-        let (old, new) = ((Told::Done, 0, 1), (Told::Nothing, 2, u64::MAX));
-        let read = |told, at| (told, at, at + 1);
+        let (old, new) = ((ItemResult::Done, 0, 1), (ItemResult::Nothing, 2, u64::MAX));
+        let read = |result, at| (result, at, at + 1);
         assert_eq!(
-            failing_checker(&[old, new, read(Told::Value(0), 3), read(Told::Value(1), 5)]),
+            failing_checker(&[
+                old,
+                new,
+                read(ItemResult::Value(0), 3),
+                read(ItemResult::Value(1), 5)
+            ]),
             None
         );
-        assert_eq!(failing_checker(&[old, read(Told::Value(0), 3), read(Told::Miss, 5)]), None);
-        for first in [Told::Value(1), Told::Miss, Told::Done] {
+        assert_eq!(
+            failing_checker(&[old, read(ItemResult::Value(0), 3), read(ItemResult::Miss, 5)]),
+            None
+        );
+        for first in [ItemResult::Value(1), ItemResult::Miss, ItemResult::Done] {
             assert_eq!(
-                failing_checker(&[old, new, read(first, 3), read(Told::Value(0), 5)]),
+                failing_checker(&[old, new, read(first, 3), read(ItemResult::Value(0), 5)]),
                 Some(Checker::CacheLinearizability)
             );
         }
         assert_eq!(
-            failing_checker(&[(Told::Refused, 0, 1), read(Told::Value(0), 3)]),
+            failing_checker(&[(ItemResult::Refused, 0, 1), read(ItemResult::Value(0), 3)]),
             Some(Checker::CacheLinearizability)
         );
     }

@@ -7,7 +7,7 @@ use atoll_cluster::catalog::Command;
 use atoll_cluster::message::Message;
 use atoll_model::item::{Action, Get, Request};
 use atoll_model::{Error, NodeId};
-use atoll_sim::{Deed, Told};
+use atoll_sim::{ItemOperation, ItemResult};
 use atoll_txn::Pipeline;
 
 const KEYS: u16 = 600;
@@ -23,14 +23,14 @@ fn holders(stage: &mut Stage) -> [NodeId; 3] {
     [primary, backup, other.unwrap()]
 }
 
-/// Reads and writes through `doors` for a while.
-fn work(stage: &mut Stage, doors: &[NodeId], ms: u64) {
+/// Reads and writes through `nodes` for a while.
+fn work(stage: &mut Stage, nodes: &[NodeId], ms: u64) {
     for _ in 0..ms / 10 {
         let rng = &mut stage.sim.world.rng;
-        let deeds =
-            [Deed::Get, Deed::Get, Deed::Set(None)].map(|deed| (100 + rng.u16(..KEYS), deed));
-        let door = doors[rng.usize(..doors.len())];
-        stage.sim.send_items(door, &deeds);
+        let operations = [ItemOperation::Get, ItemOperation::Get, ItemOperation::Set(None)]
+            .map(|operation| (100 + rng.u16(..KEYS), operation));
+        let node = nodes[rng.usize(..nodes.len())];
+        stage.sim.send_items(node, &operations);
         stage.sim.run_for(10);
     }
 }
@@ -43,7 +43,7 @@ fn no_get_misses_or_fails_across_a_join_a_drain_and_a_death() {
         stage.sim.settle().unwrap();
         let mut nodes = stage.sim.world.nodes();
         stage.sim.world.rng.shuffle(&mut nodes);
-        let all: Vec<_> = (100..100 + KEYS).map(|key| (key, Deed::Set(None))).collect();
+        let all: Vec<_> = (100..100 + KEYS).map(|key| (key, ItemOperation::Set(None))).collect();
         stage.sim.send_items(nodes[0], &all);
         stage.sim.run_for(1_000);
 
@@ -56,11 +56,13 @@ fn no_get_misses_or_fails_across_a_join_a_drain_and_a_death() {
         work(stage, &nodes[..2], 8_000);
         stage.sim.settle().unwrap();
 
-        let all: Vec<_> = all.into_iter().map(|(key, _)| (key, Deed::Get)).collect();
+        let all: Vec<_> = all.into_iter().map(|(key, _)| (key, ItemOperation::Get)).collect();
         stage.sim.send_items(nodes[0], &all);
         stage.sim.run_for(1_000);
         let calls = stage.sim.item_calls();
-        let bad = calls.iter().find(|call| !matches!(call.told, Told::Done | Told::Value(_)));
+        let bad = calls
+            .iter()
+            .find(|call| !matches!(call.result, ItemResult::Done | ItemResult::Value(_)));
         assert!(bad.is_none(), "{bad:?}");
     });
 }
@@ -69,20 +71,23 @@ fn no_get_misses_or_fails_across_a_join_a_drain_and_a_death() {
 fn the_primary_shows_no_value_that_the_backup_lacks() {
     play(Config::default(), 3, 0, |stage| {
         let [primary, backup, _] = holders(stage);
-        stage.sim.item(primary, 1, Deed::Set(None)).unwrap();
+        stage.sim.item(primary, 1, ItemOperation::Set(None)).unwrap();
         lose(stage, |_, it| {
             matches!(it, Message::Cache { message: CacheMessage::Entries { .. }, .. })
         });
-        let set = stage.sim.send_items(primary, &[(1, Deed::Set(None))]);
+        let set = stage.sim.send_items(primary, &[(1, ItemOperation::Set(None))]);
         stage.sim.run_for(50);
-        let get = stage.sim.send_items(primary, &[(1, Deed::Get)]);
+        let get = stage.sim.send_items(primary, &[(1, ItemOperation::Get)]);
         stage.sim.run_for(100);
-        assert_eq!(stage.sim.item(backup, 1, Deed::Get).unwrap(), Told::Value(0));
-        assert_eq!([set, get].map(|id| stage.sim.item_calls()[id].told), [Told::Nothing; 2]);
+        assert_eq!(stage.sim.item(backup, 1, ItemOperation::Get).unwrap(), ItemResult::Value(0));
+        assert_eq!(
+            [set, get].map(|id| stage.sim.item_calls()[id].result),
+            [ItemResult::Nothing; 2]
+        );
 
         stage.sim.world.untap();
         stage.sim.run_for(1_000);
-        assert_eq!(stage.sim.item_calls()[set].told, Told::Done);
+        assert_eq!(stage.sim.item_calls()[set].result, ItemResult::Done);
     });
 }
 
@@ -92,21 +97,27 @@ fn a_holder_that_was_paused_or_has_restarted_answers_nothing_from_what_it_had() 
         play(Config::default(), 3, 0, |stage| {
             let nodes = holders(stage);
             let (victim, other) = (nodes[victim], nodes[2]);
-            stage.sim.item(other, 1, Deed::Set(None)).unwrap();
+            stage.sim.item(other, 1, ItemOperation::Set(None)).unwrap();
             if restarts {
                 stage.sim.world.crash(victim)
             } else {
                 stage.sim.world.pause(victim)
             }
-            assert_eq!(stage.sim.item(other, 1, Deed::Set(None)).unwrap(), Told::Done);
+            assert_eq!(
+                stage.sim.item(other, 1, ItemOperation::Set(None)).unwrap(),
+                ItemResult::Done
+            );
 
             stage.sim.world.isolate(&[victim]);
             stage.sim.world.start(victim);
             stage.sim.world.resume(victim);
-            assert_eq!(stage.sim.item(victim, 1, Deed::Get).unwrap(), Told::Refused);
+            assert_eq!(stage.sim.item(victim, 1, ItemOperation::Get).unwrap(), ItemResult::Refused);
             stage.sim.heal();
             stage.sim.settle().unwrap();
-            assert_eq!(stage.sim.item(victim, 1, Deed::Get).unwrap(), Told::Value(1));
+            assert_eq!(
+                stage.sim.item(victim, 1, ItemOperation::Get).unwrap(),
+                ItemResult::Value(1)
+            );
         });
     }
 }
@@ -115,20 +126,20 @@ fn a_holder_that_was_paused_or_has_restarted_answers_nothing_from_what_it_had() 
 fn a_write_whose_reply_is_lost_with_its_primary_is_answered_and_not_made_again() {
     play(Config::default(), 3, 0, |stage| {
         let [primary, backup, other] = holders(stage);
-        (0..4).for_each(|_| _ = stage.sim.item(other, 1, Deed::Set(None)).unwrap());
+        (0..4).for_each(|_| _ = stage.sim.item(other, 1, ItemOperation::Set(None)).unwrap());
         lose(stage, move |to, it| to == other && matches!(it, Message::Cache { .. }));
-        let touch = stage.sim.send_items(other, &[(1, Deed::Touch(60_000))]);
-        let set = stage.sim.send_items(other, &[(2, Deed::Set(None))]);
+        let touch = stage.sim.send_items(other, &[(1, ItemOperation::Touch(60_000))]);
+        let set = stage.sim.send_items(other, &[(2, ItemOperation::Set(None))]);
         stage.sim.run_for(100);
-        assert_eq!(stage.sim.item(backup, 2, Deed::Get).unwrap(), Told::Value(set));
-        stage.sim.item(backup, 2, Deed::Delete).unwrap();
+        assert_eq!(stage.sim.item(backup, 2, ItemOperation::Get).unwrap(), ItemResult::Value(set));
+        stage.sim.item(backup, 2, ItemOperation::Delete).unwrap();
 
         stage.sim.world.crash(primary);
         stage.sim.world.untap();
         stage.sim.run_for(4_500);
-        let told = [touch, set].map(|id| stage.sim.item_calls()[id].told);
-        assert_eq!(told, [Told::Value(3), Told::Done]);
-        assert_eq!(stage.sim.item(other, 2, Deed::Get).unwrap(), Told::Miss);
+        let result = [touch, set].map(|id| stage.sim.item_calls()[id].result);
+        assert_eq!(result, [ItemResult::Value(3), ItemResult::Done]);
+        assert_eq!(stage.sim.item(other, 2, ItemOperation::Get).unwrap(), ItemResult::Miss);
     });
 }
 
@@ -137,17 +148,17 @@ fn a_write_is_not_made_again_in_a_region_that_has_lost_all_its_holders() {
     play(Config::default(), 3, 0, |stage| {
         let [primary, backup, other] = holders(stage);
         lose(stage, move |to, it| to == other && matches!(it, Message::Cache { .. }));
-        let set = stage.sim.send_items(other, &[(1, Deed::Set(None))]);
+        let set = stage.sim.send_items(other, &[(1, ItemOperation::Set(None))]);
         stage.sim.run_for(100);
-        assert_eq!(stage.sim.item(backup, 1, Deed::Get).unwrap(), Told::Value(set));
-        stage.sim.item(backup, 1, Deed::Delete).unwrap();
+        assert_eq!(stage.sim.item(backup, 1, ItemOperation::Get).unwrap(), ItemResult::Value(set));
+        stage.sim.item(backup, 1, ItemOperation::Delete).unwrap();
 
         [primary, backup].into_iter().for_each(|node| stage.sim.world.crash(node));
         stage.sim.world.untap();
         stage.sim.heal();
-        assert_eq!(stage.sim.item(primary, 2, Deed::Get).unwrap(), Told::Miss);
+        assert_eq!(stage.sim.item(primary, 2, ItemOperation::Get).unwrap(), ItemResult::Miss);
         stage.sim.run_for(3_000);
-        assert_eq!(stage.sim.item(other, 1, Deed::Get).unwrap(), Told::Miss);
+        assert_eq!(stage.sim.item(other, 1, ItemOperation::Get).unwrap(), ItemResult::Miss);
     });
 }
 
@@ -155,7 +166,7 @@ fn a_write_is_not_made_again_in_a_region_that_has_lost_all_its_holders() {
 fn a_region_is_filled_over_a_link_on_which_a_page_takes_long() {
     play(Config::default(), 1, 0, |stage| {
         stage.sim.add_cache(None).unwrap();
-        stage.sim.item(stage.leader, 1, Deed::Set(None)).unwrap();
+        stage.sim.item(stage.leader, 1, ItemOperation::Set(None)).unwrap();
         stage.sim.world.weather.delay_us = 170_000..=170_000;
         let node = stage.sim.join().unwrap();
         let has_item = |sim: &mut atoll_sim::Sim| {
@@ -171,7 +182,7 @@ fn values_that_wait_in_a_pipeline_are_counted_until_they_are_taken_or_dropped() 
     play(Config::default(), 3, 0, |stage| {
         let [primary, _, other] = holders(stage);
         let space = stage.sim.add_cache(None).unwrap();
-        stage.sim.item(primary, 1, Deed::Set(None)).unwrap();
+        stage.sim.item(primary, 1, ItemOperation::Set(None)).unwrap();
         let checked = stage.sim.on(other, async move |cluster| {
             let mut pipeline = Pipeline::new(cluster, space);
             for _ in 0..4 {

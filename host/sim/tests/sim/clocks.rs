@@ -5,7 +5,7 @@ use atoll_cluster::message::{Answer, LogRead, Message, Question, Request, Until}
 use atoll_cluster::{Config, ReadSet};
 use atoll_model::schedule::Plan;
 use atoll_model::{CellKey, CellKind, CellRange, Head, Name, NodeId, Objects, codec};
-use atoll_sim::{Deed, Key, Operation, Step, Told, Verdict};
+use atoll_sim::{ItemOperation, ItemResult, Key, Operation, Step, Verdict};
 use atoll_txn::Transaction;
 use atoll_txn::releases::{Exports, Release, history_key};
 
@@ -86,7 +86,7 @@ fn a_clock_that_is_a_year_ahead_for_4_s_lets_nothing_expire() {
             stage.sim.settle().unwrap();
             stage.commit(leader, expiring(1, HOUR_MS));
             for key in 0..8 {
-                stage.sim.item(leader, key, Deed::Set(Some(HOUR_MS))).unwrap();
+                stage.sim.item(leader, key, ItemOperation::Set(Some(HOUR_MS))).unwrap();
             }
             for node in stage.sim.world.nodes() {
                 stage.sim.world.set_clock(node, YEAR_MS);
@@ -101,7 +101,10 @@ fn a_clock_that_is_a_year_ahead_for_4_s_lets_nothing_expire() {
             }
             assert_eq!(stage.problems_with("time"), [""; 0]);
             for key in 0..8 {
-                assert!(matches!(stage.sim.item(leader, key, Deed::Get), Ok(Told::Value(_))));
+                assert!(matches!(
+                    stage.sim.item(leader, key, ItemOperation::Get),
+                    Ok(ItemResult::Value(_))
+                ));
             }
             stage.restart_all();
             stage.assert_ahead(leader, 0);

@@ -4,7 +4,7 @@ use crate::{Stage, hold_back, play, set};
 use atoll_cluster::message::Message;
 use atoll_cluster::{Config, RaftKind};
 use atoll_model::NodeId;
-use atoll_sim::{Deed, Operation, Sim, Step, Told};
+use atoll_sim::{ItemOperation, ItemResult, Operation, Sim, Step};
 
 /// Half of the least election timeout.
 const PROMPT_MS: u64 = 400;
@@ -77,8 +77,8 @@ fn a_rolling_restart_that_waits_for_filled_caches_loses_no_item() {
         stage.sim.add_cache(None).unwrap();
         stage.sim.settle().unwrap();
         let nodes = stage.sim.world.nodes();
-        let all = |deed| Vec::from_iter((0..600).map(|key| (key, deed)));
-        stage.sim.send_items(nodes[0], &all(Deed::Set(None)));
+        let all = |operation| Vec::from_iter((0..600).map(|key| (key, operation)));
+        stage.sim.send_items(nodes[0], &all(ItemOperation::Set(None)));
         stage.sim.run_for(1_000);
         for &node in nodes.iter().cycle().take(6) {
             stage.sim.stop_gently(node);
@@ -87,10 +87,12 @@ fn a_rolling_restart_that_waits_for_filled_caches_loses_no_item() {
                 |sim: &mut Sim| sim.world.cluster(node)?.lock().has_filled_caches().then_some(());
             stage.sim.until("it has its regions", is_filled).unwrap();
         }
-        stage.sim.send_items(nodes[0], &all(Deed::Get));
+        stage.sim.send_items(nodes[0], &all(ItemOperation::Get));
         stage.sim.run_for(3_000);
         let calls = stage.sim.item_calls();
-        let lost = calls.iter().find(|call| !matches!(call.told, Told::Done | Told::Value(_)));
+        let lost = calls
+            .iter()
+            .find(|call| !matches!(call.result, ItemResult::Done | ItemResult::Value(_)));
         assert!(lost.is_none(), "{lost:?}");
     });
 }
