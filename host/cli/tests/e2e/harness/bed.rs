@@ -17,7 +17,7 @@ pub const SPACE: &str = "acme/shop";
 /// Starved nodes miss heartbeats, which would be a fault that the test did not mean to cause.
 static BEDS: LazyLock<Semaphore> = LazyLock::new(|| {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    Semaphore::new((cores / 2).max(2))
+    Semaphore::new((cores / 2).max(3))
 });
 
 /// A [`Cluster`] in a temporary folder. When it is dropped, no node may have panicked.
