@@ -4,7 +4,7 @@ use crate::reads::Reads;
 use crate::writes::Writes;
 use crate::{Cluster, Detail, Span, step_aside};
 use atoll_cluster::message::Found;
-use atoll_cluster::{Commit, ReadSet, Shard, Snapshot, Write};
+use atoll_cluster::{Commit, Done, Pending, ReadSet, Shard, Snapshot, Write};
 use atoll_model::{
     Cell, CellKey, CellKind, CellRange, CellRef, Error, Head, Result, RunId, Version,
 };
@@ -268,7 +268,7 @@ impl Cells {
 
     /// Everything that it has read and written, for the validator.
     pub async fn take_commit(&mut self) -> Result<Commit> {
-        let mut commit = self.tick_commit();
+        let mut commit = self.empty_commit();
         commit.writes = std::mem::take(&mut self.writes).into_list();
         commit.takes_room =
             !self.is_cleanup && commit.writes.iter().any(|(key, write)| takes_room(key, write));
@@ -304,8 +304,13 @@ impl Cells {
         self.cluster.drive(self.snapshot.space.lane, |shard| shard.confirm(&self.snapshot))?.await
     }
 
-    /// A commit that only puts the snapshot's time in the log.
-    pub fn tick_commit(&self) -> Commit {
+    /// Submits a commit that only puts the snapshot's time in the log.
+    pub fn log_time(&self) -> Result<Pending<Done>> {
+        let (snapshot, commit) = (&self.snapshot, self.empty_commit());
+        self.cluster.drive(snapshot.space.lane, |shard| shard.commit(snapshot, commit))
+    }
+
+    fn empty_commit(&self) -> Commit {
         Commit {
             space: self.snapshot.space.id,
             snapshot: self.snapshot.version,

@@ -4,7 +4,7 @@
 //! changes up to that snapshot, to the cells that earlier pages have covered. So the batches,
 //! applied in order, add up to the space as it was at the last page's snapshot.
 
-use crate::attempts::Losses;
+use crate::retry::{Abort, Reserving, Retries, retry};
 use crate::cells::Cells;
 use crate::{Cluster, Cursor, Transaction};
 use atoll_cluster::message::Until;
@@ -61,22 +61,12 @@ impl Dump {
     }
 
     async fn read_page(&self, range: &CellRange) -> Result<Page> {
-        let mut losses = Losses::NONE;
-        loop {
-            match self.try_page(range.clone()).await {
-                Err(error) if error.code == Code::Retry => {
-                    losses.count(&self.cluster, false).await?
-                }
-                page => return page,
-            }
-        }
+        let mut retries = Retries::new(&self.cluster, self.space, Reserving::OnLeader);
+        retry!(retries, self.try_page(range.clone()).await)
     }
 
-    async fn try_page(&self, range: CellRange) -> Result<Page> {
-        let mut snapshot = self
-            .cluster
-            .drive(self.space.lane, |shard| shard.begin_committed(self.space, None))?
-            .await?;
+    async fn try_page(&self, range: CellRange) -> Result<Page, Abort> {
+        let mut snapshot = self.cluster.committed_snapshot(self.space).await?;
         // An expired record of a run is needed, for the sweeper to find the run's blocks.
         snapshot.time_ms = 0;
         let index = snapshot.version.index();

@@ -1,11 +1,29 @@
-//! Transactions over objects, on top of a cluster [`Node`](atoll_cluster::Node).
+//! Transactions over objects: optimistic concurrency control over MVCC snapshots.
+//!
+//! An attempt takes no locks. It reads at one version of its lane, buffers its writes, and remembers
+//! the keys and ranges that it has read. It then sends both to the lane's leader, which commits it
+//! unless any of those has been written since that version. This is backward validation, and makes
+//! the order of the log a serial order:
+//!
+//! ```text
+//! A: snapshot 7, reads x, writes y ------------------> aborts, as x has version 8; runs again
+//! B: snapshot 7, writes x ---------> commits as 8
+//! ```
+//!
+//! Invariants:
+//! - A snapshot has every commit that was acknowledged before it was asked for, so transactions are
+//!   strictly serializable. Only a session's weaker `levels` give that up.
+//! - An attempt that aborts has had no effect, and no reply rests on what it read.
+//! - An object that a reply has shown as expired never comes back.
+//!
+//! A transaction stays within one space, so there is no two-phase commit.
 //!
 //! This is async code that needs no runtime: it only waits for answers from the node, and the node
 //! keeps the time. So the simulator runs it as it is. From the bottom up:
 //!
 //! - `cells` reads cells at a snapshot, buffers its `writes`, and remembers its `reads`.
 //! - `objects` and `runs` make objects of any size out of cells.
-//! - `attempts` runs one transaction until it commits, and `runner` decides on which node.
+//! - `attempts` runs one transaction, `retry` runs it again, and `runner` decides on which node.
 //! - `session` lets a worker open and end its own transactions, at any of the `levels`.
 //! - `pipeline` runs requests to cache spaces, which have no transactions.
 //! - `streams` moves large objects in many transactions, and `sweeper` deletes what they leave.
@@ -29,6 +47,7 @@ mod pipeline;
 mod reads;
 pub mod releases;
 mod replies;
+mod retry;
 mod runner;
 mod runs;
 mod schedules;
@@ -48,7 +67,7 @@ pub use handle::{Cluster, Reactor};
 pub use objects::Transaction;
 pub use pipeline::Pipeline;
 pub use runner::{Effort, Executor, Site};
-pub use session::Session;
+pub use session::{Fence, Session};
 pub use spans::{Detail, Recorder, Span, SpanIds};
 pub use streams::{CHUNK_BYTES, Download, Upload};
 pub use sweeper::Garbage;

@@ -4,15 +4,17 @@
 //! a batch follow each other with no wait, and share a log write. From any other node that costs one
 //! round trip for the whole batch, against two or more for each operation that runs where it is.
 
-use crate::attempts::{Attempts, Ended, Losses, Mode};
+use crate::attempts::{Attempts, Ended, Mode};
+use crate::retry::{Abort, Reserving, Retries, retry};
 use crate::{Cluster, Detail, Span, SpanIds, Transaction};
 use atoll_cluster::{Done, Forwarded, Outcome, SpaceRef};
-use atoll_model::{CellKey, Code, Error, Result, Version, codec};
+use atoll_model::{CellKey, Code, Error, Result, Version, VersionOffset, codec};
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::collections::VecDeque;
 use std::pin::pin;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// The most operations, and about the most bytes of replies, in flight for one batch.
 const WAVE_OPERATIONS: usize = 256;
@@ -77,8 +79,53 @@ pub trait Executor: Sync {
     }
 }
 
-fn is_lost<T>(result: &Result<T>) -> bool {
+fn is_aborted<T>(result: &Result<T>) -> bool {
     result.as_ref().is_err_and(|error| error.code == Code::Retry)
+}
+
+/// How far a batch has come. No operation takes effect after a later one of its batch may have.
+struct Progress {
+    outcomes: Vec<Outcome>,
+    /// The operations that have yet to run, in order.
+    pending: VecDeque<usize>,
+    reply_bytes: usize,
+    offset: VersionOffset,
+}
+
+impl Progress {
+    fn new(operations: usize, offset: VersionOffset) -> Self {
+        let outcomes = (0..operations).map(|_| Err(Error::retry())).collect();
+        Self { outcomes, pending: (0..operations).collect(), reply_bytes: 0, offset }
+    }
+
+    /// Takes the outcomes of the first pending operations. It aborts unless any of them has ended.
+    fn record(&mut self, outcomes: Vec<Outcome>) -> Result<(), Abort> {
+        let (before, mut is_overtaken) = (self.pending.len(), false);
+        let ran: Vec<_> = self.pending.drain(..outcomes.len()).collect();
+        for (at, outcome) in ran.into_iter().zip(outcomes).rev() {
+            if is_aborted(&outcome) && is_overtaken {
+                self.outcomes[at] = Err(Error::unavailable(
+                    "this was lost in a failover, and cannot run after later operations of its \
+                     batch; nothing was done",
+                ));
+            } else if is_aborted(&outcome) {
+                self.pending.push_front(at);
+            } else {
+                is_overtaken |=
+                    outcome.as_ref().err().is_none_or(|it| it.code == Code::OutcomeUnknown);
+                self.reply_bytes += outcome.as_ref().map_or(0, |done| done.reply.len());
+                self.outcomes[at] = outcome
+                    .map(|done| Done { version: self.offset.to_public(done.version), ..done });
+            }
+        }
+        if self.pending.len() < before { Ok(()) } else { Err(Abort::Conflict(None)) }
+    }
+
+    /// Ends the batch, with `error` for each operation that has yet to run.
+    fn fail(mut self, error: &Error) -> Vec<Outcome> {
+        self.pending.iter().for_each(|&at| self.outcomes[at] = Err(error.clone()));
+        self.outcomes
+    }
 }
 
 impl Cluster {
@@ -105,15 +152,13 @@ impl Cluster {
         F: Future<Output = (Transaction, Result<T>)>,
     {
         let offset = self.await_version_offset(space.id).await?;
-        let (mode, mut losses) = (Mode::Free(first_read.map(CellKey::place)), Losses::NONE);
-        loop {
-            let ended = Attempts::new(self, space, mode).run(&mut body, |_| &[]).await;
-            let result = settle(span_of(&ended), ended).await;
-            if !is_lost(&result) {
-                return result.map(|(value, version)| (value, offset.to_public(version)));
-            }
-            losses.count(self, true).await?;
-        }
+        let mode = Mode::Free(first_read.map(CellKey::place));
+        let mut retries = Retries::new(self, space, Reserving::OnLeader);
+        let (value, version) = retry!(retries, {
+            let ended = Attempts::new(self, space, mode, None).run(&mut body, |_| &[]).await;
+            settle(span_of(&ended), ended).await.map_err(|error| Abort::of_commit(error, None))
+        })?;
+        Ok((value, offset.to_public(version)))
     }
 
     /// Runs each operation as a transaction of its own, in order, and gives their outcomes.
@@ -127,48 +172,27 @@ impl Cluster {
             Ok(offset) => offset,
             Err(error) => return vec![Err(error); operations.len()],
         };
-        let mut outcomes: Vec<Outcome> = operations.iter().map(|_| Err(Error::retry())).collect();
-        let mut pending: VecDeque<usize> = (0..operations.len()).collect();
-        let (mut losses, mut reply_bytes) = (Losses::NONE, 0);
-        let failure = loop {
-            if pending.is_empty() {
-                return outcomes;
+        let mut progress = Progress::new(operations.len(), offset);
+        let mut retries = Retries::new(self, space, Reserving::OnLeader);
+        while !progress.pending.is_empty() {
+            let most = self.limits().max_read;
+            if progress.reply_bytes > most {
+                return progress.fail(&Error::limit("the batch's reply so far", "max_read", most));
             }
-            if reply_bytes > self.limits().max_read {
-                break Error::limit("the batch's reply so far", "max_read", self.limits().max_read);
-            }
-            let wave: Vec<_> =
-                pending.iter().take(WAVE_OPERATIONS).map(|&at| &operations[at]).collect();
-            let results = match self.run_wave(executor, space, &wave, losses.conflicts).await {
-                Err(error) if error.code != Code::Retry => break error,
-                results => results.unwrap_or_default(),
-            };
-            let (ran, before) =
-                (pending.drain(..results.len()).collect::<Vec<_>>(), pending.len() + results.len());
-            let mut is_overtaken = false;
-            for (at, outcome) in ran.into_iter().zip(results).rev() {
-                if is_lost(&outcome) && is_overtaken {
-                    outcomes[at] = Err(Error::unavailable(
-                        "this was lost in a failover, and cannot run after later operations of its batch; nothing was done",
-                    ));
-                } else if is_lost(&outcome) {
-                    pending.push_front(at);
-                } else {
-                    is_overtaken |=
-                        outcome.as_ref().err().is_none_or(|it| it.code == Code::OutcomeUnknown);
-                    reply_bytes += outcome.as_ref().map_or(0, |done| done.reply.len());
-                    outcomes[at] = outcome
-                        .map(|done| Done { version: offset.to_public(done.version), ..done });
+            let advanced = retry!(retries, {
+                let next = progress.pending.iter().take(WAVE_OPERATIONS);
+                let wave: Vec<_> = next.map(|&at| &operations[at]).collect();
+                match self.run_wave(executor, space, &wave, retries.conflicts()).await {
+                    Ok(outcomes) => progress.record(outcomes),
+                    Err(error) => Err(Abort::of_commit(error, None)),
                 }
+            });
+            if let Err(error) = advanced {
+                return progress.fail(&error);
             }
-            if pending.len() < before {
-                losses = Losses::NONE;
-            } else if let Err(error) = losses.count(self, true).await {
-                break error;
-            }
-        };
-        pending.into_iter().for_each(|at| outcomes[at] = Err(failure.clone()));
-        outcomes
+            retries.reset();
+        }
+        progress.outcomes
     }
 
     /// Runs operations that another node has forwarded. Their outcomes go straight back to it.
@@ -183,7 +207,7 @@ impl Cluster {
         executor: &E,
         Forwarded { space, term, operations }: Forwarded,
     ) {
-        let reply_bytes = std::sync::atomic::AtomicUsize::new(0);
+        let reply_bytes = AtomicUsize::new(0);
         let (mut is_cut_short, mut effort) = (false, Effort::default());
         for (id, encoded) in operations {
             executor.give_way().await;
@@ -197,17 +221,17 @@ impl Cluster {
                         let (transaction, reply) = executor.attempt(&operation, transaction).await;
                         reply_bytes.fetch_add(
                             reply.as_ref().map_or(0, Bytes::len),
-                            std::sync::atomic::Ordering::Relaxed,
+                            Relaxed,
                         );
                         (transaction, reply)
                     };
-                    Attempts::hasty(self, space, Mode::Forwarded(term, id), &mut effort)
+                    Attempts::new(self, space, Mode::Forwarded(term, id), Some(&mut effort))
                         .run(body, |reply| reply)
                         .await
                 }
             };
-            is_cut_short = is_lost(&result)
-                || reply_bytes.load(std::sync::atomic::Ordering::Relaxed) > WAVE_BYTES;
+            is_cut_short = is_aborted(&result)
+                || reply_bytes.load(Relaxed) > WAVE_BYTES;
             if let Err(error) = result {
                 self.drive(space.lane, |shard| {
                     shard.conclude_forwarded(space.lane, term, id, Err(error), None)
@@ -262,13 +286,13 @@ impl Cluster {
             }
             let body = |transaction| executor.attempt(operation, transaction);
             let result =
-                Attempts::hasty(self, space, mode, &mut effort).run(body, |reply| reply).await;
+                Attempts::new(self, space, mode, Some(&mut effort)).run(body, |reply| reply).await;
             if let Ok(Some(Ended::Committing(_, reply) | Ended::Reading(_, Ok((reply, _))))) =
                 &result
             {
                 reply_bytes += reply.len();
             }
-            let is_last = is_lost(&result) || reply_bytes > WAVE_BYTES;
+            let is_last = is_aborted(&result) || reply_bytes > WAVE_BYTES;
             ended.push((span_of(&result), result));
             if is_last {
                 break;
@@ -279,7 +303,7 @@ impl Cluster {
             let has_written = matches!(result, Ok(Some(Ended::Committing(..))));
             let settled = settle(span, result).await;
             effort.commits += usize::from(has_written && settled.is_ok());
-            effort.conflicts += usize::from(matches!(mode, Mode::Free(_)) && is_lost(&settled));
+            effort.conflicts += usize::from(matches!(mode, Mode::Free(_)) && is_aborted(&settled));
             outcomes.push(settled.map(|(reply, version)| Done { version, reply }));
         }
         executor.count(space, effort);
@@ -313,4 +337,26 @@ async fn settle<T>(span: Span, ended: Result<Option<Ended<T>>>) -> Result<(T, Ve
     let settled = ended.settle().await;
     span.judge(&settled);
     settled
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn done() -> Outcome {
+        Ok(Done { version: Version(1), reply: Bytes::new() })
+    }
+
+    #[test]
+    fn an_aborted_operation_runs_again_unless_a_later_one_may_have_taken_effect() {
+        let (aborted, refused) = (|| Err(Error::retry()), || Err(Error::invalid("")));
+        let mut progress = Progress::new(5, VersionOffset::default());
+        assert!(progress.record(vec![aborted(), aborted()]).is_err());
+        assert!(progress.record(vec![aborted(), done(), aborted(), refused()]).is_ok());
+        assert_eq!(progress.pending, [2, 4]);
+        let outcomes = progress.fail(&Error::internal(""));
+        let codes: Vec<_> = outcomes.into_iter().map(|it| it.err().map(|it| it.code)).collect();
+        let (unavailable, internal) = (Some(Code::Unavailable), Some(Code::Internal));
+        assert_eq!(codes, [unavailable, None, internal.clone(), Some(Code::Invalid), internal]);
+    }
 }

@@ -3,25 +3,38 @@
 //! Transactions at the release level all use one set of cells, which lasts from one sync to the
 //! next. So each sees those before it, and neither its start nor its commit takes a round trip.
 
-use crate::attempts::{CONFLICTS_FOR_SPACE, CONFLICTS_FOR_TURN, Losses};
+use crate::retry::{Abort, Reserving, Retries, retry};
 use crate::cells::Cells;
 use crate::levels::written_cells;
 use crate::{Cluster, Transaction};
 use atoll_cluster::replicas::Interest;
-use atoll_cluster::{Begin, Commit, Done, Pending, ReadSet, ReservationId, SpaceRef, Write};
+use atoll_cluster::{Commit, Done, Pending, ReadSet, SpaceRef, Write};
 use atoll_model::{CellKey, Code, Content, Error, Level, Result, RunId, Version, VersionOffset};
 
 /// Local commits are published without a sync once they have written this much.
 const LOCAL_BYTES: usize = 4 << 20;
 
-/// The writes of local commits, and the runs that they started.
-type Unpublished = (Vec<(CellKey, Write)>, Vec<RunId>);
+/// A fencing token: a session's transactions fail with [`Code::Conflict`] once the cell `key` no
+/// longer holds `bytes`. Each of them reads it, so the validator refuses those that are under way.
+pub struct Fence {
+    /// The head of a small object.
+    pub key: CellKey,
+    /// Its value.
+    pub bytes: Vec<u8>,
+}
+
+/// Local commits on their way to the leader.
+struct Unpublished {
+    writes: Vec<(CellKey, Write)>,
+    /// The runs that they have started.
+    made_runs: Vec<RunId>,
+}
 
 /// One worker's way into a space.
 pub struct Session {
     cluster: Cluster,
     space: SpaceRef,
-    fence: Option<(CellKey, Vec<u8>)>,
+    fence: Option<Fence>,
     /// That of the open transaction.
     level: Level,
     /// The release level's cells, between its transactions.
@@ -30,27 +43,20 @@ pub struct Session {
     unpublished: Option<Unpublished>,
     /// The outcome of that, kept here so that a sync that is given up publishes nothing twice.
     publishing: Option<Pending<Done>>,
-    losses: Losses,
+    retries: Retries<Cluster>,
     conflicts: u64,
-    turn: Option<ReservationId>,
-    /// Whether the last transaction put the time in the log, for the next to judge expiry by.
-    has_logged_time: bool,
     /// The space's, from the first transaction on.
     version_offset: Option<VersionOffset>,
     _interest: Interest,
 }
 
-fn is_retry<T>(result: &Result<T>) -> bool {
-    result.as_ref().is_err_and(|error| error.code == Code::Retry)
-}
-
 impl Session {
-    /// A session whose transactions fail with [`Code::Conflict`] once the cell of `fence` no
-    /// longer holds its bytes.
-    pub fn new(cluster: Cluster, space: SpaceRef, fence: Option<(CellKey, Vec<u8>)>) -> Self {
+    /// A session with no transaction open.
+    pub fn new(cluster: Cluster, space: SpaceRef, fence: Option<Fence>) -> Self {
         let interest = cluster.shard(space.lane).take_interest(space.id);
         Self {
             _interest: interest,
+            retries: Retries::new(cluster.clone(), space, Reserving::Anywhere),
             cluster,
             space,
             fence,
@@ -58,10 +64,7 @@ impl Session {
             local: None,
             unpublished: None,
             publishing: None,
-            losses: Losses::NONE,
             conflicts: 0,
-            turn: None,
-            has_logged_time: false,
             version_offset: None,
         }
     }
@@ -111,14 +114,15 @@ impl Session {
                 self.sync().await?;
             }
         } else if cells.has_writes() {
-            version = self.submit(cells).await?;
+            let submitted = self.submit(cells).await;
+            version = self.unless_aborted(submitted).await?;
         } else {
             self.confirm(cells).await?;
         }
         if !hints.is_empty() {
             self.cluster.drive(self.space.lane, |shard| shard.hint(self.space, hints));
         }
-        self.losses = Losses::NONE;
+        self.retries.reset();
         Ok(self.version_offset.unwrap_or_default().to_public(version))
     }
 
@@ -128,7 +132,7 @@ impl Session {
         let mut cells = transaction.0.cells;
         let is_lost = cells.is_lost;
         if cells.is_doomed {
-            return self.count_loss(Some(cells.reads.take())).await;
+            return self.recover(Abort::Conflict(Some(cells.reads.take()))).await;
         }
         if self.level == Level::Release {
             self.set_aside(cells);
@@ -139,9 +143,9 @@ impl Session {
             self.confirm(&mut cells).await?;
         }
         if is_lost {
-            return self.losses.count(&self.cluster, false).await;
+            return self.recover(Abort::Fault).await;
         }
-        self.losses = Losses::NONE;
+        self.retries.reset();
         Ok(())
     }
 
@@ -149,21 +153,18 @@ impl Session {
     /// published before.
     pub async fn sync(&mut self) -> Result<()> {
         if let Some(cells) = self.local.take().filter(Cells::has_writes) {
-            self.unpublished = Some((cells.writes.into_list(), cells.made_runs));
+            self.unpublished = Some(Unpublished { writes: cells.writes.into_list(), made_runs: cells.made_runs });
         }
-        while self.unpublished.is_some() {
-            let result = self.publish().await;
-            if is_retry(&result) {
-                // It protects no reads, but must not be shut out by the turns of others for ever.
-                self.count_loss(Some(ReadSet::default())).await?;
-                continue;
-            }
-            // Only a refusal that passes leaves them for another try.
-            self.unpublished.take_if(|_| !result.as_ref().is_err_and(Error::ends_attempt));
-            self.losses = Losses::NONE;
-            return result;
+        if self.unpublished.is_none() {
+            return Ok(());
         }
-        Ok(())
+        // It protects no reads, but must not be shut out by the reservations of others for ever.
+        let abort = |error| Abort::of_commit(error, Some(ReadSet::default()));
+        let result = retry!(self, self.publish().await.map_err(abort));
+        // Only a refusal that passes leaves them for another try.
+        self.unpublished.take_if(|_| !result.as_ref().is_err_and(Error::ends_attempt));
+        self.retries.reset();
+        result
     }
 
     /// Ends a transaction without its writes, and resolves once something that it read may have
@@ -174,8 +175,8 @@ impl Session {
         self.guard(&mut reads);
         let woken =
             self.cluster.drive(self.space.lane, |shard| shard.watch(&cells.snapshot, reads));
-        self.cancel_reservation();
-        self.losses = Losses::NONE;
+        self.retries.cancel_reservation();
+        self.retries.reset();
         let mut had_local_commits = false;
         if self.level == Level::Release {
             self.set_aside(cells);
@@ -197,32 +198,20 @@ impl Session {
 
     /// Cells at a fresh snapshot in which the fence holds.
     async fn open(&mut self) -> Result<Cells> {
-        loop {
-            let opened = self.try_open().await;
-            if !is_retry(&opened) {
-                return opened;
-            }
-            self.losses.count(&self.cluster, false).await?;
-        }
+        retry!(self, self.try_open().await)
     }
 
-    async fn try_open(&mut self) -> Result<Cells> {
-        let mut snapshot =
-            match self.cluster.drive(self.space.lane, |shard| shard.begin(self.space, None))? {
-                Begin::Now(snapshot) => snapshot,
-                Begin::Pending(snapshot) => snapshot.await?,
-            };
-        if std::mem::take(&mut self.has_logged_time) {
-            snapshot.time_ms = snapshot.logged_ms;
-        }
+    async fn try_open(&mut self) -> Result<Cells, Abort> {
+        let mut snapshot = self.cluster.snapshot(self.space, None).await?;
+        self.retries.set_time(&mut snapshot);
         snapshot.keeps_replicas = true;
         let mut cells = Cells::new(self.cluster.clone(), snapshot);
-        let Some((key, bytes)) = &self.fence else { return Ok(cells) };
+        let Some(Fence { key, bytes }) = &self.fence else { return Ok(cells) };
         match cells.get(key).await?.map(|(_, head)| head.content) {
             Some(Content::Inline(found)) if found == *bytes => Ok(cells),
             _ => {
                 cells.confirm().await?;
-                Err(Error::new(Code::Conflict, "the worker has been stopped or replaced"))
+                Err(Error::new(Code::Conflict, "the worker has been stopped or replaced").into())
             }
         }
     }
@@ -230,13 +219,10 @@ impl Session {
     async fn publish(&mut self) -> Result<()> {
         if self.publishing.is_none() {
             let mut cells = self.open().await?;
-            let Some((writes, made)) = &self.unpublished else { return Ok(()) };
-            cells.adopt(writes, made).await?;
-            let commit = Commit { turn: self.turn, ..cells.take_commit().await? };
-            let outcome =
-                self.cluster.drive(self.space.lane, |shard| shard.commit(&cells.snapshot, commit));
-            self.cancel_reservation();
-            self.publishing = Some(outcome?);
+            let Some(Unpublished { writes, made_runs }) = &self.unpublished else { return Ok(()) };
+            cells.adopt(writes, made_runs).await?;
+            let commit = cells.take_commit().await?;
+            self.publishing = Some(self.send(&cells, commit)?);
         }
         let outcome = self.publishing.as_mut().expect("it was just submitted").await;
         self.publishing = None;
@@ -250,78 +236,54 @@ impl Session {
     }
 
     fn guard(&self, reads: &mut ReadSet) {
-        reads.keys.extend(self.fence.as_ref().map(|(key, _)| key.clone()));
+        reads.keys.extend(self.fence.as_ref().map(|fence| fence.key.clone()));
         reads.normalize();
     }
 
-    async fn submit(&mut self, cells: &mut Cells) -> Result<Version> {
+    async fn submit(&mut self, cells: &mut Cells) -> Result<Version, Abort> {
         let mut commit = match cells.take_commit().await {
-            Err(error) if error.code == Code::Retry => {
-                return self.start_over(cells.is_doomed.then(|| cells.reads.take())).await;
-            }
-            commit => Commit { turn: self.turn, ..commit? },
+            Err(_) if cells.is_doomed => return Err(Abort::Conflict(Some(cells.reads.take()))),
+            commit => commit?,
         };
         if self.level == Level::Snapshot {
             (commit.reads, commit.valid_until_ms) = (written_cells(&commit.writes), u64::MAX);
             self.guard(&mut commit.reads);
         }
         let reads = commit.reads.clone();
-        let outcome =
-            self.cluster.drive(self.space.lane, |shard| shard.commit(&cells.snapshot, commit));
-        self.cancel_reservation();
-        match async { outcome?.await }.await {
-            Err(error) if error.code == Code::Retry => self.start_over(Some(reads)).await,
-            outcome => Ok(outcome?.version),
-        }
+        let outcome = async { self.send(cells, commit)?.await }.await;
+        outcome.map(|done| done.version).map_err(|error| Abort::of_commit(error, Some(reads)))
+    }
+
+    /// Sends a commit to the validator, and ends the reservation that it may use.
+    fn send(&mut self, cells: &Cells, commit: Commit) -> Result<Pending<Done>> {
+        let commit = Commit { turn: self.retries.reservation(), ..commit };
+        let outcome = self.cluster.drive(self.space.lane, |it| it.commit(&cells.snapshot, commit));
+        self.retries.cancel_reservation();
+        outcome
     }
 
     /// Ends a transaction that logs nothing.
     async fn confirm(&mut self, cells: &mut Cells) -> Result<()> {
-        self.cancel_reservation();
-        // Without a later time in the log, the next leader's clock could bring an object back.
+        self.retries.cancel_reservation();
         let confirmed = if cells.reads.needs_logged_time {
-            let outcome = self
-                .cluster
-                .drive(self.space.lane, |shard| shard.commit(&cells.snapshot, cells.tick_commit()));
-            self.has_logged_time = async { outcome?.await }.await.is_ok();
-            Err(Error::retry())
+            let logged = async { cells.log_time()?.await }.await;
+            Err(logged.map_or(Abort::Fault, |_| Abort::LoggedTime))
         } else {
-            cells.confirm().await
+            cells.confirm().await.map_err(Abort::from)
         };
-        if is_retry(&confirmed) { self.start_over(None).await } else { confirmed }
+        self.unless_aborted(confirmed).await
     }
 
-    /// As [`Self::count_loss`], and then gives [`Code::Retry`].
-    async fn start_over<T>(&mut self, reads: Option<ReadSet>) -> Result<T> {
-        self.count_loss(reads).await.and(Err(Error::retry()))
-    }
-
-    /// Counts a loss, to a writer of `reads` or else to a fault, and resolves once the transaction
-    /// may run again.
-    async fn count_loss(&mut self, reads: Option<ReadSet>) -> Result<()> {
-        self.cancel_reservation();
-        self.conflicts += u64::from(reads.is_some());
-        self.losses.count(&self.cluster, reads.is_some()).await?;
-        if reads.is_some() && self.losses.conflicts >= CONFLICTS_FOR_TURN {
-            let reads = reads.filter(|_| self.losses.conflicts < CONFLICTS_FOR_SPACE);
-            let (turn, start) =
-                self.cluster.drive(self.space.lane, |shard| shard.reserve(self.space, reads));
-            self.turn = Some(turn);
-            // Without an answer it takes its chance.
-            _ = start.await;
-        }
-        Ok(())
-    }
-
-    fn cancel_reservation(&mut self) {
-        if let Some(turn) = self.turn.take() {
-            self.cluster.drive(self.space.lane, |shard| shard.cancel_reservation(self.space, turn));
+    /// The worker itself runs an aborted transaction again, so it is told when it may.
+    async fn unless_aborted<T>(&mut self, result: Result<T, Abort>) -> Result<T> {
+        match result {
+            Ok(value) => Ok(value),
+            Err(abort) => self.recover(abort).await.and(Err(Error::retry())),
         }
     }
-}
 
-impl Drop for Session {
-    fn drop(&mut self) {
-        self.cancel_reservation();
+    async fn recover(&mut self, abort: Abort) -> Result<()> {
+        self.conflicts += u64::from(matches!(abort, Abort::Conflict(_)));
+        self.retries.recover(abort).await
     }
 }

@@ -4,7 +4,7 @@
 //! A span is the parent of those that start within the future that it is put [around](Span::around).
 //! Where no request is traced, starting one is a look at a thread's variable.
 
-use atoll_model::{Code, Result};
+use atoll_model::{Code, Error, Result};
 use bytes::Bytes;
 use std::cell::RefCell;
 use std::future::poll_fn;
@@ -75,10 +75,16 @@ impl Span {
         }
     }
 
-    /// Marks it as failed if `result` is an error. Its message may quote a tenant's data, and so
-    /// may a guest's own code.
+    /// Marks it as failed if `result` is an error.
     pub fn judge<T>(&self, result: &Result<T>) {
-        if let (Some(recorder), Err(error)) = (&self.0, result) {
+        if let Err(error) = result {
+ self.fail(error);
+ }
+    }
+
+    /// The error's message may quote a tenant's data, and so may a guest's own code.
+    pub(crate) fn fail(&self, error: &Error) {
+        if let Some(recorder) = &self.0 {
             let is_guests = matches!(error.code, Code::Guest(_));
             recorder.fail(if is_guests { "guest_error" } else { error.code.word() });
         }

@@ -2,10 +2,10 @@
 //!
 //! A snapshot is only a version, so any node can read at it, for as long as some node pins it.
 
-use crate::attempts::Losses;
 use crate::cells::Cells;
+use crate::retry::{Abort, Reserving, Retries, retry};
 use crate::{Cluster, Transaction};
-use atoll_cluster::{Shard, Snapshot, SpaceRef};
+use atoll_cluster::{Snapshot, SpaceRef};
 use atoll_model::{Code, Error, Result, Version};
 
 /// A read below a holder's watermark fails as any other may, so it is tried a few times.
@@ -15,6 +15,10 @@ fn foreign_snapshot() -> Error {
     let message = "this space has not given that snapshot, though one that had its name may have; \
                    read at a new one";
     Error::new(Code::TooFarBehind, message)
+}
+
+fn expired_snapshot() -> Error {
+    Error::new(Code::TooFarBehind, "that snapshot is no longer kept; read at a new one")
 }
 
 impl Cluster {
@@ -31,44 +35,40 @@ impl Cluster {
     {
         let offset = self.await_version_offset(space.id).await?;
         let at = at.map(|at| offset.to_lane(at).ok_or_else(foreign_snapshot)).transpose()?;
-        let (mut losses, mut failed_reads) = (Losses::NONE, 0);
-        while at.is_none() || failed_reads < TRIES_AT_VERSION {
-            match self.drive(space.lane, |shard| shard.begin_committed(space, None))?.await {
-                Err(error) if error.code == Code::Retry => {}
-                Err(error) => return Err(error),
-                Ok(snapshot) if at.is_some_and(|at| at > snapshot.version) => {
-                    return Err(foreign_snapshot());
-                }
-                Ok(mut snapshot) => {
-                    let latest = snapshot.version;
-                    snapshot.version = at.unwrap_or(latest);
-                    let version = offset.to_public(snapshot.version);
-                    let mut transaction = Transaction::new(Cells::new(self.clone(), snapshot));
-                    transaction.0.reached = latest;
-                    match body(transaction).await {
-                        (_, Err(error)) if error.code == Code::Retry => failed_reads += 1,
-                        // Without a later time in the log, the next leader's clock could bring an
-                        // object back.
-                        (mut done, _) if done.0.cells.reads.needs_logged_time => {
-                            let cells = &mut done.0.cells;
-                            cells.snapshot.version = latest;
-                            let tick = |shard: &mut Shard| {
-                                shard.commit(&cells.snapshot, cells.tick_commit())
-                            };
-                            match self.drive(space.lane, tick) {
-                                Ok(outcome) => _ = outcome.await,
-                                Err(error) if error.code == Code::Retry => {}
-                                Err(error) => return Err(error),
-                            }
-                        }
-                        (done, result) => {
-                            return result.map(|it| (it, version, done.0.cells.snapshot));
-                        }
-                    }
-                }
+        let (mut retries, mut failed_reads) = (Retries::new(self, space, Reserving::OnLeader), 0);
+        let (view, snapshot) = retry!(retries, {
+            let attempt = async {
+            let mut snapshot = self.committed_snapshot(space).await?;
+            let latest = snapshot.version;
+            snapshot.version = at.unwrap_or(latest);
+            if snapshot.version > latest {
+                return Err(foreign_snapshot().into());
             }
-            losses.count(self, false).await?;
-        }
-        Err(Error::new(Code::TooFarBehind, "that snapshot is no longer kept; read at a new one"))
+            retries.set_time(&mut snapshot);
+            let mut transaction = Transaction::new(Cells::new(self.clone(), snapshot));
+            transaction.0.reached = latest;
+            let (Transaction(attempt), result) = body(transaction).await;
+            let mut cells = attempt.cells;
+            match result {
+                Err(error) if error.code == Code::Retry => {
+                    failed_reads += 1;
+                    let is_gone = at.is_some() && failed_reads == TRIES_AT_VERSION;
+                    Err(if is_gone { Abort::Fatal(expired_snapshot()) } else { Abort::Fault })
+                }
+                _ if cells.reads.needs_logged_time => {
+                    cells.snapshot.version = latest;
+                    Err(cells.log_time()?.await.map_or(Abort::Fault, |_| Abort::LoggedTime))
+                }
+                result => Ok((result?, cells.snapshot)),
+            }
+            };
+            attempt.await
+        })?;
+        Ok((view, offset.to_public(snapshot.version), snapshot))
+    }
+
+    /// A snapshot that has only what the log has committed, even on the leader.
+    pub(crate) async fn committed_snapshot(&self, space: SpaceRef) -> Result<Snapshot> {
+        self.drive(space.lane, |shard| shard.begin_committed(space, None))?.await
     }
 }

@@ -10,7 +10,7 @@ use crate::{Host, records};
 use atoll_cluster::SpaceRef;
 use atoll_model::guest::{Origin, WorkerIdentity};
 use atoll_model::{Code, Error, Format, Objects, Payload, Result, codec};
-use atoll_txn::{Effort, Session};
+use atoll_txn::{Effort, Fence, Session};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use parking_lot::Mutex;
 use serde_json::value::RawValue;
@@ -86,7 +86,7 @@ impl<H: Host> Incarnation<H> {
         }
         let (space, keys) = (self.space, JobKeys(&self.id.job));
         let module = self.loader.pinned(space, &record.module, record.digest).await?;
-        let fence = (keys.assignment(self.id.index), codec::encode(assignment));
+        let fence = Fence { key: keys.assignment(self.id.index), bytes: codec::encode(assignment) };
         let session = Session::new(self.cx.cluster.clone(), space, Some(fence));
         let identity = WorkerIdentity {
             job: self.id.job.clone(),
