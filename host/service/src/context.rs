@@ -28,34 +28,32 @@ pub(crate) struct Context<H: Host> {
 
 impl<H: Host> Context<H> {
     pub fn me(&self) -> NodeId {
-        self.cluster.lock().id()
+        self.cluster.id()
     }
 
     /// The term in which this node leads a lane, if it does.
     pub fn leading_term(&self, lane: LaneId) -> Option<u64> {
-        let (leader, term) = self.cluster.lock().leader_of(lane)?;
+        let (leader, term) = self.cluster.leader_of(lane)?;
         (leader == self.me()).then_some(term)
     }
 
     /// The members that are in any of these states.
     pub fn members(&self, states: &[NodeState]) -> Vec<NodeId> {
-        let node = self.cluster.lock();
-        let catalog = node.catalog();
+        let catalog = self.cluster.catalog();
         let members = catalog.members.iter();
         members.filter(|(_, member)| states.contains(&member.state())).map(|(&id, _)| id).collect()
     }
 
     /// Has the lane's leader look at a space's jobs now, if a leader is known.
     pub fn announce_jobs(&self, space: SpaceRef) {
-        let leader = self.cluster.lock().leader_of(space.lane);
-        if let Some((leader, _)) = leader {
+        if let Some((leader, _)) = self.cluster.leader_of(space.lane) {
             self.host.send(leader, Message::JobsChanged(space));
         }
     }
 
     /// Drives `work` within the share of a space's tenant. A deleted space is nobody's.
     pub async fn run_for<F: Future + Send>(&self, space: SpaceRef, work: Pin<&mut F>) -> F::Output {
-        let tenant = self.cluster.lock().catalog().spaces.get(&space.id).map(|it| it.tenant);
+        let tenant = self.cluster.catalog().spaces.get(&space.id).map(|it| it.tenant);
         self.host.run_as(tenant.unwrap_or_default(), work).await
     }
 

@@ -96,10 +96,9 @@ impl<H: Host> Sweeper<H> {
     /// Makes the calls of these schedules, in order.
     async fn make_calls(&self, space: SpaceRef, ids: Vec<String>) -> bool {
         let cluster = &self.cx.cluster;
-        let found =
-            cluster.lock().catalog().spaces.get(&space.id).map(|it| (it.tenant, it.isolation));
+        let found = cluster.catalog().spaces.get(&space.id).map(|it| (it.tenant, it.isolation));
         let Some((tenant, isolation)) = found else { return false };
-        if cluster.lock().admit(tenant, ids.len() as u64).is_err() {
+        if cluster.admit(tenant, ids.len() as u64).is_err() {
             return false;
         }
         let due = |id| Operation { work: Work::One(Step::Due { id, isolation }), once: None };

@@ -17,6 +17,8 @@ pub struct SimEnv(Arc<Mutex<State>>);
 
 struct State {
     now_us: u64,
+    /// The processor time that guests have claimed. Only this process's monotonic clock shows it.
+    spent: Duration,
     rng: fastrand::Rng,
     /// Each with its delay in microseconds.
     timers: Vec<(u64, oneshot::Sender<()>)>,
@@ -25,8 +27,8 @@ struct State {
 
 impl SimEnv {
     pub(crate) fn new(seed: u64, now_us: u64) -> Self {
-        let rng = fastrand::Rng::with_seed(seed);
-        Self(Arc::new(Mutex::new(State { now_us, rng, timers: Vec::new(), tasks: Vec::new() })))
+        let (rng, (spent, timers, tasks)) = (fastrand::Rng::with_seed(seed), Default::default());
+        Self(Arc::new(Mutex::new(State { now_us, spent, rng, timers, tasks })))
     }
 
     /// The world's time, which is finer than the node's.
@@ -37,6 +39,11 @@ impl SimEnv {
     /// As [`Env::sleep`].
     pub async fn sleep_ms(&self, ms: u64) {
         self.sleep(Duration::from_millis(ms)).await;
+    }
+
+    /// Makes the task at hand seem to have computed for this long.
+    pub(crate) fn spend(&self, time: Duration) {
+        self.0.lock().spent += time;
     }
 
     pub(crate) fn set_time(&self, now_us: u64) {
@@ -54,7 +61,8 @@ impl SimEnv {
 
 impl Env for SimEnv {
     fn now(&self) -> Duration {
-        Duration::from_micros(self.now_us())
+        let state = self.0.lock();
+        Duration::from_micros(state.now_us) + state.spent
     }
 
     fn wall_ms(&self) -> u64 {

@@ -1,7 +1,8 @@
 //! A seeded simulator of whole clusters, and the checkers that judge its runs.
 //!
-//! It runs the production `cluster` and `txn` crates on one thread, and stands in for the server:
-//! clocks, disks, the network and guests. One seed decides every choice, so a run repeats exactly.
+//! It runs the production `cluster`, `txn` and `service` crates on one thread, and stands in for the
+//! server: clocks, disks, the network and guests. One seed decides every choice, so a run repeats
+//! exactly.
 //!
 //! - [`World`] is the machines and the network between them.
 //! - [`Sim`] adds spaces and clients, and keeps the history of what the clients saw.
@@ -16,6 +17,7 @@ mod items;
 mod nemesis;
 mod plant;
 mod seed;
+mod service;
 mod sim;
 mod watchers;
 mod workload;
@@ -27,6 +29,7 @@ pub use history::{CallId, Completion};
 pub use items::{ItemCall, ItemOperation, ItemResult};
 pub use plant::Plant;
 pub use seed::{Coverage, FAULT_SECONDS, Report, run_seed};
+pub use service::JobScript;
 pub use sim::Sim;
 pub use workload::{Key, Operation, Seen, Step};
 pub use world::{Spindle, Verdict, Weather, World};

@@ -4,6 +4,7 @@
 //! A plant names the checker that is to find it, and counts as found only if that one does. An
 //! assertion of the core, or another checker, would show nothing about it.
 
+use crate::service::plants;
 use crate::{Checker, Verdict, World};
 use atoll_cluster::cache::CacheMessage;
 use atoll_cluster::message::{Answer, Message, Question, Request};
@@ -35,6 +36,16 @@ pub enum Plant {
     RetireVoters,
     /// The leader takes a reader of its log for one entry further on than it is.
     SkipEntry,
+    /// The leader takes each new schedule for one that repeats.
+    RepeatSchedules,
+    /// The leader stores no queue of a workers' lock.
+    ForgetLockQueues,
+    /// The leader runs transactions without their checks of a lease.
+    SkipLeaseChecks,
+    /// The leader takes a worker that has reached one barrier to have reached all.
+    ArriveEarly,
+    /// The leader leaves new jobs off the list of those that need a supervisor.
+    ForgetJobs,
 }
 
 impl Plant {
@@ -51,6 +62,10 @@ impl Plant {
             Self::AdvanceTime => Checker::Expiry,
             Self::RetireVoters => Checker::Liveness,
             Self::SkipEntry => Checker::Watch,
+            Self::RepeatSchedules => Checker::Schedule,
+            Self::ForgetLockQueues | Self::SkipLeaseChecks => Checker::MutualExclusion,
+            Self::ArriveEarly => Checker::Barrier,
+            Self::ForgetJobs => Checker::JobEnd,
         }
     }
 
@@ -123,6 +138,11 @@ impl Plant {
                 read.after = read.after.map(|after| after + 1);
                 Verdict::Pass
             }
+            (Self::RepeatSchedules, message) => plants::repeat_schedules(message),
+            (Self::ForgetLockQueues, message) => plants::forget_lock_queues(message),
+            (Self::SkipLeaseChecks, message) => plants::skip_lease_checks(message),
+            (Self::ArriveEarly, message) => plants::arrive_at_all_barriers(message),
+            (Self::ForgetJobs, message) => plants::forget_active_jobs(message),
             _ => Verdict::Pass,
         }
     }

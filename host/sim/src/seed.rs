@@ -90,6 +90,20 @@ counts! {
     resumed,
     /// Times that the log had been trimmed past a watch.
     trimmed,
+    /// Schedules that were made.
+    schedules,
+    /// Jobs that were started.
+    jobs,
+    /// Workers that were started again.
+    restarts,
+    /// Passages of a worker through a barrier.
+    crossings,
+    /// Critical sections of workers.
+    locked,
+    /// Requests for a lock that would have closed a cycle.
+    deadlocks,
+    /// Critical sections of clients.
+    leased,
 }
 
 impl fmt::Display for Coverage {
@@ -165,7 +179,8 @@ pub fn run_seed(seed: u64, seconds: u8, plant: Option<Plant>) -> Result<Report, 
     let mut sim = Sim::new(rng.u64(..), config, rng.usize(1..=7))?;
     for _ in 0..rng.u8(1..=3) {
         let kind = if rng.u8(..4) == 0 { SpaceKind::Memory } else { SpaceKind::Durable };
-        sim.add_space_of(kind, rng.u8(..3))?;
+        let space = sim.add_space_of(kind, rng.u8(..3))?;
+        sim.deploy(space)?;
     }
     if rng.u8(..3) == 0 {
         sim.add_cache(rng.bool().then_some(12))?;
@@ -191,7 +206,7 @@ pub fn run_seed(seed: u64, seconds: u8, plant: Option<Plant>) -> Result<Report, 
     sim.heal();
     sim.run_for(fault_ms * 2 / 25);
     for cluster in sim.world.running().into_iter().filter_map(|node| sim.world.cluster(node)) {
-        let Vitals { replicas: counts, cells, .. } = cluster.lock().vitals();
+        let Vitals { replicas: counts, cells, .. } = cluster.vitals();
         coverage.loaded += cells.loaded;
         coverage.relayed += cells.relayed;
         coverage.borrowed += cells.recalled + cells.confirmed;
@@ -205,6 +220,7 @@ pub fn run_seed(seed: u64, seconds: u8, plant: Option<Plant>) -> Result<Report, 
     survey(&mut sim, &mut tables, &mut coverage);
 
     sim.watchers.count(&mut coverage);
+    sim.world.ledger.lock().count(&mut coverage);
     for completion in sim.completions() {
         *match completion {
             Completion::Done(..) | Completion::Refused(_) => &mut coverage.answered,

@@ -3,9 +3,10 @@
 use crate::check::{self, Audit, Replay};
 use crate::history::History;
 use crate::items::ItemHistory;
+use crate::service::{self, Inventory, SimService};
 use crate::watchers::Watchers;
 use crate::world::true_time_ms;
-use crate::{CallId, Checker, Completion, Operation, Violation, Weather, World};
+use crate::{CallId, Checker, Completion, JobScript, Operation, Violation, Weather, World};
 use atoll_cluster::catalog::{Applied, Catalog, Command};
 use atoll_cluster::message::{Answer, Opening, Question};
 use atoll_cluster::{Config, SpaceRef, Table};
@@ -25,6 +26,8 @@ const MAX_REQUESTS: usize = 48;
 const WORKER_MS: u64 = 400;
 /// How often a client sends a call with an idempotency key.
 const TRIES: u32 = 3;
+/// With one random request in this many comes a schedule, a job or a lease.
+const SERVICE_ONE_IN: u8 = 6;
 /// How far ahead a time may be: the nodes' tolerance, and a tick.
 const AHEAD_MS: u64 = 3_050;
 
@@ -42,6 +45,7 @@ pub struct Sim {
     pub(crate) cache: Option<SpaceId>,
     pub(crate) items: Rc<RefCell<ItemHistory>>,
     pub(crate) watchers: Watchers,
+    clients: Option<service::Clients>,
     requests: Vec<(Vec<CallId>, Receiver<()>)>,
     next_request_us: u64,
     folders: u32,
@@ -66,6 +70,7 @@ impl Sim {
             cache: None,
             items: Rc::default(),
             watchers: Watchers::default(),
+            clients: None,
             requests,
             next_request_us: 0,
             folders: 0,
@@ -109,6 +114,30 @@ impl Sim {
         self.spaces.push(space);
         self.volatile.extend((kind == api::SpaceKind::Memory).then_some(space));
         Ok(space)
+    }
+
+    /// Deploys the scripted module, after which the space's transactions are calls of it. The first
+    /// durable space that has it also gets schedules, jobs and leases.
+    pub fn deploy(&mut self, space: SpaceRef) -> Result<(), Violation> {
+        self.until("the module is deployed", |sim| {
+            let node = sim.any_node()?;
+            sim.ask_service(node, async move |service| service::deploy(service, space).await)
+        })?;
+        if !self.volatile.contains(&space) {
+            self.clients.get_or_insert(service::Clients::new(space));
+        }
+        Ok(())
+    }
+
+    /// Asks a node to start a job, and does not wait.
+    pub fn start_job(&mut self, node: NodeId, script: JobScript, workers: u32) {
+        let clients = self.clients.as_mut().expect("a durable space has the module");
+        clients.start_job(&mut self.world, node, script, workers, None);
+    }
+
+    /// How often a worker has passed a barrier.
+    pub fn barrier_crossings(&self) -> usize {
+        self.world.ledger.lock().crossings.len()
     }
 
     /// The command that makes the space at `index`, or sets its least depth or its policy.
@@ -323,7 +352,28 @@ impl Sim {
                 check::check_state(&replays[&space.id], &audit)?;
             }
         }
-        Ok(())
+        self.audit_service()
+    }
+
+    /// Waits until every schedule has been called and every job has ended, and checks them.
+    fn audit_service(&mut self) -> Result<(), Violation> {
+        let Some(space) = self.clients.as_ref().map(|it| it.space) else { return Ok(()) };
+        self.until("every client of the service ends", |sim| {
+            (sim.clients.as_mut()?.count_at_work() == 0).then_some(())
+        })?;
+        let end_us = self.world.now_us() + PATIENCE_MS * 1_000;
+        loop {
+            let inventory = self.until("the jobs can be listed", |sim| {
+                let node = sim.any_node()?;
+                sim.ask_service(node, async move |service| Inventory::take(service, space).await)
+            })?;
+            check::check_safety(&self.world.ledger.lock(), &inventory)?;
+            let ends = check::check_ends(&self.world.ledger.lock(), &inventory);
+            if ends.is_ok() || self.world.now_us() > end_us {
+                return ends;
+            }
+            self.run_for(500);
+        }
     }
 
     fn check_times(&self) -> Result<(), Violation> {
@@ -403,7 +453,15 @@ impl Sim {
         node: NodeId,
         task: impl AsyncFnOnce(Cluster) -> Result<T> + 'static,
     ) -> Option<T> {
-        let mut result = self.world.spawn(node, async move |cluster, _| task(cluster).await);
+        self.ask_service(node, async move |service| task(service.cluster().clone()).await)
+    }
+
+    fn ask_service<T: 'static>(
+        &mut self,
+        node: NodeId,
+        task: impl AsyncFnOnce(SimService) -> Result<T> + 'static,
+    ) -> Option<T> {
+        let mut result = self.world.spawn_client(node, task);
         for _ in 0..2_000 / POLL_MS {
             self.run_for(POLL_MS);
             if let Some(result) = result.try_recv().ok()? {
@@ -420,6 +478,11 @@ impl Sim {
         if self.cache.is_some() {
             self.send_random_items(node);
         }
+        if let Some(clients) = &mut self.clients
+            && self.world.rng.u8(..SERVICE_ONE_IN) == 0
+        {
+            clients.start_any(&mut self.world, node);
+        }
         let rng = &mut self.world.rng;
         let Some(&space) = rng.choice(&self.spaces) else { return };
         let size = if rng.u8(..5) == 0 { rng.u8(2..6) } else { 1 };
@@ -432,15 +495,20 @@ impl Sim {
         let space = history.borrow().calls[ids[0]].space;
         let batch: Vec<_> =
             ids.iter().map(|&id| history.borrow().calls[id].operation.clone()).collect();
-        let request = self.world.spawn(node, async move |cluster, guests| {
+        let request = self.world.spawn_client(node, async move |service| {
+            let (cluster, guests) = (service.cluster(), &service.host().guests);
             if let [operation @ Operation { is_workers: true, .. }] = &batch[..] {
-                let mut session = Session::new(cluster, space, None);
+                let mut session = Session::new(cluster.clone(), space, None);
                 let outcome = guests.work(&mut session, operation).await;
                 history.borrow_mut().end(ended[0], Some(outcome));
                 // Its hints last as long as it does.
                 return guests.sleep(WORKER_MS).await;
             }
-            for (id, outcome) in ended.into_iter().zip(cluster.run(&*guests, space, &batch).await) {
+            let outcomes = match service.host().has_module(space) {
+                true => service::call_all(&service, space, &batch).await,
+                false => cluster.run(&**guests, space, &batch).await,
+            };
+            for (id, outcome) in ended.into_iter().zip(outcomes) {
                 history.borrow_mut().end(id, Some(outcome));
             }
         });

@@ -208,7 +208,7 @@ impl Guests {
         Ok(Done { version, reply })
     }
 
-    async fn perform(&self, operation: &Operation, tx: &mut Transaction) -> Result<Bytes> {
+    pub async fn perform(&self, operation: &Operation, tx: &mut Transaction) -> Result<Bytes> {
         self.attempts.fetch_add(1, Ordering::Relaxed);
         if operation.id.is_some() {
             tx.keep_replicas();
@@ -281,6 +281,8 @@ impl Guests {
     }
 }
 
+/// For scenarios and benchmarks of the layers below the service, which count on where each
+/// transaction runs and on its reading nothing but its steps. Random seeds make calls instead.
 impl Executor for Guests {
     type Operation = Operation;
 

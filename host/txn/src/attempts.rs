@@ -100,7 +100,9 @@ impl<'a> Attempts<'a> {
             match &ended {
                 Ok(_) => {}
                 Err(Abort::Fatal(error)) => span.fail(error),
-                Err(Abort::Fault | Abort::LoggedTime) => span.set("atoll.lost", Detail::Word("retry")),
+                Err(Abort::Fault | Abort::LoggedTime) => {
+                    span.set("atoll.lost", Detail::Word("retry"))
+                }
                 Err(Abort::Conflict(_)) => {
                     span.set("atoll.lost", Detail::Word("conflict"));
                     self.note(|effort| effort.conflicts += 1);
@@ -200,7 +202,8 @@ impl<'a> Attempts<'a> {
             let outcome = result
                 .map(|(value, version)| Done { version, reply: reply(&value).to_vec().into() });
             let relies_on = Some(snapshot.version);
-            cluster.drive(lane, |shard| shard.conclude_forwarded(lane, term, id, outcome, relies_on));
+            cluster
+                .drive(lane, |shard| shard.conclude_forwarded(lane, term, id, outcome, relies_on));
             return Ok(None);
         }
         let round = snapshot.is_tentative().then(|| cluster.drive(lane, |it| it.confirm(snapshot)));

@@ -4,8 +4,8 @@
 //! changes up to that snapshot, to the cells that earlier pages have covered. So the batches,
 //! applied in order, add up to the space as it was at the last page's snapshot.
 
-use crate::retry::{Abort, Reserving, Retries, retry};
 use crate::cells::Cells;
+use crate::retry::{Abort, Reserving, Retries, retry};
 use crate::{Cluster, Cursor, Transaction};
 use atoll_cluster::message::Until;
 use atoll_cluster::{ReadSet, SpaceRef};

@@ -219,10 +219,7 @@ impl Cluster {
                 Ok(operation) => {
                     let body = |transaction| async {
                         let (transaction, reply) = executor.attempt(&operation, transaction).await;
-                        reply_bytes.fetch_add(
-                            reply.as_ref().map_or(0, Bytes::len),
-                            Relaxed,
-                        );
+                        reply_bytes.fetch_add(reply.as_ref().map_or(0, Bytes::len), Relaxed);
                         (transaction, reply)
                     };
                     Attempts::new(self, space, Mode::Forwarded(term, id), Some(&mut effort))
@@ -230,8 +227,7 @@ impl Cluster {
                         .await
                 }
             };
-            is_cut_short = is_aborted(&result)
-                || reply_bytes.load(Relaxed) > WAVE_BYTES;
+            is_cut_short = is_aborted(&result) || reply_bytes.load(Relaxed) > WAVE_BYTES;
             if let Err(error) = result {
                 self.drive(space.lane, |shard| {
                     shard.conclude_forwarded(space.lane, term, id, Err(error), None)

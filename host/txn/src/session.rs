@@ -3,9 +3,9 @@
 //! Transactions at the release level all use one set of cells, which lasts from one sync to the
 //! next. So each sees those before it, and neither its start nor its commit takes a round trip.
 
-use crate::retry::{Abort, Reserving, Retries, retry};
 use crate::cells::Cells;
 use crate::levels::written_cells;
+use crate::retry::{Abort, Reserving, Retries, retry};
 use crate::{Cluster, Transaction};
 use atoll_cluster::replicas::Interest;
 use atoll_cluster::{Commit, Done, Pending, ReadSet, SpaceRef, Write};
@@ -153,7 +153,8 @@ impl Session {
     /// published before.
     pub async fn sync(&mut self) -> Result<()> {
         if let Some(cells) = self.local.take().filter(Cells::has_writes) {
-            self.unpublished = Some(Unpublished { writes: cells.writes.into_list(), made_runs: cells.made_runs });
+            self.unpublished =
+                Some(Unpublished { writes: cells.writes.into_list(), made_runs: cells.made_runs });
         }
         if self.unpublished.is_none() {
             return Ok(());

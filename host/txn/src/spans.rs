@@ -78,8 +78,8 @@ impl Span {
     /// Marks it as failed if `result` is an error.
     pub fn judge<T>(&self, result: &Result<T>) {
         if let Err(error) = result {
- self.fail(error);
- }
+            self.fail(error);
+        }
     }
 
     /// The error's message may quote a tenant's data, and so may a guest's own code.

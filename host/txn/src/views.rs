@@ -38,29 +38,29 @@ impl Cluster {
         let (mut retries, mut failed_reads) = (Retries::new(self, space, Reserving::OnLeader), 0);
         let (view, snapshot) = retry!(retries, {
             let attempt = async {
-            let mut snapshot = self.committed_snapshot(space).await?;
-            let latest = snapshot.version;
-            snapshot.version = at.unwrap_or(latest);
-            if snapshot.version > latest {
-                return Err(foreign_snapshot().into());
-            }
-            retries.set_time(&mut snapshot);
-            let mut transaction = Transaction::new(Cells::new(self.clone(), snapshot));
-            transaction.0.reached = latest;
-            let (Transaction(attempt), result) = body(transaction).await;
-            let mut cells = attempt.cells;
-            match result {
-                Err(error) if error.code == Code::Retry => {
-                    failed_reads += 1;
-                    let is_gone = at.is_some() && failed_reads == TRIES_AT_VERSION;
-                    Err(if is_gone { Abort::Fatal(expired_snapshot()) } else { Abort::Fault })
+                let mut snapshot = self.committed_snapshot(space).await?;
+                let latest = snapshot.version;
+                snapshot.version = at.unwrap_or(latest);
+                if snapshot.version > latest {
+                    return Err(foreign_snapshot().into());
                 }
-                _ if cells.reads.needs_logged_time => {
-                    cells.snapshot.version = latest;
-                    Err(cells.log_time()?.await.map_or(Abort::Fault, |_| Abort::LoggedTime))
+                retries.set_time(&mut snapshot);
+                let mut transaction = Transaction::new(Cells::new(self.clone(), snapshot));
+                transaction.0.reached = latest;
+                let (Transaction(attempt), result) = body(transaction).await;
+                let mut cells = attempt.cells;
+                match result {
+                    Err(error) if error.code == Code::Retry => {
+                        failed_reads += 1;
+                        let is_gone = at.is_some() && failed_reads == TRIES_AT_VERSION;
+                        Err(if is_gone { Abort::Fatal(expired_snapshot()) } else { Abort::Fault })
+                    }
+                    _ if cells.reads.needs_logged_time => {
+                        cells.snapshot.version = latest;
+                        Err(cells.log_time()?.await.map_or(Abort::Fault, |_| Abort::LoggedTime))
+                    }
+                    result => Ok((result?, cells.snapshot)),
                 }
-                result => Ok((result?, cells.snapshot)),
-            }
             };
             attempt.await
         })?;

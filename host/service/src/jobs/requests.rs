@@ -162,7 +162,7 @@ impl<H: Host> Jobs<H> {
 
         // A lone job's first worker is on the leader, where transactions are cheapest. The jobs
         // that follow go on round the nodes from where it stops.
-        let leader = cluster.lock().leader_of(transaction.space().lane).map(|(node, _)| node);
+        let leader = cluster.leader_of(transaction.space().lane).map(|(node, _)| node);
         let first = nodes.iter().position(|&node| Some(node) == leader).unwrap_or(0);
         let id = ids::next(transaction, env).await?;
         let keys = JobKeys(&id);

@@ -57,7 +57,7 @@ impl<H: Host> Supervisors<H> {
         let mut terms = AHashMap::new();
         loop {
             self.cx.env.sleep(ROUND).await;
-            let lanes: Vec<_> = self.cx.cluster.lock().catalog().lanes.keys().copied().collect();
+            let lanes: Vec<_> = self.cx.cluster.catalog().lanes.keys().copied().collect();
             for lane in lanes {
                 if let Some(term) = self.cx.leading_term(lane)
                     && terms.insert(lane, term) != Some(term)
@@ -75,7 +75,7 @@ impl<H: Host> Supervisors<H> {
         while cluster.refresh_catalog().await.is_err() && is_leading() {
             env.sleep(ROUND).await;
         }
-        let mut spaces: Vec<_> = (cluster.lock().catalog().spaces.iter())
+        let mut spaces: Vec<_> = (cluster.catalog().spaces.iter())
             .filter(|(_, space)| space.lane == lane && space.kind != SpaceKind::Cache)
             .map(|(&id, _)| SpaceRef { id, lane })
             .collect();

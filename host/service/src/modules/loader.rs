@@ -109,8 +109,7 @@ impl<H: Host> Loader<H> {
     }
 
     pub(super) fn owner_of(&self, space: SpaceRef) -> Result<Owner> {
-        let node = self.cx.cluster.lock();
-        let catalog = node.catalog();
+        let catalog = self.cx.cluster.catalog();
         let found = catalog.spaces.get(&space.id).zip(catalog.label(space.id));
         let (found, label) = found.ok_or_else(|| Error::not_found("the space has been deleted"))?;
         Ok(Owner { tenant: found.tenant, space: space.id, label })

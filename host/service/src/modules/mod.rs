@@ -172,7 +172,7 @@ impl<H: Host> Modules<H> {
     /// Any voter may be the next leader, and should not start that by compiling.
     fn announce(&self, space: SpaceRef, name: &str) {
         let cluster = &self.cx.cluster;
-        let voters = cluster.lock().catalog().lanes.get(&space.lane).map(|it| it.voters.clone());
+        let voters = cluster.catalog().lanes.get(&space.lane).map(|it| it.voters.clone());
         for voter in voters.into_iter().flatten().filter(|&voter| voter != self.cx.me()) {
             self.cx.host.send(voter, Message::Deployed { space, module: name.into() });
         }

@@ -1,5 +1,6 @@
 //! Reads all that a space holds, through one node.
 
+use crate::service::is_service_key;
 use crate::workload::RECEIPT_PREFIX;
 use crate::{CallId, Seen};
 use atoll_cluster::SpaceRef;
@@ -29,7 +30,7 @@ impl Audit {
         let mut rest = Some(KeyRange::default());
         while let Some(range) = rest {
             let page = transaction.scan(range, u32::MAX, ScanOptions::default()).await?;
-            audit.objects.extend(page.entries);
+            audit.objects.extend(page.entries.into_iter().filter(|(key, _)| !is_service_key(key)));
             rest = page.rest;
         }
         rest = Some(KeyRange::with_prefix(RECEIPT_PREFIX.as_bytes()));

@@ -7,10 +7,12 @@
 mod audit;
 mod items;
 mod model;
+mod service;
 mod watches;
 
 pub(crate) use audit::Audit;
 pub(crate) use items::check_items;
+pub(crate) use service::{check_ends, check_safety};
 pub(crate) use watches::check_watch;
 
 use crate::history::Call;
@@ -39,6 +41,14 @@ pub enum Checker {
     Clock,
     /// A watch reports every commit under its prefix: in order, once, and whole.
     Watch,
+    /// A scheduled call applies once for each of its times, and not before it.
+    Schedule,
+    /// Nobody changes what a lock guards between two transactions of its holder.
+    MutualExclusion,
+    /// No worker passes a barrier before all have reached it.
+    Barrier,
+    /// Every job ends as its script does, and leaves no lock or scratch object behind.
+    JobEnd,
     /// Clients get only errors that a fault excuses.
     Errors,
     /// The cluster recovers once the faults have ended.

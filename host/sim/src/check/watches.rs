@@ -1,6 +1,7 @@
 //! Holds what watches have reported against the receipts, which list every commit of a space.
 
 use super::{Audit, Calls, Checker, Violation};
+use crate::service::is_service_key;
 use crate::watchers::Transcript;
 use crate::workload::{RECEIPT_PREFIX, name_of};
 use crate::{CallId, Operation, Step};
@@ -26,7 +27,8 @@ pub(crate) fn check_watch(
         if !changes.iter().all(|(key, _)| is_watched(key)) {
             return fails(format!("has other keys in {version}"));
         }
-        let written = changes.iter().filter(|(_, is_deleted)| !is_deleted);
+        let written =
+            changes.iter().filter(|(key, is_deleted)| !is_deleted && !is_service_key(key));
         reported.insert(*version, BTreeSet::from_iter(written.map(|(key, _)| key.clone())));
     }
     for (&id, (version, _)) in &audit.receipts {

@@ -8,7 +8,7 @@ use super::events::{Event, Happening};
 use super::process::Process;
 use super::{Machine, Spindle, World};
 use atoll_cluster::{Input, LogWrite, Part, TICK_MS};
-use atoll_model::NodeId;
+use atoll_model::{NodeId, codec};
 use atoll_txn::Reactor;
 use std::hash::Hash;
 use std::mem::discriminant;
@@ -86,6 +86,10 @@ impl World {
                 let part = cluster.recipient(&message);
                 self.step(cause, part, Some(Input::Message(from, *message)));
             }
+            Happening::ServiceMessage(from, message) => {
+                tracing::trace!("from {from}: {message:?}");
+                self.running_process(cause.node).service.handle_message(from, *message);
+            }
             Happening::Unreachable(other) => {
                 cluster.control().handle_unreachable(other);
                 self.step(cause, Part::CONTROL, None);
@@ -127,7 +131,12 @@ impl World {
             process.run_tasks();
             let mut woken: Vec<_> =
                 std::mem::take(&mut *process.reactor.woken.lock()).into_iter().collect();
-            for (delay_us, sender) in process.env.take_timers() {
+            let (timers, messages) =
+                (process.env.take_timers(), process.service.host().take_messages());
+            for (to, message) in messages {
+                self.send_service_message(cause, to, &message);
+            }
+            for (delay_us, sender) in timers {
                 self.schedule(delay_us, cause.node, false, Happening::Timer(sender));
             }
             if woken.is_empty() {
@@ -135,6 +144,22 @@ impl World {
             }
             self.rng.shuffle(&mut woken);
             woken.into_iter().for_each(|part| self.step_soon(cause, part, None));
+        }
+    }
+
+    /// It meets the same network as the core's messages, unless it stays on its node.
+    fn send_service_message(&mut self, cause: Cause, to: NodeId, message: &atoll_service::Message) {
+        let delays_us = match cause.node {
+            from if from == to => [Some(0), None],
+            from if self.network.carries(from, to, message) => {
+                self.weather.delays_us(&mut self.rng)
+            }
+            _ => return,
+        };
+        let bytes = codec::encode(message);
+        for delay_us in delays_us.into_iter().flatten() {
+            let copy = codec::decode(&bytes).expect("a message decodes");
+            self.schedule(delay_us, to, false, Happening::ServiceMessage(cause.node, copy));
         }
     }
 

@@ -19,6 +19,7 @@ pub(super) enum Happening {
     /// A read of the checkpoint takes place.
     Read(Box<DiskRead>),
     Message(NodeId, Box<Message>),
+    ServiceMessage(NodeId, Box<atoll_service::Message>),
     Unreachable(NodeId),
 }
 

@@ -10,6 +10,7 @@ mod trace;
 pub use disk::Spindle;
 pub use network::{Verdict, Weather};
 
+use crate::service::{SharedLedger, SimService};
 use crate::workload::Guests;
 use atoll_cluster::catalog::{Catalog, TokenHash};
 use atoll_cluster::message::Message;
@@ -82,6 +83,7 @@ pub struct World {
     /// A planted fault: a sync is taken to cover the writes that have missed its frame.
     pub acknowledges_queued_writes: bool,
     pub(crate) amnesias: Vec<Amnesia>,
+    pub(crate) ledger: SharedLedger,
     config: Config,
     now_us: u64,
     machines: BTreeMap<NodeId, Machine>,
@@ -102,6 +104,7 @@ impl World {
             upkeep_messages: 0,
             acknowledges_queued_writes: false,
             amnesias: Vec::new(),
+            ledger: SharedLedger::default(),
             config,
             now_us: 0,
             machines: BTreeMap::new(),
@@ -175,7 +178,7 @@ impl World {
         let started = started.expect("a checkpoint opens");
         others.for_each(|other| started.control().handle_introduction(other));
         let parts = started.parts();
-        machine.process = Some(Process::new(started, self.now_us));
+        machine.process = Some(Process::new(started, self.now_us, self.ledger.clone()));
         machine.run += 1;
         for part in parts {
             let phase_us = self.rng.u64(..TICK_MS * 1_000);
@@ -309,10 +312,21 @@ impl World {
         node: NodeId,
         task: impl AsyncFnOnce(Cluster, Arc<Guests>) -> T + 'static,
     ) -> oneshot::Receiver<T> {
+        self.spawn_client(node, async move |service| {
+            task(service.cluster().clone(), service.host().guests.clone()).await
+        })
+    }
+
+    /// The same, for a task that uses the node's service.
+    pub(crate) fn spawn_client<T: 'static>(
+        &mut self,
+        node: NodeId,
+        task: impl AsyncFnOnce(SimService) -> T + 'static,
+    ) -> oneshot::Receiver<T> {
         let (sender, receiver) = oneshot::channel();
         if let Some(process) = self.process(node) {
-            let (cluster, guests) = (process.cluster.clone(), process.guests.clone());
-            process.spawn(async move { _ = sender.send(task(cluster, guests).await) });
+            let service = process.service.clone();
+            process.spawn(async move { _ = sender.send(task(service).await) });
             self.schedule(0, node, true, Happening::Work);
         }
         receiver
@@ -333,7 +347,8 @@ impl World {
 
     fn schedule(&mut self, delay_us: u64, node: NodeId, is_requested: bool, what: Happening) {
         let run = self.machines.get(&node).map(|machine| machine.run);
-        let run = run.filter(|_| !matches!(what, Happening::Message(..)));
+        let run =
+            run.filter(|_| !matches!(what, Happening::Message(..) | Happening::ServiceMessage(..)));
         self.events.push(self.now_us + delay_us, Event { node, run, is_requested, what });
     }
 
@@ -353,7 +368,7 @@ impl World {
                 self.schedule(1, from, is_requested, Happening::Message(to, reply));
             }
         }
-        if !self.network.carries(from, to, &message) {
+        if !self.network.carries(from, to, &*message) {
             return;
         }
         if (self.requested_messages + self.upkeep_messages).is_multiple_of(ENCODED_ONE_IN) {

@@ -68,7 +68,7 @@ pub(super) struct Network {
 }
 
 impl Network {
-    pub fn carries(&self, from: NodeId, to: NodeId, message: &Message) -> bool {
+    pub fn carries<M>(&self, from: NodeId, to: NodeId, message: &M) -> bool {
         let is_missed = |pick: &u64| digest((pick, discriminant(message))).is_multiple_of(4);
         !self.cut_links.contains(&(from, to)) && !self.deaf.get(&to).is_some_and(is_missed)
     }

@@ -1,6 +1,7 @@
 //! One run of a node: the node, and the tasks that the server would run beside it.
 
 use crate::SimEnv;
+use crate::service::{SharedLedger, SimHost, SimService};
 use crate::workload::Guests;
 use atoll_cluster::{Forwarded, Node, Part, Time};
 use atoll_model::Limits;
@@ -12,8 +13,6 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
-
-const SWEEP_INTERVAL_MS: u64 = 500;
 
 #[derive(Default)]
 struct WakeFlag(AtomicBool);
@@ -51,17 +50,20 @@ pub(super) struct Process {
     pub has_flush_steps: bool,
     pub env: SimEnv,
     pub guests: Arc<Guests>,
+    pub service: SimService,
     pub started_us: u64,
 }
 
 impl Process {
-    pub fn new(node: Node, started_us: u64) -> Self {
+    pub fn new(node: Node, started_us: u64, ledger: SharedLedger) -> Self {
         let env = SimEnv::new(started_us ^ (u64::from(node.id().0) << 48), started_us);
         let reactor = Arc::<SimReactor>::default();
         let cluster = Cluster::new(node, Limits::default(), reactor.clone());
         let (tasks, wake_flag) = Default::default();
         let guests = Arc::new(Guests::new(env.clone()));
+        let service = SimHost::start(cluster.clone(), guests.clone(), ledger);
         let process = Self {
+            service,
             tasks,
             wake_flag,
             cluster,
@@ -71,18 +73,7 @@ impl Process {
             guests,
             started_us,
         };
-        let (cluster, guests) = (process.cluster.clone(), process.guests.clone());
-        process.spawn(async move {
-            loop {
-                guests.sleep(SWEEP_INTERVAL_MS).await;
-                let mut is_behind = true;
-                while std::mem::take(&mut is_behind) {
-                    for garbage in cluster.find_garbage(|_| true) {
-                        is_behind |= cluster.sweep(garbage.space, &garbage.cells).await;
-                    }
-                }
-            }
-        });
+        process.spawn_waiting();
         process
     }
 
@@ -91,8 +82,15 @@ impl Process {
         self.wake_flag.0.store(true, Ordering::Relaxed);
     }
 
+    fn spawn_waiting(&self) {
+        self.env.take_tasks().into_iter().for_each(|task| self.spawn(task));
+    }
+
     /// Starts operations that another node has sent.
     pub fn serve(&self, forwarded: Forwarded) {
+        if self.service.host().has_module(forwarded.space) {
+            return self.service.operations.handle_forwarded(forwarded);
+        }
         let (cluster, guests) = (self.cluster.clone(), self.guests.clone());
         self.spawn(async move { cluster.serve(&*guests, forwarded).await });
     }
@@ -100,7 +98,7 @@ impl Process {
     /// Runs the tasks until none can go on.
     pub fn run_tasks(&mut self) {
         loop {
-            self.env.take_tasks().into_iter().for_each(|task| self.spawn(task));
+            self.spawn_waiting();
             if !self.wake_flag.0.swap(false, Ordering::Relaxed) {
                 return;
             }

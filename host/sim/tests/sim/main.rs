@@ -3,6 +3,7 @@
 mod caches;
 mod clocks;
 mod identities;
+mod jobs;
 mod memory;
 mod moves;
 mod planted;
