@@ -1,6 +1,6 @@
 //! Time, tasks and randomness for the service.
 
-use crate::{driver, secret};
+use crate::secret;
 use atoll_service::Env;
 use std::sync::LazyLock;
 use std::time::{Duration, Instant};
@@ -13,10 +13,6 @@ impl Env for Tokio {
     fn now(&self) -> Duration {
         static START: LazyLock<Instant> = LazyLock::new(Instant::now);
         START.elapsed()
-    }
-
-    fn wall_ms(&self) -> u64 {
-        driver::now().wall_ms
     }
 
     fn sleep(&self, time: Duration) -> impl Future<Output = ()> + Send {

@@ -13,9 +13,6 @@ pub trait Env: Clone + Send + Sync + 'static {
     /// A monotonic clock: the time since some moment before this process began to serve.
     fn now(&self) -> Duration;
 
-    /// The wall clock, in milliseconds since 1970. It may step, so it only labels what people read.
-    fn wall_ms(&self) -> u64;
-
     /// Resolves once `time` has passed, which for [`Duration::MAX`] is never.
     fn sleep(&self, time: Duration) -> impl Future<Output = ()> + Send;
 

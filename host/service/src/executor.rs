@@ -37,12 +37,8 @@ impl<H: Host> Operations<H> {
 
     /// Runs one operation.
     pub async fn run_one(&self, space: SpaceRef, operation: Operation) -> Outcome {
-        self.cx
-            .cluster
-            .run(self, space, &[operation])
-            .await
-            .pop()
-            .expect("an operation has an outcome")
+        let mut outcomes = self.cx.cluster.run(self, space, &[operation]).await;
+        outcomes.pop().expect("an operation has an outcome")
     }
 
     /// Starts what another node has forwarded. That node has admitted it, so it is not refused here.

@@ -1,6 +1,5 @@
 //! The clock, tasks and randomness of one simulated process.
 
-use crate::world::true_time_ms;
 use atoll_service::Env;
 use futures_channel::oneshot;
 use futures_util::future::BoxFuture;
@@ -63,10 +62,6 @@ impl Env for SimEnv {
     fn now(&self) -> Duration {
         let state = self.0.lock();
         Duration::from_micros(state.now_us) + state.spent
-    }
-
-    fn wall_ms(&self) -> u64 {
-        true_time_ms(self.now_us())
     }
 
     async fn sleep(&self, time: Duration) {

@@ -2,7 +2,7 @@
 
 use crate::reads::Reads;
 use crate::writes::Writes;
-use crate::{Cluster, Detail, Span, step_aside};
+use crate::{Cluster, Detail, Span, yield_once};
 use atoll_cluster::message::Found;
 use atoll_cluster::{Commit, Done, Pending, ReadSet, Shard, Snapshot, Write};
 use atoll_model::{
@@ -190,7 +190,7 @@ impl Cells {
         }
         drop(span);
         if pages.iter().any(|page| page.cells.len() > STEP_CELLS) {
-            step_aside().await;
+            yield_once().await;
         }
 
         // Past the first place where any holder stopped, cells may be missing.
@@ -216,7 +216,7 @@ impl Cells {
             if let Some(cell) = self.view(&key, stored)? {
                 cells.push((key, cell));
                 if cells.len().is_multiple_of(STEP_CELLS) {
-                    step_aside().await;
+                    yield_once().await;
                 }
             }
         }

@@ -34,7 +34,6 @@
 //! - `cursor` reads a space's changes from its lane's log.
 //! - `dump` reads a whole space for a backup, and writes one for a restore.
 
-mod aside;
 mod attempts;
 mod cells;
 mod cursor;
@@ -59,8 +58,8 @@ mod sweeper;
 mod versions;
 mod views;
 mod writes;
+mod yielding;
 
-pub use aside::step_aside;
 pub use cursor::Cursor;
 pub use dump::{Batch, Dump};
 pub use handle::{Cluster, Reactor};
@@ -71,3 +70,4 @@ pub use session::{Fence, Session};
 pub use spans::{Detail, Recorder, Span, SpanIds};
 pub use streams::{CHUNK_BYTES, Download, Upload};
 pub use sweeper::Garbage;
+pub use yielding::yield_once;

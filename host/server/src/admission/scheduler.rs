@@ -16,7 +16,7 @@
 use super::shard_queues::{ShardQueues, TenantQueues};
 use atoll_model::{Code, Error, Result};
 use atoll_runtime::take_turn_awaited;
-use atoll_txn::step_aside;
+use atoll_txn::yield_once;
 use parking_lot::{Mutex, MutexGuard};
 use std::cell::Cell;
 use std::collections::VecDeque;
@@ -291,7 +291,7 @@ impl RunQueue {
 pub async fn give_way() {
     if STEP_END.get().is_some_and(|end| Instant::now() > end) {
         STEP_ENDED_BY.set(Some(Pause::GiveWay));
-        step_aside().await;
+        yield_once().await;
     }
 }
 
@@ -356,7 +356,7 @@ mod tests {
             let queue = queues[index % queues.len()].clone();
             let work = async {
                 for _ in 0..100 {
-                    step_aside().await;
+                    yield_once().await;
                 }
             };
             tokio::spawn(async move { queue.run(pin!(work)).await })

@@ -41,7 +41,7 @@ pub async fn call(
     };
     // The other requests that have come are parsed first. Each kind of code then runs for
     // several in a row, from the processor's cache.
-    atoll_txn::step_aside().await;
+    atoll_txn::yield_once().await;
     let operation = Operation { work: Work::One(Step::Call(call)), once };
     let done = service.operations.run_one(space.at, operation).await?;
     let Payload { format, body } = reply::result(&done.reply);

@@ -3,6 +3,7 @@
 use super::scripts::{FIRE, FIRED_PREFIX, LONG, MODULE, READ, REPEATS, WRITE};
 use super::{CriticalSection, JobRequest, Reply, ScheduleRequest, SimService, is_service_key};
 use crate::workload::{filler, name_of};
+use crate::world::true_time_ms;
 use crate::{JobScript, Operation, Step, World};
 use atoll_cluster::{Done, Outcome, SpaceRef};
 use atoll_model::api::Isolation;
@@ -129,7 +130,7 @@ fn as_call(operation: &Operation) -> service::Operation {
 /// Makes a schedule, and now and then cancels it.
 async fn enqueue(service: SimService, space: SpaceRef, mut rng: fastrand::Rng) {
     let (env, ledger) = (service.host().env(), &service.host().ledger);
-    let at_ms = env.wall_ms() + rng.u64(..1_500);
+    let at_ms = true_time_ms(env.now_us()) + rng.u64(..1_500);
     let every_ms = (rng.u8(..4) == 0).then(|| rng.u64(250..600));
     let index = ledger.lock().schedules.len();
     ledger.lock().schedules.push(ScheduleRequest { at_ms, every_ms, reply: None, cancel: None });

@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::task::Poll;
 
 /// Lets the tasks that are ready run first.
-pub fn step_aside() -> impl Future<Output = ()> {
+pub fn yield_once() -> impl Future<Output = ()> {
     let mut has_paused = false;
     poll_fn(move |context| {
         if std::mem::replace(&mut has_paused, true) {
