@@ -14,7 +14,7 @@ use atoll_model::{
     BLOCK_BYTES, CellKind, Code, Error, Format, KeyRange, Name, NodeId, Objects, Payload,
     Principal, Result, codec,
 };
-use atoll_service::{self as service, Call, Env, IdempotencyKey, Submission, Value, Work, reply};
+use atoll_service::{self as service, Call, IdempotencyKey, Submission, Value, Work, reply};
 use atoll_txn::Transaction;
 use bytes::Bytes;
 use futures_channel::oneshot::Receiver;

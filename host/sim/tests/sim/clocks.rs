@@ -303,9 +303,13 @@ fn schedules_and_watches_go_by_the_time_that_has_been_set_back() {
             })
         };
         assert!((10_000..=20_000).contains(&due_ms(stage)));
-        assert!(stage.transact(async |it| it.take_due("report").await).is_none());
-        stage.sim.run_for(20_000);
-        assert!(stage.transact(async |it| it.take_due("report").await).is_some());
+        // The module has no code, so the call leaves an error in the plan.
+        let has_been_called = |stage: &mut Stage| {
+            stage.transact(async |it| Ok(it.plan("report").await?.unwrap().error.is_some()))
+        };
+        assert!(!has_been_called(stage));
+        stage.sim.run_for(21_000);
+        assert!(has_been_called(stage));
         assert!((50_000..=MINUTE_MS).contains(&due_ms(stage)));
 
         let changes = |stage: &mut Stage, after| {
