@@ -135,7 +135,7 @@ pub struct Commit {
     /// Whether it adds data, and so must be refused when memory, disk or a quota is used up.
     pub takes_room: bool,
     /// The reservation that it holds, if any.
-    pub turn: Option<ReservationId>,
+    pub reservation: Option<ReservationId>,
     /// Whether a `memory` space may acknowledge it before it is synced. It must not be a step that
     /// later ones on its node count on.
     pub may_ack_before_sync: bool,

@@ -176,7 +176,8 @@ impl<'a> Attempts<'a> {
     ) -> Result<Option<Ended<T>>, Abort> {
         let reads = self.retries.wants_reads().then(|| commit.reads.clone());
         let may_ack_before_sync = self.effort.is_some();
-        let commit = Commit { turn: self.retries.reservation(), may_ack_before_sync, ..commit };
+        let commit =
+            Commit { reservation: self.retries.reservation(), may_ack_before_sync, ..commit };
         let submitted = self.cluster.drive(self.space.lane, |shard| match self.mode {
             Mode::Forwarded(_, id) => {
                 shard.commit_forwarded(snapshot, id, commit, reply(&value)).map(|()| None)

@@ -319,7 +319,7 @@ impl Cells {
             reads: ReadSet::default(),
             writes: Vec::new(),
             takes_room: false,
-            turn: None,
+            reservation: None,
             may_ack_before_sync: false,
         }
     }

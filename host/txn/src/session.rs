@@ -174,8 +174,7 @@ impl Session {
         let mut cells = transaction.0.cells;
         let mut reads = cells.reads.take();
         self.guard(&mut reads);
-        let woken =
-            self.cluster.drive(self.space.lane, |shard| shard.watch(&cells.snapshot, reads));
+        let woken = self.cluster.drive(self.space.lane, |shard| shard.wait(&cells.snapshot, reads));
         self.retries.cancel_reservation();
         self.retries.reset();
         let mut had_local_commits = false;
@@ -257,7 +256,7 @@ impl Session {
 
     /// Sends a commit to the validator, and ends the reservation that it may use.
     fn send(&mut self, cells: &Cells, commit: Commit) -> Result<Pending<Done>> {
-        let commit = Commit { turn: self.retries.reservation(), ..commit };
+        let commit = Commit { reservation: self.retries.reservation(), ..commit };
         let outcome = self.cluster.drive(self.space.lane, |it| it.commit(&cells.snapshot, commit));
         self.retries.cancel_reservation();
         outcome

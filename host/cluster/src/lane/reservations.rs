@@ -87,7 +87,7 @@ impl Reservations {
             return false;
         };
         let protects = |key| first.reads.as_ref().is_none_or(|reads| reads.covers(key));
-        commit.turn != Some(first.id) && commit.writes.iter().any(|(key, _)| protects(key))
+        commit.reservation != Some(first.id) && commit.writes.iter().any(|(key, _)| protects(key))
     }
 
     /// Ends reservations that have outlasted their snapshots, or their nodes.

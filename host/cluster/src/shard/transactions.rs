@@ -197,7 +197,7 @@ impl Shard {
     }
 
     /// Resolves once any of `reads` may have changed since `snapshot`.
-    pub fn watch(&mut self, snapshot: &Snapshot, reads: ReadSet) -> Pending<()> {
+    pub fn wait(&mut self, snapshot: &Snapshot, reads: ReadSet) -> Pending<()> {
         self.requester.route(snapshot.space.lane).wait(&mut self.cx, snapshot, reads)
     }
 
