@@ -19,7 +19,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::Poll;
 use std::time::{Duration, Instant};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, MutexGuard};
 
 /// The most that a short call takes.
 const SHORT_CALL: Duration = Duration::from_micros(20);
@@ -60,8 +60,17 @@ struct OwnQueue {
     queue: Mutex<()>,
     /// Whether the calls of the tenant's last batch here were not short.
     is_slow: AtomicBool,
-    /// Whether the last batch to leave the queue had waited for longer than `queue_time`.
+    /// Whether the batch at its head has waited for longer than `queue_time`.
     is_overdue: AtomicBool,
+}
+
+impl OwnQueue {
+    async fn enter(&self, queue_time: Duration) -> MutexGuard<'_, ()> {
+        let queued = Instant::now();
+        let first = self.queue.lock().await;
+        self.is_overdue.store(queued.elapsed() > queue_time, Relaxed);
+        first
+    }
 }
 
 impl TenantQueues {
@@ -81,16 +90,14 @@ impl TenantQueues {
         let own = &self.own[index];
         let (limit, mut busy) = (SHORT_CALL * calls as u32, Duration::ZERO);
         loop {
-            let queued = Instant::now();
             let turn = match own.is_slow.load(Relaxed) {
                 true => None,
                 false => Some((
-                    own.queue.lock().await,
+                    own.enter(self.shards.queue_time).await,
                     keeping_turn(self.shards.queues[index].lock()).await,
                 )),
             };
             let start = Instant::now();
-            own.is_overdue.store(start - queued > self.shards.queue_time, Relaxed);
             if let Some(output) = poll_immediate(&mut batch).await {
                 own.is_slow.store(busy + start.elapsed() > limit, Relaxed);
                 return output;
