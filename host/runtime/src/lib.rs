@@ -32,6 +32,7 @@ mod pool;
 pub mod priority;
 mod pristine;
 mod rewrite;
+mod run;
 mod runtime;
 mod sandbox;
 mod schedule;

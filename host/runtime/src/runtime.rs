@@ -6,13 +6,13 @@ use crate::disk::Disk;
 use crate::fair::Permit;
 use crate::instance::{Instance, Invocation};
 use crate::memory::MemoryLimit;
-use crate::module::{Kind, Loaded, Module, Program};
+use crate::module::{Kind, Loaded, Module, ModuleKey, Program};
 use crate::pool::Pool;
 use crate::pristine::Snapshots;
 use crate::scheduler::Scheduler;
 use crate::state::State;
 use crate::tenant::Tenants;
-use crate::{Config, Digest, engine, imports, wasi};
+use crate::{Config, Digest, engine, imports, run, wasi};
 use atoll_model::api::Isolation;
 use atoll_model::guest::{Origin, Owner, WorkerContext};
 use atoll_model::{Error, Limits, Objects, Payload, Result, SpaceId, TenantId};
@@ -27,6 +27,13 @@ const HASHED_BYTES: usize = 256 << 10;
 
 /// Held while a tenant loads a digest, so that a burst of calls to a cold module loads it once.
 type LoadLock = Arc<tokio::sync::Mutex<()>>;
+
+/// A warm instance that is out of the pool, with its slot.
+struct Checkout<T: 'static> {
+    slot: Permit,
+    key: ModuleKey,
+    instance: Instance<T>,
+}
 
 /// Compiles guests and runs their functions against transactions of type `T`.
 ///
@@ -118,20 +125,45 @@ impl<T: Objects + 'static> Runtime<T> {
         let result = async {
             let Self { pool, scheduler, limits, .. } = self;
             module.check(Kind::Function, &origin.function)?;
-            let slot = pool.slot(module.program.tenant.id).await?;
             let snapshots = (isolation == Isolation::Pooled).then_some(&self.snapshots);
-            let warm = snapshots.and_then(|_| pool.take(&slot, &module.key));
+            let (slot, warm) = match run::swap::<Checkout<T>>(None) {
+                Some(kept) if kept.key == module.key && snapshots.is_some() => {
+                    (kept.slot, Some(kept.instance))
+                }
+                other => {
+                    self.check_in(other);
+                    let slot = pool.slot(module.program.tenant.id).await?;
+                    let warm = snapshots.and_then(|_| pool.take(&slot, &module.key));
+                    (slot, warm)
+                }
+            };
             let mut instance = warm
                 .unwrap_or_else(|| self.instance(&slot, &module.program, self.function_memory()));
             let call = Invocation { program: &module.program, origin, argument };
             let result = instance.call(call, snapshots, scheduler, limits, &mut transaction).await;
             if instance.is_reusable() {
-                pool.keep(&slot, module.key, instance);
+                self.check_in(run::swap(Some(Checkout { slot, key: module.key, instance })));
             }
             result
         }
         .await;
         (transaction.expect("an instance gives back the transaction"), result)
+    }
+
+    /// Makes one tenant's `calls`, which follow each other on this thread, cheaper for being a run.
+    pub fn in_a_run<R>(&self, tenant: TenantId, calls: impl FnOnce() -> R) -> R {
+        let (result, guest_time, kept) = self.scheduler.during(|| run::scope(calls));
+        self.check_in(kept);
+        if !guest_time.is_zero() {
+            self.tenants.get(tenant).charge(guest_time);
+        }
+        result
+    }
+
+    fn check_in(&self, checkout: Option<Checkout<T>>) {
+        if let Some(Checkout { slot, key, instance }) = checkout {
+            self.pool.keep(&slot, key, instance);
+        }
     }
 
     /// Runs one worker of a job in an instance of its own, which may have `memory` bytes, until it

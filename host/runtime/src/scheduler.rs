@@ -12,6 +12,7 @@
 //! A job's worker is long from its start, and has no time limit here.
 
 use crate::fair::{FairSemaphore, Permit, Rules, Share};
+use crate::run;
 use crate::tenant::Tenant;
 use crate::ticker::{Epoch, Ticker};
 use atoll_model::{Code, Error, Result};
@@ -193,9 +194,19 @@ impl Scheduler {
 
     fn charge<R>(&self, tenant: &Tenant, guest: impl FnOnce() -> R) -> R {
         let start = Instant::now();
+        if run::is_under_way() {
+            let result = guest();
+            run::add_time(start.elapsed());
+            return result;
+        }
         let result = self.ticker.during(guest);
         tenant.charge(start.elapsed());
         result
+    }
+
+    /// Keeps the ticks coming for a whole [`run`] of calls.
+    pub(crate) fn during<R>(&self, calls: impl FnOnce() -> R) -> R {
+        self.ticker.during(calls)
     }
 }
 

@@ -1,12 +1,13 @@
 //! What the service runs in: the guest runtime, the peer links, admission and telemetry.
 
 use crate::Settings;
-use crate::admission::{Admission, LEAST_CALLS, scheduler};
+use crate::admission::{Admission, scheduler};
 use crate::driver::Driver;
 use crate::env::Tokio;
 use crate::envelope::{Envelope, Task};
 use crate::metrics::Exposition;
 use crate::telemetry::Telemetry;
+use crate::threads::run_on;
 use atoll_cluster::SpaceRef;
 use atoll_model::api::Isolation;
 use atoll_model::guest::{Origin, Owner, WorkerContext};
@@ -16,8 +17,9 @@ use atoll_service::{Config, Guests, Host, Message};
 use atoll_txn::releases::{Digest, Exports};
 use atoll_txn::{Effort, Span, SpanIds, Transaction};
 use bytes::Bytes;
+use std::future::poll_fn;
 use std::path::PathBuf;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -33,7 +35,7 @@ pub struct ServerHost {
     driver: Arc<Driver>,
     admission: Arc<Admission>,
     telemetry: Arc<Telemetry>,
-    runtime: Runtime<Transaction>,
+    runtime: Arc<Runtime<Transaction>>,
     job_memory: usize,
     /// Whether any tenant has used up its processor time, so that calls must ask the node.
     is_rationing: AtomicBool,
@@ -60,7 +62,7 @@ impl ServerHost {
             wall_clock: Arc::new(move || cluster.now().wall_ms),
         })?;
         let (job_memory, is_rationing) = (settings.job_memory as usize, AtomicBool::new(false));
-        Ok(Self { driver, admission, telemetry, runtime, job_memory, is_rationing })
+        Ok(Self { driver, admission, telemetry, runtime: runtime.into(), job_memory, is_rationing })
     }
 
     /// Starts the service, and has it take the `tasks` that come from other nodes.
@@ -138,21 +140,33 @@ impl Host for ServerHost {
         self.admission.run(tenant, work)
     }
 
-    async fn run_batch<F: Future + Send>(
+    async fn run_batch<T: Send + 'static>(
         &self,
+        tenant: TenantId,
         space: SpaceRef,
-        operations: usize,
-        batch: Pin<&mut F>,
-    ) -> F::Output {
-        let cluster = &self.driver.cluster;
-        let tenant = || cluster.catalog().spaces.get(&space.id).map(|it| it.tenant);
-        match (operations >= LEAST_CALLS).then(tenant).flatten() {
-            Some(tenant) => {
-                let account = self.admission.accounts.of_tenant(tenant);
-                account.queue.batches.run(cluster.part_of(space.lane), operations, batch).await
-            }
-            None => batch.await,
+        calls: usize,
+        batch: impl Future<Output = T> + Send + 'static,
+    ) -> T {
+        let runtime = self.runtime.clone();
+        let batch = async move {
+            let mut batch = pin!(batch);
+            poll_fn(|context| runtime.in_a_run(tenant, || batch.as_mut().poll(context))).await
+        };
+        let Some((index, thread)) = self.driver.threads.of(self.driver.cluster.part_of(space.lane))
+        else {
+            return batch.await;
+        };
+        let queue = self.admission.accounts.of_tenant(tenant).queue.clone();
+        if !queue.batches[index].has_short_calls() {
+            return queue.batches[index].run(calls, false, pin!(batch)).await;
         }
+        let span = Span::current();
+        run_on(thread, async move {
+            let batch = pin!(batch);
+            let queued = pin!(queue.batches[index].run(calls, true, batch));
+            span.around(pin!(queue.run(queued))).await
+        })
+        .await
     }
 
     fn give_way(&self) -> impl Future<Output = ()> + Send {

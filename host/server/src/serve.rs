@@ -11,7 +11,7 @@ use crate::memcache::MemcacheFrontend;
 use crate::peer::{self, Credentials, Links, Local};
 use crate::storage::{Room, Storage};
 use crate::telemetry::Telemetry;
-use crate::threads::side_runtime;
+use crate::threads::{ShardThreads, side_runtime};
 use crate::tls::Certificate;
 use crate::{Settings, secret};
 use anyhow::{Context, Result};
@@ -244,12 +244,13 @@ async fn start_node(
     let cluster = Cluster::new(node, settings.limits(), mailboxes.clone());
     let (tasks, to_run) = unbounded_channel();
     let runtime = side_runtime("peers")?;
+    let threads = ShardThreads::start(cluster.config())?;
     let driver = Arc::new_cyclic(|driver: &Weak<Driver>| Driver {
         links: Links::new(local, cluster.clone(), driver.clone(), runtime.clone()),
         cluster,
         mailboxes,
+        threads,
         storage: queues,
-
         tasks,
     });
     if is_alone {

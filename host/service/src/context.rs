@@ -3,7 +3,7 @@
 use crate::{Host, IdempotencyKey, Message};
 use atoll_cluster::SpaceRef;
 use atoll_model::api::NodeState;
-use atoll_model::{LaneId, NodeId, Result};
+use atoll_model::{LaneId, NodeId, Result, TenantId};
 use atoll_txn::{Cluster, Transaction};
 use std::pin::Pin;
 use std::time::Duration;
@@ -51,10 +51,14 @@ impl<H: Host> Context<H> {
         }
     }
 
-    /// Drives `work` within the share of a space's tenant. A deleted space is nobody's.
+    /// Drives `work` within the share of a space's tenant.
     pub async fn run_for<F: Future + Send>(&self, space: SpaceRef, work: Pin<&mut F>) -> F::Output {
-        let tenant = self.cluster.catalog().spaces.get(&space.id).map(|it| it.tenant);
-        self.host.run_as(tenant.unwrap_or_default(), work).await
+        self.host.run_as(self.tenant_of(space), work).await
+    }
+
+    /// A deleted space is nobody's.
+    pub fn tenant_of(&self, space: SpaceRef) -> TenantId {
+        self.cluster.catalog().spaces.get(&space.id).map(|it| it.tenant).unwrap_or_default()
     }
 
     /// Keeps a reply for [`IdempotencyKey::recall`], if the request has a key.

@@ -17,6 +17,9 @@ use bytes::Bytes;
 use std::pin::pin;
 use std::sync::Arc;
 
+/// For fewer operations than this, to go to another thread costs more than it saves.
+const LEAST_BATCH: usize = 8;
+
 /// Runs operations, for this node's clients and for other nodes.
 pub struct Operations<H: Host> {
     cx: Arc<Context<H>>,
@@ -29,10 +32,30 @@ impl<H: Host> Operations<H> {
         Arc::new(Self { cx, loader, profiles: Profiles::default() })
     }
 
-    /// Runs each operation as a transaction of its own, in order.
-    pub async fn run(&self, space: SpaceRef, operations: &[Operation]) -> Vec<Outcome> {
-        let batch = pin!(self.cx.cluster.run(self, space, operations));
-        self.cx.host.run_batch(space, operations.len(), batch).await
+    /// Runs each operation as a transaction of its own, in order, and gives them back with their outcomes.
+    pub async fn run(
+        self: &Arc<Self>,
+        space: SpaceRef,
+        operations: Vec<Operation>,
+    ) -> (Vec<Operation>, Vec<Outcome>) {
+        let (this, count) = (self.clone(), operations.len());
+        self.run_batch(space, count, async move {
+            let outcomes = this.cx.cluster.for_batch().run(&*this, space, &operations).await;
+            (operations, outcomes)
+        })
+        .await
+    }
+
+    async fn run_batch<T: Send + 'static>(
+        &self,
+        space: SpaceRef,
+        count: usize,
+        batch: impl Future<Output = T> + Send + 'static,
+    ) -> T {
+        if count < LEAST_BATCH {
+            return batch.await;
+        }
+        Box::pin(self.cx.host.run_batch(self.cx.tenant_of(space), space, count, batch)).await
     }
 
     /// Runs one operation.
@@ -45,9 +68,11 @@ impl<H: Host> Operations<H> {
     pub fn handle_forwarded(self: &Arc<Self>, forwarded: Forwarded) {
         let this = self.clone();
         self.cx.env.spawn(async move {
-            let (cx, space, count) = (&this.cx, forwarded.space, forwarded.operations.len());
-            let batch = pin!(cx.cluster.serve(&*this, forwarded));
-            cx.run_for(space, pin!(cx.host.run_batch(space, count, batch))).await;
+            let (space, count, server) =
+                (forwarded.space, forwarded.operations.len(), this.clone());
+            let batch =
+                async move { server.cx.cluster.for_batch().serve(&*server, forwarded).await };
+            this.cx.run_for(space, pin!(this.run_batch(space, count, batch))).await;
         });
     }
 

@@ -40,13 +40,14 @@ pub trait Host: Guests + Send + Sync + 'static {
         work: Pin<&mut F>,
     ) -> impl Future<Output = F::Output> + Send;
 
-    /// Drives a batch of so many operations, which may wait for those that run in the same shard.
-    fn run_batch<F: Future + Send>(
+    /// Drives a batch of so many operations of a space, on whichever thread suits it.
+    fn run_batch<T: Send + 'static>(
         &self,
+        _tenant: TenantId,
         _space: SpaceRef,
         _operations: usize,
-        batch: Pin<&mut F>,
-    ) -> impl Future<Output = F::Output> + Send {
+        batch: impl Future<Output = T> + Send + 'static,
+    ) -> impl Future<Output = T> + Send {
         batch
     }
 

@@ -103,7 +103,7 @@ impl<H: Host> Sweeper<H> {
         }
         let due = |id| Operation { work: Work::One(Step::Due { id, isolation }), once: None };
         let operations: Vec<_> = ids.into_iter().map(due).collect();
-        let outcomes = self.operations.run(space, &operations).await;
+        let (_, outcomes) = self.operations.run(space, operations).await;
         if outcomes.iter().all(Result::is_err) {
             self.cx.env.sleep(STUCK_PAUSE).await;
         }

@@ -25,30 +25,38 @@ struct Shared {
 
 /// A way into the cluster through one node. Clones share it.
 #[derive(Clone)]
-pub struct Cluster(Arc<Shared>);
+pub struct Cluster(Arc<Handle>);
+
+/// Its count of references is apart from the node, and from those of other handles.
+struct Handle(Arc<Shared>);
 
 impl Deref for Cluster {
     type Target = Node;
 
     fn deref(&self) -> &Node {
-        &self.0.node
+        &self.0.0.node
     }
 }
 
 impl Cluster {
     /// Shares a node.
     pub fn new(node: Node, limits: Limits, reactor: Arc<dyn Reactor>) -> Self {
-        Self(Arc::new(Shared { node, limits, reactor }))
+        Self(Handle(Shared { node, limits, reactor }.into()).into())
+    }
+
+    /// A clone for one batch. Each attempt clones it again, and so writes a count that no other core does.
+    pub fn for_batch(&self) -> Self {
+        Self(Handle(self.0.0.clone()).into())
     }
 
     /// The bounds on tenants' input.
     pub fn limits(&self) -> &Limits {
-        &self.0.limits
+        &self.0.0.limits
     }
 
     /// The time. Its wall time is the cluster's if the machine's is far from that.
     pub fn now(&self) -> Time {
-        self.time_at(self.0.reactor.now())
+        self.time_at(self.0.0.reactor.now())
     }
 
     /// To be dropped: each of its methods is on the cluster itself, or on its `control()`.
@@ -58,7 +66,7 @@ impl Cluster {
 
     /// Has a part of the node stepped soon.
     pub fn wake(&self, part: Part) {
-        self.0.reactor.wake(part);
+        self.0.0.reactor.wake(part);
     }
 
     /// Uses the shard that has a lane, and then has it stepped.
@@ -76,7 +84,7 @@ impl Cluster {
         request: &Request,
     ) -> Option<Result<Outcome>> {
         let mut shard = self.shard_of_region(region);
-        shard.run_item(self.0.reactor.now(), space, region, request)
+        shard.run_item(self.0.0.reactor.now(), space, region, request)
     }
 
     /// Has a holder run a task on one region of a cache space, once.

@@ -58,6 +58,11 @@ impl Span {
         Self(Some(recorder))
     }
 
+    /// The current span, to go on with on another thread.
+    pub fn current() -> Self {
+        CURRENT.with_borrow(Self::clone)
+    }
+
     /// Starts a span within the current one, if there is one.
     pub fn start(name: &'static str) -> Self {
         CURRENT.with_borrow(|current| current.0.as_ref().map_or(Self::NONE, |it| it.child(name)))

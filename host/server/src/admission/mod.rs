@@ -7,7 +7,7 @@
 //! | Requests in progress, watches, bytes in memory | The tenant's `account` | 429 |
 //! | Requests a second, in the whole cluster | The tenant's quota, through its `account` | 429 |
 //! | Time on the node's threads | The `scheduler` | It waits, or gets 429 after `queue_time` |
-//! | Time in one shard | The `shard_queues` | A batch of short calls waits |
+//! | Time on a shard's thread | The queues of `batches` | It waits, or gets 429 after `queue_time` |
 //! | How slow a client may be | `min_rate` | The transfer is cut off |
 //! | The rejections themselves | The `throttle` | They are delayed |
 //!
@@ -16,12 +16,13 @@
 
 mod account;
 mod auth;
+mod batches;
 mod connections;
 mod min_rate;
 mod pause;
 mod plaintext;
 pub mod scheduler;
-mod shard_queues;
+
 mod throttle;
 mod uptime;
 
@@ -29,7 +30,7 @@ pub use account::{Account, FREE_BYTES, MemoryClaim};
 pub use auth::{AuthorizedSpace, Caller, Permission, SpaceName, TOKEN_PREFIX, no_tenant};
 pub use connections::{ConnectionLimiter, DRAIN_TIME, LINGER_TIME, Slot};
 pub use min_rate::MinRate;
-pub use shard_queues::LEAST_CALLS;
+
 pub use uptime::Uptime;
 
 use crate::Settings;

@@ -13,7 +13,7 @@
 //!
 //! The slices of long calls are left out: the guest runtime shares out those.
 
-use super::shard_queues::{ShardQueues, TenantQueues};
+use super::batches::BatchQueue;
 use atoll_model::{Code, Error, Result};
 use atoll_runtime::take_turn_awaited;
 use atoll_txn::yield_once;
@@ -21,7 +21,7 @@ use parking_lot::{Mutex, MutexGuard};
 use std::cell::Cell;
 use std::collections::VecDeque;
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -41,14 +41,8 @@ const MAX_DEFICIT: Duration = Duration::from_millis(20);
 thread_local! {
     /// When the step that this thread is taking should end.
     static STEP_END: Cell<Option<Instant>> = const { Cell::new(None) };
-    /// Why that step has ended, if it was for this module's sake.
-    static STEP_ENDED_BY: Cell<Option<Pause>> = const { Cell::new(None) };
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Pause {
-    GiveWay,
-    KeepingTurn,
+    /// Whether that step has ended for being too long.
+static HAS_GIVEN_WAY: Cell<bool> = const { Cell::new(false) };
 }
 
 fn nanos(time: Duration) -> u64 {
@@ -58,7 +52,7 @@ fn nanos(time: Duration) -> u64 {
 pub struct FairScheduler {
     cores: u32,
     queue_time: Duration,
-    shards: ShardQueues,
+
     /// The queues that have spent time or have waiters. A round visits no others.
     active: Mutex<Vec<Arc<RunQueue>>>,
     round_wanted: Notify,
@@ -73,11 +67,10 @@ pub struct FairScheduler {
 impl FairScheduler {
     pub fn start(cores: usize, queue_time: Duration) -> Arc<Self> {
         let (active, round_wanted, latest, has_switched, is_shared) = Default::default();
-        let (shards, cores) = (ShardQueues::new(cores, queue_time), cores as u32);
+        let cores = cores as u32;
         let scheduler = Arc::new(Self {
             cores,
             queue_time,
-            shards,
             active,
             round_wanted,
             latest,
@@ -93,7 +86,7 @@ impl FairScheduler {
         let (spent_ns, is_active, has_waiters, waiters) = Default::default();
         Arc::new(RunQueue {
             scheduler: self.clone(),
-            batches: self.shards.for_tenant(),
+            batches: (0..self.cores).map(|_| BatchQueue::new(self.queue_time)).collect(),
             spent_ns,
             is_active,
             has_waiters,
@@ -159,7 +152,8 @@ impl FairScheduler {
 /// One tenant's work that is ready to run.
 pub struct RunQueue {
     scheduler: Arc<FairScheduler>,
-    pub batches: TenantQueues,
+    /// For each shard's thread.
+    pub batches: Box<[BatchQueue]>,
     /// What its steps have taken, less the quanta of the rounds since.
     spent_ns: AtomicU64,
     /// Whether it is on the scheduler's list.
@@ -196,7 +190,7 @@ impl RunQueue {
             _ = turn.await;
             waited = start.elapsed();
         }
-        if waited > queue_time || self.batches.is_overloaded() {
+        if waited > queue_time || self.batches.iter().any(BatchQueue::is_overloaded) {
             self.charge(2 * OVERHEAD);
             let message = format!(
                 "the node has more of this tenant's requests than it can serve, and \
@@ -228,13 +222,12 @@ impl RunQueue {
             }
             let start = Instant::now();
             STEP_END.set(Some(start + SHARED_QUANTUM));
-            STEP_ENDED_BY.set(None);
+            HAS_GIVEN_WAY.set(false);
             take_turn_awaited();
             let poll = work.as_mut().poll(context);
             STEP_END.set(None);
             self.charge(if is_long { Duration::ZERO } else { start.elapsed() + OVERHEAD });
-            has_asked = STEP_ENDED_BY.take() == Some(Pause::KeepingTurn);
-            (turn, is_long) = (None, take_turn_awaited());
+            (has_asked, is_long) = (false, take_turn_awaited());
             poll
         })
     }
@@ -290,32 +283,21 @@ impl RunQueue {
 /// Ends the step that the scheduler is driving, if that has gone on for long.
 pub async fn give_way() {
     if STEP_END.get().is_some_and(|end| Instant::now() > end) {
-        STEP_ENDED_BY.set(Some(Pause::GiveWay));
+        HAS_GIVEN_WAY.set(true);
         yield_once().await;
     }
 }
 
 /// Whether what was just polled is pending only because of [`give_way`].
 pub(super) fn has_given_way() -> bool {
-    STEP_ENDED_BY.get() == Some(Pause::GiveWay)
-}
-
-/// Waits for something that other tenants wait for too. The step after it needs no new turn, so that
-/// none of them waits for this tenant's next quantum.
-pub(super) async fn keeping_turn<F: Future>(wait: F) -> F::Output {
-    let mut wait = pin!(wait);
-    poll_fn(|context| {
-        let poll = wait.as_mut().poll(context);
-        STEP_ENDED_BY.set(poll.is_pending().then_some(Pause::KeepingTurn));
-        poll
-    })
-    .await
+    HAS_GIVEN_WAY.get()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use futures_util::future::join_all;
+    use std::pin::pin;
 
     /// Submits a step that uses up a quantum for each tenant in turn. Gives the order in which they
     /// ran, and how many were refused.

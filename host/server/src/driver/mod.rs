@@ -2,10 +2,12 @@
 //! run.
 //!
 //! A thread with messages or a tick for a part steps it itself, so those wait for no other thread.
-//! Transactions and finished writes only wake the part's task, so that many share a step.
+//! Transactions and finished writes only wake the part's task, so that many share a step. A shard
+//! has that task twice, on its own thread and among the requests, and is stepped where it was last used.
 
 use crate::envelope::{Envelope, Task};
 use crate::peer::{Inbox, Links};
+use crate::threads::ShardThreads;
 use atoll_cluster::{Control, DiskRead, Input, LogWrite, Output, Part, TICK_MS, Time};
 use atoll_model::NodeId;
 use atoll_txn::{Cluster, Reactor};
@@ -25,6 +27,7 @@ pub struct Driver {
     pub cluster: Cluster,
     pub links: Arc<Links>,
     pub mailboxes: Arc<Mailboxes>,
+    pub threads: ShardThreads,
     pub storage: Queues,
     /// Bounded by the requests that the other nodes' frontends admit.
     pub tasks: tokio::sync::mpsc::UnboundedSender<Task>,
@@ -45,13 +48,28 @@ pub struct Mailboxes(Box<[CachePadded<Mailbox>]>);
 struct Mailbox {
     /// Whether a transaction has used the part, so that its task is about to step it.
     is_woken: AtomicBool,
-    woken: Notify,
+
     /// The sequence number of a write that is synced, or 0.
     written: AtomicU64,
-    synced: Notify,
+    /// Whether the last such transaction was on a shard's thread.
+    is_on_shard_thread: AtomicBool,
+    /// By that.
+    tasks: [Signals; 2],
     /// It is held from a step until its messages are queued, which keeps them in order. No
     /// transaction takes it, so none waits while they are encoded.
     output: Mutex<Output>,
+}
+
+#[derive(Default)]
+struct Signals {
+    woken: Notify,
+    synced: Notify,
+}
+
+impl Mailbox {
+    fn task(&self) -> &Signals {
+        &self.tasks[usize::from(self.is_on_shard_thread.load(Ordering::Relaxed))]
+    }
 }
 
 impl Mailboxes {
@@ -72,7 +90,8 @@ impl Reactor for Mailboxes {
     fn wake(&self, part: Part) {
         let mailbox = self.of(part);
         if !mailbox.is_woken.swap(true, Ordering::AcqRel) {
-            mailbox.woken.notify_one();
+            mailbox.is_on_shard_thread.store(ShardThreads::is_current(), Ordering::Relaxed);
+            mailbox.task().woken.notify_one();
         }
     }
 }
@@ -117,13 +136,16 @@ impl Inbox for Driver {
 }
 
 impl Driver {
-    /// Starts the tasks of the shards on the current runtime, which is the requests'. The ticks and
+    /// Starts the tasks of the shards. The current runtime is the requests'. The ticks and
     /// the control part go on `peers`, where no guest delays them.
     pub fn start(self: &Arc<Self>, peers: &Handle) {
         for part in self.cluster.parts() {
             let runtime = if part == Part::CONTROL { peers } else { &Handle::current() };
-            runtime.spawn(self.clone().step_when_woken(part));
-            runtime.spawn(self.clone().step_when_synced(part));
+            let own = self.threads.of(part).map_or(runtime, |(_, own)| own);
+            for (task, runtime) in [runtime, own].into_iter().enumerate() {
+                runtime.spawn(self.clone().step_when_woken(part, task));
+                runtime.spawn(self.clone().step_when_synced(part, task));
+            }
         }
         peers.spawn(self.clone().tick());
     }
@@ -143,13 +165,17 @@ impl Driver {
     /// Tells the parts that their writes are synced. `is_log_idle` says that no others wait.
     pub fn finish_writes(&self, writes: &[LogWrite], is_log_idle: bool) {
         for write in writes {
-            self.mailboxes.of(write.part).written.store(write.sequence, Ordering::Release);
-        }
-        // The log has nothing to do before a lone writer's next step, and so takes that itself. On
-        // one core it would gain nothing, and pay a system call for each request that it woke.
-        match writes {
-            [only] if is_log_idle && self.cluster.config().cores > 1 => self.step(only.part, []),
-            _ => writes.iter().for_each(|it| self.mailboxes.of(it.part).synced.notify_one()),
+            let mailbox = self.mailboxes.of(write.part);
+            mailbox.written.store(write.sequence, Ordering::Release);
+            // The log has nothing to do before a lone writer's next step, and so takes that itself,
+            // unless the shard's data is in another core's cache. On one core it would gain nothing,
+            // and pay a system call for each request that it woke.
+            let is_alone = is_log_idle && writes.len() == 1 && self.cluster.config().cores > 1;
+            if is_alone && !mailbox.is_on_shard_thread.load(Ordering::Relaxed) {
+                self.step(write.part, []);
+            } else {
+                mailbox.task().synced.notify_one();
+            }
         }
     }
 
@@ -196,17 +222,17 @@ impl Driver {
         }
     }
 
-    async fn step_when_synced(self: Arc<Self>, part: Part) {
+    async fn step_when_synced(self: Arc<Self>, part: Part, task: usize) {
         loop {
-            self.mailboxes.of(part).synced.notified().await;
+            self.mailboxes.of(part).tasks[task].synced.notified().await;
             self.step(part, []);
         }
     }
 
-    async fn step_when_woken(self: Arc<Self>, part: Part) {
+    async fn step_when_woken(self: Arc<Self>, part: Part, task: usize) {
         let mailbox = self.mailboxes.of(part);
         loop {
-            mailbox.woken.notified().await;
+            mailbox.tasks[task].woken.notified().await;
             // Requests that are ready go first, so that they share a write.
             tokio::task::yield_now().await;
             mailbox.is_woken.store(false, Ordering::Release);

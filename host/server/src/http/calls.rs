@@ -68,9 +68,8 @@ pub async fn batch(
     let operations: Vec<_> = steps.into_iter().enumerate().map(operation).collect();
     let encoding = request.reply_encoding();
     let mut list = Outcomes::new(encoding, operations.len());
-    for (operation, outcome) in
-        operations.iter().zip(service.operations.run(space.at, &operations).await)
-    {
+    let (operations, outcomes) = service.operations.run(space.at, operations).await;
+    for (operation, outcome) in operations.iter().zip(outcomes) {
         match (&operation.work.steps()[0], outcome) {
             (Step::Get { key }, Ok(done)) if done.reply.is_empty() => {
                 list.fail(&super::objects::no_object(key))
@@ -88,8 +87,9 @@ pub async fn txn(
     mut request: Request<'_>,
 ) -> Result<Response> {
     let (steps, once) = read_steps(space, &mut request).await?;
-    let operations = [Operation { work: Work::All(steps), once }];
-    let Done { version, reply } = service.operations.run(space.at, &operations).await.remove(0)?;
+    let operation = Operation { work: Work::All(steps), once };
+    let (operations, mut outcomes) = service.operations.run(space.at, vec![operation]).await;
+    let Done { version, reply } = outcomes.remove(0)?;
     let replies: Vec<Bytes> =
         codec::decode(&reply).map_err(|_| Error::internal("a txn's reply is damaged"))?;
     let encoding = request.reply_encoding();

@@ -103,7 +103,7 @@ impl Durable {
             batch.push(operation(Step::Item(Box::new(request))));
         }
         let outcomes = match self.account.claim_request() {
-            Ok(_in_progress) => self.service.operations.run(self.space, &batch).await,
+            Ok(_in_progress) => self.service.operations.run(self.space, batch).await.1,
             Err(error) => vec![Err(error); batch.len()],
         };
         for done in outcomes {

@@ -90,7 +90,7 @@ pub async fn deploy(service: SimService, space: SpaceRef) -> Result<()> {
 /// Runs a batch of transactions, each as a call of the module.
 pub async fn call_all(service: &SimService, space: SpaceRef, batch: &[Operation]) -> Vec<Outcome> {
     let operations: Vec<_> = batch.iter().map(as_call).collect();
-    let outcomes = service.operations.run(space, &operations).await;
+    let (operations, outcomes) = service.operations.run(space, operations).await;
     let unwrap = |(operation, outcome): (&service::Operation, Outcome)| match operation.work {
         Work::One(_) => outcome.map(|done| Done { reply: reply::result(&done.reply).body, ..done }),
         Work::All(_) => match outcome {
