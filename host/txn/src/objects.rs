@@ -65,6 +65,11 @@ impl Transaction {
         self.0.calls += 1;
     }
 
+    /// How far the space's time has been set back, in all.
+    pub fn time_offset_ms(&self) -> u64 {
+        self.0.cells.snapshot.time_offset_ms
+    }
+
     /// Whether it has written anything.
     pub fn has_writes(&self) -> bool {
         self.0.cells.has_writes()

@@ -53,6 +53,26 @@ async fn guests_lines_have_the_clusters_time_and_not_the_machines() {
 }
 
 #[tokio::test]
+async fn a_running_job_is_set_back_with_its_space_and_meets_its_deadline() {
+    let mut bed = Bed::single().await;
+    bed.deploy("probe").await;
+    restart_off_by(&mut bed, 2 * DAY_MS as i64).await;
+    let job = json!({"module": "probe", "function": "watch", "args": {"key": "no"}, "timeout": 10});
+    let started = bed.http(0).post("jobs", job).await.expect(201).json();
+
+    bed.nodes[0].kill();
+    fs::remove_file(bed.nodes[0].data().join("clock.json")).unwrap();
+    bed.restart(0).await.unwrap();
+    await_advice_to_reset(&bed, true).await;
+    bed.shell().run("node reset-time").await.text();
+
+    let job = crate::jobs::ended(&bed.space(0), started["id"].as_str().unwrap()).await;
+    assert_eq!(job.error.unwrap().code, "guest_timeout");
+    let now_ms = UNIX_EPOCH.elapsed().unwrap().as_millis() as u64;
+    assert!(job.started_at_ms.abs_diff(now_ms) < DAY_MS / 100, "{}", job.started_at_ms);
+}
+
+#[tokio::test]
 async fn a_space_that_is_ahead_is_set_back_with_its_objects_and_locks() {
     let mut bed = Bed::single().await;
     restart_off_by(&mut bed, 2 * DAY_MS as i64).await;

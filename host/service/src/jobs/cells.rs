@@ -33,6 +33,20 @@ pub struct Record {
     pub ended_ms: Option<u64>,
     pub error: Option<Error>,
     pub principal: Principal,
+    /// How far the space's time had been set back when these times were stored.
+    #[serde(default)]
+    pub time_offset_ms: Option<u64>,
+}
+
+impl Record {
+    /// Moves its times back as far as the space's has been set back since.
+    fn with_time_offset(self, offset_ms: u64) -> Self {
+        let back_ms = offset_ms.saturating_sub(self.time_offset_ms.unwrap_or(offset_ms));
+        let started_ms = self.started_ms.saturating_sub(back_ms);
+        let deadline_ms = self.deadline_ms.saturating_sub(back_ms);
+        let ended_ms = self.ended_ms.map(|time_ms| time_ms.saturating_sub(back_ms));
+        Self { started_ms, deadline_ms, ended_ms, time_offset_ms: Some(offset_ms), ..self }
+    }
 }
 
 /// Where a worker is to run. Its bytes are the worker's fencing token: each of the worker's
@@ -103,7 +117,8 @@ pub fn is_watchdog(key: &CellKey) -> bool {
 }
 
 pub async fn record(transaction: &mut Transaction, id: &str) -> Result<Record> {
-    records::load(transaction, JobKeys(id).record()).await?.ok_or_else(|| {
+    let record: Option<Record> = records::load(transaction, JobKeys(id).record()).await?;
+    record.map(|it| it.with_time_offset(transaction.time_offset_ms())).ok_or_else(|| {
         Error::not_found(format!("the space has no job {id}, or its record has expired"))
     })
 }

@@ -184,6 +184,7 @@ impl<H: Host> Jobs<H> {
             ended_ms: None,
             error: None,
             principal: job.principal.clone(),
+            time_offset_ms: Some(transaction.time_offset_ms()),
         };
         records::store(transaction, keys.record(), &record)?;
         transaction.store(keys.argument(), job.argument.into(), None)?;
