@@ -25,6 +25,8 @@ use tokio_util::sync::CancellationToken;
 
 /// Events are sent in pieces of about this size.
 const PIECE_BYTES: usize = 64 << 10;
+/// About the most that a watch holds for each change that it has yet to send, besides the shared page.
+const LISTED_CHANGE_BYTES: usize = 160;
 
 /// The node's watches, whose memory counts against the shares of the tenants that are watched.
 pub fn watches(cluster: Cluster, admission: Arc<Admission>) -> Arc<Watches<Tokio>> {
@@ -46,7 +48,9 @@ pub async fn open(
     let resumed =
         resumed.map(|text| query::parse(text).map(Version).ok_or_else(unfit)).transpose()?;
     let counted = request.account.claim_watch()?;
-    let prefix = prefix.unwrap_or_default().into();
+    // No key starts with more than this, or with all of it.
+    let prefix =
+        prefix.unwrap_or_default().iter().copied().take(request.limits.max_key + 1).collect();
     let scope = Scope { space: space.at, tenant: space.tenant, prefix };
     let watch = watches.open(scope, resumed).await?;
 
@@ -100,7 +104,11 @@ impl EventStream {
                 _ = write!(piece, "id: {}\n\n", watch.position());
             }
             self.send(std::mem::take(&mut piece)).await?;
-            for (version, changes) in watch.next().await?.commits() {
+            let batch = watch.next().await?;
+            let commits = batch.commits();
+            let count = commits.values().map(Vec::len).sum::<usize>();
+            let _listed = self.account.claim_buffer(count * LISTED_CHANGE_BYTES)?;
+            for (version, changes) in commits {
                 if piece.len() > PIECE_BYTES {
                     self.send(std::mem::take(&mut piece)).await?;
                 }

@@ -149,7 +149,9 @@ impl<E: Env> Watches<E> {
 
         let mut cursor = Cursor::at(self.cluster.clone(), scope.space, after);
         let changes = cursor.read(page::cells_under([&*scope.prefix]), Until::Index(to)).await?;
-        *due = env.now() + pause(page::size_of_all(&changes));
+        // A read that has stopped short has cost the leader as much, however little of it has matched.
+        let scanned = if cursor.position() < to { FULL_READ_BYTES } else { 0 };
+        *due = env.now() + pause(page::size_of_all(&changes).max(scanned));
         self.check_exists(scope.space)?;
         let page = Page::new(changes, |key| key.starts_with(&scope.prefix));
         let page = page.charged(|bytes| (self.charge)(scope.tenant, bytes))?;
@@ -186,7 +188,7 @@ impl<E: Env> Watch<E> {
                 watches.cluster.admit(scope.tenant, 1)?;
                 return Ok(missed);
             }
-            match subscription.deliveries.recv().await {
+            match subscription.next().await {
                 Some(delivery) => return delivery,
                 None => *subscription = Subscription::start(watches, scope).await?.0,
             }

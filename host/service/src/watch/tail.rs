@@ -15,13 +15,14 @@ use atoll_cluster::{PrefixIndex, ReadSet, SpaceRef};
 use atoll_model::{Code, Error, Result, SpaceId, TenantId};
 use atoll_txn::Cursor;
 use futures_util::future::{Either, select};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 use tokio::sync::{Notify, mpsc};
 
-/// The deliveries that wait for a slow watch. Past that it loses its subscription.
+/// The pages that are kept for slow watches, and the notices that wait for each. One that is further
+/// behind loses its subscription.
 const BACKLOG: usize = 16;
 /// A watch hears something at least this often, while the lane has a leader.
 const QUIET_TIME: Duration = Duration::from_secs(2);
@@ -37,11 +38,23 @@ pub(super) struct Delivery {
     pub page: Arc<Page>,
 }
 
-/// A watch's end of a tail. Its deliveries end without an error if it has to subscribe anew.
+impl Delivery {
+    fn of(notice: Notice) -> Option<Result<Self>> {
+        let upgrade = |(to, page): (u64, Option<Weak<Page>>)| {
+            Some(Self { to, page: page.map_or(Some(Arc::default()), |it| it.upgrade())? })
+        };
+        notice.map(upgrade).transpose()
+    }
+}
+
+/// A delivery that waits. The tail has its page, if it has any, so a stalled watch keeps none.
+type Notice = Result<(u64, Option<Weak<Page>>)>;
+
+/// A watch's end of a tail.
 pub(super) struct Subscription<E: Env> {
     /// The deliveries have what follows this entry.
     pub began: u64,
-    pub deliveries: mpsc::Receiver<Result<Delivery>>,
+    deliveries: mpsc::Receiver<Notice>,
     watches: Arc<Watches<E>>,
     space: SpaceId,
     id: u64,
@@ -60,6 +73,11 @@ impl<E: Env> Subscription<E> {
         let (began, deliveries) = (tail.position, tail.join(id, scope.prefix.clone(), env.now()));
         Ok((Self { began, deliveries, watches: watches.clone(), space: space.id, id }, end))
     }
+
+    /// The next delivery; `None` if the watch has to subscribe anew.
+    pub async fn next(&mut self) -> Option<Result<Delivery>> {
+        self.deliveries.recv().await.and_then(Delivery::of)
+    }
 }
 
 impl<E: Env> Drop for Subscription<E> {
@@ -70,7 +88,7 @@ impl<E: Env> Drop for Subscription<E> {
 
 struct Subscriber {
     prefix: Arc<[u8]>,
-    deliveries: mpsc::Sender<Result<Delivery>>,
+    deliveries: mpsc::Sender<Notice>,
     delivered_at: Duration,
 }
 
@@ -80,6 +98,8 @@ pub(super) struct Tail {
     position: u64,
     subscribers: BTreeMap<u64, Subscriber>,
     index: PrefixIndex<u64>,
+    /// Those that a subscriber has yet to take, oldest first.
+    pages: VecDeque<Arc<Page>>,
     /// What is polled for. It covers every subscriber.
     cells: Arc<ReadSet>,
     /// Whether subscribers have come or gone since `cells` was narrowed, and when it may be again.
@@ -93,12 +113,7 @@ impl Tail {
         Self { position, ..Self::default() }
     }
 
-    fn join(
-        &mut self,
-        id: u64,
-        prefix: Arc<[u8]>,
-        now: Duration,
-    ) -> mpsc::Receiver<Result<Delivery>> {
+    fn join(&mut self, id: u64, prefix: Arc<[u8]>, now: Duration) -> mpsc::Receiver<Notice> {
         let heads = page::heads_under(&prefix);
         if !self.cells.ranges.iter().any(|it| it.start <= heads.start && heads.end <= it.end) {
             self.cells = page::cells_under([&[][..]]);
@@ -142,18 +157,21 @@ impl Tail {
         let mut by_prefix = BTreeMap::new();
         by_prefix.extend(page.under(&[]).flat_map(|(_, change)| self.index.find(change.key)));
         let concerned: BTreeSet<u64> = by_prefix.into_values().flatten().copied().collect();
-        let (page, empty, mut dropped) = (page.charged(charge).ok(), Arc::default(), Vec::new());
+        let (page, mut dropped) = (page.charged(charge).ok(), Vec::new());
         for (&id, subscriber) in &mut self.subscribers {
             let page = match concerned.contains(&id) {
-                true => page.clone(),
-                false if now >= subscriber.delivered_at + QUIET_TIME => Some(Arc::clone(&empty)),
+                true => page.as_ref().map(|page| Some(Arc::downgrade(page))),
+                false if now >= subscriber.delivered_at + QUIET_TIME => Some(None),
                 false => continue,
             };
             subscriber.delivered_at = now;
-            let send = |page| subscriber.deliveries.try_send(Ok(Delivery { to, page })).ok();
+            let send = |page| subscriber.deliveries.try_send(Ok((to, page))).ok();
             dropped.extend(page.and_then(send).is_none().then_some(id));
         }
         dropped.into_iter().for_each(|id| self.leave(id));
+        self.pages.extend(page);
+        self.pages.retain(|page| Arc::weak_count(page) > 0);
+        self.pages.drain(..self.pages.len().saturating_sub(BACKLOG));
     }
 }
 
@@ -219,7 +237,7 @@ mod tests {
         CellKey::new(CellKind::Key, key.as_bytes())
     }
 
-    fn join(tail: &mut Tail, id: u64, prefix: &str) -> mpsc::Receiver<Result<Delivery>> {
+    fn join(tail: &mut Tail, id: u64, prefix: &str) -> mpsc::Receiver<Notice> {
         tail.join(id, prefix.as_bytes().into(), Duration::ZERO)
     }
 
@@ -252,6 +270,20 @@ mod tests {
         delete(&mut tail, "b", Duration::ZERO, false);
         assert_eq!(poor.try_recv().err(), Some(TryRecvError::Disconnected));
         assert_eq!(idle.try_recv().err(), Some(TryRecvError::Empty));
+    }
+
+    #[test]
+    fn watches_that_stall_one_after_another_keep_no_more_pages_than_one() {
+        let mut tail = Tail::after(1);
+        let mut stalled = Vec::from_iter((0..4).map(|id| {
+            let watch = join(&mut tail, id, "a");
+            (0..=BACKLOG).for_each(|_| delete(&mut tail, "a", Duration::ZERO, true));
+            watch
+        }));
+        assert_eq!(tail.pages.len(), BACKLOG);
+        let has_page =
+            |watch: &mut mpsc::Receiver<_>| Delivery::of(watch.try_recv().unwrap()).is_some();
+        assert_eq!(Vec::from_iter(stalled.iter_mut().map(has_page)), [false, false, false, true]);
     }
 
     #[test]
