@@ -1,8 +1,8 @@
 //! Garbage collection, as a lane's leader directs it: which old versions, and how much of the log,
 //! the holders and voters may drop.
 //!
-//! The watermark is the oldest snapshot in use on any node. It never falls, and never passes what
-//! is applied, so a new snapshot is always at or above it.
+//! The watermark is the oldest snapshot in use on any node. It never falls below what has been
+//! published, and never passes what is applied, so a new snapshot is always at or above it.
 
 use super::LaneLog;
 use super::followers::Feeds;
@@ -18,16 +18,15 @@ pub(super) struct Collector {
     /// The snapshots in use on this node, and on the others.
     pub pins: Pins,
     pub leases: Leases,
-    watermark: Version,
     published: Watermarks,
     published_ms: u64,
 }
 
 impl Collector {
     pub fn new(cx: &Context, lane: LaneId, term: u64) -> Self {
-        let (pins, leases, watermark) = Default::default();
+        let (pins, leases) = Default::default();
         let published = Watermarks { lane, term, ..Watermarks::default() };
-        Self { pins, leases, watermark, published, published_ms: cx.now.steady_ms }
+        Self { pins, leases, published, published_ms: cx.now.steady_ms }
     }
 
     pub fn watermark(&mut self, cx: &Context, log: &LaneLog) -> Version {
@@ -35,10 +34,10 @@ impl Collector {
         let in_use = [self.pins.oldest(cx), self.leases.oldest(cx)].into_iter().flatten();
         // Holders write nothing above it, so an old snapshot would keep the log from shrinking.
         let needed = group.next_base_index().filter(|_| group.is_log_overlong(cx));
-        let least = needed.map(Version::end_of).unwrap_or_default().max(self.watermark);
-        self.watermark = in_use.fold(applied, Version::min).max(least);
-        assert!(self.watermark <= applied, "the watermark has passed what is applied");
-        self.watermark
+        let least = needed.map(Version::end_of).unwrap_or_default().max(self.published.watermark);
+        let watermark = in_use.fold(applied, Version::min).max(least);
+        assert!(watermark <= applied, "the watermark has passed what is applied");
+        watermark
     }
 
     /// Publishes them when due, and with them a feed message, by which a holder notices a gap.
