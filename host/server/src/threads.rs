@@ -2,7 +2,6 @@
 
 use anyhow::Result;
 use atoll_cluster::{Config, Part};
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use std::cell::Cell;
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::oneshot;
@@ -30,12 +29,9 @@ pub(crate) struct ShardThreads(Box<[Handle]>);
 impl ShardThreads {
     pub fn start(config: &Config) -> Result<Self> {
         let count = if config.cores > 1 { config.shards.min(config.cores) } else { 0 };
-        let start = |index| {
+        let start = |_| {
             let runtime = side_runtime("shard")?;
-            runtime.spawn(async move {
-                IS_SHARD_THREAD.set(true);
-                PIN(index)
-            });
+            runtime.spawn(async { IS_SHARD_THREAD.set(true) });
             Ok(runtime)
         };
         (0..count).map(start).collect::<Result<_>>().map(Self)
@@ -66,14 +62,4 @@ pub(crate) async fn run_on<T: Send + 'static>(
         }
     });
     result.await.expect("a shard's thread runs for as long as the node")
-}
-#[allow(non_snake_case)]
-fn PIN(index: usize) {
-    if std::env::var("X_PIN").is_ok() {
-        let all = sched_getaffinity(None).unwrap();
-        let cpu = (0..64).filter(|&it| all.is_set(it)).nth(index).unwrap();
-        let mut one = CpuSet::new();
-        one.set(cpu);
-        sched_setaffinity(None, &one).unwrap();
-    }
 }

@@ -166,7 +166,7 @@ impl Sim {
     ) -> Result<T, Violation> {
         self.until("a change of the catalog appears", |sim| {
             let node = sim.any_node()?;
-            find(sim.world.cluster(node)?.lock().catalog())
+            find(&sim.world.cluster(node)?.catalog())
         })
     }
 
@@ -197,8 +197,7 @@ impl Sim {
 
     /// The node that believes itself to lead a lane in the latest term.
     pub fn leader(&self, lane: LaneId) -> Option<NodeId> {
-        let claim =
-            |node| self.world.cluster(node)?.lock().leader_of(lane).filter(|it| it.0 == node);
+        let claim = |node| self.world.cluster(node)?.leader_of(lane).filter(|it| it.0 == node);
         let claims = self.world.running().into_iter().filter_map(claim);
         claims.max_by_key(|&(_, term)| term).map(|(node, _)| node)
     }

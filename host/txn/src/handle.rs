@@ -1,7 +1,7 @@
 //! The node, shared between the transactions and the driver.
 
 use atoll_cluster::cache::{Reply, Task};
-use atoll_cluster::catalog::{Applied, Catalog, Command};
+use atoll_cluster::catalog::{Applied, Command};
 use atoll_cluster::message::{Answer, Question};
 use atoll_cluster::{Node, Part, Pending, Shard, Time};
 use atoll_model::item::{Outcome, Request};
@@ -57,11 +57,6 @@ impl Cluster {
     /// The time. Its wall time is the cluster's if the machine's is far from that.
     pub fn now(&self) -> Time {
         self.time_at(self.0.0.reactor.now())
-    }
-
-    /// To be dropped: each of its methods is on the cluster itself, or on its `control()`.
-    pub fn lock(&self) -> Locked<'_> {
-        Locked(self, self.catalog().clone())
     }
 
     /// Has a part of the node stepped soon.
@@ -145,40 +140,5 @@ impl Cluster {
         }
         self.ask(lane, Question::Ping).await?;
         self.leader_of(lane).ok_or_else(Error::retry)
-    }
-}
-
-/// See [`Cluster::lock`].
-pub struct Locked<'a>(&'a Cluster, Arc<Catalog>);
-
-impl Deref for Locked<'_> {
-    type Target = Cluster;
-
-    fn deref(&self) -> &Cluster {
-        self.0
-    }
-}
-
-impl Locked<'_> {
-    pub fn catalog(&self) -> &Catalog {
-        &self.1
-    }
-    pub fn leader_of(&mut self, lane: LaneId) -> Option<(NodeId, u64)> {
-        self.0.leader_of(lane)
-    }
-    pub fn spend_cpu(&mut self, tenant: atoll_model::TenantId, us: u64) {
-        self.0.spend_cpu(tenant, us)
-    }
-    pub fn is_ready(&self) -> bool {
-        self.control().is_ready()
-    }
-    pub fn is_removed(&self) -> bool {
-        self.control().is_removed()
-    }
-    pub fn has_filled_caches(&self) -> bool {
-        self.control().has_filled_caches()
-    }
-    pub fn local_status(&self) -> atoll_model::api::Cluster {
-        self.control().local_status()
     }
 }

@@ -110,10 +110,6 @@ pub fn now() -> Time {
     Time { steady_ms: uptime_ms() - start_ms, wall_ms: wall.as_millis() as u64 }
 }
 
-pub fn cluster_now_ms(cluster: &Cluster) -> u64 {
-    cluster.now().wall_ms
-}
-
 impl Inbox for Driver {
     fn deliver(&self, from: NodeId, envelopes: Drain<'_, Envelope>) {
         let mut messages = Vec::with_capacity(envelopes.len());

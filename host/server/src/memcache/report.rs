@@ -44,7 +44,7 @@ fn add_general(report: &mut Report, frontend: &MemcacheFrontend, space: &Space) 
     report.add([
         ("pid", std::process::id().into()),
         ("uptime", driver::now().steady_ms / 1_000),
-        ("time", driver::cluster_now_ms(&frontend.cluster) / 1_000),
+        ("time", frontend.cluster.now().wall_ms / 1_000),
         ("pointer_size", usize::BITS.into()),
         ("threads", threads()),
         ("max_connections", frontend.limiter.most as u64),

@@ -7,7 +7,6 @@ use super::space::Space;
 use super::stats::Kind;
 use super::wire::Wire;
 use crate::admission::{MemoryClaim, Permission, Uptime};
-use crate::driver;
 use crate::telemetry::Meters;
 use atoll_memcache::{Command, Encoder, Op, Reply, ReplyFormat};
 use atoll_model::Result;
@@ -78,7 +77,7 @@ impl Session {
                 failed += 1;
                 self.meter(|meters| meters.count_requests(error.code.status(), 1));
             }
-            let now_ms = || driver::cluster_now_ms(&self.frontend.cluster);
+            let now_ms = || self.frontend.cluster.now().wall_ms;
             self.encoder.encode(&format, answer.as_ref(), now_ms, &mut wire.output);
             if wire.is_full() {
                 drop(answer);
@@ -145,7 +144,7 @@ impl Session {
             }
             Op::Flush(delay) => {
                 let space = self.admit(1, now).await?;
-                let now_ms = driver::cluster_now_ms(&frontend.cluster);
+                let now_ms = frontend.cluster.now().wall_ms;
                 space.flush(delay.time_ms(now_ms)).await?;
                 space.stats.count_flush();
             }

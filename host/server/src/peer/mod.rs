@@ -56,11 +56,11 @@ pub trait Directory: Send + Sync {
 #[async_trait]
 impl Directory for Cluster {
     fn address_of(&self, node: NodeId) -> Option<String> {
-        self.lock().catalog().members.get(&node).map(|member| member.peer.clone())
+        self.catalog().members.get(&node).map(|member| member.peer.clone())
     }
 
     fn is_ready(&self) -> bool {
-        self.lock().is_ready()
+        self.control().is_ready()
     }
 
     fn handle_introduction(&self, node: NodeId) {

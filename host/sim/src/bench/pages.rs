@@ -124,10 +124,6 @@ impl Pages {
     /// A count, added up over all nodes.
     pub fn total(&self, count: impl Fn(Vitals) -> u64) -> u64 {
         let world = &self.sim.world;
-        world
-            .nodes()
-            .into_iter()
-            .filter_map(|it| Some(count(world.cluster(it)?.lock().vitals())))
-            .sum()
+        world.nodes().into_iter().filter_map(|it| Some(count(world.cluster(it)?.vitals()))).sum()
     }
 }

@@ -16,7 +16,7 @@ const KEYS: u16 = 600;
 fn holders(stage: &mut Stage) -> [NodeId; 3] {
     let region = Name::new(stage.sim.add_cache(None).unwrap(), b"1").region;
     stage.sim.settle().unwrap();
-    let node = stage.sim.world.cluster(stage.leader).unwrap().lock();
+    let node = stage.sim.world.cluster(stage.leader).unwrap();
     let [primary, backup] =
         [0, 1].map(|at| node.catalog().chains[usize::from(region)].holders[at].session.node);
     let other = stage.sim.world.nodes().into_iter().find(|it| ![primary, backup].contains(it));
@@ -170,7 +170,7 @@ fn a_region_is_filled_over_a_link_on_which_a_page_takes_long() {
         stage.sim.world.weather.delay_us = 170_000..=170_000;
         let node = stage.sim.join().unwrap();
         let has_item = |sim: &mut atoll_sim::Sim| {
-            (sim.world.cluster(node)?.lock().vitals().cache_memory > 0).then_some(())
+            (sim.world.cluster(node)?.vitals().cache_memory > 0).then_some(())
         };
         stage.sim.until("the item is copied", has_item).unwrap();
     });

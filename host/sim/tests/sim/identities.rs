@@ -12,7 +12,7 @@ use futures_util::future::try_join_all;
 fn agreed_identities(sim: &mut Sim, spaces: usize) -> Vec<SpaceIdentity> {
     let seen = sim.until("all know the identities", |sim| {
         let of_node = |node| {
-            let node = sim.world.cluster(node)?.lock();
+            let node = sim.world.cluster(node)?;
             let known = Vec::from_iter(node.catalog().spaces.values().filter_map(|it| it.identity));
             (known.len() == spaces).then_some(known)
         };

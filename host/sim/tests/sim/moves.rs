@@ -18,7 +18,7 @@ fn slow_moves() -> Config {
 }
 
 fn moved_in(sim: &Sim, node: NodeId) -> u64 {
-    sim.world.cluster(node).unwrap().lock().vitals().moved_in
+    sim.world.cluster(node).unwrap().vitals().moved_in
 }
 
 /// Fills a space of one region, drains its backup, and gives the node that is a part of the way
@@ -284,7 +284,7 @@ fn the_memory_of_a_region_that_has_moved_is_freed() {
         (0..6).for_each(|_| _ = stage.sim.join().unwrap());
         stage.sim.settle().unwrap();
         stage.sim.run_for(5_000);
-        let memory = stage.sim.world.cluster(stage.leader).unwrap().lock().vitals().memory_used;
+        let memory = stage.sim.world.cluster(stage.leader).unwrap().vitals().memory_used;
         assert!(memory < 2_000_000, "{memory}");
     });
 }
@@ -309,7 +309,7 @@ fn a_node_that_is_removed_before_it_has_the_catalog_finds_out() {
         assert_eq!(sim.join().unwrap(), node);
         sim.insist(Command::DrainNode { node }).unwrap();
         sim.until("it is removed", |sim| {
-            sim.world.cluster(*leader)?.lock().catalog().is_removed(node).then_some(())
+            sim.world.cluster(*leader)?.catalog().is_removed(node).then_some(())
         })
         .unwrap();
         sim.run_for(2_000);

@@ -7,11 +7,11 @@ use atoll_model::{Code, NodeId};
 use atoll_sim::{Completion, Operation, Step};
 
 fn bytes_of(stage: &Stage, node: NodeId) -> u64 {
-    stage.sim.world.cluster(node).unwrap().lock().vitals().bytes
+    stage.sim.world.cluster(node).unwrap().vitals().bytes
 }
 
 fn memory_of(stage: &Stage, node: NodeId) -> u64 {
-    stage.sim.world.cluster(node).unwrap().lock().vitals().memory_used
+    stage.sim.world.cluster(node).unwrap().vitals().memory_used
 }
 
 #[test]

@@ -12,7 +12,7 @@ const BLOCK: Step = Step::Set { key: 1, size: 4_000, ttl_ms: None };
 const PATCH: Step = Step::Patch { key: 1, offset: 100, size: 8 };
 
 fn counts(stage: &Stage, node: NodeId) -> ReplicaCounts {
-    stage.sim.world.cluster(node).unwrap().lock().vitals().replicas
+    stage.sim.world.cluster(node).unwrap().vitals().replicas
 }
 
 /// Runs a scenario with a node that holds nothing, and has a replica of key 1.
@@ -173,7 +173,7 @@ fn replicas_keep_within_their_part_of_the_memory_and_go_when_the_reader_is_idle(
     let config = Config { memory: 8 << 20, ..Config::default() };
     play_under(Replication::Update, config, |stage, reader| {
         let memory =
-            |stage: &Stage| stage.sim.world.cluster(reader).unwrap().lock().vitals().replica_memory;
+            |stage: &Stage| stage.sim.world.cluster(reader).unwrap().vitals().replica_memory;
         for key in 100..250 {
             stage.commit(stage.leader, Step::Set { key, size: 20_000, ttl_ms: None });
             stage.read(reader, 1);

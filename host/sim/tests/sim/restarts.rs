@@ -30,7 +30,8 @@ fn a_rolling_restart_holds_up_no_request() {
             let away_ms = stage.sim.world.rng.u64(..2_500);
             stage.sim.run_for(away_ms);
             stage.sim.world.start(node);
-            let is_ready = |sim: &mut Sim| sim.world.cluster(node)?.lock().is_ready().then_some(());
+            let is_ready =
+                |sim: &mut Sim| sim.world.cluster(node)?.control().is_ready().then_some(());
             stage.sim.until("it is ready", is_ready).unwrap();
         }
     }
@@ -83,8 +84,9 @@ fn a_rolling_restart_that_waits_for_filled_caches_loses_no_item() {
         for &node in nodes.iter().cycle().take(6) {
             stage.sim.stop_gently(node);
             stage.sim.world.start(node);
-            let is_filled =
-                |sim: &mut Sim| sim.world.cluster(node)?.lock().has_filled_caches().then_some(());
+            let is_filled = |sim: &mut Sim| {
+                sim.world.cluster(node)?.control().has_filled_caches().then_some(())
+            };
             stage.sim.until("it has its regions", is_filled).unwrap();
         }
         stage.sim.send_items(nodes[0], &all(ItemOperation::Get));

@@ -42,7 +42,7 @@ fn read_all(stage: &mut Stage, node: NodeId) {
 fn total(stage: &Stage, count: fn(CellCounts) -> u64) -> u64 {
     let world = &stage.sim.world;
     let clusters = world.running().into_iter().filter_map(|node| world.cluster(node));
-    clusters.map(|cluster| count(cluster.lock().vitals().cells)).sum()
+    clusters.map(|cluster| count(cluster.vitals().cells)).sum()
 }
 
 #[test]
