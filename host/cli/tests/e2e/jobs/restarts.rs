@@ -102,7 +102,6 @@ async fn a_job_goes_on_after_a_node_is_drained_and_after_all_are_killed() {
     bed.nodes.truncate(3);
     bed.nodes.iter_mut().for_each(|node| node.kill());
     bed.restart_all().await.unwrap();
-    // Nobody asks after the job meanwhile, which would remind the leader of it.
     starts(before + 4).await;
     space.set("go", "now").await.unwrap();
     assert_eq!(done(&space, &id).await.1["value"], "now");
