@@ -152,16 +152,15 @@ impl Host for ServerHost {
             let mut batch = pin!(batch);
             poll_fn(|context| runtime.in_a_run(tenant, || batch.as_mut().poll(context))).await
         };
-        let Some((index, thread)) = self.driver.threads.of(self.driver.cluster.part_of(space.lane))
-        else {
-            return batch.await;
-        };
+        let Driver { cluster, threads, .. } = &*self.driver;
+        let Some(home) = threads.index_of(cluster.part_of(space.lane)) else { return batch.await };
         let queue = self.admission.accounts.of_tenant(tenant).queue.clone();
-        if !queue.batches[index].has_short_calls() {
-            return queue.batches[index].run(calls, false, pin!(batch)).await;
+        if !queue.batches[home].has_short_calls() {
+            return queue.batches[home].run(calls, false, pin!(batch)).await;
         }
+        let index = threads.pick(home, queue.batches[home].is_busy(), cluster.now().steady_ms);
         let span = Span::current();
-        run_on(thread, async move {
+        run_on(threads.runtime(index), async move {
             let batch = pin!(batch);
             let queued = pin!(queue.batches[index].run(calls, true, batch));
             span.around(pin!(queue.run(queued))).await

@@ -40,7 +40,12 @@ impl BatchQueue {
 
     /// Whether batches wait for so long that the tenant is to be given no more to do.
     pub(super) fn is_overloaded(&self) -> bool {
-        self.is_overdue.load(Relaxed) && self.queue.try_lock().is_err()
+        self.is_overdue.load(Relaxed) && self.is_busy()
+    }
+
+    /// Whether a batch is running, or ready to.
+    pub fn is_busy(&self) -> bool {
+        self.queue.try_lock().is_err()
     }
 
     /// Drives a batch, in order with the others if it `is_queued`, and notes how long its `calls` take.

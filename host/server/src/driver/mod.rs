@@ -137,7 +137,7 @@ impl Driver {
     pub fn start(self: &Arc<Self>, peers: &Handle) {
         for part in self.cluster.parts() {
             let runtime = if part == Part::CONTROL { peers } else { &Handle::current() };
-            let own = self.threads.of(part).map_or(runtime, |(_, own)| own);
+            let own = self.threads.index_of(part).map_or(runtime, |it| self.threads.runtime(it));
             for (task, runtime) in [runtime, own].into_iter().enumerate() {
                 runtime.spawn(self.clone().step_when_woken(part, task));
                 runtime.spawn(self.clone().step_when_synced(part, task));
