@@ -41,6 +41,11 @@ pub fn take_turn_awaited() -> bool {
     AWAITS_TURN.take()
 }
 
+/// As [`take_turn_awaited`], and it is not forgotten.
+pub fn is_turn_awaited() -> bool {
+    AWAITS_TURN.get()
+}
+
 /// Tells a running instance when its slice is over.
 pub(crate) struct SliceTimer {
     epoch: Arc<Epoch>,

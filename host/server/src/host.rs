@@ -156,13 +156,14 @@ impl Host for ServerHost {
         let Some(home) = threads.index_of(cluster.part_of(space.lane)) else { return batch.await };
         let queue = self.admission.accounts.of_tenant(tenant).queue.clone();
         if !queue.batches[home].has_short_calls() {
-            return queue.batches[home].run(calls, false, pin!(batch)).await;
+            return queue.batches[home].measure(calls, pin!(batch)).await;
         }
         let index = threads.pick(home, queue.batches[home].is_busy(), cluster.now().steady_ms);
         let span = Span::current();
         run_on(threads.runtime(index), async move {
             let batch = pin!(batch);
-            let queued = pin!(queue.batches[index].run(calls, true, batch));
+            let measured = pin!(queue.batches[home].measure(calls, batch));
+            let queued = pin!(queue.batches[index].run_in_order(measured));
             span.around(pin!(queue.run(queued))).await
         })
         .await

@@ -88,7 +88,8 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     let id = member.node;
     let parts = Parts { local: Local { credentials, member }, admin, advertised, room, peers };
     let (driver, tasks) = start_node(settings, &mut folder, parts).await?;
-    let admission = Admission::start(settings, &driver.cluster, admin, cores);
+    let admission =
+        Admission::start(settings, &driver.cluster, admin, driver.cluster.config().cores);
     let compiled = folder.path("compiled");
     let telemetry = Telemetry::start(settings, driver.clone())?;
     let host = ServerHost::new(

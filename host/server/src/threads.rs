@@ -4,6 +4,8 @@ use anyhow::Result;
 use atoll_cluster::{Config, Part};
 use crossbeam_utils::CachePadded;
 use std::cell::Cell;
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::oneshot;
@@ -17,7 +19,12 @@ thread_local! {
 
 /// A runtime on a thread of its own.
 pub(crate) fn side_runtime(name: &str) -> Result<Handle> {
-    let runtime = Builder::new_current_thread().enable_all().build()?;
+    // What other threads wake must not wait behind many tasks, each of which may run a batch.
+    let runtime = Builder::new_current_thread()
+        .global_queue_interval(2)
+        .event_interval(8)
+        .enable_all()
+        .build()?;
     let handle = runtime.handle().clone();
     std::thread::Builder::new()
         .name(name.into())
@@ -72,17 +79,23 @@ impl ShardThreads {
     }
 }
 
-/// Runs `work` on another runtime. It is dropped there if this is dropped.
+/// Runs `work` on another runtime. It is dropped there if this is dropped. What it spawns, such as the
+/// loading of a module, runs on the caller's.
 pub(crate) async fn run_on<T: Send + 'static>(
     runtime: &Handle,
     work: impl Future<Output = T> + Send + 'static,
 ) -> T {
-    let (mut sender, result) = oneshot::channel();
+    let ((mut sender, result), caller) = (oneshot::channel(), Handle::current());
     runtime.spawn(async move {
+        let mut work = pin!(work);
+        let work = poll_fn(|context| {
+            let _spawns_there = caller.enter();
+            work.as_mut().poll(context)
+        });
         tokio::select! {
             biased;
-            output = work => drop(sender.send(output)),
             () = sender.closed() => {}
+            output = work => drop(sender.send(output)),
         }
     });
     result.await.expect("a shard's thread runs for as long as the node")

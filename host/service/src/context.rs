@@ -51,14 +51,13 @@ impl<H: Host> Context<H> {
         }
     }
 
-    /// Drives `work` within the share of a space's tenant.
+    /// Drives `work` within the share of a space's tenant. A deleted space is nobody's.
     pub async fn run_for<F: Future + Send>(&self, space: SpaceRef, work: Pin<&mut F>) -> F::Output {
-        self.host.run_as(self.tenant_of(space), work).await
+        self.host.run_as(self.tenant_of(space).unwrap_or_default(), work).await
     }
 
-    /// A deleted space is nobody's.
-    pub fn tenant_of(&self, space: SpaceRef) -> TenantId {
-        self.cluster.catalog().spaces.get(&space.id).map(|it| it.tenant).unwrap_or_default()
+    pub fn tenant_of(&self, space: SpaceRef) -> Option<TenantId> {
+        self.cluster.catalog().spaces.get(&space.id).map(|it| it.tenant)
     }
 
     /// Keeps a reply for [`IdempotencyKey::recall`], if the request has a key.

@@ -52,10 +52,10 @@ impl<H: Host> Operations<H> {
         count: usize,
         batch: impl Future<Output = T> + Send + 'static,
     ) -> T {
-        if count < LEAST_BATCH {
-            return batch.await;
+        match (count >= LEAST_BATCH).then(|| self.cx.tenant_of(space)).flatten() {
+            Some(tenant) => Box::pin(self.cx.host.run_batch(tenant, space, count, batch)).await,
+            None => batch.await,
         }
-        Box::pin(self.cx.host.run_batch(self.cx.tenant_of(space), space, count, batch)).await
     }
 
     /// Runs one operation.

@@ -7,7 +7,7 @@
 //!
 //! Calls that are not short, such as an interpreter's, run on any thread, and so use every core.
 
-use super::scheduler::has_given_way;
+use atoll_runtime::is_turn_awaited;
 use futures_util::future::poll_immediate;
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -48,31 +48,34 @@ impl BatchQueue {
         self.queue.try_lock().is_err()
     }
 
-    /// Drives a batch, in order with the others if it `is_queued`, and notes how long its `calls` take.
-    pub async fn run<F: Future>(
-        &self,
-        calls: usize,
-        is_queued: bool,
-        mut batch: Pin<&mut F>,
-    ) -> F::Output {
-        let (limit, mut busy) = (SHORT_CALL * calls as u32, Duration::ZERO);
+    /// Drives a batch, each of whose steps waits for those of the batches before it.
+    pub async fn run_in_order<F: Future>(&self, mut batch: Pin<&mut F>) -> F::Output {
+        let mut has_turn = false;
         loop {
-            let place = if is_queued { Some(self.enter().await) } else { None };
-            let start = Instant::now();
+            // A long call that has been given a turn must use it, or other tenants' wait for it.
+            let place = if has_turn { None } else { Some(self.enter().await) };
             if let Some(output) = poll_immediate(&mut batch).await {
-                self.is_short.store(busy + start.elapsed() <= limit, Relaxed);
                 return output;
             }
-            busy += start.elapsed();
+            has_turn = is_turn_awaited();
             drop(place);
-            if !has_given_way() {
-                break;
-            }
             suspend().await;
         }
-        self.is_short.store(busy <= limit, Relaxed);
-        suspend().await;
-        batch.await
+    }
+
+    /// Drives a batch, and notes whether its `calls` are short.
+    pub async fn measure<F: Future>(&self, calls: usize, mut batch: Pin<&mut F>) -> F::Output {
+        let (limit, mut busy) = (SHORT_CALL * calls as u32, Duration::ZERO);
+        poll_fn(|context| {
+            let start = Instant::now();
+            let poll = batch.as_mut().poll(context);
+            busy += start.elapsed();
+            if poll.is_ready() || busy > limit {
+                self.is_short.store(busy <= limit, Relaxed);
+            }
+            poll
+        })
+        .await
     }
 
     async fn enter(&self) -> MutexGuard<'_, ()> {
@@ -99,27 +102,34 @@ mod tests {
     use std::pin::pin;
 
     #[test]
-    fn only_a_queued_batch_waits_for_the_one_before() {
-        let queue = BatchQueue::new(Duration::MAX);
-        let _running = queue.queue.try_lock().unwrap();
-        assert!(queue.run(8, true, pin!(ready(()))).now_or_never().is_none());
-        assert!(queue.run(8, false, pin!(ready(()))).now_or_never().is_some());
+    fn every_step_of_a_batch_waits_for_the_one_before() {
+        let (queue, two_steps) = (BatchQueue::new(Duration::MAX), pin!(suspend()));
+        let mut batch = pin!(queue.run_in_order(two_steps));
+        assert!((&mut batch).now_or_never().is_none());
+        let running = queue.queue.try_lock().unwrap();
+        assert!((&mut batch).now_or_never().is_none());
+        drop(running);
+        assert!(batch.now_or_never().is_some());
     }
 
     #[test]
     fn a_batch_that_waits_for_its_commits_holds_up_no_other() {
         let (queue, never) = (BatchQueue::new(Duration::MAX), pin!(pending::<()>()));
-        let mut waiting = pin!(queue.run(8, true, never));
+        let mut waiting = pin!(queue.run_in_order(never));
         assert!((&mut waiting).now_or_never().is_none());
-        assert!(queue.run(8, true, pin!(ready(()))).now_or_never().is_some());
+        assert!(queue.run_in_order(pin!(ready(()))).now_or_never().is_some());
     }
 
     #[test]
     fn calls_are_short_by_the_time_that_the_last_batch_took_for_each() {
         let queue = BatchQueue::new(Duration::MAX);
         for (calls, is_short) in [(1, false), (100_000_000, true)] {
-            let batch = pin!(async { std::thread::sleep(2 * SHORT_CALL) });
-            queue.run(calls, true, batch).now_or_never().unwrap();
+            let batch = pin!(async {
+                suspend().await;
+                std::thread::sleep(2 * SHORT_CALL)
+            });
+            let mut batch = pin!(queue.measure(calls, batch));
+            assert!((&mut batch).now_or_never().or(batch.now_or_never()).is_some());
             assert_eq!(queue.has_short_calls(), is_short);
         }
     }
@@ -129,7 +139,7 @@ mod tests {
         let queue = BatchQueue::new(Duration::ZERO);
         let (running, first, second) = (queue.queue.try_lock(), pin!(ready(())), pin!(ready(())));
         let (mut first, mut second) =
-            (queue.run(8, true, first).boxed(), queue.run(8, true, second).boxed());
+            (queue.run_in_order(first).boxed(), queue.run_in_order(second).boxed());
         assert!((&mut first).now_or_never().or((&mut second).now_or_never()).is_none());
         drop(running);
         assert!(first.now_or_never().is_some() && queue.is_overloaded());

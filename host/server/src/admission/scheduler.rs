@@ -41,8 +41,7 @@ const MAX_DEFICIT: Duration = Duration::from_millis(20);
 thread_local! {
     /// When the step that this thread is taking should end.
     static STEP_END: Cell<Option<Instant>> = const { Cell::new(None) };
-    /// Whether that step has ended for being too long.
-static HAS_GIVEN_WAY: Cell<bool> = const { Cell::new(false) };
+
 }
 
 fn nanos(time: Duration) -> u64 {
@@ -222,7 +221,7 @@ impl RunQueue {
             }
             let start = Instant::now();
             STEP_END.set(Some(start + SHARED_QUANTUM));
-            HAS_GIVEN_WAY.set(false);
+
             take_turn_awaited();
             let poll = work.as_mut().poll(context);
             STEP_END.set(None);
@@ -283,14 +282,8 @@ impl RunQueue {
 /// Ends the step that the scheduler is driving, if that has gone on for long.
 pub async fn give_way() {
     if STEP_END.get().is_some_and(|end| Instant::now() > end) {
-        HAS_GIVEN_WAY.set(true);
         yield_once().await;
     }
-}
-
-/// Whether what was just polled is pending only because of [`give_way`].
-pub(super) fn has_given_way() -> bool {
-    HAS_GIVEN_WAY.get()
 }
 
 #[cfg(test)]
