@@ -70,7 +70,7 @@ mod tests {
         assert_eq!(watermark.version, Version::end_of(4));
         watermark.allow(Version::end_of(5));
         assert!(watermark.rise(9));
-        assert!(!watermark.rise(1));
+        assert!(!watermark.rise(10));
         assert_eq!(watermark.version, Version::end_of(5));
     }
 
