@@ -284,7 +284,8 @@ impl Caches {
         links.map(|(region, link)| (region, link.epoch)).collect()
     }
 
-    /// Gives this shard the part of each quota that its regions are of all.
+    /// Gives this shard the part of each quota that its regions are of all. It rounds down, or the
+    /// parts of many shards would add up to more than the whole.
     fn apportion(&mut self, catalog: &Catalog) {
         let quotas = catalog.tenants.iter().filter_map(|(&id, tenant)| {
             let (items, bytes) = (tenant.quotas.max_objects, tenant.quotas.max_bytes);
@@ -299,7 +300,7 @@ impl Caches {
         let held = u128::from(self.region_count());
         let part = |whole: u64| match whole {
             u64::MAX => whole,
-            _ => (u128::from(whole) * held).div_ceil(REGIONS as u128) as u64,
+            _ => (u128::from(whole) * held / REGIONS as u128) as u64,
         };
         let allowances = self.quotas.iter().map(|(&tenant, quota)| {
             (tenant, Size { items: part(quota.items), bytes: part(quota.bytes) })
