@@ -121,7 +121,7 @@ impl Sim {
     pub fn deploy(&mut self, space: SpaceRef) -> Result<(), Violation> {
         self.until("the module is deployed", |sim| {
             let node = sim.any_node()?;
-            sim.ask_service(node, async move |service| service::deploy(service, space).await)
+            sim.ask_service(node, 2_000, async move |service| service::deploy(service, space).await)
         })?;
         if !self.volatile.contains(&space) {
             self.clients.get_or_insert(service::Clients::new(space));
@@ -364,7 +364,9 @@ impl Sim {
         loop {
             let inventory = self.until("the jobs can be listed", |sim| {
                 let node = sim.any_node()?;
-                sim.ask_service(node, async move |service| Inventory::take(service, space).await)
+                // With little memory it reads each record from a disk, one after the other.
+                let take = async move |service| Inventory::take(service, space).await;
+                sim.ask_service(node, PATIENCE_MS / 2, take)
             })?;
             check::check_safety(&self.world.ledger.lock(), &inventory)?;
             let ends = check::check_ends(&self.world.ledger.lock(), &inventory);
@@ -452,19 +454,22 @@ impl Sim {
         node: NodeId,
         task: impl AsyncFnOnce(Cluster) -> Result<T> + 'static,
     ) -> Option<T> {
-        self.ask_service(node, async move |service| task(service.cluster().clone()).await)
+        self.ask_service(node, 2_000, async move |service| task(service.cluster().clone()).await)
     }
 
     fn ask_service<T: 'static>(
         &mut self,
         node: NodeId,
+        wait_ms: u64,
         task: impl AsyncFnOnce(SimService) -> Result<T> + 'static,
     ) -> Option<T> {
         let mut result = self.world.spawn_client(node, task);
-        for _ in 0..2_000 / POLL_MS {
+        for _ in 0..wait_ms / POLL_MS {
             self.run_for(POLL_MS);
             if let Some(result) = result.try_recv().ok()? {
-                return result.ok();
+                return result
+                    .inspect_err(|error| tracing::debug!(%error, "a task has failed"))
+                    .ok();
             }
         }
         None
