@@ -4,6 +4,7 @@ use crate::{BURST_SECONDS, Stage, set};
 use atoll_cluster::Config;
 use atoll_sim::{FAULT_SECONDS, Operation, Plant, Step, run_seed};
 use clap::ValueEnum;
+use std::ops::Range;
 use std::panic::catch_unwind;
 
 /// The scenario must be clean without the plant, and fail the plant's own checker with it.
@@ -88,23 +89,29 @@ fn a_time_that_no_clock_shows_is_caught() {
     });
 }
 
+/// The search ends at the first find. Few seeds have the schedule that shows a stale read, and in
+/// others an assertion of the core or another checker ends the run first.
+fn assert_runs_find_every_plant(seconds: u8, seeds: Range<u64>) {
+    // Under traffic each commit carries the lane a second further, which the clock's checker finds
+    // first. So that one has only its scenario.
+    for &plant in Plant::value_variants().iter().filter(|it| !matches!(it, Plant::AdvanceTime)) {
+        let checker = plant.checker();
+        let found = seeds.clone().find(|&seed| {
+            let run = catch_unwind(|| run_seed(seed, seconds, Some(plant)));
+            matches!(run, Ok(Err(violation)) if violation.checker == checker)
+        });
+        println!("{plant:?} in runs of {seconds} s: seed {found:?}");
+        assert!(found.is_some(), "{checker:?} does not find {plant:?}");
+    }
+}
+
+#[test]
+#[ignore = "it takes many minutes; scripts/bench soak runs it"]
+fn short_runs_find_every_plant() {
+    assert_runs_find_every_plant(BURST_SECONDS, 0..1_500);
+}
+
 #[test]
 fn random_runs_find_every_plant() {
-    for plant in Plant::value_variants().iter().copied() {
-        // Under traffic each commit carries the lane a second further, which the clock's checker
-        // finds first. So this one has only its scenario.
-        if matches!(plant, Plant::AdvanceTime) {
-            continue;
-        }
-        // The search ends at the first find. Few seeds have the schedule that shows a stale read,
-        // and in others an assertion of the core or another checker ends the run first.
-        for (seconds, mut seeds) in [(FAULT_SECONDS, 0..300), (BURST_SECONDS, 0..1_500)] {
-            let checker = plant.checker();
-            let is_found = seeds.any(|seed| {
-                let run = catch_unwind(|| run_seed(seed, seconds, Some(plant)));
-                matches!(run, Ok(Err(violation)) if violation.checker == checker)
-            });
-            assert!(is_found, "{checker:?} does not find {plant:?} in runs of {seconds} s");
-        }
-    }
+    assert_runs_find_every_plant(FAULT_SECONDS, 0..300);
 }
