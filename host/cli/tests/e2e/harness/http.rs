@@ -1,6 +1,6 @@
 //! HTTP as it is on the wire: no retries, no escaping, and every header in view.
 
-use super::{PATIENCE, SPACE};
+use super::{COMPILE_PATIENCE, SPACE};
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http_body_util::{BodyExt, Full};
@@ -122,7 +122,7 @@ impl Request {
             let (head, body) = self.client.request(request).await?.into_parts();
             anyhow::Ok((head, body.collect().await?.to_bytes()))
         };
-        let exchanged = tokio::time::timeout(PATIENCE, exchange).await.map_err(Into::into);
+        let exchanged = tokio::time::timeout(COMPILE_PATIENCE, exchange).await.map_err(Into::into);
         let (head, body) = exchanged.flatten().map_err(|error| error.context(asked.clone()))?;
         let (status, version, headers) = (head.status.as_u16(), head.version, head.headers);
         Ok(Reply { asked, status, version, headers, body })

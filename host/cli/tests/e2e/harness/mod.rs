@@ -22,6 +22,8 @@ use std::time::Duration;
 
 /// How long any wait may take. It is reached only by a test that fails.
 pub const PATIENCE: Duration = Duration::from_secs(60);
+/// For a request or a command. It may compile interpreters, at a priority below other tests' nodes.
+const COMPILE_PATIENCE: Duration = Duration::from_secs(300);
 pub const MIB: usize = 1 << 20;
 
 /// Looks until `look` gives `Ok`. Its `Err` says what is still in the way.

@@ -36,7 +36,8 @@ pub async fn run(command: &mut Command, input: Option<&[u8]>) -> Ran {
             _ = stdin.take().unwrap().write_all(input).await;
         }
     };
-    let ((), output) = tokio::join!(feed, timeout(PATIENCE, child.wait_with_output()));
+    let ((), output) =
+        tokio::join!(feed, timeout(super::COMPILE_PATIENCE, child.wait_with_output()));
     let output = output.expect("the command ends").unwrap();
     let stderr = String::from_utf8_lossy(&output.stderr).into_owned();
     assert_no_panic(&stderr);
