@@ -38,7 +38,7 @@ fn check_batch(bytes: &[u8]) -> bool {
 
 fn encode(commit: &Logged<'_>, out: &mut Vec<u8>) {
     let writes = commit.writes.iter().map(|(key, bytes)| (key, *bytes));
-    logged::encode(out, (commit.id, commit.settled), commit.space, writes, commit.reply);
+    logged::encode(out, commit.id, commit.settled, commit.space, writes, commit.reply);
 }
 
 /// A commit is encoded as itself, in no more bytes than it came in, and not without its last.
