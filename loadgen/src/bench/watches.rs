@@ -65,7 +65,7 @@ impl Watches {
             nodes.push(node);
         }
         let (watched, case) = (&banks[0], format!("{build}, {} watches", self.watches));
-        let (watches, opening) = self.open_beside_writers(watched).await?;
+        let (watches, opening) = self.open_beside_writers(watched, nodes[0].admin_token()).await?;
         if self.duel.json {
             say!("{}", json!({"case": case, "opening_seconds": opening.as_secs_f64()}));
         }
@@ -83,7 +83,14 @@ impl Watches {
     }
 
     /// Gives the watches, and the time that they took to open.
-    async fn open_beside_writers(&self, bank: &Bank) -> Result<(Vec<Watch>, Duration)> {
+    async fn open_beside_writers(
+        &self,
+        bank: &Bank,
+        admin: &str,
+    ) -> Result<(Vec<Watch>, Duration)> {
+        // One tenant's tokens may have only half of a node's 4,096 watches.
+        let mut watcher = bank.tenant.clone();
+        watcher.token = admin.into();
         let is_opening = Cell::new(true);
         let write = async {
             let plan = Plan::closed(Duration::from_secs(1), DEPTH);
@@ -95,7 +102,7 @@ impl Watches {
         };
         let open = async {
             let start = Instant::now();
-            let watches = stream::iter(0..self.watches).map(|it| Watch::open(&bank.tenant, it));
+            let watches = stream::iter(0..self.watches).map(|it| Watch::open(&watcher, it));
             let watches = timeout(PATIENCE, watches.buffer_unordered(AT_ONCE).try_collect()).await;
             is_opening.set(false);
             anyhow::Ok((watches.context("the watches do not open")??, start.elapsed()))
