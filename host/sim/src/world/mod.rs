@@ -260,11 +260,17 @@ impl World {
     }
 
     /// Adds an error to a machine's wall clock for a while. It ends early if the node starts with
-    /// no other voter, as nothing could then tell it from time that has passed.
+    /// no other voter, or comes before such a node has set its clock, as nothing could then tell it from
+    /// time that has passed.
     pub(crate) fn step_clock(&mut self, node: NodeId, step_ms: i64, lasting_ms: u64) {
         tracing::info!(ms = self.now_us / 1_000, "the clock of node {node} steps by {step_ms} ms");
         let step = Some((step_ms, self.now_us + lasting_ms * 1_000));
-        self.machines.entry(node).and_modify(|machine| machine.clock_step = step);
+        let Some(machine) = self.machines.get_mut(&node) else { return };
+        let now = machine.time(self.now_us);
+        let is_unset = |it: &Process| it.cluster.control().cluster_time_ms(now).is_none();
+        if !(machine.disk.may_vote_alone() && machine.process.as_ref().is_some_and(is_unset)) {
+            machine.clock_step = step;
+        }
     }
 
     /// Loses all messages from one machine to another.
