@@ -76,6 +76,13 @@ impl Stage {
         Ok(other)
     }
 
+    /// The same with a setting that overrides the user's.
+    pub fn with_setting(&self, name: &str, value: &str) -> Self {
+        let mut stage = self.clone();
+        stage.settings.push((name.into(), value.into()));
+        stage
+    }
+
     /// The `atoll` binary.
     pub fn binary(&self) -> Result<PathBuf> {
         let binary = self.atoll.clone().unwrap_or(std::env::current_exe()?.with_file_name("atoll"));

@@ -32,12 +32,14 @@ pub struct Node {
     addresses: Addresses,
     child: Option<Child>,
     paused: bool,
+    /// The length of the log when its latest process started.
+    earlier_log_bytes: u64,
 }
 
 impl Node {
     pub(crate) fn new(data: PathBuf, settings: BTreeMap<String, String>) -> Self {
-        let addresses = Addresses::default();
-        Self { settings, id: String::new(), starts: 0, data, addresses, child: None, paused: false }
+        let (id, starts, addresses, child, paused, earlier_log_bytes) = Default::default();
+        Self { settings, id, starts, data, addresses, child, paused, earlier_log_bytes }
     }
 
     /// Its id in the cluster. Empty until it has first been ready.
@@ -68,6 +70,16 @@ impl Node {
     /// The file that gathers the output of all its runs.
     pub fn log(&self) -> PathBuf {
         self.data.with_extension("log")
+    }
+
+    /// What its latest process has written to that file so far.
+    pub fn latest_output(&self) -> String {
+        let mut output = Vec::new();
+        _ = File::open(self.log()).and_then(|mut log| {
+            log.seek(SeekFrom::Start(self.earlier_log_bytes))?;
+            log.read_to_end(&mut output)
+        });
+        String::from_utf8_lossy(&output).into_owned()
     }
 
     /// The id of its latest process, unless [`Node::kill`] ended that.
@@ -160,6 +172,7 @@ impl Node {
         let program = command.get_program().display().to_string();
         self.kill();
         self.starts += 1;
+        self.earlier_log_bytes = fs::metadata(self.log())?.len();
         self.child = Some(command.spawn().with_context(|| format!("cannot run {program}"))?);
 
         let poll = Poll::within(limit);

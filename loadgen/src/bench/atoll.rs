@@ -6,11 +6,13 @@ use super::stream::{self, Stream, Work};
 use crate::bank::{self, Ledger};
 use crate::bulk::call_each;
 use crate::load::http::{self, Calls, Requests, outcomes};
+use crate::load::txn::Connection;
 use crate::load::{Plan, Summary, Tally, Workload};
 use crate::stage::Stage;
 use anyhow::{Context, Result, ensure};
 use atoll_client::{Space, api};
-use atoll_testkit::Cluster;
+use atoll_testkit::{Cluster, Poll};
+use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use serde_json::json;
 use std::path::Path;
@@ -38,10 +40,14 @@ pub async fn count(cluster: &Cluster, name: &str) -> Result<u64> {
     let mut sum = 0;
     for index in 0..cluster.nodes.len() {
         let page = cluster.client_of(index)?.metrics().await?;
-        let figure = page.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok());
-        sum += Option::<u64>::context(figure, format!("/metrics has no {name}"))?;
+        sum += metric(&page, name).with_context(|| format!("/metrics has no {name}"))? as u64;
     }
     Ok(sum)
+}
+
+/// A figure with no labels on a page of `/metrics`.
+pub fn metric(page: &str, name: &str) -> Option<f64> {
+    page.lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok())
 }
 
 /// A space that is used with its tenant's token, as an application's is.
@@ -75,6 +81,23 @@ impl Tenant {
     /// What writes the requests of one connection. Connections go round the nodes.
     pub fn requests(&self, connection: usize) -> Result<Requests> {
         Requests::new(&self.urls[connection % self.urls.len()], &self.token, self.space.path())
+    }
+
+    /// Opens so many connections for transactions.
+    pub async fn connect(&self, count: u32) -> Result<Vec<Connection>> {
+        let open = async |index| Connection::open(self.requests(index)?, self.space.path()).await;
+        try_join_all((0..count as usize).map(open)).await
+    }
+}
+
+/// Waits until the cluster's own count of a tenant's objects is this.
+pub async fn await_objects(cluster: &Cluster, tenant: &str, objects: u64) -> Result<()> {
+    let (client, poll) = (cluster.client()?, Poll::within(cluster.patience));
+    loop {
+        match client.tenant(tenant).await?.objects {
+            counted if counted == objects => return Ok(()),
+            counted => poll.again(format!("{counted} objects are counted, not {objects}")).await?,
+        }
     }
 }
 

@@ -9,14 +9,18 @@ mod bare;
 mod cache;
 mod calls;
 mod cores;
+mod crashes;
 mod duel;
 mod etcd;
+mod folder;
 mod fs;
 mod growth;
+mod large;
 mod latency;
 mod limits;
 mod memcached;
 mod neighbours;
+mod objects;
 mod overload;
 mod pristine;
 mod process;
@@ -60,6 +64,10 @@ pub enum Bench {
     Overload(overload::Overload),
     /// Time and memory at ten times the keys, value size and transaction size
     Growth(growth::Growth),
+    /// Millions of objects: memory, stalls, bytes written, and the disk after deletes
+    Large(large::Large),
+    /// Kills during flushes, compactions and the conversion, and damaged files
+    Crashes(crashes::Crashes),
     /// How quickly input past each limit is refused, by a node with little memory
     Limits(limits::Limits),
     /// Four parallel applications under the three replication policies
@@ -89,6 +97,8 @@ impl Bench {
             Self::Neighbours(options) => options.run().await,
             Self::Overload(options) => options.run().await,
             Self::Growth(options) => options.run().await,
+            Self::Large(options) => options.run().await,
+            Self::Crashes(options) => options.run().await,
             Self::Limits(options) => options.run().await,
             Self::Replication(options) => options.run().await,
             Self::Splitting(options) => options.run().await,

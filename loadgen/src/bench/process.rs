@@ -126,9 +126,24 @@ pub fn writable_bytes(pid: u32) -> Result<u64> {
     memory(pid, "VmData:")
 }
 
+/// Starts [`peak_bytes`] anew from what the process has now.
+pub fn reset_peak(pid: u32) -> Result<()> {
+    let path = format!("/proc/{pid}/clear_refs");
+    fs::write(&path, "5").with_context(|| format!("cannot write {path}"))
+}
+
+/// The bytes that it has caused to be written to disks, in whole pages.
+pub fn written_bytes(pid: u32) -> Result<u64> {
+    figure(pid, "io", "write_bytes:")
+}
+
 fn memory(pid: u32, label: &str) -> Result<u64> {
-    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
-    let line = status.lines().find_map(|line| line.strip_prefix(label));
-    let kib = line.and_then(|line| line.split_whitespace().next());
-    Ok(kib.with_context(|| format!("process {pid} has no {label}"))?.parse::<u64>()? << 10)
+    Ok(figure(pid, "status", label)? << 10)
+}
+
+fn figure(pid: u32, file: &str, label: &str) -> Result<u64> {
+    let text = fs::read_to_string(format!("/proc/{pid}/{file}"))?;
+    let line = text.lines().find_map(|line| line.strip_prefix(label));
+    let figure = line.and_then(|line| line.split_whitespace().next());
+    Ok(figure.with_context(|| format!("process {pid} has no {label}"))?.parse()?)
 }

@@ -180,7 +180,7 @@ pub async fn read_more(stream: &mut (impl AsyncRead + Unpin), buffer: &mut Vec<u
     Ok(())
 }
 
-async fn connect(address: &str) -> Result<TcpStream> {
+pub async fn connect(address: &str) -> Result<TcpStream> {
     let connect = async { anyhow::Ok(timeout(CONNECT_TIME, TcpStream::connect(address)).await??) };
     let stream = connect.await.with_context(|| format!("cannot connect to {address}"))?;
     stream.set_nodelay(true)?;

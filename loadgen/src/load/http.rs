@@ -33,6 +33,12 @@ impl Requests {
         })
     }
 
+    /// The same, for bodies and replies in MessagePack.
+    pub fn in_message_pack(mut self) -> Self {
+        self.headers += "content-type: application/msgpack\r\n";
+        self
+    }
+
     /// Appends a request whose path is the given parts, joined.
     pub fn write(&self, out: &mut Vec<u8>, method: &str, path: &[&str], body: &[u8]) {
         self.write_head(out, method, path, body.len());

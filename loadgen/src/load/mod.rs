@@ -11,6 +11,7 @@ mod mixed;
 mod options;
 mod pace;
 mod tally;
+pub mod txn;
 
 pub use call::Call;
 pub use driver::{Plan, Workload, read_more, round_trip};
