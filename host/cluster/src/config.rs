@@ -1,5 +1,7 @@
 //! What a node's driver tells it: settings, the time, and the room on its disk.
 
+use atoll_store::tier::Compaction;
+
 /// How often each part of a node is to be given [`crate::Input::Tick`].
 pub const TICK_MS: u64 = 50;
 
@@ -13,17 +15,27 @@ pub struct Time {
     pub wall_ms: u64,
 }
 
-/// The room on a node's disk.
+/// The room on a node's disk, and what its checkpoint asks of the node.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct DiskSpace {
     /// What its files can grow by.
     pub free_bytes: u64,
     /// What new data may take of that.
     pub spare_bytes: u64,
+    /// The memory of the checkpoint's filters, indexes and cached rows.
+    pub memory_bytes: u64,
+    /// Whether the checkpoint needs a step of compaction.
+    pub compaction: Compaction,
 }
 
 impl DiskSpace {
-    pub(crate) const UNLIMITED: Self = Self { free_bytes: u64::MAX, spare_bytes: u64::MAX };
+    /// A disk with no end, that needs nothing.
+    pub const UNLIMITED: Self = Self {
+        free_bytes: u64::MAX,
+        spare_bytes: u64::MAX,
+        memory_bytes: 0,
+        compaction: Compaction::Done,
+    };
 }
 
 /// What the autoscaler goes by.
@@ -171,7 +183,7 @@ impl Default for Config {
             pin_ms: 10_000,
             checkpoint_interval_ms: 15_000,
             scrub_interval_ms: 6 * 3_600_000,
-            flush_bytes: 16 << 20,
+            flush_bytes: 32 << 20,
             flush_steps: 256,
             max_log: 128 << 20,
             feed_window: 16 << 20,

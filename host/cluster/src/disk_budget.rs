@@ -1,20 +1,19 @@
 //! Weighs what a node has accepted against the room on its disk.
 //!
-//! A write takes most of its room long after it is answered, when it reaches the checkpoint. So the
+//! A write takes half of its room long after it is answered, when it reaches the checkpoint. So the
 //! free bytes alone say too little: writers wait, and the checkpoint hurries, while what is still to
 //! come might not fit. The estimate errs high, which costs only an early checkpoint.
 
 use crate::DiskSpace;
+use crate::lane::rate_for;
 
-/// What a byte of a cell may take in the checkpoint, whose pages can be a third full.
+/// What a byte of a commit may take: once in the log, and twice as a row with its index entries.
 const AMPLIFICATION: u64 = 3;
-/// The checkpoint copies each page that it changes, and frees the old one only after the flush. One
-/// cell may change a leaf and a branch, in both the cells and the index of expiry times.
-const COPIED_BYTES_PER_CELL: u64 = 16 << 10;
-/// The pages that earlier flushes have freed within the file are enough for so few.
-const LEAST_FLUSH_CELLS: u64 = 64;
-/// Trimming a shorter log would free too little to be worth a checkpoint.
-const LEAST_LOG_BYTES: u64 = 1 << 20;
+/// What is not in the checkpoint yet may take this part of what is free, even if it only deletes.
+const PENDING_PART: u64 = 4;
+const LEAST_FLUSH_BYTES: u64 = 64 << 10;
+/// Less of a log or a backlog is not worth a checkpoint.
+const LEAST_BYTES: u64 = 1 << 20;
 
 pub(crate) struct DiskBudget {
     space: DiskSpace,
@@ -29,17 +28,16 @@ impl DiskBudget {
     }
 
     /// Starts the count anew, from the node's bytes of commits that are not applied yet, and of cells that
-    /// are not in the checkpoint yet.
+    /// are not in the checkpoint yet. A cell takes less room there than in memory.
     pub fn recount(&mut self, space: DiskSpace, unapplied_bytes: u64, unflushed_bytes: u64) {
         self.space = space;
-        self.pending_bytes =
-            unflushed_bytes * AMPLIFICATION + unapplied_bytes * (1 + AMPLIFICATION);
+        self.pending_bytes = unflushed_bytes + unapplied_bytes * AMPLIFICATION;
     }
 
     /// Counts a commit, which goes to the log and then to the checkpoint. Until the next
     /// recount it is taken that every other shard accepts as much.
     pub fn count_commit(&mut self, bytes: u64) {
-        self.pending_bytes += bytes * (1 + AMPLIFICATION) * self.shards;
+        self.pending_bytes += bytes * AMPLIFICATION * self.shards;
     }
 
     /// Whether new data must wait for the checkpoint.
@@ -52,14 +50,22 @@ impl DiskBudget {
         self.pending_bytes > self.space.spare_bytes / 2
     }
 
-    /// The most cells in a flush, so that its copies take at most half of what is free.
-    pub fn flush_cells(&self) -> usize {
-        let cells = (self.space.free_bytes / 2 / COPIED_BYTES_PER_CELL).max(LEAST_FLUSH_CELLS);
-        usize::try_from(cells).unwrap_or(usize::MAX)
+    /// The bytes a second that may be committed. Deletes are never refused, and their tombstones take
+    /// room before they free any, so this is what keeps them from filling the disk.
+    pub fn max_rate(&self) -> Option<u64> {
+        let most =
+            self.space.spare_bytes.max(self.space.free_bytes / PENDING_PART).max(LEAST_BYTES);
+        rate_for(self.pending_bytes, most / 2..most)
+    }
+
+    /// The most bytes in a flush, so that some of them fit wherever there is any room.
+    pub fn flush_bytes(&self) -> usize {
+        let bytes = (self.space.free_bytes / PENDING_PART).max(LEAST_FLUSH_BYTES);
+        usize::try_from(bytes).unwrap_or(usize::MAX)
     }
 
     /// The bytes of logs above which they should be trimmed for the disk's sake.
     pub fn log_bytes(&self) -> u64 {
-        self.space.spare_bytes.max(LEAST_LOG_BYTES)
+        self.space.spare_bytes.max(LEAST_BYTES)
     }
 }

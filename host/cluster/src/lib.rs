@@ -40,7 +40,7 @@ mod table;
 mod transaction;
 
 pub use config::{Config, DiskSpace, Fetching, Lending, Scaling, TICK_MS, Time};
-pub use control::Control;
+pub use control::{CheckpointWrite, Control};
 pub use coordinator::Order;
 pub use message::{RaftKind, RaftMessage, Vitals};
 

@@ -4,7 +4,7 @@ use crate::secret;
 use crate::settings::read_text;
 use anyhow::{Context, Result, bail, ensure};
 use atoll_model::{NodeId, codec};
-use atoll_store::Wal;
+use atoll_store::{Disk, Wal};
 use serde::{Deserialize, Serialize};
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Write};
@@ -12,14 +12,17 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-const FORMAT: u32 = 3;
+const FORMAT: u32 = 4;
+/// The one before, which is converted.
+const OLD_FORMAT: u32 = 3;
 const IDENTITY: &str = "node.json";
 pub const ADDRESSES: &str = "addresses.json";
 pub const ADMIN_TOKEN: &str = "admin-token";
 pub const CLOCK: &str = "clock.json";
 pub const CLUSTER_KEY: &str = "cluster-key";
 pub const LOG: &str = "log";
-pub const CHECKPOINT: &str = "checkpoint.redb";
+pub const CHECKPOINT: &str = "checkpoint";
+pub const OLD_CHECKPOINT: &str = "checkpoint.redb";
 pub const ADVICE: &str = "To replace this node, empty the folder and start it with `join`";
 
 /// Who a folder is.
@@ -93,7 +96,7 @@ impl Folder {
                 folder.identity =
                     parse_identity(&text).with_context(|| format!("cannot open {shown}"))?
             }
-            None if has(LOG) || has(CHECKPOINT) => {
+            None if [LOG, CHECKPOINT, OLD_CHECKPOINT].into_iter().any(has) => {
                 bail!("{shown} has data but no {IDENTITY}. {ADVICE}")
             }
             None => {
@@ -108,9 +111,15 @@ impl Folder {
         }
         // A node that has forgotten what it acknowledged must not come back under its old id.
         let has_log = Wal::exists(&path.join(LOG));
-        let has_checkpoint = fs::metadata(path.join(CHECKPOINT)).is_ok_and(|file| file.len() > 0);
+        let has_checkpoint = match folder.is_old() {
+            true => fs::metadata(path.join(OLD_CHECKPOINT)).is_ok_and(|file| file.len() > 0),
+            false => Disk::exists(&path.join(CHECKPOINT)),
+        };
         let is_whole = !folder.identity.has_storage || (has_log && has_checkpoint);
-        ensure!(is_whole, "{shown} has lost its {LOG} or its {CHECKPOINT}. {ADVICE}");
+        ensure!(
+            is_whole,
+            "{shown} has lost its {LOG} or the manifest of its {CHECKPOINT}. {ADVICE}"
+        );
         if let Err(error) = folder.make_private() {
             tracing::warn!("cannot keep other users from reading the data in {shown}: {error}");
         }
@@ -120,12 +129,22 @@ impl Folder {
     /// The folder itself may be the operator's, with any mode. So what holds tenants' data is closed
     /// to other users by its own mode.
     fn make_private(&self) -> io::Result<()> {
-        let restrict = |name: &str, mode: u32| {
-            fs::set_permissions(self.path(name), fs::Permissions::from_mode(mode))
-        };
-        DirBuilder::new().recursive(true).mode(0o700).create(self.path(LOG))?;
-        restrict(LOG, 0o700)?;
-        if self.path(CHECKPOINT).exists() { restrict(CHECKPOINT, 0o600) } else { Ok(()) }
+        for name in [LOG, CHECKPOINT] {
+            DirBuilder::new().recursive(true).mode(0o700).create(self.path(name))?;
+            fs::set_permissions(self.path(name), fs::Permissions::from_mode(0o700))?;
+        }
+        Ok(())
+    }
+
+    /// Whether its checkpoint has yet to be converted.
+    pub fn is_old(&self) -> bool {
+        self.identity.format == OLD_FORMAT
+    }
+
+    /// From here on no earlier release opens it.
+    pub fn mark_as_current(&mut self) -> Result<()> {
+        let was_old = std::mem::replace(&mut self.identity.format, FORMAT) != FORMAT;
+        if was_old { self.save_identity() } else { Ok(()) }
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -185,8 +204,8 @@ fn parse_identity(text: &str) -> Result<Identity> {
     let damaged = || format!("its {IDENTITY} is damaged. {ADVICE}");
     let Versioned { format } = serde_json::from_str(text).with_context(damaged)?;
     ensure!(
-        format == FORMAT,
-        "it has format {format}, and this release reads format {FORMAT}; run the release that wrote it"
+        [OLD_FORMAT, FORMAT].contains(&format),
+        "it has format {format}, and this release reads {OLD_FORMAT} and {FORMAT}; run the release that wrote it"
     );
     let sealed: Sealed<Identity> = serde_json::from_str(text).with_context(damaged)?;
     ensure!(sealed.checksum == sealed.identity.checksum(), damaged());

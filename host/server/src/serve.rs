@@ -76,7 +76,7 @@ async fn run(settings: &Settings, cores: usize) -> Result<()> {
     let Listeners { http, peers, memcache, bound, advertised } =
         Listeners::bind(settings, &folder)?;
     let starting = StartupResponder::open(&http, tls.clone())?;
-    // On a full disk this may take minutes, in which probes must be answered.
+
     let room = Room::new(&settings.data, settings.disk_reserve);
     let (admin, credentials) = secrets(settings, &folder, &advertised)?;
     folder.save_addresses(&serde_json::to_string(&bound)?)?;
@@ -225,7 +225,7 @@ async fn start_node(
     parts: Parts,
 ) -> Result<(Arc<Driver>, UnboundedReceiver<Task>)> {
     let Parts { local, admin, advertised, room, peers } = parts;
-    let (storage, queues, images, checkpoint) = Storage::open(folder, settings.memory)?;
+    let (storage, queues, images, checkpoint) = Storage::open(folder, &room, settings)?;
     let me = local.member.node;
     let founding =
         admin.filter(|_| me == Catalog::FOUNDER).map(|admin| (folder.identity.name.clone(), admin));

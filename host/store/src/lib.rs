@@ -7,6 +7,7 @@
 pub mod cache;
 mod disk;
 pub mod log;
+mod queue;
 mod scan;
 mod sizes;
 pub mod slab;
@@ -15,7 +16,8 @@ mod store;
 pub mod tier;
 mod wal;
 
-pub use disk::Disk;
+pub use disk::format3::OldCheckpoint;
+pub use disk::{Disk, DiskOptions, DiskStats};
 pub use scan::{Overlay, Scan, ScanPage};
 pub use sizes::SIZE_DEPTH;
 pub use store::{Evicted, Rank, Store};

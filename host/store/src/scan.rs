@@ -50,6 +50,8 @@ impl ScanPage {
 pub struct Overlay {
     pub(crate) cells: Vec<(CellKey, Option<Cell>)>,
     pub(crate) stopped_at: Option<CellKey>,
+    /// What the disk must be asked, unless memory has the whole page.
+    pub rest: Option<Scan>,
 }
 
 impl Overlay {
@@ -59,13 +61,13 @@ impl Overlay {
         size_of_val(&self.cells[..]) + values.sum::<usize>()
     }
 
-    /// The page, if memory has the whole space.
+    /// The page, if there is no `rest`.
     pub fn into_page(self) -> ScanPage {
         let cells = self.cells.into_iter().filter_map(|(key, cell)| Some((key, cell?)));
         ScanPage { cells: cells.collect(), stopped_at: self.stopped_at }
     }
 
-    /// The page, given the disk's for the same scan.
+    /// The page, given the disk's for the `rest` of `scan`.
     pub fn over(self, stored: ScanPage, scan: &Scan) -> ScanPage {
         let stops = self.stopped_at.into_iter().chain(stored.stopped_at);
         let mut stopped_at = if scan.reverse { stops.max() } else { stops.min() };

@@ -11,13 +11,15 @@
 //!
 //! `space` keeps the versions. Reading the disk after a miss is the caller's job.
 
+use crate::queue::Queue;
 use crate::scan::{Overlay, Scan};
 use crate::sizes::Sizes;
 use crate::slab::SlabPool;
-use crate::space::{Eviction, INDEX_BYTES, Space};
+use crate::space::{CELL_BYTES, Eviction, Space, Tagged};
+use crate::tier::Change;
 use atoll_model::item::Size;
-use atoll_model::{Cell, CellKey, CellRef, Prefix, SpaceId, Version};
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use atoll_model::{Cell, CellKey, CellRange, CellRef, Prefix, SpaceId, Version};
+use std::collections::{BTreeMap, BTreeSet};
 
 /// The most cells that one call looks at to evict, or to clear the queues of stale entries.
 const QUEUE_STEPS: usize = 1 << 16;
@@ -38,8 +40,7 @@ pub type Evicted<'a> = &'a mut dyn FnMut(SpaceId, CellKey, Cell);
 
 struct Queued {
     space: SpaceId,
-    key: CellKey,
-    tag: u16,
+    cell: Tagged,
 }
 
 /// A multi-version store with an ordered index, in front of a disk.
@@ -50,15 +51,15 @@ pub struct Store {
     pool: SlabPool,
     spaces: BTreeMap<SpaceId, Space>,
     /// By rank.
-    queues: [VecDeque<Queued>; 2],
+    queues: [Queue<Queued>; 2],
     last_tag: u16,
     /// The cells of the flush that is on its way, and what it should do to the disk's sizes.
-    flushing: Vec<(SpaceId, CellKey)>,
+    flushing: Queue<(SpaceId, CellKey)>,
     expected: BTreeMap<SpaceId, Sizes>,
     /// The cells of the last flush that have yet to be marked as clean.
-    flushed: VecDeque<(SpaceId, CellKey)>,
+    flushed: Queue<(SpaceId, CellKey)>,
     /// The spaces that may have cells to sweep, each after the time from which it may.
-    littered: BTreeSet<(u64, SpaceId)>,
+    sweepable: BTreeSet<(u64, SpaceId)>,
     /// The spaces whose sizes or wholeness may have changed since this was last taken.
     changed: Vec<SpaceId>,
     cell_count: usize,
@@ -80,12 +81,12 @@ impl Store {
         key: &CellKey,
         at: Version,
     ) -> Option<Option<CellRef<'_>>> {
-        self.spaces.get_mut(&space).map_or(Some(None), |space| space.get(&self.pool, key, at))
+        self.spaces.get(&space).map_or(Some(None), |space| space.get(&mut self.pool, key, at))
     }
 
     /// The version of a cell's last write, if that is in memory.
     pub fn newest_version(&self, space: SpaceId, key: &CellKey) -> Option<Version> {
-        self.spaces.get(&space)?.newest_version(key)
+        self.spaces.get(&space)?.newest_version(&self.pool, key)
     }
 
     /// Whether no read of a space at `at` needs the disk.
@@ -94,50 +95,67 @@ impl Store {
     }
 
     /// One bounded step of a scan at `at`.
-    pub fn scan(&self, space: SpaceId, scan: &Scan, at: Version) -> Overlay {
-        self.spaces.get(&space).map(|space| space.scan(&self.pool, scan, at)).unwrap_or_default()
+    pub fn scan(&mut self, space: SpaceId, scan: &Scan, at: Version) -> Overlay {
+        self.spaces
+            .get_mut(&space)
+            .map(|space| space.scan(&self.pool, scan, at))
+            .unwrap_or_default()
     }
 
     /// Writes a cell, or deletes it, unless memory already has a version as new.
     pub fn put(&mut self, space: SpaceId, key: &CellKey, version: Version, bytes: Option<&[u8]>) {
         if self.change(space, |space, pool| space.put(pool, key, version, bytes)).is_none() {
-            self.spaces.insert(space, Space::default());
+            self.spaces.insert(space, Space::empty());
             self.put(space, key, version, bytes);
         }
     }
 
-    /// Brings the entries of cells that are about to be used into the processor's cache. In so
+    /// Brings the records of cells that are about to be used into the processor's cache. In so
     /// tight a loop the misses overlap, as they do not between one use and the next.
     pub fn prefetch<'a>(&self, cells: impl Iterator<Item = (SpaceId, &'a CellKey)>) {
         let found = cells.filter_map(|(id, key)| self.spaces.get(&id).map(|it| (it, it.hash(key))));
-        found.collect::<Vec<_>>().into_iter().for_each(|(space, hash)| space.touch(hash));
+        found
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|(space, hash)| space.touch(&self.pool, hash));
     }
 
     /// Keeps what a cell is at a snapshot from the watermark up, unless memory has any version of it.
     pub fn install(
         &mut self,
         space: SpaceId,
-        cell: (&CellKey, Option<&Cell>),
+        key: &CellKey,
+        cell: Option<&Cell>,
         rank: Rank,
         is_read: bool,
     ) {
         let tag = self.next_tag();
-        if self.change(space, |it, pool| it.install(pool, cell.0, cell.1, tag, is_read))
-            == Some(true)
+        if let Some(Some(cell)) =
+            self.change(space, |it, pool| it.install(pool, key, cell, tag, is_read))
         {
-            self.queues[rank as usize].push_back(Queued { space, key: cell.0.clone(), tag });
+            self.queues[rank as usize].push(Queued { space, cell });
         }
     }
 
-    /// How many cells of a space have ever been evicted.
-    pub fn evictions(&self, space: SpaceId) -> u64 {
-        self.spaces.get(&space).map_or(0, |space| space.evictions)
+    /// What is left of a range, from its start or in reverse from its end, once the part of which
+    /// memory has every cell is passed. It is `None` if that is all.
+    pub fn uncovered(
+        &mut self,
+        space: SpaceId,
+        range: &CellRange,
+        reverse: bool,
+    ) -> Option<CellRange> {
+        Some(self.spaces.get_mut(&space)?.uncovered(range, reverse)).filter(|rest| !rest.is_empty())
     }
 
-    /// Notes that every cell of a space has been installed by the version `at`, with none evicted
-    /// meanwhile.
-    pub fn note_whole(&mut self, space: SpaceId, at: Version) {
-        self.change(space, |space, _| space.whole_from = space.whole_from.min(at));
+    /// Notes that every cell of a range has just been installed, for snapshots from `from` on.
+    pub fn note_covered(&mut self, space: SpaceId, range: CellRange, from: Version) {
+        self.change(space, |space, _| space.note_covered(range, from));
+    }
+
+    /// Notes that a purge has deleted cells of a space on disk, which its dirty cells do not know of.
+    pub fn note_purged(&mut self, space: SpaceId) {
+        self.change(space, |space, _| space.dirty.doubt_stored());
     }
 
     /// Drops the versions that no read at `watermark` or later can see, and says whether old ones remain.
@@ -159,10 +177,7 @@ impl Store {
 
     /// Forgets a space of which neither memory nor the disk has a cell any more.
     pub fn remove(&mut self, space: SpaceId) {
-        self.change(space, |space, pool| {
-            space.collect(pool, Version::MAX);
-            *space = Space::default();
-        });
+        self.change(space, |space, _| *space = Space::default());
         self.spaces.remove(&space);
     }
 
@@ -172,6 +187,11 @@ impl Store {
         counts.filter(|&(_, count)| count > 0)
     }
 
+    /// The version up to which flushes have taken every change of a space, unless they have taken all.
+    pub fn clean_to(&self, space: SpaceId) -> Option<Version> {
+        self.spaces.get(&space)?.dirty.clean_to()
+    }
+
     /// About the memory of the cells that differ from the disk.
     pub fn dirty_bytes(&self) -> u64 {
         self.dirty_bytes as u64
@@ -179,21 +199,18 @@ impl Store {
 
     /// Whether the disk may lack a change of a cell.
     pub fn is_dirty(&self, space: SpaceId, key: &CellKey) -> bool {
-        self.spaces.get(&space).is_some_and(|space| space.is_dirty(key))
+        self.spaces.get(&space).is_some_and(|space| space.is_dirty(&self.pool, key))
     }
 
     /// Takes the cell that has differed from the disk longest for the next flush, in its state at
     /// `watermark`, unless the disk has that. However often it was written, it comes once.
-    pub fn take_dirty(
-        &mut self,
-        id: SpaceId,
-        watermark: Version,
-    ) -> Option<(CellKey, Option<Cell>)> {
+    pub fn take_dirty(&mut self, id: SpaceId, watermark: Version) -> Option<Change> {
         assert!(!self.has_unmarked(), "a cell could be marked as clean while it is flushed");
-        let mut expected = self.expected.remove(&id).unwrap_or_default();
-        let taken = self.change(id, |space, pool| space.take_dirty(pool, watermark, &mut expected));
+        let mut expected = std::mem::take(self.expected.entry(id).or_default());
+        let taken =
+            self.change(id, |space, pool| space.take_dirty(pool, id, watermark, &mut expected));
         self.expected.insert(id, expected);
-        taken.flatten().inspect(|(key, _)| self.flushing.push((id, key.clone())))
+        taken.flatten().inspect(|change| self.flushing.push((id, change.key.clone())))
     }
 
     /// Notes that all that was taken is on disk, whose sizes have changed by `growth`. No more may
@@ -205,21 +222,23 @@ impl Store {
                 self.change(space, |space, _| space.sizes.add(change, sign));
             }
         }
-        self.flushed = std::mem::take(&mut self.flushing).into();
+        self.flushed = std::mem::take(&mut self.flushing);
     }
 
     /// Whether any cell of the last flush has yet to be marked as clean.
     pub fn has_unmarked(&self) -> bool {
-        !self.flushed.is_empty()
+        self.flushed.len() > 0
     }
 
     /// Lets up to `steps` cells of the last flush be evicted.
     pub fn mark_clean(&mut self, steps: usize, rank: impl Fn(SpaceId, &CellKey) -> Rank) {
         for _ in 0..steps {
-            let Some((space, key)) = self.flushed.pop_front() else { return };
+            let Some((space, key)) = self.flushed.pop() else { return };
             let tag = self.next_tag();
-            if self.change(space, |it, pool| it.note_flushed(pool, &key, tag)) == Some(true) {
-                self.queues[rank(space, &key) as usize].push_back(Queued { space, key, tag });
+            if let Some(Some(cell)) =
+                self.change(space, |it, pool| it.note_flushed(pool, &key, tag))
+            {
+                self.queues[rank(space, &key) as usize].push(Queued { space, cell });
             }
         }
     }
@@ -231,17 +250,16 @@ impl Store {
             if self.memory(limit) <= limit {
                 break;
             }
-            let [replicated, single] = self.queues.each_ref().map(VecDeque::len);
+            let [replicated, single] = self.queues.each_ref().map(Queue::len);
             let has_surplus = replicated > single / SINGLES_FOR_REPLICATED;
             let rank = if has_surplus { Rank::Replicated } else { Rank::Single };
-            let Some(next) = self.queues[rank as usize].pop_front() else { break };
-            match self.change(next.space, |space, pool| space.try_evict(pool, &next.key, next.tag))
-            {
-                Some(Eviction::SecondChance) => self.queues[rank as usize].push_back(next),
+            let Some(next) = self.queues[rank as usize].pop() else { break };
+            match self.change(next.space, |space, pool| space.try_evict(pool, next.cell)) {
+                Some(Eviction::SecondChance) => self.queues[rank as usize].push(next),
                 Some(Eviction::Evicted(cell)) => {
                     count += 1;
-                    if let Some(cell) = cell.filter(|_| rank == Rank::Single) {
-                        evicted(next.space, next.key, cell);
+                    if let Some((key, cell)) = cell.filter(|_| rank == Rank::Single) {
+                        evicted(next.space, key, cell);
                     }
                 }
                 Some(Eviction::Stale) | None => {}
@@ -256,12 +274,12 @@ impl Store {
         for queue in self.queues.iter_mut().filter(|queue| queue.len() > cells + cells / 2) {
             for _ in 0..queue.len().min(QUEUE_STEPS) {
                 let is_valid = |it: &Queued| {
-                    self.spaces.get(&it.space).is_some_and(|own| own.has_tag(&it.key, it.tag))
+                    self.spaces
+                        .get(&it.space)
+                        .is_some_and(|own| own.has_tagged(&self.pool, it.cell))
                 };
-                let kept = queue.pop_front().filter(is_valid);
-                queue.extend(kept);
+                queue.pop().filter(is_valid).into_iter().for_each(|kept| queue.push(kept));
             }
-            queue.shrink_to(2 * queue.len());
         }
     }
 
@@ -274,14 +292,14 @@ impl Store {
     /// last call.
     pub fn take_changed(&mut self) -> Vec<SpaceId> {
         for id in &self.changed {
-            self.spaces.entry(*id).and_modify(|space| space.is_changed = false);
+            self.spaces.entry(*id).and_modify(Space::end_period);
         }
         std::mem::take(&mut self.changed)
     }
 
     /// The spaces for which [`Self::garbage`] may give anything at `now_ms`.
-    pub fn littered(&self, now_ms: u64) -> impl Iterator<Item = SpaceId> {
-        self.littered.iter().take_while(move |it| it.0 <= now_ms).map(|it| it.1)
+    pub fn sweepable(&self, now_ms: u64) -> impl Iterator<Item = SpaceId> {
+        self.sweepable.iter().take_while(move |it| it.0 <= now_ms).map(|it| it.1)
     }
 
     /// Up to `limit` cells in wanted places that have expired, or are records of orphaned runs.
@@ -313,7 +331,7 @@ impl Store {
     /// About the memory that all of a space would take.
     pub fn memory_needed(&self, space: SpaceId) -> u64 {
         let Size { items, bytes } = self.size_of(space, Prefix::ALL);
-        bytes + bytes / 4 + items * 2 * INDEX_BYTES as u64
+        bytes + bytes / 8 + items * (CELL_BYTES + size_of::<Queued>()) as u64
     }
 
     /// The memory of slabs, indexes and old versions, as it counts against `limit`.
@@ -322,8 +340,8 @@ impl Store {
     /// a sixteenth of the limit.
     pub fn memory(&self, limit: u64) -> u64 {
         let slabs = self.pool.bytes_in_use() - self.pool.bytes_free().min(limit as usize / 16);
-        let queued = self.queues.iter().map(VecDeque::len).sum::<usize>();
-        (slabs + self.index_bytes + queued * size_of::<Queued>()) as u64
+        let queued = self.queues.iter().map(Queue::bytes).sum::<usize>();
+        (slabs + self.index_bytes + queued) as u64
     }
 
     fn next_tag(&mut self) -> u16 {
@@ -349,8 +367,8 @@ impl Store {
         let result = change(space, &mut self.pool);
         let new_ms = space.garbage_due_ms();
         if new_ms != old_ms {
-            old_ms.map(|old_ms| self.littered.remove(&(old_ms, id)));
-            self.littered.extend(new_ms.map(|new_ms| (new_ms, id)));
+            old_ms.map(|old_ms| self.sweepable.remove(&(old_ms, id)));
+            self.sweepable.extend(new_ms.map(|new_ms| (new_ms, id)));
         }
         self.cell_count += space.cell_count();
         self.index_bytes += space.index_bytes();

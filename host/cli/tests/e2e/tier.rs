@@ -1,6 +1,8 @@
 //! Data that is larger than memory, on disks that may be damaged.
 
-use crate::harness::{Bed, MIB, PATIENCE, assert_mentions, eventually, holds, noise, serve};
+use crate::harness::{
+    Bed, MIB, PATIENCE, assert_mentions, eventually, files_in, holds, noise, serve,
+};
 use atoll_client::{Operation, Space};
 use bytes::Bytes;
 use futures_util::future::join_all;
@@ -73,10 +75,12 @@ fn flip_bits(file: &Path, offsets: impl Iterator<Item = u64>) {
 
 /// Flips a bit in each stored copy of some of the small objects' values.
 fn damage_values(bed: &Bed, node: usize) {
-    let path = bed.nodes[node].data().join("checkpoint.redb");
-    let bytes = fs::read(&path).unwrap();
-    let found = bytes.windows(6).enumerate().filter(|(_, it)| it[..3] == *b"  7" && it[5] == b'7');
-    flip_bits(&path, found.map(|(at, _)| at as u64 + 2));
+    for path in files_in(&bed.nodes[node].data().join("checkpoint")) {
+        let bytes = fs::read(&path).unwrap();
+        let found =
+            bytes.windows(6).enumerate().filter(|(_, it)| it[..3] == *b"  7" && it[5] == b'7');
+        flip_bits(&path, found.map(|(at, _)| at as u64 + 2));
+    }
 }
 
 #[tokio::test]
@@ -151,11 +155,11 @@ async fn a_node_does_not_start_on_files_whose_first_bytes_are_damaged() {
     let name_at =
         fs::read_to_string(data.join("node.json")).unwrap().find("\"name\"").unwrap() + 12;
     for (file, offset) in
-        [("checkpoint.redb", 100), ("log/000000000001.wal", 9), ("node.json", name_at)]
+        [("checkpoint/manifest", 2), ("log/000000000001.wal", 9), ("node.json", name_at)]
     {
         flip_bits(&data.join(file), [offset as u64].into_iter());
         let refusal = crate::harness::run(&mut serve(data), None).await.failure(1);
-        assert_mentions(&refusal, &[file, "damaged"]);
+        assert_mentions(&refusal, &[file.rsplit('/').next().unwrap(), "damaged"]);
         flip_bits(&data.join(file), [offset as u64].into_iter());
     }
 }

@@ -1,5 +1,7 @@
 //! How a node's memory is divided, first between its uses and then between its shards.
 //!
+//! The checkpoint's filters, indexes and cached rows come off `memory` and `cell_memory` first.
+//!
 //! | Use | May have |
 //! |---|---|
 //! | The cells of its regions | `cell_memory`, less what replicas have and cache items are owed |
@@ -99,7 +101,9 @@ pub(crate) struct Budget {
 
 /// The budget of each shard.
 pub(super) fn divide(config: &Config, disk: DiskSpace, usages: &[Usage]) -> Vec<Budget> {
-    let (all, Config { memory, cell_memory, .. }): (Usage, _) = (usages.iter().sum(), config);
+    let all: Usage = usages.iter().sum();
+    let [memory, cell_memory] = [config.memory, config.cell_memory]
+        .map(|it| it.saturating_sub(disk.memory_bytes).max(it / 2));
     let owed = all.caches.min(all.reserved.max(memory / CACHE_PART));
     let all_cells =
         cell_memory.saturating_sub(owed + all.replicas).max(cell_memory / LEAST_CELL_PART);

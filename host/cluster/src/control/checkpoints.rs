@@ -1,38 +1,55 @@
 //! The one checkpoint of a node, at which its shards take turns.
 //!
 //! A flush has the cells of one shard, and one is on its way at a time. Shards that have work get the
-//! disk in round-robin order, each once the node's fellow holders have let it write (`writing`).
+//! disk in round-robin order, each once the node's fellow holders have let it write (`writing`). Steps of
+//! compaction take their turns in the same way: when no flush waits, or first if the disk says so.
 //!
-//! Damage is the file's and so every shard's. The file is replaced once no shard holds anything, by
+//! Damage is the checkpoint's and so every shard's. It is replaced once no shard holds anything, by
 //! one flush that has the notes on all lanes. A lane without its note would be replayed as if the
 //! regions that it once copied were still there.
 
 use super::writing::Writing;
 use crate::context::Context;
 use crate::shard::{Shard, Shards};
-use atoll_store::tier::{Flush, Flushed};
+use atoll_store::tier::{Compaction, Flush, Flushed};
 use std::collections::BTreeSet;
+
+/// What the disk is to do next.
+#[derive(Debug)]
+pub enum CheckpointWrite {
+    /// To be answered with `handle_flushed`.
+    Flush(Flush),
+    /// One step, to be answered with `handle_compacted`.
+    Compaction {
+        /// Whether writers may be waiting for it.
+        is_urgent: bool,
+    },
+}
 
 #[derive(Default)]
 pub(super) struct Checkpoints {
     pub writing: Writing,
-    /// What is wrong with the file, if anything.
+    pub compaction: Compaction,
+    /// What is wrong with the checkpoint, if anything.
     pub damage: Option<String>,
     /// The shard whose turn it is, or was last.
     shard: usize,
+    /// Whether the turn is for compaction instead.
+    is_compacting: bool,
     /// The shard whose last flush has cells that are yet to be marked as clean.
     marking: Option<usize>,
-    /// The flush that is to start a new file.
+    /// The flush that is to start a new checkpoint.
     fresh: Option<Flush>,
     in_flight: Option<Source>,
     /// For each part, what [`Self::finish`] waits for at most.
     goals: Vec<Goal>,
 }
 
-/// Whose flush is on its way.
+/// Whose write is on its way.
 enum Source {
     Shard,
     Fresh,
+    Compaction,
 }
 
 struct Goal {
@@ -54,7 +71,7 @@ impl Checkpoints {
         self.marking.is_some() || (may_write && self.in_flight.is_none())
     }
 
-    pub fn poll_flush(&mut self, shards: &Shards) -> Option<Flush> {
+    pub fn poll_flush(&mut self, shards: &Shards) -> Option<CheckpointWrite> {
         if let Some(index) = self.marking {
             let Shard { cx, holder, .. } = &mut *shards.lock(index);
             self.marking = holder.mark_clean(cx).then_some(index);
@@ -64,10 +81,17 @@ impl Checkpoints {
         }
         if self.fresh.is_some() {
             self.in_flight = Some(Source::Fresh);
-            return self.fresh.take();
+            return self.fresh.take().map(CheckpointWrite::Flush);
+        }
+        if self.is_compacting {
+            self.in_flight = Some(Source::Compaction);
+            let is_urgent = shards.each().any(|shard| shard.holder.is_urgent(&shard.cx));
+            return Some(CheckpointWrite::Compaction { is_urgent });
         }
         let Shard { cx, holder, .. } = &mut *shards.lock(self.shard);
-        holder.poll_flush(cx).inspect(|_| self.in_flight = Some(Source::Shard))
+        let flush = holder.poll_flush(cx)?;
+        self.in_flight = Some(Source::Shard);
+        Some(CheckpointWrite::Flush(flush))
     }
 
     pub fn handle_flushed(
@@ -77,6 +101,7 @@ impl Checkpoints {
         result: Result<Flushed, (Flush, String)>,
     ) {
         match self.in_flight.take().expect("a flush finished that never started") {
+            Source::Compaction => unreachable!("a compaction is no flush"),
             Source::Fresh => self.fresh = result.err().map(|(flush, _)| flush),
             Source::Shard => {
                 self.writing.end(cx);
@@ -87,6 +112,15 @@ impl Checkpoints {
                 }
                 self.marking = holder.mark_clean(cx).then_some(self.shard);
             }
+        }
+        self.ask_for_turn(cx, shards);
+    }
+
+    pub fn handle_compacted(&mut self, cx: &mut Context, shards: &Shards, damage: Option<String>) {
+        assert!(matches!(self.in_flight.take(), Some(Source::Compaction)), "no compaction began");
+        self.writing.end(cx);
+        if let Some(cause) = damage {
+            self.handle_damage(cx, shards, cause);
         }
         self.ask_for_turn(cx, shards);
     }
@@ -122,9 +156,19 @@ impl Checkpoints {
             let shard = shards.lock(index);
             shard.holder.wants_flush(&shard.cx)
         };
-        let Some(next) = in_turn.find(has_work) else { return };
-        self.shard = next;
-        // The reads of any shard would wait behind the flush.
+        let next = in_turn.find(has_work);
+        self.is_compacting = match self.compaction {
+            _ if cx.stopping => false,
+            Compaction::Done => false,
+            Compaction::Wanted => next.is_none(),
+            Compaction::Overdue => true,
+        };
+        match next {
+            _ if self.is_compacting => {}
+            Some(next) => self.shard = next,
+            None => return,
+        }
+        // The reads of any shard would wait behind the write.
         let mut partners = BTreeSet::new();
         if cx.config.coordinated_writing {
             shards.each().for_each(|shard| partners.extend(shard.holder.partners(&shard.cx)));
@@ -133,7 +177,7 @@ impl Checkpoints {
     }
 
     /// Has the lanes' leaders take away every region of which they have another copy, and starts a
-    /// new file once they have.
+    /// new checkpoint once they have.
     fn handle_damage(&mut self, cx: &mut Context, shards: &Shards, cause: String) {
         if self.damage.is_none() {
             tracing::error!("the checkpoint is damaged, and is to be rebuilt: {cause}");

@@ -5,12 +5,14 @@
 //! has them take turns at the one checkpoint (`checkpoints`). A request takes its lock only to ask
 //! the coordinator something.
 
+mod backlog;
 mod budget;
 mod checkpoints;
 mod dispatch;
 mod writing;
 
 pub(crate) use budget::{Budget, Usage};
+pub use checkpoints::CheckpointWrite;
 
 use crate::catalog::{Catalog, Chain, Command, Member};
 use crate::context::Context;
@@ -24,6 +26,7 @@ use crate::transaction::Promise;
 use crate::{DiskSpace, Input, Order, Output, Pending, SessionId, Start, Time, cache, load};
 use atoll_model::{LaneId, NodeId, api, codec};
 use atoll_store::tier::{Flush, Flushed};
+use backlog::BacklogMonitor;
 use checkpoints::Checkpoints;
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
@@ -53,6 +56,7 @@ pub struct Control {
     route: Route,
     checkpoints: Checkpoints,
     disk: DiskSpace,
+    backlog: BacklogMonitor,
     published: NodeState,
     wakes_shards: bool,
     /// Who waits for the next tick.
@@ -171,6 +175,7 @@ impl Control {
     /// counts what it accepts against the room that it was last told of.
     pub fn handle_disk_space(&mut self, space: DiskSpace, fault: Option<String>) {
         (self.disk, self.cx.disk_fault) = (space, fault);
+        self.checkpoints.compaction = space.compaction;
         self.publish_state();
     }
 
@@ -180,15 +185,20 @@ impl Control {
     }
 
     /// Takes a short step towards the next write to the checkpoint, and gives that once it is
-    /// whole. There is none until the last is flushed.
-    pub fn poll_flush(&mut self) -> Option<Flush> {
+    /// whole. There is none until the last has ended.
+    pub fn poll_flush(&mut self) -> Option<CheckpointWrite> {
         self.checkpoints.poll_flush(&self.shared.shards)
     }
 
-    /// Takes what came of the last [`Self::poll_flush`]: that it is synced, or the flush itself and
-    /// the damage that it met, in which case it has changed nothing.
+    /// Takes what came of a flush: that it is synced, or the flush itself and the damage that it met,
+    /// in which case it has changed nothing.
     pub fn handle_flushed(&mut self, result: Result<Flushed, (Flush, String)>) {
         self.checkpoints.handle_flushed(&mut self.cx, &self.shared.shards, result);
+    }
+
+    /// Takes word that a step of compaction has ended, with the damage that it met, if any.
+    pub fn handle_compacted(&mut self, damage: Option<String>) {
+        self.checkpoints.handle_compacted(&mut self.cx, &self.shared.shards, damage);
     }
 
     /// For a node that is about to exit: starts a checkpoint unless the disk is up to date, and says
@@ -212,6 +222,7 @@ impl Control {
             route: Route::new(LaneId::COORDINATOR, session),
             checkpoints: Checkpoints::default(),
             disk: DiskSpace::UNLIMITED,
+            backlog: BacklogMonitor::default(),
             published: NodeState::default(),
             wakes_shards: true,
             pauses: Vec::new(),
@@ -288,6 +299,7 @@ impl Control {
             memory_limit: self.cx.config.memory,
             full: self.cx.disk_fault.clone(),
             damage: self.checkpoints.damage.clone(),
+            backlog: self.backlog.backlog,
             guest_cpu: cpu_us as f64 / 1e6 / self.cx.config.cores as f64,
             ..Vitals::default()
         };
@@ -312,6 +324,7 @@ impl Control {
         self.route.tick(cx);
         self.pauses.drain(..).for_each(|promise| _ = promise.send(Ok(())));
         self.checkpoints.tick(cx, shards);
+        self.backlog.tick(cx, shards);
         let period_ms = cx.since(self.metered_ms);
         let period_ms = cx.every(&mut self.metered_ms, load::PERIOD_MS).then_some(period_ms);
         self.shared.rates.tick(&self.coordinator.catalog, cx.since(last_tick_ms), period_ms);

@@ -171,6 +171,12 @@ impl Findings {
         if let Some(cause) = &heartbeat.vitals.full {
             self.problems.push(format!("node {id} refuses writes: {cause}"));
         }
+        if heartbeat.vitals.backlog.behind_ms.is_some() {
+            self.unsettled(format!(
+                "the disk of node {id} is {}; write less, or add nodes or faster disks",
+                heartbeat.vitals.backlog
+            ));
+        }
         if let ClockReading { wall_ms, cluster_ms: Some(cluster_ms), .. } = heartbeat.clock
             && wall_ms.abs_diff(cluster_ms) > TOLERANCE_MS
         {

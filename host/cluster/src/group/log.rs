@@ -13,6 +13,8 @@ pub(super) struct Log {
     pub image: Image,
     /// The memory of the entries.
     pub bytes: u64,
+    /// The same of all entries that have been appended since it was opened.
+    pub appended_bytes: u64,
     /// The last entry that has been applied, its term, and the members as of that.
     pub applied: u64,
     pub applied_term: u64,
@@ -27,7 +29,15 @@ fn bytes_of<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> u64 {
 impl Log {
     pub fn new(image: Image) -> Self {
         let Base { index: applied, term: applied_term, voters, learners, .. } = image.base.clone();
-        Self { bytes: bytes_of(&image.entries), image, applied, applied_term, voters, learners }
+        Self {
+            bytes: bytes_of(&image.entries),
+            appended_bytes: 0,
+            image,
+            applied,
+            applied_term,
+            voters,
+            learners,
+        }
     }
 
     pub fn peers(&self) -> impl Iterator<Item = PeerId> {
@@ -64,6 +74,7 @@ impl Log {
             _ => None,
         };
         self.image.apply(record);
+        self.appended_bytes += appended.unwrap_or(0);
         self.bytes =
             appended.map_or_else(|| bytes_of(&self.image.entries), |more| self.bytes + more);
     }

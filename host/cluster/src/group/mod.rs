@@ -48,6 +48,11 @@ const ELECTION_TICKS: Range<usize> = 16..26;
 const FORGOTTEN_MS: u64 = 2_000;
 /// How often the state may be encoded for a new base, unless the trim is urgent.
 const BASE_INTERVAL_MS: u64 = 1_000;
+/// While the log waits to be trimmed, a further base is made for each such part of `max_log`.
+const BASE_PART: u64 = 8;
+/// Entries that are sent and not acknowledged may take this part of `memory`, for each follower.
+const IN_FLIGHT_PART: u64 = 64;
+const MESSAGE_BYTES: u64 = 1 << 20;
 /// A follower with this many batches of replies waiting for its disk ignores further messages.
 const MAX_UNSYNCED: usize = 1_024;
 
@@ -69,6 +74,14 @@ struct Unsynced {
     messages: Vec<eraftpb::Message>,
 }
 
+/// A state that becomes the base once no holder needs the entries that it includes.
+struct NextBase {
+    base: Base,
+    made_ms: u64,
+    /// [`Log::appended_bytes`] at that time.
+    appended_bytes: u64,
+}
+
 pub(crate) struct Group {
     lane: LaneId,
     raw: RawNode<Log>,
@@ -81,8 +94,8 @@ pub(crate) struct Group {
     /// The election timeout, and the term that it was drawn for.
     timeout: (u64, usize),
     leader_heard_ms: u64,
-    /// A state that becomes the base once no holder needs the entries that it includes.
-    next_base: Option<Base>,
+    /// The oldest first.
+    next_bases: VecDeque<NextBase>,
     base_made_ms: u64,
     peers: Peers,
     /// `None` unless entries are acknowledged before they are synced.
@@ -102,8 +115,9 @@ impl Group {
             pre_vote: true,
             check_quorum: true,
             read_only_option: raft::ReadOnlyOption::Safe,
-            max_size_per_msg: 1 << 20,
-            max_inflight_msgs: 64,
+            max_size_per_msg: MESSAGE_BYTES,
+            max_inflight_msgs: (cx.config.memory / IN_FLIGHT_PART / MESSAGE_BYTES).clamp(16, 64)
+                as usize,
             max_committed_size_per_ready: 8 << 20,
             ..Default::default()
         };
@@ -118,7 +132,7 @@ impl Group {
             members_write: 0,
             timeout: (u64::MAX, ELECTION_TICKS.start),
             leader_heard_ms: cx.now.steady_ms,
-            next_base: None,
+            next_bases: VecDeque::new(),
             base_made_ms: cx.now.steady_ms,
             peers: Peers::default(),
             volatile: None,
@@ -195,6 +209,12 @@ impl Group {
     /// Whether snapshots, backups and silent holders should no longer be waited for.
     pub fn is_log_overlong(&self, cx: &Context) -> bool {
         self.log_load(cx) > cx.config.max_log
+    }
+
+    /// The bytes a second to which writers should be slowed, so that the log does not become full.
+    pub fn max_rate(&self, cx: &Context) -> Option<u64> {
+        let quarter = cx.config.max_log / 4;
+        crate::lane::rate_for(self.log_load(cx), 3 * quarter..quarter.saturating_mul(6))
     }
 
     /// Whether writers should wait.
@@ -342,7 +362,7 @@ impl Group {
             ready.must_sync() || ready.committed_entries().iter().any(|it| !it.context.is_empty());
         if !ready.snapshot().is_empty() {
             let base = wire::base_from_raft(ready.snapshot());
-            self.next_base = None;
+            self.next_bases.clear();
             self.record(cx, Record::Restore(base.clone()));
             advance.restored = Some(base);
         }
@@ -397,19 +417,36 @@ impl Group {
 
     /// Trims the log, but not past `needed_after`. `state` encodes the state machine as applied.
     pub fn trim(&mut self, cx: &mut Context, needed_after: u64, state: impl FnOnce() -> Vec<u8>) {
-        if let Some(base) = self.next_base.take_if(|base| base.index <= needed_after) {
-            self.record(cx, Record::Trim(base));
+        if let Some(next) = self.next_bases.pop_front_if(|next| next.base.index <= needed_after) {
+            self.record(cx, Record::Trim(next.base));
         }
-        let is_due = cx.since(self.base_made_ms) >= BASE_INTERVAL_MS || self.is_trim_urgent(cx);
-        if self.next_base.is_none() && self.applied() > self.base().index && is_due {
-            self.base_made_ms = cx.now.steady_ms;
-            self.next_base = Some(Base {
-                index: self.applied(),
-                term: self.log().applied_term,
-                voters: self.log().voters.clone(),
-                learners: self.log().learners.clone(),
+        let (log, made_ms) = (self.log(), cx.now.steady_ms);
+        let (last, is_due) = match self.next_bases.back() {
+            None => (
+                self.base(),
+                cx.since(self.base_made_ms) >= BASE_INTERVAL_MS || self.is_trim_urgent(cx),
+            ),
+            // So each flush that lands frees a part of the log. Bases take less memory than that.
+            Some(NextBase { base, appended_bytes, .. }) => {
+                let spacing =
+                    (cx.config.max_log / BASE_PART).max(BASE_PART * base.state.len() as u64);
+                (base, log.appended_bytes - appended_bytes >= spacing)
+            }
+        };
+        if is_due && log.applied > last.index {
+            let base = Base {
+                index: log.applied,
+                term: log.applied_term,
+                voters: log.voters.clone(),
+                learners: log.learners.clone(),
                 state: state().into(),
+            };
+            self.next_bases.push_back(NextBase {
+                base,
+                made_ms,
+                appended_bytes: log.appended_bytes,
             });
+            self.base_made_ms = made_ms;
         }
     }
 
@@ -420,12 +457,12 @@ impl Group {
 
     /// The index that [`Self::trim`] is waiting to be allowed past.
     pub fn next_base_index(&self) -> Option<u64> {
-        self.next_base.as_ref().map(|base| base.index)
+        self.next_bases.front().map(|next| next.base.index)
     }
 
     /// How long [`Self::trim`] has been waiting for that.
     pub fn next_base_age_ms(&self, cx: &Context) -> u64 {
-        cx.since(self.base_made_ms)
+        cx.since(self.next_bases.front().map_or(self.base_made_ms, |next| next.made_ms))
     }
 
     /// Takes at most one step towards `plan`, and says whether the group is in place. It may

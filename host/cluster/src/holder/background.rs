@@ -2,12 +2,13 @@
 //!
 //! - Cells that are due for sweeping are looked up in the disk's index.
 //! - A space that fits in memory is read into it, after which not even a scan needs the disk.
-//! - Now and then the whole file is read, so that damage is found while another copy is good.
+//! - A scan that keeps coming back to one key, as to the head of a queue, has what follows read ahead.
+//! - Now and then all files are read, so that damage is found while another copy is good.
 
 use super::Holder;
 use crate::SpaceRef;
 use crate::context::Context;
-use atoll_model::{CellKey, CellRange, SpaceId, Version};
+use atoll_model::{CellKey, CellRange, Prefix, SpaceId, Version};
 use atoll_store::tier::{Load, Loaded};
 use atoll_store::{Overlay, Scan, ScanPage};
 use std::collections::{BTreeMap, VecDeque};
@@ -17,10 +18,26 @@ const DUE_ROWS: usize = 4_096;
 /// The wait after a pass over a space's due cells.
 const DUE_PAUSE_MS: u64 = 1_000;
 
+/// How many scans that needed the disk are remembered, and how many read-aheads may wait.
+const MISSED_SCANS: usize = 64;
+/// A read-ahead takes so many cells beyond those that the scan has asked for.
+const READ_AHEAD_CELLS: u32 = 512;
+const SCRUB_BYTES_PER_MS: u64 = 20 << 10;
+
 enum BackgroundScan {
     Due(SpaceId),
-    Warm { space: SpaceRef, at: Version, scan: Scan, overlay: Overlay },
+    Fill(Box<Fill>),
     Scrub,
+}
+
+/// The read of a range into memory.
+struct Fill {
+    space: SpaceRef,
+    at: Version,
+    scan: Scan,
+    overlay: Overlay,
+    /// Whether it is to go on to the end of the space.
+    is_warming: bool,
 }
 
 /// A space of which the disk has cells to sweep, now or later.
@@ -33,14 +50,6 @@ struct Due {
     found: VecDeque<CellKey>,
 }
 
-/// A space that is being read into memory.
-struct Warming {
-    space: SpaceId,
-    rest: CellRange,
-    /// The store's count for it at the start.
-    evictions: u64,
-}
-
 #[derive(Default)]
 pub(super) struct BackgroundScans {
     running: Option<(u64, BackgroundScan)>,
@@ -48,9 +57,13 @@ pub(super) struct BackgroundScans {
     /// None of those is due before this.
     earliest_ms: u64,
     cold: Vec<SpaceId>,
-    warming: Option<Warming>,
-    /// The row at which the scrub that is under way goes on.
-    scrubbing: Option<Vec<u8>>,
+    /// The space that is being read into memory, and the key before which that is done.
+    warming: Option<(SpaceId, CellKey)>,
+    /// Where the latest scans that needed the disk began.
+    missed: VecDeque<(SpaceId, CellKey)>,
+    read_aheads: VecDeque<(SpaceId, Scan)>,
+    /// The file at which the scrub that is under way goes on, and when.
+    scrubbing: Option<(u64, u64)>,
     scrubbed_ms: u64,
 }
 
@@ -102,11 +115,31 @@ impl Holder {
         self.background.cold = cold;
     }
 
+    /// Has cells read ahead if a scan from the same key has needed the disk before. One that pages
+    /// through a space never comes back, and so leaves memory as it is.
+    pub(super) fn note_scan_missed(&mut self, cx: &mut Context, space: SpaceId, scan: &Scan) {
+        let BackgroundScans { missed, read_aheads, .. } = &mut self.background;
+        let origin =
+            (space, if scan.reverse { &scan.range.end } else { &scan.range.start }.clone());
+        if !missed.contains(&origin) {
+            missed.truncate(MISSED_SCANS - 1);
+            return missed.push_front(origin);
+        }
+        let is_waiting = read_aheads.iter().any(|it| it.0 == space && it.1.range == scan.range);
+        if !is_waiting && read_aheads.len() < MISSED_SCANS {
+            let limit = scan.limit.saturating_add(READ_AHEAD_CELLS);
+            read_aheads.push_back((space, Scan { limit, ..scan.clone() }));
+        }
+        self.start_background_scan(cx);
+    }
+
     pub(super) fn start_background_scan(&mut self, cx: &mut Context) {
         if self.background.running.is_some() || self.damage.is_some() {
             return;
         }
-        let next = self.next_due(cx).or_else(|| self.next_warm()).or_else(|| self.next_scrub(cx));
+        let next = (self.next_due(cx).or_else(|| self.next_scrub(cx)))
+            .or_else(|| self.next_read_ahead())
+            .or_else(|| self.next_warm());
         if let Some((space, load, purpose)) = next {
             let id = cx.rng.u64(..);
             self.misses.load(id, space, load);
@@ -120,20 +153,22 @@ impl Holder {
             (Some(BackgroundScan::Due(space)), Some(Loaded::Due(rows))) => {
                 self.note_rows(cx, space, rows)
             }
-            (Some(BackgroundScan::Warm { space, at, scan, overlay }), loaded) => {
-                let warming = self.background.warming.take();
-                if let (Some(warming), Some(Loaded::Page(stored))) = (warming, loaded)
-                    && self.has_regions(space, &scan.regions, at)
+            (Some(BackgroundScan::Fill(fill)), loaded) => {
+                let Fill { space, at, scan, overlay, is_warming } = *fill;
+                if let Some(Loaded::Page(stored)) = loaded
+                    && self.all_regions(space, at).is_some_and(|now| now == scan.regions)
                 {
-                    self.warm(cx, warming, overlay.over(stored, &scan));
+                    let rest = self.fill_range(cx, space, &scan, overlay.over(stored, &scan));
+                    if is_warming {
+                        self.background.warming = Some((space.id, rest.start));
+                    }
                 }
                 self.unpin(space.lane, at);
-                if self.background.warming.is_some() || !self.background.cold.is_empty() {
-                    self.start_background_scan(cx);
-                }
+                self.start_background_scan(cx);
             }
-            (Some(BackgroundScan::Scrub), Some(Loaded::Scrubbed(next))) => {
-                self.background.scrubbing = next
+            (Some(BackgroundScan::Scrub), Some(Loaded::Scrubbed(file))) => {
+                let due_ms = |bytes| cx.now.steady_ms + bytes / SCRUB_BYTES_PER_MS;
+                self.background.scrubbing = file.map(|file| (file.next, due_ms(file.bytes)));
             }
             _ => {}
         }
@@ -186,54 +221,84 @@ impl Holder {
         due.found.extend(rows.into_iter().map(|(_, key)| key).filter(is_mine));
     }
 
-    fn next_warm(&mut self) -> Option<(SpaceId, Load, BackgroundScan)> {
-        let warming = self.background.warming.take().or_else(|| {
-            let space = self.background.cold.pop()?;
-            Some(Warming { space, rest: CellRange::all(), evictions: self.store.evictions(space) })
-        })?;
-        let held = self.spaces.get(&warming.space).filter(|held| !held.parts.is_empty())?;
-        let space = SpaceRef { id: warming.space, lane: held.lane };
-        let at = Version::end_of(self.lanes[&held.lane].position);
-        let regions: Vec<_> = held.parts.iter().map(|part| part.prefix).collect();
-        self.has_regions(space, &regions, at).then_some(())?;
-        let scan = Scan { range: warming.rest.clone(), regions, limit: u32::MAX, reverse: false };
-        let overlay = self.store.scan(space.id, &scan, at);
-        self.pin(space.lane, at);
-        self.background.warming = Some(warming);
-        Some((
-            space.id,
-            Load::Scan(scan.clone()),
-            BackgroundScan::Warm { space, at, scan, overlay },
-        ))
+    fn next_read_ahead(&mut self) -> Option<(SpaceId, Load, BackgroundScan)> {
+        let (space, scan) = self.background.read_aheads.pop_front()?;
+        let range = self.store.uncovered(space, &scan.range, scan.reverse)?;
+        self.start_fill(space, Scan { range, ..scan }, false)
     }
 
-    fn warm(&mut self, cx: &Context, warming: Warming, page: ScanPage) {
-        let Warming { space, rest, evictions } = warming;
-        let Some(held) = self.spaces.get(&space) else { return };
-        if self.store.evictions(space) != evictions {
-            return;
-        }
+    fn next_warm(&mut self) -> Option<(SpaceId, Load, BackgroundScan)> {
+        let next = || Some((self.background.cold.pop()?, CellRange::all().start));
+        let (space, done_before) = self.background.warming.take().or_else(next)?;
+        let Some(range) = self.store.uncovered(space, &CellRange::all(), false) else {
+            self.lender.end_all(space);
+            return None;
+        };
+        // If a cell has been evicted since, the space does not fit after all.
+        (done_before <= range.start).then_some(())?;
+        self.start_fill(
+            space,
+            Scan { range, regions: Vec::new(), limit: u32::MAX, reverse: false },
+            true,
+        )
+    }
+
+    /// Starts `scan` over all regions that the node has of a space.
+    fn start_fill(
+        &mut self,
+        id: SpaceId,
+        scan: Scan,
+        is_warming: bool,
+    ) -> Option<(SpaceId, Load, BackgroundScan)> {
+        let space = SpaceRef { id, lane: self.spaces.get(&id)?.lane };
+        let at = Version::end_of(self.lanes[&space.lane].position);
+        let scan = Scan { regions: self.all_regions(space, at)?, ..scan };
+        let overlay = self.store.scan(id, &scan, at);
+        let load = Load::Scan(overlay.rest.clone()?);
+        self.pin(space.lane, at);
+        let fill = Fill { space, at, scan, overlay, is_warming };
+        Some((id, load, BackgroundScan::Fill(fill.into())))
+    }
+
+    /// The regions that the node has of a space, if it has any, and each in full at `at`.
+    fn all_regions(&self, space: SpaceRef, at: Version) -> Option<Vec<Prefix>> {
+        let regions: Vec<_> =
+            self.spaces.get(&space.id)?.parts.iter().map(|it| it.prefix).collect();
+        (!regions.is_empty() && self.has_regions(space, &regions, at)).then_some(regions)
+    }
+
+    /// Keeps a page, and gives what is left of the scan's range. Whatever has been evicted from its
+    /// part meanwhile is in the page, since the watermark has waited for that.
+    fn fill_range(
+        &mut self,
+        cx: &Context,
+        space: SpaceRef,
+        scan: &Scan,
+        page: ScanPage,
+    ) -> CellRange {
+        let held = &self.spaces[&space.id];
         for (key, cell) in &page.cells {
-            self.store.install(space, (key, Some(cell)), held.rank_of(cx, key), false);
+            self.store.install(space.id, key, Some(cell), held.rank_of(cx, key), false);
         }
-        match page.stopped_at {
-            Some(last) => {
-                let rest = rest.cut_after(&last, false).1;
-                self.background.warming = Some(Warming { space, rest, evictions });
-            }
-            None => {
-                self.store.note_whole(space, Version::end_of(self.lanes[&held.lane].position));
-                self.lender.end_all(space);
-            }
-        }
+        let (done, rest) = match &page.stopped_at {
+            Some(last) => scan.range.cut_after(last, scan.reverse),
+            None => (
+                scan.range.clone(),
+                CellRange { start: scan.range.end.clone(), ..scan.range.clone() },
+            ),
+        };
+        // A cell that has been written meanwhile, without being read, lacks its older versions.
+        self.store.note_covered(space.id, done, Version::end_of(self.lanes[&space.lane].position));
+        rest
     }
 
     fn next_scrub(&mut self, cx: &Context) -> Option<(SpaceId, Load, BackgroundScan)> {
-        // The file is the same for all shards, so one of them is enough.
-        let is_due = cx.owns_region(0)
-            && cx.since(self.background.scrubbed_ms) >= cx.config.scrub_interval_ms;
-        let first = self.background.scrubbing.take().or_else(|| is_due.then(Vec::new))?;
-        self.background.scrubbed_ms = cx.now.steady_ms;
+        let BackgroundScans { scrubbing, scrubbed_ms, .. } = &mut self.background;
+        let (first, due_ms) =
+            scrubbing.unwrap_or((0, scrubbed_ms.saturating_add(cx.config.scrub_interval_ms)));
+        // The files are the same for all shards, so one of them is enough.
+        (cx.owns_region(0) && due_ms <= cx.now.steady_ms).then_some(())?;
+        (*scrubbing, *scrubbed_ms) = (None, cx.now.steady_ms);
         Some((SpaceId::default(), Load::Scrub(first), BackgroundScan::Scrub))
     }
 }

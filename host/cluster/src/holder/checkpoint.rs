@@ -1,8 +1,9 @@
 //! Writes the store to disk behind the log, without stopping it.
 //!
-//! A checkpoint notes each lane's watermark, then writes the cells that were dirty at that moment, a
-//! bounded flush at a time and each in its state at the watermark of then. Its last flush records where
-//! the watermarks were. So the disk always has every change up to its position, and perhaps later ones,
+//! A checkpoint writes the cells that were dirty when it began, the oldest first and a bounded flush at a
+//! time, each in its state at the watermark of then. Every flush records a position for each lane: the
+//! entry before the oldest change that it leaves unwritten, like the redo point of ARIES. So the log is
+//! trimmed as flushes land. So the disk always has every change up to its position, and perhaps later ones,
 //! which replaying the log comes to again. What the node holds goes out with the very next flush, so
 //! that the disk never claims a region whose cells are being deleted.
 //!
@@ -15,14 +16,16 @@ use crate::context::Context;
 use atoll_model::{LaneId, NodeId, SpaceId, Version, codec};
 use atoll_store::Rank;
 use atoll_store::tier::{Flush, Flushed};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 /// What a cell adds to a flush besides its bytes, so that small ones also make a bounded flush.
-const CELL_OVERHEAD: usize = 128;
+const CELL_OVERHEAD: usize = 160;
+/// An urgent flush is gathered and marked in steps of this many times `flush_steps`.
+const URGENT_STEPS: usize = 8;
 /// A checkpoint starts once dirty cells have this part of the memory.
 const DIRTY_PART: u64 = 5;
-/// With this part it is urgent, since at half of the memory writers wait.
-const URGENT_PART: u64 = 3;
+/// With this part it is urgent, since at a third of the memory writers are slowed.
+const URGENT_PART: u64 = 4;
 /// The wait after a flush that met damage, or a checkpoint that the watermarks let write nothing.
 const PAUSE_MS: u64 = 250;
 /// A holder asks for turns to write while it has read its disk within this time.
@@ -38,6 +41,8 @@ pub(super) struct Checkpointer {
     gathered: Option<(Flush, usize)>,
     /// The bytes of the flush that is gathered or on its way, whose cells no longer count as dirty.
     taken_bytes: usize,
+    /// The positions that the flush on its way records.
+    claimed: BTreeMap<LaneId, u64>,
     running: Option<Running>,
     /// A flush that met damage, and is to be tried again.
     failed: Option<Flush>,
@@ -48,9 +53,10 @@ pub(super) struct Checkpointer {
 }
 
 struct Running {
+    /// The watermarks when it began.
     positions: BTreeMap<LaneId, u64>,
     /// How many cells of each space are still to be written.
-    remaining: Vec<(SpaceId, usize)>,
+    remaining: VecDeque<(SpaceId, usize)>,
     has_cells: bool,
 }
 
@@ -125,7 +131,7 @@ impl Holder {
             .filter(|(_, it, watermark)| *watermark > it.note.durable && !it.spaces.is_empty());
         let positions: BTreeMap<_, _> =
             moved.map(|(lane, _, watermark)| (lane, watermark)).collect();
-        let remaining: Vec<_> = self.store.dirty().collect();
+        let remaining: VecDeque<_> = self.store.dirty().collect();
         for space in &self.copier.spaces {
             let Some(held) = self.spaces.get_mut(space) else { continue };
             let watermark = self.lanes[&held.lane].watermark.version;
@@ -181,27 +187,39 @@ impl Holder {
             return None;
         }
 
-        let purge_steps = cx.config.purge_steps.min(cx.disk.flush_cells());
+        let purge_steps = cx.config.purge_steps.min(cx.disk.flush_bytes() / CELL_OVERHEAD);
         flush.purge = self.purges.take_step(&self.spaces, purge_steps);
         flush.is_urgent = self.is_urgent(cx);
         self.add_notes(&mut flush);
         Some(flush)
     }
 
-    /// Whether writers may soon have to wait for the checkpoint.
-    fn is_urgent(&self, cx: &Context) -> bool {
+    /// Whether writers may soon be slowed for the checkpoint's sake.
+    pub fn is_urgent(&self, cx: &Context) -> bool {
         // It cannot see how long another node's log is.
         let is_awaited = |it: &LaneProgress| it.reporter.is_fed() && it.note.durable < it.flush_to;
         cx.stopping
             || cx.disk.is_half_used()
             || self.is_dirtier_than(URGENT_PART)
-            || cx.logs.0 > cx.config.max_log / 4 * 3
+            || cx.logs.0 > cx.config.max_log / 8 * 5
             || self.lanes.values().any(is_awaited)
+    }
+
+    /// Whether writers are slowed for the checkpoint's sake.
+    pub fn is_behind(&self, cx: &Context) -> bool {
+        let holds_log = |it: &LaneProgress| !it.spaces.is_empty() && it.note.durable < it.flush_to;
+        let is_log_long = cx.logs.0 > cx.config.max_log / 4 * 3;
+        self.checkpointer.running.is_some()
+            && (self.max_rate(cx).is_some() || (is_log_long && self.lanes.values().any(holds_log)))
+    }
+
+    fn flush_steps(&self, cx: &Context) -> usize {
+        cx.config.flush_steps.saturating_mul(if self.is_urgent(cx) { URGENT_STEPS } else { 1 })
     }
 
     /// Marks some cells of the last flush as clean, and says whether any are left.
     pub fn mark_clean(&mut self, cx: &Context) -> bool {
-        self.store.mark_clean(cx.config.flush_steps, |space, key| {
+        self.store.mark_clean(self.flush_steps(cx), |space, key| {
             self.spaces.get(&space).map_or(Rank::Replicated, |held| held.rank_of(cx, key))
         });
         self.store.has_unmarked()
@@ -209,37 +227,63 @@ impl Holder {
 
     /// Adds one step's cells, and says whether the flush has all that it takes.
     fn add_cells(&mut self, cx: &Context, flush: &mut Flush, bytes: &mut usize) -> bool {
+        let mut steps = self.flush_steps(cx);
         let Checkpointer { running: Some(running), changed_spaces, .. } = &mut self.checkpointer
         else {
             return true;
         };
-        let (most_bytes, most_cells) = (cx.config.flush_bytes, cx.disk.flush_cells());
-        let mut steps = cx.config.flush_steps.min(most_cells.saturating_sub(flush.cells.len()));
+        let most_bytes = cx.config.flush_bytes.min(cx.disk.flush_bytes());
         while *bytes < most_bytes
             && steps > 0
-            && let Some((space, mut left)) = running.remaining.pop()
+            && let Some((space, mut left)) = running.remaining.pop_front()
         {
             let Some(held) = self.spaces.get(&space) else { continue };
             let watermark = self.lanes[&held.lane].watermark.version;
             changed_spaces.insert(space);
             while left > 0 && steps > 0 && *bytes < most_bytes {
                 (left, steps, *bytes) = (left - 1, steps - 1, *bytes + CELL_OVERHEAD);
-                let Some((key, cell)) = self.store.take_dirty(space, watermark) else { continue };
-                *bytes += cell.as_ref().map_or(0, |cell| cell.bytes.len());
-                flush.cells.push((space, key, cell));
+                let Some(mut change) = self.store.take_dirty(space, watermark) else { continue };
+                // A purge deletes rows behind memory's back.
+                change.stored.take_if(|_| !held.leftovers.is_empty());
+                *bytes += change.key.as_bytes().len()
+                    + change.cell.as_ref().map_or(0, |it| it.bytes.len());
+                flush.cells.push(change);
             }
+            // Spaces take turns, since a lane's position waits for the one that is furthest behind.
             running.remaining.extend((left > 0).then_some((space, left)));
         }
         running.has_cells |= !flush.cells.is_empty();
-        *bytes >= most_bytes || flush.cells.len() >= most_cells || running.remaining.is_empty()
+        *bytes >= most_bytes || running.remaining.is_empty()
+    }
+
+    /// The lanes whose positions rise once the cells that have been taken are on disk.
+    fn new_positions(&self) -> BTreeMap<LaneId, u64> {
+        let Some(Running { positions, remaining, .. }) = &self.checkpointer.running else {
+            return BTreeMap::new();
+        };
+        let mut reached: BTreeMap<_, _> =
+            positions.keys().map(|&it| (it, self.lanes[&it].watermark.version.index())).collect();
+        for (space, _) in self.store.dirty() {
+            let lane = self.spaces.get(&space).and_then(|held| reached.get_mut(&held.lane));
+            if let Some((reached, clean_to)) = lane.zip(self.store.clean_to(space)) {
+                *reached = clean_to.index().min(*reached);
+            }
+        }
+        reached.retain(|lane, reached| {
+            *reached = if remaining.is_empty() { positions[lane].max(*reached) } else { *reached };
+            *reached > self.lanes[lane].note.durable
+        });
+        reached
     }
 
     fn add_notes(&mut self, flush: &mut Flush) {
-        let Checkpointer { running, changed_spaces, changed_lanes, .. } = &mut self.checkpointer;
+        self.checkpointer.claimed = self.new_positions();
+        let Checkpointer { running, changed_spaces, changed_lanes, claimed, .. } =
+            &mut self.checkpointer;
+        changed_lanes.extend(claimed.keys());
         let ending = running.as_ref().filter(|running| running.remaining.is_empty());
-        if let Some(running) = ending {
+        if ending.is_some() {
             changed_spaces.extend(&self.copier.spaces);
-            changed_lanes.extend(running.positions.keys());
         }
         for space in std::mem::take(changed_spaces) {
             let note = self.spaces.get(&space).cloned().map(|mut held| {
@@ -257,8 +301,8 @@ impl Holder {
         }
         for lane in std::mem::take(changed_lanes) {
             let note = self.lanes[&lane].note;
-            let reached = ending.and_then(|running| running.positions.get(&lane).copied());
-            let note = LaneNote { durable: reached.unwrap_or(note.durable), ..note };
+            let note =
+                LaneNote { durable: claimed.get(&lane).copied().unwrap_or(note.durable), ..note };
             flush.lanes.push((lane, codec::encode(&note)));
         }
     }
@@ -268,6 +312,9 @@ impl Holder {
         assert!(was_flushing, "a flush finished that never started");
         self.checkpointer.taken_bytes = 0;
 
+        for (lane, position) in std::mem::take(&mut self.checkpointer.claimed) {
+            self.lanes.entry(lane).or_default().note.durable = position;
+        }
         self.store.note_flushed(&flushed.growth);
         self.background.note_due(flushed.due_ms);
         if let Some(space) = self.purges.handle_flushed(flushed.purge_next) {
@@ -276,10 +323,8 @@ impl Holder {
         if let Some(finished) = self.checkpointer.running.take_if(|it| it.remaining.is_empty()) {
             self.finish_checkpoint(cx, finished);
         }
-        // During a purge, this is the only moment with no flush under way.
-        if self.purges.needs_flush() {
-            self.checkpoint_if_due(cx);
-        }
+        // Under load, or during a purge, the disk should not idle until the next tick.
+        self.checkpoint_if_due(cx);
     }
 
     fn finish_checkpoint(&mut self, cx: &Context, finished: Running) {
@@ -287,9 +332,6 @@ impl Holder {
         self.checkpointer.count += 1;
         if !finished.has_cells {
             self.checkpointer.paused_until_ms = cx.now.steady_ms + PAUSE_MS;
-        }
-        for (lane, position) in finished.positions {
-            self.lanes.entry(lane).or_default().note.durable = position;
         }
         for space in &self.copier.spaces {
             let parts = self.spaces.get_mut(space).into_iter().flat_map(|held| &mut held.parts);
@@ -302,6 +344,7 @@ impl Holder {
     fn note_purged(&mut self, space: SpaceId) {
         let held = self.spaces.get_mut(&space).expect("a space stays until it is purged");
         held.leftovers.clear();
+        self.store.note_purged(space);
         if held.parts.is_empty() {
             self.spaces.remove(&space);
             self.store.remove(space);

@@ -235,7 +235,7 @@ impl Holder {
             else {
                 return self.answer(cx, seeking.miss, None);
             };
-            self.store.install(space.id, (key, cell.as_ref()), held.rank_of(cx, key), true);
+            self.store.install(space.id, key, cell.as_ref(), held.rank_of(cx, key), true);
             self.lender.end(space.id, key);
             cells[place] = cell;
         }
@@ -258,8 +258,11 @@ impl Holder {
             }
             PartialRead::Page { .. } => Vec::new(),
         };
-        let scan =
-            if let PartialRead::Page { scan, .. } = want { Some(scan.clone()) } else { None };
+        let scan = match want {
+            PartialRead::Page { overlay, .. } if source == Source::Disk => overlay.rest.clone(),
+            PartialRead::Page { scan, .. } => Some(scan.clone()),
+            PartialRead::Cells { .. } => None,
+        };
         match source {
             Source::Host(host) => {
                 let recall = |key: CellKey| {

@@ -27,6 +27,7 @@ pub(crate) use reports::BUSIEST_REGIONS;
 use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::control::Budget;
+use crate::lane::rate_for;
 use crate::lending::Lender;
 use crate::message::{Feed, Found, Watermarks};
 use crate::{SpaceRef, Table};
@@ -334,6 +335,13 @@ impl Holder {
     /// Whether so much memory cannot be evicted that writers should wait.
     fn is_pressed(&self) -> bool {
         self.is_dirtier_than(2)
+    }
+
+    /// The bytes a second to which writers should be slowed, so that they need not wait.
+    fn max_rate(&self, cx: &Context) -> Option<u64> {
+        let (dirty, all) =
+            (self.store.dirty_bytes() + self.budget.others.dirty, self.budget.all_cells);
+        rate_for(dirty, all / 3..all / 2).into_iter().chain(cx.disk.max_rate()).min()
     }
 
     /// Whether the dirty cells of all shards have more than this part of the memory for cells.

@@ -51,11 +51,15 @@ impl Holder {
         self.store.newest_version(space, key).is_some_and(|version| version > at)
     }
 
-    /// One step of a scan at `at`, if this node has all of its regions in memory.
-    pub fn scan(&self, space: SpaceRef, scan: &Scan, at: Version) -> Option<ScanPage> {
-        let has_all =
-            self.store.is_whole(space.id, at) && self.has_regions(space, &scan.regions, at);
-        has_all.then(|| self.store.scan(space.id, scan, at).into_page())
+    /// One step of a scan at `at`, if this node has that of all of its regions in memory.
+    pub fn scan(&mut self, space: SpaceRef, scan: &Scan, at: Version) -> Option<ScanPage> {
+        let is_begun = self
+            .store
+            .uncovered(space.id, &scan.range, scan.reverse)
+            .is_none_or(|it| it != scan.range);
+        (is_begun && self.has_regions(space, &scan.regions, at)).then_some(())?;
+        let overlay = self.store.scan(space.id, scan, at);
+        overlay.rest.is_none().then(|| overlay.into_page())
     }
 
     pub(super) fn has_regions(&self, space: SpaceRef, regions: &[Prefix], at: Version) -> bool {
@@ -120,12 +124,15 @@ impl Holder {
             Some(PartialRead::Cells { cells, missing, confirmed, .. }) if missing.is_empty() => {
                 (Some(Found::Cells(cells)), confirmed)
             }
-            Some(PartialRead::Page { overlay, is_copy, .. })
-                if self.store.is_whole(space.id, at) =>
-            {
+            Some(PartialRead::Page { overlay, is_copy, .. }) if overlay.rest.is_none() => {
                 (Some(self.found_page(overlay.into_page(), is_copy, at)), Vec::new())
             }
-            Some(want) => return self.seek(cx, Miss { from, id, space, at, is_relayed, want }),
+            Some(want) => {
+                if let PartialRead::Page { scan, is_copy: false, .. } = &want {
+                    self.note_scan_missed(cx, space.id, scan);
+                }
+                return self.seek(cx, Miss { from, id, space, at, is_relayed, want });
+            }
         };
         reply(cx, from, id, space, found, confirmed);
     }
@@ -165,7 +172,7 @@ impl Holder {
 
     /// What memory has of a scan, if this node holds all of its regions.
     fn look_over(
-        &self,
+        &mut self,
         space: SpaceRef,
         at: Version,
         scan: Scan,

@@ -123,6 +123,7 @@ impl Holder {
     /// The report for a lane's leader, if one is due.
     pub fn poll_progress(&mut self, cx: &Context, lane: LaneId, has_log: bool) -> Option<Progress> {
         let (full, is_pressed) = (cx.disk_fault.clone(), self.is_pressed() || cx.disk.is_used_up());
+        let max_rate = self.max_rate(cx);
         let following = self.lanes.get_mut(&lane)?;
         let copying = self.copier.spaces.intersection(&following.spaces);
         let parts =
@@ -142,11 +143,13 @@ impl Holder {
             copied: copied.map(|(space, part)| (space, part.prefix, part.since)).collect(),
             usage: None,
             is_pressed,
+            max_rate,
             is_damaged: self.damage.is_some(),
         };
         let has_usage = reporter.usage_sent_ms.is_none_or(|sent_ms| cx.since(sent_ms) >= USAGE_MS);
         let is_awaited = (!has_log && progress.wanted > reporter.sent.wanted)
-            || (progress.durable, is_pressed) != (reporter.sent.durable, reporter.sent.is_pressed);
+            || (progress.durable, is_pressed) != (reporter.sent.durable, reporter.sent.is_pressed)
+            || max_rate.is_some() != reporter.sent.max_rate.is_some();
         let period_ms = if is_awaited && !progress.rewind {
             0
         } else if progress != reporter.sent || progress.rewind || has_usage {
@@ -193,8 +196,8 @@ impl Holder {
         limit: usize,
         wanted: impl Fn(SpaceId) -> bool,
     ) -> Vec<(SpaceRef, Vec<CellKey>)> {
-        let littered = self.store.littered(self.latest_time_ms(cx));
-        let spaces: BTreeSet<_> = littered.chain(self.background.with_due()).collect();
+        let in_memory = self.store.sweepable(self.latest_time_ms(cx));
+        let spaces: BTreeSet<_> = in_memory.chain(self.background.with_due()).collect();
         let in_space = |id: SpaceId| {
             let held = self.spaces.get(&id)?;
             let is_mine = |place| held.find(place).is_some_and(|at| held.parts[at].is_primary(cx));

@@ -1,6 +1,7 @@
 //! Holds back commits for which there is no room: in the log, on a holder, or in a quota.
 //!
 //! What passes by itself is answered with `Retry`, so that the writer waits. The rest is an error.
+//! Well before that, `throttle` slows writers down, so that one which waits for its replies is never held.
 
 use super::LaneLog;
 use super::followers::Feeds;
@@ -26,6 +27,11 @@ impl Backpressure {
             self.roomy_ms = cx.now.steady_ms;
         }
         is_full
+    }
+
+    /// The bytes a second that the log, this node's disk and the holders can take.
+    pub fn max_rate(cx: &Context, log: &LaneLog, feeds: &Feeds) -> Option<u64> {
+        [log.group.max_rate(cx), cx.disk.max_rate(), feeds.max_rate(cx)].into_iter().flatten().min()
     }
 
     pub fn admit(

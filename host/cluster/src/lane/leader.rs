@@ -273,6 +273,7 @@ impl Leader {
     /// Sends what has become ready, and gives the watermark.
     pub(super) fn reply(&mut self, cx: &mut Context, log: &LaneLog) -> Version {
         let (lane, applied) = (self.lane, log.group.applied());
+        self.outcomes.throttle(cx, Backpressure::max_rate(cx, log, &self.followers.feeds));
         self.outcomes.acknowledge_received(cx, &log.group);
         self.followers.feeds.flush(cx, &log.group, &log.state, |_, _| false);
         while let Some(confirmed) = self.read_index.pop_ready(applied) {

@@ -28,12 +28,14 @@ mod planner;
 mod reconciler;
 mod reservations;
 mod state;
+mod throttle;
 mod time;
 mod validator;
 mod window;
 
 pub(crate) use leader::Leader;
 pub(crate) use reservations::Waiter;
+pub(crate) use throttle::rate_for;
 pub(crate) use validator::Submission;
 
 use crate::catalog::{Catalog, LanePlan};

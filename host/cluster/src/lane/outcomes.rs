@@ -2,9 +2,10 @@
 //!
 //! A commit is acknowledged once: when its entry is applied or, in a `memory` lane, as soon as a
 //! majority has received it. Outcomes gather until the next advance, so that those of one batch
-//! share a message.
+//! share a message. While a disk is behind, the throttle holds some back.
 
 use super::batch::{Batch, Decoded};
+use super::throttle::Throttle;
 use crate::context::Context;
 use crate::group::Group;
 use crate::message::Message;
@@ -21,11 +22,13 @@ pub(super) struct Outcomes {
     acknowledged: u64,
     /// The commits of a `memory` lane that are acknowledged only once they are synced.
     awaiting_sync: BTreeSet<Version>,
+    throttle: Throttle,
 }
 
 impl Outcomes {
     pub fn after(applied: u64) -> Self {
-        Self { unsent: BTreeMap::new(), acknowledged: applied, awaiting_sync: BTreeSet::new() }
+        let (unsent, awaiting_sync, throttle) = Default::default();
+        Self { unsent, acknowledged: applied, awaiting_sync, throttle }
     }
 
     pub fn acknowledged(&self) -> u64 {
@@ -54,6 +57,13 @@ impl Outcomes {
         }
     }
 
+    /// Slows writers to `rate` bytes a second from now on, and releases the replies that are due.
+    pub fn throttle(&mut self, cx: &Context, rate: Option<u64>) {
+        for (id, done) in self.throttle.advance(cx.now.steady_ms, rate) {
+            self.unsent.entry(id.session).or_default().push((id.sequence, Some(Ok(done))));
+        }
+    }
+
     pub fn send(&mut self, cx: &mut Context, lane: LaneId) {
         let is_long = |(_, outcome): &mut (u64, Option<Outcome>)| {
             outcome.iter().flatten().any(|done| done.reply.len() > SHORT_REPLY_BYTES)
@@ -77,7 +87,8 @@ impl Outcomes {
         assert!(entry.index <= self.acknowledged + 1, "an entry has not been acknowledged");
         self.acknowledged = self.acknowledged.max(entry.index);
         for run in entry.commits.chunk_by(|one, next| one.1.id.session == next.1.id.session) {
-            let mut due = run.iter().filter(|it| is_due(&mut self.awaiting_sync, &it.0)).peekable();
+            let due = run.iter().filter(|it| is_due(&mut self.awaiting_sync, &it.0));
+            let mut due = due.filter(|(at, commit)| !self.throttle.holds(*at, commit)).peekable();
             let Some(session) = due.peek().map(|(_, commit)| commit.id.session) else { continue };
             let outcomes = self.unsent.entry(session).or_default();
             outcomes.reserve(run.len());

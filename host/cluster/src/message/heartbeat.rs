@@ -6,6 +6,7 @@ use atoll_model::item::Size;
 use atoll_model::{CellKey, LaneId, NodeId, Prefix, SpaceId, TenantId, api};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeSet;
+use std::fmt;
 use std::sync::Arc;
 
 /// A node's sign of life.
@@ -106,4 +107,26 @@ pub struct Vitals {
     pub cells: api::CellCounts,
     /// What is wrong with its checkpoint, if anything.
     pub damage: Option<String>,
+    /// What waits for its disk.
+    pub backlog: Backlog,
+}
+
+/// What waits for a node's disk.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Backlog {
+    /// About the memory of the cells that are not in the checkpoint yet.
+    pub bytes: u64,
+    /// For how long writers have been slowed for the disk's sake, if they are.
+    pub behind_ms: Option<u64>,
+}
+
+impl fmt::Display for Backlog {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (mib, seconds) =
+            (self.bytes as f64 / f64::from(1 << 20), self.behind_ms.unwrap_or(0) / 1_000);
+        write!(
+            formatter,
+            "behind by {mib:.1} MiB of changes, and has slowed writers for {seconds} s"
+        )
+    }
 }

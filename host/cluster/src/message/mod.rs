@@ -20,7 +20,7 @@ pub use feed::{Change, Feed, Progress, Usage, Watermarks, WritingMessage};
 pub use fetch::{Fetch, Found, Query};
 pub(crate) use group::LogEnd;
 pub use group::{RaftKind, RaftMessage, VolatileMessage};
-pub use heartbeat::{ClockReading, ClockReply, Heartbeat, LaneReport, Vitals};
+pub use heartbeat::{Backlog, ClockReading, ClockReply, Heartbeat, LaneReport, Vitals};
 pub use loan::{LoanMessage, Room};
 pub(crate) use question::ReplyTo;
 pub use question::{Answer, LogRead, Opening, Question, Request, TenantUsage, Until};

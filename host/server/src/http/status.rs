@@ -94,10 +94,12 @@ fn expose_node(page: &mut Exposition, cluster: &Cluster) {
         ("ready", "1 if the node can serve requests", is_ready),
         ("full", "1 if the node refuses writes for lack of disk", vitals.full.is_some()),
         ("damaged", "1 while the checkpoint is damaged", vitals.damage.is_some()),
+        ("disk_behind", "1 while the disk slows writers down", vitals.backlog.behind_ms.is_some()),
     ] {
         page.gauge(name, help, value.into());
     }
     page.gauge("held_bytes", "Keys and values in the node's regions", vitals.bytes);
+    page.gauge("checkpoint_backlog_bytes", "Changes that wait for a flush", vitals.backlog.bytes);
     page.gauge("memory_used_bytes", "Slabs, indexes and old versions", vitals.memory_used);
     page.gauge("memory_limit_bytes", "The memory setting", vitals.memory_limit);
     for (name, part, bytes) in [

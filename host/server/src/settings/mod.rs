@@ -285,7 +285,7 @@ impl Settings {
             pin_ms: ms(self.function_time + self.request_timeout),
             checkpoint_interval_ms: ms(self.checkpoint_interval),
             scrub_interval_ms: ms(self.scrub_interval),
-            flush_bytes: (self.memory / 64).min(16 * MIB) as usize,
+            flush_bytes: (self.memory / 32).min(64 * MIB) as usize,
             feed_window: (self.memory / 32).min(16 * MIB) as usize,
             max_log: self.max_log.min(self.memory / 8),
             region_split: self.region_split,

@@ -3,27 +3,31 @@
 //! A write that fails is repeated until it works, and meanwhile the node refuses new data. Damage to
 //! the checkpoint is the node's to deal with.
 
+mod checkpoint;
 mod clock_file;
+mod convert;
 mod room;
 
 pub use room::Room;
 
+use crate::Settings;
 use crate::driver::{Driver, Queues};
 use crate::folder::{ADVICE, CHECKPOINT, CLOCK, Folder, LOG};
 use crate::metrics::{Exposition, Histogram};
 use anyhow::{Context, Result, anyhow};
-use atoll_cluster::{DiskRead, Input, LogWrite};
+use atoll_cluster::{DiskRead, LogWrite};
 use atoll_model::LaneId;
 use atoll_runtime::priority;
 use atoll_store::log::{Images, Record};
-use atoll_store::tier::{Checkpointed, Fault, Flush};
-use atoll_store::{Disk, Wal};
+use atoll_store::tier::{Checkpointed, Fault};
+use atoll_store::{Disk, DiskOptions, Wal};
+use checkpoint::CheckpointWriter;
 use clock_file::ClockFile;
 use parking_lot::Mutex;
 use std::fmt::Display;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, channel, sync_channel};
+use std::sync::mpsc::{Receiver, channel, sync_channel};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -31,21 +35,19 @@ const SEGMENT_BYTES: u64 = 8 << 20;
 const RETRY_TIME: Duration = Duration::from_millis(250);
 /// The room on the disk is measured each time that the log has grown by this much.
 const MEASURE_BYTES: usize = 1 << 20;
-/// The time that requests get between two steps of gathering a flush.
-const STEP_PAUSE: Duration = Duration::from_micros(200);
 /// How many reads of the checkpoint may be with the disk at once.
 const READERS: usize = 8;
-/// The part of `memory` that caches the checkpoint's pages, most of them its index's.
-const CACHE_PART: u64 = 32;
+/// The part of `memory` that may cache the checkpoint's filters, indexes and rows.
+const CACHE_PART: u64 = 16;
+/// A segment is at most this part of `disk_reserve`, since one that is mostly trimmed still stays.
+const SEGMENT_PART: u64 = 16;
+const LEAST_SEGMENT_BYTES: u64 = 256 << 10;
 
 static LOG_WRITES: Histogram = Histogram::new();
-static FLUSHES: Histogram = Histogram::new();
-static LOADS: Histogram = Histogram::new();
 
 pub fn expose(page: &mut Exposition) {
     page.histogram("log_write_seconds", "Writes to the log, each with its sync", &LOG_WRITES);
-    page.histogram("checkpoint_write_seconds", "Writes to the checkpoint", &FLUSHES);
-    page.histogram("checkpoint_read_seconds", "Reads of the checkpoint", &LOADS);
+    checkpoint::expose(page);
 }
 
 pub struct Storage {
@@ -59,11 +61,19 @@ pub struct Storage {
 
 impl Storage {
     /// Opens the files, and gives what they hold.
-    pub fn open(folder: &mut Folder, memory: u64) -> Result<(Self, Queues, Images, Checkpointed)> {
+    pub fn open(
+        folder: &mut Folder,
+        room: &Room,
+        settings: &Settings,
+    ) -> Result<(Self, Queues, Images, Checkpointed)> {
+        let Settings { memory, disk_reserve, .. } = *settings;
+        let options = DiskOptions { cache_bytes: memory / CACHE_PART, reserve_bytes: disk_reserve };
+        convert::convert_if_old(folder, room, options)?;
         let (log, checkpoint) = (folder.path(LOG), folder.path(CHECKPOINT));
-        let (wal, images) = Wal::open(&log, SEGMENT_BYTES.min(memory / 8))
+        let segment_bytes = (disk_reserve / SEGMENT_PART).clamp(LEAST_SEGMENT_BYTES, SEGMENT_BYTES);
+        let (wal, images) = Wal::open(&log, segment_bytes.min(memory / 8))
             .with_context(|| format!("cannot open {}", log.display()))?;
-        let opened = Disk::open(&checkpoint, (memory / CACHE_PART) as usize);
+        let opened = Disk::open(&checkpoint, options);
         let (disk, checkpointed) = opened.map_err(|fault| match fault {
             Fault::Damaged(cause) => {
                 anyhow!("{} is damaged: {cause}. {ADVICE}", checkpoint.display())
@@ -87,24 +97,15 @@ impl Storage {
         let named = |name: &str| thread::Builder::new().name(name.into());
         for _ in 0..READERS {
             let (driver, disk, reads) = (driver.clone(), disk.clone(), reads.clone());
-            named("reader").spawn(move || read_checkpoint(&driver, &disk, &reads))?;
+            named("reader").spawn(move || checkpoint::read(&driver, &disk, &reads))?;
         }
         let writer = Writer { driver: driver.clone(), room: Arc::new(room) };
-        let other = writer.clone();
+        let checkpoints =
+            CheckpointWriter { writer: writer.clone(), disk, clock, is_failing: false };
         writer.report();
         named("log").spawn(move || writer.write_log(wal, &writes))?;
-        named("checkpoint").spawn(move || other.write_checkpoints(&disk, clock, &flushes))?;
+        named("checkpoint").spawn(move || checkpoints.run(&flushes))?;
         Ok(())
-    }
-}
-
-fn read_checkpoint(driver: &Arc<Driver>, disk: &Disk, reads: &Mutex<Receiver<DiskRead>>) {
-    let next = || reads.lock().recv();
-    while let Ok(DiskRead { part, id, space, load }) = next() {
-        let start = Instant::now();
-        let result = disk.load(space, &load);
-        LOADS.record(start.elapsed());
-        driver.step(part, [Input::Loaded(id, result)]);
     }
 }
 
@@ -126,6 +127,7 @@ fn entry_bytes(records: &[(LaneId, Record)]) -> usize {
     records.iter().map(bytes).sum()
 }
 
+/// What the threads that write have in common.
 #[derive(Clone)]
 struct Writer {
     driver: Arc<Driver>,
@@ -172,43 +174,6 @@ impl Writer {
             if !is_full || !self.room.release_for_log() {
                 return Err(error);
             }
-        }
-    }
-
-    fn write_checkpoints(&self, disk: &Disk, mut clock: ClockFile, wanted: &Receiver<()>) {
-        // It works in short stints, each of which would otherwise wait out another thread's slice.
-        priority::wake_promptly();
-        while wanted.recv_timeout(RETRY_TIME) != Err(RecvTimeoutError::Disconnected) {
-            if let Some(mut flush) = self.gather_flush() {
-                let write = || match priority::in_background(|| disk.write(&mut flush)) {
-                    Ok(Err(Fault::Failed(cause))) => {
-                        self.room.release_for_checkpoint();
-                        Err(cause)
-                    }
-                    result => result.map_err(|error| format!("cannot start a thread: {error}")),
-                };
-                let result = self.insist(CHECKPOINT, &FLUSHES, write);
-                // The node is about to stop counting the flush as pending.
-                self.report();
-                // A flush that has worked is freed here, and under no lock.
-                let result =
-                    result.map_err(|damage| (std::mem::take(&mut flush), damage.to_string()));
-                self.driver.control(|control| control.handle_flushed(result));
-            }
-            self.report();
-            clock.save(&self.driver.cluster);
-        }
-    }
-
-    fn gather_flush(&self) -> Option<Flush> {
-        loop {
-            let mut control = self.driver.cluster.control();
-            let flush = control.poll_flush();
-            if flush.is_some() || !control.has_flush_steps() {
-                return flush;
-            }
-            drop(control);
-            thread::sleep(STEP_PAUSE);
         }
     }
 

@@ -3,15 +3,14 @@
 //! | Part of `disk_reserve` | Is for |
 //! |---|---|
 //! | The first quarter | Writes that were accepted before the disk was full |
-//! | The middle half | The copies of pages that a flush makes, and deletes |
+//! | The middle half | Deletes, and the tables that a compaction writes before it frees any |
 //! | The last quarter, up to 32 MiB | The log, and so elections and deletes, when all else is taken |
 //!
 //! Another program can fill the disk at a stroke, so the node holds that last part as a file of
 //! ballast, which it cuts shorter whenever the log needs room.
 
-use crate::folder::CHECKPOINT;
 use atoll_cluster::DiskSpace;
-use atoll_store::Disk;
+use atoll_store::tier::Compaction;
 use bytesize::ByteSize;
 use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, fallocate, statvfs};
@@ -40,23 +39,20 @@ struct State {
     /// The part of that which only the log may have.
     log_bytes: u64,
     was_faulty: bool,
+    /// What compactions need beyond their half of the reserve.
+    compaction_bytes: u64,
+    /// As last measured.
+    space: DiskSpace,
 }
 
 impl Room {
-    /// Also makes the room that a start takes, if the disk is full. The checkpoint must not be open.
+    /// Also makes the room that a start takes, if the disk is full.
     pub fn new(folder: &Path, reserve: u64) -> Self {
         let room = Self { folder: folder.to_owned(), reserve, state: Mutex::default() };
         room.state.lock().ballast_bytes = room.ballast_bytes();
         let lacking = START_BYTES.saturating_sub(room.free_bytes());
         room.cut_ballast(|bytes| bytes.min(room.whole_ballast_bytes()).saturating_sub(lacking));
 
-        let checkpoint = folder.join(CHECKPOINT);
-        if room.free_bytes() < START_BYTES / 2 && checkpoint.exists() {
-            tracing::warn!("the disk is full, so the checkpoint is compacted before the start");
-            if let Err(error) = Disk::compact(&checkpoint) {
-                tracing::warn!(%error, "cannot compact the checkpoint");
-            }
-        }
         // Or else a checkpoint that is too large for the disk would leave the log nothing.
         let mut state = room.state.lock();
         let bytes = state.ballast_bytes + room.free_bytes() / 2;
@@ -72,6 +68,23 @@ impl Room {
             Some(error) => failures.insert(file, error),
             None => failures.remove(file),
         };
+    }
+
+    /// Notes the most room that a compaction takes, and what the checkpoint asks of the node.
+    pub(super) fn note_checkpoint(
+        &self,
+        room_bytes: u64,
+        memory_bytes: u64,
+        compaction: Compaction,
+    ) {
+        let mut state = self.state.lock();
+        state.compaction_bytes = room_bytes.saturating_sub(self.reserve / 2);
+        state.space = DiskSpace { memory_bytes, compaction, ..state.space };
+    }
+
+    /// Whether writes are refused for lack of room, or soon may be.
+    pub(super) fn is_short(&self) -> bool {
+        self.state.lock().space.spare_bytes <= self.reserve / 2
     }
 
     /// Frees a little of the ballast, and says whether there was any.
@@ -97,11 +110,12 @@ impl Room {
         }
 
         let free_bytes = self.free_bytes();
-        let unused = free_bytes.saturating_add(state.ballast_bytes);
+        let unused =
+            free_bytes.saturating_add(state.ballast_bytes).saturating_sub(state.compaction_bytes);
         let fault = match state.failures.first_key_value() {
             Some((file, error)) => Some(format!("its disk fails to write the {file}: {error}")),
             None if unused < self.reserve => Some(format!(
-                "its disk is full, with less than the disk_reserve of {} free; free some room",
+                "its disk is full, with less than the disk_reserve of {} free; delete objects, or free some room",
                 ByteSize(self.reserve)
             )),
             None => None,
@@ -112,10 +126,11 @@ impl Room {
             _ => {}
         }
         let spare_bytes = unused.saturating_sub(self.reserve / 4 * 3);
-        (DiskSpace { free_bytes, spare_bytes }, fault)
+        state.space = DiskSpace { free_bytes, spare_bytes, ..state.space };
+        (state.space, fault)
     }
 
-    fn free_bytes(&self) -> u64 {
+    pub(super) fn free_bytes(&self) -> u64 {
         statvfs(&self.folder).map_or(u64::MAX, |it| it.f_bavail.saturating_mul(it.f_frsize))
     }
 

@@ -15,8 +15,8 @@ const SEGMENTS: u32 = 100_000;
 const HOT_SEGMENTS: u32 = 10_000;
 const SEGMENT_BYTES: usize = 100;
 /// What a segment takes of a holder's memory, and of a flush.
-const CACHED_BYTES: u64 = 356;
-const FLUSHED_BYTES: usize = 229;
+const CACHED_BYTES: u64 = 174;
+const FLUSHED_BYTES: usize = 266;
 const HOP_US: u64 = 1_100;
 /// A transaction that neither fetches nor writes: it computes, and commits in a round trip.
 const IDLE_MS: u64 = 3;

@@ -1,10 +1,17 @@
 //! A machine's disk. As with the real files, a write survives a crash whole or not at all.
+//!
+//! Each flush adds a run, and the disk asks for steps of compaction until it has one again. Those
+//! change no row, but take turns and time from flushes, and may meet damage.
 
-use atoll_cluster::{LogWrite, Part};
+use atoll_cluster::{CheckpointWrite, DiskSpace, LogWrite, Part};
 use atoll_model::{LaneId, SpaceId};
 use atoll_store::log::Images;
-use atoll_store::tier::{self, Checkpointed, Fault, Flush, Flushed, Load, Loaded};
+use atoll_store::tier::{self, Checkpointed, Compaction, Fault, Flush, Flushed, Load, Loaded};
 use std::collections::BTreeMap;
+
+/// With so many runs the disk wants compaction, and with twice as many before any further flush.
+const MANY_RUNS: u32 = 4;
+pub(super) const DAMAGE: &str = "a block fails its checksum";
 
 /// A checkpoint's disk that does one thing after the other, each in a fixed time.
 #[derive(Clone, Copy, Debug)]
@@ -19,17 +26,20 @@ pub struct Spindle {
 pub(super) struct Disk {
     pub images: Images,
     rows: BTreeMap<Vec<u8>, Vec<u8>>,
+    runs: u32,
+    /// Its room, unless that has no end.
+    pub room: Option<DiskSpace>,
     /// The writes in the log's frame that is being synced, and those that wait for the next.
     pub frame: Vec<LogWrite>,
     pub queued: Vec<LogWrite>,
-    pub unsynced_flush: Option<Flush>,
+    pub unsynced_write: Option<CheckpointWrite>,
     /// For each part that waits for a write, when its records began to gather, and when they left.
     pub unsynced_us: BTreeMap<Part, [u64; 2]>,
     /// Nothing finishes before this time.
     pub stalled_until_us: u64,
     /// When a [`Spindle`] will have done all that it has been given.
     pub busy_until_us: u64,
-    /// Whether the checkpoint's file, until it is replaced, fails its checksums.
+    /// Whether the checkpoint, until it is replaced, fails its checksums.
     pub is_damaged: bool,
 }
 
@@ -58,20 +68,35 @@ impl Disk {
         std::mem::take(&mut self.frame)
     }
 
-    /// A flush that meets damage is given back.
-    pub fn sync_flush(&mut self, rng: &mut fastrand::Rng) -> Option<Result<Flushed, Flush>> {
-        let mut flush = self.unsynced_flush.take()?;
+    /// `None` if it meets damage.
+    pub fn flush(&mut self, flush: &mut Flush, rng: &mut fastrand::Rng) -> Option<Flushed> {
         if flush.is_fresh {
-            (self.rows, self.is_damaged) = Default::default();
+            (self.runs, self.is_damaged) = Default::default();
         } else if self.is_damaged && rng.bool() {
-            return Some(Err(flush));
+            return None;
         }
-        Some(Ok(tier::write(&mut self.rows, &mut flush).expect("the rows are whole")))
+        self.runs += 1;
+        Some(tier::write_to_map(&mut self.rows, flush).expect("the rows are whole"))
+    }
+
+    /// Takes a step of compaction, and gives the damage that it has met, if any.
+    pub fn compact(&mut self, rng: &mut fastrand::Rng) -> Option<String> {
+        self.runs = rng.u32(..self.runs.max(1)).max(1);
+        (self.is_damaged && rng.bool()).then(|| DAMAGE.into())
+    }
+
+    pub fn space(&self) -> DiskSpace {
+        let compaction = match self.runs / MANY_RUNS {
+            0 => Compaction::Done,
+            1 => Compaction::Wanted,
+            _ => Compaction::Overdue,
+        };
+        DiskSpace { compaction, ..self.room.unwrap_or(DiskSpace::UNLIMITED) }
     }
 
     pub fn load(&self, space: SpaceId, load: &Load) -> Result<Loaded, Fault> {
         match self.is_damaged {
-            true => Err(Fault::Damaged("a page fails its checksum".into())),
+            true => Err(Fault::Damaged(DAMAGE.into())),
             false => tier::load(&self.rows, space, load),
         }
     }
@@ -82,9 +107,12 @@ impl Disk {
             self.frame.clear();
         }
         (self.queued, self.unsynced_us) = Default::default();
-        self.unsynced_flush.take_if(|_| rng.bool());
         self.sync_frame();
-        self.sync_flush(rng);
+        if let Some(CheckpointWrite::Flush(mut flush)) =
+            self.unsynced_write.take().filter(|_| rng.bool())
+        {
+            self.flush(&mut flush, rng);
+        }
     }
 
     pub fn checkpoint(&self) -> Checkpointed {

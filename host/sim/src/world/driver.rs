@@ -4,10 +4,11 @@
 //! Each part of a node has ticks of its own. With several shards, a part that is woken, or whose write
 //! is synced, is now and then stepped only a little later, so that the others' steps come between.
 
+use super::disk::DAMAGE;
 use super::events::{Event, Happening};
 use super::process::Process;
 use super::{Machine, Spindle, World};
-use atoll_cluster::{Input, LogWrite, Part, TICK_MS};
+use atoll_cluster::{CheckpointWrite, Input, LogWrite, Part, TICK_MS};
 use atoll_model::{NodeId, codec};
 use atoll_txn::Reactor;
 use std::hash::Hash;
@@ -109,9 +110,20 @@ impl World {
                 }
             }
             Happening::Flushed => {
-                let result = machine.disk.sync_flush(&mut self.rng).expect("it began");
-                let damage = |flush| (flush, "a page fails its checksum".into());
-                cluster.control().handle_flushed(result.map_err(damage));
+                let (disk, mut control) = (&mut machine.disk, cluster.control());
+                match disk.unsynced_write.take().expect("it began") {
+                    CheckpointWrite::Flush(mut flush) => {
+                        let flushed = disk.flush(&mut flush, &mut self.rng);
+                        control.handle_disk_space(disk.space(), None);
+                        control.handle_flushed(flushed.ok_or((flush, DAMAGE.into())));
+                    }
+                    CheckpointWrite::Compaction { .. } => {
+                        let damage = disk.compact(&mut self.rng);
+                        control.handle_disk_space(disk.space(), None);
+                        control.handle_compacted(damage);
+                    }
+                }
+                drop(control);
                 self.step(cause, Part::CONTROL, None);
             }
             Happening::Read(read) => {
@@ -216,12 +228,15 @@ impl World {
             return;
         }
         let mut control = process.cluster.control();
-        let flush = control.poll_flush();
+        let write = control.poll_flush();
         process.has_flush_steps = control.has_flush_steps();
         drop(control);
-        if let Some(flush) = flush {
-            let cells = flush.cells.len() as u64;
-            self.machine(cause.node).disk.unsynced_flush = Some(flush);
+        if let Some(write) = write {
+            let cells = match &write {
+                CheckpointWrite::Flush(flush) => flush.cells.len() as u64,
+                CheckpointWrite::Compaction { .. } => 0,
+            };
+            self.machine(cause.node).disk.unsynced_write = Some(write);
             let spun_us = self.spin(cause.node, |spindle| cells * spindle.cell_us);
             let delay_us = spun_us.unwrap_or_else(|| self.disk_time_us(10));
             self.follow(cause, delay_us, Happening::Flushed);

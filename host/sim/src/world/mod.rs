@@ -14,7 +14,7 @@ use crate::service::{SharedLedger, SimService};
 use crate::workload::Guests;
 use atoll_cluster::catalog::{Catalog, TokenHash};
 use atoll_cluster::message::Message;
-use atoll_cluster::{Config, Input, Node, Output, Start, TICK_MS, Time};
+use atoll_cluster::{Config, DiskSpace, Input, Node, Output, Start, TICK_MS, Time};
 use atoll_model::{LaneId, NodeId, codec};
 use atoll_txn::Cluster;
 use disk::Disk;
@@ -236,6 +236,14 @@ impl World {
         }
         let until_us = self.now_us + ms * 1_000;
         self.machines.entry(node).and_modify(|machine| machine.disk.stalled_until_us = until_us);
+    }
+
+    /// Gives a running node's disk only so much room.
+    pub fn limit_disk(&mut self, node: NodeId, free_bytes: u64, spare_bytes: u64) {
+        let disk = &mut self.machines.get_mut(&node).expect("the node is known").disk;
+        disk.room = Some(DiskSpace { free_bytes, spare_bytes, ..DiskSpace::UNLIMITED });
+        let space = disk.space();
+        self.cluster(node).expect("the node runs").control().handle_disk_space(space, None);
     }
 
     /// Makes a machine's checkpoint fail its checksums, until the node starts a new one.

@@ -1,8 +1,8 @@
 //! Spaces that are larger than their holders' memory.
 
 use crate::{Stage, lose, play, set};
+use atoll_cluster::Config;
 use atoll_cluster::message::{Found, LoanMessage, Message};
-use atoll_cluster::{Config, DiskSpace};
 use atoll_model::NodeId;
 use atoll_model::api::CellCounts;
 use atoll_sim::{Completion, Key, Operation, Spindle, Step};
@@ -203,8 +203,7 @@ fn a_node_that_stops_does_not_wait_for_what_others_go_on_writing() {
 fn writers_wait_while_what_a_holder_has_accepted_may_not_fit_on_its_disk() {
     play(Config::default(), 3, 0, |stage| {
         let backup = stage.others[0];
-        let space = DiskSpace { free_bytes: 1 << 20, spare_bytes: 20_000 };
-        stage.sim.world.cluster(backup).unwrap().control().handle_disk_space(space, None);
+        stage.sim.world.limit_disk(backup, 1 << 20, 20_000);
         stage.commit(stage.leader, set(0));
         stage.sim.world.stall_disk(backup, 2_000);
         let mut calls = Vec::new();

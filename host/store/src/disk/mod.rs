@@ -1,197 +1,283 @@
-//! The checkpoint's file: the rows of [`crate::tier`] in a B-tree, over pages with checksums.
+//! The checkpoint's files: the rows of [`crate::tier`] in a log-structured merge tree (LSM tree).
+//!
+//! The Raft log is the tree's journal and the dirty cells are its memtable, so a flush is simply
+//! written as the newest sorted run. A read consults the runs from newest to oldest. Compactions merge
+//! runs, to bound their count and to drop what is dead. They go in steps, whenever the caller says.
+//!
+//! - A flush or a step takes effect whole, by a new `manifest`, once its tables are synced.
+//! - A table is deleted only after a manifest without it is synced, and its last reader is done.
+//! - Every byte that a read relies on has a checksum, and the manifest vouches for each table.
+//!
+//! `lsm-tree` gives the tables. Its own tree is not used, since that cannot bound the room which a
+//! compaction takes, and does not check its manifest. Nothing is compressed, and values stay with
+//! their keys.
 
-mod pages;
+mod compaction;
+pub mod format3;
+mod manifest;
+mod merge;
+mod policy;
+mod run;
+mod table;
 #[cfg(test)]
 mod tests;
 mod throttle;
+mod tree;
 
-use crate::tier::{self, Checkpointed, Fault, Flush, Flushed, Load, Loaded, Rows, RowsMut, Visit};
+use crate::tier::{self, Batch, Checkpointed, Compaction, Fault, Flush, Flushed, Load, Loaded};
 use crate::wal::sync_folder_of;
 use atoll_model::SpaceId;
-use pages::Pages;
-use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
-use redb::{
-    CompactionMode, Database, ReadOnlyTable, ReadableDatabase, ReadableTable, Table,
-    TableDefinition,
-};
-use std::fs;
-use std::io::ErrorKind;
+use manifest::{Layer, Manifest};
+use parking_lot::{Mutex, RwLock};
+use policy::Situation;
+use run::RunWriter;
+use std::collections::BTreeSet;
+use std::fs::{self, DirBuilder};
 use std::ops::Range;
-use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use table::{Folder, Row, Table};
+use throttle::Throttle;
+use tree::Tree;
 
-type Bytes = &'static [u8];
+/// A disk that has not been flushed to for this long is idle.
+const IDLE_TIME: Duration = Duration::from_secs(5);
+/// The wait after a step of compaction has failed, in which flushes may free the log's room.
+const FAILURE_PAUSE: Duration = Duration::from_millis(500);
+/// The smallest tables have this part of the reserve, so that merges of all runs fit in half of it.
+const TABLE_PART: u64 = 64;
+const TABLE_BYTES: Range<u64> = 64 << 10..8 << 20;
 
-const ROWS: TableDefinition<Bytes, Bytes> = TableDefinition::new("rows");
-const COMPACTION_CACHE_BYTES: usize = 16 << 20;
+/// What the checkpoint may take.
+#[derive(Clone, Copy, Debug)]
+pub struct DiskOptions {
+    /// The memory for blocks of indexes, filters and rows.
+    pub cache_bytes: u64,
+    /// The room that new data leaves free on the disk.
+    pub reserve_bytes: u64,
+}
 
-/// The open file. One thread at a time may write, while any number read.
+/// Figures about the checkpoint.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct DiskStats {
+    /// The size of its tables.
+    pub file_bytes: u64,
+    /// The bytes of the rows in those that no read can see.
+    pub dead_bytes: u64,
+    /// How many sorted runs a read may consult.
+    pub runs: u64,
+    /// What the merges that have begun have yet to read.
+    pub backlog_bytes: u64,
+    /// The most room that merges take before they give any back.
+    pub compaction_bytes: u64,
+}
+
+/// The open checkpoint. One thread at a time writes, while any number read.
 pub struct Disk {
-    path: PathBuf,
-    cache_bytes: usize,
-    database: RwLock<Option<Database>>,
-    /// After any error, redb must be opened anew.
-    has_failed: AtomicBool,
-    doubt: Mutex<Option<Doubt>>,
+    tree: RwLock<Arc<Tree>>,
+    writer: Mutex<WriterState>,
+    options: DiskOptions,
 }
 
-/// A flush whose commit has failed, and may have taken effect all the same. Writing it again would
-/// then find the sizes changed already, and report no growth.
-struct Doubt {
-    flushed: Flushed,
-    /// A row that it changes, and that row's new value.
-    key: Vec<u8>,
-    value: Option<Vec<u8>>,
+#[derive(Default)]
+struct WriterState {
+    /// The bytes to merge before the next flush.
+    debt: u64,
+    flushed: Option<Instant>,
+    failed: Option<Instant>,
+    is_short: bool,
+    /// The tables of a manifest whose rename has failed, and may have taken effect all the same.
+    in_doubt: Vec<Arc<Table>>,
 }
 
-/// A table of redb's.
-struct InFile<T>(T);
+/// A flush on its way into a new run.
+struct NewRun {
+    writer: RunWriter,
+    cleared: Vec<Range<Vec<u8>>>,
+    live_bytes: u64,
+}
 
-fn fault(error: impl Into<redb::Error>) -> Fault {
-    match error.into() {
-        redb::Error::Io(error)
-            if matches!(error.kind(), ErrorKind::InvalidData | ErrorKind::UnexpectedEof) =>
-        {
-            Fault::Damaged(error.to_string())
-        }
-        redb::Error::Corrupted(cause) => Fault::Damaged(cause),
-        // redb takes a file that has lost all its pages for a new one.
-        redb::Error::TableDoesNotExist(_) => Fault::Damaged("it has lost its rows".into()),
-        error => Fault::Failed(error.to_string()),
+impl Batch for NewRun {
+    fn put(&mut self, key: &[u8], value: Option<&[u8]>, old: Option<usize>) -> Result<(), Fault> {
+        let bytes = |length: Option<usize>| length.map_or(0, |it| (key.len() + it) as u64);
+        self.live_bytes =
+            (self.live_bytes + bytes(value.map(<[u8]>::len))).saturating_sub(bytes(old));
+        self.writer.push(Row { key: key.into(), value: value.map(Into::into) })
+    }
+
+    fn clear(&mut self, range: Range<Vec<u8>>) {
+        self.cleared.push(range);
+    }
+
+    fn give_way(&mut self) {
+        self.writer.throttle.step();
     }
 }
 
 impl Disk {
-    /// Opens or makes the file, with `cache_bytes` of memory for its pages.
-    pub fn open(path: &Path, cache_bytes: usize) -> Result<(Self, Checkpointed), Fault> {
-        let (database, has_failed, doubt) = Default::default();
-        let disk = Self { path: path.to_owned(), cache_bytes, database, has_failed, doubt };
-        if !path.exists() {
-            disk.write(&mut Flush { is_fresh: true, ..Flush::default() })?;
-        }
-        let found = disk.read(tier::open)?;
-        Ok((disk, found))
+    /// Whether `folder` has a checkpoint, so that opening it would not make an empty one.
+    pub fn exists(folder: &Path) -> bool {
+        folder.join(manifest::NAME).exists()
     }
 
-    /// Gives the free pages of a file that is not open back to the file system. It reads the whole
-    /// file, so it is a last resort.
-    pub fn compact(path: &Path) -> Result<(), Fault> {
-        let mut database = open_database(path, COMPACTION_CACHE_BYTES)?;
-        database.compact(CompactionMode::Balanced).map(drop).map_err(fault)
-    }
-
-    /// Writes and syncs a flush. After an error the next call must be for the same flush, or for a
-    /// fresh one.
-    pub fn write(&self, flush: &mut Flush) -> Result<Flushed, Fault> {
-        let mut doubt = self.doubt.lock();
-        if !flush.is_fresh {
-            let is_urgent = flush.is_urgent;
-            let mut write = || self.with(|database| write(database, flush, &mut doubt));
-            return if is_urgent { write() } else { throttle::throttled(&self.path, write) };
+    /// Opens or makes the checkpoint in `folder`. Opening takes no room on the disk.
+    pub fn open(folder: &Path, options: DiskOptions) -> Result<(Self, Checkpointed), Fault> {
+        if !Self::exists(folder) {
+            DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+            sync_folder_of(folder)?;
+            fs::rename(Manifest::default().stage(folder)?, folder.join(manifest::NAME))?;
         }
-        *doubt = None;
-        // The new file takes the old one's place whole, or not at all.
-        let unfinished = self.path.with_extension("tmp");
-        _ = fs::remove_file(&unfinished);
-        let fresh = open_database(&unfinished, self.cache_bytes)?;
-        let flushed = write(&fresh, flush, &mut None)?;
-        let mut database = self.database.write();
-        fs::rename(&unfinished, &self.path).map_err(fault)?;
-        *database = Some(fresh);
-        sync_folder_of(&self.path).map_err(fault)?;
-        Ok(flushed)
+        // The manifest's name may be only in memory, and is about to be acted on.
+        sync_folder_of(&folder.join(manifest::NAME))?;
+        let manifest = Manifest::read(folder)?;
+        let next_id = manifest.tables().map(|table| table.id + 1).max().unwrap_or(1);
+        let folder = Folder::new(folder, options.cache_bytes, next_id);
+        let tables = manifest.tables().map(|&it| (it.id, Arc::new(Table::new(&folder, it, true))));
+        let tree = Tree { tables: tables.collect(), manifest, folder, gaps: Arc::default() };
+        let found = tier::open(&tree)?;
+        tree.folder.remove_all_but(|id| tree.tables.contains_key(&id))?;
+        Ok((Self { tree: Arc::new(tree).into(), writer: Mutex::default(), options }, found))
     }
 
     /// Reads from one space.
     pub fn load(&self, space: SpaceId, load: &Load) -> Result<Loaded, Fault> {
-        self.read(|rows| tier::load(rows, space, load))
+        tier::load(&*self.tree(), space, load)
     }
 
-    fn read<T>(
+    /// Writes and syncs a flush. After an error it may be repeated.
+    pub fn write(&self, flush: &mut Flush) -> Result<Flushed, Fault> {
+        let (is_fresh, is_urgent) = (flush.is_fresh, flush.is_urgent);
+        self.add_run(is_fresh, is_urgent, 0, |tree, batch| tier::write(tree, flush, batch))
+    }
+
+    /// Whether to call [`Self::compact`], given whether the disk is short of room.
+    pub fn compaction(&self, is_short: bool) -> Compaction {
+        let (mut state, tree) = (self.writer.lock(), self.tree());
+        state.is_short = is_short;
+        let has_work = policy::next_merge(&tree.manifest).is_some()
+            || policy::plan(&tree.manifest, self.situation(&state)).is_some();
+        let has_gaps = !tree.gaps.lock().is_empty();
+        if !(has_work || has_gaps) || state.failed.is_some_and(|it| it.elapsed() < FAILURE_PAUSE) {
+            state.debt = 0;
+            return Compaction::Done;
+        }
+        if state.debt > 0 || has_gaps { Compaction::Overdue } else { Compaction::Wanted }
+    }
+
+    /// Takes one step of compaction, if there is any to take.
+    pub fn compact(&self, is_urgent: bool) -> Result<(), Fault> {
+        let mut state = self.writer.lock();
+        let result = self.try_compact(&mut state, is_urgent);
+        state.failed = result.is_err().then(Instant::now);
+        result
+    }
+
+    /// How large it is, and how far compaction is behind.
+    pub fn stats(&self) -> DiskStats {
+        let manifest = &self.tree().manifest;
+        DiskStats {
+            file_bytes: manifest.tables().map(|table| table.file_bytes).sum(),
+            dead_bytes: manifest.dead_bytes(),
+            runs: manifest.runs().count() as u64,
+            backlog_bytes: manifest.layers.iter().map(Layer::input_bytes).sum(),
+            compaction_bytes: compaction::room_bytes(manifest),
+        }
+    }
+
+    /// The memory of its cached blocks and open tables.
+    pub fn memory(&self) -> u64 {
+        self.tree().folder.memory()
+    }
+
+    fn tree(&self) -> Arc<Tree> {
+        self.tree.read().clone()
+    }
+
+    fn smallest_table_bytes(&self) -> u64 {
+        (self.options.reserve_bytes / TABLE_PART).clamp(TABLE_BYTES.start, TABLE_BYTES.end)
+    }
+
+    fn situation(&self, state: &WriterState) -> Situation {
+        match state.flushed {
+            _ if state.is_short => Situation::Short(self.options.reserve_bytes / 4),
+            Some(flushed) if flushed.elapsed() < IDLE_TIME => Situation::Busy,
+            _ => Situation::Idle,
+        }
+    }
+
+    /// Makes what `fill` writes the newest run. `run_bytes` is its size, if that is known to be large.
+    fn add_run<T>(
         &self,
-        read: impl FnOnce(&InFile<ReadOnlyTable<Bytes, Bytes>>) -> Result<T, Fault>,
+        is_fresh: bool,
+        is_urgent: bool,
+        run_bytes: u64,
+        fill: impl FnOnce(&Tree, &mut NewRun) -> Result<T, Fault>,
     ) -> Result<T, Fault> {
-        self.with(|database| {
-            read(&InFile(database.begin_read().map_err(fault)?.open_table(ROWS).map_err(fault)?))
-        })
+        let (mut state, mut tree) = (self.writer.lock(), Tree::clone(&self.tree()));
+        if is_fresh {
+            tree.manifest = Manifest::default();
+        }
+        let table_bytes = compaction::table_bytes(run_bytes, self.smallest_table_bytes());
+        let writer = RunWriter::new(&tree.folder, table_bytes, Throttle::new(is_urgent));
+        let mut new = NewRun { writer, cleared: Vec::new(), live_bytes: tree.manifest.live_bytes };
+        let filled = fill(&tree, &mut new)?;
+        for range in new.cleared {
+            new.live_bytes = new.live_bytes.saturating_sub(tree.remove(&range.start..&range.end)?);
+        }
+        let run = new.writer.finish(&mut tree.tables)?;
+        let debt = run.row_bytes() * policy::price(&tree.manifest, self.situation(&state));
+        tree.manifest.layers.insert(0, Layer { run, ..Layer::default() });
+        tree.manifest.live_bytes = new.live_bytes;
+        self.commit(&mut state, tree)?;
+        (state.debt, state.flushed) = (state.debt + debt, Some(Instant::now()));
+        Ok(filled)
     }
 
-    fn with<T>(&self, act: impl FnOnce(&Database) -> Result<T, Fault>) -> Result<T, Fault> {
-        let mut database = self.database.read();
-        if database.is_none() || self.has_failed.load(Relaxed) {
-            drop(database);
-            let mut closed = self.database.write();
-            if self.has_failed.swap(false, Relaxed) || closed.is_none() {
-                *closed = None;
-                *closed = Some(open_database(&self.path, self.cache_bytes)?);
+    fn try_compact(&self, state: &mut WriterState, is_urgent: bool) -> Result<(), Fault> {
+        let mut tree = Tree::clone(&self.tree());
+        let gaps = std::mem::take(&mut *tree.gaps.lock());
+        if !gaps.is_empty() {
+            gaps.into_iter().try_for_each(|gap| tree.remove_gap(gap))?;
+            return self.commit(state, tree);
+        }
+        while let Some(layers) = policy::plan(&tree.manifest, self.situation(state)) {
+            compaction::start(&mut tree.manifest, layers);
+        }
+        let Some(at) = policy::next_merge(&tree.manifest) else { return Ok(()) };
+        let (mut before, throttle) = (tree.clone(), Throttle::new(is_urgent));
+        match compaction::step(&mut tree, at, self.smallest_table_bytes(), throttle) {
+            Ok(bytes) => {
+                self.commit(state, tree).map(|()| state.debt = state.debt.saturating_sub(bytes))
             }
-            database = RwLockWriteGuard::downgrade(closed);
-        }
-        let database = database.as_ref().expect("it has been opened");
-        act(database).inspect_err(|_| self.has_failed.store(true, Relaxed))
-    }
-}
-
-fn open_database(path: &Path, cache_bytes: usize) -> Result<Database, Fault> {
-    let pages = Pages::open(path).map_err(fault)?;
-    Database::builder().set_cache_size(cache_bytes).create_with_backend(pages).map_err(fault)
-}
-
-fn write(
-    database: &Database,
-    flush: &mut Flush,
-    doubt: &mut Option<Doubt>,
-) -> Result<Flushed, Fault> {
-    let mut transaction = database.begin_write().map_err(fault)?;
-    // Without this, opening the file after a crash would read all of it.
-    transaction.set_quick_repair(true);
-    let mut rows = InFile(transaction.open_table(ROWS).map_err(fault)?);
-    let found = doubt.as_ref().map(|doubt| rows.get(&doubt.key)).transpose()?;
-    if let Some(doubt) = doubt.take().filter(|doubt| found.as_ref() == Some(&doubt.value)) {
-        // The file has been opened anew since, which has written and synced its header.
-        return Ok(doubt.flushed);
-    }
-    let flushed = tier::write(&mut rows, flush)?;
-    let witness = flushed.resized_row().map(|key| rows.get(&key).map(|value| (key, value)));
-    let witness = witness.transpose()?;
-    drop(rows);
-    throttle::begin_commit();
-    match transaction.commit() {
-        Ok(()) => Ok(flushed),
-        Err(error) => {
-            *doubt = witness.map(|(key, value)| Doubt { flushed, key, value });
-            Err(fault(error))
-        }
-    }
-}
-
-impl<T: ReadableTable<Bytes, Bytes>> Rows for InFile<T> {
-    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, Fault> {
-        Ok(self.0.get(key).map_err(fault)?.map(|value| value.value().to_vec()))
-    }
-
-    fn walk(&self, range: Range<&[u8]>, reverse: bool, visit: Visit<'_>) -> Result<(), Fault> {
-        let mut rows = self.0.range(range).map_err(fault)?;
-        while let Some(row) = if reverse { rows.next_back() } else { rows.next() } {
-            let (key, value) = row.map_err(fault)?;
-            if !visit(key.value(), value.value())? {
-                break;
+            Err(Fault::Damaged(cause)) => {
+                // The other merges go on, so a node with no other copy still takes writes.
+                before.manifest.layers[at].is_stuck = true;
+                *self.tree.write() = Arc::new(before);
+                Err(Fault::Damaged(cause))
             }
+            Err(fault) => Err(fault),
         }
+    }
+
+    /// Makes `tree` the current one, on disk and then for readers.
+    fn commit(&self, state: &mut WriterState, mut tree: Tree) -> Result<(), Fault> {
+        tree.manifest.prune();
+        let listed: BTreeSet<_> = tree.manifest.tables().map(|table| table.id).collect();
+        let staged = tree.manifest.stage(&tree.folder.path)?;
+        let current = self.tree();
+        for (_, table) in tree.tables.iter().filter(|(id, _)| !current.tables.contains_key(id)) {
+            table.set_listed(true);
+            state.in_doubt.push(table.clone());
+        }
+        let path = tree.folder.path.join(manifest::NAME);
+        fs::rename(staged, &path).and_then(|()| sync_folder_of(&path))?;
+
+        let known = state.in_doubt.drain(..).chain(current.tables.values().cloned());
+        known.for_each(|table| table.set_listed(listed.contains(&table.info.id)));
+        tree.tables.retain(|id, _| listed.contains(id));
+        *self.tree.write() = Arc::new(tree);
         Ok(())
-    }
-}
-
-impl RowsMut for InFile<Table<'_, Bytes, Bytes>> {
-    fn replace(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<Option<Vec<u8>>, Fault> {
-        let old = match value {
-            Some(value) => self.0.insert(key, value),
-            None => self.0.remove(key),
-        };
-        Ok(old.map_err(fault)?.map(|old| old.value().to_vec()))
-    }
-
-    fn give_way(&self) {
-        throttle::step();
     }
 }

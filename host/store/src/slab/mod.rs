@@ -4,9 +4,7 @@
 //! slot is freed becomes unused and may be cut anew for any class, so a change in the sizes of
 //! values strands no memory. Free slots form a list that is threaded through the slots themselves.
 
-mod slot;
-
-pub(crate) use slot::Slot;
+mod any_length;
 
 pub(crate) const SLAB_BYTES: usize = 64 << 10;
 /// Fits a block with its trailer.
@@ -17,8 +15,9 @@ const SPARE_SLABS: usize = 16;
 const CANDIDATES: usize = 8;
 const END_OF_LIST: u32 = u32::MAX;
 
-/// Where a slot is.
+/// Where a slot is, in six bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C, packed(2))]
 pub struct SlotId {
     pub(crate) slab: u32,
     pub(crate) index: u16,
@@ -266,6 +265,12 @@ impl SlabPool {
 mod tests {
     use super::*;
 
+    fn insert(pool: &mut SlabPool, bytes: &[u8]) -> SlotId {
+        let slot = pool.allocate_any(bytes.len());
+        pool.bytes_from_mut(slot)[..bytes.len()].copy_from_slice(bytes);
+        slot
+    }
+
     #[test]
     fn slots_keep_their_bytes_and_all_memory_comes_back() {
         for seed in 0..20 {
@@ -276,16 +281,16 @@ mod tests {
                 if live.is_empty() || rng.u8(..5) < 3 {
                     let longest = [20, 300, LARGEST_SLOT + 50][rng.usize(..3)];
                     let bytes = vec![rng.u8(..); rng.usize(..=longest)];
-                    live.push((pool.insert(&bytes), bytes));
+                    live.push((insert(&mut pool, &bytes), bytes));
                 } else {
                     let (slot, bytes) = live.swap_remove(rng.usize(..live.len()));
-                    assert_eq!(pool.get(&slot), bytes, "seed {seed}");
-                    pool.free(slot);
+                    assert_eq!(pool.bytes_from(slot)[..bytes.len()], bytes, "seed {seed}");
+                    pool.release_any(slot);
                 }
             }
             for (slot, bytes) in live {
-                assert_eq!(pool.get(&slot), bytes, "seed {seed}");
-                pool.free(slot);
+                assert_eq!(pool.bytes_from(slot)[..bytes.len()], bytes, "seed {seed}");
+                pool.release_any(slot);
             }
             assert_eq!(pool.bytes_in_use(), 0);
         }
@@ -294,11 +299,11 @@ mod tests {
     #[test]
     fn emptied_slabs_serve_another_class() {
         let mut pool = SlabPool::default();
-        let small: Vec<_> = (0..30_000).map(|_| pool.insert(&[1; 64])).collect();
+        let small: Vec<_> = (0..30_000).map(|_| insert(&mut pool, &[1; 64])).collect();
         let slabs = pool.slabs.len();
-        small.into_iter().for_each(|slot| pool.free(slot));
+        small.into_iter().for_each(|slot| pool.release_any(slot));
         for _ in 0..slabs * 15 {
-            pool.insert(&[2; 4097]);
+            insert(&mut pool, &[2; 4097]);
         }
         assert_eq!(pool.slabs.len(), slabs);
     }

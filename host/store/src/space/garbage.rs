@@ -12,11 +12,15 @@ pub struct Garbage {
     timers: BTreeSet<(u64, CellKey)>,
     /// Records of runs whose owner may have stopped pointing at them.
     orphan_candidates: BTreeSet<CellKey>,
+    /// Those of the keys in `expiring` and `timers`.
+    key_bytes: usize,
 }
 
 impl Garbage {
-    pub fn len(&self) -> usize {
-        self.expiring.len() + self.timers.len() + self.orphan_candidates.len()
+    /// About its memory. A tree's nodes are two thirds full, and a long key is on the heap.
+    pub fn memory(&self) -> usize {
+        let count = self.expiring.len() + self.timers.len() + self.orphan_candidates.len();
+        count * size_of::<(u64, CellKey)>() * 3 / 2 + self.key_bytes
     }
 
     /// The time from which [`Self::due`] may give anything.
@@ -29,7 +33,10 @@ impl Garbage {
     /// Notes that `bytes` are the newest of `key`.
     pub fn note(&mut self, key: &CellKey, bytes: &[u8]) {
         match Head::expiry_of(bytes) {
-            Some(time) => _ = self.set_for(key).insert((time, key.clone())),
+            Some(time) => {
+                let is_new = self.set_for(key).insert((time, key.clone()));
+                self.key_bytes += usize::from(is_new) * key.as_bytes().len();
+            }
             None if key.is(CellKind::Run) => _ = self.orphan_candidates.insert(key.clone()),
             None => {}
         }
@@ -43,8 +50,9 @@ impl Garbage {
 
     /// Notes that they have left memory.
     pub fn forget(&mut self, key: &CellKey, bytes: &[u8]) {
-        if let Some(time) = Head::expiry_of(bytes) {
-            self.set_for(key).remove(&(time, key.clone()));
+        if Head::expiry_of(bytes).is_some_and(|time| self.set_for(key).remove(&(time, key.clone())))
+        {
+            self.key_bytes -= key.as_bytes().len();
         }
     }
 

@@ -1,16 +1,16 @@
 //! One space's cells in memory, under multi-version concurrency control (MVCC).
 //!
-//! A write adds a version and never changes one, so a snapshot read takes no lock and is never
-//! blocked: it follows the cell's version chain, newest first, to the first that is not too new.
+//! A write adds a version and keeps the old ones, so a snapshot read is never blocked: it follows the
+//! cell's version chain, newest first, to the first that is not too new.
 //!
 //! ```text
-//! entries    a@9 -> #2    b@7 -> #1              the newest versions, in a hash table
-//! replaced   #0 a@2    #1 b@4    #2 a@5 -> #0    the old ones, in order of replacement
+//! records    a@9 -> #2    b@7 -> #1              the newest versions, by hash and in order
+//! history    #0 a@2    #1 b@4    #2 a@5 -> #0    the old ones, in order of replacement
 //! ```
 //!
-//! At snapshot 6, `a` is `a@5` and `b` is `b@4`. Garbage collection pops the queue's front for as
+//! At snapshot 6, `a` is `a@5` and `b` is `b@4`. Garbage collection pops the history's front for as
 //! long as that was replaced at or below the GC watermark, and a link that points before the front
-//! leads nowhere. A deletion is a tombstone version. An ordered set of the keys serves scans.
+//! leads nowhere. A deletion is a version too, and stays as a tombstone until it is flushed.
 //!
 //! - A cell's versions rise. A write that is not newer is ignored, so replaying the log is harmless.
 //! - The disk is given no version above the watermark, and memory keeps all that the disk lacks. So
@@ -18,110 +18,116 @@
 //!
 //! Nothing here detects conflicts or knows which snapshots are in use. A lane's leader does both.
 
-mod entries;
-mod entry;
+mod coverage;
+mod dirty;
 mod garbage;
+mod hash_index;
+mod history;
+mod order;
+mod record;
 mod spill;
 
+pub(crate) use hash_index::{KeyHash, Tagged};
 pub(crate) use spill::Eviction;
 
+use crate::queue::Queue;
 use crate::scan::{Overlay, SCAN_BYTES, SCAN_STEPS, Scan};
-use crate::sizes::{Sizes, size_of_cell};
+use crate::sizes::Sizes;
 use crate::slab::SlabPool;
-use atoll_model::{CellKey, CellRef, Version};
-use entries::Entries;
-use entry::{CellVersion, DIRTY, Entry, FLUSHING, HAS_PREVIOUS, PLAIN, READ, REFERENCED};
+use crate::tier::Summary;
+use atoll_model::{CellKey, CellRange, CellRef, Head, Version};
+use coverage::Coverage;
+use dirty::{DirtyKey, DirtyKeys};
 use garbage::Garbage;
-use spill::DirtyKeys;
-use std::collections::{BTreeSet, VecDeque};
+use hash_index::HashIndex;
+use history::History;
+use order::Order;
+use record::{CellVersion, DIRTY, FLUSHING, HAS_PREVIOUS, READ, REFERENCED, Record, TOMBSTONE};
 
-/// What a cell costs in the hash table and the ordered set, at their usual load.
-pub(crate) const INDEX_BYTES: usize = 176;
+/// What a record costs in the hash table and the order, at their usual load.
+const INDEX_BYTES: usize = 20;
+/// What a cell takes besides its key and bytes.
+pub(crate) const CELL_BYTES: usize = record::HEADER_BYTES + INDEX_BYTES;
 
 #[derive(Default)]
 pub(crate) struct Space {
-    entries: Entries,
-    order: BTreeSet<CellKey>,
-    /// Deletions that only wait for a flush. While the disk is not read, scans need not pass them.
-    tombstones: BTreeSet<CellKey>,
-    /// Old versions, each with the version that replaced it. They are numbered from `collected`.
-    replaced: VecDeque<(Version, CellVersion)>,
-    collected: u32,
-    deletions: VecDeque<(Version, CellKey)>,
+    index: HashIndex,
+    order: Order,
+    /// The cells that every snapshot finds absent. Only a scan that reads the disk must pass them.
+    tombstones: Order,
+    history: History,
+    /// The deletions above the watermark.
+    deletions: Queue<(Version, CellKey)>,
+    watermark: Version,
+    coverage: Coverage,
     pub dirty: DirtyKeys,
     /// Those of the disk, as the dirty cells are expected to change them.
     pub sizes: Sizes,
     garbage: Garbage,
-    key_bytes: usize,
-    /// Snapshots before this may need the disk.
-    pub whole_from: Version,
-    /// How many cells it has ever lost to eviction.
-    pub evictions: u64,
     /// Whether the store lists it as changed.
     pub is_changed: bool,
 }
 
 impl Space {
+    pub fn empty() -> Self {
+        let mut space = Self::default();
+        space.coverage.add(CellRange::all(), Version::default());
+        space
+    }
+
     /// A space of which the disk has this much, and memory nothing yet.
     pub fn on_disk(sizes: Sizes) -> Self {
-        Self { sizes, whole_from: Version::MAX, ..Self::default() }
+        Self { sizes, ..Self::default() }
     }
 
     pub fn is_whole(&self, at: Version) -> bool {
-        self.whole_from <= at && self.whole_from != Version::MAX
+        self.coverage.covers(&CellRange::all(), at)
     }
 
     /// A cell at `at`, unless only the disk knows. It counts as a use.
     pub fn get<'a>(
-        &'a mut self,
-        pool: &'a SlabPool,
+        &'a self,
+        pool: &'a mut SlabPool,
         key: &CellKey,
         at: Version,
     ) -> Option<Option<CellRef<'a>>> {
-        let is_whole = self.is_whole(at);
-        let stored = self.entries.get_mut(key).and_then(|entry| {
-            entry.newest.flags |= REFERENCED | READ;
-            version_at(&self.replaced, self.collected, &entry.newest, at)
+        let found = self.index.find(pool, key.as_bytes()).and_then(|record| {
+            *record.flags_mut(pool) |= REFERENCED | READ;
+            self.history.at(record.newest(pool), at)
         });
-        stored.map(|stored| stored.borrowed(pool)).or(is_whole.then_some(None))
+        found.map(CellVersion::cell).or_else(|| self.coverage.has(key, at).then_some(None))
     }
 
-    pub fn newest_version(&self, key: &CellKey) -> Option<Version> {
-        Some(self.entries.get(key)?.newest.version)
+    pub fn newest_version(&self, pool: &SlabPool, key: &CellKey) -> Option<Version> {
+        Some(self.index.find(pool, key.as_bytes())?.newest(pool).version)
     }
 
-    pub fn scan(&self, pool: &SlabPool, scan: &Scan, at: Version) -> Overlay {
+    pub fn scan(&mut self, pool: &SlabPool, scan: &Scan, at: Version) -> Overlay {
         let mut page = Overlay::default();
-        if scan.range.is_empty() {
-            return page;
+        let mut rest = self.coverage.rest_of(&scan.range, scan.reverse, at);
+        self.walk(pool, &self.order, scan, at, &mut page);
+        if let Some(last) = &page.stopped_at {
+            let walked = scan.range.cut_after(last, scan.reverse).0;
+            rest = CellRange { start: rest.start.max(walked.start), end: rest.end.min(walked.end) };
         }
-        let mut keys = self.order.range(&scan.range.start..&scan.range.end);
-        let mut next = || if scan.reverse { keys.next_back() } else { keys.next() };
-        let (mut steps, mut bytes, mut found) = (0, 0, 0);
-        while let Some(key) = next() {
-            if scan.wants(key.place())
-                && let Some(stored) = self.stored_at(key, at)
-            {
-                bytes += stored.size(key) as usize;
-                found += u32::from(stored.slot.is_some());
-                page.cells.push((key.clone(), stored.cell(pool)));
-            }
-            steps += 1;
-            if found >= scan.limit || steps == SCAN_STEPS || bytes >= SCAN_BYTES {
-                page.stopped_at = next().map(|_| key.clone());
-                break;
-            }
+        if !rest.is_empty() {
+            let mut rest = Scan { range: rest, ..scan.clone() };
+            self.walk(pool, &self.tombstones, &rest, at, &mut page);
+            // Each of those may hide a cell that the disk gives.
+            let absent = page.cells.iter().filter(|(_, cell)| cell.is_none()).count();
+            rest.limit = rest.limit.saturating_add(absent as u32);
+            page.rest = Some(rest);
         }
         page
     }
 
-    pub fn hash(&self, key: &CellKey) -> u64 {
-        self.entries.hash(key)
+    pub fn hash(&self, key: &CellKey) -> KeyHash {
+        self.index.hash(key.as_bytes())
     }
 
-    /// Has the processor fetch the entry that most likely has this hash.
-    pub fn touch(&self, hash: u64) {
-        std::hint::black_box(self.entries.guess(hash).map(|entry| entry.newest.version));
+    /// Has the processor fetch the record that most likely has this hash.
+    pub fn touch(&self, pool: &SlabPool, hash: KeyHash) {
+        std::hint::black_box(self.index.guess(hash).map(|record| record.tag(pool)));
     }
 
     /// Adds a version, unless the cell already has one as new. So a change may be applied twice,
@@ -133,53 +139,63 @@ impl Space {
         version: Version,
         bytes: Option<&[u8]>,
     ) {
-        let (mut old_size, new_size) = (0, size_of_cell(key, bytes.map(<[u8]>::len)));
-        if let Some(entry) = self.entries.get_mut(key) {
-            if entry.newest.version >= version {
+        let mut new = CellVersion { version, previous: 0, flags: DIRTY, bytes };
+        let (mut old_size, new_size) = (0, new.size(key));
+        if let Some(record) = self.index.find(pool, key.as_bytes()) {
+            let old = record.newest(pool);
+            if old.version >= version {
                 return;
             }
-            let flags = HAS_PREVIOUS | DIRTY | REFERENCED | entry.newest.flags & (FLUSHING | READ);
-            let newest = CellVersion {
-                previous: self.collected.wrapping_add(self.replaced.len() as u32),
-                tag: entry.newest.tag,
-                ..CellVersion::new(pool, version, bytes, flags)
-            };
-            let old = std::mem::replace(&mut entry.newest, newest);
             old_size = old.size(key);
             if !old.has(DIRTY) {
-                self.dirty.push(key.clone(), old_size, new_size);
+                let (stored, is_known) = old.summary(key);
+                self.dirty.push(self.dirty_key(key, stored, is_known), new_size);
             } else if new_size > old_size {
                 self.dirty.grow(new_size - old_size);
             }
-            match &old.slot {
-                Some(slot) if !old.has(PLAIN) => self.garbage.note_replaced(key, pool.get(slot)),
-                Some(_) => {}
-                None => self.order.extend(self.tombstones.take(key)),
+            if let Some(old) = old.bytes.filter(|bytes| !Head::is_plain(bytes)) {
+                self.garbage.note_replaced(key, old);
             }
-            self.replaced.push_back((version, old));
+            if old.has(TOMBSTONE) {
+                self.tombstones.remove(key, record);
+                self.order.insert(pool, key, record);
+            }
+            new.previous = self.history.push(old, version);
+            new.flags |= HAS_PREVIOUS | REFERENCED | old.flags & (FLUSHING | READ);
+            self.update(pool, key, record, new);
         } else {
-            self.insert(key, CellVersion::new(pool, version, bytes, DIRTY));
-            self.dirty.push(key.clone(), 0, new_size);
+            self.insert(pool, key, new, 0);
+            let is_known = self.coverage.has(key, Version::MAX);
+            self.dirty.push(self.dirty_key(key, Summary::default(), is_known), new_size);
         }
         match bytes {
             Some(bytes) => self.garbage.note(key, bytes),
-            None => self.deletions.push_back((version, key.clone())),
+            None => self.deletions.push((version, key.clone())),
         }
         self.sizes.resize(key, old_size, new_size);
     }
 
     /// Drops what no read at `watermark` or later can see. Says whether any old versions remain.
     pub fn collect(&mut self, pool: &mut SlabPool, watermark: Version) -> bool {
-        while let Some((_, old)) = self.replaced.pop_front_if(|(by, _)| *by <= watermark) {
-            self.collected = self.collected.wrapping_add(1);
-            old.slot.into_iter().for_each(|slot| pool.free(slot));
-        }
-        while let Some((version, key)) = self.deletions.pop_front_if(|it| it.0 <= watermark) {
-            if self.is_whole(watermark) && self.newest_version(&key) == Some(version) {
-                self.tombstones.extend(self.order.take(&key));
+        self.watermark = self.watermark.max(watermark);
+        self.history.collect(watermark);
+        while let Some((version, key)) = self.deletions.pop_if(|it| it.0 <= watermark) {
+            let record = self.index.find(pool, key.as_bytes());
+            let is_meant =
+                |it: CellVersion| it.version == version && it.bytes.is_none() && !it.has(TOMBSTONE);
+            if let Some(record) = record.filter(|record| is_meant(record.newest(pool))) {
+                *record.flags_mut(pool) |= TOMBSTONE;
+                self.order.remove(&key, record);
+                self.tombstones.insert(pool, &key, record);
             }
         }
-        !self.replaced.is_empty() || !self.deletions.is_empty()
+        self.history.memory > 0 || self.deletions.len() > 0
+    }
+
+    /// Ends a period of changes, and gives back the room that its old versions took.
+    pub fn end_period(&mut self) {
+        self.is_changed = false;
+        self.history.shrink();
     }
 
     /// Looks at up to `steps` cells from the key `first` on, and forgets those that are not to be
@@ -191,14 +207,21 @@ impl Space {
         steps: usize,
         keep: impl Fn(u64, Version) -> bool,
     ) -> Option<CellKey> {
-        self.expose_tombstones();
-        let is_unwanted =
-            |key: &&CellKey| self.newest_version(key).is_some_and(|it| !keep(key.place(), it));
-        let mut keys = self.order.range(first..);
-        let unwanted: Vec<_> = keys.by_ref().take(steps).filter(is_unwanted).cloned().collect();
-        let next = keys.next().cloned();
-        unwanted.iter().for_each(|key| self.remove(pool, key));
-        next
+        let (mut range, mut unwanted) =
+            (CellRange { start: first.clone(), ..CellRange::all() }, Vec::new());
+        for order in [&self.order, &self.tombstones] {
+            let is_kept =
+                |it: &Record| keep(CellKey::place_of(it.key(pool)), it.newest(pool).version);
+            let mut records = order.range(pool, &range);
+            unwanted.extend(records.by_ref().take(steps).filter(|it| !is_kept(it)));
+            let next = records.next().map(|record| CellKey::from_bytes(record.key(pool)));
+            drop(records);
+            range.end = next.unwrap_or(range.end);
+        }
+        for record in unwanted {
+            self.remove(pool, &CellKey::from_bytes(record.key(pool)), record);
+        }
+        (range.end != CellRange::all().end).then_some(range.end)
     }
 
     /// The time from which it may have cells to sweep.
@@ -207,88 +230,83 @@ impl Space {
     }
 
     pub fn cell_count(&self) -> usize {
-        self.entries.count()
+        self.index.count()
     }
 
+    /// Its memory outside the slabs.
     pub fn index_bytes(&self) -> usize {
-        // A key too long to be inline is on the heap once more for each place that names it.
-        self.entries.count() * INDEX_BYTES
-            + 3 * self.key_bytes
-            + self.replaced.len() * size_of::<(Version, CellVersion)>()
-            + (self.dirty.len() + self.garbage.len()) * size_of::<(u64, CellKey)>()
+        self.index.count() * INDEX_BYTES
+            + self.order.overhead_bytes()
+            + self.tombstones.overhead_bytes()
+            + self.history.memory
+            + self.deletions.bytes()
+            + self.dirty.memory()
+            + self.garbage.memory()
     }
 
     /// Cells that have expired, and records of runs that their owner no longer points at.
     pub fn garbage(&mut self, pool: &SlabPool, now_ms: u64) -> [impl Iterator<Item = &CellKey>; 2] {
-        let mut garbage = std::mem::take(&mut self.garbage);
-        let orphans = garbage.find_orphans(|key| match self.stored_at(key, Version::MAX) {
-            Some(stored) => Some(stored.cell(pool)),
-            None => self.is_whole(Version::MAX).then_some(None),
-        });
-        self.garbage = garbage;
+        let orphans =
+            self.garbage.find_orphans(|key| match self.index.find(pool, key.as_bytes()) {
+                Some(record) => Some(CellRef::copied(record.newest(pool).cell())),
+                None => self.coverage.has(key, Version::MAX).then_some(None),
+            });
         self.garbage.due(orphans, now_ms)
     }
 
-    fn stored_at(&self, key: &CellKey, at: Version) -> Option<&CellVersion> {
-        version_at(&self.replaced, self.collected, &self.entries.get(key)?.newest, at)
+    /// Adds what one of the orders has of a scan to `page`, and notes where it has stopped short.
+    fn walk(&self, pool: &SlabPool, order: &Order, scan: &Scan, at: Version, page: &mut Overlay) {
+        let mut records = order.range(pool, &scan.range);
+        let mut next = || if scan.reverse { records.next_back() } else { records.next() };
+        let (mut steps, mut bytes, mut found) = (0, 0, 0);
+        while let Some(record) = next() {
+            let key = CellKey::from_bytes(record.key(pool));
+            if scan.wants(key.place())
+                && let Some(seen) = self.history.at(record.newest(pool), at)
+            {
+                bytes += key.as_bytes().len() + seen.bytes.map_or(0, <[u8]>::len);
+                found += u32::from(seen.bytes.is_some());
+                page.cells.push((key.clone(), CellRef::copied(seen.cell())));
+            }
+            steps += 1;
+            if found >= scan.limit.max(1) || steps == SCAN_STEPS || bytes >= SCAN_BYTES {
+                let is_end = next().is_none() && self.coverage.covers(&scan.range, at);
+                page.stopped_at = (!is_end).then_some(key);
+                break;
+            }
+        }
     }
 
-    fn newest_mut(&mut self, key: &CellKey) -> Option<&mut CellVersion> {
-        Some(&mut self.entries.get_mut(key)?.newest)
+    fn dirty_key(&self, key: &CellKey, stored: Summary, is_known: bool) -> DirtyKey {
+        DirtyKey { key: key.clone(), clean_to: self.watermark, stored, is_known }
     }
 
-    fn insert(&mut self, key: &CellKey, newest: CellVersion) {
-        self.entries.insert(Entry { key: key.clone(), newest });
-        self.order.insert(key.clone());
-        self.key_bytes += key.as_bytes().len();
+    fn insert(&mut self, pool: &mut SlabPool, key: &CellKey, newest: CellVersion, tag: u16) {
+        let record = Record::new(pool, key, newest, tag);
+        self.index.insert(pool, record);
+        if newest.has(TOMBSTONE) { &mut self.tombstones } else { &mut self.order }
+            .insert(pool, key, record);
     }
 
-    fn remove(&mut self, pool: &mut SlabPool, key: &CellKey) {
-        let Some(Entry { newest, .. }) = self.entries.remove(key) else { return };
-        _ = self.order.remove(key) || self.tombstones.remove(key);
-        self.key_bytes -= key.as_bytes().len();
+    #[inline]
+    fn update(&mut self, pool: &mut SlabPool, key: &CellKey, record: Record, newest: CellVersion) {
+        let moved = record.update(pool, key, newest);
+        if moved != record {
+            self.index.replace(pool, record, moved);
+            self.order.replace(key, record, moved);
+            record.free(pool);
+        }
+    }
+
+    fn remove(&mut self, pool: &mut SlabPool, key: &CellKey, record: Record) {
+        let newest = record.newest(pool);
+        self.index.remove(pool, record);
+        if newest.has(TOMBSTONE) { &mut self.tombstones } else { &mut self.order }
+            .remove(key, record);
         if newest.has(DIRTY) {
             self.sizes.resize(key, newest.size(key), 0);
         }
-        if let Some(slot) = newest.slot {
-            self.garbage.forget(key, pool.get(&slot));
-            pool.free(slot);
-        }
-    }
-
-    fn expose_tombstones(&mut self) {
-        self.order.extend(std::mem::take(&mut self.tombstones));
-    }
-}
-
-fn version_at<'a>(
-    replaced: &'a VecDeque<(Version, CellVersion)>,
-    collected: u32,
-    mut stored: &'a CellVersion,
-    at: Version,
-) -> Option<&'a CellVersion> {
-    while stored.version > at {
-        let (by, old) = replaced.get(stored.previous.wrapping_sub(collected) as usize)?;
-        stored = (stored.has(HAS_PREVIOUS) && *by == stored.version).then_some(old)?;
-    }
-    Some(stored)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use atoll_model::CellKind;
-
-    #[test]
-    fn a_link_that_the_numbers_have_lapped_leads_nowhere() {
-        let (mut space, pool) = (Space::default(), &mut SlabPool::default());
-        let [idle, busy] = [b"a", b"b"].map(|key| CellKey::new(CellKind::Key, key));
-        (1..=2).for_each(|at| space.put(pool, &idle, Version(at), Some(&[0])));
-        space.collect(pool, Version(2));
-        space.collected = u32::MAX;
-        (3..=5).for_each(|at| space.put(pool, &busy, Version(at), Some(&[0])));
-        let version = |key, at| space.stored_at(key, Version(at)).map(|cell| cell.version.0);
-        assert_eq!([2, 3, 4].map(|at| version(&busy, at)), [None, Some(3), Some(4)]);
-        assert_eq!(version(&idle, 1), None);
+        newest.bytes.inspect(|bytes| self.garbage.forget(key, bytes));
+        record.free(pool);
     }
 }

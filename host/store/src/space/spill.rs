@@ -1,52 +1,12 @@
 //! How a space's cells go to the disk, leave memory, and come back.
 
-use super::entry::{CellVersion, DIRTY, FLUSHING, READ, REFERENCED};
-use super::{INDEX_BYTES, Space};
+use super::dirty::DirtyKey;
+use super::record::{CellVersion, DIRTY, FLUSHING, READ, REFERENCED, TOMBSTONE};
+use super::{Space, Tagged};
 use crate::sizes::Sizes;
 use crate::slab::SlabPool;
-use atoll_model::{Cell, CellKey, Version};
-use std::collections::VecDeque;
-
-struct DirtyKey {
-    key: CellKey,
-    /// The size that the disk is taken to have of it: 0 if it was written without being read.
-    stored_size: u32,
-    charge: u32,
-}
-
-/// The keys whose state on disk is out of date, the oldest first.
-#[derive(Default)]
-pub(crate) struct DirtyKeys {
-    keys: VecDeque<DirtyKey>,
-    /// About the memory that they keep from being evicted.
-    pub bytes: usize,
-}
-
-impl DirtyKeys {
-    pub fn len(&self) -> usize {
-        self.keys.len()
-    }
-
-    pub(super) fn push(&mut self, key: CellKey, stored_size: u32, size: u32) {
-        let charge = size + INDEX_BYTES as u32;
-        self.bytes += charge as usize;
-        self.keys.push_back(DirtyKey { key, stored_size, charge });
-    }
-
-    /// Counts what a dirty cell has grown by. Its own key is not at hand, so the last one is charged,
-    /// which is flushed no sooner.
-    pub(super) fn grow(&mut self, bytes: u32) {
-        let Some(last) = self.keys.back_mut() else { return };
-        let charge = last.charge.saturating_add(bytes);
-        self.bytes += (charge - std::mem::replace(&mut last.charge, charge)) as usize;
-    }
-
-    fn pop(&mut self) -> Option<(CellKey, u32)> {
-        let DirtyKey { key, stored_size, charge } = self.keys.pop_front()?;
-        self.bytes -= charge as usize;
-        Some((key, stored_size))
-    }
-}
+use crate::tier::Change;
+use atoll_model::{Cell, CellKey, CellRange, CellRef, SpaceId, Version};
 
 /// What becomes of the cell at the front of a queue for eviction.
 pub(crate) enum Eviction {
@@ -55,52 +15,57 @@ pub(crate) enum Eviction {
     /// It has been used, and goes to the back.
     SecondChance,
     /// It is gone. One that had been read comes with its content.
-    Evicted(Option<Cell>),
+    Evicted(Option<(CellKey, Cell)>),
 }
 
 impl Space {
-    /// The key that has been dirty longest with its state at `watermark`, unless the disk has that. If it
+    /// The cell that has been dirty longest in its state at `watermark`, unless the disk has that. If it
     /// has changed since, it is dirty anew. `expected` gets the change that this should make to the disk.
     pub fn take_dirty(
         &mut self,
-        pool: &SlabPool,
+        pool: &mut SlabPool,
+        space: SpaceId,
         watermark: Version,
         expected: &mut Sizes,
-    ) -> Option<(CellKey, Option<Cell>)> {
-        let (key, stored_size) = self.dirty.pop()?;
-        let Some(newest) = self.entries.get(&key).map(|it| &it.newest).filter(|it| it.has(DIRTY))
-        else {
-            self.sizes.resize(&key, 0, stored_size);
+    ) -> Option<Change> {
+        self.watermark = self.watermark.max(watermark);
+        let DirtyKey { key, stored, is_known, .. } = self.dirty.pop()?;
+        let record = self.index.find(pool, key.as_bytes());
+        let Some(record) = record.filter(|record| record.newest(pool).has(DIRTY)) else {
+            self.sizes.resize(&key, 0, stored.size);
             return None;
         };
-        let (is_newest, newest_size) = (newest.version <= watermark, newest.size(&key));
-        let taken = self.stored_at(&key, watermark).filter(|it| it.has(DIRTY));
-        let (size, cell) = taken.map(|it| (it.size(&key), it.cell(pool))).unzip();
+        let newest = record.newest(pool);
+        let is_newest = newest.version <= watermark;
+        let taken = self.history.at(newest, watermark).filter(|it| it.has(DIRTY));
         if !is_newest {
-            self.dirty.push(key.clone(), size.unwrap_or(stored_size), newest_size);
+            let (stored, is_known) = taken.map_or((stored, is_known), |it| it.summary(&key));
+            self.dirty.push(self.dirty_key(&key, stored, is_known), newest.size(&key));
         }
-        expected.resize(&key, stored_size, size?);
-        let flags = &mut self.newest_mut(&key)?.flags;
+        expected.resize(&key, stored.size, taken?.size(&key));
+        let cell = CellRef::copied(taken?.cell());
+        let flags = record.flags_mut(pool);
         *flags = (*flags | FLUSHING) & !if is_newest { DIRTY } else { 0 };
-        Some((key, cell?))
+        Some(Change { space, key, cell, stored: is_known.then_some(stored) })
     }
 
-    /// Notes that the disk has what was taken of a cell. Says whether the cell has taken `tag`,
-    /// and so is to be queued for eviction.
-    pub fn note_flushed(&mut self, pool: &mut SlabPool, key: &CellKey, tag: u16) -> bool {
-        let Some(newest) = self.newest_mut(key) else { return false };
-        newest.flags &= !FLUSHING;
-        let is_clean = !newest.has(DIRTY);
-        if is_clean && newest.slot.is_none() {
-            self.remove(pool, key);
-        } else if is_clean && newest.tag == 0 {
-            newest.tag = tag;
-            return true;
+    /// Notes that the disk has what was taken of a cell. If the cell takes `tag`, it is to be queued
+    /// for eviction under the name that this gives.
+    pub fn note_flushed(&mut self, pool: &mut SlabPool, key: &CellKey, tag: u16) -> Option<Tagged> {
+        let record = self.index.find(pool, key.as_bytes())?;
+        *record.flags_mut(pool) &= !FLUSHING;
+        let newest = Some(record.newest(pool)).filter(|newest| !newest.has(DIRTY))?;
+        if newest.bytes.is_none() {
+            self.remove(pool, key, record);
+            return None;
         }
-        false
+        (record.tag(pool) == 0).then(|| {
+            record.set_tag(pool, tag);
+            self.hash(key).tagged(tag)
+        })
     }
 
-    /// Keeps what the disk has of a cell, unless memory has any of it. Says whether it did.
+    /// Keeps what the disk has of a cell, unless memory has any of it. Then as [`Self::note_flushed`].
     pub fn install(
         &mut self,
         pool: &mut SlabPool,
@@ -108,41 +73,53 @@ impl Space {
         cell: Option<&Cell>,
         tag: u16,
         is_read: bool,
-    ) -> bool {
-        if self.entries.get(key).is_some() {
-            return false;
+    ) -> Option<Tagged> {
+        if self.index.find(pool, key.as_bytes()).is_some() {
+            return None;
         }
         let version = cell.map_or(Version::default(), |cell| cell.version);
-        let (bytes, flags) = (cell.map(|cell| &cell.bytes[..]), if is_read { READ } else { 0 });
-        self.insert(key, CellVersion { tag, ..CellVersion::new(pool, version, bytes, flags) });
-        bytes.into_iter().for_each(|bytes| self.garbage.note(key, bytes));
-        true
+        let bytes = cell.map(|cell| &cell.bytes[..]);
+        let flags = if is_read { READ } else { 0 } | if cell.is_none() { TOMBSTONE } else { 0 };
+        self.insert(pool, key, CellVersion { version, previous: 0, flags, bytes }, tag);
+        bytes.inspect(|bytes| self.garbage.note(key, bytes));
+        Some(self.hash(key).tagged(tag))
     }
 
-    pub fn has_tag(&self, key: &CellKey, tag: u16) -> bool {
-        self.entries.get(key).is_some_and(|entry| entry.newest.tag == tag)
+    pub fn note_covered(&mut self, range: CellRange, from: Version) {
+        self.coverage.add(range, from);
     }
 
-    pub fn is_dirty(&self, key: &CellKey) -> bool {
-        self.entries.get(key).is_some_and(|entry| entry.newest.has(DIRTY | FLUSHING))
+    pub fn uncovered(&mut self, range: &CellRange, reverse: bool) -> CellRange {
+        self.coverage.rest_of(range, reverse, Version::MAX)
     }
 
-    pub fn try_evict(&mut self, pool: &mut SlabPool, key: &CellKey, tag: u16) -> Eviction {
-        let Some(newest) = self.newest_mut(key).filter(|it| it.tag == tag) else {
-            return Eviction::Stale;
-        };
+    pub fn has_tagged(&self, pool: &SlabPool, tagged: Tagged) -> bool {
+        self.index.find_tagged(pool, tagged).is_some()
+    }
+
+    pub fn is_dirty(&self, pool: &SlabPool, key: &CellKey) -> bool {
+        self.index
+            .find(pool, key.as_bytes())
+            .is_some_and(|it| it.newest(pool).has(DIRTY | FLUSHING))
+    }
+
+    pub fn try_evict(&mut self, pool: &mut SlabPool, tagged: Tagged) -> Eviction {
+        let Some(record) = self.index.find_tagged(pool, tagged) else { return Eviction::Stale };
+        let newest = record.newest(pool);
         if newest.has(DIRTY | FLUSHING) {
-            newest.tag = 0;
+            record.set_tag(pool, 0);
             return Eviction::Stale;
         }
         if newest.has(REFERENCED) {
-            newest.flags &= !REFERENCED;
+            *record.flags_mut(pool) &= !REFERENCED;
             return Eviction::SecondChance;
         }
-        let cell = newest.has(READ).then(|| newest.cell(pool)).flatten();
-        self.remove(pool, key);
-        self.expose_tombstones();
-        (self.whole_from, self.evictions) = (Version::MAX, self.evictions + 1);
-        Eviction::Evicted(cell)
+        let key = CellKey::from_bytes(record.key(pool));
+        if newest.bytes.is_some() {
+            self.coverage.remove(&key);
+        }
+        let cell = CellRef::copied(newest.cell().filter(|_| newest.has(READ)));
+        self.remove(pool, &key, record);
+        Eviction::Evicted(cell.map(|cell| (key, cell)))
     }
 }

@@ -1,6 +1,6 @@
 //! The checkpoint: every cell that a node holds, written behind the log, with its indexes.
 //!
-//! It is one ordered map of rows, which [`crate::Disk`] keeps in a file and the simulator in memory.
+//! It is one ordered map of rows, which [`crate::Disk`] keeps in files and the simulator in memory.
 //! Numbers in keys are big-endian, and those in values little-endian.
 //!
 //! ```text
@@ -15,21 +15,25 @@ mod map;
 mod read;
 mod write;
 
+pub use map::write_to_map;
 pub use read::{load, open};
 pub use write::write;
 
 use crate::scan::{Scan, ScanPage};
 pub use crate::sizes::Sizes;
+use crate::sizes::size_of_cell;
 use atoll_model::{Cell, CellKey, Head, LaneId, Prefix, SpaceId, Version};
 use std::collections::BTreeMap;
-use std::fmt;
+use std::num::NonZeroU64;
 use std::ops::Range;
+use std::{fmt, io};
 
 const CELL: u8 = b'c';
 const DUE: u8 = b'd';
 const LANE: u8 = b'l';
 const SPACE: u8 = b's';
 const SIZE: u8 = b'z';
+const VERSION_BYTES: usize = size_of::<Version>();
 /// A walk over cells stops after this many bytes, whether or not it wanted them.
 const WALK_BYTES: usize = 8 << 20;
 
@@ -51,6 +55,12 @@ impl fmt::Display for Fault {
 
 impl std::error::Error for Fault {}
 
+impl From<io::Error> for Fault {
+    fn from(error: io::Error) -> Self {
+        Self::Failed(error.to_string())
+    }
+}
+
 /// Is shown a row's key and value, and says whether to go on.
 pub type Visit<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<bool, Fault>;
 
@@ -61,24 +71,84 @@ pub trait Rows {
 
     /// Visits the rows of a range that is not empty, in order or in reverse.
     fn walk(&self, range: Range<&[u8]>, reverse: bool, visit: Visit<'_>) -> Result<(), Fault>;
+
+    /// Checks the first of its files from the number `first` on, if it has any.
+    fn scrub(&self, _first: u64) -> Result<Option<Scrubbed>, Fault> {
+        Ok(None)
+    }
 }
 
-/// One that can be changed.
-pub trait RowsMut: Rows {
-    /// Sets or removes a row, and gives its old value.
-    fn replace(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<Option<Vec<u8>>, Fault>;
+/// Takes the changes that one write makes to such a map.
+pub trait Batch {
+    /// Sets or removes a row, whose old value had the length `old`. Keys come in rising order.
+    fn put(&mut self, key: &[u8], value: Option<&[u8]>, old: Option<usize>) -> Result<(), Fault>;
+
+    /// Removes all that a range had before this write.
+    fn clear(&mut self, range: Range<Vec<u8>>);
 
     /// Is called every few microseconds of a write, and may let other work run.
-    fn give_way(&self) {}
+    fn give_way(&mut self) {}
 }
 
-/// One atomic write to the checkpoint, in the order of its fields.
+/// Whether the disk needs a step of compaction.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Compaction {
+    /// It needs none.
+    #[default]
+    Done,
+    /// When no flush waits.
+    Wanted,
+    /// Before the next flush.
+    Overdue,
+}
+
+/// What the indexes need to know of a cell.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Summary {
+    /// That of its key and bytes; 0 if there is no such cell.
+    pub(crate) size: u32,
+    /// When it expires. The time 0 is for orphans.
+    due_ms: Option<NonZeroU64>,
+}
+
+impl Summary {
+    /// That of a cell, unless it points at a run, for which the indexes need its bytes.
+    pub(crate) fn of(key: &CellKey, bytes: Option<&[u8]>) -> Option<Self> {
+        (!bytes.is_some_and(Head::is_run)).then(|| Self::partial(key, bytes))
+    }
+
+    pub(crate) fn partial(key: &CellKey, bytes: Option<&[u8]>) -> Self {
+        let due_ms = bytes.and_then(Head::expiry_of).and_then(|it| NonZeroU64::new(it.max(1)));
+        Self { size: size_of_cell(key, bytes.map(<[u8]>::len)), due_ms }
+    }
+}
+
+/// A cell to write or delete.
+#[derive(Clone, Debug)]
+pub struct Change {
+    /// Its space.
+    pub space: SpaceId,
+    /// Its key.
+    pub key: CellKey,
+    /// `None` deletes it.
+    pub cell: Option<Cell>,
+    /// What the disk has of it, if that is known, which spares reading the old row.
+    pub stored: Option<Summary>,
+}
+
+impl Change {
+    fn cell_id(&self) -> (SpaceId, &CellKey) {
+        (self.space, &self.key)
+    }
+}
+
+/// One atomic write to the checkpoint.
 #[derive(Clone, Debug, Default)]
 pub struct Flush {
     /// Whether to start from no rows at all.
     pub is_fresh: bool,
-    /// Cells to write or delete. Of two with one key, the later counts.
-    pub cells: Vec<(SpaceId, CellKey, Option<Cell>)>,
+    /// Of two with one key, the later counts.
+    pub cells: Vec<Change>,
     /// A step in deleting the cells of regions that have been given up.
     pub purge: Option<Purge>,
     /// The holder's notes on spaces, which the disk does not read. `None` removes one.
@@ -119,20 +189,10 @@ pub struct Purge {
 pub struct Flushed {
     /// How the spaces that it touched have grown.
     pub growth: BTreeMap<SpaceId, Sizes>,
-    /// When each of those next has a cell to sweep.
+    /// When spaces next have a cell to sweep, where that may have changed.
     pub due_ms: Vec<(SpaceId, Option<u64>)>,
     /// The key at which its purge is to go on, unless that has reached the end.
     pub purge_next: Option<CellKey>,
-}
-
-impl Flushed {
-    /// The key of a row of sizes that the flush has changed, if there is one.
-    pub(crate) fn resized_row(&self) -> Option<Vec<u8>> {
-        self.growth.iter().find_map(|(&space, sizes)| {
-            let (start, _) = sizes.0.iter().find(|(_, change)| **change != [0, 0])?;
-            Some(row_key(SIZE, space, &[&start.to_be_bytes()]))
-        })
-    }
 }
 
 /// One read of a space in the checkpoint.
@@ -151,8 +211,8 @@ pub enum Load {
         /// The most to give.
         limit: usize,
     },
-    /// Some rows of any space from this one on, only to have their pages checked.
-    Scrub(Vec<u8>),
+    /// The first file from this number on, only to have it checked.
+    Scrub(u64),
 }
 
 /// What came of a [`Load`].
@@ -164,8 +224,17 @@ pub enum Loaded {
     Page(ScanPage),
     /// For `Due`, each with its time.
     Due(Vec<(u64, CellKey)>),
-    /// For `Scrub`: the row to go on from, unless that was all.
-    Scrubbed(Option<Vec<u8>>),
+    /// For `Scrub`, unless no file was left.
+    Scrubbed(Option<Scrubbed>),
+}
+
+/// A file that has been found whole.
+#[derive(Debug)]
+pub struct Scrubbed {
+    /// The number to go on from.
+    pub next: u64,
+    /// Its size.
+    pub bytes: u64,
 }
 
 /// What a node reads of the checkpoint when it starts. It has no cells.
@@ -199,6 +268,13 @@ fn row_key(table: u8, space: SpaceId, rest: &[&[u8]]) -> Vec<u8> {
     key.extend_from_slice(&space.0.to_be_bytes());
     rest.iter().for_each(|part| key.extend_from_slice(part));
     key
+}
+
+/// All keys that a space may have in a table.
+fn rows_of(table: u8, space: SpaceId) -> Result<Range<Vec<u8>>, Fault> {
+    let no_space = || Fault::Damaged("a row of the checkpoint is of no space".into());
+    let next = SpaceId(space.0.checked_add(1).ok_or_else(no_space)?);
+    Ok(row_key(table, space, &[])..row_key(table, next, &[]))
 }
 
 /// What follows the table and the space.

@@ -2,7 +2,7 @@
 
 use super::{
     CELL, Checkpointed, DUE, Fault, LANE, Load, Loaded, Rows, SIZE, SPACE, WALK_BYTES, decode_cell,
-    decode_size, rest_of, row_key, split,
+    decode_size, rest_of, row_key, rows_of, split,
 };
 use crate::scan::{SCAN_BYTES, SCAN_STEPS, Scan, ScanPage};
 use atoll_model::{Cell, CellKey, LaneId, SpaceId};
@@ -24,7 +24,7 @@ pub fn open(rows: &impl Rows) -> Result<Checkpointed, Fault> {
         Ok(true)
     })?;
     for &space in found.sizes.keys() {
-        found.due_ms.extend(next_due(rows, space)?.map(|due_ms| (space, due_ms)));
+        found.due_ms.extend(next_due(rows, space, |_| true)?.map(|due_ms| (space, due_ms)));
     }
     Ok(found)
 }
@@ -39,7 +39,7 @@ pub fn load(rows: &impl Rows, space: SpaceId, load: &Load) -> Result<Loaded, Fau
         Load::Due { first, now_ms, limit } => {
             Loaded::Due(due(rows, space, first, *now_ms, *limit)?)
         }
-        Load::Scrub(first) => Loaded::Scrubbed(scrub(rows, first)?),
+        Load::Scrub(first) => Loaded::Scrubbed(rows.scrub(*first)?),
     })
 }
 
@@ -52,9 +52,18 @@ pub(super) fn get(rows: &impl Rows, space: SpaceId, key: &CellKey) -> Result<Opt
     Ok(Some(Cell { version, bytes }))
 }
 
-pub(super) fn next_due(rows: &impl Rows, space: SpaceId) -> Result<Option<u64>, Fault> {
-    let first = (0, CellKey::from_bytes(&[]));
-    Ok(due(rows, space, &first, u64::MAX, 1)?.first().map(|(due_ms, _)| *due_ms))
+/// The time of the first row in a space's index of due cells that `counts`.
+pub(super) fn next_due(
+    rows: &impl Rows,
+    space: SpaceId,
+    counts: impl Fn(&[u8]) -> bool,
+) -> Result<Option<u64>, Fault> {
+    let (range, mut found) = (rows_of(DUE, space)?, None);
+    rows.walk(&range.start[..]..&range.end, false, &mut |key, _| {
+        found = counts(key).then_some(u64::from_be_bytes(split(rest_of(key))?.0));
+        Ok(found.is_none())
+    })?;
+    Ok(found)
 }
 
 fn scan(rows: &impl Rows, space: SpaceId, scan: &Scan) -> Result<ScanPage, Fault> {
@@ -86,16 +95,6 @@ fn scan(rows: &impl Rows, space: SpaceId, scan: &Scan) -> Result<ScanPage, Fault
     Ok(page)
 }
 
-fn scrub(rows: &impl Rows, first: &[u8]) -> Result<Option<Vec<u8>>, Fault> {
-    let (mut next, mut bytes) = (None, 0);
-    rows.walk(first..&[u8::MAX], false, &mut |key, value| {
-        next = (bytes >= SCAN_BYTES).then(|| key.to_vec());
-        bytes += key.len() + value.len();
-        Ok(next.is_none())
-    })?;
-    Ok(next)
-}
-
 fn due(
     rows: &impl Rows,
     space: SpaceId,
@@ -104,9 +103,7 @@ fn due(
     limit: usize,
 ) -> Result<Vec<(u64, CellKey)>, Fault> {
     let start = row_key(DUE, space, &[&first_ms.to_be_bytes(), first.as_bytes()]);
-    let no_space = || Fault::Damaged("a row of the checkpoint is of no space".into());
-    let next = SpaceId(space.0.checked_add(1).ok_or_else(no_space)?);
-    let (end, mut found) = (row_key(DUE, next, &[]), Vec::new());
+    let (end, mut found) = (rows_of(DUE, space)?.end, Vec::new());
     rows.walk(&start[..]..&end[..], false, &mut |key, _| {
         let (due_ms, key) = split(rest_of(key))?;
         let due_ms = u64::from_be_bytes(due_ms);

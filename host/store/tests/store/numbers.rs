@@ -3,7 +3,7 @@
 use atoll_model::{Cell, CellKey, LaneId, SpaceId, Version};
 use atoll_store::Wal;
 use atoll_store::log::{Base, Entry, Record};
-use atoll_store::tier::{self, Fault, Flush};
+use atoll_store::tier::{self, Change, Fault, Flush};
 use std::collections::BTreeMap;
 
 #[test]
@@ -23,14 +23,17 @@ fn the_largest_size_and_the_last_space_overflow_nothing() {
     let flush = |key: u8| {
         let cell = Cell { version: Version(1), bytes: vec![0] };
         let key = CellKey::from_bytes(&[b'i', 0, 0, 0, 0, 0, 0, 0, key]);
-        Flush { cells: vec![(SpaceId(1), key, Some(cell))], ..Flush::default() }
+        Flush {
+            cells: vec![Change { space: SpaceId(1), key, cell: Some(cell), stored: None }],
+            ..Flush::default()
+        }
     };
     let mut rows = BTreeMap::new();
-    tier::write(&mut rows, &mut flush(1)).unwrap();
+    tier::write_to_map(&mut rows, &mut flush(1)).unwrap();
     let (mut key, _) = rows.pop_last().expect("sizes come last");
     let largest = i64::MAX.to_le_bytes().repeat(2);
     rows.insert(key.clone(), largest.clone());
-    tier::write(&mut rows, &mut flush(2)).unwrap();
+    tier::write_to_map(&mut rows, &mut flush(2)).unwrap();
     assert_eq!(rows[&key], largest);
 
     key[1..9].fill(0xFF);

@@ -3,7 +3,7 @@
 use crate::{SPACE, key, scan_of_all};
 use atoll_model::{Cell, CellKey, CellRange, Head, Prefix, Version};
 use atoll_store::tier::{self, Flush, Load, Loaded};
-use atoll_store::{Rank, Store};
+use atoll_store::{Rank, Scan, ScanPage, Store};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use std::collections::BTreeMap;
@@ -19,32 +19,44 @@ impl Tiers {
         self.store.get(SPACE, key, at).map(atoll_model::CellRef::copied).unwrap_or_else(|| {
             let loaded = tier::load(&self.rows, SPACE, &Load::Cells(vec![key.clone()]));
             let Ok(Loaded::Cells(mut cells)) = loaded else { panic!("{loaded:?}") };
-            self.store.install(SPACE, (key, cells[0].as_ref()), Rank::Single, true);
+            self.store.install(SPACE, key, cells[0].as_ref(), Rank::Single, true);
             cells.remove(0)
         })
     }
 
-    fn scan(&self, at: Version, limit: u32, reverse: bool) -> Vec<(CellKey, Cell)> {
+    fn scan(&mut self, at: Version, limit: u32, reverse: bool) -> Vec<(CellKey, Cell)> {
         let (mut scan, mut cells) = (scan_of_all(limit, reverse), Vec::new());
         loop {
-            let overlay = self.store.scan(SPACE, &scan, at);
-            let page = match tier::load(&self.rows, SPACE, &Load::Scan(scan.clone())) {
-                _ if self.store.is_whole(SPACE, at) => overlay.into_page(),
-                Ok(Loaded::Page(stored)) => overlay.over(stored, &scan),
-                other => panic!("{other:?}"),
-            };
+            let page = self.page(&scan, at);
             cells.extend(page.cells);
             let Some(last) = page.stopped_at else { return cells };
             scan.range = scan.range.cut_after(&last, reverse).1;
         }
     }
 
+    fn page(&mut self, scan: &Scan, at: Version) -> ScanPage {
+        let overlay = self.store.scan(SPACE, scan, at);
+        let Some(rest) = overlay.rest.clone() else { return overlay.into_page() };
+        let loaded = tier::load(&self.rows, SPACE, &Load::Scan(rest));
+        let Ok(Loaded::Page(stored)) = loaded else { panic!("{loaded:?}") };
+        overlay.over(stored, scan)
+    }
+
+    /// Reads one page of a range into memory.
+    fn read_ahead(&mut self, scan: &Scan, at: Version) {
+        let page = self.page(scan, at);
+        for (key, cell) in &page.cells {
+            self.store.install(SPACE, key, Some(cell), Rank::Single, false);
+        }
+        let done = page.stopped_at.map(|last| scan.range.cut_after(&last, scan.reverse).0);
+        self.store.note_covered(SPACE, done.unwrap_or(scan.range.clone()), at);
+    }
+
     /// Gives the number of cells that it wrote.
     fn flush(&mut self, watermark: Version, steps: usize) -> usize {
         let taken = (0..steps).filter_map(|_| self.store.take_dirty(SPACE, watermark));
-        let cells = taken.map(|(key, cell)| (SPACE, key, cell)).collect();
-        let mut flush = Flush { cells, ..Flush::default() };
-        let flushed = tier::write(&mut self.rows, &mut flush).unwrap();
+        let mut flush = Flush { cells: taken.collect(), ..Flush::default() };
+        let flushed = tier::write_to_map(&mut self.rows, &mut flush).unwrap();
         self.store.note_flushed(&flushed.growth);
         self.store.mark_clean(usize::MAX, |_, _| Rank::Single);
         flush.cells.len()
@@ -59,7 +71,7 @@ impl Tiers {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 128, ..Default::default() })]
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), cases: 256, ..Default::default() })]
 
     #[test]
     fn every_snapshot_from_the_watermark_up_reads_as_it_was(
@@ -81,6 +93,11 @@ proptest! {
             match action {
                 0..6 => _ = tiers.flush(Version(watermark), action),
                 6 => _ = tiers.evict_all(),
+                7 => _ = tiers.store.evict(tiers.store.memory(0).saturating_sub(1), &mut |_, _, _| {}),
+                8..10 => {
+                    let range = CellRange { start: key(lag as u8), end: key(lag as u8 + number) };
+                    tiers.read_ahead(&Scan { range, ..scan_of_all(limit, action == 8) }, Version(version));
+                }
                 _ => {}
             }
             for at in watermark..=version {
@@ -119,7 +136,7 @@ fn replicated_cells_go_first_then_the_least_used_and_dirty_ones_never() {
     let cell = Cell { version: Version(1), bytes: vec![0; 30_000] };
     tiers.store.put(SPACE, &key(0), Version(2), Some(&cell.bytes));
     for (number, rank) in [(1, Rank::Single), (2, Rank::Single), (3, Rank::Replicated)] {
-        tiers.store.install(SPACE, (&key(number), Some(&cell)), rank, true);
+        tiers.store.install(SPACE, &key(number), Some(&cell), rank, true);
     }
     tiers.store.get(SPACE, &key(1), Version(2));
     let limit = tiers.store.memory(0) - 1;
@@ -138,4 +155,48 @@ fn a_space_that_is_given_up_leaves_no_memory_behind() {
     assert_eq!(store.retain(SPACE, &CellRange::all().start, usize::MAX, |_, _| false), None);
     store.remove(SPACE);
     assert_eq!((store.memory(0), store.dirty_bytes()), (0, 0));
+}
+
+#[test]
+fn the_head_of_a_queue_needs_no_disk_once_it_has_been_read_ahead() {
+    let mut tiers = Tiers::default();
+    (0..100).for_each(|number| tiers.store.put(SPACE, &key(number), Version(1), Some(&[0])));
+    tiers.flush(Version(1), 100);
+    tiers.evict_all();
+    tiers.read_ahead(&scan_of_all(50, false), Version(1));
+    for (number, version) in (0..60).zip((2..).map(Version)) {
+        let head = tiers.store.scan(SPACE, &scan_of_all(1, false), version);
+        assert_eq!(head.rest.is_none(), number < 50, "at {number}");
+        assert_eq!(tiers.page(&scan_of_all(1, false), version).cells[0].0, key(number));
+        tiers.store.put(SPACE, &key(number), version, None);
+        tiers.store.collect(SPACE, version);
+    }
+}
+
+#[test]
+fn a_small_object_at_rest_takes_under_70_bytes_besides_its_key_and_value() {
+    const OBJECTS: u64 = 20_000;
+    let mut tiers = Tiers::default();
+    for number in 0..OBJECTS {
+        let key = CellKey::from_bytes(format!("k{:010}", number * 7_919 % OBJECTS).as_bytes());
+        tiers.store.put(SPACE, &key, Version(1), Some(&Head::plain(vec![1; 100]).encode()));
+    }
+    tiers.flush(Version(1), OBJECTS as usize);
+    let each = tiers.store.memory(0) / OBJECTS;
+    assert!(each < 110 + 70, "{each}");
+}
+
+#[test]
+fn a_flush_is_told_what_the_disk_has_unless_a_cell_was_written_without_being_in_memory() {
+    let mut tiers = Tiers::default();
+    let write = |tiers: &mut Tiers, version| {
+        tiers.store.put(SPACE, &key(1), Version(version), Some(&[0]));
+        let change = tiers.store.take_dirty(SPACE, Version(version)).unwrap();
+        tiers.store.note_flushed(&BTreeMap::new());
+        tiers.store.mark_clean(1, |_, _| Rank::Single);
+        change.stored.is_some()
+    };
+    assert!(write(&mut tiers, 1) && write(&mut tiers, 2));
+    tiers.evict_all();
+    assert!(!write(&mut tiers, 3));
 }

@@ -173,10 +173,7 @@ async fn only_their_owner_can_read_backups_and_a_nodes_data() {
     http.put("/v1/tenants/acme", "").await.expect(201);
     http.put("", "").await.expect(201);
     eventually(async || holds(node.log().contains("made the backup"), node.log())).await;
-    assert_eq!(
-        [mode_of(&data.join("log")), mode_of(&data.join("checkpoint.redb"))],
-        [0o700, 0o600]
-    );
+    assert_eq!([mode_of(&data.join("log")), mode_of(&data.join("checkpoint"))], [0o700, 0o700]);
 
     let replaced = made.join("replaced.atoll");
     fs::write(&replaced, "readable").unwrap();

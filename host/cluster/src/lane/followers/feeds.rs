@@ -247,6 +247,11 @@ impl Feeds {
         reports.filter(|(_, report)| report.full.is_some() || report.is_pressed)
     }
 
+    /// The lowest rate of writes that any holder has asked for.
+    pub fn max_rate(&self, cx: &Context) -> Option<u64> {
+        self.holders.values().filter_map(|holder| holder.fresh_report(cx)?.max_rate).min()
+    }
+
     /// A region's size, and its reads on all its holders together.
     pub fn usage(&self, space: SpaceId, region: &Region) -> Option<Usage> {
         let reported = |node| self.holders.get(&node)?.usage.get(&(space, region.prefix));

@@ -1,22 +1,17 @@
-//! A file in which every page has a checksum, which is checked at every read.
+//! The file under redb, in which every page has a checksum that is checked at every read.
 //!
-//! redb checks its own only when it repairs. Between repairs a flipped bit in a key or a branch would
-//! make a cell seem absent, or stop the process.
-//!
-//! Each page of 4 KiB follows the CRC32 of its number and bytes. redb writes whole pages, and to free
-//! ones only, but for its header. That shares the file's first sector with its checksum.
+//! Each page of 4 KiB follows the CRC32 of its number and bytes. redb writes its header even to
+//! read, and that shares the file's first sector with its checksum.
 
-use super::throttle;
 use redb::{BackendError, StorageBackend};
 use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 const PAGE_BYTES: usize = 4_096;
 const SUM_BYTES: usize = 4;
 const STRIDE: usize = SUM_BYTES + PAGE_BYTES;
-const EIO: i32 = 5;
 
 #[derive(Debug)]
 pub struct Pages(File);
@@ -36,17 +31,13 @@ fn span(offset: u64, length: usize) -> (u64, usize, usize) {
 
 impl Pages {
     pub fn open(path: &Path) -> io::Result<Self> {
-        let mut options = File::options();
-        options.read(true).write(true).create(true).truncate(false).mode(0o600).open(path).map(Self)
+        File::options().read(true).write(true).open(path).map(Self)
     }
 
     /// Pages that have never been written are zeros, and pass only if `may_be_blank`.
     fn read_pages(&self, first: u64, count: usize, may_be_blank: bool) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; count * STRIDE];
-        self.0.read_exact_at(&mut bytes, first * STRIDE as u64).map_err(|error| {
-            let is_bad_sector = error.raw_os_error() == Some(EIO);
-            if is_bad_sector { io::Error::new(ErrorKind::InvalidData, error) } else { error }
-        })?;
+        self.0.read_exact_at(&mut bytes, first * STRIDE as u64)?;
         for (at, number) in (0..count).zip(first..) {
             let stored = &bytes[at * STRIDE..][..STRIDE];
             let is_blank = || may_be_blank && stored.iter().all(|&byte| byte == 0);
@@ -67,9 +58,7 @@ impl Pages {
             bytes.extend_from_slice(&checksum(number, page));
             bytes.extend_from_slice(page);
         }
-        self.0.write_all_at(&bytes, first * STRIDE as u64)?;
-        throttle::note_written(bytes.len());
-        Ok(())
+        self.0.write_all_at(&bytes, first * STRIDE as u64)
     }
 }
 

@@ -1,0 +1,100 @@
+//! The tree at one moment, as reads see it.
+
+use super::manifest::Manifest;
+use super::merge::Merge;
+use super::run::Tables;
+use super::table::{Caching, Folder, Probe};
+use crate::tier::{Fault, Rows, Scrubbed, Visit};
+use parking_lot::Mutex;
+use std::ops::Range;
+use std::sync::Arc;
+
+/// A walk reports a range once it has passed this many tombstones in a row there.
+const LONG_GAP_ROWS: usize = 1_024;
+const MAX_GAPS: usize = 16;
+
+/// A manifest with its tables. It is never changed once readers have it, and keeps its files alive.
+#[derive(Clone)]
+pub struct Tree {
+    pub manifest: Manifest,
+    pub tables: Tables,
+    pub folder: Arc<Folder>,
+    /// Ranges in which walks have found only tombstones. A queue has one before its head, which
+    /// every look at the head would pass again. All versions of the tree share the list.
+    pub gaps: Arc<Mutex<Vec<Range<Vec<u8>>>>>,
+}
+
+impl Tree {
+    /// Removes a range from all runs, and gives the most bytes that its rows can have had.
+    pub fn remove(&mut self, range: Range<&[u8]>) -> Result<u64, Fault> {
+        self.manifest.runs_mut().map(|run| run.remove(&self.tables, range.clone())).sum()
+    }
+
+    /// Removes a reported gap, up to the first row that has been written there since.
+    pub fn remove_gap(&mut self, gap: Range<Vec<u8>>) -> Result<(), Fault> {
+        let mut merge = self.merge(&gap.start..&gap.end, false)?;
+        let end = loop {
+            match merge.pop()? {
+                Some(row) if row.value.is_some() => break row.key.to_vec(),
+                Some(_) => {}
+                None => break gap.end.clone(),
+            }
+        };
+        drop(merge);
+        if gap.start < end { self.remove(&gap.start..&end).map(drop) } else { Ok(()) }
+    }
+
+    fn merge<'a>(&'a self, range: Range<&'a [u8]>, reverse: bool) -> Result<Merge<'a>, Fault> {
+        let runs = self.manifest.runs();
+        Merge::new(runs.map(|run| run.rows(&self.tables, range.clone(), Caching::On)), reverse)
+    }
+
+    fn report_gap(&self, one_end: &[u8], other_end: &[u8]) {
+        let gap = one_end.min(other_end).to_vec()..[one_end.max(other_end), &[0]].concat();
+        let mut gaps = self.gaps.lock();
+        gaps.retain(|known| known.end <= gap.start || gap.end <= known.start);
+        if gaps.len() < MAX_GAPS {
+            gaps.push(gap);
+        }
+    }
+}
+
+impl Rows for Tree {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, Fault> {
+        let probe = Probe::new(key);
+        for run in self.manifest.runs() {
+            if let Some(row) = run.get(&self.tables, &probe)? {
+                return Ok(row.value.map(|value| value.to_vec()));
+            }
+        }
+        Ok(None)
+    }
+
+    fn walk(&self, range: Range<&[u8]>, reverse: bool, visit: Visit<'_>) -> Result<(), Fault> {
+        let (mut merge, mut goes_on) = (self.merge(range, reverse)?, true);
+        while goes_on {
+            let (mut row, mut gap, mut gap_rows) = (merge.pop()?, None, 0);
+            while let Some(tombstone) = row.take_if(|row| row.value.is_none()) {
+                let first = gap.map_or_else(|| tombstone.key.clone(), |(first, _)| first);
+                (gap, gap_rows) = (Some((first, tombstone.key)), gap_rows + 1);
+                row = merge.pop()?;
+            }
+            if let Some((first, last)) = gap.filter(|_| gap_rows >= LONG_GAP_ROWS) {
+                self.report_gap(&first, &last);
+            }
+            goes_on = match row.and_then(|row| Some((row.key, row.value?))) {
+                Some((key, value)) => visit(&key, &value)?,
+                None => false,
+            };
+        }
+        Ok(())
+    }
+
+    fn scrub(&self, first: u64) -> Result<Option<Scrubbed>, Fault> {
+        let Some((id, table)) = self.tables.range(first..).next() else {
+            return Manifest::read(&self.folder.path).map(|_| None);
+        };
+        table.verify()?;
+        Ok(Some(Scrubbed { next: id + 1, bytes: table.info.file_bytes }))
+    }
+}
