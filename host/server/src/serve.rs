@@ -8,7 +8,7 @@ use crate::host::ServerHost;
 use crate::http::{HttpFrontend, StartupResponder};
 use crate::listen::{Addresses, Listeners};
 use crate::memcache::MemcacheFrontend;
-use crate::peer::{self, Credentials, Links, Local};
+use crate::peer::{self, Credentials, Links, Local, SendBudget};
 use crate::storage::{Room, Storage};
 use crate::telemetry::Telemetry;
 use crate::threads::{ShardThreads, side_runtime};
@@ -246,8 +246,9 @@ async fn start_node(
     let (tasks, to_run) = unbounded_channel();
     let runtime = side_runtime("peers")?;
     let threads = ShardThreads::start(cluster.config())?;
+    let budget = SendBudget::of_memory(settings.memory);
     let driver = Arc::new_cyclic(|driver: &Weak<Driver>| Driver {
-        links: Links::new(local, cluster.clone(), driver.clone(), runtime.clone()),
+        links: Links::new(local, cluster.clone(), driver.clone(), runtime.clone(), budget),
         cluster,
         mailboxes,
         threads,

@@ -148,7 +148,7 @@ impl Driver {
 
     /// Queues an envelope. It never waits.
     pub fn send(&self, to: NodeId, envelope: &Envelope) {
-        self.links.send(to, [envelope]);
+        self.links.send(to, envelope);
     }
 
     /// Tells the control part something, and steps it.

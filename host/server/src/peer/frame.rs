@@ -10,6 +10,8 @@ use tokio_util::codec::{Decoder, LengthDelimitedCodec};
 
 const HEADER_BYTES: usize = 8;
 const READ_BYTES: usize = 64 << 10;
+/// The most that a buffer keeps of its capacity between uses, and so what an idle link costs.
+pub const KEPT_BYTES: usize = 256 << 10;
 /// The largest frame from a member. The settings' own bounds keep every message below it.
 pub const MAX_BYTES: usize = 256 << 20;
 
@@ -53,7 +55,7 @@ impl Reader {
         };
         let Some(mut frame) = frame else { return Ok(None) };
         ensure!(frame.get_u32() == crc32fast::hash(&frame), "a frame fails its checksum");
-        if frame.len() > 16 * READ_BYTES {
+        if frame.len() > KEPT_BYTES {
             // What is left would keep all of that allocation.
             self.buffer = BytesMut::from(&self.buffer[..]);
         }

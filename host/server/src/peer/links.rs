@@ -1,9 +1,10 @@
-//! The sending side: a bounded queue and a connection for each peer and class of traffic.
+//! The sending side: a `queue` and a connection for each peer and class of traffic.
 //!
 //! Any thread may add to a queue, and never waits for the network. One task for each link dials on
 //! demand, and writes all that has gathered at once, so batches grow with the load.
 
 use super::handshake::{Local, Outgoing, Purpose};
+use super::queue::{Queue, Segment, SendBudget};
 use super::{DROPPED, Directory, Inbox, SENT_BYTES, frame};
 use crate::envelope::Envelope;
 use anyhow::{Result, anyhow, bail};
@@ -11,7 +12,6 @@ use atoll_cluster::message::Class;
 use atoll_model::NodeId;
 use dashmap::{DashMap, DashSet};
 use parking_lot::Mutex;
-use std::borrow::Borrow;
 use std::cell::Cell;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -20,10 +20,6 @@ use tokio::runtime::Handle;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
-/// While this much waits in a queue, further envelopes for it are dropped.
-pub(super) const QUEUE_BYTES: usize = 96 << 20;
-/// The most that a buffer keeps of its capacity between uses.
-const KEPT_BYTES: usize = 1 << 20;
 pub(super) const DIAL_TIMEOUT: Duration = Duration::from_secs(2);
 const REDIAL_PAUSE: Duration = Duration::from_millis(100);
 /// A link that has carried nothing for this long is closed.
@@ -36,6 +32,7 @@ pub struct Links {
     /// Weak, since the inbox also sends, and so owns this.
     pub(super) inbox: Weak<dyn Inbox>,
     runtime: Handle,
+    budget: SendBudget,
     links: DashMap<(NodeId, Class), Arc<Link>, ahash::RandomState>,
     /// The address that each node last gave for itself. The directory may be older, or empty.
     addresses: DashMap<NodeId, String>,
@@ -50,42 +47,34 @@ impl Links {
         directory: impl Directory + 'static,
         inbox: Weak<dyn Inbox>,
         runtime: Handle,
+        budget: SendBudget,
     ) -> Arc<Self> {
         Arc::new(Self {
             local,
             directory: Box::new(directory),
             inbox,
             runtime,
+            budget,
             links: DashMap::default(),
             addresses: DashMap::new(),
             unreachable: DashSet::new(),
         })
     }
 
-    /// Queues envelopes for a node. They are encoded first, so each queue is locked once, for a copy.
-    pub fn send(
-        self: &Arc<Self>,
-        to: NodeId,
-        envelopes: impl IntoIterator<Item = impl Borrow<Envelope>>,
-    ) {
-        thread_local!(static BATCHES: Cell<[Batch; Class::ALL.len()]> = Cell::default());
-        let mut batches = BATCHES.take();
-        for envelope in envelopes {
-            batches[envelope.borrow().class() as usize].push(envelope.borrow());
-        }
-        for (class, batch) in Class::ALL.into_iter().zip(&mut batches) {
-            if batch.count == 0 {
-                continue;
-            }
-            // The map's guard is held across the push, so an idle link cannot close under it.
-            let key = (to, class);
-            let link = self.links.get(&key).unwrap_or_else(|| {
-                self.links.entry(key).or_insert_with(|| self.open(to, class)).downgrade()
-            });
-            link.push(batch);
-            batch.clear();
-        }
-        BATCHES.set(batches);
+    /// Queues an envelope for a node, or drops it if there is no room. It is encoded first, so the
+    /// queue is locked only for a copy.
+    pub fn send(self: &Arc<Self>, to: NodeId, envelope: &Envelope) {
+        thread_local!(static FRAME: Cell<Vec<u8>> = const { Cell::new(Vec::new()) });
+        let (mut frame, class) = (FRAME.take(), envelope.class());
+        frame::encode(&mut frame, envelope);
+        // The map's guard is held across the push, so an idle link cannot close under it.
+        let link = self.links.get(&(to, class)).unwrap_or_else(|| {
+            self.links.entry((to, class)).or_insert_with(|| self.open(to, class)).downgrade()
+        });
+        link.push(&mut frame);
+        frame.clear();
+        frame.shrink_to(frame::KEPT_BYTES);
+        FRAME.set(frame);
     }
 
     pub(super) fn learn_address(&self, node: NodeId, address: String) {
@@ -93,7 +82,8 @@ impl Links {
     }
 
     fn open(self: &Arc<Self>, to: NodeId, class: Class) -> Arc<Link> {
-        let link = Arc::<Link>::default();
+        let queue = self.budget.queue(class).into();
+        let link = Arc::new(Link { queue, has_frames: Notify::new() });
         self.runtime.spawn(self.clone().run(to, class, link.clone()));
         link
     }
@@ -109,7 +99,7 @@ impl Links {
                     tracing::warn!("cannot reach node {to}: {error:#}");
                 }
                 // Whoever sent these repeats what still matters.
-                *link.queue.lock() = Vec::new();
+                link.queue.lock().clear();
                 self.inbox.upgrade().inspect(|inbox| inbox.handle_unreachable(to));
                 sleep(REDIAL_PAUSE).await;
             } else if self.links.remove_if(&(to, class), is_empty).is_some() {
@@ -141,59 +131,38 @@ impl Links {
     }
 }
 
-/// The frames of one class from one call of [`Links::send`].
-#[derive(Default)]
-struct Batch {
-    frames: Vec<u8>,
-    count: usize,
-}
-
-impl Batch {
-    fn push(&mut self, envelope: &Envelope) {
-        frame::encode(&mut self.frames, envelope);
-        self.count += 1;
-    }
-
-    fn clear(&mut self) {
-        self.frames.clear();
-        self.frames.shrink_to(KEPT_BYTES);
-        self.count = 0;
-    }
-}
-
-/// The queue of one peer and class.
-#[derive(Default)]
+/// The way to one peer, for one class.
 struct Link {
-    /// Whole frames.
-    queue: Mutex<Vec<u8>>,
+    queue: Mutex<Queue>,
     /// Notified when the queue stops being empty.
     has_frames: Notify,
 }
 
 impl Link {
-    fn push(&self, batch: &Batch) {
+    fn push(&self, frame: &mut Vec<u8>) {
         let mut queue = self.queue.lock();
-        if queue.len() > QUEUE_BYTES {
-            return DROPPED.add(batch.count);
-        }
-        let was_empty = queue.is_empty();
-        queue.extend_from_slice(&batch.frames);
+        let (was_empty, is_queued) = (queue.is_empty(), queue.push(frame));
         drop(queue);
-        if was_empty {
+        if !is_queued {
+            DROPPED.add(1);
+        } else if was_empty {
             self.has_frames.notify_one();
         }
     }
 
+    fn pop(&self) -> Option<Segment> {
+        self.queue.lock().pop()
+    }
+
     /// Writes until the connection breaks or is idle.
     async fn write_to(&self, mut stream: Outgoing) -> Result<()> {
-        let mut frames = Vec::new();
         loop {
-            std::mem::swap(&mut *self.queue.lock(), &mut frames);
-            SENT_BYTES.add(frames.len());
-            stream.write_all(&frames).await?;
+            while let Some(segment) = self.pop() {
+                SENT_BYTES.add(segment.frames.len());
+                stream.write_all(&segment.frames).await?;
+                self.queue.lock().release(segment);
+            }
             stream.flush().await?;
-            frames.clear();
-            frames.shrink_to(KEPT_BYTES);
             tokio::select! {
                 biased;
                 () = self.has_frames.notified() => {}

@@ -1,4 +1,7 @@
 //! The receiving side: accepts connections from other nodes, and delivers what they send.
+//!
+//! Nothing queues here. A connection is read again only once what it has brought is delivered, so it
+//! holds one frame and one read at most, and TCP makes the rest wait in the sender's queue.
 
 use super::frame::{self, Reader};
 use super::handshake::{Incoming, Purpose, Refusal};

@@ -2,8 +2,8 @@
 //!
 //! A connection carries envelopes one way, from the node that dialled, and of one
 //! [class](atoll_cluster::message::Class). It opens with a `handshake`, which sets up TLS and proves
-//! that both ends have the cluster key, and then carries `frame`s. `links` is the sending side and
-//! `listener` the receiving one. `join` finds the cluster in the first place.
+//! that both ends have the cluster key, and then carries `frame`s. `links` is the sending side, with
+//! a `queue` for each, and `listener` the receiving one. `join` finds the cluster in the first place.
 //!
 //! Delivery is at most once. Nothing here acknowledges or repeats, since the protocols above do.
 
@@ -12,6 +12,7 @@ mod handshake;
 mod join;
 mod links;
 mod listener;
+mod queue;
 #[cfg(test)]
 mod tests;
 mod tls;
@@ -20,6 +21,7 @@ pub use handshake::{Credentials, Local};
 pub use join::{introduce, join, reintroduce};
 pub use links::Links;
 pub use listener::listen;
+pub use queue::SendBudget;
 
 use crate::envelope::Envelope;
 use crate::metrics::{Counter, Exposition};

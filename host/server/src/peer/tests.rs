@@ -2,7 +2,6 @@
 
 use super::frame::{self, Reader};
 use super::handshake::Incoming;
-use super::links::QUEUE_BYTES;
 use super::*;
 use crate::folder::Membership;
 use atoll_cluster::message::{Class, Found, Message};
@@ -64,7 +63,8 @@ async fn pair() -> (Peer, Peer, TcpListener) {
         let (inbox, events) = unbounded_channel::<Event>();
         let inbox: Arc<dyn Inbox> = Arc::new(inbox);
         let directory = OneAddress(address.clone());
-        let links = Links::new(local, directory, Arc::downgrade(&inbox), Handle::current());
+        let (runtime, budget) = (Handle::current(), SendBudget::of_memory(0));
+        let links = Links::new(local, directory, Arc::downgrade(&inbox), runtime, budget);
         Peer { links, events, _inbox: inbox }
     };
     (peer(SENDER), peer(RECEIVER), port)
@@ -87,22 +87,36 @@ fn fetched(id: u64, bytes: usize) -> Envelope {
 async fn other_classes_overtake_a_full_bulk_queue_that_nobody_reads() {
     let (sender, receiver, port) = pair().await;
     let (page, dropped) = (fetched(0, 1 << 20), DROPPED.get());
-    let fill = || (0..QUEUE_BYTES >> 20).for_each(|_| sender.links.send(RECEIVER, [&page]));
-    fill();
+    // Of the 14 MiB for data, a link has six of these pages within its half, and one beyond.
+    (0..20).for_each(|_| sender.links.send(RECEIVER, &page));
+    assert_eq!(DROPPED.get(), dropped + 13);
     let mut bulk = accept(&receiver, &port).await;
-    // The writer now has far more than the sockets take, and the queue fills again behind it.
     let first: Envelope = Reader::new(frame::MAX_BYTES).next(&mut bulk.stream).await.unwrap();
     assert_eq!(first.class(), Class::Bulk);
-    fill();
-    sender.links.send(RECEIVER, [&page]);
-    assert_eq!(DROPPED.get(), dropped + 1);
+    (0..20).for_each(|_| sender.links.send(RECEIVER, &page));
 
     let control = Envelope::Message(Message::WhoLeads { lane: LaneId(1) });
     for (sent, class) in [(control, Class::Control), (fetched(0, 10), Class::Data)] {
-        sender.links.send(RECEIVER, [sent]);
+        sender.links.send(RECEIVER, &sent);
         let mut incoming = accept(&receiver, &port).await;
         let first: Envelope = Reader::new(1 << 10).next(&mut incoming.stream).await.unwrap();
         assert_eq!(first.class(), class);
+    }
+}
+
+#[tokio::test]
+async fn frames_that_are_larger_than_the_whole_budget_arrive_with_those_behind_them() {
+    let (sender, mut receiver, port) = pair().await;
+    tokio::spawn(listen(receiver.links.clone(), port));
+    for round in [0, 2] {
+        sender.links.send(RECEIVER, &fetched(round, 17 << 20));
+        sender.links.send(RECEIVER, &fetched(round + 1, 1 << 20));
+        for id in [round, round + 1] {
+            let Some((_, Some(Envelope::Message(message)))) = receiver.events.recv().await else {
+                panic!("something else has come");
+            };
+            assert!(matches!(message, Message::Fetched { id: it, .. } if it == id));
+        }
     }
 }
 
@@ -115,8 +129,8 @@ async fn what_each_thread_sends_in_one_class_arrives_once_and_in_order() {
     for thread in 0..THREADS {
         let links = sender.links.clone();
         std::thread::spawn(move || {
-            for id in (thread * EACH..).step_by(2).take(EACH as usize / 2) {
-                links.send(RECEIVER, [fetched(id, 10), fetched(id + 1, 10)]);
+            for id in thread * EACH..(thread + 1) * EACH {
+                links.send(RECEIVER, &fetched(id, 10));
             }
         });
     }
@@ -137,7 +151,7 @@ async fn what_each_thread_sends_in_one_class_arrives_once_and_in_order() {
 async fn a_closed_connection_is_reported_and_the_next_envelope_dials_again() {
     let (mut sender, receiver, port) = pair().await;
     for id in 0..2 {
-        sender.links.send(RECEIVER, [fetched(id, 10)]);
+        sender.links.send(RECEIVER, &fetched(id, 10));
         let mut incoming = accept(&receiver, &port).await;
         let first = Reader::new(1 << 10).next(&mut incoming.stream).await.unwrap();
         assert!(matches!(first, Envelope::Message(Message::Fetched { id: it, .. }) if it == id));
