@@ -133,7 +133,7 @@ pub struct ConnectionLimiter {
     pub waited_us: Counter,
     /// Cancelled when the port closes. Requests that wait for news listen to it.
     pub closing: CancellationToken,
-    /// By the address of each slot.
+    /// By the address of each slot. It is locked to open, close and age connections, and by no request.
     taken: Mutex<AHashMap<usize, (Arc<Slot>, AbortHandle)>>,
     freed: Notify,
 }
