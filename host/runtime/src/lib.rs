@@ -53,7 +53,7 @@ pub use budget::{Budget, Claim, Share};
 pub use child::isolate_compiler;
 pub use module::{Kind, Module};
 pub use runtime::Runtime;
-pub use scheduler::{is_turn_awaited, take_turn_awaited};
+pub use scheduler::{is_turn_awaited, take_turn_awaited, woken};
 
 /// The settings of a [`Runtime`].
 #[derive(Clone)]

@@ -271,8 +271,8 @@ impl<F> Drop for Call<'_, F> {
     }
 }
 
-/// Suspends the task until it is woken by whatever the last slice left its waker with.
-fn woken() -> impl Future<Output = ()> {
+/// Suspends the task until it is woken by whatever was last polled with its waker.
+pub fn woken() -> impl Future<Output = ()> {
     let mut suspended = false;
     poll_fn(
         move |_| {

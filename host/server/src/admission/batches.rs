@@ -7,12 +7,11 @@
 //!
 //! Calls that are not short, such as an interpreter's, run on any thread, and so use every core.
 
-use atoll_runtime::is_turn_awaited;
+use atoll_runtime::{is_turn_awaited, woken};
 use futures_util::future::poll_immediate;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::task::Poll;
 use std::time::{Duration, Instant};
 use tokio::sync::{Mutex, MutexGuard};
 
@@ -59,7 +58,7 @@ impl BatchQueue {
             }
             has_turn = is_turn_awaited();
             drop(place);
-            suspend().await;
+            woken().await;
         }
     }
 
@@ -86,14 +85,6 @@ impl BatchQueue {
     }
 }
 
-/// Is pending once, and leaves it to what was polled before it to wake the task.
-fn suspend() -> impl Future<Output = ()> {
-    let mut has_suspended = false;
-    poll_fn(move |_| {
-        if std::mem::replace(&mut has_suspended, true) { Poll::Ready(()) } else { Poll::Pending }
-    })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -103,7 +94,7 @@ mod tests {
 
     #[test]
     fn every_step_of_a_batch_waits_for_the_one_before() {
-        let (queue, two_steps) = (BatchQueue::new(Duration::MAX), pin!(suspend()));
+        let (queue, two_steps) = (BatchQueue::new(Duration::MAX), pin!(woken()));
         let mut batch = pin!(queue.run_in_order(two_steps));
         assert!((&mut batch).now_or_never().is_none());
         let running = queue.queue.try_lock().unwrap();
@@ -125,7 +116,7 @@ mod tests {
         let queue = BatchQueue::new(Duration::MAX);
         for (calls, is_short) in [(1, false), (100_000_000, true)] {
             let batch = pin!(async {
-                suspend().await;
+                woken().await;
                 std::thread::sleep(2 * SHORT_CALL)
             });
             let mut batch = pin!(queue.measure(calls, batch));

@@ -3,12 +3,11 @@
 //! A lock is one cell, which expires with its last hold. Unlike a job's worker, a client cannot be
 //! fenced when it is given up on, so it fences itself: a txn can check that its owner has the lock.
 
-use super::{MAX_NAME_BYTES, modes_conflict};
+use super::MAX_NAME_BYTES;
 use crate::blocking::{Readiness, until_ready};
 use crate::context::Context;
 use crate::{Env, Host, records};
 use atoll_cluster::SpaceRef;
-use atoll_model::job::LockMode;
 use atoll_model::lock::{Hold, Mode, Reply, Request};
 use atoll_model::{CellKey, Code, Error, Objects, Result, codec};
 use atoll_txn::{Session, Transaction};
@@ -106,7 +105,7 @@ async fn apply(transaction: &mut Transaction, key: &CellKey, asked: &Request) ->
         _ => {}
     }
     let mut holds = before.clone();
-    let blocker = decide(&mut holds, asked, now_ms + asked.ttl_ms.unwrap_or(DEFAULT_TTL_MS));
+    let reply = asked.apply_to(&mut holds, now_ms + asked.ttl_ms.unwrap_or(DEFAULT_TTL_MS));
     if holds.len() > MAX_HOLDS {
         return Err(Error::limit("another range", "the most ranges of a lock", MAX_HOLDS));
     }
@@ -121,107 +120,5 @@ async fn apply(transaction: &mut Transaction, key: &CellKey, asked: &Request) ->
         }
         None => transaction.remove(key.clone())?,
     }
-    let held = holds.iter().any(|hold| hold.owner == asked.owner);
-    Ok(Reply { granted: blocker.is_none() && (held || asked.mode != Mode::Renew), held, blocker })
-}
-
-/// Does what is asked, as `fcntl` would, or gives a hold that is in the way.
-fn decide(holds: &mut Vec<Hold>, asked: &Request, expires_at_ms: u64) -> Option<Hold> {
-    let Request { owner, mode, start, end, serial, .. } = asked.clone();
-    let limit = |end: Option<u64>| end.map_or(u128::MAX, u128::from);
-    let overlaps =
-        |hold: &Hold| u128::from(hold.start) < limit(end) && u128::from(start) < limit(hold.end);
-    let excludes = |hold: &Hold| {
-        taken(mode).zip(taken(hold.mode)).is_some_and(|(wanted, held)| modes_conflict(wanted, held))
-    };
-    let blocker = holds.iter().find(|hold| hold.owner != owner && overlaps(hold) && excludes(hold));
-    if blocker.is_some() || asked.test {
-        return blocker.cloned();
-    }
-    let mut own: Vec<_> = holds.extract_if(.., |hold| hold.owner == owner).collect();
-    if mode != Mode::Renew {
-        for old in own.extract_if(.., |hold| overlaps(hold)).collect::<Vec<_>>() {
-            own.extend((old.start < start).then(|| Hold { end: Some(start), ..old.clone() }));
-            own.extend(
-                end.filter(|_| limit(end) < limit(old.end)).map(|start| Hold { start, ..old }),
-            );
-        }
-        own.extend((mode != Mode::Unlock).then_some(Hold {
-            owner,
-            mode,
-            start,
-            end,
-            expires_at_ms,
-            serial,
-        }));
-        own.iter_mut().for_each(|hold| hold.serial = serial);
-    }
-    own.sort_unstable_by_key(|hold| hold.start);
-    own.dedup_by(|next, last| {
-        let is_joined = (last.end, last.mode) == (Some(next.start), next.mode);
-        last.end = if is_joined { next.end } else { last.end };
-        is_joined
-    });
-    if mode != Mode::Unlock {
-        own.iter_mut().for_each(|hold| hold.expires_at_ms = expires_at_ms);
-    }
-    holds.extend(own);
-    None
-}
-
-/// The mode in which a request takes the lock, if it does.
-fn taken(mode: Mode) -> Option<LockMode> {
-    match mode {
-        Mode::Shared => Some(LockMode::Shared),
-        Mode::Exclusive => Some(LockMode::Exclusive),
-        Mode::Unlock | Mode::Renew => None,
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn ranges_behave_as_a_lock_on_each_number_would() {
-        const MODES: [Mode; 3] = [Mode::Shared, Mode::Exclusive, Mode::Unlock];
-        let mut rng = fastrand::Rng::with_seed(1);
-        // The last number stands for all above it.
-        let (mut holds, mut model) = (Vec::new(), [[Mode::Unlock; 9]; 3]);
-        for _ in 0..5_000 {
-            let (who, mode, start) = (rng.usize(..3), MODES[rng.usize(..3)], rng.usize(..8));
-            let end = rng.usize(start + 1..=9);
-            let asked = Request {
-                owner: who.to_string(),
-                mode,
-                start: start as u64,
-                end: (end < 9).then_some(end as u64),
-                ttl_ms: None,
-                wait_ms: 0,
-                test: false,
-                serial: 0,
-                if_held: false,
-            };
-            let others =
-                (0..3).filter(|&it| it != who).flat_map(|it| model[it][start..end].to_vec());
-            let clashes = |other| {
-                ![mode, other].contains(&Mode::Unlock) && [mode, other] != [Mode::Shared; 2]
-            };
-            let is_blocked = others.into_iter().any(clashes);
-            assert_eq!(decide(&mut holds, &asked, 1).is_some(), is_blocked);
-            if !is_blocked {
-                model[who][start..end].fill(mode);
-            }
-            let mut seen = [[Mode::Unlock; 9]; 3];
-            for Hold { owner, mode, start, end, .. } in &holds {
-                seen[owner.parse::<usize>().unwrap()][*start as usize..end.unwrap_or(9) as usize]
-                    .fill(*mode);
-            }
-            let runs = model.iter().flat_map(|row| row.chunk_by(|one, next| one == next));
-            assert_eq!(
-                (seen, holds.len()),
-                (model, runs.filter(|run| run[0] != Mode::Unlock).count())
-            );
-        }
-    }
+    Ok(reply)
 }

@@ -2,8 +2,8 @@
 //!
 //! A lock is a cell of its space, which only strict transactions change, and a wait for one is a
 //! blocking transaction. So locks fail over and move like data, and a new leader has nothing to
-//! rebuild. The two kinds share that, and the rule of which modes conflict. They differ in how a
-//! holder that has died is dealt with, and what follows from that:
+//! rebuild. The two kinds share that. They differ in how a holder that has died is dealt with, and
+//! what follows from that:
 //!
 //! | | `workers` | `leases` |
 //! |---|---|---|
@@ -20,11 +20,4 @@ pub use leases::Leases;
 pub(crate) use leases::check_lease;
 pub(crate) use queue::WorkerId;
 
-use atoll_model::job::LockMode;
-
 const MAX_NAME_BYTES: usize = 256;
-
-/// Whether two owners cannot have a lock in these modes at once.
-fn modes_conflict(one: LockMode, other: LockMode) -> bool {
-    one.max(other) == LockMode::Exclusive
-}

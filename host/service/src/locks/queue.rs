@@ -1,7 +1,6 @@
 //! One lock's requests, in order. A request is granted once no earlier one of another worker
 //! conflicts with it. So the granted ones are at the front, and no reader passes a writer.
 
-use super::modes_conflict;
 use crate::records;
 use atoll_model::CellKey;
 use atoll_model::job::LockMode;
@@ -72,7 +71,7 @@ impl Queue {
     fn conflicts(&self, at: usize) -> impl Iterator<Item = &WorkerId> {
         let (owner, mode) = &self.0[at];
         self.0[..at].iter().filter_map(move |(other, earlier)| {
-            (modes_conflict(*earlier, *mode) && other != owner).then_some(other)
+            ((*earlier).max(*mode) == LockMode::Exclusive && other != owner).then_some(other)
         })
     }
 }
