@@ -208,6 +208,11 @@ impl Node {
         (0..=self.config.shards).map(Part)
     }
 
+    /// All parts but the control part.
+    pub fn shard_parts(&self) -> impl Iterator<Item = Part> + use<> {
+        (0..self.config.shards).map(Part::shard)
+    }
+
     /// The part that has a lane, or the coordinator.
     pub fn part_of(&self, lane: LaneId) -> Part {
         Part::of_lane(lane, self.config.shards)
@@ -223,9 +228,6 @@ impl Node {
         match message.address() {
             Address::Node => Part::CONTROL,
             Address::Lane(lane) => self.part_of(lane),
-            Address::Space(space) => {
-                self.catalog().spaces.get(&space).map_or(Part::CONTROL, |it| self.part_of(it.lane))
-            }
             Address::Region(region) => self.part_of_region(region),
         }
     }

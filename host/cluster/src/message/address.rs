@@ -1,7 +1,7 @@
 //! What each message is about, by which the node that gets it finds the shard.
 
 use super::{LoanMessage, Message, RaftMessage};
-use atoll_model::{LaneId, SpaceId};
+use atoll_model::LaneId;
 
 /// What a message is about.
 pub(crate) enum Address {
@@ -9,8 +9,6 @@ pub(crate) enum Address {
     Node,
     /// A lane, or the coordinator.
     Lane(LaneId),
-    /// The lane of a space.
-    Space(SpaceId),
     /// A region of the cache spaces.
     Region(u8),
 }
@@ -43,7 +41,7 @@ impl Message {
             Self::Watermarks(watermarks, _) => Address::Lane(watermarks.lane),
             Self::Progress(progress) => Address::Lane(progress.lane),
             Self::Follow(follow) => Address::Lane(follow.space.lane),
-            Self::Notices(notices) => Address::Space(notices.space),
+            Self::Notices(notices) => Address::Lane(notices.space.lane),
             Self::Cache { region, .. } => Address::Region(*region),
             Self::Writing(_)
             | Self::Lease(_)

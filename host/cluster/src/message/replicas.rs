@@ -2,7 +2,7 @@
 
 use super::Delta;
 use crate::SpaceRef;
-use atoll_model::{CellKey, Hint, SpaceId, Version};
+use atoll_model::{CellKey, Hint, Version};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -22,7 +22,7 @@ pub struct Follow {
 /// hold. None of those entries gives it another region.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Notices {
-    pub space: SpaceId,
+    pub space: SpaceRef,
     pub from: u64,
     pub to: u64,
     /// No snapshot in use is older.

@@ -208,9 +208,12 @@ impl Copies {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::SpaceRef;
     use crate::message::{Delta, Notice};
     use crate::replicas::entry::{ENTRY_BYTES, VERSION_BYTES};
-    use atoll_model::{CellKind, SpaceId};
+    use atoll_model::{CellKind, LaneId, SpaceId};
+
+    const SPACE: SpaceRef = SpaceRef { id: SpaceId(1), lane: LaneId(1) };
 
     fn key(number: u8) -> CellKey {
         CellKey::new(CellKind::Key, &[number])
@@ -257,7 +260,7 @@ mod tests {
                         let to = rng.usize(index..=log.len());
                         let notices = (index..to).map(|at| notice(&mut rng, &log, at)).collect();
                         let watermark = Version::end_of(to.saturating_sub(rng.usize(..9)) as u64);
-                        let (space, from, to) = (SpaceId(1), index as u64, to as u64);
+                        let (space, from, to) = (SPACE, index as u64, to as u64);
                         copies.handle_notices(
                             Notices { space, from, to, watermark, notices },
                             &mut counts,
@@ -301,7 +304,7 @@ mod tests {
                 Notice { key: key(0), version, effect: Effect::Bytes(vec![0; 100].into()) },
                 Notice { key: key(index as u8), version, effect: Effect::Invalidated },
             ];
-            let (space, from, watermark) = (SpaceId(1), index - 1, Version::end_of(index));
+            let (space, from, watermark) = (SPACE, index - 1, Version::end_of(index));
             copies.handle_notices(
                 Notices { space, from, to: index, watermark, notices },
                 &mut counts,

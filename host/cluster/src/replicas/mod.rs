@@ -172,7 +172,7 @@ impl Replicas {
     }
 
     pub fn handle_notices(&mut self, cx: &Context, notices: Notices) {
-        let Some(followed) = self.spaces.get_mut(&notices.space) else { return };
+        let Some(followed) = self.spaces.get_mut(&notices.space.id) else { return };
         let has_notices = !notices.notices.is_empty();
         followed.unacknowledged += notices.notices.iter().map(Notice::size).sum::<usize>();
         followed.told_ms.take_if(|_| followed.unacknowledged > cx.config.feed_window / 8);

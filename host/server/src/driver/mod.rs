@@ -204,7 +204,7 @@ impl Driver {
             _ = self.storage.flush_wanted.try_send(());
         }
         if std::mem::take(&mut output.wakes_shards) {
-            self.cluster.parts().skip(1).for_each(|shard| self.mailboxes.wake(shard));
+            self.cluster.shard_parts().for_each(|shard| self.mailboxes.wake(shard));
         }
     }
 

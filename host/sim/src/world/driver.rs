@@ -202,7 +202,7 @@ impl World {
         process.has_flush_steps |= std::mem::take(&mut output.has_flush_steps);
         output.forwarded.drain(..).for_each(|forwarded| process.serve(forwarded));
         if std::mem::take(&mut output.wakes_shards) {
-            process.reactor.woken.lock().extend(process.cluster.parts().skip(1));
+            process.reactor.woken.lock().extend(process.cluster.shard_parts());
         }
         if part == Part::CONTROL && process.cluster.control().is_removed() {
             machine.exits_at_us.get_or_insert(self.now_us + self.config.request_timeout_ms * 1_000);

@@ -4,7 +4,6 @@
 //! the next tick, so a reader that wants nothing costs few messages.
 
 use super::buffer::SendBuffer;
-use crate::Table;
 use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::lane::LaneLog;
@@ -13,6 +12,7 @@ use crate::lane::logged::Logged;
 use crate::lane::state::LaneState;
 use crate::message::{Delta, Effect, Follow, Message, Notice, Notices};
 use crate::replicas::FOLLOW_MS;
+use crate::{SpaceRef, Table};
 use atoll_model::api::Replication;
 use atoll_model::{Cell, CellKey, Hint, NodeId, SpaceId, Version};
 use bytes::Bytes;
@@ -39,6 +39,7 @@ struct Reader {
 }
 
 struct SpaceReaders {
+    space: SpaceRef,
     table: Arc<Table>,
     readers: BTreeMap<NodeId, Reader>,
     /// Of the readers that have any.
@@ -61,9 +62,10 @@ impl Notifier {
         node: NodeId,
         follow: Follow,
     ) {
-        let (space, applied) = (follow.space.id, log.group.applied());
-        let Some(table) = log.state.tables.get(&space) else { return };
-        let followed = self.spaces.entry(space).or_insert_with(|| SpaceReaders {
+        let (space, applied) = (follow.space, log.group.applied());
+        let Some(table) = log.state.tables.get(&space.id) else { return };
+        let followed = self.spaces.entry(space.id).or_insert_with(|| SpaceReaders {
+            space,
             table: table.clone(),
             readers: BTreeMap::new(),
             hints: BTreeMap::new(),
@@ -133,9 +135,9 @@ impl Notifier {
         applied: u64,
         watermark: Version,
     ) {
-        let reader = self.spaces.get_mut(&space).and_then(|it| it.readers.get_mut(&node));
-        if let Some(reader) = reader.filter(|reader| reader.buffer.sent() < applied) {
-            reader.flush(cx, space, node, applied, watermark);
+        let Some(SpaceReaders { space, readers, .. }) = self.spaces.get_mut(&space) else { return };
+        if let Some(reader) = readers.get_mut(&node).filter(|it| it.buffer.sent() < applied) {
+            reader.flush(cx, *space, node, applied, watermark);
         }
     }
 
@@ -155,9 +157,9 @@ impl Notifier {
         watermark: Version,
         is_due: impl Fn(NodeId, &Reader) -> bool,
     ) {
-        for (&space, followed) in &mut self.spaces {
-            for (&node, reader) in followed.readers.iter_mut().filter(|it| is_due(*it.0, it.1)) {
-                reader.flush(cx, space, node, applied, watermark);
+        for SpaceReaders { space, readers, .. } in self.spaces.values_mut() {
+            for (&node, reader) in readers.iter_mut().filter(|it| is_due(*it.0, it.1)) {
+                reader.flush(cx, *space, node, applied, watermark);
             }
         }
     }
@@ -266,13 +268,14 @@ impl Reader {
     fn flush(
         &mut self,
         cx: &mut Context,
-        space: SpaceId,
+        space: SpaceRef,
         node: NodeId,
         to: u64,
         watermark: Version,
     ) {
         let (from, notices) = (self.buffer.sent(), self.buffer.take(to));
         self.has_updates = false;
-        cx.send_for(space, node, Message::Notices(Notices { space, from, to, watermark, notices }));
+        let notices = Notices { space, from, to, watermark, notices };
+        cx.send_for(space.id, node, Message::Notices(notices));
     }
 }
