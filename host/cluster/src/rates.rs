@@ -5,7 +5,6 @@
 //! bucket below zero, and the tenant then waits until it has filled again.
 
 use crate::catalog::Catalog;
-
 use crate::message::{Elsewhere, Spending};
 use atoll_model::api::Quotas;
 use atoll_model::{Code, Error, Result, TenantId};
@@ -27,7 +26,8 @@ impl Default for Bucket {
 }
 
 impl Bucket {
-    fn refill(&mut self, quota: Option<u64>, (elsewhere, nodes): (u64, u64), elapsed_ms: u64) {
+    /// `elsewhere` is what so many other `nodes` spend in a second.
+    fn refill(&mut self, quota: Option<u64>, elsewhere: u64, nodes: u64, elapsed_ms: u64) {
         let Some(quota) = quota else {
             return *self = Self { spent: self.spent, ..Self::default() };
         };
@@ -66,12 +66,9 @@ impl Account {
     fn refill(&mut self, quotas: &Quotas, elapsed_ms: u64) {
         let Elsewhere { spending, nodes, .. } = self.elsewhere;
         let cpu_us = quotas.max_cpu_ms_per_second.map(|ms| ms.saturating_mul(1_000));
-        self.requests.refill(
-            quotas.max_requests_per_second,
-            (spending.requests, nodes.requests),
-            elapsed_ms,
-        );
-        self.cpu.refill(cpu_us, (spending.cpu_us, nodes.cpu_us), elapsed_ms);
+        let requests = quotas.max_requests_per_second;
+        self.requests.refill(requests, spending.requests, nodes.requests, elapsed_ms);
+        self.cpu.refill(cpu_us, spending.cpu_us, nodes.cpu_us, elapsed_ms);
     }
 }
 
@@ -171,7 +168,7 @@ mod tests {
                 for (node, bucket) in buckets.iter_mut().enumerate() {
                     let others = [1, 2].map(|step| rates[(node + step) % 3]);
                     let nodes = others.iter().map(|&rate: &u64| rate.min(1)).sum();
-                    bucket.refill(Some(QUOTA), (others.iter().sum(), nodes), 50);
+                    bucket.refill(Some(QUOTA), others.iter().sum(), nodes, 50);
                     while !bucket.is_empty() {
                         bucket.spend(batch);
                         total += batch;

@@ -32,8 +32,8 @@ pub fn upload(remote: &Arc<Remote>, path: &[u8], mode: u16, mut source: impl Rea
         remote.run(|fs| fs.touch_file(path, mode).and_then(|ino| fs.apply(ino, &draft)))?;
         return Ok(size);
     }
-    let keeper = SessionLease::start(remote.clone(), LEASE)?;
-    let shadow = remote.run(|fs| fs.place(path).and_then(|_| fs.create_orphan(keeper.session)))?;
+    let lease = SessionLease::start(remote.clone(), LEASE)?;
+    let shadow = remote.run(|fs| fs.place(path).and_then(|_| fs.create_orphan(lease.session)))?;
     loop {
         remote.run(|fs| fs.apply(shadow, &draft))?;
         if is_last {

@@ -31,7 +31,7 @@ impl Grace {
 
     /// The session, for an orphan that is about to be made. The lock comes first, so whoever finds
     /// the orphan also finds the lock.
-    pub fn keeper(&self) -> Result<Session> {
+    pub fn hold(&self) -> Result<Session> {
         if !self.is_held.load(Relaxed) {
             ask(&self.remote, self.session, &self.owner, Mode::Exclusive, false)?;
             self.is_held.store(true, Relaxed);

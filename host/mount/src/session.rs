@@ -47,8 +47,8 @@ pub(crate) struct SessionLease {
 
 impl SessionLease {
     pub fn start(remote: Arc<Remote>, lease: Duration) -> Result<Self> {
-        let keeper = Self::keep(remote, lease);
-        keeper.remote.run(|fs| fs.renew(keeper.session, lease.as_secs())).map(|()| keeper)
+        let this = Self::keep(remote, lease);
+        this.remote.run(|fs| fs.renew(this.session, lease.as_secs())).map(|()| this)
     }
 
     /// As [`Self::start`], but the session begins with its first renewal that succeeds.
@@ -85,15 +85,15 @@ pub(crate) fn purge(remote: &Remote, mut orphans: &[Ino]) -> Result<()> {
 pub fn collect(remote: &Remote, own: Option<Session>) -> Result<()> {
     let mut next = Some(Ino::ROOT);
     while let Some(first) = next {
-        let (orphans, keepers);
-        (orphans, keepers, next) = remote.run(|fs| {
+        let (orphans, owners);
+        (orphans, owners, next) = remote.run(|fs| {
             let (orphans, next) = fs.abandoned(first, own)?;
-            fs.keepers(&orphans).map(|keepers| (orphans, keepers, next))
+            fs.owners(&orphans).map(|owners| (orphans, owners, next))
         })?;
         let mut by_session = AHashMap::<Session, Vec<Ino>>::new();
-        for (orphan, keeper) in orphans.into_iter().zip(keepers) {
-            if let Some(keeper) = keeper {
-                by_session.entry(keeper).or_default().push(orphan);
+        for (orphan, owner) in orphans.into_iter().zip(owners) {
+            if let Some(owner) = owner {
+                by_session.entry(owner).or_default().push(orphan);
             }
         }
         for (session, orphans) in by_session {

@@ -108,14 +108,14 @@ impl<S: Store> Fs<S> {
         self.enter(place, &inode).map(|()| inode)
     }
 
-    /// Takes away a name of what is no directory. If that was its last, and there is a `keeper`, it
-    /// stays as an orphan, whose number this gives.
-    pub fn unlink(&mut self, place: Place<'_>, keeper: Option<Session>) -> Result<Option<Ino>> {
+    /// Takes away a name of what is no directory. If that was its last, and there is an `owner`, it
+    /// stays as that session's orphan, whose number this gives.
+    pub fn unlink(&mut self, place: Place<'_>, owner: Option<Session>) -> Result<Option<Ino>> {
         let entry = self.find(place)?.ok_or(Error::NotFound)?;
         if entry.kind == Kind::Directory {
             return Err(Error::IsDirectory);
         }
-        self.remove(place, &entry, keeper)
+        self.remove(place, &entry, owner)
     }
 
     /// Deletes an empty directory.
@@ -132,7 +132,7 @@ impl<S: Store> Fs<S> {
         &mut self,
         (from, to): (Place<'_>, Place<'_>),
         replace: Replace,
-        keeper: Option<Session>,
+        owner: Option<Session>,
     ) -> Result<Option<Ino>> {
         let moved = self.find(from)?.ok_or(Error::NotFound)?;
         let (_, other) = (self.directory(to.0)?, self.find(to)?);
@@ -151,7 +151,7 @@ impl<S: Store> Fs<S> {
             Some(other) => match (moved.kind == Kind::Directory, other.kind == Kind::Directory) {
                 (true, false) => return Err(Error::NotDirectory),
                 (false, true) => return Err(Error::IsDirectory),
-                _ => orphan = self.remove(to, other, keeper)?,
+                _ => orphan = self.remove(to, other, owner)?,
             },
             None => {}
         }
@@ -191,11 +191,11 @@ impl<S: Store> Fs<S> {
         &mut self,
         place: Place<'_>,
         &Entry { ino, kind, .. }: &Entry,
-        keeper: Option<Session>,
+        owner: Option<Session>,
     ) -> Result<Option<Ino>> {
         if kind != Kind::Directory {
             self.leave(place, kind)?;
-            return self.drop_link(ino, keeper);
+            return self.drop_link(ino, owner);
         }
         let mut first = Some(Vec::new());
         while let Some(name) = first {

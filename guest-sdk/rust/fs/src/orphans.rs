@@ -1,6 +1,6 @@
 //! Files with no name: those that are unlinked but in use, and those that are still being written.
 //!
-//! Each is kept by a session, which is an object that expires. Once that has gone they are abandoned.
+//! Each is owned by a session, which is an object that expires. Once that has gone they are abandoned.
 //! So a program that dies leaves nothing behind for good.
 
 use crate::{Fs, Ino, Inode, Kind, New, Result, Store, layout};
@@ -14,7 +14,7 @@ const SWEPT_CHUNKS: usize = 96;
 pub struct Session(pub u64);
 
 /// The session that an orphan's object names.
-fn keeper(value: &[u8]) -> Session {
+fn owner_of(value: &[u8]) -> Session {
     Session(value.try_into().map_or(0, u64::from_le_bytes))
 }
 
@@ -30,11 +30,11 @@ impl<S: Store> Fs<S> {
     }
 
     /// Makes an empty file with no name, to be filled and then [adopted](Self::adopt).
-    pub fn create_orphan(&mut self, keeper: Session) -> Result<Ino> {
+    pub fn create_orphan(&mut self, owner: Session) -> Result<Ino> {
         let (ino, now) = (Ino(self.new_number()), self.0.now());
         self.put(&Inode { links: 0, ..Inode::new(ino, New::of(Kind::File, 0o600, (0, 0)), now) })?;
         self.0.set(layout::whole(ino), &[], None)?;
-        self.0.set(layout::orphan(ino), &keeper.0.to_le_bytes(), None).map(|()| ino)
+        self.0.set(layout::orphan(ino), &owner.0.to_le_bytes(), None).map(|()| ino)
     }
 
     /// Deletes the first few of these, as far as they are orphans, and says how many it is done with.
@@ -93,11 +93,12 @@ impl<S: Store> Fs<S> {
     ) -> Result<(Vec<Ino>, Option<Ino>)> {
         let (start, end) = (layout::orphan(first), layout::end_of(layout::ORPHANS));
         let (found, rest) = self.0.scan(&start, &end, PAGE_ORPHANS, true)?;
-        let keys: Vec<_> = found.iter().map(|(_, value)| layout::session(keeper(value))).collect();
+        let keys: Vec<_> =
+            found.iter().map(|(_, value)| layout::session(owner_of(value))).collect();
         let ended = found
             .iter()
             .zip(self.0.get(&keys)?)
-            .filter(|((_, value), session)| session.is_none() && Some(keeper(value)) != own);
+            .filter(|((_, value), session)| session.is_none() && Some(owner_of(value)) != own);
         let orphans = ended.filter_map(|((key, _), _)| layout::number_of(key).map(Ino)).collect();
         // The rest starts at a key, or just after one.
         let next = rest.and_then(|rest| match rest.strip_suffix(b"\0") {
@@ -107,10 +108,10 @@ impl<S: Store> Fs<S> {
         Ok((orphans, next.map(Ino)))
     }
 
-    /// The session that keeps each of these, if it is an orphan.
-    pub fn keepers(&mut self, orphans: &[Ino]) -> Result<Vec<Option<Session>>> {
+    /// The session that owns each of these, if it is an orphan.
+    pub fn owners(&mut self, orphans: &[Ino]) -> Result<Vec<Option<Session>>> {
         let keys: Vec<_> = orphans.iter().map(|&ino| layout::orphan(ino)).collect();
-        Ok(self.0.get(&keys)?.iter().map(|value| value.as_deref().map(keeper)).collect())
+        Ok(self.0.get(&keys)?.iter().map(|value| value.as_deref().map(owner_of)).collect())
     }
 
     /// Deletes some chunks of large files that are gone. Says whether there may be more.
@@ -128,15 +129,15 @@ impl<S: Store> Fs<S> {
         Ok(false)
     }
 
-    pub(crate) fn drop_link(&mut self, ino: Ino, keeper: Option<Session>) -> Result<Option<Ino>> {
+    pub(crate) fn drop_link(&mut self, ino: Ino, owner: Option<Session>) -> Result<Option<Ino>> {
         let mut inode = self.inode(ino)?;
         inode.links = inode.links.saturating_sub(1);
-        let keeper = match keeper {
+        let owner = match owner {
             _ if inode.links > 0 => return self.put_changed(&mut inode).map(|()| None),
             None => return self.delete(&inode).map(|()| None),
-            Some(keeper) => keeper,
+            Some(owner) => owner,
         };
-        self.0.set(layout::orphan(ino), &keeper.0.to_le_bytes(), None)?;
+        self.0.set(layout::orphan(ino), &owner.0.to_le_bytes(), None)?;
         self.put_changed(&mut inode).map(|()| Some(ino))
     }
 

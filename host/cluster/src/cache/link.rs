@@ -103,7 +103,8 @@ impl Link {
     /// This node's link in `chain`, if it has one. It is `old` unless that is from another stay.
     pub fn follow(
         cx: &mut Context,
-        (region, chain): (u8, &Chain),
+        region: u8,
+        chain: &Chain,
         me: SessionId,
         old: Option<Self>,
     ) -> Option<Self> {

@@ -71,7 +71,7 @@ impl Regions {
             if link.as_ref().is_some_and(|link| !link.is_of_stay(chain, me)) {
                 spaces.iter().for_each(|&space| self.items.discard(space, region));
             }
-            *link = Link::follow(cx, (region, chain), me, link.take());
+            *link = Link::follow(cx, region, chain, me, link.take());
         }
         for space in spaces.into_iter().filter(|&space| catalog.is_deleted(space)) {
             self.items.discard_space(space);

@@ -98,8 +98,8 @@ impl Kernel {
 
     pub fn unlink(&self, place: Place<'_>) -> Result<()> {
         let remote = self.volume.remote();
-        let keeper = self.volume.grace().keeper();
-        match keeper.and_then(|keeper| remote.run(|fs| fs.unlink(place, Some(keeper)))) {
+        let owner = self.volume.grace().hold();
+        match owner.and_then(|owner| remote.run(|fs| fs.unlink(place, Some(owner)))) {
             Err(error) if error.code() == "full" => match remote.run(|fs| fs.find(place))? {
                 Some(entry) if self.volume.is_open(entry.ino) => Err(error),
                 _ => session::unlink(remote, place),

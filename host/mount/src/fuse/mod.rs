@@ -52,16 +52,16 @@ impl Mount {
         let (remote, process) = (Arc::new(remote), std::fs::metadata("/proc/self")?);
         let claim = || remote.run(|fs| fs.claim_root((process.uid(), process.gid())));
         let start = || claim().and_then(|()| SessionLease::start(remote.clone(), options.lease));
-        let keeper = match (!options.is_read_only).then(start).transpose() {
+        let leased = match (!options.is_read_only).then(start).transpose() {
             Err(error) if error.code() == "forbidden" => None,
             // It has to be mounted for files to be deleted.
             Err(error) if error.code() == "full" => {
                 Some(SessionLease::keep(remote.clone(), options.lease))
             }
-            keeper => keeper.map_err(io::Error::other)?,
+            leased => leased.map_err(io::Error::other)?,
         };
         remote.run(|fs| fs.stat(atoll_fs::Ino::ROOT)).map_err(io::Error::other)?;
-        let session = keeper.as_ref().map(|keeper| keeper.session);
+        let session = leased.as_ref().map(|leased| leased.session);
         let volume = Arc::new(Volume::new(remote, session, options.lease));
 
         let mut config = Config::default();
@@ -74,13 +74,13 @@ impl Mount {
             MountOption::NoAtime,
             MountOption::NoSuid,
             MountOption::NoDev,
-            if keeper.is_some() { MountOption::RW } else { MountOption::RO },
+            if leased.is_some() { MountOption::RW } else { MountOption::RO },
         ];
         let lease = options.lease;
         let kernel = Arc::new(Kernel::new(volume.clone(), options));
         let session = fuser::Session::new(requests::Requests(kernel.clone()), folder, &config)?;
         kernel.connect(session.notifier());
-        let upkeep = keeper.map(|keeper| (periodic_tasks(&volume, lease), keeper));
+        let upkeep = leased.map(|leased| (periodic_tasks(&volume, lease), leased));
         Ok(Self { session: session.spawn()?, kernel, upkeep })
     }
 
@@ -101,8 +101,8 @@ impl Mount {
         let synced = volume.sync_plain();
         drop(session);
         let synced = synced.and(volume.sync_plain());
-        if let Some((periodic_tasks, keeper)) = upkeep {
-            drop((periodic_tasks, keeper));
+        if let Some((periodic_tasks, leased)) = upkeep {
+            drop((periodic_tasks, leased));
             volume.grace().end();
             volume.clean_up(false);
             _ = crate::collect(volume.remote(), None);

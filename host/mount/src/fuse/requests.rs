@@ -238,8 +238,8 @@ impl Filesystem for Requests {
             _ => return reply.error(Errno::EINVAL),
         };
         let (places, volume) = ((place(parent, name), place(new_parent, new_name)), &self.0.volume);
-        let rename = |keeper| volume.remote().run(|fs| fs.rename(places, replace, Some(keeper)));
-        let renamed = volume.grace().keeper().and_then(rename);
+        let rename = |owner| volume.remote().run(|fs| fs.rename(places, replace, Some(owner)));
+        let renamed = volume.grace().hold().and_then(rename);
         done(reply, renamed.map(|orphan| self.0.keep(orphan)));
     }
 

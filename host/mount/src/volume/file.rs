@@ -315,8 +315,8 @@ impl File {
     /// Makes the shadow, with those of the file's bytes that the draft keeps.
     fn fork(&mut self) -> Result<()> {
         let (remote, ino) = (&self.shared.remote, self.inode.ino);
-        let keeper = self.shared.grace.keeper()?;
-        let create = remote.run(|fs| fs.create_orphan(keeper).and_then(|it| fs.stat(it)));
+        let owner = self.shared.grace.hold()?;
+        let create = remote.run(|fs| fs.create_orphan(owner).and_then(|it| fs.stat(it)));
         let shadow = self.shadow.insert(Shadow { inode: create?, origin: None });
         loop {
             let offset = shadow.inode.size;

@@ -59,7 +59,7 @@ pub(super) fn append(mut component: Vec<u8>) -> Option<Vec<u8>> {
         lifts.lift(types.function_count() + at, list + 1 + at, [memory]);
     }
     if let Some(call) = call {
-        call.lift(types.function_count() + 2, (&mut signatures, list + 3), &mut lifts);
+        call.lift(types.function_count() + 2, &mut signatures, list + 3, &mut lifts);
     }
     signatures.append_to_component(output);
     lifts.append_to_component(output);

@@ -99,7 +99,8 @@ impl Lifted {
     pub fn lift(
         self,
         function: u32,
-        (types, next_type): (&mut ComponentTypeSection, u32),
+        types: &mut ComponentTypeSection,
+        next_type: u32,
         lifts: &mut CanonicalFunctionSection,
     ) {
         let [bytes, payload, failure, result, name] =
