@@ -1,12 +1,9 @@
 //! The changes that can be made to the catalog. Every node applies them alike.
 
-use super::{Catalog, Chain, Grant, Member, Retired, Space, TokenHash};
+use super::{Catalog, Chain, Grant, Member, Retired, Space, TokenHash, members, spaces, tenants};
 use atoll_model::api::{Isolation, Quotas, Replication, Role, SpaceKind};
 use atoll_model::{LaneId, NodeId, Prefix, Result, SpaceId, SpaceIdentity, TenantId};
 use serde::{Deserialize, Serialize};
-
-/// A command is repeated for seconds at most, so this many cover every repeat.
-const REMEMBERED_COMMANDS: usize = 4_096;
 
 /// Something whose place can be an exception to the ring.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -88,98 +85,84 @@ pub enum Applied {
     Member(NodeId),
 }
 
-impl Catalog {
-    /// Applies the command in the entry at `index`, unless one with its `id` has been applied.
-    pub(crate) fn apply(&mut self, index: u64, id: u64, command: Command) -> Result<Applied> {
-        self.index = index;
-        if let Some((_, result)) = self.recent.iter().find(|(seen, _)| *seen == id) {
-            return result.clone();
+/// Makes the change that a command stands for.
+pub(super) fn carry_out(catalog: &mut Catalog, command: Command) -> Result<Applied> {
+    match command {
+        Command::AddNode { folder, url, peer } => return members::add(catalog, folder, url, peer),
+        Command::NodeUp { node, url, peer, scale_name } => {
+            members::note_up(catalog, node, url, peer, scale_name)?
         }
-        let result = self.carry_out(command);
-        self.recent.push_front((id, result.clone()));
-        self.recent.truncate(REMEMBERED_COMMANDS);
-        result
-    }
-
-    fn carry_out(&mut self, command: Command) -> Result<Applied> {
-        match command {
-            Command::AddNode { folder, url, peer } => return self.add_node(folder, url, peer),
-            Command::NodeUp { node, url, peer, scale_name } => {
-                self.note_up(node, url, peer, scale_name)?
-            }
-            Command::OrderNode { name, divides } => self.fleet.ordered = Some((name, divides)),
-            Command::CancelOrder => {
-                let name = self.fleet.ordered.take().map(|(name, _)| name);
-                self.fleet.retired.extend(name.map(|name| Retired { name, peer: String::new() }));
-            }
-            Command::NoteStopped { name } => self.fleet.retired.retain(|it| it.name != name),
-            Command::NodeDown { node } => {
-                self.change_member(node, |member| member.is_down = true)?
-            }
-            Command::DrainNode { node } => {
-                self.change_member(node, |member| member.is_leaving = true)?
-            }
-            Command::RemoveNode { node } => {
-                if let Some(Member { scale_name: Some(name), peer, .. }) =
-                    self.members.remove(&node)
-                {
-                    self.fleet.retired.push(Retired { name, peer });
-                }
-            }
-            Command::SetFailures { failures } => {
-                (self.failures, self.placed_at) = (failures, self.index)
-            }
-            Command::NoteVoters { lane, voters } => {
-                self.lanes.entry(lane).and_modify(|lane| lane.voters = voters);
-            }
-            Command::Migrate { unit, to } => self.migrate(unit, to),
-            Command::PutTenant { name, quotas } => return Ok(self.put_tenant(name, quotas)),
-            Command::DeleteTenant { tenant } => self.delete_tenant(tenant)?,
-            Command::NoteQuota { tenant, is_over } => {
-                self.tenant_mut(tenant)?.is_over_quota = is_over
-            }
-            Command::AddToken { tenant, id, hash, role } => {
-                self.add_token(hash, Grant { tenant, role, id })?
-            }
-            Command::RevokeToken { tenant, id } => self.revoke_token(tenant, id)?,
-            Command::PutSpace { tenant, name, depth, isolation, kind, replication, identity } => {
-                self.check_regions(tenant, &name, depth.unwrap_or(0))?;
-                let (space, applied) = self.find_or_add_space(tenant, name, kind, identity)?;
-                space.least_depth = depth.unwrap_or(space.least_depth);
-                space.isolation = isolation.unwrap_or(space.isolation);
-                space.replication = replication.unwrap_or(space.replication);
-                let lane = space.lane;
-                self.change_lane(lane);
-                return Ok(applied);
-            }
-            Command::DeleteSpace { space } => self.delete_space(space)?,
-            Command::DropStaging { space } => {
-                if self.spaces.get(&space).is_some_and(Space::is_staging) {
-                    self.delete_space(space)?;
-                }
-            }
-            Command::RenameSpace { space, name } => self.rename_space(space, name)?,
-            Command::IdentifySpaces { seed } => self.identify_spaces(seed),
-            Command::SetChains { chains } => {
-                for (region, chain) in chains {
-                    self.chains[usize::from(region)] = chain;
-                }
+        Command::OrderNode { name, divides } => catalog.fleet.ordered = Some((name, divides)),
+        Command::CancelOrder => {
+            let name = catalog.fleet.ordered.take().map(|(name, _)| name);
+            catalog.fleet.retired.extend(name.map(|name| Retired { name, peer: String::new() }));
+        }
+        Command::NoteStopped { name } => catalog.fleet.retired.retain(|it| it.name != name),
+        Command::NodeDown { node } => {
+            members::change(catalog, node, |member| member.is_down = true)?
+        }
+        Command::DrainNode { node } => {
+            members::change(catalog, node, |member| member.is_leaving = true)?
+        }
+        Command::RemoveNode { node } => {
+            if let Some(Member { scale_name: Some(name), peer, .. }) = catalog.members.remove(&node)
+            {
+                catalog.fleet.retired.push(Retired { name, peer });
             }
         }
-        Ok(Applied::Done)
-    }
-
-    fn migrate(&mut self, unit: Unit, to: Option<NodeId>) {
-        let to = to.filter(|&node| self.ring.arc_of(node).is_some());
-        match unit {
-            Unit::Lane(lane) => self.change_lane(lane).into_iter().for_each(|it| it.leader = to),
-            Unit::Region(space, region) => {
-                let Some(space) = self.spaces.get_mut(&space) else { return };
-                space.primaries.retain(|prefix, _| !prefix.overlaps(region));
-                space.primaries.extend(to.map(|node| (region, node)));
-                let lane = space.lane;
-                self.change_lane(lane);
+        Command::SetFailures { failures } => {
+            (catalog.failures, catalog.placed_at) = (failures, catalog.index)
+        }
+        Command::NoteVoters { lane, voters } => {
+            catalog.lanes.entry(lane).and_modify(|lane| lane.voters = voters);
+        }
+        Command::Migrate { unit, to } => migrate(catalog, unit, to),
+        Command::PutTenant { name, quotas } => return Ok(tenants::put(catalog, name, quotas)),
+        Command::DeleteTenant { tenant } => tenants::delete(catalog, tenant)?,
+        Command::NoteQuota { tenant, is_over } => {
+            catalog.tenant_mut(tenant)?.is_over_quota = is_over
+        }
+        Command::AddToken { tenant, id, hash, role } => {
+            tenants::add_token(catalog, hash, Grant { tenant, role, id })?
+        }
+        Command::RevokeToken { tenant, id } => tenants::revoke_token(catalog, tenant, id)?,
+        Command::PutSpace { tenant, name, depth, isolation, kind, replication, identity } => {
+            spaces::check_regions(catalog, tenant, &name, depth.unwrap_or(0))?;
+            let (space, applied) = spaces::find_or_add(catalog, tenant, name, kind, identity)?;
+            space.least_depth = depth.unwrap_or(space.least_depth);
+            space.isolation = isolation.unwrap_or(space.isolation);
+            space.replication = replication.unwrap_or(space.replication);
+            let lane = space.lane;
+            catalog.change_lane(lane);
+            return Ok(applied);
+        }
+        Command::DeleteSpace { space } => spaces::delete(catalog, space)?,
+        Command::DropStaging { space } => {
+            if catalog.spaces.get(&space).is_some_and(Space::is_staging) {
+                spaces::delete(catalog, space)?;
             }
+        }
+        Command::RenameSpace { space, name } => spaces::rename(catalog, space, name)?,
+        Command::IdentifySpaces { seed } => spaces::identify(catalog, seed),
+        Command::SetChains { chains } => {
+            for (region, chain) in chains {
+                catalog.chains[usize::from(region)] = chain;
+            }
+        }
+    }
+    Ok(Applied::Done)
+}
+
+fn migrate(catalog: &mut Catalog, unit: Unit, to: Option<NodeId>) {
+    let to = to.filter(|&node| catalog.ring.arc_of(node).is_some());
+    match unit {
+        Unit::Lane(lane) => catalog.change_lane(lane).into_iter().for_each(|it| it.leader = to),
+        Unit::Region(space, region) => {
+            let Some(space) = catalog.spaces.get_mut(&space) else { return };
+            space.primaries.retain(|prefix, _| !prefix.overlaps(region));
+            space.primaries.extend(to.map(|node| (region, node)));
+            let lane = space.lane;
+            catalog.change_lane(lane);
         }
     }
 }

@@ -5,6 +5,9 @@
 //!
 //! Each change is published to the node's threads as an immutable snapshot. What grows with the
 //! tenants is in persistent maps, so that a snapshot shares nearly all of it with the last.
+//!
+//! The only way to change it is a `command`, whose effects are in `members`, `tenants` and `spaces`.
+//! `placement` derives from it where each lane and region should be.
 
 mod chain;
 mod command;
@@ -16,17 +19,20 @@ mod tenants;
 
 pub use chain::{Chain, ChainMember};
 pub use command::{Applied, Command, Unit};
-pub(crate) use placement::GroupPlan;
+pub(crate) use placement::{GroupPlan, Placement};
 pub use ring::Ring;
 
 use crate::SpaceRef;
 use atoll_model::api::{Isolation, NodeState, Quotas, Replication, Role, SpaceKind};
 use atoll_model::{
-    LaneId, NodeId, Prefix, Result, SpaceId, SpaceIdentity, TenantId, VersionOffset,
+    Error, LaneId, NodeId, Prefix, Result, SpaceId, SpaceIdentity, TenantId, VersionOffset,
 };
 use imbl::{OrdMap, OrdSet};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, VecDeque};
+
+/// A command is repeated for seconds at most, so this many cover every repeat.
+const REMEMBERED_COMMANDS: usize = 4_096;
 
 /// The SHA-256 of a token. Tokens are random, so a fast hash is enough.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -226,6 +232,27 @@ impl Catalog {
         catalog
     }
 
+    /// Applies the command in the entry at `index`, unless one with its `id` has been applied.
+    pub(crate) fn apply(&mut self, index: u64, id: u64, command: Command) -> Result<Applied> {
+        self.index = index;
+        if let Some((_, result)) = self.recent.iter().find(|(seen, _)| *seen == id) {
+            return result.clone();
+        }
+        let result = command::carry_out(self, command);
+        self.recent.push_front((id, result.clone()));
+        self.recent.truncate(REMEMBERED_COMMANDS);
+        result
+    }
+
+    pub(crate) fn placement(&self) -> Placement<'_> {
+        Placement(self)
+    }
+
+    /// The index of the last command that changed where anything of `lane` should be.
+    pub(crate) fn placed_at(&self, lane: LaneId) -> u64 {
+        self.lanes.get(&lane).map_or(0, |lane| lane.changed_at).max(self.placed_at)
+    }
+
     /// A tenant by name.
     pub fn tenant(&self, name: &str) -> Option<(TenantId, &Tenant)> {
         let id = *self.tenant_ids.get(name)?;
@@ -259,6 +286,11 @@ impl Catalog {
         node <= self.last_node && !self.members.contains_key(&node)
     }
 
+    /// Whether any space has no identity. Those are older than all that have one.
+    pub(crate) fn lacks_identities(&self) -> bool {
+        self.spaces.values().next().is_some_and(|oldest| oldest.identity.is_none())
+    }
+
     /// Whether any chain lists a node.
     pub(crate) fn holds_cache(&self, node: NodeId) -> bool {
         let mut listed = self.chains.iter().flat_map(|it| it.holders.iter().chain(&it.incoming));
@@ -268,5 +300,16 @@ impl Catalog {
     /// Whether a node is down or removed.
     pub fn is_lost(&self, node: NodeId) -> bool {
         self.members.get(&node).map_or(node <= self.last_node, |member| member.is_down)
+    }
+
+    fn tenant_mut(&mut self, id: TenantId) -> Result<&mut Tenant> {
+        self.tenants.get_mut(&id).ok_or_else(|| Error::not_found("the tenant has been deleted"))
+    }
+
+    /// A lane's plan, marked as changed by the command at hand.
+    fn change_lane(&mut self, lane: LaneId) -> Option<&mut LanePlan> {
+        let lane = self.lanes.get_mut(&lane)?;
+        lane.changed_at = self.index;
+        Some(lane)
     }
 }

@@ -27,28 +27,32 @@ fn anchor(lane: LaneId) -> u64 {
     u64::from(lane.0 - 1).reverse_bits()
 }
 
-impl Catalog {
+/// A view of the catalog that says where things should be.
+#[derive(Clone, Copy)]
+pub(crate) struct Placement<'a>(pub(super) &'a Catalog);
+
+impl Placement<'_> {
     /// The nodes that should hold a region, the primary first.
-    pub(crate) fn holders_for(&self, space: SpaceId, region: Prefix) -> Vec<NodeId> {
-        let Some(space) = self.spaces.get(&space) else { return Vec::new() };
+    pub fn holders_for(self, space: SpaceId, region: Prefix) -> Vec<NodeId> {
+        let Some(space) = self.0.spaces.get(&space) else { return Vec::new() };
         let migrated = space.primaries.iter().find(|(prefix, _)| prefix.contains(region.start()));
-        let leader = self.lanes.get(&space.lane).and_then(|lane| lane.leader);
+        let leader = self.0.lanes.get(&space.lane).and_then(|lane| lane.leader);
         let exceptions = [migrated.map(|it| *it.1), leader.filter(|_| region.start() == 0)];
-        self.choose(exceptions, region.start() ^ anchor(space.lane), usize::from(self.failures) + 1)
+        self.choose(
+            exceptions,
+            region.start() ^ anchor(space.lane),
+            usize::from(self.0.failures) + 1,
+        )
     }
 
     /// The nodes in the order in which they should hold a region of the cache spaces.
-    pub(crate) fn cache_ring(&self, region: u8) -> impl Iterator<Item = NodeId> {
-        self.ring.walk_from(u64::from(region) << 56)
+    pub fn cache_ring(self, region: u8) -> impl Iterator<Item = NodeId> {
+        self.0.ring.walk_from(u64::from(region) << 56)
     }
 
     /// Who should vote in a lane, and lead it.
-    pub(crate) fn plan_lane(
-        &self,
-        lane: LaneId,
-        current: impl Iterator<Item = NodeId>,
-    ) -> GroupPlan {
-        let migrated = self.lanes.get(&lane).and_then(|lane| lane.leader);
+    pub fn plan_lane(self, lane: LaneId, current: impl Iterator<Item = NodeId>) -> GroupPlan {
+        let migrated = self.0.lanes.get(&lane).and_then(|lane| lane.leader);
         let voters = self.choose([migrated, None], anchor(lane), self.voter_count());
         let spared = self.spared(&voters, current);
         GroupPlan { leader: voters.first().copied(), voters, learners: Vec::new(), spared }
@@ -56,27 +60,23 @@ impl Catalog {
 
     /// Who should vote in the coordinator. Its voters stay while they are up, and every other
     /// member is a learner, which is how it gets the catalog.
-    pub(crate) fn plan_coordinator(&self, current: &[NodeId]) -> GroupPlan {
-        let mut voters: Vec<_> = self.ring.walk_from(0).collect();
+    pub fn plan_coordinator(self, current: &[NodeId]) -> GroupPlan {
+        let mut voters: Vec<_> = self.0.ring.walk_from(0).collect();
         voters.sort_by_key(|node| (!current.contains(node), *node));
         voters.truncate(self.voter_count());
         let spared = self.spared(&voters, current.iter().copied());
-        let learners = self.members.keys().copied().filter(|node| !voters.contains(node)).collect();
+        let learners =
+            self.0.members.keys().copied().filter(|node| !voters.contains(node)).collect();
         GroupPlan { voters, learners, spared, leader: None }
     }
 
-    /// The index of the last command that changed where anything of `lane` should be.
-    pub(crate) fn placed_at(&self, lane: LaneId) -> u64 {
-        self.lanes.get(&lane).map_or(0, |lane| lane.changed_at).max(self.placed_at)
+    fn voter_count(self) -> usize {
+        2 * usize::from(self.0.failures) + 1
     }
 
-    fn voter_count(&self) -> usize {
-        2 * usize::from(self.failures) + 1
-    }
-
-    fn choose(&self, exceptions: [Option<NodeId>; 2], point: u64, count: usize) -> Vec<NodeId> {
+    fn choose(self, exceptions: [Option<NodeId>; 2], point: u64, count: usize) -> Vec<NodeId> {
         let mut chosen = Vec::with_capacity(count);
-        for node in exceptions.into_iter().flatten().chain(self.ring.walk_from(point)) {
+        for node in exceptions.into_iter().flatten().chain(self.0.ring.walk_from(point)) {
             if chosen.len() == count {
                 break;
             }
@@ -87,9 +87,10 @@ impl Catalog {
         chosen
     }
 
-    fn spared(&self, voters: &[NodeId], current: impl Iterator<Item = NodeId>) -> Vec<NodeId> {
-        let is_down =
-            |node: &NodeId| self.members.get(node).is_some_and(|it| it.state() == NodeState::Down);
+    fn spared(self, voters: &[NodeId], current: impl Iterator<Item = NodeId>) -> Vec<NodeId> {
+        let is_down = |node: &NodeId| {
+            self.0.members.get(node).is_some_and(|it| it.state() == NodeState::Down)
+        };
         // Those that are up must stay a majority, or a drain could never end.
         let most = (self.voter_count() - voters.len()).min(voters.len().saturating_sub(1));
         current.filter(is_down).take(most).collect()

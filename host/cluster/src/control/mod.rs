@@ -413,7 +413,8 @@ impl Control {
             catalog.members.keys().for_each(|&node| cx.send(node, Message::Ready));
         }
         let is_missing = |(region, chain): (u8, &Chain)| {
-            let mut planned = catalog.cache_ring(region).take(usize::from(catalog.failures) + 1);
+            let mut planned =
+                catalog.placement().cache_ring(region).take(usize::from(catalog.failures) + 1);
             planned.any(|it| it == cx.me)
                 && chain.serving().iter().all(|it| it.session != self.session)
         };

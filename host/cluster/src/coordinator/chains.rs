@@ -54,7 +54,7 @@ impl Chains {
 
         let (mut changes, mut moving) = (Vec::new(), 0);
         for (region, chain) in (0..=u8::MAX).zip(&catalog.chains) {
-            let around = catalog.cache_ring(region);
+            let around = catalog.placement().cache_ring(region);
             let fit = around.filter_map(|node| Some(fit.get(&node)?.1));
             let wanted: Vec<_> = fit.take(usize::from(catalog.failures) + 1).collect();
             let planner = ChainPlanner {

@@ -159,7 +159,7 @@ impl CoordinatorLeader {
             group.transfer_leadership(cx);
             return;
         }
-        let plan = catalog.plan_coordinator(&group.voters().collect::<Vec<_>>());
+        let plan = catalog.placement().plan_coordinator(&group.voters().collect::<Vec<_>>());
         self.in_place_at = group.reconfigure(cx, &plan).then_some(catalog.index);
         // Deciding on a catalog that is about to change would decide the same thing twice.
         if group.can_propose() && group.applied() == group.last_index() {

@@ -278,7 +278,7 @@ impl SpacePlanner<'_> {
     }
 
     fn wanted(&self, prefix: Prefix) -> Vec<NodeId> {
-        self.facts.catalog.holders_for(self.id, prefix)
+        self.facts.catalog.placement().holders_for(self.id, prefix)
     }
 
     fn new_holding(&self, node: NodeId) -> Holding {

@@ -94,7 +94,7 @@ impl Reconciler {
         if cx.is_unfit() {
             group.transfer_leadership(cx);
         } else if let Some(catalog) = catalog {
-            let plan = catalog.plan_lane(self.lane, group.voters());
+            let plan = catalog.placement().plan_lane(self.lane, group.voters());
             self.in_place_at = group.reconfigure(cx, &plan).then_some(catalog.index);
         }
     }

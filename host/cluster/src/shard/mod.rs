@@ -190,7 +190,7 @@ impl Shard {
         let mut nodes = BTreeSet::new();
         nodes.extend(self.lanes.get(lane).into_iter().flat_map(|lane| lane.log.group.voters()));
         nodes.extend(self.catalog.lanes.get(&lane).into_iter().flat_map(|lane| &lane.voters));
-        nodes.extend(self.catalog.plan_lane(lane, std::iter::empty()).voters);
+        nodes.extend(self.catalog.placement().plan_lane(lane, std::iter::empty()).voters);
         nodes.into_iter().for_each(|node| self.cx.send(node, message.clone()));
     }
 }
