@@ -15,23 +15,13 @@
 //! | `locks`, `blocking` | Locks for workers and for clients, and waiting for a condition |
 //! | [`watch`] | Streams of the changes under a prefix |
 
-/// Makes a block into the body of a transaction. An async closure would do, could it be known to
-/// be `Send`.
-macro_rules! body {
-    (|$transaction:ident| $body:expr) => {
-        |transaction: atoll_txn::Transaction| async {
-            let mut owned = transaction;
-            let $transaction = &mut owned;
-            let result: atoll_model::Result<_> = async { $body }.await;
-            (owned, result)
-        }
-    };
-}
-
 /// Runs a block as a transaction, and gives its value.
 macro_rules! transact {
     ($cluster:expr, $space:expr, |$transaction:ident| $body:expr) => {
-        $cluster.transact($space, body!(|$transaction| $body)).await.map(|(value, _)| value)
+        $cluster
+            .transact($space, atoll_txn::body!(|$transaction| $body))
+            .await
+            .map(|(value, _)| value)
     };
 }
 

@@ -140,6 +140,11 @@ impl Sim {
         self.world.ledger.lock().crossings.len()
     }
 
+    /// How often a worker has been started other than for the first time.
+    pub fn worker_restarts(&self) -> u64 {
+        self.world.ledger.lock().restarts
+    }
+
     /// The command that makes the space at `index`, or sets its least depth or its policy.
     pub fn put_space(
         index: usize,

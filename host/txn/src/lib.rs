@@ -71,3 +71,17 @@ pub use spans::{Detail, Recorder, Span, SpanIds};
 pub use streams::{CHUNK_BYTES, Download, Upload};
 pub use sweeper::Garbage;
 pub use yielding::yield_once;
+
+/// Makes a block into the body of a transaction. An async closure would do, could it be known to
+/// be `Send`.
+#[macro_export]
+macro_rules! body {
+    (|$transaction:ident| $body:expr) => {
+        |transaction: $crate::Transaction| async {
+            let mut owned = transaction;
+            let $transaction = &mut owned;
+            let result: atoll_model::Result<_> = async { $body }.await;
+            (owned, result)
+        }
+    };
+}

@@ -4,7 +4,7 @@
 //! publishes it. A download reads each chunk at a snapshot of its own, so a slow client pins no old
 //! versions; a replaced run stays for a while, and the blocks' versions prove that it is unchanged.
 
-use crate::{Cluster, Transaction};
+use crate::{Cluster, Transaction, body};
 use atoll_cluster::SpaceRef;
 use atoll_model::{CellKey, Code, Error, Metadata, Objects, Result, Run};
 use std::ops::Range;
@@ -30,10 +30,7 @@ impl Upload {
     /// Stages more bytes, and gives the run so far. All chunks but the last must be whole blocks.
     pub async fn push(&mut self, cluster: &Cluster, chunk: &[u8]) -> Result<Run> {
         let (owner, staged) = (&self.owner, self.run);
-        let body = |mut transaction: Transaction| async move {
-            let result = transaction.stage(owner, staged, chunk).await;
-            (transaction, result)
-        };
+        let body = body!(|it| it.stage(owner, staged, chunk).await);
         let (run, _) =
             cluster.transact(self.space, body).await.map_err(|error| match error.code {
                 Code::OutcomeUnknown => {
@@ -66,11 +63,7 @@ impl Download {
         owner: &CellKey,
         choose: impl Fn(&Metadata) -> Range<u64> + Sync,
     ) -> Result<Option<Self>> {
-        let choose = &choose;
-        let body = |mut transaction: Transaction| async move {
-            let result = transaction.start_download(owner, choose).await;
-            (transaction, result)
-        };
+        let body = body!(|it| it.start_download(owner, &choose).await);
         Ok(cluster.transact_from(space, Some(owner), body).await?.0)
     }
 
@@ -82,22 +75,15 @@ impl Download {
         let Some(run) = self.run.filter(|_| self.next < self.range.end) else { return Ok(None) };
         let range = self.next..self.range.end.min(self.next + CHUNK_BYTES as u64);
         let (record, version) = (&CellKey::run(run.id, &self.owner), self.metadata.version);
-        let body = |mut transaction: Transaction| {
-            let range = range.clone();
-            async move {
-                let result = async {
-                    let cells = &mut transaction.0.cells;
-                    let is_kept = cells.get(record).await?.is_some();
-                    let (bytes, latest) = cells.read_run(run.id, range).await?;
-                    let latest = transaction.public_version(latest)?;
-                    let changed =
-                        || Error::new(Code::Conflict, "the object changed while it was being read");
-                    (is_kept && latest <= version).then_some(bytes).ok_or_else(changed)
-                };
-                let result = result.await;
-                (transaction, result)
-            }
-        };
+        let body = body!(|transaction| {
+            let cells = &mut transaction.0.cells;
+            let is_kept = cells.get(record).await?.is_some();
+            let (bytes, latest) = cells.read_run(run.id, range.clone()).await?;
+            let latest = transaction.public_version(latest)?;
+            let changed =
+                || Error::new(Code::Conflict, "the object changed while it was being read");
+            (is_kept && latest <= version).then_some(bytes).ok_or_else(changed)
+        });
         let (bytes, _) = cluster.transact(self.space, body).await?;
         self.next = range.end;
         Ok(Some(bytes))

@@ -4,7 +4,7 @@
 
 use crate::cells::Cells;
 use crate::runs::recorded_size;
-use crate::{CHUNK_BYTES, Cluster, Transaction};
+use crate::{CHUNK_BYTES, Cluster, Transaction, body};
 use atoll_cluster::SpaceRef;
 use atoll_model::{CellKey, CellKind, CellRange, Head, Result, Run, RunId, SpaceId};
 
@@ -45,10 +45,7 @@ impl Cluster {
         if cells.is_empty() {
             return false;
         }
-        let body = |mut transaction: Transaction| async move {
-            let result = transaction.0.cells.sweep(cells).await;
-            (transaction, result)
-        };
+        let body = body!(|it| it.0.cells.sweep(cells).await);
         let swept = self.transact(space, body).await;
         let swept =
             swept.inspect_err(|error| tracing::debug!(space = %space.id, %error, "a sweep failed"));

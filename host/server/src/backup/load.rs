@@ -6,7 +6,7 @@ use atoll_cluster::SpaceRef;
 use atoll_cluster::message::{Answer, Question};
 use atoll_model::item::Size;
 use atoll_model::{CellKey, CellKind, CellRange, Code, Error, Head, LaneId, Result, TenantId};
-use atoll_txn::{CHUNK_BYTES, Cluster, Transaction};
+use atoll_txn::{CHUNK_BYTES, Cluster, Transaction, body};
 use std::time::{Duration, Instant};
 
 /// How long one transaction is tried while the lane is busy or has no leader. Giving up would waste
@@ -67,11 +67,7 @@ impl Load {
         let limit = (self.transaction_bytes() / each).max(1) as u32;
         let (mut rest, mut last) = (Some(CellRange::within(CellKind::Run, b"", None)), None);
         while let Some(range) = rest {
-            let range = &range;
-            let body = |mut transaction: Transaction| async move {
-                let result = transaction.join_runs(range.clone(), limit).await;
-                (transaction, result)
-            };
+            let body = body!(|it| it.join_runs(range.clone(), limit).await);
             let records;
             (records, rest) = self.transact_with_retries(body).await?;
             for record in records {
@@ -92,11 +88,7 @@ impl Load {
 
     async fn commit(&mut self, batch: &[(CellKey, Option<Head>)]) -> Result<()> {
         let Some((last, _)) = batch.last() else { return Ok(()) };
-        let highest = &self.highest;
-        let body = |mut transaction: Transaction| async move {
-            let result = transaction.put_cells(batch, highest).await;
-            (transaction, result)
-        };
+        let body = body!(|it| it.put_cells(batch, &self.highest).await);
         let (added, removed) = self.transact_with_retries(body).await?;
         self.size += added;
         self.size -= removed;

@@ -8,7 +8,7 @@ use super::response::Response;
 use crate::admission::scheduler;
 use atoll_cluster::SpaceRef;
 use atoll_model::{CellKind, Error, KeyRange, Metadata, Name, Objects, Result, api};
-use atoll_txn::{Cluster, Transaction};
+use atoll_txn::{Cluster, Transaction, body};
 use base64::Engine;
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD};
 use serde::Serialize;
@@ -61,10 +61,7 @@ pub async fn list(cluster: &Cluster, space: SpaceRef, request: Request<'_>) -> R
         BASE64_URL_SAFE_NO_PAD.decode(cursors.decode(cursor)?).map_err(|_| Cursors::malformed())?;
     let range = &KeyRange { start: resumed.max(prefix.clone()), ..KeyRange::with_prefix(&prefix) };
 
-    let body = |mut transaction: Transaction| async move {
-        let page = read(&mut transaction, range, limit, room).await;
-        (transaction, page)
-    };
+    let body = body!(|it| read(it, range, limit, room).await);
     let (Page { objects, values, next }, _) = cluster.transact(space, body).await?;
     scheduler::give_way().await;
     let (encoding, mut values) = (request.reply_encoding(), values.iter());

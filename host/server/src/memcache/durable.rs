@@ -7,7 +7,7 @@ use atoll_cluster::{Done, SpaceRef};
 use atoll_model::item::{Outcome, Request, Size};
 use atoll_model::{Error, Result, codec};
 use atoll_service::{Operation, Step, Work};
-use atoll_txn::Transaction;
+use atoll_txn::{Transaction, body};
 use serde::de::DeserializeOwned;
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -67,14 +67,10 @@ impl Durable {
     /// the holders last reported of the whole space. If both are many, it is not known.
     pub async fn size(&self) -> Result<Option<Size>> {
         let _in_progress = self.account.claim_request()?;
-        let count = |mut transaction: Transaction| async move {
-            let counted = match transaction.measure_items(COUNTED_ITEMS).await {
-                Ok(Some(items)) => Ok(Counted::Items(items)),
-                Ok(None) => transaction.measure_files(COUNTED_FILES).await.map(Counted::Files),
-                Err(error) => Err(error),
-            };
-            (transaction, counted)
-        };
+        let count = body!(|it| match it.measure_items(COUNTED_ITEMS).await? {
+            Some(items) => Ok(Counted::Items(items)),
+            None => it.measure_files(COUNTED_FILES).await.map(Counted::Files),
+        });
         let files = match self.service.cluster().transact(self.space, count).await?.0 {
             Counted::Items(items) => return Ok(Some(items)),
             Counted::Files(None) => return Ok(None),

@@ -11,7 +11,7 @@ use atoll_cluster::SpaceRef;
 use atoll_model::api::{ErrorDetail, NodeState};
 use atoll_model::job::{self, Job, Log, State};
 use atoll_model::{CellKind, Code, Error, KeyRange, Objects, Principal, Result};
-use atoll_txn::{Session, Transaction};
+use atoll_txn::{Session, Transaction, body};
 use serde_json::value::RawValue;
 use std::sync::Arc;
 use std::time::Duration;

@@ -10,7 +10,7 @@ use crate::{Host, records};
 use atoll_model::guest::{Request, WorkerContext, WorkerIdentity};
 use atoll_model::job::{LockMode, LogLevel, LogLine, Progress};
 use atoll_model::{Code, Error, Hint, Level, Name, Result, SpaceId};
-use atoll_txn::{Effort, Session, Transaction};
+use atoll_txn::{Effort, Session, Transaction, body};
 use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};

@@ -10,7 +10,7 @@ use crate::{Env, Host, records};
 use atoll_cluster::SpaceRef;
 use atoll_model::lock::{Hold, Mode, Reply, Request};
 use atoll_model::{CellKey, Code, Error, Objects, Result, codec};
-use atoll_txn::{Session, Transaction};
+use atoll_txn::{Session, Transaction, body};
 use std::sync::Arc;
 use std::time::Duration;
 

@@ -20,7 +20,7 @@ use crate::{Env, records};
 use ahash::{AHashMap, AHashSet};
 use atoll_model::job::LockMode;
 use atoll_model::{CellKey, Code, Error, Result};
-use atoll_txn::{Session, Transaction};
+use atoll_txn::{Session, Transaction, body};
 use serde_bytes::ByteBuf;
 use std::time::Duration;
 

@@ -14,7 +14,7 @@ use crate::context::Context;
 use crate::{Host, IdempotencyKey, Message};
 use atoll_cluster::SpaceRef;
 use atoll_model::{BLOCK_BYTES, Error, Result, Version, api, codec};
-use atoll_txn::{Transaction, Upload};
+use atoll_txn::{Transaction, Upload, body};
 use bytes::Bytes;
 use history::{Exports, MAX_MODULES, Release, code_key, damaged, digest_of, missing};
 use staged::Staged;
