@@ -7,6 +7,7 @@ pub mod backup;
 mod caller;
 mod cell;
 pub mod codec;
+mod counts;
 mod error;
 pub mod guest;
 mod id;

@@ -15,8 +15,6 @@
 //! This is done anew at each tick, so no shard needs to look at another between two.
 
 use crate::{Config, DiskSpace};
-use std::iter::Sum;
-use std::ops::Add;
 
 /// The part of `memory` that cache items keep however much other data there is.
 const CACHE_PART: u64 = 4;
@@ -31,57 +29,30 @@ const HEADROOM_PART: u64 = 32;
 /// How many times as much as an idle shard an active one may keep.
 const ACTIVE_WEIGHT: u64 = 16;
 
-/// What a shard uses, or several together. It is in bytes, but for the counts.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Usage {
-    pub cells: u64,
-    /// The part of `cells` that cannot be evicted before it is flushed.
-    pub dirty: u64,
-    pub replicas: u64,
-    pub caches: u64,
-    /// The part of `caches` that is not given up to other uses.
-    pub reserved: u64,
-    pub victims: u64,
-    pub logs: u64,
-    /// The commits that are not applied yet.
-    pub unapplied: u64,
-    /// The cells that are not in the checkpoint yet.
-    pub unflushed: u64,
-    /// How many lanes have those logs.
-    pub lanes: u64,
-    /// How many cache regions have those items.
-    pub regions: u64,
-    /// How many shards copy regions.
-    pub copying: u64,
-    /// How many shards have had their cells read or written lately.
-    pub active: u64,
-}
-
-impl Add for Usage {
-    type Output = Self;
-
-    fn add(self, other: Self) -> Self {
-        Self {
-            cells: self.cells + other.cells,
-            dirty: self.dirty + other.dirty,
-            replicas: self.replicas + other.replicas,
-            caches: self.caches + other.caches,
-            reserved: self.reserved + other.reserved,
-            victims: self.victims + other.victims,
-            logs: self.logs + other.logs,
-            unapplied: self.unapplied + other.unapplied,
-            unflushed: self.unflushed + other.unflushed,
-            lanes: self.lanes + other.lanes,
-            regions: self.regions + other.regions,
-            copying: self.copying + other.copying,
-            active: self.active + other.active,
-        }
-    }
-}
-
-impl<'a> Sum<&'a Self> for Usage {
-    fn sum<I: Iterator<Item = &'a Self>>(usages: I) -> Self {
-        usages.copied().fold(Self::default(), Add::add)
+atoll_model::counts! {
+    /// What a shard uses, or several together. It is in bytes, but for the counts.
+    pub(crate) struct Usage {
+        pub cells: u64,
+        /// The part of `cells` that cannot be evicted before it is flushed.
+        pub dirty: u64,
+        pub replicas: u64,
+        pub caches: u64,
+        /// The part of `caches` that is not given up to other uses.
+        pub reserved: u64,
+        pub victims: u64,
+        pub logs: u64,
+        /// The commits that are not applied yet.
+        pub unapplied: u64,
+        /// The cells that are not in the checkpoint yet.
+        pub unflushed: u64,
+        /// How many lanes have those logs.
+        pub lanes: u64,
+        /// How many cache regions have those items.
+        pub regions: u64,
+        /// How many shards copy regions.
+        pub copying: u64,
+        /// How many shards have had their cells read or written lately.
+        pub active: u64,
     }
 }
 

@@ -3,19 +3,14 @@
 use atoll_model::TenantId;
 use serde::{Deserialize, Serialize};
 
-/// Requests, and the microseconds of guests.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Spending {
-    /// Requests that frontends have admitted.
-    pub requests: u64,
-    /// Processor time.
-    pub cpu_us: u64,
-}
-
-impl std::ops::AddAssign for Spending {
-    fn add_assign(&mut self, other: Self) {
-        *self =
-            Self { requests: self.requests + other.requests, cpu_us: self.cpu_us + other.cpu_us };
+atoll_model::counts! {
+    /// Requests, and the microseconds of guests.
+    #[derive(Serialize, Deserialize)]
+    pub struct Spending {
+        /// Requests that frontends have admitted.
+        pub requests: u64,
+        /// Processor time.
+        pub cpu_us: u64,
     }
 }
 

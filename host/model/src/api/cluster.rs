@@ -76,97 +76,47 @@ pub struct Node {
     pub cells: CellCounts,
 }
 
-/// Where a node has found the cells of its regions since it started, and where they have gone.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct CellCounts {
-    /// Reads from its own memory.
-    pub hits: u64,
-    /// Reads of cells that it had lent to the very node that asked.
-    pub confirmed: u64,
-    /// Reads of cells that it took back from another node's memory.
-    pub recalled: u64,
-    /// Reads that it passed on to another holder.
-    pub relayed: u64,
-    /// Reads from its disk.
-    pub loaded: u64,
-    /// Cells that it has dropped from memory.
-    pub evicted: u64,
-    /// Those of them that it has sent to another node's memory.
-    pub lent: u64,
-}
-
-impl std::ops::AddAssign for CellCounts {
-    fn add_assign(&mut self, other: Self) {
-        self.hits += other.hits;
-        self.confirmed += other.confirmed;
-        self.recalled += other.recalled;
-        self.relayed += other.relayed;
-        self.loaded += other.loaded;
-        self.evicted += other.evicted;
-        self.lent += other.lent;
+crate::counts! {
+    /// Where a node has found the cells of its regions since it started, and where they have gone.
+    #[derive(Serialize, Deserialize)]
+    #[serde(default)]
+    pub struct CellCounts {
+        /// Reads from its own memory.
+        pub hits: u64,
+        /// Reads of cells that it had lent to the very node that asked.
+        pub confirmed: u64,
+        /// Reads of cells that it took back from another node's memory.
+        pub recalled: u64,
+        /// Reads that it passed on to another holder.
+        pub relayed: u64,
+        /// Reads from its disk.
+        pub loaded: u64,
+        /// Cells that it has dropped from memory.
+        pub evicted: u64,
+        /// Those of them that it has sent to another node's memory.
+        pub lent: u64,
     }
 }
 
-impl CellCounts {
-    /// Each count with its name.
-    pub fn named(&self) -> [(&'static str, u64); 7] {
-        [
-            ("hits", self.hits),
-            ("confirmed", self.confirmed),
-            ("recalled", self.recalled),
-            ("relayed", self.relayed),
-            ("loaded", self.loaded),
-            ("evicted", self.evicted),
-            ("lent", self.lent),
-        ]
-    }
-}
-
-/// What a node's replicas have done since it started.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct ReplicaCounts {
-    /// Cells that were read from them.
-    pub hits: u64,
-    /// Cells that guests had to fetch.
-    pub misses: u64,
-    /// Changes that came whole.
-    pub updates: u64,
-    /// Changes that came as deltas.
-    pub deltas: u64,
-    /// Changes that came without their bytes.
-    pub invalidations: u64,
-    /// How often those of a space were emptied, as the feed had a gap.
-    pub gaps: u64,
-    /// Attempts that were started over before they reached the validator.
-    pub early_restarts: u64,
-}
-
-impl std::ops::AddAssign for ReplicaCounts {
-    fn add_assign(&mut self, other: Self) {
-        self.hits += other.hits;
-        self.misses += other.misses;
-        self.updates += other.updates;
-        self.deltas += other.deltas;
-        self.invalidations += other.invalidations;
-        self.gaps += other.gaps;
-        self.early_restarts += other.early_restarts;
-    }
-}
-
-impl ReplicaCounts {
-    /// Each count with its name.
-    pub fn named(&self) -> [(&'static str, u64); 7] {
-        [
-            ("hits", self.hits),
-            ("misses", self.misses),
-            ("updates", self.updates),
-            ("deltas", self.deltas),
-            ("invalidations", self.invalidations),
-            ("gaps", self.gaps),
-            ("early_restarts", self.early_restarts),
-        ]
+crate::counts! {
+    /// What a node's replicas have done since it started.
+    #[derive(Serialize, Deserialize)]
+    #[serde(default)]
+    pub struct ReplicaCounts {
+        /// Cells that were read from them.
+        pub hits: u64,
+        /// Cells that guests had to fetch.
+        pub misses: u64,
+        /// Changes that came whole.
+        pub updates: u64,
+        /// Changes that came as deltas.
+        pub deltas: u64,
+        /// Changes that came without their bytes.
+        pub invalidations: u64,
+        /// How often those of a space were emptied, as the feed had a gap.
+        pub gaps: u64,
+        /// Attempts that were started over before they reached the validator.
+        pub early_restarts: u64,
     }
 }
 

@@ -241,18 +241,14 @@ pub struct Outcome {
     pub item: Option<Item>,
 }
 
-/// How much a space, or a part of one, holds.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Size {
-    /// How many items.
-    pub items: u64,
-    /// Their bytes.
-    pub bytes: u64,
-}
-
-impl std::ops::AddAssign for Size {
-    fn add_assign(&mut self, other: Self) {
-        *self = Self { items: self.items + other.items, bytes: self.bytes + other.bytes };
+crate::counts! {
+    /// How much a space, or a part of one, holds.
+    #[derive(Serialize, Deserialize)]
+    pub struct Size {
+        /// How many items.
+        pub items: u64,
+        /// Their bytes.
+        pub bytes: u64,
     }
 }
 
