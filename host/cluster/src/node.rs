@@ -131,7 +131,6 @@ pub struct DiskRead {
 
 /// Operations that another node has sent to this one, as their lane's leader, to run in order.
 pub struct Forwarded {
-    /// Their space.
     pub space: SpaceRef,
     /// The only term in which they may commit.
     pub term: u64,

@@ -12,16 +12,13 @@ use std::task::{Context, Poll};
 /// A space, with the lane that orders its commits for as long as it exists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SpaceRef {
-    /// The space.
     pub id: SpaceId,
-    /// Its lane.
     pub lane: LaneId,
 }
 
 /// The state that one attempt reads.
 #[derive(Clone, Debug)]
 pub struct Snapshot {
-    /// The space.
     pub space: SpaceRef,
     /// The term of the leader that gave it. Only that leader can commit the attempt.
     pub term: u64,
@@ -120,7 +117,6 @@ pub enum Write {
 /// What an attempt asks the validator to commit.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Commit {
-    /// The space.
     pub space: SpaceId,
     /// The version that it read at.
     pub snapshot: Version,
@@ -148,7 +144,6 @@ pub struct ReservationId(pub(crate) u64);
 /// One run of one node's process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SessionId {
-    /// The node.
     pub node: NodeId,
     /// Random for each start.
     pub nonce: u64,

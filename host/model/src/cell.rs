@@ -238,7 +238,6 @@ pub struct Cell {
 pub struct CellRef<'a> {
     /// The commit that wrote it.
     pub version: Version,
-    /// Its bytes.
     pub bytes: &'a [u8],
 }
 

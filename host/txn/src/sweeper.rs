@@ -18,7 +18,6 @@ const GRACE_BYTES_PER_MS: u64 = 20 << 10;
 
 /// What this node's regions of one space have that is due.
 pub struct Garbage {
-    /// The space.
     pub space: SpaceRef,
     /// The ids of the schedules whose time has come, the earliest first.
     pub schedules: Vec<String>,

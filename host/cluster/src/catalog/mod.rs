@@ -102,7 +102,6 @@ pub struct LanePlan {
     pub voters: Vec<NodeId>,
     /// An exception to the ring: the node that should lead it.
     pub leader: Option<NodeId>,
-    /// Its spaces.
     pub spaces: OrdSet<SpaceId>,
     /// The index of the last command that changed the plan for this lane alone.
     pub changed_at: u64,
@@ -113,7 +112,6 @@ pub struct LanePlan {
 /// A tenant.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Tenant {
-    /// Its name.
     pub name: String,
     /// What it may use.
     pub quotas: Quotas,
@@ -128,9 +126,7 @@ pub struct Tenant {
 /// What a token allows.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Grant {
-    /// Within this tenant.
     pub tenant: TenantId,
-    /// In this role.
     pub role: Role,
     /// The token's id.
     pub id: u64,
@@ -195,19 +191,15 @@ pub struct Catalog {
     pub failures: u8,
     /// The founder's admin token.
     pub admin: TokenHash,
-    /// The members.
     pub members: BTreeMap<NodeId, Member>,
     /// The arcs of those that are up.
     pub ring: Ring,
-    /// The lanes.
     pub lanes: BTreeMap<LaneId, LanePlan>,
-    /// The tenants.
     pub tenants: OrdMap<TenantId, Tenant>,
     /// The tenants' ids by name.
     pub tenant_ids: OrdMap<String, TenantId>,
     /// The tenants' tokens.
     pub grants: OrdMap<TokenHash, Grant>,
-    /// The spaces.
     pub spaces: OrdMap<SpaceId, Space>,
     last_node: NodeId,
     last_id: u64,

@@ -11,7 +11,6 @@ use atoll_model::{LaneId, NodeId, Prefix, SpaceId};
 /// Who should be in a group.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct GroupPlan {
-    /// The voters.
     pub voters: Vec<NodeId>,
     /// Nodes that should have the log without voting.
     pub learners: Vec<NodeId>,

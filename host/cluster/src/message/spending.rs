@@ -17,7 +17,6 @@ atoll_model::counts! {
 /// What a tenant spends in a second on the other nodes.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Elsewhere {
-    /// The tenant.
     pub tenant: TenantId,
     /// On all of them.
     pub spending: Spending,

@@ -60,9 +60,7 @@ pub enum Group {
 /// A name and a password. Both are empty if the client's message was malformed.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Credentials {
-    /// The name.
     pub user: Vec<u8>,
-    /// The password.
     pub password: Vec<u8>,
 }
 

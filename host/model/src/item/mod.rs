@@ -159,7 +159,6 @@ pub enum Mode {
 /// The options of [`Action::Store`].
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Store {
-    /// The bytes.
     pub value: Bytes,
     /// How they relate to the value before.
     pub mode: Mode,

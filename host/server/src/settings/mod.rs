@@ -17,7 +17,7 @@ use atoll_cluster::replicas::Predictor;
 use atoll_cluster::{Fetching, Lending};
 use atoll_model::Limits;
 use headers::{Headers, parse_headers};
-use parse::{address, addresses, count, optional, path, secret, size, switch, time, url};
+use parse::{address, addresses, choice, count, optional, path, secret, size, switch, time, url};
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -101,9 +101,15 @@ settings! {
 
     memory: u64 = "1GiB", size(MIB..=u64::MAX),
         "The memory for objects, indexes, old versions, logs, replicas and cache items. Other objects are read from disk";
-    fetching: Fetching = "split", parse::fetching, "Which holder of a region is asked for an object: split, balanced or primary";
+    fetching: Fetching = "split",
+        choice(&[("split", Fetching::Split), ("balanced", Fetching::Balanced), ("primary", Fetching::Primary)]),
+        "Which holder of a region is asked for an object: split, balanced or primary";
     coordinated_writing: bool = "true", switch, "Whether holders take turns to write their checkpoints";
-    lending: Lending = "intention", parse::lending,
+    lending: Lending = "intention",
+        choice(&[
+            ("intention", Lending::Intention), ("lottery", Lending::Lottery), ("random", Lending::Random),
+            ("oldest", Lending::Oldest), ("off", Lending::Off),
+        ]),
         "Which node keeps an object that this one evicts: intention, lottery, random, oldest or off";
     scrub_interval: Duration = "6h", time(100), "The pause before each pass that reads the whole checkpoint to find damage";
     disk_reserve: u64 = "128MiB", size(0..=u64::MAX), "Writes are refused while the data folder's disk has less than this free";
@@ -119,11 +125,12 @@ settings! {
     merge_after: Duration = "30s", time(1), "How long two sibling regions must be small and cold to merge";
     move_rate: u64 = "64MiB", size(KIB..=u64::MAX), "The bytes a second at which this node copies regions";
     migration: bool = "true", switch, "Whether leaders and primaries follow the load";
-    predictor: Predictor = "rental", parse::predictor,
+    predictor: Predictor = "rental", choice(&[("rental", Predictor::Rental), ("aging", Predictor::Aging)]),
         "How this node picks the updates that it wants for its replicas: rental or aging";
     idempotency_time: Duration = "5m", time(1), "How long the reply to an Idempotency-Key is kept";
 
-    scale_provider: Option<Provider> = "", optional(parse::provider),
+    scale_provider: Option<Provider> = "",
+        optional(choice(&[("process", Provider::Process), ("command", Provider::Command)])),
         "What the autoscaler starts nodes with: process or command. Unset, it is off";
     scale_min: usize = "3", count(1..=256), "The fewest nodes that the autoscaler keeps";
     scale_max: usize = "8", count(1..=256), "The most nodes that the autoscaler allows";

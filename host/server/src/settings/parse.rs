@@ -1,9 +1,6 @@
 //! The kinds of value that a setting can have. An error says what is wanted.
 
-use super::Provider;
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use atoll_cluster::replicas::Predictor;
-use atoll_cluster::{Fetching, Lending};
 use atoll_model::check_name;
 use bytesize::ByteSize;
 use std::fmt::Display;
@@ -70,39 +67,13 @@ pub fn switch(text: &str) -> Result<bool> {
     }
 }
 
-pub fn predictor(text: &str) -> Result<Predictor> {
-    match text.to_lowercase().as_str() {
-        "rental" => Ok(Predictor::Rental),
-        "aging" => Ok(Predictor::Aging),
-        _ => bail!("{text:?} is neither rental nor aging"),
-    }
-}
-
-pub fn fetching(text: &str) -> Result<Fetching> {
-    match text.to_lowercase().as_str() {
-        "split" => Ok(Fetching::Split),
-        "balanced" => Ok(Fetching::Balanced),
-        "primary" => Ok(Fetching::Primary),
-        _ => bail!("{text:?} is not split, balanced or primary"),
-    }
-}
-
-pub fn lending(text: &str) -> Result<Lending> {
-    match text.to_lowercase().as_str() {
-        "intention" => Ok(Lending::Intention),
-        "lottery" => Ok(Lending::Lottery),
-        "random" => Ok(Lending::Random),
-        "oldest" => Ok(Lending::Oldest),
-        "off" => Ok(Lending::Off),
-        _ => bail!("{text:?} is not intention, lottery, random, oldest or off"),
-    }
-}
-
-pub fn provider(text: &str) -> Result<Provider> {
-    match text {
-        "process" => Ok(Provider::Process),
-        "command" => Ok(Provider::Command),
-        _ => bail!("{text:?} is neither process nor command"),
+/// One of two or more values, by its name.
+pub fn choice<T: Copy>(choices: &[(&str, T)]) -> impl Fn(&str) -> Result<T> {
+    move |text| {
+        let found = choices.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
+        let names: Vec<_> = choices.iter().map(|&(name, _)| name).collect();
+        let (others, last) = (names[..names.len() - 1].join(", "), names[names.len() - 1]);
+        found.map(|&(_, it)| it).with_context(|| format!("{text:?} is not {others} or {last}"))
     }
 }
 

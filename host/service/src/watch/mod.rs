@@ -49,7 +49,6 @@ pub struct Watches<E> {
 /// What a watch is of.
 #[derive(Clone)]
 pub struct Scope {
-    /// The space.
     pub space: SpaceRef,
     /// Its tenant, who is charged for what is read, whoever watches.
     pub tenant: TenantId,

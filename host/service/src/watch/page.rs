@@ -14,7 +14,6 @@ const MAX_BOUND_BYTES: usize = 128;
 /// What one commit has made of one object.
 #[derive(Clone, Copy)]
 pub struct Change<'a> {
-    /// Its key.
     pub key: &'a [u8],
     /// `None` if it was deleted.
     pub object: Option<&'a Object>,
