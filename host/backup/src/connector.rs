@@ -2,7 +2,7 @@
 //! endpoint.
 
 use async_trait::async_trait;
-use atoll_https::{Client, Options};
+use atoll_https::{Client, Options, root_cause};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use object_store::ClientOptions;
 use object_store::client::{
@@ -42,12 +42,8 @@ impl Connector {
     }
 }
 
-/// Keeps the innermost cause, since hyper's outer messages say only which layer failed.
-fn failure(kind: HttpErrorKind, mut error: &dyn Error) -> HttpError {
-    while let Some(source) = error.source() {
-        error = source;
-    }
-    HttpError::new_boxed(kind, error.to_string().into())
+fn failure(kind: HttpErrorKind, error: &dyn Error) -> HttpError {
+    HttpError::new_boxed(kind, root_cause(error).into())
 }
 
 impl HttpConnector for Connector {

@@ -120,11 +120,3 @@ impl std::error::Error for Error {}
 pub(crate) fn quote(body: &[u8]) -> String {
     format!("{:?}", String::from_utf8_lossy(&body[..body.len().min(QUOTED_BYTES)]))
 }
-
-/// The innermost cause, since hyper's outer messages say only which layer failed.
-pub(crate) fn root_cause(mut error: &dyn std::error::Error) -> String {
-    while let Some(source) = error.source() {
-        error = source;
-    }
-    error.to_string()
-}

@@ -1,8 +1,8 @@
 //! One attempt of a request on one node, over pooled HTTP or HTTPS connections.
 
-use crate::error::{Error, ErrorKind, Result, quote, root_cause};
+use crate::error::{Error, ErrorKind, Result, quote};
 use crate::upload::{Body, Progress};
-use atoll_https::Options;
+use atoll_https::{Options, root_cause};
 use bytes::{Bytes, BytesMut};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;

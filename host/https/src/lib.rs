@@ -90,3 +90,11 @@ impl Options {
             .build(connector)
     }
 }
+
+/// The innermost cause, since hyper's outer messages say only which layer failed.
+pub fn root_cause(mut error: &dyn std::error::Error) -> String {
+    while let Some(source) = error.source() {
+        error = source;
+    }
+    error.to_string()
+}

@@ -4,10 +4,9 @@ use super::codec::encoding::{Encoding, without_mark};
 use super::codec::outcomes::Outcomes;
 use super::codec::steps::Parser;
 use super::codec::transcode::transcode;
-use super::request::Request;
+use super::request::{Request, Target};
 use super::response::Response;
 use crate::admission::{AuthorizedSpace, Permission};
-use crate::host::Service;
 use atoll_cluster::Done;
 use atoll_model::{Code, Error, Format, Payload, Result, codec};
 use atoll_service::{Call, IdempotencyKey, Operation, Step, Work, reply};
@@ -17,12 +16,12 @@ use bytes::Bytes;
 const MAX_CHECKED: u64 = 100_000;
 
 pub async fn call(
-    service: &Service,
-    space: AuthorizedSpace,
+    target: &Target<'_>,
     module: &str,
     function: &str,
     mut request: Request<'_>,
 ) -> Result<Response> {
+    let &Target { service, space, .. } = target;
     let (limits, format) = (request.limits, request.format());
     let mut body = request.gather("max_transaction", limits.max_transaction).await?;
     let once = request.once(&body)?;
@@ -55,11 +54,8 @@ pub async fn call(
     request.reply(format, body, false)
 }
 
-pub async fn batch(
-    service: &Service,
-    space: AuthorizedSpace,
-    mut request: Request<'_>,
-) -> Result<Response> {
+pub async fn batch(target: &Target<'_>, mut request: Request<'_>) -> Result<Response> {
+    let &Target { service, space, .. } = target;
     let (steps, once) = read_steps(space, &mut request).await?;
     let operation = |(index, step)| Operation {
         work: Work::One(step),
@@ -81,11 +77,8 @@ pub async fn batch(
     request.reply(encoding.format(), list.finish().into(), is_read_only(&operations))
 }
 
-pub async fn txn(
-    service: &Service,
-    space: AuthorizedSpace,
-    mut request: Request<'_>,
-) -> Result<Response> {
+pub async fn txn(target: &Target<'_>, mut request: Request<'_>) -> Result<Response> {
+    let &Target { service, space, .. } = target;
     let (steps, once) = read_steps(space, &mut request).await?;
     let operation = Operation { work: Work::All(steps), once };
     let (operations, mut outcomes) = service.operations.run(space.at, vec![operation]).await;

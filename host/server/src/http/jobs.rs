@@ -6,7 +6,7 @@
 use super::codec::encoding::Encoding;
 use super::cursors::Cursors;
 use super::query;
-use super::request::Request;
+use super::request::{Request, Target};
 use super::response::Response;
 use super::route::{JobRoute, check_job};
 use crate::admission::Permission;
@@ -19,55 +19,53 @@ use hyper::{Method, StatusCode};
 use serde_json::value::RawValue;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio_util::sync::CancellationToken;
 
 /// Every worker is given the argument, so large inputs belong in objects.
 const MAX_BODY_BYTES: usize = 1 << 20;
 const BODY_LIMIT: &str = "the size of a job's request";
 
 pub async fn serve(
-    service: &Arc<Service>,
-    closing: &CancellationToken,
-    space: SpaceRef,
+    target: &Target<'_>,
     route: JobRoute<'_>,
     request: Request<'_>,
 ) -> Result<Response> {
+    let &Target { service, closing, space } = target;
     match route {
         JobRoute::All if request.head.method == Method::POST => {
             request.caller.require(Permission::Call)?;
-            start(service, space, request).await
+            start(service, space.at, request).await
         }
         JobRoute::All => {
             request.caller.require(Permission::Read)?;
             let [cursor] = request.query(["cursor"])?;
-            let cursors = Cursors::of(service.cluster(), space)?;
+            let cursors = Cursors::of(service.cluster(), space.at)?;
             let cursor = cursors.decode(cursor)?;
             let first = if cursor.is_empty() { "" } else { check_job(&cursor)? };
-            let mut page = service.jobs.list(space, first).await?;
+            let mut page = service.jobs.list(space.at, first).await?;
             page.cursor = cursors.encode(page.cursor);
             request.report(&page)
         }
         JobRoute::One(id) => {
             if let [Some(wait)] = request.query(["wait"])? {
                 tokio::select! {
-                    ended = service.jobs.wait(space, id) => ended?,
+                    ended = service.jobs.wait(space.at, id) => ended?,
                     () = tokio::time::sleep(query::wait(&wait)?) => {}
                     () = closing.cancelled() => return Err(stopping()),
                 }
                 request.confirm().await?;
             }
-            request.report_json(&service.jobs.get(space, id).await?)
+            request.report_json(&service.jobs.get(space.at, id).await?)
         }
         JobRoute::Logs(id) => {
             request.caller.require(Permission::Read)?;
             let [] = request.query([])?;
-            request.report(&service.jobs.log(space, id).await?)
+            request.report(&service.jobs.log(space.at, id).await?)
         }
         JobRoute::Cancel(id) => {
             request.caller.require(Permission::Call)?;
             let [] = request.query([])?;
-            service.jobs.cancel(space, id).await?;
-            request.report_json(&service.jobs.get(space, id).await?)
+            service.jobs.cancel(space.at, id).await?;
+            request.report_json(&service.jobs.get(space.at, id).await?)
         }
     }
 }

@@ -3,7 +3,7 @@
 use super::codec::steps::expiry;
 use super::conditional::ConditionalRead;
 use super::query;
-use super::request::{Fingerprint, Request};
+use super::request::{Fingerprint, Request, Target};
 use super::response::{self, Response};
 use crate::host::Service;
 use atoll_cluster::SpaceRef;
@@ -32,25 +32,21 @@ pub fn written(request: &Request<'_>, version: Version) -> Response {
     response::with_version(request.respond(StatusCode::OK, &written), version)
 }
 
-pub async fn serve(
-    service: &Service,
-    space: SpaceRef,
-    encoded: &str,
-    request: Request<'_>,
-) -> Result<Response> {
+pub async fn serve(target: &Target<'_>, encoded: &str, request: Request<'_>) -> Result<Response> {
+    let &Target { service, space, .. } = target;
     let key = Bytes::from_iter(percent_encoding::percent_decode_str(encoded));
     request.limits.check_key(&key)?;
     let condition = request.condition()?;
     if request.head.method == Method::PUT {
-        return put(service, space, key, condition, request).await;
+        return put(service, space.at, key, condition, request).await;
     }
     let [] = request.query([])?;
     if request.head.method != Method::DELETE {
-        return get(service.cluster(), space, &key, condition.as_deref(), request).await;
+        return get(service.cluster(), space.at, &key, condition.as_deref(), request).await;
     }
     let operation =
         Operation { work: Work::One(Step::Delete { key, condition }), once: request.once(&[])? };
-    service.operations.run_one(space, operation).await?;
+    service.operations.run_one(space.at, operation).await?;
     Ok(response::empty(StatusCode::NO_CONTENT))
 }
 

@@ -8,6 +8,7 @@ use crate::admission::{
     Account, Admission, AuthorizedSpace, Caller, FREE_BYTES, MemoryClaim, MinRate, Permission,
     SpaceName, Uptime,
 };
+use crate::host::Service;
 use atoll_model::{Code, Error, Format, Limits, Result, TenantId};
 use atoll_service::{Condition, IdempotencyKey};
 use bytes::{Bytes, BytesMut};
@@ -22,6 +23,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::borrow::Cow;
 use std::sync::Arc;
+use tokio_util::sync::CancellationToken;
 
 const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
 /// The largest body that describes a tenant, a token or a space.
@@ -33,6 +35,14 @@ const LARGE_BYTES: usize = 512 << 10;
 const EARLY_BYTES: usize = 64 << 10;
 
 type NextFrame = Option<hyper::Result<Frame<Bytes>>>;
+
+/// The space that a request is for, with the means to serve it.
+pub struct Target<'a> {
+    pub service: &'a Arc<Service>,
+    pub space: AuthorizedSpace,
+    /// Cancelled when the port closes, which ends the requests that wait for news.
+    pub closing: &'a CancellationToken,
+}
 
 pub struct Request<'a> {
     pub head: &'a Parts,

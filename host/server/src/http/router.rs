@@ -2,7 +2,7 @@
 
 use super::connections::Client;
 use super::observation::Observation;
-use super::request::Request;
+use super::request::{Request, Target};
 use super::response::{self, Response};
 use super::route::{InSpace, Route};
 use super::{
@@ -100,38 +100,33 @@ impl Router {
     ) -> Result<Response> {
         let (cluster, service, at) = (&self.cluster, &self.service, space.at);
         let closing = &self.limiter.closing;
+        let target = &Target { service, space, closing };
         if space.kind == SpaceKind::Cache {
             return cache::serve(cluster, space, part, request, service.config().idempotency_time)
                 .await;
         }
         match part {
             InSpace::Call { module, function } => {
-                calls::call(service, space, module, function, request).await
+                calls::call(target, module, function, request).await
             }
-            InSpace::Batch => calls::batch(service, space, request).await,
-            InSpace::Txn => Box::pin(calls::txn(service, space, request)).await,
+            InSpace::Batch => calls::batch(target, request).await,
+            InSpace::Txn => Box::pin(calls::txn(target, request)).await,
             InSpace::Web { module, rest } => {
-                Box::pin(web::serve(service, self.is_https, space, module, rest, request)).await
+                Box::pin(web::serve(target, self.is_https, module, rest, request)).await
             }
-            InSpace::Read => Box::pin(snapshots::read(service, space, request)).await,
-            InSpace::Lock(name) => {
-                Box::pin(snapshots::lock(service, closing, at, name, request)).await
-            }
+            InSpace::Read => Box::pin(snapshots::read(target, request)).await,
+            InSpace::Lock(name) => Box::pin(snapshots::lock(target, name, request)).await,
             InSpace::Objects => Box::pin(listing::list(cluster, at, request)).await,
-            InSpace::Object(key) => Box::pin(objects::serve(service, at, key, request)).await,
+            InSpace::Object(key) => Box::pin(objects::serve(target, key, request)).await,
             InSpace::Watch => Box::pin(watch::open(&self.watches, closing, space, request)).await,
-            InSpace::Jobs(route) => {
-                Box::pin(jobs::serve(service, closing, at, route, request)).await
-            }
+            InSpace::Jobs(route) => Box::pin(jobs::serve(target, route, request)).await,
             InSpace::Logs => Box::pin(telemetry::logs(&self.telemetry, closing, at, request)).await,
-            InSpace::Schedules => Box::pin(schedules::all(service, at, request)).await,
-            InSpace::Schedule(id) => Box::pin(schedules::one(service, at, id, request)).await,
-            InSpace::Modules => Box::pin(modules::all(service, at, request)).await,
-            InSpace::Module(name) => Box::pin(modules::one(service, at, name, request)).await,
-            InSpace::History(name) => Box::pin(modules::history(service, at, name, request)).await,
-            InSpace::Rollback(name) => {
-                Box::pin(modules::rollback(service, at, name, request)).await
-            }
+            InSpace::Schedules => Box::pin(schedules::all(target, request)).await,
+            InSpace::Schedule(id) => Box::pin(schedules::one(target, id, request)).await,
+            InSpace::Modules => Box::pin(modules::all(target, request)).await,
+            InSpace::Module(name) => Box::pin(modules::one(target, name, request)).await,
+            InSpace::History(name) => Box::pin(modules::history(target, name, request)).await,
+            InSpace::Rollback(name) => Box::pin(modules::rollback(target, name, request)).await,
         }
     }
 

@@ -3,23 +3,17 @@
 use super::calls::read_steps;
 use super::codec::outcomes::Outcomes;
 use super::query;
-use super::request::Request;
+use super::request::{Request, Target};
 use super::response::{self, Response};
-use crate::admission::AuthorizedSpace;
-use crate::host::Service;
-use atoll_cluster::{Done, SpaceRef};
+use atoll_cluster::Done;
 use atoll_model::{Error, Result, Version, lock};
 use std::time::Duration;
-use tokio_util::sync::CancellationToken;
 
 /// No longer than a function may keep old versions from being collected.
 const MAX_HOLD_MS: u64 = 5_000;
 
-pub async fn read(
-    service: &Service,
-    space: AuthorizedSpace,
-    mut request: Request<'_>,
-) -> Result<Response> {
+pub async fn read(target: &Target<'_>, mut request: Request<'_>) -> Result<Response> {
+    let &Target { service, space, .. } = target;
     let [at, hold] = request.query(["at", "hold_ms"])?;
     let at = query::number("at", at)?.map(Version);
     let hold_ms = query::number("hold_ms", hold)?.unwrap_or(0);
@@ -51,16 +45,15 @@ pub async fn read(
 }
 
 pub async fn lock(
-    service: &Service,
-    closing: &CancellationToken,
-    space: SpaceRef,
+    target: &Target<'_>,
     encoded: &str,
     mut request: Request<'_>,
 ) -> Result<Response> {
+    let &Target { service, closing, space } = target;
     let name = Vec::from_iter(percent_encoding::percent_decode_str(encoded));
     let asked: lock::Request = (request.options().await?)
         .ok_or_else(|| Error::invalid("the body needs at least \"owner\" and \"mode\""))?;
-    let reply = closing.run_until_cancelled(service.leases.request(space, &name, &asked)).await;
+    let reply = closing.run_until_cancelled(service.leases.request(space.at, &name, &asked)).await;
     let stopping = || Error::unavailable("this node is stopping; ask another for the lock");
     request.report(&reply.ok_or_else(stopping)??)
 }

@@ -1,9 +1,7 @@
 //! Hands a request to a module's `wasi:http` handler, and its response back.
 
-use super::request::Request;
+use super::request::{Request, Target};
 use super::response::{self, Response};
-use crate::admission::AuthorizedSpace;
-use crate::host::Service;
 use atoll_model::{Error, Format, Result, web};
 use atoll_service::{Call, Operation, Step, Work, reply};
 use bytes::Bytes;
@@ -38,13 +36,13 @@ const DROPPED: [&str; 12] = [
 
 /// `rest` is the end of the path, which the handler is given as its own.
 pub async fn serve(
-    service: &Service,
+    target: &Target<'_>,
     is_https: bool,
-    space: AuthorizedSpace,
     module: &str,
     rest: &str,
     mut request: Request<'_>,
 ) -> Result<Response> {
+    let &Target { service, space, .. } = target;
     let body = request.gather("max_transaction", request.limits.max_transaction).await?;
     let (head, once) = (request.head, request.once(&body)?);
     let prefix = head.uri.path().strip_suffix(rest).unwrap_or_default().trim_end_matches('/');

@@ -7,7 +7,7 @@ use atoll_cluster::{Done, SpaceRef};
 use atoll_model::item::{Outcome, Request, Size};
 use atoll_model::{Error, Result, codec};
 use atoll_service::{Operation, Step, Work};
-use atoll_txn::{Transaction, body};
+use atoll_txn::body;
 use serde::de::DeserializeOwned;
 use std::collections::VecDeque;
 use std::sync::Arc;
