@@ -18,6 +18,7 @@ mod dev;
 mod failover;
 mod fixtures;
 mod fs;
+mod full_disk;
 mod guests;
 mod idempotency;
 mod imports;
