@@ -10,9 +10,11 @@ use anyhow::{Context, Result, ensure};
 use atoll_client::Operation;
 use atoll_testkit::Cluster;
 use rand::{Rng, rngs::SmallRng};
+use std::fs::File;
+use std::io::{Seek, SeekFrom::Start, read_to_string};
 use std::path::Path;
 use std::time::{Duration, Instant};
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 const BEGUN: &str = "converting the checkpoint";
 const ENDED: &str = "converted the checkpoint";
@@ -47,14 +49,19 @@ pub async fn run(
         folder::copy(&original, &data)?;
         copies += 1;
         for _ in 0..random.random_range(1..=MAX_KILLS_PER_COPY).min(kills - done) {
-            timeout(random.random_range(Duration::ZERO..window), cluster.restart(0))
-                .await
-                .unwrap_or(Ok(()))?;
-            cluster.nodes[0].check_alive()?;
-            cluster.nodes[0].kill();
-            done += 1;
+            let (log, delay) =
+                (LogTail::of(&cluster)?, random.random_range(Duration::ZERO..window));
+            let moment = async {
+                log.await_text(BEGUN).await;
+                sleep(delay).await;
+            };
+            start_and_kill(&mut cluster, moment).await?;
             let output = cluster.nodes[0].latest_output();
+            done += u32::from(output.contains(BEGUN));
             interrupted += u32::from(output.contains(BEGUN) && !output.contains(ENDED));
+            if !output.contains(BEGUN) {
+                break;
+            }
         }
         cluster.restart(0).await?;
         let found = export(&cluster, &stage.binary()?).await?;
@@ -70,23 +77,48 @@ pub async fn run(
     Ok(())
 }
 
-/// The time from a start to the end of its conversion.
 async fn time_conversion(cluster: &mut Cluster) -> Result<Duration> {
-    let (log, start) = (cluster.nodes[0].log(), Instant::now());
+    let (log, mut begun) = (LogTail::of(cluster)?, Instant::now());
     let ended = async {
-        while !std::fs::read_to_string(&log).is_ok_and(|log| log.contains(ENDED)) {
-            sleep(Duration::from_millis(2)).await;
+        log.await_text(BEGUN).await;
+        begun = Instant::now();
+        log.await_text(ENDED).await;
+    };
+    start_and_kill(cluster, ended).await?;
+    ensure!(cluster.nodes[0].latest_output().contains(ENDED), "--other writes no earlier format");
+    Ok(begun.elapsed())
+}
+
+/// Kills the node at `moment`, or once it is ready if that is sooner.
+async fn start_and_kill(cluster: &mut Cluster, moment: impl Future<Output = ()>) -> Result<()> {
+    tokio::select! {
+        biased;
+        ready = cluster.restart(0) => ready?,
+        () = moment => {}
+    }
+    cluster.nodes[0].check_alive()?;
+    cluster.nodes[0].kill();
+    Ok(())
+}
+
+/// What the node logs from now on. It can be read while the cluster is busy with a start.
+struct LogTail {
+    file: File,
+    start: u64,
+}
+
+impl LogTail {
+    fn of(cluster: &Cluster) -> Result<Self> {
+        let file = File::open(cluster.nodes[0].log())?;
+        Ok(Self { start: file.metadata()?.len(), file })
+    }
+
+    async fn await_text(&self, text: &str) {
+        let read = || (&self.file).seek(Start(self.start)).and_then(|_| read_to_string(&self.file));
+        while !read().is_ok_and(|tail| tail.contains(text)) {
+            sleep(Duration::from_millis(1)).await;
         }
-        start.elapsed()
-    };
-    let time = tokio::select! {
-        time = ended => time,
-        ready = cluster.restart(0) => ready.map(|()| start.elapsed())?,
-    };
-    let node = &mut cluster.nodes[0];
-    node.kill();
-    ensure!(node.latest_output().contains(ENDED), "--other writes no earlier format");
-    Ok(time)
+    }
 }
 
 async fn export(cluster: &Cluster, atoll: &Path) -> Result<String> {

@@ -27,7 +27,8 @@ enum Damage {
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum Outcome {
     RefusedToStart,
-    RefusedReads,
+    RefusedAllReads,
+    RefusedSomeReads,
     Right,
     TornLog,
 }
@@ -102,7 +103,8 @@ async fn judge(subject: &mut Subject, file: &Path, states: &[State]) -> Result<O
     let observation = subject.model.observe(&subject.tenant, OnRefusal::Count).await?;
     let (last, earlier) = states.split_last().expect("one state is right");
     match observation.check(last) {
-        Ok(()) if observation.refused_reads > 0 => Ok(Outcome::RefusedReads),
+        Ok(()) if observation.is_empty() => Ok(Outcome::RefusedAllReads),
+        Ok(()) if observation.refused_reads > 0 => Ok(Outcome::RefusedSomeReads),
         Ok(()) => Ok(Outcome::Right),
         Err(_) if earlier.iter().any(|state| observation.check(state).is_ok()) => {
             Ok(Outcome::TornLog)
@@ -115,7 +117,8 @@ impl Outcome {
     fn describe(&self) -> &'static str {
         match self {
             Self::RefusedToStart => "refused to start and named the file",
-            Self::RefusedReads => "refused some reads and served the rest",
+            Self::RefusedAllReads => "refused all reads",
+            Self::RefusedSomeReads => "refused some reads and served the rest",
             Self::Right => "served all",
             Self::TornLog => "dropped the log's last commits as torn",
         }

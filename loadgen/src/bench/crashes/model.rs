@@ -51,6 +51,10 @@ pub struct Observation {
 }
 
 impl Observation {
+    pub fn is_empty(&self) -> bool {
+        self.found.is_empty()
+    }
+
     /// Fails if any read has found something other than `state`.
     pub fn check(&self, state: &State) -> Result<()> {
         for &(number, found) in &self.found {
