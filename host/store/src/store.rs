@@ -105,7 +105,7 @@ impl Store {
     /// Writes a cell, or deletes it, unless memory already has a version as new.
     pub fn put(&mut self, space: SpaceId, key: &CellKey, version: Version, bytes: Option<&[u8]>) {
         if self.change(space, |space, pool| space.put(pool, key, version, bytes)).is_none() {
-            self.spaces.insert(space, Space::empty());
+            self.index_bytes += self.spaces.entry(space).or_insert_with(Space::empty).index_bytes();
             self.put(space, key, version, bytes);
         }
     }
@@ -139,18 +139,13 @@ impl Store {
 
     /// What is left of a range, from its start or in reverse from its end, once the part of which
     /// memory has every cell is passed. It is `None` if that is all.
-    pub fn uncovered(
-        &mut self,
-        space: SpaceId,
-        range: &CellRange,
-        reverse: bool,
-    ) -> Option<CellRange> {
-        Some(self.spaces.get_mut(&space)?.uncovered(range, reverse)).filter(|rest| !rest.is_empty())
+    pub fn uncovered(&self, space: SpaceId, range: &CellRange, reverse: bool) -> Option<CellRange> {
+        Some(self.spaces.get(&space)?.uncovered(range, reverse)).filter(|rest| !rest.is_empty())
     }
 
-    /// Notes that every cell of a range has just been installed, for snapshots from `from` on.
-    pub fn note_covered(&mut self, space: SpaceId, range: CellRange, from: Version) {
-        self.change(space, |space, _| space.note_covered(range, from));
+    /// Notes that every cell of a range has just been installed.
+    pub fn note_covered(&mut self, space: SpaceId, range: CellRange) {
+        self.change(space, |space, pool| space.note_covered(pool, range));
     }
 
     /// Notes that a purge has deleted cells of a space on disk, which its dirty cells do not know of.

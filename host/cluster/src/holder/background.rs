@@ -222,25 +222,33 @@ impl Holder {
     }
 
     fn next_read_ahead(&mut self) -> Option<(SpaceId, Load, BackgroundScan)> {
-        let (space, scan) = self.background.read_aheads.pop_front()?;
-        let range = self.store.uncovered(space, &scan.range, scan.reverse)?;
-        self.start_fill(space, Scan { range, ..scan }, false)
+        loop {
+            let (space, scan) = self.background.read_aheads.pop_front()?;
+            let range = self.store.uncovered(space, &scan.range, scan.reverse);
+            let started =
+                range.and_then(|range| self.start_fill(space, Scan { range, ..scan }, false));
+            if started.is_some() {
+                return started;
+            }
+        }
     }
 
     fn next_warm(&mut self) -> Option<(SpaceId, Load, BackgroundScan)> {
-        let next = || Some((self.background.cold.pop()?, CellRange::all().start));
-        let (space, done_before) = self.background.warming.take().or_else(next)?;
-        let Some(range) = self.store.uncovered(space, &CellRange::all(), false) else {
-            self.lender.end_all(space);
-            return None;
-        };
-        // If a cell has been evicted since, the space does not fit after all.
-        (done_before <= range.start).then_some(())?;
-        self.start_fill(
-            space,
-            Scan { range, regions: Vec::new(), limit: u32::MAX, reverse: false },
-            true,
-        )
+        loop {
+            let next = || Some((self.background.cold.pop()?, CellRange::all().start));
+            let (space, done_before) = self.background.warming.take().or_else(next)?;
+            match self.store.uncovered(space, &CellRange::all(), false) {
+                None => self.lender.end_all(space),
+                // A cell has been evicted since, so the space does not fit after all.
+                Some(range) if range.start < done_before => {}
+                Some(range) => {
+                    let scan = Scan { range, regions: Vec::new(), limit: u32::MAX, reverse: false };
+                    if let started @ Some(_) = self.start_fill(space, scan, true) {
+                        return started;
+                    }
+                }
+            }
+        }
     }
 
     /// Starts `scan` over all regions that the node has of a space.
@@ -287,8 +295,7 @@ impl Holder {
                 CellRange { start: scan.range.end.clone(), ..scan.range.clone() },
             ),
         };
-        // A cell that has been written meanwhile, without being read, lacks its older versions.
-        self.store.note_covered(space.id, done, Version::end_of(self.lanes[&space.lane].position));
+        self.store.note_covered(space.id, done);
         rest
     }
 

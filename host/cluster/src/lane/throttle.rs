@@ -16,7 +16,8 @@ use std::ops::Range;
 const CELL_BYTES: usize = 128;
 /// A space may be this far ahead of the rate, since replies are released only now and then.
 const BURST_US: u64 = 1_000 * crate::TICK_MS;
-const MAX_DELAY_US: u64 = 500_000;
+/// Soon after this a session inquires about its commit, and is told.
+const MAX_DELAY_US: u64 = 300_000;
 
 /// The bytes a second to allow at a backlog within `band`. Halfway through, that is the band's width.
 pub(crate) fn rate_for(backlog: u64, band: Range<u64>) -> Option<u64> {

@@ -6,6 +6,7 @@ use atoll_cluster::message::{Found, LoanMessage, Message};
 use atoll_model::NodeId;
 use atoll_model::api::CellCounts;
 use atoll_sim::{Completion, Key, Operation, Spindle, Step};
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 const KEYS: Range<Key> = 100..700;
@@ -219,5 +220,49 @@ fn writers_wait_while_what_a_holder_has_accepted_may_not_fit_on_its_disk() {
         for call in calls {
             assert!(matches!(stage.sim.completion(call).unwrap(), Completion::Done(..)));
         }
+    });
+}
+
+#[test]
+fn a_slow_disk_slows_its_writers_without_stopping_them_and_the_status_says_so() {
+    let config = Config { max_log: 1 << 20, flush_bytes: 100_000, ..Config::default() };
+    play(config, 3, 0, |stage| {
+        // That is 800 kB a second, and a second for each checkpoint.
+        stage.sim.world.weather.spindle = Some(Spindle { read_us: 0, cell_us: 5_000 });
+        let (mut longest_ms, mut bases) = (0, BTreeSet::new());
+        for keys in Vec::from_iter(100..2_100).chunks(10) {
+            let start_ms = stage.sim.world.now_us() / 1_000;
+            let steps: Vec<_> = keys.iter().map(|&key| page(key, None)).collect();
+            assert!(matches!(
+                stage.call(stage.leader, Operation::new(steps)),
+                Completion::Done(..)
+            ));
+            longest_ms = longest_ms.max(stage.sim.world.now_us() / 1_000 - start_ms);
+            bases.insert(stage.sim.world.trimmed_to(stage.leader, stage.space.lane));
+        }
+        assert!((20..300).contains(&longest_ms), "{longest_ms} ms");
+        assert!(bases.len() > 25, "the log was trimmed only {} times", bases.len());
+        let status = stage.sim.status().unwrap();
+        assert!(
+            !status.settled && status.problems.iter().any(|it| it.contains("is behind by")),
+            "{status:?}"
+        );
+        stage.sim.settle().unwrap();
+        stage.sim.world.weather.spindle = None;
+    });
+}
+
+#[test]
+fn the_head_of_a_queue_is_read_ahead_in_a_space_that_has_spilled() {
+    play(small_memory(), 1, 0, |stage| {
+        let queue = 1_000..1_200;
+        stage.call(stage.leader, Operation::new(Vec::from_iter(queue.clone().map(set))));
+        fill(stage, None);
+        for key in queue.clone() {
+            let head = Step::Scan { keys: queue.clone(), limit: 1, reverse: false };
+            let completion = stage.call(stage.leader, Operation::new([head, Step::Delete(key)]));
+            assert!(matches!(completion, Completion::Done(..)), "{completion:?}");
+        }
+        assert!((1..20).contains(&total(stage, |it| it.loaded)));
     });
 }

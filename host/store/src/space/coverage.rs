@@ -13,6 +13,7 @@ struct Covered {
     range: CellRange,
     /// Snapshots before this may need the disk.
     from: Version,
+    /// When a scan last began in it; 0 for never.
     used_at: u64,
 }
 
@@ -21,6 +22,7 @@ pub(super) struct Coverage {
     /// In order. No two overlap or touch.
     ranges: Vec<Covered>,
     uses: u64,
+    pub memory: usize,
 }
 
 impl Coverage {
@@ -35,21 +37,18 @@ impl Coverage {
     }
 
     /// What is left of a scan's range once it has come to the end of what is covered.
-    pub fn rest_of(&mut self, range: &CellRange, reverse: bool, at: Version) -> CellRange {
-        let is_entered = |it: &&mut Covered| match reverse {
-            false => it.range.contains(&range.start),
-            true => it.range.start < range.end && range.end <= it.range.end,
-        };
-        let mut rest = range.clone();
-        if let Some(covered) = self.ranges.iter_mut().find(is_entered).filter(|it| it.from <= at) {
-            self.uses += 1;
-            covered.used_at = self.uses;
-            match reverse {
-                false => rest.start = covered.range.end.clone(),
-                true => rest.end = covered.range.start.clone(),
-            }
+    pub fn rest_of(&self, range: &CellRange, reverse: bool, at: Version) -> CellRange {
+        let entered = self.entered_by(range, reverse).map(|found| &self.ranges[found]);
+        match entered.filter(|it| it.from <= at).map(|it| &it.range) {
+            Some(covered) if reverse => CellRange { end: covered.start.clone(), ..range.clone() },
+            Some(covered) => CellRange { start: covered.end.clone(), ..range.clone() },
+            None => range.clone(),
         }
-        rest
+    }
+
+    pub fn note_scan(&mut self, range: &CellRange, reverse: bool) {
+        self.uses += 1;
+        self.entered_by(range, reverse).inspect(|&found| self.ranges[found].used_at = self.uses);
     }
 
     pub fn add(&mut self, range: CellRange, from: Version) {
@@ -58,21 +57,34 @@ impl Coverage {
         }
         let first = self.ranges.partition_point(|it| it.range.end < range.start);
         let end = self.ranges.partition_point(|it| it.range.start <= range.end);
-        self.uses += 1;
         let mut joined = Covered { range, from, used_at: self.uses };
         for Covered { range, from, .. } in self.ranges.drain(first..end) {
             joined.range.start = joined.range.start.min(range.start);
             joined.range.end = joined.range.end.max(range.end);
             joined.from = joined.from.max(from);
         }
-        self.insert(first, joined);
+        self.ranges.insert(first, joined);
+        self.bound();
     }
 
     pub fn remove(&mut self, key: &CellKey) {
         let Some(found) = self.find(key) else { return };
-        let mut upper = self.ranges[found].clone();
-        (self.ranges[found].range.end, upper.range.start) = (key.clone(), key.successor());
-        self.insert(found + 1, upper);
+        let Covered { range, from, used_at } = self.ranges.remove(found);
+        // The pieces of a range that no scan wants are not worth their memory.
+        if used_at > 0 {
+            let pieces = [
+                CellRange { end: key.clone(), ..range.clone() },
+                CellRange { start: key.successor(), ..range },
+            ];
+            let pieces = pieces.into_iter().filter(|piece| !piece.is_empty());
+            self.ranges.splice(found..found, pieces.map(|range| Covered { range, from, used_at }));
+        }
+        self.bound();
+    }
+
+    fn entered_by(&self, range: &CellRange, reverse: bool) -> Option<usize> {
+        let is_below = |it: &Covered| it.range.start < range.end && range.end <= it.range.end;
+        if reverse { self.ranges.iter().position(is_below) } else { self.find(&range.start) }
     }
 
     fn find(&self, key: &CellKey) -> Option<usize> {
@@ -80,13 +92,15 @@ impl Coverage {
         self.ranges.get(next).is_some_and(|it| it.range.start <= *key).then_some(next)
     }
 
-    fn insert(&mut self, at: usize, covered: Covered) {
-        self.ranges.insert(at, covered);
-        self.ranges.retain(|it| !it.range.is_empty());
+    fn bound(&mut self) {
         if self.ranges.len() > MAX_RANGES {
             let unused = (0..self.ranges.len()).min_by_key(|&at| self.ranges[at].used_at);
             self.ranges.remove(unused.expect("there are ranges"));
         }
+        self.ranges.shrink_to(2 * self.ranges.len());
+        let keys = self.ranges.iter().flat_map(|it| [&it.range.start, &it.range.end]);
+        self.memory =
+            size_of_val(&self.ranges[..]) + keys.map(|key| key.as_bytes().len()).sum::<usize>();
     }
 }
 
@@ -119,6 +133,7 @@ mod tests {
                     |number: u8| model[usize::from(number)].is_some_and(|from| from <= at);
                 assert!((0..250).all(|it| is_covered(it) || !coverage.has(&key(it), Version(at))));
                 assert!(coverage.rest_of(&in_use, rng.bool(), Version(at)).is_empty());
+                coverage.note_scan(&in_use, rng.bool());
                 assert!(coverage.ranges.len() <= MAX_RANGES);
             }
         }

@@ -4,6 +4,7 @@ use super::CELL_BYTES;
 use crate::queue::Queue;
 use crate::tier::Summary;
 use atoll_model::{CellKey, Version};
+use std::collections::BTreeMap;
 
 pub(super) struct DirtyKey {
     pub key: CellKey,
@@ -13,6 +14,8 @@ pub(super) struct DirtyKey {
     pub stored: Summary,
     /// Whether that is certain.
     pub is_known: bool,
+    /// Whether its cell has been forgotten since. The key may have come back, with an entry of its own.
+    pub is_void: bool,
 }
 
 #[derive(Default)]
@@ -24,6 +27,8 @@ pub(crate) struct DirtyKeys {
     key_bytes: usize,
     /// So many from the front are not to be trusted about the disk.
     doubted: usize,
+    /// How many of a key's first entries are void.
+    void: BTreeMap<CellKey, u32>,
 }
 
 impl DirtyKeys {
@@ -33,7 +38,7 @@ impl DirtyKeys {
 
     /// Its own memory. A key too long to be inline is on the heap.
     pub fn memory(&self) -> usize {
-        self.keys.bytes() + self.key_bytes
+        self.keys.bytes() + self.key_bytes + self.void.len() * 2 * size_of::<CellKey>()
     }
 
     /// The version up to which none of them has a change that a flush has yet to take.
@@ -44,6 +49,11 @@ impl DirtyKeys {
     /// Notes that the disk has changed other than by a flush of these.
     pub fn doubt_stored(&mut self) {
         self.doubted = self.len();
+    }
+
+    /// Notes that a dirty cell has been forgotten.
+    pub(super) fn void(&mut self, key: &CellKey) {
+        *self.void.entry(key.clone()).or_default() += 1;
     }
 
     pub(super) fn push(&mut self, dirty: DirtyKey, size: u32) {
@@ -65,6 +75,12 @@ impl DirtyKeys {
         let (mut dirty, charge) = self.keys.pop()?;
         self.bytes -= charge as usize;
         self.key_bytes -= dirty.key.as_bytes().len();
+        if let Some(count) = self.void.get_mut(&dirty.key) {
+            (*count, dirty.is_void) = (*count - 1, true);
+            if *count == 0 {
+                self.void.remove(&dirty.key);
+            }
+        }
         dirty.is_known &= self.doubted == 0;
         self.doubted = self.doubted.saturating_sub(1);
         Some(dirty)

@@ -58,6 +58,7 @@ pub(crate) struct Space {
     history: History,
     /// The deletions above the watermark.
     deletions: Queue<(Version, CellKey)>,
+    deleted_key_bytes: usize,
     watermark: Version,
     coverage: Coverage,
     pub dirty: DirtyKeys,
@@ -105,6 +106,7 @@ impl Space {
     pub fn scan(&mut self, pool: &SlabPool, scan: &Scan, at: Version) -> Overlay {
         let mut page = Overlay::default();
         let mut rest = self.coverage.rest_of(&scan.range, scan.reverse, at);
+        self.coverage.note_scan(&scan.range, scan.reverse);
         self.walk(pool, &self.order, scan, at, &mut page);
         if let Some(last) = &page.stopped_at {
             let walked = scan.range.cut_after(last, scan.reverse).0;
@@ -170,7 +172,10 @@ impl Space {
         }
         match bytes {
             Some(bytes) => self.garbage.note(key, bytes),
-            None => self.deletions.push((version, key.clone())),
+            None => {
+                self.deletions.push((version, key.clone()));
+                self.deleted_key_bytes += key.as_bytes().len();
+            }
         }
         self.sizes.resize(key, old_size, new_size);
     }
@@ -180,6 +185,7 @@ impl Space {
         self.watermark = self.watermark.max(watermark);
         self.history.collect(watermark);
         while let Some((version, key)) = self.deletions.pop_if(|it| it.0 <= watermark) {
+            self.deleted_key_bytes -= key.as_bytes().len();
             let record = self.index.find(pool, key.as_bytes());
             let is_meant =
                 |it: CellVersion| it.version == version && it.bytes.is_none() && !it.has(TOMBSTONE);
@@ -236,10 +242,12 @@ impl Space {
     /// Its memory outside the slabs.
     pub fn index_bytes(&self) -> usize {
         self.index.count() * INDEX_BYTES
-            + self.order.overhead_bytes()
-            + self.tombstones.overhead_bytes()
+            + self.order.overhead_bytes
+            + self.tombstones.overhead_bytes
             + self.history.memory
             + self.deletions.bytes()
+            + self.deleted_key_bytes
+            + self.coverage.memory
             + self.dirty.memory()
             + self.garbage.memory()
     }
@@ -278,7 +286,7 @@ impl Space {
     }
 
     fn dirty_key(&self, key: &CellKey, stored: Summary, is_known: bool) -> DirtyKey {
-        DirtyKey { key: key.clone(), clean_to: self.watermark, stored, is_known }
+        DirtyKey { key: key.clone(), clean_to: self.watermark, stored, is_known, is_void: false }
     }
 
     fn insert(&mut self, pool: &mut SlabPool, key: &CellKey, newest: CellVersion, tag: u16) {
@@ -305,6 +313,7 @@ impl Space {
             .remove(key, record);
         if newest.has(DIRTY) {
             self.sizes.resize(key, newest.size(key), 0);
+            self.dirty.void(key);
         }
         newest.bytes.inspect(|bytes| self.garbage.forget(key, bytes));
         record.free(pool);

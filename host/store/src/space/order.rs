@@ -9,26 +9,22 @@ use std::ops::Bound;
 const LEAF_RECORDS: usize = 128;
 /// A leaf's array grows by so many at a time.
 const GROWTH_RECORDS: usize = 16;
-/// What a leaf costs besides its records.
+/// What a leaf costs besides its records and its key.
 const LEAF_BYTES: usize = 128;
 
 #[derive(Default)]
 pub(super) struct Order {
     /// Each after a key that is no higher than its own, and higher than those before. None is empty.
     leaves: BTreeMap<CellKey, Vec<Record>>,
+    /// Its memory, apart from what each record takes.
+    pub overhead_bytes: usize,
 }
 
 impl Order {
-    /// Its memory, apart from what each record takes.
-    pub fn overhead_bytes(&self) -> usize {
-        self.leaves.len() * LEAF_BYTES
-    }
-
     /// Adds a record whose key has none.
     pub fn insert(&mut self, pool: &SlabPool, key: &CellKey, record: Record) {
         let Some((_, leaf)) = self.leaves.range_mut(..=key).next_back() else {
-            self.leaves.insert(CellRange::all().start, vec![record]);
-            return;
+            return self.add_leaf(CellRange::all().start, vec![record]);
         };
         let at = position(pool, leaf, key);
         if leaf.len() == leaf.capacity() {
@@ -40,7 +36,7 @@ impl Order {
             let upper =
                 leaf.split_off(if at + 1 == leaf.len() { at / 8 * 7 } else { leaf.len() / 2 });
             leaf.shrink_to_fit();
-            self.leaves.insert(CellKey::from_bytes(upper[0].key(pool)), upper);
+            self.add_leaf(CellKey::from_bytes(upper[0].key(pool)), upper);
         }
     }
 
@@ -55,6 +51,7 @@ impl Order {
         if leaf.is_empty() {
             let bound = bound.clone();
             self.leaves.remove(&bound);
+            self.overhead_bytes -= LEAF_BYTES + bound.as_bytes().len();
         } else if leaf.capacity() - leaf.len() > 2 * GROWTH_RECORDS {
             leaf.shrink_to_fit();
         }
@@ -73,6 +70,11 @@ impl Order {
             let is_within = leaf.last().is_none_or(|last| last.key(pool) < end.as_bytes());
             leaf[..if is_within { leaf.len() } else { position(pool, leaf, end) }].iter().copied()
         })
+    }
+
+    fn add_leaf(&mut self, bound: CellKey, records: Vec<Record>) {
+        self.overhead_bytes += LEAF_BYTES + bound.as_bytes().len();
+        self.leaves.insert(bound, records);
     }
 
     /// Comparing slots reads no key, so it is quicker than a binary search.

@@ -29,12 +29,12 @@ impl Space {
         expected: &mut Sizes,
     ) -> Option<Change> {
         self.watermark = self.watermark.max(watermark);
-        let DirtyKey { key, stored, is_known, .. } = self.dirty.pop()?;
-        let record = self.index.find(pool, key.as_bytes());
-        let Some(record) = record.filter(|record| record.newest(pool).has(DIRTY)) else {
+        let DirtyKey { key, stored, is_known, is_void, .. } = self.dirty.pop()?;
+        if is_void {
             self.sizes.resize(&key, 0, stored.size);
             return None;
-        };
+        }
+        let record = self.index.find(pool, key.as_bytes()).expect("a dirty cell is in memory");
         let newest = record.newest(pool);
         let is_newest = newest.version <= watermark;
         let taken = self.history.at(newest, watermark).filter(|it| it.has(DIRTY));
@@ -85,11 +85,16 @@ impl Space {
         Some(self.hash(key).tagged(tag))
     }
 
-    pub fn note_covered(&mut self, range: CellRange, from: Version) {
-        self.coverage.add(range, from);
+    /// A cell that was written without being in memory lacks its older versions, so snapshots before
+    /// that write still need the disk.
+    pub fn note_covered(&mut self, pool: &SlabPool, range: CellRange) {
+        let newest = self.order.range(pool, &range).map(|record| record.newest(pool));
+        let lacking = newest.filter(|&newest| self.history.at(newest, self.watermark).is_none());
+        let from = lacking.filter(|newest| newest.has(DIRTY | FLUSHING)).map(|it| it.version).max();
+        self.coverage.add(range, from.unwrap_or_default());
     }
 
-    pub fn uncovered(&mut self, range: &CellRange, reverse: bool) -> CellRange {
+    pub fn uncovered(&self, range: &CellRange, reverse: bool) -> CellRange {
         self.coverage.rest_of(range, reverse, Version::MAX)
     }
 

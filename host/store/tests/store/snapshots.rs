@@ -49,7 +49,7 @@ impl Tiers {
             self.store.install(SPACE, key, Some(cell), Rank::Single, false);
         }
         let done = page.stopped_at.map(|last| scan.range.cut_after(&last, scan.reverse).0);
-        self.store.note_covered(SPACE, done.unwrap_or(scan.range.clone()), at);
+        self.store.note_covered(SPACE, done.unwrap_or(scan.range.clone()));
     }
 
     /// Gives the number of cells that it wrote.
@@ -115,6 +115,8 @@ proptest! {
         let size = last.values().map(|cell| 2 + cell.bytes.len() as u64).sum::<u64>();
         prop_assert_eq!(tiers.store.size_of(SPACE, Prefix::ALL).bytes, size);
         tiers.evict_all();
+        prop_assert_eq!(tiers.store.cell_count(), 0);
+        tiers.store.remove(SPACE);
         prop_assert_eq!(tiers.store.memory(0), 0);
 
         tiers.store = Store::new(tier::open(&tiers.rows).unwrap().sizes);
@@ -199,4 +201,17 @@ fn a_flush_is_told_what_the_disk_has_unless_a_cell_was_written_without_being_in_
     assert!(write(&mut tiers, 1) && write(&mut tiers, 2));
     tiers.evict_all();
     assert!(!write(&mut tiers, 3));
+}
+
+#[test]
+fn a_dirty_cell_that_is_given_up_and_comes_back_stays_deleted_once_it_is_deleted() {
+    let mut tiers = Tiers::default();
+    tiers.store.put(SPACE, &key(1), Version(1), Some(&[0]));
+    tiers.store.retain(SPACE, &CellRange::all().start, usize::MAX, |_, _| false);
+    tiers.store.note_purged(SPACE);
+    tiers.store.put(SPACE, &key(1), Version(1), Some(&[0]));
+    while tiers.flush(Version(1), 1) == 0 {}
+    tiers.store.put(SPACE, &key(1), Version(2), None);
+    tiers.flush(Version(2), 9);
+    assert_eq!(tiers.rows, BTreeMap::new());
 }
