@@ -22,6 +22,8 @@ pub struct DiskSpace {
     pub free_bytes: u64,
     /// What new data may take of that.
     pub spare_bytes: u64,
+    /// What deletes may take, if a compaction is under way that needs the rest to free anything.
+    pub delete_bytes: Option<u64>,
     /// The memory of the checkpoint's filters, indexes and cached rows.
     pub memory_bytes: u64,
     /// Whether the checkpoint needs a step of compaction.
@@ -33,6 +35,7 @@ impl DiskSpace {
     pub const UNLIMITED: Self = Self {
         free_bytes: u64::MAX,
         spare_bytes: u64::MAX,
+        delete_bytes: None,
         memory_bytes: 0,
         compaction: Compaction::Done,
     };

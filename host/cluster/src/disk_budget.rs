@@ -45,6 +45,11 @@ impl DiskBudget {
         self.pending_bytes > self.space.spare_bytes
     }
 
+    /// Whether even deletes must wait, for a compaction that their tombstones would leave no room.
+    pub fn is_reclaiming(&self) -> bool {
+        self.space.delete_bytes.is_some_and(|most| self.pending_bytes >= most)
+    }
+
     /// Whether to checkpoint now, so that writers need not wait.
     pub fn is_half_used(&self) -> bool {
         self.pending_bytes > self.space.spare_bytes / 2

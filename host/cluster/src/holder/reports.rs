@@ -143,6 +143,7 @@ impl Holder {
             copied: copied.map(|(space, part)| (space, part.prefix, part.since)).collect(),
             usage: None,
             is_pressed,
+            is_reclaiming: cx.disk.is_reclaiming(),
             max_rate,
             is_damaged: self.damage.is_some(),
         };

@@ -59,7 +59,14 @@ impl Backpressure {
             return Err(if is_stuck { stuck() } else { Error::retry() });
         }
         if !commit.takes_room {
-            return Ok(());
+            let must_wait =
+                cx.disk.is_reclaiming() || feeds.unready(cx).any(|it| it.1.is_reclaiming);
+            // A read may have to log the time, which takes next to nothing.
+            return if must_wait && !commit.writes.is_empty() {
+                Err(Error::retry())
+            } else {
+                Ok(())
+            };
         }
         if cx.disk.is_used_up() {
             return Err(Error::retry());

@@ -71,6 +71,8 @@ pub struct Progress {
     /// Whether so much waits for its disk, by its memory or by the room there, that writers should
     /// wait.
     pub is_pressed: bool,
+    /// Whether deletes should wait too, until a compaction has freed some room.
+    pub is_reclaiming: bool,
     /// The bytes a second to which writers should be slowed, so that it does not come to that.
     pub max_rate: Option<u64>,
     /// Whether its checkpoint is damaged, so that it should hold nothing.

@@ -7,7 +7,7 @@ use crate::folder::CHECKPOINT;
 use crate::metrics::{Exposition, Histogram};
 use atoll_cluster::{CheckpointWrite, DiskRead, Input};
 use atoll_runtime::priority;
-use atoll_store::tier::{Fault, Flush};
+use atoll_store::tier::{Compaction, Fault, Flush};
 use atoll_store::{Disk, DiskStats};
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -87,7 +87,9 @@ impl CheckpointWriter {
             Err(Fault::Failed(cause)) => {
                 self.writer.room.release_for_checkpoint();
                 // On a full disk, dead rows may be all that there is to free.
-                _ = self.disk.compact(true);
+                if self.disk.compaction(true) != Compaction::Done {
+                    _ = self.disk.compact(true);
+                }
                 Err(cause)
             }
             result => Ok(result),

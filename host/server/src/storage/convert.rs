@@ -8,7 +8,7 @@ use crate::folder::{CHECKPOINT, Folder, OLD_CHECKPOINT};
 use anyhow::{Context, Result, ensure};
 use atoll_store::{DiskOptions, OldCheckpoint};
 use bytesize::ByteSize;
-use std::fs;
+use std::fs::{self, File};
 use std::time::{Duration, Instant};
 
 const REPORT_TIME: Duration = Duration::from_secs(5);
@@ -28,7 +28,11 @@ pub fn convert_if_old(folder: &mut Folder, room: &Room, options: DiskOptions) ->
     }
     folder.mark_as_current()?;
     if old.exists() {
-        fs::remove_file(&old).with_context(|| format!("cannot delete {}", old.display()))?;
+        // After a kill, the new `node.json` may be only in memory.
+        let synced = File::open(folder.path(".")).and_then(|folder| folder.sync_all());
+        synced
+            .and_then(|()| fs::remove_file(&old))
+            .with_context(|| format!("cannot delete {}", old.display()))?;
     }
     Ok(())
 }

@@ -39,7 +39,7 @@ struct State {
     /// The part of that which only the log may have.
     log_bytes: u64,
     was_faulty: bool,
-    /// What compactions need beyond their half of the reserve.
+    /// The most that a compaction takes before it frees any.
     compaction_bytes: u64,
     /// As last measured.
     space: DiskSpace,
@@ -78,7 +78,7 @@ impl Room {
         compaction: Compaction,
     ) {
         let mut state = self.state.lock();
-        state.compaction_bytes = room_bytes.saturating_sub(self.reserve / 2);
+        state.compaction_bytes = room_bytes;
         state.space = DiskSpace { memory_bytes, compaction, ..state.space };
     }
 
@@ -110,8 +110,8 @@ impl Room {
         }
 
         let free_bytes = self.free_bytes();
-        let unused =
-            free_bytes.saturating_add(state.ballast_bytes).saturating_sub(state.compaction_bytes);
+        let beyond_reserve = state.compaction_bytes.saturating_sub(self.reserve / 2);
+        let unused = free_bytes.saturating_add(state.ballast_bytes).saturating_sub(beyond_reserve);
         let fault = match state.failures.first_key_value() {
             Some((file, error)) => Some(format!("its disk fails to write the {file}: {error}")),
             None if unused < self.reserve => Some(format!(
@@ -126,7 +126,9 @@ impl Room {
             _ => {}
         }
         let spare_bytes = unused.saturating_sub(self.reserve / 4 * 3);
-        state.space = DiskSpace { free_bytes, spare_bytes, ..state.space };
+        let delete_bytes = (state.space.compaction != Compaction::Done && unused < self.reserve)
+            .then(|| free_bytes.saturating_sub(state.compaction_bytes));
+        state.space = DiskSpace { free_bytes, spare_bytes, delete_bytes, ..state.space };
         (state.space, fault)
     }
 

@@ -17,10 +17,10 @@ use super::table::Caching;
 use super::throttle::Throttle;
 use super::tree::Tree;
 use crate::tier::Fault;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 /// Larger tables would hold up flushes for too long.
-const LARGEST_TABLE_BYTES: u64 = 32 << 20;
+pub const LARGEST_TABLE_BYTES: u64 = 32 << 20;
 /// A large run has about so many tables, to keep the manifest short.
 const TABLES_IN_RUN: u64 = 128;
 /// A step that finds little alive ends once it has read as much as this many tables.
@@ -34,25 +34,32 @@ pub fn table_bytes(run_bytes: u64, smallest: u64) -> u64 {
 /// The most room that merges take before they give any back.
 pub fn room_bytes(manifest: &Manifest) -> u64 {
     let largest = |run: &Run| run.tables().map(|table| table.file_bytes).max().unwrap_or(0);
-    manifest.runs().map(largest).sum::<u64>() + table_bytes(manifest.live_bytes, 0)
+    manifest.runs().map(largest).sum::<u64>() + table_bytes(manifest.live_bytes(), 0)
 }
 
 /// Makes some layers the inputs of a new one.
 pub fn start(manifest: &mut Manifest, layers: Range<usize>) {
-    let live_bytes_before = (layers.len() == manifest.layers.len()).then_some(manifest.live_bytes);
+    let live_before = (layers.len() == manifest.layers.len()).then_some(manifest.live_estimate);
     let inputs = manifest.layers.drain(layers.clone()).map(|layer| layer.run).collect();
-    manifest.layers.insert(layers.start, Layer { inputs, live_bytes_before, ..Layer::default() });
+    manifest.layers.insert(layers.start, Layer { inputs, live_before, ..Layer::default() });
 }
 
 /// Takes the merge of a layer one step on, and gives the bytes of input that it has dealt with.
-pub fn step(tree: &mut Tree, at: usize, smallest: u64, throttle: Throttle) -> Result<u64, Fault> {
+/// Its output has a size within `sizes`.
+pub fn step(
+    tree: &mut Tree,
+    at: usize,
+    sizes: RangeInclusive<u64>,
+    throttle: Throttle,
+) -> Result<u64, Fault> {
     // A tombstone is needed only while an older run may have its key.
     let keeps_tombstones = at + 1 < tree.manifest.layers.len();
     let layer = &mut tree.manifest.layers[at];
-    let table_bytes = table_bytes(layer.run.row_bytes() + layer.input_bytes(), smallest);
+    let table_bytes =
+        table_bytes(layer.run.row_bytes() + layer.input_bytes(), *sizes.start()).min(*sizes.end());
     let may_move = |Fragment { table, is_whole, .. }: &Fragment| {
         *is_whole
-            && table.row_bytes >= table_bytes / 16
+            && table.row_bytes >= table_bytes / 4
             && (keeps_tombstones || !table.has_tombstones)
     };
 

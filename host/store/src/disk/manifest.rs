@@ -18,9 +18,9 @@ pub const NAME: &str = "manifest";
 pub struct Manifest {
     /// The newest first.
     pub layers: Vec<Layer>,
-    /// The bytes of the rows that reads can see. After a range is cleared it errs low, until a merge
-    /// of all runs has counted them.
-    pub live_bytes: u64,
+    /// The bytes of the rows that reads can see. After a range is cleared it errs low, even below 0,
+    /// until a merge of all runs has counted them.
+    pub live_estimate: i64,
 }
 
 /// One run, or the merge that is making it.
@@ -30,8 +30,8 @@ pub struct Layer {
     pub run: Run,
     /// The keys that are not, the newest run first.
     pub inputs: Vec<Run>,
-    /// If the merge is of all runs, the manifest's `live_bytes` when it began.
-    pub live_bytes_before: Option<u64>,
+    /// If the merge is of all runs, the manifest's `live_estimate` when it began.
+    pub live_before: Option<i64>,
     /// Whether the merge has met damage, and so cannot go on.
     #[serde(skip)]
     pub is_stuck: bool,
@@ -87,17 +87,21 @@ impl Manifest {
         self.runs().flat_map(Run::tables)
     }
 
+    pub fn live_bytes(&self) -> u64 {
+        self.live_estimate.max(0) as u64
+    }
+
     /// The bytes of the rows that are overwritten or removed, and of tombstones.
     pub fn dead_bytes(&self) -> u64 {
-        self.runs().map(Run::row_bytes).sum::<u64>().saturating_sub(self.live_bytes)
+        self.runs().map(Run::row_bytes).sum::<u64>().saturating_sub(self.live_bytes())
     }
 
     /// Drops the runs that have become empty, which ends the merges that have no input left.
     pub fn prune(&mut self) {
         for layer in &mut self.layers {
             layer.inputs.retain(|run| !run.0.is_empty());
-            if let Some(before) = layer.live_bytes_before.take_if(|_| layer.inputs.is_empty()) {
-                self.live_bytes = (self.live_bytes + layer.run.row_bytes()).saturating_sub(before);
+            if let Some(before) = layer.live_before.take_if(|_| layer.inputs.is_empty()) {
+                self.live_estimate += layer.run.row_bytes() as i64 - before;
             }
         }
         self.layers.retain(|layer| layer.is_merging() || !layer.run.0.is_empty());

@@ -27,6 +27,7 @@ mod tree;
 use crate::tier::{self, Batch, Checkpointed, Compaction, Fault, Flush, Flushed, Load, Loaded};
 use crate::wal::sync_folder_of;
 use atoll_model::SpaceId;
+use compaction::LARGEST_TABLE_BYTES;
 use manifest::{Layer, Manifest};
 use parking_lot::{Mutex, RwLock};
 use policy::Situation;
@@ -46,6 +47,7 @@ use tree::Tree;
 const IDLE_TIME: Duration = Duration::from_secs(5);
 /// The wait after a step of compaction has failed, in which flushes may free the log's room.
 const FAILURE_PAUSE: Duration = Duration::from_millis(500);
+const MOST_HALVINGS: u32 = (LARGEST_TABLE_BYTES / TABLE_BYTES.start).ilog2();
 /// The smallest tables have this part of the reserve, so that merges of all runs fit in half of it.
 const TABLE_PART: u64 = 64;
 const TABLE_BYTES: Range<u64> = 64 << 10..8 << 20;
@@ -87,6 +89,8 @@ struct WriterState {
     debt: u64,
     flushed: Option<Instant>,
     failed: Option<Instant>,
+    /// How often to halve the size of a step, since steps have lately failed.
+    halvings: u32,
     is_short: bool,
     /// The tables of a manifest whose rename has failed, and may have taken effect all the same.
     in_doubt: Vec<Arc<Table>>,
@@ -96,14 +100,14 @@ struct WriterState {
 struct NewRun {
     writer: RunWriter,
     cleared: Vec<Range<Vec<u8>>>,
-    live_bytes: u64,
+    /// What it adds to the bytes of the live rows.
+    growth: i64,
 }
 
 impl Batch for NewRun {
     fn put(&mut self, key: &[u8], value: Option<&[u8]>, old: Option<usize>) -> Result<(), Fault> {
-        let bytes = |length: Option<usize>| length.map_or(0, |it| (key.len() + it) as u64);
-        self.live_bytes =
-            (self.live_bytes + bytes(value.map(<[u8]>::len))).saturating_sub(bytes(old));
+        let bytes = |length: Option<usize>| length.map_or(0, |it| (key.len() + it) as i64);
+        self.growth += bytes(value.map(<[u8]>::len)) - bytes(old);
         self.writer.push(Row { key: key.into(), value: value.map(Into::into) })
     }
 
@@ -124,7 +128,7 @@ impl Disk {
 
     /// Opens or makes the checkpoint in `folder`. Opening takes no room on the disk.
     pub fn open(folder: &Path, options: DiskOptions) -> Result<(Self, Checkpointed), Fault> {
-        if !Self::exists(folder) {
+        if !folder.join(manifest::NAME).try_exists()? {
             DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
             sync_folder_of(folder)?;
             fs::rename(Manifest::default().stage(folder)?, folder.join(manifest::NAME))?;
@@ -163,7 +167,7 @@ impl Disk {
             state.debt = 0;
             return Compaction::Done;
         }
-        if state.debt > 0 || has_gaps { Compaction::Overdue } else { Compaction::Wanted }
+        if state.debt > 0 { Compaction::Overdue } else { Compaction::Wanted }
     }
 
     /// Takes one step of compaction, if there is any to take.
@@ -171,7 +175,12 @@ impl Disk {
         let mut state = self.writer.lock();
         let result = self.try_compact(&mut state, is_urgent);
         state.failed = result.is_err().then(Instant::now);
-        result
+        state.halvings = if result.is_ok() {
+            state.halvings.saturating_sub(1)
+        } else {
+            (state.halvings + 3).min(MOST_HALVINGS)
+        };
+        result.map(|bytes| state.debt = state.debt.saturating_sub(bytes))
     }
 
     /// How large it is, and how far compaction is behind.
@@ -221,36 +230,36 @@ impl Disk {
         }
         let table_bytes = compaction::table_bytes(run_bytes, self.smallest_table_bytes());
         let writer = RunWriter::new(&tree.folder, table_bytes, Throttle::new(is_urgent));
-        let mut new = NewRun { writer, cleared: Vec::new(), live_bytes: tree.manifest.live_bytes };
+        let mut new = NewRun { writer, cleared: Vec::new(), growth: 0 };
         let filled = fill(&tree, &mut new)?;
         for range in new.cleared {
-            new.live_bytes = new.live_bytes.saturating_sub(tree.remove(&range.start..&range.end)?);
+            new.growth -= tree.remove(&range.start..&range.end)? as i64;
         }
         let run = new.writer.finish(&mut tree.tables)?;
         let debt = run.row_bytes() * policy::price(&tree.manifest, self.situation(&state));
         tree.manifest.layers.insert(0, Layer { run, ..Layer::default() });
-        tree.manifest.live_bytes = new.live_bytes;
+        tree.manifest.live_estimate += new.growth;
         self.commit(&mut state, tree)?;
         (state.debt, state.flushed) = (state.debt + debt, Some(Instant::now()));
         Ok(filled)
     }
 
-    fn try_compact(&self, state: &mut WriterState, is_urgent: bool) -> Result<(), Fault> {
+    /// Gives the bytes that it has dealt with.
+    fn try_compact(&self, state: &mut WriterState, is_urgent: bool) -> Result<u64, Fault> {
         let mut tree = Tree::clone(&self.tree());
-        let gaps = std::mem::take(&mut *tree.gaps.lock());
-        if !gaps.is_empty() {
-            gaps.into_iter().try_for_each(|gap| tree.remove_gap(gap))?;
-            return self.commit(state, tree);
+        let gap = tree.gaps.lock().pop();
+        if let Some(gap) = gap {
+            let bytes = tree.remove_gap(gap)?;
+            return self.commit(state, tree).map(|()| bytes);
         }
         while let Some(layers) = policy::plan(&tree.manifest, self.situation(state)) {
             compaction::start(&mut tree.manifest, layers);
         }
-        let Some(at) = policy::next_merge(&tree.manifest) else { return Ok(()) };
+        let Some(at) = policy::next_merge(&tree.manifest) else { return Ok(0) };
         let (mut before, throttle) = (tree.clone(), Throttle::new(is_urgent));
-        match compaction::step(&mut tree, at, self.smallest_table_bytes(), throttle) {
-            Ok(bytes) => {
-                self.commit(state, tree).map(|()| state.debt = state.debt.saturating_sub(bytes))
-            }
+        let sizes = self.smallest_table_bytes()..=LARGEST_TABLE_BYTES >> state.halvings;
+        match compaction::step(&mut tree, at, sizes, throttle) {
+            Ok(bytes) => self.commit(state, tree).map(|()| bytes),
             Err(Fault::Damaged(cause)) => {
                 // The other merges go on, so a node with no other copy still takes writes.
                 before.manifest.layers[at].is_stuck = true;

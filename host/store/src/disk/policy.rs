@@ -30,9 +30,9 @@ pub enum Situation {
 
 /// The adjacent layers whose merge should start now, if any.
 pub fn plan(manifest: &Manifest, situation: Situation) -> Option<Range<usize>> {
-    let Manifest { layers, live_bytes } = manifest;
+    let (layers, live_bytes) = (&manifest.layers, manifest.live_bytes());
     let most_dead = match situation {
-        Situation::Busy => LEAST_DEAD_BYTES.max(*live_bytes),
+        Situation::Busy => LEAST_DEAD_BYTES.max(live_bytes),
         Situation::Idle => LEAST_DEAD_BYTES.max(live_bytes / 3),
         Situation::Short(wanted) => wanted.min(live_bytes / 16).max(SMALLEST_RUN_BYTES),
     };
@@ -59,7 +59,7 @@ pub fn next_merge(manifest: &Manifest) -> Option<usize> {
 pub fn price(manifest: &Manifest, situation: Situation) -> u64 {
     let for_room = match situation {
         Situation::Short(_) => BYTES_FOR_BYTE_IF_SHORT,
-        _ => (manifest.dead_bytes() / manifest.live_bytes.max(1)).min(BYTES_FOR_BYTE_IF_SHORT),
+        _ => (manifest.dead_bytes() / manifest.live_bytes().max(1)).min(BYTES_FOR_BYTE_IF_SHORT),
     };
     manifest.runs().count() as u64 / RUNS_FOR_BYTE + for_room
 }
@@ -101,7 +101,7 @@ mod tests {
             for _ in 0..1_000 {
                 let bytes = (16 << 20) >> rng.u64(..=seed);
                 manifest.layers.insert(0, layer(bytes));
-                manifest.live_bytes += bytes;
+                manifest.live_estimate += bytes as i64;
                 while let Some(tier) = plan(&manifest, Situation::Busy) {
                     let bytes =
                         manifest.layers[tier.clone()].iter().map(|it| it.run.row_bytes()).sum();
@@ -111,9 +111,9 @@ mod tests {
                 assert!(manifest.layers.len() <= 32, "seed {seed}: {}", manifest.layers.len());
             }
             assert!(
-                merged <= 6 * manifest.live_bytes,
+                merged <= 6 * manifest.live_bytes(),
                 "seed {seed}: {}",
-                merged / manifest.live_bytes
+                merged / manifest.live_bytes()
             );
         }
     }
@@ -122,7 +122,7 @@ mod tests {
     fn the_less_room_and_work_there_is_the_fewer_dead_bytes_may_stay() {
         let merges = |dead_mib: u64| {
             let layers = vec![layer(dead_mib << 20), layer(900 << 20)];
-            let manifest = Manifest { layers, live_bytes: 900 << 20 };
+            let manifest = Manifest { layers, live_estimate: 900 << 20 };
             [Situation::Busy, Situation::Idle, Situation::Short(8 << 20)]
                 .map(|situation| plan(&manifest, situation) == Some(0..2))
         };

@@ -13,6 +13,9 @@ use std::collections::BTreeMap;
 use std::ops::{Bound, Range};
 use std::sync::Arc;
 
+/// Tables with no longer keys have blocks of 4 KiB.
+const USUAL_KEY_BYTES: usize = 128;
+
 /// Tables by their ids.
 pub type Tables = BTreeMap<u64, Arc<Table>>;
 pub type RowIter<'a> = Box<dyn DoubleEndedIterator<Item = Result<Row, Fault>> + 'a>;
@@ -121,6 +124,8 @@ impl Run {
 pub struct RunWriter {
     folder: Arc<Folder>,
     table_bytes: u64,
+    /// The longest key that the open table is made for.
+    key_bytes: usize,
     open: Option<TableWriter>,
     written: Vec<Written>,
     pub throttle: Throttle,
@@ -128,20 +133,32 @@ pub struct RunWriter {
 
 impl RunWriter {
     pub fn new(folder: &Arc<Folder>, table_bytes: u64, throttle: Throttle) -> Self {
-        Self { folder: folder.clone(), table_bytes, open: None, written: Vec::new(), throttle }
+        let (open, written) = Default::default();
+        Self {
+            folder: folder.clone(),
+            table_bytes,
+            key_bytes: USUAL_KEY_BYTES,
+            open,
+            written,
+            throttle,
+        }
     }
 
     pub fn push(&mut self, row: Row) -> Result<(), Fault> {
+        if row.key.len() > self.key_bytes {
+            self.key_bytes = row.key.len().next_power_of_two();
+            self.finish_table()?;
+        }
         let open = match &mut self.open {
             Some(open) => open,
-            none => none.insert(TableWriter::new(&self.folder, row.key.clone())?),
+            none => none.insert(TableWriter::new(&self.folder, row.key.clone(), self.key_bytes)?),
         };
         open.push(row, &mut self.throttle)?;
         if open.row_bytes() >= self.table_bytes { self.finish_table() } else { Ok(()) }
     }
 
     pub fn has_full_table(&self) -> bool {
-        !self.written.is_empty()
+        self.written.last().is_some_and(|it| it.table.info.row_bytes >= self.table_bytes)
     }
 
     /// Syncs what is left, and adds the new tables to `tables`.

@@ -19,11 +19,14 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 const OPEN_FILES: usize = 512;
-/// The end of a file, with its table of contents. `lsm-tree` allocates by the numbers in that before
+/// The end of a file, with its table of contents and its id. `lsm-tree` allocates by the numbers in that before
 /// it checks them, so it has a checksum of ours.
-const FOOTER_BYTES: u64 = 512;
+const FOOTER_BYTES: u64 = 1 << 10;
 /// What an open table takes besides the roots of its index and filter.
 const READER_BYTES: u64 = 1 << 10;
+/// A block has room for so many keys, be it of rows or of the index. So the index's root, which stays
+/// in memory, is at most a thousandth of a table, however long the keys are.
+const KEYS_IN_BLOCK: usize = 32;
 const EIO: i32 = 5;
 
 /// A key with its value, or with `None` for a tombstone.
@@ -238,11 +241,14 @@ pub struct Written {
 }
 
 impl TableWriter {
-    pub fn new(folder: &Arc<Folder>, first: Slice) -> Result<Self, Fault> {
+    /// No key may be longer than `key_bytes`.
+    pub fn new(folder: &Arc<Folder>, first: Slice, key_bytes: usize) -> Result<Self, Fault> {
         let id = folder.next_id.fetch_add(1, Relaxed);
         let table = Table::new(folder, TableInfo { id, ..TableInfo::default() }, false);
         let writer = Writer::new(table.path(), id, 0).map_err(write_fault)?;
+        let block_bytes = (key_bytes * KEYS_IN_BLOCK) as u32;
         let writer = writer.use_partitioned_index().use_partitioned_filter();
+        let writer = writer.use_data_block_size(block_bytes).use_meta_partition_size(block_bytes);
         let file = File::open(table.path())?;
         Ok(Self { table, writer, file, last: first.clone(), first })
     }

@@ -235,3 +235,43 @@ fn a_merge_that_meets_damage_says_so_once_and_later_ones_go_on() {
     pair.disk.compact(true).unwrap();
     assert_eq!(pair.disk.stats().runs, runs - 7);
 }
+
+#[test]
+fn room_comes_back_for_rows_that_are_deleted_during_the_merge_that_follows_a_clear() {
+    let mut pair = Pair::new();
+    (0..3).for_each(|_| pair.write(&sets(0..2_000, 1_000)).unwrap());
+    pair.write(&sets(2_000..4_000, 1_000)).unwrap();
+    pair.clear(key(0)..key(2_000));
+    pair.write(&sets(2_000..2_001, 1)).unwrap();
+    pair.disk.compaction(true);
+    pair.disk.compact(true).unwrap();
+    assert!(pair.disk.stats().backlog_bytes > 0);
+    pair.write(&deletes(2_000..4_000)).unwrap();
+    pair.settle(true);
+    assert_eq!(pair.bytes_on_disk(), 0);
+}
+
+#[test]
+fn long_keys_take_little_more_room_and_memory_than_short_ones() {
+    let mut pair = Pair::new();
+    pair.disk =
+        Disk::open(pair.folder.path(), DiskOptions { cache_bytes: 0, reserve_bytes: u64::MAX })
+            .unwrap()
+            .0;
+    let long = |number| (key(number).repeat(if number == 0 { 1 } else { 1_000 }), Some(Vec::new()));
+    pair.write(&(0..1_000).map(long).collect()).unwrap();
+    assert!(rows_in(&*pair.disk.tree(), run::ALL, false) == rows_in(&pair.model, run::ALL, false));
+    assert!(pair.bytes_on_disk() < pair.live_bytes() / 10 * 11);
+    assert!(pair.disk.memory() < pair.live_bytes() / 100, "{}", pair.disk.memory());
+}
+
+#[test]
+fn a_table_in_the_place_of_another_is_damage() {
+    let mut pair = Pair::new();
+    pair.write(&sets(0..10, 1)).unwrap();
+    pair.write(&sets(0..10, 1).into_keys().map(|key| (key, Some(vec![99]))).collect()).unwrap();
+    let mut tables = pair.tables_on_disk();
+    tables.sort();
+    fs::copy(&tables[0], &tables[1]).unwrap();
+    assert!(matches!(Rows::get(&*pair.disk.tree(), &key(5)), Err(Fault::Damaged(_))));
+}

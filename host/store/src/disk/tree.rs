@@ -12,6 +12,8 @@ use std::sync::Arc;
 /// A walk reports a range once it has passed this many tombstones in a row there.
 const LONG_GAP_ROWS: usize = 1_024;
 const MAX_GAPS: usize = 16;
+/// The most of a gap that is read at one go, since flushes wait meanwhile.
+const GAP_STEP_BYTES: u64 = 8 << 20;
 
 /// A manifest with its tables. It is never changed once readers have it, and keeps its files alive.
 #[derive(Clone)]
@@ -30,18 +32,27 @@ impl Tree {
         self.manifest.runs_mut().map(|run| run.remove(&self.tables, range.clone())).sum()
     }
 
-    /// Removes a reported gap, up to the first row that has been written there since.
-    pub fn remove_gap(&mut self, gap: Range<Vec<u8>>) -> Result<(), Fault> {
+    /// Removes the start of a reported gap, up to the first row that has been written there since.
+    /// Gives the bytes that it has read.
+    pub fn remove_gap(&mut self, gap: Range<Vec<u8>>) -> Result<u64, Fault> {
         let mut merge = self.merge(&gap.start..&gap.end, false)?;
         let end = loop {
             match merge.pop()? {
                 Some(row) if row.value.is_some() => break row.key.to_vec(),
+                Some(row) if merge.read_bytes >= GAP_STEP_BYTES => {
+                    self.gaps.lock().push(row.key.to_vec()..gap.end.clone());
+                    break [&row.key[..], &[0]].concat();
+                }
                 Some(_) => {}
                 None => break gap.end.clone(),
             }
         };
+        let read_bytes = merge.read_bytes;
         drop(merge);
-        if gap.start < end { self.remove(&gap.start..&end).map(drop) } else { Ok(()) }
+        if gap.start < end {
+            self.remove(&gap.start..&end)?;
+        }
+        Ok(read_bytes)
     }
 
     fn merge<'a>(&'a self, range: Range<&'a [u8]>, reverse: bool) -> Result<Merge<'a>, Fault> {

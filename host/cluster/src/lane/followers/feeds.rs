@@ -244,7 +244,9 @@ impl Feeds {
     /// The reports of the nodes that can take no more data, for now or until there is room.
     pub fn unready(&self, cx: &Context) -> impl Iterator<Item = (NodeId, &Progress)> {
         let reports = self.holders.iter().filter_map(|(&id, it)| Some((id, it.fresh_report(cx)?)));
-        reports.filter(|(_, report)| report.full.is_some() || report.is_pressed)
+        reports.filter(|(_, report)| {
+            report.full.is_some() || report.is_pressed || report.is_reclaiming
+        })
     }
 
     /// The lowest rate of writes that any holder has asked for.
