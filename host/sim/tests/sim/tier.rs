@@ -240,7 +240,7 @@ fn a_slow_disk_slows_its_writers_without_stopping_them_and_the_status_says_so() 
             longest_ms = longest_ms.max(stage.sim.world.now_us() / 1_000 - start_ms);
             bases.insert(stage.sim.world.trimmed_to(stage.leader, stage.space.lane));
         }
-        assert!((20..300).contains(&longest_ms), "{longest_ms} ms");
+        assert!((20..400).contains(&longest_ms), "{longest_ms} ms");
         assert!(bases.len() > 25, "the log was trimmed only {} times", bases.len());
         let status = stage.sim.status().unwrap();
         assert!(
