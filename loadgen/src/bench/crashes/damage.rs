@@ -41,6 +41,7 @@ pub async fn run(mut subject: Subject, rounds: u32, random: &mut SmallRng) -> Re
     let (files, whole) = (folder::files(&data), data.with_file_name("whole"));
     folder::copy(&data, &whole)?;
 
+    let mut has_failed = false;
     for kind in KINDS {
         let files = Vec::from_iter(files.iter().filter(|it| it.to_string_lossy().ends_with(kind)));
         for damage in [Damage::Altered, Damage::Cut, Damage::Deleted] {
@@ -61,13 +62,15 @@ pub async fn run(mut subject: Subject, rounds: u32, random: &mut SmallRng) -> Re
                 *outcomes.entry(outcome.context(what)?).or_default() += 1;
             }
             let counts = outcomes.iter().map(|(it, count)| format!("{count} {}", it.describe()));
-            say!(
-                "ok  {kind:<9}  {:<7}  {}",
-                format!("{damage:?}"),
-                Vec::from_iter(counts).join(", ")
-            );
+            let counts = Vec::from_iter(counts).join(", ");
+            // Its log ends before its checkpoint, so it would take new commits for applied ones.
+            let is_failure = kind == ".wal" && outcomes.contains_key(&Outcome::RefusedAllReads);
+            has_failed |= is_failure;
+            let verdict = if is_failure { "BAD" } else { "ok" };
+            say!("{verdict:<4}{kind:<9}  {:<7}  {counts}", format!("{damage:?}"));
         }
     }
+    ensure!(!has_failed, "a node has started on a damaged log from which it can serve nothing");
     Ok(())
 }
 

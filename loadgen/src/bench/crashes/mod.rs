@@ -87,17 +87,17 @@ impl Crashes {
         if wants(Case::Writes) {
             self.stage.run(async |folder| self.kill_under_writes(folder, random).await).await?;
         }
-        if wants(Case::Damage) {
-            let run = async |folder: &Path| {
-                let subject = Subject::start(&self.stage, folder, self.objects, random).await?;
-                damage::run(subject, self.rounds, random).await
-            };
-            self.stage.run(run).await?;
-        }
         if let Some(other) = other.filter(|_| wants(Case::Conversion)) {
             let run = async |folder: &Path| {
                 let subject = Subject::start(&other, folder, self.objects, random).await?;
                 conversion::run(subject, &self.stage, self.kills, random).await
+            };
+            self.stage.run(run).await?;
+        }
+        if wants(Case::Damage) {
+            let run = async |folder: &Path| {
+                let subject = Subject::start(&self.stage, folder, self.objects, random).await?;
+                damage::run(subject, self.rounds, random).await
             };
             self.stage.run(run).await?;
         }
