@@ -163,3 +163,17 @@ async fn a_node_does_not_start_on_files_whose_first_bytes_are_damaged() {
         flip_bits(&data.join(file), [offset as u64].into_iter());
     }
 }
+
+#[tokio::test]
+async fn a_node_does_not_start_on_a_log_that_has_lost_what_its_checkpoint_has() {
+    let mut bed = Bed::single().await;
+    bed.http(0).write("key", "the last write").await;
+    bed.stop().await;
+    let data = bed.nodes[0].data();
+    let segment = data.join("log/000000000001.wal");
+    let bytes = fs::read(&segment).unwrap();
+    let at = bytes.windows(14).position(|it| it == b"the last write").unwrap();
+    fs::write(&segment, &bytes[..at]).unwrap();
+    let refusal = crate::harness::run(&mut serve(data), None).await.failure(1);
+    assert_mentions(&refusal, &["000000000001.wal", "damaged"]);
+}

@@ -50,7 +50,7 @@ pub fn read(driver: &Arc<Driver>, disk: &Disk, reads: &Mutex<Receiver<DiskRead>>
 
 pub(super) struct CheckpointWriter {
     pub writer: Writer,
-    pub disk: Arc<Disk>,
+
     pub clock: ClockFile,
     /// Whether the last step of compaction has failed, which is logged once.
     pub is_failing: bool,
@@ -83,12 +83,12 @@ impl CheckpointWriter {
     }
 
     fn flush(&self, mut flush: Flush) {
-        let write = || match at_priority(flush.is_urgent, || self.disk.write(&mut flush)) {
+        let write = || match at_priority(flush.is_urgent, || self.writer.disk.write(&mut flush)) {
             Err(Fault::Failed(cause)) => {
                 self.writer.room.release_for_checkpoint();
                 // On a full disk, dead rows may be all that there is to free.
-                if self.disk.compaction(true) != Compaction::Done {
-                    _ = self.disk.compact(true);
+                if self.writer.disk.compaction(true) != Compaction::Done {
+                    _ = self.writer.disk.compact(true);
                 }
                 Err(cause)
             }
@@ -105,7 +105,7 @@ impl CheckpointWriter {
     /// A step that fails is not insisted on, since a flush may free the room that it lacks.
     fn compact(&mut self, is_urgent: bool) {
         let start = Instant::now();
-        let result = at_priority(is_urgent, || self.disk.compact(is_urgent));
+        let result = at_priority(is_urgent, || self.writer.disk.compact(is_urgent));
         COMPACTIONS.record(start.elapsed());
         let was_failing = std::mem::replace(&mut self.is_failing, result.is_err());
         let damage = match result {
@@ -124,12 +124,12 @@ impl CheckpointWriter {
     }
 
     fn report(&self) {
-        let (room, stats) = (&self.writer.room, self.disk.stats());
+        let (room, stats) = (&self.writer.room, self.writer.disk.stats());
         *STATS.lock() = Some(stats);
         room.note_checkpoint(
             stats.compaction_bytes,
-            self.disk.memory(),
-            self.disk.compaction(room.is_short()),
+            self.writer.disk.memory(),
+            self.writer.disk.compaction(room.is_short()),
         );
         self.writer.report();
     }

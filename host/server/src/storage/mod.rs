@@ -80,6 +80,8 @@ impl Storage {
             }
             Fault::Failed(cause) => anyhow!("cannot open {}: {cause}", checkpoint.display()),
         })?;
+        disk.note_log_end(wal.end())
+            .map_err(|cause| anyhow!("{} is damaged: {cause}. {ADVICE}", log.display()))?;
         if !std::mem::replace(&mut folder.identity.has_storage, true) {
             folder.save_identity()?;
         }
@@ -99,9 +101,8 @@ impl Storage {
             let (driver, disk, reads) = (driver.clone(), disk.clone(), reads.clone());
             named("reader").spawn(move || checkpoint::read(&driver, &disk, &reads))?;
         }
-        let writer = Writer { driver: driver.clone(), room: Arc::new(room) };
-        let checkpoints =
-            CheckpointWriter { writer: writer.clone(), disk, clock, is_failing: false };
+        let writer = Writer { driver: driver.clone(), room: Arc::new(room), disk };
+        let checkpoints = CheckpointWriter { writer: writer.clone(), clock, is_failing: false };
         writer.report();
         named("log").spawn(move || writer.write_log(wal, &writes))?;
         named("checkpoint").spawn(move || checkpoints.run(&flushes))?;
@@ -132,6 +133,7 @@ fn entry_bytes(records: &[(LaneId, Record)]) -> usize {
 struct Writer {
     driver: Arc<Driver>,
     room: Arc<Room>,
+    disk: Arc<Disk>,
 }
 
 impl Writer {
@@ -149,6 +151,7 @@ impl Writer {
                 let records: Vec<_> =
                     taken.iter_mut().flat_map(|it| it.records.drain(..)).collect();
                 self.insist(LOG, &LOG_WRITES, || self.append(&mut wal, &records));
+                self.disk.note_log_end(wal.end()).expect("an open log only grows");
                 waiting.extend(writes.try_iter());
                 self.driver.finish_writes(&taken, waiting.is_empty());
                 unmeasured_bytes += entry_bytes(&records);

@@ -5,6 +5,7 @@
 
 use super::run::Run;
 use super::table::{TableInfo, is_damage};
+use crate::LogEnd;
 use crate::tier::Fault;
 use atoll_model::codec;
 use serde::{Deserialize, Serialize};
@@ -21,6 +22,8 @@ pub struct Manifest {
     /// The bytes of the rows that reads can see. After a range is cleared it errs low, even below 0,
     /// until a merge of all runs has counted them.
     pub live_estimate: i64,
+    /// The log had been synced up to here.
+    pub log_end: LogEnd,
 }
 
 /// One run, or the merge that is making it.

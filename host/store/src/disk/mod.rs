@@ -25,7 +25,7 @@ mod throttle;
 mod tree;
 
 use crate::tier::{self, Batch, Checkpointed, Compaction, Fault, Flush, Flushed, Load, Loaded};
-use crate::wal::sync_folder_of;
+use crate::wal::{LogEnd, sync_folder_of};
 use atoll_model::SpaceId;
 use compaction::LARGEST_TABLE_BYTES;
 use manifest::{Layer, Manifest};
@@ -81,6 +81,8 @@ pub struct Disk {
     tree: RwLock<Arc<Tree>>,
     writer: Mutex<WriterState>,
     options: DiskOptions,
+    /// For the next manifest.
+    log_end: Mutex<LogEnd>,
 }
 
 #[derive(Default)]
@@ -142,7 +144,20 @@ impl Disk {
         let tree = Tree { tables: tables.collect(), manifest, folder, gaps: Arc::default() };
         let found = tier::open(&tree)?;
         tree.folder.remove_all_but(|id| tree.tables.contains_key(&id))?;
-        Ok((Self { tree: Arc::new(tree).into(), writer: Mutex::default(), options }, found))
+        let (log_end, writer) = (tree.manifest.log_end.into(), Mutex::default());
+        Ok((Self { tree: Arc::new(tree).into(), writer, options, log_end }, found))
+    }
+
+    /// Notes how far the log is synced, which the next write records. A log that has lost its end looks
+    /// like one that was torn by a crash, and would give new commits the positions of those that the
+    /// checkpoint has. So it is an error if that is less than was noted before.
+    pub fn note_log_end(&self, end: LogEnd) -> Result<(), Fault> {
+        let mut known = self.log_end.lock();
+        if end < *known {
+            return Err(Fault::Damaged(format!("it ends at {end}, and had reached {known}")));
+        }
+        *known = end;
+        Ok(())
     }
 
     /// Reads from one space.
@@ -273,6 +288,7 @@ impl Disk {
     /// Makes `tree` the current one, on disk and then for readers.
     fn commit(&self, state: &mut WriterState, mut tree: Tree) -> Result<(), Fault> {
         tree.manifest.prune();
+        tree.manifest.log_end = *self.log_end.lock();
         let listed: BTreeSet<_> = tree.manifest.tables().map(|table| table.id).collect();
         let staged = tree.manifest.stage(&tree.folder.path)?;
         let current = self.tree();

@@ -122,7 +122,7 @@ mod tests {
     fn the_less_room_and_work_there_is_the_fewer_dead_bytes_may_stay() {
         let merges = |dead_mib: u64| {
             let layers = vec![layer(dead_mib << 20), layer(900 << 20)];
-            let manifest = Manifest { layers, live_estimate: 900 << 20 };
+            let manifest = Manifest { layers, live_estimate: 900 << 20, ..Manifest::default() };
             [Situation::Busy, Situation::Idle, Situation::Short(8 << 20)]
                 .map(|situation| plan(&manifest, situation) == Some(0..2))
         };

@@ -16,10 +16,30 @@ pub(crate) use segment::sync_folder_of;
 use crate::log::{Images, Record};
 use atoll_model::{LaneId, codec};
 use segment::{FRAME_HEADER_BYTES, Segment};
+use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
+use std::fmt;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+
+/// How far the log has been synced. It never falls, unless the log has lost its end.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct LogEnd {
+    segment: u64,
+    bytes: u64,
+}
+
+impl fmt::Display for LogEnd {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            formatter,
+            "byte {} of {}",
+            self.bytes,
+            path_of(Path::new(""), self.segment).display()
+        )
+    }
+}
 
 /// The open log.
 pub struct Wal {
@@ -118,6 +138,11 @@ impl Wal {
             has_torn_tail: false,
         };
         Ok((wal, images))
+    }
+
+    /// Where its last whole frame ends.
+    pub fn end(&self) -> LogEnd {
+        LogEnd { segment: self.newest, bytes: self.segment.used() }
     }
 
     /// Writes and syncs records: after a crash, all of them are there or none is. After an error
