@@ -32,6 +32,10 @@ impl<T> Queue<T> {
         self.chunks.front()?.front()
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        self.chunks.iter().flatten()
+    }
+
     pub fn back_mut(&mut self) -> Option<&mut T> {
         self.chunks.back_mut()?.back_mut()
     }
@@ -73,6 +77,7 @@ mod tests {
             }
             assert_eq!((queue.len(), queue.front()), (model.len(), model.front()));
             assert_eq!(queue.back_mut(), model.back_mut());
+            assert!(queue.iter().take(3).eq(model.iter().take(3)));
         }
     }
 }

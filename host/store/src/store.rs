@@ -19,10 +19,13 @@ use crate::space::{CELL_BYTES, Eviction, Space, Tagged};
 use crate::tier::Change;
 use atoll_model::item::Size;
 use atoll_model::{Cell, CellKey, CellRange, CellRef, Prefix, SpaceId, Version};
+use smallvec::SmallVec;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// The most cells that one call looks at to evict, or to clear the queues of stale entries.
 const QUEUE_STEPS: usize = 1 << 16;
+/// So many cells of a flush are prefetched at a time.
+const PREFETCHED: usize = 64;
 /// For this many single copies, one replicated cell may stay.
 const SINGLES_FOR_REPLICATED: usize = 32;
 
@@ -56,6 +59,8 @@ pub struct Store {
     /// The cells of the flush that is on its way, and what it should do to the disk's sizes.
     flushing: Queue<(SpaceId, CellKey)>,
     expected: BTreeMap<SpaceId, Sizes>,
+    /// How many dirty keys have ever been looked at.
+    taken: usize,
     /// The cells of the last flush that have yet to be marked as clean.
     flushed: Queue<(SpaceId, CellKey)>,
     /// The spaces that may have cells to sweep, each after the time from which it may.
@@ -110,14 +115,15 @@ impl Store {
         }
     }
 
-    /// Brings the records of cells that are about to be used into the processor's cache. In so
-    /// tight a loop the misses overlap, as they do not between one use and the next.
+    /// Brings the records of cells that are about to be used into the processor's cache. In loops
+    /// as tight as these the misses overlap, as they do not between one use and the next.
     pub fn prefetch<'a>(&self, cells: impl Iterator<Item = (SpaceId, &'a CellKey)>) {
-        let found = cells.filter_map(|(id, key)| self.spaces.get(&id).map(|it| (it, it.hash(key))));
-        found
-            .collect::<Vec<_>>()
-            .into_iter()
-            .for_each(|(space, hash)| space.touch(&self.pool, hash));
+        let hashed =
+            cells.filter_map(|(id, key)| self.spaces.get(&id).map(|it| (it, it.hash(key))));
+        let hashed: SmallVec<[_; PREFETCHED]> = hashed.collect();
+        let records = hashed.into_iter().filter_map(|(space, hash)| space.guess(hash));
+        let records: SmallVec<[_; PREFETCHED]> = records.collect();
+        records.into_iter().for_each(|record| record.touch(&self.pool));
     }
 
     /// Keeps what a cell is at a snapshot from the watermark up, unless memory has any version of it.
@@ -201,6 +207,10 @@ impl Store {
     /// `watermark`, unless the disk has that. However often it was written, it comes once.
     pub fn take_dirty(&mut self, id: SpaceId, watermark: Version) -> Option<Change> {
         assert!(!self.has_unmarked(), "a cell could be marked as clean while it is flushed");
+        self.taken += 1;
+        if self.taken.is_multiple_of(PREFETCHED) {
+            self.prefetch(self.spaces.get(&id)?.dirty.keys().take(PREFETCHED).map(|key| (id, key)));
+        }
         let mut expected = std::mem::take(self.expected.entry(id).or_default());
         let taken =
             self.change(id, |space, pool| space.take_dirty(pool, id, watermark, &mut expected));
@@ -227,7 +237,12 @@ impl Store {
 
     /// Lets up to `steps` cells of the last flush be evicted.
     pub fn mark_clean(&mut self, steps: usize, rank: impl Fn(SpaceId, &CellKey) -> Rank) {
-        for _ in 0..steps {
+        for step in 0..steps {
+            if step % PREFETCHED == 0 {
+                self.prefetch(
+                    self.flushed.iter().take(PREFETCHED).map(|(space, key)| (*space, key)),
+                );
+            }
             let Some((space, key)) = self.flushed.pop() else { return };
             let tag = self.next_tag();
             if let Some(Some(cell)) =

@@ -41,6 +41,10 @@ impl DirtyKeys {
         self.keys.bytes() + self.key_bytes + self.void.len() * 2 * size_of::<CellKey>()
     }
 
+    pub fn keys(&self) -> impl Iterator<Item = &CellKey> {
+        self.keys.iter().map(|(dirty, _)| &dirty.key)
+    }
+
     /// The version up to which none of them has a change that a flush has yet to take.
     pub fn clean_to(&self) -> Option<Version> {
         self.keys.front().map(|(dirty, _)| dirty.clean_to)

@@ -127,9 +127,9 @@ impl Space {
         self.index.hash(key.as_bytes())
     }
 
-    /// Has the processor fetch the record that most likely has this hash.
-    pub fn touch(&self, pool: &SlabPool, hash: KeyHash) {
-        std::hint::black_box(self.index.guess(hash).map(|record| record.tag(pool)));
+    /// The record that most likely has this hash.
+    pub fn guess(&self, hash: KeyHash) -> Option<Record> {
+        self.index.guess(hash)
     }
 
     /// Adds a version, unless the cell already has one as new. So a change may be applied twice,

@@ -35,6 +35,7 @@ const FLAGS_AT: usize = 20;
 pub const HEADER_BYTES: usize = 21;
 /// Moving a record takes a search of the order, which is not worth it to save this little.
 const SLACK_BYTES: usize = 128;
+const TOUCHED_BYTES: usize = 128;
 
 /// One version of a cell.
 #[derive(Clone, Copy)]
@@ -69,7 +70,7 @@ impl<'a> CellVersion<'a> {
 
 /// Names a record for as long as it stays in its slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Record(SlotId);
+pub(crate) struct Record(SlotId);
 
 impl Record {
     pub fn new(pool: &mut SlabPool, key: &CellKey, newest: CellVersion, tag: u16) -> Self {
@@ -95,6 +96,14 @@ impl Record {
         }
         self.write(pool, key.as_bytes(), newest);
         self
+    }
+
+    /// Has the processor fetch the record's first lines.
+    #[inline]
+    pub fn touch(self, pool: &SlabPool) {
+        let slot = pool.bytes_from(self.0);
+        let last = pool.capacity(self.0).min(TOUCHED_BYTES) - 1;
+        std::hint::black_box(slot[0] | slot[last / 2] | slot[last]);
     }
 
     pub fn free(self, pool: &mut SlabPool) {

@@ -19,6 +19,8 @@ const MAGIC: &[u8; 8] = b"ATOLLWAL";
 const FORMAT: u32 = 1;
 const HEADER_BYTES: usize = 20;
 const GROWTH_BYTES: u64 = 256 << 10;
+/// Zeros after a frame this large would spare few syncs anything, and double what is written.
+const LARGE_FRAME_BYTES: usize = 64 << 10;
 /// The room that a frame's buffer must leave at its start.
 pub const FRAME_HEADER_BYTES: usize = 12;
 
@@ -98,7 +100,7 @@ impl Segment {
         let sums = [&length[..], payload].map(|bytes| checksum(self.salt, bytes).to_le_bytes());
         frame[..FRAME_HEADER_BYTES].copy_from_slice([length, sums[0], sums[1]].as_flattened());
         let end = self.end + frame.len() as u64;
-        if end > self.length {
+        if end > self.length && frame.len() < LARGE_FRAME_BYTES {
             frame.resize((end.next_multiple_of(GROWTH_BYTES) - self.end) as usize, 0);
         }
         self.file.write_all_at(frame, self.end)?;
