@@ -16,6 +16,7 @@ mod compaction;
 pub mod format3;
 mod manifest;
 mod merge;
+mod old_rows;
 mod policy;
 mod run;
 mod table;
@@ -168,7 +169,10 @@ impl Disk {
     /// Writes and syncs a flush. After an error it may be repeated.
     pub fn write(&self, flush: &mut Flush) -> Result<Flushed, Fault> {
         let (is_fresh, is_urgent) = (flush.is_fresh, flush.is_urgent);
-        self.add_run(is_fresh, is_urgent, 0, |tree, batch| tier::write(tree, flush, batch))
+        self.add_run(is_fresh, is_urgent, 0, |tree, batch| {
+            old_rows::read(tree, &mut flush.cells, is_urgent)?;
+            tier::write(tree, flush, batch)
+        })
     }
 
     /// Whether to call [`Self::compact`], given whether the disk is short of room.

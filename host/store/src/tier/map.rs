@@ -1,7 +1,6 @@
 //! Rows in a plain map, which is the model of the files.
 
-use super::read::get;
-use super::{Batch, Fault, Flush, Flushed, Rows, Summary, Visit};
+use super::{Batch, Fault, Flush, Flushed, Rows, Visit};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Bound, Range};
 
@@ -50,9 +49,9 @@ pub fn write_to_map(rows: &mut Map, flush: &mut Flush) -> Result<Flushed, Fault>
     }
     let mut seen = BTreeSet::new();
     for change in flush.cells.iter().filter(|it| seen.insert(it.cell_id()) && it.stored.is_some()) {
-        let cell = get(rows, change.space, &change.key)?;
-        let stored = Summary::of(&change.key, cell.as_ref().map(|cell| &cell.bytes[..]));
-        assert_eq!(change.stored, stored, "memory is wrong about the disk's {:?}", change.key);
+        let mut read = change.clone();
+        read.read_stored(rows)?;
+        assert_eq!(change.stored, read.stored, "memory is wrong about the disk's {:?}", change.key);
     }
     let mut batch = Recorded::default();
     let flushed = super::write(rows, flush, &mut batch)?;

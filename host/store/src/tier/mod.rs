@@ -137,8 +137,15 @@ pub struct Change {
 }
 
 impl Change {
-    fn cell_id(&self) -> (SpaceId, &CellKey) {
+    pub(crate) fn cell_id(&self) -> (SpaceId, &CellKey) {
         (self.space, &self.key)
+    }
+
+    /// Finds out what the disk has of the cell.
+    pub(crate) fn read_stored(&mut self, rows: &impl Rows) -> Result<(), Fault> {
+        let cell = read::get(rows, self.space, &self.key)?;
+        self.stored = Summary::of(&self.key, cell.as_ref().map(|cell| &cell.bytes[..]));
+        Ok(())
     }
 }
 

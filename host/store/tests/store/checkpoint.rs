@@ -1,9 +1,9 @@
 //! The checkpoint's rows, in its files.
 
 use crate::{SPACE, key, scan_of_all};
-use atoll_model::{Cell, CellKey, CellRange, Content, Head, SpaceId, Version};
+use atoll_model::{Cell, CellKey, CellKind, CellRange, Content, Head, Prefix, SpaceId, Version};
 use atoll_store::tier::{Change, Fault, Flush, Kept, Load, Loaded, Purge};
-use atoll_store::{Disk, DiskOptions};
+use atoll_store::{Disk, DiskOptions, Store};
 use std::collections::BTreeMap;
 
 const OPTIONS: DiskOptions = DiskOptions { cache_bytes: 0, reserve_bytes: 0 };
@@ -152,4 +152,19 @@ fn a_file_that_is_altered_cut_or_lost_is_never_served_and_a_scrub_finds_it() {
         }
         std::fs::write(&path, bytes).unwrap();
     }
+}
+
+#[test]
+fn thousands_of_cells_that_are_overwritten_without_being_read_are_counted_once() {
+    let folder = tempfile::tempdir().unwrap();
+    let disk = Disk::open(folder.path(), OPTIONS).unwrap().0;
+    for (count, length) in [(2_000u16, 9), (3_000, 4)] {
+        let keys = (0..count).map(|number| CellKey::new(CellKind::Key, &number.to_le_bytes()));
+        let cells = keys.map(|key| change(SPACE, key, cell(1, length))).collect();
+        disk.write(&mut Flush { cells, is_urgent: true, ..Flush::default() }).unwrap();
+    }
+    drop(disk);
+    let store = Store::new(Disk::open(folder.path(), OPTIONS).unwrap().1.sizes);
+    let size = store.size_of(SPACE, Prefix::ALL);
+    assert_eq!((size.items, size.bytes), (3_000, 3_000 * (3 + 5)));
 }
