@@ -3,7 +3,7 @@
 //! A checkpoint writes the cells that were dirty when it began, the oldest first and a bounded flush at a
 //! time, each in its state at the watermark of then. Every flush records a position for each lane: the
 //! entry before the oldest change that it leaves unwritten, like the redo point of ARIES. So the log is
-//! trimmed as flushes land. So the disk always has every change up to its position, and perhaps later ones,
+//! trimmed as flushes land. The disk always has every change up to its position, and perhaps later ones,
 //! which replaying the log comes to again. What the node holds goes out with the very next flush, so
 //! that the disk never claims a region whose cells are being deleted.
 //!

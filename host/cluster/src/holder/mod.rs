@@ -15,6 +15,7 @@
 mod background;
 mod checkpoint;
 mod copy;
+mod fill;
 mod held;
 mod misses;
 mod purge;
@@ -38,6 +39,7 @@ use atoll_store::tier::{Checkpointed, Fault, Flush, Load, Loaded};
 use background::BackgroundScans;
 use checkpoint::Checkpointer;
 use copy::Copier;
+use fill::Fills;
 use held::{HeldRegion, HeldSpace};
 use misses::Misses;
 use purge::Purges;
@@ -91,6 +93,7 @@ pub(crate) struct Holder {
     purges: Purges,
     misses: Misses,
     background: BackgroundScans,
+    fills: Fills,
 
     pub lender: Lender,
     pub budget: Budget,
@@ -119,6 +122,7 @@ impl Holder {
             purges: Purges::default(),
             misses: Misses::default(),
             background: BackgroundScans::new(cx),
+            fills: Fills::default(),
             lender: Lender::default(),
             budget: Budget::default(),
             damage: None,
@@ -381,7 +385,8 @@ impl Holder {
     pub fn start_afresh(&mut self, cx: &mut Context) -> impl Iterator<Item = (LaneId, Vec<u8>)> {
         self.abandon_misses(cx);
         self.finish_background_scan(cx, None);
-        (self.store, self.spaces, self.purges, self.lender, self.damage) = Default::default();
+        (self.store, self.spaces, self.purges, self.fills, self.lender, self.damage) =
+            Default::default();
         (self.background, self.checkpointer) = (BackgroundScans::new(cx), Checkpointer::new(cx));
         self.lanes.iter().map(|(&lane, following)| (lane, codec::encode(&following.note)))
     }

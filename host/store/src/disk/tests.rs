@@ -1,8 +1,10 @@
 //! The tree against a plain map, through compactions, failed writes and restarts.
 
+use super::writer::NewRun;
 use super::*;
-use crate::tier::Rows;
+use crate::tier::{Batch, Rows};
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 const OPTIONS: DiskOptions = DiskOptions { cache_bytes: 1 << 20, reserve_bytes: 0 };
 
@@ -48,7 +50,7 @@ impl Pair {
     }
 
     fn write(&mut self, changes: &Changes) -> Result<(), Fault> {
-        self.disk.add_run(false, true, 0, |_, batch| {
+        self.disk.writer.lock().add_run(false, true, 0, |_, batch| {
             changes.iter().try_for_each(|(key, value)| {
                 batch.put(key, value.as_deref(), self.model.get(key).map(Vec::len))
             })
@@ -68,7 +70,7 @@ impl Pair {
             batch.clear(range);
             Ok(())
         };
-        self.disk.add_run(false, true, 0, clear).unwrap();
+        self.disk.writer.lock().add_run(false, true, 0, clear).unwrap();
     }
 
     /// Compacts until nothing is left to do, and gives the most that the files took after a step.
@@ -144,7 +146,9 @@ fn it_reads_as_a_map_does_after_any_flushes_steps_clears_and_restarts() {
 #[test]
 fn a_table_with_many_blocks_of_index_and_filter_finds_each_row() {
     let mut pair = Pair::new();
-    pair.disk.options.reserve_bytes = u64::MAX;
+    pair.disk = Disk::open(pair.folder.path(), DiskOptions { reserve_bytes: u64::MAX, ..OPTIONS })
+        .unwrap()
+        .0;
     pair.write(&sets((0..60_000).step_by(2), 60)).unwrap();
     assert_eq!(pair.tables_on_disk().len(), 1);
     let tree = pair.disk.tree();

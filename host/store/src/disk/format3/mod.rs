@@ -48,7 +48,7 @@ impl OldCheckpoint {
         Ok(bytes.sum())
     }
 
-    /// Replaces any checkpoint in `folder` with these rows. `progress` is told the bytes so far.
+    /// Makes a checkpoint of these rows in `folder`. `progress` is told the bytes so far.
     pub fn convert(
         &self,
         folder: &Path,
@@ -56,7 +56,7 @@ impl OldCheckpoint {
         mut progress: impl FnMut(u64),
     ) -> Result<(), Fault> {
         let (disk, mut bytes) = (Disk::open(folder, options)?.0, 0);
-        disk.add_run(true, true, self.converted_bytes()?, |_, batch| {
+        disk.writer.into_inner().add_run(true, true, self.converted_bytes()?, |_, batch| {
             self.walk(super::run::ALL, false, &mut |key, value| {
                 bytes += (key.len() + value.len()) as u64;
                 progress(bytes);
