@@ -172,10 +172,7 @@ impl Findings {
             self.problems.push(format!("node {id} refuses writes: {cause}"));
         }
         if heartbeat.vitals.backlog.behind_ms.is_some() {
-            self.unsettled(format!(
-                "the disk of node {id} is {}; write less, or add nodes or faster disks",
-                heartbeat.vitals.backlog
-            ));
+            self.unsettled(format!("the disk of node {id} is {}", heartbeat.vitals.backlog));
         }
         if let ClockReading { wall_ms, cluster_ms: Some(cluster_ms), .. } = heartbeat.clock
             && wall_ms.abs_diff(cluster_ms) > TOLERANCE_MS

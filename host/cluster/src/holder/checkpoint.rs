@@ -205,12 +205,12 @@ impl Holder {
             || self.lanes.values().any(is_awaited)
     }
 
-    /// Whether writers are slowed for the checkpoint's sake.
+    /// Whether writers are slowed because the disk is slow, as opposed to nearly full.
     pub fn is_behind(&self, cx: &Context) -> bool {
         let holds_log = |it: &LaneProgress| !it.spaces.is_empty() && it.note.durable < it.flush_to;
         let is_log_long = cx.logs.0 > cx.config.max_log / 4 * 3;
         self.checkpointer.running.is_some()
-            && (self.max_rate(cx).is_some() || (is_log_long && self.lanes.values().any(holds_log)))
+            && (self.max_rate().is_some() || (is_log_long && self.lanes.values().any(holds_log)))
     }
 
     fn flush_steps(&self, cx: &Context) -> usize {

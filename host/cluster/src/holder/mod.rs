@@ -341,11 +341,11 @@ impl Holder {
         self.is_dirtier_than(2)
     }
 
-    /// The bytes a second to which writers should be slowed, so that they need not wait.
-    fn max_rate(&self, cx: &Context) -> Option<u64> {
+    /// The bytes a second to which writers should be slowed, so that dirty cells do not fill memory.
+    fn max_rate(&self) -> Option<u64> {
         let (dirty, all) =
             (self.store.dirty_bytes() + self.budget.others.dirty, self.budget.all_cells);
-        rate_for(dirty, all / 3..all / 2).into_iter().chain(cx.disk.max_rate()).min()
+        rate_for(dirty, all / 3..all / 2)
     }
 
     /// Whether the dirty cells of all shards have more than this part of the memory for cells.

@@ -123,7 +123,7 @@ impl Holder {
     /// The report for a lane's leader, if one is due.
     pub fn poll_progress(&mut self, cx: &Context, lane: LaneId, has_log: bool) -> Option<Progress> {
         let (full, is_pressed) = (cx.disk_fault.clone(), self.is_pressed() || cx.disk.is_used_up());
-        let max_rate = self.max_rate(cx);
+        let max_rate = self.max_rate().into_iter().chain(cx.disk.max_rate()).min();
         let following = self.lanes.get_mut(&lane)?;
         let copying = self.copier.spaces.intersection(&following.spaces);
         let parts =

@@ -126,7 +126,8 @@ impl fmt::Display for Backlog {
             (self.bytes as f64 / f64::from(1 << 20), self.behind_ms.unwrap_or(0) / 1_000);
         write!(
             formatter,
-            "behind by {mib:.1} MiB of changes, and has slowed writers for {seconds} s"
+            "behind by {mib:.1} MiB of changes, and has slowed writers for {seconds} s; write less, \
+             or add nodes or faster disks"
         )
     }
 }

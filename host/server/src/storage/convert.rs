@@ -42,7 +42,7 @@ fn convert(folder: &Folder, room: &Room, options: DiskOptions) -> Result<()> {
     if new.exists() {
         fs::remove_dir_all(&new)?;
     }
-    let (needed, free) = (ByteSize(old.converted_bytes()?), ByteSize(room.free_bytes()));
+    let (needed, free) = (ByteSize(old.converted_bytes()?), ByteSize(room.release_all()));
     ensure!(
         needed <= free,
         "that takes up to {needed}, and the disk has {free} free; free some room or enlarge the disk"

@@ -98,6 +98,12 @@ impl Room {
         self.cut_ballast(|_| log_bytes);
     }
 
+    /// Frees the ballast for a conversion, after which it is made again. Gives the room there is then.
+    pub(super) fn release_all(&self) -> u64 {
+        self.cut_ballast(|_| 0);
+        self.free_bytes()
+    }
+
     /// The room on the disk, and why it can take no more data, if it cannot.
     pub(super) fn measure(&self) -> (DiskSpace, Option<String>) {
         let mut state = self.state.lock();
@@ -115,7 +121,9 @@ impl Room {
         let fault = match state.failures.first_key_value() {
             Some((file, error)) => Some(format!("its disk fails to write the {file}: {error}")),
             None if unused < self.reserve => Some(format!(
-                "its disk is full, with less than the disk_reserve of {} free; delete objects, or free some room",
+                "its disk is full, {} MiB short of the disk_reserve of {}; delete objects, or free \
+                 some room",
+                (self.reserve - unused).div_ceil(1 << 20),
                 ByteSize(self.reserve)
             )),
             None => None,
@@ -132,7 +140,7 @@ impl Room {
         (state.space, fault)
     }
 
-    pub(super) fn free_bytes(&self) -> u64 {
+    fn free_bytes(&self) -> u64 {
         statvfs(&self.folder).map_or(u64::MAX, |it| it.f_bavail.saturating_mul(it.f_frsize))
     }
 

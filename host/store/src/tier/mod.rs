@@ -29,7 +29,7 @@ use std::ops::Range;
 use std::{fmt, io};
 
 const CELL: u8 = b'c';
-const DUE: u8 = b'd';
+pub(crate) const DUE: u8 = b'd';
 const LANE: u8 = b'l';
 const SPACE: u8 = b's';
 const SIZE: u8 = b'z';

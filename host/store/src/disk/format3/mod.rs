@@ -6,7 +6,7 @@
 mod pages;
 
 use super::{Disk, DiskOptions};
-use crate::tier::{self, Batch, Fault, Rows, Visit};
+use crate::tier::{self, Batch, DUE, Fault, Rows, Visit};
 use atoll_model::Prefix;
 use pages::Pages;
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
@@ -38,14 +38,14 @@ impl OldCheckpoint {
 
     /// About the most room that its rows take once converted.
     pub fn converted_bytes(&self) -> Result<u64, Fault> {
-        let found = tier::open(self)?;
-        let bytes = found.sizes.iter().map(|(space, sizes)| {
-            let size = sizes.of(Prefix::ALL);
-            // An object that expires has a second row, which repeats its key.
-            let rows = if found.due_ms.contains_key(space) { 2 } else { 1 };
-            (size.bytes + size.bytes / 16 + size.items * ROW_OVERHEAD_BYTES) * rows
-        });
-        Ok(bytes.sum())
+        let sizes = tier::open(self)?.sizes.into_values().map(|sizes| sizes.of(Prefix::ALL));
+        let mut bytes =
+            sizes.map(|it| it.bytes + it.bytes / 16 + it.items * ROW_OVERHEAD_BYTES).sum();
+        self.walk(&[DUE][..]..&[DUE + 1], false, &mut |key, _| {
+            bytes += key.len() as u64 + ROW_OVERHEAD_BYTES;
+            Ok(true)
+        })?;
+        Ok(bytes)
     }
 
     /// Makes a checkpoint of these rows in `folder`. `progress` is told the bytes so far.
