@@ -35,6 +35,7 @@ use std::fs::{self, DirBuilder};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use table::{Folder, Table};
 use tree::Tree;
 use writer::{Shared, Writer};
@@ -91,8 +92,11 @@ impl Disk {
         let tree = Tree { tables: tables.collect(), manifest, folder, gaps: Arc::default() };
         let found = tier::open(&tree)?;
         tree.folder.remove_all_but(|id| tree.tables.contains_key(&id))?;
-        let shared =
-            Arc::new(Shared { log_end: tree.manifest.log_end.into(), tree: Arc::new(tree).into() });
+        let shared = Arc::new(Shared {
+            log_end: tree.manifest.log_end.into(),
+            tree: Arc::new(tree).into(),
+            is_read: false.into(),
+        });
         let writer = Writer::new(shared.clone(), options.reserve_bytes).into();
         Ok((Self { shared, writer }, found))
     }
@@ -111,11 +115,17 @@ impl Disk {
 
     /// Reads from one space.
     pub fn load(&self, space: SpaceId, load: &Load) -> Result<Loaded, Fault> {
+        if matches!(load, Load::Cells(_) | Load::Scan(_)) {
+            self.note_read();
+        }
         tier::load(&*self.tree(), space, load)
     }
 
     /// Writes and syncs a flush. After an error it may be repeated.
     pub fn write(&self, flush: &mut Flush) -> Result<Flushed, Fault> {
+        if flush.cells.iter().any(|change| change.stored.is_none()) {
+            self.note_read();
+        }
         let (is_fresh, is_urgent) = (flush.is_fresh, flush.is_urgent);
         self.writer.lock().add_run(is_fresh, is_urgent, 0, |tree, batch| {
             old_rows::read(tree, &mut flush.cells, is_urgent)?;
@@ -148,6 +158,13 @@ impl Disk {
     /// The memory of its cached blocks and open tables.
     pub fn memory(&self) -> u64 {
         self.tree().folder.memory()
+    }
+
+    fn note_read(&self) {
+        // A store by every reader would bounce the line between cores.
+        if !self.shared.is_read.load(Relaxed) {
+            self.shared.is_read.store(true, Relaxed);
+        }
     }
 
     fn tree(&self) -> Arc<Tree> {

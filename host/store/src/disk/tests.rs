@@ -127,6 +127,7 @@ fn it_reads_as_a_map_does_after_any_flushes_steps_clears_and_restarts() {
                 8 => pair.clear(key(numbers.start)..key(numbers.end)),
                 9 => pair.restart(),
                 _ => {
+                    pair.disk.note_read();
                     pair.disk.compaction(rng.u8(..4) == 0);
                     pair.disk.compact(true).unwrap();
                 }
@@ -175,6 +176,7 @@ fn rows_that_come_in_order_of_key_are_merged_without_being_rewritten() {
     let mut pair = Pair::new();
     (0..8).for_each(|run| pair.write(&sets(run * 1_000..(run + 1) * 1_000, 100)).unwrap());
     let tables = pair.tables_on_disk();
+    pair.disk.note_read();
     pair.settle(false);
     assert_eq!((pair.disk.stats().runs, pair.tables_on_disk()), (1, tables));
     pair.assert_same(0..8_000);
@@ -233,9 +235,13 @@ fn a_merge_that_meets_damage_says_so_once_and_later_ones_go_on() {
     let mut pair = Pair::new();
     (0..8).for_each(|_| pair.write(&sets(0..100, 10)).unwrap());
     fs::write(&pair.tables_on_disk()[0], "damage").unwrap();
+    pair.disk.note_read();
+    pair.disk.compaction(false);
     assert!(matches!(pair.disk.compact(true), Err(Fault::Damaged(_))));
     (0..8).for_each(|_| pair.write(&sets(100..200, 10)).unwrap());
     let runs = pair.disk.stats().runs;
+    pair.disk.note_read();
+    pair.disk.compaction(false);
     pair.disk.compact(true).unwrap();
     assert_eq!(pair.disk.stats().runs, runs - 7);
 }

@@ -14,9 +14,10 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-/// A disk that has not been flushed to for this long is idle.
+/// A disk that has not been flushed to for this long is idle, and likewise for reads.
 const IDLE_TIME: Duration = Duration::from_secs(5);
 /// The wait after a step of compaction has failed, in which flushes may free the log's room.
 const FAILURE_PAUSE: Duration = Duration::from_millis(500);
@@ -30,6 +31,8 @@ pub struct Shared {
     pub tree: RwLock<Arc<Tree>>,
     /// For the next manifest.
     pub log_end: Mutex<LogEnd>,
+    /// Whether cells have been read since the writer last looked.
+    pub is_read: AtomicBool,
 }
 
 impl Shared {
@@ -68,6 +71,7 @@ pub struct Writer {
     /// The bytes to merge before the next flush.
     debt: u64,
     flushed: Option<Instant>,
+    read: Option<Instant>,
     failed: Option<Instant>,
     /// How often to halve the size of a step, since steps have lately failed.
     halvings: u32,
@@ -78,8 +82,8 @@ pub struct Writer {
 
 impl Writer {
     pub fn new(shared: Arc<Shared>, reserve_bytes: u64) -> Self {
-        let (debt, flushed, failed, halvings, is_short, in_doubt) = Default::default();
-        Self { shared, reserve_bytes, debt, flushed, failed, halvings, is_short, in_doubt }
+        let (debt, flushed, read, failed, halvings, is_short, in_doubt) = Default::default();
+        Self { shared, reserve_bytes, debt, flushed, read, failed, halvings, is_short, in_doubt }
     }
 
     /// Makes what `fill` writes the newest run. `run_bytes` is its size, if that is known to be large.
@@ -113,6 +117,9 @@ impl Writer {
     pub fn compaction(&mut self, is_short: bool) -> Compaction {
         let tree = self.shared.tree();
         self.is_short = is_short;
+        if self.shared.is_read.swap(false, Relaxed) {
+            self.read = Some(Instant::now());
+        }
         let has_work = policy::next_merge(&tree.manifest).is_some()
             || policy::plan(&tree.manifest, self.situation()).is_some();
         let has_gaps = !tree.gaps.lock().is_empty();
@@ -184,7 +191,9 @@ impl Writer {
     fn situation(&self) -> Situation {
         match self.flushed {
             _ if self.is_short => Situation::Short(self.reserve_bytes / 4),
-            Some(flushed) if flushed.elapsed() < IDLE_TIME => Situation::Busy,
+            Some(flushed) if flushed.elapsed() < IDLE_TIME => Situation::Busy {
+                is_read: self.read.is_some_and(|read| read.elapsed() < IDLE_TIME),
+            },
             _ => Situation::Idle,
         }
     }
