@@ -1,34 +1,42 @@
 //! Notices that the disk is behind its writers, for the log, the status and the metrics.
 //!
-//! A backlog comes and goes with each checkpoint. So it counts only once it has kept coming for a
-//! while, and ends only once it has stayed away.
+//! A backlog comes and goes with each checkpoint, and a log may be long for a watch or a backup. So
+//! a leaky bucket decides: the disk is behind once it has been so for over a third of the time.
 
 use crate::context::Context;
 use crate::message::Backlog;
 use crate::shard::Shards;
 
-const ONSET_MS: u64 = 1_000;
-const CALM_MS: u64 = 3_000;
+/// A tick at which the disk is behind adds 2 to the level, and any other takes 1 off. So these are 1 s
+/// to begin, and up to 3 s to end.
+const ONSET_LEVEL: u8 = 40;
+const HIGHEST_LEVEL: u8 = 60;
 
 #[derive(Default)]
 pub(super) struct BacklogMonitor {
     pub backlog: Backlog,
-    /// When writers were first and last seen to be slowed.
-    slowed_ms: Option<[u64; 2]>,
+    level: u8,
+    /// When the level last rose from 0.
+    since_ms: u64,
 }
 
 impl BacklogMonitor {
     pub fn tick(&mut self, cx: &Context, shards: &Shards) {
-        let (now_ms, mut bytes) = (cx.now.steady_ms, 0);
+        let (mut bytes, mut is_behind) = (0, false);
         for shard in shards.each() {
             bytes += shard.holder.unflushed_bytes();
-            if shard.holder.is_behind(&shard.cx) {
-                self.slowed_ms.get_or_insert([now_ms; 2])[1] = now_ms;
-            }
+            is_behind |= shard.holder.is_behind(&shard.cx);
         }
-        self.slowed_ms.take_if(|[_, last_ms]| cx.since(*last_ms) >= CALM_MS);
-        let behind_ms =
-            self.slowed_ms.map(|[first, last]| last - first).filter(|&it| it >= ONSET_MS);
+        if self.level == 0 {
+            self.since_ms = cx.now.steady_ms;
+        }
+        self.level = if is_behind {
+            HIGHEST_LEVEL.min(self.level + 2)
+        } else {
+            self.level.saturating_sub(1)
+        };
+        let least = if self.backlog.behind_ms.is_some() { 1 } else { ONSET_LEVEL };
+        let behind_ms = (self.level >= least).then(|| cx.since(self.since_ms));
         let backlog = Backlog { bytes, behind_ms };
         match (std::mem::replace(&mut self.backlog, backlog).behind_ms, behind_ms) {
             (None, Some(_)) => tracing::warn!("the disk is {backlog}"),

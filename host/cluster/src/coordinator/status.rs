@@ -172,7 +172,8 @@ impl Findings {
             self.problems.push(format!("node {id} refuses writes: {cause}"));
         }
         if heartbeat.vitals.backlog.behind_ms.is_some() {
-            self.unsettled(format!("the disk of node {id} is {}", heartbeat.vitals.backlog));
+            // It stays settled, or a rolling restart could never go on under load.
+            self.problems.push(format!("the disk of node {id} is {}", heartbeat.vitals.backlog));
         }
         if let ClockReading { wall_ms, cluster_ms: Some(cluster_ms), .. } = heartbeat.clock
             && wall_ms.abs_diff(cluster_ms) > TOLERANCE_MS

@@ -5,7 +5,7 @@ use atoll_cluster::Config;
 use atoll_cluster::message::{Found, LoanMessage, Message};
 use atoll_model::NodeId;
 use atoll_model::api::CellCounts;
-use atoll_sim::{Completion, Key, Operation, Spindle, Step};
+use atoll_sim::{Completion, Key, Operation, Sim, Spindle, Step};
 use std::collections::BTreeSet;
 use std::ops::Range;
 
@@ -242,12 +242,12 @@ fn a_slow_disk_slows_its_writers_without_stopping_them_and_the_status_says_so() 
         }
         assert!((20..400).contains(&longest_ms), "{longest_ms} ms");
         assert!(bases.len() > 25, "the log was trimmed only {} times", bases.len());
-        let status = stage.sim.status().unwrap();
-        assert!(
-            !status.settled && status.problems.iter().any(|it| it.contains("is behind by")),
-            "{status:?}"
-        );
-        stage.sim.settle().unwrap();
+        let is_behind = |sim: &mut Sim| {
+            sim.status().unwrap().problems.iter().any(|it| it.contains("is behind by"))
+        };
+        assert!(is_behind(&mut stage.sim));
+        stage.sim.run_for(6_000);
+        assert!(!is_behind(&mut stage.sim));
         stage.sim.world.weather.spindle = None;
     });
 }
