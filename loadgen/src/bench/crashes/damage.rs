@@ -96,10 +96,11 @@ async fn judge(subject: &mut Subject, file: &Path, states: &[State]) -> Result<O
     if let Err(error) = subject.cluster.restart(0).await {
         let node = &mut subject.cluster.nodes[0];
         node.exit_status().ok_or(error)?;
-        // Of a log with no segment left, there is only the folder to name.
+        // Of a log with no segment left, or with whole frames missing, there is only the folder to name.
         let name = file.file_name().unwrap_or_default().to_string_lossy();
         let output = node.latest_output();
-        let is_named = output.contains(&*name) || !file.exists() && output.contains("lost its log");
+        let names_log = ["lost its log", "log lacks entries"].iter().any(|it| output.contains(it));
+        let is_named = output.contains(&*name) || name.ends_with(".wal") && names_log;
         ensure!(is_named, "the node does not start, and does not name the file:\n{output}");
         return Ok(Outcome::RefusedToStart);
     }
