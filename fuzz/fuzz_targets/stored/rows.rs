@@ -21,7 +21,7 @@ pub fn check(input: &[u8]) -> bool {
 fn exercise(rows: &mut Map) -> Result<(), Fault> {
     let first = CellKey::from_bytes(&[]);
     tier::open(rows)?;
-    
+
     tier::load(rows, SPACE, &Load::Due { first: (0, first.clone()), now_ms: 1_000, limit: 3 })?;
 
     let cells = scan(rows, false)?;
@@ -33,7 +33,9 @@ fn exercise(rows: &mut Map) -> Result<(), Fault> {
     let purge = Purge { space: SPACE, first, steps: usize::MAX, kept: Kept::default() };
     tier::write_to_map(rows, &mut Flush { purge: Some(purge), ..Flush::default() })?;
     // No commit can write an empty key with no bytes, whose size is that of no cell.
-    assert!(scan(rows, false)?.iter().all(|it| it.0.as_bytes().is_empty() && it.1.bytes.is_empty()));
+    assert!(
+        scan(rows, false)?.iter().all(|it| it.0.as_bytes().is_empty() && it.1.bytes.is_empty())
+    );
     Ok(())
 }
 
@@ -59,11 +61,10 @@ pub fn seeds() -> Vec<Vec<u8>> {
         (key, Head::new(Content::Run(run), None)),
         (CellKey::block(run.id, 0), Head::plain(b"block".into())),
     ];
-    let cells = cells
-        .map(|(key, head)| {
-let cell = Some(Cell { version: Version(5), bytes: head.encode() });
-Change { space: SPACE, key, cell, stored: None }
-});
+    let cells = cells.map(|(key, head)| {
+        let cell = Some(Cell { version: Version(5), bytes: head.encode() });
+        Change { space: SPACE, key, cell, stored: None }
+    });
     let seed = |count| {
         let (spaces, lanes) = (vec![(SPACE, Some(vec![1]))], vec![(LaneId(1), vec![2])]);
         let mut flush = Flush { cells: cells[..count].to_vec(), spaces, lanes, ..Flush::default() };
