@@ -21,4 +21,4 @@ pub use disk::{Disk, DiskOptions, DiskStats};
 pub use scan::{Overlay, Scan, ScanPage};
 pub use sizes::SIZE_DEPTH;
 pub use store::{Evicted, Rank, Store};
-pub use wal::{LogEnd, Wal};
+pub use wal::{LogEnd, Wal, sync_folder_of};

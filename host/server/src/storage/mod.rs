@@ -27,7 +27,7 @@ use parking_lot::Mutex;
 use std::fmt::Display;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, channel, sync_channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, channel, sync_channel};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -42,6 +42,8 @@ const CACHE_PART: u64 = 16;
 /// A segment is at most this part of `disk_reserve`, since one that is mostly trimmed still stays.
 const SEGMENT_PART: u64 = 16;
 const LEAST_SEGMENT_BYTES: u64 = 256 << 10;
+/// How long a trimmed segment waits to be used again. It is more than lies between two checkpoints.
+const SPARE_TIME: Duration = Duration::from_secs(20);
 
 static LOG_WRITES: Histogram = Histogram::new();
 
@@ -110,14 +112,19 @@ impl Storage {
     }
 }
 
-/// Says whether there was one to delete.
-fn delete_segment(wal: &mut Wal) -> bool {
-    let deleted = wal.delete_oldest().unwrap_or_else(|error| {
+/// Retires a segment, or deletes a spare one that has waited for `spare_time`. Says whether it has.
+fn shrink(wal: &mut Wal, spare_time: Duration) -> bool {
+    let mut shrink = || {
+        let deleted = wal.delete_spare(spare_time)?;
+        // If no thread can be started, the file is closed here.
+        let has_deleted =
+            deleted.map(|it| thread::Builder::new().spawn(move || drop(it))).is_some();
+        io::Result::Ok(has_deleted || wal.retire_oldest()?)
+    };
+    shrink().unwrap_or_else(|error| {
         tracing::warn!(%error, "cannot delete an old part of the log");
-        None
-    });
-    // If no thread can be started, the file is closed here.
-    deleted.map(|file| thread::Builder::new().spawn(move || drop(file))).is_some()
+        false
+    })
 }
 
 fn entry_bytes(records: &[(LaneId, Record)]) -> usize {
@@ -140,10 +147,15 @@ impl Writer {
     fn write_log(&self, mut wal: Wal, writes: &Receiver<LogWrite>) {
         priority::wake_promptly();
         let (mut may_shrink, mut unmeasured_bytes, mut waiting) = (true, 0, Vec::new());
+        let mut shrunk = Instant::now();
         loop {
             // Old segments go one at a time, between the writes.
             if waiting.is_empty() && !may_shrink {
-                waiting.extend(writes.recv().ok());
+                match writes.recv_timeout(if wal.has_spares() { RETRY_TIME } else { Duration::MAX })
+                {
+                    Err(RecvTimeoutError::Disconnected) => return,
+                    write => waiting.extend(write),
+                }
             }
             // All that waits shares one frame, and so one sync. A part has one write at most.
             let mut taken: Vec<_> = waiting.drain(..).chain(writes.try_iter()).collect();
@@ -160,10 +172,11 @@ impl Writer {
                     self.report();
                 }
                 may_shrink |= records.iter().any(|it| !matches!(it.1, Record::Entries(_)));
-            } else if !may_shrink {
-                return;
             }
-            may_shrink = may_shrink && delete_segment(&mut wal);
+            if may_shrink || (wal.has_spares() && shrunk.elapsed() >= RETRY_TIME) {
+                let spare_time = if self.room.is_ample() { SPARE_TIME } else { Duration::ZERO };
+                (may_shrink, shrunk) = (shrink(&mut wal, spare_time), Instant::now());
+            }
         }
     }
 
@@ -172,7 +185,7 @@ impl Writer {
         loop {
             let Err(error) = wal.append(records) else { return Ok(()) };
             // The disk may be full of them.
-            while delete_segment(wal) {}
+            while shrink(wal, Duration::ZERO) {}
             let is_full = matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded);
             if !is_full || !self.room.release_for_log() {
                 return Err(error);

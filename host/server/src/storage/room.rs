@@ -24,6 +24,8 @@ const MAX_BALLAST_BYTES: u64 = 32 << 20;
 const LOG_STEP_BYTES: u64 = 256 << 10;
 /// What a node needs for its small files and its first elections.
 const START_BYTES: u64 = 1 << 20;
+/// More than a node can fill before it next looks.
+const AMPLE_BYTES: u64 = 1 << 30;
 
 pub struct Room {
     folder: PathBuf,
@@ -85,6 +87,12 @@ impl Room {
     /// Whether writes are refused for lack of room, or soon may be.
     pub(super) fn is_short(&self) -> bool {
         self.state.lock().space.spare_bytes <= self.reserve / 2
+    }
+
+    /// Whether there is room for files that only save time.
+    pub(super) fn is_ample(&self) -> bool {
+        let state = self.state.lock();
+        state.failures.is_empty() && state.space.spare_bytes >= AMPLE_BYTES
     }
 
     /// Frees a little of the ballast, and says whether there was any.

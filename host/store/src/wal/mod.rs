@@ -4,24 +4,30 @@
 //! Recovery replays every segment in order, and cuts off a torn last frame. It refuses any other
 //! damage, and a group whose entries have a gap, rather than forget what was acknowledged.
 //!
-//! The oldest segment is deleted once every entry in it has been trimmed. If it has the latest
+//! The oldest segment is retired once every entry in it has been trimmed. If it has the latest
 //! standing or base of a group, that record is first written again, so an idle group pins nothing.
 //! Such records do not count towards a segment's size, or large bases would open a new segment for
-//! each one that is deleted, without end.
+//! each one that is retired, without end. A retired segment is kept among the `spares` for a while.
 
 mod segment;
+mod spares;
 
-pub(crate) use segment::sync_folder_of;
+pub use segment::sync_folder_of;
 
 use crate::log::{Images, Record};
 use atoll_model::{LaneId, codec};
 use segment::{FRAME_HEADER_BYTES, Segment};
 use serde::{Deserialize, Serialize};
+use spares::Spares;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+/// The most of a frame's buffer that is kept for the next.
+const KEPT_FRAME_BYTES: usize = 1 << 20;
 
 /// How far the log has been synced. It never falls, unless the log has lost its end.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -48,7 +54,9 @@ pub struct Wal {
     oldest: u64,
     newest: u64,
     segment: Segment,
-    /// The bytes that the newest segment has taken over from deleted ones.
+    spares: Spares,
+    frame: Vec<u8>,
+    /// The bytes that the newest segment has taken over from retired ones.
     carried_bytes: u64,
     groups: BTreeMap<LaneId, Retention>,
     /// Whether a failed write may have left part of a frame behind.
@@ -101,11 +109,12 @@ impl Wal {
     /// has `segment_bytes`.
     pub fn open(folder: &Path, segment_bytes: u64) -> io::Result<(Self, Images)> {
         fs::create_dir_all(folder)?;
+        Spares::delete_all_in(folder)?;
         let numbers = numbers_in(folder)?;
         let oldest = numbers.iter().copied().min().unwrap_or(1);
         let newest = numbers.iter().copied().max().unwrap_or(1);
         let mut segment = match numbers.len() as u64 {
-            0 => Some(Segment::create(&path_of(folder, 1))?),
+            0 => Some(Segment::create(&path_of(folder, 1), None)?),
             count if count == newest - oldest + 1 => None,
             _ => return Err(damage(format!("a segment is missing from {}", folder.display()))),
         };
@@ -133,6 +142,8 @@ impl Wal {
             oldest,
             newest,
             segment,
+            spares: Spares::default(),
+            frame: Vec::new(),
             carried_bytes: 0,
             groups,
             has_torn_tail: false,
@@ -150,19 +161,21 @@ impl Wal {
     pub fn append(&mut self, records: &[(LaneId, Record)]) -> io::Result<()> {
         self.cut_torn_tail()?;
         if self.segment.used() - self.carried_bytes >= self.segment_bytes {
-            self.segment = Segment::create(&path_of(&self.folder, self.newest + 1))?;
+            // In any segment but the newest, bytes after the last frame mean damage.
+            self.segment.cut_tail()?;
+            let next = path_of(&self.folder, self.newest + 1);
+            self.segment = Segment::create(&next, self.spares.take().as_deref())?;
             (self.newest, self.carried_bytes) = (self.newest + 1, 0);
         }
         self.write_frame(records)
     }
 
-    /// Deletes the oldest segment if no group needs its entries. Its blocks are freed, which takes
-    /// milliseconds, when the result is dropped.
-    pub fn delete_oldest(&mut self) -> io::Result<Option<File>> {
+    /// Makes the oldest segment a spare if no group needs its entries, and says whether it has.
+    pub fn retire_oldest(&mut self) -> io::Result<bool> {
         let oldest = self.oldest;
         if oldest == self.newest || self.groups.values().any(|it| it.entries.contains_key(&oldest))
         {
-            return Ok(None);
+            return Ok(false);
         }
         let mut carried = Vec::new();
         for (&lane, retention) in &self.groups {
@@ -176,11 +189,20 @@ impl Wal {
             self.carried_bytes += self.segment.used() - used;
         }
         let path = path_of(&self.folder, oldest);
-        let file = File::open(&path)?;
-        fs::remove_file(&path)?;
+        self.spares.add(&path)?;
         self.oldest += 1;
-        sync_folder_of(&path)?;
-        Ok(Some(file))
+        sync_folder_of(&path).map(|()| true)
+    }
+
+    /// Whether it has files that wait to be used again.
+    pub fn has_spares(&self) -> bool {
+        !self.spares.is_empty()
+    }
+
+    /// Deletes one of those, if it has waited for `age`. Its blocks are freed, which takes
+    /// milliseconds, when the result is dropped.
+    pub fn delete_spare(&mut self, age: Duration) -> io::Result<Option<File>> {
+        self.spares.delete(age)
     }
 
     fn cut_torn_tail(&mut self) -> io::Result<()> {
@@ -199,9 +221,12 @@ impl Wal {
                 assert!(is_gapless, "the entries of lane {lane} are consecutive");
             }
         }
-        let mut frame = vec![0; FRAME_HEADER_BYTES];
-        codec::encode_into(&mut frame, records);
-        self.segment.append(&mut frame).inspect_err(|_| self.has_torn_tail = true)?;
+        self.frame.resize(FRAME_HEADER_BYTES, 0);
+        codec::encode_into(&mut self.frame, records);
+        let appended = self.segment.append(&mut self.frame);
+        self.frame.clear();
+        self.frame.shrink_to(KEPT_FRAME_BYTES);
+        appended.inspect_err(|_| self.has_torn_tail = true)?;
         for (lane, record) in records {
             self.groups.entry(*lane).or_default().note(self.newest, record);
         }

@@ -1,4 +1,4 @@
-//! One file of the log: a header, then frames, then zeros.
+//! One file of the log: a header, then frames, and in the newest whatever the file had before.
 //!
 //! ```text
 //! header  "ATOLLWAL"  format u32  salt u32  crc u32
@@ -7,8 +7,8 @@
 //!
 //! Numbers are little-endian. A frame is one write and one fdatasync, so a crash can tear only the
 //! last. Checksums start from the file's random salt, so that bytes in a tenant's value cannot pose
-//! as a frame. The file is grown with zeros ahead of the frames, which spares most syncs a change
-//! of metadata.
+//! as a frame, and nor can the frames of a file that is used again. A new file is grown with zeros ahead
+//! of the frames, which spares most syncs a change of metadata.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -19,6 +19,8 @@ const MAGIC: &[u8; 8] = b"ATOLLWAL";
 const FORMAT: u32 = 1;
 const HEADER_BYTES: usize = 20;
 const GROWTH_BYTES: u64 = 256 << 10;
+/// Linux caches a write in pieces as large as it is, and a later one makes its whole piece dirty.
+const ZEROS: [u8; 4 << 10] = [0; _];
 /// Zeros after a frame this large would spare few syncs anything, and double what is written.
 const LARGE_FRAME_BYTES: usize = 64 << 10;
 /// The room that a frame's buffer must leave at its start.
@@ -34,18 +36,26 @@ pub struct Segment {
 }
 
 impl Segment {
-    /// Makes an empty segment, which appears under its name whole or not at all.
-    pub fn create(path: &Path) -> io::Result<Self> {
-        let salt = fastrand::u32(..);
+    /// Makes an empty segment, of a `spare` file if there is one. It appears under its name whole or
+    /// not at all.
+    pub fn create(path: &Path, spare: Option<&Path>) -> io::Result<Self> {
+        let (unfinished, mut old_header) = (path.with_file_name("next.tmp"), [0; HEADER_BYTES]);
+        let file = match spare.filter(|spare| fs::rename(spare, &unfinished).is_ok()) {
+            Some(_) => {
+                let file = File::options().read(true).write(true).open(&unfinished)?;
+                file.read_exact_at(&mut old_header, 0).map(|()| file)?
+            }
+            None => File::create(&unfinished)?,
+        };
+        // It must differ from that of the frames which the file has.
+        let salt = word(&old_header, 12).unwrap_or_default() ^ fastrand::u32(1..);
         let mut header = [&MAGIC[..], &FORMAT.to_le_bytes(), &salt.to_le_bytes()].concat();
         header.extend(crc32fast::hash(&header).to_le_bytes());
-        let unfinished = path.with_file_name("next.tmp");
-        let file = File::create(&unfinished)?;
         file.write_all_at(&header, 0)?;
         file.sync_all()?;
         fs::rename(&unfinished, path)?;
         sync_folder_of(path)?;
-        Ok(Self { file, salt, end: HEADER_BYTES as u64, length: HEADER_BYTES as u64 })
+        Ok(Self { length: file.metadata()?.len(), file, salt, end: HEADER_BYTES as u64 })
     }
 
     /// Gives each frame's payload to `visit`. Only the last segment may end in a torn frame, which
@@ -94,18 +104,24 @@ impl Segment {
     }
 
     /// Writes and syncs one frame, whose payload follows `FRAME_HEADER_BYTES` of room.
-    pub fn append(&mut self, frame: &mut Vec<u8>) -> io::Result<()> {
+    pub fn append(&mut self, frame: &mut [u8]) -> io::Result<()> {
         let payload = &frame[FRAME_HEADER_BYTES..];
         let length = u32::try_from(payload.len()).map_err(io::Error::other)?.to_le_bytes();
         let sums = [&length[..], payload].map(|bytes| checksum(self.salt, bytes).to_le_bytes());
         frame[..FRAME_HEADER_BYTES].copy_from_slice([length, sums[0], sums[1]].as_flattened());
         let end = self.end + frame.len() as u64;
-        if end > self.length && frame.len() < LARGE_FRAME_BYTES {
-            frame.resize((end.next_multiple_of(GROWTH_BYTES) - self.end) as usize, 0);
-        }
         self.file.write_all_at(frame, self.end)?;
+        let mut length = self.length.max(end);
+        while end > self.length
+            && frame.len() < LARGE_FRAME_BYTES
+            && !length.is_multiple_of(GROWTH_BYTES)
+        {
+            let zeros = &ZEROS[length as usize % ZEROS.len()..];
+            self.file.write_all_at(zeros, length)?;
+            length += zeros.len() as u64;
+        }
         self.file.sync_data()?;
-        self.length = self.length.max(self.end + frame.len() as u64);
+        self.length = length;
         self.end = end;
         Ok(())
     }
@@ -118,6 +134,7 @@ impl Segment {
     }
 }
 
+/// Makes the name of a file, or its absence, outlast a crash.
 pub fn sync_folder_of(path: &Path) -> io::Result<()> {
     File::open(path.parent().unwrap_or(path))?.sync_all()
 }

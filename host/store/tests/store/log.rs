@@ -4,6 +4,7 @@ use atoll_model::{LaneId, NodeId};
 use atoll_store::Wal;
 use atoll_store::log::{Base, Entry, Images, PeerId, Record, Standing};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 fn entries(indexes: std::ops::RangeInclusive<u64>, term: u64) -> Record {
     let entry = |index| Entry { index, term, changes_members: false, data: vec![7; 40].into() };
@@ -13,6 +14,7 @@ fn entries(indexes: std::ops::RangeInclusive<u64>, term: u64) -> Record {
 fn segments(folder: &Path) -> Vec<PathBuf> {
     let mut paths: Vec<_> =
         std::fs::read_dir(folder).unwrap().map(|it| it.unwrap().path()).collect();
+    paths.retain(|path| path.extension().is_some_and(|it| it == "wal"));
     paths.sort();
     paths
 }
@@ -43,7 +45,7 @@ fn the_log_reopens_to_the_same_images_and_deletes_what_is_trimmed() {
             }
             wal.append(&records).unwrap();
             records.into_iter().for_each(|(_, record)| image.apply(record));
-            while wal.delete_oldest().unwrap().is_some() {}
+            while wal.retire_oldest().unwrap() {}
             if rng.u8(..6) == 0 {
                 let images;
                 (wal, images) = Wal::open(folder.path(), 400).unwrap();
@@ -54,7 +56,7 @@ fn the_log_reopens_to_the_same_images_and_deletes_what_is_trimmed() {
             let index = image.base.index + 1000;
             wal.append(&[(lane, Record::Trim(Base { index, ..Base::default() }))]).unwrap();
         }
-        while wal.delete_oldest().unwrap().is_some() {}
+        while wal.retire_oldest().unwrap() {}
         assert_eq!(segments(folder.path()).len(), 1);
     }
 }
@@ -125,7 +127,7 @@ fn replaced_entries_of_an_idle_group_pin_no_segment() {
     }
     for index in 1..100 {
         wal.append(&[(LaneId(2), entries(index..=index, 1)), (LaneId(2), trim(index))]).unwrap();
-        while wal.delete_oldest().unwrap().is_some() {}
+        while wal.retire_oldest().unwrap() {}
     }
     assert!(segments(folder.path()).len() <= 3);
 }
@@ -138,16 +140,75 @@ fn bases_larger_than_a_segment_are_carried_once() {
     for lane in 1..=3 {
         wal.append(&[(LaneId(lane), Record::Trim(base.clone()))]).unwrap();
     }
-    assert_eq!((0..10).take_while(|_| wal.delete_oldest().unwrap().is_some()).count(), 2);
+    assert_eq!((0..10).take_while(|_| wal.retire_oldest().unwrap()).count(), 2);
 
     // The next write starts a segment, which what it takes over does not fill.
     for (index, deletes) in [(2, true), (3, false)] {
         wal.append(&[(LaneId(1), entries(index..=index, 1))]).unwrap();
-        assert_eq!(wal.delete_oldest().unwrap().is_some(), deletes);
+        assert_eq!(wal.retire_oldest().unwrap(), deletes);
     }
     assert_eq!(segments(folder.path()).len(), 1);
     let images = Wal::open(folder.path(), 400).unwrap().1;
     assert_eq!(Vec::from_iter(images.values().map(|image| &image.base)), [&base; 3]);
+}
+
+/// A log whose newest segment has one frame, and after it those of an earlier use of its file.
+fn reused(folder: &Path) -> Wal {
+    let mut wal = Wal::open(folder, 400).unwrap().0;
+    let mut index = 0;
+    let mut append_until_there_are = |wal: &mut Wal, count| {
+        while segments(folder).len() < count {
+            index += 1;
+            wal.append(&[(LaneId(1), entries(index..=index, 1))]).unwrap();
+        }
+        index
+    };
+    let index = append_until_there_are(&mut wal, 2) - 1;
+    wal.append(&[(LaneId(1), Record::Trim(Base { index, ..Base::default() }))]).unwrap();
+    assert!(wal.retire_oldest().unwrap() && wal.has_spares());
+    append_until_there_are(&mut wal, 2);
+    assert!(!wal.has_spares());
+    let newest = std::fs::read(&segments(folder)[1]).unwrap();
+    assert!(newest.windows(40).filter(|it| *it == [7; 40]).count() > 3, "old frames are there");
+    wal
+}
+
+#[test]
+fn the_old_frames_of_a_reused_file_are_not_replayed() {
+    let folder = tempfile::tempdir().unwrap();
+    let end = reused(folder.path()).end();
+    let (wal, images) = Wal::open(folder.path(), 400).unwrap();
+    assert_eq!(wal.end(), end);
+    assert!(images[&LaneId(1)].entries.len() > 1);
+}
+
+#[test]
+fn damage_to_the_last_frame_of_a_closed_segment_is_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    drop(reused(folder.path()));
+    let closed = &segments(folder.path())[0];
+    let mut bytes = std::fs::read(closed).unwrap();
+    *bytes.last_mut().unwrap() ^= 0x10;
+    std::fs::write(closed, bytes).unwrap();
+    assert!(Wal::open(folder.path(), 400).is_err_and(|it| it.to_string().contains("damaged")));
+}
+
+#[test]
+fn spares_are_deleted_by_their_age_and_at_a_start() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut wal = Wal::open(folder.path(), 400).unwrap().0;
+    for index in 1..30 {
+        wal.append(&[(LaneId(1), entries(index..=index, 1))]).unwrap();
+    }
+    wal.append(&[(LaneId(1), Record::Trim(Base { index: 29, ..Base::default() }))]).unwrap();
+    while wal.retire_oldest().unwrap() {}
+    let files = || std::fs::read_dir(folder.path()).unwrap().count();
+    let before = files();
+    assert!(wal.delete_spare(Duration::MAX).unwrap().is_none());
+    assert!(wal.delete_spare(Duration::ZERO).unwrap().is_some() && wal.has_spares());
+    assert_eq!(files(), before - 1);
+    Wal::open(folder.path(), 400).unwrap();
+    assert_eq!(files(), 1);
 }
 
 #[test]
