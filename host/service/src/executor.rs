@@ -84,8 +84,21 @@ impl<H: Host> Operations<H> {
     ) -> (Transaction, Result<Vec<Bytes>>) {
         let most = self.cx.cluster.limits().max_read;
         let (mut replies, mut bytes) = (Vec::with_capacity(steps.len()), 0);
+        let mut fetched_before = 0;
         for (index, step) in steps.iter().enumerate() {
             self.cx.host.give_way().await;
+            // Gets that follow each other share one trip to the disk, or to each holder.
+            if let (true, [Step::Get { .. }, Step::Get { .. }, ..]) =
+                (index >= fetched_before, &steps[index..])
+            {
+                match transaction
+                    .read_ahead(steps[index..].iter().map_while(Step::key_to_get))
+                    .await
+                {
+                    Ok(count) => fetched_before = index + count,
+                    Err(error) => return (transaction, Err(error)),
+                }
+            }
             let result;
             (transaction, result) = self.step(step, transaction).await;
             let error = match result {

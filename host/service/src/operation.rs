@@ -99,6 +99,10 @@ impl Step {
         if let Ranged::Check { count, .. } = **ranged { count } else { 0 }
     }
 
+    pub(crate) fn key_to_get(&self) -> Option<&[u8]> {
+        if let Self::Get { key } = self { Some(key) } else { None }
+    }
+
     /// Whether it is sure to write nothing.
     pub fn only_reads(&self) -> bool {
         match self {

@@ -9,10 +9,10 @@ use atoll_model::{
     Cell, CellKey, CellKind, CellRange, CellRef, Error, Head, Result, RunId, Version,
 };
 use std::borrow::Cow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 /// The most cells in one round of fetches, which bounds a reply to about 4 MiB.
-const FETCH_CELLS: usize = 1_024;
+pub(crate) const FETCH_CELLS: usize = 1_024;
 /// A scan lets other work run each time that it has dealt with this many cells.
 const STEP_CELLS: usize = 512;
 const SHORT_REPLY_BYTES: usize = 256;
@@ -37,6 +37,8 @@ pub(crate) struct Cells {
     pub is_strict: bool,
     /// The tick at which it last looked for one.
     checked_ms: Option<u64>,
+    /// Cells at the snapshot that are about to be read, in this order.
+    ahead: VecDeque<(CellKey, Option<Cell>)>,
 }
 
 /// A short reply takes none, so that a delete with an idempotency key works when all is full.
@@ -68,6 +70,7 @@ impl Cells {
             is_doomed: false,
             is_strict: true,
             checked_ms: None,
+            ahead: VecDeque::new(),
         }
     }
 
@@ -154,10 +157,21 @@ impl Cells {
 
     /// As [`Self::get_stored`], but a later write of the cell is no conflict.
     pub async fn peek(&mut self, key: &CellKey) -> Result<Option<Cell>> {
+        if let Some((_, cell)) = self.ahead.pop_front_if(|(next, _)| next == key) {
+            return Ok(cell);
+        }
         match self.read_with(|shard, snapshot, _, _| shard.get(snapshot, key, CellRef::copied))? {
             Some(cell) => Ok(cell),
             None => self.fetch(key).await,
         }
+    }
+
+    /// Fetches in one round the cells that are about to be read one by one, in this order.
+    pub async fn read_ahead(&mut self, mut keys: Vec<CellKey>) -> Result<()> {
+        keys.retain(|key| self.needs_stored(key));
+        let cells = self.peek_many(&keys).await?;
+        self.ahead = keys.into_iter().zip(cells).collect();
+        Ok(())
     }
 
     /// Boxed, because it is rare and would triple the size of every read's future.

@@ -1,6 +1,6 @@
 //! A transaction: objects of any size, by key or by id.
 
-use crate::cells::{Cells, Live};
+use crate::cells::{Cells, FETCH_CELLS, Live};
 use atoll_cluster::{SpaceRef, Write};
 use atoll_model::schedule::Plan;
 use atoll_model::{
@@ -106,6 +106,14 @@ impl Transaction {
         }
         self.0.hints.push((key, hint));
         Ok(())
+    }
+
+    /// Fetches the first of these objects together, for reads of each in turn. Gives how many.
+    pub async fn read_ahead(&mut self, keys: impl Iterator<Item = &[u8]>) -> Result<usize> {
+        let heads = keys.take(FETCH_CELLS).map_while(|key| self.head_of(Name::Key(key)).ok());
+        let heads: Vec<_> = heads.collect();
+        let count = heads.len();
+        self.0.cells.read_ahead(heads).await.map(|()| count)
     }
 
     /// Reads all of the object with this head.
