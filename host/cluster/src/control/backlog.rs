@@ -3,9 +3,9 @@
 //! A backlog comes and goes with each checkpoint, and a log may be long for a watch or a backup. So
 //! a leaky bucket decides: the disk is behind once it has been so for over a third of the time.
 
+use super::Usage;
 use crate::context::Context;
 use crate::message::Backlog;
-use crate::shard::Shards;
 
 /// A tick at which the disk is behind adds 2 to the level, and any other takes 1 off. So these are 1 s
 /// to begin, and up to 3 s to end.
@@ -21,12 +21,8 @@ pub(super) struct BacklogMonitor {
 }
 
 impl BacklogMonitor {
-    pub fn tick(&mut self, cx: &Context, shards: &Shards) {
-        let (mut bytes, mut is_behind) = (0, false);
-        for shard in shards.each() {
-            bytes += shard.holder.unflushed_bytes();
-            is_behind |= shard.holder.is_behind(&shard.cx);
-        }
+    pub fn tick(&mut self, cx: &Context, usage: Usage) {
+        let (bytes, is_behind) = (usage.unflushed, usage.behind > 0);
         if self.level == 0 {
             self.since_ms = cx.now.steady_ms;
         }

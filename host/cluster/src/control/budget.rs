@@ -53,6 +53,8 @@ atoll_model::counts! {
         pub copying: u64,
         /// How many shards have had their cells read or written lately.
         pub active: u64,
+        /// How many shards slow their writers because the disk is slow.
+        pub behind: u64,
     }
 }
 

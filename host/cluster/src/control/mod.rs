@@ -324,21 +324,24 @@ impl Control {
         self.route.tick(cx);
         self.pauses.drain(..).for_each(|promise| _ = promise.send(Ok(())));
         self.checkpoints.tick(cx, shards);
-        self.backlog.tick(cx, shards);
+
         let period_ms = cx.since(self.metered_ms);
         let period_ms = cx.every(&mut self.metered_ms, load::PERIOD_MS).then_some(period_ms);
         self.shared.rates.tick(&self.coordinator.catalog, cx.since(last_tick_ms), period_ms);
-        self.rebalance();
+        let usage = self.rebalance();
+        self.backlog.tick(&self.cx, usage);
         if is_report_urgent || self.cx.since(self.heartbeat_ms) >= HEARTBEAT_MS {
             self.heartbeat();
         }
         self.seek_leader();
     }
 
-    fn rebalance(&self) {
+    /// Gives the shards their budgets, and returns what they use together.
+    fn rebalance(&self) -> Usage {
         let usages: Vec<_> = self.shared.shards.each().map(|shard| shard.usage()).collect();
         let budgets = budget::divide(&self.cx.config, self.disk, &usages);
         self.shared.shards.each().zip(budgets).for_each(|(mut shard, it)| shard.follow_budget(it));
+        usages.into_iter().fold(Usage::default(), |sum, it| sum + it)
     }
 
     /// The shards get it first, so that a request meets none that is behind the catalog it has read.

@@ -285,6 +285,13 @@ impl Group {
         }
     }
 
+    /// The only voter need not wait for a timeout.
+    pub fn campaign_if_alone(&mut self, cx: &Context) {
+        if !self.is_leader() && !self.lacks_time(cx) && self.log().voters == [self.peer()] {
+            self.campaign();
+        }
+    }
+
     pub fn step(&mut self, cx: &mut Context, mut message: RaftMessage) {
         let is_restoring = self.raw.raft.raft_log.applied < self.applied();
         let cannot_lead = || cx.is_unfit() || is_restoring || self.lacks_time(cx);
@@ -333,9 +340,8 @@ impl Group {
         } else if !self.unsynced.is_empty() {
             // A peer whose disk is stuck should not stand for election.
             return;
-        } else if self.log().voters == [self.peer()] {
-            self.campaign();
         }
+        self.campaign_if_alone(cx);
         // The crate draws its timeouts from the thread's generator. Ours repeat with the seed.
         if self.timeout.0 != self.term() || self.raw.raft.election_elapsed == 0 {
             self.timeout = (self.term(), cx.rng.usize(ELECTION_TICKS));

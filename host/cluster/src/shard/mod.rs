@@ -206,7 +206,8 @@ impl Shard {
         cx.is_disk_covered = state.is_disk_covered;
         cx.disk_fault.clone_from(&state.disk_fault);
         self.is_catalog_current = state.is_catalog_current;
-        self.lanes.wake_all();
+        // A lane of one voter has waited only for the clock.
+        self.lanes.iter_mut().for_each(|(_, lane)| lane.log.group.campaign_if_alone(cx));
     }
 
     pub(crate) fn follow_catalog(&mut self, catalog: &Arc<Catalog>) {
@@ -236,6 +237,7 @@ impl Shard {
             regions: self.caches.region_count(),
             copying: self.holder.is_copying().into(),
             active: self.holder.is_active(&self.cx).into(),
+            behind: self.holder.is_behind(&self.cx).into(),
         }
     }
 
