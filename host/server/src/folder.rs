@@ -190,7 +190,7 @@ impl Folder {
             writeln!(file, "{text}")?;
             file.sync_all()?;
             fs::rename(&unfinished, self.path(name))?;
-            File::open(&self.path)?.sync_all()
+            atoll_store::sync_folder_of(&self.path(name))
         };
         write().with_context(|| format!("cannot write {}", self.path(name).display()))
     }

@@ -50,7 +50,6 @@ pub fn read(driver: &Arc<Driver>, disk: &Disk, reads: &Mutex<Receiver<DiskRead>>
 
 pub(super) struct CheckpointWriter {
     pub writer: Writer,
-
     pub clock: ClockFile,
     /// Whether the last step of compaction has failed, which is logged once.
     pub is_failing: bool,

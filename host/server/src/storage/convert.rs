@@ -6,9 +6,9 @@
 use super::room::Room;
 use crate::folder::{CHECKPOINT, Folder, OLD_CHECKPOINT};
 use anyhow::{Context, Result, ensure};
-use atoll_store::{DiskOptions, OldCheckpoint};
+use atoll_store::{DiskOptions, OldCheckpoint, sync_folder_of};
 use bytesize::ByteSize;
-use std::fs::{self, File};
+use std::fs;
 use std::time::{Duration, Instant};
 
 const REPORT_TIME: Duration = Duration::from_secs(5);
@@ -29,8 +29,7 @@ pub fn convert_if_old(folder: &mut Folder, room: &Room, options: DiskOptions) ->
     folder.mark_as_current()?;
     if old.exists() {
         // After a kill, the new `node.json` may be only in memory.
-        let synced = File::open(folder.path(".")).and_then(|folder| folder.sync_all());
-        synced
+        sync_folder_of(&old)
             .and_then(|()| fs::remove_file(&old))
             .with_context(|| format!("cannot delete {}", old.display()))?;
     }
@@ -49,7 +48,7 @@ fn convert(folder: &Folder, room: &Room, options: DiskOptions) -> Result<()> {
     );
     tracing::info!("converting the checkpoint to data folder format 4, which takes up to {needed}");
     let (start, mut reported, mut next_bytes) = (Instant::now(), Instant::now(), 0);
-    old.convert(&new, options, |bytes| {
+    old.convert(&new, options, needed.0, |bytes| {
         if bytes >= next_bytes && reported.elapsed() >= REPORT_TIME {
             tracing::info!("converting the checkpoint: {} of up to {needed}", ByteSize(bytes));
             reported = Instant::now();

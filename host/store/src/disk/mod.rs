@@ -128,6 +128,7 @@ impl Disk {
         }
         let (is_fresh, is_urgent) = (flush.is_fresh, flush.is_urgent);
         self.writer.lock().add_run(is_fresh, is_urgent, 0, |tree, batch| {
+            flush.sort(batch);
             old_rows::read(tree, &mut flush.cells, is_urgent)?;
             tier::write(tree, flush, batch)
         })

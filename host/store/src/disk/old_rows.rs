@@ -12,13 +12,12 @@ const URGENT_THREADS: usize = 16;
 /// Fewer are not worth a thread.
 const LEAST_ROWS: usize = 512;
 
+/// `cells` are in order, so that each thread has neighbours, which share blocks of filter and index.
 pub fn read(tree: &Tree, cells: &mut [Change], is_urgent: bool) -> Result<(), Fault> {
     let mut unknown: Vec<_> = cells.iter_mut().filter(|change| change.stored.is_none()).collect();
     if unknown.len() <= LEAST_ROWS {
         return Ok(());
     }
-    // Neighbours share their blocks of filter and index.
-    unknown.sort_unstable_by(|one, other| one.cell_id().cmp(&other.cell_id()));
     let share = unknown.len().div_ceil(if is_urgent { URGENT_THREADS } else { THREADS });
     thread::scope(|scope| {
         let read = |changes: &mut [&mut Change]| {

@@ -35,7 +35,7 @@ impl Tree {
     /// Removes the start of a reported gap, up to the first row that has been written there since.
     /// Gives the bytes that it has read.
     pub fn remove_gap(&mut self, gap: Range<Vec<u8>>) -> Result<u64, Fault> {
-        let mut merge = self.merge(&gap.start..&gap.end, false)?;
+        let mut merge = self.merge(&gap.start..&gap.end, false, Caching::On)?;
         let end = loop {
             match merge.pop()? {
                 Some(row) if row.value.is_some() => break row.key.to_vec(),
@@ -55,9 +55,34 @@ impl Tree {
         Ok(read_bytes)
     }
 
-    fn merge<'a>(&'a self, range: Range<&'a [u8]>, reverse: bool) -> Result<Merge<'a>, Fault> {
+    fn merge<'a>(
+        &'a self,
+        range: Range<&'a [u8]>,
+        reverse: bool,
+        caching: Caching,
+    ) -> Result<Merge<'a>, Fault> {
         let runs = self.manifest.runs();
-        Merge::new(runs.map(|run| run.rows(&self.tables, range.clone(), Caching::On)), reverse)
+        Merge::new(runs.map(|run| run.rows(&self.tables, range.clone(), caching)), reverse)
+    }
+
+    fn visit_live(&self, mut merge: Merge<'_>, visit: Visit<'_>) -> Result<(), Fault> {
+        let mut goes_on = true;
+        while goes_on {
+            let (mut row, mut gap, mut gap_rows) = (merge.pop()?, None, 0);
+            while let Some(tombstone) = row.take_if(|row| row.value.is_none()) {
+                let first = gap.map_or_else(|| tombstone.key.clone(), |(first, _)| first);
+                (gap, gap_rows) = (Some((first, tombstone.key)), gap_rows + 1);
+                row = merge.pop()?;
+            }
+            if let Some((first, last)) = gap.filter(|_| gap_rows >= LONG_GAP_ROWS) {
+                self.report_gap(&first, &last);
+            }
+            goes_on = match row.and_then(|row| Some((row.key, row.value?))) {
+                Some((key, value)) => visit(&key, &value)?,
+                None => false,
+            };
+        }
+        Ok(())
     }
 
     fn report_gap(&self, one_end: &[u8], other_end: &[u8]) {
@@ -82,23 +107,11 @@ impl Rows for Tree {
     }
 
     fn walk(&self, range: Range<&[u8]>, reverse: bool, visit: Visit<'_>) -> Result<(), Fault> {
-        let (mut merge, mut goes_on) = (self.merge(range, reverse)?, true);
-        while goes_on {
-            let (mut row, mut gap, mut gap_rows) = (merge.pop()?, None, 0);
-            while let Some(tombstone) = row.take_if(|row| row.value.is_none()) {
-                let first = gap.map_or_else(|| tombstone.key.clone(), |(first, _)| first);
-                (gap, gap_rows) = (Some((first, tombstone.key)), gap_rows + 1);
-                row = merge.pop()?;
-            }
-            if let Some((first, last)) = gap.filter(|_| gap_rows >= LONG_GAP_ROWS) {
-                self.report_gap(&first, &last);
-            }
-            goes_on = match row.and_then(|row| Some((row.key, row.value?))) {
-                Some((key, value)) => visit(&key, &value)?,
-                None => false,
-            };
-        }
-        Ok(())
+        self.visit_live(self.merge(range, reverse, Caching::On)?, visit)
+    }
+
+    fn walk_once(&self, range: Range<&[u8]>, visit: Visit<'_>) -> Result<(), Fault> {
+        self.visit_live(self.merge(range, false, Caching::Off)?, visit)
     }
 
     fn scrub(&self, first: u64) -> Result<Option<Scrubbed>, Fault> {

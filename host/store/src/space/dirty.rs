@@ -14,8 +14,6 @@ pub(super) struct DirtyKey {
     pub stored: Summary,
     /// Whether that is certain.
     pub is_known: bool,
-    /// Whether its cell has been forgotten since. The key may have come back, with an entry of its own.
-    pub is_void: bool,
 }
 
 #[derive(Default)]
@@ -75,18 +73,21 @@ impl DirtyKeys {
         self.bytes += (grown - std::mem::replace(charge, grown)) as usize;
     }
 
-    pub(super) fn pop(&mut self) -> Option<DirtyKey> {
+    /// Also says whether it is void: its cell has been forgotten since. The key may have come back,
+    /// with an entry of its own.
+    pub(super) fn pop(&mut self) -> Option<(DirtyKey, bool)> {
         let (mut dirty, charge) = self.keys.pop()?;
         self.bytes -= charge as usize;
         self.key_bytes -= dirty.key.as_bytes().len();
+        let mut is_void = false;
         if let Some(count) = self.void.get_mut(&dirty.key) {
-            (*count, dirty.is_void) = (*count - 1, true);
+            (*count, is_void) = (*count - 1, true);
             if *count == 0 {
                 self.void.remove(&dirty.key);
             }
         }
         dirty.is_known &= self.doubted == 0;
         self.doubted = self.doubted.saturating_sub(1);
-        Some(dirty)
+        Some((dirty, is_void))
     }
 }

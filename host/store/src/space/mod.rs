@@ -286,7 +286,7 @@ impl Space {
     }
 
     fn dirty_key(&self, key: &CellKey, stored: Summary, is_known: bool) -> DirtyKey {
-        DirtyKey { key: key.clone(), clean_to: self.watermark, stored, is_known, is_void: false }
+        DirtyKey { key: key.clone(), clean_to: self.watermark, stored, is_known }
     }
 
     fn insert(&mut self, pool: &mut SlabPool, key: &CellKey, newest: CellVersion, tag: u16) {

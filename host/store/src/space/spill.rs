@@ -29,7 +29,7 @@ impl Space {
         expected: &mut Sizes,
     ) -> Option<Change> {
         self.watermark = self.watermark.max(watermark);
-        let DirtyKey { key, stored, is_known, is_void, .. } = self.dirty.pop()?;
+        let (DirtyKey { key, stored, is_known, .. }, is_void) = self.dirty.pop()?;
         if is_void {
             self.sizes.resize(&key, 0, stored.size);
             return None;

@@ -72,6 +72,11 @@ pub trait Rows {
     /// Visits the rows of a range that is not empty, in order or in reverse.
     fn walk(&self, range: Range<&[u8]>, reverse: bool, visit: Visit<'_>) -> Result<(), Fault>;
 
+    /// As [`Self::walk`] in order, over rows that are not worth caching.
+    fn walk_once(&self, range: Range<&[u8]>, visit: Visit<'_>) -> Result<(), Fault> {
+        self.walk(range, false, visit)
+    }
+
     /// Checks the first of its files from the number `first` on, if it has any.
     fn scrub(&self, _first: u64) -> Result<Option<Scrubbed>, Fault> {
         Ok(None)
@@ -164,6 +169,16 @@ pub struct Flush {
     pub lanes: Vec<(LaneId, Vec<u8>)>,
     /// Whether to write at full speed, at the cost of requests' latency.
     pub is_urgent: bool,
+}
+
+impl Flush {
+    /// Puts its cells in order of key. Those with one key stay in their order.
+    pub(crate) fn sort(&mut self, batch: &mut impl Batch) {
+        self.cells.sort_by(|one, other| {
+            batch.give_way();
+            one.cell_id().cmp(&other.cell_id())
+        });
+    }
 }
 
 /// The regions whose cells stay, in order, each with a version that they must be newer than.

@@ -38,11 +38,10 @@ pub fn write(
         Some(purge) => writer.purge(purge, &mut flush.cells)?,
         None => Default::default(),
     };
+    flush.sort(writer.batch);
     let mut changes: Vec<_> = purged.iter().chain(&flush.cells).collect();
-    changes.sort_by(|one, other| {
-        writer.batch.give_way();
-        one.cell_id().cmp(&other.cell_id())
-    });
+    // It merges two sorted lists.
+    changes.sort_by(|one, other| one.cell_id().cmp(&other.cell_id()));
     writer.write_cells(&changes)?;
     writer.index_orphans(&changes)?;
     let due_ms = writer.write_due()?;
@@ -67,7 +66,7 @@ impl<R: Rows, B: Batch> Writer<'_, R, B> {
     ) -> Result<(Vec<Change>, Option<CellKey>), Fault> {
         let start = row_key(CELL, *space, &[first.as_bytes()]);
         let (mut unwanted, mut next, mut seen, mut walked) = (Vec::new(), None, 0, 0);
-        self.rows.walk(&start[..]..&rows_of(CELL, *space)?.end, false, &mut |key, value| {
+        self.rows.walk_once(&start[..]..&rows_of(CELL, *space)?.end, &mut |key, value| {
             let key = CellKey::from_bytes(rest_of(key));
             if seen == *steps || walked >= WALK_BYTES {
                 next = Some(key);

@@ -53,10 +53,11 @@ impl OldCheckpoint {
         &self,
         folder: &Path,
         options: DiskOptions,
+        converted_bytes: u64,
         mut progress: impl FnMut(u64),
     ) -> Result<(), Fault> {
         let (disk, mut bytes) = (Disk::open(folder, options)?.0, 0);
-        disk.writer.into_inner().add_run(true, true, self.converted_bytes()?, |_, batch| {
+        disk.writer.into_inner().add_run(true, true, converted_bytes, |_, batch| {
             self.walk(super::run::ALL, false, &mut |key, value| {
                 bytes += (key.len() + value.len()) as u64;
                 progress(bytes);
