@@ -38,6 +38,19 @@ pub fn verdict(is_met: bool) -> &'static str {
     if is_met { "met" } else { "MISSED" }
 }
 
+/// The line that gives a case's ratio to a peer. `scripts/bench speed` gathers these into its table.
+pub fn comparison(
+    case: &str,
+    ratio: f64,
+    rounds: &Spread,
+    peer: &str,
+    target: Option<f64>,
+) -> String {
+    let goal = |target| format!("; target {target}, {}", verdict(ratio >= target));
+    let (Spread { lowest, highest, .. }, goal) = (rounds, target.map(goal).unwrap_or_default());
+    format!("{case}: {ratio:.2} ({lowest:.2} to {highest:.2}) times {peer}{goal}")
+}
+
 pub fn percentiles(Latency { p50, p99, p999, .. }: &Latency) -> String {
     format!("p50 {p50:.2}, p99 {p99:.2}, p99.9 {p999:.2} ms")
 }

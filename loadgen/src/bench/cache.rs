@@ -15,7 +15,8 @@ use std::path::Path;
 use std::time::Duration;
 use tokio::net::TcpStream;
 
-const CASE: Case<()> = Case { name: "HTTP gets and sets at 9:1", work: (), depth: 1, target: 0.8 };
+const CASE: Case<()> =
+    Case { name: "HTTP gets and sets at 9:1", work: (), depth: 1, target: Some(0.9) };
 const KEYS: u32 = 100_000;
 const VALUE_BYTES: usize = 300;
 

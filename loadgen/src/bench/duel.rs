@@ -6,7 +6,7 @@
 //! such work falls into. The turns are short and alternate, because the machine's speed drifts.
 
 use super::process;
-use crate::figures::{Spread, percentiles, verdict};
+use crate::figures::{Spread, comparison, percentiles};
 use crate::load::{Latency, Plan, Summary};
 use anyhow::{Context, Result, ensure};
 use clap::value_parser;
@@ -43,8 +43,8 @@ pub struct Case<W> {
     pub name: &'static str,
     pub work: W,
     pub depth: u32,
-    /// The least ratio of Atoll's rate to the peer's.
-    pub target: f64,
+    /// The least ratio of Atoll's rate to the peer's, if there is one to reach.
+    pub target: Option<f64>,
 }
 
 #[derive(clap::Args)]
@@ -118,7 +118,7 @@ impl Duel {
         let fastest = fastest.context("there is no peer")?;
         all[0].at_half = Some(self.at_half(atoll, case, &all[0]).await?);
         all[fastest].at_half = Some(self.at_half(&peers[fastest - 1], case, &all[fastest]).await?);
-        self.report(name, Some(target), &all[0], &all[fastest], &all);
+        self.report(name, target, &all[0], &all[fastest], &all);
         Ok(())
     }
 
@@ -178,10 +178,8 @@ impl Duel {
             return;
         }
         let pairs = ours.at_peak.iter().zip(&theirs.at_peak);
-        let Spread { lowest, highest, .. } = Spread::of(pairs.map(|(a, b)| a.rate() / b.rate()));
-        let goal = |target| format!("; target {target}, {}", verdict(ratio >= target));
-        let (peer, goal) = (&theirs.server, target.map(goal).unwrap_or_default());
-        say!("\n{case}: {ratio:.2} ({lowest:.2} to {highest:.2}) times {peer}{goal}");
+        let rounds = Spread::of(pairs.map(|(a, b)| a.rate() / b.rate()));
+        say!("\n{}", comparison(case, ratio, &rounds, &theirs.server, target));
         for turns in shown {
             say!("{}", turns.describe());
         }

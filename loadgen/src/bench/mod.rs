@@ -6,6 +6,7 @@
 
 mod atoll;
 mod bare;
+mod batches;
 mod cache;
 mod calls;
 mod cores;
@@ -42,6 +43,10 @@ pub enum Bench {
     Transfer(calls::BesideRedis),
     /// A guest that sums 100 objects, beside the faster of Valkey and Redis
     Sum(calls::BesideRedis),
+    /// Batches of plain gets and sets, and of those mixed with calls, beside Valkey and Redis
+    Batches(calls::BesideRedis),
+    /// Transfers on three nodes that share two cores, beside one node that has both
+    Nodes(calls::BesideOneNode),
     /// Transfers on three nodes, beside three of etcd
     Etcd(calls::BesideEtcd),
     /// Transfers in each language, beside another checkout's build
@@ -86,6 +91,8 @@ impl Bench {
         match self {
             Self::Transfer(options) => options.transfers().await,
             Self::Sum(options) => options.sums().await,
+            Self::Batches(options) => options.batches().await,
+            Self::Nodes(options) => options.run().await,
             Self::Etcd(options) => options.run().await,
             Self::Pristine(options) => options.run().await,
             Self::Cores(options) => options.run().await,

@@ -21,7 +21,7 @@ const ACCOUNTS: u32 = 100_000;
 const TIMES: f64 = 10.0;
 const PEAK_CONNECTIONS: u32 = 64;
 const CONNECTIONS: u32 = 9_000;
-const TARGET: f64 = 0.8;
+const TARGET: f64 = 0.9;
 const MEMORY_MIB: f64 = 1_024.0;
 
 #[derive(clap::Args)]

@@ -3,7 +3,7 @@
 use super::duel::Contestant;
 use super::stream::{self, Stream, Work};
 use super::{process, resp};
-use crate::bank::Ledger;
+use crate::bank::{Ledger, Transfer};
 use crate::load::{Plan, Summary, Tally, Workload};
 use anyhow::{Context, Result, bail};
 use atoll_testkit::Poll;
@@ -16,6 +16,7 @@ use std::time::Duration;
 use tokio::net::TcpStream;
 use tokio::process::Child;
 
+pub const TRANSFER: &str = include_str!("transfer.lua");
 const START_TIME: Duration = Duration::from_secs(20);
 const COMMANDS_PER_PIPELINE: usize = 1000;
 
@@ -32,8 +33,8 @@ pub struct Redis {
     /// With its version.
     name: String,
     child: Child,
-    address: SocketAddr,
-    ledger: Arc<Ledger>,
+    pub address: SocketAddr,
+    pub ledger: Arc<Ledger>,
 }
 
 impl Redis {
@@ -88,6 +89,16 @@ impl Redis {
         Peer { server: self, name: format!("{}, MGET", self.name), has_script: false }
     }
 
+    /// Under its own name alone, for work that is not all of one kind.
+    pub fn plain(&self) -> Peer<'_> {
+        Peer { name: self.name.clone(), ..self.by_script() }
+    }
+
+    /// Gives the hash by which to call it.
+    pub async fn load_script(&self, lua: &str) -> Result<String> {
+        ask(self.address, &["SCRIPT", "LOAD", lua]).await
+    }
+
     async fn each_account(&self, verb: &str, rest: &[&str]) -> Result<Vec<String>> {
         let mut stream = TcpStream::connect(self.address).await?;
         let accounts: Vec<_> = (0..self.ledger.accounts()).map(|name| name.to_string()).collect();
@@ -131,9 +142,8 @@ impl Contestant for Peer<'_> {
         if !self.has_script {
             return plan.run(streams.map(|it| (address.to_string(), Adder(it))).collect()).await;
         }
-        let lua =
-            if work == Work::Sums { include_str!("sum.lua") } else { include_str!("transfer.lua") };
-        let script = ask(*address, &["SCRIPT", "LOAD", lua]).await?;
+        let lua = if work == Work::Sums { include_str!("sum.lua") } else { TRANSFER };
+        let script = self.server.load_script(lua).await?;
         let teller =
             |stream| (address.to_string(), RedisWorkload { script: script.clone(), stream });
         plan.run(streams.map(teller).collect()).await
@@ -143,6 +153,14 @@ impl Contestant for Peer<'_> {
         let balances = self.server.each_account("GET", &[]).await?;
         let balances = balances.iter().map(|balance| balance.parse());
         self.server.ledger.check(&balances.collect::<Result<Vec<_>, _>>()?)
+    }
+}
+
+/// Appends a call of [`TRANSFER`], whose hash is `script`.
+pub fn write_transfer(out: &mut Vec<u8>, script: &str, Transfer { from, to, amount }: Transfer) {
+    resp::write_start(out, &["EVALSHA", script, "2"], 3);
+    for number in [from, to, amount] {
+        resp::write_argument(out, itoa::Buffer::new().format(number));
     }
 }
 
@@ -174,16 +192,13 @@ struct RedisWorkload {
 
 impl Workload for RedisWorkload {
     fn request(&mut self, out: &mut Vec<u8>) {
-        let [mut from, mut to, mut amount] = [itoa::Buffer::new(); 3];
         if self.stream.work == Work::Sums {
-            let accounts = self.stream.next_sum();
-            let start = ["EVALSHA", &self.script, amount.format(accounts.len())];
+            let (accounts, mut count) = (self.stream.next_sum(), itoa::Buffer::new());
+            let start = ["EVALSHA", &self.script, count.format(accounts.len())];
             return write_accounts(out, &start, accounts);
         }
-        for transfer in self.stream.next_transfers() {
-            let (from, to) = (from.format(transfer.from), to.format(transfer.to));
-            let amount = amount.format(transfer.amount);
-            resp::write(out, &["EVALSHA", &self.script, "2", from, to, amount]);
+        for &transfer in self.stream.next_transfers() {
+            write_transfer(out, &self.script, transfer);
         }
     }
 

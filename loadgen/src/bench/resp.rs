@@ -18,9 +18,10 @@ pub fn write_start(out: &mut Vec<u8>, start: &[&str], more: usize) {
     start.iter().for_each(|argument| write_argument(out, argument));
 }
 
-pub fn write_argument(out: &mut Vec<u8>, argument: &str) {
+pub fn write_argument(out: &mut Vec<u8>, argument: impl AsRef<[u8]>) {
+    let argument = argument.as_ref();
     write_length(out, b'$', argument.len());
-    out.extend_from_slice(argument.as_bytes());
+    out.extend_from_slice(argument);
     out.extend_from_slice(b"\r\n");
 }
 

@@ -4,7 +4,7 @@ use crate::bank::{Ledger, Transfer};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use std::sync::Arc;
 
-const LARGEST_AMOUNT: u32 = 9;
+pub const LARGEST_AMOUNT: u32 = 9;
 const SUMMED_ACCOUNTS: usize = 100;
 /// Enough that no transfer is ever refused.
 const OPENING_BALANCE: i64 = 1_000_000_000;

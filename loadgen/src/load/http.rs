@@ -11,6 +11,7 @@ use std::borrow::Cow;
 const MAX_HEADERS: usize = 32;
 
 /// Writes the requests of one connection.
+#[derive(Clone)]
 pub struct Requests {
     /// The node's `HOST:PORT`.
     pub address: String,

@@ -14,6 +14,6 @@ mod tally;
 pub mod txn;
 
 pub use call::Call;
-pub use driver::{Plan, Workload, read_more, round_trip};
+pub use driver::{Plan, Workload, connect, read_more, round_trip};
 pub use mixed::Mixed;
 pub use tally::{Latency, Summary, Tally};

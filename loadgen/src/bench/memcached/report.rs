@@ -2,10 +2,10 @@
 
 use super::Case;
 use super::servers::Contender;
-use crate::figures::{Spread, median, verdict};
+use crate::figures::{Spread, comparison, median, verdict};
 use serde::Serialize;
 
-const RATE_TARGET: f64 = 1.0;
+const RATE_TARGET: f64 = 1.05;
 const ITEMS_TARGET: f64 = 1.0;
 
 #[derive(Serialize)]
@@ -62,26 +62,32 @@ pub fn render(rates: &[Rates], held: &[Held]) -> String {
         "{:<15} {:<9} {:>9} {:>9} {:>9} {:>7} {:>7} {:>7}\n",
         "GETS:SETS", "SERVER", "MEDIAN/S", "LOWEST", "HIGHEST", "CPU US", "CLIENT", "RATIO"
     );
+    let mut comparisons = String::new();
     for result in rates {
         for (who, runs) in Contender::ALL.into_iter().zip(&result.runs) {
             let spread = Spread::of(runs.iter().map(|run| run.per_second));
             // The machine's speed drifts, so a ratio is taken within each round.
             let rounds = runs.iter().zip(&result.runs[0]);
-            let ratios = rounds.map(|(ours, theirs)| ours.per_second / theirs.per_second);
+            let ratios = Spread::of(rounds.map(|(a, b)| a.per_second / b.per_second));
+            if let Contender::Atoll(1) = who {
+                let (case, target) = (format!("memcaslap, {}", result.name()), Some(RATE_TARGET));
+                comparisons += &comparison(&case, ratios.median, &ratios, "memcached", target);
+                comparisons.push('\n');
+            }
             text += &format!(
-                "{} {:>9.0} {:>9.0} {:>9.0} {:>7.2} {:>6.0}% {}\n",
+                "{} {:>9.0} {:>9.0} {:>9.0} {:>7.2} {:>6.0}% {:>6.2}x\n",
                 label(&result.name(), who),
                 spread.median,
                 spread.lowest,
                 spread.highest,
                 median(runs.iter().map(|run| run.server_cpu_us)),
                 median(runs.iter().map(|run| run.client_busy)) * 100.0,
-                judge(who, Spread::of(ratios).median, RATE_TARGET),
+                ratios.median,
             );
         }
     }
     text += &format!(
-        "\n{:<15} {:<9} {:>9} {:>9} {:>9} {:>15} {:>7}\n",
+        "\n{comparisons}\n{:<15} {:<9} {:>9} {:>9} {:>9} {:>15} {:>7}\n",
         "EACH PROCESS", "SERVER", "ITEMS", "IDLE MIB", "FULL MIB", "RESIDENT B/ITEM", "RATIO"
     );
     for Held { value_bytes, memory_mib, fills } in held {
