@@ -3,6 +3,7 @@
 //! An object is named by `"key"` or by `"id"`. Keys and values are text. Ids and versions are
 //! strings.
 
+mod documents;
 mod files;
 mod jobs;
 mod locks;

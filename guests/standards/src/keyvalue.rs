@@ -57,6 +57,29 @@ pub fn second() -> String {
     report.join("\n")
 }
 
+/// What `scripts/bench survey` times. Keys and values come and go as lines.
+pub fn on_bucket(name: &str, verb: &str, body: &[u8]) -> Vec<u8> {
+    let bucket = draft2::store::open(name).unwrap();
+    let text = |bytes| str::from_utf8(bytes).unwrap();
+    match verb {
+        "get" => bucket.get(text(body)).unwrap().unwrap(),
+        "set" => {
+            let end = body.iter().position(|&byte| byte == b'\n').unwrap();
+            bucket.set(text(&body[..end]), &body[end + 1..]).map(|()| Vec::new()).unwrap()
+        }
+        "swap" => {
+            let swap = |&[key, value]: &[&str; 2]| {
+                let old = bucket.get(key).unwrap().unwrap();
+                bucket.set(key, value.as_bytes()).map(|()| old).unwrap()
+            };
+            let lines = Vec::from_iter(text(body).lines());
+            Vec::from_iter(lines.as_chunks().0.iter().map(swap)).join(&b'\n')
+        }
+        "list" => bucket.list_keys(None).unwrap().keys.join("\n").into(),
+        _ => panic!("a bucket has no {verb}"),
+    }
+}
+
 pub fn mark(key: &str) {
     draft::store::open("").unwrap().set(key, b"marked").unwrap();
 }

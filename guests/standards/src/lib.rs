@@ -16,12 +16,16 @@ fn echo(request: &IncomingRequest) -> String {
     for (name, value) in request.headers().entries() {
         text += &format!("{name}: {}\n", String::from_utf8_lossy(&value));
     }
-    let body = request.consume().unwrap();
+    text + &String::from_utf8_lossy(&body_of(request))
+}
+
+fn body_of(request: &IncomingRequest) -> Vec<u8> {
+    let (body, mut bytes) = (request.consume().unwrap(), Vec::new());
     let stream = body.stream().unwrap();
     while let Ok(piece) = stream.blocking_read(1 << 16) {
-        text += &String::from_utf8_lossy(&piece);
+        bytes.extend(piece);
     }
-    text
+    bytes
 }
 
 /// What it can reach outside its space. Nothing is sent: the request has no real address.
@@ -69,11 +73,18 @@ fn answer(request: &IncomingRequest, path: &str) -> String {
 pub struct Standards;
 
 impl Guest for Standards {
-    /// It first sets the key `mark` and its path. The path `/NUMBER` is answered with that status.
+    /// It first sets the key `mark` and its path, unless that is `/bucket/NAME/VERB`. The path
+    /// `/NUMBER` is answered with that status.
     fn handle(request: IncomingRequest, reply: ResponseOutparam) {
         let path = request.path_with_query().unwrap();
-        keyvalue::mark(&format!("mark{path}"));
-        let text = answer(&request, &path);
+        let bytes = match path.strip_prefix("/bucket/").and_then(|rest| rest.split_once('/')) {
+            Some((_, "echo")) => body_of(&request),
+            Some((name, verb)) => keyvalue::on_bucket(name, verb, &body_of(&request)),
+            None => {
+                keyvalue::mark(&format!("mark{path}"));
+                answer(&request, &path).into()
+            }
+        };
         let headers = [
             ("content-type", "text/html"),
             ("set-cookie", "a=b"),
@@ -90,7 +101,7 @@ impl Guest for Standards {
         let body = response.body().unwrap();
         ResponseOutparam::set(reply, Ok(response));
         let stream = body.write().unwrap();
-        for piece in text.as_bytes().chunks(4_096) {
+        for piece in bytes.chunks(4_096) {
             stream.blocking_write_and_flush(piece).unwrap();
         }
         drop(stream);

@@ -29,6 +29,7 @@ mod redis;
 mod resp;
 mod splitting;
 mod stream;
+mod survey;
 mod tenants;
 mod watches;
 
@@ -61,6 +62,8 @@ pub enum Bench {
     Memcached(memcached::Memcached),
     /// Latency at half the peak rate, through checkpoints and a join
     Latency(latency::Latency),
+    /// Every feature through every interface, each beside a peer or a floor
+    Survey(survey::Survey),
     /// What 10,000 tenants cost a node
     Tenants(tenants::Tenants),
     /// One tenant's latency while another is greedy
@@ -100,6 +103,7 @@ impl Bench {
             Self::Http(options) => options.run().await,
             Self::Memcached(options) => options.run().await,
             Self::Latency(options) => options.run().await,
+            Self::Survey(options) => options.run().await,
             Self::Tenants(options) => options.run().await,
             Self::Neighbours(options) => options.run().await,
             Self::Overload(options) => options.run().await,

@@ -31,7 +31,7 @@ const SETTINGS: [[&str; 2]; 4] = [
 
 pub struct Redis {
     /// With its version.
-    name: String,
+    pub name: String,
     child: Child,
     pub address: SocketAddr,
     pub ledger: Arc<Ledger>,
@@ -78,6 +78,10 @@ impl Redis {
         let redis = Self { name, child, address, ledger: stream::ledger(accounts) };
         redis.each_account("SET", &[&redis.ledger.opening.to_string()]).await?;
         Ok(redis)
+    }
+
+    pub fn pids(&self) -> Vec<u32> {
+        self.child.id().into_iter().collect()
     }
 
     pub fn by_script(&self) -> Peer<'_> {
@@ -133,7 +137,7 @@ impl Contestant for Peer<'_> {
     }
 
     fn pids(&self) -> Vec<u32> {
-        self.server.child.id().into_iter().collect()
+        self.server.pids()
     }
 
     async fn load(&self, work: Work, plan: Plan, connections: u32, seed: u32) -> Result<Summary> {

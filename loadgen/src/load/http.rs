@@ -35,8 +35,12 @@ impl Requests {
     }
 
     /// The same, for bodies and replies in MessagePack.
-    pub fn in_message_pack(mut self) -> Self {
-        self.headers += "content-type: application/msgpack\r\n";
+    pub fn in_message_pack(self) -> Self {
+        self.with_content_type("application/msgpack")
+    }
+
+    pub fn with_content_type(mut self, content_type: &str) -> Self {
+        self.headers += &format!("content-type: {content_type}\r\n");
         self
     }
 

@@ -199,3 +199,65 @@ ATOLL_FUNCTION(one_more) {
     atoll_map_update(carts, "ada", cart);
     return NULL;
 }
+
+// What `scripts/bench survey` times.
+
+static const char BLOB[] = "blobs/média";
+
+static atoll_value *given(const char *name) { return atoll_field(atoll_argument(), name); }
+
+static atoll_map documents(void) { return (atoll_map){atoll_as_string(given("prefix"))}; }
+
+ATOLL_FUNCTION(get_document) {
+    return atoll_map_require(documents(), atoll_as_string(given("key")));
+}
+
+ATOLL_FUNCTION(set_document) {
+    atoll_map_set(documents(), atoll_as_string(given("key")), given("value"));
+    return NULL;
+}
+
+ATOLL_FUNCTION(swap_documents) {
+    atoll_map map = documents();
+    atoll_value *entries = given("entries"), *old = atoll_array();
+    for (size_t at = 0; at < atoll_length(entries); at++) {
+        atoll_value *entry = atoll_item(entries, at);
+        const char *key = atoll_as_string(atoll_item(entry, 0));
+        atoll_append(old, atoll_map_require(map, key));
+        atoll_map_set(map, key, atoll_item(entry, 1));
+    }
+    return old;
+}
+
+ATOLL_FUNCTION(scan_documents) {
+    const char *key;
+    atoll_value *value, *entries = atoll_array();
+    for (atoll_cursor *all = atoll_map_scan(documents()); atoll_map_next(all, &key, &value);) {
+        atoll_append(entries, atoll_append(atoll_append(atoll_array(), atoll_string(key)), value));
+    }
+    return entries;
+}
+
+ATOLL_FUNCTION(list_documents) {
+    atoll_range range = atoll_prefix(documents().prefix);
+    range.keys_only = true;
+    atoll_bytes key;
+    atoll_value *keys = atoll_array();
+    for (atoll_cursor *all = atoll_scan(range); atoll_next(all, &key, NULL);) {
+        atoll_append(keys, atoll_string((const char *)key.data + range.start.size));
+    }
+    return keys;
+}
+
+ATOLL_FUNCTION(enqueue_document) {
+    const char *id = atoll_format("%s%s", documents().prefix, atoll_as_string(given("key")));
+    atoll_call call = {"echo", given("value"), .at_ms = atoll_now_ms() + 3600000, .id = id};
+    return atoll_string(atoll_schedule(call));
+}
+
+ATOLL_FUNCTION(get_blob) { return atoll_binary(atoll_get(atoll_key(BLOB))); }
+
+ATOLL_FUNCTION(set_blob) {
+    atoll_set(atoll_key(BLOB), atoll_argument_bytes(), ATOLL_FOREVER);
+    return NULL;
+}

@@ -147,3 +147,27 @@ export function misfit({ what }) {
   if (what === "type") carts.set("misfit", cart("many"));
   new Table("cart/").set("misfit", cart(what === "nan" ? NaN : new Map([[1, 2]])));
 }
+
+// What `scripts/bench survey` times.
+
+const BLOB = "blobs/média";
+
+export const get_document = ({ prefix, key }) => new Table(prefix).require(key);
+export const set_document = ({ prefix, key, value }) => new Table(prefix).set(key, value);
+export const scan_documents = ({ prefix }) => [...new Table(prefix)];
+export const list_documents = ({ prefix }) => [...new Table(prefix).keys()];
+export const get_blob = () => objects.get(BLOB);
+export const set_blob = fn(t.bytes, (body) => objects.set(BLOB, body));
+
+export function swap_documents({ prefix, entries }) {
+  const documents = new Table(prefix);
+  return entries.map(([key, value]) => {
+    const old = documents.require(key);
+    documents.set(key, value);
+    return old;
+  });
+}
+
+export function enqueue_document({ prefix, key, value }) {
+  return schedule.enqueue("echo", value, { id: prefix + key, afterMs: 3_600_000 });
+}

@@ -245,3 +245,53 @@ def misfit(what: str):
         atoll.schedule.enqueue("echo", {"lines": [float("nan")]})
     counts = {"type": "many", "nan": float("nan"), "opaque": object()}
     CARTS["misfit"] = Cart([Line("tea", counts[what])])
+
+
+# What `scripts/bench survey` times.
+
+BLOB = "blobs/média"
+
+
+@atoll.function
+def get_document(prefix: str, key: str):
+    return atoll.Map(prefix)[key]
+
+
+@atoll.function
+def set_document(prefix: str, key: str, value):
+    atoll.Map(prefix).set(key, value)
+
+
+@atoll.function
+def swap_documents(prefix: str, entries):
+    documents, old = atoll.Map(prefix), []
+    for key, value in entries:
+        old.append(documents[key])
+        documents.set(key, value)
+    return old
+
+
+@atoll.function
+def scan_documents(prefix: str):
+    return list(atoll.Map(prefix).items())
+
+
+@atoll.function
+def list_documents(prefix: str):
+    # Given the map itself, `list` would first scan it for its length.
+    return list(iter(atoll.Map(prefix)))
+
+
+@atoll.function
+def enqueue_document(prefix: str, key: str, value):
+    return atoll.schedule.enqueue("echo", value, id=prefix + key, after=3600)
+
+
+@atoll.function
+def get_blob():
+    return objects.get(BLOB)
+
+
+@atoll.function
+def set_blob(body: bytes):
+    objects.set(BLOB, body)
