@@ -114,7 +114,7 @@ impl Wal {
         let oldest = numbers.iter().copied().min().unwrap_or(1);
         let newest = numbers.iter().copied().max().unwrap_or(1);
         let mut segment = match numbers.len() as u64 {
-            0 => Some(Segment::create(&path_of(folder, 1), None)?),
+            0 => Some(Segment::create(&path_of(folder, 1), &mut Spares::default())?),
             count if count == newest - oldest + 1 => None,
             _ => return Err(damage(format!("a segment is missing from {}", folder.display()))),
         };
@@ -164,7 +164,7 @@ impl Wal {
             // In any segment but the newest, bytes after the last frame mean damage.
             self.segment.cut_tail()?;
             let next = path_of(&self.folder, self.newest + 1);
-            self.segment = Segment::create(&next, self.spares.take().as_deref())?;
+            self.segment = Segment::create(&next, &mut self.spares)?;
             (self.newest, self.carried_bytes) = (self.newest + 1, 0);
         }
         self.write_frame(records)

@@ -10,6 +10,7 @@
 //! as a frame, and nor can the frames of a file that is used again. A new file is grown with zeros ahead
 //! of the frames, which spares most syncs a change of metadata.
 
+use super::spares::Spares;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
@@ -36,16 +37,17 @@ pub struct Segment {
 }
 
 impl Segment {
-    /// Makes an empty segment, of a `spare` file if there is one. It appears under its name whole or
+    /// Makes an empty segment, of one of the `spares` if there is one. It appears under its name whole or
     /// not at all.
-    pub fn create(path: &Path, spare: Option<&Path>) -> io::Result<Self> {
+    pub fn create(path: &Path, spares: &mut Spares) -> io::Result<Self> {
         let (unfinished, mut old_header) = (path.with_file_name("next.tmp"), [0; HEADER_BYTES]);
-        let file = match spare.filter(|spare| fs::rename(spare, &unfinished).is_ok()) {
-            Some(_) => {
-                let file = File::options().read(true).write(true).open(&unfinished)?;
-                file.read_exact_at(&mut old_header, 0).map(|()| file)?
-            }
-            None => File::create(&unfinished)?,
+        let file = if spares.move_to(&unfinished) {
+            // Under its old name it must never be found with a new header.
+            sync_folder_of(path)?;
+            let file = File::options().read(true).write(true).open(&unfinished)?;
+            file.read_exact_at(&mut old_header, 0).map(|()| file)?
+        } else {
+            File::create(&unfinished)?
         };
         // It must differ from that of the frames which the file has.
         let salt = word(&old_header, 12).unwrap_or_default() ^ fastrand::u32(1..);

@@ -6,7 +6,7 @@
 use super::segment::sync_folder_of;
 use std::collections::VecDeque;
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -36,23 +36,30 @@ impl Spares {
     /// Takes a segment out of the log. That is so once the folder is synced.
     pub fn add(&mut self, segment: &Path) -> io::Result<()> {
         let spare = segment.with_extension(EXTENSION);
-        fs::rename(segment, &spare)?;
-        self.0.push_back((Instant::now(), spare));
+        match fs::rename(segment, &spare) {
+            Ok(()) => self.0.push_back((Instant::now(), spare)),
+            Err(error) if error.kind() == ErrorKind::StorageFull => fs::remove_file(segment)?,
+            Err(error) => return Err(error),
+        }
         Ok(())
     }
 
-    /// The newest, so that those which are never needed grow old.
-    pub fn take(&mut self) -> Option<PathBuf> {
-        self.0.pop_back().map(|(_, path)| path)
+    /// Gives a spare the name `path`, and says whether there was one. It is the newest, so that those
+    /// which are never needed grow old.
+    pub fn move_to(&mut self, path: &Path) -> bool {
+        self.0.pop_back_if(|(_, spare)| fs::rename(spare, path).is_ok()).is_some()
     }
 
     /// Deletes the oldest if it has waited for `age`, and gives it.
     pub fn delete(&mut self, age: Duration) -> io::Result<Option<File>> {
-        let Some((_, path)) = self.0.pop_front_if(|(added, _)| added.elapsed() >= age) else {
+        let Some((_, path)) = self.0.front().filter(|(added, _)| added.elapsed() >= age) else {
             return Ok(None);
         };
-        let file = File::open(&path)?;
-        fs::remove_file(&path)?;
-        sync_folder_of(&path).map(|()| Some(file))
+        let (path, file) = (path.clone(), File::open(path).ok());
+        match fs::remove_file(&path) {
+            Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
+            _ => self.0.pop_front(),
+        };
+        sync_folder_of(&path).map(|()| file)
     }
 }
