@@ -2,7 +2,7 @@
 
 use rustix::thread::{disable_transparent_huge_pages, transparent_huge_pages_are_disabled};
 use rustix::time::{ClockId, clock_gettime};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// With less `memory`, what the allocator keeps for speed would be too large a share of it.
 const ROOMY_FROM: u64 = 512 << 20;
@@ -14,12 +14,14 @@ const ROOMY_DELAY_MS: std::ffi::c_long = 30_000;
 
 /// A process is idle if it uses less than a tenth of a core for this long.
 const IDLE_TIME: Duration = Duration::from_secs(5);
+/// How often the resident size is looked at.
+const POLL_TIME: Duration = Duration::from_millis(250);
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Has a small node do without huge pages and give freed pages back at once, and a large one keep
-/// them while it is busy. Call it before any thread starts.
+/// them while it is busy and within `memory`. Call it before any thread starts.
 #[allow(unsafe_code)]
 pub fn fit_to(memory: u64) {
     let is_tight = memory < ROOMY_FROM;
@@ -31,22 +33,28 @@ pub fn fit_to(memory: u64) {
     unsafe { libmimalloc_sys::mi_option_set(PURGE_DELAY, delay_ms) };
     if !is_tight {
         // Without this thread, freed pages only stay longer.
-        _ = std::thread::Builder::new().name("allocator".into()).spawn(purge_when_idle);
+        _ = std::thread::Builder::new().name("allocator".into()).spawn(move || purge(memory));
     }
 }
 
 /// mimalloc gives pages back only as it is used. And the kernel fills the holes that this leaves
 /// with huge pages again, so those are off until there is work.
 #[allow(unsafe_code)]
-fn purge_when_idle() {
+fn purge(memory: u64) {
     let used = || Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default();
     let is_forbidden = transparent_huge_pages_are_disabled().unwrap_or(true);
+    let most = resident_bytes().unwrap_or_default() + memory;
+    let (mut since, mut used_before, mut is_idle) = (Instant::now(), used(), false);
     loop {
-        let before = used();
-        std::thread::sleep(IDLE_TIME);
-        let is_idle = used() - before < IDLE_TIME / 10;
-        _ = disable_transparent_huge_pages(is_idle || is_forbidden);
-        if is_idle {
+        std::thread::sleep(POLL_TIME);
+        let is_period_over = since.elapsed() >= IDLE_TIME;
+        if is_period_over {
+            is_idle = used() - used_before < IDLE_TIME / 10;
+            (since, used_before) = (Instant::now(), used());
+        }
+        let is_over = resident_bytes().is_some_and(|bytes| bytes > most);
+        _ = disable_transparent_huge_pages(is_idle || is_over || is_forbidden);
+        if is_over || (is_idle && is_period_over) {
             // SAFETY: Any thread may call these at any time, and they free nothing that is in use.
             unsafe {
                 libmimalloc_sys::mi_thread_init();
@@ -54,4 +62,10 @@ fn purge_when_idle() {
             }
         }
     }
+}
+
+fn resident_bytes() -> Option<u64> {
+    let sizes = std::fs::read_to_string("/proc/self/statm").ok()?;
+    let pages: u64 = sizes.split(' ').nth(1)?.parse().ok()?;
+    Some(pages * rustix::param::page_size() as u64)
 }
