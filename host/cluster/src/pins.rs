@@ -29,7 +29,14 @@ impl Pins {
             }
             _ => {
                 let pin = Pin(Arc::new(()));
-                self.oldest_first.push_back((version, now_ms, pin.clone()));
+                // A worker's unconfirmed snapshot may be older than others.
+                let place = match self.oldest_first.back() {
+                    Some((newest, ..)) if *newest > version => {
+                        self.oldest_first.partition_point(|(pinned, ..)| *pinned <= version)
+                    }
+                    _ => self.oldest_first.len(),
+                };
+                self.oldest_first.insert(place, (version, now_ms, pin.clone()));
                 pin
             }
         }

@@ -32,6 +32,8 @@ pub struct Snapshot {
     /// What is taken off those times, and off the expiry times in cells, before a user sees them.
     /// It is 0 unless the lane's time has been set back.
     pub time_offset_ms: u64,
+    /// On the leader: no module has changed between two snapshots of one term that have the same.
+    pub schema: Option<Version>,
     /// Whether what is fetched at it is kept in the replicas.
     pub keeps_replicas: bool,
     /// The regions, for a snapshot of committed state. Without them this node is the leader, and

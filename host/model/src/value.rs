@@ -105,6 +105,14 @@ impl Head {
         Self::new(Content::Inline(bytes), None)
     }
 
+    /// A copy of an object's bytes, with room for the byte that ends a plain cell.
+    #[inline]
+    pub fn room_for(value: &[u8]) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(value.len() + 1);
+        bytes.extend_from_slice(value);
+        bytes
+    }
+
     /// The cell as it is stored in a lane whose times are `offset_ms` ahead of those that users see.
     pub fn with_time_offset(self, offset_ms: u64) -> Self {
         let stored =

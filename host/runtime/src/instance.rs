@@ -158,6 +158,7 @@ impl<T: Objects + 'static> Instance<T> {
             Ok(reply)
         };
         let outcome = scheduler.run_long(&program.tenant, &self.timer, work).await;
+        self.store.data_mut().confirm_failure().await?;
         self.explain(Ok(outcome), limits)?
     }
 

@@ -72,6 +72,14 @@ impl<T: Objects> State<T> {
         Ok(Some((worker, transaction)))
     }
 
+    /// Fails if a worker has failed on what it read in an old snapshot, and so must start over.
+    pub(crate) async fn confirm_failure(&mut self) -> Result<()> {
+        match (&mut self.worker, &mut self.transaction) {
+            (Some(worker), Some(transaction)) => worker.confirm(transaction).await,
+            _ => Ok(()),
+        }
+    }
+
     /// Publishes what a worker that has returned has committed locally.
     pub(crate) async fn finish_work(&mut self) -> wasmtime::Result<()> {
         if self.transaction.is_some() {
@@ -107,7 +115,12 @@ impl<T: Objects> jobs::Host for State<T> {
     }
 
     async fn wait(&mut self, timeout_ms: Option<u64>) -> wasmtime::Result<bool> {
-        let Some((worker, transaction)) = self.close("wait").await? else { return Ok(true) };
+        let Some((worker, mut transaction)) = self.close("wait").await? else { return Ok(true) };
+        // A timeout says that what was read held when the transaction began.
+        if timeout_ms.is_some() && !has_held(worker.confirm(&mut transaction).await)? {
+            // With no time left the guest would not look again, so it starts over.
+            return if timeout_ms == Some(0) { Err(Error::retry().into()) } else { Ok(true) };
+        }
         let timeout = timeout_ms.map_or(Duration::MAX, Duration::from_millis);
         let woken = tokio::time::timeout(timeout, worker.wait(transaction)).await;
         Ok(woken.ok().map(has_held).transpose()?.is_some())

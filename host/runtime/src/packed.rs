@@ -8,7 +8,7 @@
 use crate::bindings::packed::{Joined, Value};
 use crate::bindings::types;
 use crate::state::{Reply, State};
-use atoll_model::{Error, Name, Objects};
+use atoll_model::{Error, Head, Name, Objects};
 use smallvec::SmallVec;
 use std::future::ready;
 use wasmtime::StoreContextMut;
@@ -75,10 +75,7 @@ fn pack(value: Option<&[u8]>) -> Value {
 /// The key and the value of a write, copied out of the guest.
 #[inline(always)]
 fn copy_entry<T>(store: &Store<'_, T>, (key, value): Entry) -> (Key, Vec<u8>) {
-    // With room for the byte that ends a cell.
-    let mut bytes = Vec::with_capacity(value.len() + 1);
-    bytes.extend_from_slice(value.as_le_slice(store));
-    (Key::from_slice(key.as_le_slice(store)), bytes)
+    (Key::from_slice(key.as_le_slice(store)), Head::room_for(value.as_le_slice(store)))
 }
 
 fn set<T: Objects>(mut store: Store<'_, T>, entry: Entry) -> Answer<'_, ()> {

@@ -132,7 +132,10 @@ impl<H: Host> Operations<H> {
                 Box::pin(self.call_if_due(id, *isolation, transaction)).await
             }
             _ => {
-                let result = Box::pin(steps::take(step, &mut transaction)).await;
+                let result = match steps::take_at_once(step, &mut transaction).transpose() {
+                    Some(result) => result,
+                    None => Box::pin(steps::take(step, &mut transaction)).await,
+                };
                 (transaction, result)
             }
         }

@@ -64,7 +64,7 @@ pub trait Host: Guests + Send + Sync + 'static {
 /// Compiles and runs tenants' code.
 pub trait Guests {
     /// One version of a module, ready to run in one space.
-    type Module: Send + Sync + 'static;
+    type Module: Clone + Send + Sync + 'static;
 
     /// The module, if it is in memory.
     fn loaded(&self, space: SpaceId, digest: &Digest) -> Option<Self::Module>;

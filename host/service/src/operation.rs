@@ -221,10 +221,10 @@ pub mod reply {
         }
     }
 
-    /// An object's value, and then its version.
-    pub fn of_object(mut value: Vec<u8>, version: Version) -> Bytes {
-        value.extend_from_slice(&version.0.to_le_bytes());
-        value.into()
+    /// An object's value and then its version, or nothing if it is missing.
+    pub fn of_object(found: Option<(&[u8], Version)>) -> Bytes {
+        let join = |(value, version): (&[u8], Version)| [value, &version.0.to_le_bytes()].concat();
+        found.map(join).map_or(Bytes::new(), Bytes::from)
     }
 
     pub fn object(reply: &[u8]) -> Option<(&[u8], Version)> {

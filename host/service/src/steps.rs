@@ -1,11 +1,37 @@
 //! The steps that run no guest.
 
 use crate::{Condition, Expected, Step, Value, locks, reply};
-use atoll_model::{CellKey, Code, Error, Name, Objects, Result, codec};
+use atoll_model::{CellKey, Code, Error, Head, Name, Objects, Result, codec};
 use atoll_txn::Transaction;
 use bytes::Bytes;
 
-/// Takes a step, and gives its reply.
+/// Takes a step if it need not wait for anything, as most need not, and gives its reply.
+pub(crate) fn take_at_once(step: &Step, transaction: &mut Transaction) -> Result<Option<Bytes>> {
+    match step {
+        Step::Get { key } => {
+            let head = transaction.head_of(Name::Key(key))?;
+            return transaction.try_load_with_version(&head, reply::of_object);
+        }
+        Step::Set {
+            key,
+            value: Value::Whole(value),
+            ttl_ms,
+            condition: None,
+            expires_at_ms: None,
+        } => transaction.store(
+            transaction.head_of(Name::Key(key))?,
+            Head::room_for(value),
+            *ttl_ms,
+        )?,
+        Step::Delete { key, condition: None } => {
+            transaction.remove(transaction.head_of(Name::Key(key))?)?
+        }
+        _ => return Ok(None),
+    }
+    Ok(Some(Bytes::new()))
+}
+
+/// Takes any step, and gives its reply.
 pub(crate) async fn take(step: &Step, transaction: &mut Transaction) -> Result<Bytes> {
     match step {
         Step::Call(_) | Step::Due { .. } => {
@@ -14,9 +40,9 @@ pub(crate) async fn take(step: &Step, transaction: &mut Transaction) -> Result<B
         Step::Get { key } => {
             let head = transaction.head_of(Name::Key(key))?;
             let found = transaction.load_with_version(&head).await?;
-            return Ok(found
-                .map(|(value, version)| reply::of_object(value, version))
-                .unwrap_or_default());
+            return Ok(reply::of_object(
+                found.as_ref().map(|(value, version)| (&value[..], *version)),
+            ));
         }
         Step::Set { key, value, ttl_ms, condition, expires_at_ms } => {
             let head = head_if(transaction, key, condition.as_deref()).await?;
@@ -24,7 +50,7 @@ pub(crate) async fn take(step: &Step, transaction: &mut Transaction) -> Result<B
             let ttl_ms = left_ms.or(*ttl_ms);
             match value {
                 _ if left_ms == Some(0) => transaction.remove(head)?,
-                Value::Whole(value) => transaction.store(head, value.to_vec(), ttl_ms)?,
+                Value::Whole(value) => transaction.store(head, Head::room_for(value), ttl_ms)?,
                 Value::Staged(run) => transaction.publish(head, *run, ttl_ms).await?,
             }
         }

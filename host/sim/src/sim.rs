@@ -193,7 +193,7 @@ impl Sim {
     pub fn table(&mut self, space: SpaceRef) -> Option<Arc<Table>> {
         match self.ask(
             space.lane,
-            Question::Begin(Opening { space: space.id, table_at: 0, place: None }),
+            Question::Begin(Opening { space: space.id, table_at: 0, place: None, witness: None }),
         )? {
             Answer::Begun { table, .. } => table,
             _ => None,
@@ -507,11 +507,16 @@ impl Sim {
         let request = self.world.spawn_client(node, async move |service| {
             let (cluster, guests) = (service.cluster(), &service.host().guests);
             if let [operation @ Operation { is_workers: true, .. }] = &batch[..] {
-                let mut session = Session::new(cluster.clone(), space, None);
+                // A worker goes on from its last transaction, if that was lately.
+                let idle = guests.idle_sessions.lock().remove(&space.id).map(|(_, it)| it);
+                let mut session =
+                    idle.unwrap_or_else(|| Session::new(cluster.clone(), space, None));
                 let outcome = guests.work(&mut session, operation).await;
                 history.borrow_mut().end(ended[0], Some(outcome));
+                guests.idle_sessions.lock().insert(space.id, (ended[0], session));
                 // Its hints last as long as it does.
-                return guests.sleep(WORKER_MS).await;
+                guests.sleep(WORKER_MS).await;
+                return guests.idle_sessions.lock().retain(|_, (last, _)| *last != ended[0]);
             }
             let outcomes = match service.host().has_module(space) {
                 true => service::call_all(&service, space, &batch).await,

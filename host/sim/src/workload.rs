@@ -3,14 +3,17 @@
 //! Each transaction that writes also leaves a receipt: an object of its own that says what it saw.
 //! So the checker learns the completion and the version even of those whose reply was lost.
 
-use crate::SimEnv;
+use crate::{CallId, SimEnv};
 use atoll_cluster::{Done, Outcome, SpaceRef};
 use atoll_model::{
-    CellKey, Code, Error, Hint, KeyRange, Level, Name, Objects, Result, ScanOptions, Version,
+    CellKey, Code, Error, Hint, KeyRange, Level, Name, Objects, Result, ScanOptions, SpaceId,
+    Version,
 };
 use atoll_txn::{Executor, Session, Site, Transaction};
 use bytes::Bytes;
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -182,12 +185,14 @@ pub(crate) async fn transact<T>(
 /// Runs the operations of one process.
 pub(crate) struct Guests {
     pub env: SimEnv,
+    /// For each space, a worker's session with the last call that it has run.
+    pub idle_sessions: Mutex<BTreeMap<SpaceId, (CallId, Session)>>,
     attempts: AtomicU64,
 }
 
 impl Guests {
     pub fn new(env: SimEnv) -> Self {
-        Self { env, attempts: AtomicU64::new(0) }
+        Self { env, idle_sessions: Mutex::default(), attempts: AtomicU64::new(0) }
     }
 
     pub fn attempts(&self) -> u64 {

@@ -2,14 +2,15 @@
 
 use atoll_model::item::Size;
 use atoll_model::{CellKey, Prefix};
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 
 /// Sizes are counted for prefixes of this depth, so no region may be deeper.
 pub const SIZE_DEPTH: u8 = 12;
+const PREFIX_SHIFT: u8 = 64 - SIZE_DEPTH;
 
-/// Objects and bytes by the start of their prefix, or a change in those.
+/// Objects and bytes by the start of their prefix, or a change in those. They are in no order.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Sizes(pub(crate) BTreeMap<u64, [i64; 2]>);
+pub struct Sizes(pub(crate) HashMap<u64, [i64; 2], ahash::RandomState>);
 
 /// What a cell with `length` bytes counts as.
 pub(crate) fn size_of_cell(key: &CellKey, length: Option<usize>) -> u32 {
@@ -37,8 +38,15 @@ impl Sizes {
     }
 
     pub(crate) fn of(&self, region: Prefix) -> Size {
-        let parts = self.0.range(region.start()..=region.last());
-        let [objects, bytes] = parts.fold([0, 0], |sum, (_, it)| [sum[0] + it[0], sum[1] + it[1]]);
+        let add = |sum: [i64; 2], part: &[i64; 2]| [sum[0] + part[0], sum[1] + part[1]];
+        let first = region.start() >> PREFIX_SHIFT;
+        let prefixes = first..=region.last() >> PREFIX_SHIFT;
+        // It visits whichever are fewer: the region's prefixes, or those that have anything.
+        let [objects, bytes] = if prefixes.end() - first < self.0.len() as u64 {
+            prefixes.filter_map(|it| self.0.get(&(it << PREFIX_SHIFT))).fold([0, 0], add)
+        } else {
+            self.0.iter().filter(|it| region.contains(*it.0)).map(|it| it.1).fold([0, 0], add)
+        };
         Size { items: objects.max(0) as u64, bytes: bytes.max(0) as u64 }
     }
 }

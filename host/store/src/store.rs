@@ -20,6 +20,7 @@ use crate::tier::Change;
 use atoll_model::item::Size;
 use atoll_model::{Cell, CellKey, CellRange, CellRef, Prefix, SpaceId, Version};
 use smallvec::SmallVec;
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// The most cells that one call looks at to evict, or to clear the queues of stale entries.
@@ -109,19 +110,31 @@ impl Store {
 
     /// Writes a cell, or deletes it, unless memory already has a version as new.
     pub fn put(&mut self, space: SpaceId, key: &CellKey, version: Version, bytes: Option<&[u8]>) {
-        if self.change(space, |space, pool| space.put(pool, key, version, bytes)).is_none() {
-            self.index_bytes += self.spaces.entry(space).or_insert_with(Space::empty).index_bytes();
-            self.put(space, key, version, bytes);
+        self.put_all(space, [(key, version, bytes)]);
+    }
+
+    /// As [`Self::put`], for many cells of one space.
+    pub fn put_all<'a>(
+        &mut self,
+        space: SpaceId,
+        cells: impl IntoIterator<Item = (&'a CellKey, Version, Option<&'a [u8]>)>,
+    ) {
+        if let Entry::Vacant(entry) = self.spaces.entry(space) {
+            self.index_bytes += entry.insert(Space::empty()).index_bytes();
         }
+        self.change(space, |space, pool| {
+            cells
+                .into_iter()
+                .for_each(|(key, version, bytes)| space.put(pool, key, version, bytes));
+        });
     }
 
     /// Brings the records of cells that are about to be used into the processor's cache. In loops
     /// as tight as these the misses overlap, as they do not between one use and the next.
-    pub fn prefetch<'a>(&self, cells: impl Iterator<Item = (SpaceId, &'a CellKey)>) {
-        let hashed =
-            cells.filter_map(|(id, key)| self.spaces.get(&id).map(|it| (it, it.hash(key))));
-        let hashed: SmallVec<[_; PREFETCHED]> = hashed.collect();
-        let records = hashed.into_iter().filter_map(|(space, hash)| space.guess(hash));
+    pub fn prefetch<'a>(&self, space: SpaceId, keys: impl Iterator<Item = &'a CellKey>) {
+        let Some(space) = self.spaces.get(&space) else { return };
+        let hashes: SmallVec<[_; PREFETCHED]> = keys.map(|key| space.hash(key)).collect();
+        let records = hashes.into_iter().filter_map(|hash| space.guess(hash));
         let records: SmallVec<[_; PREFETCHED]> = records.collect();
         records.into_iter().for_each(|record| record.touch(&self.pool));
     }
@@ -209,7 +222,7 @@ impl Store {
         assert!(!self.has_unmarked(), "a cell could be marked as clean while it is flushed");
         self.taken += 1;
         if self.taken.is_multiple_of(PREFETCHED) {
-            self.prefetch(self.spaces.get(&id)?.dirty.keys().take(PREFETCHED).map(|key| (id, key)));
+            self.prefetch(id, self.spaces.get(&id)?.dirty.keys().take(PREFETCHED));
         }
         let mut expected = std::mem::take(self.expected.entry(id).or_default());
         let taken =
@@ -238,10 +251,9 @@ impl Store {
     /// Lets up to `steps` cells of the last flush be evicted.
     pub fn mark_clean(&mut self, steps: usize, rank: impl Fn(SpaceId, &CellKey) -> Rank) {
         for step in 0..steps {
-            if step % PREFETCHED == 0 {
-                self.prefetch(
-                    self.flushed.iter().take(PREFETCHED).map(|(space, key)| (*space, key)),
-                );
+            if let Some(&(space, _)) = self.flushed.front().filter(|_| step % PREFETCHED == 0) {
+                let next = self.flushed.iter().take(PREFETCHED).take_while(|it| it.0 == space);
+                self.prefetch(space, next.map(|(_, key)| key));
             }
             let Some((space, key)) = self.flushed.pop() else { return };
             let tag = self.next_tag();

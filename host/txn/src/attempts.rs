@@ -1,11 +1,12 @@
-//! The attempts of one transaction on one node: begin, run the body, and commit or confirm.
+//! The attempts of a run of transactions on one node: begin, run the body, and commit or confirm.
 //!
 //! An attempt that has written is submitted to the lane's validator. One that has not is valid as it
 //! is if its snapshot had only committed state. On the leader a snapshot also has commits that are
 //! validated but not yet logged, so there it waits for a ReadIndex round.
 //!
 //! Neither wait is taken here. The caller gets an [`Ended`], and so can start a batch's next
-//! transaction meanwhile.
+//! transaction meanwhile. The transactions of a run share one round, and each takes over the buffers of
+//! the last. A single one is a run of one.
 
 use crate::cells::Cells;
 use crate::objects::Attempt;
@@ -30,8 +31,10 @@ pub(crate) enum Mode {
 pub(crate) enum Ended<T> {
     /// Its commit.
     Committing(Pending<Done>, T),
-    /// A quorum round, unless it read only committed state.
-    Reading(Option<Pending<()>>, Result<(T, Version)>),
+    /// Its run's round.
+    Confirming(Result<(T, Version)>),
+    /// Nothing.
+    Done(Result<(T, Version)>),
 }
 
 impl<T> Ended<T> {
@@ -39,18 +42,43 @@ impl<T> Ended<T> {
     pub fn span(&self) -> Span {
         match self {
             Self::Committing(..) => Span::start("commit"),
-            Self::Reading(Some(_), _) => Span::start("confirm"),
-            Self::Reading(None, _) => Span::NONE,
+            Self::Confirming(_) => Span::start("confirm"),
+            Self::Done(_) => Span::NONE,
+        }
+    }
+
+    /// Its result, if it has not failed.
+    pub fn value(&self) -> Option<&T> {
+        match self {
+            Self::Committing(_, value) => Some(value),
+            Self::Confirming(result) | Self::Done(result) => result.as_ref().ok().map(|it| &it.0),
         }
     }
 
     /// The transaction's result and version. After [`Retry`](atoll_model::Code::Retry) it has had
     /// no effect.
-    pub async fn settle(self) -> Result<(T, Version)> {
+    pub async fn settle(self, round: &mut Round) -> Result<(T, Version)> {
         match self {
             Self::Committing(outcome, value) => Ok((value, outcome.await?.version)),
-            Self::Reading(None, result) => result,
-            Self::Reading(Some(round), result) => round.await.and(result),
+            Self::Confirming(result) => round.outcome().await.and(result),
+            Self::Done(result) => result,
+        }
+    }
+}
+
+/// The ReadIndex round that confirms all that a run has read and not committed.
+pub(crate) enum Round {
+    Pending(Pending<()>),
+    Over(Result<()>),
+}
+
+impl Round {
+    async fn outcome(&mut self) -> Result<()> {
+        loop {
+            match self {
+                Self::Pending(round) => *self = Self::Over(round.await),
+                Self::Over(outcome) => return outcome.clone(),
+            }
         }
     }
 }
@@ -58,10 +86,13 @@ impl<T> Ended<T> {
 pub(crate) struct Attempts<'a> {
     cluster: &'a Cluster,
     space: SpaceRef,
-    mode: Mode,
+    pub mode: Mode,
     retries: Retries<&'a Cluster>,
     /// Only a client's whole request has one. A `memory` space acknowledges that before its sync.
     effort: Option<&'a mut Effort>,
+    last: Option<Box<Attempt>>,
+    /// The term and the version of the latest tentative snapshot that a reply relies on.
+    unconfirmed: Option<(u64, Version)>,
 }
 
 impl<'a> Attempts<'a> {
@@ -72,28 +103,30 @@ impl<'a> Attempts<'a> {
         effort: Option<&'a mut Effort>,
     ) -> Self {
         let retries = Retries::new(cluster, space, Reserving::OnLeader);
-        Self { cluster, space, mode, retries, effort }
+        Self { cluster, space, mode, retries, effort, last: None, unconfirmed: None }
     }
 
     /// Runs `body` until an attempt ends. `reply` gives the bytes to send to the node that waits, if
     /// another does, and then there is nothing left to wait for here.
     /// [`Retry`](atoll_model::Code::Retry) means that the mode's term is over.
     pub async fn run<T, F>(
-        mut self,
+        &mut self,
         mut body: impl FnMut(Transaction) -> F,
         reply: fn(&T) -> &[u8],
     ) -> Result<Option<Ended<T>>>
     where
         F: Future<Output = (Transaction, Result<T>)>,
     {
-        retry!(self.retries, {
+        let ended = retry!(self.retries, {
             let span = Span::start("attempt");
             let ended = {
                 let attempt = pin!(async {
-                    let cells = Cells::new(self.cluster.clone(), self.begin().await?);
-                    let (transaction, result) = body(Transaction::new(cells)).await;
-                    self.note(|effort| effort.calls += transaction.0.calls);
-                    self.end(transaction.0, result, reply).await
+                    let (Transaction(mut attempt), result) = body(self.begin().await?).await;
+                    self.note(|effort| effort.calls += attempt.calls);
+                    // An attempt that aborts is dropped, and so pins nothing while the next waits.
+                    let ended = self.end(&mut attempt, result, reply).await?;
+                    self.last = Some(attempt);
+                    Ok(ended)
                 });
                 span.around(attempt).await
             };
@@ -109,7 +142,17 @@ impl<'a> Attempts<'a> {
                 }
             }
             ended
-        })
+        });
+        self.retries = Retries::new(self.cluster, self.space, Reserving::OnLeader);
+        ended
+    }
+
+    /// Ends the run.
+    pub fn finish(self) -> Round {
+        let Some((term, version)) = self.unconfirmed else { return Round::Over(Ok(())) };
+        let lane = self.space.lane;
+        let round = self.cluster.drive(lane, |shard| shard.confirm(lane, term, version));
+        round.map_or_else(|error| Round::Over(Err(error)), Round::Pending)
     }
 
     fn note(&mut self, count: impl FnOnce(&mut Effort)) {
@@ -118,21 +161,24 @@ impl<'a> Attempts<'a> {
         }
     }
 
-    async fn begin(&mut self) -> Result<Snapshot, Abort> {
+    async fn begin(&mut self) -> Result<Transaction, Abort> {
         let (cluster, space) = (self.cluster, self.space);
         let begun = match self.mode {
             Mode::Forwarded(term, id) => cluster.shard(space.lane).begin_forwarded(space, term, id),
             Mode::Leading(term) => cluster.shard(space.lane).begin_leading(space, term),
-            Mode::Free(place) => Some(cluster.snapshot(space, place).await),
+            Mode::Free(place) => Some(Box::pin(cluster.snapshot(space, place)).await),
         };
         let mut snapshot = begun.ok_or_else(|| Abort::Fatal(Error::retry()))??;
         self.retries.set_time(&mut snapshot);
-        Ok(snapshot)
+        Ok(match self.last.take() {
+            Some(last) => Transaction::after(last, snapshot),
+            None => Transaction::new(Cells::new(cluster.clone(), snapshot)),
+        })
     }
 
     async fn end<T>(
         &mut self,
-        mut attempt: Box<Attempt>,
+        attempt: &mut Attempt,
         result: Result<T>,
         reply: fn(&T) -> &[u8],
     ) -> Result<Option<Ended<T>>, Abort> {
@@ -140,7 +186,7 @@ impl<'a> Attempts<'a> {
         match result {
             // Off the leader, the caller counts the conflicts, as it does those that the leader finds.
             _ if cells.is_doomed && !cells.snapshot.is_tentative() => {
-                Ok(Some(Ended::Reading(None, Err(Error::retry()))))
+                Ok(Some(Ended::Done(Err(Error::retry()))))
             }
             _ if cells.is_doomed => Err(Abort::Conflict(Some(cells.reads.take()))),
             Err(error) if error.ends_attempt() => Err(error.into()),
@@ -162,7 +208,7 @@ impl<'a> Attempts<'a> {
             result => {
                 let snapshot = &attempt.cells.snapshot;
                 let version = attempt.reported.unwrap_or(snapshot.version);
-                self.confirm(snapshot, result.map(|value| (value, version)), reply)
+                Ok(self.confirm(snapshot, result.map(|value| (value, version)), reply))
             }
         }
     }
@@ -193,11 +239,11 @@ impl<'a> Attempts<'a> {
     }
 
     fn confirm<T>(
-        &self,
+        &mut self,
         snapshot: &Snapshot,
         result: Result<(T, Version)>,
         reply: fn(&T) -> &[u8],
-    ) -> Result<Option<Ended<T>>, Abort> {
+    ) -> Option<Ended<T>> {
         let (cluster, lane) = (self.cluster, self.space.lane);
         if let Mode::Forwarded(term, id) = self.mode {
             let outcome = result
@@ -205,10 +251,13 @@ impl<'a> Attempts<'a> {
             let relies_on = Some(snapshot.version);
             cluster
                 .drive(lane, |shard| shard.conclude_forwarded(lane, term, id, outcome, relies_on));
-            return Ok(None);
+            return None;
         }
-        let round = snapshot.is_tentative().then(|| cluster.drive(lane, |it| it.confirm(snapshot)));
-        Ok(Some(Ended::Reading(round.transpose().map_err(|_| Abort::Fault)?, result)))
+        if !snapshot.is_tentative() {
+            return Some(Ended::Done(result));
+        }
+        self.unconfirmed = Some((snapshot.term, snapshot.version));
+        Some(Ended::Confirming(result))
     }
 }
 

@@ -37,6 +37,8 @@ pub(crate) struct Cells {
     pub is_strict: bool,
     /// The tick at which it last looked for one.
     checked_ms: Option<u64>,
+    /// Whether its snapshot may lack commits that were acknowledged before it began.
+    pub is_unconfirmed: bool,
     /// Cells at the snapshot that are about to be read, in this order.
     ahead: VecDeque<(CellKey, Option<Cell>)>,
 }
@@ -70,6 +72,7 @@ impl Cells {
             is_doomed: false,
             is_strict: true,
             checked_ms: None,
+            is_unconfirmed: false,
             ahead: VecDeque::new(),
         }
     }
@@ -88,15 +91,13 @@ impl Cells {
     pub fn show_at_hand(
         &mut self,
         keys: &[CellKey],
-        mut see: impl FnMut(Option<&[u8]>),
+        mut see: impl FnMut(Option<CellRef<'_>>),
     ) -> Result<usize> {
         let keys = &keys[..keys.len().min(FETCH_CELLS)];
-        let mut show = |bytes: Option<&[u8]>| match bytes {
-            Some(bytes) => Head::value_of(bytes).map(|value| see(Some(value))).is_some(),
-            None => {
-                see(None);
-                true
-            }
+        let mut show = |cell: Option<CellRef<'_>>| {
+            let object = cell.map(|it| Some(CellRef { bytes: Head::value_of(it.bytes)?, ..it }));
+            let is_small = !matches!(object, Some(None));
+            is_small.then(|| see(object.flatten())).is_some()
         };
         self.read_with(|shard, snapshot, reads, writes| {
             if keys.len() > 1 {
@@ -105,12 +106,14 @@ impl Cells {
             }
             for (count, key) in keys.iter().enumerate() {
                 let is_shown = match writes.get(key) {
-                    Some(Write::Put(bytes)) => show(Some(bytes)),
+                    Some(Write::Put(bytes)) => {
+                        show(Some(CellRef { version: Version::default(), bytes }))
+                    }
                     Some(Write::Delete) => show(None),
                     Some(Write::Add { .. }) => false,
                     None => {
                         let show_alive = |cell: Option<CellRef<'_>>| {
-                            show(cell.map(|it| it.bytes).filter(|it| reads.is_alive(it, snapshot)))
+                            show(cell.filter(|it| reads.is_alive(it.bytes, snapshot)))
                         };
                         let is_shown = shard.get(snapshot, key, show_alive)? == Some(true);
                         if is_shown && let Err(refusal) = reads.note(key) {
@@ -164,6 +167,11 @@ impl Cells {
             Some(cell) => Ok(cell),
             None => self.fetch(key).await,
         }
+    }
+
+    /// Whether [`Self::read_ahead`] has left cells that are yet to be read.
+    pub fn has_read_ahead(&self) -> bool {
+        !self.ahead.is_empty()
     }
 
     /// Fetches in one round the cells that are about to be read one by one, in this order.
@@ -315,7 +323,16 @@ impl Cells {
         if !self.snapshot.is_tentative() {
             return Ok(());
         }
-        self.cluster.drive(self.snapshot.space.lane, |shard| shard.confirm(&self.snapshot))?.await
+        let Snapshot { space, term, version, .. } = self.snapshot;
+        self.cluster.drive(space.lane, |shard| shard.confirm(space.lane, term, version))?.await
+    }
+
+    /// The same for an unconfirmed snapshot. It fails as a commit would if any of that has changed.
+    pub async fn validate(&self) -> Result<()> {
+        let (reads, valid_until_ms) = (self.reads.to_set(), self.reads.valid_until_ms);
+        let (lane, commit) =
+            (self.snapshot.space.lane, Commit { reads, valid_until_ms, ..self.empty_commit() });
+        self.cluster.drive(lane, |shard| shard.validate(lane, commit)).await.map(drop)
     }
 
     /// Submits a commit that only puts the snapshot's time in the log.

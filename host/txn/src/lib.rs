@@ -24,6 +24,7 @@
 //! - `cells` reads cells at a snapshot, buffers its `writes`, and remembers its `reads`.
 //! - `objects` and `runs` make objects of any size out of cells.
 //! - `attempts` runs one transaction, `retry` runs it again, and `runner` decides on which node.
+//! - `derived` spares the transactions of a batch from looking up the same module again.
 //! - `session` lets a worker open and end its own transactions, at any of the `levels`.
 //! - `pipeline` runs requests to cache spaces, which have no transactions.
 //! - `streams` moves large objects in many transactions, and `sweeper` deletes what they leave.
@@ -37,6 +38,7 @@
 mod attempts;
 mod cells;
 mod cursor;
+mod derived;
 mod dump;
 mod handle;
 mod items;

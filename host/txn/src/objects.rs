@@ -1,11 +1,12 @@
 //! A transaction: objects of any size, by key or by id.
 
 use crate::cells::{Cells, FETCH_CELLS, Live};
-use atoll_cluster::{SpaceRef, Write};
+use crate::derived::Derived;
+use atoll_cluster::{Snapshot, SpaceRef, Write};
 use atoll_model::schedule::Plan;
 use atoll_model::{
-    BLOCK_BYTES, CellKey, CellKind, CellRange, Content, Error, Head, Hint, KeyRange, Metadata,
-    Name, Objects, Page, Result, Run, ScanOptions, Version, VersionOffset,
+    BLOCK_BYTES, CellKey, CellKind, CellRange, CellRef, Content, Error, Head, Hint, KeyRange,
+    Metadata, Name, Objects, Page, Result, Run, ScanOptions, Version, VersionOffset,
 };
 use std::ops::Range;
 
@@ -30,19 +31,32 @@ pub(crate) struct Attempt {
     pub version_offset: Option<VersionOffset>,
     /// The lane's latest version, if the attempt reads at an earlier one.
     pub reached: Version,
+    /// Only the attempts that follow another in a run have it.
+    pub derived: Option<Derived>,
+}
+
+impl Attempt {
+    fn new(cells: Cells) -> Self {
+        let (reported, hints, calls, version_offset, reached, derived) = Default::default();
+        Self { cells, reported, hints, calls, version_offset, reached, derived }
+    }
 }
 
 impl Transaction {
     pub(crate) fn new(cells: Cells) -> Self {
-        let (version_offset, reached) = Default::default();
-        Self(Box::new(Attempt {
-            cells,
-            reported: None,
-            hints: Vec::new(),
-            calls: 0,
-            version_offset,
-            reached,
-        }))
+        Self(Box::new(Attempt::new(cells)))
+    }
+
+    /// The next attempt of a run, in the place of the `last`, and with what still holds of that.
+    pub(crate) fn after(mut last: Box<Attempt>, snapshot: Snapshot) -> Self {
+        let Attempt { cells, version_offset, derived, .. } = *last;
+        let is_same =
+            (cells.snapshot.term, cells.snapshot.schema) == (snapshot.term, snapshot.schema);
+        let derived = snapshot.schema.map(|_| derived.filter(|_| is_same).unwrap_or_default());
+        let mut new = Cells::new(cells.cluster, snapshot);
+        new.reads.reuse(cells.reads);
+        *last = Attempt { version_offset, derived, ..Attempt::new(new) };
+        Self(last)
     }
 
     /// The space that it runs in.
@@ -132,7 +146,24 @@ impl Transaction {
         mut see: impl FnMut(Option<&[u8]>) -> V,
     ) -> Result<Option<V>> {
         let mut seen = None;
-        self.0.cells.show_at_hand(std::slice::from_ref(key), |value| seen = Some(see(value)))?;
+        let show = |object: Option<CellRef<'_>>| seen = Some(see(object.map(|it| it.bytes)));
+        self.0.cells.show_at_hand(std::slice::from_ref(key), show)?;
+        Ok(seen)
+    }
+
+    /// As [`Self::try_load`], with the object's version.
+    pub fn try_load_with_version<V>(
+        &mut self,
+        key: &CellKey,
+        mut see: impl FnMut(Option<(&[u8], Version)>) -> V,
+    ) -> Result<Option<V>> {
+        if self.0.cells.has_read_ahead() {
+            return Ok(None);
+        }
+        let (offset, mut seen) = (self.version_offset()?, None);
+        self.0.cells.show_at_hand(std::slice::from_ref(key), |object| {
+            seen = Some(see(object.map(|it| (it.bytes, offset.to_public(it.version)))));
+        })?;
         Ok(seen)
     }
 
@@ -295,7 +326,8 @@ impl Objects for Transaction {
         for &name in names {
             keys.push(self.head_of(name)?);
         }
-        let shown = self.0.cells.show_at_hand(&keys, |value| {
+        let shown = self.0.cells.show_at_hand(&keys, |object| {
+            let value = object.map(|it| it.bytes);
             bytes += value.map_or(0, <[u8]>::len) as u64;
             see(value);
         })?;
@@ -341,9 +373,10 @@ impl Objects for Transaction {
     async fn add(&mut self, name: Name<'_>, delta: i64) -> Result<()> {
         let key = self.head_of(name)?;
         let cells = &mut self.0.cells;
-        // Looking without depending on what is seen keeps adds to one id from conflicting.
+        // Looking without depending on what is seen keeps adds to one id from conflicting. But an
+        // unconfirmed snapshot may have an object whose deletion was acknowledged long ago.
         if let Name::Id(id) = name
-            && cells.peek(&key).await?.is_none()
+            && (cells.is_unconfirmed || cells.peek(&key).await?.is_none())
         {
             cells.get(&key).await?.ok_or_else(|| no_such_id(id))?;
         }

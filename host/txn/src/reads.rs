@@ -5,6 +5,7 @@ use atoll_model::{CellKey, Error, Head, Result};
 
 /// What remembering a read costs besides its key.
 const ENTRY_BYTES: usize = 32;
+const REUSED_KEYS: usize = 256;
 
 pub(crate) struct Reads {
     pub set: ReadSet,
@@ -20,6 +21,14 @@ impl Reads {
     pub fn new(max_bytes: usize) -> Self {
         let set = ReadSet::default();
         Self { set, bytes: 0, max_bytes, valid_until_ms: u64::MAX, needs_logged_time: false }
+    }
+
+    /// Takes over the list that an earlier attempt has made, unless that is long.
+    pub fn reuse(&mut self, Self { set: ReadSet { mut keys, .. }, .. }: Self) {
+        if keys.capacity() <= REUSED_KEYS {
+            keys.clear();
+            self.set.keys = keys;
+        }
     }
 
     pub fn note(&mut self, key: &CellKey) -> Result<()> {
@@ -55,5 +64,11 @@ impl Reads {
         self.set.normalize();
         self.bytes = 0;
         std::mem::take(&mut self.set)
+    }
+
+    pub fn to_set(&self) -> ReadSet {
+        let mut set = self.set.clone();
+        set.normalize();
+        set
     }
 }

@@ -4,7 +4,7 @@
 //! a batch follow each other with no wait, and share a log write. From any other node that costs one
 //! round trip for the whole batch, against two or more for each operation that runs where it is.
 
-use crate::attempts::{Attempts, Ended, Mode};
+use crate::attempts::{Attempts, Ended, Mode, Round};
 use crate::retry::{Abort, Reserving, Retries, retry};
 use crate::{Cluster, Detail, Span, SpanIds, Transaction};
 use atoll_cluster::{Done, Forwarded, Outcome, SpaceRef};
@@ -21,6 +21,8 @@ const WAVE_OPERATIONS: usize = 256;
 const WAVE_BYTES: usize = 8 << 20;
 /// Conflicts after which an operation goes to the leader, wherever it would rather run.
 const CONFLICTS_FOR_LEADER: u32 = 2;
+/// So many operations have their cells brought into the processor's cache together.
+const PREFETCHED: usize = 32;
 
 /// Where an operation would rather run. Of several in one transaction, the greatest counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -53,7 +55,7 @@ pub trait Executor: Sync {
     fn site(&self, space: SpaceRef, operation: &Self::Operation) -> Site;
 
     /// The cell that `operation` reads first, if that is known before it runs. It saves a round
-    /// trip when that cell's holder has to be fed.
+    /// trip when that cell's holder has to be fed, and in a batch a wait for memory.
     fn first_read(&self, _operation: &Self::Operation) -> Option<CellKey> {
         None
     }
@@ -155,8 +157,10 @@ impl Cluster {
         let mode = Mode::Free(first_read.map(CellKey::place));
         let mut retries = Retries::new(self, space, Reserving::OnLeader);
         let (value, version) = retry!(retries, {
-            let ended = Attempts::new(self, space, mode, None).run(&mut body, |_| &[]).await;
-            settle(span_of(&ended), ended).await.map_err(|error| Abort::of_commit(error, None))
+            let mut attempts = Attempts::new(self, space, mode, None);
+            let ended = attempts.run(&mut body, |_| &[]).await;
+            let settled = settle(span_of(&ended), ended, &mut attempts.finish()).await;
+            settled.map_err(|error| Abort::of_commit(error, None))
         })?;
         Ok((value, offset.to_public(version)))
     }
@@ -209,6 +213,7 @@ impl Cluster {
     ) {
         let reply_bytes = AtomicUsize::new(0);
         let (mut is_cut_short, mut effort) = (false, Effort::default());
+        let mut attempts = Attempts::new(self, space, Mode::Leading(term), Some(&mut effort));
         for (id, encoded) in operations {
             executor.give_way().await;
             let result = match codec::decode::<E::Operation>(&encoded) {
@@ -222,9 +227,8 @@ impl Cluster {
                         reply_bytes.fetch_add(reply.as_ref().map_or(0, Bytes::len), Relaxed);
                         (transaction, reply)
                     };
-                    Attempts::new(self, space, Mode::Forwarded(term, id), Some(&mut effort))
-                        .run(body, |reply| reply)
-                        .await
+                    attempts.mode = Mode::Forwarded(term, id);
+                    attempts.run(body, |reply| reply).await
                 }
             };
             is_cut_short = is_aborted(&result) || reply_bytes.load(Relaxed) > WAVE_BYTES;
@@ -234,6 +238,7 @@ impl Cluster {
                 });
             }
         }
+        drop(attempts);
         executor.count(space, effort);
         let span = if effort.commits > 0 { Span::start("commit") } else { Span::NONE };
         if span.is_some() {
@@ -245,7 +250,7 @@ impl Cluster {
     async fn await_commits(&self, space: SpaceRef, term: u64) -> Result<()> {
         let round = self.drive(space.lane, |shard| {
             let snapshot = shard.begin_leading(space, term).ok_or_else(Error::retry)??;
-            shard.confirm(&snapshot)
+            shard.confirm(space.lane, term, snapshot.version)
         });
         round?.await
     }
@@ -276,34 +281,42 @@ impl Cluster {
 
         let (mut ended, mut reply_bytes) = (Vec::with_capacity(wave.len()), 0);
         let mut effort = Effort::default();
-        for operation in wave {
-            if !ended.is_empty() {
+        let mut attempts = Attempts::new(self, space, mode, Some(&mut effort));
+        for (index, operation) in wave.iter().enumerate() {
+            if index > 0 {
                 executor.give_way().await;
             }
-            let body = |transaction| executor.attempt(operation, transaction);
-            let result =
-                Attempts::new(self, space, mode, Some(&mut effort)).run(body, |reply| reply).await;
-            if let Ok(Some(Ended::Committing(_, reply) | Ended::Reading(_, Ok((reply, _))))) =
-                &result
-            {
-                reply_bytes += reply.len();
+            if wave.len() > 1 && index % PREFETCHED == 0 {
+                self.prefetch(executor, space, &wave[index..]);
             }
+            let body = |transaction| executor.attempt(operation, transaction);
+            let result = attempts.run(body, |reply| reply).await;
+            reply_bytes +=
+                result.iter().flatten().filter_map(Ended::value).map(Bytes::len).sum::<usize>();
             let is_last = is_aborted(&result) || reply_bytes > WAVE_BYTES;
             ended.push((span_of(&result), result));
             if is_last {
                 break;
             }
         }
-        let mut outcomes = Vec::with_capacity(ended.len());
+        let (mut round, mut outcomes) = (attempts.finish(), Vec::with_capacity(ended.len()));
         for (span, result) in ended {
             let has_written = matches!(result, Ok(Some(Ended::Committing(..))));
-            let settled = settle(span, result).await;
+            let settled = settle(span, result, &mut round).await;
             effort.commits += usize::from(has_written && settled.is_ok());
             effort.conflicts += usize::from(matches!(mode, Mode::Free(_)) && is_aborted(&settled));
             outcomes.push(settled.map(|(reply, version)| Done { version, reply }));
         }
         executor.count(space, effort);
         Ok(outcomes)
+    }
+
+    fn prefetch<E: Executor>(&self, executor: &E, space: SpaceRef, next: &[&E::Operation]) {
+        let keys = next.iter().take(PREFETCHED).filter_map(|it| executor.first_read(it));
+        let keys: Vec<_> = keys.collect();
+        if keys.len() > 1 {
+            self.shard(space.lane).prefetch(space, &keys);
+        }
     }
 
     async fn forward<O: Serialize>(
@@ -328,9 +341,13 @@ fn span_of<T>(ended: &Result<Option<Ended<T>>>) -> Span {
     ended.iter().flatten().next().map_or(Span::NONE, Ended::span)
 }
 
-async fn settle<T>(span: Span, ended: Result<Option<Ended<T>>>) -> Result<(T, Version)> {
+async fn settle<T>(
+    span: Span,
+    ended: Result<Option<Ended<T>>>,
+    round: &mut Round,
+) -> Result<(T, Version)> {
     let ended = ended?.expect("only a forwarded operation leaves nothing to wait for");
-    let settled = ended.settle().await;
+    let settled = ended.settle(round).await;
     span.judge(&settled);
     settled
 }

@@ -2,17 +2,29 @@
 //!
 //! Transactions at the release level all use one set of cells, which lasts from one sync to the
 //! next. So each sees those before it, and neither its start nor its commit takes a round trip.
+//!
+//! A strict commit from another node than the leader brings back the snapshot for the next strict
+//! transaction, which so starts with no round trip either. Others may have committed since. That is no
+//! harm to a transaction that writes, as its reads are validated, and any other ending has them validated
+//! too. The snapshot has all that the worker has ever seen, so it cannot tell that it is an old one.
 
 use crate::cells::Cells;
 use crate::levels::written_cells;
 use crate::retry::{Abort, Reserving, Retries, retry};
 use crate::{Cluster, Transaction};
+use atoll_cluster::message::Answer;
 use atoll_cluster::replicas::Interest;
-use atoll_cluster::{Commit, Done, Pending, ReadSet, SpaceRef, Write};
+use atoll_cluster::{Commit, Done, Pending, ReadSet, Snapshot, SpaceRef, Write};
 use atoll_model::{CellKey, Code, Content, Error, Level, Result, RunId, Version, VersionOffset};
+use futures_util::future::{Either, select};
 
 /// Local commits are published without a sync once they have written this much.
 const LOCAL_BYTES: usize = 4 << 20;
+/// A snapshot that was asked for ahead is not used after this, which is within the leader's lease on
+/// its versions.
+const AHEAD_LEASE_MS: u64 = 200;
+/// Nor this long after its commit's outcome: its time would be noticeably old.
+const AHEAD_IDLE_MS: u64 = 25;
 
 /// A fencing token: a session's transactions fail with [`Code::Conflict`] once the cell `key` no
 /// longer holds `bytes`. Each of them reads it, so the validator refuses those that are under way.
@@ -30,6 +42,14 @@ struct Unpublished {
     made_runs: Vec<RunId>,
 }
 
+/// A snapshot that was asked for with a commit.
+struct Ahead {
+    answer: Pending<Answer>,
+    usable_until_ms: u64,
+    /// The version of that commit.
+    committed: Version,
+}
+
 /// One worker's way into a space.
 pub struct Session {
     cluster: Cluster,
@@ -43,6 +63,8 @@ pub struct Session {
     unpublished: Option<Unpublished>,
     /// The outcome of that, kept here so that a sync that is given up publishes nothing twice.
     publishing: Option<Pending<Done>>,
+    /// For the next transaction, if that is strict.
+    ahead: Option<Ahead>,
     retries: Retries<Cluster>,
     conflicts: u64,
     /// The space's, from the first transaction on.
@@ -64,6 +86,7 @@ impl Session {
             local: None,
             unpublished: None,
             publishing: None,
+            ahead: None,
             conflicts: 0,
             version_offset: None,
         }
@@ -80,10 +103,15 @@ impl Session {
         if self.version_offset.is_none() {
             self.version_offset = Some(self.cluster.await_version_offset(self.space.id).await?);
         }
+        let ahead = self.ahead.take().filter(|_| level == Level::Strict);
         if level != Level::Release || self.unpublished.is_some() {
             self.sync().await?;
         }
-        let mut cells = match self.local.take() {
+        let ready = match ahead {
+            Some(ahead) => self.open_ahead(ahead).await,
+            None => self.local.take(),
+        };
+        let mut cells = match ready {
             Some(cells) => cells,
             None => self.open().await?,
         };
@@ -117,7 +145,7 @@ impl Session {
             let submitted = self.submit(cells).await;
             version = self.unless_aborted(submitted).await?;
         } else {
-            self.confirm(cells).await?;
+            self.end_unlogged(cells).await?;
         }
         if !hints.is_empty() {
             self.cluster.drive(self.space.lane, |shard| shard.hint(self.space, hints));
@@ -140,7 +168,7 @@ impl Session {
                 self.sync().await?;
             }
         } else if !is_lost {
-            self.confirm(&mut cells).await?;
+            self.end_unlogged(&mut cells).await?;
         }
         if is_lost {
             return self.recover(Abort::Fault).await;
@@ -149,9 +177,18 @@ impl Session {
         Ok(())
     }
 
+    /// For a transaction that ends otherwise: [`Code::Retry`] means that its snapshot was unconfirmed,
+    /// and that what it has read may not be relied on.
+    pub async fn confirm(&mut self, transaction: &mut Transaction) -> Result<()> {
+        let cells = &mut transaction.0.cells;
+        let validated = if cells.is_unconfirmed { validate(cells).await } else { Ok(()) };
+        self.unless_aborted(validated).await
+    }
+
     /// Publishes the local commits, all at once. The next transaction sees all that had been
     /// published before.
     pub async fn sync(&mut self) -> Result<()> {
+        self.ahead = None;
         if let Some(cells) = self.local.take().filter(Cells::has_writes) {
             self.unpublished =
                 Some(Unpublished { writes: cells.writes.into_list(), made_runs: cells.made_runs });
@@ -204,6 +241,29 @@ impl Session {
     async fn try_open(&mut self) -> Result<Cells, Abort> {
         let mut snapshot = self.cluster.snapshot(self.space, None).await?;
         self.retries.set_time(&mut snapshot);
+        self.fenced(snapshot).await
+    }
+
+    async fn open_ahead(&mut self, ahead: Ahead) -> Option<Cells> {
+        let Ahead { mut answer, usable_until_ms, committed } = ahead;
+        // It comes about when the commit's outcome does, unless it is lost.
+        let answer = loop {
+            if self.cluster.now().steady_ms > usable_until_ms {
+                return None;
+            }
+            let pause = self.cluster.shard(self.space.lane).pause();
+            if let Either::Left((answer, _)) = select(&mut answer, pause).await {
+                break answer.ok()?;
+            }
+        };
+        let snapshot = self.cluster.shard(self.space.lane).begin_unconfirmed(self.space, answer);
+        let snapshot = snapshot.ok().filter(|snapshot| snapshot.version >= committed)?;
+        let mut cells = self.fenced(snapshot).await.ok()?;
+        cells.is_unconfirmed = true;
+        Some(cells)
+    }
+
+    async fn fenced(&mut self, mut snapshot: Snapshot) -> Result<Cells, Abort> {
         snapshot.keeps_replicas = true;
         let mut cells = Cells::new(self.cluster.clone(), snapshot);
         let Some(Fence { key, bytes }) = &self.fence else { return Ok(cells) };
@@ -250,8 +310,16 @@ impl Session {
             self.guard(&mut commit.reads);
         }
         let reads = commit.reads.clone();
-        let outcome = async { self.send(cells, commit)?.await }.await;
-        outcome.map(|done| done.version).map_err(|error| Abort::of_commit(error, Some(reads)))
+        let abort = |error| Abort::of_commit(error, Some(reads.clone()));
+        let outcome = self.send(cells, commit).map_err(abort)?;
+        let (space, asked_ms) = (self.space, self.cluster.now().steady_ms);
+        let asks_ahead = self.level == Level::Strict && !cells.snapshot.is_tentative();
+        let answer = asks_ahead.then(|| self.cluster.drive(space.lane, |it| it.begin_ahead(space)));
+        let committed = outcome.await.map_err(abort)?.version;
+        let usable_until_ms =
+            (asked_ms + AHEAD_LEASE_MS).min(self.cluster.now().steady_ms + AHEAD_IDLE_MS);
+        self.ahead = answer.map(|answer| Ahead { answer, usable_until_ms, committed });
+        Ok(committed)
     }
 
     /// Sends a commit to the validator, and ends the reservation that it may use.
@@ -263,11 +331,13 @@ impl Session {
     }
 
     /// Ends a transaction that logs nothing.
-    async fn confirm(&mut self, cells: &mut Cells) -> Result<()> {
+    async fn end_unlogged(&mut self, cells: &mut Cells) -> Result<()> {
         self.retries.cancel_reservation();
         let confirmed = if cells.reads.needs_logged_time {
             let logged = async { cells.log_time()?.await }.await;
             Err(logged.map_or(Abort::Fault, |_| Abort::LoggedTime))
+        } else if cells.is_unconfirmed {
+            validate(cells).await
         } else {
             cells.confirm().await.map_err(Abort::from)
         };
@@ -286,4 +356,8 @@ impl Session {
         self.conflicts += u64::from(matches!(abort, Abort::Conflict(_)));
         self.retries.recover(abort).await
     }
+}
+
+async fn validate(cells: &Cells) -> Result<(), Abort> {
+    cells.validate().await.map_err(|error| Abort::of_commit(error, None))
 }

@@ -38,9 +38,13 @@ impl Transaction {
         Ok(version <= self.public_version(latest)?)
     }
 
-    /// The version that is shown for one of the lane. Most attempts need none, so the offset is
-    /// looked up only here.
+    /// The version that is shown for one of the lane.
     pub(crate) fn public_version(&mut self, version: Version) -> Result<Version> {
+        Ok(self.version_offset()?.to_public(version))
+    }
+
+    /// Most attempts need none, so it is looked up only here.
+    pub(crate) fn version_offset(&mut self) -> Result<VersionOffset> {
         let offset = match self.0.version_offset {
             Some(offset) => offset,
             None => {
@@ -50,6 +54,6 @@ impl Transaction {
                 *self.0.version_offset.insert(found.map_err(|_| Error::retry())?)
             }
         };
-        Ok(offset.to_public(version))
+        Ok(offset)
     }
 }

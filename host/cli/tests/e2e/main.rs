@@ -38,6 +38,7 @@ mod quotas;
 mod regions;
 mod ring;
 mod rogues;
+mod runs;
 mod schedules;
 mod semantics;
 mod serve;

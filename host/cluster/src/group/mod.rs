@@ -28,7 +28,7 @@ pub(crate) use read_index::ReadIndex;
 
 use crate::catalog::GroupPlan;
 use crate::context::Context;
-use crate::message::{Message, RaftKind, RaftMessage, VolatileMessage};
+use crate::message::{Message, RaftKind, RaftMessage, VolatileMessage, Witness};
 use atoll_model::{LaneId, NodeId, codec};
 use atoll_store::log::{Base, Entry, Image, PeerId, Record, Standing};
 use bytes::Bytes;
@@ -273,6 +273,21 @@ impl Group {
     /// Asks a quorum whether this peer still leads. Heartbeats repeat the question until answered.
     pub fn start_round(&mut self, round: u64) {
         self.raw.read_index([self.term(), round].map(u64::to_be_bytes).concat());
+    }
+
+    /// What this peer can tell a leader in place of its answer to a round.
+    pub fn witness(&self) -> Witness {
+        Witness { peer: self.peer(), term: self.term() }
+    }
+
+    /// On the leader, whether it and `witness` are a quorum, so that a round would add nothing.
+    pub fn is_confirmed_by(&self, Witness { peer, term }: Witness) -> bool {
+        let voters = &self.log().voters;
+        let is_other_voter = peer != self.peer() && voters.contains(&peer);
+        is_other_voter
+            && term == self.term()
+            && voters.len() <= 3
+            && !self.raw.raft.has_pending_conf()
     }
 
     /// Stands for election now. Pre-vote keeps that from disturbing a leader.

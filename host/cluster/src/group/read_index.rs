@@ -4,6 +4,9 @@
 //! waits for a quorum to answer a round of heartbeats that began after it was asked for, and for
 //! the log to be applied up to all that it read. One round at a time is in flight, and serves
 //! everyone who came before it. There are no leader leases, so no clock is trusted.
+//!
+//! Of three voters, the leader and one other are a quorum. So a question that such a voter has stamped
+//! with its term needs no round: see [`Witness`](crate::message::Witness).
 
 use super::Group;
 use std::collections::VecDeque;
@@ -16,11 +19,18 @@ pub(crate) struct ReadIndex<T> {
     confirmed: u64,
     /// Each with the round and the log index that it needs.
     waiting: VecDeque<(u64, u64, T)>,
+    /// Those that need only the index, in its order.
+    waiting_for_log: VecDeque<(u64, T)>,
 }
 
 impl<T> Default for ReadIndex<T> {
     fn default() -> Self {
-        Self { started: 0, confirmed: 0, waiting: VecDeque::new() }
+        Self {
+            started: 0,
+            confirmed: 0,
+            waiting: VecDeque::new(),
+            waiting_for_log: VecDeque::new(),
+        }
     }
 }
 
@@ -29,6 +39,14 @@ impl<T> ReadIndex<T> {
     pub fn wait(&mut self, index: u64, waiter: T) {
         if self.waiting.len() < MAX_WAITING {
             self.waiting.push_back((self.started + 1, index, waiter));
+        }
+    }
+
+    /// As [`Self::wait`], for a waiter that needs no round.
+    pub fn wait_for_log(&mut self, index: u64, waiter: T) {
+        let queue = &mut self.waiting_for_log;
+        if queue.len() < MAX_WAITING {
+            queue.insert(queue.partition_point(|it| it.0 <= index), (index, waiter));
         }
     }
 
@@ -56,6 +74,7 @@ impl<T> ReadIndex<T> {
     pub fn pop_ready(&mut self, applied: u64) -> Option<T> {
         let is_ready =
             |(round, index, _): &mut (u64, u64, T)| *round <= self.confirmed && *index <= applied;
-        self.waiting.pop_front_if(is_ready).map(|(.., waiter)| waiter)
+        let confirmed = self.waiting.pop_front_if(is_ready).map(|(.., waiter)| waiter);
+        confirmed.or_else(|| self.waiting_for_log.pop_front_if(|it| it.0 <= applied).map(|it| it.1))
     }
 }

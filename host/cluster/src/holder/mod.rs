@@ -46,8 +46,12 @@ use purge::Purges;
 use reads::Waiting;
 use reports::{Activity, Reporter};
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 use std::collections::{BTreeMap, BTreeSet};
 use watermark::Watermark;
+
+/// So many changes of one space are prefetched, and then applied, while they are still in the cache.
+const APPLIED_TOGETHER: usize = 64;
 
 /// What a checkpoint says of a lane.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -191,21 +195,29 @@ impl Holder {
         cx: &mut Context,
         lane: LaneId,
         to: u64,
-        changes: impl Iterator<Item = (SpaceId, &'a CellKey, Version, Option<&'a [u8]>)> + Clone,
+        changes: impl Iterator<Item = (SpaceId, &'a CellKey, Version, Option<&'a [u8]>)>,
     ) {
         let following = self.lanes.entry(lane).or_default();
         if to <= following.position {
             return;
         }
-        self.store.prefetch(changes.clone().map(|(space, key, ..)| (space, key)));
-        for (space, key, version, bytes) in changes.filter(|it| it.2.index() > following.position) {
-            // What came before a holding is in its copy, and the feed may skip any part of it.
-            let follows = |held: &HeldSpace| {
-                held.find_key(key).is_some_and(|at| held.parts[at].since < version.index())
-            };
-            if self.spaces.get(&space).is_some_and(follows) {
-                self.store.put(space, key, version, bytes);
-                self.lender.end(space, key);
+        let mut changes = changes.filter(|it| it.2.index() > following.position).peekable();
+        let mut alike = SmallVec::<[_; APPLIED_TOGETHER]>::new();
+        while let Some(&(space, ..)) = changes.peek() {
+            let held = self.spaces.get(&space);
+            while alike.len() < APPLIED_TOGETHER
+                && let Some((_, key, version, bytes)) = changes.next_if(|it| it.0 == space)
+            {
+                // What came before a holding is in its copy, and the feed may skip any part of it.
+                let part = held.and_then(|held| Some(&held.parts[held.find_key(key)?]));
+                if part.is_some_and(|part| part.since < version.index()) {
+                    self.lender.end(space, key);
+                    alike.push((key, version, bytes));
+                }
+            }
+            if !alike.is_empty() {
+                self.store.prefetch(space, alike.iter().map(|it| it.0));
+                self.store.put_all(space, alike.drain(..));
                 following.uncollected.insert(space);
             }
         }

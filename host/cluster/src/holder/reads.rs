@@ -43,7 +43,7 @@ impl Holder {
 
     /// Readies the processor's cache for reads of these cells.
     pub fn prefetch(&self, space: SpaceId, keys: &[CellKey]) {
-        self.store.prefetch(keys.iter().map(|key| (space, key)));
+        self.store.prefetch(space, keys.iter());
     }
 
     /// Whether a cell is known here to have been written after `at`.

@@ -18,7 +18,7 @@ use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::group::ReadIndex;
 use crate::load::{self, Meter};
-use crate::message::{Answer, LaneReport, Message, Opening, Question, ReplyTo, Request};
+use crate::message::{Answer, LaneReport, Message, Opening, Question, ReplyTo, Request, Witness};
 use crate::transaction::Promise;
 use crate::{Commit, CommitId, Forwarded, Outcome, Pending, Snapshot, SpaceRef};
 use atoll_model::{Code, Error, LaneId, NodeId, Result, Version, codec};
@@ -29,8 +29,8 @@ enum Unconfirmed {
     Local(Promise<()>),
     /// A snapshot for another node.
     Begin(ReplyTo, Opening),
-    /// Word that a reservation is granted, or that the time is reset. The receiver's next snapshot
-    /// must have all that was validated before it.
+    /// Word that reads still hold, that a reservation is granted, or that the time is reset. After the
+    /// last two, the receiver's next snapshot must have all that was validated before.
     Pong(ReplyTo),
     /// The outcome of a submission that logged nothing.
     Outcome(CommitId, Outcome),
@@ -86,6 +86,7 @@ impl Leader {
             time_ms: self.validator.time.now_ms(cx),
             logged_ms: self.validator.logged_ms(),
             time_offset_ms: log.state.time_offset_ms,
+            schema: Some(self.validator.schema),
             keeps_replicas: false,
             table: None,
             _pin: self.collector.pins.pin(cx, log.applied_version()),
@@ -276,19 +277,22 @@ impl Leader {
         self.outcomes.throttle(cx, Backpressure::max_rate(cx, log, &self.followers.feeds));
         self.outcomes.acknowledge_received(cx, &log.group);
         self.followers.feeds.flush(cx, &log.group, &log.state, |_, _| false);
+        let mut openings = Vec::new();
         while let Some(confirmed) = self.read_index.pop_ready(applied) {
             match confirmed {
                 Unconfirmed::Local(promise) => _ = promise.send(Ok(())),
                 Unconfirmed::Outcome(id, outcome) => self.close(id, outcome),
                 Unconfirmed::Pong(reply_to) => reply_to.answer(cx, lane, Ok(Answer::Pong)),
-                Unconfirmed::Begin(ReplyTo { node, id }, opening) => {
-                    let answer = self.begin_committed(cx, log, node, opening);
-                    cx.send_for(opening.space, node, Message::Answer { lane, id, answer });
-                }
+                Unconfirmed::Begin(reply_to, opening) => openings.push((reply_to, opening)),
             }
         }
         self.followers.reply(cx, log);
         self.outcomes.send(cx, lane);
+        // A snapshot brings notices, so it too comes after the outcomes.
+        for (ReplyTo { node, id }, opening) in openings {
+            let answer = self.begin_committed(cx, log, node, opening);
+            cx.send_for(opening.space, node, Message::Answer { lane, id, answer });
+        }
         let watermark = self.collector.watermark(cx, log);
         // After the outcomes, which give their readers the bases of later deltas.
         self.followers.notifier.flush_updates(cx, applied, watermark);
@@ -333,13 +337,22 @@ impl Leader {
         reply_to: ReplyTo,
         question: Question,
     ) {
-        let feeds = &self.followers.feeds;
         let answer = match question {
             Question::Begin(opening) => {
                 self.meter.count(reply_to.node);
                 let index = self.outcomes.acknowledged();
-                return self.read_index.wait(index, Unconfirmed::Begin(reply_to, opening));
+                let begin = Unconfirmed::Begin(reply_to, opening);
+                return self.confirm_with(log, opening.witness, index, begin);
             }
+            Question::BeginAhead(opening) => {
+                self.meter.count(reply_to.node);
+                let index = self.validator.latest(&log.group).index();
+                return self.read_index.wait_for_log(index, Unconfirmed::Begin(reply_to, opening));
+            }
+            Question::Validate(commit, witness) if self.validator.is_valid(cx, &commit) => {
+                return self.confirm_with(log, witness, 0, Unconfirmed::Pong(reply_to));
+            }
+            Question::Validate(..) => return reply_to.answer(cx, self.lane, Err(Error::retry())),
             Question::Reserve { space, reservation, reads } => {
                 let waiter = Waiter::Remote(reply_to);
                 return self.validator.reservations.join(cx, space, reservation, waiter, reads);
@@ -350,8 +363,8 @@ impl Leader {
                 Answer::Pong
             }
             Question::ResetTime => return self.reset_time(cx, log, reply_to),
-            Question::Size(space) => Answer::Size(feeds.size_of(&log.state, space)),
-            Question::Layout => Answer::Layout(feeds.layout(&log.state, catalog)),
+            Question::Size(space) => Answer::Size(self.followers.feeds.size_of(&log.state, space)),
+            Question::Layout => Answer::Layout(self.followers.feeds.layout(&log.state, catalog)),
             Question::Ping => Answer::Pong,
             _ => return,
         };
@@ -364,7 +377,7 @@ impl Leader {
         cx: &mut Context,
         log: &LaneLog,
         reader: NodeId,
-        Opening { space, table_at, place }: Opening,
+        Opening { space, table_at, place, .. }: Opening,
     ) -> Result<Answer> {
         let table = log.state.tables.get(&space).ok_or_else(Error::retry)?;
         let version = log.applied_version();
@@ -430,6 +443,20 @@ impl Leader {
     fn renew_lease(&mut self, cx: &Context, node: NodeId, version: Version) {
         self.collector.leases.grant(cx, version);
         self.validator.reservations.note_alive(cx, node);
+    }
+
+    /// Holds a reply until the log is applied up to `index`, and a quorum has shown that this node leads.
+    fn confirm_with(
+        &mut self,
+        log: &LaneLog,
+        witness: Option<Witness>,
+        index: u64,
+        reply: Unconfirmed,
+    ) {
+        match witness.is_some_and(|it| log.group.is_confirmed_by(it)) {
+            true => self.read_index.wait_for_log(index, reply),
+            false => self.read_index.wait(index, reply),
+        }
     }
 
     /// Holds a reply until all that has been validated so far is committed.

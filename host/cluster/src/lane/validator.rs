@@ -34,7 +34,7 @@ use crate::context::Context;
 use crate::group::Group;
 use crate::load::HotKeys;
 use crate::{Commit, CommitId, Write};
-use atoll_model::{Code, Error, Head, Result, Version, codec};
+use atoll_model::{CellKind, Code, Error, Head, Result, Version, codec};
 use serde_bytes::Bytes;
 
 /// A batch that has this many commits, or bytes, does not wait for the disk to be free.
@@ -63,6 +63,8 @@ pub(crate) struct Validator {
     open_count: u16,
     /// The version of the latest commit.
     accepted: Version,
+    /// That of the latest to write a module's digest, or else the start of the term.
+    pub schema: Version,
 }
 
 fn bytes_of(write: &Write) -> Option<&[u8]> {
@@ -86,6 +88,7 @@ impl Validator {
             open: Vec::new(),
             open_count: 0,
             accepted: Version::end_of(applied),
+            schema: Version::end_of(applied),
         }
     }
 
@@ -145,11 +148,20 @@ impl Validator {
         self.open_count += 1;
         (self.accepted, self.logged_ms) = (version, time_ms);
         for (key, write) in writes {
+            if key.is(CellKind::Module) {
+                self.schema = version;
+            }
             self.hot_keys.count(&mut cx.rng, space, &key);
             let bytes = if let Write::Put(bytes) = write { Some(bytes) } else { None };
             self.window.push(version, space, key, bytes);
         }
         Ok(version)
+    }
+
+    /// Whether all that `commit` has read is as it was.
+    pub fn is_valid(&mut self, cx: &Context, commit: &Commit) -> bool {
+        let time_ms = self.time.now_ms(cx);
+        !self.has_conflict(commit, time_ms)
     }
 
     /// Proposes the open batch. Says whether none is open now, so that others may propose.

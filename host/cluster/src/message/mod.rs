@@ -23,7 +23,7 @@ pub use group::{RaftKind, RaftMessage, VolatileMessage};
 pub use heartbeat::{Backlog, ClockReading, ClockReply, Heartbeat, LaneReport, Vitals};
 pub use loan::{LoanMessage, Room};
 pub(crate) use question::ReplyTo;
-pub use question::{Answer, LogRead, Opening, Question, Request, TenantUsage, Until};
+pub use question::{Answer, LogRead, Opening, Question, Request, TenantUsage, Until, Witness};
 pub use replicas::{Effect, Follow, Notice, Notices};
 pub use spending::{Elsewhere, Spending};
 

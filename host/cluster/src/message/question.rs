@@ -6,6 +6,7 @@ use crate::context::Context;
 use crate::{Commit, ReadSet, ReservationId, Table};
 use atoll_model::item::Size;
 use atoll_model::{LaneId, NodeId, Result, SpaceId, TenantId, Version, api};
+use atoll_store::log::PeerId;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -18,6 +19,11 @@ pub enum Question {
     Ping,
     /// A snapshot with every commit acknowledged so far.
     Begin(Opening),
+    /// A snapshot with every commit that the leader has been sent so far. Nothing confirms that it
+    /// still leads, so whatever is read there must be validated.
+    BeginAhead(Opening),
+    /// Whether the reads of a commit with no writes still hold. Nothing is logged.
+    Validate(Box<Commit>, Option<Witness>),
     /// A reservation, during which nobody else may write `reads`, or with `None` anything in the space.
     Reserve { space: SpaceId, reservation: ReservationId, reads: Option<ReadSet> },
     /// Where a lane's regions are.
@@ -50,6 +56,16 @@ pub struct Opening {
     pub table_at: u64,
     /// The place that it will read first, if it knows, so that the holder can be made ready.
     pub place: Option<u64>,
+    pub witness: Option<Witness>,
+}
+
+/// The asker's own Raft id and term, at a moment after its read began. From a voter that is worth as
+/// much as its answer to a heartbeat. It must not be the term of the leader that it last heard of,
+/// since it may have voted in a later one.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Witness {
+    pub peer: PeerId,
+    pub term: u64,
 }
 
 /// A read of a lane's committed log, by a reader that keeps its own cursor.
@@ -93,9 +109,9 @@ impl ReplyTo {
 /// The reply to a [`Question`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Answer {
-    /// To `Ping`, `ResetTime` and `DropSlot`, and to `Reserve` once that is granted.
+    /// To `Ping`, `Validate`, `ResetTime` and `DropSlot`, and to `Reserve` once that is granted.
     Pong,
-    /// To `Begin`. The table is left out if the asker has it.
+    /// To `Begin` and `BeginAhead`. The table is left out if the asker has it.
     Begun {
         term: u64,
         version: Version,

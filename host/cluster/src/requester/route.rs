@@ -6,7 +6,7 @@
 
 use super::submissions::Submissions;
 use crate::context::Context;
-use crate::message::{Answer, Message, Opening, Question, WAIT_MS};
+use crate::message::{Answer, Message, Opening, Question, WAIT_MS, Witness};
 use crate::pins::{self, Pins};
 use crate::transaction::Promise;
 use crate::{Done, Outcome, Pending, ReadSet, SessionId, Snapshot, SpaceRef, Table};
@@ -109,15 +109,17 @@ impl Route {
         cx: &mut Context,
         space: SpaceRef,
         place: Option<u64>,
+        witness: Option<Witness>,
     ) -> Pending<Snapshot> {
         let (promise, pending) = Pending::new();
-        let table_at = self.tables.get(&space.id).map_or(0, |table| table.changed_at);
-        self.push_question(
-            cx,
-            Question::Begin(Opening { space: space.id, table_at, place }),
-            Asker::Snapshot(space, promise),
-        );
+        let question = Question::Begin(Opening { place, witness, ..self.opening(space.id) });
+        self.push_question(cx, question, Asker::Snapshot(space, promise));
         pending
+    }
+
+    pub fn opening(&self, space: SpaceId) -> Opening {
+        let table_at = self.tables.get(&space).map_or(0, |table| table.changed_at);
+        Opening { space, table_at, place: None, witness: None }
     }
 
     /// Resolves once any of `reads` may have changed since `snapshot`.
@@ -211,7 +213,8 @@ impl Route {
         );
     }
 
-    fn snapshot(&mut self, cx: &Context, space: SpaceRef, answer: Answer) -> Result<Snapshot> {
+    /// Pins the snapshot that a leader has given.
+    pub fn snapshot(&mut self, cx: &Context, space: SpaceRef, answer: Answer) -> Result<Snapshot> {
         let Answer::Begun { term, version, time_ms, logged_ms, time_offset_ms, table } = answer
         else {
             return Err(Error::retry());
@@ -229,6 +232,7 @@ impl Route {
             time_ms,
             logged_ms,
             time_offset_ms,
+            schema: None,
             keeps_replicas: false,
             table: Some(table),
             _pin: self.pins.pin(cx, version),

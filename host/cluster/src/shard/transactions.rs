@@ -2,7 +2,7 @@
 
 use super::Shard;
 use crate::lane::{LaneLog, Submission, Waiter};
-use crate::message::{Answer, Message, Question, Request};
+use crate::message::{Answer, Message, Question, Request, Witness};
 use crate::replicas::Interest;
 use crate::table::Table;
 use crate::{Commit, CommitId, Done, Outcome, Pending, ReadSet, ReservationId, Snapshot, SpaceRef};
@@ -43,7 +43,27 @@ impl Shard {
         place: Option<u64>,
     ) -> Result<Pending<Snapshot>> {
         self.check_exists(space)?;
-        Ok(self.requester.route(space.lane).begin(&mut self.cx, space, place))
+        let witness = self.witness(space.lane);
+        Ok(self.requester.route(space.lane).begin(&mut self.cx, space, place, witness))
+    }
+
+    /// Asks for a snapshot that has the commit which was just submitted, to come back with its outcome.
+    /// It pins nothing until it is given to [`Self::begin_unconfirmed`].
+    pub fn begin_ahead(&mut self, space: SpaceRef) -> Pending<Answer> {
+        let opening = self.requester.route(space.lane).opening(space.id);
+        self.ask(space.lane, Question::BeginAhead(opening))
+    }
+
+    /// Takes that snapshot. It may lack commits that have been acknowledged, so whatever is read there
+    /// must be committed, or given to [`Self::validate`].
+    pub fn begin_unconfirmed(&mut self, space: SpaceRef, answer: Answer) -> Result<Snapshot> {
+        self.check_exists(space)?;
+        self.requester.route(space.lane).snapshot(&self.cx, space, answer)
+    }
+
+    /// Resolves if the reads of a commit with no writes still hold, and fails as a conflict does if not.
+    pub fn validate(&mut self, lane: LaneId, commit: Commit) -> Pending<Answer> {
+        self.ask(lane, Question::Validate(commit.into(), self.witness(lane)))
     }
 
     /// As [`Self::begin`]; `None` unless this node leads in `term`.
@@ -115,10 +135,9 @@ impl Shard {
         Ok(route.await_next(cx, term))
     }
 
-    /// Resolves once a reply that logs nothing may rely on a tentative snapshot.
-    pub fn confirm(&mut self, snapshot: &Snapshot) -> Result<Pending<()>> {
-        let (leader, _) = self.lanes.leader_in(snapshot.space.lane, snapshot.term)?;
-        Ok(leader.confirm(snapshot.version))
+    /// Resolves once a reply that logs nothing may rely on a tentative snapshot of `term` at `version`.
+    pub fn confirm(&mut self, lane: LaneId, term: u64, version: Version) -> Result<Pending<()>> {
+        Ok(self.lanes.leader_in(lane, term)?.0.confirm(version))
     }
 
     /// Sends operations to the lane's leader, to be run there in order.
@@ -226,6 +245,10 @@ impl Shard {
         let (leader, log) = self.lanes.leader_in(space.lane, term).ok()?;
         let table = exists.and_then(|()| table_of(log, space));
         Some(table.map(|_| leader.begin(&self.cx, log, space, origin)))
+    }
+
+    fn witness(&self, lane: LaneId) -> Option<Witness> {
+        self.lanes.get(lane).map(|lane| lane.log.group.witness())
     }
 
     fn check_exists(&self, space: SpaceRef) -> Result<()> {

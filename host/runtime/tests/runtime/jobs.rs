@@ -1,6 +1,6 @@
 //! Workers: how they share the processor, and what is theirs alone.
 
-use crate::handmade::module;
+use crate::handmade::{module, store};
 use crate::node::{FOREVER, Guest, Node, owner, time_limit};
 use crate::space::Space;
 use atoll_model::guest::{Request, WorkerContext, WorkerIdentity};
@@ -11,10 +11,18 @@ use std::future::ready;
 use std::time::{Duration, Instant};
 use tokio::task::JoinHandle;
 
-/// The context of a job's only worker. Its first transactions lose their snapshots.
+/// The context of a job's only worker.
 struct Alone {
     identity: WorkerIdentity,
-    losses: u32,
+    trouble: Trouble,
+}
+
+enum Trouble {
+    None,
+    /// So many of its first transactions lose their snapshots.
+    Losses(u32),
+    /// The first snapshot to be confirmed turns out to be out of date.
+    Stale,
 }
 
 fn done<'a>() -> Request<'a, ()> {
@@ -28,8 +36,9 @@ impl WorkerContext<Box<Space>> for Alone {
 
     fn begin(&mut self, _: Level) -> Request<'_, Box<Space>> {
         let mut space = Box::<Space>::default();
-        space.failure = (self.losses > 0).then(Error::retry);
-        self.losses = self.losses.saturating_sub(1);
+        if let Trouble::Losses(left @ 1..) = &mut self.trouble {
+            (space.failure, *left) = (Some(Error::retry()), *left - 1);
+        }
         Box::pin(ready(Ok(space)))
     }
 
@@ -39,6 +48,14 @@ impl WorkerContext<Box<Space>> for Alone {
 
     fn abandon(&mut self, _: Box<Space>) -> Request<'_, ()> {
         done()
+    }
+
+    fn confirm<'a>(&'a mut self, _: &'a mut Box<Space>) -> Request<'a, ()> {
+        if !matches!(self.trouble, Trouble::Stale) {
+            return done();
+        }
+        self.trouble = Trouble::None;
+        Box::pin(ready(Err(Error::retry())))
     }
 
     fn wait(&mut self, _: Box<Space>) -> Request<'_, ()> {
@@ -75,7 +92,7 @@ fn work(
     guest: &Guest,
     job: &'static str,
     args: Value,
-    losses: u32,
+    trouble: Trouble,
 ) -> JoinHandle<Result<Value>> {
     let (runtime, module) = (node.runtime.clone(), guest.module.clone());
     let identity = WorkerIdentity {
@@ -87,7 +104,7 @@ fn work(
     };
     tokio::spawn(async move {
         let argument = &Payload { format: Format::Json, body: args.to_string().into() };
-        let (origin, context) = (crate::node::origin(job), Box::new(Alone { identity, losses }));
+        let (origin, context) = (crate::node::origin(job), Box::new(Alone { identity, trouble }));
         let result = runtime.work(&module, origin, argument, 8 << 20, context).await?;
         Ok(serde_json::from_slice(&result.body).unwrap())
     })
@@ -107,8 +124,36 @@ async fn a_worker_whose_read_is_lost_keeps_its_memory_and_runs_the_transaction_a
     let node = Node::new();
     let probe = node.deploy(1, "probe").await;
     // The first loss falls on a transaction that only writes, and so never notices.
-    let watch = work(&node, &probe, "watch", json!({"key": "k", "timeout_ms": 2_000}), 3);
+    let watch =
+        work(&node, &probe, "watch", json!({"key": "k", "timeout_ms": 2_000}), Trouble::Losses(3));
     assert_eq!(watch.await.unwrap(), Ok(json!({"value": null, "looks": 3})));
+}
+
+#[tokio::test]
+async fn a_wait_does_not_time_out_on_what_was_read_in_an_old_snapshot() {
+    let node = Node::new();
+    let probe = node.deploy(1, "probe").await;
+    let watch = async |timeout_ms: u32, trouble| {
+        let args = json!({"key": "k", "timeout_ms": timeout_ms});
+        let watched = work(&node, &probe, "watch", args, trouble).await.unwrap();
+        watched.map(|it| it["looks"].clone()).map_err(|error| error.code)
+    };
+    assert_eq!(watch(0, Trouble::None).await, Ok(json!(1)));
+    assert_eq!(watch(0, Trouble::Stale).await, Err(Code::Retry));
+    assert_eq!(watch(500, Trouble::Stale).await, Ok(json!(2)));
+}
+
+#[tokio::test]
+async fn a_worker_that_traps_on_an_old_snapshot_starts_over() {
+    let import = r#"(import "atoll:space/jobs@0.1.0" "begin" (func $begin (param i32)))"#;
+    let kind = store(20, &[3]) + &store(32, &[u32::from_le_bytes(*b"fjob")]);
+    let items = format!("{import} (func $describing {kind})");
+    let (node, wasm) = (Node::new(), module(&items, "(call $begin (i32.const 0)) unreachable"));
+    let guest = node.upload(owner(1, 1), wasm).await.unwrap();
+    for (trouble, code) in [(Trouble::None, Code::GuestTrap), (Trouble::Stale, Code::Retry)] {
+        let worked = work(&node, &guest, "f", Value::Null, trouble).await.unwrap();
+        assert_eq!(worked.unwrap_err().code, code);
+    }
 }
 
 #[tokio::test]
@@ -116,7 +161,7 @@ async fn spinning_workers_leave_other_tenants_their_turns_and_none_runs_while_th
     let node = Node::with(time_limit(FOREVER), 64);
     let (greedy, modest) = (node.deploy(1, "probe").await, node.deploy(2, "probe").await);
     let spins: Vec<_> =
-        (0..20).map(|_| work(&node, &greedy, "misbehave", json!("spin"), 0)).collect();
+        (0..20).map(|_| work(&node, &greedy, "misbehave", json!("spin"), Trouble::None)).collect();
     let charged_during_a_call = async || {
         node.runtime.take_cpu();
         modest.call("busy", json!({"key": "n", "iterations": 50_000_000})).await.unwrap();

@@ -186,7 +186,7 @@ fn done(step: &Step, Outcome { status, item }: Outcome, limits: &Limits) -> Resu
     match (step, status, item) {
         (Step::Get { key }, _, None) => Err(no_object(key)),
         (Step::Get { .. }, _, Some(item)) => {
-            Ok(Done { version, reply: reply::of_object(item.value.into(), version) })
+            Ok(Done { version, reply: reply::of_object(Some((&item.value, version))) })
         }
         (_, Status::TooLarge, _) => Err(Error::limit("the value", "max_item", limits.max_item)),
         (_, Status::NotCounter, _) => Err(Error::invalid(

@@ -65,6 +65,7 @@ pub async fn batch(target: &Target<'_>, mut request: Request<'_>) -> Result<Resp
     let encoding = request.reply_encoding();
     let mut list = Outcomes::new(encoding, operations.len());
     let (operations, outcomes) = service.operations.run(space.at, operations).await;
+    list.reserve(outcomes.iter().flatten().map(|done| &done.reply));
     for (operation, outcome) in operations.iter().zip(outcomes) {
         match (&operation.work.steps()[0], outcome) {
             (Step::Get { key }, Ok(done)) if done.reply.is_empty() => {
@@ -87,6 +88,7 @@ pub async fn txn(target: &Target<'_>, mut request: Request<'_>) -> Result<Respon
         codec::decode(&reply).map_err(|_| Error::internal("a txn's reply is damaged"))?;
     let encoding = request.reply_encoding();
     let mut list = Outcomes::new(encoding, replies.len());
+    list.reserve(&replies);
     for (step, reply) in operations[0].work.steps().iter().zip(replies) {
         list.succeed(step, &Done { version, reply });
     }

@@ -113,6 +113,10 @@ impl<H: Host> WorkerContext<Transaction> for Worker<H> {
         })
     }
 
+    fn confirm<'a>(&'a mut self, transaction: &'a mut Transaction) -> Request<'a, ()> {
+        request(self.session.confirm(transaction))
+    }
+
     fn wait(&mut self, transaction: Transaction) -> Request<'_, ()> {
         request(self.session.wait(transaction))
     }

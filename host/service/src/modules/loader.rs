@@ -1,6 +1,6 @@
 //! Gets a module ready to run on this node: from memory, from the host's cache, or from its code.
 
-use super::history::{Digest, code_key, damaged, digest_of};
+use super::history::{Digest, code_key, damaged, digest_key, digest_of};
 use crate::context::Context;
 use crate::{Env, Host};
 use atoll_cluster::SpaceRef;
@@ -29,8 +29,13 @@ impl<H: Host> Loader<H> {
         transaction: &mut Transaction,
         name: &str,
     ) -> Result<H::Module> {
+        let key = digest_key(name);
+        if let Some(module) = transaction.derived(&key)? {
+            return Ok(module);
+        }
         let digest = digest_of(transaction, name).await?;
-        self.get(transaction.space(), name, digest).await
+        let module = self.get(transaction.space(), name, digest).await;
+        module.inspect(|module| transaction.keep_derived(key, module))
     }
 
     /// The version of a module that a job was started with.

@@ -13,6 +13,7 @@ mod restarts;
 mod scans;
 mod seeds;
 mod shards;
+mod snapshots;
 mod tier;
 
 use atoll_cluster::message::Message;

@@ -190,7 +190,8 @@ impl<R: Rows, B: Batch> Writer<'_, R, B> {
     fn write_sizes(mut self) -> Result<BTreeMap<SpaceId, Sizes>, Fault> {
         let growth = std::mem::take(&mut self.growth);
         for (&space, sizes) in &growth {
-            for (start, change) in sizes.0.iter().filter(|(_, change)| **change != [0, 0]) {
+            let changes = sizes.0.iter().filter(|(_, change)| **change != [0, 0]);
+            for (start, change) in changes.collect::<BTreeMap<_, _>>() {
                 let key = row_key(SIZE, space, &[&start.to_be_bytes()]);
                 let stored = self.rows.get(&key)?;
                 let old = stored.as_deref().map(decode_size).transpose()?.unwrap_or_default();

@@ -1,6 +1,7 @@
 //! JSON and MessagePack, the two encodings of structured bodies.
 
 use atoll_model::{Error, Format, Limits, Result};
+use rmp::Marker;
 use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 
@@ -77,10 +78,25 @@ pub fn next_value<'a>(
     max_depth: usize,
 ) -> Result<&'a [u8], rmp_serde::decode::Error> {
     let all = *rest;
+    if next_text(rest).is_some() {
+        return Ok(&all[..all.len() - rest.len()]);
+    }
     let mut decoder = rmp_serde::Deserializer::new(&mut *rest);
     decoder.set_max_depth(max_depth + 1);
     IgnoredAny::deserialize(&mut decoder)?;
     Ok(&all[..all.len() - rest.len()])
+}
+
+/// Takes a MessagePack string or binary off the front of `rest`, if one is there, and gives its content.
+pub fn next_text<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let mut after = *rest;
+    let length = match Marker::from_u8(*after.first()?) {
+        Marker::Bin8 | Marker::Bin16 | Marker::Bin32 => rmp::decode::read_bin_len(&mut after),
+        _ => rmp::decode::read_str_len(&mut after),
+    };
+    let content = after.split_off(..length.ok()? as usize)?;
+    *rest = after;
+    Some(content)
 }
 
 fn json_depth(text: &[u8]) -> usize {

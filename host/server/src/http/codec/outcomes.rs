@@ -58,16 +58,28 @@ impl<'a> Value<'a> {
 
 /// The bytes as a string, unless they have control characters that JSON takes six bytes for.
 pub fn text(encoding: Encoding, bytes: &[u8]) -> Option<&str> {
-    let is_costly = |byte: &u8| *byte < b' ' && !matches!(byte, b'\t' | b'\n' | b'\r');
-    let is_unfit = encoding == Encoding::Json && bytes.iter().any(is_costly);
+    let is_costly =
+        |byte: &u8| (*byte < b' ') & (*byte != b'\t') & (*byte != b'\n') & (*byte != b'\r');
+    let is_unfit = encoding == Encoding::Json && // Without a way out of the loop, the compiler looks at many bytes at once.
+        bytes.iter().fold(false, |any, byte| any | is_costly(byte));
     str::from_utf8(bytes).ok().filter(|_| !is_unfit)
 }
 
-#[derive(Serialize)]
-struct Found<'a> {
-    #[serde(flatten)]
-    value: Value<'a>,
-    version: String,
+/// The result of a get, or with no value that of a write.
+struct Versioned<'a>(Option<Value<'a>>, Version);
+
+impl Serialize for Versioned<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(Some(1 + usize::from(self.0.is_some())))?;
+        match &self.0 {
+            Some(Value::Text(text)) => map.serialize_entry("value", text)?,
+            Some(Value::Binary(bytes)) => map.serialize_entry("value", bytes)?,
+            Some(Value::Base64(coded)) => map.serialize_entry("value_base64", coded)?,
+            None => {}
+        }
+        map.serialize_entry("version", itoa::Buffer::new().format(self.1.0))?;
+        map.end()
+    }
 }
 
 /// Bytes under names. In JSON, those that are no text have `_base64` after their name.
@@ -98,8 +110,8 @@ impl Outcomes {
     }
 
     /// Makes room for these replies, so that large ones are copied once.
-    pub fn reserve(&mut self, replies: &[Bytes]) {
-        self.body.reserve(replies.iter().map(|reply| reply.len() + 64).sum());
+    pub fn reserve<'a>(&mut self, replies: impl IntoIterator<Item = &'a Bytes>) {
+        self.body.reserve(replies.into_iter().map(|reply| reply.len() + 64).sum());
     }
 
     pub fn fail(&mut self, error: &Error) {
@@ -119,16 +131,16 @@ impl Outcomes {
             Step::Call(_) => self.push_result(&reply::result(reply)),
             Step::Get { .. } => {
                 // Version 0 is a write of this very transaction.
-                let found = reply::object(reply).map(|(value, seen)| Found {
-                    value: Value::new(self.encoding, value),
-                    version: if seen == Version::default() { *version } else { seen }.to_string(),
+                let found = reply::object(reply).map(|(value, seen)| {
+                    let version = if seen == Version::default() { *version } else { seen };
+                    Versioned(Some(Value::new(self.encoding, value)), version)
                 });
                 self.push(&found);
             }
             Step::Ranged(ranged) => match **ranged {
                 Ranged::Read { .. } => self
                     .push(&reply.split_last().map(|(_, bytes)| Value::new(self.encoding, bytes))),
-                Ranged::Write { .. } => self.push(&api::Written { version: version.to_string() }),
+                Ranged::Write { .. } => self.push(&Versioned(None, *version)),
                 Ranged::Scan { keys_only, .. } => self.push_scanned(reply, keys_only),
                 Ranged::Check { .. } => self.push(&()),
             },
@@ -138,7 +150,7 @@ impl Outcomes {
             | Step::Flush { .. }
             | Step::Due { .. } => self.push(&()),
             Step::Set { .. } | Step::Delete { .. } | Step::Add { .. } => {
-                self.push(&api::Written { version: version.to_string() })
+                self.push(&Versioned(None, *version))
             }
         }
         self.body.extend(is_json.then_some(b'}'));

@@ -4,7 +4,7 @@
 
 mod repeats;
 
-use super::encoding::Encoding;
+use super::encoding::{Encoding, next_text};
 use super::fields::{Field, Fields, NAMES, each_in_json, each_in_message_pack};
 use super::transcode::{Refusal, transcode};
 use atoll_model::api::Isolation;
@@ -13,9 +13,11 @@ use atoll_service::{Call, Expected, Keys, Ranged, Step, Value};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
+use memchr::memchr;
 use serde::de::DeserializeOwned;
-use serde_bytes::ByteBuf;
-use std::cell::Cell;
+
+use std::borrow::Cow;
+use std::cell::{Cell, RefCell};
 use std::fmt;
 use std::num::NonZeroU32;
 use std::sync::Arc;
@@ -24,6 +26,8 @@ use std::sync::Arc;
 const MAX_TTL_SECONDS: u64 = 100 * 366 * 24 * 3600;
 /// A time in 1973. An earlier one is likely in seconds, and would delete the object.
 const LEAST_EXPIRY_MS: u64 = 100_000_000_000;
+/// So many names of modules and functions are checked and copied once for a whole batch.
+const SHARED_NAMES: usize = 16;
 
 /// Checks a set's `ttl` and `expires_at_ms`, and gives both in milliseconds.
 pub fn expiry(ttl: Option<u64>, at_ms: Option<u64>) -> Result<(Option<u64>, Option<u64>)> {
@@ -52,6 +56,7 @@ pub struct Parser<'a> {
     isolation: Isolation,
     principal: Principal,
     transcoded_bytes: Cell<usize>,
+    names: RefCell<Vec<Arc<str>>>,
 }
 
 impl<'a> Parser<'a> {
@@ -62,7 +67,8 @@ impl<'a> Parser<'a> {
         isolation: Isolation,
         principal: Principal,
     ) -> Self {
-        Self { body, encoding, limits, isolation, principal, transcoded_bytes: Cell::new(0) }
+        let (transcoded_bytes, names) = Default::default();
+        Self { body, encoding, limits, isolation, principal, transcoded_bytes, names }
     }
 
     /// The JSON that has been made of MessagePack values.
@@ -100,7 +106,7 @@ impl<'a> Parser<'a> {
 
     fn step(&self, mut fields: Fields<'a>) -> Result<Step> {
         let fields = &mut fields;
-        let op = self.text(fields, Field::Op)?.ok_or_else(|| missing("op"))?;
+        let op = self.lent_text(fields, Field::Op)?.ok_or_else(|| missing("op"))?;
         let step = match &op[..] {
             b"call" => Step::Call(self.call(fields)?),
             b"get" => Step::Get { key: self.key(fields)? },
@@ -174,13 +180,8 @@ impl<'a> Parser<'a> {
     }
 
     fn call(&self, fields: &mut Fields<'a>) -> Result<Call> {
-        let mut name = |field: Field| -> Result<Arc<str>> {
-            let what = NAMES[field as usize];
-            let text = self.text(fields, field)?.ok_or_else(|| missing(what))?;
-            let name = String::from_utf8_lossy(&text);
-            check_name(what, &name).map(|()| name.into())
-        };
-        let (module, function) = (name(Field::Module)?, name(Field::Function)?);
+        let module = self.name(fields, Field::Module)?;
+        let function = self.name(fields, Field::Function)?;
         let argument = self.argument(fields.0[Field::Args as usize].take().unwrap_or_default())?;
         Ok(Call {
             module,
@@ -189,6 +190,20 @@ impl<'a> Parser<'a> {
             isolation: self.isolation,
             principal: self.principal.clone(),
         })
+    }
+
+    fn name(&self, fields: &mut Fields<'a>, field: Field) -> Result<Arc<str>> {
+        let (what, mut names) = (NAMES[field as usize], self.names.borrow_mut());
+        let text = self.lent_text(fields, field)?.ok_or_else(|| missing(what))?;
+        if let Some(known) = names.iter().find(|name| name.as_bytes() == &*text) {
+            return Ok(known.clone());
+        }
+        let name = Arc::from(String::from_utf8_lossy(&text));
+        check_name(what, &name)?;
+        if names.len() < SHARED_NAMES {
+            names.push(name.clone());
+        }
+        Ok(name)
     }
 
     fn argument(&self, raw: &'a [u8]) -> Result<Payload> {
@@ -257,24 +272,32 @@ impl<'a> Parser<'a> {
 
     /// A string, or in MessagePack also binary.
     fn text(&self, fields: &mut Fields<'a>, field: Field) -> Result<Option<Bytes>> {
-        match (self.encoding, fields.0[field as usize]) {
-            (_, Some(raw)) if !self.is_text(raw) => Err(misfit(field, "it must be a string")),
-            (Encoding::Json, Some([b'"', plain @ .., b'"'])) if !plain.contains(&b'\\') => {
-                fields.0[field as usize] = None;
-                Ok(Some(self.body.slice_ref(plain)))
-            }
-            (Encoding::Json, _) => Ok(self.typed::<String>(fields, field)?.map(Bytes::from)),
-            (Encoding::MessagePack, _) => {
-                Ok(self.typed::<ByteBuf>(fields, field)?.map(|bytes| bytes.into_vec().into()))
-            }
-        }
+        Ok(self.lent_text(fields, field)?.map(|text| match text {
+            Cow::Borrowed(text) => self.body.slice_ref(text),
+            Cow::Owned(text) => text.into(),
+        }))
     }
 
-    fn is_text(&self, raw: &[u8]) -> bool {
+    fn lent_text(&self, fields: &mut Fields<'a>, field: Field) -> Result<Option<Cow<'a, [u8]>>> {
+        let Some(mut raw) = fields.0[field as usize] else { return Ok(None) };
+        let text = match (self.encoding, raw) {
+            (Encoding::Json, [b'"', plain @ .., b'"']) if memchr(b'\\', plain).is_none() => {
+                Some(plain)
+            }
+            (Encoding::Json, [b'"', ..]) => {
+                return Ok(self.typed::<String>(fields, field)?.map(|it| it.into_bytes().into()));
+            }
+            (Encoding::Json, _) => None,
+            (Encoding::MessagePack, _) => next_text(&mut raw),
+        };
+        fields.0[field as usize] = None;
+        text.map(|text| Some(text.into())).ok_or_else(|| misfit(field, "it must be a string"))
+    }
+
+    fn is_text(&self, mut raw: &[u8]) -> bool {
         match self.encoding {
             Encoding::Json => raw.starts_with(b"\""),
-            // The markers of strings and of binary.
-            Encoding::MessagePack => matches!(raw, [0xA0..=0xBF | 0xD9..=0xDB | 0xC4..=0xC6, ..]),
+            Encoding::MessagePack => next_text(&mut raw).is_some(),
         }
     }
 
