@@ -3,14 +3,13 @@
 import itertools
 import json
 import math
-import re
 from typing import Any
 
 from ._shapes import plain
 
 _MAX_DEPTH = 128
-_ALL_BUT_BRACKETS = re.compile(r'"[^"\\]*(?:\\.[^"\\]*)*"?|[^"\[\]{}]+')
-_STEPS = {"[": 1, "{": 1, "]": -1, "}": -1}
+_ALL_BUT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
+_STEPS = dict(zip(b"[{]}", (1, 1, -1, -1), strict=True))
 
 
 def _refuse_constant(word: str) -> None:
@@ -56,12 +55,19 @@ def _unwritable(value: Any, path: str, depth_left: int) -> str | None:
     return next((where for where in found if where is not None), None)
 
 
+def _depth(text: str) -> int:
+    """How deep it nests, at least as far as it is JSON. No step runs Python code for each byte."""
+    unescaped = text.encode(errors="ignore").replace(b"\\\\", b"").replace(b'\\"', b"")
+    between_strings = unescaped.translate(None, _ALL_BUT_STRUCTURE).split(b'"')[::2]
+    steps = map(_STEPS.__getitem__, b"".join(between_strings))
+    return max(itertools.accumulate(steps), default=0)
+
+
 def from_json(text: str) -> Any:
     # The decoder recurses in C, where it would overflow the stack before it noticed.
-    if len(text) > _MAX_DEPTH and text.count("[") + text.count("{") > _MAX_DEPTH:
-        steps = map(_STEPS.__getitem__, _ALL_BUT_BRACKETS.sub("", text))
-        if max(itertools.accumulate(steps), default=0) > _MAX_DEPTH:
-            raise ValueError(f"it nests over {_MAX_DEPTH} deep")
+    may_be_deep = len(text) > _MAX_DEPTH and text.count("[") + text.count("{") > _MAX_DEPTH
+    if may_be_deep and _depth(text) > _MAX_DEPTH:
+        raise ValueError(f"it nests over {_MAX_DEPTH} deep")
     # As `decode` does, but without its two regular expressions.
     value, end = _decoder.raw_decode(trimmed := text.strip(" \t\r\n"))
     return value if end == len(trimmed) else _decoder.decode(text)
