@@ -2,7 +2,7 @@
 
 use crate::{Stage, hold_back, let_through, play};
 use atoll_cluster::Config;
-use atoll_cluster::message::{Answer, Message, Request};
+use atoll_cluster::message::{Answer, Message, Question, Request};
 use atoll_model::{CellKey, CellKind, KeyRange, NodeId, Result, codec};
 use atoll_sim::{JobScript, Verdict};
 use atoll_txn::{Cluster, body};
@@ -76,8 +76,12 @@ fn a_worker_that_is_moved_and_moved_back_starts_again_and_does_not_fail_its_job(
         // The worker takes a snapshot while it is away, and gets that once it is back. So it is
         // fenced, and then finds its assignment just as it was.
         assign(stage, &key, stage.others[1]);
-        let held = hold_back(stage, |message| {
-            matches!(message, Message::Answer { answer: Ok(Answer::Begun { .. }), .. })
+        let mut begins = Vec::new();
+        let held = hold_back(stage, move |message| {
+            if let Message::Ask { id, question: Question::Begin(_), .. } = message {
+                begins.push(*id);
+            }
+            matches!(message, Message::Answer { id, answer: Ok(Answer::Begun { .. }), .. } if begins.contains(id))
         });
         let is_held = || held.borrow().as_ref().is_some_and(|(_, to, _)| *to == node);
         stage.sim.until("the worker takes a snapshot", |_| is_held().then_some(())).unwrap();
