@@ -65,7 +65,9 @@ def _depth(text: str) -> int:
 
 def from_json(text: str) -> Any:
     # The decoder recurses in C, where it would overflow the stack before it noticed.
-    may_be_deep = len(text) > _MAX_DEPTH and text.count("[") + text.count("{") > _MAX_DEPTH
+    may_be_deep = (
+        len(text) > _MAX_DEPTH and text.count("[") + text.count("{") > _MAX_DEPTH
+    )
     if may_be_deep and _depth(text) > _MAX_DEPTH:
         raise ValueError(f"it nests over {_MAX_DEPTH} deep")
     # As `decode` does, but without its two regular expressions.
