@@ -139,8 +139,9 @@ async fn calls_that_are_stuck_at_a_full_quota_keep_nothing_from_expiring() {
     let later = json!({"function": "add", "args": {"key": "n", "delta": 1}, "delay_ms": 4_000});
     let enqueue = json!({"op": "call", "module": "probe", "function": "enqueue", "args": later});
     http.batch(vec![enqueue; 300]).await;
-    http.put("objects/bulk?ttl=5", vec![1; 1 << 20]).await.expect(200);
-    http.put("/v1/tenants/acme", json!({"max_bytes": 1 << 20}).to_string()).await.expect(200);
+    http.put("objects/bulk?ttl=5", vec![1; 2 << 20]).await.expect(200);
+    let max_bytes = guest("probe").len() + (1 << 20);
+    http.put("/v1/tenants/acme", json!({"max_bytes": max_bytes}).to_string()).await.expect(200);
     eventually(async || holds(http.read("n").await.is_some_and(|n| n == "300"), "some wait")).await;
 }
 
