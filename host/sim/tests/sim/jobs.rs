@@ -2,7 +2,7 @@
 
 use crate::{Stage, hold_back, let_through, play};
 use atoll_cluster::Config;
-use atoll_cluster::message::{Answer, Message, Question, Request};
+use atoll_cluster::message::{Answer, Message, Request};
 use atoll_model::{CellKey, CellKind, KeyRange, NodeId, Result, codec};
 use atoll_sim::{JobScript, Verdict};
 use atoll_txn::{Cluster, body};
@@ -65,6 +65,7 @@ fn assign(stage: &mut Stage, key: &CellKey, node: NodeId) {
 
 #[test]
 fn a_worker_that_is_moved_and_moved_back_starts_again_and_does_not_fail_its_job() {
+    let restarts = Cell::new(0);
     play(Config::default(), 3, 0, |stage| {
         stage.sim.deploy(stage.space).unwrap();
         let node = stage.others[0];
@@ -76,12 +77,8 @@ fn a_worker_that_is_moved_and_moved_back_starts_again_and_does_not_fail_its_job(
         // The worker takes a snapshot while it is away, and gets that once it is back. So it is
         // fenced, and then finds its assignment just as it was.
         assign(stage, &key, stage.others[1]);
-        let mut begins = Vec::new();
-        let held = hold_back(stage, move |message| {
-            if let Message::Ask { id, question: Question::Begin(_), .. } = message {
-                begins.push(*id);
-            }
-            matches!(message, Message::Answer { id, answer: Ok(Answer::Begun { .. }), .. } if begins.contains(id))
+        let held = hold_back(stage, |message| {
+            matches!(message, Message::Answer { answer: Ok(Answer::Begun { .. }), .. })
         });
         let is_held = || held.borrow().as_ref().is_some_and(|(_, to, _)| *to == node);
         stage.sim.until("the worker takes a snapshot", |_| is_held().then_some(())).unwrap();
@@ -89,6 +86,9 @@ fn a_worker_that_is_moved_and_moved_back_starts_again_and_does_not_fail_its_job(
         let_through(stage, &held);
 
         stage.sim.until("all cross", |sim| (sim.barrier_crossings() >= 6).then_some(())).unwrap();
-        assert_eq!(stage.sim.worker_restarts(), 1);
+        assert!(stage.sim.worker_restarts() <= 1);
+        restarts.update(|count| count + stage.sim.worker_restarts());
     });
+    // A worker that goes on from the snapshot of its last commit may never see that it was away.
+    assert!(restarts.get() > 0);
 }

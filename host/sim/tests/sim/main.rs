@@ -109,7 +109,7 @@ fn lose(stage: &mut Stage, is_lost: impl Fn(NodeId, &Message) -> bool + 'static)
 type Held = Rc<RefCell<Option<(NodeId, NodeId, Message)>>>;
 
 /// Keeps back the latest message of a kind, until [`let_through`].
-fn hold_back(stage: &mut Stage, mut is_held: impl FnMut(&Message) -> bool + 'static) -> Held {
+fn hold_back(stage: &mut Stage, is_held: fn(&Message) -> bool) -> Held {
     let held = Held::default();
     let kept = held.clone();
     stage.sim.world.tap(move |from, to, message| {
