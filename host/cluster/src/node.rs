@@ -296,6 +296,15 @@ impl Node {
     ) -> Vec<(SpaceRef, Vec<CellKey>)> {
         self.shared.shards.each().flat_map(|mut shard| shard.garbage(limit, &wanted)).collect()
     }
+
+    /// For each shard, what resolves once [`Self::garbage`] has a new timer. It is for one waiter.
+    pub fn timer_alarms(&self) -> Vec<Pending<()>> {
+        let wait = |mut shard: MutexGuard<'_, Shard>| {
+            let now_ms = shard.now().steady_ms;
+            shard.holder.alarms.wait(now_ms)
+        };
+        self.shared.shards.each().map(wait).collect()
+    }
 }
 
 /// What tenants may spend in a second.

@@ -8,7 +8,7 @@
 //!
 //! The search waits for nothing. Each space has a task for its deletes and one for its calls, so a
 //! space that is slow, or whose lane has no leader, holds up only itself. What a task leaves undone
-//! stays expired, and is found again.
+//! stays expired, and is found again. A timer that falls due starts a search at once.
 
 use crate::context::Context;
 use crate::{Env, Host, Operation, Operations, Step, Work, jobs};
@@ -16,9 +16,11 @@ use ahash::AHashSet;
 use atoll_cluster::SpaceRef;
 use atoll_model::SpaceId;
 use atoll_txn::Garbage;
+use futures_util::future::{Either, select, select_all};
 use parking_lot::Mutex;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 use tokio::sync::Notify;
 
@@ -40,16 +42,25 @@ pub(crate) struct Sweeper<H: Host> {
     under_way: Mutex<AHashSet<(SpaceId, Task)>>,
     /// A task has ended with more to do.
     is_behind: Notify,
+    /// How many searches timers have started. Each passes over the tasks that are under way.
+    alarms: AtomicU64,
 }
 
 impl<H: Host> Sweeper<H> {
     pub fn new(cx: Arc<Context<H>>, operations: Arc<Operations<H>>) -> Arc<Self> {
-        Arc::new(Self { cx, operations, under_way: Mutex::default(), is_behind: Notify::new() })
+        let (under_way, is_behind, alarms) = Default::default();
+        Arc::new(Self { cx, operations, under_way, is_behind, alarms })
     }
 
     pub async fn run(self: Arc<Self>) {
         loop {
-            self.cx.env.timeout(INTERVAL, self.is_behind.notified()).await;
+            let (alarm, is_behind) =
+                (select_all(self.cx.cluster.timer_alarms()), pin!(self.is_behind.notified()));
+            if let Some(Either::Left(_)) =
+                self.cx.env.timeout(INTERVAL, select(alarm, is_behind)).await
+            {
+                self.alarms.fetch_add(1, Relaxed);
+            }
             let under_way = self.under_way.lock().clone();
             let is_wanted = |space| !under_way.contains(&(space, Task::Deletes));
             for garbage in self.cx.cluster.find_garbage(is_wanted) {
@@ -83,11 +94,11 @@ impl<H: Host> Sweeper<H> {
         if !self.under_way.lock().insert((space.id, task)) {
             return;
         }
-        let this = self.clone();
+        let (this, alarms) = (self.clone(), self.alarms.load(Relaxed));
         self.cx.env.spawn(async move {
             let has_more = this.cx.run_for(space, pin!(work)).await;
             this.under_way.lock().remove(&(space.id, task));
-            if has_more {
+            if has_more || (task == Task::Calls && this.alarms.load(Relaxed) != alarms) {
                 this.is_behind.notify_one();
             }
         });

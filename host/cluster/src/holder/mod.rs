@@ -12,6 +12,7 @@
 //! It validates nothing and decides nothing: the lane's leader says what is committed, which regions
 //! are held where, and how far the watermark may rise.
 
+mod alarms;
 mod background;
 mod checkpoint;
 mod copy;
@@ -32,8 +33,9 @@ use crate::lane::rate_for;
 use crate::lending::Lender;
 use crate::message::{Feed, Found, Watermarks};
 use crate::{SpaceRef, Table};
+use alarms::Alarms;
 use atoll_model::api::CellCounts;
-use atoll_model::{CellKey, LaneId, Prefix, SpaceId, Version, codec};
+use atoll_model::{CellKey, CellKind, Head, LaneId, Prefix, SpaceId, Version, codec};
 use atoll_store::Store;
 use atoll_store::tier::{Checkpointed, Fault, Flush, Load, Loaded};
 use background::BackgroundScans;
@@ -98,7 +100,7 @@ pub(crate) struct Holder {
     misses: Misses,
     background: BackgroundScans,
     fills: Fills,
-
+    pub alarms: Alarms,
     pub lender: Lender,
     pub budget: Budget,
     /// What is wrong with the checkpoint, if anything.
@@ -127,6 +129,7 @@ impl Holder {
             misses: Misses::default(),
             background: BackgroundScans::new(cx),
             fills: Fills::default(),
+            alarms: Alarms::default(),
             lender: Lender::default(),
             budget: Budget::default(),
             damage: None,
@@ -187,6 +190,7 @@ impl Holder {
                 u64::from(space.is_some_and(|it| self.lender.lend(cx, it, key, cell)));
         });
         self.lender.send(cx);
+        self.alarms.ring(cx.now.steady_ms);
     }
 
     /// Applies the changes of the entries after its position, up to `to`. Older ones are ignored.
@@ -201,7 +205,8 @@ impl Holder {
         if to <= following.position {
             return;
         }
-        let mut changes = changes.filter(|it| it.2.index() > following.position).peekable();
+        let position = following.position;
+        let mut changes = changes.filter(|it| it.2.index() > position).peekable();
         let mut alike = SmallVec::<[_; APPLIED_TOGETHER]>::new();
         while let Some(&(space, ..)) = changes.peek() {
             let held = self.spaces.get(&space);
@@ -210,9 +215,15 @@ impl Holder {
             {
                 // What came before a holding is in its copy, and the feed may skip any part of it.
                 let part = held.and_then(|held| Some(&held.parts[held.find_key(key)?]));
-                if part.is_some_and(|part| part.since < version.index()) {
-                    self.lender.end(space, key);
-                    alike.push((key, version, bytes));
+                let Some(part) = part.filter(|part| part.since < version.index()) else { continue };
+                self.lender.end(space, key);
+                alike.push((key, version, bytes));
+                if key.is(CellKind::Timer)
+                    && part.is_primary(cx)
+                    && let Some(due_ms) = bytes.and_then(Head::expiry_of)
+                {
+                    let wait_ms = due_ms.saturating_sub(following.time_ms(cx));
+                    self.alarms.set(cx.now.steady_ms.saturating_add(wait_ms));
                 }
             }
             if !alike.is_empty() {
@@ -290,6 +301,14 @@ impl Holder {
             (watermarks.flush_to, Some((time_ms, cx.now.steady_ms)));
         following.reporter.note_leader(cx, watermarks.term);
         self.raise_watermark(watermarks.lane, watermarks.watermark);
+    }
+
+    /// Notes a time in the lane's log, which its leader has reached and may not have published yet.
+    pub fn note_logged_time(&mut self, cx: &Context, lane: LaneId, time_ms: u64) {
+        let following = self.lanes.get_mut(&lane).filter(|it| it.time_ms(cx) < time_ms);
+        if let Some(time) = following.and_then(|it| it.time.as_mut()) {
+            *time = (time_ms, cx.now.steady_ms);
+        }
     }
 
     /// Drops the versions that no snapshot from `watermark` on can see, as soon as it may.

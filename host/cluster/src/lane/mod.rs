@@ -232,7 +232,10 @@ impl Lane {
         let batch = Batch::of(entry);
         let decoded = Decoded::new(entry.index, batch.as_ref());
         match batch {
-            Some(Batch::Commits { time_ms, .. }) => state.time_ms = state.time_ms.max(time_ms),
+            Some(Batch::Commits { time_ms, .. }) => {
+                state.time_ms = state.time_ms.max(time_ms);
+                holder.note_logged_time(cx, self.id, time_ms);
+            }
             Some(Batch::Layout { tables, departed, .. }) => {
                 let present =
                     tables.iter().filter_map(|(id, table)| Some((*id, table.as_deref()?)));

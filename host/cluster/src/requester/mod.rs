@@ -146,7 +146,7 @@ impl Requester {
         self.leave_queue(cx, fetching.queue, is_large);
     }
 
-    /// Resolves at the next tick.
+    /// Resolves at the next tick, or at [`Self::end_pauses`].
     pub fn pause(&mut self) -> Pending<()> {
         let (promise, pending) = Pending::new();
         self.pauses.push(promise);
@@ -167,6 +167,10 @@ impl Requester {
             cx.suspect(holder);
             self.leave_queue(cx, queue, false);
         }
+        self.end_pauses();
+    }
+
+    pub fn end_pauses(&mut self) {
         self.pauses.drain(..).for_each(|promise| _ = promise.send(Ok(())));
     }
 

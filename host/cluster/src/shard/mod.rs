@@ -118,6 +118,7 @@ impl Shard {
             }
             // A batch that waits for more commits is to be sealed by the step after them.
             for lane in self.lanes.take_woken(self.cx.is_gathering) {
+                let tables_at = lane.log.state.tables_at;
                 lane.advance(
                     &mut self.cx,
                     &mut self.holder,
@@ -125,6 +126,10 @@ impl Shard {
                     &self.catalog,
                     self.is_catalog_current,
                 );
+                // The first transactions of a new space wait for nothing else.
+                if lane.log.state.tables_at != tables_at {
+                    self.requester.end_pauses();
+                }
             }
             self.holder.advance(&mut self.cx);
             self.replicas.flush(&mut self.cx, &mut self.requester);

@@ -230,7 +230,7 @@ impl Shard {
         self.replicas.hint(&self.cx, &self.catalog, space, hints);
     }
 
-    /// Resolves at the next tick, for an attempt that should back off.
+    /// Resolves at the next tick or change of a table, for an attempt that should back off.
     pub fn pause(&mut self) -> Pending<()> {
         self.requester.pause()
     }

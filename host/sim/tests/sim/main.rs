@@ -7,6 +7,7 @@ mod jobs;
 mod memory;
 mod moves;
 mod planted;
+mod prompt;
 mod races;
 mod replicas;
 mod restarts;
