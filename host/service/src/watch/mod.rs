@@ -27,7 +27,8 @@ use std::sync::Arc;
 use std::time::Duration;
 use tail::{Delivery, Subscription, Tail};
 
-/// The least time from one read of the log to the next, so that busy spaces come in batches.
+/// The least time from one read of the log to the next while there is much to read or to send, so
+/// that it comes in batches.
 const READ_INTERVAL: Duration = Duration::from_millis(5);
 const CATCH_UP_BYTES_PER_SECOND: u32 = 64 << 20;
 /// What a read is taken to have cost if its watch is dropped before the answer comes.

@@ -29,6 +29,8 @@ const QUIET_TIME: Duration = Duration::from_secs(2);
 /// After this long with no word from a leader the watches end, so that clients try another node.
 const STALL_TIME: Duration = Duration::from_secs(15);
 const RETRY_TIME: Duration = Duration::from_millis(250);
+/// A tail reads on at once if its subscribers times the commits of its last read are at most this.
+const PROMPT_WORK: usize = 16;
 /// The ranges are narrowed no more often, and so no more polls than that are wasted.
 const NARROW_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -84,6 +86,14 @@ impl<E: Env> Drop for Subscription<E> {
     fn drop(&mut self) {
         self.watches.tails.entry(self.space).and_modify(|tail| tail.leave(self.id));
     }
+}
+
+/// When a tail reads next.
+#[derive(Debug, PartialEq, Eq)]
+enum Pace {
+    Prompt,
+    /// After [`READ_INTERVAL`].
+    Batched,
 }
 
 struct Subscriber {
@@ -142,6 +152,14 @@ impl Tail {
         self.cells.clone()
     }
 
+    /// A subscriber that has yet to take the last page would soon be dropped if they came faster.
+    fn pace_after(&self, changes: &[Change]) -> Pace {
+        let commits = changes.chunk_by(|one, next| one.version == next.version).count();
+        let is_light = (1..=PROMPT_WORK).contains(&(commits * self.subscribers.len()));
+        let is_taken = self.pages.iter().all(|page| Arc::weak_count(page) == 0);
+        if is_light && is_taken { Pace::Prompt } else { Pace::Batched }
+    }
+
     /// Shares out the changes up to the entry `to`. Whoever cannot be sent its part is dropped, so
     /// that no subscriber has a gap.
     fn deliver(
@@ -185,7 +203,8 @@ async fn follow<E: Env>(watches: Arc<Watches<E>>, space: SpaceRef, tenant: Tenan
         let stalled =
             || Error::unavailable("this node hears nothing of the space; resume the watch");
         match env.timeout(STALL_TIME, advance(&watches, space, tenant)).await {
-            Some(Ok(())) => env.sleep(READ_INTERVAL).await,
+            Some(Ok(Pace::Prompt)) => {}
+            Some(Ok(Pace::Batched)) => env.sleep(READ_INTERVAL).await,
             Some(Err(error)) => break error,
             None => break stalled(),
         }
@@ -198,7 +217,7 @@ async fn follow<E: Env>(watches: Arc<Watches<E>>, space: SpaceRef, tenant: Tenan
 }
 
 /// Polls until a leader answers, and delivers that.
-async fn advance<E: Env>(watches: &Watches<E>, space: SpaceRef, tenant: TenantId) -> Result<()> {
+async fn advance<E: Env>(watches: &Watches<E>, space: SpaceRef, tenant: TenantId) -> Result<Pace> {
     let Watches { env, cluster, tails, charge, .. } = watches;
     let tail = || tails.get_mut(&space.id).expect("a tail outlives its task");
     loop {
@@ -217,8 +236,9 @@ async fn advance<E: Env>(watches: &Watches<E>, space: SpaceRef, tenant: TenantId
             Ok(changes) => {
                 let mut tail = tail();
                 if Arc::ptr_eq(&tail.cells, &cells) {
+                    let pace = tail.pace_after(&changes);
                     tail.deliver(cursor.position(), changes, env.now(), |it| charge(tenant, it));
-                    return Ok(());
+                    return Ok(pace);
                 }
             }
             Err(error) if error.code == Code::TooFarBehind => return Err(error),
@@ -284,6 +304,29 @@ mod tests {
         let has_page =
             |watch: &mut mpsc::Receiver<_>| Delivery::of(watch.try_recv().unwrap()).is_some();
         assert_eq!(Vec::from_iter(stalled.iter_mut().map(has_page)), [false, false, false, true]);
+    }
+
+    #[test]
+    fn a_tail_reads_on_at_once_only_while_it_has_little_to_do_and_its_watches_keep_up() {
+        let commits = |count: usize| {
+            let version = |place| Version::new(9, place as u16);
+            let change = |at| Change {
+                space: SpaceId(1),
+                key: head("a"),
+                version: version(at),
+                bytes: None,
+            };
+            Vec::from_iter((0..count).map(change))
+        };
+        let mut tail = Tail::after(1);
+        let [mut watch, _other] =
+            [(1, "a"), (2, "b")].map(|(id, prefix)| join(&mut tail, id, prefix));
+        let paces = [0, 1, PROMPT_WORK / 2, PROMPT_WORK].map(|it| tail.pace_after(&commits(it)));
+        assert_eq!(paces, [Pace::Batched, Pace::Prompt, Pace::Prompt, Pace::Batched]);
+        delete(&mut tail, "a", Duration::ZERO, true);
+        assert_eq!(tail.pace_after(&commits(1)), Pace::Batched);
+        drop(watch.try_recv());
+        assert_eq!(tail.pace_after(&commits(1)), Pace::Prompt);
     }
 
     #[test]
