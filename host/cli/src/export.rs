@@ -103,16 +103,22 @@ pub fn print(
     out.write_all(b"}\n")
 }
 
-fn field(out: &mut impl Write, name: &str, mut bytes: impl Read) -> io::Result<()> {
-    let mut start = Vec::new();
-    (&mut bytes).take(KEPT_BYTES as u64 + 1).read_to_end(&mut start)?;
-    // Some programs end a line at U+0085, U+2028 or U+2029, which JSON does not escape.
-    let is_plain = |it: char| {
+/// Some programs end a line at U+0085, U+2028 or U+2029, which JSON does not escape.
+fn is_plain(text: &str) -> bool {
+    let is_allowed = |it: char| {
         matches!(it, '\t' | '\n' | '\r')
             || !(it.is_control() || matches!(it, '\u{2028}' | '\u{2029}'))
     };
-    match str::from_utf8(&start) {
-        Ok(text) if text.len() <= KEPT_BYTES && text.chars().all(is_plain) => {
+    // The others all start with one of these bytes, and bytes are looked at many at once.
+    let is_suspect = |byte: u8| (byte < b' ') | (byte == 0x7F) | (byte == 0xC2) | (byte == 0xE2);
+    !text.bytes().fold(false, |any, byte| any | is_suspect(byte)) || text.chars().all(is_allowed)
+}
+
+fn field(out: &mut impl Write, name: &str, mut bytes: impl Read) -> io::Result<()> {
+    let mut start = Vec::new();
+    (&mut bytes).take(KEPT_BYTES as u64 + 1).read_to_end(&mut start)?;
+    match simdutf8::basic::from_utf8(&start) {
+        Ok(text) if text.len() <= KEPT_BYTES && is_plain(text) => {
             write!(out, "\"{name}\":")?;
             Ok(serde_json::to_writer(out, text)?)
         }

@@ -2,7 +2,8 @@
 
 use crate::request::{Request, escape};
 use crate::{Error, ErrorKind, Result, Space, api};
-use base64::{Engine, prelude::BASE64_STANDARD};
+use atoll_model::BASE64;
+use base64::Engine;
 use serde::{Deserialize, de::DeserializeOwned};
 
 /// An object in a listing with values.
@@ -33,7 +34,7 @@ struct Page<T> {
 impl Encoded {
     fn decode(self) -> Result<Entry> {
         let bytes = |base64: Option<String>| {
-            base64.map(|text| BASE64_STANDARD.decode(text)).transpose().map_err(|error| {
+            base64.map(|text| BASE64.decode(text)).transpose().map_err(|error| {
                 Error::new(ErrorKind::Reply, format!("a listing has bad base64: {error}"))
             })
         };

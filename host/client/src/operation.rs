@@ -2,7 +2,8 @@
 
 use crate::request::from_json;
 use crate::{Error, ErrorKind, Result, api};
-use base64::{Engine, prelude::BASE64_STANDARD};
+use atoll_model::BASE64;
+use base64::Engine;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Map, Value, value::RawValue};
 
@@ -71,9 +72,9 @@ impl Operation {
     }
 
     fn with_bytes(self, field: &str, bytes: impl AsRef<[u8]>) -> Self {
-        match std::str::from_utf8(bytes.as_ref()) {
+        match simdutf8::basic::from_utf8(bytes.as_ref()) {
             Ok(text) => self.with(field, text),
-            Err(_) => self.with(&format!("{field}_base64"), BASE64_STANDARD.encode(bytes)),
+            Err(_) => self.with(&format!("{field}_base64"), BASE64.encode(bytes)),
         }
     }
 }

@@ -35,5 +35,5 @@ pub use objects::{
     Format, Hint, KeyRange, Level, Metadata, Name, Objects, Page, Payload, ScanOptions,
 };
 pub use prefix::Prefix;
-pub use text::decode_text;
+pub use text::{BASE64, decode_text};
 pub use value::{Content, Head, Marks, Run};

@@ -1,6 +1,11 @@
-//! Text, as editors and shells save it.
+//! Text: as editors and shells save it, and as it stands for bytes.
 
+use base64::engine::{general_purpose, simd::Simd};
 use std::borrow::Cow;
+use std::sync::LazyLock;
+
+/// Standard base64, for values that may be large.
+pub static BASE64: LazyLock<Simd> = LazyLock::new(|| Simd::standard(general_purpose::PAD));
 
 /// Decodes UTF-8, or UTF-16 with a byte-order mark, and drops the mark. A NUL is refused: no text
 /// has one, and UTF-16 with no mark would otherwise pass for UTF-8. The error says what to do.

@@ -43,7 +43,7 @@ pub struct Keys {
 }
 
 /// Keys with their values, and the key from which to go on.
-pub type Scanned = (Vec<(Bytes, Bytes)>, Option<Bytes>);
+pub type Scanned<B = Bytes> = (Vec<(B, B)>, Option<B>);
 
 impl Keys {
     fn range(&self) -> KeyRange {

@@ -23,7 +23,11 @@ pub struct Scan {
 }
 
 impl Scan {
-    pub(crate) fn wants(&self, place: u64) -> bool {
+    pub(crate) fn wants(&self, key: &[u8]) -> bool {
+        if self.regions == [Prefix::ALL] {
+            return true;
+        }
+        let place = CellKey::place_of(key);
         let next = self.regions.partition_point(|region| region.last() < place);
         self.regions.get(next).is_some_and(|region| region.contains(place))
     }

@@ -9,7 +9,7 @@ use atoll_model::{
     Cell, CellKey, CellKind, CellRange, CellRef, Error, Head, Result, RunId, Version,
 };
 use std::borrow::Cow;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 
 /// The most cells in one round of fetches, which bounds a reply to about 4 MiB.
 pub(crate) const FETCH_CELLS: usize = 1_024;
@@ -57,6 +57,21 @@ fn fetch_span(fetches: usize) -> Span {
     let span = if fetches > 0 { Span::start("fetch") } else { Span::NONE };
     span.set("atoll.fetches", Detail::Number(fetches as u64));
     span
+}
+
+/// What ascending lists have within `range`, as one. Of those that have a key, the first counts.
+fn merge<V>(mut lists: Vec<Vec<(CellKey, V)>>, range: &CellRange) -> Vec<(CellKey, V)> {
+    lists.retain(|list| !list.is_empty());
+    let mut lists = lists.into_iter();
+    let mut merged = lists.next().unwrap_or_default();
+    if lists.len() > 0 {
+        merged.extend(lists.flatten());
+        merged.sort_by(|one, other| one.0.cmp(&other.0));
+        merged.dedup_by(|later, first| later.0 == first.0);
+    }
+    merged.truncate(merged.partition_point(|(key, _)| *key < range.end));
+    merged.drain(..merged.partition_point(|(key, _)| *key < range.start));
+    merged
 }
 
 impl Cells {
@@ -219,17 +234,17 @@ impl Cells {
         let stops = pages.iter().filter_map(|page| page.stopped_at.as_ref());
         let mut stop = if reverse { stops.max() } else { stops.min() }.cloned();
         let known = stop.as_ref().map_or(range.clone(), |stop| range.cut_after(stop, reverse).0);
-        let mut merged: BTreeMap<_, _> = pages
-            .into_iter()
-            .flat_map(|page| page.cells)
-            .map(|(key, cell)| (key, Some(cell)))
-            .collect();
-        merged.extend(scanning.overlay);
-        for key in self.writes.keys_in(&known) {
-            merged.entry(key.clone()).or_default();
+        let written = self.writes.keys_in(&known).map(|key| (key.clone(), None));
+        let mut sources = vec![Vec::from_iter(scanning.overlay)];
+        for mut page in pages {
+            if reverse {
+                page.cells.reverse();
+            }
+            sources.push(page.cells.into_iter().map(|(key, cell)| (key, Some(cell))).collect());
         }
-        let mut merged = merged.into_iter().filter(|(key, _)| known.contains(key));
-        let mut cells = Vec::new();
+        sources.push(written.collect());
+        let mut merged = merge(sources, &known).into_iter();
+        let mut cells = Vec::with_capacity(merged.len().min(limit as usize));
         while let Some((key, stored)) = if reverse { merged.next_back() } else { merged.next() } {
             if cells.len() == limit as usize {
                 stop = cells.last().map(|(key, _): &(CellKey, Live)| key.clone());

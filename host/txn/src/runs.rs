@@ -5,8 +5,10 @@
 //! do not conflict. A record with an expiry belongs to a run that is being staged or has been
 //! replaced, and the sweeper deletes the run when it passes.
 
-use crate::cells::Cells;
-use atoll_model::{BLOCK_BYTES, CellKey, Content, Error, Head, Result, Run, RunId, Version};
+use crate::cells::{Cells, FETCH_CELLS};
+use atoll_model::{
+    BLOCK_BYTES, CellKey, CellRef, Content, Error, Head, Result, Run, RunId, Version,
+};
 use std::ops::Range;
 
 const BLOCK: u64 = BLOCK_BYTES as u64;
@@ -66,14 +68,23 @@ impl Cells {
         // Callers add a byte.
         let (mut bytes, mut latest) =
             (Vec::with_capacity(keys.len() * BLOCK_BYTES + 1), Version::default());
-        for keys in keys.chunks(1_024) {
-            for block in self.get_many(keys).await? {
-                let end = bytes.len() + BLOCK_BYTES;
-                if let Some((version, Head { content: Content::Inline(block), .. })) = block {
-                    bytes.extend_from_slice(&block);
-                    latest = latest.max(version);
-                }
-                bytes.resize(end, 0);
+        let mut append = |block: Option<CellRef<'_>>| {
+            let end = bytes.len() + BLOCK_BYTES;
+            if let Some(block) = block {
+                bytes.extend_from_slice(block.bytes);
+                latest = latest.max(block.version);
+            }
+            bytes.resize(end, 0);
+        };
+        for keys in keys.chunks(FETCH_CELLS) {
+            let shown = self.show_at_hand(keys, &mut append)?;
+            for block in self.get_many(&keys[shown..]).await? {
+                append(match &block {
+                    Some((version, Head { content: Content::Inline(bytes), .. })) => {
+                        Some(CellRef { version: *version, bytes })
+                    }
+                    _ => None,
+                });
             }
         }
         bytes.drain(..(range.start % BLOCK) as usize);

@@ -1,17 +1,18 @@
 //! Lists a space's objects. Each page is read at one snapshot.
 
-use super::codec::outcomes::Value;
+use super::codec::outcomes::{VALUE, Value};
 use super::cursors::Cursors;
 use super::query;
 use super::request::Request;
 use super::response::Response;
 use crate::admission::scheduler;
 use atoll_cluster::SpaceRef;
-use atoll_model::{CellKind, Error, KeyRange, Metadata, Name, Objects, Result, api};
+use atoll_model::{CellKind, Error, KeyRange, Metadata, Name, Objects, Result};
 use atoll_txn::{Cluster, Transaction, body};
 use base64::Engine;
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD};
-use serde::Serialize;
+use serde::ser::SerializeMap;
+use serde::{Serialize, Serializer};
 use std::num::NonZeroU64;
 
 const DEFAULT_LISTED: u32 = 1_000;
@@ -30,14 +31,33 @@ struct Page {
     next: Option<Vec<u8>>,
 }
 
-#[derive(Serialize)]
+/// An [`api::Listed`](atoll_model::api::Listed) that copies nothing, with its expiry and its value.
 struct Entry<'a> {
-    #[serde(flatten)]
-    listed: api::Listed,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    expires_at_ms: Option<u64>,
-    #[serde(flatten)]
+    key: &'a [u8],
+    metadata: &'a Metadata,
     value: Option<Value<'a>>,
+}
+
+impl Serialize for Entry<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let Metadata { size, version, expires_at_ms } = self.metadata;
+        let text = simdutf8::basic::from_utf8(self.key).ok();
+        let optional = [text.is_none(), expires_at_ms.is_some(), self.value.is_some()];
+        let mut map =
+            serializer.serialize_map(Some(3 + optional.map(usize::from).iter().sum::<usize>()))?;
+        match text {
+            Some(key) => map.serialize_entry("key", key)?,
+            None => {
+                map.serialize_entry("key", &String::from_utf8_lossy(self.key))?;
+                map.serialize_entry("key_base64", &BASE64_STANDARD.encode(self.key))?;
+            }
+        }
+        map.serialize_entry("size", size)?;
+        map.serialize_entry("version", itoa::Buffer::new().format(version.0))?;
+        expires_at_ms.iter().try_for_each(|time| map.serialize_entry("expires_at_ms", time))?;
+        self.value.iter().try_for_each(|value| value.add_to(&mut map, VALUE))?;
+        map.end()
+    }
 }
 
 #[derive(Serialize)]
@@ -65,14 +85,14 @@ pub async fn list(cluster: &Cluster, space: SpaceRef, request: Request<'_>) -> R
     let (Page { objects, values, next }, _) = cluster.transact(space, body).await?;
     scheduler::give_way().await;
     let (encoding, mut values) = (request.reply_encoding(), values.iter());
-    let entry = |(key, found): &(Vec<u8>, Metadata)| Entry {
-        listed: listed(key, found),
-        expires_at_ms: found.expires_at_ms,
-        value: (room.filter(|&room| is_small(found, room)))
+    let entries = objects.iter().map(|(key, metadata)| Entry {
+        key,
+        metadata,
+        value: (room.filter(|&room| is_small(metadata, room)))
             .and_then(|_| values.next()?.as_deref())
             .map(|bytes| Value::new(encoding, bytes)),
-    };
-    let objects = objects.iter().map(entry).collect();
+    });
+    let objects = entries.collect();
     let cursor = cursors.encode(next.map(|it| BASE64_URL_SAFE_NO_PAD.encode(it)));
     request.report(&Listing { objects, cursor })
 }
@@ -110,13 +130,4 @@ async fn read(
 
 fn is_small(found: &Metadata, room: u64) -> bool {
     found.size <= VALUE_BYTES.min(room)
-}
-
-fn listed(key: &[u8], found: &Metadata) -> api::Listed {
-    api::Listed {
-        key: String::from_utf8_lossy(key).into_owned(),
-        key_base64: str::from_utf8(key).is_err().then(|| BASE64_STANDARD.encode(key)),
-        size: found.size,
-        version: found.version.to_string(),
-    }
 }

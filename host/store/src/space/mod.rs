@@ -268,18 +268,18 @@ impl Space {
         let mut next = || if scan.reverse { records.next_back() } else { records.next() };
         let (mut steps, mut bytes, mut found) = (0, 0, 0);
         while let Some(record) = next() {
-            let key = CellKey::from_bytes(record.key(pool));
-            if scan.wants(key.place())
+            let key = record.key(pool);
+            if scan.wants(key)
                 && let Some(seen) = self.history.at(record.newest(pool), at)
             {
-                bytes += key.as_bytes().len() + seen.bytes.map_or(0, <[u8]>::len);
+                bytes += key.len() + seen.bytes.map_or(0, <[u8]>::len);
                 found += u32::from(seen.bytes.is_some());
-                page.cells.push((key.clone(), CellRef::copied(seen.cell())));
+                page.cells.push((CellKey::from_bytes(key), CellRef::copied(seen.cell())));
             }
             steps += 1;
             if found >= scan.limit.max(1) || steps == SCAN_STEPS || bytes >= SCAN_BYTES {
                 let is_end = next().is_none() && self.coverage.covers(&scan.range, at);
-                page.stopped_at = (!is_end).then_some(key);
+                page.stopped_at = (!is_end).then(|| CellKey::from_bytes(key));
                 break;
             }
         }

@@ -80,7 +80,7 @@ fn scan(rows: &impl Rows, space: SpaceId, scan: &Scan) -> Result<ScanPage, Fault
             return Ok(false);
         }
         let key = rest_of(key);
-        if scan.wants(CellKey::place_of(key)) {
+        if scan.wants(key) {
             let (version, cell) = decode_cell(value)?;
             bytes += key.len() + cell.len();
             page.cells.push((CellKey::from_bytes(key), Cell { version, bytes: cell.to_vec() }));

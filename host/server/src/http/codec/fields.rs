@@ -87,8 +87,9 @@ pub fn each_in_json<'a>(
     push: &mut dyn FnMut(Fields<'a>) -> Result<()>,
 ) -> Result<()> {
     let mut list = List { push, refusal: None };
-    let mut decoder =
-        serde_json::Deserializer::from_str(str::from_utf8(without_mark(body)).map_err(no_list)?);
+    let mut decoder = serde_json::Deserializer::from_str(
+        simdutf8::compat::from_utf8(without_mark(body)).map_err(no_list)?,
+    );
     let parsed = decoder.deserialize_seq(&mut list).and_then(|()| decoder.end());
     parsed.map_err(|error| list.refusal.unwrap_or_else(|| no_list(error)))
 }

@@ -6,10 +6,10 @@ use super::encoding::Encoding;
 use super::transcode::{MAX_DEPTH, transcode};
 use crate::http::response;
 use atoll_cluster::Done;
-use atoll_model::{Error, Format, Payload, Version, api, codec};
+use atoll_model::{BASE64, Error, Format, Payload, Version, api, codec};
 use atoll_service::{Ranged, Scanned, Step, reply};
 use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
+
 use bytes::Bytes;
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
@@ -35,14 +35,17 @@ struct Failure {
     error: api::ErrorDetail,
 }
 
+/// The name of a field, and that which it has in base64.
+type Names = [&'static str; 2];
+
+const KEY: Names = ["key", "key_base64"];
+pub const VALUE: Names = ["value", "value_base64"];
+const NEXT: Names = ["next", "next_base64"];
+
 /// Bytes, as the encoding at hand can carry them.
-#[derive(Serialize)]
 pub enum Value<'a> {
-    #[serde(rename = "value")]
     Text(&'a str),
-    #[serde(rename = "value")]
     Binary(&'a serde_bytes::Bytes),
-    #[serde(rename = "value_base64")]
     Base64(String),
 }
 
@@ -50,8 +53,21 @@ impl<'a> Value<'a> {
     pub fn new(encoding: Encoding, bytes: &'a [u8]) -> Self {
         match (text(encoding, bytes), encoding) {
             (Some(text), _) => Self::Text(text),
-            (None, Encoding::Json) => Self::Base64(BASE64_STANDARD.encode(bytes)),
+            (None, Encoding::Json) => Self::Base64(BASE64.encode(bytes)),
             (None, Encoding::MessagePack) => Self::Binary(serde_bytes::Bytes::new(bytes)),
+        }
+    }
+
+    /// Adds it to a map, under `name` or, if it is in base64, under `coded_name`.
+    pub fn add_to<M: SerializeMap>(
+        &self,
+        map: &mut M,
+        [name, coded_name]: Names,
+    ) -> Result<(), M::Error> {
+        match self {
+            Self::Text(text) => map.serialize_entry(name, text),
+            Self::Binary(bytes) => map.serialize_entry(name, bytes),
+            Self::Base64(coded) => map.serialize_entry(coded_name, coded),
         }
     }
 }
@@ -60,9 +76,9 @@ impl<'a> Value<'a> {
 pub fn text(encoding: Encoding, bytes: &[u8]) -> Option<&str> {
     let is_costly =
         |byte: &u8| (*byte < b' ') & (*byte != b'\t') & (*byte != b'\n') & (*byte != b'\r');
-    let is_unfit = encoding == Encoding::Json && // Without a way out of the loop, the compiler looks at many bytes at once.
-        bytes.iter().fold(false, |any, byte| any | is_costly(byte));
-    str::from_utf8(bytes).ok().filter(|_| !is_unfit)
+    // Without a way out of the loop, the compiler looks at many bytes at once.
+    let has_costly = || bytes.iter().fold(false, |any, byte| any | is_costly(byte));
+    simdutf8::basic::from_utf8(bytes).ok().filter(|_| encoding != Encoding::Json || !has_costly())
 }
 
 /// The result of a get, or with no value that of a write.
@@ -71,30 +87,42 @@ struct Versioned<'a>(Option<Value<'a>>, Version);
 impl Serialize for Versioned<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut map = serializer.serialize_map(Some(1 + usize::from(self.0.is_some())))?;
-        match &self.0 {
-            Some(Value::Text(text)) => map.serialize_entry("value", text)?,
-            Some(Value::Binary(bytes)) => map.serialize_entry("value", bytes)?,
-            Some(Value::Base64(coded)) => map.serialize_entry("value_base64", coded)?,
-            None => {}
-        }
+        self.0.iter().try_for_each(|value| value.add_to(&mut map, VALUE))?;
         map.serialize_entry("version", itoa::Buffer::new().format(self.1.0))?;
         map.end()
     }
 }
 
-/// Bytes under names. In JSON, those that are no text have `_base64` after their name.
-struct Fields(Encoding, Vec<(&'static str, Bytes)>);
+/// A map of those of its values that are there.
+struct Fields<'a, const COUNT: usize>([(Names, Option<Value<'a>>); COUNT]);
 
-impl Serialize for Fields {
+impl<'a> From<Value<'a>> for Fields<'a, 1> {
+    fn from(value: Value<'a>) -> Self {
+        Self([(VALUE, Some(value))])
+    }
+}
+
+impl<const COUNT: usize> Serialize for Fields<'_, COUNT> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut map = serializer.serialize_map(Some(self.1.len()))?;
-        for (name, bytes) in &self.1 {
-            match Value::new(self.0, bytes) {
-                Value::Text(text) => map.serialize_entry(name, text)?,
-                Value::Binary(bytes) => map.serialize_entry(name, bytes)?,
-                Value::Base64(coded) => map.serialize_entry(&format!("{name}_base64"), &coded)?,
-            }
-        }
+        let mut present =
+            self.0.iter().filter_map(|(names, value)| Some((*names, value.as_ref()?)));
+        let mut map = serializer.serialize_map(Some(present.clone().count()))?;
+        present.try_for_each(|(names, value)| value.add_to(&mut map, names))?;
+        map.end()
+    }
+}
+
+/// The result of a scan.
+struct ScanResult<'a> {
+    objects: Vec<Fields<'a, 2>>,
+    next: Option<Value<'a>>,
+}
+
+impl Serialize for ScanResult<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(Some(1 + usize::from(self.next.is_some())))?;
+        map.serialize_entry("objects", &self.objects)?;
+        self.next.iter().try_for_each(|next| next.add_to(&mut map, NEXT))?;
         map.end()
     }
 }
@@ -138,8 +166,11 @@ impl Outcomes {
                 self.push(&found);
             }
             Step::Ranged(ranged) => match **ranged {
-                Ranged::Read { .. } => self
-                    .push(&reply.split_last().map(|(_, bytes)| Value::new(self.encoding, bytes))),
+                Ranged::Read { .. } => {
+                    let value =
+                        reply.split_last().map(|(_, bytes)| Value::new(self.encoding, bytes));
+                    self.push(&value.map(Fields::from))
+                }
                 Ranged::Write { .. } => self.push(&Versioned(None, *version)),
                 Ranged::Scan { keys_only, .. } => self.push_scanned(reply, keys_only),
                 Ranged::Check { .. } => self.push(&()),
@@ -166,22 +197,16 @@ impl Outcomes {
     }
 
     fn push_scanned(&mut self, reply: &[u8], keys_only: bool) {
-        #[derive(Serialize)]
-        struct Page {
-            objects: Vec<Fields>,
-            #[serde(flatten)]
-            next: Fields,
-        }
-        let (entries, next): Scanned = codec::decode(reply).unwrap_or_default();
-        let encoding = self.encoding;
-        let fields = |named: &[(&'static str, &Bytes)]| {
-            Fields(encoding, named.iter().map(|(name, bytes)| (*name, (*bytes).clone())).collect())
+        let (entries, next): Scanned<&[u8]> = codec::decode(reply).unwrap_or_default();
+        let shown = |bytes| Value::new(self.encoding, bytes);
+        let object = |(key, value)| {
+            Fields([(KEY, Some(shown(key))), (VALUE, (!keys_only).then(|| shown(value)))])
         };
-        let count = if keys_only { 1 } else { 2 };
-        let object =
-            |(key, value): &(Bytes, Bytes)| fields(&[("key", key), ("value", value)][..count]);
-        let next = fields(Vec::from_iter(next.as_ref().map(|next| ("next", next))).as_slice());
-        self.push(&Page { objects: entries.iter().map(object).collect(), next });
+        let result = ScanResult {
+            objects: entries.into_iter().map(object).collect(),
+            next: next.map(shown),
+        };
+        self.push(&result);
     }
 
     /// A guest's result may not be what it is labelled, and must not break the list around it.
@@ -206,7 +231,7 @@ impl Outcomes {
         match text(self.encoding, body).filter(|_| *format == Format::Text) {
             Some(text) => self.push(&text),
             None if self.encoding == Encoding::Json => {
-                self.push(&Value::Base64(BASE64_STANDARD.encode(body)))
+                self.push(&Fields::from(Value::Base64(BASE64.encode(body))))
             }
             None => self.push(&serde_bytes::Bytes::new(body)),
         }

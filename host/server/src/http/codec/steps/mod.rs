@@ -8,10 +8,10 @@ use super::encoding::{Encoding, next_text};
 use super::fields::{Field, Fields, NAMES, each_in_json, each_in_message_pack};
 use super::transcode::{Refusal, transcode};
 use atoll_model::api::Isolation;
-use atoll_model::{Error, Limits, Payload, Principal, Result, Version, check_name};
+use atoll_model::{BASE64, Error, Limits, Payload, Principal, Result, Version, check_name};
 use atoll_service::{Call, Expected, Keys, Ranged, Step, Value};
 use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
+
 use bytes::Bytes;
 use memchr::memchr;
 use serde::de::DeserializeOwned;
@@ -266,7 +266,7 @@ impl<'a> Parser<'a> {
     }
 
     fn base64(&self, fields: &mut Fields<'a>, field: Field) -> Result<Option<Bytes>> {
-        let decode = |text| BASE64_STANDARD.decode(text).map_err(|error| misfit(field, error));
+        let decode = |text| BASE64.decode(text).map_err(|error| misfit(field, error));
         Ok(self.text(fields, field)?.map(decode).transpose()?.map(Bytes::from))
     }
 

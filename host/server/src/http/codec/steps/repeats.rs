@@ -39,7 +39,7 @@ fn skip_blanks(text: &str) -> &str {
 
 /// The steps of a JSON list of up to `most` calls. `None` for any other body.
 pub(super) fn calls<'a>(parser: &Parser<'a>, body: &'a [u8], most: usize) -> Option<Vec<Step>> {
-    let mut text = skip_blanks(str::from_utf8(body).ok()?).strip_prefix('[')?;
+    let mut text = skip_blanks(simdutf8::basic::from_utf8(body).ok()?).strip_prefix('[')?;
     let (mut steps, mut pattern) = (Vec::new(), None::<Pattern<'a>>);
     while steps.len() < most {
         text = skip_blanks(text);
