@@ -21,7 +21,8 @@ pub fn read(tree: &Tree, cells: &mut [Change], is_urgent: bool) -> Result<(), Fa
     let share = unknown.len().div_ceil(if is_urgent { URGENT_THREADS } else { THREADS });
     thread::scope(|scope| {
         let read = |changes: &mut [&mut Change]| {
-            changes.iter_mut().try_for_each(|it| it.read_stored(tree))
+            let mut get = tree.ascending();
+            changes.iter_mut().try_for_each(|it| it.read_stored(&mut get))
         };
         let threads = unknown.chunks_mut(share.max(LEAST_ROWS));
         let threads: Vec<_> = threads

@@ -83,10 +83,8 @@ impl Run {
         self.tables().map(|table| table.row_bytes).sum()
     }
 
-    pub fn get(&self, tables: &Tables, probe: &Probe) -> Result<Option<Row>, Fault> {
-        let next = self.0.get(self.0.partition_point(|it| *it.last < *probe.key));
-        let fragment = next.filter(|it| *it.first <= *probe.key);
-        fragment.map_or(Ok(None), |it| tables[&it.table.id].get(probe))
+    pub fn cursor<'a>(&'a self, tables: &'a Tables) -> Cursor<'a> {
+        Cursor { tables, rest: &self.0, table: None }
     }
 
     pub fn rows<'a>(
@@ -117,6 +115,28 @@ impl Run {
     fn overlapping(&self, range: &Range<&[u8]>) -> Range<usize> {
         let start = self.0.partition_point(|it| *it.last < *range.start);
         start..self.0.partition_point(|it| *it.first < *range.end).max(start)
+    }
+}
+
+/// Looks up keys in one run. They must not fall, so that most need no search for their table.
+pub struct Cursor<'a> {
+    tables: &'a Tables,
+    rest: &'a [Fragment],
+    /// That of the first of `rest`, once the keys have reached it.
+    table: Option<&'a Table>,
+}
+
+impl Cursor<'_> {
+    pub fn get(&mut self, probe: &Probe) -> Result<Option<Row>, Fault> {
+        let is_passed = |fragment: &Fragment| *fragment.last < *probe.key;
+        if self.rest.first().is_some_and(is_passed) {
+            (self.rest, self.table) = (&self.rest[self.rest.partition_point(is_passed)..], None);
+        }
+        self.table = self.table.or_else(|| {
+            let reached = self.rest.first().filter(|it| *it.first <= *probe.key)?;
+            Some(&self.tables[&reached.table.id])
+        });
+        self.table.map_or(Ok(None), |table| table.get(probe))
     }
 }
 

@@ -2,10 +2,11 @@
 
 use super::manifest::Manifest;
 use super::merge::Merge;
-use super::run::Tables;
+use super::run::{Cursor, Tables};
 use super::table::{Caching, Folder, Probe};
 use crate::tier::{Fault, Rows, Scrubbed, Visit};
 use parking_lot::Mutex;
+use std::borrow::BorrowMut;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -27,6 +28,12 @@ pub struct Tree {
 }
 
 impl Tree {
+    /// A faster [`Rows::get`], for keys that do not fall.
+    pub fn ascending(&self) -> impl FnMut(&[u8]) -> Result<Option<Vec<u8>>, Fault> {
+        let mut runs = Vec::from_iter(self.manifest.runs().map(|run| run.cursor(&self.tables)));
+        move |key| newest(runs.iter_mut(), key)
+    }
+
     /// Removes a range from all runs, and gives the most bytes that its rows can have had.
     pub fn remove(&mut self, range: Range<&[u8]>) -> Result<u64, Fault> {
         self.manifest.runs_mut().map(|run| run.remove(&self.tables, range.clone())).sum()
@@ -95,15 +102,23 @@ impl Tree {
     }
 }
 
+/// The value of a key in the first run that has it.
+fn newest<'a>(
+    runs: impl Iterator<Item: BorrowMut<Cursor<'a>>>,
+    key: &[u8],
+) -> Result<Option<Vec<u8>>, Fault> {
+    let probe = Probe::new(key);
+    for mut run in runs {
+        if let Some(row) = run.borrow_mut().get(&probe)? {
+            return Ok(row.value.map(|value| value.to_vec()));
+        }
+    }
+    Ok(None)
+}
+
 impl Rows for Tree {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, Fault> {
-        let probe = Probe::new(key);
-        for run in self.manifest.runs() {
-            if let Some(row) = run.get(&self.tables, &probe)? {
-                return Ok(row.value.map(|value| value.to_vec()));
-            }
-        }
-        Ok(None)
+        newest(self.manifest.runs().map(|run| run.cursor(&self.tables)), key)
     }
 
     fn walk(&self, range: Range<&[u8]>, reverse: bool, visit: Visit<'_>) -> Result<(), Fault> {

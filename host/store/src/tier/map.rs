@@ -50,7 +50,7 @@ pub fn write_to_map(rows: &mut Map, flush: &mut Flush) -> Result<Flushed, Fault>
     let mut seen = BTreeSet::new();
     for change in flush.cells.iter().filter(|it| seen.insert(it.cell_id()) && it.stored.is_some()) {
         let mut read = change.clone();
-        read.read_stored(rows)?;
+        read.read_stored(|key| Rows::get(rows, key))?;
         assert_eq!(change.stored, read.stored, "memory is wrong about the disk's {:?}", change.key);
     }
     let mut batch = Recorded::default();

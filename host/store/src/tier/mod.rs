@@ -147,9 +147,13 @@ impl Change {
     }
 
     /// Finds out what the disk has of the cell.
-    pub(crate) fn read_stored(&mut self, rows: &impl Rows) -> Result<(), Fault> {
-        let cell = read::get(rows, self.space, &self.key)?;
-        self.stored = Summary::of(&self.key, cell.as_ref().map(|cell| &cell.bytes[..]));
+    pub(crate) fn read_stored(
+        &mut self,
+        get: impl FnOnce(&[u8]) -> Result<Option<Vec<u8>>, Fault>,
+    ) -> Result<(), Fault> {
+        let row = get(&row_key(CELL, self.space, &[self.key.as_bytes()]))?;
+        let cell = row.as_deref().map(decode_cell).transpose()?;
+        self.stored = Summary::of(&self.key, cell.map(|(_, bytes)| bytes));
         Ok(())
     }
 }
