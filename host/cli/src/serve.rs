@@ -19,6 +19,7 @@ pub struct Serve {
 impl Serve {
     pub fn run(self) -> Result<()> {
         let settings = Settings::load(self.config.as_deref(), &self.flags)?;
+        atoll_server::reserve_descriptors(&settings);
         crate::allocator::fit_to(settings.memory);
         tracing_subscriber::fmt()
             .with_max_level(settings.log_level)

@@ -109,6 +109,9 @@ fn confine() {
     let _ = rustix::process::setpriority_process(None, 10);
     #[cfg(target_os = "linux")]
     let _ = std::fs::write("/proc/self/oom_score_adj", "1000");
+    // Clearing a huge page can keep the core from the node for milliseconds.
+    #[cfg(target_os = "linux")]
+    let _ = rustix::thread::disable_transparent_huge_pages(true);
     let bounds = [
         (Resource::Cpu, MAX_CPU_SECONDS),
         (Resource::As, MAX_ADDRESS_GIB << 30),

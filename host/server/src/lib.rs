@@ -31,5 +31,5 @@ mod telemetry;
 mod threads;
 mod tls;
 
-pub use serve::serve;
+pub use serve::{reserve_descriptors, serve};
 pub use settings::{Provider, SETTINGS, Setting, Settings};

@@ -20,6 +20,7 @@ use atoll_cluster::{Control, Node, Start};
 use atoll_runtime::priority;
 use atoll_txn::Cluster;
 use futures_util::future::OptionFuture;
+use rustix::io::fcntl_dupfd_cloexec;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use std::pin::pin;
 use std::sync::{Arc, Weak};
@@ -38,6 +39,19 @@ const HANDOVER_TIME: Duration = Duration::from_secs(3);
 /// The log has everything, so a checkpoint that takes longer is not waited for.
 const CHECKPOINT_TIME: Duration = Duration::from_secs(5);
 
+/// Makes room for the descriptors of `max_connections` on both ports. Call it before any thread
+/// starts: from then on, each doubling of Linux's table of them stalls an `accept` for some 10 ms.
+pub fn reserve_descriptors(settings: &Settings) {
+    let files = getrlimit(Resource::Nofile);
+    _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+    let highest = files
+        .maximum
+        .unwrap_or(u64::MAX)
+        .saturating_sub(1)
+        .min(2 * settings.max_connections as u64);
+    drop(fcntl_dupfd_cloexec(std::io::stderr(), highest as i32));
+}
+
 /// Runs a node until it gets SIGTERM or SIGINT, or is removed from its cluster.
 pub fn serve(settings: Settings) -> Result<()> {
     // A thread that died alone would leave the rest serving from state that nobody keeps up.
@@ -46,8 +60,6 @@ pub fn serve(settings: Settings) -> Result<()> {
         report(panic);
         std::process::abort();
     }));
-    let files = getrlimit(Resource::Nofile);
-    _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
 
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let mut builder =

@@ -233,6 +233,11 @@ impl Holder {
             return true;
         };
         let most_bytes = cx.config.flush_bytes.min(cx.disk.flush_bytes());
+        // A list that doubled as it grew would be copied while the shard is locked.
+        if flush.cells.is_empty() {
+            let left: usize = running.remaining.iter().map(|(_, left)| left).sum();
+            flush.cells.reserve(left.min(most_bytes.div_ceil(CELL_OVERHEAD)));
+        }
         while *bytes < most_bytes
             && steps > 0
             && let Some((space, mut left)) = running.remaining.pop_front()
