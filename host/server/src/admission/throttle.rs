@@ -13,11 +13,15 @@ const PROMPT_PER_SECOND: u32 = 500;
 /// This many of each owner's are prompt whatever the others do.
 const OWN_PER_SECOND: u32 = 10;
 /// Twice what `Retry-After` asks for.
-const DELAY: Duration = Duration::from_secs(2);
+const LEAST_DELAY: Duration = Duration::from_secs(2);
+const LONGEST_DELAY: Duration = Duration::from_secs(5);
+/// Between those, the delay is such that about this many of the held ones go in a second.
+const HELD_PER_SECOND: u32 = 1_000;
 
 pub struct RejectionThrottle {
     window: Mutex<Window>,
     held: Semaphore,
+    most_held: usize,
 }
 
 /// The rejections of one second.
@@ -43,7 +47,7 @@ impl Window {
 impl RejectionThrottle {
     /// It holds up to `most` at once, and lets others pass.
     pub(super) fn new(most: usize) -> Self {
-        Self { window: Mutex::new(Window::new()), held: Semaphore::new(most) }
+        Self { window: Mutex::new(Window::new()), held: Semaphore::new(most), most_held: most }
     }
 
     /// Counts a rejection, and waits until it may be sent.
@@ -56,9 +60,13 @@ impl RejectionThrottle {
             window.count(owner)
         };
         if is_excess && let Ok(_held) = self.held.try_acquire() {
-            tokio::time::sleep(DELAY).await;
+            tokio::time::sleep(delay_among(self.most_held - self.held.available_permits())).await;
         }
     }
+}
+
+fn delay_among(held: usize) -> Duration {
+    (Duration::from_secs(held as u64) / HELD_PER_SECOND).clamp(LEAST_DELAY, LONGEST_DELAY)
 }
 
 #[cfg(test)]
@@ -70,5 +78,13 @@ mod tests {
         let mut window = Window::new();
         assert_eq!((0..600).filter(|_| window.count(Owner(1))).count(), 100);
         assert!(!window.count(Owner(2)));
+    }
+
+    #[test]
+    fn the_more_are_held_the_longer_each_is_within_bounds() {
+        assert_eq!(
+            [1, 3_500, 1_000_000].map(|held| delay_among(held).as_millis()),
+            [2_000, 3_500, 5_000]
+        );
     }
 }
