@@ -43,7 +43,8 @@ atoll_value *atoll_wait_for(atoll_work *look, void *context, uint64_t timeout_ms
         atoll_value *found = attempt(ATOLL_STRICT, look, context);
         if (found || atoll_failed()) {
             if (end() && !atoll_failed()) return found;
-        } else if (!atoll_space_jobs_wait(UNLESS_FOREVER(left_ms)) || left_ms == 0) {
+        } else if (left_ms ? !atoll_space_jobs_wait(UNLESS_FOREVER(left_ms))
+                           : atoll_space_jobs_abort()) {
             break;
         }
     }

@@ -52,7 +52,7 @@ export class Job {
       const left = Math.max(0, until - now());
       const found = attempt("strict", look);
       if (found === undefined) {
-        if (!host.wait(milliseconds(left)) || left === 0) return undefined;
+        if (left === 0 ? host.abort() : !host.wait(milliseconds(left))) return undefined;
       } else if (found !== LOST && ask(host.commit)) {
         return found;
       }

@@ -75,7 +75,7 @@ class Job:
                     raise
                 continue
             if found is None:
-                if not host.wait(left_ms) or left_ms == 0:
+                if host.abort() if left_ms == 0 else not host.wait(left_ms):
                     return None
             elif ask(host.commit):
                 return found

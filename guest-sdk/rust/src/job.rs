@@ -142,8 +142,15 @@ impl Job {
             let left_ms = until_ms.map(|until_ms| until_ms.saturating_sub(self.tx.now_ms()));
             self.backend.begin(Consistency::Strict);
             match look(&self.tx) {
-                Ok(None) if self.backend.wait(left_ms) && left_ms != Some(0) => {}
-                Ok(None) => return Ok(None),
+                Ok(None) => {
+                    let is_over = match left_ms {
+                        Some(0) => self.backend.abort(),
+                        _ => !self.backend.wait(left_ms),
+                    };
+                    if is_over {
+                        return Ok(None);
+                    }
+                }
                 found => {
                     if let Some(result) = self.end(found) {
                         return result;

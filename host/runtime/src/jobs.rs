@@ -118,7 +118,7 @@ impl<T: Objects> jobs::Host for State<T> {
         let Some((worker, mut transaction)) = self.close("wait").await? else { return Ok(true) };
         // A timeout says that what was read held when the transaction began.
         if timeout_ms.is_some() && !has_held(worker.confirm(&mut transaction).await)? {
-            // With no time left the guest would not look again, so it starts over.
+            // A guest that asks with no time left may not look again, so it starts over. SDKs use `abort`.
             return if timeout_ms == Some(0) { Err(Error::retry().into()) } else { Ok(true) };
         }
         let timeout = timeout_ms.map_or(Duration::MAX, Duration::from_millis);
