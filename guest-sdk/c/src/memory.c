@@ -4,22 +4,33 @@
 
 struct block {
     struct block *next;
+    // What the host has given, and is freed with the block.
+    void *adopted;
     max_align_t data[];
 };
 
 arena atoll_call_arena_, atoll_transaction_arena_;
 arena *atoll_arena_ = &atoll_call_arena_;
 
-void *atoll_alloc_in_(arena *owner, size_t size) {
-    bool fits = size <= SIZE_MAX - sizeof(struct block);
-    struct block *block = fits ? calloc(1, sizeof(struct block) + size) : NULL;
-    if (!block) {
+static void *unless_out_of_memory(void *allocated) {
+    if (!allocated) {
         atoll_space_host_panicking(&(guest_string_t){(uint8_t *)"out of memory", 13});
         __builtin_trap();
     }
+    return allocated;
+}
+
+// Its data is not zeroed.
+static struct block *new_block(arena *owner, size_t size) {
+    bool fits = size <= SIZE_MAX - sizeof(struct block);
+    struct block *block = unless_out_of_memory(fits ? malloc(sizeof(struct block) + size) : NULL);
     block->next = *owner;
-    *owner = block;
-    return block->data;
+    block->adopted = NULL;
+    return *owner = block;
+}
+
+void *atoll_alloc_in_(arena *owner, size_t size) {
+    return memset(new_block(owner, size)->data, 0, size);
 }
 
 void *atoll_alloc(size_t size) { return atoll_alloc_in_(atoll_arena_, size); }
@@ -28,13 +39,15 @@ void atoll_release_(arena *owner) {
     while (*owner) {
         struct block *block = *owner;
         *owner = block->next;
+        free(block->adopted);
         free(block);
     }
 }
 
 atoll_bytes atoll_copy_in_(arena *owner, atoll_bytes bytes) {
-    uint8_t *copy = atoll_alloc_in_(owner, bytes.size + 1);
+    uint8_t *copy = (uint8_t *)new_block(owner, bytes.size + 1)->data;
     if (bytes.size) memcpy(copy, bytes.data, bytes.size);
+    copy[bytes.size] = 0;
     return (atoll_bytes){copy, bytes.size};
 }
 
@@ -43,9 +56,11 @@ atoll_bytes atoll_bytes_of(const char *text) {
 }
 
 atoll_bytes atoll_adopt_(guest_list_u8_t list) {
-    atoll_bytes copy = atoll_copy_in_(atoll_arena_, (atoll_bytes){list.ptr, list.len});
-    guest_list_u8_free(&list);
-    return copy;
+    // An empty list has no allocation.
+    uint8_t *data = unless_out_of_memory(realloc(list.len ? list.ptr : NULL, list.len + 1));
+    data[list.len] = 0;
+    new_block(atoll_arena_, 0)->adopted = data;
+    return (atoll_bytes){data, list.len};
 }
 
 const char *atoll_adopt_string_(guest_string_t string) {
