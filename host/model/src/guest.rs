@@ -57,8 +57,8 @@ pub trait WorkerContext<T>: Send {
     fn commit(&mut self, transaction: T) -> Request<'_, ()>;
     /// Rolls it back.
     fn abandon(&mut self, transaction: T) -> Request<'_, ()>;
-    /// Gives [`Code::Retry`](crate::Code::Retry) if its snapshot was an old one, and what it has read
-    /// has changed since. A commit and a rollback see to that themselves.
+    /// Gives [`Code::Retry`](crate::Code::Retry) if what it has read may not be relied on, as when its
+    /// snapshot was old or a deposed leader's. A commit and a rollback see to that themselves.
     fn confirm<'a>(&'a mut self, transaction: &'a mut T) -> Request<'a, ()>;
     /// Rolls it back, and resolves once something that it read may have changed.
     fn wait(&mut self, transaction: T) -> Request<'_, ()>;

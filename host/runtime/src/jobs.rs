@@ -72,7 +72,7 @@ impl<T: Objects> State<T> {
         Ok(Some((worker, transaction)))
     }
 
-    /// Fails if a worker has failed on what it read in an old snapshot, and so must start over.
+    /// Fails if a worker has failed on reads that may not be relied on, and so must start over.
     pub(crate) async fn confirm_failure(&mut self) -> Result<()> {
         match (&mut self.worker, &mut self.transaction) {
             (Some(worker), Some(transaction)) => worker.confirm(transaction).await,

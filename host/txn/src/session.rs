@@ -177,12 +177,13 @@ impl Session {
         Ok(())
     }
 
-    /// For a transaction that ends otherwise: [`Code::Retry`] means that its snapshot was unconfirmed,
-    /// and that what it has read may not be relied on.
+    /// For a transaction that ends otherwise: [`Code::Retry`] means that what it has read may not be
+    /// relied on.
     pub async fn confirm(&mut self, transaction: &mut Transaction) -> Result<()> {
-        let cells = &mut transaction.0.cells;
-        let validated = if cells.is_unconfirmed { validate(cells).await } else { Ok(()) };
-        self.unless_aborted(validated).await
+        if self.level == Level::Release {
+            return Ok(());
+        }
+        self.end_unlogged(&mut transaction.0.cells).await
     }
 
     /// Publishes the local commits, all at once. The next transaction sees all that had been

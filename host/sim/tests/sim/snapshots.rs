@@ -116,6 +116,21 @@ fn every_ending_on_an_unconfirmed_snapshot_is_validated() {
 }
 
 #[test]
+fn a_worker_on_a_leader_that_is_cut_off_may_not_time_out_or_fail_on_what_it_read() {
+    let mut stage = Stage::new(1, Config::default(), 3, 0);
+    let space = stage.space;
+    let read_and_confirm = async move |cluster| {
+        let mut session = Session::new(cluster, space, None);
+        let mut transaction = session.begin(Level::Strict).await?;
+        assert!(transaction.is_on_leader() && transaction.get(Name::Key(b"k")).await?.is_none());
+        Ok(session.confirm(&mut transaction).await.map_err(|error| error.code))
+    };
+    assert_eq!(stage.sim.on(stage.leader, read_and_confirm), Some(Ok(())));
+    lose(&mut stage, |_, it| matches!(it, Message::Raft { .. }));
+    assert_eq!(stage.sim.on(stage.leader, read_and_confirm), Some(Err(Code::Retry)));
+}
+
+#[test]
 fn a_refusal_that_rests_on_an_old_balance_is_caught() {
     let mut stage = Stage::new(1, Config::default(), 3, 0);
     stage.sim.world.tap(|_, _, message| {
