@@ -183,6 +183,10 @@ impl Wal {
             carried.extend(latest.filter(|it| it.0 == oldest).map(|it| (lane, it.1.clone())));
         }
         if !carried.is_empty() {
+            // A new segment may have its name though it has failed. A torn frame before it is damage.
+            if path_of(&self.folder, self.newest + 1).try_exists()? {
+                return Ok(false);
+            }
             self.cut_torn_tail()?;
             let used = self.segment.used();
             self.write_frame(&carried)?;

@@ -212,6 +212,36 @@ fn spares_are_deleted_by_their_age_and_at_a_start() {
 }
 
 #[test]
+fn no_record_is_carried_into_a_segment_whose_successor_has_its_name() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut wal = Wal::open(folder.path(), 400).unwrap().0;
+    wal.append(&[(LaneId(2), Record::Trim(Base::default()))]).unwrap();
+    for index in 1..30 {
+        wal.append(&[(LaneId(1), entries(index..=index, 1))]).unwrap();
+    }
+    wal.append(&[(LaneId(1), Record::Trim(Base { index: 29, ..Base::default() }))]).unwrap();
+    // As a new segment is left when the sync of its name fails.
+    let next = folder.path().join(format!("{:012}.wal", segments(folder.path()).len() + 1));
+    std::fs::write(&next, b"").unwrap();
+    let end = wal.end();
+    assert!(!wal.retire_oldest().unwrap() && wal.end() == end);
+    std::fs::remove_file(next).unwrap();
+    assert!(wal.retire_oldest().unwrap() && wal.end() > end);
+}
+
+#[test]
+fn a_spare_that_cannot_be_renamed_is_still_deleted_later() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut wal = reused(folder.path());
+    wal.append(&[(LaneId(1), Record::Restore(Base { index: 99, ..Base::default() }))]).unwrap();
+    assert!(wal.retire_oldest().unwrap() && wal.has_spares());
+    std::fs::create_dir(folder.path().join("next.tmp")).unwrap();
+    let mut append = |index| wal.append(&[(LaneId(1), entries(index..=index, 1))]);
+    assert!((100..130).any(|index| append(index).is_err()));
+    assert!(wal.delete_spare(Duration::ZERO).unwrap().is_some());
+}
+
+#[test]
 fn an_empty_volume_is_no_log() {
     let folder = tempfile::tempdir().unwrap();
     std::fs::create_dir(folder.path().join("lost+found")).unwrap();
