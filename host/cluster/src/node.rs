@@ -297,13 +297,22 @@ impl Node {
         self.shared.shards.each().flat_map(|mut shard| shard.garbage(limit, &wanted)).collect()
     }
 
-    /// For each shard, what resolves once [`Self::garbage`] has a new timer. It is for one waiter.
-    pub fn timer_alarms(&self) -> Vec<Pending<()>> {
+    /// For each shard, what resolves once it has an alarm to take. It is for one waiter.
+    pub fn await_alarms(&self) -> Vec<Pending<()>> {
         let wait = |mut shard: MutexGuard<'_, Shard>| {
             let now_ms = shard.now().steady_ms;
             shard.holder.alarms.wait(now_ms)
         };
         self.shared.shards.each().map(wait).collect()
+    }
+
+    /// The spaces in which a timer has become due, for [`Shard::due_timers`].
+    pub fn take_alarms(&self) -> Vec<SpaceRef> {
+        let take = |mut shard: MutexGuard<'_, Shard>| {
+            let now_ms = shard.now().steady_ms;
+            Vec::from_iter(std::iter::from_fn(|| shard.holder.alarms.pop(now_ms)))
+        };
+        self.shared.shards.each().flat_map(take).collect()
     }
 }
 

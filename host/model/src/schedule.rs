@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 pub const MAX_ID_BYTES: usize = 256;
 /// The longest argument, in bytes.
 pub const MAX_ARGUMENT_BYTES: usize = 64 << 10;
-/// Nodes look for calls that are due no more often than this.
+/// After a restart or a move, a call that is due may take this long to be found.
 const MIN_EVERY_MS: u64 = 250;
 /// The start of the year 10000.
 const MAX_TIME_MS: u64 = 253_402_300_800_000;

@@ -40,6 +40,7 @@ mod records;
 mod schedules;
 mod steps;
 mod sweeper;
+mod timers;
 pub mod watch;
 
 pub use context::Config;

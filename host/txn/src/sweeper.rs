@@ -25,6 +25,10 @@ pub struct Garbage {
     pub cells: Vec<CellKey>,
 }
 
+fn schedule_of(timer: CellKey) -> String {
+    String::from_utf8_lossy(timer.rest()).into()
+}
+
 impl Cluster {
     /// Looks into each space that is `wanted`. It waits for nothing, so a space that is out of
     /// reach delays no other.
@@ -32,10 +36,16 @@ impl Cluster {
         let found = self.garbage(CANDIDATES, wanted);
         let divide = |(space, mut cells): (SpaceRef, Vec<CellKey>)| {
             let timers = cells.extract_if(.., |key| key.is(CellKind::Timer));
-            let schedules = timers.map(|key| String::from_utf8_lossy(key.rest()).into()).collect();
+            let schedules = timers.map(schedule_of).collect();
             Garbage { space, schedules, cells }
         };
         found.into_iter().map(divide).collect()
+    }
+
+    /// As [`Garbage::schedules`], for one space and only of the timers in memory.
+    pub fn due_schedules(&self, space: SpaceRef) -> Vec<String> {
+        let timers = self.shard(space.lane).due_timers(space.id, CANDIDATES);
+        timers.into_iter().map(schedule_of).collect()
     }
 
     /// Deletes those of `cells` that are garbage still, in one transaction. Says whether there was

@@ -223,7 +223,10 @@ impl Holder {
                     && let Some(due_ms) = bytes.and_then(Head::expiry_of)
                 {
                     let wait_ms = due_ms.saturating_sub(following.time_ms(cx));
-                    self.alarms.set(cx.now.steady_ms.saturating_add(wait_ms));
+                    self.alarms.set(
+                        SpaceRef { id: space, lane },
+                        cx.now.steady_ms.saturating_add(wait_ms),
+                    );
                 }
             }
             if !alike.is_empty() {

@@ -200,18 +200,23 @@ impl Holder {
         let in_memory = self.store.sweepable(self.latest_time_ms(cx));
         let spaces: BTreeSet<_> = in_memory.chain(self.background.with_due()).collect();
         let in_space = |id: SpaceId| {
-            let held = self.spaces.get(&id)?;
-            let is_mine = |place| held.find(place).is_some_and(|at| held.parts[at].is_primary(cx));
-            let now_ms = self.lanes[&held.lane].time_ms(cx);
-            let mut keys = self.store.garbage(id, now_ms, limit, is_mine);
+            let lane = self.spaces.get(&id)?.lane;
+            let mut keys = self.due_in_memory(cx, id, limit);
             let room = limit - keys.iter().filter(|key| !key.is(CellKind::Timer)).count();
             let on_disk: Vec<_> = self.background.take_due(id, room).collect();
             for key in on_disk {
                 keys.extend((!keys.contains(&key)).then_some(key));
             }
-            (!keys.is_empty()).then_some((SpaceRef { id, lane: held.lane }, keys))
+            (!keys.is_empty()).then_some((SpaceRef { id, lane }, keys))
         };
         spaces.into_iter().filter(|&id| wanted(id)).filter_map(in_space).collect()
+    }
+
+    /// The part of that which memory knows of, for one space.
+    pub fn due_in_memory(&mut self, cx: &Context, id: SpaceId, limit: usize) -> Vec<CellKey> {
+        let Some(held) = self.spaces.get(&id) else { return Vec::new() };
+        let is_mine = |place| held.find(place).is_some_and(|at| held.parts[at].is_primary(cx));
+        self.store.garbage(id, self.lanes[&held.lane].time_ms(cx), limit, is_mine)
     }
 
     /// Whether any space has been read or changed since the last measurement, or that is old.

@@ -29,7 +29,7 @@ use crate::replicas::Replicas;
 use crate::requester::Requester;
 use crate::{DiskRead, Forwarded, Input, Output, Pending, SpaceRef, Time};
 use atoll_model::item::{Outcome, Request};
-use atoll_model::{CellKey, LaneId, NodeId, Result, SpaceId};
+use atoll_model::{CellKey, CellKind, LaneId, NodeId, Result, SpaceId};
 use lanes::Lanes;
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -296,9 +296,21 @@ impl Shard {
         wanted: impl Fn(SpaceId) -> bool,
     ) -> Vec<(SpaceRef, Vec<CellKey>)> {
         let mut garbage = self.holder.garbage(&self.cx, limit, wanted);
-        let spaces = &self.catalog.spaces;
-        garbage.retain(|(space, _)| spaces.get(&space.id).is_some_and(|it| !it.is_staging()));
+        garbage.retain(|(space, _)| self.is_in_use(space.id));
         garbage
+    }
+
+    /// Up to `limit` timers of a space that are in memory, due, and this node's to sweep.
+    pub fn due_timers(&mut self, space: SpaceId, limit: usize) -> Vec<CellKey> {
+        let mut due = self.holder.due_in_memory(&self.cx, space, limit);
+        let is_in_use = self.is_in_use(space);
+        due.retain(|key| is_in_use && key.is(CellKind::Timer));
+        due
+    }
+
+    /// Whether a space is neither deleted nor being restored.
+    fn is_in_use(&self, space: SpaceId) -> bool {
+        self.catalog.spaces.get(&space).is_some_and(|it| !it.is_staging())
     }
 
     pub(crate) fn terms(&self) -> u64 {
