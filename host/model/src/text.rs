@@ -1,11 +1,21 @@
 //! Text: as editors and shells save it, and as it stands for bytes.
 
-use base64::engine::{general_purpose, simd::Simd};
+use base64::engine;
 use std::borrow::Cow;
 use std::sync::LazyLock;
 
-/// Standard base64, for values that may be large.
-pub static BASE64: LazyLock<Simd> = LazyLock::new(|| Simd::standard(general_purpose::PAD));
+cfg_select! {
+    any(target_arch = "x86_64", all(target_arch = "aarch64", target_feature = "neon")) => {
+        /// Standard base64, for values that may be large.
+        pub static BASE64: LazyLock<engine::Simd> =
+            LazyLock::new(|| engine::Simd::standard(engine::general_purpose::PAD));
+    }
+    _ => {
+        /// Standard base64.
+        pub static BASE64: LazyLock<engine::GeneralPurpose> =
+            LazyLock::new(|| engine::general_purpose::STANDARD);
+    }
+}
 
 /// Decodes UTF-8, or UTF-16 with a byte-order mark, and drops the mark. A NUL is refused: no text
 /// has one, and UTF-16 with no mark would otherwise pass for UTF-8. The error says what to do.
