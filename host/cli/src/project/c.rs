@@ -37,8 +37,9 @@ pub async fn build(project: &Project, module: &Path) -> Result<()> {
 
     let mut clang = clang();
     clang.args(["-std=gnu11", "-O2", "-Wall", "-Werror=implicit-function-declaration"]);
-    // A copy is then one instruction, and not a loop.
-    clang.arg("-mbulk-memory");
+    // A copy is then one instruction, and not a loop. With that, clang 14 would also keep
+    // variables for each thread, though libc has one `errno`. A guest has one thread.
+    clang.args(["-mbulk-memory", "-D_Thread_local=", "-D__thread="]);
     // With the stack first, its overflow traps rather than overwrites the program's data.
     clang.args(["-Wl,--stack-first", "-Wl,-z,stack-size=262144", "-Wl,--strip-debug"]);
     clang.args(WRAPPED.map(|name| format!("-Wl,--wrap={name}")));
