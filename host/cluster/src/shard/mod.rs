@@ -221,7 +221,9 @@ impl Shard {
         self.caches.follow(cx, catalog);
         for (&id, planned) in &catalog.lanes {
             if planned.founders.contains(&cx.me) && cx.owns_lane(id) && self.lanes.is_unknown(id) {
-                self.lanes.insert(id, Lane::bootstrap(cx, id, planned, &mut self.holder, catalog));
+                let mut lane = Lane::bootstrap(cx, id, planned, &mut self.holder, catalog);
+                lane.log.group.campaign_if_alone(cx);
+                self.lanes.insert(id, lane);
             }
         }
         self.lanes.wake_all();

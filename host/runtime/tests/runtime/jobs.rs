@@ -29,6 +29,16 @@ fn done<'a>() -> Request<'a, ()> {
     Box::pin(ready(Ok(())))
 }
 
+impl Alone {
+    fn validate<'a>(&mut self) -> Request<'a, ()> {
+        if !matches!(self.trouble, Trouble::Stale) {
+            return done();
+        }
+        self.trouble = Trouble::None;
+        Box::pin(ready(Err(Error::retry())))
+    }
+}
+
 impl WorkerContext<Box<Space>> for Alone {
     fn identity(&self) -> &WorkerIdentity {
         &self.identity
@@ -47,15 +57,11 @@ impl WorkerContext<Box<Space>> for Alone {
     }
 
     fn abandon(&mut self, _: Box<Space>) -> Request<'_, ()> {
-        done()
+        self.validate()
     }
 
     fn confirm<'a>(&'a mut self, _: &'a mut Box<Space>) -> Request<'a, ()> {
-        if !matches!(self.trouble, Trouble::Stale) {
-            return done();
-        }
-        self.trouble = Trouble::None;
-        Box::pin(ready(Err(Error::retry())))
+        self.validate()
     }
 
     fn wait(&mut self, _: Box<Space>) -> Request<'_, ()> {
@@ -139,8 +145,23 @@ async fn a_wait_does_not_time_out_on_what_was_read_in_an_old_snapshot() {
         watched.map(|it| it["looks"].clone()).map_err(|error| error.code)
     };
     assert_eq!(watch(0, Trouble::None).await, Ok(json!(1)));
-    assert_eq!(watch(0, Trouble::Stale).await, Err(Code::Retry));
+    assert_eq!(watch(0, Trouble::Stale).await, Ok(json!(2)));
     assert_eq!(watch(500, Trouble::Stale).await, Ok(json!(2)));
+}
+
+#[tokio::test]
+async fn a_worker_that_waits_for_no_time_on_an_old_snapshot_starts_over() {
+    let imports = r#"(import "atoll:space/jobs@0.1.0" "begin" (func $begin (param i32)))
+        (import "atoll:space/jobs@0.1.0" "wait" (func $wait (param i32 i64) (result i32)))"#;
+    let kind = store(20, &[3]) + &store(32, &[u32::from_le_bytes(*b"fjob")]);
+    let items = format!("{imports} (func $describing {kind})");
+    let body = "(call $begin (i32.const 0)) (call $wait (i32.const 1) (i64.const 0)) unreachable";
+    let node = Node::new();
+    let guest = node.upload(owner(1, 1), module(&items, body)).await.unwrap();
+    for (trouble, code) in [(Trouble::None, Code::GuestTrap), (Trouble::Stale, Code::Retry)] {
+        let worked = work(&node, &guest, "f", Value::Null, trouble).await.unwrap();
+        assert_eq!(worked.unwrap_err().code, code);
+    }
 }
 
 #[tokio::test]

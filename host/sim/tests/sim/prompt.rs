@@ -45,8 +45,10 @@ fn a_scheduled_call_is_made_at_once_if_it_is_due_and_else_within_a_tick_of_its_t
 }
 
 #[test]
-fn the_first_transaction_of_a_new_space_waits_for_no_tick() {
+fn the_first_transaction_of_a_new_space_on_a_lone_node_waits_for_no_tick() {
     let stage = &mut Stage::new(0, Config::default(), 1, 0);
+    let weather = &mut stage.sim.world.weather;
+    (weather.sync_us, weather.gathering) = (200..=200, 0.0);
     let create_and_use = async |cluster: Cluster| {
         let start_ms = cluster.now().steady_ms;
         for index in 1..=20 {
@@ -58,5 +60,5 @@ fn the_first_transaction_of_a_new_space_waits_for_no_tick() {
         Ok((cluster.now().steady_ms - start_ms) / 20)
     };
     let mean_ms = stage.sim.on(stage.leader, create_and_use).unwrap();
-    assert!(mean_ms < TICK_MS / 2, "{mean_ms}");
+    assert!(mean_ms < TICK_MS / 10, "{mean_ms}");
 }
