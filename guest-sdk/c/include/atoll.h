@@ -254,6 +254,9 @@ typedef enum { ATOLL_SHARED, ATOLL_EXCLUSIVE } atoll_mode;
 typedef atoll_value *atoll_work(void *context);
 
 atoll_worker atoll_self(void);
+// Lets a strict transaction on keys that nobody else writes return before it is logged. Should such
+// a commit be undone, the worker is started again. atoll_sync waits for the log.
+void atoll_allow_local_commits(bool allowed);
 // Runs `work` as one transaction, again after each conflict. A failure rolls it back. The value
 // that it returns is copied out, and is all of the transaction's memory that lasts.
 atoll_value *atoll_transact(atoll_consistency level, atoll_work *work, void *context);

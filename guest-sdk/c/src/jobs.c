@@ -9,6 +9,8 @@ atoll_worker atoll_self(void) {
     return (atoll_worker){job, self.index, self.count, self.incarnation, scratch};
 }
 
+void atoll_allow_local_commits(bool allowed) { atoll_space_jobs_allow_local_commits(allowed); }
+
 // Leaves the transaction open.
 static atoll_value *attempt(atoll_consistency level, atoll_work *work, void *context) {
     atoll_space_jobs_begin(level);

@@ -57,6 +57,7 @@ declare module "atoll:space/schedule@0.1.0" {
 declare module "atoll:space/jobs@0.1.0" {
   type Worker = { job: string; index: number; count: number; incarnation: number; scratch: string };
   export function identify(): Worker;
+  export function allowLocalCommits(allowed: boolean): void;
   export function begin(level: string): void;
   export function commit(): boolean;
   export function abort(): boolean;

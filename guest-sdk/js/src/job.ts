@@ -30,6 +30,14 @@ export class Job {
   }
 
   /**
+   * Lets a strict transaction on keys that nobody else writes return before it is logged. Should
+   * such a commit be undone, the worker is started again. `sync` waits for the log.
+   */
+  allowLocalCommits(allowed = true): void {
+    host.allowLocalCommits(allowed);
+  }
+
+  /**
    * Runs `work` as one transaction, again after each conflict. An exception rolls it back. What
    * `work` does to anything but objects is not undone. Transactions do not nest.
    */

@@ -32,6 +32,13 @@ class Job:
         """A key of this job's own, the same for all workers. It is deleted when the job ends."""
         return f"{self._scratch}{name}"
 
+    def allow_local_commits(self, allowed: bool = True) -> None:
+        """Lets a strict transaction on keys that nobody else writes return before it is logged.
+
+        Should such a commit be undone, the worker is started again. `sync` waits for the log.
+        """
+        host.allow_local_commits(bool(allowed))
+
     def transact(
         self,
         work: Callable[[], T],

@@ -57,6 +57,7 @@ pub(crate) trait Backend {
 
 /// The interfaces `jobs` and `locks` of `wit/space.wit`, one for one.
 pub(crate) trait JobBackend {
+    fn allow_local_commits(&self, is_allowed: bool);
     fn begin(&self, level: Consistency);
     fn commit(&self) -> Result<bool>;
     fn abort(&self) -> bool;

@@ -104,6 +104,15 @@ impl Job {
         format!("{}{name}", self.identity.scratch)
     }
 
+    /// Lets a strict transaction return before it is logged, if it uses only keys that this worker has
+    /// used before and nobody else writes.
+    ///
+    /// Should such a commit be undone, the worker is started again. Nothing outside the worker ever sees
+    /// one that is not logged. [`Self::sync`] waits until all are.
+    pub fn allow_local_commits(&self, is_allowed: bool) {
+        self.backend.allow_local_commits(is_allowed);
+    }
+
     /// Runs `work` as one transaction, again after each conflict. An error rolls it back.
     ///
     /// What `work` does to anything but the transaction is not undone. Transactions do not nest.

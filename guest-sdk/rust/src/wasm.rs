@@ -159,6 +159,10 @@ impl Backend for Host {
 }
 
 impl JobBackend for Host {
+    fn allow_local_commits(&self, is_allowed: bool) {
+        jobs::allow_local_commits(is_allowed);
+    }
+
     fn begin(&self, level: Consistency) {
         jobs::begin(match level {
             Consistency::Strict => jobs::Consistency::Strict,

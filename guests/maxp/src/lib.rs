@@ -13,6 +13,9 @@ struct Run {
     shared: bool,
     #[serde(default)]
     level: Consistency,
+    /// Whether strict transactions may commit locally.
+    #[serde(default)]
+    local: bool,
 }
 
 #[derive(Serialize)]
@@ -30,7 +33,8 @@ fn increment(tx: &Tx, key: &str) -> Result<()> {
 }
 
 #[atoll_sdk::job]
-fn run(job: &Job, Run { increments, shared, level }: Run) -> Result<Option<Total>> {
+fn run(job: &Job, Run { increments, shared, level, local }: Run) -> Result<Option<Total>> {
+    job.allow_local_commits(local);
     let counter_of = |worker: u32| job.key(format_args!("counter/{worker}"));
     let (own, common) = (counter_of(job.index()), job.key("counter"));
     // A worker's own counter also tells it where to go on after a restart.
@@ -59,7 +63,7 @@ mod tests {
     #[test]
     fn the_counter_is_exact_though_workers_are_started_again() {
         for shared in [false, true] {
-            let args = json!({"increments": 25, "shared": shared});
+            let args = json!({"increments": 25, "shared": shared, "local": true});
             let total = Space::new().run_job("run", Workers::unlucky(3), args).unwrap();
             assert_eq!(total, json!({"counter": 75}));
         }

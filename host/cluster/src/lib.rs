@@ -49,6 +49,6 @@ pub use prefix_index::{PrefixIndex, common_prefix_len};
 pub use shard::{Begin, Reading, Scanning, Shard};
 pub use table::Table;
 pub use transaction::{
-    Commit, CommitId, Done, Outcome, Pending, ReadSet, ReservationId, SessionId, Snapshot,
-    SpaceRef, Write,
+    Commit, CommitId, Done, LEASE_MS, LeaseId, Outcome, Pending, ReadSet, ReservationId, SessionId,
+    Snapshot, SpaceRef, Write,
 };

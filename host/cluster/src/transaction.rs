@@ -47,6 +47,12 @@ impl Snapshot {
     pub fn is_tentative(&self) -> bool {
         self.table.is_none()
     }
+
+    /// The same, but no earlier than `time_ms`.
+    #[must_use]
+    pub fn at_time(self, time_ms: u64) -> Self {
+        Self { time_ms: self.time_ms.max(time_ms), ..self }
+    }
 }
 
 /// What must not change between a snapshot and its commit.
@@ -134,14 +140,45 @@ pub struct Commit {
     pub takes_room: bool,
     /// The reservation that it holds, if any.
     pub reservation: Option<ReservationId>,
+    /// The lease that is to have its keys, if any.
+    pub lease: Option<LeaseId>,
     /// Whether a `memory` space may acknowledge it before it is synced. It must not be a step that
     /// later ones on its node count on.
     pub may_ack_before_sync: bool,
 }
 
+impl Commit {
+    /// One that has read nothing at `snapshot`, and writes nothing.
+    pub fn at(snapshot: &Snapshot) -> Self {
+        Self {
+            space: snapshot.space.id,
+            snapshot: snapshot.version,
+            time_ms: snapshot.time_ms,
+            valid_until_ms: u64::MAX,
+            reads: ReadSet::default(),
+            writes: Vec::new(),
+            takes_room: false,
+            reservation: None,
+            lease: None,
+            may_ack_before_sync: false,
+        }
+    }
+}
+
 /// Names a reservation: a transaction's place in the queue of those that kept losing conflicts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ReservationId(pub(crate) u64);
+
+/// Names a worker's lease on the keys of its local commits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct LeaseId {
+    pub(crate) node: NodeId,
+    /// That of the node's wait for its recall.
+    pub(crate) number: u64,
+}
+
+/// A lease ends this long after the last commit that has renewed it.
+pub const LEASE_MS: u64 = 1_000;
 
 /// One run of one node's process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

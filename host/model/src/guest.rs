@@ -44,6 +44,9 @@ pub struct WorkerIdentity {
 /// What a worker has asked of its [`WorkerContext`], and waits for.
 pub type Request<'a, T> = Pin<Box<dyn Future<Output = Result<T>> + Send + 'a>>;
 
+/// Something that those outside a worker can see.
+pub type Output = Box<dyn FnOnce() + Send>;
+
 /// What a worker with transactions of type `T` needs of its node.
 ///
 /// [`Retry`](crate::Code::Retry) from `commit` or `abandon` has the guest run its transaction again. A refusal
@@ -51,6 +54,8 @@ pub type Request<'a, T> = Pin<Box<dyn Future<Output = Result<T>> + Send + 'a>>;
 pub trait WorkerContext<T>: Send {
     /// Who the worker is.
     fn identity(&self) -> &WorkerIdentity;
+    /// Says whether its strict transactions may commit locally from now on.
+    fn allow_local_commits(&mut self, is_allowed: bool);
     /// Opens a transaction.
     fn begin(&mut self, level: Level) -> Request<'_, T>;
     /// Commits it.
@@ -74,6 +79,7 @@ pub trait WorkerContext<T>: Send {
     fn unlock(&mut self, names: Vec<Vec<u8>>) -> Request<'_, ()>;
     /// Notes how far the worker says that it is.
     fn progress(&mut self, done: u64, total: u64);
-    /// Takes a line for the job's log.
-    fn log(&mut self, level: LogLevel, line: &str);
+    /// Takes a line for the job's log, and what writes it to other logs. Like progress, both wait until
+    /// the commits before them are logged.
+    fn log(&mut self, level: LogLevel, line: &str, elsewhere: Output);
 }

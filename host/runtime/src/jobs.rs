@@ -96,6 +96,11 @@ impl<T: Objects> jobs::Host for State<T> {
         Ok(jobs::Worker { job, index, count, incarnation, scratch })
     }
 
+    async fn allow_local_commits(&mut self, is_allowed: bool) -> wasmtime::Result<()> {
+        self.worker("allow-local-commits", Some(false)).await?.0.allow_local_commits(is_allowed);
+        Ok(())
+    }
+
     async fn begin(&mut self, level: Consistency) -> wasmtime::Result<()> {
         let (worker, transaction) = self.worker("begin", Some(false)).await?;
         *transaction = Some(worker.begin(level.into()).await?);

@@ -72,24 +72,17 @@ impl<T> State<T> {
 
     pub(crate) fn write_log(&mut self, level: LogLevel, text: &str) {
         let line = clip(text, MAX_LOG_LINE_BYTES);
-        if let Some(origin) = &self.origin {
-            (self.tenant.log_sink)(origin, level, &line);
-        }
-        if let Some(worker) = &mut self.worker {
-            worker.log(level, &line);
-        }
-        let Some(dropped) = self.tenant.admit_log_line() else { return };
-        let space = &*self.label;
-        if dropped > 0 {
-            tracing::warn!(target: "guest", space, "the tenant logs too fast: {dropped} lines dropped");
-        }
-        // `Debug` escapes the text, so that it can neither forge a line nor drive a terminal.
-        match level {
-            LogLevel::Debug => tracing::debug!(target: "guest", space, "{line:?}"),
-            LogLevel::Info => tracing::info!(target: "guest", space, "{line:?}"),
-            LogLevel::Warn => tracing::warn!(target: "guest", space, "{line:?}"),
-            LogLevel::Error => tracing::error!(target: "guest", space, "{line:?}"),
-        }
+        let Some(worker) = &mut self.worker else {
+            return self.tenant.write_log(self.origin.as_ref(), &self.label, level, &line);
+        };
+        let (tenant, origin, label) =
+            (self.tenant.clone(), self.origin.clone(), self.label.clone());
+        let copy = line.to_string();
+        worker.log(
+            level,
+            &line,
+            Box::new(move || tenant.write_log(origin.as_ref(), &label, level, &copy)),
+        );
     }
 
     /// A function's lost attempt is stopped. A worker keeps its memory, and so is told instead.

@@ -2,6 +2,8 @@
 
 use crate::{LogSink, WallClock};
 use atoll_model::TenantId;
+use atoll_model::guest::Origin;
+use atoll_model::job::LogLevel;
 use dashmap::DashMap;
 use parking_lot::Mutex;
 use std::sync::Arc;
@@ -17,7 +19,7 @@ pub(crate) struct Tenant {
     cpu_ns: AtomicU64,
     paused_until: Mutex<Option<Instant>>,
     log: Mutex<LogWindow>,
-    pub log_sink: LogSink,
+    log_sink: LogSink,
     pub wall_clock: WallClock,
 }
 
@@ -43,8 +45,32 @@ impl Tenant {
         *until
     }
 
+    /// Writes a guest's line to its space's log, and to the node's.
+    pub(crate) fn write_log(
+        &self,
+        origin: Option<&Origin>,
+        space: &str,
+        level: LogLevel,
+        line: &str,
+    ) {
+        if let Some(origin) = origin {
+            (self.log_sink)(origin, level, line);
+        }
+        let Some(dropped) = self.admit_log_line() else { return };
+        if dropped > 0 {
+            tracing::warn!(target: "guest", space, "the tenant logs too fast: {dropped} lines dropped");
+        }
+        // `Debug` escapes the text, so that it can neither forge a line nor drive a terminal.
+        match level {
+            LogLevel::Debug => tracing::debug!(target: "guest", space, "{line:?}"),
+            LogLevel::Info => tracing::info!(target: "guest", space, "{line:?}"),
+            LogLevel::Warn => tracing::warn!(target: "guest", space, "{line:?}"),
+            LogLevel::Error => tracing::error!(target: "guest", space, "{line:?}"),
+        }
+    }
+
     /// If a line may be logged now, says how many were dropped since the last one.
-    pub(crate) fn admit_log_line(&self) -> Option<u64> {
+    fn admit_log_line(&self) -> Option<u64> {
         let mut window = self.log.lock();
         if window.opened.elapsed() >= Duration::from_secs(1) {
             window.opened = Instant::now();

@@ -96,6 +96,8 @@ counts! {
     jobs,
     /// Workers that were started again.
     restarts,
+    /// Commits of workers that returned at once.
+    local_commits,
     /// Passages of a worker through a barrier.
     crossings,
     /// Critical sections of workers.

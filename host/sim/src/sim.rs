@@ -140,6 +140,16 @@ impl Sim {
         self.world.ledger.lock().crossings.len()
     }
 
+    /// How many commits of workers have returned at once.
+    pub fn local_commits(&self) -> u64 {
+        self.world.ledger.lock().local_commits
+    }
+
+    /// How many jobs of [`JobScript::Appends`] have come to their end.
+    pub fn finished_lists(&self) -> usize {
+        self.world.ledger.lock().lists.values().filter(|lists| lists.end.is_some()).count()
+    }
+
     /// How often a worker has been started other than for the first time.
     pub fn worker_restarts(&self) -> u64 {
         self.world.ledger.lock().restarts

@@ -1,10 +1,11 @@
 //! One attempt's view of a space's cells: its snapshot, with its own writes on top.
 
+use crate::local::Chain;
 use crate::reads::Reads;
 use crate::writes::Writes;
 use crate::{Cluster, Detail, Span, yield_once};
 use atoll_cluster::message::Found;
-use atoll_cluster::{Commit, Done, Pending, ReadSet, Shard, Snapshot, Write};
+use atoll_cluster::{Commit, Done, Pending, Shard, Snapshot, Write};
 use atoll_model::{
     Cell, CellKey, CellKind, CellRange, CellRef, Error, Head, Result, RunId, Version,
 };
@@ -39,12 +40,14 @@ pub(crate) struct Cells {
     checked_ms: Option<u64>,
     /// Whether its snapshot may lack commits that were acknowledged before it began.
     pub is_unconfirmed: bool,
+    /// Where it reads in place of its snapshot, if it may commit locally.
+    pub chain: Option<Chain>,
     /// Cells at the snapshot that are about to be read, in this order.
     ahead: VecDeque<(CellKey, Option<Cell>)>,
 }
 
 /// A short reply takes none, so that a delete with an idempotency key works when all is full.
-fn takes_room(key: &CellKey, write: &Write) -> bool {
+pub(crate) fn takes_room(key: &CellKey, write: &Write) -> bool {
     match write {
         Write::Put(bytes) => !key.is(CellKind::Reply) || bytes.len() > SHORT_REPLY_BYTES,
         Write::Add { .. } => true,
@@ -88,6 +91,7 @@ impl Cells {
             is_strict: true,
             checked_ms: None,
             is_unconfirmed: false,
+            chain: None,
             ahead: VecDeque::new(),
         }
     }
@@ -108,6 +112,9 @@ impl Cells {
         keys: &[CellKey],
         mut see: impl FnMut(Option<CellRef<'_>>),
     ) -> Result<usize> {
+        if self.chain.is_some() {
+            return Ok(0);
+        }
         let keys = &keys[..keys.len().min(FETCH_CELLS)];
         let mut show = |cell: Option<CellRef<'_>>| {
             let object = cell.map(|it| Some(CellRef { bytes: Head::value_of(it.bytes)?, ..it }));
@@ -175,6 +182,9 @@ impl Cells {
 
     /// As [`Self::get_stored`], but a later write of the cell is no conflict.
     pub async fn peek(&mut self, key: &CellKey) -> Result<Option<Cell>> {
+        if self.chain.is_some() {
+            return self.peek_leased(key);
+        }
         if let Some((_, cell)) = self.ahead.pop_front_if(|(next, _)| next == key) {
             return Ok(cell);
         }
@@ -212,6 +222,7 @@ impl Cells {
         if range.is_empty() || limit == 0 {
             return Ok((Vec::new(), Some(range).filter(|range| !range.is_empty())));
         }
+        self.refuse_if_local()?;
         self.reads.charge(range.start.as_bytes().len() + range.end.as_bytes().len())?;
         let scanning = self.cluster.drive(self.snapshot.space.lane, |shard| {
             shard.scan(&self.snapshot, &range, limit, reverse)
@@ -303,9 +314,20 @@ impl Cells {
         self.writes.add(key, delta, self.snapshot.time_ms)
     }
 
+    /// Makes each add a read and a write of its counter, which then conflict like any other.
+    pub async fn resolve_adds(&mut self) -> Result<()> {
+        let is_add = |(_, write): &(&CellKey, &Write)| matches!(write, Write::Add { .. });
+        let keys: Vec<_> = self.writes.iter().filter(is_add).map(|(key, _)| key.clone()).collect();
+        let sums = self.get_many(&keys).await?;
+        for (key, (_, sum)) in keys.into_iter().zip(sums.into_iter().flatten()) {
+            self.put(key, sum);
+        }
+        Ok(())
+    }
+
     /// Everything that it has read and written, for the validator.
     pub async fn take_commit(&mut self) -> Result<Commit> {
-        let mut commit = self.empty_commit();
+        let mut commit = Commit::at(&self.snapshot);
         commit.writes = std::mem::take(&mut self.writes).into_list();
         commit.takes_room =
             !self.is_cleanup && commit.writes.iter().any(|(key, write)| takes_room(key, write));
@@ -345,29 +367,17 @@ impl Cells {
     /// The same for an unconfirmed snapshot. It fails as a commit would if any of that has changed.
     pub async fn validate(&self) -> Result<()> {
         let (reads, valid_until_ms) = (self.reads.to_set(), self.reads.valid_until_ms);
-        let (lane, commit) =
-            (self.snapshot.space.lane, Commit { reads, valid_until_ms, ..self.empty_commit() });
+        let (lane, commit) = (
+            self.snapshot.space.lane,
+            Commit { reads, valid_until_ms, ..Commit::at(&self.snapshot) },
+        );
         self.cluster.drive(lane, |shard| shard.validate(lane, commit)).await.map(drop)
     }
 
     /// Submits a commit that only puts the snapshot's time in the log.
     pub fn log_time(&self) -> Result<Pending<Done>> {
-        let (snapshot, commit) = (&self.snapshot, self.empty_commit());
+        let (snapshot, commit) = (&self.snapshot, Commit::at(&self.snapshot));
         self.cluster.drive(snapshot.space.lane, |shard| shard.commit(snapshot, commit))
-    }
-
-    fn empty_commit(&self) -> Commit {
-        Commit {
-            space: self.snapshot.space.id,
-            snapshot: self.snapshot.version,
-            time_ms: self.snapshot.time_ms,
-            valid_until_ms: u64::MAX,
-            reads: ReadSet::default(),
-            writes: Vec::new(),
-            takes_room: false,
-            reservation: None,
-            may_ack_before_sync: false,
-        }
     }
 
     fn needs_stored(&self, key: &CellKey) -> bool {
@@ -432,7 +442,20 @@ impl Cells {
         self.unless_lost(result)
     }
 
-    async fn peek_many(&mut self, keys: &[CellKey]) -> Result<Vec<Option<Cell>>> {
+    /// Loses a transaction of local commits, which then runs again as an ordinary one.
+    pub fn refuse_if_local(&mut self) -> Result<()> {
+        self.unless_lost(if self.chain.is_some() { Err(Error::retry()) } else { Ok(()) })
+    }
+
+    fn peek_leased(&mut self, key: &CellKey) -> Result<Option<Cell>> {
+        let cell = self.chain.as_ref().and_then(|chain| chain.get(key));
+        self.unless_lost(cell.ok_or_else(Error::retry))
+    }
+
+    pub async fn peek_many(&mut self, keys: &[CellKey]) -> Result<Vec<Option<Cell>>> {
+        if self.chain.is_some() {
+            return keys.iter().map(|key| self.peek_leased(key)).collect();
+        }
         let mut reading = self.read_with(|shard, snapshot, _, _| shard.read(snapshot, keys))?;
         let _span = fetch_span(reading.fetches.len());
         if !reading.fetches.is_empty() {

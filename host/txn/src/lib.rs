@@ -26,6 +26,7 @@
 //! - `attempts` runs one transaction, `retry` runs it again, and `runner` decides on which node.
 //! - `derived` spares the transactions of a batch from looking up the same module again.
 //! - `session` lets a worker open and end its own transactions, at any of the `levels`.
+//! - `local` lets its strict ones commit locally, on keys that are leased to it.
 //! - `pipeline` runs requests to cache spaces, which have no transactions.
 //! - `streams` moves large objects in many transactions, and `sweeper` deletes what they leave.
 //! - `spans` marks the steps of a request that is traced.
@@ -43,6 +44,7 @@ mod dump;
 mod handle;
 mod items;
 mod levels;
+mod local;
 mod objects;
 mod pipeline;
 mod reads;
@@ -65,6 +67,7 @@ mod yielding;
 pub use cursor::Cursor;
 pub use dump::{Batch, Dump};
 pub use handle::{Cluster, Reactor};
+pub use local::Publisher;
 pub use objects::Transaction;
 pub use pipeline::Pipeline;
 pub use runner::{Effort, Executor, Site};

@@ -2,7 +2,7 @@
 
 use crate::cells::{Cells, FETCH_CELLS, Live};
 use crate::derived::Derived;
-use atoll_cluster::{Snapshot, SpaceRef, Write};
+use atoll_cluster::{Snapshot, SpaceRef};
 use atoll_model::schedule::Plan;
 use atoll_model::{
     BLOCK_BYTES, CellKey, CellKind, CellRange, CellRef, Content, Error, Head, Hint, KeyRange,
@@ -91,11 +91,7 @@ impl Transaction {
 
     /// Fails as its commit would, if it has added to what is no counter. Those adds then conflict.
     pub async fn check_adds(&mut self) -> Result<()> {
-        let cells = &mut self.0.cells;
-        let is_add = |key: &&CellKey| matches!(cells.writes.get(key), Some(Write::Add { .. }));
-        let keys: Vec<_> =
-            cells.writes.keys_in(&CellRange::all()).filter(is_add).cloned().collect();
-        cells.get_many(&keys).await.map(drop)
+        self.0.cells.resolve_adds().await
     }
 
     /// Forgets what it has written. What it has read still counts.
@@ -260,6 +256,9 @@ impl Transaction {
                 self.0.cells.get(&CellKey::run(run.id, key)).await?.map_or(*version, |it| it.0)
             }
         };
+        if version == Version::default() {
+            self.0.cells.refuse_if_local()?;
+        }
         let version = self.public_version(version)?;
         Ok(Metadata { size: head.size(), version, expires_at_ms: head.expires_at_ms })
     }

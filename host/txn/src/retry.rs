@@ -179,7 +179,7 @@ impl<C: Borrow<Cluster>> Retries<C> {
         let (cluster, space) = (self.cluster.borrow(), self.space);
         match self.reserving {
             Reserving::OnLeader => {
-                let queued = cluster.shard(space.lane).reserve_as_leader(space, reads);
+                let queued = cluster.drive(space.lane, |it| it.reserve_as_leader(space, reads));
                 let Some((reservation, granted)) = queued else { return };
                 self.reservation = Some(reservation);
                 _ = granted.await;

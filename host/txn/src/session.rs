@@ -7,9 +7,12 @@
 //! transaction, which so starts with no round trip either. Others may have committed since. That is no
 //! harm to a transaction that writes, as its reads are validated, and any other ending has them validated
 //! too. The snapshot has all that the worker has ever seen, so it cannot tell that it is an old one.
+//!
+//! A strict transaction of [`Session::begin_local`] may take no round trip at all; see [`crate::local`].
 
 use crate::cells::Cells;
 use crate::levels::written_cells;
+use crate::local::{Chain, Publisher};
 use crate::retry::{Abort, Reserving, Retries, retry};
 use crate::{Cluster, Transaction};
 use atoll_cluster::message::Answer;
@@ -18,8 +21,8 @@ use atoll_cluster::{Commit, Done, Pending, ReadSet, Snapshot, SpaceRef, Write};
 use atoll_model::{CellKey, Code, Content, Error, Level, Result, RunId, Version, VersionOffset};
 use futures_util::future::{Either, select};
 
-/// Local commits are published without a sync once they have written this much.
-const LOCAL_BYTES: usize = 4 << 20;
+/// Commits at the release level are published without a sync once they have written this much.
+const RELEASE_BYTES: usize = 4 << 20;
 /// A snapshot that was asked for ahead is not used after this, which is within the leader's lease on
 /// its versions.
 const AHEAD_LEASE_MS: u64 = 200;
@@ -35,7 +38,7 @@ pub struct Fence {
     pub bytes: Vec<u8>,
 }
 
-/// Local commits on their way to the leader.
+/// Commits at the release level, on their way to the leader.
 struct Unpublished {
     writes: Vec<(CellKey, Write)>,
     /// The runs that they have started.
@@ -58,13 +61,18 @@ pub struct Session {
     /// That of the open transaction.
     level: Level,
     /// The release level's cells, between its transactions.
-    local: Option<Cells>,
-    /// What has been taken from `local`, and has not committed yet.
+    relaxed: Option<Cells>,
+    /// What has been taken from `relaxed`, and has not committed yet.
     unpublished: Option<Unpublished>,
     /// The outcome of that, kept here so that a sync that is given up publishes nothing twice.
     publishing: Option<Pending<Done>>,
     /// For the next transaction, if that is strict.
     ahead: Option<Ahead>,
+    chain: Chain,
+    /// Whether the last transaction needed more than the lease has, and so is about to run again.
+    has_left_lease: bool,
+    /// When the open transaction began, if its commit may claim a lease.
+    claimant_since_ms: Option<u64>,
     retries: Retries<Cluster>,
     conflicts: u64,
     /// The space's, from the first transaction on.
@@ -79,11 +87,14 @@ impl Session {
         Self {
             _interest: interest,
             retries: Retries::new(cluster.clone(), space, Reserving::Anywhere),
+            chain: Chain::new(cluster.clone()),
+            has_left_lease: false,
+            claimant_since_ms: None,
             cluster,
             space,
             fence,
             level: Level::Strict,
-            local: None,
+            relaxed: None,
             unpublished: None,
             publishing: None,
             ahead: None,
@@ -97,19 +108,44 @@ impl Session {
         self.conflicts
     }
 
+    /// What sends the commits of [`Self::begin_local`] to the leader.
+    pub fn publisher(&self) -> Publisher {
+        Publisher(self.chain.clone())
+    }
+
     /// Opens a transaction, to be given to [`Self::commit`], [`Self::abandon`] or [`Self::wait`].
-    /// One at another level than release first publishes the local commits.
+    /// All earlier commits are first logged, but for those at the release level if it is one of them.
     pub async fn begin(&mut self, level: Level) -> Result<Transaction> {
+        self.claimant_since_ms = None;
+        self.chain.end().await;
+        self.begin_at_snapshot(level).await
+    }
+
+    /// Opens a strict transaction whose commit may return before it is logged, and be undone.
+    pub async fn begin_local(&mut self) -> Result<Transaction> {
+        let is_worth_trying = !std::mem::take(&mut self.has_left_lease);
+        let transaction = match is_worth_trying.then(|| self.chain.begin()).flatten() {
+            Some(transaction) => transaction,
+            None => {
+                self.chain.flush().await;
+                Box::pin(self.begin_at_snapshot(Level::Strict)).await?
+            }
+        };
+        self.claimant_since_ms = Some(self.cluster.now().steady_ms);
+        Ok(transaction)
+    }
+
+    async fn begin_at_snapshot(&mut self, level: Level) -> Result<Transaction> {
         if self.version_offset.is_none() {
             self.version_offset = Some(self.cluster.await_version_offset(self.space.id).await?);
         }
         let ahead = self.ahead.take().filter(|_| level == Level::Strict);
         if level != Level::Release || self.unpublished.is_some() {
-            self.sync().await?;
+            self.sync_relaxed().await?;
         }
         let ready = match ahead {
             Some(ahead) => self.open_ahead(ahead).await,
-            None => self.local.take(),
+            None => self.relaxed.take(),
         };
         let mut cells = match ready {
             Some(cells) => cells,
@@ -129,19 +165,29 @@ impl Session {
     pub async fn commit(&mut self, transaction: Transaction) -> Result<Version> {
         let mut attempt = transaction.0;
         let (cells, hints) = (&mut attempt.cells, std::mem::take(&mut attempt.hints));
+        let is_local = cells.chain.is_some()
+            && !cells.is_lost
+            && hints.is_empty()
+            && cells.resolve_adds().await.is_ok()
+            && self.chain.commit(cells);
         if cells.is_lost {
             return self.abandon(Transaction(attempt)).await.and(Err(Error::retry()));
         }
+        if !is_local {
+            self.leave_chain(cells).await;
+        }
         let mut version = cells.snapshot.version;
-        if self.level == Level::Release {
+        if is_local {
+            self.ahead = None;
+        } else if self.level == Level::Release {
             cells.writes.keep();
             cells.reads.take();
-            let is_large = cells.writes.bytes() > LOCAL_BYTES;
-            self.local = Some(attempt.cells);
+            let is_large = cells.writes.bytes() > RELEASE_BYTES;
+            self.relaxed = Some(attempt.cells);
             if is_large {
                 self.sync().await?;
             }
-        } else if cells.has_writes() {
+        } else if cells.has_writes() || self.claimant_since_ms.is_some() {
             let submitted = self.submit(cells).await;
             version = self.unless_aborted(submitted).await?;
         } else {
@@ -159,6 +205,11 @@ impl Session {
     pub async fn abandon(&mut self, transaction: Transaction) -> Result<()> {
         let mut cells = transaction.0.cells;
         let is_lost = cells.is_lost;
+        if is_lost && cells.chain.is_some() {
+            self.has_left_lease = true;
+            return Ok(());
+        }
+        self.leave_chain(&mut cells).await;
         if cells.is_doomed {
             return self.recover(Abort::Conflict(Some(cells.reads.take()))).await;
         }
@@ -183,14 +234,21 @@ impl Session {
         if self.level == Level::Release {
             return Ok(());
         }
+        self.leave_chain(&mut transaction.0.cells).await;
         self.end_unlogged(&mut transaction.0.cells).await
     }
 
-    /// Publishes the local commits, all at once. The next transaction sees all that had been
-    /// published before.
+    /// Logs all that has been committed locally. The next transaction sees all that had been
+    /// logged before.
     pub async fn sync(&mut self) -> Result<()> {
+        self.chain.end().await;
+        self.sync_relaxed().await
+    }
+
+    /// Publishes the commits at the release level, all at once.
+    async fn sync_relaxed(&mut self) -> Result<()> {
         self.ahead = None;
-        if let Some(cells) = self.local.take().filter(Cells::has_writes) {
+        if let Some(cells) = self.relaxed.take().filter(Cells::has_writes) {
             self.unpublished =
                 Some(Unpublished { writes: cells.writes.into_list(), made_runs: cells.made_runs });
         }
@@ -210,21 +268,23 @@ impl Session {
     /// changed.
     pub async fn wait(&mut self, transaction: Transaction) -> Result<()> {
         let mut cells = transaction.0.cells;
+        self.leave_chain(&mut cells).await;
+        self.chain.end().await;
         let mut reads = cells.reads.take();
         self.guard(&mut reads);
         let woken = self.cluster.drive(self.space.lane, |shard| shard.wait(&cells.snapshot, reads));
         self.retries.cancel_reservation();
         self.retries.reset();
-        let mut had_local_commits = false;
+        let mut had_commits = false;
         if self.level == Level::Release {
             self.set_aside(cells);
-            had_local_commits = self.local.as_ref().is_some_and(Cells::has_writes);
+            had_commits = self.relaxed.as_ref().is_some_and(Cells::has_writes);
             self.sync().await?;
         } else {
             drop(cells);
         }
-        // What it read of its own local commits is not watched.
-        if had_local_commits {
+        // What it read of its own unpublished commits is not watched.
+        if had_commits {
             return Ok(());
         }
         if woken.await.is_err() {
@@ -290,10 +350,18 @@ impl Session {
         outcome.map(drop)
     }
 
+    /// Makes a transaction on leased cells an ordinary one. That has to read the fence itself.
+    async fn leave_chain(&mut self, cells: &mut Cells) {
+        if cells.chain.take().is_some() {
+            cells.snapshot = self.chain.logged_snapshot().await.at_time(cells.snapshot.time_ms);
+            self.guard(&mut cells.reads.set);
+        }
+    }
+
     fn set_aside(&mut self, mut cells: Cells) {
         cells.writes.roll_back();
         cells.reads.take();
-        self.local = Some(cells);
+        self.relaxed = Some(cells);
     }
 
     fn guard(&self, reads: &mut ReadSet) {
@@ -302,10 +370,22 @@ impl Session {
     }
 
     async fn submit(&mut self, cells: &mut Cells) -> Result<Version, Abort> {
-        let mut commit = match cells.take_commit().await {
-            Err(_) if cells.is_doomed => return Err(Abort::Conflict(Some(cells.reads.take()))),
-            commit => commit?,
+        let taken = match self.claimant_since_ms {
+            Some(began_ms) => Box::pin(self.chain.claim(cells, began_ms)).await,
+            None => cells.take_commit().await.map(|commit| (commit, None)),
         };
+        let (commit, claim) = match taken {
+            Err(_) if cells.is_doomed => return Err(Abort::Conflict(Some(cells.reads.take()))),
+            taken => taken?,
+        };
+        let committed = self.log(cells, commit).await;
+        if let Some(claim) = claim {
+            self.chain.settle(claim, &cells.snapshot, committed.as_ref().ok().copied());
+        }
+        committed
+    }
+
+    async fn log(&mut self, cells: &Cells, mut commit: Commit) -> Result<Version, Abort> {
         if self.level == Level::Snapshot {
             (commit.reads, commit.valid_until_ms) = (written_cells(&commit.writes), u64::MAX);
             self.guard(&mut commit.reads);
@@ -355,6 +435,7 @@ impl Session {
 
     async fn recover(&mut self, abort: Abort) -> Result<()> {
         self.conflicts += u64::from(matches!(abort, Abort::Conflict(_)));
+        self.chain.end().await;
         self.retries.recover(abort).await
     }
 }

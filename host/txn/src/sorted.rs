@@ -31,6 +31,10 @@ impl<V> Sorted<V> {
         self.few.iter().find(|it| it.0 == *key).map(|it| &it.1)
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = (&CellKey, &V)> {
+        self.few.iter().map(|(key, value)| (key, value)).chain(&self.many)
+    }
+
     pub fn keys_in<'a>(
         &'a self,
         range: &CellRange,
@@ -91,6 +95,7 @@ mod tests {
                 let range = CellRange { start: key(asked), end: key(asked + 7) };
                 let expected = tree.keys().filter(|key| range.contains(key));
                 assert!(sorted.keys_in(&range).eq(expected), "seed {seed}");
+                assert!(sorted.iter().eq(&tree), "seed {seed}");
             }
             assert_eq!(sorted.into_list(), Vec::from_iter(tree), "seed {seed}");
         }

@@ -45,6 +45,10 @@ impl Writes {
         self.by_key.get(key)
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = (&CellKey, &Write)> {
+        self.by_key.iter()
+    }
+
     pub fn keys_in<'a>(&'a self, range: &CellRange) -> impl Iterator<Item = &'a CellKey> + use<'a> {
         self.by_key.keys_in(range)
     }

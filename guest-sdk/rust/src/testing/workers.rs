@@ -168,6 +168,11 @@ impl Member {
 }
 
 impl JobBackend for Member {
+    /// A worker that is started again after a commit covers what undoing the next ones would show.
+    fn allow_local_commits(&self, _: bool) {
+        drop(self.between_transactions());
+    }
+
     fn begin(&self, _: Consistency) {
         let mut floor = self.0.until(self.between_transactions(), |floor| floor.speaker.is_none());
         floor.speaker = Some(self.1);

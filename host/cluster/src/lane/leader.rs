@@ -19,6 +19,7 @@ use crate::context::Context;
 use crate::group::ReadIndex;
 use crate::load::{self, Meter};
 use crate::message::{Answer, LaneReport, Message, Opening, Question, ReplyTo, Request, Witness};
+use crate::pins::Pin;
 use crate::transaction::Promise;
 use crate::{Commit, CommitId, Forwarded, Outcome, Pending, Snapshot, SpaceRef};
 use atoll_model::{Code, Error, LaneId, NodeId, Result, Version, codec};
@@ -59,7 +60,7 @@ impl Leader {
             term,
             dedup: DedupTable::default(),
             backpressure: Backpressure::new(cx),
-            validator: Validator::new(cx, term, applied, &log.state),
+            validator: Validator::new(cx, lane, term, applied, &log.state),
             read_index: ReadIndex::default(),
             outcomes: Outcomes::after(applied),
             followers: Followers::new(cx, lane, log),
@@ -89,8 +90,13 @@ impl Leader {
             schema: Some(self.validator.schema),
             keeps_replicas: false,
             table: None,
-            _pin: self.collector.pins.pin(cx, log.applied_version()),
+            _pin: self.pin(cx, log.applied_version()),
         }
+    }
+
+    /// Keeps what a tentative snapshot at `version`, which is applied, needs.
+    pub fn pin(&mut self, cx: &Context, version: Version) -> Pin {
+        self.collector.pins.pin(cx, version)
     }
 
     /// Resolves once a reply may rely on a tentative snapshot at `version`.
@@ -222,7 +228,10 @@ impl Leader {
                 }
             }
             Message::CancelReservation { space, reservation } => {
-                self.validator.reservations.leave(cx, space.id, reservation);
+                self.validator.cancel_reservation(cx, space.id, reservation);
+            }
+            Message::ReleaseKeys { space, lease } => {
+                self.validator.release_keys(cx, space.id, lease)
             }
             Message::Pinned { version, .. } => self.renew_lease(cx, from, version),
             Message::Wait { id, space, at, reads } => {
@@ -301,7 +310,7 @@ impl Leader {
     }
 
     pub(super) fn tick(&mut self, cx: &mut Context, log: &mut LaneLog, catalog: Option<&Catalog>) {
-        self.validator.reservations.tick(cx);
+        self.validator.tick(cx);
         self.backpressure.is_log_full(cx, &log.group);
         if cx.journal.is_stuck() {
             // Other nodes time out by themselves.
@@ -355,7 +364,7 @@ impl Leader {
             Question::Validate(..) => return reply_to.answer(cx, self.lane, Err(Error::retry())),
             Question::Reserve { space, reservation, reads } => {
                 let waiter = Waiter::Remote(reply_to);
-                return self.validator.reservations.join(cx, space, reservation, waiter, reads);
+                return self.validator.reserve(cx, space, reservation, waiter, reads);
             }
             Question::Changes(read) => return self.followers.read(cx, log, reply_to, read),
             Question::DropSlot(slot) => {

@@ -7,7 +7,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `dedup`, `backpressure` | Let a submission in once, and only if there is room |
-//! | `validator`, `window`, `reservations`, `time` | Decide whether it commits, and give it a version and a time |
+//! | `validator`, `window`, `reservations`, `key_leases`, `time` | Decide whether it commits, and give it a version and a time |
 //! | `batch`, `logged` | Encode the entries |
 //! | `outcomes`, `followers` | Tell its sender, and all who follow the log |
 //! | `gc` | Say which versions and entries may be dropped |
@@ -21,6 +21,7 @@ mod batch;
 mod dedup;
 mod followers;
 mod gc;
+mod key_leases;
 mod leader;
 mod logged;
 mod outcomes;

@@ -3,7 +3,11 @@
 //! Such transactions queue, and in each space the first is granted its reservation. While it has
 //! that, any other commit that would change what it last read is refused, and joins the queue if that
 //! keeps happening. Safety never rests on a reservation: its holder is validated like any other.
+//!
+//! A grant waits for the leases that have been recalled in its space. So a transaction that a lease has
+//! shut out sleeps here until that is given up.
 
+use super::key_leases::KeyLeases;
 use crate::context::Context;
 use crate::message::ReplyTo;
 use crate::transaction::Promise;
@@ -45,6 +49,7 @@ impl Reservations {
     pub fn join(
         &mut self,
         cx: &Context,
+        leases: &KeyLeases,
         space: SpaceId,
         id: ReservationId,
         waiter: Waiter,
@@ -63,18 +68,30 @@ impl Reservations {
                 granted_ms: 0,
             }),
         }
-        grant_first(cx, queue, &mut self.granted);
+        self.grant_next(cx, leases, space);
     }
 
-    pub fn leave(&mut self, cx: &Context, space: SpaceId, id: ReservationId) {
-        let Some(queue) = self.queues.get_mut(&space) else { return };
-        if let Some(at) = queue.iter().position(|it| it.id == id) {
+    pub fn leave(&mut self, cx: &Context, leases: &KeyLeases, space: SpaceId, id: ReservationId) {
+        if let Some(queue) = self.queues.get_mut(&space)
+            && let Some(at) = queue.iter().position(|it| it.id == id)
+        {
             queue.remove(at);
         }
-        grant_first(cx, queue, &mut self.granted);
+        self.grant_next(cx, leases, space);
+    }
+
+    /// Grants the first in a space's queue, if that is due.
+    pub fn grant_next(&mut self, cx: &Context, leases: &KeyLeases, space: SpaceId) {
+        let Some(queue) = self.queues.get_mut(&space) else { return };
         if queue.is_empty() {
             self.queues.remove(&space);
+        } else if !leases.is_recalling(space) {
+            grant_first(cx, queue, &mut self.granted);
         }
+    }
+
+    pub fn has_queue(&self, space: SpaceId) -> bool {
+        self.queues.contains_key(&space)
     }
 
     pub fn note_alive(&mut self, cx: &Context, node: NodeId) {
@@ -91,12 +108,16 @@ impl Reservations {
     }
 
     /// Ends reservations that have outlasted their snapshots, or their nodes.
-    pub fn tick(&mut self, cx: &Context) {
+    pub fn tick(&mut self, cx: &Context, leases: &KeyLeases) {
         self.heard_ms.retain(|_, heard_ms| cx.since(*heard_ms) < SILENCE_MS);
-        self.queues.retain(|_, queue| {
-            queue.pop_front_if(|it| cx.since(it.granted_ms) > cx.config.pin_ms);
+        self.queues.retain(|&space, queue| {
+            queue.pop_front_if(|it| {
+                it.waiter.is_none() && cx.since(it.granted_ms) > cx.config.pin_ms
+            });
             queue.retain(|it| it.node == cx.me || self.heard_ms.contains_key(&it.node));
-            grant_first(cx, queue, &mut self.granted);
+            if !leases.is_recalling(space) {
+                grant_first(cx, queue, &mut self.granted);
+            }
             !queue.is_empty()
         });
     }

@@ -25,16 +25,17 @@
 //! adds conflict with nothing. Starvation is for `reservations` to prevent.
 
 use super::batch::Batch;
+use super::key_leases::KeyLeases;
 use super::logged;
-use super::reservations::Reservations;
+use super::reservations::{Reservations, Waiter};
 use super::state::LaneState;
 use super::time::LaneTime;
 use super::window::Window;
 use crate::context::Context;
 use crate::group::Group;
 use crate::load::HotKeys;
-use crate::{Commit, CommitId, Write};
-use atoll_model::{CellKind, Code, Error, Head, Result, Version, codec};
+use crate::{Commit, CommitId, LeaseId, ReadSet, ReservationId, Write};
+use atoll_model::{CellKind, Code, Error, Head, LaneId, Result, SpaceId, Version, codec};
 use serde_bytes::Bytes;
 
 /// A batch that has this many commits, or bytes, does not wait for the disk to be free.
@@ -54,6 +55,7 @@ pub(crate) struct Validator {
     term: u64,
     pub window: Window,
     pub reservations: Reservations,
+    key_leases: KeyLeases,
     pub hot_keys: HotKeys,
     pub time: LaneTime,
     /// The time of the latest commit.
@@ -77,11 +79,12 @@ fn bytes_of(write: &Write) -> Option<&[u8]> {
 
 impl Validator {
     /// Starts a term, knowing of no write: so snapshots from before it cannot be validated.
-    pub fn new(cx: &Context, term: u64, applied: u64, state: &LaneState) -> Self {
+    pub fn new(cx: &Context, lane: LaneId, term: u64, applied: u64, state: &LaneState) -> Self {
         Self {
             term,
             window: Window::new(Version::end_of(applied)),
             reservations: Reservations::default(),
+            key_leases: KeyLeases::new(lane),
             hot_keys: HotKeys::default(),
             time: LaneTime::new(cx, state),
             logged_ms: state.time_ms,
@@ -110,7 +113,7 @@ impl Validator {
         &mut self,
         cx: &mut Context,
         group: &mut Group,
-        Submission { id, settled, commit, reply }: Submission<'_>,
+        Submission { id, settled, mut commit, reply }: Submission<'_>,
     ) -> Result<Version> {
         if self.is_batch_full() && !self.seal(group) {
             return Err(Error::retry());
@@ -122,12 +125,12 @@ impl Validator {
             ));
         }
         let time_ms = self.time.now_for_commit_ms(cx, commit.time_ms);
-        if self.has_conflict(&commit, time_ms) || self.reservations.blocks(&commit) {
+        if self.has_conflict(&commit, time_ms) || self.is_shut_out(cx, &commit) {
             return Err(Error::retry());
         }
 
-        let Commit { space, snapshot, mut writes, .. } = commit;
-        for (key, write) in &mut writes {
+        let Commit { space, snapshot, .. } = commit;
+        for (key, write) in &mut commit.writes {
             if let Write::Add { delta, base } = write {
                 let later =
                     self.window.find(space, key, Version::MAX).filter(|it| it.version > snapshot);
@@ -136,7 +139,11 @@ impl Validator {
             }
         }
 
-        let start = self.open.len();
+        if commit.lease.is_some() {
+            self.key_leases.claim(cx, &commit, !self.reservations.has_queue(space));
+        }
+
+        let (start, writes) = (self.open.len(), commit.writes);
         let resolved = writes.iter().map(|(key, write)| (key, bytes_of(write)));
         logged::encode(&mut self.open, id, settled, space, resolved, reply);
         if let copies @ 1.. = group.nodes().count() - 1 {
@@ -164,6 +171,33 @@ impl Validator {
         !self.has_conflict(commit, time_ms)
     }
 
+    /// Queues for a reservation of `reads`, or with `None` of the space.
+    pub fn reserve(
+        &mut self,
+        cx: &mut Context,
+        space: SpaceId,
+        id: ReservationId,
+        waiter: Waiter,
+        reads: Option<ReadSet>,
+    ) {
+        self.key_leases.recall_for_reader(cx, space, reads.as_ref());
+        self.reservations.join(cx, &self.key_leases, space, id, waiter, reads);
+    }
+
+    pub fn cancel_reservation(&mut self, cx: &Context, space: SpaceId, id: ReservationId) {
+        self.reservations.leave(cx, &self.key_leases, space, id);
+    }
+
+    pub fn release_keys(&mut self, cx: &Context, space: SpaceId, lease: LeaseId) {
+        self.key_leases.release(space, lease);
+        self.reservations.grant_next(cx, &self.key_leases, space);
+    }
+
+    pub fn tick(&mut self, cx: &mut Context) {
+        self.key_leases.tick(cx);
+        self.reservations.tick(cx, &self.key_leases);
+    }
+
     /// Proposes the open batch. Says whether none is open now, so that others may propose.
     pub fn seal(&mut self, group: &mut Group) -> bool {
         if self.open_count > 0 && group.can_propose() {
@@ -185,6 +219,12 @@ impl Validator {
 
     fn is_batch_full(&self) -> bool {
         self.open_count == BATCH_COMMITS || self.open.len() >= BATCH_BYTES
+    }
+
+    /// A lease's holder passes a reservation, which waits for that very commit.
+    fn is_shut_out(&mut self, cx: &mut Context, commit: &Commit) -> bool {
+        self.key_leases.recall_for_writer(cx, commit)
+            || (self.reservations.blocks(commit) && !self.key_leases.covers(commit))
     }
 
     fn has_conflict(&self, commit: &Commit, time_ms: u64) -> bool {

@@ -33,9 +33,9 @@ impl Message {
             | Self::Fetched { lane, .. }
             | Self::StillFetching { lane, .. }
             | Self::Loan { lane, .. } => Address::Lane(*lane),
-            Self::Wait { space, .. } | Self::CancelReservation { space, .. } => {
-                Address::Lane(space.lane)
-            }
+            Self::Wait { space, .. }
+            | Self::CancelReservation { space, .. }
+            | Self::ReleaseKeys { space, .. } => Address::Lane(space.lane),
             Self::Fetch(fetch) => Address::Lane(fetch.space.lane),
             Self::Feed(feed) => Address::Lane(feed.lane),
             Self::Watermarks(watermarks, _) => Address::Lane(watermarks.lane),

@@ -29,7 +29,7 @@ pub use spending::{Elsewhere, Spending};
 
 pub use crate::load::Load;
 
-use crate::{Outcome, ReadSet, ReservationId, SessionId, SpaceRef};
+use crate::{LeaseId, Outcome, ReadSet, ReservationId, SessionId, SpaceRef};
 use atoll_model::{LaneId, Result, Version};
 use atoll_store::log::PeerId;
 use cache::{CacheMessage, Lease};
@@ -73,10 +73,12 @@ pub enum Message {
     Pinned { lane: LaneId, version: Version },
     /// Asks to be told once any of `reads` has been written after `at`.
     Wait { id: u64, space: SpaceRef, at: Version, reads: ReadSet },
-    /// The reply to `Wait`.
+    /// The reply to `Wait`, or the recall of a lease on keys.
     Woken { lane: LaneId, id: u64 },
     /// Ends a reservation that the sender has asked for, or leaves the queue.
     CancelReservation { space: SpaceRef, reservation: ReservationId },
+    /// Ends a lease on keys. All that was committed under it has been logged.
+    ReleaseKeys { space: SpaceRef, lease: LeaseId },
 
     /// A read at a holder.
     Fetch(Fetch),

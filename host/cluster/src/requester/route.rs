@@ -7,10 +7,10 @@
 use super::submissions::Submissions;
 use crate::context::Context;
 use crate::message::{Answer, Message, Opening, Question, WAIT_MS, Witness};
-use crate::pins::{self, Pins};
+use crate::pins::{self, Pin, Pins};
 use crate::transaction::Promise;
-use crate::{Done, Outcome, Pending, ReadSet, SessionId, Snapshot, SpaceRef, Table};
-use atoll_model::{Code, Error, LaneId, NodeId, Result, SpaceId};
+use crate::{Done, LeaseId, Outcome, Pending, ReadSet, SessionId, Snapshot, SpaceRef, Table};
+use atoll_model::{Code, Error, LaneId, NodeId, Result, SpaceId, Version};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -134,6 +134,18 @@ impl Route {
         pending
     }
 
+    /// Names a new lease, and gives what resolves once that is recalled or in doubt.
+    pub fn await_recall(&mut self, cx: &Context) -> (LeaseId, Pending<()>) {
+        let (promise, pending) = Pending::new();
+        self.last_question += 1;
+        self.waits.insert(self.last_question, (cx.now.steady_ms, promise));
+        (LeaseId { node: cx.me, number: self.last_question }, pending)
+    }
+
+    pub fn pin(&mut self, cx: &Context, version: Version) -> Pin {
+        self.pins.pin(cx, version)
+    }
+
     pub fn handle_woken(&mut self, id: u64) {
         self.waits.remove(&id).map(|(_, promise)| promise.send(Ok(())));
     }
@@ -173,7 +185,9 @@ impl Route {
     }
 
     pub fn tick(&mut self, cx: &mut Context) {
-        self.waits.retain(|_, (since_ms, _)| cx.since(*since_ms) < WAIT_MS);
+        self.waits.retain(|_, (since_ms, promise)| {
+            cx.since(*since_ms) < WAIT_MS && !promise.is_canceled()
+        });
         if self.asked.is_empty() && self.submissions.is_empty() {
             self.heard_ms = cx.now.steady_ms;
         } else {

@@ -5,7 +5,9 @@ use crate::lane::{LaneLog, Submission, Waiter};
 use crate::message::{Answer, Message, Question, Request, Witness};
 use crate::replicas::Interest;
 use crate::table::Table;
-use crate::{Commit, CommitId, Done, Outcome, Pending, ReadSet, ReservationId, Snapshot, SpaceRef};
+use crate::{
+    Commit, CommitId, Done, LeaseId, Outcome, Pending, ReadSet, ReservationId, Snapshot, SpaceRef,
+};
 use atoll_model::{CellKey, Error, Hint, LaneId, NodeId, Result, SpaceId, Version};
 use bytes::Bytes;
 
@@ -193,7 +195,7 @@ impl Shard {
     ) -> Option<(ReservationId, Pending<()>)> {
         let (leader, _) = self.lanes.leading(space.lane)?;
         let (id, (promise, pending)) = (ReservationId(self.cx.rng.u64(..)), Pending::new());
-        leader.validator.reservations.join(&self.cx, space.id, id, Waiter::Local(promise), reads);
+        leader.validator.reserve(&mut self.cx, space.id, id, Waiter::Local(promise), reads);
         Some((id, pending))
     }
 
@@ -213,6 +215,31 @@ impl Shard {
         if let Some((leader, _)) = self.leader_of(space.lane) {
             self.cx.send(leader, Message::CancelReservation { space, reservation });
         }
+    }
+
+    /// Names a new lease for commits to claim, and gives what resolves once it is recalled or in doubt.
+    pub fn new_lease(&mut self, lane: LaneId) -> (LeaseId, Pending<()>) {
+        self.requester.route(lane).await_recall(&self.cx)
+    }
+
+    /// Ends a lease, before any commit that is submitted after this.
+    pub fn release_keys(&mut self, space: SpaceRef, lease: LeaseId) {
+        if let Some((leader, _)) = self.lanes.leading(space.lane) {
+            leader.validator.release_keys(&self.cx, space.id, lease);
+        } else if let Some((leader, _)) = self.leader_of(space.lane) {
+            self.cx.send(leader, Message::ReleaseKeys { space, lease });
+        }
+    }
+
+    /// Moves a snapshot on to a commit that was made on it. Its table may be outdated there, so
+    /// nothing that is fetched by it is kept.
+    pub fn follow_commit(&mut self, snapshot: &mut Snapshot, version: Version) {
+        let lane = snapshot.space.lane;
+        snapshot._pin = match self.lanes.leader_in(lane, snapshot.term) {
+            Ok((leader, log)) => leader.pin(&self.cx, version.min(log.applied_version())),
+            Err(_) => self.requester.route(lane).pin(&self.cx, version),
+        };
+        (snapshot.version, snapshot.keeps_replicas) = (version, false);
     }
 
     /// Resolves once any of `reads` may have changed since `snapshot`.

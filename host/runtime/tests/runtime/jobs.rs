@@ -3,7 +3,7 @@
 use crate::handmade::{module, store};
 use crate::node::{FOREVER, Guest, Node, owner, time_limit};
 use crate::space::Space;
-use atoll_model::guest::{Request, WorkerContext, WorkerIdentity};
+use atoll_model::guest::{Output, Request, WorkerContext, WorkerIdentity};
 use atoll_model::job::{LockMode, LogLevel};
 use atoll_model::{Code, Error, Format, Hint, Level, Name, Payload, Result, TenantId};
 use serde_json::{Value, json};
@@ -43,6 +43,8 @@ impl WorkerContext<Box<Space>> for Alone {
     fn identity(&self) -> &WorkerIdentity {
         &self.identity
     }
+
+    fn allow_local_commits(&mut self, _: bool) {}
 
     fn begin(&mut self, _: Level) -> Request<'_, Box<Space>> {
         let mut space = Box::<Space>::default();
@@ -90,7 +92,9 @@ impl WorkerContext<Box<Space>> for Alone {
 
     fn progress(&mut self, _: u64, _: u64) {}
 
-    fn log(&mut self, _: LogLevel, _: &str) {}
+    fn log(&mut self, _: LogLevel, _: &str, elsewhere: Output) {
+        elsewhere();
+    }
 }
 
 fn work(

@@ -27,7 +27,7 @@ use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
 const MAGIC: &[u8; 4] = b"ATOL";
-const PROTOCOL: u16 = 4;
+const PROTOCOL: u16 = 5;
 /// The largest frame before the other end has proved itself.
 const HELLO_BYTES: usize = 4 << 10;
 /// A connection whose bytes go unacknowledged this long is dialled anew, as TCP would back off for

@@ -2,6 +2,7 @@
 
 use super::agent::Notes;
 use super::cells::{self, Assignment, JobKeys, Record};
+use super::outputs::Outputs;
 use super::worker::{Worker, restart_if_passing};
 use crate::context::Context;
 use crate::locks::{self, WorkerId};
@@ -101,9 +102,11 @@ impl<H: Host> Incarnation<H> {
             function: record.function.as_str().into(),
             principal: record.principal.clone(),
         };
-        let worker = Worker::new(self.cx.clone(), space.id, identity, session, self.notes.clone());
+        let outputs =
+            Arc::new(Outputs::new(session.publisher(), self.id.index, self.notes.clone()));
+        let worker = Worker::new(self.cx.clone(), space.id, identity, session, outputs.clone());
         self.cx.host.count(space.id, Effort { calls: 1, ..Effort::default() });
-        self.cx.host.work(&module, origin, argument, Box::new(worker)).await
+        outputs.run(self.cx.host.work(&module, origin, argument, Box::new(worker))).await
     }
 
     /// Records the worker's outcome in its assignment, unless that has been taken away.

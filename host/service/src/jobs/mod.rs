@@ -19,6 +19,7 @@ mod cells;
 mod ids;
 mod incarnation;
 mod messages;
+mod outputs;
 mod requests;
 mod stats;
 mod supervisor;

@@ -1,17 +1,15 @@
 //! What a running worker asks of its node: its session, barriers, locks, progress and log.
 
-use super::agent::Notes;
 use super::cells::JobKeys;
-use super::stats::{self, MAX_LOG_LINES};
+use super::outputs::Outputs;
 use crate::blocking::{Readiness, until_ready};
 use crate::context::Context;
 use crate::locks::{self, WorkerId};
 use crate::{Host, records};
-use atoll_model::guest::{Request, WorkerContext, WorkerIdentity};
+use atoll_model::guest::{Output, Request, WorkerContext, WorkerIdentity};
 use atoll_model::job::{LockMode, LogLevel, LogLine, Progress};
 use atoll_model::{Code, Error, Hint, Level, Name, Result, SpaceId};
 use atoll_txn::{Effort, Session, Transaction, body};
-use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
@@ -21,8 +19,9 @@ pub struct Worker<H: Host> {
     space: SpaceId,
     identity: WorkerIdentity,
     session: Session,
-    notes: Arc<Mutex<Notes>>,
-    /// The session's conflicts that are in the notes.
+    outputs: Arc<Outputs>,
+    commits_locally: bool,
+    /// The session's conflicts that have been counted.
     conflicts: u64,
 }
 
@@ -43,9 +42,9 @@ impl<H: Host> Worker<H> {
         space: SpaceId,
         identity: WorkerIdentity,
         session: Session,
-        notes: Arc<Mutex<Notes>>,
+        outputs: Arc<Outputs>,
     ) -> Self {
-        Self { cx, space, identity, session, notes, conflicts: 0 }
+        Self { cx, space, identity, session, outputs, commits_locally: false, conflicts: 0 }
     }
 
     fn id(&self) -> WorkerId {
@@ -56,7 +55,7 @@ impl<H: Host> Worker<H> {
         let before = std::mem::replace(&mut self.conflicts, self.session.conflicts());
         let conflicts = self.conflicts - before;
         if conflicts > 0 {
-            self.notes.lock().conflicts += conflicts;
+            self.outputs.count_conflicts(conflicts);
         }
         let effort =
             Effort { calls: 0, commits: has_committed.into(), conflicts: conflicts as usize };
@@ -92,7 +91,14 @@ impl<H: Host> WorkerContext<Transaction> for Worker<H> {
         &self.identity
     }
 
+    fn allow_local_commits(&mut self, is_allowed: bool) {
+        self.commits_locally = is_allowed;
+    }
+
     fn begin(&mut self, level: Level) -> Request<'_, Transaction> {
+        if self.commits_locally && level == Level::Strict {
+            return request(self.session.begin_local());
+        }
         request(self.session.begin(level))
     }
 
@@ -153,15 +159,11 @@ impl<H: Host> WorkerContext<Transaction> for Worker<H> {
     }
 
     fn progress(&mut self, done: u64, total: u64) {
-        self.notes.lock().progress.insert(self.identity.index, Progress { done, total });
+        self.outputs.progress(Progress { done, total });
     }
 
-    fn log(&mut self, level: LogLevel, line: &str) {
+    fn log(&mut self, level: LogLevel, line: &str, elsewhere: Output) {
         let (at_ms, worker) = (self.cx.cluster.now().wall_ms, self.identity.index);
-        let log = &mut self.notes.lock().log;
-        log.lines.push(LogLine { at_ms, worker, level, message: line.into() });
-        if log.lines.len() > 2 * MAX_LOG_LINES {
-            stats::shorten(log);
-        }
+        self.outputs.log(LogLine { at_ms, worker, level, message: line.into() }, elsewhere);
     }
 }

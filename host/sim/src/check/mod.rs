@@ -4,6 +4,7 @@
 //! every transaction must see in a plain model just what it saw in the cluster, at a place in the
 //! order that lies between its start and its end.
 
+mod appends;
 mod audit;
 mod items;
 mod model;
@@ -47,6 +48,8 @@ pub enum Checker {
     MutualExclusion,
     /// No worker passes a barrier before all have reached it.
     Barrier,
+    /// Local commits are serializable, and nothing outside their worker sees one that is undone.
+    LocalCommits,
     /// Every job ends as its script does, and leaves no lock or scratch object behind.
     JobEnd,
     /// Clients get only errors that a fault excuses.

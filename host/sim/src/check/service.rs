@@ -1,5 +1,6 @@
 //! Judges schedules, jobs, barriers and locks, by the ledger and by what their space holds.
 
+use super::appends::check_lists;
 use super::{Checker, Violation};
 use crate::JobScript;
 use crate::service::{Inventory, JobRequest, Ledger, ScheduleRequest};
@@ -19,6 +20,7 @@ pub(crate) fn check_safety(ledger: &Ledger, inventory: &Inventory) -> Result<(),
                 .fails(format!("{worker} passed {barrier} before worker {late}"));
         }
     }
+    ledger.lists.iter().try_for_each(|(job, lists)| check_lists(job, lists))?;
     for (&id, times_ms) in &inventory.fired {
         let request = &ledger.schedules[id];
         if !are_due(request, times_ms) {
@@ -92,7 +94,7 @@ fn has_ended_as_scripted(job: &Job<()>, may_be_cancelled: bool) -> bool {
     let error = job.error.as_ref().map(|error| &error.code[..]);
     match (JobScript::named(&job.function), job.state) {
         (_, State::Cancelled) => may_be_cancelled,
-        (Some(JobScript::Barriers | JobScript::Locks), State::Done) => true,
+        (Some(JobScript::Barriers | JobScript::Locks | JobScript::Appends), State::Done) => true,
         (Some(JobScript::Failure), State::Failed) => error == Some("failure"),
         (Some(JobScript::Timeout), State::Failed) => error == Some("guest_timeout"),
         _ => false,

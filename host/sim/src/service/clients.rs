@@ -41,13 +41,14 @@ impl Clients {
             return;
         }
         let (space, mut rng) = (self.space, world.rng.fork());
-        let task = match rng.u8(..16) {
+        let task = match rng.u8(..18) {
             0..5 => world.spawn_client(node, async move |it| enqueue(it, space, rng).await),
             5..11 => world.spawn_client(node, async move |it| hold_lease(it, space, rng).await),
             kind => {
                 let script = match kind {
                     11..13 => JobScript::Barriers,
                     13..15 => JobScript::Locks,
+                    16.. => JobScript::Appends,
                     _ if rng.bool() => JobScript::Failure,
                     _ => JobScript::Timeout,
                 };

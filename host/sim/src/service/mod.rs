@@ -4,6 +4,7 @@
 //! `clients` make schedules, start jobs and take leases. All of them write what they have asked and
 //! seen into one [`Ledger`], which `check::service` judges. `plants` proves that it can fail.
 
+pub(crate) mod appends;
 mod clients;
 mod host;
 pub(crate) mod plants;
@@ -16,7 +17,7 @@ pub use scripts::JobScript;
 use crate::Coverage;
 use atoll_model::{Error, Result, SpaceId};
 use parking_lot::Mutex;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 pub(crate) type SharedLedger = Arc<Mutex<Ledger>>;
@@ -37,6 +38,9 @@ pub(crate) struct Ledger {
     pub jobs: Vec<JobRequest>,
     pub sections: Vec<CriticalSection>,
     pub crossings: Vec<Crossing>,
+    /// By the id of their job.
+    pub lists: BTreeMap<String, appends::Lists>,
+    pub local_commits: u64,
     pub deadlocks: u64,
     /// Starts of workers other than their first.
     pub restarts: u64,
@@ -50,6 +54,7 @@ impl Ledger {
         coverage.schedules = made.count() as u64;
         let started = self.jobs.iter().filter(|it| matches!(it.reply, Some(Ok(_))));
         coverage.jobs = started.count() as u64;
+        coverage.local_commits = self.local_commits;
         coverage.crossings = self.crossings.len() as u64;
         coverage.leased = self.sections.iter().filter(|it| it.is_leased).count() as u64;
         coverage.locked = self.sections.len() as u64 - coverage.leased;

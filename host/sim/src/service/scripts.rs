@@ -1,6 +1,6 @@
 //! The functions and jobs of the simulated module. They use the host as a guest's SDK does.
 
-use super::{CriticalSection, Crossing, SimHost};
+use super::{CriticalSection, Crossing, SimHost, appends};
 use atoll_model::guest::{Origin, WorkerContext, WorkerIdentity};
 use atoll_model::job::{LockMode, LogLevel};
 use atoll_model::{Code, Error, Format, Level, Name, Objects, Payload, Result, codec};
@@ -66,13 +66,16 @@ pub enum JobScript {
     Failure,
     /// They take a lock, and keep it until the job's timeout.
     Timeout,
+    /// They append to lists, with local commits: each to its own, and at times all to one.
+    Appends,
 }
 
 impl JobScript {
-    pub(crate) const ALL: [Self; 4] = [Self::Barriers, Self::Locks, Self::Failure, Self::Timeout];
+    pub(crate) const ALL: [Self; 5] =
+        [Self::Barriers, Self::Locks, Self::Failure, Self::Timeout, Self::Appends];
 
     pub(crate) fn name(self) -> &'static str {
-        ["barriers", "locks", "failure", "timeout"][self as usize]
+        ["barriers", "locks", "failure", "timeout", "appends"][self as usize]
     }
 
     pub(crate) fn named(name: &str) -> Option<Self> {
@@ -92,6 +95,7 @@ impl JobScript {
             match self {
                 Self::Barriers => worker.cross_barrier(round).await?,
                 Self::Locks => worker.use_locks().await?,
+                Self::Appends => return appends::run(host, worker.context, worker.rng).await,
                 Self::Failure | Self::Timeout => {
                     // Without a limit, it could wait behind a worker that waits for this job's end.
                     let patience = Duration::from_millis(500);
@@ -103,7 +107,7 @@ impl JobScript {
                 }
             }
             worker.context.progress(round.into(), ROUNDS.into());
-            worker.context.log(LogLevel::Info, "a round has ended");
+            worker.context.log(LogLevel::Info, "a round has ended", Box::new(|| ()));
         }
         worker.context.sync().await
     }

@@ -4,6 +4,7 @@ mod caches;
 mod clocks;
 mod identities;
 mod jobs;
+mod local_commits;
 mod memory;
 mod moves;
 mod planted;
