@@ -12,11 +12,11 @@
 
 use crate::cells::Cells;
 use crate::levels::written_cells;
-use crate::local::{Chain, Publisher};
+use crate::local::{Chain, NewCells, Publisher};
 use crate::retry::{Abort, Reserving, Retries, retry};
 use crate::{Cluster, Transaction};
 use atoll_cluster::message::Answer;
-use atoll_cluster::replicas::Interest;
+use atoll_cluster::replicas::{Interest, Keeping};
 use atoll_cluster::{Commit, Done, Pending, ReadSet, Snapshot, SpaceRef, Write};
 use atoll_model::{CellKey, Code, Content, Error, Level, Result, RunId, Version, VersionOffset};
 use futures_util::future::{Either, select};
@@ -187,11 +187,15 @@ impl Session {
             if is_large {
                 self.sync().await?;
             }
-        } else if cells.has_writes() || self.claimant_since_ms.is_some() {
-            let submitted = self.submit(cells).await;
-            version = self.unless_aborted(submitted).await?;
         } else {
-            self.end_unlogged(cells).await?;
+            let leasable = self.read_for_claim(cells).await;
+            let leasable = self.unless_aborted(leasable).await?;
+            if cells.has_writes() || leasable.is_some() {
+                let submitted = self.submit(cells, leasable).await;
+                version = self.unless_aborted(submitted).await?;
+            } else {
+                self.end_unlogged(cells).await?;
+            }
         }
         if !hints.is_empty() {
             self.cluster.drive(self.space.lane, |shard| shard.hint(self.space, hints));
@@ -325,7 +329,7 @@ impl Session {
     }
 
     async fn fenced(&mut self, mut snapshot: Snapshot) -> Result<Cells, Abort> {
-        snapshot.keeps_replicas = true;
+        snapshot.keeping = Keeping::All;
         let mut cells = Cells::new(self.cluster.clone(), snapshot);
         let Some(Fence { key, bytes }) = &self.fence else { return Ok(cells) };
         match cells.get(key).await?.map(|(_, head)| head.content) {
@@ -354,6 +358,8 @@ impl Session {
     async fn leave_chain(&mut self, cells: &mut Cells) {
         if cells.chain.take().is_some() {
             cells.snapshot = self.chain.logged_snapshot().await.at_time(cells.snapshot.time_ms);
+            // The snapshot may now have a later time than the transaction's start.
+            self.claimant_since_ms = Some(self.cluster.now().steady_ms);
             self.guard(&mut cells.reads.set);
         }
     }
@@ -369,15 +375,21 @@ impl Session {
         reads.normalize();
     }
 
-    async fn submit(&mut self, cells: &mut Cells) -> Result<Version, Abort> {
-        let taken = match self.claimant_since_ms {
-            Some(began_ms) => Box::pin(self.chain.claim(cells, began_ms)).await,
-            None => cells.take_commit().await.map(|commit| (commit, None)),
-        };
-        let (commit, claim) = match taken {
-            Err(_) if cells.is_doomed => return Err(Abort::Conflict(Some(cells.reads.take()))),
-            taken => taken?,
-        };
+    async fn read_for_claim(&mut self, cells: &mut Cells) -> Result<Option<NewCells>, Abort> {
+        if self.claimant_since_ms.is_none() {
+            return Ok(None);
+        }
+        Box::pin(self.chain.read_for_claim(cells)).await.map_err(|error| abort_of(error, cells))
+    }
+
+    async fn submit(
+        &mut self,
+        cells: &mut Cells,
+        leasable: Option<NewCells>,
+    ) -> Result<Version, Abort> {
+        let mut commit = cells.take_commit().await.map_err(|error| abort_of(error, cells))?;
+        let claim = |began_ms| self.chain.claim(&mut commit, leasable, &cells.snapshot, began_ms);
+        let claim = self.claimant_since_ms.and_then(claim);
         let committed = self.log(cells, commit).await;
         if let Some(claim) = claim {
             self.chain.settle(claim, &cells.snapshot, committed.as_ref().ok().copied());
@@ -438,6 +450,11 @@ impl Session {
         self.chain.end().await;
         self.retries.recover(abort).await
     }
+}
+
+/// For an error of one of the last reads of `cells`.
+fn abort_of(error: Error, cells: &mut Cells) -> Abort {
+    if cells.is_doomed { Abort::Conflict(Some(cells.reads.take())) } else { error.into() }
 }
 
 async fn validate(cells: &Cells) -> Result<(), Abort> {

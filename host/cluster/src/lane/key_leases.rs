@@ -58,13 +58,19 @@ impl KeyLeases {
         !others.is_empty()
     }
 
-    /// Recalls the leases under which `reads`, or with `None` anything in the space, may be written.
-    pub fn recall_for_reader(&mut self, cx: &mut Context, space: SpaceId, reads: Option<&ReadSet>) {
+    /// Recalls the leases under which `reads` may be written. A reservation of the whole space, with
+    /// `None`, recalls all: its holder may be a writer whom shared leases shut out one after another.
+    pub fn recall_for_reservation(
+        &mut self,
+        cx: &mut Context,
+        space: SpaceId,
+        reads: Option<&ReadSet>,
+    ) {
         let Some(space) = self.spaces.get_mut(&space) else { return };
         let read = space.holders.iter().filter(|(key, _)| reads.is_none_or(|it| it.covers(key)));
-        let writers: BTreeSet<_> =
-            read.flat_map(|it| it.1).filter(|it| *it.1).map(|it| *it.0).collect();
-        writers.into_iter().for_each(|lease| space.recall(cx, self.lane, lease));
+        let in_the_way = read.flat_map(|it| it.1).filter(|(_, writes)| **writes || reads.is_none());
+        let in_the_way: BTreeSet<_> = in_the_way.map(|(lease, _)| *lease).collect();
+        in_the_way.into_iter().for_each(|lease| space.recall(cx, self.lane, lease));
     }
 
     /// Whether `commit` writes only what its lease has exclusively.

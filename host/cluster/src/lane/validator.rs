@@ -180,7 +180,7 @@ impl Validator {
         waiter: Waiter,
         reads: Option<ReadSet>,
     ) {
-        self.key_leases.recall_for_reader(cx, space, reads.as_ref());
+        self.key_leases.recall_for_reservation(cx, space, reads.as_ref());
         self.reservations.join(cx, &self.key_leases, space, id, waiter, reads);
     }
 

@@ -1,11 +1,11 @@
 //! Judges the lists of a job with local commits, by nothing but what they hold.
 
 use super::{Checker, Violation};
-use crate::service::appends::{Append, Lists, STEPS};
+use crate::service::appends::{Append, End, Lists, STEPS};
 
 pub(crate) fn check_lists(job: &str, lists: &Lists) -> Result<(), Violation> {
     let fails = |evidence: String| Checker::LocalCommits.fails(format!("in job {job}, {evidence}"));
-    let ends = lists.end.iter().flat_map(|(own, _)| (0..).zip(own));
+    let ends = lists.end.iter().flat_map(|end| (0..).zip(&end.own));
     let all: Vec<_> =
         lists.shown.iter().map(|(worker, list)| (*worker, list)).chain(ends).collect();
     // A list only grows, so what was ever shown of it is the start of its longest state.
@@ -16,7 +16,7 @@ pub(crate) fn check_lists(job: &str, lists: &Lists) -> Result<(), Violation> {
             return fails(format!("step {} of worker {worker} was shown, and undone", list.len()));
         }
     }
-    let Some((own, shared)) = &lists.end else { return Ok(()) };
+    let Some(End { own, shared }) = &lists.end else { return Ok(()) };
     let mut appends = 0;
     for (worker, list) in (0..).zip(own) {
         if list.len() != STEPS {

@@ -8,7 +8,6 @@ use super::SimHost;
 use atoll_model::guest::{WorkerContext, WorkerIdentity};
 use atoll_model::job::LogLevel;
 use atoll_model::{Code, Level, Name, Objects, Result, codec};
-use atoll_service::Env;
 use atoll_txn::Transaction;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -31,8 +30,15 @@ pub struct Append {
 pub struct Lists {
     /// Each with the worker whose list it is.
     pub shown: Vec<(u32, Vec<Append>)>,
-    /// Each worker's list and the shared one, which has workers and their steps, after the barrier.
-    pub end: Option<(Vec<Vec<Append>>, Vec<(u32, usize)>)>,
+    pub end: Option<End>,
+}
+
+/// A job's lists after its barrier.
+#[derive(Debug)]
+pub struct End {
+    pub own: Vec<Vec<Append>>,
+    /// Workers, each with one of its steps.
+    pub shared: Vec<(u32, usize)>,
 }
 
 type Context = dyn WorkerContext<Transaction>;
@@ -58,15 +64,17 @@ pub async fn run(host: &SimHost, mut context: Box<Context>, mut rng: fastrand::R
     }
     context.barrier(1).await?;
     context.allow_local_commits(false);
-    while me.index == 0 {
+    if me.index > 0 {
+        return Ok(());
+    }
+    loop {
         let mut transaction = context.begin(Level::Strict).await?;
         let result = read_all(&mut transaction, &me).await;
         if let Some(all) = end(&mut *context, transaction, result).await? {
             host.ledger.lock().lists.entry(me.job).or_default().end = Some(all);
-            break;
+            return Ok(());
         }
     }
-    Ok(())
 }
 
 /// Gives how many steps the worker has then taken, and the list of `looks_at`.
@@ -90,15 +98,12 @@ async fn step(
     Ok((own.len(), read(transaction, &key_of(me, looks_at)).await?))
 }
 
-async fn read_all(
-    transaction: &mut Transaction,
-    me: &WorkerIdentity,
-) -> Result<(Vec<Vec<Append>>, Vec<(u32, usize)>)> {
+async fn read_all(transaction: &mut Transaction, me: &WorkerIdentity) -> Result<End> {
     let mut own = Vec::new();
     for worker in 0..me.count {
         own.push(read(transaction, &key_of(me, worker)).await?);
     }
-    Ok((own, read(transaction, &key_of(me, "shared")).await?))
+    Ok(End { own, shared: read(transaction, &key_of(me, "shared")).await? })
 }
 
 /// Ends a transaction. `None` means that it must run again.

@@ -48,7 +48,7 @@ impl Clients {
                 let script = match kind {
                     11..13 => JobScript::Barriers,
                     13..15 => JobScript::Locks,
-                    16.. => JobScript::Appends,
+                    15..17 => JobScript::Appends,
                     _ if rng.bool() => JobScript::Failure,
                     _ => JobScript::Timeout,
                 };

@@ -3,8 +3,8 @@
 use crate::{Stage, lose, play, set};
 use atoll_cluster::message::{Message, Request};
 use atoll_cluster::{Commit, Config, ReadSet};
-use atoll_model::{CellKey, Code, Level, Name, NodeId, Objects, Result};
-use atoll_sim::{Checker, JobScript, Verdict};
+use atoll_model::{CellKey, Code, KeyRange, Level, Name, NodeId, Objects, Result, ScanOptions};
+use atoll_sim::{Checker, JobScript, Operation, Step, Verdict};
 use atoll_txn::{Cluster, Fence, Session, Transaction, body};
 use futures_util::future::{Either, select};
 use std::cell::Cell;
@@ -254,5 +254,43 @@ fn a_transaction_that_outlasts_its_lease_is_still_fenced() {
         };
         assert_eq!(work(stage, node, Some(fence), worker), Err(Code::Retry));
         assert_eq!(stored(stage), 1);
+    });
+}
+
+#[test]
+fn a_worker_that_polls_a_key_on_the_leader_does_not_starve_its_writer() {
+    play(Config::default(), 3, 0, |stage| {
+        let mut write = Operation::new([Step::Think(30), set(1)]);
+        write.is_workers = true;
+        let call = stage.send(stage.others[1], write);
+        let poll = async |_: &Cluster, session: &mut Session| loop {
+            // Enough to make each lease pay, so that the worker never backs off.
+            for _ in 0..4 {
+                let mut transaction = session.begin_local().await?;
+                let found = transaction.stat(Name::Key(b"key/00001")).await;
+                match found {
+                    Ok(Some(_)) => return Ok(()),
+                    Ok(None) => _ = session.commit(transaction).await,
+                    Err(_) => _ = session.abandon(transaction).await,
+                }
+            }
+            session.publisher().flush().await;
+        };
+        assert_eq!(work(stage, stage.leader, None, poll), Ok(()));
+        assert!(stage.sim.completion(call).unwrap().seen().is_some());
+    });
+}
+
+#[test]
+fn a_scan_that_only_reads_is_not_validated_or_logged_for_the_sake_of_a_lease() {
+    play(Config::default(), 3, 0, |stage| {
+        let space = stage.space;
+        let worker = async move |cluster: &Cluster, session: &mut Session| {
+            let mut transaction = session.begin_local().await?;
+            transaction.scan(KeyRange::default(), 10, ScanOptions::default()).await?;
+            cluster.transact(space, body!(|it| it.put(OTHER, b"7".into()))).await?;
+            session.commit(transaction).await.map(drop)
+        };
+        assert_eq!(work(stage, stage.others[0], None, worker), Ok(()));
     });
 }

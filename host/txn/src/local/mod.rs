@@ -56,9 +56,12 @@ struct State {
     worker: Option<Waker>,
 }
 
+/// The cells that a transaction has read, and the lease lacks.
+pub(crate) type NewCells = Vec<(CellKey, Option<Cell>)>;
+
 /// The cells that a commit adds to the lease if it passes.
 pub(crate) struct Claim {
-    read: Vec<(CellKey, Option<Cell>)>,
+    read: NewCells,
     written: Vec<(CellKey, Option<Vec<u8>>)>,
     sent_ms: u64,
 }
@@ -128,22 +131,27 @@ impl Chain {
         }
     }
 
-    /// Takes the commit of an ordinary transaction that began at `began_ms`, with a claim on its
-    /// keys if a lease could serve the next one like it. [`Self::settle`] must follow a claim.
-    pub async fn claim(&self, cells: &mut Cells, began_ms: u64) -> Result<(Commit, Option<Claim>)> {
-        let read = self.read_for_claim(cells).await?;
-        let mut commit = cells.take_commit().await?;
+    /// Has the commit of an ordinary transaction, which was at `snapshot` at `began_ms`, claim its keys.
+    /// It must then be sent at once, and [`Self::settle`] must follow. With no claim there is no lease.
+    pub fn claim(
+        &self,
+        commit: &mut Commit,
+        read: Option<NewCells>,
+        snapshot: &Snapshot,
+        began_ms: u64,
+    ) -> Option<Claim> {
         let state = &mut *self.0.lock();
+        state.heed_recall();
         let Some(read) = read.filter(|_| state.lease.as_ref().is_none_or(|it| !it.is_recalled))
         else {
             state.drop_lease();
-            return Ok((commit, None));
+            return None;
         };
-        let lease = state.lease.get_or_insert_with(|| Lease::new(&state.cluster, &cells.snapshot));
-        let written = lease.claim(&mut commit, &cells.snapshot, began_ms);
-        let sent_ms = state.cluster.now().steady_ms;
-        state.heed_recall();
-        Ok((commit, Some(Claim { read, written, sent_ms })))
+        let lease = state.lease.get_or_insert_with(|| Lease::new(&state.cluster, snapshot));
+        // From here on a recall wakes the publisher.
+        lease.poll_recall(&state.publisher);
+        let written = lease.claim(commit, snapshot, began_ms);
+        Some(Claim { read, written, sent_ms: state.cluster.now().steady_ms })
     }
 
     /// Takes the outcome of a claim: its version, if it has passed.
@@ -153,13 +161,11 @@ impl Chain {
             Some((lease, version)) => lease.extend(claim, snapshot, version),
             None => state.drop_lease(),
         }
+        state.heed_recall();
     }
 
-    /// The cells that the transaction has read and the lease lacks; `None` if it is to claim nothing.
-    async fn read_for_claim(
-        &self,
-        cells: &mut Cells,
-    ) -> Result<Option<Vec<(CellKey, Option<Cell>)>>> {
+    /// What [`Self::claim`] needs; `None` unless a lease could serve the next transaction like this one.
+    pub async fn read_for_claim(&self, cells: &mut Cells) -> Result<Option<NewCells>> {
         let is_small =
             cells.reads.set.ranges.is_empty() && cells.writes.iter().nth(MAX_CELLS).is_none();
         if !self.0.lock().may_claim() || !is_small {

@@ -61,6 +61,30 @@ async fn counters_are_exact_when_the_leader_is_killed() {
 }
 
 #[tokio::test]
+async fn local_commits_keep_counters_exact_and_progress_behind_the_log_when_the_leader_is_killed() {
+    let mut bed = Bed::start(3, &[]).await;
+    bed.deploy("maxp").await;
+    let leader = bed.leader().await;
+    let (space, http) = (bed.space((leader + 1) % 3), bed.http((leader + 1) % 3));
+    for shared in [false, true] {
+        let args = json!({"increments": 3_000, "shared": shared, "local": true});
+        let (job, result) = done(&space, &start(&space, "maxp/run", 3, args).await).await;
+        assert_eq!(result["counter"], 9_000, "{job:?}");
+    }
+    let args = json!({"increments": ENDLESS, "shared": true, "local": true});
+    let endless = start(&space, "maxp/run", 3, args).await;
+    await_counting(&http, &endless, 3, 1_000).await;
+    bed.nodes[leader].kill();
+
+    await_restart(&space, &endless).await;
+    let shown = space.job::<Value>(&endless, Duration::ZERO).await.unwrap().progress.done;
+    let [first, second, third, common] = counters(&http, &endless).await;
+    assert!(first + second + third == common && shown <= common, "{shown} of {common}");
+    await_counting(&http, &endless, 3, 1).await;
+    space.cancel_job(&endless).await.unwrap();
+}
+
+#[tokio::test]
 async fn kmeans_gives_the_same_answer_when_any_node_is_killed_during_it() {
     let mut bed = Bed::start(3, &[]).await;
     bed.deploy("kmeans").await;

@@ -120,6 +120,7 @@ static atoll_value *finish(void *report) { return atoll_put(report, "strict", lo
 ATOLL_JOB(tally) {
     int64_t rounds = atoll_as_int(atoll_field(atoll_argument(), "rounds"));
     self = atoll_self();
+    atoll_allow_local_commits(true);
     atoll_barrier(1);
     for (int64_t done = 1; done <= rounds; done++) {
         atoll_transact(ATOLL_STRICT, bump, "strict");

@@ -67,6 +67,7 @@ export const tally = atoll.job(t.object({ rounds: t.integer }), (job, { rounds }
   const counts = new Table(job.key(""), t.integer);
   const bump = (key) => counts.set(key, (counts.get(key) ?? 0) + 1);
 
+  job.allowLocalCommits();
   job.barrier(1);
   for (let done = 1; done <= rounds; done++) {
     job.transact(() => bump("strict"));

@@ -129,6 +129,7 @@ def tally(job: atoll.Job, rounds: int):
         locks.exclusive(f"lock {1 - job.index}")
         job.transact(lambda: bump("locked"), "release")
 
+    job.allow_local_commits()
     job.barrier(1)
     for done in range(rounds):
         job.transact(lambda: bump("strict"))
