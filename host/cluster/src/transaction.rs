@@ -1,6 +1,7 @@
 //! A transaction as the cluster sees it: a snapshot, and then what it read and what it writes.
 
 use crate::pins::Pin;
+use crate::replicas::Keeping;
 use crate::{Table, common_prefix_len};
 use atoll_model::{CellKey, CellRange, Error, LaneId, NodeId, Result, SpaceId, Version};
 use bytes::Bytes;
@@ -34,8 +35,7 @@ pub struct Snapshot {
     pub time_offset_ms: u64,
     /// On the leader: no module has changed between two snapshots of one term that have the same.
     pub schema: Option<Version>,
-    /// Whether what is fetched at it is kept in the replicas.
-    pub keeps_replicas: bool,
+    pub keeping: Keeping,
     /// The regions, for a snapshot of committed state. Without them this node is the leader, and
     /// the snapshot includes commits that are validated but may yet be lost.
     pub(crate) table: Option<Arc<Table>>,

@@ -91,6 +91,7 @@ impl<H: Host> Operations<H> {
             if let (true, [Step::Get { .. }, Step::Get { .. }, ..]) =
                 (index >= fetched_before, &steps[index..])
             {
+                transaction.keep_hot_replicas();
                 match transaction
                     .read_ahead(steps[index..].iter().map_while(Step::key_to_get))
                     .await

@@ -33,6 +33,9 @@ pub(crate) fn take_at_once(step: &Step, transaction: &mut Transaction) -> Result
 
 /// Takes any step, and gives its reply.
 pub(crate) async fn take(step: &Step, transaction: &mut Transaction) -> Result<Bytes> {
+    if step.only_reads() {
+        transaction.keep_hot_replicas();
+    }
     match step {
         Step::Call(_) | Step::Due { .. } => {
             unreachable!("a call touches objects through its guest")

@@ -2,6 +2,7 @@
 
 use crate::cells::{Cells, FETCH_CELLS, Live};
 use crate::derived::Derived;
+use atoll_cluster::replicas::Keeping;
 use atoll_cluster::{Snapshot, SpaceRef};
 use atoll_model::schedule::Plan;
 use atoll_model::{
@@ -71,7 +72,13 @@ impl Transaction {
 
     /// Has this node keep replicas of what it fetches from now on.
     pub fn keep_replicas(&mut self) {
-        self.0.cells.snapshot.keeps_replicas = true;
+        self.0.cells.snapshot.keeping = Keeping::All;
+    }
+
+    /// The same, but only of what it has fetched lately too.
+    pub fn keep_hot_replicas(&mut self) {
+        let keeping = &mut self.0.cells.snapshot.keeping;
+        *keeping = Keeping::Hot.max(*keeping);
     }
 
     /// Notes that a guest runs in it, for [`Executor::count`](crate::Executor::count).

@@ -20,6 +20,7 @@ use crate::group::ReadIndex;
 use crate::load::{self, Meter};
 use crate::message::{Answer, LaneReport, Message, Opening, Question, ReplyTo, Request, Witness};
 use crate::pins::Pin;
+use crate::replicas::Keeping;
 use crate::transaction::Promise;
 use crate::{Commit, CommitId, Forwarded, Outcome, Pending, Snapshot, SpaceRef};
 use atoll_model::{Code, Error, LaneId, NodeId, Result, Version, codec};
@@ -88,7 +89,7 @@ impl Leader {
             logged_ms: self.validator.logged_ms(),
             time_offset_ms: log.state.time_offset_ms,
             schema: Some(self.validator.schema),
-            keeps_replicas: false,
+            keeping: Keeping::Nothing,
             table: None,
             _pin: self.pin(cx, log.applied_version()),
         }
@@ -242,7 +243,8 @@ impl Leader {
             }
             Message::Follow(follow) => {
                 let watermark = self.collector.watermark(cx, log);
-                self.followers.notifier.handle_follow(cx, log, watermark, from, follow);
+                let history = (&*log, &self.validator.window);
+                self.followers.notifier.handle_follow(cx, history, watermark, from, follow);
             }
             Message::Progress(progress) => {
                 self.reconciler.is_plan_stale |= !progress.copied.is_empty();

@@ -12,22 +12,28 @@ pub struct Follow {
     pub space: SpaceRef,
     /// The last entry that it has the notices of; 0 for none.
     pub position: u64,
-    /// Cells whose new bytes it wants from now on, or no longer.
+    /// Cells that it has read, and whether it wants their new bytes from now on or only word of a change.
     pub wants: Vec<(CellKey, bool)>,
     /// All the hints of its workers; left out while they stay the same.
     pub hints: Option<Vec<(CellKey, Hint)>>,
 }
 
-/// Every change in the entries after `from`, up to `to`, to the regions that the reader does not
-/// hold. None of those entries gives it another region.
+/// Every change in the entries after `from`, up to `to`, to the cells that the reader follows in regions
+/// that it does not hold. None of those entries gives it another region.
+///
+/// Within one stream, a reader follows a cell from its first notice or confirmation on.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Notices {
     pub space: SpaceRef,
+    /// Random for each time that a leader takes up the reader, knowing nothing of what it has read.
+    pub stream: u64,
     pub from: u64,
     pub to: u64,
     /// No snapshot in use is older.
     pub watermark: Version,
     pub notices: Vec<Notice>,
+    /// Cells that the reader has named, each with a version after which it has not changed.
+    pub confirmed: Vec<(CellKey, Version)>,
 }
 
 /// One change of a cell.

@@ -1,8 +1,9 @@
 //! One space's replicas on one node.
 //!
-//! It has a version, if only an unknown one, for every change between its watermark and its position,
-//! of any cell in the regions that the node does not hold. So a cell's last version up to a snapshot in
-//! that span is its state there, in whichever order fetched bytes and notices have come.
+//! A cell is *covered* once the leader has sent a notice or a confirmation of it. It then has a version,
+//! if only an unknown one, for every later change between the watermark and the position. So its last
+//! version up to a snapshot in that span is its state there, in whichever order fetched bytes and notices
+//! have come. Any other cell is known only up to the snapshot at which it was fetched.
 
 use super::entry::{Entry, State};
 use super::predictor::{Demand, Monitor};
@@ -19,6 +20,7 @@ pub(super) struct Copies {
     entries: BTreeMap<CellKey, Entry>,
     /// The changes above the watermark, in order.
     changes: VecDeque<(Version, CellKey)>,
+    stream: u64,
     watermark: Version,
     /// The last entry of the log that it has the notices of.
     pub position: u64,
@@ -43,16 +45,16 @@ impl Copies {
         Some(found.map(|(version, bytes)| Cell { version, bytes: bytes.to_vec() }))
     }
 
-    /// Counts a read. After a miss the leader is told in any case, as it may not have heard.
+    /// Counts a read. After a miss the leader is told again, as it may not have heard.
     pub fn note_read(&mut self, key: &CellKey, is_miss: bool) {
         let predicts = self.predictor.is_some();
-        let has_become_wanted = self.change(key, |entry| {
-            entry.is_recent = true;
-            predicts && entry.demand.note_read()
+        let is_news = self.change(key, |entry| {
+            (entry.is_recent, entry.is_awaited) = (true, entry.is_awaited || is_miss);
+            (predicts && entry.demand.note_read()) || (is_miss && (predicts || !entry.is_covered()))
         });
         self.monitor.reads += 1;
-        if has_become_wanted || (predicts && is_miss) {
-            self.wants.push((key.clone(), true));
+        if is_news {
+            self.wants.push((key.clone(), predicts));
         }
     }
 
@@ -72,21 +74,24 @@ impl Copies {
         }
         self.change(key, |entry| {
             match cell {
-                Some((version, bytes)) => entry.insert(version, State::Present(bytes)),
-                None => entry.insert(seen_at, State::Absent),
+                Some((version, bytes)) => {
+                    entry.install(version, State::Present(bytes), version.max(seen_at))
+                }
+                None => entry.install(seen_at, State::Absent, seen_at),
             }
             entry.drop_first(entry.count_to(watermark).saturating_sub(1));
-            entry.is_recent = true;
+            (entry.is_recent, entry.is_awaited) = (true, false);
         });
     }
 
-    /// Moves the position on. After a gap it starts over, empty.
+    /// Moves the position on. After a gap, or in another stream, it starts over, empty.
     pub fn handle_notices(&mut self, notices: Notices, counts: &mut ReplicaCounts) {
-        if notices.from > self.position {
+        if notices.from > self.position || notices.stream != self.stream {
             counts.gaps += u64::from(self.position > 0);
             let (position, wants) = (notices.from, std::mem::take(&mut self.wants));
             *self = Self {
                 watermark: Version::end_of(position),
+                stream: notices.stream,
                 position,
                 wants,
                 ..Self::new(self.predictor)
@@ -96,6 +101,13 @@ impl Copies {
             if notice.version.index() > self.position {
                 self.apply(notice.key, notice.version, notice.effect, counts);
             }
+        }
+        for (key, version) in notices.confirmed {
+            self.change(&key, |entry| {
+                // After a gap it may be for a fetch that is no longer known of.
+                entry.is_awaited |= entry.versions.is_empty();
+                entry.cover(version);
+            });
         }
         self.position = self.position.max(notices.to);
         self.raise_watermark(notices.watermark);
@@ -149,6 +161,7 @@ impl Copies {
     ) {
         let (predictor, sent) = (self.predictor, effect.size());
         let is_refused = self.change(&key, |entry| {
+            entry.cover(version);
             let (state, count) = match effect {
                 Effect::Invalidated => (State::Unknown, &mut counts.invalidations),
                 Effect::Deleted => {
@@ -196,7 +209,7 @@ impl Copies {
             None => self.entries.entry(key.clone()).or_default(),
         };
         let result = change(entry);
-        if entry.versions.is_empty() && !entry.demand.is_wanted() {
+        if entry.versions.is_empty() && !entry.demand.is_wanted() && !entry.is_awaited {
             self.entries.remove(key);
         } else {
             self.bytes += entry.size(key);
@@ -212,6 +225,7 @@ mod tests {
     use crate::message::{Delta, Notice};
     use crate::replicas::entry::{ENTRY_BYTES, VERSION_BYTES};
     use atoll_model::{CellKind, LaneId, SpaceId};
+    use std::collections::BTreeSet;
 
     const SPACE: SpaceRef = SpaceRef { id: SpaceId(1), lane: LaneId(1) };
 
@@ -238,12 +252,46 @@ mod tests {
         Notice { key: key(*number), version: Version::new(at as u64 + 1, 0), effect }
     }
 
+    /// Stands in for the leader: its streams, with every message that it has sent in any of them.
+    #[derive(Default)]
+    struct Leader {
+        stream: u64,
+        sent_to: usize,
+        followed: BTreeSet<u8>,
+        messages: Vec<Notices>,
+    }
+
+    impl Leader {
+        fn send(&mut self, rng: &mut fastrand::Rng, log: &[(u8, Option<Vec<u8>>)], named: &[u8]) {
+            let (from, to) = (std::mem::replace(&mut self.sent_to, log.len()), log.len());
+            let mut notices = Vec::new();
+            for (at, (number, _)) in log.iter().enumerate().skip(from) {
+                self.followed.extend((rng.u8(..20) == 0).then_some(*number));
+                notices.extend(self.followed.contains(number).then(|| notice(rng, log, at)));
+            }
+            self.followed.extend(named);
+            let last = |number| log.iter().rposition(|it| it.0 == number).map_or(0, |at| at + 1);
+            let confirmed = named.iter().map(|&it| (key(it), Version::new(last(it) as u64, 0)));
+            self.messages.push(Notices {
+                space: SPACE,
+                stream: self.stream,
+                from: from as u64,
+                to: to as u64,
+                watermark: Version::end_of(to.saturating_sub(rng.usize(..9)) as u64),
+                notices,
+                confirmed: confirmed.collect(),
+            });
+        }
+    }
+
     #[test]
     fn a_hit_is_never_wrong_whatever_is_late_lost_repeated_or_evicted() {
         let mut counts = ReplicaCounts::default();
-        for seed in 0..100 {
+        for seed in 0..200 {
             let mut rng = fastrand::Rng::with_seed(seed);
-            let (mut copies, mut log) = (Copies::new(Some(Predictor::Rental)), vec![(0, None)]);
+            let predictor = (seed % 2 == 0).then_some(Predictor::Rental);
+            let (mut copies, mut log) = (Copies::new(predictor), vec![(0, None)]);
+            let mut leader = Leader { sent_to: 1, ..Leader::default() };
             for _ in 0..600 {
                 let (number, index) =
                     (rng.u8(..5), log.len().saturating_sub(rng.usize(..6)).max(1));
@@ -254,17 +302,15 @@ mod tests {
                         log.push((number, Some(bytes).filter(|_| rng.u8(..8) > 0)));
                     }
                     3..7 => {
-                        let may_skip = rng.u8(..6) == 0 || copies.position == 0;
-                        let index =
-                            if may_skip { index } else { index.min(copies.position as usize) };
-                        let to = rng.usize(index..=log.len());
-                        let notices = (index..to).map(|at| notice(&mut rng, &log, at)).collect();
-                        let watermark = Version::end_of(to.saturating_sub(rng.usize(..9)) as u64);
-                        let (space, from, to) = (SPACE, index as u64, to as u64);
-                        copies.handle_notices(
-                            Notices { space, from, to, watermark, notices },
-                            &mut counts,
-                        );
+                        if rng.u8(..40) == 0 {
+                            (leader.stream, leader.followed) = (leader.stream + 1, BTreeSet::new());
+                        }
+                        let named = copies.wants.drain(..).map(|(key, _)| key.rest()[0]);
+                        let named: Vec<_> = named.filter(|_| rng.u8(..3) == 0).collect();
+                        leader.send(&mut rng, &log, &named);
+                        let late = if rng.u8(..10) == 0 { rng.usize(..5) } else { 0 };
+                        let message = leader.messages.len().saturating_sub(late + 1);
+                        copies.handle_notices(leader.messages[message].clone(), &mut counts);
                     }
                     7..9 => {
                         let cell = cell_at(&log, number, index);
@@ -306,7 +352,15 @@ mod tests {
             ];
             let (space, from, watermark) = (SPACE, index - 1, Version::end_of(index));
             copies.handle_notices(
-                Notices { space, from, to: index, watermark, notices },
+                Notices {
+                    space,
+                    stream: 0,
+                    from,
+                    to: index,
+                    watermark,
+                    notices,
+                    confirmed: vec![],
+                },
                 &mut counts,
             );
         }

@@ -22,6 +22,21 @@ impl State {
     }
 }
 
+/// Whether the leader tells of a cell's changes.
+#[derive(Clone, Copy)]
+enum Coverage {
+    /// It is not known to. So there is at most one version, which was the last at this snapshot.
+    Until(Version),
+    /// It tells of each one after this.
+    From(Version),
+}
+
+impl Default for Coverage {
+    fn default() -> Self {
+        Self::Until(Version::default())
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Entry {
     /// In order.
@@ -31,6 +46,9 @@ pub(super) struct Entry {
     pub demand: Demand,
     /// Whether it has been used since the hand last passed.
     pub is_recent: bool,
+    /// Whether a fetch of it is under way.
+    pub is_awaited: bool,
+    coverage: Coverage,
 }
 
 impl Entry {
@@ -44,7 +62,36 @@ impl Entry {
         self.versions.partition_point(|(version, _)| *version <= at)
     }
 
+    pub fn is_covered(&self) -> bool {
+        matches!(self.coverage, Coverage::From(_))
+    }
+
+    /// Notes that the leader tells of each change after `version`.
+    pub fn cover(&mut self, version: Version) {
+        let Coverage::Until(known) = self.coverage else { return };
+        if known < version {
+            self.drop_first(self.versions.len());
+        }
+        self.coverage = Coverage::From(version);
+    }
+
+    /// Keeps a version that was the last at `known`, unless a change since may have gone untold.
+    pub fn install(&mut self, version: Version, state: State, known: Version) {
+        match self.coverage {
+            Coverage::From(start) | Coverage::Until(start) if known < start => return,
+            Coverage::From(_) => {}
+            Coverage::Until(_) => {
+                self.drop_first(self.versions.len());
+                self.coverage = Coverage::Until(known);
+            }
+        }
+        self.insert(version, state);
+    }
+
     pub fn at(&self, at: Version) -> Option<Option<(Version, &Bytes)>> {
+        if matches!(self.coverage, Coverage::Until(known) if known < at) {
+            return None;
+        }
         match &self.versions[self.count_to(at).checked_sub(1)?] {
             (_, State::Unknown) => None,
             (_, State::Absent) => Some(None),
@@ -77,6 +124,6 @@ impl Entry {
         self.drop_first(self.count_to(watermark));
         let present = self.versions.iter_mut().filter(|it| matches!(it.1, State::Present(_)));
         present.for_each(|(_, state)| *state = State::Unknown);
-        self.bytes = 0;
+        (self.bytes, self.is_awaited) = (0, false);
     }
 }

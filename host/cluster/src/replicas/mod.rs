@@ -1,8 +1,8 @@
-//! Replicas: a coherent cache of what guests here have read from regions that this node does not hold.
+//! Replicas: a coherent cache of what has been read here from regions that this node does not hold.
 //!
 //! Coherence is by *update or invalidate*. A node follows a space from its first such read until it
-//! has been idle for a while. The lane's leader then sends it a notice of every change there
-//! (`lane::followers`). An update has the new bytes or a delta, and saves the next read a round
+//! has been idle for a while. The lane's leader then sends it a notice of every change to what it
+//! has read (`lane::followers`). An update has the new bytes or a delta, and saves the next read a round
 //! trip. An invalidation is cheaper if no read comes. The space's policy chooses, and under the
 //! adaptive one the `predictor` does so for each cell.
 //!
@@ -12,6 +12,7 @@
 //! Left out: nothing is repeated or repaired. After a gap in the notices the replicas are emptied.
 
 mod copies;
+mod doorkeeper;
 mod entry;
 mod predictor;
 
@@ -26,6 +27,7 @@ use atoll_model::api::{ReplicaCounts, Replication};
 use atoll_model::{Cell, CellKey, Hint, LaneId, SpaceId, TenantId, Version};
 use bytes::Bytes;
 use copies::Copies;
+use doorkeeper::Doorkeeper;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -35,6 +37,16 @@ const IDLE_MS: u64 = 5_000;
 const WANTS_PER_MESSAGE: usize = 1_024;
 /// The most hints of one node for one space. Further ones are ignored.
 const MAX_HINTS: usize = 1_024;
+
+/// Which of the cells that are fetched at a snapshot become replicas.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Keeping {
+    Nothing,
+    /// Those that have been fetched lately.
+    Hot,
+    /// All, and what is committed too.
+    All,
+}
 
 /// Keeps a space's replicas and hints on this node, however long it is idle.
 #[derive(Clone, Default)]
@@ -70,6 +82,7 @@ pub(crate) struct Replicas {
     interests: BTreeMap<SpaceId, Interest>,
     fetches: BTreeMap<u64, Awaited<CellKey>>,
     commits: BTreeMap<(LaneId, u64), Awaited<(CellKey, Bytes)>>,
+    doorkeeper: Doorkeeper,
     /// Whether any leader should be told something before the next tick.
     has_news: bool,
     limit: usize,
@@ -118,6 +131,17 @@ impl Replicas {
     /// Whether a cell is known to have been written after `at`.
     pub fn has_changed(&self, space: SpaceId, key: &CellKey, at: Version) -> bool {
         self.spaces.get(&space).is_some_and(|followed| followed.copies.has_changed(key, at))
+    }
+
+    /// Whether to keep the answer to a fetch of `keys`.
+    pub fn admits(&mut self, keeping: Keeping, space: SpaceId, keys: &[CellKey]) -> bool {
+        match keeping {
+            Keeping::Nothing => false,
+            Keeping::Hot => {
+                2 * keys.iter().filter(|key| self.doorkeeper.note(space, key)).count() > keys.len()
+            }
+            Keeping::All => true,
+        }
     }
 
     /// Keeps the answer to a fetch at `seen_at`. By the table of then, this node holds none of `keys`.
@@ -173,7 +197,7 @@ impl Replicas {
 
     pub fn handle_notices(&mut self, cx: &Context, notices: Notices) {
         let Some(followed) = self.spaces.get_mut(&notices.space.id) else { return };
-        let has_notices = !notices.notices.is_empty();
+        let has_notices = notices.notices.len() + notices.confirmed.len() > 0;
         followed.unacknowledged += notices.notices.iter().map(Notice::size).sum::<usize>();
         followed.told_ms.take_if(|_| followed.unacknowledged > cx.config.feed_window / 8);
         followed.copies.handle_notices(notices, &mut self.counts);

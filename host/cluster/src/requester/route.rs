@@ -8,6 +8,7 @@ use super::submissions::Submissions;
 use crate::context::Context;
 use crate::message::{Answer, Message, Opening, Question, WAIT_MS, Witness};
 use crate::pins::{self, Pin, Pins};
+use crate::replicas::Keeping;
 use crate::transaction::Promise;
 use crate::{Done, LeaseId, Outcome, Pending, ReadSet, SessionId, Snapshot, SpaceRef, Table};
 use atoll_model::{Code, Error, LaneId, NodeId, Result, SpaceId, Version};
@@ -247,7 +248,7 @@ impl Route {
             logged_ms,
             time_offset_ms,
             schema: None,
-            keeps_replicas: false,
+            keeping: Keeping::Nothing,
             table: Some(table),
             _pin: self.pins.pin(cx, version),
         })

@@ -3,6 +3,7 @@
 use super::Shard;
 
 use crate::message::{Found, Query};
+use crate::replicas::Keeping;
 use crate::requester::SHORT_SCAN_CELLS;
 use crate::table::{Region, Table};
 use crate::{Commit, Pending, Snapshot, SpaceRef, Write};
@@ -79,8 +80,8 @@ impl Shard {
         }
         let fetch = |(holder, places): (NodeId, Vec<usize>)| {
             let keys: Vec<_> = places.iter().map(|&place| keys[place].clone()).collect();
-            let is_kept = snapshot.keeps_replicas
-                && keys.iter().all(|key| self.may_replicate(&table, at, key));
+            let is_kept = keys.iter().all(|key| self.may_replicate(&table, at, key))
+                && self.replicas.admits(snapshot.keeping, snapshot.space.id, &keys);
             let kept = is_kept.then(|| keys.clone());
             let (id, found) = self.fetch(holder, snapshot.space, at, keys);
             if let Some(keys) = kept {
@@ -153,7 +154,7 @@ impl Shard {
         snapshot: &Snapshot,
         commit: &Commit,
     ) -> Option<(Version, Vec<(CellKey, Bytes)>)> {
-        (snapshot.keeps_replicas && self.replicas.follows(commit.space)).then_some(())?;
+        (snapshot.keeping == Keeping::All && self.replicas.follows(commit.space)).then_some(())?;
         let (table, at) = self.committed_view(snapshot).ok()?;
         let kept = commit.writes.iter().filter_map(|(key, write)| match write {
             Write::Put(bytes) if self.may_replicate(&table, at, key) => {

@@ -3,7 +3,7 @@
 use super::Shard;
 use crate::lane::{LaneLog, Submission, Waiter};
 use crate::message::{Answer, Message, Question, Request, Witness};
-use crate::replicas::Interest;
+use crate::replicas::{Interest, Keeping};
 use crate::table::Table;
 use crate::{
     Commit, CommitId, Done, LeaseId, Outcome, Pending, ReadSet, ReservationId, Snapshot, SpaceRef,
@@ -239,7 +239,7 @@ impl Shard {
             Ok((leader, log)) => leader.pin(&self.cx, version.min(log.applied_version())),
             Err(_) => self.requester.route(lane).pin(&self.cx, version),
         };
-        (snapshot.version, snapshot.keeps_replicas) = (version, false);
+        (snapshot.version, snapshot.keeping) = (version, Keeping::Nothing);
     }
 
     /// Resolves once any of `reads` may have changed since `snapshot`.

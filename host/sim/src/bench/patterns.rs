@@ -19,7 +19,7 @@ const ROW_BYTES: usize = 1_920 * 3;
 const FRAME_BYTES: usize = ROW_BYTES * 1_080;
 const FRAMES: u64 = 8;
 const PNG_BYTES: usize = 300_000;
-const INCREMENTS: u64 = 500;
+pub(super) const INCREMENTS: u64 = 500;
 /// The grid has 16 layers of 16 by 16 tiles, each a block of 64 by 64 cells.
 const GRID_BYTES: usize = 16 << 20;
 const PATHS: u64 = 256;

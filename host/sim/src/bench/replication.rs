@@ -1,6 +1,6 @@
 //! The replication policies as the cluster grows, with one worker on each node.
 
-use super::patterns::{Pattern, Worker};
+use super::patterns::{INCREMENTS, Pattern, Worker};
 use crate::{Checker, Sim, Violation, Weather};
 use atoll_cluster::Config;
 use atoll_cluster::replicas::Predictor;
@@ -43,13 +43,44 @@ pub fn replication(options: &ReplicationOptions) -> Result<(), Violation> {
         for &nodes in &options.nodes {
             print!("{:12} {nodes:5}", format!("{pattern:?}").to_lowercase());
             for (_, policy, predictor) in POLICIES {
-                let (seconds, bytes) = measure(options, pattern, nodes, policy, predictor)?;
+                let Run { seconds, bytes, .. } =
+                    measure(options, pattern, nodes, policy, predictor)?;
                 print!("{seconds:9.2}{:9.1}", bytes as f64 / MIB);
             }
             println!();
         }
     }
+    if options.applications.iter().any(|it| matches!(it, Pattern::Maxp)) {
+        fan_out(options)?;
+    }
     Ok(())
+}
+
+/// What the leader sends for a commit, as the nodes that keep replicas of the space grow in number.
+fn fan_out(options: &ReplicationOptions) -> Result<(), Violation> {
+    let policies = &POLICIES[..3];
+    println!("\nBytes that the leader sends for each commit of maxp");
+    println!(
+        "readers{}",
+        String::from_iter(policies.iter().map(|(name, ..)| format!("{name:>12}")))
+    );
+    for readers in [2, 4, 8, 16, 32] {
+        print!("{readers:7}");
+        // The two holders keep no replicas.
+        let nodes = readers + 2;
+        for &(_, policy, predictor) in policies {
+            let run = measure(options, Pattern::Maxp, nodes, policy, predictor)?;
+            print!("{:12.0}", run.leader_bytes as f64 / (nodes as f64 * INCREMENTS as f64));
+        }
+        println!();
+    }
+    Ok(())
+}
+
+struct Run {
+    seconds: f64,
+    bytes: u64,
+    leader_bytes: u64,
 }
 
 fn measure(
@@ -58,7 +89,7 @@ fn measure(
     count: usize,
     policy: Replication,
     predictor: Predictor,
-) -> Result<(f64, u64), Violation> {
+) -> Result<Run, Violation> {
     let mut sim = Sim::new(1, Config { migration: false, predictor, ..Config::default() }, count)?;
     let space = sim.add_space(0)?;
     sim.insist(Sim::put_space(0, None, Some(policy)))?;
@@ -89,6 +120,10 @@ fn measure(
             failure => return Checker::Errors.fails(format!("a worker gave {failure:?}")),
         }
     }
-    let sent = nodes.iter().filter_map(|&node| Some(sim.world.cluster(node)?.bytes_sent(space.id)));
-    Ok(((sim.world.now_us() - start_us) as f64 / 1e6, sent.sum()))
+    let sent = |node: &_| Some(sim.world.cluster(*node)?.bytes_sent(space.id));
+    Ok(Run {
+        seconds: (sim.world.now_us() - start_us) as f64 / 1e6,
+        bytes: nodes.iter().filter_map(sent).sum(),
+        leader_bytes: sim.leader(space.lane).iter().filter_map(sent).sum(),
+    })
 }

@@ -72,6 +72,51 @@ fn updates_that_nobody_reads_stop_under_adaptive_unless_a_hint_asks_for_them() {
 }
 
 #[test]
+fn a_reader_is_told_only_of_the_cells_that_it_has_read() {
+    for policy in [Replication::Adaptive, Replication::Invalidate] {
+        play_under(policy, Config::default(), |stage, reader| {
+            let told = |stage: &mut Stage, step: Step| {
+                let before = counts(stage, reader);
+                stage.commit(stage.leader, step);
+                stage.sim.run_for(100);
+                let after = counts(stage, reader);
+                after.updates + after.invalidations - before.updates - before.invalidations
+            };
+            assert_eq!((told(stage, set(2)), told(stage, set(1))), (0, 1));
+            stage.read(reader, 2);
+            assert_eq!(told(stage, set(2)), 1);
+        });
+    }
+}
+
+#[test]
+fn a_write_between_a_fetch_and_the_leaders_learning_of_it_is_not_missed() {
+    play_under(Replication::Invalidate, Config::default(), |stage, reader| {
+        let held = hold_back(stage, |it| matches!(it, Message::Follow(it) if !it.wants.is_empty()));
+        let old = stage.read(reader, 2);
+        stage.commit(stage.leader, set(2));
+        let_through(stage, &held);
+        stage.sim.run_for(10);
+        assert_ne!(stage.read(reader, 2), old);
+    });
+}
+
+#[test]
+fn a_reader_that_the_leader_has_forgotten_starts_over_though_the_log_has_not_moved() {
+    play_under(Replication::Adaptive, Config::default(), |stage, reader| {
+        lose(stage, |_, message| matches!(message, Message::Follow(_)));
+        for _ in 0..8 {
+            stage.sim.run_for(500);
+            stage.read(reader, 1);
+        }
+        stage.sim.world.untap();
+        stage.sim.run_for(1_000);
+        stage.commit(stage.leader, PATCH);
+        assert_eq!(stage.read(reader, 1), stage.read(stage.leader, 1));
+    });
+}
+
+#[test]
 fn a_fetch_that_arrives_after_the_next_invalidation_serves_no_later_snapshot() {
     play_under(Replication::Invalidate, Config::default(), |stage, reader| {
         stage.commit(stage.leader, BLOCK);

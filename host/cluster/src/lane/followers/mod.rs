@@ -7,7 +7,7 @@
 //! | Follower | Ranges, and their index | Gets | After a loss |
 //! |---|---|---|---|
 //! | A holder without the log ([`feeds`]) | Its regions, by the space's table | Changes, pushed | It is rewound |
-//! | A node with replicas ([`notices`]) | All other regions, by that table | Updates or invalidations, pushed | It starts over, empty |
+//! | A node with replicas ([`notices`]) | The cells that it has read in other regions, by their [`places`] | Updates or invalidations, pushed | It starts over, empty |
 //! | A waiting transaction, or a node's watches ([`subscriptions`]) | Keys, by a prefix index | One reply, at the first change | It asks again |
 //! | A backup, or a watch that is behind ([`read_log`]) | Keys | What the log has, at once | It asks again |
 //!
@@ -18,6 +18,7 @@
 mod buffer;
 mod feeds;
 mod notices;
+mod places;
 mod retention;
 mod subscriptions;
 

@@ -1,15 +1,20 @@
 //! The leader's side of the replicas: who follows each space, and what each is told of a change.
 //!
+//! A reader is told only of the cells that it has read or written, unless the policy or a hint sends it
+//! the new bytes. It names a cell only after it has fetched it, so the answer says when that last changed.
+//!
 //! Updates leave with the commit. Invalidations wait until their reader takes a snapshot, or for
 //! the next tick, so a reader that wants nothing costs few messages.
 
 use super::buffer::SendBuffer;
+use super::places::Places;
 use crate::catalog::Catalog;
 use crate::context::Context;
 use crate::lane::LaneLog;
 use crate::lane::batch::Decoded;
 use crate::lane::logged::Logged;
 use crate::lane::state::LaneState;
+use crate::lane::window::Window;
 use crate::message::{Delta, Effect, Follow, Message, Notice, Notices};
 use crate::replicas::FOLLOW_MS;
 use crate::{SpaceRef, Table};
@@ -29,10 +34,13 @@ const WANT_BYTES: usize = 4 << 20;
 pub(super) type Bases<'a> = &'a mut dyn FnMut(SpaceId, &CellKey) -> Option<Option<Cell>>;
 
 struct Reader {
-    /// It has been told of every change after this entry.
+    stream: u64,
+    places: Places,
+    /// It has missed no notice after this entry.
     started: u64,
     buffer: SendBuffer<Notice>,
     has_updates: bool,
+    confirmed: Vec<(CellKey, Version)>,
     wants: BTreeSet<CellKey>,
     want_bytes: usize,
     heard_ms: u64,
@@ -57,7 +65,7 @@ impl Notifier {
     pub fn handle_follow(
         &mut self,
         cx: &mut Context,
-        log: &LaneLog,
+        (log, window): (&LaneLog, &Window),
         watermark: Version,
         node: NodeId,
         follow: Follow,
@@ -70,15 +78,21 @@ impl Notifier {
             readers: BTreeMap::new(),
             hints: BTreeMap::new(),
         });
-        let reader = followed.readers.entry(node).or_insert_with(|| Reader::after(applied, 0));
+        let new = || Reader::new(cx.rng.u64(..), applied, 0);
+        let reader = followed.readers.entry(node).or_insert_with(new);
         if follow.position == 0 {
             reader.started = applied;
         }
         reader.heard_ms = cx.now.steady_ms;
         reader.buffer.acknowledge(follow.position);
+        for (key, is_wanted) in follow.wants {
+            let last = window.find(space.id, &key, log.applied_version());
+            reader.confirmed.push((key.clone(), last.map_or(window.watermark(), |it| it.version)));
+            reader.places.insert(key.place());
+            reader.want(key, is_wanted);
+        }
         // By this the reader notices a gap, and learns the watermark, even if nothing changes.
         reader.flush(cx, space, node, applied, watermark);
-        follow.wants.into_iter().for_each(|(key, is_wanted)| reader.want(key, is_wanted));
         match follow.hints {
             Some(hints) if hints.is_empty() => _ = followed.hints.remove(&node),
             Some(hints) => _ = followed.hints.insert(node, hints.into_iter().collect()),
@@ -86,7 +100,7 @@ impl Notifier {
         }
     }
 
-    /// Gives each reader a notice of what an entry has changed outside its regions.
+    /// Gives each reader a notice of what an entry has changed of the cells that it follows.
     pub fn offer(
         &mut self,
         cx: &Context,
@@ -171,7 +185,7 @@ impl SpaceReaders {
         let old = std::mem::replace(&mut self.table, table.clone());
         for (&node, reader) in self.readers.iter_mut().filter(|_| table.changed_at == index) {
             if table.gives_more(&old, node) {
-                *reader = Reader::after(index, reader.heard_ms);
+                *reader = Reader::new(reader.stream.wrapping_add(1), index, reader.heard_ms);
             }
         }
     }
@@ -201,6 +215,7 @@ impl SpaceReaders {
                 })
             };
             let (region, mut whole, mut delta) = (self.table.region_of(key), None, None);
+            let place = key.place();
             for (&node, reader) in &mut self.readers {
                 if region.holder_nodes().any(|holder| holder == node) {
                     continue;
@@ -213,6 +228,11 @@ impl SpaceReaders {
                     Replication::Invalidate => false,
                     Replication::Adaptive => is_wanted || is_hinted(node),
                 };
+                if is_update || author == Some(node) {
+                    reader.places.insert(place);
+                } else if !reader.places.contains(place) {
+                    continue;
+                }
                 let effect = match bytes {
                     None => Effect::Deleted,
                     Some(_) if !is_update => Effect::Invalidated,
@@ -238,9 +258,18 @@ impl SpaceReaders {
 }
 
 impl Reader {
-    fn after(index: u64, heard_ms: u64) -> Self {
-        let (buffer, wants) = (SendBuffer::after(index), BTreeSet::new());
-        Self { started: index, buffer, has_updates: false, wants, want_bytes: 0, heard_ms }
+    fn new(stream: u64, index: u64, heard_ms: u64) -> Self {
+        Self {
+            stream,
+            places: Places::default(),
+            started: index,
+            buffer: SendBuffer::after(index),
+            has_updates: false,
+            confirmed: Vec::new(),
+            wants: BTreeSet::new(),
+            want_bytes: 0,
+            heard_ms,
+        }
     }
 
     fn want(&mut self, key: CellKey, is_wanted: bool) {
@@ -275,7 +304,8 @@ impl Reader {
     ) {
         let (from, notices) = (self.buffer.sent(), self.buffer.take(to));
         self.has_updates = false;
-        let notices = Notices { space, from, to, watermark, notices };
+        let (stream, confirmed) = (self.stream, std::mem::take(&mut self.confirmed));
+        let notices = Notices { space, stream, from, to, watermark, notices, confirmed };
         cx.send_for(space.id, node, Message::Notices(notices));
     }
 }
