@@ -91,7 +91,7 @@ impl Context {
         Part::of_lane(lane, self.config.shards) == self.part
     }
 
-    pub fn owns_region(&self, region: u8) -> bool {
+    pub fn owns_region(&self, region: u16) -> bool {
         Part::of_region(region, self.config.shards) == self.part
     }
 

@@ -68,7 +68,7 @@ impl Part {
     }
 
     /// A node's regions are neighbours, so this spreads them evenly too.
-    pub(crate) fn of_region(region: u8, shards: usize) -> Self {
+    pub(crate) fn of_region(region: u16, shards: usize) -> Self {
         Self::shard(usize::from(region) % shards)
     }
 
@@ -218,7 +218,7 @@ impl Node {
     }
 
     /// The part that has a region of the cache spaces.
-    pub fn part_of_region(&self, region: u8) -> Part {
+    pub fn part_of_region(&self, region: u16) -> Part {
         Part::of_region(region, self.config.shards)
     }
 
@@ -245,7 +245,7 @@ impl Node {
     }
 
     /// Locks the shard that has a region of the cache spaces.
-    pub fn shard_of_region(&self, region: u8) -> MutexGuard<'_, Shard> {
+    pub fn shard_of_region(&self, region: u16) -> MutexGuard<'_, Shard> {
         self.shared.shards.lock(self.part_of_region(region).0 - 1)
     }
 

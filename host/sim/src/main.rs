@@ -38,6 +38,8 @@ enum Command {
     },
     /// Measure hops and messages as the ring grows, and balance under a moving hot spot
     BenchRing(bench::Options),
+    /// Measure a cache space and the coordinator's leader with up to 1,000 nodes
+    BenchMembers(bench::MembersOptions),
     /// Replay the access patterns of four applications under each replication policy
     BenchReplication(bench::ReplicationOptions),
     /// Measure the slab pool beside the node's allocator
@@ -81,6 +83,7 @@ fn main() -> ExitCode {
             result.is_ok()
         }
         Command::BenchRing(options) => has_passed(bench::ring(&options)),
+        Command::BenchMembers(options) => has_passed(bench::members(&options)),
         Command::BenchReplication(options) => has_passed(bench::replication(&options)),
         Command::BenchSlab => has_passed(bench::slab()),
         Command::BenchThor(options) => has_passed(bench::thor(&options)),

@@ -2,7 +2,7 @@
 
 use atoll_model::item::{Meta, Size};
 use atoll_model::{SpaceId, TenantId};
-use atoll_store::cache::{Arrival, Cache, Cursor, Name};
+use atoll_store::cache::{Arrival, Cache, Cursor, MIN_REGIONS, Name};
 use std::collections::BTreeMap;
 
 const MIB: u64 = 1 << 20;
@@ -27,7 +27,7 @@ impl Shadowed {
     }
 
     fn remove(&mut self, tenant: u64, key: &[u8]) {
-        let found = self.cache.find(Name::new(SpaceId(tenant), key));
+        let found = self.cache.find(Name::new(SpaceId(tenant), MIN_REGIONS, key));
         assert_eq!(found.is_some(), self.model.remove(&(tenant, key.into())).is_some());
         found.into_iter().for_each(|found| self.cache.remove(found));
     }
@@ -42,7 +42,7 @@ impl Shadowed {
         let evicted = &mut |name: Name<'_>, version| {
             assert_eq!(self.model.remove(&(name.space.0, name.key.into())).unwrap().0, version);
         };
-        if self.cache.add(Name::new(SpaceId(tenant), &key), arrival, 0, evicted) {
+        if self.cache.add(Name::new(SpaceId(tenant), MIN_REGIONS, &key), arrival, 0, evicted) {
             self.model.insert((tenant, key), (self.version, size));
         }
     }
@@ -61,11 +61,11 @@ impl Shadowed {
     /// Every item is found whole, and copying all regions gives just those.
     fn check(&self) {
         for ((tenant, key), &(version, size)) in &self.model {
-            let found = self.cache.find(Name::new(SpaceId(*tenant), key)).unwrap();
+            let found = self.cache.find(Name::new(SpaceId(*tenant), MIN_REGIONS, key)).unwrap();
             assert!(self.cache.item(found, true, 0).value == value(version, size));
         }
         let mut copied = BTreeMap::new();
-        for region in 0..=u8::MAX {
+        for region in 0..MIN_REGIONS {
             let mut rest = Some(Cursor::default());
             while let Some(from) = rest {
                 let items;
@@ -95,7 +95,7 @@ fn items_of_any_size_stay_whole_and_within_the_limit_as_slabs_are_emptied() {
                 match rng.u8(..10) {
                     0 => it.remove(tenant, &key),
                     1..3 => {
-                        let found = it.cache.find(Name::new(SpaceId(tenant), &key));
+                        let found = it.cache.find(Name::new(SpaceId(tenant), MIN_REGIONS, &key));
                         found.map(|found| it.cache.note_read(found, 0));
                     }
                     _ => it.put(tenant, number, rng.usize(..longest)),
@@ -122,7 +122,7 @@ fn a_change_of_sizes_strands_no_memory_even_if_an_item_of_every_slab_stays_in_us
     for number in 100_000..112_000 {
         it.put(1, number, 2_000);
         let kept = (number % 200 * 200).to_string();
-        let found = it.cache.find(Name::new(SpaceId(1), kept.as_bytes())).unwrap();
+        let found = it.cache.find(Name::new(SpaceId(1), MIN_REGIONS, kept.as_bytes())).unwrap();
         it.cache.note_read(found, 0);
     }
     let bytes: usize = it.model.values().map(|(_, size)| size).sum();

@@ -75,7 +75,7 @@ impl Cluster {
     pub(crate) fn run_item(
         &self,
         space: SpaceId,
-        region: u8,
+        region: u16,
         request: &Request,
     ) -> Option<Result<Outcome>> {
         let mut shard = self.shard_of_region(region);
@@ -83,7 +83,7 @@ impl Cluster {
     }
 
     /// Has a holder run a task on one region of a cache space, once.
-    pub(crate) fn start_task(&self, space: SpaceId, region: u8, task: Task) -> Pending<Reply> {
+    pub(crate) fn start_task(&self, space: SpaceId, region: u16, task: Task) -> Pending<Reply> {
         let reply = self.shard_of_region(region).start_task(space, region, task);
         self.wake(self.part_of_region(region));
         reply

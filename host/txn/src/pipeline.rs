@@ -5,7 +5,7 @@
 //! different keys may take effect in any.
 
 use crate::Cluster;
-use atoll_cluster::cache::{MAX_KEY, Name, Reply, Task};
+use atoll_cluster::cache::{MAX_KEY, MIN_REGIONS, Name, Reply, Task};
 use atoll_model::item::{Action, Outcome, Request, Size};
 use atoll_model::{Error, Result, SpaceId};
 use std::collections::{BTreeMap, VecDeque};
@@ -17,7 +17,7 @@ const WAVE_BYTES: usize = 1 << 20;
 
 struct Queued {
     request: Request,
-    region: u8,
+    region: u16,
     outcome: Option<Result<Outcome>>,
 }
 
@@ -25,6 +25,7 @@ struct Queued {
 pub struct Pipeline {
     cluster: Cluster,
     space: SpaceId,
+    regions: u16,
     queue: VecDeque<Queued>,
     /// How far into the queue a wave reaches. It falls while values are too large for it.
     width: usize,
@@ -40,15 +41,24 @@ fn surprise(reply: &Reply) -> Error {
 }
 
 impl Pipeline {
-    /// An empty pipeline.
+    /// An empty pipeline, to a space that this node's catalog has had.
     pub fn new(cluster: Cluster, space: SpaceId) -> Self {
-        Self { cluster, space, queue: VecDeque::new(), width: WAVE_REQUESTS, held_bytes: 0 }
+        let regions =
+            cluster.catalog().spaces.get(&space).map_or(MIN_REGIONS, |it| it.cache_regions);
+        Self {
+            cluster,
+            space,
+            regions,
+            queue: VecDeque::new(),
+            width: WAVE_REQUESTS,
+            held_bytes: 0,
+        }
     }
 
     /// Queues a request. The caller bounds how many wait.
     pub fn push(&mut self, request: Request) {
         let outcome = self.check(&request.key).err().map(Err);
-        let region = Name::new(self.space, &request.key).region;
+        let region = Name::new(self.space, self.regions, &request.key).region;
         self.queue.push_back(Queued { request, region, outcome });
     }
 
@@ -92,7 +102,7 @@ impl Pipeline {
     /// Runs one request, when none is waiting.
     pub async fn run(&mut self, request: Request) -> Result<Outcome> {
         self.check(&request.key)?;
-        let region = Name::new(self.space, &request.key).region;
+        let region = Name::new(self.space, self.regions, &request.key).region;
         if let Some(outcome) = self.cluster.run_item(self.space, region, &request) {
             return outcome;
         }
@@ -117,7 +127,7 @@ impl Pipeline {
 
     async fn everywhere(&self, task: Task) -> Result<Vec<Reply>> {
         let start = |region| self.cluster.start_task(self.space, region, task.clone());
-        let started: Vec<_> = (0..=u8::MAX).map(start).collect();
+        let started: Vec<_> = (0..self.regions).map(start).collect();
         let mut replies = Vec::with_capacity(started.len());
         for reply in started {
             replies.push(reply.await);
@@ -126,7 +136,7 @@ impl Pipeline {
     }
 
     async fn run_wave(&mut self) {
-        let (mut by_region, mut sent) = (BTreeMap::<u8, Vec<usize>>::new(), 0);
+        let (mut by_region, mut sent) = (BTreeMap::<u16, Vec<usize>>::new(), 0);
         for (at, queued) in self.queue.iter().enumerate().take(self.width) {
             if sent > WAVE_BYTES {
                 break;
@@ -142,7 +152,7 @@ impl Pipeline {
         }
         let share = WAVE_BYTES / by_region.len();
 
-        let start = |(region, places): (u8, Vec<usize>)| {
+        let start = |(region, places): (u16, Vec<usize>)| {
             let requests = places.iter().map(|&at| self.queue[at].request.clone()).collect();
             let task = Task::Items { requests, bytes: share, takes_first: places[0] == 0 };
             (places, self.cluster.start_task(self.space, region, task))

@@ -27,7 +27,7 @@ struct Asked {
 #[derive(Default)]
 pub(super) struct Filler {
     /// The region that it is at.
-    region: u8,
+    region: u16,
     asked: Option<Asked>,
     overdue: u32,
     /// When the pages so far have been paid for, in microseconds.
@@ -74,7 +74,7 @@ impl Filler {
         cx: &mut Context,
         regions: &mut Regions,
         asker: NodeId,
-        region: u8,
+        region: u16,
         FillRequest { id, epoch, from }: FillRequest,
     ) {
         let is_source =

@@ -51,7 +51,7 @@ impl Fill {
 
 #[derive(Default)]
 pub(super) struct Link {
-    region: u8,
+    region: u16,
     since: u64,
     pub epoch: u64,
     pub primary: NodeId,
@@ -103,7 +103,7 @@ impl Link {
     /// This node's link in `chain`, if it has one. It is `old` unless that is from another stay.
     pub fn follow(
         cx: &mut Context,
-        region: u8,
+        region: u16,
         chain: &Chain,
         me: SessionId,
         old: Option<Self>,

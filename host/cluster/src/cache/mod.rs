@@ -1,7 +1,7 @@
 //! Cache spaces: items with no log, kept in memory by chain replication.
 //!
-//! The keys of every cache space fall into the same 256 regions, and the catalog has a chain for
-//! each. The primary orders a region's writes and passes them down the chain (`link`). Any holder
+//! All cache spaces share their regions, and the catalog has a chain for each. A space uses the first 256,
+//! or more if it was made in a larger cluster. The primary orders a region's writes and passes them down the chain (`link`). Any holder
 //! answers reads (`serve`), once all below it have what it has, and only under a lease from the
 //! coordinator, which changes the chains. `submissions` gets a node's requests to a holder, and `fill`
 //! brings in a new one.
@@ -18,7 +18,7 @@ mod serve;
 mod submissions;
 
 pub use crate::message::cache::{CacheMessage, Reply, Task};
-pub use atoll_store::cache::{MAX_KEY, Name};
+pub use atoll_store::cache::{MAX_KEY, MIN_REGIONS, Name};
 
 use crate::catalog::Catalog;
 use crate::context::Context;
@@ -27,7 +27,6 @@ use crate::message::{Message, Vitals};
 use crate::{Pending, SessionId, Time, load};
 use atoll_model::item::Size;
 use atoll_model::{NodeId, SpaceId, TenantId};
-use atoll_store::cache::REGIONS;
 use bytes::Bytes;
 use fill::Filler;
 use link::Link;
@@ -41,7 +40,7 @@ pub(crate) const LEASE_MS: u64 = 1_500;
 /// Writes that have not reached every holder may take this part of `memory`, and at least 1 MiB.
 const LOG_PART: u64 = 32;
 
-fn send(cx: &mut Context, to: NodeId, region: u8, message: CacheMessage) {
+fn send(cx: &mut Context, to: NodeId, region: u16, message: CacheMessage) {
     cx.send(to, Message::Cache { region, message });
 }
 
@@ -79,7 +78,7 @@ pub(crate) struct Caches {
     quotas: BTreeMap<TenantId, Size>,
     stored: Arc<Vec<(TenantId, Size)>>,
     /// Reads that the other holders are to hear of.
-    used: Vec<(u8, SpaceId, Bytes)>,
+    used: Vec<(u16, SpaceId, Bytes)>,
     sizes: Vec<(TenantId, Size)>,
     served: u64,
     served_per_second: u64,
@@ -116,7 +115,7 @@ impl Caches {
         cx: &mut Context,
         catalog: &Catalog,
         space: SpaceId,
-        region: u8,
+        region: u16,
         task: Task,
     ) -> Pending<Reply> {
         self.submissions.start(cx, catalog, space, region, task)
@@ -158,7 +157,7 @@ impl Caches {
         cx: &mut Context,
         catalog: &Catalog,
         from: NodeId,
-        region: u8,
+        region: u16,
         message: CacheMessage,
     ) {
         let regions = &mut self.regions;
@@ -279,7 +278,7 @@ impl Caches {
         self.now.steady_ms < self.lease_until_ms
     }
 
-    fn listed(&self, is_listed: fn(&Link) -> bool) -> Vec<(u8, u64)> {
+    fn listed(&self, is_listed: fn(&Link) -> bool) -> Vec<(u16, u64)> {
         let links = self.regions.links().filter(|(_, link)| is_listed(link));
         links.map(|(region, link)| (region, link.epoch)).collect()
     }
@@ -297,12 +296,14 @@ impl Caches {
             items.or(bytes).map(|_| (id, left))
         });
         self.quotas = quotas.collect();
-        let held = u128::from(self.region_count());
-        let part = |whole: u64| match whole {
-            u64::MAX => whole,
-            _ => (u128::from(whole) * held / REGIONS as u128) as u64,
-        };
+        let held: Vec<_> = self.regions.links().map(|(region, _)| region).collect();
         let allowances = self.quotas.iter().map(|(&tenant, quota)| {
+            let regions = catalog.cache_regions_of(tenant).unwrap_or(MIN_REGIONS);
+            let held = held.partition_point(|&region| region < regions) as u128;
+            let part = |whole: u64| match whole {
+                u64::MAX => whole,
+                _ => (u128::from(whole) * held / u128::from(regions)) as u64,
+            };
             (tenant, Size { items: part(quota.items), bytes: part(quota.bytes) })
         });
         self.regions.items.set_allowances(allowances);

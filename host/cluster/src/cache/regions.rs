@@ -12,7 +12,7 @@ use crate::context::Context;
 use crate::message::cache::{CacheMessage, Change, Dropped, Entry};
 use atoll_model::item::Meta;
 use atoll_model::{NodeId, SpaceId};
-use atoll_store::cache::{Arrival, Cache, Name, REGIONS};
+use atoll_store::cache::{Arrival, Cache, Name};
 use bytes::Bytes;
 use std::sync::Arc;
 
@@ -35,29 +35,30 @@ fn note_dropped(links: &mut [Option<Link>], name: Name<'_>, version: u64) {
 
 impl Regions {
     pub fn new(memory: u64, hash_key: u128) -> Self {
-        Self { items: Cache::new(memory, hash_key), links: (0..REGIONS).map(|_| None).collect() }
+        Self { items: Cache::new(memory, hash_key), links: Vec::new() }
     }
 
-    pub fn link(&self, region: u8) -> Option<&Link> {
-        self.links[usize::from(region)].as_ref()
+    pub fn link(&self, region: u16) -> Option<&Link> {
+        self.links.get(usize::from(region))?.as_ref()
     }
 
-    pub fn link_mut(&mut self, region: u8) -> Option<&mut Link> {
-        self.links[usize::from(region)].as_mut()
+    pub fn link_mut(&mut self, region: u16) -> Option<&mut Link> {
+        self.links.get_mut(usize::from(region))?.as_mut()
     }
 
     /// The link of a region that is known to have one.
-    pub fn held(&mut self, region: u8) -> &mut Link {
+    pub fn held(&mut self, region: u16) -> &mut Link {
         self.link_mut(region).expect("the region is held")
     }
 
-    pub fn links(&self) -> impl Iterator<Item = (u8, &Link)> {
-        (0..=u8::MAX).zip(&self.links).filter_map(|(region, link)| Some((region, link.as_ref()?)))
+    pub fn links(&self) -> impl Iterator<Item = (u16, &Link)> {
+        (0..).zip(&self.links).filter_map(|(region, link)| Some((region, link.as_ref()?)))
     }
 
     pub fn follow(&mut self, cx: &mut Context, catalog: &Catalog, me: SessionId) {
         let spaces = self.items.spaces();
-        for (region, chain) in (0..=u8::MAX).zip(&catalog.chains) {
+        self.links.resize_with(catalog.chains.len(), || None);
+        for (region, chain) in (0..).zip(&catalog.chains) {
             if !cx.owns_region(region) {
                 continue;
             }
@@ -110,7 +111,7 @@ impl Regions {
     }
 
     /// Flushes a space now, or notes when to. Either takes the place of a flush that was to come.
-    pub fn flush(&mut self, region: u8, space: SpaceId, at_ms: Option<u64>) {
+    pub fn flush(&mut self, region: u16, space: SpaceId, at_ms: Option<u64>) {
         let link = self.held(region);
         if let Some(at_ms) = at_ms {
             link.ledger.flushes.insert(space, at_ms);
@@ -125,7 +126,7 @@ impl Regions {
         &mut self,
         cx: &mut Context,
         catalog: &Catalog,
-        region: u8,
+        region: u16,
         first: u64,
         entries: Vec<Arc<Entry>>,
     ) {
@@ -143,7 +144,7 @@ impl Regions {
     }
 
     /// On the primary, removes what a backup has dropped, unless a newer version is on its way there.
-    pub fn handle_dropped(&mut self, cx: &mut Context, region: u8, dropped: Vec<Dropped>) {
+    pub fn handle_dropped(&mut self, cx: &mut Context, region: u16, dropped: Vec<Dropped>) {
         let mut changes = Vec::new();
         for (space, key, version) in dropped {
             let name = Name { space, region, key: &key };
@@ -156,7 +157,7 @@ impl Regions {
     }
 
     /// On the primary, the changes that have become due by themselves. They have been made.
-    pub fn due_changes(&mut self, region: u8, now_ms: u64) -> Vec<Change> {
+    pub fn due_changes(&mut self, region: u16, now_ms: u64) -> Vec<Change> {
         let link = self.held(region);
         if link.dropped.is_empty() && link.ledger.flushes.is_empty() {
             return Vec::new();
@@ -179,7 +180,7 @@ impl Regions {
         let evicted = &mut |name: Name<'_>, version| note_dropped(&mut self.links, name, version);
         self.items.shrink((memory, guarded), cx.config.purge_steps.max(256), evicted);
         self.items.crawl(cx.now.wall_ms, CRAWL_STEPS, |region| leads[usize::from(region)], evicted);
-        for region in 0..=u8::MAX {
+        for region in 0..self.links.len() as u16 {
             let Some(link) = self.link_mut(region) else { continue };
             link.tick(cx);
             if is_ageing {
@@ -196,14 +197,14 @@ impl Regions {
     }
 
     /// Whether `from` is the node that hands this one the entries of `epoch`.
-    pub fn is_fed_by(&self, region: u8, epoch: u64, from: NodeId) -> bool {
+    pub fn is_fed_by(&self, region: u16, epoch: u64, from: NodeId) -> bool {
         self.link(region).is_some_and(|link| {
             (link.epoch, link.upstream) == (epoch, Some(from))
                 && link.fill.as_ref().is_none_or(|fill| fill.has_begun())
         })
     }
 
-    fn publish(&mut self, cx: &mut Context, region: u8, changes: Vec<Change>) {
+    fn publish(&mut self, cx: &mut Context, region: u16, changes: Vec<Change>) {
         let link = self.held(region);
         if !changes.is_empty() && link.downstream.is_some() {
             link.append(cx, Arc::new(Entry { changes, ..Entry::default() }));
@@ -211,7 +212,7 @@ impl Regions {
         }
     }
 
-    fn apply(&mut self, cx: &Context, catalog: &Catalog, region: u8, change: &Change) {
+    fn apply(&mut self, cx: &Context, catalog: &Catalog, region: u16, change: &Change) {
         match *change {
             Change::Put { space, .. } if catalog.is_deleted(space) => {}
             Change::Put { space, tenant, ref key, meta, ref value } => {

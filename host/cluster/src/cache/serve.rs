@@ -20,7 +20,7 @@ const RECEIPT_VALUE_BYTES: usize = 256;
 struct Scope<'a> {
     space: SpaceId,
     tenant: TenantId,
-    region: u8,
+    region: u16,
     max_item: usize,
     /// The bytes of stored values that may still be read.
     bytes: usize,
@@ -72,7 +72,7 @@ impl Caches {
         cx: &Context,
         catalog: &Catalog,
         space: SpaceId,
-        region: u8,
+        region: u16,
         request: &Request,
     ) -> Option<Result<Outcome>> {
         let link = self.regions.link(region).filter(|it| it.serves && it.is_settled())?;
@@ -96,7 +96,7 @@ impl Caches {
         &mut self,
         cx: &mut Context,
         catalog: &Catalog,
-        region: u8,
+        region: u16,
         submission: Submission,
     ) {
         let id = submission.id;
@@ -113,7 +113,7 @@ impl Caches {
         &mut self,
         cx: &mut Context,
         catalog: &Catalog,
-        region: u8,
+        region: u16,
         Submission { id, settled, founded, space, task }: Submission,
     ) -> Option<Result<Reply>> {
         let link = self.regions.link(region).filter(|link| link.serves && self.has_lease())?;
@@ -178,7 +178,7 @@ impl Caches {
     }
 
     /// The reply in a receipt, with the values that it left out, unless those have changed since.
-    fn recall(&self, space: SpaceId, region: u8, task: &Task, mut reply: Reply) -> Reply {
+    fn recall(&self, space: SpaceId, region: u16, task: &Task, mut reply: Reply) -> Reply {
         let (Task::Items { requests, .. }, Reply::Items(outcomes)) = (task, &mut reply) else {
             return reply;
         };

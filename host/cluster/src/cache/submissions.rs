@@ -28,7 +28,7 @@ pub(super) struct Submissions {
     session: SessionId,
     last: u64,
     /// By region and number.
-    waiting: BTreeMap<(u8, u64), Waiting>,
+    waiting: BTreeMap<(u16, u64), Waiting>,
 }
 
 impl Submissions {
@@ -41,7 +41,7 @@ impl Submissions {
         cx: &mut Context,
         catalog: &Catalog,
         space: SpaceId,
-        region: u8,
+        region: u16,
         task: Task,
     ) -> Pending<Reply> {
         let ((promise, pending), since_ms) = (Pending::new(), cx.now.steady_ms);
@@ -57,7 +57,7 @@ impl Submissions {
         cx: &mut Context,
         catalog: &Catalog,
         from: NodeId,
-        region: u8,
+        region: u16,
         id: CommitId,
         reply: Option<Result<Reply>>,
     ) {
@@ -106,7 +106,7 @@ impl Submissions {
     }
 
     /// A read goes to this node if it is a holder, and else to any.
-    fn send(&mut self, cx: &mut Context, catalog: &Catalog, key: (u8, u64), to_primary: bool) {
+    fn send(&mut self, cx: &mut Context, catalog: &Catalog, key: (u16, u64), to_primary: bool) {
         let (region, sequence) = key;
         let settled = self.waiting.range((region, 0)..).next().map_or(sequence, |it| it.0.1);
         let Some(waiting) = self.waiting.get_mut(&key) else { return };
@@ -140,6 +140,6 @@ impl Submissions {
     }
 }
 
-fn primary_of(catalog: &Catalog, region: u8) -> Option<NodeId> {
+fn primary_of(catalog: &Catalog, region: u16) -> Option<NodeId> {
     Some(catalog.chains.get(usize::from(region))?.holders.first()?.session.node)
 }

@@ -58,7 +58,7 @@ pub enum Command {
     /// Deletes a space.
     DeleteSpace { space: SpaceId },
     /// Replaces the chains of some cache regions.
-    SetChains { chains: Vec<(u8, Chain)> },
+    SetChains { chains: Vec<(u16, Chain)> },
     /// Notes that the autoscaler is having a node started.
     OrderNode { name: String, divides: Option<NodeId> },
     /// Gives up on that node.

@@ -27,6 +27,7 @@ use atoll_model::api::{Isolation, NodeState, Quotas, Replication, Role, SpaceKin
 use atoll_model::{
     Error, LaneId, NodeId, Prefix, Result, SpaceId, SpaceIdentity, TenantId, VersionOffset,
 };
+use atoll_store::cache::MIN_REGIONS;
 use imbl::{OrdMap, OrdSet};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, VecDeque};
@@ -158,6 +159,13 @@ pub struct Space {
     /// What its versions are above its lane's. It never changes, as clients keep versions.
     #[serde(default)]
     pub version_offset: VersionOffset,
+    /// How many regions the keys of a cache space fall into. It never changes.
+    #[serde(default = "min_cache_regions")]
+    pub cache_regions: u16,
+}
+
+fn min_cache_regions() -> u16 {
+    MIN_REGIONS
 }
 
 impl Space {
@@ -214,6 +222,13 @@ pub struct Catalog {
 impl Catalog {
     /// The id of a cluster's first node.
     pub const FOUNDER: NodeId = NodeId(1);
+
+    /// The regions of a tenant's cache spaces, if it has any. All have as many, so that a region's
+    /// part of a quota is the same in each.
+    pub(crate) fn cache_regions_of(&self, tenant: TenantId) -> Option<u16> {
+        let mut spaces = self.tenants.get(&tenant)?.spaces.values().map(|id| &self.spaces[id]);
+        spaces.find(|space| space.kind == SpaceKind::Cache).map(|space| space.cache_regions)
+    }
 
     /// The catalog of a new cluster.
     pub(crate) fn founded_by(founder: Member, admin: TokenHash, failures: u8) -> Self {

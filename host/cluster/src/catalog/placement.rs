@@ -44,9 +44,11 @@ impl Placement<'_> {
         )
     }
 
-    /// The nodes in the order in which they should hold a region of the cache spaces.
-    pub fn cache_ring(self, region: u8) -> impl Iterator<Item = NodeId> {
-        self.0.ring.walk_from(u64::from(region) << 56)
+    /// The nodes in the order in which they should hold a region of the cache spaces. The first 256
+    /// regions lie evenly around the ring, and each doubling puts one more between each two.
+    pub fn cache_ring(self, region: u16) -> impl Iterator<Item = NodeId> {
+        let [high, low] = region.to_be_bytes();
+        self.0.ring.walk_from(u64::from(u16::from_be_bytes([low, high.reverse_bits()])) << 48)
     }
 
     /// Who should vote in a lane, and lead it.

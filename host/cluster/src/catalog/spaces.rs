@@ -3,7 +3,7 @@
 use super::{Applied, Catalog, Chain, LanePlan, Space};
 use atoll_model::api::SpaceKind;
 use atoll_model::{Code, Error, LaneId, Result, SpaceId, SpaceIdentity, TenantId};
-use atoll_store::cache::REGIONS;
+use atoll_store::cache::{MAX_REGIONS, MIN_REGIONS};
 
 const LEAST_LANES: usize = 16;
 const LANES_PER_NODE: usize = 4;
@@ -19,6 +19,13 @@ pub(super) fn find_or_add(
     identity: Option<SpaceIdentity>,
 ) -> Result<(&mut Space, Applied)> {
     let id = SpaceId(catalog.last_id + 1);
+    let cache_regions = match kind {
+        // A command with no identity is of an earlier release, and must give what it gave there.
+        Some(SpaceKind::Cache) if identity.is_some() => {
+            catalog.cache_regions_of(tenant).unwrap_or(regions_for(catalog))
+        }
+        _ => MIN_REGIONS,
+    };
     let owner = catalog.tenant_mut(tenant)?;
     if let Some(existing) = owner.spaces.get(&name).copied() {
         let space = catalog.spaces.get_mut(&existing).expect("a tenant's space exists");
@@ -39,7 +46,7 @@ pub(super) fn find_or_add(
     let lane = match kind {
         SpaceKind::Durable | SpaceKind::Memory => choose_lane(catalog, kind),
         SpaceKind::Cache => {
-            catalog.chains.resize(REGIONS, Chain::default());
+            catalog.chains.resize(catalog.chains.len().max(cache_regions.into()), Chain::default());
             LaneId::COORDINATOR
         }
     };
@@ -57,8 +64,14 @@ pub(super) fn find_or_add(
         replication,
         identity,
         version_offset,
+        cache_regions,
     };
     Ok((catalog.spaces.entry(id).or_insert(space), Applied::Created))
+}
+
+/// Enough cache regions for each node to be the primary of one.
+fn regions_for(catalog: &Catalog) -> u16 {
+    catalog.ring.size().next_power_of_two().clamp(MIN_REGIONS.into(), MAX_REGIONS.into()) as u16
 }
 
 pub(super) fn identify(catalog: &mut Catalog, seed: SpaceIdentity) {
@@ -119,4 +132,37 @@ fn choose_lane(catalog: &mut Catalog, kind: SpaceKind) -> LaneId {
     let (voters, spaces, changed_at) = (founders.clone(), Default::default(), catalog.index);
     catalog.lanes.insert(id, LanePlan { founders, voters, leader: None, spaces, changed_at, kind });
     id
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::catalog::{Command, Member, TokenHash};
+    use atoll_model::NodeId;
+    use std::collections::BTreeSet;
+
+    fn add_cache(catalog: &mut Catalog, tenant: &str, name: &str) -> u16 {
+        let put = Command::PutTenant { name: tenant.into(), quotas: Default::default() };
+        catalog.apply(catalog.index + 1, catalog.index, put).unwrap();
+        let (tenant, kind) = (catalog.tenant_ids[tenant], Some(SpaceKind::Cache));
+        find_or_add(catalog, tenant, name.into(), kind, Some(SpaceIdentity::new(1)))
+            .unwrap()
+            .0
+            .cache_regions
+    }
+
+    #[test]
+    fn a_tenants_first_cache_space_has_a_region_on_every_node() {
+        let founder = Member::new(String::new(), String::new(), String::new());
+        let mut catalog = Catalog::founded_by(founder, TokenHash::default(), 1);
+        assert_eq!(add_cache(&mut catalog, "early", "first"), 256);
+        (1..=1_000).for_each(|node| catalog.ring.join(NodeId(node), None));
+        assert_eq!(add_cache(&mut catalog, "late", "first"), 1_024);
+        assert_eq!(
+            (add_cache(&mut catalog, "early", "second"), catalog.chains.len()),
+            (256, 1_024)
+        );
+        let primaries = (0..1_024).filter_map(|it| catalog.placement().cache_ring(it).next());
+        assert_eq!(primaries.collect::<BTreeSet<_>>().len(), 1_000);
+    }
 }

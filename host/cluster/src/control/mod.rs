@@ -415,14 +415,14 @@ impl Control {
         if !std::mem::replace(&mut self.has_announced, true) {
             catalog.members.keys().for_each(|&node| cx.send(node, Message::Ready));
         }
-        let is_missing = |(region, chain): (u8, &Chain)| {
+        let is_missing = |(region, chain): (u16, &Chain)| {
             let mut planned =
                 catalog.placement().cache_ring(region).take(usize::from(catalog.failures) + 1);
             planned.any(|it| it == cx.me)
                 && chain.serving().iter().all(|it| it.session != self.session)
         };
         self.has_filled_caches =
-            self.has_filled_caches || !(0..=u8::MAX).zip(&catalog.chains).any(is_missing);
+            self.has_filled_caches || !(0..).zip(&catalog.chains).any(is_missing);
     }
 
     /// Asks every node that may be a voter of the coordinator, by any account that this node has.

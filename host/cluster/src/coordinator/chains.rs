@@ -39,7 +39,7 @@ impl Chains {
     }
 
     /// The next steps, which are to have `epoch`.
-    pub fn plan(&mut self, now_ms: u64, catalog: &Catalog, epoch: u64) -> Vec<(u8, Chain)> {
+    pub fn plan(&mut self, now_ms: u64, catalog: &Catalog, epoch: u64) -> Vec<(u16, Chain)> {
         self.heard.retain(|_, heard| now_ms - heard.at_ms <= EXPIRY_MS);
         self.ended.retain(|session| catalog.members.contains_key(&session.node));
         let mut fit = BTreeMap::<NodeId, (u64, SessionId)>::new();
@@ -53,7 +53,7 @@ impl Chains {
         fit.retain(|_, (_, session)| !self.heard[session].report.is_stopping);
 
         let (mut changes, mut moving) = (Vec::new(), 0);
-        for (region, chain) in (0..=u8::MAX).zip(&catalog.chains) {
+        for (region, chain) in (0..).zip(&catalog.chains) {
             let around = catalog.placement().cache_ring(region);
             let fit = around.filter_map(|node| Some(fit.get(&node)?.1));
             let wanted: Vec<_> = fit.take(usize::from(catalog.failures) + 1).collect();
@@ -84,7 +84,7 @@ struct ChainPlanner<'a> {
     chains: &'a Chains,
     now_ms: u64,
     catalog: &'a Catalog,
-    region: u8,
+    region: u16,
     chain: &'a Chain,
     wanted: &'a [SessionId],
     epoch: u64,
@@ -171,7 +171,7 @@ impl ChainPlanner<'_> {
     }
 
     /// Whether a run has put this very chain on one of the lists of its report.
-    fn says(&self, member: &ChainMember, list: impl Fn(&Report) -> &Vec<(u8, u64)>) -> bool {
+    fn says(&self, member: &ChainMember, list: impl Fn(&Report) -> &Vec<(u16, u64)>) -> bool {
         let chain = (self.region, self.chain.epoch);
         self.heard(member).is_some_and(|heard| list(&heard.report).binary_search(&chain).is_ok())
     }

@@ -5,6 +5,7 @@ use super::balancer::Balancer;
 use super::chains::Chains;
 use super::clocks::Clocks;
 use super::scaler::{Observation, Order, Scaler};
+use super::spenders::{self, Spenders};
 use super::usage::{self, Usages};
 use crate::catalog::{Applied, Catalog, Command};
 use crate::context::Context;
@@ -21,6 +22,9 @@ use std::sync::Arc;
 const SILENCE_MS: u64 = 1_200;
 /// The most commands that wait for their answer.
 const MAX_PROPOSALS: usize = 4_096;
+
+/// Raft goes through all members to start a round, so rounds are a millisecond apart for each so many.
+const MEMBERS_PER_ROUND_MS: u64 = 20;
 
 /// A command that someone waits for.
 struct Proposal {
@@ -46,6 +50,10 @@ pub(crate) struct CoordinatorLeader {
     heard_ms: BTreeMap<NodeId, u64>,
     heartbeats: BTreeMap<NodeId, Heartbeat>,
     proposals: BTreeMap<u64, Proposal>,
+    /// The node whose catalog was oldest when they were last looked at. No other's report can help them.
+    laggard: Option<NodeId>,
+    spenders: Spenders,
+    round_ms: u64,
     pub(super) read_index: ReadIndex<Unconfirmed>,
     pub(super) chains: Chains,
     clocks: Clocks,
@@ -83,6 +91,18 @@ impl CoordinatorLeader {
     /// Answers with the catalog's index, once a quorum has confirmed that this node still leads.
     pub fn confirm_for(&mut self, reply_to: ReplyTo) {
         self.read_index.wait(0, Unconfirmed::Index(reply_to));
+    }
+
+    pub(super) fn start_round_if_due(
+        &mut self,
+        cx: &Context,
+        group: &mut Group,
+        catalog: &Catalog,
+    ) {
+        let gap_ms = catalog.members.len() as u64 / MEMBERS_PER_ROUND_MS;
+        if cx.since(self.round_ms) >= gap_ms && self.read_index.start_if_needed(group) {
+            self.round_ms = cx.now.steady_ms;
+        }
     }
 
     pub(super) fn answer_confirmed(&mut self, cx: &mut Context, group: &Group, catalog: &Catalog) {
@@ -123,8 +143,7 @@ impl CoordinatorLeader {
                 Unconfirmed::Lease(session, heartbeat.cache.sent_ms),
             );
         }
-        let others = || self.recent().filter(|it| it.0 != from).map(|it| it.1);
-        let elsewhere = usage::elsewhere(catalog, &heartbeat, others);
+        let elsewhere = self.spenders.report(from, spenders::limited(catalog, &heartbeat.spending));
         // A reply lets the node serve requests, for which it needs the time.
         if let Some(cluster_ms) = cx.clock.cluster_ms() {
             let clock = ClockReply { asked_ms: heartbeat.clock.steady_ms, cluster_ms };
@@ -132,7 +151,9 @@ impl CoordinatorLeader {
             cx.send(from, Message::Heard { term, catalog_index, elsewhere, clock });
         }
         self.heartbeats.insert(from, heartbeat);
-        self.answer_commands(cx, catalog);
+        if self.laggard.is_none_or(|node| node == from) {
+            self.answer_commands(cx, catalog);
+        }
     }
 
     pub(super) fn note_applied(
@@ -154,6 +175,9 @@ impl CoordinatorLeader {
         for &node in catalog.members.keys() {
             self.heard_ms.entry(node).or_insert(self.clock_ms);
         }
+        self.spenders.retain(|node| {
+            self.heard_ms.get(&node).is_some_and(|ms| self.clock_ms - ms < SILENCE_MS)
+        });
         self.answer_commands(cx, catalog);
         if cx.is_unfit() {
             group.transfer_leadership(cx);
@@ -226,14 +250,15 @@ impl CoordinatorLeader {
     /// revoked one fails, on whichever node the client goes to next.
     fn answer_commands(&mut self, cx: &mut Context, catalog: &Catalog) {
         if self.proposals.is_empty() {
+            self.laggard = None;
             return;
         }
         let awaited = catalog.members.iter().filter(|(node, it)| {
             it.has_joined && !it.is_down && self.silence_ms(**node) < SILENCE_MS
         });
-        let everywhere = awaited
-            .map(|(node, _)| self.heartbeats.get(node).map_or(0, |it| it.catalog_index))
-            .min();
+        let index_of = |node| self.heartbeats.get(node).map_or(0, |it| it.catalog_index);
+        let (everywhere, laggard) = awaited.map(|(node, _)| (index_of(node), *node)).min().unzip();
+        self.laggard = laggard;
         let is_ready = |proposal: &Proposal| {
             proposal.applied.as_ref().is_some_and(|(index, at_ms, _)| {
                 everywhere.is_none_or(|it| it >= *index) || cx.since(*at_ms) > 2 * SILENCE_MS
@@ -255,11 +280,13 @@ impl CoordinatorLeader {
         let mut commands = Vec::new();
 
         for (&node, member) in &catalog.members {
-            let is_in_use = group.voters().any(|it| it == node)
-                || reports.values().any(|it| it.1.nodes.contains(&node))
-                || (member.is_leaving && catalog.holds_cache(node));
+            let is_in_use = || {
+                group.voters().any(|it| it == node)
+                    || reports.values().any(|it| it.1.nodes.contains(&node))
+                    || catalog.holds_cache(node)
+            };
             let is_last = catalog.ring.walk_from(0).all(|up| up == node);
-            if member.is_leaving && is_all_known && !is_in_use {
+            if member.is_leaving && is_all_known && !is_in_use() {
                 commands.push(Command::RemoveNode { node });
             } else if let Some(heartbeat) = self.heartbeat(node).filter(|it| it.catalog_index > 0) {
                 let Heartbeat { url, peer, scale_name, .. } = heartbeat;

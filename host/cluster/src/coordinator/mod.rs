@@ -13,6 +13,7 @@ mod chains;
 mod clocks;
 mod leader;
 mod scaler;
+mod spenders;
 mod status;
 mod usage;
 
@@ -103,8 +104,8 @@ impl Coordinator {
     pub fn advance(&mut self, cx: &mut Context) -> bool {
         let before = self.catalog.index;
         loop {
-            if let Some((leader, group, _)) = self.leading() {
-                leader.read_index.start_if_needed(group);
+            if let Some((leader, group, catalog)) = self.leading() {
+                leader.start_round_if_due(cx, group, catalog);
             }
             let Some(advance) = self.group.as_mut().and_then(|group| group.advance(cx)) else {
                 break;

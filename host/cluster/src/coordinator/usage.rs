@@ -1,9 +1,9 @@
 //! Adds up what nodes report of each tenant.
 
 use crate::catalog::{Catalog, Command, Tenant};
-use crate::message::{Elsewhere, Heartbeat, LaneReport, Spending, TenantUsage};
+use crate::message::{Heartbeat, LaneReport, TenantUsage};
 use atoll_model::TenantId;
-use atoll_model::api::{Quotas, SpaceKind};
+use atoll_model::api::SpaceKind;
 use atoll_model::item::Size;
 use std::collections::BTreeMap;
 
@@ -62,27 +62,4 @@ pub(super) fn beside_caches(catalog: &Catalog, usages: &Usages) -> Vec<(TenantId
     };
     let stored = usages.iter().filter(|(tenant, usage)| usage.durable.bytes > 0 && shares(tenant));
     stored.map(|(&tenant, usage)| (tenant, usage.durable)).collect()
-}
-
-/// What those of a node's tenants that have a quota for each second spend on the `others`.
-pub(super) fn elsewhere<'a, H: Iterator<Item = &'a Heartbeat>>(
-    catalog: &Catalog,
-    own: &Heartbeat,
-    others: impl Fn() -> H,
-) -> Vec<Elsewhere> {
-    let has_rate = |it: &Quotas| it.max_requests_per_second.or(it.max_cpu_ms_per_second).is_some();
-    let tenants = own.spending.iter().map(|(tenant, _)| *tenant);
-    let limited =
-        tenants.filter(|it| catalog.tenants.get(it).is_some_and(|it| has_rate(&it.quotas)));
-    let add_up = |tenant| {
-        let mut elsewhere = Elsewhere { tenant, ..Elsewhere::default() };
-        for other in others() {
-            let Ok(at) = other.spending.binary_search_by_key(&tenant, |it| it.0) else { continue };
-            let spending @ Spending { requests, cpu_us } = other.spending[at].1;
-            elsewhere.spending += spending;
-            elsewhere.nodes += Spending { requests: requests.min(1), cpu_us: cpu_us.min(1) };
-        }
-        elsewhere
-    };
-    limited.map(add_up).collect()
 }

@@ -270,9 +270,16 @@ impl Group {
         self.raw.propose(Vec::new(), data).expect("a leader takes proposals");
     }
 
-    /// Asks a quorum whether this peer still leads. Heartbeats repeat the question until answered.
+    /// Asks the voters whether this peer still leads. Heartbeats repeat the question until answered.
     pub fn start_round(&mut self, round: u64) {
+        let earlier = self.raw.raft.msgs.len();
         self.raw.read_index([self.term(), round].map(u64::to_be_bytes).concat());
+        // The crate asks the learners too, whose answers do not count.
+        if !self.log().learners.is_empty() {
+            let mut asked = self.raw.raft.msgs.split_off(earlier);
+            asked.retain(|message| self.log().voters.contains(&PeerId(message.to)));
+            self.raw.raft.msgs.extend(asked);
+        }
     }
 
     /// What this peer can tell a leader in place of its answer to a round.

@@ -50,12 +50,15 @@ impl<T> ReadIndex<T> {
         }
     }
 
-    pub fn start_if_needed(&mut self, group: &mut Group) {
+    /// Says whether it has started a round.
+    pub fn start_if_needed(&mut self, group: &mut Group) -> bool {
         let is_needed = self.waiting.back().is_some_and(|(round, ..)| *round > self.started);
-        if is_needed && self.confirmed == self.started {
+        let starts = is_needed && self.confirmed == self.started;
+        if starts {
             self.started += 1;
             group.start_round(self.started);
         }
+        starts
     }
 
     pub fn confirm(&mut self, round: u64) {

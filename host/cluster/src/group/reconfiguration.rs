@@ -7,6 +7,7 @@ use crate::catalog::GroupPlan;
 use atoll_model::NodeId;
 use atoll_store::log::PeerId;
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeSet;
 
 /// A peer as its leader sees it.
 #[derive(Clone, Copy, Debug)]
@@ -45,11 +46,14 @@ pub(super) fn next_step(
     next_index: u64,
 ) -> Step {
     let should_vote = |status: &PeerStatus| plan.voters.contains(&status.peer.node());
-    let should_learn = |status: &PeerStatus| plan.learners.contains(&status.peer.node());
+    // The coordinator has every member for a learner.
+    let learners: BTreeSet<_> = plan.learners.iter().collect();
+    let present: BTreeSet<_> = peers.iter().map(|status| status.peer.node()).collect();
+    let should_learn = |status: &PeerStatus| learners.contains(&status.peer.node());
     let find =
         |wanted: &dyn Fn(&PeerStatus) -> bool| peers.iter().find(|it| wanted(it)).map(|it| it.peer);
 
-    let is_absent = |node: &&NodeId| peers.iter().all(|status| status.peer.node() != **node);
+    let is_absent = |node: &&NodeId| !present.contains(node);
     if let Some(&node) = plan.voters.iter().chain(&plan.learners).find(is_absent) {
         return Step::Change(MemberChange::Learner(PeerId::new(node, next_index)));
     }

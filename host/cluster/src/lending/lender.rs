@@ -6,7 +6,7 @@ use super::rooms::Rooms;
 use super::victims::size_of_victim;
 use crate::catalog::Catalog;
 use crate::context::Context;
-use crate::message::{LoanMessage, Room};
+use crate::message::{Displacing, LoanMessage, Room};
 use crate::{Lending, SpaceRef};
 use atoll_model::{Cell, CellKey, NodeId, SpaceId, Version};
 use std::collections::BTreeMap;
@@ -66,8 +66,12 @@ impl Lender {
 
     pub fn send(&mut self, cx: &mut Context) {
         while let Some(((host, space), cells)) = self.unsent.pop_first() {
-            let may_displace = cx.config.lending != Lending::Random;
-            let lend = LoanMessage::Lend { space: space.id, cells, may_displace };
+            let displacing = match cx.config.lending {
+                Lending::Intention => Displacing::Overdue,
+                Lending::Lottery | Lending::Oldest => Displacing::Oldest,
+                Lending::Random | Lending::Off => Displacing::Nothing,
+            };
+            let lend = LoanMessage::Lend { space: space.id, cells, displacing };
             cx.send_for(space.id, host, lend.about(space.lane));
         }
     }

@@ -5,6 +5,7 @@
 //! A write ends a loan without a word, since the host's [`VictimCache`] serves nothing by itself.
 //! So no lost message or crash can make a read wrong: it merely goes to the disk.
 
+mod admission;
 mod intentions;
 mod lender;
 mod recency;

@@ -26,6 +26,10 @@ impl<T> Recency<T> {
         self.entries.is_empty()
     }
 
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
     pub fn memory(&self) -> u64 {
         (self.entries.len() * ENTRY_BYTES + 2 * self.key_bytes) as u64
     }

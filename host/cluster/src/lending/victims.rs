@@ -1,10 +1,11 @@
 //! The host's side: other nodes' cells, in the memory that this one has no use for.
 
+use super::admission::Admission;
 use super::recency::{Name, Recency};
 use crate::SpaceRef;
 use crate::catalog::Catalog;
 use crate::context::Context;
-use crate::message::{LoanMessage, Room};
+use crate::message::{Displacing, LoanMessage, Room};
 use atoll_model::{Cell, CellKey, LaneId, NodeId, SpaceId, Version};
 use std::collections::BTreeMap;
 
@@ -23,6 +24,7 @@ struct Victim {
 #[derive(Default)]
 pub(crate) struct VictimCache {
     victims: Recency<Victim>,
+    admission: Admission,
     cell_bytes: u64,
     limit: u64,
     dropped: BTreeMap<Origin, Vec<Name>>,
@@ -49,28 +51,34 @@ impl VictimCache {
         holder: NodeId,
         space: SpaceRef,
         cells: Vec<(CellKey, Cell)>,
-        may_displace: bool,
+        displacing: Displacing,
     ) {
         let origin = (holder, space.lane);
         for (key, cell) in cells {
             let name = (space.id, key);
             self.take(&name);
-            if may_displace || self.memory() + size_of_victim(&cell) <= self.limit {
+            if self.memory() + size_of_victim(&cell) <= self.limit || self.displaces(cx, displacing)
+            {
                 self.cell_bytes += cell.bytes.len() as u64;
                 self.victims.insert(name, Victim { origin, cell, used_ms: cx.now.steady_ms });
+                self.make_room();
             } else {
                 self.note_dropped(origin, name);
             }
         }
-        self.make_room();
     }
 
     pub fn handle_recall(
         &mut self,
+        cx: &Context,
         space: SpaceId,
         cells: Vec<(CellKey, Version)>,
     ) -> Vec<Option<Cell>> {
-        let take = |(key, version)| self.take(&(space, key)).filter(|it| it.version == version);
+        let take = |(key, version)| {
+            let victim = self.take(&(space, key))?;
+            self.admission.note_use(cx.since(victim.used_ms), self.victims.len());
+            Some(victim.cell).filter(|it| it.version == version)
+        };
         cells.into_iter().map(take).collect()
     }
 
@@ -79,8 +87,10 @@ impl VictimCache {
         if self.victims.is_empty() {
             return Vec::new();
         }
+        let cells = self.victims.len();
         let find = |(place, key): (u32, &CellKey)| {
             let victim = self.victims.get(&(space, key.clone()))?;
+            self.admission.note_use(cx.since(victim.used_ms), cells);
             victim.used_ms = cx.now.steady_ms;
             Some((place, victim.cell.clone()))
         };
@@ -102,10 +112,20 @@ impl VictimCache {
         }
     }
 
-    fn take(&mut self, name: &Name) -> Option<Cell> {
-        let Victim { cell, .. } = self.victims.remove(name)?;
-        self.cell_bytes -= cell.bytes.len() as u64;
-        Some(cell)
+    fn displaces(&mut self, cx: &Context, displacing: Displacing) -> bool {
+        match displacing {
+            Displacing::Nothing => false,
+            Displacing::Overdue => {
+                self.admission.displaces(self.room(cx).idle_ms, self.victims.len())
+            }
+            Displacing::Oldest => true,
+        }
+    }
+
+    fn take(&mut self, name: &Name) -> Option<Victim> {
+        let victim = self.victims.remove(name)?;
+        self.cell_bytes -= victim.cell.bytes.len() as u64;
+        Some(victim)
     }
 
     fn make_room(&mut self) {

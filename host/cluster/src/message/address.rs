@@ -10,7 +10,7 @@ pub(crate) enum Address {
     /// A lane, or the coordinator.
     Lane(LaneId),
     /// A region of the cache spaces.
-    Region(u8),
+    Region(u16),
 }
 
 impl Message {

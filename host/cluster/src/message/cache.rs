@@ -151,11 +151,11 @@ pub struct Report {
     pub ended: Vec<u64>,
     pub is_stopping: bool,
     /// Where it is incoming, and has everything.
-    pub filled: Vec<(u8, u64)>,
+    pub filled: Vec<(u16, u64)>,
     /// Where it is the primary of a sealed chain, and all holders have everything.
-    pub drained: Vec<(u8, u64)>,
+    pub drained: Vec<(u16, u64)>,
     /// Where the next node has long taken nothing.
-    pub stuck: Vec<(u8, u64)>,
+    pub stuck: Vec<(u16, u64)>,
     /// What tenants have in the regions that it is primary for.
     pub sizes: BTreeMap<TenantId, Size>,
 }

@@ -10,14 +10,24 @@ pub enum LoanMessage {
     AskRoom,
     /// The reply to that.
     Room(Room),
-    /// Cells to keep. Unless they `may_displace` older ones, those that do not fit are dropped.
-    Lend { space: SpaceId, cells: Vec<(CellKey, Cell)>, may_displace: bool },
+    /// Cells to keep. Those for which no room is made are dropped.
+    Lend { space: SpaceId, cells: Vec<(CellKey, Cell)>, displacing: Displacing },
     /// Takes cells back.
     Recall { id: u64, space: SpaceId, cells: Vec<(CellKey, Version)> },
     /// The reply to that, in the same order.
     Recalled { id: u64, cells: Vec<Option<Cell>> },
     /// The host no longer has these.
     Dropped(Vec<(SpaceId, CellKey)>),
+}
+
+/// What gives way to a lent cell on a host that is full.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Displacing {
+    Nothing,
+    /// The cell that has been unused longest, if it is not likely to be used again.
+    Overdue,
+    /// That cell in any case.
+    Oldest,
 }
 
 /// A node's memory for the cells of others.

@@ -21,7 +21,7 @@ pub use fetch::{Fetch, Found, Query};
 pub(crate) use group::LogEnd;
 pub use group::{RaftKind, RaftMessage, VolatileMessage};
 pub use heartbeat::{Backlog, ClockReading, ClockReply, Heartbeat, LaneReport, Vitals};
-pub use loan::{LoanMessage, Room};
+pub use loan::{Displacing, LoanMessage, Room};
 pub(crate) use question::ReplyTo;
 pub use question::{Answer, LogRead, Opening, Question, Request, TenantUsage, Until, Witness};
 pub use replicas::{Effect, Follow, Notice, Notices};
@@ -103,7 +103,7 @@ pub enum Message {
     Notices(Notices),
 
     /// About one region of the cache spaces.
-    Cache { region: u8, message: CacheMessage },
+    Cache { region: u16, message: CacheMessage },
     /// A later reply to `Heartbeat`, once there are cache spaces.
     Lease(Lease),
 

@@ -98,17 +98,11 @@ impl Shard {
             LoanMessage::AskRoom => {
                 cx.send(from, LoanMessage::Room(self.victims.room(cx)).about(lane))
             }
-            LoanMessage::Lend { space, cells, may_displace } => {
-                self.victims.handle_lend(
-                    cx,
-                    from,
-                    SpaceRef { id: space, lane },
-                    cells,
-                    may_displace,
-                );
+            LoanMessage::Lend { space, cells, displacing } => {
+                self.victims.handle_lend(cx, from, SpaceRef { id: space, lane }, cells, displacing);
             }
             LoanMessage::Recall { id, space, cells } => {
-                let cells = self.victims.handle_recall(space, cells);
+                let cells = self.victims.handle_recall(cx, space, cells);
                 cx.send_for(space, from, LoanMessage::Recalled { id, cells }.about(lane));
             }
             LoanMessage::Room(room) => self.holder.lender.handle_room(cx, from, room),

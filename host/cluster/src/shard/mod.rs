@@ -71,7 +71,7 @@ impl Shard {
         &mut self,
         now: Time,
         space: SpaceId,
-        region: u8,
+        region: u16,
         request: &Request,
     ) -> Option<Result<Outcome>> {
         self.caches.now = self.cx.clock.advance(now);
@@ -79,7 +79,7 @@ impl Shard {
     }
 
     /// Has a holder run a task on one region of a cache space, once.
-    pub fn start_task(&mut self, space: SpaceId, region: u8, task: Task) -> Pending<Reply> {
+    pub fn start_task(&mut self, space: SpaceId, region: u16, task: Task) -> Pending<Reply> {
         self.caches.start(&mut self.cx, &self.catalog, space, region, task)
     }
 

@@ -3,6 +3,7 @@
 
 mod dynamo;
 mod hops;
+mod members;
 mod pages;
 mod patterns;
 mod replication;
@@ -11,6 +12,7 @@ mod slab;
 mod thor;
 
 pub use dynamo::{DynamoOptions, dynamo};
+pub use members::{Members, MembersOptions, measure_members, members};
 pub use replication::{ReplicationOptions, replication};
 pub use slab::slab;
 pub use thor::{ThorOptions, thor};

@@ -171,7 +171,7 @@ fn run(
     })
 }
 
-/// Runs transactions one after the other, and gives the time of each fetch.
+/// Runs transactions one after the other, and gives the time of each fetch, with that of its snapshot.
 async fn client(
     cluster: &Cluster,
     guests: &Guests,
@@ -193,8 +193,8 @@ async fn client(
             continue;
         }
         guests.sleep(std::mem::take(&mut idle_ms) + 1).await;
+        let start_us = guests.now_us();
         let body = |mut tx: Transaction| async move {
-            let start_us = guests.now_us();
             let mut result = if fetches { read_page(&mut tx, segment).await } else { Ok(()) };
             let time_us = guests.now_us() - start_us;
             if writes && result.is_ok() {

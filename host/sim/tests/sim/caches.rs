@@ -14,7 +14,7 @@ const KEYS: u16 = 600;
 
 /// Makes the cache space, and gives the primary and the backup of key 1, and another node.
 fn holders(stage: &mut Stage) -> [NodeId; 3] {
-    let region = Name::new(stage.sim.add_cache(None).unwrap(), b"1").region;
+    let region = Name::new(stage.sim.add_cache(None).unwrap(), 256, b"1").region;
     stage.sim.settle().unwrap();
     let node = stage.sim.world.cluster(stage.leader).unwrap();
     let [primary, backup] =
@@ -200,4 +200,13 @@ fn values_that_wait_in_a_pipeline_are_counted_until_they_are_taken_or_dropped() 
         });
         assert!(checked.is_some());
     });
+}
+
+#[test]
+fn the_coordinators_messages_grow_no_faster_than_the_members_and_its_crash_loses_no_item() {
+    for nodes in [8, 32] {
+        let found = atoll_sim::bench::measure_members(nodes).unwrap();
+        assert_eq!((found.holders, found.misses), (nodes, 0));
+        assert!(found.messages[0] < 50 * nodes as u64, "{:?}", found.messages);
+    }
 }

@@ -35,7 +35,7 @@ pub struct Copied {
 impl Cache {
     /// About `bytes` of a region's items, and where to go on. Every item that stays as it is from
     /// the first page to the last is on at least one.
-    pub fn page(&self, region: u8, from: Cursor, bytes: usize) -> (Vec<Copied>, Option<Cursor>) {
+    pub fn page(&self, region: u16, from: Cursor, bytes: usize) -> (Vec<Copied>, Option<Cursor>) {
         let (mut items, mut taken) = (Vec::new(), 0);
         for &space in self.spaces.range(from.space..).map(|it| it.0) {
             let Some(id) = self.partition_of(space, region) else { continue };
@@ -68,7 +68,7 @@ impl Cache {
         &mut self,
         now_ms: u64,
         steps: usize,
-        is_mine: impl Fn(u8) -> bool,
+        is_mine: impl Fn(u16) -> bool,
         evicted: Evicted<'_>,
     ) {
         for _ in 0..steps {

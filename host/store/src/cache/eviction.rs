@@ -5,7 +5,7 @@
 //! the others, and that slab can serve any class. So nothing is evicted for being in the way.
 
 use super::records::{MAX_BYTES, NOWHERE, Word};
-use super::{Cache, Evicted, Found, Name, Partition, SPACE_BYTES, charge};
+use super::{Cache, Evicted, Found, Name, Partition, charge, directory_len};
 use crate::slab::SLAB_BYTES;
 use atoll_model::TenantId;
 use atoll_model::item::Size;
@@ -116,7 +116,8 @@ impl Cache {
     /// At most how much the tables grow by another item.
     fn index_growth(&self, name: Name<'_>) -> usize {
         let Some(id) = self.partition_of(name.space, name.region) else {
-            return size_of::<Partition>() + SPACE_BYTES + FIRST_TABLE_BYTES;
+            let directory = directory_len(name.region) * size_of::<u32>();
+            return size_of::<Partition>() + directory + FIRST_TABLE_BYTES;
         };
         let table = &self.partitions[id as usize].table;
         if table.len() < table.capacity() { 0 } else { table.allocation_size() }

@@ -22,11 +22,12 @@ use records::{Address, HEADER_BYTES, NOWHERE, Records, Word};
 use std::cell::Cell;
 use std::collections::BTreeMap;
 
-/// How many regions the keys of every cache space fall into.
-pub const REGIONS: usize = 256;
+/// The keys of a cache space fall into at least this many regions, and at most that.
+pub const MIN_REGIONS: u16 = 256;
+/// See [`MIN_REGIONS`].
+pub const MAX_REGIONS: u16 = 4_096;
 /// The longest key.
 pub const MAX_KEY: usize = 1 << 10;
-const SPACE_BYTES: usize = size_of::<[u32; REGIONS]>();
 
 /// Where an item belongs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,15 +35,17 @@ pub struct Name<'a> {
     /// Its space.
     pub space: SpaceId,
     /// Its region.
-    pub region: u8,
+    pub region: u16,
     /// Its key.
     pub key: &'a [u8],
 }
 
 impl<'a> Name<'a> {
-    /// The name of a key. Its region follows from its CRC32, and differs from space to space.
-    pub fn new(space: SpaceId, key: &'a [u8]) -> Self {
-        Self { space, region: (crc32fast::hash(key) >> 24) as u8 ^ space.0 as u8, key }
+    /// The name of a key in a space of so many regions, a power of two. Its region follows from its
+    /// CRC32, and differs from space to space.
+    pub fn new(space: SpaceId, regions: u16, key: &'a [u8]) -> Self {
+        let hash = crc32fast::hash(key).swap_bytes() as u16;
+        Self { space, region: (hash ^ space.0 as u16) & (regions - 1), key }
     }
 }
 
@@ -70,7 +73,7 @@ pub type Evicted<'a> = &'a mut dyn FnMut(Name<'_>, u64);
 struct Partition {
     space: SpaceId,
     tenant: TenantId,
-    region: u8,
+    region: u16,
     is_discarded: bool,
     table: HashTable<Address>,
     size: Size,
@@ -88,7 +91,8 @@ pub struct Cache {
     unused_partitions: Vec<u32>,
     /// Partitions whose items are still to be freed, each with the bucket to go on from.
     discarded: Vec<(u32, usize)>,
-    spaces: BTreeMap<SpaceId, Box<[u32; REGIONS]>>,
+    /// Each space's partitions, by region.
+    spaces: BTreeMap<SpaceId, Vec<u32>>,
     lrus: BTreeMap<TenantId, Lru>,
     evictions: BTreeMap<SpaceId, u64>,
     /// The tenant without a quota that had the most when it was last looked for.
@@ -103,6 +107,11 @@ pub struct Cache {
 /// What an item counts as in its tenant's quota.
 pub fn charge(key_bytes: usize, value_bytes: usize) -> Size {
     Size { items: 1, bytes: (HEADER_BYTES + key_bytes + value_bytes) as u64 }
+}
+
+/// The length of a space's list of partitions that has `region`.
+fn directory_len(region: u16) -> usize {
+    (region + 1).next_power_of_two().max(MIN_REGIONS).into()
 }
 
 fn second_of(now_ms: u64) -> u32 {
@@ -132,8 +141,7 @@ impl Cache {
 
     /// The memory of its slabs and tables.
     pub fn memory(&self) -> u64 {
-        let partitions =
-            self.partitions.len() * size_of::<Partition>() + self.spaces.len() * SPACE_BYTES;
+        let partitions = self.partitions.len() * size_of::<Partition>();
         (self.records.pool.bytes_in_use() + self.index_bytes + partitions) as u64
     }
 
@@ -229,14 +237,14 @@ impl Cache {
     }
 
     /// What a space has in a region.
-    pub fn size_of(&self, space: SpaceId, region: u8) -> Size {
+    pub fn size_of(&self, space: SpaceId, region: u16) -> Size {
         self.partition_of(space, region)
             .map(|id| self.partitions[id as usize].size)
             .unwrap_or_default()
     }
 
     /// What each tenant has in the regions that `counts` picks.
-    pub fn sizes(&self, counts: impl Fn(u8) -> bool) -> BTreeMap<TenantId, Size> {
+    pub fn sizes(&self, counts: impl Fn(u16) -> bool) -> BTreeMap<TenantId, Size> {
         let mut sizes = BTreeMap::<_, Size>::new();
         for partition in self.partitions.iter().filter(|it| it.size.items > 0 && counts(it.region))
         {
@@ -256,7 +264,7 @@ impl Cache {
     }
 
     /// Forgets what a space has in a region, at once. The memory is freed by and by.
-    pub fn discard(&mut self, space: SpaceId, region: u8) {
+    pub fn discard(&mut self, space: SpaceId, region: u16) {
         let Some(id) = self.partition_of(space, region) else { return };
         self.spaces.entry(space).and_modify(|partitions| partitions[usize::from(region)] = NOWHERE);
         let partition = &mut self.partitions[id as usize];
@@ -268,13 +276,15 @@ impl Cache {
 
     /// Forgets a whole space.
     pub fn discard_space(&mut self, space: SpaceId) {
-        (0..=u8::MAX).for_each(|region| self.discard(space, region));
+        let regions = self.spaces.get(&space).map_or(0, Vec::len);
+        (0..regions as u16).for_each(|region| self.discard(space, region));
         self.spaces.remove(&space);
+        self.index_bytes -= regions * size_of::<u32>();
         self.evictions.remove(&space);
     }
 
-    fn partition_of(&self, space: SpaceId, region: u8) -> Option<u32> {
-        Some(self.spaces.get(&space)?[usize::from(region)]).filter(|&id| id != NOWHERE)
+    fn partition_of(&self, space: SpaceId, region: u16) -> Option<u32> {
+        self.spaces.get(&space)?.get(usize::from(region)).copied().filter(|&id| id != NOWHERE)
     }
 
     fn add_partition(&mut self, Name { space, region, .. }: Name<'_>, tenant: TenantId) -> u32 {
@@ -285,8 +295,13 @@ impl Cache {
         self.layouts += 1;
         self.partitions[id as usize] =
             Partition { space, tenant, region, layout: self.layouts, ..Partition::default() };
-        self.spaces.entry(space).or_insert_with(|| [NOWHERE; REGIONS].into())
-            [usize::from(region)] = id;
+        let partitions = self.spaces.entry(space).or_default();
+        let regions = directory_len(region);
+        if let more @ 1.. = regions.saturating_sub(partitions.len()) {
+            partitions.resize(regions, NOWHERE);
+            self.index_bytes += more * size_of::<u32>();
+        }
+        partitions[usize::from(region)] = id;
         id
     }
 
