@@ -1,6 +1,6 @@
 //! Inodes: what is known of a file besides its names and its bytes.
 
-use crate::{Error, Fs, Result, Store, layout};
+use crate::{Entry, Error, Fs, Result, Store, layout};
 
 /// The first byte of a stored inode.
 const FORMAT: u8 = 1;
@@ -213,6 +213,15 @@ impl<S: Store> Fs<S> {
             inode.links = count.unwrap_or(0u32).saturating_add(2);
         }
         Ok(inode)
+    }
+
+    /// Reads at once all that [`Self::stat`] needs for these entries, for a store that caches.
+    pub fn prefetch(&mut self, entries: &[Entry]) -> Result<()> {
+        let directories = entries.iter().filter(|it| it.kind == Kind::Directory).map(|it| it.ino);
+        let counts =
+            directories.flat_map(|ino| [layout::touched(ino), layout::subdirectories(ino)]);
+        let keys: Vec<_> = entries.iter().map(|it| layout::inode(it.ino)).chain(counts).collect();
+        self.0.get(&keys).map(drop)
     }
 
     /// Sets an inode's mode, owner, times or kind of data.

@@ -4,12 +4,14 @@
 use super::Options;
 use super::inodes::Inodes;
 use super::listing::Listing;
+use super::stat_ahead::StatAhead;
 use crate::process::has_signal;
+use crate::remote::Attempt;
 use crate::session;
 use crate::volume::{Handle, LockRequest, Node, Volume};
 use ahash::AHashMap;
 use atoll_client::lock::Mode;
-use atoll_fs::{Change, Error, Ino, Inode, Kind, New, Result};
+use atoll_fs::{Change, Error, Fs, Ino, Inode, Kind, New, Result};
 use fuser::{Errno, FopenFlags, INodeNo, Notifier, OpenAccMode};
 use parking_lot::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -31,6 +33,7 @@ pub struct Kernel {
     pub maps_direct_files: AtomicBool,
     pub inodes: Inodes,
     pub listings: Mutex<AHashMap<u64, Arc<Mutex<Listing>>>>,
+    stat_ahead: StatAhead,
     last_listing: AtomicU64,
     notifier: OnceLock<Notifier>,
 }
@@ -48,6 +51,7 @@ impl Kernel {
             maps_direct_files,
             inodes,
             listings,
+            stat_ahead: StatAhead::new(ttl),
             last_listing,
             notifier,
         }
@@ -58,16 +62,31 @@ impl Kernel {
     }
 
     pub fn lookup(&self, place: Place<'_>) -> Result<(Node, Inode)> {
-        let find = |age| {
-            self.volume.remote().run_within(age, |fs| {
-                // An error has the name checked, which has since been taken from this orphan.
-                Some(fs.lookup(place)?).filter(|inode| inode.links > 0).ok_or(Error::Stale)
-            })
+        let (remote, (directory, name)) = (self.volume.remote(), place);
+        let find = |fs: &mut Fs<Attempt<'_>>| {
+            // An error has the name checked, which has since been taken from this orphan.
+            Some(fs.lookup(place)?)
+                .filter(|inode| inode.links > 0)
+                .map(|it| it.ino)
+                .ok_or(Error::Stale)
         };
-        let mut ino = find(self.ttl)?.ino;
+        let mut ino = if let Some(ino) = remote.recall(self.ttl, find) {
+            self.stat_ahead.note_hit(directory);
+            ino
+        } else {
+            let window = self.stat_ahead.window(directory);
+            if let Some(window) = window {
+                // If this fails, the look-up says why.
+                _ = remote
+                    .run(|fs| fs.list(directory, name, window).and_then(|it| fs.prefetch(&it.0)));
+            }
+            let ino = remote.run_within(self.ttl, find)?;
+            self.stat_ahead.note_found(directory, window);
+            ino
+        };
         // An open joins the commit that its node is pinned to, so that must be the latest.
         if self.volume.has_readers(ino) {
-            ino = find(Duration::ZERO)?.ino;
+            ino = remote.run(find)?;
         }
         self.announce(ino, place)
     }

@@ -5,6 +5,7 @@ mod inodes;
 mod kernel;
 mod listing;
 mod requests;
+mod stat_ahead;
 
 use crate::Remote;
 use crate::session::{Periodic, SessionLease};

@@ -11,6 +11,8 @@ use std::time::{Duration, Instant, SystemTime};
 const HOLDS: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(5)];
 /// No inode is larger.
 const CACHED_BYTES: usize = 4_352;
+/// A longer page of a scan is part of a long listing, which would only empty the cache.
+pub const MAX_CACHED_PAGE: u32 = 1_024;
 
 /// See [`Remote::run`].
 pub struct Attempt<'a> {
@@ -22,7 +24,7 @@ pub struct Attempt<'a> {
     seen: AHashMap<Vec<u8>, Value>,
     /// Those of `seen` that came from the cache, and have not been read at the snapshot yet.
     guesses: Vec<Vec<u8>>,
-    has_old_guess: bool,
+    pub(super) has_old_guess: bool,
     /// What it has written; `None` where that is not known, or not kept.
     written: AHashMap<Vec<u8>, Option<Value>>,
     checks: Steps,
@@ -53,6 +55,11 @@ impl<'a> Attempt<'a> {
             writes,
             is_lost,
         }
+    }
+
+    /// One that fails where it would have to fetch.
+    pub(super) fn offline(remote: &'a Remote, age: Duration) -> Self {
+        Self { is_lost: true, ..Self::new(remote, age, false) }
     }
 
     /// Lets it commit only while `owner` has some of this lock.
@@ -100,6 +107,9 @@ impl<'a> Attempt<'a> {
 
     /// Takes steps at the snapshot, and with them checks the guesses.
     fn fetch(&mut self, mut steps: Steps, hold: Duration) -> Result<Vec<Option<Found>>> {
+        if self.is_lost {
+            return Err(lost());
+        }
         let (remote, guesses) = (self.remote, std::mem::take(&mut self.guesses));
         guesses.iter().for_each(|key| steps.get(key));
         let (at, start) = match &self.snapshot {
@@ -170,7 +180,7 @@ impl Store for Attempt<'_> {
         self.checks.check_range(start, next.as_deref().unwrap_or(end), page.objects.len(), version);
         let found: Vec<_> =
             page.objects.into_iter().map(|it| (it.key.into_vec(), it.value.into_vec())).collect();
-        for (key, value) in found.iter().filter(|_| with_values) {
+        for (key, value) in found.iter().filter(|_| with_values && limit <= MAX_CACHED_PAGE) {
             self.note(key, &Some(value.clone()));
         }
         Ok((found, next))

@@ -8,6 +8,7 @@ mod attempt;
 mod cache;
 
 pub use attempt::Attempt;
+pub(crate) use attempt::MAX_CACHED_PAGE;
 
 use atoll_client::Space;
 use atoll_fs::{Error, Fs, Result, Time};
@@ -63,6 +64,16 @@ impl Remote {
         }
         let message = "the operation kept conflicting with others; try again".into();
         Err(Error::Store { code: "overloaded".into(), message })
+    }
+
+    /// What `body`, which only reads, gives by what was seen up to `age` ago, if that is enough.
+    pub(crate) fn recall<T>(
+        &self,
+        age: Duration,
+        body: impl FnOnce(&mut Fs<Attempt<'_>>) -> Result<T>,
+    ) -> Option<T> {
+        let mut fs = Fs::new(Attempt::offline(self, age));
+        body(&mut fs).ok().filter(|_| !fs.store().has_old_guess)
     }
 
     pub(crate) fn wait<T>(

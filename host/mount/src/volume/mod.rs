@@ -113,7 +113,7 @@ impl Volume {
         Self { shared, files: Mutex::default(), handles: AtomicU64::new(0) }
     }
 
-    pub fn remote(&self) -> &Remote {
+    pub fn remote(&self) -> &Arc<Remote> {
         &self.shared.remote
     }
 

@@ -1,7 +1,7 @@
 //! Several mounts of one space.
 
 use super::{Mounted, bash, bed_for_mounts, sh};
-use crate::harness::{Bed, eventually, holds, noise};
+use crate::harness::{Bed, Shell, eventually, holds, noise};
 use futures_util::future::join_all;
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
@@ -60,6 +60,23 @@ async fn three_mounts_create_thirty_thousand_files_in_one_directory_with_no_conf
     fs::rename(mounts[0].join("all"), mounts[0].join("moved")).unwrap();
     assert_eq!(watch.next().await.unwrap().changes.len(), 2);
     assert!(mounts[1].join("moved/9999-2").exists());
+}
+
+#[tokio::test]
+async fn stats_after_a_listing_share_their_requests_and_a_later_open_sees_a_change() {
+    let Some(mut bed) = bed_for_mounts(1, 1).await else { return };
+    let writer = Mounted::on(&bed, 0, "writer", "").await;
+    sh(&writer.path, "mkdir all && for n in $(seq 100 399); do echo $n >all/$n; done").await;
+    let shell = Shell::new(&bed.urls(0), &bed.token("acme", "read").await);
+    let reader = Mounted::with(&shell, &bed, "reader", "--cache-time 1h").await;
+    let stat = |number: u32| fs::metadata(reader.join(&format!("all/{number}"))).unwrap().len();
+    assert!((100..200).all(|number| stat(number) == 4));
+    // The last window has reached past 399, so these need no node.
+    bed.nodes[0].pause();
+    assert!((200..400).all(|number| stat(number) == 4));
+    bed.nodes[0].resume();
+    fs::write(writer.join("all/399"), "changed").unwrap();
+    assert_eq!(fs::read_to_string(reader.join("all/399")).unwrap(), "changed");
 }
 
 #[tokio::test]
