@@ -15,11 +15,13 @@ mod bulk;
 mod demo;
 mod faults;
 mod figures;
+mod link;
 mod load;
 mod mount;
 mod replication;
 mod restart;
 mod stage;
+mod svg;
 
 use anyhow::{Result, anyhow};
 use clap::Parser;

@@ -1,7 +1,8 @@
 //! A command that mounts through FUSE, and its process while it does.
 
+use crate::stage::Stage;
 use anyhow::{Context, Result, ensure};
-use atoll_testkit::Poll;
+use atoll_testkit::{Cluster, Poll};
 use std::fs;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
@@ -18,6 +19,20 @@ impl Mount {
     pub fn new(mut command: Command, path: PathBuf) -> Self {
         command.arg(&path).stderr(Stdio::null());
         Self { command, path, process: None }
+    }
+
+    /// `atoll mount` of a space, which asks the node at `first` for as long as that answers.
+    pub fn of_space(
+        stage: &Stage,
+        cluster: &Cluster,
+        first: usize,
+        space: &str,
+        path: PathBuf,
+    ) -> Result<Self> {
+        let mut command = Command::new(stage.binary()?);
+        command.args(["mount", space]).env("ATOLL_URL", cluster.urls(first));
+        command.env("ATOLL_TOKEN", cluster.admin_token());
+        Ok(Self::new(command, path))
     }
 
     pub async fn remount(&mut self) -> Result<()> {

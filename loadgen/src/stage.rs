@@ -2,7 +2,9 @@
 
 use anyhow::{Context, Result, ensure};
 use atoll_client::Space;
+use atoll_client::job::{Job, NewJob, State};
 use atoll_testkit::{Cluster, check_no_panics};
+use serde_json::Value;
 use std::path::{Path, PathBuf};
 
 #[derive(Clone, clap::Args)]
@@ -116,6 +118,14 @@ impl Stage {
         let deployed = space.deploy(guest, self.guest(guest)?).await;
         deployed.map(drop).with_context(|| format!("cannot deploy {guest}"))
     }
+}
+
+/// Runs a job that must end well.
+pub async fn run_job(space: &Space, job: &NewJob<Value>) -> Result<Job<Value>> {
+    let ended: Job<Value> = space.await_job(&space.start_job(job).await?).await?;
+    let Job { module, function, state, error, .. } = &ended;
+    ensure!(*state == State::Done, "{module}/{function} is {state:?}: {error:?}");
+    Ok(ended)
 }
 
 /// A run has its clusters in its own folder, or in those right below.

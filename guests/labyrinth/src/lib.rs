@@ -1,7 +1,7 @@
-//! STAMP's labyrinth: Lee routing on a shared grid, under snapshot isolation.
+//! STAMP's labyrinth: Lee routing on a shared grid, by default under snapshot isolation.
 //!
 //! Workers take paths from a shared queue. Routing one is a transaction that reads the whole grid
-//! and writes the path's cells. Under `strict` it would conflict with every other path. Under
+//! and writes the path's cells. Under `strict` it conflicts with every other path. Under
 //! `snapshot` it conflicts only with those that write the same blocks, which is enough to keep two
 //! paths out of one cell.
 
@@ -10,7 +10,7 @@ mod lee;
 mod maze;
 
 use atoll_sdk::Consistency::{Snapshot, Strict};
-use atoll_sdk::{Error, Job, Result, Text, Tx, WorkQueue, ensure};
+use atoll_sdk::{Consistency, Error, Job, Result, Text, Tx, WorkQueue, ensure};
 use grid::{FREE, Grid, PIECE_BYTES, Point, RESERVED, Size, TAKEN};
 use lee::Board;
 use maze::{MAX_PATHS, Maze};
@@ -23,6 +23,8 @@ const ROUTES_AT_ONCE: usize = 256;
 #[serde(deny_unknown_fields)]
 struct Run {
     input: String,
+    /// That of the routing: `snapshot` unless it is given.
+    level: Option<Consistency>,
 }
 
 #[derive(Serialize)]
@@ -40,7 +42,13 @@ fn unpack(bytes: &[u8]) -> Vec<Point> {
 }
 
 #[atoll_sdk::job]
-fn run(job: &Job, Run { input }: Run) -> Result<Option<Routes>> {
+fn run(job: &Job, Run { input, level }: Run) -> Result<Option<Routes>> {
+    let level = level.unwrap_or(Snapshot);
+    ensure!(
+        level != Consistency::Release,
+        code = "invalid_argument",
+        "paths would cross under release"
+    );
     // The plan is the grid's size, and then each path's ends. It is there once the grid is.
     let plan = job.key("plan");
     if job.index() == 0 && job.transact(Strict, |tx| tx.stat(&plan))?.is_none() {
@@ -55,7 +63,7 @@ fn run(job: &Job, Run { input }: Run) -> Result<Option<Routes>> {
     let (grid, mut board) = (Grid { key: job.key("grid"), size }, Board::new(size));
     let route_key = |path: usize| job.key(format_args!("route/{path}"));
     let queue = WorkQueue::new(job, "queue", paths.len() as u32);
-    queue.work(Snapshot, |tx, task| {
+    queue.work(level, |tx, task| {
         if job.index() == 0 {
             job.progress(task.into(), paths.len() as u64);
         }

@@ -11,23 +11,19 @@ use crate::stage::Stage;
 use anyhow::{Context, Result, ensure};
 use atoll_client::api;
 use atoll_testkit::Cluster;
+use rand::seq::SliceRandom;
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 const SPACE: &str = "bench/files";
 const MIB: usize = 1 << 20;
 const FILLERS: usize = 8;
-const CASES: [&str; 6] = [
-    "creates a second",
-    "creates a second in the large directory",
-    "entries listed a second",
-    "stats a second",
-    "MiB written a second, with fsync",
-    "MiB read a second",
-];
+
+/// The name of a case, and its rate.
+type Figure = (&'static str, f64);
 
 #[derive(clap::Args)]
 pub struct Fs {
@@ -43,17 +39,46 @@ pub struct Fs {
     /// How many turns each side has
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
+    /// Also time `git clone` of this repository, and the unpacking of its files
+    #[arg(long, value_name = "DIR")]
+    repository: Option<PathBuf>,
     #[command(flatten)]
     stage: Stage,
 }
 
-fn rate(count: usize, work: impl FnOnce() -> Result<()>) -> Result<f64> {
+pub(super) fn rate(count: usize, work: impl FnOnce() -> Result<()>) -> Result<f64> {
     let start = Instant::now();
     work().map(|()| count as f64 / start.elapsed().as_secs_f64())
 }
 
-fn create(folder: &Path, names: impl Iterator<Item = String>) -> Result<()> {
+pub(super) fn create(folder: &Path, names: impl Iterator<Item = String>) -> Result<()> {
     names.into_iter().try_for_each(|name| Ok(File::create_new(folder.join(name)).map(drop)?))
+}
+
+/// What a program prints, which must succeed.
+fn output(command: &mut Command) -> Result<Vec<u8>> {
+    let output = command.output().with_context(|| format!("cannot run {command:?}"))?;
+    ensure!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    Ok(output.stdout)
+}
+
+/// Clones a repository's last commit into `folder`, and unpacks its files there.
+fn measure_tree(repository: &Path, folder: &Path) -> Result<[Figure; 2]> {
+    let git = |args: &[&str]| output(Command::new("git").arg("-C").arg(repository).args(args));
+    let files = git(&["ls-tree", "-rz", "HEAD"])?.iter().filter(|&&byte| byte == 0).count();
+    let mut archive = tempfile::NamedTempFile::new()?;
+    archive.write_all(&git(&["archive", "HEAD"])?)?;
+    fs::create_dir(folder)?;
+    let (mut clone, mut unpack) = (Command::new("git"), Command::new("tar"));
+    clone
+        .args(["clone", "--no-local", "--depth=1", "--"])
+        .arg(repository)
+        .arg(folder.join("clone"));
+    unpack.arg("-xf").arg(archive.path()).arg("--no-same-owner").arg("-C").arg(folder);
+    Ok([
+        ("files cloned by git a second", rate(files, || output(&mut clone).map(drop))?),
+        ("files unpacked by tar a second", rate(files, || output(&mut unpack).map(drop))?),
+    ])
 }
 
 /// Lets a side finish its background work, and stops it. Gives the time that took.
@@ -103,18 +128,20 @@ impl Fs {
             }
         }
         say!("{:40} {:>26} {:>26} {:>6}", "MEDIAN (LOWEST TO HIGHEST)", "ATOLL", "BINDFS", "RATIO");
-        for (index, case) in CASES.iter().enumerate() {
+        for (index, (case, _)) in runs[0][0].iter().enumerate() {
             let [atoll, bindfs] = runs.each_ref().map(|runs| {
-                let rates = || runs.iter().map(|run| run[index]);
+                let rates = || runs.iter().map(|run| run[index].1);
                 let (least, most) = (rates().fold(f64::MAX, f64::min), rates().fold(0.0, f64::max));
                 (median(rates()), format!("{:.0} ({least:.0} to {most:.0})", median(rates())))
             });
             say!("{case:40} {:>26} {:>26} {:>5.2}x", atoll.1, bindfs.1, atoll.0 / bindfs.0);
         }
-        let cost = median(runs[0].iter().map(|run| run[0] / run[1]));
+        let cost = median(runs[0].iter().map(|run| run[0].1 / run[1].1));
         let [atoll, bindfs] = tails.map(|seconds| Spread::of(seconds.into_iter()));
         say!("Seconds from a round's end until idle and synced: {atoll:.2}, and {bindfs:.2}.");
-        say!("Sequential transfer is to reach 0.50x.");
+        say!(
+            "Synced creates, listings, the stats after them, writes and reads are to reach 0.80x."
+        );
         say!(
             "A create among {} entries costs {cost:.2}x, and is to cost at most 1.50x.",
             self.entries
@@ -123,9 +150,7 @@ impl Fs {
     }
 
     fn mounts(&self, cluster: &Cluster, folder: &Path) -> Result<[Mount; 2]> {
-        let (mut atoll, mut bindfs) = (Command::new(self.stage.binary()?), Command::new("bindfs"));
-        atoll.args(["mount", SPACE]).env("ATOLL_URL", cluster.urls(0));
-        atoll.env("ATOLL_TOKEN", cluster.admin_token());
+        let mut bindfs = Command::new("bindfs");
         fs::create_dir(folder.join("under"))?;
         // FUSE 2 otherwise cuts each write into 4 KiB. FUSE 3 does not, and refuses the option.
         let library = Command::new("bindfs").arg("--fuse-version").output();
@@ -134,20 +159,23 @@ impl Fs {
             bindfs.args(["-o", "big_writes"]);
         }
         bindfs.args(["-f", "--no-allow-other"]).arg(folder.join("under"));
-        Ok([(atoll, "atoll"), (bindfs, "bindfs")]
-            .map(|(command, name)| Mount::new(command, folder.join(name))))
+        let atoll = Mount::of_space(&self.stage, cluster, 0, SPACE, folder.join("atoll"))?;
+        Ok([atoll, Mount::new(bindfs, folder.join("bindfs"))])
     }
 
-    /// A rate for each of [`CASES`].
-    async fn measure(&self, mount: &mut Mount, round: usize) -> Result<[f64; 6]> {
-        let [small, large, big] =
-            [&format!("small-{round}"), "large", "big"].map(|it| mount.path.join(it));
+    async fn measure(&self, mount: &mut Mount, round: usize) -> Result<Vec<Figure>> {
+        let [small, synced, large, big] =
+            [&format!("small-{round}"), &format!("synced-{round}"), "large", "big"]
+                .map(|it| mount.path.join(it));
         let names = || (0..self.files).map(|number| format!("{round}-{number}"));
         let mut block = vec![0; MIB];
         rand::fill(&mut block[..]);
         fs::create_dir(&small)?;
         let creates = rate(self.files, || create(&small, names()))?;
         let crowded = rate(self.files, || create(&large, names()))?;
+        fs::create_dir(&synced)?;
+        let create_synced = |name| Ok(File::create_new(synced.join(name))?.sync_all()?);
+        let synced_creates = rate(self.files, || names().try_for_each(create_synced))?;
         let written = rate(self.mib, || {
             let mut file = File::create_new(&big)?;
             (0..self.mib).try_for_each(|_| file.write_all(&block))?;
@@ -168,9 +196,31 @@ impl Fs {
             ensure!(fs::read_dir(&large)?.count() == entries, "the listing is not whole");
             Ok(())
         })?;
-        let stat = |name| Ok(fs::metadata(small.join(name)).map(drop)?);
-        let stats = rate(self.files, || names().try_for_each(stat))?;
+        let listed_stats = rate(self.files, || {
+            let paths = fs::read_dir(&synced)?.map(|entry| Ok(entry?.path()));
+            let paths = paths.collect::<Result<Vec<_>>>()?;
+            ensure!(paths.len() == self.files, "the listing is not whole");
+            paths.iter().try_for_each(|path| Ok(fs::metadata(path).map(drop)?))
+        })?;
+        let mut shuffled: Vec<_> = names().map(|name| large.join(name)).collect();
+        shuffled.shuffle(&mut rand::rng());
+        let stats = rate(self.files, || {
+            shuffled.iter().try_for_each(|it| Ok(fs::metadata(it).map(drop)?))
+        })?;
         fs::remove_file(&big)?;
-        Ok([creates, crowded, listed, stats, written, read])
+        let mut figures = vec![
+            ("creates a second", creates),
+            ("creates a second in the large directory", crowded),
+            ("creates a second, each with fsync", synced_creates),
+            ("entries listed a second", listed),
+            ("stats a second, after a listing", listed_stats),
+            ("stats a second, in random order", stats),
+            ("MiB written a second, with fsync", written),
+            ("MiB read a second", read),
+        ];
+        if let Some(repository) = &self.repository {
+            figures.extend(measure_tree(repository, &mount.path.join(format!("tree-{round}")))?);
+        }
+        Ok(figures)
     }
 }

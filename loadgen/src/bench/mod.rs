@@ -12,14 +12,18 @@ mod calls;
 mod cores;
 mod crashes;
 mod duel;
+mod elasticity;
 mod etcd;
 mod folder;
 mod fs;
 mod growth;
 mod large;
 mod latency;
+mod lending;
 mod limits;
+mod local;
 mod memcached;
+mod mounts;
 mod neighbours;
 mod objects;
 mod overload;
@@ -80,10 +84,18 @@ pub enum Bench {
     Limits(limits::Limits),
     /// Four parallel applications under the three replication policies
     Replication(crate::replication::Options),
+    /// Strict increments with local commits, beside those without and the release level
+    Local(local::Local),
+    /// OO7 and mining over more data than a node's memory, with lending and without
+    Lending(lending::Lending),
+    /// The autoscaler under a load on a cache space that rises and falls
+    Elasticity(elasticity::Elasticity),
     /// The hit rate of two holders that split their caches, and of two that do not
     Splitting(splitting::Splitting),
     /// A mount of a space, beside bindfs
     Fs(fs::Fs),
+    /// Creates in one directory from 1, 2, 4 and 8 mounts
+    Mounts(mounts::Mounts),
     /// The peer of `http`, which starts it
     #[command(hide = true)]
     Bare(bare::Bare),
@@ -114,6 +126,10 @@ impl Bench {
             Self::Replication(options) => options.run().await,
             Self::Splitting(options) => options.run().await,
             Self::Fs(options) => options.run().await,
+            Self::Local(options) => options.run().await,
+            Self::Lending(options) => options.run().await,
+            Self::Elasticity(options) => options.run().await,
+            Self::Mounts(options) => options.run().await,
             Self::Bare(options) => options.run().await,
         }
     }

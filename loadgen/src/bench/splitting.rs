@@ -88,7 +88,7 @@ impl Splitting {
 }
 
 /// What all nodes have read from their disks, once their heartbeats have told of it.
-async fn disk_reads(cluster: &Cluster) -> Result<u64> {
+pub(super) async fn disk_reads(cluster: &Cluster) -> Result<u64> {
     tokio::time::sleep(std::time::Duration::from_secs(1)).await;
     Ok(cluster.client()?.cluster().await?.nodes.iter().map(|node| node.cells.loaded).sum())
 }

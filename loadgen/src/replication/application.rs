@@ -1,6 +1,7 @@
 //! The four applications, and their inputs.
 
-use super::{name, run_job};
+use super::name;
+use crate::stage::run_job;
 use anyhow::Result;
 use atoll_client::Space;
 use atoll_client::job::NewJob;
@@ -40,9 +41,9 @@ pub struct Sizes {
     /// maxp: the increments of each worker
     #[arg(long, default_value_t = 10_000)]
     pub increments: u32,
-    /// maxp: the level of its transactions
-    #[arg(long, default_value = "strict")]
-    pub level: Level,
+    /// maxp and labyrinth: the level of their transactions [default: strict and snapshot]
+    #[arg(long)]
+    pub level: Option<Level>,
     /// labyrinth: the width and the height of the grid
     #[arg(long, default_value_t = 1024)]
     pub side: u32,
@@ -85,14 +86,14 @@ impl Application {
             }
             Self::Maxp => {
                 everywhere("run", json!({"increments": 0})).await?;
-                json!({"increments": increments, "level": name(level)})
+                json!({"increments": increments, "level": name(level.unwrap_or(Level::Strict))})
             }
             Self::Labyrinth => {
                 space.set(MAZE, "d 1 1 1").await?;
                 everywhere("run", json!({"input": MAZE})).await?;
                 let maze = json!({"key": MAZE, "size": [side, side, layers], "paths": paths, "seed": SEED});
                 space.call::<Value>("labyrinth", "generate", &maze).await?;
-                json!({"input": MAZE})
+                json!({"input": MAZE, "level": level.map(name)})
             }
         })
     }

@@ -4,24 +4,22 @@
 //! so that a slow spell of the machine falls on all of them.
 
 mod application;
-mod link;
 mod native;
 mod paths;
 mod plot;
 mod report;
 
-use crate::stage::Stage;
-use anyhow::{Context, Result, ensure};
+use crate::link::{Link, grow_delayed};
+use crate::stage::{Stage, run_job};
+use anyhow::{Context, Result};
 use application::{Application, Sizes};
+use atoll_client::Client;
 use atoll_client::api::{Replication, SpaceOptions};
-use atoll_client::job::{Job, NewJob, State};
-use atoll_client::{Client, Space};
+use atoll_client::job::{Job, NewJob};
 use atoll_testkit::{Cluster, Poll};
 use clap::{ValueEnum, value_parser};
-use link::Link;
 use native::Reference;
 use report::{Alone, Results, Run};
-use serde_json::Value;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -76,14 +74,6 @@ fn name(value: impl ValueEnum) -> String {
     value.to_possible_value().expect("every value has a name").get_name().into()
 }
 
-/// Runs a job that must end well.
-async fn run_job(space: &Space, job: &NewJob<Value>) -> Result<Job<Value>> {
-    let ended: Job<Value> = space.await_job(&space.start_job(job).await?).await?;
-    let Job { module, function, state, error, .. } = &ended;
-    ensure!(*state == State::Done, "{module}/{function} is {state:?}: {error:?}");
-    Ok(ended)
-}
-
 impl Options {
     pub async fn run(self) -> Result<()> {
         self.stage.run(async |folder| self.run_in(folder).await).await
@@ -133,16 +123,8 @@ impl Options {
         nodes: u32,
         delay_ms: u64,
     ) -> Result<(Cluster, Vec<Link>)> {
-        let (mut cluster, mut links) = (self.stage.cluster(folder, &[])?, Vec::new());
-        for _ in (0..nodes).filter(|_| delay_ms > 0) {
-            let link = Link::bind(Duration::from_millis(delay_ms))?;
-            let index = cluster.define_node(&[("advertise_peer", &link.address.to_string())]);
-            cluster.spawn(index).await?;
-            link.point_at(cluster.nodes[index].peer());
-            links.push(link);
-            cluster.await_ready(index).await?;
-        }
-        cluster.grow_to(nodes as usize).await?;
+        let mut cluster = self.stage.cluster(folder, &[])?;
+        let links = grow_delayed(&mut cluster, nodes, Duration::from_millis(delay_ms)).await?;
         Ok((cluster, links))
     }
 

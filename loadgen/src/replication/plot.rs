@@ -5,6 +5,7 @@
 use super::report::{Run, groups};
 use super::{Policy, name};
 use crate::figures::MIB;
+use crate::svg::{document, text};
 
 const LEFT: usize = 200;
 const TOP: usize = 70;
@@ -30,21 +31,12 @@ fn colour(policy: Policy) -> &'static str {
     }
 }
 
-fn text(x: usize, y: usize, style: &str, words: &str) -> String {
-    format!("<text x=\"{x}\" y=\"{y}\" {style}>{words}</text>\n")
-}
-
 pub fn draw(medians: &[Run], nodes: u32) -> String {
     let (rows, bold) =
         (groups(medians, |run| (run.application, run.delay_ms)), "font-weight=\"bold\"");
     let (width, height) = (LEFT + FIGURES.len() * PANEL_WIDTH, TOP + rows.len() * ROW_HEIGHT);
-    let mut svg = format!(
-        "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" \
-         font-family=\"sans-serif\" font-size=\"12\">\n\
-         <rect width=\"{width}\" height=\"{height}\" fill=\"white\"/>\n"
-    );
     let title = format!("Replication policies on {nodes} nodes. Shorter is better.");
-    svg += &text(12, 26, "font-size=\"16\"", &title);
+    let mut svg = text(12, 26, "font-size=\"16\"", &title);
     for (column, (heading, _)) in FIGURES.iter().enumerate() {
         svg += &text(LEFT + column * PANEL_WIDTH, TOP - 12, bold, heading);
     }
@@ -63,5 +55,5 @@ pub fn draw(medians: &[Run], nodes: u32) -> String {
             }
         }
     }
-    svg + "</svg>\n"
+    document(width, height, &svg)
 }

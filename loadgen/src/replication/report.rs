@@ -8,7 +8,7 @@ use std::fmt;
 
 const MOST_BEHIND: f64 = 1.1;
 const LEAST_AHEAD: f64 = 1.5;
-const MOST_OVER_NATIVE: f64 = 1.5;
+const MOST_OVER_NATIVE: f64 = 1.25;
 
 /// One run, or the medians of several.
 #[derive(Clone, Copy, Serialize)]

@@ -3,6 +3,7 @@
 //! It uses threads, because an async timer would round a millisecond up to as much as two.
 
 use anyhow::Result;
+use atoll_testkit::Cluster;
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, OnceLock, mpsc};
@@ -16,12 +17,12 @@ const MAX_PIECES: usize = 256;
 /// It takes no more connections once it is dropped. Those that it has end with their nodes.
 pub struct Link {
     /// What to give the node as `advertise_peer`.
-    pub address: SocketAddr,
+    address: SocketAddr,
     target: Arc<OnceLock<String>>,
 }
 
 impl Link {
-    pub fn bind(delay: Duration) -> Result<Self> {
+    fn bind(delay: Duration) -> Result<Self> {
         let listener = TcpListener::bind("127.0.0.1:0")?;
         let link = Self { address: listener.local_addr()?, target: Arc::default() };
         let target = Arc::downgrade(&link.target);
@@ -35,7 +36,7 @@ impl Link {
     }
 
     /// Names the node's own address.
-    pub fn point_at(&self, target: &str) {
+    fn point_at(&self, target: &str) {
         self.target.get_or_init(|| target.into());
     }
 }
@@ -46,6 +47,21 @@ impl Drop for Link {
         // This wakes the listening thread, which finds the target gone.
         _ = TcpStream::connect(self.address);
     }
+}
+
+/// Starts a cluster's first `nodes`, whose links take `delay` each way. With none there is no proxy.
+pub async fn grow_delayed(cluster: &mut Cluster, nodes: u32, delay: Duration) -> Result<Vec<Link>> {
+    let mut links = Vec::new();
+    for _ in (0..nodes).filter(|_| !delay.is_zero()) {
+        let link = Link::bind(delay)?;
+        let index = cluster.define_node(&[("advertise_peer", &link.address.to_string())]);
+        cluster.spawn(index).await?;
+        link.point_at(cluster.nodes[index].peer());
+        links.push(link);
+        cluster.await_ready(index).await?;
+    }
+    cluster.grow_to(nodes as usize).await?;
+    Ok(links)
 }
 
 fn join(dialler: &TcpStream, target: &str, delay: Duration) -> io::Result<()> {
