@@ -1,6 +1,6 @@
 //! k-means on MapReduce.
 //!
-//! Worker 0 turns the input into a shared array of points. In each round every worker reads the
+//! Worker 0 parses the input, keeps the first part of the points, and shares the rest as an array. In each round every worker reads the
 //! centres, assigns its part of the points, and writes its sums, of which worker 0 makes the next
 //! centres. A worker keeps its points, since they never change.
 
@@ -11,6 +11,7 @@ use atoll_sdk::mapreduce::{self, MapReduce};
 use atoll_sdk::{Error, Job, Level, Result, Text, Tx, ensure};
 use kmeans_core::{Cluster, Points, Table};
 use serde::{Deserialize, Serialize};
+use std::cell::Cell;
 use std::collections::BTreeMap;
 
 /// The coordinates in one read or write of the array.
@@ -37,6 +38,7 @@ struct Answer {
 
 #[derive(Serialize, Deserialize)]
 struct State {
+    input_version: u64,
     points: u64,
     dimensions: usize,
     centres: Vec<f64>,
@@ -48,7 +50,10 @@ type Sums = (u64, f64, Vec<f64>);
 
 struct Lloyd<'a> {
     job: &'a Job,
+    input: &'a str,
     max_rounds: u32,
+    /// The first part, if this worker has just loaded the input.
+    loaded: &'a Cell<Option<Points>>,
     parts: BTreeMap<u32, Points>,
 }
 
@@ -57,34 +62,73 @@ fn run(job: &Job, Run { input, k, max_rounds }: Run) -> Result<Answer> {
     let max_rounds = max_rounds.unwrap_or(1_000);
     ensure!(k > 0, code = "invalid_argument", "k must be at least 1");
     ensure!(max_rounds > 0, code = "invalid_argument", "max_rounds must be at least 1");
-    let mut lloyd = Lloyd { job, max_rounds, parts: BTreeMap::new() };
-    Ok(mapreduce::run(job, "rounds", &mut lloyd, || load(job, &input, k))?.answer)
+    // A lone worker's rounds then wait for no log.
+    job.allow_local_commits(job.workers() == 1);
+    let loaded = &Cell::new(None);
+    let mut lloyd = Lloyd { job, input: &input, max_rounds, loaded, parts: BTreeMap::new() };
+    Ok(mapreduce::run(job, "rounds", &mut lloyd, || load(job, &input, k, loaded))?.answer)
 }
 
-fn load(job: &Job, input: &str, k: usize) -> Result<State> {
-    let file = job.transact(Strict, |tx| tx.get(input))?;
-    let file =
-        file.ok_or_else(|| Error::with_code("not_found", format!("{input:?} does not exist")))?;
-    let Table { dimensions, coordinates } = kmeans_core::parse(&Text::from_file(file)?)
-        .map_err(|cause| Error::with_code("invalid_input", format!("{input:?}: {cause}")))?;
+/// The input, and its version.
+fn read_input(tx: &Tx, input: &str) -> Result<(Vec<u8>, u64)> {
+    let found = tx.get(input)?.zip(tx.stat(input)?).map(|(file, it)| (file, it.version));
+    found.ok_or_else(|| Error::with_code("not_found", format!("{input:?} does not exist")))
+}
+
+fn parse(input: &str, file: Vec<u8>) -> Result<Table> {
+    kmeans_core::parse(&Text::from_file(file)?)
+        .map_err(|cause| Error::with_code("invalid_input", format!("{input:?}: {cause}")))
+}
+
+fn load(job: &Job, input: &str, k: usize, loaded: &Cell<Option<Points>>) -> Result<State> {
+    let (file, input_version) = job.transact(Strict, |tx| read_input(tx, input))?;
+    let Table { dimensions, coordinates } = parse(input, file)?;
     let points = coordinates.len() / dimensions;
     let most = points.min(MAX_CENTRE_COORDINATES / dimensions);
     ensure!(k <= most, code = "invalid_argument", "k is {k}, but {input:?} allows at most {most}");
-    for (index, piece) in coordinates.chunks(PIECE).enumerate() {
+    let (centres, answer) = (coordinates[..k * dimensions].to_vec(), Answer::default());
+    let state = State { input_version, points: points as u64, dimensions, centres, answer };
+    let (first, rest) = coordinates.split_at(state.start_of(job, 1));
+    for (index, piece) in rest.chunks(PIECE).enumerate() {
         let bytes: Vec<_> = piece.iter().map(|coordinate| coordinate.to_le_bytes()).collect();
         let offset = (index * PIECE * size_of::<f64>()) as u64;
         job.transact(Strict, |tx| tx.write(&job.key("points"), offset, bytes.as_flattened()))?;
     }
+    loaded.set(Some(Points::new(dimensions, first.iter().copied())));
     job.log(Level::Info, format_args!("loaded {points} points of {dimensions} dimensions"));
-    let centres = coordinates[..k * dimensions].to_vec();
-    Ok(State { points: points as u64, dimensions, centres, answer: Answer::default() })
+    Ok(state)
+}
+
+impl State {
+    /// How many coordinates come before a task's part.
+    fn start_of(&self, job: &Job, task: u32) -> usize {
+        (self.points * u64::from(task) / u64::from(job.workers())) as usize * self.dimensions
+    }
 }
 
 impl Lloyd<'_> {
+    /// After a restart it comes from the input again.
+    fn first_part(&self, tx: &Tx, state: &State) -> Result<Points> {
+        if let Some(points) = self.loaded.take() {
+            return Ok(points);
+        }
+        let (input, (file, version)) = (self.input, read_input(tx, self.input)?);
+        ensure!(
+            version == state.input_version,
+            code = "conflict",
+            "{input:?} has changed meanwhile"
+        );
+        let coordinates = parse(input, file)?.coordinates.into_iter();
+        Ok(Points::new(state.dimensions, coordinates.take(state.start_of(self.job, 1))))
+    }
+
     fn read_part(&self, tx: &Tx, state: &State, task: u32) -> Result<Points> {
+        if task == 0 {
+            return self.first_part(tx, state);
+        }
         let offset = |task: u32| {
-            let point = state.points * u64::from(task) / u64::from(self.tasks(state));
-            point * (state.dimensions * size_of::<f64>()) as u64
+            ((state.start_of(self.job, task) - state.start_of(self.job, 1)) * size_of::<f64>())
+                as u64
         };
         let (key, end, mut pieces) = (self.job.key("points"), offset(task + 1), Vec::new());
         let most = PIECE * size_of::<f64>();
