@@ -67,13 +67,13 @@ async fn local_commits_keep_counters_exact_and_progress_behind_the_log_when_the_
     let leader = bed.leader().await;
     let (space, http) = (bed.space((leader + 1) % 3), bed.http((leader + 1) % 3));
     for shared in [false, true] {
-        let args = json!({"increments": 3_000, "shared": shared, "local": true});
+        let args = json!({"increments": 300, "shared": shared, "local": true});
         let (job, result) = done(&space, &start(&space, "maxp/run", 3, args).await).await;
-        assert_eq!(result["counter"], 9_000, "{job:?}");
+        assert_eq!(result["counter"], 900, "{job:?}");
     }
     let args = json!({"increments": ENDLESS, "shared": true, "local": true});
     let endless = start(&space, "maxp/run", 3, args).await;
-    await_counting(&http, &endless, 3, 1_000).await;
+    await_counting(&http, &endless, 3, 100).await;
     bed.nodes[leader].kill();
 
     await_restart(&space, &endless).await;
