@@ -114,6 +114,8 @@ pub struct Config {
     pub coordinated_writing: bool,
     /// Where evicted cells go.
     pub lending: Lending,
+    /// A smaller cell is not lent: the holder's record of the loan would take about as much memory.
+    pub min_lent_bytes: usize,
     /// How long a `memory` lane that may have lost commits waits for all its voters.
     pub recovery_wait_ms: u64,
     /// The largest value in a cache space.
@@ -179,6 +181,7 @@ impl Default for Config {
             fetching: Fetching::default(),
             coordinated_writing: true,
             lending: Lending::default(),
+            min_lent_bytes: 512,
             recovery_wait_ms: 10_000,
             max_item: 1 << 20,
             down_after_ms: 10_000,

@@ -164,6 +164,7 @@ fn random_config(rng: &mut fastrand::Rng) -> Config {
         fetching: [Fetching::Split, Fetching::Balanced, Fetching::Primary]
             [pick(&[0, 0, 1, 2]) as usize],
         lending: [Lending::Intention, Lending::Random, Lending::Oldest][pick(&[0, 1, 2]) as usize],
+        min_lent_bytes: 0,
         scrub_interval_ms: pick(&[2_000, 10_000]),
         // Longer than the faults last, so that only crashes may lose a commit.
         recovery_wait_ms: 60_000,

@@ -47,7 +47,10 @@ impl Lender {
 
     /// Finds a host for an evicted cell, and says whether it did. [`Self::send`] sends it.
     pub fn lend(&mut self, cx: &mut Context, space: SpaceRef, key: CellKey, cell: Cell) -> bool {
-        if cx.config.lending == Lending::Off || self.tick_bytes > cx.share_of(TICK_BYTES) {
+        if cx.config.lending == Lending::Off
+            || cell.bytes.len() < cx.config.min_lent_bytes
+            || self.tick_bytes > cx.share_of(TICK_BYTES)
+        {
             return false;
         }
         let size = size_of_victim(&cell);

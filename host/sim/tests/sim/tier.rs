@@ -26,8 +26,12 @@ fn page(key: Key, ttl_ms: Option<u64>) -> Step {
 
 /// Writes over twice what a holder has room for.
 fn fill(stage: &mut Stage, ttl_ms: Option<u64>) {
+    fill_with(stage, |key| page(key, ttl_ms));
+}
+
+fn fill_with(stage: &mut Stage, write: impl Fn(Key) -> Step) {
     for keys in Vec::from_iter(KEYS).chunks(20) {
-        let steps: Vec<_> = keys.iter().map(|&key| page(key, ttl_ms)).collect();
+        let steps: Vec<_> = keys.iter().map(|&key| write(key)).collect();
         assert!(matches!(stage.call(stage.leader, Operation::new(steps)), Completion::Done(..)));
     }
     stage.sim.run_for(3_000);
@@ -113,6 +117,16 @@ fn evicted_cells_come_from_other_nodes_memory_until_they_are_overwritten() {
         // The checkers see whether any of these is stale.
         fill(stage, None);
         stage.others.clone().into_iter().for_each(|node| read_all(stage, node));
+    });
+}
+
+#[test]
+fn a_cell_that_is_no_larger_than_the_record_of_a_loan_is_not_lent() {
+    play(Config { cell_memory: 100_000, ..small_memory() }, 5, 0, |stage| {
+        fill_with(stage, |key| Step::Set { key, size: 300, ttl_ms: None });
+        (0..2).for_each(|_| read_all(stage, stage.leader));
+        assert!(total(stage, |it| it.loaded) > 100);
+        assert_eq!(total(stage, |it| it.lent), 0);
     });
 }
 
