@@ -17,6 +17,8 @@ const SEGMENT_BYTES: usize = 100;
 /// What a segment takes of a holder's memory, and of a flush.
 const CACHED_BYTES: u64 = 174;
 const FLUSHED_BYTES: usize = 266;
+/// The slabs that a holder has only begun, which matter in so small a memory.
+const SPARE_BYTES: u64 = 3 << 16;
 const HOP_US: u64 = 1_100;
 /// A transaction that neither fetches nor writes: it computes, and commits in a round trip.
 const IDLE_MS: u64 = 3;
@@ -102,7 +104,7 @@ pub fn thor(options: &ThorOptions) -> Result<(), Violation> {
 
 fn measure(options: &ThorOptions, load: Load, scheme: Scheme) -> Result<Vec<Figures>, Violation> {
     let config = Config {
-        cell_memory: u64::from(load.cache) * CACHED_BYTES,
+        cell_memory: u64::from(load.cache) * CACHED_BYTES + SPARE_BYTES,
         fetching: scheme.0,
         coordinated_writing: scheme.1,
         lending: Lending::Off,
