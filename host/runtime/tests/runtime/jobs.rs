@@ -187,15 +187,26 @@ async fn spinning_workers_leave_other_tenants_their_turns_and_none_runs_while_th
     let (greedy, modest) = (node.deploy(1, "probe").await, node.deploy(2, "probe").await);
     let spins: Vec<_> =
         (0..20).map(|_| work(&node, &greedy, "misbehave", json!("spin"), Trouble::None)).collect();
-    let charged_during_a_call = async || {
-        node.runtime.take_cpu();
+    let charged = || Vec::from_iter(node.runtime.take_cpu().iter().map(|used| used.0.0));
+    let call = async || {
         modest.call("busy", json!({"key": "n", "iterations": 50_000_000})).await.unwrap();
-        let mut tenants: Vec<_> = node.runtime.take_cpu().iter().map(|used| used.0.0).collect();
-        tenants.sort_unstable();
-        tenants
     };
-    assert_eq!(charged_during_a_call().await, [1, 2]);
+    // A call may end before a worker has started, or within its grace. So it does not show that they run.
+    let until_workers_run = async || {
+        while !charged().contains(&1) {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    };
+    let share = async {
+        until_workers_run().await;
+        call().await;
+        charged();
+        until_workers_run().await;
+    };
+    tokio::time::timeout(Duration::from_secs(60), share).await.unwrap();
     node.runtime.throttle(TenantId(1), Instant::now() + Duration::from_secs(600));
-    assert_eq!(charged_during_a_call().await, [2]);
+    charged();
+    call().await;
+    assert_eq!(charged(), [2]);
     assert!(spins.iter().all(|spin| !spin.is_finished()));
 }
