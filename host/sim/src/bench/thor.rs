@@ -18,7 +18,7 @@ const SEGMENT_BYTES: usize = 100;
 const CACHED_BYTES: u64 = 174;
 const FLUSHED_BYTES: usize = 266;
 /// The slabs that a holder has only begun, which matter in so small a memory.
-const SPARE_BYTES: u64 = 3 << 16;
+const SPARE_BYTES: u64 = 128 << 10;
 const HOP_US: u64 = 1_100;
 /// A transaction that neither fetches nor writes: it computes, and commits in a round trip.
 const IDLE_MS: u64 = 3;
