@@ -7,6 +7,7 @@ use atoll_model::guest::{Output, Request, WorkerContext, WorkerIdentity};
 use atoll_model::job::{LockMode, LogLevel};
 use atoll_model::{Code, Error, Format, Hint, Level, Name, Payload, Result, TenantId};
 use serde_json::{Value, json};
+use std::collections::BTreeSet;
 use std::future::ready;
 use std::time::{Duration, Instant};
 use tokio::task::JoinHandle;
@@ -188,25 +189,27 @@ async fn spinning_workers_leave_other_tenants_their_turns_and_none_runs_while_th
     let spins: Vec<_> =
         (0..20).map(|_| work(&node, &greedy, "misbehave", json!("spin"), Trouble::None)).collect();
     let charged = || Vec::from_iter(node.runtime.take_cpu().iter().map(|used| used.0.0));
-    let call = async || {
-        modest.call("busy", json!({"key": "n", "iterations": 50_000_000})).await.unwrap();
+    let call = async |iterations: u64| {
+        modest.call("busy", json!({"key": "n", "iterations": iterations})).await.unwrap();
     };
-    // A call may end before a worker has started, or within its grace. So it does not show that they run.
-    let until_workers_run = async || {
-        while !charged().contains(&1) {
+    call(50_000_000).await;
+    charged();
+    // A call that ends may do so before a worker has had a turn, so this one does not end.
+    let mut during_a_call = BTreeSet::new();
+    let watch = async {
+        while during_a_call.len() < 2 {
             tokio::time::sleep(Duration::from_millis(1)).await;
+            during_a_call.extend(charged());
         }
     };
-    let share = async {
-        until_workers_run().await;
-        call().await;
-        charged();
-        until_workers_run().await;
-    };
-    tokio::time::timeout(Duration::from_secs(60), share).await.unwrap();
+    tokio::select! {
+        () = call(u64::MAX) => panic!("an endless call has ended"),
+        _ = tokio::time::timeout(Duration::from_secs(60), watch) => {}
+    }
+    assert_eq!(Vec::from_iter(during_a_call), [1, 2]);
     node.runtime.throttle(TenantId(1), Instant::now() + Duration::from_secs(600));
     charged();
-    call().await;
+    call(50_000_000).await;
     assert_eq!(charged(), [2]);
     assert!(spins.iter().all(|spin| !spin.is_finished()));
 }
