@@ -1,6 +1,7 @@
 //! Clients of a cache space, and what they were told.
 
 use crate::{Checker, Sim, Violation};
+use atoll_cluster::cache::MIN_REGIONS;
 use atoll_cluster::catalog::Command;
 use atoll_model::api::{Quotas, SpaceKind};
 use atoll_model::item::{Action, Expiry, Get, Outcome, Request, Store};
@@ -139,7 +140,8 @@ impl Sim {
             .map(|&(key, operation)| history.borrow_mut().start(key, operation))
             .unzip();
         drop(self.world.spawn(node, async move |cluster, _| {
-            let mut pipeline = Pipeline::new(cluster, space);
+            let known = cluster.catalog().spaces.get(&space).map(|it| it.cache_regions);
+            let mut pipeline = Pipeline::new(cluster, space, known.unwrap_or(MIN_REGIONS));
             requests.into_iter().for_each(|request| pipeline.push(request));
             for id in ids {
                 let outcome = pipeline.next().await.expect("a request has an outcome");

@@ -5,7 +5,7 @@
 //! different keys may take effect in any.
 
 use crate::Cluster;
-use atoll_cluster::cache::{MAX_KEY, MIN_REGIONS, Name, Reply, Task};
+use atoll_cluster::cache::{MAX_KEY, Name, Reply, Task};
 use atoll_model::item::{Action, Outcome, Request, Size};
 use atoll_model::{Error, Result, SpaceId};
 use std::collections::{BTreeMap, VecDeque};
@@ -41,10 +41,8 @@ fn surprise(reply: &Reply) -> Error {
 }
 
 impl Pipeline {
-    /// An empty pipeline, to a space that this node's catalog has had.
-    pub fn new(cluster: Cluster, space: SpaceId) -> Self {
-        let regions =
-            cluster.catalog().spaces.get(&space).map_or(MIN_REGIONS, |it| it.cache_regions);
+    /// An empty pipeline, to a space of so many regions.
+    pub fn new(cluster: Cluster, space: SpaceId, regions: u16) -> Self {
         Self {
             cluster,
             space,

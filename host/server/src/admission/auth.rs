@@ -59,6 +59,7 @@ pub struct AuthorizedSpace {
     pub at: SpaceRef,
     pub isolation: Isolation,
     pub kind: SpaceKind,
+    pub cache_regions: u16,
     pub tenant: TenantId,
 }
 
@@ -176,6 +177,7 @@ impl Authenticator {
                 at,
                 isolation: space.isolation,
                 kind: space.kind,
+                cache_regions: space.cache_regions,
                 tenant: space.tenant,
             }))
         };

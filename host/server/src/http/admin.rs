@@ -156,7 +156,7 @@ pub async fn space(
 /// A first request waits for the space's leader or holders, so that the caller's does not.
 async fn warm_up(cluster: &Cluster, space: AuthorizedSpace) {
     if space.kind == api::SpaceKind::Cache {
-        _ = Pipeline::new(cluster.clone(), space.at.id).size().await;
+        _ = Pipeline::new(cluster.clone(), space.at.id, space.cache_regions).size().await;
     } else {
         _ = cluster.transact(space.at, |transaction| async { (transaction, Ok(())) }).await;
     }

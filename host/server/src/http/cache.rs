@@ -90,7 +90,7 @@ pub async fn serve(
     request: Request<'_>,
     idempotency_time: Duration,
 ) -> Result<Response> {
-    let pipeline = &mut Pipeline::new(cluster.clone(), space.at.id);
+    let pipeline = &mut Pipeline::new(cluster.clone(), space.at.id, space.cache_regions);
     match part {
         InSpace::Object(key) => one(pipeline, key, request).await,
         InSpace::Batch => Box::pin(batch(pipeline, space, request, idempotency_time)).await,

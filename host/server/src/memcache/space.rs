@@ -57,9 +57,11 @@ impl Space {
             may_write: caller.require(Permission::Write).is_ok(),
             memory: None,
             store: match authorized.kind {
-                SpaceKind::Cache => {
-                    Store::Cache(Pipeline::new(frontend.cluster.clone(), authorized.at.id))
-                }
+                SpaceKind::Cache => Store::Cache(Pipeline::new(
+                    frontend.cluster.clone(),
+                    authorized.at.id,
+                    authorized.cache_regions,
+                )),
                 SpaceKind::Durable | SpaceKind::Memory => Store::Durable(Durable::new(
                     frontend.service.clone(),
                     authorized.at,

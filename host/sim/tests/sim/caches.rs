@@ -184,7 +184,7 @@ fn values_that_wait_in_a_pipeline_are_counted_until_they_are_taken_or_dropped() 
         let space = stage.sim.add_cache(None).unwrap();
         stage.sim.item(primary, 1, ItemOperation::Set(None)).unwrap();
         let checked = stage.sim.on(other, async move |cluster| {
-            let mut pipeline = Pipeline::new(cluster, space);
+            let mut pipeline = Pipeline::new(cluster, space, 256);
             for _ in 0..4 {
                 let action = Action::Get(Get { with_value: true, ..Get::default() });
                 pipeline.push(Request { key: "1".into(), action });
