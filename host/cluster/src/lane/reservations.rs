@@ -85,8 +85,8 @@ impl Reservations {
         let Some(queue) = self.queues.get_mut(&space) else { return };
         if queue.is_empty() {
             self.queues.remove(&space);
-        } else if !leases.is_recalling(space) {
-            grant_first(cx, queue, &mut self.granted);
+        } else {
+            grant_first(cx, leases, space, queue, &mut self.granted);
         }
     }
 
@@ -115,16 +115,21 @@ impl Reservations {
                 it.waiter.is_none() && cx.since(it.granted_ms) > cx.config.pin_ms
             });
             queue.retain(|it| it.node == cx.me || self.heard_ms.contains_key(&it.node));
-            if !leases.is_recalling(space) {
-                grant_first(cx, queue, &mut self.granted);
-            }
+            grant_first(cx, leases, space, queue, &mut self.granted);
             !queue.is_empty()
         });
     }
 }
 
-fn grant_first(cx: &Context, queue: &mut VecDeque<Reservation>, granted: &mut Vec<ReplyTo>) {
-    if let Some(first) = queue.front_mut()
+fn grant_first(
+    cx: &Context,
+    leases: &KeyLeases,
+    space: SpaceId,
+    queue: &mut VecDeque<Reservation>,
+    granted: &mut Vec<ReplyTo>,
+) {
+    if !leases.is_recalling(space)
+        && let Some(first) = queue.front_mut()
         && let Some(waiter) = first.waiter.take()
     {
         first.granted_ms = cx.now.steady_ms;

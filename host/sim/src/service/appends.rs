@@ -5,9 +5,10 @@
 //! outside what it has seen by log lines, which the ledger takes.
 
 use super::SimHost;
+use super::scripts::end;
 use atoll_model::guest::{WorkerContext, WorkerIdentity};
 use atoll_model::job::LogLevel;
-use atoll_model::{Code, Level, Name, Objects, Result, codec};
+use atoll_model::{Level, Name, Objects, Result, codec};
 use atoll_txn::Transaction;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -104,22 +105,6 @@ async fn read_all(transaction: &mut Transaction, me: &WorkerIdentity) -> Result<
         own.push(read(transaction, &key_of(me, worker)).await?);
     }
     Ok(End { own, shared: read(transaction, &key_of(me, "shared")).await? })
-}
-
-/// Ends a transaction. `None` means that it must run again.
-async fn end<T>(
-    context: &mut Context,
-    transaction: Transaction,
-    result: Result<T>,
-) -> Result<Option<T>> {
-    let ended = match result {
-        Ok(_) => context.commit(transaction).await,
-        Err(_) => context.abandon(transaction).await,
-    };
-    match ended.and(result) {
-        Err(error) if error.code == Code::Retry => Ok(None),
-        result => result.map(Some),
-    }
 }
 
 fn key_of(me: &WorkerIdentity, list: impl std::fmt::Display) -> Vec<u8> {

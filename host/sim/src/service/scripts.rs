@@ -191,13 +191,8 @@ impl Worker<'_> {
                 new.clone().map(|new| transaction.put(key.as_bytes(), new)).transpose()?;
                 Ok(old.unwrap_or_default())
             });
-            let ended = match old {
-                Ok(_) => self.context.commit(transaction).await,
-                Err(_) => self.context.abandon(transaction).await,
-            };
-            match ended.and(old) {
-                Err(error) if error.code == Code::Retry => {}
-                result => return result,
+            if let Some(old) = end(&mut *self.context, transaction, old).await? {
+                return Ok(old);
             }
         }
     }
@@ -213,5 +208,21 @@ impl Worker<'_> {
 
     fn name(&self) -> String {
         format!("{}/{}#{}", self.me.job, self.me.index, self.me.incarnation)
+    }
+}
+
+/// Ends a transaction. `None` means that it must run again.
+pub(super) async fn end<T>(
+    context: &mut dyn WorkerContext<Transaction>,
+    transaction: Transaction,
+    result: Result<T>,
+) -> Result<Option<T>> {
+    let ended = match result {
+        Ok(_) => context.commit(transaction).await,
+        Err(_) => context.abandon(transaction).await,
+    };
+    match ended.and(result) {
+        Err(error) if error.code == Code::Retry => Ok(None),
+        result => result.map(Some),
     }
 }

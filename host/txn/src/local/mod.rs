@@ -97,9 +97,10 @@ impl Chain {
         if !state.lease.as_mut().is_some_and(|lease| lease.commit(cells, number, now_ms)) {
             return false;
         }
-        if std::mem::replace(&mut state.made, number) == state.logged {
+        if state.is_idle() {
             state.publisher.wake_by_ref();
         }
+        state.made = number;
         true
     }
 
@@ -114,7 +115,7 @@ impl Chain {
     pub async fn flush(&self) {
         poll_fn(|context| {
             let mut state = self.0.lock();
-            if state.logged == state.made {
+            if state.is_idle() {
                 return Poll::Ready(());
             }
             state.worker = Some(context.waker().clone());
@@ -184,11 +185,17 @@ impl Chain {
 }
 
 impl State {
+    /// Whether all local commits are logged.
+    fn is_idle(&self) -> bool {
+        self.logged == self.made
+    }
+
     /// Notes a recall, and answers it once all is logged.
     fn heed_recall(&mut self) {
+        let is_idle = self.is_idle();
         if let Some(lease) = &mut self.lease
             && lease.poll_recall(&self.publisher)
-            && self.logged == self.made
+            && is_idle
         {
             lease.release();
         }

@@ -21,8 +21,7 @@ fn undone(cause: impl std::fmt::Display) -> Error {
 impl Publisher {
     /// Whether all local commits are logged.
     pub fn is_idle(&self) -> bool {
-        let state = self.0.0.lock();
-        state.logged == state.made
+        self.0.0.lock().is_idle()
     }
 
     /// Resolves once they are.
@@ -36,7 +35,7 @@ impl Publisher {
             let mut state = self.0.0.lock();
             state.publisher.clone_from(context.waker());
             state.heed_recall();
-            if state.logged < state.made { Poll::Ready(()) } else { Poll::Pending }
+            if state.is_idle() { Poll::Pending } else { Poll::Ready(()) }
         })
         .await;
     }
@@ -79,7 +78,10 @@ impl Publisher {
     /// The next batch, with its snapshot and the number of its last commit.
     fn take_batch(&self) -> Option<(Cluster, Snapshot, Commit, u64)> {
         let state = &mut *self.0.0.lock();
-        let lease = state.lease.as_mut().filter(|_| state.logged < state.made)?;
+        if state.is_idle() {
+            return None;
+        }
+        let lease = state.lease.as_mut()?;
         let batch = lease.take_batch(state.logged);
         Some((state.cluster.clone(), lease.snapshot.clone(), batch, state.made))
     }
